@@ -1,0 +1,76 @@
+//! Which files SQL may name: those under an allowed folder, and never the data folder. Paths are
+//! judged after `..` and symbolic links are resolved.
+
+use std::path::{Component, Path, PathBuf};
+
+use tidemill_plan::{Kind, Result};
+use tidemill_store::named;
+
+#[derive(Debug)]
+pub struct AllowedPaths {
+    base: PathBuf,
+    allowed: Vec<PathBuf>,
+    data: PathBuf,
+}
+
+/// Follows links in the part of `path` that exists, and takes the rest as written.
+fn resolve(base: &Path, path: &Path) -> Result<PathBuf> {
+    let mut resolved = base.to_owned();
+    for component in path.components() {
+        match component {
+            Component::ParentDir => drop(resolved.pop()),
+            Component::CurDir => {}
+            other => resolved.push(other),
+        }
+        if resolved.is_symlink() {
+            resolved = resolved.canonicalize().map_err(|error| named("follow the link", &resolved, error))?;
+        }
+    }
+    Ok(resolved)
+}
+
+impl AllowedPaths {
+    /// Relative paths start from `base`, which is also what is allowed if `allowed` is empty.
+    pub fn new(base: &Path, allowed: &[PathBuf], data: &Path) -> Result<Self> {
+        let base = base.canonicalize().map_err(|error| named("open", base, error))?;
+        let mut allowed: Vec<PathBuf> = allowed.iter().map(|path| resolve(&base, path)).collect::<Result<_>>()?;
+        if allowed.is_empty() {
+            allowed.push(base.clone());
+        }
+        Ok(Self { data: resolve(&base, data)?, base, allowed })
+    }
+
+    pub fn data_folder(&self) -> &Path {
+        &self.data
+    }
+
+    /// The absolute form of `path`, if SQL may touch it.
+    pub fn check(&self, path: impl AsRef<Path>) -> Result<PathBuf> {
+        let path = path.as_ref();
+        let text = path.to_string_lossy();
+        let local = text.strip_prefix("file://").map_or(path, Path::new);
+        if local.to_string_lossy().contains("://") {
+            return Err(Kind::Unsupported.error(format!("{text} is not a local path, and only those are supported")));
+        }
+        let resolved = resolve(&self.base, local)?;
+        if resolved.starts_with(&self.data) {
+            return Err(Kind::Forbidden.error(format!("{text} is in the data folder, which SQL cannot touch")));
+        }
+        if !self.allowed.iter().any(|allowed| resolved.starts_with(allowed)) {
+            return Err(Kind::Forbidden
+                .error(format!("{text} is outside the allowed paths"))
+                .hint("start Tidemill with --allow-path for its folder"));
+        }
+        Ok(resolved)
+    }
+
+    /// Checks a path that may have wildcards: the folder before the first one, and the pattern after it.
+    pub fn check_glob(&self, path: &str) -> Result<(PathBuf, Option<glob::Pattern>)> {
+        let wildcard = path.find(['*', '?', '[']).filter(|_| !self.base.join(path).exists());
+        let Some(wildcard) = wildcard else { return Ok((self.check(path)?, None)) };
+        let (folder, pattern) = path.split_at(path[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
+        let pattern =
+            glob::Pattern::new(pattern).map_err(|error| Kind::Sql.error(format!("{path} is not a glob: {error}")))?;
+        Ok((self.check(folder)?, Some(pattern)))
+    }
+}

@@ -1,0 +1,253 @@
+//! Turns a column of cells, each a slice of the input, into a typed array. A value that does not
+//! fit its column exactly is a failure of its row.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, ArrowPrimitiveType, BooleanArray, ListArray, PrimitiveArray, RecordBatch, StringViewBuilder,
+    StructArray,
+};
+use arrow::buffer::{NullBuffer, OffsetBuffer};
+use arrow::compute::{cast, filter};
+use arrow::datatypes::*;
+use serde_json::value::RawValue;
+use tidemill_plan::{Error, Kind, Result};
+
+use super::json::Matcher;
+use super::{Converted, Flaw, Reader, excerpt, number};
+
+/// How a cell is written.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Syntax {
+    Json,
+    Csv,
+    Plain,
+}
+
+/// Why a value was refused, to follow "it is".
+pub(super) type Why = Cow<'static, str>;
+
+/// A row that failed, and why.
+pub(super) type Failure = (usize, Why);
+
+/// One block of records, cut into cells.
+pub(super) struct Cells<'a> {
+    records: Vec<&'a str>,
+    columns: Vec<Vec<Option<&'a str>>>,
+    pub flaws: Vec<Flaw<'a>>,
+}
+
+impl<'a> Cells<'a> {
+    pub fn new(columns: usize) -> Self {
+        Self { records: Vec::new(), columns: vec![Vec::new(); columns], flaws: Vec::new() }
+    }
+
+    /// Adds a record. Columns past its last cell are NULL.
+    #[inline]
+    pub fn push(&mut self, record: &'a str, cells: impl IntoIterator<Item = Option<&'a str>>) {
+        self.records.push(record);
+        let mut cells = cells.into_iter();
+        self.columns.iter_mut().for_each(|column| column.push(cells.next().flatten()));
+    }
+
+    pub fn convert(mut self, schema: &SchemaRef, syntax: Syntax, reader: &Reader) -> Result<Converted<'a>> {
+        let mut sound = vec![true; self.records.len()];
+        let mut arrays = Vec::new();
+        for (field, cells) in schema.fields().iter().zip(&self.columns) {
+            let mut failures = Vec::new();
+            let array = convert(cells, field.data_type(), syntax, reader, &mut failures)?;
+            failures.extend(forbidden_nulls(field, &array));
+            for (row, why) in failures.into_iter().filter(|(row, _)| std::mem::replace(&mut sound[*row], false)) {
+                let (record, cell) = (self.records[row], cells[row]);
+                self.flaws.push(Flaw { record, at: cell.unwrap_or(record), error: refusal(field, cell, &why) });
+            }
+            arrays.push(array);
+        }
+        Ok((sound_rows(schema, arrays, sound)?, self.flaws))
+    }
+}
+
+pub(super) fn forbidden_nulls(field: &Field, array: &dyn Array) -> Vec<Failure> {
+    let nulls = array.logical_nulls().filter(|_| !field.is_nullable());
+    let rows = nulls.iter().flatten().enumerate().filter(|(_, is_valid)| !is_valid);
+    rows.map(|(row, _)| (row, "not allowed, since the column is NOT NULL".into())).collect()
+}
+
+pub(super) fn refusal(field: &Field, cell: Option<&str>, why: &str) -> Error {
+    let (why, hint) = why.split_once("; ").map_or((why, None), |(why, hint)| (why, Some(hint.to_owned())));
+    let value = cell.map_or("a missing value".to_owned(), excerpt);
+    Error { hint, ..Kind::Data.error(format!("column {}: {value} is {why}", field.name())) }
+}
+
+pub(super) fn sound_rows(schema: &SchemaRef, mut arrays: Vec<ArrayRef>, sound: Vec<bool>) -> Result<RecordBatch> {
+    if sound.contains(&false) {
+        let sound = BooleanArray::from(sound);
+        arrays = arrays.iter().map(|array| filter(array, &sound)).collect::<Result<_, _>>()?;
+    }
+    Ok(RecordBatch::try_new(Arc::clone(schema), arrays)?)
+}
+
+/// The text that a cell stands for.
+#[inline]
+pub(super) fn unquote(cell: &str, syntax: Syntax) -> Result<Cow<'_, str>, Why> {
+    let Some(inside) = cell.strip_prefix('"').filter(|_| syntax != Syntax::Plain) else { return Ok(cell.into()) };
+    let inside = inside.strip_suffix('"').or_else(|| inside.trim_end().strip_suffix('"'));
+    match (inside.ok_or("followed by text after its closing quote")?, syntax) {
+        (inside, Syntax::Csv) if inside.contains('"') => Ok(inside.replace("\"\"", "\"").into()),
+        (inside, Syntax::Json) if inside.contains('\\') => {
+            serde_json::from_str::<String>(cell).map(Cow::from).map_err(|_| "not valid Unicode".into())
+        }
+        (inside, _) => Ok(inside.into()),
+    }
+}
+
+/// In a column that is not text, these mean NULL.
+fn means_null(text: &str) -> bool {
+    matches!(text, "" | "NA" | "N/A" | "n/a" | "#N/A" | "NULL" | "null" | "Null" | "\\N")
+}
+
+struct Column<'a, 'f> {
+    cells: &'a [Option<&'a str>],
+    syntax: Syntax,
+    failures: &'f mut Vec<Failure>,
+}
+
+impl Column<'_, '_> {
+    #[inline]
+    fn parse<T, A: FromIterator<Option<T>>>(self, mut parse: impl FnMut(&str) -> Result<T, Why>) -> A {
+        let value = |(row, cell): (usize, &Option<&str>)| {
+            let parsed = unquote((*cell)?, self.syntax).and_then(|text| match parse(&text) {
+                Ok(value) => Ok(Some(value)),
+                Err(_) if means_null(text.trim()) => Ok(None),
+                Err(_) => parse(text.trim()).map(Some),
+            });
+            parsed.map_err(|why| self.failures.push((row, why))).ok()?
+        };
+        self.cells.iter().enumerate().map(value).collect()
+    }
+
+    fn primitive<T: ArrowPrimitiveType>(
+        self,
+        to: &DataType,
+        parse: impl Fn(&str) -> Result<T::Native, Why>,
+    ) -> ArrayRef {
+        Arc::new(self.parse::<_, PrimitiveArray<T>>(parse).with_data_type(to.clone()))
+    }
+
+    fn text(self) -> ArrayRef {
+        let outside = self.cells.iter().flatten().map(|cell| cell.len()).filter(|length| *length > 12).sum::<usize>();
+        let mut strings =
+            StringViewBuilder::with_capacity(self.cells.len()).with_fixed_block_size(outside.clamp(1, 1 << 30) as u32);
+        for (row, cell) in self.cells.iter().enumerate() {
+            strings.append_option(
+                cell.and_then(|cell| unquote(cell, self.syntax).map_err(|why| self.failures.push((row, why))).ok()),
+            );
+        }
+        Arc::new(strings.finish())
+    }
+}
+
+pub(super) fn convert(
+    cells: &[Option<&str>],
+    to: &DataType,
+    syntax: Syntax,
+    reader: &Reader,
+    failures: &mut Vec<Failure>,
+) -> Result<ArrayRef> {
+    let column = Column { cells, syntax, failures };
+    // JSON's own numbers have a point, whatever the numbers in its strings have.
+    let point = reader.decimal_separator.filter(|separator| syntax != Syntax::Json || *separator == '.');
+    macro_rules! integers {
+        ($t:ty) => {
+            column.primitive::<$t>(to, |text| number::integer(text, point))
+        };
+    }
+    Ok(match to {
+        DataType::Utf8View => column.text(),
+        DataType::Boolean => Arc::new(column.parse::<_, BooleanArray>(number::boolean)),
+        DataType::Int8 => integers!(Int8Type),
+        DataType::Int16 => integers!(Int16Type),
+        DataType::Int32 => integers!(Int32Type),
+        DataType::Int64 => integers!(Int64Type),
+        DataType::UInt8 => integers!(UInt8Type),
+        DataType::UInt16 => integers!(UInt16Type),
+        DataType::UInt32 => integers!(UInt32Type),
+        DataType::UInt64 => integers!(UInt64Type),
+        DataType::Float32 => column.primitive::<Float32Type>(to, |text| number::float(text, point)),
+        DataType::Float64 => column.primitive::<Float64Type>(to, |text| number::float(text, point)),
+        DataType::Decimal128(precision, scale) => {
+            column.primitive::<Decimal128Type>(to, |text| number::decimal(text, point, *precision, *scale))
+        }
+        DataType::Date32 => column.primitive::<Date32Type>(to, |text| reader.times.date(text)),
+        DataType::Timestamp(unit, _) => {
+            let counts = column.primitive::<Int64Type>(&DataType::Int64, |text| reader.times.timestamp(text, *unit));
+            arrow::array::make_array(counts.to_data().into_builder().data_type(to.clone()).build()?)
+        }
+        DataType::List(_) | DataType::Struct(_) => nested(column, to, reader)?,
+        other => {
+            let source = match other {
+                DataType::FixedSizeList(item, _) => DataType::List(Arc::clone(item)),
+                _ => DataType::Utf8View,
+            };
+            let source = convert(cells, &source, syntax, reader, failures)?;
+            let array = cast(&source, other)?;
+            let lost = (0..cells.len()).filter(|row| array.is_null(*row) && source.is_valid(*row));
+            failures.extend(lost.map(|row| (row, format!("not of type {other}").into())));
+            array
+        }
+    })
+}
+
+/// Lists and structs are JSON, in any format.
+fn nested(column: Column<'_, '_>, to: &DataType, reader: &Reader) -> Result<ArrayRef> {
+    let Column { cells, syntax, failures } = column;
+    let texts: Vec<_> =
+        cells.iter().map(|cell| cell.map(|cell| unquote(cell, syntax).unwrap_or(cell.into()))).collect();
+    let texts: Vec<Option<&str>> = texts.iter().map(|text| text.as_deref().filter(|text| !means_null(text))).collect();
+    let nulls = Some(texts.iter().map(Option::is_some).collect::<NullBuffer>());
+    let mut inner = Vec::new();
+    match to {
+        DataType::Struct(fields) => {
+            let mut matcher = Matcher::new(fields);
+            let mut members = vec![Vec::new(); fields.len()];
+            for (row, text) in texts.iter().enumerate() {
+                let mut values = vec![None; fields.len()];
+                if text.is_some_and(|text| matcher.read(text, &mut values).is_err()) {
+                    failures.push((row, "not an object".into()));
+                }
+                members.iter_mut().zip(values).for_each(|(member, value)| member.push(value));
+            }
+            let mut arrays = Vec::new();
+            for (field, member) in fields.iter().zip(&members) {
+                arrays.push(convert(member, field.data_type(), Syntax::Json, reader, &mut inner)?);
+                failures.extend(
+                    inner
+                        .drain(..)
+                        .map(|(row, why)| (row, format!("an object whose {} is {why}", field.name()).into())),
+                );
+            }
+            Ok(Arc::new(StructArray::try_new_with_length(fields.clone(), arrays, nulls, texts.len())?))
+        }
+        DataType::List(item) => {
+            let (mut items, mut lengths) = (Vec::new(), Vec::new());
+            for (row, text) in texts.iter().enumerate() {
+                let list = text.map(serde_json::from_str::<Vec<Option<&RawValue>>>).transpose();
+                let list =
+                    list.map_err(|_| failures.push((row, "not a list".into()))).ok().flatten().unwrap_or_default();
+                lengths.push(list.len());
+                items.extend(list.into_iter().map(|item| item.map(RawValue::get)));
+            }
+            let offsets = OffsetBuffer::<i32>::from_lengths(lengths);
+            let values = convert(&items, item.data_type(), Syntax::Json, reader, &mut inner)?;
+            let row_of = |item: usize| offsets.partition_point(|offset| *offset as usize <= item) - 1;
+            failures.extend(
+                inner
+                    .into_iter()
+                    .map(|(item, why)| (row_of(item), format!("a list with an item that is {why}").into())),
+            );
+            Ok(Arc::new(ListArray::try_new(Arc::clone(item), offsets, values, nulls)?))
+        }
+        other => Err(Kind::Internal.error(format!("{other} is not nested"))),
+    }
+}

@@ -1,0 +1,180 @@
+//! CSV, tokenised by `csv-core`. The header is the line, and the delimiter the character, that names
+//! the most columns; lines above the header are a title.
+
+use arrow::datatypes::SchemaRef;
+use csv_core::{ReadFieldResult, ReaderBuilder};
+use tidemill_plan::{Kind, Place, Result};
+
+use super::cells::{Cells, Syntax, unquote};
+use super::json::Matcher;
+use super::text::Text;
+use super::{Converted, Flaw, Reader, excerpt, in_parallel};
+
+const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
+const HEADER_WITHIN_LINES: usize = 20;
+const BLOCK_RECORDS: usize = 8192;
+
+struct Records<'a> {
+    rest: &'a str,
+    tokeniser: csv_core::Reader,
+    /// Fields are used as slices of the input, so what the tokeniser copies out is thrown away.
+    scratch: [u8; 1024],
+}
+
+impl<'a> Records<'a> {
+    fn new(text: &'a str, delimiter: u8) -> Self {
+        Self { rest: text, tokeniser: ReaderBuilder::new().delimiter(delimiter).build(), scratch: [0; 1024] }
+    }
+
+    /// The next record, whose fields go into `fields` with their quotes.
+    fn next(&mut self, fields: &mut Vec<&'a str>) -> Option<&'a str> {
+        let text = self.rest.trim_start_matches(['\r', '\n']);
+        let (mut start, mut at) = (0, 0);
+        fields.clear();
+        loop {
+            let (result, read, _) = self.tokeniser.read_field(&text.as_bytes()[at..], &mut self.scratch);
+            at += read;
+            match result {
+                ReadFieldResult::InputEmpty | ReadFieldResult::OutputFull => {}
+                ReadFieldResult::End => return None,
+                ReadFieldResult::Field { record_end } => {
+                    // Unless the input ended, the last byte read is a delimiter or a line break.
+                    let end = at - usize::from(read > 0);
+                    fields.push(&text[start..end]);
+                    start = at;
+                    if record_end {
+                        self.rest = &text[at..];
+                        return Some(&text[..end]);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Goes on after the first line of `record`, a slice of `text`, and returns that line.
+    fn skip_line(&mut self, text: &'a Text<'a>, record: &'a str) -> &'a str {
+        let line = record.lines().next().unwrap_or(record);
+        self.rest = &text[text.offset(record) + line.len()..];
+        self.tokeniser.reset();
+        line
+    }
+}
+
+struct Layout<'a> {
+    delimiter: u8,
+    /// For each column, its field.
+    positions: Vec<Option<usize>>,
+    /// The fields that a record must have, and may have.
+    width: std::ops::RangeInclusive<usize>,
+    header: Option<&'a str>,
+    body: &'a str,
+}
+
+impl<'a> Layout<'a> {
+    fn with_header(text: &'a str, delimiter: u8, schema: &SchemaRef) -> Option<Self> {
+        let (mut records, mut fields) = (Records::new(text, delimiter), Vec::new());
+        let header = Some(records.next(&mut fields)?);
+        let (mut matcher, mut positions) = (Matcher::new(schema.fields()), vec![None; schema.fields().len()]);
+        for (position, field) in fields.iter().enumerate() {
+            let name = unquote(field.trim(), Syntax::Csv).unwrap_or_default();
+            if let Some((column, _)) = matcher.find(name.trim()) {
+                positions[column].get_or_insert(position);
+            }
+        }
+        let named = fields.iter().rposition(|field| !is_blank(field)).map_or(0, |last| last + 1);
+        Some(Self { delimiter, positions, width: named..=fields.len(), header, body: records.rest })
+    }
+
+    fn find(text: &'a str, schema: &SchemaRef, reader: &Reader) -> Result<Self> {
+        let declared =
+            text.lines().next().and_then(|first| match first.trim_matches('"').strip_prefix("sep=")?.as_bytes() {
+                [delimiter] => Some((*delimiter, &text[first.len()..])),
+                _ => None,
+            });
+        let text = declared.map_or(text, |(_, rest)| rest);
+        let chosen = reader.delimiter.or(declared.map(|(delimiter, _)| delimiter));
+        let delimiters = chosen.map_or(DELIMITERS.to_vec(), |chosen| vec![chosen]);
+        let columns = schema.fields().len();
+        if !reader.header {
+            let fits = |delimiter: &u8| {
+                Self::with_header(text, *delimiter, schema).is_some_and(|first| *first.width.end() == columns)
+            };
+            let delimiter = delimiters.iter().copied().find(fits).unwrap_or(delimiters[0]);
+            return Ok(Self {
+                delimiter,
+                positions: (0..columns).map(Some).collect(),
+                width: columns..=columns,
+                header: None,
+                body: text,
+            });
+        }
+        let mut best: Option<Self> = None;
+        let score = |layout: &Self| layout.positions.iter().flatten().count();
+        let starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
+        for (start, delimiter) in
+            starts.take(HEADER_WITHIN_LINES).flat_map(|start| delimiters.iter().map(move |d| (start, *d)))
+        {
+            let layout = Self::with_header(&text[start..], delimiter, schema);
+            best = layout.filter(|layout| score(layout) > best.as_ref().map_or(0, score)).or(best);
+            if best.as_ref().is_some_and(|best| score(best) == columns) {
+                break;
+            }
+        }
+        best.ok_or_else(|| {
+            let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
+            let first = excerpt(text.trim_start().lines().next().unwrap_or_default());
+            Kind::Data
+                .error(format!("the CSV header names none of the columns {}: {first}", names.join(", ")))
+                .hint("for CSV with no header, create the stream with header = 'false'")
+                .at(Place { line: 1, column: 1 })
+        })
+    }
+}
+
+fn is_blank(field: &str) -> bool {
+    matches!(field.trim(), "" | "\"\"")
+}
+
+/// A quote that is never closed swallows the lines after it, up to the next quote or the end.
+fn is_unclosed(field: &str) -> bool {
+    let is_closed = |inside: &str| inside.trim_end().ends_with('"') && inside.matches('"').count() % 2 == 1;
+    field.strip_prefix('"').is_some_and(|inside| inside.contains('\n') && !is_closed(inside))
+}
+
+pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) -> Result<Vec<Converted<'a>>> {
+    if text.trim().is_empty() {
+        return Ok(Vec::new());
+    }
+    let layout = Layout::find(text, schema, reader)?;
+    if let Some(flaw) = layout.header.and_then(|header| text.check(header)) {
+        return Err(text.locate(vec![flaw]).remove(0).error);
+    }
+    let (mut records, mut fields) =
+        (Records::new(layout.body.trim_end_matches('\u{1a}'), layout.delimiter), Vec::new());
+    let (mut blocks, mut cells, mut count) = (Vec::new(), Cells::new(layout.positions.len()), 0);
+    while let Some(record) = records.next(&mut fields) {
+        let (least, most) = (*layout.width.start(), *layout.width.end());
+        let repeats_header = most > 1 && Some(record.trim_start_matches('\u{feff}')) == layout.header;
+        if fields.iter().all(|field| is_blank(field)) || repeats_header {
+            continue;
+        }
+        if let Some(at) = fields.iter().find(|field| is_unclosed(field)) {
+            let error = Kind::Data.error("a quote opens here and is not closed");
+            cells.flaws.push(Flaw { record: records.skip_line(text, record), at, error });
+        } else if let Some(flaw) = text.check(record) {
+            cells.flaws.push(flaw);
+        } else if fields.len() < least || fields.iter().skip(most).any(|field| !is_blank(field)) {
+            let error = Kind::Data.error(format!("the record has {} fields, where {most} are expected", fields.len()));
+            cells.flaws.push(Flaw { record, at: fields.get(most).unwrap_or(&record), error });
+        } else {
+            let cell = |position: &Option<usize>| fields.get((*position)?).copied().filter(|field| !field.is_empty());
+            cells.push(record, layout.positions.iter().map(cell));
+            count += 1;
+            if count % BLOCK_RECORDS == 0 {
+                blocks.push(std::mem::replace(&mut cells, Cells::new(layout.positions.len())));
+            }
+        }
+    }
+    blocks.push(cells);
+    in_parallel(blocks, |cells| cells.convert(schema, Syntax::Csv, reader))
+}

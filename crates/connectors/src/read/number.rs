@@ -1,0 +1,107 @@
+//! Numbers and truth values from text. The plain spelling is tried first; others are taken only where
+//! they can mean one thing, and nothing is wrapped or cut to fit.
+
+use std::borrow::Cow;
+use std::str::FromStr;
+
+use arrow::compute::kernels::cast_utils::parse_decimal;
+use arrow::datatypes::Decimal128Type;
+
+use super::cells::Why;
+
+const OUT_OF_RANGE: &str = "out of range for its type";
+
+pub(super) fn boolean(text: &str) -> Result<bool, Why> {
+    let is_any = |words: [&str; 5]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
+    match (is_any(["true", "t", "yes", "y", "1"]), is_any(["false", "f", "no", "n", "0"])) {
+        (false, false) => Err("not true or false".into()),
+        (truth, _) => Ok(truth),
+    }
+}
+
+#[inline]
+pub(super) fn integer<T: FromStr>(text: &str, point: Option<char>) -> Result<T, Why> {
+    text.parse().or_else(|_| {
+        let plain = plain(text, point)?;
+        if !plain.parse::<f64>().is_ok_and(f64::is_finite) {
+            return Err("not a whole number".into());
+        }
+        if decimals(&plain) > 0 {
+            return Err("not a whole number; declare the column as DOUBLE or DECIMAL".into());
+        }
+        let whole = parse_decimal::<Decimal128Type>(&plain, 38, 0).ok();
+        whole.and_then(|whole| whole.to_string().parse().ok()).ok_or(OUT_OF_RANGE.into())
+    })
+}
+
+#[inline]
+pub(super) fn float<T: FromStr + Copy + Into<f64>>(text: &str, point: Option<char>) -> Result<T, Why> {
+    let value: T = match text.parse() {
+        Ok(value) if point != Some(',') => value,
+        _ => plain(text, point)?.parse().map_err(|_| "not a number")?,
+    };
+    let overflows = value.into().is_infinite() && text.contains(|c: char| c.is_ascii_digit());
+    if overflows { Err(OUT_OF_RANGE.into()) } else { Ok(value) }
+}
+
+pub(super) fn decimal(text: &str, point: Option<char>, precision: u8, scale: i8) -> Result<i128, Why> {
+    let plain = plain(text, point)?;
+    if !plain.parse::<f64>().is_ok_and(f64::is_finite) {
+        return Err("not a number".into());
+    }
+    if decimals(&plain) > scale.into() {
+        return Err(format!("more exact than the column's {scale} decimal places").into());
+    }
+    parse_decimal::<Decimal128Type>(&plain, precision, scale).map_err(|_| OUT_OF_RANGE.into())
+}
+
+/// How many decimal places it takes to write the number exactly.
+fn decimals(plain: &str) -> i64 {
+    let (mantissa, exponent) = plain.split_once(['e', 'E']).unwrap_or((plain, "0"));
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let digits = || whole.bytes().chain(fraction.bytes()).filter(u8::is_ascii_digit);
+    let zeros = digits().rev().take_while(|digit| *digit == b'0').count();
+    if zeros == digits().count() {
+        return i64::MIN;
+    }
+    (fraction.len() as i64 - zeros as i64).saturating_sub(exponent.parse().unwrap_or(i64::MIN))
+}
+
+/// The number with a point for decimals and nothing between thousands.
+fn plain(text: &str, point: Option<char>) -> Result<Cow<'_, str>, Why> {
+    const SPACERS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '\u{2019}'];
+    let is_plain = text.is_ascii()
+        && !text.contains([',', ' ', '\''])
+        && text.matches('.').count() <= usize::from(point != Some(','));
+    if is_plain {
+        return Ok(text.into());
+    }
+    let text = text.replace('\u{2212}', "-");
+    let last = text.rfind(['.', ',']).map(|at| char::from(text.as_bytes()[at]));
+    let point = match (point, last) {
+        (Some(point), _) => point,
+        (_, Some(',')) if text.matches(',').count() > 1 => '.',
+        (_, Some('.')) if text.matches('.').count() > 1 => ',',
+        (_, Some(',')) if !text.contains('.') && is_grouped(&text, &[',']) => {
+            return Err(
+                "ambiguous, as its comma may mark decimals or thousands; set the stream option decimal_separator"
+                    .into(),
+            );
+        }
+        (_, last) => last.unwrap_or('.'),
+    };
+    let (whole, fraction) =
+        text.split_once(point).map_or((text.as_str(), None), |(whole, fraction)| (whole, Some(fraction)));
+    let marks = [&SPACERS[..], &[if point == ',' { '.' } else { ',' }]].concat();
+    if whole.contains(&marks[..]) && !is_grouped(whole, &marks) {
+        return Err("not a number".into());
+    }
+    Ok((whole.replace(&marks[..], "") + &fraction.map(|fraction| format!(".{fraction}")).unwrap_or_default()).into())
+}
+
+/// Whether `marks` cut the digits into thousands.
+fn is_grouped(text: &str, marks: &[char]) -> bool {
+    let mut groups = text.trim_start_matches(['-', '+']).split(marks);
+    let leads = groups.next().is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0'));
+    leads && groups.all(|group| group.len() == 3 && group.bytes().all(|byte| byte.is_ascii_digit()))
+}

@@ -1,0 +1,176 @@
+//! Times and dates from text. A time with an offset is that instant; one without is in the stream's
+//! time zone. A spelling that could mean two days is refused.
+
+use arrow::array::timezone::Tz;
+use arrow::compute::kernels::cast_utils::string_to_datetime;
+use arrow::datatypes::TimeUnit;
+use chrono::format::{Item, StrftimeItems};
+use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, TimeZone, Utc};
+use tidemill_plan::{Kind, Options, Result};
+
+use super::cells::Why;
+
+const DATES: [&str; 8] =
+    ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%b/%Y", "%d-%b-%Y", "%d %B %Y", "%B %d, %Y", "%B %d %Y"];
+const CLOCKS: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p"];
+const UNKNOWN: &str = "not a time in a known form; describe it with the stream option timestamp_format";
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct TimeRules {
+    format: Option<String>,
+    zone: Option<Tz>,
+}
+
+/// A time as it was written.
+struct Written {
+    local: NaiveDateTime,
+    offset: Option<FixedOffset>,
+}
+
+/// Reads a time such as `2026-01-01T00:00:00Z` as milliseconds since the epoch.
+pub fn parse_instant(text: &str) -> Result<i64> {
+    let instant = TimeRules::default()
+        .instant(text)
+        .ok()
+        .filter(|instant| instant.timestamp_nanos_opt().is_some_and(|ns| ns >= 0));
+    let instant = instant.ok_or_else(|| {
+        Kind::Request.error(format!("'{text}' is not a time from 1970 on")).hint("write it like 2026-01-01T00:00:00Z")
+    })?;
+    Ok(instant.timestamp_millis())
+}
+
+impl TimeRules {
+    pub fn new(options: &Options) -> Result<Self> {
+        let format = options.parse("timestamp_format", |format| {
+            if !format.contains('%') || StrftimeItems::new(format).any(|item| item == Item::Error) {
+                return Err(Kind::Sql
+                    .error(format!("'{format}' is not a strftime format"))
+                    .hint("write it like '%d/%m/%Y %H:%M'"));
+            }
+            Ok(format.to_owned())
+        })?;
+        let zone = options.parse("timezone", |zone| {
+            zone.parse().map_err(|_| {
+                Kind::Sql
+                    .error(format!("'{zone}' is not a time zone"))
+                    .hint("write it like 'Europe/Berlin' or '+02:00'")
+            })
+        })?;
+        Ok(Self { format, zone })
+    }
+
+    #[inline]
+    pub fn timestamp(&self, text: &str, unit: TimeUnit) -> Result<i64, Why> {
+        let instant = self.instant(text)?;
+        match unit {
+            TimeUnit::Second => Ok(instant.timestamp()),
+            TimeUnit::Millisecond => Ok(instant.timestamp_millis()),
+            TimeUnit::Microsecond => Ok(instant.timestamp_micros()),
+            TimeUnit::Nanosecond => instant
+                .timestamp_nanos_opt()
+                .ok_or("outside the years 1677 to 2262; declare the column as TIMESTAMP(6)".into()),
+        }
+    }
+
+    /// The day as it was written, whatever time follows it.
+    pub fn date(&self, text: &str) -> Result<i32, Why> {
+        let day = self.written(text)?.local.date();
+        Ok(day.signed_duration_since(DateTime::UNIX_EPOCH.date_naive()).num_days() as i32)
+    }
+
+    #[inline]
+    fn instant(&self, text: &str) -> Result<DateTime<Utc>, Why> {
+        if self.format.is_none()
+            && self.zone.is_none()
+            && let Ok(instant) = string_to_datetime(&Utc, text)
+        {
+            return Ok(instant);
+        }
+        let Written { local, offset } = self.written(text)?;
+        let instant = match (offset, self.zone) {
+            (Some(offset), _) => offset.from_local_datetime(&local).earliest().map(|time| time.to_utc()),
+            (None, Some(zone)) => zone.from_local_datetime(&local).earliest().map(|time| time.to_utc()),
+            (None, None) => Some(local.and_utc()),
+        };
+        instant.ok_or("a time that the clocks skipped in the stream's time zone".into())
+    }
+
+    fn written(&self, text: &str) -> Result<Written, Why> {
+        if let Some(written) = self.format.as_deref().and_then(|format| by_format(text, format)) {
+            return Ok(written);
+        }
+        if let Some(written) = by_digits(text) {
+            return Ok(written);
+        }
+        if let Ok(time) = DateTime::parse_from_rfc2822(text) {
+            return Ok(Written { local: time.naive_local(), offset: Some(*time.offset()) });
+        }
+        let text = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
+        // `%Y` also takes two digits, which would be a year in antiquity.
+        let day = |format: &&str| {
+            NaiveDate::parse_and_remainder(text, format)
+                .ok()
+                .filter(|(day, _)| day.year() >= 1000 || text.starts_with("00"))
+        };
+        if let Some((day, rest)) = DATES.iter().find_map(day) {
+            return with_clock(day, rest).ok_or(UNKNOWN.into());
+        }
+        if ["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y"].iter().any(|format| day(format).is_some()) {
+            return Err("a date that could be day first or month first; set the stream option timestamp_format, such as '%d/%m/%Y'".into());
+        }
+        Err(UNKNOWN.into())
+    }
+}
+
+fn by_format(text: &str, format: &str) -> Option<Written> {
+    if let Ok(time) = DateTime::parse_from_str(text, format) {
+        return Some(Written { local: time.naive_local(), offset: Some(*time.offset()) });
+    }
+    match NaiveDateTime::parse_from_str(text, format) {
+        Ok(local) => Some(Written { local, offset: None }),
+        Err(_) => NaiveDate::parse_and_remainder(text, format).ok().and_then(|(day, rest)| with_clock(day, rest)),
+    }
+}
+
+/// `20260314`, or a count since the epoch, whose unit follows from its size.
+fn by_digits(text: &str) -> Option<Written> {
+    let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
+    let count: i64 = whole.parse().ok().filter(|_| fraction.bytes().all(|byte| byte.is_ascii_digit()))?;
+    let is_recent = whole == text && (text.starts_with("19") || text.starts_with("20"));
+    let compact = match text.len() {
+        8 if is_recent => by_format(text, "%Y%m%d"),
+        14 if is_recent => by_format(text, "%Y%m%d%H%M%S"),
+        _ => None,
+    };
+    compact.or_else(|| {
+        let digits = match count.unsigned_abs() {
+            0..100_000_000_000 => 9,
+            100_000_000_000..100_000_000_000_000 => 6,
+            100_000_000_000_000..100_000_000_000_000_000 => 3,
+            _ => 0,
+        };
+        let nanos: i128 = format!("{whole}{fraction:0<digits$.digits$}").parse().ok()?;
+        let instant =
+            DateTime::from_timestamp(nanos.div_euclid(1_000_000_000) as i64, nanos.rem_euclid(1_000_000_000) as u32)?;
+        Some(Written { local: instant.naive_utc(), offset: FixedOffset::east_opt(0) })
+    })
+}
+
+/// `day` with the time of day and the offset that `rest` gives, if it gives any.
+fn with_clock(day: NaiveDate, rest: &str) -> Option<Written> {
+    let rest = rest.trim_start_matches([' ', 'T', 't', ':', ',']);
+    if rest.is_empty() {
+        return Some(Written { local: day.and_time(NaiveTime::MIN), offset: None });
+    }
+    let rest = rest.replacen(',', ".", 1);
+    CLOCKS.iter().find_map(|format| {
+        let (clock, zone) = NaiveTime::parse_and_remainder(&rest, format).ok()?;
+        let offset = match zone.trim() {
+            "" => None,
+            "Z" | "z" | "UTC" | "GMT" => FixedOffset::east_opt(0),
+            hours if hours.len() == 3 => Some(format!("{hours}:00").parse().ok()?),
+            offset => Some(offset.parse().ok().filter(|_| offset.len() <= "+00:00".len())?),
+        };
+        Some(Written { local: day.and_time(clock), offset })
+    })
+}

@@ -1,0 +1,60 @@
+//! Prints each batch's time and first rows to standard output. A crash can repeat the last batches.
+
+use std::io::Write;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use chrono::{DateTime, SecondsFormat};
+use serde_json::Value;
+use tidemill_plan::{Options, Result};
+
+use super::{COMMON, Sink, SinkContext, Staged};
+use crate::write::table;
+
+const SHOWN_ROWS: usize = 10;
+
+struct Console {
+    query: String,
+    staged: Option<Staged>,
+}
+
+pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<dyn Sink>> {
+    options.allow("a console sink", &[COMMON])?;
+    Ok(Box::new(Console { query: context.query.to_owned(), staged: None }))
+}
+
+impl Sink for Console {
+    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+        let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
+        let instant =
+            DateTime::from_timestamp_millis(time).unwrap_or_default().to_rfc3339_opts(SecondsFormat::AutoSi, true);
+        let mut text =
+            format!("{} at {instant} ({time} ms): {rows} row{}\n", self.query, if rows == 1 { "" } else { "s" });
+        let mut left = SHOWN_ROWS;
+        let shown = batches.iter().map(|batch| {
+            let part = batch.slice(0, left.min(batch.num_rows()));
+            left -= part.num_rows();
+            part
+        });
+        if rows > 0 {
+            text += &(table(schema, &shown.collect::<Vec<_>>())? + if rows > SHOWN_ROWS { "\n...\n" } else { "\n" });
+        }
+        // Nobody may be reading, as after `| head`, and that is no reason to hold results back.
+        std::io::stdout().lock().write_all(text.as_bytes()).ok();
+        let ticket = self.staged.take().and_then(|staged| staged.ticket).or((rows > 0).then_some(Value::Bool(true)));
+        self.staged = Some(Staged { through: time, ticket });
+        Ok(())
+    }
+
+    fn stage(&mut self, _: bool) -> Result<Option<Staged>> {
+        Ok(self.staged.take())
+    }
+
+    fn publish(&mut self, _: &Value) -> Result<()> {
+        Ok(())
+    }
+
+    fn discard_staged(&mut self) -> Result<()> {
+        Ok(())
+    }
+}

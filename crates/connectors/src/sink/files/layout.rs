@@ -1,0 +1,107 @@
+//! Which folder each row goes to, and which columns its file has. A value can never name a path.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch, TimestampMicrosecondArray, UInt32Array};
+use arrow::compute::{cast, take_record_batch};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
+use arrow::row::{RowConverter, SortField};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use tidemill_plan::{Kind, Options, Result};
+
+use crate::write::as_text;
+
+const BATCH_TIME: &str = "_batch_time";
+/// How Hive, Spark and DuckDB spell NULL in a folder's name.
+const NULL_VALUE: &str = "__HIVE_DEFAULT_PARTITION__";
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+
+pub(super) struct Layout {
+    partition_by: Vec<String>,
+    adds_time: bool,
+}
+
+impl Layout {
+    pub fn new(options: &Options, schema: &Schema, adds_time: bool) -> Result<Self> {
+        let names = options.text("partition_by").into_iter().flat_map(|names| names.split(','));
+        let resolve = |name: &str| if schema.index_of(name).is_ok() { name.to_owned() } else { name.to_lowercase() };
+        let layout = Self { partition_by: names.map(str::trim).map(resolve).collect(), adds_time };
+        if adds_time && schema.index_of(BATCH_TIME).is_ok() {
+            let error =
+                Kind::Sql.error(format!("a files sink adds the column {BATCH_TIME}, which the query has already"));
+            return Err(error.hint("give the query's column another name"));
+        }
+        layout.columns(schema).map_err(|error| options.blame("partition_by", error))?;
+        Ok(layout)
+    }
+
+    /// The columns that name folders, and those that go into files.
+    fn columns(&self, schema: &Schema) -> Result<(Vec<usize>, Vec<usize>)> {
+        let find = |name: &String| {
+            let known = schema.fields().iter().map(|field| field.name());
+            schema
+                .index_of(name)
+                .map_err(|_| Kind::Sql.error(format!("the query has no column {name}")).suggest(name, known))
+        };
+        let keys: Vec<usize> = self.partition_by.iter().map(find).collect::<Result<_>>()?;
+        let kept: Vec<usize> = (0..schema.fields().len()).filter(|column| !keys.contains(column)).collect();
+        if kept.is_empty() && !self.adds_time {
+            return Err(Kind::Sql.error("it leaves no column for the files"));
+        }
+        Ok((keys, kept))
+    }
+
+    pub fn file_schema(&self, schema: &Schema) -> Result<SchemaRef> {
+        let kept = self.columns(schema)?.1.into_iter().map(|column| schema.field(column).clone());
+        let time = Field::new(BATCH_TIME, DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())), false);
+        Ok(Arc::new(Schema::new(kept.chain(self.adds_time.then_some(time)).collect::<Vec<_>>())))
+    }
+
+    pub fn is_partitioned(&self) -> bool {
+        !self.partition_by.is_empty()
+    }
+
+    /// The rows of the batch at `time`, by their folder within the sink's path.
+    pub fn arrange(
+        &self,
+        time: i64,
+        schema: &Schema,
+        batches: &[RecordBatch],
+    ) -> Result<BTreeMap<String, Vec<RecordBatch>>> {
+        let ((keys, kept), file_schema) = (self.columns(schema)?, self.file_schema(schema)?);
+        let mut folders: BTreeMap<String, Vec<RecordBatch>> = BTreeMap::new();
+        for batch in batches {
+            let times = || {
+                Arc::new(TimestampMicrosecondArray::from_value(time * 1000, batch.num_rows()).with_timezone("UTC")) as _
+            };
+            let columns = kept.iter().map(|column| Arc::clone(batch.column(*column))).chain(self.adds_time.then(times));
+            let rows = RecordBatch::try_new(Arc::clone(&file_schema), columns.collect())?;
+            if keys.is_empty() {
+                folders.entry(String::new()).or_default().push(rows);
+                continue;
+            }
+            for (folder, members) in self.partition(&batch.project(&keys)?)? {
+                folders.entry(folder).or_default().push(take_record_batch(&rows, &members)?);
+            }
+        }
+        Ok(folders)
+    }
+
+    fn partition(&self, keys: &RecordBatch) -> Result<Vec<(String, UInt32Array)>> {
+        let fields = keys.columns().iter().map(|column| SortField::new(column.data_type().clone()));
+        let encoded = RowConverter::new(fields.collect())?.convert_columns(keys.columns())?;
+        let mut groups: BTreeMap<&[u8], Vec<u32>> = BTreeMap::new();
+        encoded.iter().zip(0..).for_each(|(key, row)| groups.entry(key.data()).or_default().push(row));
+        let name = |rows: Vec<u32>| {
+            let mut folder = String::new();
+            for (name, column) in self.partition_by.iter().zip(keys.columns()) {
+                let text = cast(&as_text(&column.slice(rows[0] as usize, 1))?, &DataType::Utf8)?;
+                let value = text.as_string::<i32>().iter().flatten().next().unwrap_or(NULL_VALUE);
+                folder += &format!("{}={}/", utf8_percent_encode(name, ESCAPED), utf8_percent_encode(value, ESCAPED));
+            }
+            Ok((folder, rows.into()))
+        };
+        groups.into_values().map(name).collect()
+    }
+}

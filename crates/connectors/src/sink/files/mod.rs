@@ -1,0 +1,243 @@
+//! The `files` sink. A file is written under a hidden name and renamed once the log has it, so a
+//! visible file is complete and final. A rename never replaces anything.
+
+mod layout;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{BufWriter, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tidemill_plan::units::round_up;
+use tidemill_plan::{Kind, Options, Result};
+use tidemill_store::{Disk, DiskFile, make_folders};
+
+use super::{COMMON, Sink, SinkContext, Staged};
+use crate::Format;
+use crate::write::{Encoder, Writer};
+use layout::Layout;
+
+const OPTIONS: &[&str] = &["path", "prefix", "suffix", "write_empty", "roll_interval", "roll_size", "partition_by"];
+/// With `roll_size` alone, files are finished after this much batch time with no rows.
+const IDLE_MS: i64 = 10_000;
+/// Past this many, a further partition's file is finished at once and not kept open.
+const MOST_OPEN: usize = 128;
+
+/// A staged file and the name that it is to get, both within the sink's path.
+#[derive(Serialize, Deserialize)]
+struct Rename {
+    hidden: String,
+    stem: String,
+}
+
+struct OpenFile {
+    encoder: Box<dyn Encoder<BufWriter<Box<dyn DiskFile>>>>,
+    rename: Rename,
+}
+
+/// The files of a run of batches. They are published together, so that one time says how far the sink is.
+struct Roll {
+    schema: SchemaRef,
+    ends: i64,
+    open: BTreeMap<String, OpenFile>,
+    finished: Vec<Rename>,
+}
+
+struct Files {
+    disk: Arc<dyn Disk>,
+    path: PathBuf,
+    hidden_prefix: String,
+    prefix: String,
+    suffix: String,
+    writer: Writer,
+    layout: Layout,
+    write_empty: bool,
+    roll_interval: Option<i64>,
+    roll_size: Option<u64>,
+    roll: Option<Roll>,
+    /// The time of the last batch written.
+    written: Option<i64>,
+    complete: Option<(i64, Vec<Rename>)>,
+}
+
+fn name_part(options: &Options, option: &str, default: &str) -> Result<String> {
+    let part = options.text(option).unwrap_or(default);
+    if part.is_empty()
+        || part.len() > 128
+        || part.starts_with('.')
+        || part.contains(|c: char| c.is_control() || "/\\".contains(c))
+    {
+        return Err(options.blame(option, Kind::Sql.error(format!("'{part}' cannot be part of a visible file's name"))));
+    }
+    Ok(part.to_owned())
+}
+
+pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<dyn Sink>> {
+    options.allow("a files sink", &[COMMON, OPTIONS, Writer::OPTIONS])?;
+    let writer = Writer::from_options(options)?;
+    let path =
+        context.paths.check(options.required("a files sink", "path")?).map_err(|error| options.blame("path", error))?;
+    let layout = Layout::new(options, context.schema, writer.format != Format::Text)?;
+    writer.encode(&layout.file_schema(context.schema)?, &[])?;
+    Ok(Box::new(Files {
+        disk: Arc::clone(context.disk),
+        path,
+        hidden_prefix: format!(".tidemill-{}-", context.id),
+        prefix: name_part(options, "prefix", context.query)?,
+        suffix: name_part(options, "suffix", writer.format.extension())?,
+        writer,
+        layout,
+        write_empty: options.flag("write_empty")?.unwrap_or(false),
+        roll_interval: options.duration("roll_interval")?,
+        roll_size: options.size("roll_size")?,
+        roll: None,
+        written: None,
+        complete: None,
+    }))
+}
+
+impl OpenFile {
+    fn finish(self) -> Result<Rename> {
+        self.encoder.finish()?.into_inner().map_err(|error| error.into_error())?.sync()?;
+        Ok(self.rename)
+    }
+}
+
+impl Files {
+    fn rolls(&self) -> bool {
+        self.roll_interval.is_some() || self.roll_size.is_some()
+    }
+
+    fn append(&self, roll: &mut Roll, time: i64, folder: String, batches: &[RecordBatch]) -> Result<()> {
+        let mut file = match roll.open.remove(&folder) {
+            Some(file) => file,
+            None => {
+                if !folder.is_empty() {
+                    self.make_partition(&folder)?;
+                }
+                let hidden = format!("{}{time}-{}.tmp", self.hidden_prefix, roll.open.len() + roll.finished.len());
+                let out = BufWriter::with_capacity(1 << 18, self.disk.create(&self.path.join(&hidden))?);
+                let encoder = self.writer.open(&self.layout.file_schema(&roll.schema)?, out)?;
+                OpenFile { encoder, rename: Rename { hidden, stem: format!("{folder}{}-{time}", self.prefix) } }
+            }
+        };
+        file.encoder.write(batches)?;
+        if self.rolls() && roll.open.len() < MOST_OPEN {
+            roll.open.insert(folder, file);
+        } else {
+            roll.finished.push(file.finish()?);
+        }
+        Ok(())
+    }
+
+    fn make_partition(&self, folder: &str) -> Result<()> {
+        let mut path = self.path.clone();
+        for name in folder.split_terminator('/') {
+            path.push(name);
+            if path.is_symlink() {
+                return Err(
+                    Kind::Forbidden.error(format!("{} is a link, which a sink does not follow", path.display()))
+                );
+            }
+            make_folders(self.disk.as_ref(), &path)?;
+        }
+        Ok(())
+    }
+
+    /// Finishes any open files, which makes every batch written so far complete.
+    fn finish_roll(&mut self) -> Result<()> {
+        let Some(through) = self.written.take() else { return Ok(()) };
+        let mut renames = self.complete.take().map_or_else(Vec::new, |(_, renames)| renames);
+        if let Some(roll) = self.roll.take() {
+            renames.extend(roll.finished);
+            renames.extend(roll.open.into_values().map(OpenFile::finish).collect::<Result<Vec<_>>>()?);
+        }
+        self.complete = Some((through, renames));
+        Ok(())
+    }
+
+    /// Takes the next free name if another file has the wanted one.
+    fn reveal(&self, hidden: &Path, stem: &str) -> Result<PathBuf> {
+        let mut attempt = 0;
+        loop {
+            let count = if attempt == 0 { String::new() } else { format!("-{attempt}") };
+            let visible = self.path.join(format!("{stem}{count}.{}", self.suffix));
+            match self.disk.rename_new(hidden, &visible) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => attempt += 1,
+                other => return Ok(other.map(|()| visible)?),
+            }
+        }
+    }
+}
+
+impl Sink for Files {
+    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+        if self.roll.as_ref().is_some_and(|roll| roll.ends < time || roll.schema != *schema) {
+            self.finish_roll()?;
+        }
+        let mut folders = self.layout.arrange(time, schema, batches)?;
+        if self.write_empty && !self.layout.is_partitioned() {
+            folders.entry(String::new()).or_default();
+        }
+        if !folders.is_empty() {
+            let fresh = || Roll { schema: Arc::clone(schema), ends: time, open: BTreeMap::new(), finished: Vec::new() };
+            let mut roll = self.roll.take().unwrap_or_else(fresh);
+            for (folder, batches) in folders {
+                self.append(&mut roll, time, folder, &batches)?;
+            }
+            roll.ends = match (self.roll_interval, self.roll_size) {
+                (_, Some(most)) if roll.open.values().any(|file| file.encoder.size() >= most) => time,
+                (Some(interval), _) => round_up(time, interval),
+                (None, Some(_)) if !batches.is_empty() => time + IDLE_MS,
+                (None, _) => roll.ends,
+            };
+            self.roll = Some(roll);
+        }
+        self.written = Some(time);
+        if self.roll.as_ref().is_none_or(|roll| roll.ends <= time) {
+            self.finish_roll()?;
+        }
+        Ok(())
+    }
+
+    fn stage(&mut self, flush: bool) -> Result<Option<Staged>> {
+        if flush {
+            self.finish_roll()?;
+        }
+        let Some((through, renames)) = self.complete.take() else { return Ok(None) };
+        if renames.is_empty() {
+            return Ok(Some(Staged { through, ticket: None }));
+        }
+        self.disk.sync_folder(&self.path)?;
+        Ok(Some(Staged { through, ticket: Some(serde_json::to_value(renames).map_err(std::io::Error::from)?) }))
+    }
+
+    fn publish(&mut self, ticket: &Value) -> Result<()> {
+        let mut folders = BTreeSet::from([self.path.clone()]);
+        for Rename { hidden, stem } in Vec::<Rename>::deserialize(ticket).map_err(std::io::Error::from)? {
+            let hidden = self.path.join(hidden);
+            if self.disk.exists(&hidden)? {
+                folders.extend(self.reveal(&hidden, &stem)?.parent().map(Path::to_owned));
+            }
+        }
+        folders.iter().rev().try_for_each(|folder| match self.disk.sync_folder(folder) {
+            // A user may take the whole folder away once its files are published.
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            other => Ok(other?),
+        })
+    }
+
+    fn discard_staged(&mut self) -> Result<()> {
+        make_folders(self.disk.as_ref(), &self.path)?;
+        for name in self.disk.list(&self.path)?.iter().filter(|name| name.starts_with(&self.hidden_prefix)) {
+            self.disk.remove(&self.path.join(name))?;
+        }
+        // Finds out now, and not at the first rows, if the folder cannot be written.
+        let probe = self.path.join(format!("{}probe.tmp", self.hidden_prefix));
+        Ok(self.disk.create(&probe).and_then(|_| self.disk.remove(&probe))?)
+    }
+}

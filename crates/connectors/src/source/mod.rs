@@ -1,0 +1,185 @@
+//! What the engine asks of a source, and the list of sources.
+//!
+//! A pulled source can read a range of its input again, so only ranges are logged. A pushed source
+//! cannot, so it hands over rows, and those are logged.
+
+mod files;
+mod generator;
+mod socket;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, StringViewArray};
+use arrow::datatypes::SchemaRef;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tidemill_plan::sql::Input;
+use tidemill_plan::{Options, Result};
+
+use crate::AllowedPaths;
+use crate::read::{Decoded, Reader};
+
+/// How far a pulled source has been planned, in the source's own terms.
+pub type Position = BTreeMap<String, Value>;
+
+/// What a batch may take from a pulled source.
+pub struct Ask<'a> {
+    pub time: i64,
+    pub interval: i64,
+    /// The wall clock's time, or `None` under a logical clock.
+    pub now: Option<i64>,
+    pub schema: &'a SchemaRef,
+    pub max_rows: Option<u64>,
+    /// About how many bytes of input. A source may go over by one unit that it cannot split.
+    pub max_bytes: u64,
+}
+
+/// A batch's share of a pulled source, and how that moves its position.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Cut {
+    pub range: Option<Value>,
+    pub bytes: u64,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub set: Position,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unset: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    pub rows: Vec<RecordBatch>,
+    /// In the columns of `REJECTED`.
+    pub rejected: Vec<RecordBatch>,
+}
+
+pub trait Pull: Send + Sync {
+    /// Plans the next batch's input. Each call goes on from the one before.
+    fn cut(&self, ask: &Ask<'_>) -> Result<Cut>;
+
+    /// The range that is waiting, without taking it.
+    fn peek(&self, ask: &Ask<'_>) -> Result<Option<Value>>;
+
+    /// Gives the same rows whenever it is called, until the range is released.
+    fn read(&self, range: &Value, schema: &SchemaRef) -> Result<Batch>;
+
+    /// When the oldest input that is not planned yet arrived.
+    fn next_arrival(&self, now: i64) -> Result<Option<i64>>;
+
+    /// For `run`: the bytes that are not planned yet, which is not zero while anything is left.
+    fn remaining(&self) -> Result<u64>;
+
+    /// Says that the range will not be read again. It may be called twice for a range.
+    fn release(&self, _range: &Value) -> Result<()> {
+        Ok(())
+    }
+
+    /// The names of the files in a range.
+    fn files(&self, _range: &Value) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn warning(&self) -> Option<String> {
+        None
+    }
+}
+
+/// Where a pushed source puts its rows.
+pub trait Intake {
+    fn schema(&self) -> SchemaRef;
+    /// Returns once the rows are durable, which takes long while there is a backlog.
+    fn push(&self, batch: Batch);
+    /// Shows an error in the stream's status, or clears it.
+    fn report(&self, error: Option<String>);
+    /// Waits for up to `time`, and says whether the source should go on.
+    fn pause(&self, time: std::time::Duration) -> bool;
+}
+
+pub trait Push: Send + Sync {
+    /// Receives until the intake says to stop.
+    fn run(&self, intake: &dyn Intake);
+}
+
+#[derive(Clone)]
+pub enum Source {
+    /// Rows come only by POST and `INSERT`.
+    Http,
+    Pull(Arc<dyn Pull>),
+    Push(Arc<dyn Push>),
+}
+
+pub struct SourceContext<'a> {
+    pub schema: &'a SchemaRef,
+    pub reader: &'a Reader,
+    pub position: &'a Position,
+    pub paths: &'a Arc<AllowedPaths>,
+    /// Whether to take only what the source holds now.
+    pub once: bool,
+}
+
+type Open = fn(&Options, &SourceContext<'_>) -> Result<Source>;
+
+const SOURCES: [(&str, Open); 4] =
+    [("http", http), ("socket", socket::open), ("files", files::open), ("generator", generator::open)];
+
+/// The options of every stream, which the engine reads.
+const COMMON: &[&str] = &["connector", "max_rate", "max_backlog", "max_retained", "remember"];
+
+fn http(options: &Options, _: &SourceContext<'_>) -> Result<Source> {
+    options.allow("an http stream", &[COMMON, Reader::OPTIONS]).map(|()| Source::Http)
+}
+
+pub fn connector_name(options: &Options) -> &str {
+    options.text("connector").unwrap_or("http")
+}
+
+/// Checks the options and makes the source. It connects to nothing yet.
+pub fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
+    options.choice("connector", &SOURCES)?.unwrap_or(http)(options, context)
+}
+
+impl Batch {
+    /// Adds what was decoded. `origin` names the place of a line.
+    fn extend(&mut self, decoded: Decoded, origin: impl Fn(u64) -> String) -> Result<()> {
+        self.rows.extend(decoded.batches);
+        if !decoded.rejects.is_empty() {
+            let column = |text: &dyn Fn(&crate::read::Reject) -> String| {
+                Arc::new(StringViewArray::from_iter_values(decoded.rejects.iter().map(text))) as _
+            };
+            let columns = vec![
+                column(&|reject| reject.raw.clone()),
+                column(&|reject| tidemill_plan::Error { place: None, ..reject.error.clone() }.to_string()),
+                column(&|reject| origin(reject.error.place.map_or(1, |place| place.line))),
+            ];
+            self.rejected.push(RecordBatch::try_new(Input::rejected_schema(), columns)?);
+        }
+        Ok(())
+    }
+}
+
+impl Reader {
+    /// Like `read`, but input that cannot be read at all is one rejected record.
+    fn read_or_reject(&self, bytes: bytes::Bytes, schema: &SchemaRef) -> Result<Decoded> {
+        match self.read(bytes.clone(), schema) {
+            Err(error) if error.kind == tidemill_plan::Kind::Data => {
+                Ok(Decoded { batches: Vec::new(), rejects: vec![crate::read::Reject::whole(&bytes, error)] })
+            }
+            other => other,
+        }
+    }
+}
+
+fn to_json(value: &impl Serialize) -> Result<Value> {
+    Ok(serde_json::to_value(value).map_err(std::io::Error::from)?)
+}
+
+fn from_json<T: serde::de::DeserializeOwned>(value: &Value) -> Result<T> {
+    Ok(T::deserialize(value).map_err(std::io::Error::from)?)
+}
+
+/// How many rows `rate` a second allows in the batch at `time`. Fractions add up over batches.
+pub fn rows_allowed(rate: u64, time: i64, interval: i64) -> u64 {
+    let until = |time: i64| (i128::from(rate) * i128::from(time)).div_euclid(1000);
+    u64::try_from(until(time) - until(time - interval)).unwrap_or(u64::MAX)
+}

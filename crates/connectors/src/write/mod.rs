@@ -1,0 +1,155 @@
+//! Rows to bytes. Times are written in UTC, and text stays text in whatever opens the output.
+
+mod json;
+mod parquet;
+mod text;
+mod types;
+
+use std::io::Write;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use arrow::ipc::writer::{FileWriter, StreamWriter};
+use tidemill_plan::{Options, Result};
+
+pub use json::json_rows;
+pub use text::{printable, table};
+pub(crate) use types::as_text;
+pub use types::type_name;
+
+use crate::Format;
+
+/// How rows are written.
+#[derive(Clone, Debug)]
+pub struct Writer {
+    pub format: Format,
+    /// Whether CSV text that a spreadsheet would run as a formula gets a `'` in front.
+    pub escape_formulas: bool,
+    delimiter: u8,
+    compression: ::parquet::basic::Compression,
+}
+
+/// One file being written.
+pub(crate) trait Encoder<W>: Send {
+    fn write(&mut self, batches: &[RecordBatch]) -> Result<()>;
+    /// About how large the file would be if it were finished now.
+    fn size(&self) -> u64;
+    fn finish(self: Box<Self>) -> Result<W>;
+}
+
+/// Counts what passes through.
+struct Counted<W>(W, u64);
+
+impl<W: Write> Write for Counted<W> {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0.write(bytes).inspect(|written| self.1 += *written as u64)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        self.0.flush()
+    }
+}
+
+impl<W: Write + Send> Encoder<W> for FileWriter<Counted<W>> {
+    fn write(&mut self, batches: &[RecordBatch]) -> Result<()> {
+        Ok(batches.iter().try_for_each(|batch| FileWriter::write(self, batch))?)
+    }
+
+    fn size(&self) -> u64 {
+        self.get_ref().1
+    }
+
+    fn finish(self: Box<Self>) -> Result<W> {
+        Ok(self.into_inner()?.0)
+    }
+}
+
+/// A format in which each batch is encoded on its own.
+struct Lines<W> {
+    out: Counted<W>,
+    writer: Writer,
+}
+
+impl<W: Write + Send> Encoder<W> for Lines<W> {
+    fn write(&mut self, batches: &[RecordBatch]) -> Result<()> {
+        use rayon::prelude::*;
+        let encode = |batch: &RecordBatch| match self.writer.format {
+            Format::Csv => text::csv(batch, &self.writer, false),
+            Format::Text => text::lines(batch),
+            _ => json::json_lines(batch),
+        };
+        for group in batches.chunks(rayon::current_num_threads()) {
+            for bytes in group.par_iter().map(encode).collect::<Result<Vec<_>>>()? {
+                self.out.write_all(&bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn size(&self) -> u64 {
+        self.out.1
+    }
+
+    fn finish(self: Box<Self>) -> Result<W> {
+        Ok(self.out.0)
+    }
+}
+
+impl Writer {
+    pub const OPTIONS: &[&str] = &["format", "delimiter", "escape_formulas", "compression"];
+
+    pub fn new(format: Format) -> Self {
+        Self { format, escape_formulas: true, delimiter: b',', compression: ::parquet::basic::Compression::SNAPPY }
+    }
+
+    pub(crate) fn from_options(options: &Options) -> Result<Self> {
+        use ::parquet::basic::Compression::{GZIP, SNAPPY, UNCOMPRESSED, ZSTD};
+        let format = Format::from_options(options)?.unwrap_or(Format::Parquet);
+        for (option, owner) in
+            [("compression", Format::Parquet), ("delimiter", Format::Csv), ("escape_formulas", Format::Csv)]
+        {
+            if options.text(option).is_some() && format != owner {
+                let error = tidemill_plan::Kind::Sql.error(format!("it is for the format {}", owner.extension()));
+                return Err(options.blame(option, error));
+            }
+        }
+        let codecs = [
+            ("snappy", SNAPPY),
+            ("zstd", ZSTD(Default::default())),
+            ("gzip", GZIP(Default::default())),
+            ("none", UNCOMPRESSED),
+        ];
+        Ok(Self {
+            format,
+            escape_formulas: options.flag("escape_formulas")?.unwrap_or(true),
+            delimiter: crate::read::delimiter(options)?.unwrap_or(b','),
+            compression: options.choice("compression", &codecs)?.unwrap_or(SNAPPY),
+        })
+    }
+
+    pub(crate) fn open<W: Write + Send + 'static>(&self, schema: &SchemaRef, out: W) -> Result<Box<dyn Encoder<W>>> {
+        Ok(match self.format {
+            Format::Parquet => Box::new(parquet::ParquetEncoder::new(schema, self.compression, out)?),
+            Format::Arrow => Box::new(FileWriter::try_new(Counted(out, 0), schema)?),
+            Format::Json | Format::Csv | Format::Text => {
+                let mut out = Counted(out, 0);
+                if self.format == Format::Csv {
+                    out.write_all(&text::csv(&RecordBatch::new_empty(schema.clone()), self, true)?)?;
+                }
+                Box::new(Lines { out, writer: self.clone() })
+            }
+        })
+    }
+
+    /// Rows as the body of a reply, for which Arrow is the stream format.
+    pub fn encode(&self, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<Vec<u8>> {
+        if self.format == Format::Arrow {
+            let mut writer = StreamWriter::try_new(Vec::new(), schema)?;
+            batches.iter().try_for_each(|batch| writer.write(batch))?;
+            return Ok(writer.into_inner()?);
+        }
+        let mut encoder = self.open(schema, Vec::new())?;
+        encoder.write(batches)?;
+        encoder.finish()
+    }
+}

@@ -1,0 +1,129 @@
+//! Parquet output, with the columns encoded in parallel, in types that Spark and DuckDB read.
+
+use std::io::Write;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{DataType, SchemaRef, TimeUnit};
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_writer::{ArrowColumnWriter, ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves};
+use parquet::basic::Compression;
+use parquet::errors::ParquetError;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::writer::SerializedFileWriter;
+use rayon::prelude::*;
+use tidemill_plan::{Error, Kind, Result};
+
+use super::Encoder;
+use super::types::{map_array, map_schema};
+
+const GROUP_ROWS: usize = 1 << 20;
+const GROUP_BYTES: usize = 64 << 20;
+const PARALLEL_ROWS: usize = 8192;
+
+fn portable(data_type: &DataType) -> Option<DataType> {
+    Some(match data_type {
+        DataType::Timestamp(_, zone) => DataType::Timestamp(TimeUnit::Microsecond, zone.clone()),
+        DataType::Time32(_) | DataType::Time64(_) => DataType::Time64(TimeUnit::Microsecond),
+        DataType::Date64 => DataType::Date32,
+        DataType::Null | DataType::Duration(_) | DataType::Interval(_) | DataType::Union(..) => DataType::Utf8,
+        _ => return None,
+    })
+}
+
+fn failed(error: ParquetError) -> Error {
+    match error {
+        ParquetError::External(inner) => match inner.downcast::<std::io::Error>() {
+            Ok(error) => (*error).into(),
+            Err(other) => Kind::Execution.error(other.to_string()),
+        },
+        other => Kind::Execution.error(other.to_string()),
+    }
+}
+
+pub(super) struct ParquetEncoder<W: Write + Send> {
+    schema: SchemaRef,
+    file: SerializedFileWriter<W>,
+    factory: ArrowRowGroupWriterFactory,
+    /// For each column of the open row group, the writers of its leaves.
+    group: Vec<Vec<ArrowColumnWriter>>,
+    group_rows: usize,
+}
+
+impl<W: Write + Send> ParquetEncoder<W> {
+    pub fn new(schema: &SchemaRef, compression: Compression, out: W) -> Result<Self> {
+        let schema = map_schema(schema, portable);
+        let properties =
+            WriterProperties::builder().set_compression(compression).set_statistics_enabled(EnabledStatistics::Chunk);
+        // Arrow's own schema would make other readers give string views, which many cannot use.
+        let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
+        let writer = ArrowWriter::try_new_with_options(out, schema.clone(), options).map_err(failed)?;
+        let (file, factory) = writer.into_serialized_writer().map_err(failed)?;
+        Ok(Self { schema, file, factory, group: Vec::new(), group_rows: 0 })
+    }
+
+    fn open_group(&mut self) -> Result<()> {
+        let leaves = self.factory.create_column_writers(self.file.flushed_row_groups().len()).map_err(failed)?;
+        self.group.resize_with(self.schema.fields().len(), Vec::new);
+        for (leaf, writer) in leaves.into_iter().enumerate() {
+            self.group[self.file.schema_descr().get_column_root_idx(leaf)].push(writer);
+        }
+        Ok(())
+    }
+
+    fn close_group(&mut self) -> Result<(), ParquetError> {
+        let (leaves, rows) =
+            (std::mem::take(&mut self.group).into_iter().flatten(), std::mem::take(&mut self.group_rows));
+        let chunks: Result<Vec<_>, _> = match rows {
+            0 => return Ok(()),
+            1..PARALLEL_ROWS => leaves.map(ArrowColumnWriter::close).collect(),
+            _ => leaves.collect::<Vec<_>>().into_par_iter().map(ArrowColumnWriter::close).collect(),
+        };
+        let mut group = self.file.next_row_group()?;
+        chunks?.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut group))?;
+        group.close().map(drop)
+    }
+
+    fn buffered(&self) -> usize {
+        self.group.iter().flatten().map(ArrowColumnWriter::get_estimated_total_bytes).sum()
+    }
+}
+
+impl<W: Write + Send> Encoder<W> for ParquetEncoder<W> {
+    fn write(&mut self, batches: &[RecordBatch]) -> Result<()> {
+        for batches in batches.chunks(32) {
+            if self.group.is_empty() {
+                self.open_group()?;
+            }
+            let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
+            let encode = |(index, writers): (usize, &mut Vec<ArrowColumnWriter>)| -> Result<()> {
+                for batch in batches {
+                    let leaves = compute_leaves(self.schema.field(index), &map_array(batch.column(index), portable)?)
+                        .map_err(failed)?;
+                    writers
+                        .iter_mut()
+                        .zip(&leaves)
+                        .try_for_each(|(writer, leaf)| writer.write(leaf))
+                        .map_err(failed)?;
+                }
+                Ok(())
+            };
+            match rows {
+                0..PARALLEL_ROWS => self.group.iter_mut().enumerate().try_for_each(encode)?,
+                _ => self.group.par_iter_mut().enumerate().with_max_len(1).try_for_each(encode)?,
+            }
+            self.group_rows += rows;
+            if self.group_rows >= GROUP_ROWS || self.buffered() >= GROUP_BYTES {
+                self.close_group().map_err(failed)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn size(&self) -> u64 {
+        (self.file.bytes_written() + self.buffered()) as u64
+    }
+
+    fn finish(mut self: Box<Self>) -> Result<W> {
+        self.close_group().and_then(|()| self.file.into_inner()).map_err(failed)
+    }
+}

@@ -1,0 +1,89 @@
+//! `tidemill run`: cuts batches as fast as the queries take them, until the sources' present input is
+//! used up and every query has been due on the last of it.
+
+use std::time::Duration;
+
+use tidemill_plan::{Error, Result};
+
+use crate::core::Core;
+use crate::workers::{Cutter, Pulls};
+use crate::{CancellationToken, Engine};
+
+/// How many batches the clock logs at a time, ahead of the slowest query.
+const LEAD: usize = 64;
+const REPORT_EVERY: Duration = Duration::from_millis(100);
+
+/// In bytes of input.
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    pub done: u64,
+    pub total: u64,
+}
+
+fn first_error(core: &Core) -> Option<Error> {
+    core.catalog.all().find_map(|object| Some(core.health(object.id).error()?.clone().context(object)))
+}
+
+impl Engine {
+    /// Fails with the first query, source or sink that does. After `stop`, no more batches are cut.
+    pub fn backfill(&self, stop: &CancellationToken, mut report: impl FnMut(Progress)) -> Result<()> {
+        let shared = &self.shared;
+        let (start, total) = (self.time(), self.remaining()?);
+        loop {
+            let behind = self.time();
+            let mut cutter = shared.clock.lock();
+            while cutter.unlogged() < LEAD && !stop.is_cancelled() && self.wants_batch(&cutter, start)? {
+                let time = cutter.next_time(shared);
+                cutter.plan(shared, time, Pulls::Yes);
+                // How many pushed rows are left is known only once the batch is applied.
+                if shared.core.lock().has_waiting_rows() {
+                    break;
+                }
+            }
+            let planned = cutter.unlogged();
+            cutter.log(shared)?;
+            drop(cutter);
+            let outcome = |core: &Core| first_error(core).map(Err).or(core.is_settled(behind).then_some(Ok(())));
+            loop {
+                let waited = shared.wait_for(Some(REPORT_EVERY), outcome)?.transpose()?;
+                let backlog: u64 = shared.update(|core| core.catalog.streams().map(|(id, _)| core.backlog(id)).sum());
+                report(Progress { done: total.saturating_sub(self.remaining()? + backlog), total });
+                if waited.is_some() {
+                    break;
+                }
+            }
+            if planned == 0 {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Like `stop`, but a sink that cannot finish is an error.
+    pub fn finish(&self) -> Result<()> {
+        self.stop()?;
+        first_error(&self.shared.core.lock()).map_or(Ok(()), Err)
+    }
+
+    fn remaining(&self) -> Result<u64> {
+        let catalog = self.shared.catalog();
+        let read = catalog.streams().filter(|(id, _)| !catalog.readers(*id).is_empty());
+        read.filter_map(|(_, stream)| stream.pull())
+            .try_fold(0, |sum: u64, pull| Ok(sum.saturating_add(pull.remaining()?)))
+    }
+
+    fn wants_batch(&self, cutter: &Cutter, start: i64) -> Result<bool> {
+        if self.remaining()? > 0 {
+            return Ok(true);
+        }
+        let next = cutter.next_time(&self.shared);
+        let core = self.shared.core.lock();
+        let last_input = cutter.last_input().unwrap_or(core.ledger.last_input);
+        let is_owed = core.catalog.queries().any(|(id, query)| {
+            // A new query is due once even with no input, as it may read only tables.
+            let created = core.ledger.queries.get(&id).map_or(start, |query| query.created + 1);
+            let period = query.flow.result().period.ms(self.shared.config().batch_interval);
+            next <= tidemill_plan::units::round_up(last_input.max(created), period)
+        });
+        Ok(is_owed || core.has_waiting_rows())
+    }
+}

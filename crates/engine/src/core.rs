@@ -1,0 +1,214 @@
+//! The ledger, the catalog and how each worker is doing, under one lock, and the questions that need
+//! all three: who can go on, who is behind, and what can be let go. Nothing here blocks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidemill_plan::Error;
+use tidemill_state::Figures;
+use tokio::sync::watch;
+
+use crate::Id;
+use crate::catalog::{Body, Catalog};
+use crate::ledger::Ledger;
+use crate::workers::{Runner, Signal};
+
+/// How far a query may run ahead of a reader that is working, in bytes of its results.
+const LEAD_BYTES: u64 = 32 << 20;
+
+#[derive(Clone, Default)]
+pub(crate) enum Health {
+    #[default]
+    Sound,
+    /// It will try again by itself.
+    Retrying(Error),
+    /// It stopped at the batch with this time, and waits for a user.
+    Failed(Error, i64),
+}
+
+impl Health {
+    pub fn error(&self) -> Option<&Error> {
+        match self {
+            Self::Sound => None,
+            Self::Retrying(error) | Self::Failed(error, _) => Some(error),
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct BatchFigures {
+    pub time: i64,
+    pub input_rows: usize,
+    pub processing: Duration,
+    /// From the batch's time to its end, on the wall clock.
+    pub delay_ms: Option<i64>,
+}
+
+/// What is known of a stream, query or sink in this process only.
+#[derive(Default)]
+pub(crate) struct Live {
+    pub signal: Arc<Signal>,
+    pub health: Health,
+    /// For a query, the last batch that it has begun; for a sink, the last that it has written.
+    pub reached: Option<i64>,
+    /// Asks a query for a snapshot, or a sink to finish its open files.
+    pub wants_saving: bool,
+    pub runner: Option<Arc<Runner>>,
+    pub latest: Option<BatchFigures>,
+    pub nodes: Vec<Figures>,
+    /// How many bytes of pulled input a query gets through in a millisecond.
+    pub speed: Option<f64>,
+    pub published: watch::Sender<()>,
+}
+
+pub(crate) struct Core {
+    pub ledger: Ledger,
+    pub catalog: Arc<Catalog>,
+    pub live: BTreeMap<Id, Live>,
+    /// Queries that the request in progress keeps from starting a batch.
+    pub held: BTreeSet<Id>,
+    /// Set while the request in progress counts on remembered batches staying.
+    pub pinned: bool,
+    /// Set when the log has grown enough to call for a checkpoint.
+    pub log_is_long: bool,
+    /// Set when the engine takes no more input.
+    pub stopping: bool,
+}
+
+impl Core {
+    pub fn health(&self, id: Id) -> &Health {
+        self.live.get(&id).map_or(&Health::Sound, |live| &live.health)
+    }
+
+    pub fn wake(&self, id: Id) {
+        self.live.get(&id).inspect(|live| live.signal.raise());
+    }
+
+    /// The last batch that a query or sink is through with.
+    pub fn progress(&self, id: Id) -> i64 {
+        let written = || self.live.get(&id)?.reached;
+        match (self.ledger.queries.get(&id), self.ledger.sinks.get(&id)) {
+            (Some(query), _) => query.done,
+            (_, Some(sink)) => written().unwrap_or(sink.committed),
+            _ => i64::MAX,
+        }
+    }
+
+    /// For a query or sink that cannot keep up by itself: the last batch that it can get to, and the
+    /// query or sink that is the cause.
+    pub fn limit(&self, id: Id) -> Option<(i64, Id)> {
+        let mut limits = Vec::new();
+        let (mut next, mut seen) = (vec![id], BTreeSet::new());
+        while let Some(id) = next.pop() {
+            if self.health(id).error().is_some() {
+                limits.push((self.progress(id), id));
+            }
+            let (Some(query), Some(ledger)) = (self.catalog.query(id), self.ledger.queries.get(&id)) else { continue };
+            limits.extend(ledger.paused_after.map(|after| (after, id)));
+            let is_stopped = |reader: Id| self.health(reader).error().is_some() || self.is_paused(reader);
+            let holds_too_much = |reader: &&Id| {
+                is_stopped(**reader) && ledger.feed.volume_after(self.progress(**reader)) > query.max_retained
+            };
+            limits.extend(self.catalog.readers(id).iter().find(holds_too_much).map(|holder| (ledger.done, *holder)));
+            next.extend(query.upstream().filter(|upstream| seen.insert(*upstream)));
+        }
+        limits.into_iter().min()
+    }
+
+    /// Whether a stream that some query reads has pushed rows that are in no batch yet.
+    pub fn has_waiting_rows(&self) -> bool {
+        self.ledger
+            .streams
+            .iter()
+            .any(|(id, stream)| !stream.waiting.is_empty() && !self.catalog.readers(*id).is_empty())
+    }
+
+    pub fn is_paused(&self, id: Id) -> bool {
+        self.ledger.queries.get(&id).is_some_and(|query| query.paused_after.is_some())
+    }
+
+    /// Whether a query has finished the batch at `time`, or has gone as far as it can.
+    pub fn has_finished(&self, id: Id, time: i64) -> bool {
+        let done = self.progress(id);
+        done >= self.ledger.batches.up_to(time).unwrap_or(i64::MIN)
+            || self.limit(id).is_some_and(|(limit, _)| done >= limit)
+    }
+
+    /// Whether every query and sink has finished the batch at `time`, or has gone as far as it can.
+    pub fn is_settled(&self, time: i64) -> bool {
+        self.catalog.all().all(|object| match object.body {
+            Body::Query(_) => self.has_finished(object.id, time),
+            Body::Sink { query } => self.has_delivered(object.id, query, time),
+            _ => true,
+        })
+    }
+
+    pub fn has_delivered(&self, sink: Id, query: Id, time: i64) -> bool {
+        let last = self.ledger.queries.get(&query).and_then(|query| query.times.up_to(time));
+        let is_open = self.live.get(&sink).is_some_and(|live| live.reached.is_some());
+        (is_open && Some(self.progress(sink)) >= last) || self.health(sink).error().is_some()
+    }
+
+    /// The readers of `id` that keep going by themselves.
+    pub fn running_readers(&self, id: Id) -> impl Iterator<Item = Id> {
+        self.catalog.readers(id).iter().copied().filter(|reader| self.limit(*reader).is_none())
+    }
+
+    /// The bytes of the batches of `id` that its slowest running reader has yet to get through.
+    pub fn backlog(&self, id: Id) -> u64 {
+        let slowest = self.running_readers(id).map(|reader| self.progress(reader)).min();
+        self.ledger.feed(id).zip(slowest).map_or(0, |(feed, slowest)| feed.volume_after(slowest))
+    }
+
+    /// Whether a query may start the batch at `time`.
+    pub fn may_start(&self, id: Id, time: i64) -> bool {
+        let has_input =
+            self.catalog.query(id).is_some_and(|query| query.upstream().all(|input| self.progress(input) >= time));
+        let is_allowed = !self.held.contains(&id) && self.limit(id).is_none_or(|(limit, _)| time <= limit);
+        has_input && is_allowed && self.backlog(id) <= LEAD_BYTES
+    }
+
+    /// Forgets and drops the batches of `id` that are no longer needed.
+    pub fn trim(&mut self, id: Id) {
+        let Some(object) = self.catalog.get(id).filter(|_| !self.pinned) else { return };
+        let ledger = &self.ledger;
+        let restarts_after = |reader: &Id| {
+            let query = ledger.queries.get(reader).map(|query| query.snapshot_time);
+            query.or(ledger.sinks.get(reader).map(|sink| sink.committed))
+        };
+        let needed_after = self.catalog.readers(id).iter().filter_map(restarts_after).min().unwrap_or(i64::MAX);
+        let read = self.running_readers(id).map(|reader| self.progress(reader)).min().unwrap_or(i64::MAX);
+        let Ledger { streams, queries, tables, batches, .. } = &mut self.ledger;
+        match (&object.body, streams.get_mut(&id), queries.get_mut(&id)) {
+            (Body::Stream(definition), Some(stream), _) => {
+                stream.feed.forget(batches, stream.created, definition.remember);
+                stream.feed.trim(needed_after);
+                if definition.pull().is_some() {
+                    stream.feed.unload(stream.saved, read);
+                }
+            }
+            (Body::Query(definition), _, Some(query)) => {
+                query.feed.forget(&query.times, query.created, definition.remember);
+                query.times.trim(query.feed.trim(needed_after));
+            }
+            _ => tables.get_mut(&id).into_iter().for_each(|table| table.trim_versions(needed_after)),
+        }
+    }
+
+    /// Tells those around a query or sink that it has moved on.
+    pub fn moved(&mut self, id: Id) {
+        self.trim(id);
+        self.catalog.readers(id).iter().for_each(|reader| self.wake(*reader));
+        for input in self.catalog.get(id).map(|object| object.inputs()).unwrap_or_default() {
+            self.trim(input);
+            if self.ledger.queries.get(&input).is_some_and(|query| query.done < self.ledger.time) {
+                self.wake(input);
+            }
+        }
+    }
+
+    pub fn wake_all(&self) {
+        self.live.values().for_each(|live| live.signal.raise());
+    }
+}

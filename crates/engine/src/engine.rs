@@ -1,0 +1,212 @@
+//! Opening, ticking and stopping an engine.
+
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+use datafusion::execution::memory_pool::GreedyMemoryPool;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use parking_lot::Mutex;
+use tidemill_connectors::AllowedPaths;
+use tidemill_plan::flow::Rules;
+use tidemill_plan::sql::ObjectKind;
+use tidemill_plan::units::round_down;
+use tidemill_plan::{Kind, Result};
+use tidemill_store::{Checkpoints, Folder, Log, random_id};
+use tokio::runtime::Runtime;
+
+use crate::catalog::Catalog;
+use crate::core::Core;
+use crate::ledger::{Ledger, Record};
+use crate::shared::{Environment, STACK_BYTES, Shared, spawn, stopped};
+use crate::workers::{Checkpointer, Job, Pulls, write_log};
+use crate::{Clock, Config};
+
+const TICKS_PER_WRITE: u64 = 1024;
+
+/// Dropping an engine ends it where it stands, as a crash would. [`Engine::stop`] ends it in order.
+pub struct Engine {
+    pub(crate) shared: Arc<Shared>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    runtime: Option<Runtime>,
+}
+
+impl Engine {
+    /// Recovers the data folder. The wall clock stands still until [`Engine::start`].
+    pub fn open(config: Config) -> Result<Self> {
+        let paths = Arc::new(AllowedPaths::new(&config.working_folder, &config.allow_paths, &config.data)?);
+        let folder = Arc::new(Folder::open(Arc::clone(&config.disk), paths.data_folder())?);
+        let (checkpoints, restored) = Checkpoints::open::<Ledger>(Arc::clone(&folder), config.spill_bytes() / 2)?;
+        let mut ledger = restored.document.unwrap_or_default();
+        let saved = ledger.streams.iter().map(|(id, stream)| (*id, stream.saved)).collect();
+        let log = Log::open(Arc::clone(&folder), restored.log_position, |record| {
+            ledger.apply(record);
+            Ok(())
+        })?;
+
+        // This fails only if an engine before this one has made the pool, which then serves both.
+        rayon::ThreadPoolBuilder::new()
+            .num_threads(config.parallelism)
+            .thread_name(|_| "columns".into())
+            .build_global()
+            .ok();
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        let runtime = runtime
+            .worker_threads(config.parallelism)
+            .thread_name("plans")
+            .thread_stack_size(STACK_BYTES)
+            .enable_time()
+            .build()?;
+        let pool = Arc::new(GreedyMemoryPool::new(config.pool_bytes()));
+        let session =
+            Arc::new(tidemill_plan::sql::session(RuntimeEnvBuilder::new().with_memory_pool(pool).build_arc()?)?);
+        let environment = Environment { config, paths, session, runtime: runtime.handle().clone() };
+        let catalog = Arc::new(Catalog::load(&environment, &ledger)?);
+        let clock = clock_record(&environment.config, &ledger)?;
+
+        let (jobs, received) = mpsc::channel();
+        let recovered = ledger.time;
+        let core = Core {
+            ledger,
+            catalog,
+            live: Default::default(),
+            held: Default::default(),
+            pinned: false,
+            log_is_long: false,
+            stopping: false,
+        };
+        let shared = Arc::new(Shared {
+            environment,
+            core: Mutex::new(core),
+            changed: Default::default(),
+            requests: Default::default(),
+            clock: Default::default(),
+            clock_signal: Default::default(),
+            checkpointer: Mutex::new(Checkpointer::new(folder, checkpoints, saved)),
+            checkpoint_signal: Default::default(),
+            log: jobs,
+            recovered,
+            halt: Default::default(),
+            workers: Default::default(),
+        });
+        let engine = Self { shared, threads: Mutex::default(), runtime: Some(runtime) };
+        engine.launch("log", move |shared| write_log(&shared, log, &received))?;
+        if let Some(record) = clock {
+            engine.shared.commit(vec![record], None)?;
+        }
+        engine.launch("checkpoints", Shared::keep_checkpointing)?;
+        engine.shared.staff()?;
+        engine.warn_of_kept_rules();
+        Ok(engine)
+    }
+
+    fn launch(&self, name: &str, work: impl FnOnce(Arc<Shared>) + Send + 'static) -> Result<()> {
+        let shared = Arc::clone(&self.shared);
+        self.threads.lock().push(spawn(name, move || work(shared))?);
+        Ok(())
+    }
+
+    fn warn_of_kept_rules(&self) {
+        for query in self.shared.catalog().of_kind(ObjectKind::Query) {
+            if !self.shared.config().incremental && query.stored.rules != Rules::Plain {
+                tracing::warn!("{query} stays incremental, as its state was kept that way; replace it to change that");
+            }
+        }
+    }
+
+    /// Starts the wall clock, which first makes up the batches that were missed.
+    pub fn start(&self) -> Result<()> {
+        self.launch("clock", Shared::follow_clock)
+    }
+
+    /// The time of the latest batch.
+    pub fn time(&self) -> i64 {
+        self.shared.core.lock().ledger.time
+    }
+
+    /// Runs `count` batches of the manual clock, and waits for every query and sink that is running.
+    pub fn tick(&self, count: u64) -> Result<i64> {
+        let shared = &self.shared;
+        if !matches!(shared.config().clock, Clock::Manual) {
+            return Err(Kind::Conflict.error("the clock is not manual").hint("start the server with --clock manual"));
+        }
+        for first in (0..count).step_by(TICKS_PER_WRITE as usize) {
+            let mut cutter = shared.clock.lock();
+            if shared.core.lock().stopping {
+                return Err(stopped());
+            }
+            // A tick that could not be logged is the first of these.
+            while (cutter.unlogged() as u64) < (count - first).min(TICKS_PER_WRITE) {
+                let time = cutter.next_time(shared);
+                cutter.plan(shared, time, Pulls::Yes);
+            }
+            cutter.log(shared)?;
+        }
+        self.settle()
+    }
+
+    /// Waits until every running query and sink has finished the latest batch, and returns its time.
+    pub fn settle(&self) -> Result<i64> {
+        let time = self.time();
+        self.shared.wait_until(|core| core.is_settled(time)).map(|()| time)
+    }
+
+    /// Stops the sources, finishes what was received, flushes the sinks and checkpoints.
+    pub fn stop(&self) -> Result<()> {
+        let shared = &self.shared;
+        let _requests = shared.requests.lock();
+        shared.update(|core| core.stopping = true);
+        let catalog = shared.catalog();
+        for (id, _) in catalog.streams() {
+            let source = shared.workers.lock().remove(&id);
+            source.map(JoinHandle::join);
+        }
+        if shared.now().is_some() {
+            let mut cutter = shared.clock.lock();
+            cutter.log(shared)?;
+            if shared.core.lock().has_waiting_rows() {
+                let time = cutter.next_time(shared);
+                cutter.plan(shared, time, Pulls::No);
+                cutter.log(shared)?;
+            }
+        }
+        self.settle()?;
+        shared.flush_sinks(&catalog.of_kind(ObjectKind::Sink).map(|sink| sink.id).collect::<Vec<_>>())?;
+        shared.checkpoint_fully()
+    }
+
+    /// Ends every thread and every wait, without saving anything.
+    pub fn halt(&self) {
+        let shared = &self.shared;
+        shared.halt.cancel();
+        shared.update(|core| {
+            core.stopping = true;
+            core.wake_all();
+        });
+        shared.clock_signal.raise();
+        shared.checkpoint_signal.raise();
+        shared.log.send(Job::Stop).ok();
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.halt();
+        let workers = std::mem::take(&mut *self.shared.workers.lock());
+        for thread in workers.into_values().chain(self.threads.get_mut().drain(..)) {
+            thread.join().ok();
+        }
+        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+/// The record that brings the ledger's clock in line with the configuration, if it is not.
+fn clock_record(config: &Config, ledger: &Ledger) -> Result<Option<Record>> {
+    let (interval, is_new) = (config.batch_interval, ledger.interval == 0);
+    let time = match &config.clock {
+        Clock::Wall(now) if is_new => round_down(now(), interval),
+        Clock::Backfill { start } => round_down(*start, interval),
+        Clock::Wall(_) | Clock::Manual => 0,
+    };
+    let folder_id = if is_new { random_id()? } else { ledger.folder_id };
+    Ok((interval != ledger.interval || time > ledger.time).then_some(Record::Clock { folder_id, interval, time }))
+}

@@ -1,0 +1,151 @@
+//! The batches of one stream, query or table. A batch stays while it is remembered, and after that
+//! while some reader would need it after a restart. Batches with no rows have no entry.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+use tidemill_state::Rows;
+use tidemill_store::Chunk;
+
+use super::Times;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Content {
+    pub rows: Rows,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rejected: Rows,
+}
+
+impl Content {
+    pub fn bytes(&self) -> u64 {
+        (Chunk::total_bytes(&self.rows) + Chunk::total_bytes(&self.rejected)) as u64
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty() && self.rejected.is_empty()
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub time: i64,
+    /// `None` while the rows are only in the source.
+    pub content: Option<Content>,
+    /// The feed's `volume` before this entry.
+    offset: u64,
+}
+
+impl Entry {
+    fn bytes(&self) -> u64 {
+        self.content.as_ref().map_or(0, Content::bytes)
+    }
+}
+
+/// For how long, and within how many bytes, batches are remembered.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Remember {
+    pub time: i64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Feed {
+    entries: VecDeque<Entry>,
+    /// The time of the latest batch that is no longer remembered.
+    pub forgotten: Option<i64>,
+    remembered_bytes: u64,
+    /// The bytes of all input so far, which measures how far behind a reader is.
+    volume: u64,
+}
+
+impl Feed {
+    pub fn push(&mut self, time: i64, content: Option<Content>, volume: u64) {
+        let entry = Entry { time, content, offset: self.volume };
+        self.remembered_bytes += entry.bytes();
+        self.volume += volume;
+        self.entries.push_back(entry);
+    }
+
+    /// The position of the first entry after `time`.
+    fn position(&self, time: i64) -> usize {
+        self.entries.partition_point(|entry| entry.time <= time)
+    }
+
+    pub fn after(&self, time: i64) -> impl Iterator<Item = &Entry> {
+        self.entries.range(self.position(time)..)
+    }
+
+    pub fn get(&self, time: i64) -> Option<&Entry> {
+        self.after(time - 1).next().filter(|entry| entry.time == time)
+    }
+
+    pub fn rows_at(&self, time: i64) -> Rows {
+        self.get(time).and_then(|entry| entry.content.as_ref()).map(|content| content.rows.clone()).unwrap_or_default()
+    }
+
+    /// For a table: its contents at `time`, or its first ones if it is younger.
+    pub fn version_at(&self, time: i64) -> Rows {
+        self.entries
+            .get(self.position(time).saturating_sub(1))
+            .map(|entry| self.rows_at(entry.time))
+            .unwrap_or_default()
+    }
+
+    /// For a table: new contents from `time` on.
+    pub fn put_version(&mut self, time: i64, rows: Rows) {
+        self.entries.pop_back_if(|entry| entry.time == time);
+        self.entries.push_back(Entry { time, content: Some(Content { rows, rejected: Vec::new() }), offset: 0 });
+    }
+
+    /// For a table: drops the versions that no batch after `time` sees.
+    pub fn trim_versions(&mut self, time: i64) {
+        self.entries.drain(..self.position(time).saturating_sub(1));
+    }
+
+    pub fn volume_after(&self, time: i64) -> u64 {
+        self.after(time).next().map_or(0, |entry| self.volume - entry.offset)
+    }
+
+    pub fn remembers(&self, time: i64) -> bool {
+        self.forgotten.is_none_or(|forgotten| time > forgotten)
+    }
+
+    /// Keeps the rows that were read from the source for the batch at `time`.
+    pub fn fill(&mut self, time: i64, content: Content) {
+        let (position, remembers) = (self.position(time - 1), self.remembers(time));
+        if let Some(entry) =
+            self.entries.get_mut(position).filter(|entry| entry.time == time && entry.content.is_none())
+        {
+            self.remembered_bytes += if remembers { content.bytes() } else { 0 };
+            entry.content = Some(content);
+        }
+    }
+
+    /// Forgets what `remember` does not cover, among the batches `times` that came after `since`.
+    /// The latest batch is always remembered.
+    pub fn forget(&mut self, times: &Times, since: i64, remember: Remember) {
+        let Some(latest) = times.last() else { return };
+        let mut forgotten = self.forgotten.max(times.up_to(latest - remember.time).filter(|time| *time > since));
+        for entry in self.entries.range(self.position(self.forgotten.unwrap_or(i64::MIN))..) {
+            if Some(entry.time) > forgotten && (self.remembered_bytes <= remember.bytes || entry.time == latest) {
+                break;
+            }
+            self.remembered_bytes = self.remembered_bytes.saturating_sub(entry.bytes());
+            forgotten = forgotten.max(Some(entry.time));
+        }
+        self.forgotten = forgotten;
+    }
+
+    /// Drops the forgotten batches up to `time`, and returns the time up to which that was.
+    pub fn trim(&mut self, time: i64) -> i64 {
+        let time = time.min(self.forgotten.unwrap_or(i64::MIN));
+        self.entries.drain(..self.position(time));
+        time
+    }
+
+    /// Lets go of the forgotten rows in `(after, until]`, which the source can give again.
+    pub fn unload(&mut self, after: i64, until: i64) {
+        let (start, end) = (self.position(after), self.position(until.min(self.forgotten.unwrap_or(i64::MIN))));
+        self.entries.range_mut(start..end.max(start)).for_each(|entry| entry.content = None);
+    }
+}

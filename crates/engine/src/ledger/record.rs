@@ -1,0 +1,250 @@
+//! The records of the log, and what each does to the ledger.
+//!
+//! Applying a record cannot fail and reads nothing but the ledger, so recovery repeats it exactly. A
+//! record about an object that was dropped in the meantime does nothing.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tidemill_connectors::source::Cut;
+use tidemill_plan::sql::ObjectKind;
+use tidemill_state::{Journal, Rows, Snapshot};
+use tidemill_store::Chunk;
+
+use super::{Accepted, Content, Key, Ledger, QueryLedger, SinkLedger, Stored, StreamLedger};
+use crate::Id;
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Record {
+    /// Sets the batch interval, and moves the clock forward to `time` with no batch.
+    Clock {
+        folder_id: u64,
+        interval: i64,
+        time: i64,
+    },
+    Input {
+        stream: Id,
+        content: Content,
+        key: Option<Key>,
+    },
+    Batch(BatchRecord),
+    /// The effects of one request.
+    Changes(Vec<Change>),
+    Journal {
+        query: Id,
+        time: i64,
+        journal: Journal,
+    },
+    Staged {
+        sink: Id,
+        through: i64,
+        ticket: Value,
+    },
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct BatchRecord {
+    pub time: i64,
+    /// Whether batches before this one were skipped.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub after_gap: bool,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub takes: BTreeMap<Id, Take>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub cuts: BTreeMap<Id, Cut>,
+}
+
+/// How many of a stream's waiting rows a batch takes.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Take {
+    pub rows: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Change {
+    /// Creates an object, or changes its definition and keeps its data.
+    Define {
+        id: Id,
+        stored: Stored,
+    },
+    Drop {
+        id: Id,
+    },
+    StartSink {
+        id: Id,
+        after: i64,
+    },
+    LoadTable {
+        id: Id,
+        rows: Rows,
+    },
+    Insert {
+        stream: Id,
+        rows: Rows,
+    },
+    Pause {
+        id: Id,
+        after: i64,
+    },
+    Resume {
+        id: Id,
+        skip: Option<i64>,
+    },
+    /// The state of a query's new definition, which takes over after the batch at `time`.
+    SetState {
+        id: Id,
+        time: i64,
+        snapshot: Arc<Snapshot>,
+    },
+}
+
+impl Ledger {
+    /// For input, says what was accepted and whether that was by an earlier record.
+    pub fn apply(&mut self, record: Record) -> Option<(Accepted, bool)> {
+        match record {
+            Record::Clock { folder_id, interval, time } => {
+                (self.folder_id, self.interval, self.time) = (folder_id, interval, time.max(self.time));
+            }
+            Record::Input { stream, content, key } => {
+                return Some(self.streams.get_mut(&stream)?.accept(content, key, self.time));
+            }
+            Record::Batch(batch) => self.add_batch(batch),
+            Record::Changes(changes) => changes.into_iter().for_each(|change| self.change(change).unwrap_or_default()),
+            Record::Journal { query, time, journal } => {
+                self.queries.get_mut(&query).filter(|query| time > query.snapshot_time)?.journals.insert(time, journal);
+            }
+            Record::Staged { sink, through, ticket } => {
+                *self.sinks.get_mut(&sink)? = SinkLedger { committed: through, ticket: Some(ticket) };
+            }
+        }
+        None
+    }
+
+    fn add_batch(&mut self, BatchRecord { time, after_gap, takes, mut cuts }: BatchRecord) {
+        if after_gap {
+            self.gaps.push((self.time, time));
+        }
+        self.time = time;
+        self.batches.push(time);
+        for (id, stream) in &mut self.streams {
+            stream.keys.expire(time);
+            takes.get(id).inspect(|take| stream.take(time, take.rows as usize));
+            cuts.remove(id).into_iter().for_each(|cut| stream.add_cut(time, cut));
+            if stream.feed.get(time).is_some() {
+                self.last_input = time;
+            }
+        }
+    }
+
+    fn change(&mut self, change: Change) -> Option<()> {
+        let time = self.time;
+        match change {
+            Change::Define { id, stored } => {
+                self.last_id = self.last_id.max(id);
+                match stored.kind {
+                    ObjectKind::Stream => {
+                        _ = self
+                            .streams
+                            .entry(id)
+                            .or_insert_with(|| StreamLedger { created: time, ..Default::default() })
+                    }
+                    ObjectKind::Query => _ = self.queries.entry(id).or_insert_with(|| QueryLedger::new(time)),
+                    ObjectKind::Table => _ = self.tables.entry(id).or_default(),
+                    ObjectKind::View | ObjectKind::Function | ObjectKind::Sink => {}
+                }
+                self.definitions.insert(id, stored);
+            }
+            Change::Drop { id } => {
+                self.definitions.remove(&id);
+                self.streams.remove(&id);
+                self.tables.remove(&id);
+                self.queries.remove(&id);
+                self.sinks.remove(&id);
+            }
+            Change::StartSink { id, after } => _ = self.sinks.insert(id, SinkLedger { committed: after, ticket: None }),
+            Change::LoadTable { id, rows } => self.tables.get_mut(&id)?.put_version(time + 1, rows),
+            Change::Insert { stream, rows } => {
+                _ = self.streams.get_mut(&stream)?.accept(Content { rows, rejected: Vec::new() }, None, time)
+            }
+            Change::Pause { id, after } => _ = self.queries.get_mut(&id)?.paused_after.get_or_insert(after),
+            Change::Resume { id, skip } => {
+                let query = self.queries.get_mut(&id)?;
+                query.paused_after = None;
+                *query.skips.entry(skip?).or_default() += 1;
+                query.journals.remove(&skip?);
+            }
+            Change::SetState { id, time, snapshot } => {
+                let query = self.queries.get_mut(&id)?;
+                (query.snapshot, query.done) = (snapshot, query.done.max(time));
+                query.journals.clear();
+                query.skips.clear();
+                query.saved_at(time);
+            }
+        }
+        Some(())
+    }
+}
+
+impl StreamLedger {
+    fn accept(&mut self, content: Content, key: Option<Key>, time: i64) -> (Accepted, bool) {
+        if let Some(earlier) = key.and_then(|key| self.keys.get(key)) {
+            return (earlier, true);
+        }
+        let rows = Chunk::total_rows(&content.rows) as u64;
+        self.accepted += rows;
+        let accepted = Accepted { rows, total: self.accepted };
+        key.into_iter().for_each(|key| self.keys.insert(key, time, accepted));
+        if !content.is_empty() {
+            self.waiting_bytes += content.bytes();
+            self.waiting.push_back(content);
+        }
+        (accepted, false)
+    }
+
+    fn take(&mut self, time: i64, mut most: usize) {
+        let mut batch = Content::default();
+        while let Some(Content { rows, rejected }) = self.waiting.pop_front() {
+            let rest = Chunk::page(&rows, most, usize::MAX);
+            batch.rows.extend(Chunk::page(&rows, 0, most));
+            batch.rejected.extend(rejected);
+            most = most.saturating_sub(Chunk::total_rows(&rows));
+            if !rest.is_empty() {
+                self.waiting.push_front(Content { rows: rest, rejected: Vec::new() });
+                break;
+            }
+        }
+        let bytes = batch.bytes();
+        self.waiting_bytes = if self.waiting.is_empty() { 0 } else { self.waiting_bytes.saturating_sub(bytes) };
+        if !batch.is_empty() {
+            self.count(&batch);
+            self.feed.push(time, Some(batch), bytes);
+        }
+    }
+
+    fn add_cut(&mut self, time: i64, Cut { range, bytes, set, unset }: Cut) {
+        unset.iter().for_each(|key| _ = self.position.remove(key));
+        self.position.extend(set);
+        if let Some(range) = range {
+            self.ranges.insert(time, Arc::new(range));
+            self.feed.push(time, None, bytes);
+        }
+    }
+
+    /// How many waiting rows a batch takes, to stay near `bytes` without splitting a request.
+    pub fn rows_within(&self, mut bytes: u64) -> u64 {
+        if self.waiting_bytes <= bytes {
+            return u64::MAX;
+        }
+        let fits = |content: &&Content| {
+            let had_room = bytes > 0;
+            bytes = bytes.saturating_sub(content.bytes());
+            had_room
+        };
+        self.waiting.iter().take_while(fits).map(|content| Chunk::total_rows(&content.rows) as u64).sum()
+    }
+}

@@ -1,0 +1,34 @@
+//! The clock, each query's batch loop, checkpoints and recovery.
+//!
+//! Everything durable is in one value, the *ledger*. It changes by records that are logged first,
+//! and by results that follow from those records, so a checkpoint of it plus the log after it gives
+//! it back. Each query and sink is a thread that follows the ledger at its own pace.
+//!
+//! The API blocks. Call it from threads that may.
+
+mod backfill;
+mod catalog;
+mod config;
+mod core;
+mod engine;
+mod ingest;
+mod inputs;
+mod ledger;
+mod results;
+mod shared;
+mod sql;
+mod status;
+mod workers;
+
+pub use backfill::Progress;
+pub use config::{Clock, Config};
+pub use engine::Engine;
+pub use ingest::{Post, Receipt};
+pub use results::{Batches, ResultBatch};
+pub use shared::STACK_BYTES;
+pub use sql::{Origin, Reply};
+pub use status::columns;
+pub use tokio_util::sync::CancellationToken;
+
+/// Tells catalog objects apart. A number is never used twice.
+type Id = u64;

@@ -1,0 +1,113 @@
+//! Reading a query's remembered results.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, new_null_array};
+use arrow::datatypes::SchemaRef;
+use tidemill_plan::sql::{Name, ObjectKind};
+use tidemill_plan::{Kind, Result};
+use tidemill_state::Rows;
+use tidemill_store::Chunk;
+use tokio::sync::watch;
+
+use crate::Engine;
+use crate::core::Core;
+use crate::ledger::QueryLedger;
+
+/// One answer has at most this many batches, and stops at the one that passes this many bytes.
+const MOST_BATCHES: usize = 10_000;
+const MOST_BYTES: usize = 64 << 20;
+
+pub struct ResultBatch {
+    /// `None` if the query has had no such batch yet.
+    pub time: Option<i64>,
+    pub schema: SchemaRef,
+    rows: Rows,
+}
+
+pub struct Batches {
+    pub schema: SchemaRef,
+    pub batches: Vec<ResultBatch>,
+    /// The stretches among them that were skipped, as the batch times before and after each.
+    pub gaps: Vec<(i64, i64)>,
+    /// Whether there are later batches that did not fit this answer.
+    pub has_more: bool,
+    /// Changes when the query has a newer batch, and closes when the query is dropped.
+    pub newer: watch::Receiver<()>,
+}
+
+/// `batch` under `schema`, by name. What it lacks, or has in a type that does not convert, is NULL.
+pub(crate) fn by_name(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    let columns = schema.fields().iter().map(|field| {
+        let column =
+            batch.column_by_name(field.name()).and_then(|column| arrow::compute::cast(column, field.data_type()).ok());
+        column.unwrap_or_else(|| new_null_array(field.data_type(), batch.num_rows()))
+    });
+    Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect())?)
+}
+
+impl ResultBatch {
+    pub fn total_rows(&self) -> usize {
+        Chunk::total_rows(&self.rows)
+    }
+
+    /// A page of the rows, in the columns that the query has now.
+    pub fn rows(&self, offset: usize, limit: usize) -> Result<Vec<RecordBatch>> {
+        Chunk::page(&self.rows, offset, limit).iter().map(|chunk| by_name(&chunk.load()?, &self.schema)).collect()
+    }
+}
+
+impl Engine {
+    fn with_query<T>(
+        &self,
+        name: &str,
+        read: impl FnOnce(&Core, crate::Id, &QueryLedger, SchemaRef) -> Result<T>,
+    ) -> Result<T> {
+        let name = Name::new(name);
+        self.shared.await_replay(self.shared.catalog().find(ObjectKind::Query, &name)?.id)?;
+        let core = self.shared.core.lock();
+        let object = core.catalog.find(ObjectKind::Query, &name)?;
+        let found = core.ledger.queries.get(&object.id).zip(object.schema());
+        let (ledger, schema) = found.ok_or_else(|| Kind::Internal.error(format!("{object} has no results")))?;
+        read(&core, object.id, ledger, Arc::clone(schema))
+    }
+
+    /// The query's latest batch, or the latest that had rows.
+    pub fn result(&self, query: &str, nonempty: bool) -> Result<ResultBatch> {
+        self.with_query(query, |_, _, ledger, schema| {
+            let latest = if nonempty {
+                ledger.last_rows.clone()
+            } else {
+                ledger.times.last().map(|time| (time, ledger.feed.rows_at(time)))
+            };
+            let (time, rows) = latest.unzip();
+            Ok(ResultBatch { time, schema, rows: rows.unwrap_or_default() })
+        })
+    }
+
+    /// The query's batches after the time `after`, or all that it remembers.
+    pub fn batches(&self, query: &str, after: Option<i64>) -> Result<Batches> {
+        self.with_query(query, |core, id, ledger, schema| {
+            if let Some((after, forgotten)) =
+                after.zip(ledger.feed.forgotten).filter(|(after, forgotten)| after < forgotten)
+            {
+                return Err(Kind::Forgotten
+                    .error(format!("some batches of {query} after {after} are forgotten"))
+                    .hint(format!("ask for those after {forgotten}, or create the query with a longer remember")));
+            }
+            let after = after.or(ledger.feed.forgotten).unwrap_or(i64::MIN);
+            let (mut batches, mut bytes) = (Vec::new(), 0);
+            let mut times = ledger.times.between(after, i64::MAX).peekable();
+            while let Some(time) = times.next_if(|_| batches.len() < MOST_BATCHES && bytes < MOST_BYTES) {
+                let rows = ledger.feed.rows_at(time);
+                bytes += Chunk::total_bytes(&rows);
+                batches.push(ResultBatch { time: Some(time), schema: Arc::clone(&schema), rows });
+            }
+            let covered = after.max(ledger.created).saturating_add(1)
+                ..=batches.last().and_then(|batch| batch.time).unwrap_or(after);
+            let gaps = core.ledger.gaps.iter().copied().filter(|(_, resumed)| covered.contains(resumed)).collect();
+            let live = core.live.get(&id).ok_or_else(|| Kind::Unavailable.error(format!("{query} is starting")))?;
+            Ok(Batches { has_more: times.peek().is_some(), newer: live.published.subscribe(), schema, batches, gaps })
+        })
+    }
+}

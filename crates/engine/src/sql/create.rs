@@ -1,0 +1,176 @@
+//! `CREATE` and `DROP`. Creating what is there already changes nothing.
+
+use std::sync::Arc;
+
+use tidemill_plan::flow::{Op, Rules};
+use tidemill_plan::sql::{Create, Definition, Extent, Name, ObjectKind};
+use tidemill_plan::{Error, Kind, Result};
+use tidemill_state::{Circuit, Snapshot};
+
+use super::Request;
+use crate::Id;
+use crate::catalog::{Body, Builder, Object};
+use crate::ledger::{Change, Stored};
+
+/// Whether `new` says what `old` says. A stream may have gained columns since it was created.
+fn repeats(old: &Create, new: &Create) -> bool {
+    match (&old.definition, &new.definition) {
+        (Definition::Stream { columns: has }, Definition::Stream { columns: wants }) => {
+            !wants.is_empty() && has.starts_with(wants) && old.options == new.options
+        }
+        _ => old == new,
+    }
+}
+
+impl Request<'_> {
+    pub(super) fn create(&mut self, mut create: Create, or_replace: bool, if_not_exists: bool) -> Result<()> {
+        let kind = create.kind();
+        let resets = kind == ObjectKind::Query
+            && create.options.choice("state", &[("keep", false), ("reset", true)])? == Some(true);
+        if kind == ObjectKind::Query {
+            create.options.remove("state");
+        }
+        let Some(old) = self.catalog.named(kind, &create.name.text).cloned() else {
+            self.last_id += 1;
+            return self.define(self.last_id, create);
+        };
+        let is_same = repeats(&old.create, &create)
+            && (!or_replace || kind != ObjectKind::Query || self.rules() == old.stored.rules);
+        if old.kind() == kind && (is_same || (if_not_exists && !or_replace)) {
+            self.repeated.insert(old.id);
+            return Ok(());
+        }
+        let conflict = |message: String| Kind::Conflict.error(message).at(create.name.place);
+        match kind {
+            _ if old.kind() != kind => Err(conflict(format!("{old} has that name"))),
+            ObjectKind::Query if or_replace => self.replace(&old, create, resets),
+            ObjectKind::View | ObjectKind::Function | ObjectKind::Table if or_replace => {
+                self.drop_object(old.id, false).map_err(|error| error.at(create.name.place))?;
+                self.create(create, false, false)
+            }
+            _ => Err(conflict(format!("{old} exists with another definition")).hint(match kind {
+                ObjectKind::Stream => "use ALTER STREAM to add a column, or drop it first",
+                ObjectKind::Sink => "drop it first",
+                _ => "use CREATE OR REPLACE",
+            })),
+        }
+    }
+
+    fn rules(&self) -> Rules {
+        if self.shared.config().incremental { Rules::Incremental1 } else { Rules::Plain }
+    }
+
+    /// Plans a definition against the catalog as it is now.
+    pub(super) fn build(&mut self, id: Id, create: Create) -> Result<Object> {
+        let (kind, rules) = (create.kind(), self.rules());
+        let mut stored = Stored {
+            kind,
+            sql: String::new(),
+            uses: Default::default(),
+            widths: Default::default(),
+            rules,
+            columns: None,
+        };
+        if let Definition::ExternalTable(body) = &create.definition {
+            stored.columns = Some(self.columns_of_external(id, body)?);
+        }
+        let built_in = &self.shared.environment.session;
+        let name = &create.name.text;
+        let is_built_in = built_in.scalar_functions().contains_key(name)
+            || built_in.aggregate_functions().contains_key(name)
+            || built_in.window_functions().contains_key(name);
+        if kind == ObjectKind::Function && is_built_in {
+            return Err(Kind::Conflict.error(format!("{name} is a built-in function")).at(create.name.place));
+        }
+        let builder = Builder { environment: &self.shared.environment, catalog: &self.catalog };
+        let object = builder.build(id, create, stored, &Default::default())?;
+        if let (Some(query), Definition::Query(select)) = (object.query(), &object.create.definition) {
+            let time = self.shared.core.lock().ledger.time;
+            let checked =
+                Circuit::new(Arc::clone(&query.flow), self.compute.clone(), &Snapshot::default())?.check(time);
+            checked.map_err(|error| select.locate(error))?;
+            if query.flow.nodes.iter().any(|node| matches!(node.op, Op::Window(Extent::Running))) {
+                self.warnings.push(format!("{object} keeps every row of a RUNNING relation, so its state and its batches grow without bound; SLIDING would bound them"));
+            }
+        }
+        let warning = object.stream().and_then(|stream| stream.pull()?.warning());
+        self.warnings.extend(warning.map(|warning| format!("{object}: {warning}")));
+        Ok(object)
+    }
+
+    pub(super) fn install(&mut self, object: Object) {
+        // What fills the object comes after what defines it.
+        let filled =
+            self.changes.iter().position(|change| matches!(change, Change::LoadTable { id, .. } if *id == object.id));
+        self.changes.insert(
+            filled.unwrap_or(self.changes.len()),
+            Change::Define { id: object.id, stored: object.stored.clone() },
+        );
+        Arc::make_mut(&mut self.catalog).insert(Arc::new(object));
+    }
+
+    fn define(&mut self, id: Id, create: Create) -> Result<()> {
+        let object = self.build(id, create)?;
+        if let Body::Sink { query } = object.body {
+            self.start_sink(&object, query)?;
+        }
+        self.install(object);
+        Ok(())
+    }
+
+    fn start_sink(&mut self, sink: &Object, query: Id) -> Result<()> {
+        let from_latest = sink.create.options.choice("start", &[("oldest", false), ("latest", true)])? == Some(true);
+        let Some(source) = self.catalog.get(query) else { return Ok(()) };
+        let unusable =
+            |error: Error| if error.kind == Kind::Storage { Error { kind: Kind::Request, ..error } } else { error };
+        self.shared.open_sink(sink, source)?.discard_staged().map_err(unusable)?;
+        let (after, forgotten) = self.shared.update(|core| {
+            core.pinned = true;
+            match core.ledger.queries.get(&query) {
+                Some(query) if from_latest => (query.done, None),
+                Some(query) => (query.feed.forgotten.unwrap_or(query.created), query.feed.forgotten),
+                None => (core.ledger.time, None),
+            }
+        });
+        let warning = forgotten
+            .map(|time| format!("{sink} starts after {time} ms, since {source} has forgotten its batches up to there"));
+        self.warnings.extend(warning);
+        self.changes.push(Change::StartSink { id: sink.id, after });
+        Ok(())
+    }
+
+    /// The object, or `None` if it is missing and may be.
+    pub(super) fn find(&self, kind: ObjectKind, name: &Name, if_exists: bool) -> Result<Option<Arc<Object>>> {
+        if if_exists && self.catalog.named(kind, &name.text).is_none() {
+            return Ok(None);
+        }
+        self.catalog.find(kind, name).cloned().map(Some)
+    }
+
+    pub(super) fn drop_named(&mut self, kind: ObjectKind, name: &Name, if_exists: bool, cascade: bool) -> Result<()> {
+        let Some(object) = self.find(kind, name, if_exists)? else { return Ok(()) };
+        // A sink that `POST /v1/queries` made is a part of its query, and `DELETE` takes both.
+        let own_sink = self.catalog.named(ObjectKind::Sink, &name.text).filter(|sink| sink.inputs() == [object.id]);
+        if let Some(sink) = own_sink.map(|sink| sink.id) {
+            self.drop_object(sink, false)?;
+        }
+        self.drop_object(object.id, cascade).map_err(|error| error.at(name.place))
+    }
+
+    fn drop_object(&mut self, id: Id, cascade: bool) -> Result<()> {
+        let Some(object) = self.catalog.get(id).cloned() else { return Ok(()) };
+        let users: Vec<Arc<Object>> = self.catalog.users(id).cloned().collect();
+        if !users.is_empty() && !cascade {
+            let names: Vec<String> = users.iter().map(ToString::to_string).collect();
+            let error = Kind::Conflict.error(format!("{object} is used by {}", names.join(", ")));
+            return Err(error.hint("drop those first, or drop it with CASCADE"));
+        }
+        users.iter().try_for_each(|user| self.drop_object(user.id, true))?;
+        if object.kind() == ObjectKind::Sink {
+            self.dropped_sinks.push(id);
+        }
+        self.changes.push(Change::Drop { id });
+        Arc::make_mut(&mut self.catalog).remove(id);
+        Ok(())
+    }
+}

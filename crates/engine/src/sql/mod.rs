@@ -1,0 +1,184 @@
+//! Runs the statements of one request. Their effects are gathered on a private copy of the catalog
+//! and logged as one record, so they take hold together between two batches, or not at all.
+
+mod alter;
+mod create;
+mod external;
+mod replace;
+mod select;
+mod show;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Schema, SchemaRef};
+use parking_lot::MutexGuard;
+use tidemill_plan::sql::{Action, Statement};
+use tidemill_plan::{Error, Kind, Result};
+use tidemill_state::Compute;
+use tokio_util::sync::CancellationToken;
+
+use crate::catalog::Catalog;
+use crate::core::{Core, Health};
+use crate::ledger::{Change, Ledger, Record};
+use crate::shared::{Shared, guarded, stopped};
+use crate::{Engine, Id};
+
+/// Where statements come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Request,
+    /// A script that is applied at every start. Its `INSERT`s into what it defines run only once.
+    Script,
+    /// A route that names its object in the URL, so that an unknown one is not a mistake in SQL.
+    Route,
+}
+
+/// The last statement's rows, and every statement's warnings.
+#[derive(Debug)]
+pub struct Reply {
+    pub schema: SchemaRef,
+    pub batches: Vec<RecordBatch>,
+    pub warnings: Vec<String>,
+}
+
+impl Reply {
+    fn none() -> Self {
+        Self { schema: Arc::new(Schema::empty()), batches: Vec::new(), warnings: Vec::new() }
+    }
+}
+
+impl From<RecordBatch> for Reply {
+    fn from(batch: RecordBatch) -> Self {
+        Self { schema: batch.schema(), batches: vec![batch], warnings: Vec::new() }
+    }
+}
+
+struct Request<'a> {
+    shared: &'a Arc<Shared>,
+    origin: Origin,
+    compute: Compute,
+    /// Held if the request may change the catalog.
+    exclusive: Option<MutexGuard<'a, ()>>,
+    catalog: Arc<Catalog>,
+    changes: Vec<Change>,
+    last_id: Id,
+    /// What a `CREATE` of this request found there already.
+    repeated: BTreeSet<Id>,
+    /// Queries whose error is cleared, and of those the ones whose state is loaded anew.
+    restarted: BTreeSet<Id>,
+    replaced: BTreeSet<Id>,
+    dropped_sinks: Vec<Id>,
+    wants_checkpoint: bool,
+    warnings: Vec<String>,
+}
+
+impl Engine {
+    /// `cancel` ends the request's SELECTs.
+    pub fn execute(&self, statements: Vec<Statement>, origin: Origin, cancel: &CancellationToken) -> Result<Reply> {
+        let shared = &self.shared;
+        let is_shared =
+            |statement: &Statement| statement.is_read() || matches!(statement.action, Action::Insert { .. });
+        let exclusive = (!statements.iter().all(is_shared)).then(|| shared.requests.lock());
+        let (catalog, last_id) = shared.update(|core| (Arc::clone(&core.catalog), core.ledger.last_id));
+        let mut request = Request {
+            shared,
+            origin,
+            compute: shared.compute(shared.config().parallelism, cancel.clone()),
+            exclusive,
+            catalog,
+            changes: Vec::new(),
+            last_id,
+            repeated: BTreeSet::new(),
+            restarted: BTreeSet::new(),
+            replaced: BTreeSet::new(),
+            dropped_sinks: Vec::new(),
+            wants_checkpoint: false,
+            warnings: Vec::new(),
+        };
+        let mut reply = Reply::none();
+        for Statement { action, place } in statements {
+            let is_mistake = |error: &Error| error.kind == Kind::NotFound && origin != Origin::Route;
+            let in_sql = |error: Error| {
+                Error { kind: if is_mistake(&error) { Kind::Sql } else { error.kind }, ..error }.at(place)
+            };
+            reply = guarded(|| request.run(action)).map_err(in_sql)?;
+        }
+        request.commit()?;
+        Ok(Reply { warnings: std::mem::take(&mut request.warnings), ..reply })
+    }
+}
+
+impl Request<'_> {
+    fn run(&mut self, action: Action) -> Result<Reply> {
+        match action {
+            Action::Create { create, or_replace, if_not_exists } => self.create(*create, or_replace, if_not_exists)?,
+            Action::Drop { kind, name, if_exists, cascade } => self.drop_named(kind, &name, if_exists, cascade)?,
+            Action::Pause { query, if_exists } => self.pause(&query, if_exists)?,
+            Action::Resume { query, if_exists, skip } => self.resume(&query, if_exists, skip)?,
+            Action::AddColumn { stream, if_exists, if_not_exists, column } => {
+                self.add_column(&stream, if_exists, if_not_exists, *column)?
+            }
+            Action::Refresh { table, if_exists } => self.refresh(&table, if_exists)?,
+            Action::Checkpoint => self.wants_checkpoint = true,
+            Action::Insert { into, body } => return self.insert(&into, &body),
+            Action::Select(body) => return self.select(&body),
+            Action::Show(kind) => return self.show(kind),
+            Action::ShowCreate { kind, name } => return self.show_create(kind, &name),
+            Action::Describe(name) => return self.describe(&name),
+            Action::ExplainQuery { query, analyze } => return self.explain(&query, analyze),
+        }
+        Ok(Reply::none())
+    }
+
+    /// Reads the ledger as it would be with this request's changes so far.
+    fn view<T>(&self, read: impl FnOnce(&Ledger, &Core) -> T) -> T {
+        let core = self.shared.core.lock();
+        if self.changes.is_empty() {
+            return read(&core.ledger, &core);
+        }
+        let mut ledger = core.ledger.clone();
+        ledger.apply(Record::Changes(self.changes.clone()));
+        read(&ledger, &core)
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        let shared = self.shared;
+        if !self.changes.is_empty() {
+            if shared.core.lock().stopping {
+                return Err(stopped());
+            }
+            shared.flush_sinks(&self.dropped_sinks)?;
+            if !self.replaced.is_empty() {
+                // No replay may ever need the old definitions, so their results must be saved first.
+                shared.checkpoint_twice()?;
+            }
+            let record = vec![Record::Changes(std::mem::take(&mut self.changes))];
+            if self.exclusive.is_none() {
+                return shared.commit(record, None).map(drop);
+            }
+            let between_batches = shared.clock.lock();
+            shared.commit(record, Some(Arc::clone(&self.catalog)))?;
+            drop(between_batches);
+            for id in &self.replaced {
+                let runner = shared.core.lock().live.get(id).and_then(|live| live.runner.clone());
+                runner.inspect(|runner| *runner.working.lock() = None);
+            }
+            self.restarted.iter().for_each(|id| shared.set_health(*id, Health::Sound));
+            shared.staff()?;
+        }
+        if self.wants_checkpoint { shared.checkpoint_fully() } else { Ok(()) }
+    }
+}
+
+impl Drop for Request<'_> {
+    fn drop(&mut self) {
+        if self.exclusive.is_some() {
+            self.shared.update(|core| {
+                core.pinned = false;
+                std::mem::take(&mut core.held).into_iter().for_each(|id| core.wake(id));
+            });
+        }
+    }
+}

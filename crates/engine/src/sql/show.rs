@@ -1,0 +1,93 @@
+//! `SHOW`, `DESCRIBE` and `EXPLAIN QUERY`.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray};
+use tidemill_connectors::write::type_name;
+use tidemill_plan::sql::{Name, ObjectKind};
+use tidemill_plan::{Kind, Result};
+use tidemill_state::Figures;
+
+use super::{Reply, Request};
+use crate::catalog::Object;
+use crate::status::status;
+
+fn text<S: AsRef<str>>(values: impl IntoIterator<Item = Option<S>>) -> ArrayRef {
+    Arc::new(values.into_iter().collect::<StringArray>())
+}
+
+fn reply<'a>(columns: impl IntoIterator<Item = (&'a str, ArrayRef)>) -> Result<Reply> {
+    Ok(RecordBatch::try_from_iter_with_nullable(columns.into_iter().map(|(name, column)| (name, column, true)))?.into())
+}
+
+impl Request<'_> {
+    pub(super) fn show(&self, kind: ObjectKind) -> Result<Reply> {
+        let (texts, counts): (&[&str], &[&str]) = match kind {
+            ObjectKind::Stream => (&["name", "connector", "state", "error"], &["rows", "rejected"]),
+            ObjectKind::Query => (&["name", "state", "error", "sql"], &[]),
+            ObjectKind::Sink => (&["name", "query", "connector", "state", "error"], &[]),
+            ObjectKind::Table => (&["name"], &["rows"]),
+            ObjectKind::View | ObjectKind::Function => (&["name", "sql"], &[]),
+        };
+        let all: Vec<_> = self.view(|ledger, core| {
+            self.catalog.of_kind(kind).map(|object| status(core, ledger, &self.catalog, object)).collect()
+        });
+        let texts = texts.iter().map(|name| (*name, text(all.iter().map(|status| status[name].as_str()))));
+        let count =
+            |name: &str| Arc::new(all.iter().map(|status| status[name].as_i64()).collect::<Int64Array>()) as ArrayRef;
+        reply(texts.chain(counts.iter().map(|name| (*name, count(name)))))
+    }
+
+    fn any(&self, name: &Name) -> Result<&Arc<Object>> {
+        let found = [ObjectKind::Stream, ObjectKind::Sink, ObjectKind::Function]
+            .iter()
+            .find_map(|kind| self.catalog.named(*kind, &name.text));
+        found.ok_or_else(|| {
+            let known = self.catalog.all().map(|object| object.name());
+            Kind::NotFound.error(format!("there is nothing named {name}")).suggest(&name.text, known).at(name.place)
+        })
+    }
+
+    pub(super) fn show_create(&self, kind: Option<ObjectKind>, name: &Name) -> Result<Reply> {
+        let object = kind.map_or_else(|| self.any(name), |kind| self.catalog.find(kind, name))?;
+        reply([("name", text([Some(object.name())])), ("sql", text([Some(&object.stored.sql)]))])
+    }
+
+    pub(super) fn describe(&self, name: &Name) -> Result<Reply> {
+        let object = self.any(name)?;
+        let schema = object
+            .schema()
+            .ok_or_else(|| Kind::Sql.error(format!("{object} has no columns")).hint("use SHOW CREATE"))?;
+        let fields = || schema.fields().iter();
+        reply([
+            ("name", text(fields().map(|field| Some(field.name())))),
+            ("type", text(fields().map(|field| Some(type_name(field.data_type()))))),
+            ("nullable", Arc::new(fields().map(|field| Some(field.is_nullable())).collect::<BooleanArray>())),
+        ])
+    }
+
+    pub(super) fn explain(&self, name: &Name, analyze: bool) -> Result<Reply> {
+        let object = self.catalog.find(ObjectKind::Query, name)?;
+        let lines = object.query().map(|query| query.flow.explain()).unwrap_or_default();
+        let mut columns = vec![
+            ("operator", text(lines.iter().map(|line| Some(&line.operator)))),
+            ("evaluation", text(lines.iter().map(|line| Some(line.evaluation)))),
+            ("state", text(lines.iter().map(|line| Some(&line.state).filter(|state| !state.is_empty())))),
+        ];
+        if analyze {
+            let nodes = self.shared.core.lock().live.get(&object.id).map(|live| live.nodes.clone()).unwrap_or_default();
+            let figures = || lines.iter().map(|line| nodes.get(line.node?));
+            let count = |pick: fn(&Figures) -> usize| {
+                Arc::new(figures().map(|node| Some(pick(node?) as i64)).collect::<Int64Array>()) as ArrayRef
+            };
+            let times = figures().map(|node| Some(node?.time.as_micros() as f64 / 1000.0)).collect::<Float64Array>();
+            columns.extend([
+                ("rows", count(|node| node.rows)),
+                ("time_ms", Arc::new(times)),
+                ("keys", count(|node| node.keys)),
+                ("bytes", count(|node| node.bytes)),
+            ]);
+        }
+        reply(columns)
+    }
+}

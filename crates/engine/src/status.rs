@@ -1,0 +1,108 @@
+//! What the API says about each object. Fields are added to these, and never taken away.
+
+use arrow::datatypes::Schema;
+use serde_json::{Map, Value, json};
+use tidemill_connectors::write::type_name;
+use tidemill_connectors::{sink, source};
+use tidemill_plan::Result;
+use tidemill_plan::sql::{Definition, Name, ObjectKind};
+use tidemill_store::Chunk;
+
+use crate::Engine;
+use crate::catalog::{Body, Catalog, Object, Query, Stream};
+use crate::core::{Core, Health};
+use crate::ledger::{Ledger, StreamLedger};
+
+/// How many of the files that must stay a status names.
+const NAMED_FILES: usize = 100;
+
+/// `[{"name", "type"}]`.
+pub fn columns(schema: &Schema) -> Value {
+    schema.fields().iter().map(|field| json!({"name": field.name(), "type": type_name(field.data_type())})).collect()
+}
+
+impl Engine {
+    pub fn statuses(&self, kind: ObjectKind) -> Vec<Value> {
+        let core = self.shared.core.lock();
+        core.catalog.of_kind(kind).map(|object| status(&core, &core.ledger, &core.catalog, object)).collect()
+    }
+
+    pub fn status(&self, kind: ObjectKind, name: &str) -> Result<Value> {
+        let core = self.shared.core.lock();
+        Ok(status(&core, &core.ledger, &core.catalog, core.catalog.find(kind, &Name::new(name))?))
+    }
+}
+
+/// `ledger` and `catalog` are those of `core`, or a request's view of them.
+pub(crate) fn status(core: &Core, ledger: &Ledger, catalog: &Catalog, object: &Object) -> Value {
+    let mut fields = Map::new();
+    let mut add =
+        |more: Option<Value>| fields.extend(more.and_then(|more| more.as_object().cloned()).unwrap_or_default());
+    let sql = if let Definition::Query(select) = &object.create.definition { &select.text } else { &object.stored.sql };
+    add(Some(json!({"name": object.name(), "sql": sql})));
+    add(object.schema().map(|schema| json!({"columns": columns(schema)})));
+    let state = match core.health(object.id) {
+        _ if ledger.queries.get(&object.id).is_some_and(|query| query.paused_after.is_some()) => "paused",
+        Health::Sound => "running",
+        Health::Retrying(_) => "retrying",
+        Health::Failed(..) => "failed",
+    };
+    let has_state = matches!(object.body, Body::Stream(_) | Body::Query(_) | Body::Sink { .. });
+    add(has_state.then(|| json!({"state": state, "error": core.health(object.id).error().map(ToString::to_string)})));
+    add(match &object.body {
+        Body::Stream(stream) => stream_status(core, ledger.streams.get(&object.id), object, stream),
+        Body::Query(query) => query_status(core, object, query),
+        Body::Table(_) => {
+            ledger.feed(object.id).map(|feed| json!({"rows": Chunk::total_rows(&feed.version_at(i64::MAX))}))
+        }
+        Body::Sink { query } => ledger.sinks.get(&object.id).map(|ledger| {
+            json!({
+                "query": catalog.get(*query).map(|query| query.name()),
+                "connector": sink::connector_name(&object.create.options),
+                "delivered_through_ms": ledger.committed,
+            })
+        }),
+        Body::View(_) | Body::Function(_) => None,
+    });
+    Value::Object(fields)
+}
+
+fn stream_status(core: &Core, ledger: Option<&StreamLedger>, object: &Object, stream: &Stream) -> Option<Value> {
+    let ledger = ledger?;
+    let needed = stream.pull().into_iter().flat_map(|pull| ledger.ranges.values().flat_map(|range| pull.files(range)));
+    let mut needed: Vec<String> = needed.take(NAMED_FILES).collect();
+    needed.dedup();
+    Some(json!({
+        "connector": source::connector_name(&object.create.options),
+        "warning": stream.pull().and_then(|pull| pull.warning()),
+        "rows": ledger.rows,
+        "rejected": ledger.rejected,
+        "waiting_rows": ledger.accepted.saturating_sub(ledger.rows),
+        "backlog_bytes": ledger.waiting_bytes + core.backlog(object.id),
+        "released_through_ms": ledger.released,
+        "unreleased_files": needed,
+    }))
+}
+
+fn query_status(core: &Core, object: &Object, query: &Query) -> Option<Value> {
+    let (ledger, live) = (core.ledger.queries.get(&object.id)?, core.live.get(&object.id));
+    let nodes = live.map_or(&[][..], |live| &live.nodes);
+    let latest = live.and_then(|live| live.latest.as_ref()).filter(|batch| Some(batch.time) == ledger.times.last());
+    let holder =
+        core.limit(object.id).and_then(|(_, holder)| core.catalog.get(holder)).filter(|holder| holder.id != object.id);
+    Some(json!({
+        "waiting_for": holder.map(|holder| holder.name()),
+        "failed_at_ms": if let Health::Failed(_, time) = core.health(object.id) { Some(*time).filter(|time| *time >= 0) } else { None },
+        "period_ms": query.flow.result().period.ms(core.ledger.interval),
+        "lag_ms": core.ledger.batches.after(ledger.done).map_or(0, |_| core.ledger.time - ledger.done),
+        "state_keys": nodes.iter().map(|node| node.keys).sum::<usize>(),
+        "state_bytes": nodes.iter().map(|node| node.bytes).sum::<usize>(),
+        "latest_batch": ledger.times.last().map(|time| json!({
+            "time_ms": time,
+            "input_rows": latest.map(|batch| batch.input_rows),
+            "output_rows": Chunk::total_rows(&ledger.feed.rows_at(time)),
+            "processing_ms": latest.map(|batch| batch.processing.as_micros() as f64 / 1000.0),
+            "delay_ms": latest.and_then(|batch| batch.delay_ms),
+        })),
+    }))
+}

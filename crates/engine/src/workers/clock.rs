@@ -1,0 +1,186 @@
+//! Cuts batches: decides each one's input, and logs that before any query sees it.
+//!
+//! Planning moves the sources on, so a batch that is planned is kept until the log has taken it.
+//! Batch times only ever increase, whatever the wall clock does.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidemill_connectors::source::{Ask, rows_allowed};
+use tidemill_plan::Result;
+use tidemill_plan::units::{round_down, round_up};
+
+use crate::Id;
+use crate::catalog::{Catalog, Stream};
+use crate::core::{Core, Health};
+use crate::ledger::{BatchRecord, Record, Take};
+use crate::shared::{Shared, guarded};
+
+/// A stretch with nothing to do is skipped if it is longer than this.
+const SKIPPED_MS: i64 = 600_000;
+/// How many missed batches share one write to the log.
+const GROUP: usize = 1024;
+const RETRY: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Pulls {
+    Yes,
+    /// The batch takes only rows that were pushed.
+    No,
+}
+
+#[derive(Default)]
+pub(crate) struct Cutter {
+    unlogged: Vec<BatchRecord>,
+}
+
+impl Cutter {
+    pub fn unlogged(&self) -> usize {
+        self.unlogged.len()
+    }
+
+    /// The time of the last planned batch that has pulled input and is not logged yet.
+    pub fn last_input(&self) -> Option<i64> {
+        self.unlogged.iter().rfind(|batch| batch.cuts.values().any(|cut| cut.range.is_some())).map(|batch| batch.time)
+    }
+
+    pub fn next_time(&self, shared: &Shared) -> i64 {
+        let last = self.unlogged.last().map_or_else(|| shared.core.lock().ledger.time, |batch| batch.time);
+        round_up(last + 1, shared.config().batch_interval)
+    }
+
+    /// Plans the batch at `time`. A stream that no query reads keeps its input.
+    pub fn plan(&mut self, shared: &Shared, time: i64, pulls: Pulls) {
+        let (catalog, now, interval) = (shared.catalog(), shared.now(), shared.config().batch_interval);
+        let mut batch = BatchRecord { time, ..BatchRecord::default() };
+        for (id, stream) in catalog.streams().filter(|(id, _)| !catalog.readers(*id).is_empty()) {
+            let max_rows = stream.max_rate.map(|rate| rows_allowed(rate, time, interval));
+            let core = shared.core.lock();
+            let Some(pull) = stream.pull() else {
+                let waiting = core.ledger.streams.get(&id).filter(|stream| !stream.waiting.is_empty());
+                let rows = waiting
+                    .map(|stream| stream.rows_within(shared.config().batch_bytes()).min(max_rows.unwrap_or(u64::MAX)));
+                batch.takes.extend(rows.map(|rows| (id, Take { rows })));
+                continue;
+            };
+            let is_live = now.is_some_and(|now| now - time < interval);
+            let max_bytes = if is_live { fitted_bytes(shared, &core, id) } else { shared.config().batch_bytes() };
+            let was_sound = core.health(id).error().is_none();
+            drop(core);
+            if pulls == Pulls::No {
+                continue;
+            }
+            let cut = guarded(|| pull.cut(&Ask { time, interval, now, schema: &stream.schema, max_rows, max_bytes }));
+            if cut.is_err() || !was_sound {
+                shared.set_health(id, cut.as_ref().err().cloned().map_or(Health::Sound, Health::Retrying));
+            }
+            batch.cuts.extend(cut.ok().filter(|cut| cut.range.is_some() || !cut.unset.is_empty()).map(|cut| (id, cut)));
+        }
+        self.unlogged.push(batch);
+    }
+
+    pub fn log(&mut self, shared: &Shared) -> Result<()> {
+        if !self.unlogged.is_empty() {
+            shared.commit(self.unlogged.iter().cloned().map(Record::Batch).collect(), None)?;
+            self.unlogged.clear();
+        }
+        Ok(())
+    }
+
+    /// Cuts some of the batches that are due by `now`, oldest first.
+    fn advance(&mut self, shared: &Shared, now: i64) -> Result<()> {
+        self.log(shared)?;
+        let next = self.next_time(shared);
+        if let Some(resumes) = end_of_gap(shared, next, now) {
+            self.plan(shared, resumes, Pulls::Yes);
+            self.unlogged.iter_mut().for_each(|batch| batch.after_gap = true);
+        }
+        while self.unlogged.len() < GROUP && self.next_time(shared) <= now {
+            self.plan(shared, self.next_time(shared), Pulls::Yes);
+            // Whether a gap starts is judged between groups, so far behind they are kept short.
+            if now - next > SKIPPED_MS
+                && self
+                    .unlogged
+                    .last()
+                    .is_some_and(|batch| quiet_after(shared).is_some_and(|quiet| batch.time >= quiet))
+            {
+                break;
+            }
+        }
+        self.log(shared)
+    }
+}
+
+/// The rate controller: while a reader is behind, a batch gets what that reader can process in
+/// about an interval, less what it still has to do.
+fn fitted_bytes(shared: &Shared, core: &Core, id: Id) -> u64 {
+    let (most, interval) = (shared.config().batch_bytes(), shared.config().batch_interval as f64);
+    let readers = || core.running_readers(id).filter_map(|reader| core.live.get(&reader));
+    let is_busy = readers()
+        .any(|live| live.latest.as_ref().is_some_and(|batch| batch.processing.as_secs_f64() * 2000.0 > interval));
+    let backlog = core.backlog(id);
+    match readers().filter_map(|live| live.speed).reduce(f64::min) {
+        Some(speed) if is_busy || backlog > 0 => ((speed * interval) as u64).clamp(1, most).saturating_sub(backlog / 2),
+        _ => most.saturating_sub(backlog),
+    }
+}
+
+/// For each query, for how long after its last input its results can still change.
+fn lingering(catalog: &Catalog, id: Id, interval: i64, known: &mut BTreeMap<Id, i64>) -> i64 {
+    if let (None, Some(query)) = (known.get(&id), catalog.query(id)) {
+        let own = query.flow.reaches(interval, 0)[query.flow.root()] + query.flow.result().period.ms(interval);
+        let upstream = query.upstream().map(|input| lingering(catalog, input, interval, known)).max();
+        known.insert(id, own + upstream.unwrap_or(0));
+    }
+    known.get(&id).copied().unwrap_or(0)
+}
+
+/// The time after which nothing is left to expire, unless pushed rows are waiting for a batch.
+fn quiet_after(shared: &Shared) -> Option<i64> {
+    let (core, mut known) = (shared.core.lock(), BTreeMap::new());
+    let longest = core
+        .catalog
+        .queries()
+        .map(|(id, _)| lingering(&core.catalog, id, shared.config().batch_interval, &mut known))
+        .max();
+    (!core.has_waiting_rows()).then_some(core.ledger.last_input + longest.unwrap_or(0))
+}
+
+/// If the batches from `next` on can be skipped, the first one that cannot.
+fn end_of_gap(shared: &Shared, next: i64, now: i64) -> Option<i64> {
+    if now - next <= SKIPPED_MS || next <= quiet_after(shared)? {
+        return None;
+    }
+    let (catalog, interval) = (shared.catalog(), shared.config().batch_interval);
+    let mut resumes = round_down(now, interval);
+    let read = catalog.streams().filter(|(id, _)| !catalog.readers(*id).is_empty());
+    for pull in read.filter_map(|(_, stream): (Id, &Stream)| stream.pull()) {
+        let arrival = pull.next_arrival(now).unwrap_or(None);
+        resumes = resumes.min(arrival.map_or(i64::MAX, |arrival| round_up(arrival, interval)));
+    }
+    (resumes - next > SKIPPED_MS).then_some(resumes)
+}
+
+impl Shared {
+    /// The wall clock's thread.
+    pub(crate) fn follow_clock(self: Arc<Self>) {
+        let mut is_failing = false;
+        while let Some(now) = self.now().filter(|_| !self.halt.is_cancelled()) {
+            let mut cutter = self.clock.lock();
+            if self.core.lock().stopping {
+                return;
+            }
+            let advanced = cutter.advance(&self, now);
+            let next = cutter.next_time(&self);
+            parking_lot::MutexGuard::unlock_fair(cutter);
+            if let (Err(error), false) = (&advanced, is_failing) {
+                tracing::warn!("batches wait until they can be logged: {error}");
+            }
+            is_failing = advanced.is_err();
+            // The wait is bounded, as the wall clock can be set while we sleep.
+            let wait = Duration::from_millis((next - self.now().unwrap_or(now)).clamp(0, 1000) as u64);
+            self.clock_signal.wait(Some(if is_failing { RETRY } else { wait }));
+        }
+    }
+}

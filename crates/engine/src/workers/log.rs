@@ -1,0 +1,108 @@
+//! The one thread that writes the log. It syncs all waiting records together, and applies them to
+//! the ledger only then, in the log's order.
+
+use std::sync::{Arc, mpsc};
+
+use tidemill_plan::{Error, Result};
+use tidemill_store::{Encoded, Log};
+
+use crate::catalog::Catalog;
+use crate::ledger::{Accepted, Ledger, Record};
+use crate::shared::{Shared, stopped};
+
+/// After this much log, a checkpoint is due whatever the time, which bounds a restart's reading.
+const CHECKPOINT_AFTER_BYTES: u64 = 256 << 20;
+const MOST_IN_GROUP: usize = 1024;
+
+type Outcome = Option<(Accepted, bool)>;
+
+pub(crate) struct Append {
+    records: Vec<Record>,
+    encoded: Vec<Encoded>,
+    /// Takes over at the same moment as the records.
+    catalog: Option<Arc<Catalog>>,
+    reply: mpsc::SyncSender<Result<Outcome>>,
+}
+
+pub(crate) enum Job {
+    Append(Append),
+    /// Asks for a copy of the ledger, and the position in the log that it reflects.
+    Capture(mpsc::SyncSender<Result<(Ledger, u64)>>),
+    Stop,
+}
+
+impl Shared {
+    /// Makes `records` durable and applies them, all or none. Returns what the last one did.
+    pub(crate) fn commit(&self, records: Vec<Record>, catalog: Option<Arc<Catalog>>) -> Result<Outcome> {
+        let encoded = records.iter().map(Encoded::new).collect::<Result<_, _>>()?;
+        self.ask(|reply| Job::Append(Append { records, encoded, catalog, reply }))
+    }
+
+    pub(super) fn capture(&self) -> Result<(Ledger, u64)> {
+        self.ask(Job::Capture)
+    }
+
+    fn ask<T>(&self, job: impl FnOnce(mpsc::SyncSender<Result<T>>) -> Job) -> Result<T> {
+        let (reply, answer) = mpsc::sync_channel(1);
+        self.log.send(job(reply)).map_err(|_| stopped())?;
+        answer.recv().map_err(|_| stopped())?
+    }
+}
+
+pub(crate) fn write_log(shared: &Shared, mut log: Log, jobs: &mpsc::Receiver<Job>) {
+    let mut bytes = 0;
+    while let Ok(first) = jobs.recv() {
+        let (mut appends, mut captures) = (Vec::new(), Vec::new());
+        for job in std::iter::once(first).chain(jobs.try_iter().take(MOST_IN_GROUP)) {
+            match job {
+                Job::Append(append) => appends.push(append),
+                Job::Capture(reply) => captures.push(reply),
+                Job::Stop => return,
+            }
+        }
+        if !appends.is_empty() {
+            bytes += append_all(shared, &mut log, appends);
+        }
+        for reply in captures {
+            bytes = 0;
+            reply.send(log.roll().map(|()| (capture(shared), log.position())).map_err(Error::from)).ok();
+        }
+        if bytes > CHECKPOINT_AFTER_BYTES {
+            bytes = 0;
+            shared.update(|core| core.log_is_long = true);
+            shared.checkpoint_signal.raise();
+        }
+    }
+}
+
+fn append_all(shared: &Shared, log: &mut Log, appends: Vec<Append>) -> u64 {
+    let written =
+        log.append(&appends.iter().flat_map(|append| &append.encoded).collect::<Vec<_>>()).map_err(Error::from);
+    shared.update(|core| {
+        let time = core.ledger.time;
+        for Append { records, catalog, reply, .. } in appends {
+            let outcome = written.clone().map(|_| {
+                core.catalog = catalog.unwrap_or_else(|| Arc::clone(&core.catalog));
+                records.into_iter().fold(None, |_, record| core.ledger.apply(record))
+            });
+            reply.send(outcome).ok();
+        }
+        if core.ledger.time > time {
+            let catalog = Arc::clone(&core.catalog);
+            catalog.streams().for_each(|(id, _)| core.trim(id));
+            catalog.queries().filter(|(_, query)| query.upstream().next().is_none()).for_each(|(id, _)| core.wake(id));
+        }
+    });
+    written.unwrap_or(0)
+}
+
+fn capture(shared: &Shared) -> Ledger {
+    let mut core = shared.core.lock();
+    Arc::clone(&core.catalog).all().for_each(|object| core.trim(object.id));
+    let time = core.ledger.time;
+    for stream in core.ledger.streams.values_mut() {
+        let in_source = stream.feed.after(stream.saved).find(|entry| entry.content.is_none());
+        stream.saved = in_source.map_or(time, |entry| entry.time - 1);
+    }
+    core.ledger.clone()
+}

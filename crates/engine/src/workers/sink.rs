@@ -1,0 +1,127 @@
+//! A sink's loop: write the query's new results, log what was staged, publish it. After any error
+//! the sink is opened again and starts from what the log says.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use tidemill_connectors::sink::{self, Sink, SinkContext, Staged};
+use tidemill_plan::Result;
+use tidemill_state::Rows;
+use tidemill_store::Chunk;
+
+use super::{Backoff, Signal};
+use crate::Id;
+use crate::catalog::Object;
+use crate::core::{Core, Health};
+use crate::ledger::Record;
+use crate::shared::{Shared, guarded, stopped};
+
+/// A sink that is behind shares one log record among up to this many results and bytes.
+const ROUND_RESULTS: usize = 256;
+const ROUND_BYTES: usize = 32 << 20;
+
+/// The results to write next.
+struct Round {
+    results: Vec<(i64, Rows)>,
+    schema: SchemaRef,
+    flush: bool,
+}
+
+impl Shared {
+    pub(crate) fn open_sink(&self, sink: &Object, query: &Object) -> Result<Box<dyn Sink>> {
+        let id = format!("{:016x}-{}", self.core.lock().ledger.folder_id, sink.id);
+        let schema = query.schema().ok_or_else(stopped)?;
+        let context = SinkContext {
+            query: query.name(),
+            schema,
+            id: &id,
+            disk: &self.config().disk,
+            paths: &self.environment.paths,
+        };
+        sink::open(&sink.create.options, &context)
+    }
+
+    /// Has the sinks finish their open files, and waits for those that can.
+    pub(crate) fn flush_sinks(&self, sinks: &[Id]) -> Result<()> {
+        self.update(|core| {
+            for (_, live) in core.live.iter_mut().filter(|(id, _)| sinks.contains(id)) {
+                live.wants_saving = true;
+                live.signal.raise();
+            }
+        });
+        let is_flushed = |core: &Core, id: &Id| {
+            core.live.get(id).is_none_or(|live| !live.wants_saving || live.health.error().is_some())
+        };
+        self.wait_until(|core| sinks.iter().all(|id| is_flushed(core, id)))
+    }
+}
+
+pub(super) fn follow(shared: &Shared, id: Id, query: Id, signal: &Signal) {
+    let mut backoff = Backoff::default();
+    while let Err(error) = guarded(|| deliver(shared, id, query, signal, &mut backoff)) {
+        if shared.halt.is_cancelled() {
+            return;
+        }
+        shared.set_health(id, Health::Retrying(error));
+        shared.update(|core| core.live.get_mut(&id).map(|live| live.reached = None));
+        if !backoff.wait(shared, id) {
+            return;
+        }
+    }
+}
+
+/// Returns when the sink is dropped or the engine halts.
+fn deliver(shared: &Shared, id: Id, query: Id, signal: &Signal, backoff: &mut Backoff) -> Result<()> {
+    let (catalog, ledger) = shared.update(|core| (Arc::clone(&core.catalog), core.ledger.sinks.get(&id).cloned()));
+    let (Some(object), Some(source), Some(ledger)) = (catalog.get(id), catalog.get(query), ledger) else {
+        return Ok(());
+    };
+    let mut sink = shared.open_sink(object, source)?;
+    drop(catalog);
+    ledger.ticket.iter().try_for_each(|ticket| sink.publish(ticket))?;
+    sink.discard_staged()?;
+    let mut written = ledger.committed;
+    while !shared.halt.is_cancelled() {
+        let Some(Round { results, schema, flush }) = next_round(&shared.core.lock(), id, query, written) else { break };
+        for (time, rows) in &results {
+            let batches: Vec<_> = rows.iter().map(Chunk::load).collect::<Result<_, _>>()?;
+            // A result from before the query was replaced keeps the columns that it had.
+            sink.write(*time, batches.first().map_or(&schema, |batch| batch.schema_ref()), &batches)?;
+            written = *time;
+        }
+        let staged = sink.stage(flush)?;
+        if let Some(Staged { through, ticket: Some(ticket) }) = &staged {
+            shared.insist(id, &Record::Staged { sink: id, through: *through, ticket: ticket.clone() })?;
+            sink.publish(ticket)?;
+        }
+        shared.update(|core| {
+            if let Some((ledger, live)) = core.ledger.sinks.get_mut(&id).zip(core.live.get_mut(&id)) {
+                (ledger.committed, ledger.ticket) = (staged.map_or(ledger.committed, |staged| staged.through), None);
+                (live.reached, live.health) = (Some(written), Health::Sound);
+                live.wants_saving &= !flush;
+            }
+            core.moved(id);
+        });
+        *backoff = Backoff::default();
+        if results.is_empty() {
+            signal.wait(None);
+        }
+    }
+    Ok(())
+}
+
+fn next_round(core: &Core, id: Id, query: Id, written: i64) -> Option<Round> {
+    let ledger = core.ledger.queries.get(&query)?;
+    let (mut results, mut bytes) = (Vec::new(), 0);
+    for time in ledger.times.between(written, i64::MAX).take(ROUND_RESULTS) {
+        let rows = ledger.feed.rows_at(time);
+        bytes += Chunk::total_bytes(&rows);
+        results.push((time, rows));
+        if bytes > ROUND_BYTES {
+            break;
+        }
+    }
+    let is_last = results.last().is_none_or(|(time, _)| Some(*time) == ledger.times.last());
+    let schema = Arc::clone(core.catalog.get(query)?.schema()?);
+    Some(Round { results, schema, flush: is_last && core.live.get(&id)?.wants_saving })
+}

@@ -1,0 +1,152 @@
+//! The one error type that users see. Its kind says who must act; its place says where.
+
+use std::fmt;
+
+/// What went wrong, in the terms that a client can act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A mistake in a statement.
+    Sql,
+    /// A mistake in a request, an option or a flag.
+    Request,
+    /// A record that cannot be read.
+    Data,
+    /// A statement that was sound but failed on its data.
+    Execution,
+    Unsupported,
+    NotFound,
+    Conflict,
+    /// A batch that is no longer remembered.
+    Forgotten,
+    Forbidden,
+    TooLarge,
+    Backlog,
+    Memory,
+    DiskFull,
+    Storage,
+    Unavailable,
+    Internal,
+}
+
+impl Kind {
+    /// The stable name in an error's `code`.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Sql => "invalid_sql",
+            Self::Request => "invalid_request",
+            Self::Data => "invalid_data",
+            Self::Execution => "execution_failed",
+            Self::Unsupported => "unsupported",
+            Self::NotFound => "not_found",
+            Self::Conflict => "conflict",
+            Self::Forgotten => "forgotten",
+            Self::Forbidden => "forbidden",
+            Self::TooLarge => "too_large",
+            Self::Backlog => "backlog",
+            Self::Memory => "memory_limit",
+            Self::DiskFull => "disk_full",
+            Self::Storage => "storage",
+            Self::Unavailable => "unavailable",
+            Self::Internal => "internal",
+        }
+    }
+
+    /// Starts an error of this kind.
+    pub fn error(self, message: impl Into<String>) -> Error {
+        Error { kind: self, message: message.into(), hint: None, place: None }
+    }
+}
+
+/// A line and a column in the user's text, both counted from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Place {
+    pub line: u64,
+    pub column: u64,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub struct Error {
+    pub kind: Kind,
+    pub message: String,
+    pub hint: Option<String>,
+    pub place: Option<Place>,
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    pub fn hint(mut self, hint: impl Into<String>) -> Self {
+        self.hint = Some(hint.into());
+        self
+    }
+
+    /// Sets the place, unless a more exact one is known already.
+    pub fn at(mut self, place: impl Into<Option<Place>>) -> Self {
+        self.place = self.place.or(place.into());
+        self
+    }
+
+    /// Puts what was being done in front of the message.
+    pub fn context(mut self, context: impl fmt::Display) -> Self {
+        self.message = format!("{context}: {}", self.message);
+        self
+    }
+
+    /// Hints at the known name that `name` is most likely a misspelling of.
+    pub fn suggest<S: AsRef<str>>(self, name: &str, known: impl IntoIterator<Item = S>) -> Self {
+        match nearest(name, known) {
+            Some(near) => self.hint(format!("did you mean {near}?")),
+            None => self,
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(Place { line, column }) = self.place {
+            write!(f, "line {line}, column {column}: ")?;
+        }
+        f.write_str(&self.message)?;
+        match &self.hint {
+            Some(hint) => write!(f, " ({hint})"),
+            None => Ok(()),
+        }
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        use std::io::ErrorKind::{QuotaExceeded, StorageFull};
+        match error.kind() {
+            StorageFull | QuotaExceeded => Kind::DiskFull.error(error.to_string()),
+            _ => Kind::Storage.error(error.to_string()),
+        }
+    }
+}
+
+impl From<arrow::error::ArrowError> for Error {
+    fn from(error: arrow::error::ArrowError) -> Self {
+        match error {
+            arrow::error::ArrowError::IoError(_, error) => error.into(),
+            other => Kind::Execution.error(other.to_string()),
+        }
+    }
+}
+
+/// The known name closest to `name`, if any is close enough to be a slip of the hand.
+pub fn nearest<S: AsRef<str>>(name: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
+    const LONGEST_COMPARED: usize = 128;
+    let name: String = name.to_lowercase().chars().take(LONGEST_COMPARED).collect();
+    let allowed = name.chars().count().div_ceil(2).max(1);
+    known
+        .into_iter()
+        .map(|other| {
+            let lower = other.as_ref().to_lowercase();
+            let distance = strsim::damerau_levenshtein(&name, &lower);
+            let extends = name.len() >= 3 && lower.contains(&name);
+            (if extends { distance.min(allowed) } else { distance }, other.as_ref().to_owned())
+        })
+        .filter(|(distance, _)| *distance <= allowed)
+        .min()
+        .map(|(_, near)| near)
+}

@@ -1,0 +1,103 @@
+//! Questions about a logical plan. Where an answer is in doubt, it is the one that costs time and
+//! not the one that risks a wrong result.
+
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Volatility};
+
+use crate::sql::TimedCall;
+
+/// The volatility of the most volatile function in `expr`.
+pub(crate) fn volatility(expr: &Expr) -> Volatility {
+    let mut most = Volatility::Immutable;
+    any_part(expr, |part| {
+        if let Expr::ScalarFunction(call) = part {
+            most = most.max(call.func.signature().volatility);
+        }
+        false
+    });
+    most
+}
+
+fn any_part(expr: &Expr, mut test: impl FnMut(&Expr) -> bool) -> bool {
+    expr.exists(|part| Ok(test(part))).unwrap_or(true)
+}
+
+/// Whether `test` holds for any operator of `plan`, those in subqueries included.
+pub(super) fn any_operator(plan: &LogicalPlan, test: impl Fn(&LogicalPlan) -> bool) -> bool {
+    let walk = plan.apply_with_subqueries(|operator| {
+        Ok(if test(operator) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    });
+    !matches!(walk, Ok(TreeNodeRecursion::Continue))
+}
+
+fn calls(operator: &LogicalPlan, wanted: Volatility) -> bool {
+    let is_wanted = |part: &Expr| matches!(part, Expr::ScalarFunction(_)) && volatility(part) == wanted;
+    operator.expressions().iter().any(|expr| any_part(expr, is_wanted))
+}
+
+/// Whether the operator's own expressions give the same value for a row in any batch.
+pub(super) fn is_timeless(operator: &LogicalPlan) -> bool {
+    let reads_more = |part: &Expr| {
+        use Expr::{Exists, InSubquery, OuterReferenceColumn, ScalarSubquery, SetComparison};
+        matches!(part, ScalarSubquery(_) | InSubquery(_) | Exists(_) | SetComparison(_) | OuterReferenceColumn(..))
+    };
+    let timeless = |expr: &Expr| volatility(expr) == Volatility::Immutable && !any_part(expr, reads_more);
+    operator.expressions().iter().all(timeless)
+}
+
+/// Whether the operator treats each row on its own, and the same in any batch. Such an operator can
+/// run on the rows that enter a relation instead of on the whole of it.
+pub(super) fn is_row_wise(operator: &LogicalPlan) -> bool {
+    use LogicalPlan::{Filter, Projection, SubqueryAlias, Unnest};
+    matches!(operator, Projection(_) | Filter(_) | SubqueryAlias(_) | Unnest(_)) && is_timeless(operator)
+}
+
+/// Whether a row-wise operator never turns two different rows into the same one.
+pub(super) fn keeps_rows_apart(operator: &LogicalPlan) -> bool {
+    match operator {
+        LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => true,
+        LogicalPlan::Projection(projection) => {
+            let kept: Vec<Expr> = projection.expr.iter().map(|e| e.clone().unalias_nested().data).collect();
+            projection.input.schema().columns().into_iter().all(|c| kept.contains(&Expr::Column(c)))
+        }
+        _ => false,
+    }
+}
+
+/// Whether a physical plan of `plan` would hold on to something of the batch it was made for.
+pub(super) fn is_single_use(plan: &LogicalPlan) -> bool {
+    any_operator(plan, |operator| match operator {
+        LogicalPlan::RecursiveQuery(_) => true,
+        LogicalPlan::TableScan(scan) => {
+            source_as_provider(&scan.source).is_ok_and(|provider| provider.is::<TimedCall>())
+        }
+        // DataFusion evaluates VALUES while it plans.
+        LogicalPlan::Values(_) => !is_timeless(operator),
+        _ => calls(operator, Volatility::Stable),
+    })
+}
+
+/// Whether SQL allows only one answer, whatever the order of rows and threads.
+pub(super) fn is_repeatable(plan: &LogicalPlan) -> bool {
+    !any_operator(plan, |operator| match operator {
+        LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Distinct(Distinct::On(_)) => true,
+        LogicalPlan::Aggregate(aggregate) => {
+            let results = aggregate.schema.fields().iter().rev();
+            let exact = aggregate.aggr_expr.iter().rev().zip(results).all(|(expr, result)| {
+                matches!(expr.clone().unalias_nested().data, Expr::AggregateFunction(call)
+                if match call.func.name() {
+                    "count" | "min" | "max" | "bool_and" | "bool_or" | "grouping" => true,
+                    "sum" | "avg" => !result.data_type().is_floating(),
+                    _ => false,
+                })
+            });
+            !exact
+        }
+        _ => false,
+    })
+}
+
+pub(super) fn is_random(plan: &LogicalPlan) -> bool {
+    any_operator(plan, |operator| calls(operator, Volatility::Volatile))
+}

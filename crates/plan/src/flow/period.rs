@@ -1,0 +1,89 @@
+//! When a relation is due, and the rules that make the periods within a query agree.
+
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::logical_expr::LogicalPlan;
+
+use crate::sql::{Extent, Input, Temporal, TemporalKind};
+use crate::units::{format_duration, round_down, round_up};
+use crate::{Kind, Result};
+
+/// `Batch` is kept apart from the interval's length, so that a flow outlives a change of interval.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Period {
+    Batch,
+    Every(i64),
+}
+
+impl Period {
+    pub fn ms(self, interval: i64) -> i64 {
+        match self {
+            Self::Batch => interval,
+            Self::Every(ms) => ms,
+        }
+    }
+
+    pub fn is_due(self, time: i64) -> bool {
+        self.last_due(time) == time
+    }
+
+    /// For a batch time, the latest due time that is not after it.
+    pub fn last_due(self, time: i64) -> i64 {
+        round_down(time, self.ms(1))
+    }
+
+    /// For a batch time, the first due time that is not before it.
+    pub fn next_due(self, time: i64) -> i64 {
+        round_up(time, self.ms(1))
+    }
+}
+
+/// The period that the inputs of `plan` agree on, with the name of one that has it. `None` means
+/// that it reads only tables and constants.
+pub(super) fn period_of(plan: &LogicalPlan, interval: i64) -> Result<Option<(Period, String)>> {
+    let mut agreed: Option<(Period, String)> = None;
+    plan.apply_with_subqueries(|plan| {
+        let found = match (Input::of(plan), Temporal::of(plan)) {
+            (Some(input), _) => input.period.map(|period| (period, input.name.clone())),
+            (_, Some(temporal)) => temporal_period(temporal, interval)?,
+            _ => return Ok(TreeNodeRecursion::Continue),
+        };
+        match (&agreed, found) {
+            (Some((first, first_name)), Some((other, name))) if first.ms(interval) != other.ms(interval) => {
+                let [first, other] = [*first, other].map(|period| format_duration(period.ms(interval)));
+                return Err(Kind::Sql
+                    .error(format!(
+                        "inputs must have the same period, but {first_name} is due every {first} \
+                         and {name} every {other}"
+                    ))
+                    .hint("give both the same slide with SLIDING(relation, width, slide)")
+                    .at(Temporal::of(plan).and_then(|temporal| temporal.place))
+                    .into());
+            }
+            (None, found) => agreed = found,
+            _ => {}
+        }
+        Ok(TreeNodeRecursion::Jump)
+    })?;
+    Ok(agreed)
+}
+
+pub(super) fn temporal_period(temporal: &Temporal, interval: i64) -> Result<Option<(Period, String)>> {
+    let inner = period_of(&temporal.input, interval)?;
+    let TemporalKind::Window(Extent::Sliding { width, slide }) = temporal.kind else {
+        return Ok(inner);
+    };
+    let (period, name) = inner.unwrap_or((Period::Batch, "its input".to_owned()));
+    let step = period.ms(interval);
+    for (what, length) in [("width", width), ("slide", slide.unwrap_or(step))] {
+        if length % step != 0 {
+            let [length, step] = [length, step].map(format_duration);
+            return Err(Kind::Sql
+                .error(format!(
+                    "a window's {what} must be a multiple of its input's period, but it is \
+                     {length} and {name} is due every {step}"
+                ))
+                .at(temporal.place));
+        }
+    }
+    Ok(Some((slide.map_or(period, Period::Every), format!("SLIDING({name})"))))
+}

@@ -1,0 +1,11 @@
+//! Tidemill's SQL dialect, and its compilation into [`flow::Flow`]s. Nothing here does I/O.
+
+mod diagnose;
+mod error;
+pub mod flow;
+mod options;
+pub mod sql;
+pub mod units;
+
+pub use error::{Error, Kind, Place, Result, nearest};
+pub use options::Options;

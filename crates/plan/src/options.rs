@@ -1,0 +1,122 @@
+//! The `WITH (name = value, ...)` list of a statement. Every error names the option and its place.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use crate::units::{parse_duration, parse_size};
+use crate::{Error, Kind, Place, Result};
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    values: BTreeMap<String, (String, Option<Place>)>,
+}
+
+impl Options {
+    pub fn insert(&mut self, name: &str, value: String, place: Option<Place>) -> Result<()> {
+        match self.values.insert(name.to_lowercase(), (value, place)) {
+            Some(_) => Err(Kind::Sql.error(format!("the option {name} is given twice")).at(place)),
+            None => Ok(()),
+        }
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.values.remove(name);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.values.iter().map(|(name, (value, _))| (name.as_str(), value.as_str()))
+    }
+
+    /// Refuses any option that is in none of the `known` lists.
+    pub fn allow(&self, owner: &str, known: &[&[&str]]) -> Result<()> {
+        let known = known.concat();
+        match self.values.iter().find(|(name, _)| !known.contains(&name.as_str())) {
+            Some((name, (_, place))) => Err(Kind::Sql
+                .error(format!("{owner} has no option {name}"))
+                .hint(format!("its options are {}", known.join(", ")))
+                .suggest(name, known)
+                .at(*place)),
+            None => Ok(()),
+        }
+    }
+
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.values.get(name).map(|(value, _)| value.as_str())
+    }
+
+    pub fn required(&self, owner: &str, name: &str) -> Result<&str> {
+        self.text(name)
+            .filter(|value| !value.is_empty())
+            .ok_or_else(|| Kind::Sql.error(format!("{owner} needs the option {name}")))
+    }
+
+    /// Marks `error` as being about the option `name`.
+    pub fn blame(&self, name: &str, mut error: Error) -> Error {
+        if error.kind == Kind::Request {
+            error.kind = Kind::Sql;
+        }
+        error.context(format_args!("option {name}")).at(self.values.get(name).and_then(|v| v.1))
+    }
+
+    pub fn parse<T>(&self, name: &str, read: impl Fn(&str) -> Result<T>) -> Result<Option<T>> {
+        self.text(name).map(read).transpose().map_err(|error| self.blame(name, error))
+    }
+
+    /// A duration above zero, in milliseconds.
+    pub fn duration(&self, name: &str) -> Result<Option<i64>> {
+        self.parse(name, |text| match parse_duration(text)? {
+            0 => Err(Kind::Sql.error("it must be more than zero")),
+            ms => Ok(ms),
+        })
+    }
+
+    pub fn size(&self, name: &str) -> Result<Option<u64>> {
+        self.parse(name, parse_size)
+    }
+
+    /// A whole number of at least `least`.
+    pub fn number(&self, name: &str, least: u64) -> Result<Option<u64>> {
+        self.parse(name, |text| {
+            text.trim()
+                .parse()
+                .ok()
+                .filter(|number| *number >= least)
+                .ok_or_else(|| Kind::Sql.error(format!("'{text}' is not a whole number of {least} or more")))
+        })
+    }
+
+    pub fn flag(&self, name: &str) -> Result<Option<bool>> {
+        self.choice(name, &[("true", true), ("false", false)])
+    }
+
+    /// The value that goes with one of a few words, in any case.
+    pub fn choice<T: Copy>(&self, name: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
+        self.parse(name, |text| {
+            let found = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
+            found.map(|(_, value)| *value).ok_or_else(|| {
+                let words: Vec<&str> = choices.iter().map(|(word, _)| *word).collect();
+                Kind::Sql.error(format!("'{text}' is not one of {}", words.join(", "))).suggest(text, words)
+            })
+        })
+    }
+}
+
+impl PartialEq for Options {
+    fn eq(&self, other: &Self) -> bool {
+        self.iter().eq(other.iter())
+    }
+}
+
+/// Writes ` WITH (...)` so that it parses back to the same options, or nothing if there are none.
+impl fmt::Display for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.values.is_empty() {
+            return Ok(());
+        }
+        let pairs: Vec<String> = self
+            .iter()
+            .map(|(name, value)| format!("{} = '{}'", crate::sql::quote(name), value.replace('\'', "''")))
+            .collect();
+        write!(f, " WITH ({})", pairs.join(", "))
+    }
+}

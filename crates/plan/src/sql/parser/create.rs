@@ -1,0 +1,153 @@
+//! The `CREATE` statements and their `WITH (...)` lists.
+
+use datafusion::sql::sqlparser::ast::{ColumnDef, DataType};
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use super::Cursor;
+use crate::sql::{Action, Body, Create, Definition, Name, ObjectKind};
+use crate::{Kind, Options, Result};
+
+const LONGEST_NAME: usize = 128;
+
+impl Name {
+    /// Names end up in URLs, file names and terminals, so the unprintable and the absurd are refused.
+    pub fn check(&self) -> Result<()> {
+        let Self { text, place } = self;
+        if text.is_empty() || text.len() > LONGEST_NAME || text.chars().any(char::is_control) {
+            let message = format!("a name has 1 to {LONGEST_NAME} bytes, and no control characters");
+            return Err(Kind::Sql.error(message).at(*place));
+        }
+        Ok(())
+    }
+}
+
+impl Cursor<'_> {
+    pub(super) fn create(&mut self) -> Result<Action> {
+        let or_replace = self.eat("OR REPLACE");
+        let (external, kind_place) = (self.eat("EXTERNAL"), self.place());
+        if external && !self.sees(0, "TABLE") {
+            return Err(self.expected(&["TABLE"]));
+        }
+        let kind = self.kind()?;
+        let if_not_exists = self.eat("IF NOT EXISTS");
+        let name = self.name()?;
+        name.check()?;
+        let mut options = Options::default();
+        let definition = match kind {
+            ObjectKind::Stream => {
+                let columns = self.list(Self::column)?;
+                options = self.options()?;
+                Definition::Stream { columns }
+            }
+            ObjectKind::Table if external => Definition::ExternalTable(self.delegate(self.tokens.to_vec())?),
+            ObjectKind::Table => {
+                return Err(Kind::Unsupported
+                    .error("state tables are not supported")
+                    .hint("keep reference data in a file, and use CREATE EXTERNAL TABLE")
+                    .at(kind_place));
+            }
+            ObjectKind::View => {
+                self.expect("AS")?;
+                Definition::View(self.select()?)
+            }
+            ObjectKind::Function => self.function()?,
+            ObjectKind::Query => {
+                options = self.options()?;
+                self.expect("AS")?;
+                Definition::Query(self.select()?)
+            }
+            ObjectKind::Sink => {
+                self.expect("FROM")?;
+                let query = self.name()?;
+                options = self.options()?;
+                Definition::Sink { query }
+            }
+        };
+        let create = Box::new(Create { name, options, definition });
+        Ok(Action::Create { create, or_replace, if_not_exists })
+    }
+
+    /// A list in parentheses, which may be empty or end in a comma.
+    fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        self.parser.expect_token(&Token::LParen)?;
+        let mut items = Vec::new();
+        while !self.parser.consume_token(&Token::RParen) {
+            items.push(item(self)?);
+            let closes = self.parser.peek_token_ref().token == Token::RParen;
+            if !closes && !self.parser.consume_token(&Token::Comma) {
+                return Err(self.expected(&["','", "')'"]));
+            }
+        }
+        Ok(items)
+    }
+
+    pub(super) fn column(&mut self) -> Result<Body<ColumnDef>> {
+        if self.sees(0, "WATERMARK") && self.sees(1, "FOR") {
+            return Err(Kind::Unsupported.error("watermarks are not supported").at(self.place()));
+        }
+        self.with_text(|cursor| Ok(cursor.parser.parse_column_def()?))
+    }
+
+    fn function(&mut self) -> Result<Definition> {
+        let parameters = self.list(Self::parameter)?;
+        self.expect("RETURNS")?;
+        let returns = self.parser.parse_data_type()?;
+        self.expect("RETURN")?;
+        let body = self.with_text(|cursor| Ok(cursor.parser.parse_expr()?))?;
+        Ok(Definition::Function { parameters, returns, body: Box::new(body) })
+    }
+
+    /// `type` or `name type`.
+    fn parameter(&mut self) -> Result<(Option<Name>, DataType)> {
+        let alone = self.parser.maybe_parse(|parser| {
+            let data_type = parser.parse_data_type()?;
+            match parser.peek_token().token {
+                Token::Comma | Token::RParen => Ok(data_type),
+                _ => parser.expected("the next parameter", parser.peek_token()),
+            }
+        })?;
+        match alone {
+            Some(data_type) => Ok((None, data_type)),
+            None => Ok((Some(self.name()?), self.parser.parse_data_type()?)),
+        }
+    }
+
+    fn options(&mut self) -> Result<Options> {
+        let mut options = Options::default();
+        if self.eat("WITH") {
+            self.list(|cursor| {
+                let place = cursor.place();
+                let mut name = cursor.option_text("an option's name")?;
+                while cursor.parser.consume_token(&Token::Period) {
+                    name = format!("{name}.{}", cursor.option_text("an option's name")?);
+                }
+                cursor.parser.expect_token(&Token::Eq)?;
+                options.insert(&name, cursor.option_value()?, place)
+            })?;
+        }
+        Ok(options)
+    }
+
+    fn option_value(&mut self) -> Result<String> {
+        let interval = self.eat("INTERVAL");
+        let sign = if self.parser.consume_token(&Token::Minus) { "-" } else { "" };
+        let number = matches!(self.parser.peek_token_ref().token, Token::Number(..));
+        let mut value = format!("{sign}{}", self.option_text("a value")?);
+        // The unit of `30s` or of `INTERVAL '30' SECOND` is a token of its own.
+        if (interval || number) && matches!(self.parser.peek_token_ref().token, Token::Word(_)) {
+            value += &self.option_text("a unit")?;
+        }
+        Ok(value)
+    }
+
+    fn option_text(&mut self, what: &str) -> Result<String> {
+        let text = match self.parser.peek_token().token {
+            Token::Word(word) => word.value,
+            Token::Number(text, _) | Token::SingleQuotedString(text) => text,
+            Token::EscapedStringLiteral(text) => text,
+            _ => return Err(self.expected(&[what])),
+        };
+        self.parser.advance_token();
+        Ok(text)
+    }
+}

@@ -1,0 +1,213 @@
+//! Plans SQL against a catalog that the caller supplies, and records which of its objects were used.
+
+use std::borrow::Cow;
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::cte_worktable::CteWorkTable;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{Result as DfResult, TableReference};
+use datafusion::datasource::provider_as_source;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner};
+use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF};
+use datafusion::sql::planner::SqlToRel;
+use datafusion::sql::sqlparser::ast::{self, ColumnDef, ColumnOption};
+
+use super::relation::{FUNCTIONS, TemporalPlanner};
+use super::{Body, Input, table_function};
+use crate::{Kind, Place, Result};
+
+/// What a name in `FROM` stands for.
+pub enum Resolved {
+    Input(Input),
+    View(Arc<LogicalPlan>),
+}
+
+/// The catalog, as far as planning needs it. Objects are told apart by a number.
+pub trait Lookup {
+    fn relation(&self, name: &str) -> Option<(u64, Resolved)>;
+    fn relation_names(&self) -> Vec<String>;
+    fn function(&self, name: &str) -> Option<(u64, Arc<ScalarUDF>)>;
+    fn function_names(&self) -> Vec<String>;
+}
+
+pub struct Planner<'a> {
+    pub(super) session: &'a SessionState,
+    catalog: &'a dyn Lookup,
+    relation_planners: [Arc<dyn RelationPlanner>; 1],
+    used: RefCell<BTreeSet<u64>>,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(session: &'a SessionState, catalog: &'a dyn Lookup) -> Self {
+        let relation_planners: [Arc<dyn RelationPlanner>; 1] = [Arc::new(TemporalPlanner)];
+        Self { session, catalog, relation_planners, used: RefCell::default() }
+    }
+
+    /// The objects that the statements planned so far name.
+    pub fn used(&self) -> BTreeSet<u64> {
+        self.used.borrow().clone()
+    }
+
+    /// The logical plan of a statement, before types are coerced.
+    pub fn unchecked(&self, body: &Body) -> Result<LogicalPlan> {
+        SqlToRel::new(self).statement_to_plan(*body.ast.clone()).map_err(|e| body.locate(e.into()))
+    }
+
+    /// The logical plan of a statement that only reads, with types coerced but not optimised.
+    pub fn select(&self, body: &Body) -> Result<LogicalPlan> {
+        let plan = self.unchecked(body)?;
+        let read_only = datafusion::prelude::SQLOptions::new()
+            .with_allow_ddl(false)
+            .with_allow_dml(false)
+            .with_allow_statements(false);
+        read_only.verify_plan(&plan).map_err(|error| body.locate(error.into()))?;
+        self.coerce(plan).map_err(|error| body.locate(error))
+    }
+
+    pub fn coerce(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        Ok(self.session.analyzer().execute_and_check(plan, self.options(), |_, _| {})?)
+    }
+
+    pub(super) fn data_type(&self, data_type: &ast::DataType) -> Result<DataType> {
+        let column = ColumnDef { name: "x".into(), data_type: data_type.clone(), options: vec![] };
+        match SqlToRel::new(self).build_schema(vec![column]) {
+            Ok(schema) => Ok(schema.field(0).data_type().clone()),
+            Err(_) => Err(Kind::Sql.error(format!("the type {data_type} is not supported")).suggest(
+                &data_type.to_string(),
+                ["BIGINT", "INTEGER", "DOUBLE", "DECIMAL", "BOOLEAN", "VARCHAR", "TIMESTAMP", "DATE"],
+            )),
+        }
+    }
+
+    /// The schema that a list of column definitions declares.
+    pub fn schema(&self, columns: &[Body<ColumnDef>]) -> Result<SchemaRef> {
+        let mut fields: Vec<Field> = Vec::new();
+        for Body { ast: column, .. } in columns {
+            let place = Place::of(column.name.span.start);
+            let name = datafusion::sql::planner::IdentNormalizer::default().normalize(column.name.clone());
+            let mut nullable = true;
+            for option in &column.options {
+                match option.option {
+                    ColumnOption::Null => {}
+                    ColumnOption::NotNull => nullable = false,
+                    _ => {
+                        let message = format!("a stream's column cannot have {option}");
+                        return Err(Kind::Unsupported.error(message).at(place));
+                    }
+                }
+            }
+            if fields.iter().any(|field| *field.name() == name) {
+                return Err(Kind::Sql.error(format!("the column {name} is declared twice")).at(place));
+            }
+            let data_type = self.data_type(&column.data_type).map_err(|error| error.at(place))?;
+            fields.push(Field::new(name, data_type, nullable));
+        }
+        if fields.is_empty() {
+            return Err(Kind::Sql.error("at least one column is needed"));
+        }
+        Ok(Arc::new(Schema::new(fields)))
+    }
+}
+
+/// DataFusion inlines a source that has a logical plan.
+struct View(Arc<LogicalPlan>);
+
+impl TableSource for View {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(self.0.schema().inner())
+    }
+
+    fn get_logical_plan(&self) -> Option<Cow<'_, LogicalPlan>> {
+        Some(Cow::Borrowed(&self.0))
+    }
+}
+
+impl ContextProvider for Planner<'_> {
+    fn get_table_source(&self, name: TableReference) -> DfResult<Arc<dyn TableSource>> {
+        let found = self.catalog.relation(name.table());
+        let Some((id, relation)) = found.filter(|_| name.schema().is_none_or(|s| s == "public")) else {
+            return Err(Kind::Sql
+                .error(format!("there is no stream, table, view or query named {name}"))
+                .suggest(name.table(), self.catalog.relation_names())
+                .into());
+        };
+        self.used.borrow_mut().insert(id);
+        Ok(match relation {
+            Resolved::Input(input) => Arc::new(input),
+            Resolved::View(plan) => Arc::new(View(plan)),
+        })
+    }
+
+    fn get_table_function_source(&self, name: &str, args: Vec<Expr>) -> DfResult<Arc<dyn TableSource>> {
+        let functions = self.session.table_functions();
+        let Some(function) = functions.get(&name.to_lowercase()) else {
+            return Err(Kind::Sql
+                .error(format!("there is no function '{name}' for FROM"))
+                .suggest(name, functions.keys().map(String::as_str).chain(FUNCTIONS))
+                .into());
+        };
+        table_function::call(Arc::clone(function), args, self.session).map(provider_as_source)
+    }
+
+    fn create_cte_work_table(&self, name: &str, schema: SchemaRef) -> DfResult<Arc<dyn TableSource>> {
+        Ok(provider_as_source(Arc::new(CteWorkTable::new(name, schema))))
+    }
+
+    fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
+        self.session.expr_planners()
+    }
+
+    fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
+        &self.relation_planners
+    }
+
+    /// The user's functions come first, so that a later built-in one cannot change a stored query.
+    fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        let Some((id, function)) = self.catalog.function(name) else {
+            return self.session.scalar_functions().get(name).cloned();
+        };
+        self.used.borrow_mut().insert(id);
+        Some(function)
+    }
+
+    fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
+        self.session.higher_order_functions().get(name).cloned()
+    }
+
+    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
+        self.session.aggregate_functions().get(name).cloned()
+    }
+
+    fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
+        self.session.window_functions().get(name).cloned()
+    }
+
+    fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
+        None
+    }
+
+    fn options(&self) -> &ConfigOptions {
+        self.session.config_options()
+    }
+
+    fn udf_names(&self) -> Vec<String> {
+        let built_in = self.session.scalar_functions().keys().cloned();
+        built_in.chain(self.catalog.function_names()).collect()
+    }
+
+    fn higher_order_function_names(&self) -> Vec<String> {
+        self.session.higher_order_functions().keys().cloned().collect()
+    }
+
+    fn udaf_names(&self) -> Vec<String> {
+        self.session.aggregate_functions().keys().cloned().collect()
+    }
+
+    fn udwf_names(&self) -> Vec<String> {
+        self.session.window_functions().keys().cloned().collect()
+    }
+}

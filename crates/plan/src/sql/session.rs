@@ -1,0 +1,30 @@
+//! The DataFusion session that all plans share. Its settings make a physical plan safe to run again
+//! on other data.
+
+use std::sync::Arc;
+
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::prelude::SessionConfig;
+
+use crate::Result;
+
+pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
+    let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
+    let options = config.options_mut();
+    options.sql_parser.collect_spans = true;
+    // A dynamic filter remembers the batch that it was built on.
+    options.optimizer.enable_dynamic_filter_pushdown = false;
+    options.optimizer.enable_topk_dynamic_filter_pushdown = false;
+    options.optimizer.enable_join_dynamic_filter_pushdown = false;
+    options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    // Scans split their rows evenly already, and keep them in order of arrival.
+    options.optimizer.enable_round_robin_repartition = false;
+    options.execution.skip_physical_aggregate_schema_check = true;
+    // Its default of 10 MB for each sort would make a small memory limit fail small sorts.
+    options.execution.sort_spill_reservation_bytes = 1 << 20;
+    let mut state =
+        SessionStateBuilder::new_with_default_features().with_config(config).with_runtime_env(runtime).build();
+    datafusion_functions_json::register_all(&mut state)?;
+    Ok(state)
+}

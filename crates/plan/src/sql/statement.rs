@@ -1,0 +1,249 @@
+//! The statements of the dialect. A `Create` prints as SQL that parses back to an equal one, which
+//! is how the catalog stores it.
+
+use std::fmt;
+
+use datafusion::sql::parser::Statement as Parsed;
+use datafusion::sql::sqlparser::ast::{ColumnDef, DataType, Expr};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Options, Place};
+
+/// Writes `name` so that it is read back as the same name.
+pub fn quote(name: &str) -> String {
+    use datafusion::sql::sqlparser::keywords::{ALL_KEYWORDS, Keyword, RESERVED_FOR_TABLE_ALIAS};
+    let upper = name.to_uppercase();
+    let reserved = ALL_KEYWORDS.binary_search(&upper.as_str()).is_ok_and(|index| {
+        let keyword = datafusion::sql::sqlparser::keywords::ALL_KEYWORDS_INDEX[index];
+        keyword == Keyword::IF || RESERVED_FOR_TABLE_ALIAS.contains(&keyword)
+    });
+    match reserved {
+        true => format!("\"{name}\""),
+        false => datafusion::common::utils::quote_identifier(name).into_owned(),
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Name {
+    pub text: String,
+    pub place: Option<Place>,
+}
+
+impl Name {
+    /// A name that comes from somewhere other than SQL text.
+    pub fn new(text: impl Into<String>) -> Self {
+        Self { text: text.into(), place: None }
+    }
+}
+
+impl PartialEq for Name {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&quote(&self.text))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ObjectKind {
+    Stream,
+    Table,
+    View,
+    Function,
+    Query,
+    Sink,
+}
+
+impl fmt::Display for ObjectKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Stream => "stream",
+            Self::Table => "table",
+            Self::View => "view",
+            Self::Function => "function",
+            Self::Query => "query",
+            Self::Sink => "sink",
+        })
+    }
+}
+
+/// A part of a statement that DataFusion plans, with the text that it was parsed from.
+#[derive(Clone, Debug)]
+pub struct Body<T = Box<Parsed>> {
+    pub text: String,
+    pub ast: T,
+    pub(super) tokens: Vec<TokenWithSpan>,
+}
+
+impl<T> Body<T> {
+    /// Gives a place to an error that has none: the first word that the message quotes or names.
+    pub fn locate(&self, error: Error) -> Error {
+        let mentions =
+            |text: &str| ['\'', '"', '`'].iter().any(|mark| error.message.contains(&format!("{mark}{text}{mark}")));
+        let named = self.tokens.iter().find(|token| match &token.token {
+            Token::Word(word) => mentions(&word.value) || mentions(&word.value.to_lowercase()),
+            Token::SingleQuotedString(text) => mentions(text),
+            _ => false,
+        });
+        let place = named.or(self.tokens.first()).and_then(|token| Place::of(token.span.start));
+        error.at(place)
+    }
+}
+
+/// Bodies are equal when they differ only in spacing, comments and the case of unquoted words.
+impl<T> PartialEq for Body<T> {
+    fn eq(&self, other: &Self) -> bool {
+        let same = |(a, b): (&TokenWithSpan, &TokenWithSpan)| match (&a.token, &b.token) {
+            (Token::Word(a), Token::Word(b)) if a.quote_style.or(b.quote_style).is_none() => {
+                a.value.eq_ignore_ascii_case(&b.value)
+            }
+            (a, b) => a == b,
+        };
+        self.tokens.len() == other.tokens.len() && self.tokens.iter().zip(&other.tokens).all(same)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Definition {
+    Stream {
+        columns: Vec<Body<ColumnDef>>,
+    },
+    /// The body's text is what follows the table's name; its tree is the whole statement.
+    ExternalTable(Body),
+    View(Body),
+    Function {
+        parameters: Vec<(Option<Name>, DataType)>,
+        returns: DataType,
+        body: Box<Body<Expr>>,
+    },
+    Query(Body),
+    Sink {
+        query: Name,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Create {
+    pub name: Name,
+    pub options: Options,
+    pub definition: Definition,
+}
+
+impl Create {
+    pub fn kind(&self) -> ObjectKind {
+        match self.definition {
+            Definition::Stream { .. } => ObjectKind::Stream,
+            Definition::ExternalTable(_) => ObjectKind::Table,
+            Definition::View(_) => ObjectKind::View,
+            Definition::Function { .. } => ObjectKind::Function,
+            Definition::Query(_) => ObjectKind::Query,
+            Definition::Sink { .. } => ObjectKind::Sink,
+        }
+    }
+}
+
+impl fmt::Display for Create {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { name, options, definition } = self;
+        match definition {
+            Definition::Stream { columns } => {
+                let columns: Vec<&str> = columns.iter().map(|column| &*column.text).collect();
+                write!(f, "CREATE STREAM {name} ({}){options}", columns.join(", "))
+            }
+            Definition::ExternalTable(body) => {
+                write!(f, "CREATE EXTERNAL TABLE {name} {}", body.text)
+            }
+            Definition::View(body) => write!(f, "CREATE VIEW {name} AS {}", body.text),
+            Definition::Function { parameters, returns, body } => {
+                let parameters: Vec<String> = parameters
+                    .iter()
+                    .map(|parameter| match parameter {
+                        (Some(name), data_type) => format!("{name} {data_type}"),
+                        (None, data_type) => data_type.to_string(),
+                    })
+                    .collect();
+                let (parameters, body) = (parameters.join(", "), &body.text);
+                write!(f, "CREATE FUNCTION {name}({parameters}) RETURNS {returns} RETURN {body}")
+            }
+            Definition::Query(body) => write!(f, "CREATE QUERY {name}{options} AS {}", body.text),
+            Definition::Sink { query } => write!(f, "CREATE SINK {name} FROM {query}{options}"),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Action {
+    Create {
+        create: Box<Create>,
+        or_replace: bool,
+        if_not_exists: bool,
+    },
+    Drop {
+        kind: ObjectKind,
+        name: Name,
+        if_exists: bool,
+        cascade: bool,
+    },
+    Insert {
+        into: Name,
+        body: Body,
+    },
+    Pause {
+        query: Name,
+        if_exists: bool,
+    },
+    Resume {
+        query: Name,
+        if_exists: bool,
+        skip: bool,
+    },
+    AddColumn {
+        stream: Name,
+        if_exists: bool,
+        if_not_exists: bool,
+        column: Box<Body<ColumnDef>>,
+    },
+    Refresh {
+        table: Name,
+        if_exists: bool,
+    },
+    Checkpoint,
+    Show(ObjectKind),
+    ShowCreate {
+        kind: Option<ObjectKind>,
+        name: Name,
+    },
+    Describe(Name),
+    ExplainQuery {
+        query: Name,
+        analyze: bool,
+    },
+    /// A one-off SELECT, or DataFusion's EXPLAIN of one.
+    Select(Body),
+}
+
+#[derive(Clone, Debug)]
+pub struct Statement {
+    pub action: Action,
+    pub place: Option<Place>,
+}
+
+impl Statement {
+    /// Whether the statement only reads.
+    pub fn is_read(&self) -> bool {
+        use Action::{Describe, ExplainQuery, Select, Show, ShowCreate};
+        matches!(self.action, Show(_) | ShowCreate { .. } | Describe(_) | ExplainQuery { .. } | Select(_))
+    }
+}
+
+impl From<Action> for Statement {
+    fn from(action: Action) -> Self {
+        Self { action, place: None }
+    }
+}

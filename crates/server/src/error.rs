@@ -1,0 +1,78 @@
+//! Every error leaves as `{"error": {"code", "message", ...}}`, with a status that says who must act.
+
+use axum::Json;
+use axum::http::{Method, StatusCode, Uri, header};
+use axum::response::{IntoResponse, Response};
+use serde_json::{Value, json};
+use tidemill_plan::{Error, Kind};
+
+pub(crate) struct Failure {
+    status: StatusCode,
+    code: &'static str,
+    error: Box<Error>,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let status = match error.kind {
+            Kind::Sql | Kind::Request | Kind::Data | Kind::Execution | Kind::Unsupported | Kind::Memory => {
+                StatusCode::BAD_REQUEST
+            }
+            Kind::NotFound => StatusCode::NOT_FOUND,
+            Kind::Conflict => StatusCode::CONFLICT,
+            Kind::Forgotten => StatusCode::GONE,
+            Kind::Forbidden => StatusCode::FORBIDDEN,
+            Kind::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Kind::Backlog => StatusCode::TOO_MANY_REQUESTS,
+            Kind::DiskFull => StatusCode::INSUFFICIENT_STORAGE,
+            Kind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Kind::Storage | Kind::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self { status, code: error.kind.code(), error: Box::new(error) }
+    }
+}
+
+impl Failure {
+    /// A failure that only HTTP has.
+    pub fn new(status: StatusCode, code: &'static str, error: Error) -> Self {
+        Self { status, code, error: Box::new(error) }
+    }
+
+    pub fn body(&self) -> Value {
+        let mut error = json!({"code": self.code, "message": self.error.message});
+        if let Some(hint) = &self.error.hint {
+            error["hint"] = hint.as_str().into();
+        }
+        if let Some(place) = self.error.place {
+            (error["line"], error["column"]) = (place.line.into(), place.column.into());
+        }
+        json!({"error": error})
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let advice = match self.status {
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE | StatusCode::INSUFFICIENT_STORAGE => {
+                Some([(header::RETRY_AFTER, "1")])
+            }
+            StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
+            _ => None,
+        };
+        (self.status, advice, Json(self.body())).into_response()
+    }
+}
+
+pub(crate) async fn no_route(uri: Uri) -> Failure {
+    let known = ["/v1/sql", "/v1/queries", "/v1/streams", "/v1/tables", "/v1/sinks", "/v1/clock/tick", "/healthz"];
+    let error = Kind::NotFound.error(format!("there is no route {}", uri.path()));
+    error.hint(format!("the routes start with {}", known.join(", "))).into()
+}
+
+pub(crate) async fn no_method(method: Method, uri: Uri) -> Failure {
+    Failure::new(
+        StatusCode::METHOD_NOT_ALLOWED,
+        "wrong_method",
+        Kind::Request.error(format!("{} does not take {method}", uri.path())),
+    )
+}

@@ -1,0 +1,90 @@
+//! The parts of a request, read so that every mistake gets an error of our own form.
+
+use axum::extract::{FromRequestParts, Path};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode, header};
+use bytes::{Bytes, BytesMut};
+use futures::StreamExt;
+use tidemill_plan::units::format_size;
+use tidemill_plan::{Error, Kind, Options};
+
+use crate::error::Failure;
+
+/// The name in the URL, the query string and the headers.
+pub(crate) struct Call {
+    pub name: String,
+    parameters: Options,
+    pub headers: HeaderMap,
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Call {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
+        let path = Option::<Path<String>>::from_request_parts(parts, state).await;
+        let name =
+            path.map_err(|error| Kind::Request.error(error.body_text()))?.map(|Path(name)| name).unwrap_or_default();
+        let mut parameters = Options::default();
+        for (key, value) in url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()) {
+            parameters.insert(&key, value.into_owned(), None).map_err(as_parameter)?;
+        }
+        Ok(Self { name, parameters, headers: std::mem::take(&mut parts.headers) })
+    }
+}
+
+fn as_parameter(error: Error) -> Error {
+    Error { kind: Kind::Request, message: error.message.replacen("option", "parameter", 1), ..error }
+}
+
+impl Call {
+    /// Reads the query string, in which only the names in `known` may appear.
+    pub fn parameters<T>(&self, known: &[&str], read: impl FnOnce(&Options) -> Result<T, Error>) -> Result<T, Failure> {
+        Ok(self.parameters.allow("this route", &[known]).and_then(|()| read(&self.parameters)).map_err(as_parameter)?)
+    }
+
+    pub fn header(&self, name: impl header::AsHeaderName) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    /// The body's media type in lower case, and its character set.
+    pub fn content_type(&self) -> (String, Option<String>) {
+        let lower = self.header(header::CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
+        let mut parts = lower.split(';').map(str::trim);
+        let media_type = parts.next().unwrap_or_default().to_owned();
+        (
+            media_type,
+            parts.find_map(|part| part.strip_prefix("charset=")).map(|charset| charset.trim_matches('"').to_owned()),
+        )
+    }
+
+    pub async fn body(&self, body: axum::body::Body, limit: usize) -> Result<Bytes, Failure> {
+        if let Some(encoding) = self
+            .header(header::CONTENT_ENCODING)
+            .filter(|name| !["gzip", "x-gzip", "zstd", "identity"].contains(&&*name.to_lowercase()))
+        {
+            let error = Kind::Request
+                .error(format!("the Content-Encoding {encoding} is not supported"))
+                .hint("use gzip or zstd");
+            return Err(Failure::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported", error));
+        }
+        let too_large = || {
+            Kind::TooLarge
+                .error(format!("the body is larger than {}", format_size(limit as u64)))
+                .hint("send it in parts")
+        };
+        let declared = self.header(header::CONTENT_LENGTH).and_then(|length| length.parse::<usize>().ok()).unwrap_or(0);
+        if declared > limit {
+            return Err(too_large().into());
+        }
+        let (mut bytes, mut frames) = (BytesMut::with_capacity(declared.min(16 << 20)), body.into_data_stream());
+        while let Some(frame) = frames.next().await {
+            bytes.extend_from_slice(
+                &frame.map_err(|error| Kind::Request.error(format!("the body was cut off: {error}")))?,
+            );
+            if bytes.len() > limit {
+                return Err(too_large().into());
+            }
+        }
+        Ok(bytes.freeze())
+    }
+}

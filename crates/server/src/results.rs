@@ -1,0 +1,157 @@
+//! A query's results: the latest, those after a time, and as they come. Following by `after` or by
+//! `Last-Event-ID` gives every batch once, or says that some are forgotten.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::{RecordBatch, TimestampMicrosecondArray};
+use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
+use axum::extract::State;
+use axum::response::sse::{Event, KeepAlive, Sse};
+use axum::response::{IntoResponse, Response};
+use futures::{StreamExt, stream};
+use serde_json::json;
+use tidemill_connectors::write::{Writer, json_rows};
+use tidemill_engine::{Batches, ResultBatch, columns};
+use tidemill_plan::units::parse_duration;
+use tidemill_plan::{Kind, Result};
+
+use crate::App;
+use crate::error::Failure;
+use crate::render::{self, ESCAPE_FORMULAS, with_field};
+use crate::request::Call;
+
+fn parse_time(text: &str) -> Result<i64> {
+    text.trim().parse().map_err(|_| Kind::Request.error(format!("'{text}' is not a time in milliseconds")))
+}
+
+pub(crate) async fn latest(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+    let (nonempty, offset, limit, writer) =
+        call.parameters(&["nonempty", "offset", "limit", ESCAPE_FORMULAS], |given| {
+            Ok((
+                given.flag("nonempty")?,
+                given.number("offset", 0)?,
+                given.number("limit", 0)?,
+                render::negotiate(&call, given)?,
+            ))
+        })?;
+    app.run(move |engine, _| {
+        let result = engine.result(&call.name, nonempty.unwrap_or(false))?;
+        let rows = result.rows(offset.unwrap_or(0) as usize, limit.map_or(usize::MAX, |limit| limit as usize))?;
+        let fields =
+            json!({"time_ms": result.time, "columns": columns(&result.schema), "total_rows": result.total_rows()});
+        render::rows(writer.as_ref(), &fields, &result.schema, &rows)
+    })
+    .await
+}
+
+async fn fetch(app: &App, name: &str, after: Option<i64>) -> Result<Batches, Failure> {
+    let name = name.to_owned();
+    app.run(move |engine, _| engine.batches(&name, after)).await
+}
+
+pub(crate) async fn batches(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+    let (after, wait, writer) = call.parameters(&["after", "wait", ESCAPE_FORMULAS], |given| {
+        Ok((given.parse("after", parse_time)?, given.parse("wait", parse_duration)?, render::negotiate(&call, given)?))
+    })?;
+    let deadline = tokio::time::Instant::now() + Duration::from_millis(wait.unwrap_or(0) as u64);
+    let mut found = fetch(&app, &call.name, after).await?;
+    while found.batches.is_empty() {
+        let newer = tokio::time::timeout_at(deadline, app.closing.run_until_cancelled(found.newer.changed())).await;
+        if !matches!(newer, Ok(Some(_))) {
+            break;
+        }
+        found = fetch(&app, &call.name, after).await?;
+    }
+    app.run(move |_, _| writer.map_or_else(|| as_json(&found), |writer| as_one_table(&found, &writer))).await
+}
+
+fn as_json(found: &Batches) -> Result<Response> {
+    let batch = |batch: &ResultBatch| {
+        Ok(with_field(&json!({"time_ms": batch.time}), "rows", &json_rows(&batch.rows(0, usize::MAX)?)?))
+    };
+    let batches = found.batches.iter().map(batch).collect::<Result<Vec<_>>>()?.join(&b',');
+    let gaps: Vec<_> = found.gaps.iter().map(gap).collect();
+    let fields = json!({"columns": columns(&found.schema), "gaps": gaps, "more": found.has_more});
+    Ok(render::json(with_field(&fields, "batches", &[b"[", &batches[..], b"]"].concat())))
+}
+
+fn gap((after, before): &(i64, i64)) -> serde_json::Value {
+    json!({"after_ms": after, "before_ms": before})
+}
+
+/// All the rows, with a last column that tells the batches apart.
+fn as_one_table(found: &Batches, writer: &Writer) -> Result<Response> {
+    let time =
+        Arc::new(Field::new("_batch_time", DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())), false));
+    let schema = Arc::new(Schema::new([found.schema.fields(), &[time][..]].concat()));
+    let mut all = Vec::new();
+    for batch in &found.batches {
+        for rows in batch.rows(0, usize::MAX)? {
+            let times = TimestampMicrosecondArray::from_value(batch.time.unwrap_or(0) * 1000, rows.num_rows())
+                .with_timezone("UTC");
+            all.push(RecordBatch::try_new(Arc::clone(&schema), [rows.columns(), &[Arc::new(times)]].concat())?);
+        }
+    }
+    render::rows(Some(writer), &json!({"time_ms": found.batches.last().and_then(|batch| batch.time)}), &schema, &all)
+}
+
+fn as_events(found: &Batches) -> Result<Vec<Event>> {
+    let (mut events, mut gaps) = (Vec::new(), found.gaps.iter().peekable());
+    for batch in &found.batches {
+        while let Some(skipped) = gaps.next_if(|(_, resumed)| Some(*resumed) <= batch.time) {
+            events.push(Event::default().event("gap").data(gap(skipped).to_string()));
+        }
+        let fields = json!({"time_ms": batch.time, "columns": columns(&found.schema)});
+        let data = with_field(&fields, "rows", &json_rows(&batch.rows(0, usize::MAX)?)?);
+        events.push(Event::default().id(batch.time.unwrap_or(0).to_string()).data(String::from_utf8_lossy(&data)));
+    }
+    Ok(events)
+}
+
+/// Where one client of `/events` is.
+struct Follower {
+    app: App,
+    name: String,
+    after: Option<i64>,
+    found: Batches,
+}
+
+impl Follower {
+    /// Waits for batches, and gives them as events. `None` means that the server is closing.
+    async fn next(&mut self) -> Result<Option<Vec<Event>>, Failure> {
+        while self.found.batches.is_empty() {
+            if !self.found.has_more && self.app.closing.run_until_cancelled(self.found.newer.changed()).await.is_none()
+            {
+                return Ok(None);
+            }
+            self.found = fetch(&self.app, &self.name, self.after).await?;
+        }
+        self.after = self.found.batches.last().and_then(|batch| batch.time);
+        let (batches, gaps) = (std::mem::take(&mut self.found.batches), std::mem::take(&mut self.found.gaps));
+        let taken = Batches {
+            schema: Arc::clone(&self.found.schema),
+            batches,
+            gaps,
+            has_more: false,
+            newer: self.found.newer.clone(),
+        };
+        self.app.run(move |_, _| as_events(&taken)).await.map(Some)
+    }
+}
+
+pub(crate) async fn events(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+    let after = call.parameters(&["after"], |given| given.parse("after", parse_time))?;
+    let after = call.header("last-event-id").map(parse_time).transpose()?.or(after);
+    let found = fetch(&app, &call.name, after).await?;
+    let events = stream::unfold(Some(Follower { app, name: call.name, after, found }), async |follower| {
+        let mut follower = follower?;
+        match follower.next().await {
+            Ok(events) => Some((events?, Some(follower))),
+            Err(failure) => Some((vec![Event::default().event("error").data(failure.body().to_string())], None)),
+        }
+    });
+    let events = events.flat_map(stream::iter).map(Ok::<_, Infallible>);
+    Ok(Sse::new(events).keep_alive(KeepAlive::default()).into_response())
+}

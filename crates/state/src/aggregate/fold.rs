@@ -1,0 +1,222 @@
+//! One fold's state in one lane of one shard: a value per slot, and a value per key of each pane.
+//!
+//! A pane that leaves is subtracted where that is exact. Otherwise the panes form two stacks: the
+//! older ones are *flipped*, each knowing the value of those flipped after it, and the newer ones
+//! are combined in `back`. A slot's value is `front` combined with `back`.
+
+use std::collections::VecDeque;
+
+use arrow::array::{Array, ArrayRef, downcast_primitive};
+use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, UInt64Type};
+use tidemill_plan::Result;
+use tidemill_plan::flow::FoldKind;
+
+use super::monoid::{Count, Extreme, Monoid, Sum, TextExtreme};
+use crate::operator::mismatch;
+
+/// Panes go by their position in the lane, oldest first; `slots` are those of the pane's entries.
+pub(super) trait FoldState: Send {
+    fn grow(&mut self, slots: usize);
+    fn open_pane(&mut self, lane: usize);
+    /// Folds rows into the `entries` entries of the lane's newest pane. `partial` rows are stored values.
+    fn add(
+        &mut self,
+        lane: usize,
+        entries: usize,
+        column: Option<&dyn Array>,
+        partial: bool,
+        rows: &[u32],
+        targets: &[u32],
+    );
+    fn enter(&mut self, lane: usize, pane: usize, slots: &[u32]);
+    /// Forgets the oldest pane, which stays in the totals for good.
+    fn settle(&mut self, lane: usize);
+    fn flip(&mut self, lane: usize, panes: &[&[u32]]);
+    /// Takes the oldest pane out, which must be flipped.
+    fn leave(&mut self, lane: usize, slots: &[u32]);
+    /// Replaces the totals of a lane whose panes settle.
+    fn overwrite(&mut self, lane: usize, column: &dyn Array, rows: &[u32], slots: &[u32]);
+    /// The values of `slots` in one lane, or over all.
+    fn totals(&self, lane: Option<usize>, slots: &[u32]) -> ArrayRef;
+    fn pane(&self, lane: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef;
+    fn memory(&self) -> usize;
+}
+
+/// The type in which a fold keeps values of `data_type`.
+pub(super) fn stored_type(data_type: &DataType) -> DataType {
+    match data_type {
+        DataType::Boolean => DataType::UInt8,
+        text if text.is_string() => DataType::Utf8View,
+        other => other.clone(),
+    }
+}
+
+pub(super) fn new_state(kind: FoldKind, data_type: &DataType, lanes: usize) -> Result<Box<dyn FoldState>> {
+    let data_type = &stored_type(data_type);
+    macro_rules! extreme {
+        ($t:ty, $max:expr) => {
+            if $max {
+                Fold::<Extreme<$t, true>>::boxed(data_type, lanes)
+            } else {
+                Fold::<Extreme<$t, false>>::boxed(data_type, lanes)
+            }
+        };
+    }
+    Ok(match (kind, data_type) {
+        (FoldKind::Count, _) => Fold::<Count>::boxed(data_type, lanes),
+        (FoldKind::Sum, DataType::Int64) => Fold::<Sum<Int64Type, true>>::boxed(data_type, lanes),
+        (FoldKind::Sum, DataType::UInt64) => Fold::<Sum<UInt64Type, true>>::boxed(data_type, lanes),
+        (FoldKind::Sum, DataType::Decimal128(..)) => Fold::<Sum<Decimal128Type, true>>::boxed(data_type, lanes),
+        (FoldKind::Sum, DataType::Float64) => Fold::<Sum<Float64Type, false>>::boxed(data_type, lanes),
+        (FoldKind::Sum, _) => return Err(mismatch()),
+        (FoldKind::Min, DataType::Utf8View) => Fold::<TextExtreme<false>>::boxed(data_type, lanes),
+        (FoldKind::Max, DataType::Utf8View) => Fold::<TextExtreme<true>>::boxed(data_type, lanes),
+        (FoldKind::Min | FoldKind::Max, _) => {
+            let max = kind == FoldKind::Max;
+            downcast_primitive! {
+                data_type => (extreme, max),
+                _ => return Err(mismatch()),
+            }
+        }
+    })
+}
+
+#[derive(Default)]
+struct Pane<V> {
+    values: Vec<V>,
+    /// Once flipped: for each entry, what `front` becomes when this pane leaves.
+    after: Vec<V>,
+}
+
+#[derive(Default)]
+struct Lane<V> {
+    /// Empty until the first flip.
+    front: Vec<V>,
+    back: Vec<V>,
+    panes: VecDeque<Pane<V>>,
+}
+
+struct Fold<M: Monoid> {
+    data_type: DataType,
+    lanes: Vec<Lane<M::Value>>,
+    /// Values held in panes.
+    entries: usize,
+}
+
+impl<M: Monoid> Fold<M> {
+    fn boxed(data_type: &DataType, lanes: usize) -> Box<dyn FoldState> {
+        Box::new(Self {
+            data_type: data_type.clone(),
+            lanes: (0..lanes).map(|_| Lane::default()).collect(),
+            entries: 0,
+        })
+    }
+
+    fn pop(&mut self, lane: usize) -> Pane<M::Value> {
+        let pane = self.lanes[lane].panes.pop_front().unwrap_or_default();
+        self.entries -= pane.values.len() + pane.after.len();
+        pane
+    }
+}
+
+impl<M: Monoid> FoldState for Fold<M> {
+    fn grow(&mut self, slots: usize) {
+        self.lanes.iter_mut().for_each(|lane| lane.back.resize(slots, M::Value::default()));
+    }
+
+    fn open_pane(&mut self, lane: usize) {
+        self.lanes[lane].panes.push_back(Pane::default());
+    }
+
+    fn add(
+        &mut self,
+        lane: usize,
+        entries: usize,
+        column: Option<&dyn Array>,
+        partial: bool,
+        rows: &[u32],
+        targets: &[u32],
+    ) {
+        let Some(Pane { values, .. }) = self.lanes[lane].panes.back_mut() else { return };
+        self.entries += entries - values.len();
+        values.resize(entries, M::Value::default());
+        match column {
+            Some(column) if partial => M::merge(values, column, rows, targets),
+            _ => M::add(values, column, rows, targets),
+        }
+    }
+
+    fn enter(&mut self, lane: usize, pane: usize, slots: &[u32]) {
+        let Lane { back, panes, .. } = &mut self.lanes[lane];
+        for (slot, value) in slots.iter().zip(&panes[pane].values) {
+            M::combine(&mut back[*slot as usize], value);
+        }
+    }
+
+    fn settle(&mut self, lane: usize) {
+        self.pop(lane);
+    }
+
+    fn flip(&mut self, lane: usize, flipped: &[&[u32]]) {
+        if M::SUBTRACTS {
+            return;
+        }
+        let Lane { front, back, panes } = &mut self.lanes[lane];
+        front.resize(back.len(), M::Value::default());
+        for (slots, pane) in flipped.iter().zip(panes.iter_mut()).rev() {
+            let entries = slots.iter().zip(&pane.values).map(|(slot, value)| {
+                back[*slot as usize] = M::Value::default();
+                let after = front[*slot as usize].clone();
+                M::combine(&mut front[*slot as usize], value);
+                after
+            });
+            pane.after = entries.collect();
+            self.entries += pane.after.len();
+        }
+    }
+
+    fn leave(&mut self, lane: usize, slots: &[u32]) {
+        let pane = self.pop(lane);
+        let Lane { front, back, .. } = &mut self.lanes[lane];
+        if M::SUBTRACTS {
+            slots.iter().zip(&pane.values).for_each(|(slot, value)| M::remove(&mut back[*slot as usize], value));
+        } else {
+            slots.iter().zip(pane.after).for_each(|(slot, after)| front[*slot as usize] = after);
+        }
+    }
+
+    fn overwrite(&mut self, lane: usize, column: &dyn Array, rows: &[u32], slots: &[u32]) {
+        let back = &mut self.lanes[lane].back;
+        slots.iter().for_each(|slot| back[*slot as usize] = M::Value::default());
+        M::merge(back, column, rows, slots);
+    }
+
+    fn totals(&self, lane: Option<usize>, slots: &[u32]) -> ArrayRef {
+        let lanes = lane.map_or(&self.lanes[..], |lane| &self.lanes[lane..=lane]);
+        if let [Lane { front, back, .. }] = lanes
+            && front.is_empty()
+        {
+            return M::to_array(slots.iter().map(|slot| back[*slot as usize].clone()), &self.data_type);
+        }
+        let total = |slot: &u32| {
+            let mut total = M::Value::default();
+            let parts = lanes.iter().flat_map(|lane| [&lane.front, &lane.back]);
+            parts.filter_map(|part| part.get(*slot as usize)).for_each(|value| M::combine(&mut total, value));
+            total
+        };
+        M::to_array(slots.iter().map(total), &self.data_type)
+    }
+
+    fn pane(&self, lane: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef {
+        M::to_array(self.lanes[lane].panes[pane].values[entries].iter().cloned(), &self.data_type)
+    }
+
+    /// What values hold on the heap is estimated from a sample, so that this costs the same at any size.
+    fn memory(&self) -> usize {
+        const SAMPLE: usize = 64;
+        let values = self.entries + self.lanes.iter().map(|lane| lane.front.len() + lane.back.len()).sum::<usize>();
+        let sample = self.lanes.iter().flat_map(|lane| lane.back.iter().step_by(lane.back.len() / SAMPLE + 1));
+        let (count, heap) = sample.fold((0, 0), |(count, heap), value| (count + 1, heap + M::heap(value)));
+        values * (size_of::<M::Value>() + heap / usize::max(count, 1))
+    }
+}

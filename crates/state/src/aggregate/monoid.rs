@@ -1,0 +1,167 @@
+//! The values that folds keep, and how two of them combine. The default value is the identity.
+
+use std::cmp::Ordering;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, PrimitiveArray, StringViewArray};
+use arrow::datatypes::{DataType, Int64Type};
+
+pub(super) trait Monoid: Send + 'static {
+    type Value: Clone + Default + Send;
+
+    /// Whether `remove` undoes `combine` exactly.
+    const SUBTRACTS: bool;
+
+    fn combine(into: &mut Self::Value, other: &Self::Value);
+
+    fn remove(_from: &mut Self::Value, _other: &Self::Value) {}
+
+    /// Combines `column[rows[i]]` into `values[targets[i]]`, for a column that `to_array` could make.
+    fn merge(values: &mut [Self::Value], column: &dyn Array, rows: &[u32], targets: &[u32]);
+
+    /// The same for a column of input; `None` stands for a column with no NULL.
+    fn add(values: &mut [Self::Value], column: Option<&dyn Array>, rows: &[u32], targets: &[u32]) {
+        if let Some(column) = column {
+            Self::merge(values, column, rows, targets);
+        }
+    }
+
+    fn to_array(values: impl Iterator<Item = Self::Value>, data_type: &DataType) -> ArrayRef;
+
+    /// Memory that the value holds outside itself.
+    fn heap(_value: &Self::Value) -> usize {
+        0
+    }
+}
+
+/// Calls `visit` with each row of `column` that is not NULL, and its target.
+#[inline]
+fn each_valid(column: &dyn Array, rows: &[u32], targets: &[u32], mut visit: impl FnMut(usize, usize)) {
+    let pairs = rows.iter().zip(targets).map(|(row, target)| (*row as usize, *target as usize));
+    match column.logical_nulls() {
+        Some(nulls) => pairs.filter(|(row, _)| nulls.is_valid(*row)).for_each(|(row, target)| visit(row, target)),
+        None => pairs.for_each(|(row, target)| visit(row, target)),
+    }
+}
+
+/// Integers wrap, as they do in DataFusion, which makes subtracting them exact. Floats never subtract.
+pub(super) struct Sum<T, const EXACT: bool>(PhantomData<fn() -> T>);
+
+impl<T: ArrowPrimitiveType, const EXACT: bool> Monoid for Sum<T, EXACT> {
+    type Value = T::Native;
+    const SUBTRACTS: bool = EXACT;
+
+    fn combine(into: &mut T::Native, other: &T::Native) {
+        *into = into.add_wrapping(*other);
+    }
+
+    fn remove(from: &mut T::Native, other: &T::Native) {
+        *from = from.sub_wrapping(*other);
+    }
+
+    fn merge(values: &mut [T::Native], column: &dyn Array, rows: &[u32], targets: &[u32]) {
+        let numbers = column.as_primitive::<T>().values();
+        each_valid(column, rows, targets, |row, target| Self::combine(&mut values[target], &numbers[row]));
+    }
+
+    fn to_array(values: impl Iterator<Item = T::Native>, data_type: &DataType) -> ArrayRef {
+        Arc::new(PrimitiveArray::<T>::from_iter_values(values).with_data_type(data_type.clone()))
+    }
+}
+
+pub(super) struct Count;
+
+type Counts = Sum<Int64Type, true>;
+
+impl Monoid for Count {
+    type Value = i64;
+    const SUBTRACTS: bool = true;
+
+    fn combine(into: &mut i64, other: &i64) {
+        *into += other;
+    }
+
+    fn remove(from: &mut i64, other: &i64) {
+        *from -= other;
+    }
+
+    fn merge(values: &mut [i64], column: &dyn Array, rows: &[u32], targets: &[u32]) {
+        Counts::merge(values, column, rows, targets);
+    }
+
+    fn add(values: &mut [i64], column: Option<&dyn Array>, rows: &[u32], targets: &[u32]) {
+        match column {
+            Some(column) => each_valid(column, rows, targets, |_, target| values[target] += 1),
+            None => targets.iter().for_each(|target| values[*target as usize] += 1),
+        }
+    }
+
+    fn to_array(values: impl Iterator<Item = i64>, data_type: &DataType) -> ArrayRef {
+        Counts::to_array(values, data_type)
+    }
+}
+
+fn beats<const MAX: bool>(order: Ordering) -> bool {
+    order == if MAX { Ordering::Greater } else { Ordering::Less }
+}
+
+/// `min` or `max` of numbers and times. NaN is above every number.
+pub(super) struct Extreme<T, const MAX: bool>(PhantomData<fn() -> T>);
+
+impl<T: ArrowPrimitiveType, const MAX: bool> Monoid for Extreme<T, MAX> {
+    type Value = Option<T::Native>;
+    const SUBTRACTS: bool = false;
+
+    fn combine(into: &mut Self::Value, other: &Self::Value) {
+        if other.is_some_and(|other| into.is_none_or(|best| beats::<MAX>(other.compare(best)))) {
+            *into = *other;
+        }
+    }
+
+    fn merge(values: &mut [Self::Value], column: &dyn Array, rows: &[u32], targets: &[u32]) {
+        let numbers = column.as_primitive::<T>().values();
+        each_valid(column, rows, targets, |row, target| Self::combine(&mut values[target], &Some(numbers[row])));
+    }
+
+    fn to_array(values: impl Iterator<Item = Self::Value>, data_type: &DataType) -> ArrayRef {
+        Arc::new(values.collect::<PrimitiveArray<T>>().with_data_type(data_type.clone()))
+    }
+}
+
+/// `min` or `max` of strings.
+pub(super) struct TextExtreme<const MAX: bool>;
+
+impl<const MAX: bool> TextExtreme<MAX> {
+    fn loses(best: &Option<Arc<str>>, to: &str) -> bool {
+        best.as_deref().is_none_or(|best| beats::<MAX>(to.cmp(best)))
+    }
+}
+
+impl<const MAX: bool> Monoid for TextExtreme<MAX> {
+    type Value = Option<Arc<str>>;
+    const SUBTRACTS: bool = false;
+
+    fn combine(into: &mut Self::Value, other: &Self::Value) {
+        if other.as_deref().is_some_and(|other| Self::loses(into, other)) {
+            into.clone_from(other);
+        }
+    }
+
+    fn merge(values: &mut [Self::Value], column: &dyn Array, rows: &[u32], targets: &[u32]) {
+        let strings = column.as_string_view();
+        each_valid(column, rows, targets, |row, target| {
+            if Self::loses(&values[target], strings.value(row)) {
+                values[target] = Some(strings.value(row).into());
+            }
+        });
+    }
+
+    fn to_array(values: impl Iterator<Item = Self::Value>, _: &DataType) -> ArrayRef {
+        Arc::new(values.collect::<StringViewArray>())
+    }
+
+    fn heap(value: &Self::Value) -> usize {
+        value.as_ref().map_or(0, |text| text.len() + 2 * size_of::<usize>())
+    }
+}

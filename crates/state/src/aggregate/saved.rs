@@ -1,0 +1,56 @@
+//! An aggregate's state as it is stored. Every chunk has the key columns, then one column for each
+//! fold. Nothing in it depends on the number of shards.
+
+use serde::{Deserialize, Serialize};
+use tidemill_plan::Result;
+use tidemill_plan::flow::Aggregation;
+use tidemill_store::Chunk;
+
+use crate::Rows;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Saved {
+    /// Whether it has been due yet.
+    pub(super) started: bool,
+    pub(super) lanes: Vec<Lane>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Lane {
+    /// Oldest first.
+    pub panes: std::collections::VecDeque<Pane>,
+    /// How many panes are in the result; the others wait for the next due time.
+    pub entered: usize,
+    /// How many are flipped. Keeping this makes float sums round the same after a restart.
+    pub flipped: usize,
+    /// The totals of rows that never leave. A later row for a key replaces an earlier one.
+    pub settled: Rows,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Pane {
+    pub expiry: i64,
+    /// In memory, this is empty until the pane is saved, and again if it grows.
+    pub rows: Rows,
+}
+
+impl Saved {
+    /// This state of `from` as a state of `to`, if it has every fold that `to` needs.
+    pub(crate) fn select(&self, from: &Aggregation, to: &Aggregation) -> Result<Option<Self>> {
+        let position = |wanted: &tidemill_plan::flow::Fold| {
+            let same = |fold: &tidemill_plan::flow::Fold| {
+                (fold.kind, &fold.argument, &fold.data_type) == (wanted.kind, &wanted.argument, &wanted.data_type)
+            };
+            from.folds.iter().position(same).map(|fold| from.keys + fold)
+        };
+        let columns: Option<Vec<usize>> = (0..to.keys).map(Some).chain(to.folds.iter().map(position)).collect();
+        let Some(columns) = columns else { return Ok(None) };
+        let mut selected = self.clone();
+        for lane in &mut selected.lanes {
+            for chunk in lane.panes.iter_mut().flat_map(|pane| &mut pane.rows).chain(&mut lane.settled) {
+                *chunk = Chunk::cold(chunk.load()?.project(&columns)?);
+            }
+        }
+        Ok(Some(selected))
+    }
+}

@@ -1,0 +1,180 @@
+//! Runs a stateless plan on DataFusion, batch after batch.
+//!
+//! It is planned once for small batches, which run on the calling thread, and once for large ones,
+//! which run on all. Nothing of one run reaches the next.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use chrono::DateTime;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::tree_node::Transformed;
+use datafusion::datasource::provider_as_source;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
+use futures::TryStreamExt;
+use tidemill_plan::flow::{Fragment, Slot};
+use tidemill_plan::{Error, Kind, Result};
+use tidemill_store::Chunk;
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+use crate::Rows;
+use crate::columns::PARALLEL_ROWS;
+use crate::scan::SlotTable;
+
+/// Some of DataFusion's operators carry their metrics over a reset, so a plan is not used for ever.
+const RUNS_PER_PLAN: u32 = 4096;
+
+/// Where and how widely a circuit computes.
+#[derive(Clone)]
+pub struct Compute {
+    pub session: Arc<SessionState>,
+    pub runtime: Handle,
+    pub parallelism: usize,
+    /// Ends the run in progress with an error.
+    pub cancel: CancellationToken,
+}
+
+impl Compute {
+    pub(crate) fn reserve(&self, name: &str) -> MemoryReservation {
+        MemoryConsumer::new(name).register(&self.session.runtime_env().memory_pool)
+    }
+
+    pub(crate) fn threads_for(&self, rows: usize) -> usize {
+        if rows < PARALLEL_ROWS { 1 } else { self.parallelism }
+    }
+
+    /// Runs any plan to its end, with the session as it is at `time`.
+    pub fn run_once(&self, plan: &LogicalPlan, time: i64) -> Result<Rows> {
+        self.block_on(async { self.prepare(plan, self.parallelism, time).await?.run(self).await })
+    }
+
+    pub fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let finished = self.runtime.block_on(self.cancel.run_until_cancelled(work));
+        finished.unwrap_or_else(|| Err(Kind::Unavailable.error("the query was cancelled")))
+    }
+
+    async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: i64) -> Result<Prepared> {
+        let mut session = self.session.as_ref().clone();
+        session.config_mut().options_mut().execution.target_partitions = partitions;
+        session.mark_start_execution();
+        session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time);
+        Ok(Prepared { plan: session.create_physical_plan(plan).await?, context: session.task_ctx(), runs: 0 })
+    }
+}
+
+struct Prepared {
+    plan: Arc<dyn ExecutionPlan>,
+    context: Arc<TaskContext>,
+    runs: u32,
+}
+
+impl Prepared {
+    async fn run(self, compute: &Compute) -> Result<Rows> {
+        execute(self.plan, self.context, compute).await
+    }
+}
+
+async fn execute(plan: Arc<dyn ExecutionPlan>, context: Arc<TaskContext>, compute: &Compute) -> Result<Rows> {
+    let mut streams = execute_stream_partitioned(plan, context)?;
+    let reservation = Arc::new(compute.reserve("a batch's rows"));
+    if let [stream] = streams.as_mut_slice() {
+        return collect(stream, &reservation).await;
+    }
+    let spawn = |mut stream: SendableRecordBatchStream| {
+        let reservation = Arc::clone(&reservation);
+        SpawnedTask::spawn(async move { collect(&mut stream, &reservation).await })
+    };
+    let mut rows = Vec::new();
+    for task in streams.into_iter().map(spawn).collect::<Vec<_>>() {
+        rows.extend(task.join_unwind().await.map_err(|error| Kind::Internal.error(error.to_string()))??);
+    }
+    Ok(rows)
+}
+
+/// DataFusion's pool does not see a plan's output, so a runaway result is charged to it here.
+async fn collect(stream: &mut SendableRecordBatchStream, reservation: &MemoryReservation) -> Result<Rows> {
+    let mut rows = Vec::new();
+    while let Some(batch) = stream.try_next().await? {
+        if batch.num_rows() > 0 {
+            reservation.try_grow(own_bytes(&batch))?;
+            rows.push(Chunk::passing(batch));
+        }
+    }
+    Ok(rows)
+}
+
+/// The bytes of a batch, not counting buffers that it only has a view or slice of.
+fn own_bytes(batch: &RecordBatch) -> usize {
+    use arrow::array::AsArray;
+    let bytes = batch.columns().iter().map(|column| match column.as_string_view_opt() {
+        Some(strings) => strings.views().inner().len() + strings.total_buffer_bytes_used(),
+        None => column.to_data().get_slice_memory_size().unwrap_or(0),
+    });
+    bytes.sum()
+}
+
+pub(crate) struct Runner {
+    plan: LogicalPlan,
+    slots: Vec<Option<SlotTable>>,
+    single_use: bool,
+    /// For one thread, and for all.
+    prepared: [Option<Prepared>; 2],
+}
+
+impl Runner {
+    pub fn new(fragment: &Fragment, inputs: usize) -> Result<Self> {
+        let mut slots = vec![None; inputs];
+        let bound = fragment.plan.clone().transform_down_with_subqueries(|plan| {
+            let LogicalPlan::TableScan(scan) = &plan else { return Ok(Transformed::no(plan)) };
+            let Some(slot) = (scan.source.as_ref() as &dyn std::any::Any).downcast_ref::<Slot>() else {
+                return Ok(Transformed::no(plan));
+            };
+            let table = SlotTable { schema: Arc::clone(&slot.schema), rows: Arc::default() };
+            let source = provider_as_source(Arc::new(slots[slot.index].get_or_insert(table).clone()));
+            Ok(Transformed::yes(LogicalPlan::TableScan(TableScan { source, ..scan.clone() })))
+        });
+        Ok(Self {
+            plan: bound.map_err(Error::from)?.data,
+            slots,
+            single_use: fragment.single_use,
+            prepared: [None, None],
+        })
+    }
+
+    /// Plans ahead of the first batch, so that a plan that cannot run is refused at once.
+    pub fn check(&mut self, compute: &Compute, time: i64) -> Result<()> {
+        let prepared = compute.block_on(compute.prepare(&self.plan, 1, time))?;
+        self.prepared[0] = Some(prepared).filter(|_| !self.single_use);
+        Ok(())
+    }
+
+    pub fn run(&mut self, compute: &Compute, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+        let threads = compute.threads_for(inputs.iter().map(|rows| Chunk::total_rows(rows)).sum());
+        for (slot, rows) in self.slots.iter().zip(inputs) {
+            slot.iter().for_each(|slot| slot.rows.lock().clone_from(&rows));
+        }
+        let cached = &mut self.prepared[usize::from(threads > 1)];
+        let rows = compute.block_on(async {
+            let mut prepared = match cached.take() {
+                Some(prepared) => prepared,
+                None => compute.prepare(&self.plan, threads, time).await?,
+            };
+            if self.single_use {
+                return prepared.run(compute).await;
+            }
+            // The copy runs, so that what it builds is freed with it.
+            let rows =
+                execute(reset_plan_states(Arc::clone(&prepared.plan))?, Arc::clone(&prepared.context), compute).await?;
+            prepared.runs += 1;
+            *cached = Some(prepared).filter(|prepared| prepared.runs < RUNS_PER_PLAN);
+            Ok(rows)
+        });
+        self.slots.iter().flatten().for_each(|slot| slot.rows.lock().clear());
+        rows
+    }
+}

@@ -1,0 +1,132 @@
+//! Keys of state tables: columns encoded for hashing, and an index from key to a dense slot number.
+//!
+//! Equal keys encode equally, as `GROUP BY` sees them: NULL equals NULL, and `-0.0` equals `0.0`. The
+//! encoding is never stored.
+
+mod index;
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, StringViewArray, UInt64Array, make_array};
+use arrow::buffer::{NullBuffer, ScalarBuffer};
+use arrow::datatypes::DataType;
+use arrow::row::{RowConverter, SortField};
+use datafusion::common::utils::normalize_float_zero;
+use tidemill_plan::Result;
+use xxhash_rust::xxh3::xxh3_64;
+
+pub(crate) use index::KeyIndex;
+
+/// How the key columns of one state table are encoded.
+pub(crate) enum Codec {
+    /// No columns: every row has the NULL key.
+    Unit,
+    /// One column of 64-bit values, as they are.
+    Word(DataType),
+    /// One string column, as it is.
+    Text,
+    Rows(RowConverter, Vec<DataType>),
+}
+
+enum Values {
+    Words(ScalarBuffer<u64>),
+    Text(StringViewArray),
+    Rows(arrow::row::Rows),
+}
+
+/// The keys of one batch.
+pub(crate) struct Keys {
+    values: Values,
+    nulls: Option<NullBuffer>,
+    hashes: Vec<u64>,
+}
+
+fn hash_word(word: u64) -> u64 {
+    let product = u128::from(word ^ 0x2d35_8dcc_aa6c_78a5) * 0x9e37_79b9_7f4a_7c15;
+    let mixed = (product >> 64) as u64 ^ product as u64;
+    mixed.wrapping_mul(0xff51_afd7_ed55_8ccd)
+}
+
+/// The same buffers under another type of the same width.
+pub(crate) fn retype(array: &dyn Array, data_type: &DataType) -> Result<ArrayRef> {
+    Ok(make_array(array.to_data().into_builder().data_type(data_type.clone()).build()?))
+}
+
+impl Codec {
+    pub fn new(types: Vec<DataType>) -> Result<Self> {
+        Ok(match types.as_slice() {
+            [] => Self::Unit,
+            [DataType::Utf8View] => Self::Text,
+            [only] if only.primitive_width() == Some(8) && !matches!(only, DataType::Interval(_)) => {
+                Self::Word(only.clone())
+            }
+            _ => Self::Rows(RowConverter::new(types.iter().cloned().map(SortField::new).collect())?, types),
+        })
+    }
+
+    pub fn encode(&self, columns: &[ArrayRef], rows: usize) -> Result<Keys> {
+        let columns: Vec<ArrayRef> = columns.iter().map(normalize_float_zero).collect();
+        let (values, nulls) = match self {
+            Self::Unit => (Values::Words(vec![0; rows].into()), Some(NullBuffer::new_null(rows))),
+            Self::Word(_) => {
+                let data = columns[0].to_data();
+                (
+                    Values::Words(ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), rows)),
+                    data.nulls().cloned(),
+                )
+            }
+            Self::Text => (Values::Text(columns[0].as_string_view().clone()), columns[0].nulls().cloned()),
+            Self::Rows(converter, _) => (Values::Rows(converter.convert_columns(&columns)?), None),
+        };
+        let mut hashes: Vec<u64> = match &values {
+            Values::Words(words) => words.iter().map(|word| hash_word(*word)).collect(),
+            Values::Text(strings) => strings.bytes_iter().map(xxh3_64).collect(),
+            Values::Rows(rows) => rows.iter().map(|row| xxh3_64(row.data())).collect(),
+        };
+        let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
+        for (hash, is_valid) in hashes.iter_mut().zip(nulls.iter().flatten()) {
+            *hash *= u64::from(is_valid);
+        }
+        Ok(Keys { values, nulls, hashes })
+    }
+
+    /// The key columns of `slots`.
+    pub fn decode(&self, index: &KeyIndex, slots: &[u32]) -> Result<Vec<ArrayRef>> {
+        let nulls = index.null_slot().map(|null| slots.iter().map(|slot| *slot != null).collect::<NullBuffer>());
+        Ok(match self {
+            Self::Unit => Vec::new(),
+            Self::Word(data_type) => {
+                let words = slots.iter().map(|slot| index.word(*slot)).collect();
+                vec![retype(&UInt64Array::new(words, nulls), data_type)?]
+            }
+            Self::Text => {
+                let value = |slot: &u32| (Some(*slot) != index.null_slot()).then(|| index.bytes(*slot));
+                vec![Arc::new(slots.iter().map(value).collect::<arrow::array::BinaryViewArray>().to_string_view()?)]
+            }
+            Self::Rows(converter, types) => {
+                let parser = converter.parser();
+                let columns = converter.convert_rows(slots.iter().map(|slot| parser.parse(index.bytes(*slot))))?;
+                // Dictionaries come back as their values.
+                columns
+                    .iter()
+                    .zip(types)
+                    .map(|(column, to)| arrow::compute::cast(column, to))
+                    .collect::<Result<_, _>>()?
+            }
+        })
+    }
+}
+
+impl Keys {
+    /// The rows that belong to each of `shards` shards. It uses hash bits that the index does not.
+    pub fn split(&self, shards: usize) -> Vec<Vec<u32>> {
+        if shards == 1 {
+            return vec![(0..self.hashes.len() as u32).collect()];
+        }
+        let mut rows = vec![Vec::with_capacity(self.hashes.len() / shards * 5 / 4); shards];
+        for (row, hash) in self.hashes.iter().enumerate() {
+            rows[((hash >> 32 & 0xffff) as usize * shards) >> 16].push(row as u32);
+        }
+        rows
+    }
+}

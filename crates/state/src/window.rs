@@ -1,0 +1,95 @@
+//! `SLIDING` and `RUNNING` by the law: the rows themselves, kept until they leave.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+use tidemill_plan::Result;
+use tidemill_plan::sql::Extent;
+use tidemill_plan::units::round_up;
+use tidemill_store::Chunk;
+
+use crate::Rows;
+use crate::operator::{self, Delta, Operator, Size, mismatch};
+
+pub(crate) const NEVER: i64 = i64::MAX;
+
+/// When the rows of batch `time` leave a relation; `None` if they fall between two windows.
+pub(crate) fn expiry(extent: Extent, time: i64) -> Option<i64> {
+    match extent {
+        Extent::Batch => Some(time + 1),
+        Extent::Running => Some(NEVER),
+        Extent::Sliding { width, slide: None } => Some(time + width),
+        Extent::Sliding { width, slide: Some(slide) } => {
+            let expiry = round_up(time + width, slide);
+            (expiry > round_up(time, slide)).then_some(expiry)
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Saved {
+    /// Each chunk with its expiry, oldest first.
+    chunks: VecDeque<(i64, Chunk)>,
+    /// How many of them had come by the last due time.
+    visible: usize,
+}
+
+pub(crate) struct Window {
+    extent: Extent,
+    state: Saved,
+    size: Size,
+}
+
+impl Window {
+    pub fn new(extent: Extent) -> Self {
+        Self { extent, state: Saved::default(), size: Size::default() }
+    }
+
+    fn push(&mut self, expiry: i64, chunk: Chunk) {
+        self.size.keys += chunk.rows();
+        self.size.spillable += chunk.bytes();
+        self.state.chunks.push_back((expiry, chunk));
+    }
+}
+
+impl Operator for Window {
+    fn wants(&self, _: usize, time: i64) -> bool {
+        expiry(self.extent, time).is_some()
+    }
+
+    fn accept(&mut self, _: usize, time: i64, rows: Rows) -> Result<()> {
+        let Some(expiry) = expiry(self.extent, time) else { return Ok(()) };
+        for chunk in rows {
+            self.push(expiry, chunk.keep()?);
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, time: i64) -> Result<Delta> {
+        while let Some((_, chunk)) = self.state.chunks.pop_front_if(|(expiry, _)| *expiry <= time) {
+            self.size.keys -= chunk.rows();
+            self.size.spillable -= chunk.bytes();
+        }
+        self.state.visible = self.state.chunks.len();
+        Ok(Delta::default())
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        Ok(self.state.chunks.iter().take(self.state.visible).map(|(_, chunk)| chunk.clone()).collect())
+    }
+
+    fn save(&mut self) -> Result<operator::Saved> {
+        Ok(operator::Saved::Window(self.state.clone()))
+    }
+
+    fn restore(&mut self, saved: &operator::Saved) -> Result<()> {
+        let operator::Saved::Window(saved) = saved else { return Err(mismatch()) };
+        saved.chunks.iter().for_each(|(expiry, chunk)| self.push(*expiry, chunk.clone()));
+        self.state.visible = saved.visible;
+        Ok(())
+    }
+
+    fn size(&self) -> Size {
+        self.size
+    }
+}

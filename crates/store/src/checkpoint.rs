@@ -1,0 +1,216 @@
+//! Checkpoints: `<n>.manifest` holds a document, and `<n>.chunks` the chunks that were new in it.
+//!
+//! A chunk is written once, and moved only when most of its file is dead. The two newest
+//! checkpoints are kept whole, so that the older can stand in for a damaged newer one.
+
+use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
+use std::io::{self, BufWriter, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::chunk::{Body, Pack, Stored};
+use crate::disk::{damaged, numbered_files, numbered_path, write_new};
+use crate::document::{join, split};
+use crate::folder::Folder;
+
+const MANIFEST: &str = "manifest";
+const CHUNKS: &str = "chunks";
+
+/// A manifest's file is the JSON's checksum as eight hex digits, a line break, and this as JSON.
+#[derive(Serialize, Deserialize)]
+struct Manifest<'a> {
+    /// The first frame of the log that the document does not reflect.
+    log_position: u64,
+    /// The size of each file of chunks, by its number.
+    files: BTreeMap<u64, u64>,
+    /// File, offset, length, checksum, rows, bytes in memory, and whether it is cold.
+    chunks: Vec<(u64, u64, u64, u32, usize, usize, bool)>,
+    #[serde(borrow)]
+    document: &'a RawValue,
+}
+
+pub struct Restored<T> {
+    /// `None` if there is no checkpoint, and the log holds everything.
+    pub document: Option<T>,
+    pub log_position: u64,
+}
+
+/// A checkpoint that is still needed.
+#[derive(Default)]
+struct Kept {
+    number: Option<u64>,
+    log_position: u64,
+    packs: BTreeSet<u64>,
+}
+
+pub struct Checkpoints {
+    folder: Arc<Folder>,
+    cache_limit: usize,
+    next: u64,
+    newest: Kept,
+    packs: BTreeMap<u64, Arc<Pack>>,
+}
+
+impl Checkpoints {
+    /// Reads the newest sound checkpoint, and checks every chunk that it refers to. Chunks are read
+    /// back into memory when used, while fewer than `cache_limit` bytes are resident.
+    pub fn open<T: DeserializeOwned>(folder: Arc<Folder>, cache_limit: usize) -> io::Result<(Self, Restored<T>)> {
+        let disk = folder.disk.as_ref();
+        let manifests = numbered_files(disk, &folder.checkpoints, MANIFEST)?;
+        let last_pack = numbered_files(disk, &folder.checkpoints, CHUNKS)?.pop();
+        let next = manifests.last().copied().max(last_pack).map_or(1, |last| last + 1);
+        let log_is_whole = numbered_files(disk, &folder.log, "log")?.first() == Some(&0);
+        let mut this = Self { folder, cache_limit, next, newest: Kept::default(), packs: BTreeMap::new() };
+        let mut damage = None;
+        for number in manifests.into_iter().rev() {
+            match this.read(number) {
+                Ok(restored) => {
+                    if let Some(damage) = damage {
+                        tracing::warn!("{damage}; replaying from the checkpoint before");
+                    }
+                    return Ok((this, restored));
+                }
+                Err(error) => damage = damage.or(Some(error)),
+            }
+        }
+        match damage {
+            Some(damage) if !log_is_whole => return Err(damage),
+            Some(damage) => tracing::warn!("{damage}; replaying the whole log"),
+            None => {}
+        }
+        Ok((this, Restored { document: None, log_position: 0 }))
+    }
+
+    fn path(&self, number: u64, extension: &str) -> PathBuf {
+        numbered_path(&self.folder.checkpoints, number, extension)
+    }
+
+    fn pack(&self, number: u64, size: u64) -> Arc<Pack> {
+        let (disk, path) = (Arc::clone(&self.folder.disk), self.path(number, CHUNKS));
+        Arc::new(Pack { disk, path, number, size, cache_limit: self.cache_limit })
+    }
+
+    fn read<T: DeserializeOwned>(&mut self, number: u64) -> io::Result<Restored<T>> {
+        let path = self.path(number, MANIFEST);
+        let bytes = self.folder.disk.read(&path, None)?;
+        let sound = bytes.split_at_checked(9).filter(|(first, json)| *first == checksum_line(json).as_bytes());
+        let (_, json) = sound.ok_or_else(|| damaged(&path, "its checksum fails"))?;
+        let manifest: Manifest = serde_json::from_slice(json).map_err(|error| damaged(&path, error))?;
+        let packs: BTreeMap<_, _> = manifest.files.iter().map(|(n, size)| (*n, self.pack(*n, *size))).collect();
+        let mut bodies = Vec::new();
+        for (pack, offset, length, checksum, rows, bytes, cold) in manifest.chunks {
+            let pack = packs.get(&pack).cloned().ok_or_else(|| damaged(&path, "it lacks a file"))?;
+            let stored = Stored { pack, offset, length, checksum };
+            stored.read()?;
+            bodies.push(Arc::new(Body::on_disk(stored, rows, bytes, cold)));
+        }
+        let document = join(manifest.document.get().as_bytes(), bodies).map_err(|error| damaged(&path, error))?;
+        let log_position = manifest.log_position;
+        self.newest = Kept { number: Some(number), log_position, packs: packs.keys().copied().collect() };
+        self.packs = packs;
+        Ok(Restored { document: Some(document), log_position })
+    }
+
+    /// Stores `document`, which reflects the log up to `log_position`. Returns the position from
+    /// which the log is still needed.
+    pub fn write(&mut self, document: &impl Serialize, log_position: u64) -> io::Result<u64> {
+        let number = self.next;
+        self.next += 1;
+        let written = self.write_files(number, document, log_position);
+        let kept = written.inspect_err(|_| {
+            // The disk may be full, so what was written is given back.
+            for extension in [MANIFEST, "tmp", CHUNKS] {
+                self.folder.disk.remove(&self.path(number, extension)).ok();
+            }
+        })?;
+        let older = std::mem::replace(&mut self.newest, kept);
+        if let Err(error) = self.remove_unused(&older) {
+            tracing::warn!("old checkpoints stay for now: {error}");
+        }
+        Ok(older.log_position)
+    }
+
+    fn write_files(&mut self, number: u64, document: &impl Serialize, log_position: u64) -> io::Result<Kept> {
+        let mut json = Vec::new();
+        let bodies = split(document, &mut json)?;
+        let places = self.write_chunks(number, &bodies)?;
+        let files: BTreeMap<u64, u64> = places.iter().map(|place| (place.pack.number, place.pack.size)).collect();
+        let packs = files.keys().copied().collect();
+        let chunks = bodies.iter().zip(&places).map(|(body, place)| {
+            (place.pack.number, place.offset, place.length, place.checksum, body.rows, body.bytes, body.cold)
+        });
+        let manifest =
+            Manifest { log_position, files, chunks: chunks.collect(), document: serde_json::from_slice(&json)? };
+        let json = serde_json::to_vec(&manifest)?;
+        let bytes = [checksum_line(&json).as_bytes(), &json].concat();
+        write_new(self.folder.disk.as_ref(), &self.path(number, MANIFEST), &bytes)?;
+        for (body, place) in bodies.iter().zip(places) {
+            if let Entry::Vacant(entry) = self.packs.entry(place.pack.number) {
+                entry.insert(Arc::clone(&place.pack));
+            }
+            *body.stored.lock() = Some(place);
+            if body.cold {
+                body.spill();
+            }
+        }
+        Ok(Kept { number: Some(number), log_position, packs })
+    }
+
+    /// Writes the bodies that are new or in a mostly dead file, and says where every body is.
+    fn write_chunks(&self, number: u64, bodies: &[Arc<Body>]) -> io::Result<Vec<Stored>> {
+        let mut places: Vec<Option<Stored>> = bodies.iter().map(|body| body.stored.lock().clone()).collect();
+        let mut live: BTreeMap<u64, u64> = BTreeMap::new();
+        for place in places.iter().flatten() {
+            *live.entry(place.pack.number).or_default() += place.length;
+        }
+        for place in &mut places {
+            place.take_if(|place| live[&place.pack.number] * 2 < place.pack.size);
+        }
+        if places.iter().any(Option::is_none) {
+            let disk = self.folder.disk.as_ref();
+            let mut file = BufWriter::with_capacity(1 << 20, disk.create(&self.path(number, CHUNKS))?);
+            let (mut size, mut written) = (0, Vec::new());
+            for index in (0..bodies.len()).filter(|index| places[*index].is_none()) {
+                let bytes = bodies[index].to_ipc()?;
+                file.write_all(&bytes)?;
+                written.push((index, size, bytes.len() as u64, crc32fast::hash(&bytes)));
+                size += bytes.len() as u64;
+            }
+            file.into_inner().map_err(io::IntoInnerError::into_error)?.sync()?;
+            disk.sync_folder(&self.folder.checkpoints)?;
+            let pack = self.pack(number, size);
+            for (index, offset, length, checksum) in written {
+                places[index] = Some(Stored { pack: Arc::clone(&pack), offset, length, checksum });
+            }
+        }
+        Ok(places.into_iter().flatten().collect())
+    }
+
+    fn remove_unused(&mut self, older: &Kept) -> io::Result<()> {
+        let disk = self.folder.disk.as_ref();
+        let kept = [older, &self.newest];
+        self.packs.retain(|number, pack| Arc::strong_count(pack) > 1 || kept.iter().any(|k| k.packs.contains(number)));
+        for extension in [MANIFEST, "tmp", CHUNKS] {
+            for number in numbered_files(disk, &self.folder.checkpoints, extension)? {
+                let is_needed = match extension {
+                    MANIFEST => kept.iter().any(|kept| kept.number == Some(number)),
+                    CHUNKS => self.packs.contains_key(&number),
+                    _ => false,
+                };
+                if !is_needed {
+                    disk.remove(&self.path(number, extension))?;
+                }
+            }
+        }
+        // A manifest that came back after a power loss would refer to a log that is gone.
+        disk.sync_folder(&self.folder.checkpoints)
+    }
+}
+
+fn checksum_line(json: &[u8]) -> String {
+    format!("{:08x}\n", crc32fast::hash(json))
+}

@@ -1,0 +1,170 @@
+//! Every call that Tidemill makes to storage that it writes, behind one trait so that tests can make
+//! each call fail. A file's bytes are durable after `sync`, and its name after `sync_folder`.
+
+use std::any::Any;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::path::Path;
+
+pub trait DiskFile: Write + Send {
+    fn sync(&mut self) -> io::Result<()>;
+}
+
+pub trait Disk: Send + Sync {
+    /// Opens an empty file for writing, in place of any that is there.
+    fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>>;
+    /// Cuts a file to `length`, and syncs it.
+    fn truncate(&self, path: &Path, length: u64) -> io::Result<()>;
+    /// Reads exactly `range`, or the whole file.
+    fn read(&self, path: &Path, range: Option<Range<u64>>) -> io::Result<Vec<u8>>;
+    fn exists(&self, path: &Path) -> io::Result<bool>;
+    /// The names in a folder, in no order.
+    fn list(&self, folder: &Path) -> io::Result<Vec<String>>;
+    /// Makes a folder whose parent exists.
+    fn make_folder(&self, folder: &Path) -> io::Result<()>;
+    fn sync_folder(&self, folder: &Path) -> io::Result<()>;
+    /// Renames at once, or fails with `AlreadyExists` if `to` is taken.
+    fn rename_new(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Locks a file until the result is dropped or the process ends; `WouldBlock` if it is held.
+    fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
+}
+
+/// Puts what was tried, and on which file, in front of an error.
+pub fn named(action: &str, path: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot {action} {}: {error}", path.display()))
+}
+
+pub(crate) fn damaged(path: &Path, how: impl std::fmt::Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{} is damaged: {how}", path.display()))
+}
+
+/// Makes `folder` and its missing parents, durably.
+pub fn make_folders(disk: &dyn Disk, folder: &Path) -> io::Result<()> {
+    let Some(parent) = folder.parent() else { return Ok(()) };
+    if !disk.exists(folder)? {
+        make_folders(disk, parent)?;
+        match disk.make_folder(folder) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+            _ => {}
+        }
+    }
+    // An earlier process may have made the folder and died before this. A parent that we may not
+    // read is not one that we made anything in.
+    match disk.sync_folder(parent) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+        other => other,
+    }
+}
+
+/// Makes a file appear whole or not at all.
+pub(crate) fn write_new(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let temporary = path.with_extension("tmp");
+    let mut file = disk.create(&temporary)?;
+    file.write_all(bytes)?;
+    file.sync()?;
+    disk.rename_new(&temporary, path)?;
+    disk.sync_folder(path.parent().unwrap_or(path))
+}
+
+/// The numbers of the files `<number>.<extension>` in a folder, in order.
+pub(crate) fn numbered_files(disk: &dyn Disk, folder: &Path, extension: &str) -> io::Result<Vec<u64>> {
+    let number = |name: &String| name.strip_suffix(extension)?.strip_suffix('.')?.parse().ok();
+    let mut numbers: Vec<u64> = disk.list(folder)?.iter().filter_map(number).collect();
+    numbers.sort_unstable();
+    Ok(numbers)
+}
+
+pub(crate) fn numbered_path(folder: &Path, number: u64, extension: &str) -> std::path::PathBuf {
+    folder.join(format!("{number:012}.{extension}"))
+}
+
+pub struct LocalDisk;
+
+struct LocalFile(File, std::path::PathBuf);
+
+impl Write for LocalFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes).map_err(|error| named("write", &self.1, error))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl DiskFile for LocalFile {
+    fn sync(&mut self) -> io::Result<()> {
+        self.0.sync_data().map_err(|error| named("sync", &self.1, error))
+    }
+}
+
+impl Disk for LocalDisk {
+    fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
+        let file = File::create(path).map_err(|error| named("create", path, error))?;
+        Ok(Box::new(LocalFile(file, path.to_owned())))
+    }
+
+    fn truncate(&self, path: &Path, length: u64) -> io::Result<()> {
+        let cut = |file: File| file.set_len(length).and_then(|()| file.sync_all());
+        OpenOptions::new().write(true).open(path).and_then(cut).map_err(|error| named("cut", path, error))
+    }
+
+    fn read(&self, path: &Path, range: Option<Range<u64>>) -> io::Result<Vec<u8>> {
+        let read = || {
+            let Some(range) = range else { return fs::read(path) };
+            let (mut file, length) = (File::open(path)?, range.end - range.start);
+            if file.metadata()?.len() < range.end {
+                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it is shorter than it was"));
+            }
+            file.seek(SeekFrom::Start(range.start))?;
+            let mut bytes = Vec::with_capacity(length as usize);
+            file.take(length).read_to_end(&mut bytes)?;
+            Ok(bytes)
+        };
+        read().map_err(|error| named("read", path, error))
+    }
+
+    fn exists(&self, path: &Path) -> io::Result<bool> {
+        path.try_exists().map_err(|error| named("look for", path, error))
+    }
+
+    fn list(&self, folder: &Path) -> io::Result<Vec<String>> {
+        let name = |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into_owned());
+        fs::read_dir(folder).and_then(|entries| entries.map(name).collect()).map_err(|e| named("list", folder, e))
+    }
+
+    fn make_folder(&self, folder: &Path) -> io::Result<()> {
+        fs::create_dir(folder).map_err(|error| named("make the folder", folder, error))
+    }
+
+    fn sync_folder(&self, folder: &Path) -> io::Result<()> {
+        File::open(folder).and_then(|folder| folder.sync_all()).map_err(|error| named("sync", folder, error))
+    }
+
+    fn rename_new(&self, from: &Path, to: &Path) -> io::Result<()> {
+        use rustix::fs::{CWD, RenameFlags, renameat_with};
+        use rustix::io::Errno;
+        let renamed = match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+            // Some network file systems lack the flag, and leave a moment for a rival.
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => match to.try_exists()? {
+                true => Err(io::ErrorKind::AlreadyExists.into()),
+                false => fs::rename(from, to),
+            },
+            other => other.map_err(io::Error::from),
+        };
+        renamed.map_err(|error| named("publish", to, error))
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path).map_err(|error| named("remove", path, error))
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
+        let open = OpenOptions::new().create(true).append(true).open(path);
+        let file = open.map_err(|error| named("create", path, error))?;
+        file.try_lock().map_err(|error| named("lock", path, error.into()))?;
+        Ok(Box::new(file))
+    }
+}

@@ -1,0 +1,19 @@
+//! The data folder: an append-only log, and checkpoints that let the log be trimmed.
+//!
+//! Both hold *documents*: any serde value, in which each [`Chunk`] is stored as Arrow IPC. This crate
+//! knows nothing of what the documents mean. Nothing is reported as written before it is synced.
+
+mod checkpoint;
+mod chunk;
+mod compact;
+mod disk;
+mod document;
+mod folder;
+mod log;
+
+pub use checkpoint::{Checkpoints, Restored};
+pub use chunk::{Chunk, resident_bytes};
+pub use disk::{Disk, DiskFile, LocalDisk, make_folders, named};
+pub use document::{Encoded, chunks_of};
+pub use folder::{Folder, random_id};
+pub use log::{Log, trim_log};

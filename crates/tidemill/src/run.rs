@@ -1,0 +1,41 @@
+//! `tidemill run`: a backfill or a test, with no port.
+
+use indicatif::{ProgressBar, ProgressStyle};
+use tidemill_engine::{Clock, Engine};
+use tidemill_plan::sql::ObjectKind;
+use tidemill_plan::{Error, Kind, Result};
+
+use crate::flags::Run;
+use crate::script::Script;
+use crate::{note, serve};
+
+pub fn run(flags: Run) -> Result<()> {
+    let script = Script::read(&flags.script)?;
+    let temporary = flags.data.is_none().then(|| tempfile::Builder::new().prefix("tidemill-").tempdir()).transpose()?;
+    let data = flags.data.or(temporary.as_ref().map(|folder| folder.path().to_owned())).unwrap_or_default();
+    let clock = Clock::Backfill { start: flags.start.unwrap_or_else(Clock::system_now) };
+    let engine = Engine::open(flags.engine.config(data, clock)?)?;
+    script.apply(&engine)?;
+    let interrupted = serve::watch_signals()?;
+
+    // It draws only on a terminal.
+    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left");
+    let bar = ProgressBar::new(0).with_style(style.map_err(|error| Kind::Internal.error(error.to_string()))?);
+    let outcome = engine.backfill(&interrupted, |progress| {
+        bar.set_length(progress.total);
+        bar.set_position(progress.done);
+    });
+    bar.finish_and_clear();
+    // What was done before a failure is flushed too, so that a run with --data can go on from there.
+    outcome.and(engine.finish())?;
+    if interrupted.is_cancelled() {
+        return Err(Error::from(std::io::Error::other("the run was interrupted")));
+    }
+    for stream in engine.statuses(ObjectKind::Stream).iter().filter(|stream| stream["rejected"] != 0) {
+        let (name, rejected) = (stream["name"].as_str().unwrap_or_default(), &stream["rejected"]);
+        note(format_args!(
+            "warning: {rejected} records of {name} could not be read; a query on REJECTED({name}) says why"
+        ));
+    }
+    script.print_reads(&engine)
+}

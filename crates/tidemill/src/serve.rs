@@ -1,0 +1,117 @@
+//! `tidemill serve` and `tidemill demo`. The first signal stops in order, and a second at once.
+
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidemill_engine::{CancellationToken, Clock, Config, Engine, STACK_BYTES};
+use tidemill_plan::{Kind, Result};
+use tidemill_server::Access;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::flags::{ClockKind, Listen, Serve};
+use crate::note;
+use crate::script::Script;
+
+const DEMO: &str = include_str!("../../../sql/demo.sql");
+/// How long replies in progress get, once the engine has stopped.
+const LAST_REPLIES: Duration = Duration::from_secs(2);
+
+pub fn serve(flags: Serve) -> Result<()> {
+    let clock = match flags.clock {
+        ClockKind::Wall => Clock::system(),
+        ClockKind::Manual => Clock::Manual,
+    };
+    let script = flags.file.as_deref().map(Script::read).transpose()?;
+    start(flags.listen, flags.engine.config(flags.data, clock)?, script, |url| {
+        note(format_args!("Tidemill is listening on {url}"))
+    })
+}
+
+pub fn demo(listen: Listen) -> Result<()> {
+    let data = tempfile::Builder::new().prefix("tidemill-").tempdir()?;
+    start(listen, Config::new(data.path(), Clock::system()), Some(Script::new("the demo", DEMO)?), |url| {
+        note(format_args!(
+            "Tidemill is listening on {url} and running this:\n\n{DEMO}\nTry these in another terminal, and stop with Ctrl-C:\n\n  \
+             curl {url}/v1/queries/top_pages/result\n  \
+             curl -N {url}/v1/queries/top_pages/events\n  \
+             curl {url}/v1/sql -d \"SELECT country, count(*) AS n FROM SLIDING(clicks, '30 seconds') GROUP BY country\"\n  \
+             ls out/top_pages\n"
+        ));
+    })
+}
+
+fn bind(flags: Listen) -> Result<(TcpListener, Access)> {
+    let Listen { listen, token, no_auth } = flags;
+    let listener = TcpListener::bind(&listen).map_err(|error| {
+        Kind::Request
+            .error(format!("cannot listen on {listen}: {error}"))
+            .hint("choose another host:port with --listen")
+    })?;
+    listener.set_nonblocking(true)?;
+    let access = match token {
+        Some(token) => Access::Token(token),
+        None if no_auth => Access::Open,
+        None if listener.local_addr()?.ip().is_loopback() => Access::Local,
+        None => {
+            let error =
+                Kind::Request.error(format!("{listen} can be reached from other machines, and there is no token"));
+            return Err(error.hint("add --token, or --no-auth to let anyone in"));
+        }
+    };
+    Ok((listener, access))
+}
+
+fn start(listen: Listen, config: Config, script: Option<Script>, announce: impl FnOnce(&str)) -> Result<()> {
+    let (listener, access) = bind(listen)?;
+    let url = format!("http://{}", listener.local_addr()?);
+    let engine = Arc::new(Engine::open(config)?);
+    if let Some(script) = script {
+        script.apply(&engine)?;
+        script.print_reads(&engine)?;
+    }
+    let (signalled, closing) = (watch_signals()?, CancellationToken::new());
+    announce(&url);
+    engine.start()?;
+
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_name("http")
+        .thread_stack_size(STACK_BYTES)
+        .enable_all()
+        .build()?;
+    let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
+    let server = runtime.spawn(tidemill_server::serve(listener, Arc::clone(&engine), access, closing.clone()));
+    runtime.block_on(signalled.cancelled());
+    note("Stopping; a second signal exits at once");
+    let stopped = engine.stop();
+    closing.cancel();
+    engine.halt();
+    runtime.block_on(async { tokio::time::timeout(LAST_REPLIES, server).await.ok() });
+    runtime.shutdown_background();
+    stopped
+}
+
+/// Returns a token that the first SIGTERM or Ctrl-C cancels. A second one ends the process.
+pub fn watch_signals() -> Result<CancellationToken> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let (mut interrupt, mut terminate) = runtime.block_on(async {
+        Ok::<_, std::io::Error>((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?))
+    })?;
+    let signalled = CancellationToken::new();
+    let first = signalled.clone();
+    std::thread::Builder::new().name("signals".into()).spawn(move || {
+        loop {
+            let code = runtime.block_on(async {
+                tokio::select! {
+                    _ = interrupt.recv() => 130,
+                    _ = terminate.recv() => 143,
+                }
+            });
+            if first.is_cancelled() {
+                std::process::exit(code);
+            }
+            first.cancel();
+        }
+    })?;
+    Ok(signalled)
+}
