@@ -1,0 +1,76 @@
+"""Turn the samples into a Markdown table of medians, under a caption that says what was run."""
+
+import platform
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import median
+
+from harness.model import ENGINES, Dataset, Engine, Options, Sample
+
+_LABELS = ["workload", "engine"]
+_FIGURES = ["seconds", "ms a file", "rows/s", "MB/s", "peak MB", "speed ratio", "memory ratio"]
+
+
+@dataclass
+class Result:
+    """One workload's runs, by engine."""
+
+    workload: str
+    data: Dataset
+    samples: dict[str, list[Sample]] = field(default_factory=dict)
+    failed: set[str] = field(default_factory=set)
+
+    def medians(self) -> dict[str, Sample]:
+        """Return the medians of the engines that never failed."""
+        return {
+            engine: Sample(median(s.seconds for s in runs), median(s.peak_bytes for s in runs))
+            for engine, runs in self.samples.items()
+            if engine not in self.failed
+        }
+
+
+def _figure(value: float) -> str:
+    """Keep three significant digits, or every whole one."""
+    return f"{value:,.0f}" if value >= 99.95 else f"{value:#.3g}"
+
+
+def _rows(result: Result) -> Iterator[list[str]]:
+    medians, data = result.medians(), result.data
+    megabytes = sum(file.stat().st_size for file in data.files) / 1e6
+    ours = medians.get("tidemill")
+    for engine, title in ENGINES.items():
+        labels = [f"`{result.workload}`", title]
+        if engine in result.failed:
+            yield [*labels, "failed"]
+        elif cost := medians.get(engine):
+            figures = [
+                cost.seconds,
+                cost.seconds * 1000 / len(data.files),
+                data.rows / cost.seconds,
+                megabytes / cost.seconds,
+                cost.peak_bytes / 1e6,
+            ]
+            if ours and engine != "tidemill":
+                figures += [cost.seconds / ours.seconds, ours.peak_bytes / cost.peak_bytes]
+            yield [*labels, *map(_figure, figures)]
+
+
+def table(results: list[Result]) -> str:
+    """Write one row for each workload and engine."""
+    header = _LABELS + _FIGURES
+    rows = [header, ["---"] * len(_LABELS) + ["--:"] * len(_FIGURES)]
+    rows += [row for result in results for row in _rows(result)]
+    return "\n".join(f"| {' | '.join(row + [''] * (len(header) - len(row)))} |" for row in rows)
+
+
+def caption(engines: dict[str, Engine], cores: int, options: Options) -> str:
+    """Name the versions, the hardware and the size, without which the figures mean little."""
+    versions = ", ".join(f"{ENGINES[name]} {engine.version}" for name, engine in engines.items())
+    model = re.search(r"^model name\s*: (.+)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    return (
+        f"{versions}. CPU: {model[1] if model else platform.machine()}. Cores: {cores}. "
+        f"Scale: {options.scale:g}. Runs behind each median: {options.runs}.\n"
+        "A ratio is Tidemill's throughput, or its peak memory, over that of the row's engine."
+    )
