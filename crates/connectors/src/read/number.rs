@@ -20,8 +20,8 @@ pub(super) fn boolean(text: &str) -> Result<bool, Why> {
 }
 
 #[inline]
-pub(super) fn integer<T: FromStr>(text: &str, point: Option<char>) -> Result<T, Why> {
-    text.parse().or_else(|_| {
+pub(super) fn integer<T: FromStr + lexical_core::FromLexical>(text: &str, point: Option<char>) -> Result<T, Why> {
+    lexical_core::parse(text.as_bytes()).or_else(|_| {
         let plain = plain(text, point)?;
         if !plain.parse::<f64>().is_ok_and(f64::is_finite) {
             return Err("not a whole number".into());

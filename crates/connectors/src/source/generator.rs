@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringViewArray, TimestampMillisecondArray, new_null_array};
 use arrow::compute::{can_cast_types, cast};
 use arrow::datatypes::SchemaRef;
+use rand_chacha::ChaCha8Rng;
+use rand_chacha::rand_core::{RngCore, SeedableRng};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -82,8 +84,10 @@ impl Generator {
     }
 
     fn column(&self, name: &str, range: &Range, ids: std::ops::Range<u64>) -> Option<ArrayRef> {
-        let salt = xxh3_64_with_seed(name.as_bytes(), self.seed);
-        let uniform = move |id: u64| (xxh3_64_with_seed(&id.to_le_bytes(), salt) >> 11) as f64 / (1u64 << 53) as f64;
+        let mut random = ChaCha8Rng::seed_from_u64(xxh3_64_with_seed(name.as_bytes(), self.seed));
+        random.set_word_pos(ids.start.into());
+        let (first, draws) = (ids.start, ids.clone().map(|_| random.next_u32()).collect::<Vec<_>>());
+        let uniform = |id: u64| f64::from(draws[(id - first) as usize]) / (1u64 << 32) as f64;
         // Low numbers are the popular ones.
         let skewed = |id: u64, count: usize| (uniform(id).powi(3) * count as f64) as usize;
         let spread =
