@@ -12,29 +12,18 @@ engine fails or an answer is wrong. Needs Linux, Python 3.11 or later, Java 17 o
 Spark, and about 3 GB in the work folder.
 """
 
-import argparse
 import math
 import sys
-from pathlib import Path
 
-from harness import install
-from harness.model import ENGINES, Options, RaceError
+from harness import command, install
+from harness.model import ENGINES, Options
 from harness.workloads import WORKLOADS
 
 
 def parse_options() -> Options:
     """Read the command line."""
     usual = [name for name, workload in WORKLOADS.items() if workload.by_default]
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument(
-        "--binary",
-        type=Path,
-        metavar="PATH",
-        help="the tidemill to race (default: a release build of this checkout, made in "
-        "$CARGO_TARGET_DIR or else ~/.cache/tidemill/target)",
-    )
+    parser = command.parser(__doc__)
     parser.add_argument(
         "--workloads",
         nargs="+",
@@ -63,45 +52,30 @@ def parse_options() -> Options:
         help="multiplies the rows in each file, or for `small` the number of files (default: 1.0, "
         "which is 4 million lines of text, 8 million events and 2,000 small files)",
     )
-    parser.add_argument(
-        "--work",
-        type=Path,
-        default=install.CACHE / "bench",
-        metavar="DIR",
-        help="keeps the peers and the data between races (default: ~/.cache/tidemill/bench)",
-    )
     args = parser.parse_args()
     if args.runs < 1:
         parser.error("--runs must be at least 1")
     if not 0 < args.scale < math.inf:
         parser.error("--scale must be a positive number")
-    if args.binary and not args.binary.is_file():
-        parser.error(f"--binary: {args.binary} is not a file")
     return Options(
-        binary=args.binary.resolve() if args.binary else None,
+        binary=args.binary,
         workloads=[WORKLOADS[name] for name in dict.fromkeys(args.workloads)],
         engines=[name for name in ENGINES if name in args.engines],
         runs=args.runs,
         scale=args.scale,
-        work=args.work.resolve(),
+        work=args.work,
     )
 
 
-def main() -> int:
-    """Run the race and return the exit status."""
+def main() -> bool:
+    """Run the race and return whether every run succeeded."""
     options = parse_options()
-    try:
-        install.enter_venv(options.work)
-        # Imported late, because it needs the packages that only the venv has.
-        from harness.runner import race
+    install.enter_venv(options.work)
+    # Imported late, because it needs the packages that only the venv has.
+    from harness.runner import race
 
-        return 0 if race(options) else 1
-    except (RaceError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        return 130
+    return race(options)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(command.status(main))

@@ -1,1 +1,1 @@
-"""The parts of the race that `race.py` runs."""
+"""The parts that the commands in `benches/` share."""

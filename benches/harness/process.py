@@ -22,6 +22,11 @@ def call(command: Command, cwd: Path | None = None, env: Environment = None) -> 
         raise RaceError(f"`{' '.join(map(str, command))}` exited with status {status}")
 
 
+def default_settings() -> dict[str, str]:
+    """Return the environment without the variables that stand for Tidemill's flags."""
+    return {key: value for key, value in os.environ.items() if not key.startswith("TIDEMILL_")}
+
+
 def pin_cores() -> int:
     """Confine this process and its children, so that no engine gets more cores than Spark uses."""
     cores = sorted(os.sched_getaffinity(0))[:CORES]

@@ -2,7 +2,7 @@
 
 import platform
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
@@ -31,7 +31,7 @@ class Result:
         }
 
 
-def _figure(value: float) -> str:
+def figure(value: float) -> str:
     """Keep three significant digits, or every whole one."""
     return f"{value:,.0f}" if value >= 99.95 else f"{value:#.3g}"
 
@@ -54,15 +54,24 @@ def _rows(result: Result) -> Iterator[list[str]]:
             ]
             if ours and engine != "tidemill":
                 figures += [cost.seconds / ours.seconds, ours.peak_bytes / cost.peak_bytes]
-            yield [*labels, *map(_figure, figures)]
+            yield [*labels, *map(figure, figures)]
+
+
+def line(cells: Sequence[str]) -> str:
+    """Write one row of a Markdown table."""
+    return f"| {' | '.join(cells)} |"
+
+
+def heading(labels: Sequence[str], figures: Sequence[str]) -> str:
+    """Open a Markdown table whose labels are followed by right-aligned figures."""
+    return line([*labels, *figures]) + "\n" + line(["---"] * len(labels) + ["--:"] * len(figures))
 
 
 def table(results: list[Result]) -> str:
     """Write one row for each workload and engine."""
-    header = _LABELS + _FIGURES
-    rows = [header, ["---"] * len(_LABELS) + ["--:"] * len(_FIGURES)]
-    rows += [row for result in results for row in _rows(result)]
-    return "\n".join(f"| {' | '.join(row + [''] * (len(header) - len(row)))} |" for row in rows)
+    width = len(_LABELS + _FIGURES)
+    rows = [row + [""] * (width - len(row)) for result in results for row in _rows(result)]
+    return "\n".join([heading(_LABELS, _FIGURES), *map(line, rows)])
 
 
 def caption(engines: dict[str, Engine], cores: int, options: Options) -> str:

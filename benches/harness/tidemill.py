@@ -1,12 +1,11 @@
 """Tidemill's side: `tidemill run` on a fresh data folder, timed whole and then checked."""
 
-import os
 import subprocess
 from pathlib import Path
 
 from harness.check import Checker
 from harness.model import START, Dataset, Sample, Workload, quote
-from harness.process import measure
+from harness.process import default_settings, measure
 
 
 def script(workload: Workload, data: Dataset, out: Path) -> str:
@@ -39,11 +38,11 @@ class Tidemill:
         """Run once and check the output."""
         out, sql = scratch / "out", scratch / "script.sql"
         sql.write_text(script(workload, data, out))
-        # Each flag is also a variable, and the race is run on default settings.
-        env = {key: value for key, value in os.environ.items() if not key.startswith("TIDEMILL_")}
         flags: list[str | Path] = ["--data", scratch / "data", "--final", "--start", START]
         sample = measure(
-            [self._binary, "run", sql, *flags, "--allow-path", self._work], scratch, env
+            [self._binary, "run", sql, *flags, "--allow-path", self._work],
+            scratch,
+            default_settings(),
         )
         self._checker.check(workload, data, out)
         return sample
