@@ -58,6 +58,8 @@ impl Format {
         match name.trim_end_matches(".gz").trim_end_matches(".zst").rsplit_once('.')?.1 {
             "json" | "jsonl" | "ndjson" => Some(Self::Json),
             "csv" | "tsv" => Some(Self::Csv),
+            "parquet" => Some(Self::Parquet),
+            "arrow" | "arrows" | "feather" => Some(Self::Arrow),
             _ => None,
         }
     }

@@ -72,6 +72,8 @@ pub(crate) struct Core {
     pub pinned: bool,
     /// Set when the log has grown enough to call for a checkpoint.
     pub log_is_long: bool,
+    /// Why the wall clock cannot log its batches, while it cannot.
+    pub clock: Health,
     /// Set when the engine takes no more input.
     pub stopping: bool,
 }

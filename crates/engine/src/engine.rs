@@ -72,6 +72,7 @@ impl Engine {
             held: Default::default(),
             pinned: false,
             log_is_long: false,
+            clock: Default::default(),
             stopping: false,
         };
         let shared = Arc::new(Shared {
@@ -115,6 +116,17 @@ impl Engine {
 
     /// Starts the wall clock, which first makes up the batches that were missed.
     pub fn start(&self) -> Result<()> {
+        if let Some(ahead) = self
+            .shared
+            .now()
+            .map(|now| self.time() - now)
+            .filter(|ahead| *ahead > 2 * self.shared.config().batch_interval)
+        {
+            tracing::warn!(
+                "the data folder's last batch is {} seconds ahead of the clock; no batch runs until then",
+                ahead / 1000
+            );
+        }
         self.launch("clock", Shared::follow_clock)
     }
 

@@ -41,14 +41,15 @@ pub(crate) fn status(core: &Core, ledger: &Ledger, catalog: &Catalog, object: &O
     let sql = if let Definition::Query(select) = &object.create.definition { &select.text } else { &object.stored.sql };
     add(Some(json!({"name": object.name(), "sql": sql})));
     add(object.schema().map(|schema| json!({"columns": columns(schema)})));
-    let state = match core.health(object.id) {
+    let health = Some(core.health(object.id)).filter(|own| own.error().is_some()).unwrap_or(&core.clock);
+    let state = match health {
         _ if ledger.queries.get(&object.id).is_some_and(|query| query.paused_after.is_some()) => "paused",
         Health::Sound => "running",
         Health::Retrying(_) => "retrying",
         Health::Failed(..) => "failed",
     };
     let has_state = matches!(object.body, Body::Stream(_) | Body::Query(_) | Body::Sink { .. });
-    add(has_state.then(|| json!({"state": state, "error": core.health(object.id).error().map(ToString::to_string)})));
+    add(has_state.then(|| json!({"state": state, "error": health.error().map(ToString::to_string)})));
     add(match &object.body {
         Body::Stream(stream) => stream_status(core, ledger.streams.get(&object.id), object, stream),
         Body::Query(query) => query_status(core, object, query),

@@ -65,7 +65,20 @@ fn translate(error: &DataFusionError) -> Error {
 
 fn tidy(message: &str) -> String {
     let message = message.split(DataFusionError::BACK_TRACE_SEP).next().unwrap_or(message);
-    message.replace("\nDid you mean", " Did you mean").trim().to_owned()
+    // A call that fits no signature is reported as an internal error, between two parts that do help.
+    let message = match (message.split_once("Internal error: "), message.find("No function matches")) {
+        (Some(_), Some(useful)) => &message[useful..],
+        _ => message,
+    };
+    const REWORDED: [(&str, &str); 5] = [
+        ("\nDid you mean", " Did you mean"),
+        ("Execution error: ", ""),
+        ("Error during planning: ", ""),
+        ("While expanding wildcard, ", ""),
+        ("Utf8View", "VARCHAR"),
+    ];
+    let message = message.split("\n\tCandidate functions").next().unwrap_or(message);
+    REWORDED.iter().fold(message.trim().to_owned(), |message, (theirs, ours)| message.replace(theirs, ours))
 }
 
 fn schema(error: &SchemaError) -> Error {
@@ -74,10 +87,12 @@ fn schema(error: &SchemaError) -> Error {
             let mut error = Kind::Sql.error(format!("there is no column {}", field.flat_name()));
             // `clicks.url` is fine as a name when the column exists and only the qualifier is off.
             let exists = valid_fields.iter().any(|valid| valid.name == field.name);
-            let known: Vec<String> = valid_fields
+            let mut known: Vec<String> = valid_fields
                 .iter()
                 .map(|valid| if exists { valid.quoted_flat_name() } else { quoted(&valid.name) })
                 .collect();
+            let mut listed = std::collections::HashSet::new();
+            known.retain(|name| listed.insert(name.clone()));
             if !known.is_empty() {
                 error = error.hint(format!("the columns are {}", known.join(", ")));
             }

@@ -115,7 +115,9 @@ impl fmt::Display for Options {
         }
         let pairs: Vec<String> = self
             .iter()
-            .map(|(name, value)| format!("{} = '{}'", crate::sql::quote(name), value.replace('\'', "''")))
+            .map(|(name, value)| {
+                format!("{} = '{}'", datafusion::common::utils::quote_identifier(name), value.replace('\'', "''"))
+            })
             .collect();
         write!(f, " WITH ({})", pairs.join(", "))
     }

@@ -19,6 +19,8 @@ use crate::folder::Folder;
 
 const MANIFEST: &str = "manifest";
 const CHUNKS: &str = "chunks";
+/// Up to this much is written again rather than shared, so that one damaged file cannot spoil both checkpoints.
+const SELF_CONTAINED_BYTES: u64 = 4 << 20;
 
 /// A manifest's file is the JSON's checksum as eight hex digits, a line break, and this as JSON.
 #[derive(Serialize, Deserialize)]
@@ -167,8 +169,9 @@ impl Checkpoints {
         for place in places.iter().flatten() {
             *live.entry(place.pack.number).or_default() += place.length;
         }
+        let is_small = live.values().sum::<u64>() <= SELF_CONTAINED_BYTES;
         for place in &mut places {
-            place.take_if(|place| live[&place.pack.number] * 2 < place.pack.size);
+            place.take_if(|place| is_small || live[&place.pack.number] * 2 < place.pack.size);
         }
         if places.iter().any(Option::is_none) {
             let disk = self.folder.disk.as_ref();

@@ -38,6 +38,12 @@ impl Folder {
                 )));
             }
         }
+        let (log, checkpoints) = (root.join("log"), root.join("checkpoints"));
+        if !disk.exists(&marker)? && (disk.exists(&log)? || disk.exists(&checkpoints)?) {
+            let message =
+                format!("{} is missing, so what is in that folder is not known to be Tidemill's", marker.display());
+            return Err(io::Error::other(message));
+        }
         make_folders(disk.as_ref(), root)?;
         let lock = disk.lock(&root.join("lock")).map_err(|error| match error.kind() {
             io::ErrorKind::WouldBlock => {
@@ -48,7 +54,6 @@ impl Folder {
         if !disk.exists(&marker)? {
             write_new(disk.as_ref(), &marker, &serde_json::to_vec(&Marker { format: FORMAT })?)?;
         }
-        let (log, checkpoints) = (root.join("log"), root.join("checkpoints"));
         for folder in [&log, &checkpoints] {
             make_folders(disk.as_ref(), folder)?;
             // What a killed process left may be visible and yet not durable, and we are about to act on it.

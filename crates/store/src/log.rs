@@ -81,7 +81,7 @@ impl Log {
                 Ok(())
             })?;
             if length < bytes.len() {
-                tracing::warn!("{} ends in a write that was never acknowledged; cutting it", path.display());
+                tracing::warn!("{} ends in an incomplete write, as after a crash; cutting it", path.display());
             }
             segment = Some(Segment { path, length: length as u64, file: None });
         }

@@ -158,6 +158,11 @@ pub(super) fn convert(
     let column = Column { cells, syntax, failures };
     // JSON's own numbers have a point, whatever the numbers in its strings have.
     let point = reader.decimal_separator.filter(|separator| syntax != Syntax::Json || *separator == '.');
+    // One `2,5` shows that the `1.200` beside it is twelve hundred.
+    let has_fractions = syntax == Syntax::Csv && (to.is_floating() || matches!(to, DataType::Decimal128(..)));
+    let point = point.or_else(|| {
+        (has_fractions && cells.iter().flatten().any(|cell| number::has_decimal_comma(cell))).then_some(',')
+    });
     macro_rules! integers {
         ($t:ty) => {
             column.primitive::<$t>(to, |text| number::integer(text, point))

@@ -27,7 +27,7 @@ pub(super) fn integer<T: FromStr + lexical_core::FromLexical>(text: &str, point:
             return Err("not a whole number".into());
         }
         if decimals(&plain) > 0 {
-            return Err("not a whole number; declare the column as DOUBLE or DECIMAL".into());
+            return Err("not a whole number; declare the column as DOUBLE or DECIMAL, or if that marks thousands, set decimal_separator".into());
         }
         let whole = parse_decimal::<Decimal128Type>(&plain, 38, 0).ok();
         whole.and_then(|whole| whole.to_string().parse().ok()).ok_or(OUT_OF_RANGE.into())
@@ -53,6 +53,14 @@ pub(super) fn decimal(text: &str, point: Option<char>, precision: u8, scale: i8)
         return Err(format!("more exact than the column's {scale} decimal places").into());
     }
     parse_decimal::<Decimal128Type>(&plain, precision, scale).map_err(|_| OUT_OF_RANGE.into())
+}
+
+/// Whether a number can only be read with a comma for its decimals.
+pub(super) fn has_decimal_comma(text: &str) -> bool {
+    let text = text.trim_matches(['"', ' ']);
+    text.rsplit_once(',')
+        .is_some_and(|(whole, fraction)| !fraction.contains('.') && !whole.contains(',') && !is_grouped(text, &[',']))
+        && float::<f64>(text, None).is_ok()
 }
 
 /// How many decimal places it takes to write the number exactly.

@@ -74,6 +74,10 @@ impl TimeRules {
 
     /// The day as it was written, whatever time follows it.
     pub fn date(&self, text: &str) -> Result<i32, Why> {
+        // A small number could count days from 1970, days from 1900, or seconds.
+        if self.format.is_none() && text.parse::<f64>().is_ok_and(|number| number.abs() < 1e7) {
+            return Err("a number, which is not a date; write it like 2026-03-14".into());
+        }
         let day = self.written(text)?.local.date();
         Ok(day.signed_duration_since(DateTime::UNIX_EPOCH.date_naive()).num_days() as i32)
     }
@@ -116,7 +120,7 @@ impl TimeRules {
             return with_clock(day, rest).ok_or(UNKNOWN.into());
         }
         if ["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y"].iter().any(|format| day(format).is_some()) {
-            return Err("a date that could be day first or month first; set the stream option timestamp_format, such as '%d/%m/%Y'".into());
+            return Err("a date in a form that some write day first and others month first; set the stream option timestamp_format, such as '%d/%m/%Y'".into());
         }
         Err(UNKNOWN.into())
     }

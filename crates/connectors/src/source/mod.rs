@@ -75,6 +75,11 @@ pub trait Pull: Send + Sync {
         Ok(())
     }
 
+    /// The keys that have left the position since this or `cut` was last called.
+    fn forgotten(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// The names of the files in a range.
     fn files(&self, _range: &Value) -> Vec<String> {
         Vec::new()
@@ -124,10 +129,12 @@ const SOURCES: [(&str, Open); 4] =
     [("http", http), ("socket", socket::open), ("files", files::open), ("generator", generator::open)];
 
 /// The options of every stream, which the engine reads.
-const COMMON: &[&str] = &["connector", "max_rate", "max_backlog", "max_retained", "remember"];
+const COMMON: &[&str] = &["connector", "max_rate", "remember"];
+/// And those of streams that take pushed rows.
+const PUSHED: &[&str] = &["max_backlog", "max_retained"];
 
 fn http(options: &Options, _: &SourceContext<'_>) -> Result<Source> {
-    options.allow("an http stream", &[COMMON, Reader::OPTIONS]).map(|()| Source::Http)
+    options.allow("an http stream", &[COMMON, PUSHED, Reader::OPTIONS]).map(|()| Source::Http)
 }
 
 pub fn connector_name(options: &Options) -> &str {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tidemill_plan::{Kind, Options, Result};
 
-use super::{Batch, COMMON, Intake, Push, Source, SourceContext};
+use super::{Batch, COMMON, Intake, PUSHED, Push, Source, SourceContext};
 use crate::Format;
 use crate::read::{Decoded, Reader, Reject};
 
@@ -24,7 +24,7 @@ struct Socket {
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
-    options.allow("a socket stream", &[COMMON, &["address"], Reader::OPTIONS])?;
+    options.allow("a socket stream", &[COMMON, PUSHED, &["address"], Reader::OPTIONS])?;
     let address = options.required("a socket stream", "address")?;
     if !address.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok()) {
         return Err(options.blame("address", Kind::Sql.error(format!("'{address}' is not host:port"))));

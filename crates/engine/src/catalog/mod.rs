@@ -183,7 +183,9 @@ impl Catalog {
 
     pub fn find(&self, kind: ObjectKind, name: &Name) -> Result<&Arc<Object>> {
         let error = Kind::NotFound.error(format!("there is no {kind} named {name}")).at(name.place);
-        match self.named(kind, &name.text) {
+        // SQL folds the case of its names, so a URL with the name as the user typed it finds them too.
+        let folded = || self.named(kind, &name.text.to_ascii_lowercase()).filter(|_| name.place.is_none());
+        match self.named(kind, &name.text).or_else(folded) {
             Some(object) if object.kind() == kind => Ok(object),
             Some(other) => Err(error.hint(format!("{name} is a {}", other.kind()))),
             None => Err(error.suggest(&name.text, self.of_kind(kind).map(|object| object.name()))),

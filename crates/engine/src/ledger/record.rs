@@ -31,6 +31,11 @@ pub(crate) enum Record {
         key: Option<Key>,
     },
     Batch(BatchRecord),
+    /// Takes keys out of a source's position between batches.
+    Forgotten {
+        stream: Id,
+        keys: Vec<String>,
+    },
     /// The effects of one request.
     Changes(Vec<Change>),
     Journal {
@@ -114,6 +119,9 @@ impl Ledger {
                 return Some(self.streams.get_mut(&stream)?.accept(content, key, self.time));
             }
             Record::Batch(batch) => self.add_batch(batch),
+            Record::Forgotten { stream, keys } => {
+                self.streams.get_mut(&stream)?.add_cut(self.time, Cut { unset: keys, ..Cut::default() })
+            }
             Record::Changes(changes) => changes.into_iter().for_each(|change| self.change(change).unwrap_or_default()),
             Record::Journal { query, time, journal } => {
                 self.queries.get_mut(&query).filter(|query| time > query.snapshot_time)?.journals.insert(time, journal);

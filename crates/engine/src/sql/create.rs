@@ -119,7 +119,7 @@ impl Request<'_> {
     }
 
     fn start_sink(&mut self, sink: &Object, query: Id) -> Result<()> {
-        let from_latest = sink.create.options.choice("start", &[("oldest", false), ("latest", true)])? == Some(true);
+        let from_latest = sink.create.options.choice("start", &[("earliest", false), ("latest", true)])? == Some(true);
         let Some(source) = self.catalog.get(query) else { return Ok(()) };
         let unusable =
             |error: Error| if error.kind == Kind::Storage { Error { kind: Kind::Request, ..error } } else { error };

@@ -108,7 +108,8 @@ impl Request<'_> {
             *location = if path.is_dir() { format!("{}/{rest}", path.display()) } else { path.display().to_string() };
             let url = ListingTableUrl::parse(&*location)?;
             let store = session.runtime_env().object_store(&url)?;
-            let files: Vec<object_store::ObjectMeta> = url.list_all_files(session, store.as_ref(), "").await?.try_collect().await?;
+            let files: Vec<object_store::ObjectMeta> =
+                url.list_all_files(session, store.as_ref(), "").await?.try_collect().await?;
             files.iter().try_for_each(|file| paths.check(format!("/{}", file.location)).map(drop))?;
         }
         Ok(())

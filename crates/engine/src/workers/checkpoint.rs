@@ -13,6 +13,7 @@ use tidemill_store::{Checkpoints, Chunk, Folder, chunks_of, resident_bytes, trim
 
 use crate::Id;
 use crate::core::{Core, Health};
+use crate::ledger::Record;
 use crate::shared::Shared;
 
 const POLL: Duration = Duration::from_millis(200);
@@ -89,6 +90,13 @@ impl Shared {
                 stream.released = Some(time);
                 stream.ranges.remove(&time)
             });
+        }
+        // A new file may take a released one's name, and a restart must not mistake it for the old.
+        let mut cutter = self.clock.lock();
+        cutter.log(self)?;
+        let keys = pull.forgotten();
+        if !keys.is_empty() {
+            self.commit(vec![Record::Forgotten { stream: id, keys }], None)?;
         }
         Ok(())
     }

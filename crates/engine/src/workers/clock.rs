@@ -177,6 +177,9 @@ impl Shared {
             if let (Err(error), false) = (&advanced, is_failing) {
                 tracing::warn!("batches wait until they can be logged: {error}");
             }
+            if is_failing || advanced.is_err() {
+                self.update(|core| core.clock = advanced.clone().err().map_or(Health::Sound, Health::Retrying));
+            }
             is_failing = advanced.is_err();
             // The wait is bounded, as the wall clock can be set while we sleep.
             let wait = Duration::from_millis((next - self.now().unwrap_or(now)).clamp(0, 1000) as u64);

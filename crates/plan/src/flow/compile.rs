@@ -167,6 +167,8 @@ pub(super) fn numbered(schema: &DFSchema) -> SchemaRef {
 
 /// The columns of `plan` under the names in `schema`.
 pub(super) fn renamed(plan: LogicalPlan, schema: &DFSchema) -> Result<LogicalPlan> {
+    // A union's branch is given the union's names, which it loses when it is analysed again.
+    let plan = plan.recompute_schema()?;
     let columns = plan.schema().columns().into_iter().zip(schema.iter());
     let columns =
         columns.map(|(column, (owner, field))| Expr::Column(column).alias_qualified(owner.cloned(), field.name()));

@@ -1,6 +1,7 @@
 //! From text to statements, and from a SELECT to a DataFusion logical plan.
 
 mod function;
+mod json_arrows;
 mod parser;
 mod planner;
 mod relation;

@@ -18,7 +18,7 @@ use datafusion::sql::sqlparser::ast::{self, ColumnDef, ColumnOption};
 
 use super::relation::{FUNCTIONS, TemporalPlanner};
 use super::{Body, Input, table_function};
-use crate::{Kind, Place, Result};
+use crate::{Error, Kind, Place, Result};
 
 /// What a name in `FROM` stands for.
 pub enum Resolved {
@@ -54,12 +54,26 @@ impl<'a> Planner<'a> {
 
     /// The logical plan of a statement, before types are coerced.
     pub fn unchecked(&self, body: &Body) -> Result<LogicalPlan> {
-        SqlToRel::new(self).statement_to_plan(*body.ast.clone()).map_err(|e| body.locate(e.into()))
+        let planned = SqlToRel::new(self).statement_to_plan(*body.ast.clone());
+        planned.map_err(|error| body.locate(self.with_nearest_function(error.into())))
+    }
+
+    /// DataFusion always names some function, however far off, and does not see swapped letters.
+    fn with_nearest_function(&self, error: Error) -> Error {
+        let unknown = error.message.strip_prefix("Invalid function '").and_then(|rest| rest.split_once('\''));
+        let Some((name, _)) = unknown else { return error };
+        let known = [self.udf_names(), self.udaf_names(), self.udwf_names()].concat();
+        Kind::Sql.error(format!("there is no function '{name}'")).suggest(name, known).at(error.place)
     }
 
     /// The logical plan of a statement that only reads, with types coerced but not optimised.
     pub fn select(&self, body: &Body) -> Result<LogicalPlan> {
         let plan = self.unchecked(body)?;
+        if plan.schema().fields().is_empty() {
+            return Err(
+                body.locate(Kind::Sql.error("the SELECT has no columns").hint("write SELECT * for all of them"))
+            );
+        }
         let read_only = datafusion::prelude::SQLOptions::new()
             .with_allow_ddl(false)
             .with_allow_dml(false)
@@ -78,7 +92,19 @@ impl<'a> Planner<'a> {
             Ok(schema) => Ok(schema.field(0).data_type().clone()),
             Err(_) => Err(Kind::Sql.error(format!("the type {data_type} is not supported")).suggest(
                 &data_type.to_string(),
-                ["BIGINT", "INTEGER", "DOUBLE", "DECIMAL", "BOOLEAN", "VARCHAR", "TIMESTAMP", "DATE"],
+                [
+                    "BIGINT",
+                    "INT",
+                    "INTEGER",
+                    "FLOAT",
+                    "TEXT",
+                    "DOUBLE",
+                    "DECIMAL",
+                    "BOOLEAN",
+                    "VARCHAR",
+                    "TIMESTAMP",
+                    "DATE",
+                ],
             )),
         }
     }

@@ -6,6 +6,7 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
 
+use super::json_arrows::bind_arrows;
 use crate::{Error, Kind, Place, Result};
 
 /// Operators in one expression: each one deepens its tree.
@@ -45,7 +46,7 @@ impl<'a> Script<'a> {
         tokens
             .split(|token| token.token == Token::SemiColon)
             .filter(|statement| !statement.is_empty())
-            .map(|statement| check_depth(statement).map(|()| statement.to_vec()))
+            .map(|statement| check_depth(statement).map(|()| bind_arrows(statement)))
             .collect()
     }
 

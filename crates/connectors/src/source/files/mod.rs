@@ -266,6 +266,10 @@ impl Pull for Files {
         Ok(())
     }
 
+    fn forgotten(&self) -> Vec<String> {
+        std::mem::take(&mut self.queue.lock().forgotten)
+    }
+
     fn files(&self, range: &Value) -> Vec<String> {
         from_json::<Vec<Piece>>(range).unwrap_or_default().into_iter().map(|piece| piece.name).collect()
     }
