@@ -1,1 +1,16 @@
-//! The whole suite.
+//! The whole suite, as one binary. Most tests drive an engine in this process on the manual clock;
+//! those in `binary` start the real executable.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod binary;
+mod damage;
+mod evaluators;
+mod fixture;
+mod formats;
+mod logic;
+mod outages;
+mod pressure;
+mod simulation;
+mod sinks;
+mod support;

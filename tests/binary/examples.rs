@@ -1,0 +1,102 @@
+//! Runs every file in `sql/`, and the examples in the README and the docs.
+//!
+//! On a page, each `sql` block is POSTed to one server, and each `sh` block with `curl` in it is run.
+
+use std::io::Write;
+use std::net::TcpListener;
+use std::process::Command;
+
+use serde_json::json;
+
+use super::commands::run;
+use crate::support::{Server, copy_folder, eventually, files_under, repository, write};
+
+#[test]
+fn every_pipeline_prints_what_is_expected() {
+    let folder = tempfile::tempdir().unwrap();
+    copy_folder(&repository().join("sql"), &folder.path().join("sql"));
+    let scripts = files_under(&repository().join("sql")).into_iter().filter(|file| file.extension().unwrap() == "sql");
+    // These two never end by themselves, and have tests of their own below.
+    for name in scripts
+        .map(|file| file.file_stem().unwrap().to_str().unwrap().to_owned())
+        .filter(|name| name != "demo" && name != "word_count")
+    {
+        let (succeeded, output, error) =
+            run(folder.path(), &format!("run sql/{name}.sql --start 2026-01-01T00:00:00Z"));
+        assert!(succeeded, "{name}: {error}");
+        assert_eq!(
+            output,
+            std::fs::read_to_string(repository().join(format!("sql/data/{name}.expected"))).unwrap(),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn word_count_reads_a_socket_and_reconnects() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let script = std::fs::read_to_string(repository().join("sql/word_count.sql")).unwrap();
+    let mut server = Server::stopped("serve --clock manual --file words.sql");
+    write(&server.path("words.sql"), script.replace("localhost:9999", &listener.local_addr().unwrap().to_string()));
+    server.restart();
+    let waiting =
+        |rows: u64| eventually("the lines arrive", || server.call("GET /v1/streams/lines", "")["waiting_rows"] == rows);
+    let mut first = listener.accept().unwrap().0;
+    first.write_all(b"tea caf\xc3\xa9\ncaf\xc3").unwrap();
+    waiting(1);
+    first.write_all(b"\xa9").unwrap();
+    drop(first);
+    listener.accept().unwrap().0.write_all("café\r\n".as_bytes()).unwrap();
+    waiting(3);
+    server.tick();
+    let counts = server.sql("SELECT * FROM word_counts ORDER BY 1");
+    let counts: Vec<Vec<_>> =
+        counts.as_array().unwrap().iter().map(|row| row.as_object().unwrap().values().collect()).collect();
+    assert_eq!(json!(counts), json!([["café", 3], ["tea", 1]]));
+    assert!(server.output().contains("| café"), "{}", server.output());
+}
+
+#[test]
+fn the_demo_prints_batches_and_writes_parquet() {
+    let mut server = Server::new("demo");
+    let batches = server.call("GET /v1/queries/top_pages/batches?wait=60s", "");
+    assert_eq!(batches["batches"][0]["rows"][0]["url"], "/item/0");
+    for line in
+        server.output().lines().map(str::trim).filter(|line| line.starts_with("curl") && !line.contains("events"))
+    {
+        shell(&server, line);
+    }
+    server.terminate();
+    assert!(server.exit_status().success() && server.output().contains("| /item/0"));
+    assert_eq!(files_under(&server.path("out/top_pages"))[0].extension().unwrap(), "parquet");
+}
+
+#[track_caller]
+fn shell(server: &Server, script: &str) {
+    let script = script.replace("127.0.0.1:7070", &server.address);
+    let output =
+        Command::new("bash").args(["-ec", &script]).env("no_proxy", "*").current_dir(server.path("")).output().unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    assert!(
+        output.status.success() && !printed.contains("\"error\":{"),
+        "{script}\n{printed}\n{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+}
+
+#[test]
+fn the_examples_in_the_docs_work() {
+    let mut examples = 0;
+    for page in files_under(&repository().join("docs")).into_iter().chain([repository().join("README.md")]) {
+        let (text, server) = (std::fs::read_to_string(page).unwrap(), Server::new("serve"));
+        for block in text.split("```").skip(1).step_by(2) {
+            match block.split_once('\n').unwrap() {
+                ("sql", sql) => _ = server.sql(sql),
+                ("sh", script) if script.contains("curl") => shell(&server, script),
+                _ => continue,
+            }
+            examples += 1;
+        }
+    }
+    assert!(examples > 5);
+}

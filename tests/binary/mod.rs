@@ -1,0 +1,5 @@
+//! End-to-end tests of the real executable.
+
+mod api;
+mod commands;
+mod examples;

@@ -1,0 +1,81 @@
+//! Data folders that released formats wrote must open, whole, for good. A folder in `fixtures/` is
+//! never changed: a new format or kind of state adds one.
+//!
+//! `TIDEMILL_WRITE_FIXTURE=NAME cargo test fixture` makes `fixtures/NAME` with today's code.
+
+use crate::support::{Mill, copy_folder, files_under, repository, write};
+
+/// Leaves every kind of state in a checkpoint, and every kind of record in the log after it.
+fn make() -> Mill {
+    let mut mill = Mill::with(|config| config.incremental = false);
+    write(&mill.path("names.csv"), "k,name\na,ant\n");
+    write(&mill.path("in/1.csv"), "k,v\na,1\nb,oops\nb,2\nc,3\n");
+    mill.sql("CREATE STREAM s (k VARCHAR, v BIGINT); CREATE QUERY plain AS SELECT sum(v) FROM RUNNING(s)");
+    mill.config.incremental = true;
+    mill.restart();
+    mill.sql(
+        "CREATE STREAM f (k VARCHAR, v BIGINT) WITH (connector = 'files', path = 'in', max_rate = 1);
+         CREATE STREAM g (id BIGINT) WITH (connector = 'generator', rate = 2);
+         CREATE STREAM unread (v BIGINT);
+         CREATE EXTERNAL TABLE names STORED AS CSV LOCATION 'names.csv';
+         CREATE FUNCTION twice(BIGINT) RETURNS BIGINT RETURN $1 * 2;
+         CREATE VIEW doubled AS SELECT k, twice(v) AS v FROM s;
+         CREATE QUERY totals AS SELECT * FROM CHANGES((SELECT k, sum(v) AS total FROM RUNNING(doubled) GROUP BY k));
+         CREATE QUERY panes AS SELECT min(k), max(v), avg(v) FROM SLIDING(s, '4s', '2s');
+         CREATE QUERY compared AS SELECT * FROM CHANGES((SELECT name, v FROM SLIDING(s, '2s') JOIN names USING (k)));
+         CREATE QUERY pulled AS SELECT v FROM f UNION ALL SELECT -id FROM g;
+         CREATE QUERY dice AS SELECT v FROM s WHERE random() < 2;
+         CREATE QUERY fragile AS SELECT 6 / (v - 3) FROM s;
+         CREATE QUERY resting AS SELECT * FROM s;
+         CREATE SINK out FROM dice WITH (format = 'text', path = 'out', roll_interval = '3s');
+         INSERT INTO unread VALUES (9)",
+    );
+    mill.post("s", "k,v\na,1", Some("first")).unwrap();
+    mill.tick(1);
+    mill.sql("ALTER QUERY resting PAUSE; ALTER STREAM s ADD COLUMN extra BIGINT");
+    mill.batch("s", "k,v\nb,2");
+    mill.sql("CREATE OR REPLACE QUERY panes AS SELECT max(v), min(k), avg(v) FROM SLIDING(s, '4s', '2s'); CHECKPOINT");
+    mill.batch("s", "k,v\na,3");
+    mill.sql("ALTER QUERY fragile RESUME SKIP BATCH");
+    mill.batch("s", "k,v\nb,4");
+    mill.post("s", "k,v\na,5", None).unwrap();
+    mill.kill();
+    mill
+}
+
+fn goes_on(mut mill: Mill) {
+    mill.restart();
+    assert_eq!(mill.post("s", "k,v\na,1", Some("first")).unwrap(), 1);
+    mill.sql("ALTER QUERY resting RESUME");
+    assert_eq!(mill.tick(2), 6000);
+    assert_eq!(mill.batches("plain", 3000), ["4000 10", "5000 15", "6000 15"]);
+    assert_eq!(mill.batches("totals", 4000), ["5000 a 18 insert", "5000 a 8 delete", "6000 (empty)"]);
+    assert_eq!(mill.batches("panes", 0), ["2000 2 a 1.5", "4000 4 a 2.5", "6000 5 a 4.0"]);
+    assert_eq!(mill.batches("compared", 4000), ["5000 ant 3 delete", "5000 ant 5 insert", "6000 (empty)"]);
+    assert_eq!(mill.batches("pulled", 2000)[..5], ["3000 -4", "3000 -5", "3000 3", "4000 -6", "4000 -7"]);
+    assert_eq!(mill.batches("fragile", 1000)[..4], ["2000 -6", "3000 (empty)", "4000 6", "5000 3"]);
+    assert_eq!(mill.batches("resting", 0)[..3], ["1000 a 1", "2000 b 2", "3000 a 3"]);
+    assert_eq!(mill.sql("SELECT v FROM unread"), ["9"]);
+    assert_eq!(mill.sql("SELECT raw FROM SLIDING(REJECTED(f), '10s')"), ["b,oops"]);
+    let written: Vec<String> =
+        files_under(&mill.path("out")).iter().map(|file| std::fs::read_to_string(file).unwrap()).collect();
+    assert_eq!(written, ["1\n2\n3\n", "4\n5\n"]);
+}
+
+#[test]
+fn a_folder_written_today_goes_on() {
+    let mill = make();
+    if let Ok(name) = std::env::var("TIDEMILL_WRITE_FIXTURE") {
+        let fixture = repository().join("tests/fixtures").join(name);
+        assert!(!fixture.exists(), "a fixture is never changed");
+        copy_folder(&mill.path(""), &fixture);
+    }
+    goes_on(mill);
+}
+
+#[test]
+fn a_folder_of_format_1_goes_on() {
+    let mill = Mill::closed(|_| {});
+    copy_folder(&repository().join("tests/fixtures/format-1"), &mill.path(""));
+    goes_on(mill);
+}

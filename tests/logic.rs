@@ -1,0 +1,88 @@
+//! Runs each file of `slt/` on both evaluators, with and without a restart before every tick.
+//!
+//! Besides SQL, a statement can be `tick [N]`, or `send STREAM` or `file PATH` with the data on the
+//! lines below. A query can be `batches QUERY AFTER_MS`.
+
+use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
+use tidemill_plan::{Error, Result};
+
+use crate::support::{Mill, files_under, repository, write};
+
+struct Case {
+    mill: Mill,
+    restarts: bool,
+    ticks: u64,
+}
+
+impl Case {
+    fn answer(&mut self, text: &str) -> Result<Vec<String>> {
+        let (first, rest) = text.split_once('\n').unwrap_or((text, ""));
+        match first.split(' ').collect::<Vec<_>>()[..] {
+            ["tick"] => self.tick(1),
+            ["tick", count] => self.tick(count.parse().unwrap()),
+            ["send", stream] => _ = self.mill.post(stream, rest, None)?,
+            ["file", path] => write(&self.mill.path(path), format!("{rest}\n")),
+            ["batches", query, after] => return self.mill.try_batches(query, after.parse().unwrap()),
+            _ => return self.mill.try_sql(text),
+        }
+        Ok(Vec::new())
+    }
+
+    fn tick(&mut self, count: u64) {
+        self.ticks += 1;
+        if self.restarts {
+            // So that a restart finds, in turn, a checkpoint alone and a checkpoint with log after it.
+            if self.ticks % 3 == 2 {
+                self.mill.sql("CHECKPOINT");
+            }
+            self.mill.restart();
+        }
+        self.mill.tick(count);
+    }
+}
+
+impl DB for Case {
+    type Error = Error;
+    type ColumnType = DefaultColumnType;
+
+    fn run(&mut self, text: &str) -> Result<DBOutput<DefaultColumnType>> {
+        Ok(DBOutput::Rows {
+            types: vec![DefaultColumnType::Text],
+            rows: self.answer(text)?.into_iter().map(|row| vec![row]).collect(),
+        })
+    }
+}
+
+fn run_all(incremental: bool, restarts: bool) {
+    let files = files_under(&repository().join("tests/slt"));
+    assert!(!files.is_empty());
+    let failures = files.iter().filter_map(|file| {
+        let mut runner = Runner::new(async || {
+            Ok(Case { mill: Mill::with(|config| config.incremental = incremental), restarts, ticks: 0 })
+        });
+        runner.add_label(if incremental { "incremental" } else { "plain" });
+        runner.run_file(file).err().map(|error| error.display(false).to_string())
+    });
+    let failures: Vec<String> = failures.collect();
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[test]
+fn incremental() {
+    run_all(true, false);
+}
+
+#[test]
+fn plain() {
+    run_all(false, false);
+}
+
+#[test]
+fn incremental_with_restarts() {
+    run_all(true, true);
+}
+
+#[test]
+fn plain_with_restarts() {
+    run_all(false, true);
+}

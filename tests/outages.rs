@@ -1,0 +1,149 @@
+//! The wall clock across outages, with a clock that the test sets, and what a restart may change.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::time::{Duration, UNIX_EPOCH};
+
+use tidemill_engine::Clock;
+use tidemill_plan::sql::ObjectKind;
+
+use crate::support::{Mill, eventually, files_under, write};
+
+struct Wall {
+    mill: Mill,
+    now: Arc<AtomicI64>,
+}
+
+impl Wall {
+    fn new(script: &str) -> Self {
+        let now = Arc::new(AtomicI64::new(100_000));
+        let clock = Arc::clone(&now);
+        let mill = Mill::with(|config| config.clock = Clock::Wall(Arc::new(move || clock.load(Ordering::SeqCst))));
+        mill.sql(script);
+        Self { mill, now }
+    }
+
+    /// Starts again at `time`, and waits for the batch at `last`.
+    fn restart_at(&mut self, time: i64, last: i64) {
+        self.mill.kill();
+        self.now.store(time, Ordering::SeqCst);
+        self.mill.restart();
+        self.mill.engine().start().unwrap();
+        eventually("the clock catches up", || self.mill.engine().time() >= last);
+        assert_eq!(self.mill.engine().settle().unwrap(), last);
+    }
+
+    fn file(&self, time: i64, lines: usize) {
+        let path = self.mill.path(&format!("in/{time}.txt"));
+        write(&path, "x\n".repeat(lines));
+        std::fs::File::open(path).unwrap().set_modified(UNIX_EPOCH + Duration::from_millis(time as u64)).unwrap();
+    }
+}
+
+const COUNT_LINES: &str = "CREATE STREAM s (line VARCHAR) WITH (connector = 'files', path = 'in', format = 'text');
+                           CREATE QUERY q AS SELECT count(*) AS n FROM s HAVING count(*) > 0";
+
+fn with_rows(batches: Vec<String>) -> Vec<String> {
+    batches.into_iter().filter(|line| !line.ends_with("(empty)")).collect()
+}
+
+#[test]
+fn files_that_came_one_to_a_batch_stay_so() {
+    let mut wall = Wall::new(COUNT_LINES);
+    for second in 0..4 {
+        wall.file(100_300 + second * 1000, 10 * (second as usize + 1));
+        wall.restart_at(101_000 + second * 1000, 101_000 + second * 1000);
+    }
+    assert_eq!(with_rows(wall.mill.batches("q", 0)), ["102000 10", "103000 20", "104000 30"]);
+    wall.mill.kill();
+    (4..7).for_each(|second| wall.file(100_300 + second * 1000, 10 * (second as usize + 1)));
+    wall.restart_at(108_100, 108_000);
+    assert_eq!(wall.mill.batches("q", 104_000), ["105000 40", "106000 50", "107000 60", "108000 70"]);
+}
+
+#[test]
+fn a_long_quiet_stretch_is_skipped_and_a_file_lands_in_its_batch() {
+    let mut wall = Wall::new(&format!(
+        "{COUNT_LINES}; CREATE QUERY w WITH (remember = '1 day') AS SELECT count(*) AS n FROM SLIDING(s, '3s') HAVING count(*) > 0"
+    ));
+    wall.file(7_200_500, 2);
+    wall.restart_at(20_000_000, 20_000_000);
+    assert_eq!(with_rows(wall.mill.batches("w", 0)), ["7201000 2", "7202000 2", "7203000 2"]);
+    let found = wall.mill.engine().batches("w", None).unwrap();
+    assert_eq!(found.gaps, [(100_000, 7_201_000), (7_204_000, 20_000_000)]);
+    assert_eq!(found.batches.len(), 5);
+}
+
+#[test]
+fn a_clock_that_steps_back_repeats_no_batch() {
+    let mut wall = Wall::new("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT v FROM s");
+    wall.restart_at(103_000, 103_000);
+    wall.restart_at(101_000, 103_000);
+    wall.mill.post("s", "v\n7", None).unwrap();
+    wall.now.store(104_000, Ordering::SeqCst);
+    eventually("the clock passes its last batch", || wall.mill.engine().settle().unwrap() == 104_000);
+    assert_eq!(wall.mill.batches("q", 0), ["101000 (empty)", "102000 (empty)", "103000 (empty)", "104000 7"]);
+}
+
+#[test]
+fn a_new_interval_must_divide_every_window() {
+    let mut mill = Mill::new();
+    mill.sql("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT sum(v) AS total FROM SLIDING(s, '3s')");
+    mill.batch("s", "v\n1");
+    mill.batch("s", "v\n10");
+    mill.config.batch_interval = 2000;
+    assert!(mill.open().unwrap_err().message.contains("does not suit the query q"));
+    mill.config.batch_interval = 500;
+    mill.restart();
+    mill.tick(5);
+    assert_eq!(mill.batches("q", 1000), ["2000 11", "2500 11", "3000 11", "3500 11", "4000 10", "4500 10"]);
+}
+
+#[test]
+fn an_idempotency_key_holds_across_restarts() {
+    let mut mill = Mill::new();
+    mill.sql("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT count(*) FROM RUNNING(s)");
+    for checkpoints in [false, true, false] {
+        assert_eq!(mill.post("s", "v\n1\n2", Some("key")).unwrap(), 2);
+        checkpoints.then(|| mill.sql("CHECKPOINT"));
+        mill.restart();
+        mill.tick(1);
+    }
+    assert_eq!(mill.batches("q", 0), ["1000 2", "2000 2", "3000 2"]);
+}
+
+#[test]
+fn a_file_that_is_missing_on_replay_is_named() {
+    let mut mill = Mill::new();
+    mill.sql("CREATE STREAM s (line VARCHAR) WITH (connector = 'files', path = 'in'); CREATE QUERY q AS SELECT count(*) FROM RUNNING(s)");
+    write(&mill.path("in/a.txt"), "x\n");
+    mill.tick(1);
+    assert_eq!(mill.status(ObjectKind::Stream, "s")["unreleased_files"][0], "in/a.txt");
+    std::fs::remove_file(mill.path("in/a.txt")).unwrap();
+    mill.restart();
+    let status = mill.status(ObjectKind::Query, "q");
+    assert!(status["state"] == "failed" && status["error"].as_str().unwrap().contains("a.txt"), "{status}");
+    write(&mill.path("in/a.txt"), "x\n");
+    mill.sql("ALTER QUERY q RESUME");
+    mill.tick(1);
+    assert_eq!(mill.batches("q", 0), ["1000 1", "2000 1"]);
+}
+
+#[test]
+fn released_files_are_archived_and_forgotten() {
+    let mut mill = Mill::new();
+    mill.sql(
+        "CREATE STREAM s (line VARCHAR) WITH (connector = 'files', path = 'in', archive_path = 'done');
+              CREATE QUERY q AS SELECT count(*) FROM RUNNING(s)",
+    );
+    for _ in 0..2 {
+        write(&mill.path("in/a.txt"), "x\n");
+        mill.tick(1);
+        assert!(mill.path("in/a.txt").exists());
+        mill.sql("CHECKPOINT");
+        assert!(!mill.path("in/a.txt").exists());
+        mill.restart();
+    }
+    assert_eq!(files_under(&mill.path("done")), [mill.path("done/a.txt"), mill.path("done/a.txt.1")]);
+    assert_eq!(mill.batches("q", 0), ["1000 1", "2000 2"]);
+}

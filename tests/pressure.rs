@@ -1,0 +1,89 @@
+//! Stopped queries, stuck sinks, backlogs and full disks hold up only what they must, and lose nothing.
+
+use tidemill_plan::Kind;
+use tidemill_plan::sql::ObjectKind;
+
+use crate::support::{Faults, Mill, eventually, files_under, write};
+
+fn numbers(count: usize) -> String {
+    (0..count).map(|v| format!("{{\"v\": {v}}}\n")).collect()
+}
+
+#[test]
+fn a_full_disk_refuses_rows_and_clears_by_itself() {
+    let (mut mill, disk) = Mill::simulated(0);
+    mill.restart();
+    mill.sql("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT sum(v) FROM RUNNING(s)");
+    mill.post("s", "v\n1", None).unwrap();
+    disk.set(Faults { is_full: true, ..Faults::default() });
+    assert_eq!(mill.post("s", "v\n10", None).unwrap_err().kind, Kind::DiskFull);
+    assert_eq!(mill.engine().tick(1).unwrap_err().kind, Kind::DiskFull);
+    mill.restart();
+    disk.set(Faults::default());
+    mill.batch("s", "v\n100");
+    mill.restart();
+    assert_eq!(mill.batches("q", 0), ["1000 101"]);
+}
+
+#[test]
+fn only_running_queries_count_towards_the_backlog() {
+    let mill = Mill::new();
+    mill.sql("CREATE STREAM s (v BIGINT) WITH (max_backlog = '10KB', max_retained = '40KB');
+              CREATE QUERY fast AS SELECT count(*) FROM RUNNING(s); CREATE QUERY slow AS SELECT count(*) FROM RUNNING(s);
+              ALTER QUERY slow PAUSE");
+    mill.post("s", numbers(2000), None).unwrap();
+    let refusal = mill.post("s", numbers(2000), None).unwrap_err();
+    assert!(refusal.kind == Kind::Backlog && refusal.message.contains("fast is too far behind"), "{refusal}");
+    mill.tick(1);
+    mill.batch("s", &numbers(2000));
+    mill.batch("s", &numbers(2000));
+    let refusal = mill.post("s", numbers(1), None).unwrap_err();
+    assert!(refusal.kind == Kind::Backlog && refusal.message.contains("slow is stopped"), "{refusal}");
+    mill.sql("ALTER QUERY slow RESUME");
+    mill.tick(0);
+    mill.batch("s", &numbers(1));
+    assert_eq!(mill.batches("slow", 0), ["1000 2000", "2000 4000", "3000 6000", "4000 6001"]);
+}
+
+#[test]
+fn max_rate_spreads_pushed_rows_over_batches() {
+    let mut mill = Mill::with(|config| config.batch_interval = 500);
+    mill.sql("CREATE STREAM s (v BIGINT) WITH (max_rate = 3); CREATE QUERY q AS SELECT v FROM s");
+    mill.batch("s", &numbers(5));
+    mill.sql("CHECKPOINT");
+    mill.restart();
+    mill.tick(3);
+    assert_eq!(mill.batches("q", 0), ["500 0", "1000 1", "1000 2", "1500 3", "2000 4"]);
+}
+
+#[test]
+fn a_stuck_sink_retries_and_holds_up_nothing() {
+    let mill = Mill::new();
+    mill.sql("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT v FROM s; CREATE SINK k FROM q WITH (format = 'text', path = 'out')");
+    mill.tick(0);
+    std::fs::remove_dir(mill.path("out")).unwrap();
+    write(&mill.path("out"), "a file in the folder's place");
+    mill.batch("s", "v\n1");
+    mill.batch("s", "v\n2");
+    assert_eq!(mill.status(ObjectKind::Sink, "k")["state"], "retrying");
+    assert_eq!(mill.batches("q", 0), ["1000 1", "2000 2"]);
+    std::fs::remove_file(mill.path("out")).unwrap();
+    eventually("the sink recovers", || mill.status(ObjectKind::Sink, "k")["state"] == "running");
+    mill.tick(0);
+    assert_eq!(files_under(&mill.path("out")), [mill.path("out/q-1000.txt"), mill.path("out/q-2000.txt")]);
+}
+
+#[test]
+fn an_absurd_row_fails_one_query_alone() {
+    let mill = Mill::new();
+    mill.sql(
+        "CREATE STREAM s (v BIGINT); CREATE QUERY fine AS SELECT v FROM s;
+              CREATE QUERY bad AS SELECT array_repeat(v, v) FROM s",
+    );
+    mill.batch("s", "v\n9223372036854775807");
+    assert_eq!(mill.status(ObjectKind::Query, "bad")["state"], "failed");
+    mill.sql("ALTER QUERY bad RESUME SKIP BATCH");
+    mill.batch("s", "v\n1");
+    assert_eq!(mill.batches("bad", 0), ["1000 (empty)", "2000 [1]"]);
+    assert_eq!(mill.batches("fine", 0), ["1000 9223372036854775807", "2000 1"]);
+}

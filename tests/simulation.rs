@@ -1,0 +1,273 @@
+//! Runs one workload on a disk that fails at random, with crashes and power losses, and compares its
+//! results and files with those of an undisturbed run.
+//!
+//! A seed fixes the faults by the number of the storage call. Threads are real, so the call that has
+//! a number can vary from run to run. `TIDEMILL_SEEDS` sets how many seeds run.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use tidemill_plan::sql::ObjectKind;
+
+use crate::support::{Faults, Mill, SimDisk, eventually};
+
+const SETUP: &str = "
+    CREATE STREAM s (k VARCHAR, v BIGINT);
+    CREATE QUERY totals AS SELECT * FROM CHANGES((SELECT k, sum(v) AS total FROM RUNNING(s) GROUP BY k));
+    CREATE QUERY recent AS SELECT k, max(total) AS top FROM SLIDING(totals, '3s', '2s') GROUP BY k;
+    CREATE QUERY kept AS SELECT * FROM SLIDING(s, '2s');
+    CREATE QUERY dice AS SELECT v, random() AS roll FROM s;
+    CREATE SINK totals FROM totals WITH (format = 'text', path = 'out/totals');
+    CREATE SINK kept FROM kept WITH (format = 'text', path = 'out/kept', roll_interval = '3s', partition_by = 'k');
+    CREATE SINK dice FROM dice WITH (format = 'text', path = 'out/dice');";
+const REPLACE: &str =
+    "CREATE OR REPLACE QUERY recent AS SELECT k, max(total) + 1 AS top FROM SLIDING(totals, '3s', '2s') GROUP BY k";
+const QUERIES: [&str; 4] = ["totals", "recent", "kept", "dice"];
+const BATCHES: i64 = 9;
+
+type Outcome<T> = Result<T, String>;
+
+/// Every result that was read and every file that was visible, at any time.
+#[derive(Default, Debug, PartialEq)]
+struct Seen {
+    results: BTreeMap<String, Vec<String>>,
+    files: BTreeMap<String, Vec<String>>,
+}
+
+struct Run {
+    mill: Mill,
+    disk: SimDisk,
+    random: ChaCha8Rng,
+    /// `None` for an undisturbed run.
+    faults: Option<Faults>,
+    seen: Seen,
+}
+
+impl Run {
+    fn arm(&mut self) {
+        let dies_after = Some(self.random.random_range(1..400));
+        self.disk.set(self.faults.map_or_else(Faults::default, |faults| Faults { dies_after, ..faults }));
+    }
+
+    /// Starts again, with faults during recovery too, until it works or a calm disk does not help.
+    fn reboot(&mut self) -> Outcome<()> {
+        for attempt in 0.. {
+            self.disk.set(Faults { dies_after: Some(0), ..Faults::default() });
+            self.mill.kill();
+            if self.random.random_bool(0.7) {
+                self.disk.lose_power();
+            }
+            self.arm();
+            if attempt == 2 {
+                self.calm();
+            }
+            match self.mill.open() {
+                Err(error) if attempt == 2 => return Err(format!("it does not start: {error}")),
+                Err(_) => {}
+                Ok(()) => break,
+            }
+        }
+        self.arm();
+        Ok(())
+    }
+
+    fn calm(&self) {
+        self.disk
+            .set(Faults { ignored_syncs: self.faults.and_then(|faults| faults.ignored_syncs), ..Faults::default() });
+    }
+
+    /// Does what a careful client does: repeats a request until it is answered.
+    fn insist(&mut self, request: impl Fn(&Mill) -> tidemill_plan::Result<()>) -> Outcome<()> {
+        let mut last = None;
+        for _ in 0..200 {
+            let answer = request(&self.mill);
+            if self.disk.is_dead() {
+                self.reboot()?;
+            }
+            match answer {
+                Ok(()) => return Ok(()),
+                Err(error) => last = Some(error),
+            }
+        }
+        Err(format!("a request keeps failing: {last:?}"))
+    }
+
+    /// Waits until every query is through, whatever it has to retry.
+    fn catch_up(&mut self) -> Outcome<()> {
+        let mut outcome = Ok(());
+        eventually("the queries catch up", || {
+            if self.disk.is_dead() {
+                outcome = self.reboot();
+            }
+            outcome.is_err()
+                || self
+                    .mill
+                    .engine()
+                    .statuses(ObjectKind::Query)
+                    .iter()
+                    .all(|query| query["lag_ms"] == 0 || query["state"] == "failed")
+        });
+        outcome
+    }
+
+    /// Looks at what is published. Nothing that was seen before may have changed.
+    fn look(&mut self) -> Outcome<Seen> {
+        let mut now = Seen::default();
+        for query in QUERIES {
+            for line in self.mill.try_batches(query, 0).unwrap_or_default() {
+                let (time, row) = line.split_once(' ').unwrap();
+                now.results.entry(format!("{query} {time}")).or_default().push(row.to_owned());
+            }
+        }
+        for (name, bytes) in
+            self.disk.contents(&self.mill.path("out")).into_iter().filter(|(name, _)| !name.contains("/."))
+        {
+            let mut lines: Vec<String> =
+                String::from_utf8_lossy(&bytes).lines().map(|line| line.replace('\t', " ")).collect();
+            lines.sort();
+            now.files.insert(name, lines);
+        }
+        for (seen, now) in [(&mut self.seen.results, &now.results), (&mut self.seen.files, &now.files)] {
+            for (name, rows) in now {
+                let before = seen.entry(name.clone()).or_insert_with(|| rows.clone());
+                if before != rows {
+                    return Err(format!("{name} was {before:?} and is now {rows:?}"));
+                }
+            }
+        }
+        Ok(now)
+    }
+
+    fn play(&mut self) -> Outcome<Seen> {
+        self.reboot()?;
+        self.insist(|mill| mill.try_sql(SETUP).map(drop))?;
+        for batch in 1..=BATCHES {
+            for part in 0..batch % 3 {
+                let rows = format!("k,v\nk{},{batch}\nk{part},{}\n", batch % 4, batch * 10 + part);
+                self.insist(|mill| mill.post("s", &rows, Some(&format!("{batch}.{part}"))).map(drop))?;
+            }
+            self.insist(|mill| mill.engine().tick(u64::from(mill.engine().time() < batch * 1000)).map(drop))?;
+            self.look()?;
+            if batch == 5 {
+                self.catch_up()?;
+                self.insist(|mill| mill.try_sql(REPLACE).map(drop))?;
+            }
+            if self.faults.is_some() && self.random.random_bool(0.4) {
+                self.mill.try_sql("CHECKPOINT").ok();
+            }
+        }
+        self.calm();
+        self.mill.kill();
+        self.disk.lose_power();
+        self.mill
+            .open()
+            .and_then(|()| self.mill.engine().finish())
+            .map_err(|error| format!("it does not end: {error}"))?;
+        let last = self.look()?;
+        let hidden = self.disk.contents(&self.mill.path("out")).len() - last.files.len();
+        if last != self.seen || hidden > 0 {
+            return Err(format!("{hidden} hidden files are left, or something that was seen is gone"));
+        }
+        Ok(last)
+    }
+}
+
+fn run(seed: u64, faults: Option<Faults>) -> (Outcome<Seen>, SimDisk) {
+    let (mill, disk) = Mill::simulated(seed);
+    let mut run =
+        Run { mill, disk: disk.clone(), random: ChaCha8Rng::seed_from_u64(seed), faults, seen: Seen::default() };
+    (run.play().and_then(without_chance), disk)
+}
+
+/// Checks that the dice's files hold their results, and then leaves out the rolls.
+fn without_chance(mut seen: Seen) -> Outcome<Seen> {
+    let rolls = |all: &BTreeMap<String, Vec<String>>| -> Vec<Vec<f64>> {
+        let rows = all
+            .iter()
+            .filter(|(name, _)| name.starts_with("dice"))
+            .flat_map(|(_, rows)| rows)
+            .filter(|row| *row != "(empty)");
+        rows.map(|row| {
+            row.split(' ').map(|value| value.parse::<f64>().map_or(-1.0, |value| (value * 1e9).round())).collect()
+        })
+        .collect()
+    };
+    if rolls(&seen.results) != rolls(&seen.files) {
+        return Err("the dice's files differ from their results".to_owned());
+    }
+    for (_, rows) in seen.results.iter_mut().chain(&mut seen.files).filter(|(name, _)| name.starts_with("dice")) {
+        rows.iter_mut().for_each(|row| row.truncate(row.find(' ').unwrap_or(row.len())));
+    }
+    Ok(seen)
+}
+
+fn undisturbed() -> Seen {
+    let expected = run(0, None).0.unwrap();
+    assert_eq!(
+        expected.results["totals 2000"],
+        ["k0 10 delete", "k0 30 insert", "k1 1 delete", "k1 22 insert", "k2 4 insert"]
+    );
+    assert_eq!(expected.files["kept/k=k1/kept-1000.txt"], ["1", "1", "21", "21"]);
+    expected
+}
+
+fn check(seed: u64, faults: Faults, expected: &Seen) -> (Outcome<()>, SimDisk) {
+    let (seen, disk) = run(seed, Some(faults));
+    (
+        seen.and_then(
+            |seen| if seen == *expected { Ok(()) } else { Err(format!("got {seen:?}\nand not {expected:?}")) },
+        ),
+        disk,
+    )
+}
+
+#[test]
+fn faults_change_nothing() {
+    let seeds = std::env::var("TIDEMILL_SEEDS").map_or(100, |seeds| seeds.parse().unwrap());
+    let (expected, next, failures) = (undisturbed(), AtomicU64::new(0), Mutex::new(BTreeMap::<_, u32>::new()));
+    let work = || {
+        while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| *seed < seeds) {
+            let (outcome, disk) = check(
+                seed,
+                Faults { error_rate: [0.0, 0.01, 0.04][seed as usize % 3], ..Faults::default() },
+                &expected,
+            );
+            outcome
+                .inspect_err(|_| next.store(seeds, Ordering::Relaxed))
+                .unwrap_or_else(|error| panic!("seed {seed}: {error}"));
+            disk.failures().into_iter().for_each(|(kind, count)| *failures.lock().entry(kind).or_default() += count);
+        }
+    };
+    std::thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(work)));
+    let failures = failures.into_inner();
+    println!("{seeds} seeds, with faults in {failures:?}");
+    for kind in [
+        "create",
+        "exists",
+        "list",
+        "make_folder",
+        "read",
+        "remove",
+        "rename",
+        "sync",
+        "sync_folder",
+        "truncate",
+        "write",
+    ] {
+        assert!(failures.contains_key(kind), "no fault hit {kind}");
+    }
+}
+
+#[test]
+fn a_missing_sync_is_caught() {
+    let expected = undisturbed();
+    for ignored in [".log", "/log", ".chunks", "/checkpoints", ".tmp", "out/totals"] {
+        let faults = Faults { ignored_syncs: Some(ignored), ..Faults::default() };
+        let caught = (0..200).find_map(|seed| Some((seed, check(seed, faults, &expected).0.err()?)));
+        let (seed, error) = caught.unwrap_or_else(|| panic!("nothing shows that {ignored} is not synced"));
+        println!("no sync of {ignored}: seed {seed} says {error:.90}");
+    }
+}

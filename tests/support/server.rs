@@ -1,0 +1,124 @@
+//! The real binary, serving on a free loopback port from a scratch folder.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use serde_json::Value;
+use tempfile::TempDir;
+use ureq::http::{Request, Response};
+
+use super::eventually;
+
+pub fn command(folder: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_tidemill"));
+    command.current_dir(folder).stdin(Stdio::null());
+    command
+}
+
+pub struct Server {
+    pub address: String,
+    arguments: Vec<String>,
+    process: Option<Child>,
+    folder: TempDir,
+}
+
+impl Server {
+    /// Not started yet, so that files can be put in its folder.
+    pub fn stopped(arguments: &str) -> Self {
+        let arguments = arguments.split(' ').map(str::to_owned).collect();
+        Self { address: String::new(), arguments, process: None, folder: tempfile::tempdir().unwrap() }
+    }
+
+    pub fn new(arguments: &str) -> Self {
+        let mut server = Self::stopped(arguments);
+        server.restart();
+        server
+    }
+
+    pub fn path(&self, path: &str) -> PathBuf {
+        self.folder.path().join(path)
+    }
+
+    /// What it has written to standard output and error since it last started.
+    pub fn output(&self) -> String {
+        std::fs::read_to_string(self.path(".output")).unwrap()
+    }
+
+    pub fn restart(&mut self) {
+        self.kill();
+        let output = File::create(self.path(".output")).unwrap();
+        let mut command = command(self.folder.path());
+        command
+            .args(&self.arguments)
+            .args(["--listen", "127.0.0.1:0"])
+            .stdout(output.try_clone().unwrap())
+            .stderr(output);
+        let mut process = command.spawn().unwrap();
+        let address = |output: &str| Some(output.split_once("http://")?.1.split_once([' ', '\n'])?.0.to_owned());
+        eventually("the server says where it listens", || {
+            address(&self.output()).is_some() || process.try_wait().unwrap().is_some()
+        });
+        self.process = Some(process);
+        self.address = address(&self.output()).unwrap_or_else(|| panic!("the server ended: {}", self.output()));
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            process.kill().unwrap();
+            process.wait().unwrap();
+        }
+    }
+
+    pub fn terminate(&self) {
+        let id = self.process.as_ref().unwrap().id();
+        assert!(Command::new("bash").args(["-c", &format!("kill -TERM {id}")]).status().unwrap().success());
+    }
+
+    pub fn exit_status(&mut self) -> ExitStatus {
+        let process = self.process.as_mut().unwrap();
+        eventually("the server exits", || process.try_wait().unwrap().is_some());
+        self.process.take().unwrap().wait().unwrap()
+    }
+
+    /// `call` is a method and a path.
+    pub fn open(&self, call: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Response<ureq::Body> {
+        let (method, path) = call.split_once(' ').unwrap();
+        let request = Request::builder().method(method).uri(format!("http://{}{path}", self.address));
+        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().new_agent();
+        match method {
+            "POST" => agent.run(request.body(body.as_ref()).unwrap()).unwrap(),
+            _ => agent.run(request.body(()).unwrap()).unwrap(),
+        }
+    }
+
+    pub fn request(&self, call: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> (u16, Value) {
+        let mut reply = self.open(call, headers, body);
+        (reply.status().as_u16(), serde_json::from_slice(&reply.body_mut().read_to_vec().unwrap()).unwrap_or_default())
+    }
+
+    /// A request that must succeed.
+    #[track_caller]
+    pub fn call(&self, call: &str, body: impl AsRef<[u8]>) -> Value {
+        let (status, reply) = self.request(call, &[], body);
+        assert!(status < 300, "{call} answered {status}: {reply}");
+        reply
+    }
+
+    #[track_caller]
+    pub fn sql(&self, sql: &str) -> Value {
+        self.call("POST /v1/sql", sql)["rows"].take()
+    }
+
+    #[track_caller]
+    pub fn tick(&self) {
+        self.call("POST /v1/clock/tick", "");
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
