@@ -147,3 +147,43 @@ fn released_files_are_archived_and_forgotten() {
     assert_eq!(files_under(&mill.path("done")), [mill.path("done/a.txt"), mill.path("done/a.txt.1")]);
     assert_eq!(mill.batches("q", 0), ["1000 1", "2000 2"]);
 }
+
+#[test]
+fn a_file_that_nobody_read_is_not_deleted() {
+    let mill = Mill::new();
+    mill.sql("CREATE STREAM s (line VARCHAR) WITH (connector = 'files', path = 'in', on_release = 'delete', remember = '1s');
+              CREATE QUERY q AS SELECT * FROM s; ALTER QUERY q PAUSE");
+    write(&mill.path("in/a.txt"), "x\n");
+    mill.tick(3);
+    mill.sql("DROP QUERY q; CHECKPOINT");
+    assert!(mill.status(ObjectKind::Stream, "s")["released_through_ms"] == 1000 && mill.path("in/a.txt").exists());
+}
+
+#[test]
+fn a_folder_that_was_away_is_not_read_again() {
+    let mill = Mill::new();
+    mill.sql(COUNT_LINES);
+    write(&mill.path("in/a.txt"), "x\n");
+    for (from, to) in [("in", "away"), ("away", "in"), ("in", "away")] {
+        mill.tick(1);
+        std::fs::rename(mill.path(from), mill.path(to)).unwrap();
+    }
+    mill.tick(1);
+    write(&mill.path("in/a.txt"), "another\nfile\n");
+    mill.tick(1);
+    assert_eq!(with_rows(mill.batches("q", 0)), ["1000 1", "5000 2"]);
+}
+
+#[test]
+fn a_later_run_first_finishes_the_windows_that_are_owed() {
+    let mut mill = Mill::new();
+    mill.sql("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT v FROM SLIDING(s, '3s', '3s')");
+    mill.batch("s", "v\n7");
+    mill.config.clock = Clock::Backfill { start: 60_000 };
+    mill.restart();
+    assert_eq!(mill.batches("q", 0), ["3000 7"]);
+    mill.config.clock = Clock::Manual;
+    mill.restart();
+    mill.sql("ALTER QUERY q PAUSE");
+    assert_eq!(mill.tick(1), 61_000);
+}

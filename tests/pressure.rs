@@ -87,3 +87,16 @@ fn an_absurd_row_fails_one_query_alone() {
     assert_eq!(mill.batches("bad", 0), ["1000 (empty)", "2000 [1]"]);
     assert_eq!(mill.batches("fine", 0), ["1000 9223372036854775807", "2000 1"]);
 }
+
+#[test]
+fn results_for_a_reader_that_waits_on_a_paused_query_are_bounded() {
+    let mill = Mill::new();
+    mill.sql("CREATE STREAM s (v BIGINT); CREATE QUERY a AS SELECT * FROM s; CREATE QUERY b WITH (max_retained = '1KB') AS SELECT * FROM s;
+              CREATE QUERY c AS SELECT count(*) FROM a JOIN b USING (v); ALTER QUERY a PAUSE");
+    (0..2).for_each(|_| mill.batch("s", &numbers(500)));
+    let status = mill.status(ObjectKind::Query, "b");
+    assert!(status["waiting_for"] == "a" && status["lag_ms"] == 1000, "{status}");
+    mill.sql("ALTER QUERY a RESUME");
+    mill.tick(0);
+    assert_eq!(mill.batches("c", 0), ["1000 500", "2000 500"]);
+}

@@ -90,6 +90,28 @@ fn partition_values_never_name_a_path() {
 }
 
 #[test]
+fn a_long_or_missing_partition_value_does_not_stop_the_sink() {
+    let mill = Mill::new();
+    mill.sql("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT v FROM s");
+    mill.batch("s", "v\n1");
+    mill.sql("CREATE OR REPLACE QUERY q AS SELECT v, repeat('я', 50) || v AS k FROM s");
+    mill.sql("CREATE SINK out FROM q WITH (path = 'out', format = 'text', partition_by = 'k')");
+    mill.batch("s", "v\n2\n3");
+    let files = visible(&mill);
+    assert!(
+        files.len() == 3 && files[0].starts_with("k=%D1%8F") && files[2].ends_with("PARTITION__/q-1000.txt: 1\n"),
+        "{files:?}"
+    );
+}
+
+#[test]
+fn a_partition_that_goes_quiet_is_published() {
+    let mill = with_sink("format = 'text', roll_size = '1MB', partition_by = 'k'");
+    (0..11).for_each(|second| mill.batch("s", &format!("k,v\n{},1", second.min(1))));
+    assert_eq!(visible(&mill)[0], "k=0/q-1000.txt: 1\n");
+}
+
+#[test]
 fn csv_text_cannot_run_as_a_formula_unless_asked() {
     for (options, cell) in [("format = 'csv'", "'=1+1"), ("format = 'csv', escape_formulas = false", "=1+1")] {
         let mill = with_sink(options);

@@ -3,9 +3,12 @@
 
 use std::time::Duration;
 
+use tidemill_plan::units::{round_down, round_up};
 use tidemill_plan::{Error, Result};
 
+use crate::catalog::Query;
 use crate::core::Core;
+use crate::ledger::Record;
 use crate::workers::{Cutter, Pulls};
 use crate::{CancellationToken, Engine};
 
@@ -22,6 +25,11 @@ pub struct Progress {
 
 fn first_error(core: &Core) -> Option<Error> {
     core.catalog.all().find_map(|object| Some(core.health(object.id).error()?.clone().context(object)))
+}
+
+/// Whether the query has not been due since `input` before the batch at `next`.
+fn is_owed(query: &Query, input: i64, next: i64, interval: i64) -> bool {
+    next <= round_up(input, query.flow.result().period.ms(interval))
 }
 
 impl Engine {
@@ -58,6 +66,26 @@ impl Engine {
         }
     }
 
+    /// Jumps to `start`, after the batches that windows still owe for input from before.
+    pub(crate) fn move_clock_to(&self, start: i64) -> Result<()> {
+        let (shared, mut cutter) = (&self.shared, self.shared.clock.lock());
+        let (interval, folder_id) = (shared.config().batch_interval, shared.core.lock().ledger.folder_id);
+        loop {
+            let (next, core) = (cutter.next_time(shared), shared.core.lock());
+            let last_input = cutter.last_input().unwrap_or(core.ledger.last_input);
+            if next > start || !core.catalog.queries().any(|(_, query)| is_owed(query, last_input, next, interval)) {
+                break;
+            }
+            drop(core);
+            cutter.plan(shared, next, Pulls::No);
+            if cutter.unlogged() >= LEAD {
+                cutter.log(shared)?;
+            }
+        }
+        cutter.log(shared)?;
+        shared.commit(vec![Record::Clock { folder_id, interval, time: round_down(start, interval) }], None).map(drop)
+    }
+
     /// Like `stop`, but a sink that cannot finish is an error.
     pub fn finish(&self) -> Result<()> {
         self.stop()?;
@@ -78,12 +106,11 @@ impl Engine {
         let next = cutter.next_time(&self.shared);
         let core = self.shared.core.lock();
         let last_input = cutter.last_input().unwrap_or(core.ledger.last_input);
-        let is_owed = core.catalog.queries().any(|(id, query)| {
+        let is_any_owed = core.catalog.queries().any(|(id, query)| {
             // A new query is due once even with no input, as it may read only tables.
             let created = core.ledger.queries.get(&id).map_or(start, |query| query.created + 1);
-            let period = query.flow.result().period.ms(self.shared.config().batch_interval);
-            next <= tidemill_plan::units::round_up(last_input.max(created), period)
+            is_owed(query, last_input.max(created), next, self.shared.config().batch_interval)
         });
-        Ok(is_owed || core.has_waiting_rows())
+        Ok(is_any_owed || core.has_waiting_rows())
     }
 }

@@ -50,6 +50,7 @@ pub(crate) struct BatchFigures {
 pub(crate) struct Live {
     pub signal: Arc<Signal>,
     pub health: Health,
+    pub warning: Option<String>,
     /// For a query, the last batch that it has begun; for a sink, the last that it has written.
     pub reached: Option<i64>,
     /// Asks a query for a snapshot, or a sink to finish its open files.
@@ -100,22 +101,38 @@ impl Core {
     /// For a query or sink that cannot keep up by itself: the last batch that it can get to, and the
     /// query or sink that is the cause.
     pub fn limit(&self, id: Id) -> Option<(i64, Id)> {
-        let mut limits = Vec::new();
-        let (mut next, mut seen) = (vec![id], BTreeSet::new());
+        let full = self.with_upstream(id).into_iter().filter_map(|id| {
+            let (query, ledger) = self.catalog.query(id).zip(self.ledger.queries.get(&id))?;
+            let holds_too_much = |reader: &&Id| ledger.feed.volume_after(self.progress(**reader)) > query.max_retained;
+            let (_, holder) =
+                self.catalog.readers(id).iter().filter(holds_too_much).find_map(|reader| self.stop(*reader))?;
+            Some((ledger.done, holder))
+        });
+        full.chain(self.stop(id)).min()
+    }
+
+    /// The same, where the cause is that it or a query that it depends on is paused or has an error.
+    fn stop(&self, id: Id) -> Option<(i64, Id)> {
+        let own = |id: Id| {
+            let paused = self.ledger.queries.get(&id).and_then(|query| query.paused_after);
+            self.health(id).error().map(|_| self.progress(id)).or(paused).map(|limit| (limit, id))
+        };
+        self.with_upstream(id).into_iter().filter_map(own).min()
+    }
+
+    /// `id` and the queries that it reads, directly or not, if it is a query.
+    fn with_upstream(&self, id: Id) -> BTreeSet<Id> {
+        let (mut next, mut seen) = (vec![id], BTreeSet::from([id]));
         while let Some(id) = next.pop() {
-            if self.health(id).error().is_some() {
-                limits.push((self.progress(id), id));
-            }
-            let (Some(query), Some(ledger)) = (self.catalog.query(id), self.ledger.queries.get(&id)) else { continue };
-            limits.extend(ledger.paused_after.map(|after| (after, id)));
-            let is_stopped = |reader: Id| self.health(reader).error().is_some() || self.is_paused(reader);
-            let holds_too_much = |reader: &&Id| {
-                is_stopped(**reader) && ledger.feed.volume_after(self.progress(**reader)) > query.max_retained
-            };
-            limits.extend(self.catalog.readers(id).iter().find(holds_too_much).map(|holder| (ledger.done, *holder)));
-            next.extend(query.upstream().filter(|upstream| seen.insert(*upstream)));
+            next.extend(
+                self.catalog
+                    .query(id)
+                    .into_iter()
+                    .flat_map(|query| query.upstream())
+                    .filter(|input| seen.insert(*input)),
+            );
         }
-        limits.into_iter().min()
+        seen
     }
 
     /// Whether a stream that some query reads has pushed rows that are in no batch yet.
@@ -132,9 +149,8 @@ impl Core {
 
     /// Whether a query has finished the batch at `time`, or has gone as far as it can.
     pub fn has_finished(&self, id: Id, time: i64) -> bool {
-        let done = self.progress(id);
-        done >= self.ledger.batches.up_to(time).unwrap_or(i64::MIN)
-            || self.limit(id).is_some_and(|(limit, _)| done >= limit)
+        let is_through = |time: i64| Some(self.progress(id)) >= self.ledger.batches.up_to(time);
+        is_through(time) || self.limit(id).is_some_and(|(limit, _)| is_through(limit))
     }
 
     /// Whether every query and sink has finished the batch at `time`, or has gone as far as it can.

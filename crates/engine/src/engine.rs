@@ -96,6 +96,9 @@ impl Engine {
         }
         engine.launch("checkpoints", Shared::keep_checkpointing)?;
         engine.shared.staff()?;
+        if let Clock::Backfill { start } = engine.shared.config().clock {
+            engine.move_clock_to(start)?;
+        }
         engine.warn_of_kept_rules();
         Ok(engine)
     }
@@ -216,9 +219,8 @@ fn clock_record(config: &Config, ledger: &Ledger) -> Result<Option<Record>> {
     let (interval, is_new) = (config.batch_interval, ledger.interval == 0);
     let time = match &config.clock {
         Clock::Wall(now) if is_new => round_down(now(), interval),
-        Clock::Backfill { start } => round_down(*start, interval),
-        Clock::Wall(_) | Clock::Manual => 0,
+        _ => 0,
     };
     let folder_id = if is_new { random_id()? } else { ledger.folder_id };
-    Ok((interval != ledger.interval || time > ledger.time).then_some(Record::Clock { folder_id, interval, time }))
+    Ok((interval != ledger.interval).then_some(Record::Clock { folder_id, interval, time }))
 }

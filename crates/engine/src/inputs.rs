@@ -78,8 +78,7 @@ impl<'a> FeedInputs<'a> {
         let content = stream.read(&range)?;
         if let Some(stream) = self.shared.core.lock().ledger.streams.get_mut(&id) {
             stream.feed.fill(time, content.clone());
-            if time > stream.counted {
-                stream.counted = time;
+            if stream.unread.remove(&time) {
                 stream.count(&content);
             }
         }

@@ -75,7 +75,7 @@ fn stream_status(core: &Core, ledger: Option<&StreamLedger>, object: &Object, st
     needed.dedup();
     Some(json!({
         "connector": source::connector_name(&object.create.options),
-        "warning": stream.pull().and_then(|pull| pull.warning()),
+        "warning": core.live.get(&object.id).and_then(|live| live.warning.clone()).or_else(|| stream.pull()?.warning()),
         "rows": ledger.rows,
         "rejected": ledger.rejected,
         "waiting_rows": ledger.accepted.saturating_sub(ledger.rows),

@@ -72,12 +72,13 @@ pub(crate) struct StreamLedger {
     /// How many rows and rejected records have gone into batches.
     pub rows: u64,
     pub rejected: u64,
-    /// The last batch of a pulled source that those counts cover.
-    pub counted: i64,
+
     pub keys: keys::Keys,
     pub position: Position,
     /// The source's ranges that are not released yet, by batch.
     pub ranges: BTreeMap<i64, Arc<Value>>,
+    /// Those of them that no query has read. Their files are never deleted or archived.
+    pub unread: BTreeSet<i64>,
     /// Up to this batch, a checkpoint of this ledger does not need the source.
     pub saved: i64,
     pub released: Option<i64>,

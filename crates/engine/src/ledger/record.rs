@@ -239,6 +239,7 @@ impl StreamLedger {
         self.position.extend(set);
         if let Some(range) = range {
             self.ranges.insert(time, Arc::new(range));
+            self.unread.insert(time);
             self.feed.push(time, None, bytes);
         }
     }

@@ -12,7 +12,7 @@ use tidemill_plan::Result;
 use tidemill_store::{Checkpoints, Chunk, Folder, chunks_of, resident_bytes, trim_log};
 
 use crate::Id;
-use crate::core::{Core, Health};
+use crate::core::Core;
 use crate::ledger::Record;
 use crate::shared::Shared;
 
@@ -70,9 +70,8 @@ impl Shared {
         }
         let saved = ledger.streams.iter().map(|(id, stream)| (*id, stream.saved)).collect();
         for (id, through) in std::mem::replace(&mut this.saved, saved) {
-            if let Err(error) = self.release(id, through) {
-                self.set_health(id, Health::Retrying(error));
-            }
+            let warning = self.release(id, through).err().map(|error| format!("its files are not released: {error}"));
+            self.update(|core| core.live.get_mut(&id).map(|live| live.warning = warning));
         }
         Ok(trim_log(&this.folder, needed)?)
     }
@@ -84,10 +83,13 @@ impl Shared {
             self.core.lock().ledger.streams.get(&id)?.ranges.range(..=through).next().map(|(t, r)| (*t, Arc::clone(r)))
         };
         while let Some((time, range)) = oldest() {
-            pull.release(&range)?;
+            if self.core.lock().ledger.streams.get(&id).is_some_and(|stream| !stream.unread.contains(&time)) {
+                pull.release(&range)?;
+            }
             self.update(|core| {
                 let stream = core.ledger.streams.get_mut(&id)?;
                 stream.released = Some(time);
+                stream.unread.remove(&time);
                 stream.ranges.remove(&time)
             });
         }

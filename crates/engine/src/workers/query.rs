@@ -61,7 +61,8 @@ fn next_task(core: &mut Core, id: Id, working: Option<&Working>) -> Option<Task>
     let may_run = next.filter(|time| *time <= done || core.may_start(id, *time));
     let is_paused = core.is_paused(id);
     let live = core.live.get_mut(&id)?;
-    let wants_saving = std::mem::take(&mut live.wants_saving);
+    // A held query may be about to get another definition's state, which a snapshot would overwrite.
+    let wants_saving = std::mem::take(&mut live.wants_saving) && !core.held.contains(&id);
     Some(match (working, may_run) {
         _ if matches!(live.health, Health::Failed(..)) => Task::Wait,
         (Some(working), _) if wants_saving && working.time > saved => {

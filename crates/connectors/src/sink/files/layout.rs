@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch, TimestampMicrosecondArray, UInt32Array};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray, UInt32Array, new_null_array};
 use arrow::compute::{cast, take_record_batch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use arrow::row::{RowConverter, SortField};
@@ -15,6 +15,7 @@ use crate::write::as_text;
 const BATCH_TIME: &str = "_batch_time";
 /// How Hive, Spark and DuckDB spell NULL in a folder's name.
 const NULL_VALUE: &str = "__HIVE_DEFAULT_PARTITION__";
+const LONGEST_NAME: usize = 255;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 pub(super) struct Layout {
@@ -32,28 +33,24 @@ impl Layout {
                 Kind::Sql.error(format!("a files sink adds the column {BATCH_TIME}, which the query has already"));
             return Err(error.hint("give the query's column another name"));
         }
-        layout.columns(schema).map_err(|error| options.blame("partition_by", error))?;
-        Ok(layout)
+        let known = || schema.fields().iter().map(|field| field.name());
+        let mistake = match layout.partition_by.iter().find(|name| schema.index_of(name).is_err()) {
+            Some(name) => Kind::Sql.error(format!("the query has no column {name}")).suggest(name, known()),
+            None if layout.kept(schema).is_empty() && !adds_time => {
+                Kind::Sql.error("it leaves no column for the files")
+            }
+            None => return Ok(layout),
+        };
+        Err(options.blame("partition_by", mistake))
     }
 
-    /// The columns that name folders, and those that go into files.
-    fn columns(&self, schema: &Schema) -> Result<(Vec<usize>, Vec<usize>)> {
-        let find = |name: &String| {
-            let known = schema.fields().iter().map(|field| field.name());
-            schema
-                .index_of(name)
-                .map_err(|_| Kind::Sql.error(format!("the query has no column {name}")).suggest(name, known))
-        };
-        let keys: Vec<usize> = self.partition_by.iter().map(find).collect::<Result<_>>()?;
-        let kept: Vec<usize> = (0..schema.fields().len()).filter(|column| !keys.contains(column)).collect();
-        if kept.is_empty() && !self.adds_time {
-            return Err(Kind::Sql.error("it leaves no column for the files"));
-        }
-        Ok((keys, kept))
+    /// The columns that go into files.
+    fn kept(&self, schema: &Schema) -> Vec<usize> {
+        (0..schema.fields().len()).filter(|column| !self.partition_by.contains(schema.field(*column).name())).collect()
     }
 
     pub fn file_schema(&self, schema: &Schema) -> Result<SchemaRef> {
-        let kept = self.columns(schema)?.1.into_iter().map(|column| schema.field(column).clone());
+        let kept = self.kept(schema).into_iter().map(|column| schema.field(column).clone());
         let time = Field::new(BATCH_TIME, DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())), false);
         Ok(Arc::new(Schema::new(kept.chain(self.adds_time.then_some(time)).collect::<Vec<_>>())))
     }
@@ -69,7 +66,7 @@ impl Layout {
         schema: &Schema,
         batches: &[RecordBatch],
     ) -> Result<BTreeMap<String, Vec<RecordBatch>>> {
-        let ((keys, kept), file_schema) = (self.columns(schema)?, self.file_schema(schema)?);
+        let (kept, file_schema) = (self.kept(schema), self.file_schema(schema)?);
         let mut folders: BTreeMap<String, Vec<RecordBatch>> = BTreeMap::new();
         for batch in batches {
             let times = || {
@@ -77,31 +74,46 @@ impl Layout {
             };
             let columns = kept.iter().map(|column| Arc::clone(batch.column(*column))).chain(self.adds_time.then(times));
             let rows = RecordBatch::try_new(Arc::clone(&file_schema), columns.collect())?;
-            if keys.is_empty() {
+            if !self.is_partitioned() {
                 folders.entry(String::new()).or_default().push(rows);
                 continue;
             }
-            for (folder, members) in self.partition(&batch.project(&keys)?)? {
+            // A result from before the query was replaced may lack a column.
+            let key = |name: &String| {
+                batch.column_by_name(name).cloned().unwrap_or_else(|| new_null_array(&DataType::Utf8, batch.num_rows()))
+            };
+            for (folder, members) in self.partition(&self.partition_by.iter().map(key).collect::<Vec<_>>())? {
                 folders.entry(folder).or_default().push(take_record_batch(&rows, &members)?);
             }
         }
         Ok(folders)
     }
 
-    fn partition(&self, keys: &RecordBatch) -> Result<Vec<(String, UInt32Array)>> {
-        let fields = keys.columns().iter().map(|column| SortField::new(column.data_type().clone()));
-        let encoded = RowConverter::new(fields.collect())?.convert_columns(keys.columns())?;
+    fn partition(&self, keys: &[ArrayRef]) -> Result<Vec<(String, UInt32Array)>> {
+        let fields = keys.iter().map(|column| SortField::new(column.data_type().clone()));
+        let encoded = RowConverter::new(fields.collect())?.convert_columns(keys)?;
         let mut groups: BTreeMap<&[u8], Vec<u32>> = BTreeMap::new();
         encoded.iter().zip(0..).for_each(|(key, row)| groups.entry(key.data()).or_default().push(row));
         let name = |rows: Vec<u32>| {
             let mut folder = String::new();
-            for (name, column) in self.partition_by.iter().zip(keys.columns()) {
+            for (name, column) in self.partition_by.iter().zip(keys) {
                 let text = cast(&as_text(&column.slice(rows[0] as usize, 1))?, &DataType::Utf8)?;
                 let value = text.as_string::<i32>().iter().flatten().next().unwrap_or(NULL_VALUE);
-                folder += &format!("{}={}/", utf8_percent_encode(name, ESCAPED), utf8_percent_encode(value, ESCAPED));
+                folder += &folder_name(name, value);
             }
             Ok((folder, rows.into()))
         };
         groups.into_values().map(name).collect()
     }
+}
+
+/// A name too long for a file system is cut, and ends in a hash that keeps it apart from others.
+fn folder_name(column: &str, value: &str) -> String {
+    let name = format!("{}={}", utf8_percent_encode(column, ESCAPED), utf8_percent_encode(value, ESCAPED));
+    if name.len() <= LONGEST_NAME {
+        return name + "/";
+    }
+    let start = &name[..LONGEST_NAME - 32];
+    let whole_escapes = start.rfind('%').filter(|at| at + 3 > start.len()).unwrap_or(start.len());
+    format!("{}~{:016x}/", &start[..whole_escapes], xxhash_rust::xxh3::xxh3_64(name.as_bytes()))
 }

@@ -22,7 +22,7 @@ use crate::write::{Encoder, Writer};
 use layout::Layout;
 
 const OPTIONS: &[&str] = &["path", "prefix", "suffix", "write_empty", "roll_interval", "roll_size", "partition_by"];
-/// With `roll_size` alone, files are finished after this much batch time with no rows.
+/// With `roll_size` alone, files are finished when one of them has had no rows for this much batch time.
 const IDLE_MS: i64 = 10_000;
 /// Past this many, a further partition's file is finished at once and not kept open.
 const MOST_OPEN: usize = 128;
@@ -37,6 +37,8 @@ struct Rename {
 struct OpenFile {
     encoder: Box<dyn Encoder<BufWriter<Box<dyn DiskFile>>>>,
     rename: Rename,
+    /// The time of its latest rows.
+    written: i64,
 }
 
 /// The files of a run of batches. They are published together, so that one time says how far the sink is.
@@ -122,10 +124,17 @@ impl Files {
                 let hidden = format!("{}{time}-{}.tmp", self.hidden_prefix, roll.open.len() + roll.finished.len());
                 let out = BufWriter::with_capacity(1 << 18, self.disk.create(&self.path.join(&hidden))?);
                 let encoder = self.writer.open(&self.layout.file_schema(&roll.schema)?, out)?;
-                OpenFile { encoder, rename: Rename { hidden, stem: format!("{folder}{}-{time}", self.prefix) } }
+                OpenFile {
+                    encoder,
+                    written: time,
+                    rename: Rename { hidden, stem: format!("{folder}{}-{time}", self.prefix) },
+                }
             }
         };
         file.encoder.write(batches)?;
+        if !batches.is_empty() {
+            file.written = time;
+        }
         if self.rolls() && roll.open.len() < MOST_OPEN {
             roll.open.insert(folder, file);
         } else {
@@ -192,8 +201,8 @@ impl Sink for Files {
             roll.ends = match (self.roll_interval, self.roll_size) {
                 (_, Some(most)) if roll.open.values().any(|file| file.encoder.size() >= most) => time,
                 (Some(interval), _) => round_up(time, interval),
-                (None, Some(_)) if !batches.is_empty() => time + IDLE_MS,
-                (None, _) => roll.ends,
+                (None, _) if !roll.finished.is_empty() => time,
+                (None, _) => roll.open.values().map(|file| file.written + IDLE_MS).min().unwrap_or(time),
             };
             self.roll = Some(roll);
         }

@@ -44,6 +44,8 @@ pub(super) struct Place {
 #[derive(Default)]
 pub(super) struct Listing {
     pub files: BTreeMap<String, Stamp>,
+    /// If the folder is not there, as when its volume is not mounted: how the names in it start.
+    pub absent: Option<String>,
     /// Something that was passed over, and why.
     pub warning: Option<String>,
 }
@@ -63,7 +65,10 @@ impl Place {
         match unless_gone(fs::metadata(&start)).map_err(|error| named("open", &start, error))? {
             Some(metadata) if metadata.is_dir() => self.walk(&start, self.pattern.is_none(), &mut listing)?,
             Some(metadata) => drop(listing.files.insert(self.named.clone().unwrap_or_default(), Stamp::of(&metadata)?)),
-            None => listing.warning = Some(format!("{} does not exist", start.display())),
+            None => {
+                listing.absent = Some(self.named.as_ref().map_or(String::new(), |name| format!("{name}/")));
+                listing.warning = Some(format!("{} does not exist", start.display()));
+            }
         }
         Ok(listing)
     }

@@ -36,16 +36,20 @@ pub(super) struct Queue {
     /// Names that left `taken` since the last cut.
     pub forgotten: Vec<String>,
     pub warning: Option<String>,
+    pub is_absent: bool,
 }
 
 impl Queue {
     pub fn update(&mut self, listing: Listing, now: Option<i64>) {
-        let Listing { files, mut warning } = listing;
-        self.forgotten.extend(
-            self.taken
-                .extract_if(.., |name, taken| taken.rows_so_far.is_none() && !files.contains_key(name))
-                .map(|(name, _)| name),
-        );
+        let Listing { files, absent, mut warning } = listing;
+        // A folder that comes back may be the old one or a new one, and only its files' stamps tell.
+        let was_absent = std::mem::replace(&mut self.is_absent, absent.is_some());
+        let is_gone = |name: &String, taken: &mut Taken| match files.get(name) {
+            _ if taken.rows_so_far.is_some() => false,
+            Some(stamp) => was_absent && *stamp != taken.stamp,
+            None => absent.as_ref().is_none_or(|folder| !name.starts_with(folder)),
+        };
+        self.forgotten.extend(self.taken.extract_if(.., is_gone).map(|(name, _)| name));
         let seen: BTreeMap<String, Waiting> = self.waiting.drain(..).map(|file| (file.name.clone(), file)).collect();
         let mut waiting = Vec::new();
         for (name, stamp) in files {
