@@ -97,6 +97,10 @@ fn values_are_read_exactly_or_refused() {
         (&DataType::Float64, "1.234,5", "1234.5"),
         (&DataType::Float64, "1,234", "decimal_separator"),
         (&DataType::Float32, "1e40", "out of range"),
+        (&DataType::Date32, "20260231", "not a time"),
+        (&DataType::Int64, "0e99999", "0"),
+        (&DataType::Int64, "-1.000000000000000000000000000000000000000000000e1", "-10"),
+        (&DataType::Decimal128(5, 2), "1e3", "out of range"),
         (&DataType::Int8, "128", "out of range"),
         (&DataType::Decimal128(5, 2), "1,50", "1.5"),
         (&DataType::Decimal128(5, 2), "1.505", "more exact"),
@@ -113,7 +117,12 @@ fn values_are_read_exactly_or_refused() {
             "{text}: {found:?}"
         );
     }
-    assert_eq!(read(&[("x", DataType::Float64)], &[("delimiter", ";")], "x\n1.200\n2,5"), ["1200.0", "2.5"]);
+    let mixed = read(&[("x", DataType::Float64)], &[("delimiter", ";")], "x\n1.200\n2,5");
+    assert!(mixed[0] == "2.5" && mixed[1].contains("1.200 is ambiguous"), "{mixed:?}");
+    assert_eq!(
+        read(&[("x", time.clone())], &[("timestamp_format", "%d/%m/%Y %H")], "x\n14/03/2026 15"),
+        ["2026-03-14T15:00:00Z"]
+    );
     let options = [("timestamp_format", "%d/%m/%Y %H:%M"), ("timezone", "Europe/Berlin")];
     assert_eq!(read(&[("x", time)], &options, "x\n03/04/2026 12:00"), ["2026-04-03T10:00:00Z"]);
 }

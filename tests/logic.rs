@@ -29,15 +29,19 @@ impl Case {
     }
 
     fn tick(&mut self, count: u64) {
-        self.ticks += 1;
-        if self.restarts {
+        if !self.restarts || count == 0 {
+            self.mill.tick(count);
+            return;
+        }
+        for _ in 0..count {
+            self.ticks += 1;
             // So that a restart finds, in turn, a checkpoint alone and a checkpoint with log after it.
             if self.ticks % 3 == 2 {
                 self.mill.sql("CHECKPOINT");
             }
             self.mill.restart();
+            self.mill.tick(1);
         }
-        self.mill.tick(count);
     }
 }
 

@@ -44,14 +44,14 @@ impl Stream {
 
 pub(crate) struct FeedInputs<'a> {
     shared: &'a Shared,
-    /// Whether streams and queries are taken to be empty.
-    skips: bool,
+    /// The batches in which streams and queries are taken to be empty.
+    skips: Vec<i64>,
     counted: BTreeSet<(Id, InputKind)>,
     pub rows: usize,
 }
 
 impl<'a> FeedInputs<'a> {
-    pub fn new(shared: &'a Shared, skips: bool) -> Self {
+    pub fn new(shared: &'a Shared, skips: Vec<i64>) -> Self {
         Self { shared, skips, counted: BTreeSet::new(), rows: 0 }
     }
 
@@ -98,7 +98,7 @@ impl Inputs for FeedInputs<'_> {
                 .map(|feed| feed.version_at(time))
                 .unwrap_or_default());
         }
-        if self.skips {
+        if self.skips.contains(&time) {
             return Ok(Vec::new());
         }
         let rows = self.loaded(input.id, time).map_or_else(|| self.load(input.id, time), Ok)?.part(input.kind);

@@ -20,10 +20,22 @@ pub struct Carry {
 }
 
 impl Carry {
-    pub fn new(old: &Flow, state: &Snapshot, flow: Arc<Flow>) -> Result<Self> {
+    /// `state` is the snapshot of `circuit`, which runs the old definition and is at `time`.
+    pub fn new(circuit: &mut Circuit, state: &Snapshot, time: i64, flow: Arc<Flow>) -> Result<Self> {
+        let old = Arc::clone(&circuit.flow);
         let mut this =
             Self { flow: Arc::clone(&flow), carried: BTreeMap::new(), derived: Vec::new(), rebuilt: Vec::new() };
+        // Whoever applies the changes has what the old plan reported, so the new one starts from that.
+        for (was, is) in corresponding_changes(&old, &flow) {
+            let is_same = old.nodes[was].signature == flow.nodes[is].signature && !state.0.contains_key(&was);
+            if !is_same {
+                this.carried.insert(is, Saved::Compare(circuit.reported(was, time, state)?));
+            }
+        }
         for (id, node) in flow.nodes.iter().enumerate().filter(|(_, node)| node.is_stateful()) {
+            if this.carried.contains_key(&id) {
+                continue;
+            }
             let mut found = None;
             for (old_id, saved) in state.0.iter().filter(|(old_id, _)| old.nodes[**old_id].identity == node.identity) {
                 found = found.or(match (saved, &old.nodes[*old_id].op, &node.op) {
@@ -82,4 +94,17 @@ impl Carry {
         }
         circuit.snapshot()
     }
+}
+
+/// Pairs each `CHANGES` of `old` with the one in its place in `new`, where their columns agree.
+fn corresponding_changes(old: &Flow, new: &Flow) -> Vec<(NodeId, NodeId)> {
+    let all = |flow: &Flow| -> Vec<NodeId> {
+        (0..flow.nodes.len()).filter(|id| matches!(flow.nodes[*id].op, Op::Compare | Op::Changes { .. })).collect()
+    };
+    let types = |flow: &Flow, id: NodeId| {
+        flow.nodes[id].schema.fields().iter().map(|field| field.data_type().clone()).collect::<Vec<_>>()
+    };
+    let (before, after) = (all(old), all(new));
+    let lines_up = before.len() == after.len();
+    before.into_iter().zip(after).filter(|(was, is)| lines_up && types(old, *was) == types(new, *is)).collect()
 }

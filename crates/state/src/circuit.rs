@@ -3,7 +3,7 @@
 //! Stateful nodes are fed in order; everything else is computed only when a node asks for it. After
 //! an error the state is half updated, and the circuit must be rebuilt from a snapshot.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -25,6 +25,15 @@ use crate::window::Window;
 pub trait Inputs {
     /// The rows of `input` in the batch at `time`.
     fn read(&mut self, input: &Input, time: i64) -> Result<Rows>;
+}
+
+/// For rows that follow from state alone.
+struct NoInputs;
+
+impl Inputs for NoInputs {
+    fn read(&mut self, _: &Input, _: i64) -> Result<Rows> {
+        Err(mismatch())
+    }
 }
 
 /// What the fragments that could have answered otherwise gave in one batch. Given to a replay of
@@ -51,12 +60,14 @@ enum Body {
 }
 
 pub struct Circuit {
-    flow: Arc<Flow>,
+    pub(crate) flow: Arc<Flow>,
     compute: Compute,
     bodies: Vec<Body>,
     /// Each node's changes at its last due time, if it gives them.
     deltas: Vec<Delta>,
     figures: Vec<Figures>,
+    /// `Changes` nodes that made their one comparison in the last step.
+    compared: BTreeSet<NodeId>,
     memory: MemoryReservation,
 }
 
@@ -73,6 +84,8 @@ impl Circuit {
         for (id, node) in flow.nodes.iter().enumerate() {
             let input = |lane: usize| Arc::clone(&flow.nodes[node.inputs[lane]].schema);
             let mut body = match &node.op {
+                // After a replacement, it compares once with what the old plan reported.
+                Op::Changes { .. } if snapshot.0.contains_key(&id) => Body::Operator(Box::new(Compare::new(input(0)))),
                 Op::Input(_) | Op::Changes { .. } => Body::Stateless,
                 Op::Fragment(fragment) => Body::Fragment(Box::new(Runner::new(fragment, node.inputs.len())?)),
                 Op::Window(extent) => Body::Operator(Box::new(Window::new(*extent))),
@@ -87,7 +100,15 @@ impl Circuit {
             bodies.push(body);
         }
         let (deltas, figures) = (vec![Delta::default(); bodies.len()], vec![Figures::default(); bodies.len()]);
-        let mut circuit = Self { memory: compute.reserve("a query's state"), flow, compute, bodies, deltas, figures };
+        let mut circuit = Self {
+            memory: compute.reserve("a query's state"),
+            flow,
+            compute,
+            bodies,
+            deltas,
+            figures,
+            compared: BTreeSet::new(),
+        };
         circuit.account()?;
         Ok(circuit)
     }
@@ -113,8 +134,17 @@ impl Circuit {
         journal: &mut Journal,
     ) -> Result<()> {
         let (flow, mut step) = (Arc::clone(&self.flow), Step { time, inputs, journal });
-        for id in nodes.filter(|id| flow.nodes[*id].is_stateful()) {
+        for id in nodes {
             let node = &flow.nodes[id];
+            if self.compared.remove(&id) {
+                self.bodies[id] = Body::Stateless;
+            }
+            if !matches!(self.bodies[id], Body::Operator(_)) {
+                continue;
+            }
+            if !node.is_stateful() && node.period.is_due(time) {
+                self.compared.insert(id);
+            }
             let mut spent = Duration::ZERO;
             for (lane, input) in node.inputs.iter().enumerate() {
                 if flow.nodes[*input].period.is_due(time) && self.operator(id)?.wants(lane, time) {
@@ -139,10 +169,22 @@ impl Circuit {
 
     pub fn snapshot(&mut self) -> Result<Snapshot> {
         let saved = self.bodies.iter_mut().enumerate().filter_map(|(id, body)| match body {
-            Body::Operator(operator) => Some(operator.save().map(|saved| (id, saved))),
+            Body::Operator(operator) if !self.compared.contains(&id) => Some(operator.save().map(|saved| (id, saved))),
             _ => None,
         });
         saved.collect::<Result<_>>().map(Snapshot)
+    }
+
+    /// The rows that a `CHANGES` node's reports so far add up to. `state` is the snapshot at `time`.
+    pub(crate) fn reported(&mut self, id: NodeId, time: i64, state: &Snapshot) -> Result<Rows> {
+        if let Some(Saved::Compare(previous)) = state.0.get(&id) {
+            return Ok(previous.clone());
+        }
+        let rows = self.rows(
+            self.flow.nodes[id].inputs[0],
+            &mut Step { time, inputs: &mut NoInputs, journal: &mut Journal::new() },
+        )?;
+        Ok(rows.iter().map(Chunk::keep).collect::<Result<_, _>>()?)
     }
 
     pub fn figures(&self) -> &[Figures] {
@@ -180,7 +222,7 @@ impl Circuit {
                 }
                 rows
             }
-            Op::Changes { cancel: needs_cancel } => {
+            Op::Changes { cancel: needs_cancel } if matches!(self.bodies[id], Body::Stateless) => {
                 let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
                 timed(&mut spent, || label(&if *needs_cancel { cancel(delta, schema)? } else { delta }, schema))?
             }

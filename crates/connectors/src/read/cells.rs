@@ -158,11 +158,10 @@ pub(super) fn convert(
     let column = Column { cells, syntax, failures };
     // JSON's own numbers have a point, whatever the numbers in its strings have.
     let point = reader.decimal_separator.filter(|separator| syntax != Syntax::Json || *separator == '.');
-    // One `2,5` shows that the `1.200` beside it is twelve hundred.
     let has_fractions = syntax == Syntax::Csv && (to.is_floating() || matches!(to, DataType::Decimal128(..)));
-    let point = point.or_else(|| {
-        (has_fractions && cells.iter().flatten().any(|cell| number::has_decimal_comma(cell))).then_some(',')
-    });
+    let has_commas =
+        has_fractions && point.is_none() && cells.iter().flatten().any(|cell| number::has_decimal_comma(cell));
+    let checked: fn(&str) -> Result<&str, Why> = if has_commas { number::unless_thousands } else { |text| Ok(text) };
     macro_rules! integers {
         ($t:ty) => {
             column.primitive::<$t>(to, |text| number::integer(text, point))
@@ -179,10 +178,10 @@ pub(super) fn convert(
         DataType::UInt16 => integers!(UInt16Type),
         DataType::UInt32 => integers!(UInt32Type),
         DataType::UInt64 => integers!(UInt64Type),
-        DataType::Float32 => column.primitive::<Float32Type>(to, |text| number::float(text, point)),
-        DataType::Float64 => column.primitive::<Float64Type>(to, |text| number::float(text, point)),
+        DataType::Float32 => column.primitive::<Float32Type>(to, |text| number::float(checked(text)?, point)),
+        DataType::Float64 => column.primitive::<Float64Type>(to, |text| number::float(checked(text)?, point)),
         DataType::Decimal128(precision, scale) => {
-            column.primitive::<Decimal128Type>(to, |text| number::decimal(text, point, *precision, *scale))
+            column.primitive::<Decimal128Type>(to, |text| number::decimal(checked(text)?, point, *precision, *scale))
         }
         DataType::Date32 => column.primitive::<Date32Type>(to, |text| reader.times.date(text)),
         DataType::Timestamp(unit, _) => {

@@ -12,6 +12,8 @@ use super::{Converted, Flaw, Reader, excerpt, in_parallel};
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 const HEADER_WITHIN_LINES: usize = 20;
+/// How many times over the text may be read again after unclosed quotes, before what they swallow is rejected whole.
+const RESCANS: usize = 8;
 const BLOCK_RECORDS: usize = 8192;
 
 struct Records<'a> {
@@ -152,6 +154,7 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
     let (mut records, mut fields) =
         (Records::new(layout.body.trim_end_matches('\u{1a}'), layout.delimiter), Vec::new());
     let (mut blocks, mut cells, mut count) = (Vec::new(), Cells::new(layout.positions.len()), 0);
+    let mut rescanned = 0;
     while let Some(record) = records.next(&mut fields) {
         let (least, most) = (*layout.width.start(), *layout.width.end());
         let repeats_header = most > 1 && Some(record.trim_start_matches('\u{feff}')) == layout.header;
@@ -160,7 +163,9 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
         }
         if let Some(at) = fields.iter().find(|field| is_unclosed(field)) {
             let error = Kind::Data.error("a quote opens here and is not closed");
-            cells.flaws.push(Flaw { record: records.skip_line(text, record), at, error });
+            rescanned += record.len();
+            let record = if rescanned <= RESCANS * text.len() { records.skip_line(text, record) } else { record };
+            cells.flaws.push(Flaw { record, at, error });
         } else if let Some(flaw) = text.check(record) {
             cells.flaws.push(flaw);
         } else if fields.len() < least || fields.iter().skip(most).any(|field| !is_blank(field)) {

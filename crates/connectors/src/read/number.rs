@@ -4,9 +4,6 @@
 use std::borrow::Cow;
 use std::str::FromStr;
 
-use arrow::compute::kernels::cast_utils::parse_decimal;
-use arrow::datatypes::Decimal128Type;
-
 use super::cells::Why;
 
 const OUT_OF_RANGE: &str = "out of range for its type";
@@ -20,17 +17,11 @@ pub(super) fn boolean(text: &str) -> Result<bool, Why> {
 }
 
 #[inline]
-pub(super) fn integer<T: FromStr + lexical_core::FromLexical>(text: &str, point: Option<char>) -> Result<T, Why> {
+pub(super) fn integer<T: lexical_core::FromLexical + TryFrom<i128>>(text: &str, point: Option<char>) -> Result<T, Why> {
     lexical_core::parse(text.as_bytes()).or_else(|_| {
-        let plain = plain(text, point)?;
-        if !plain.parse::<f64>().is_ok_and(f64::is_finite) {
-            return Err("not a whole number".into());
-        }
-        if decimals(&plain) > 0 {
-            return Err("not a whole number; declare the column as DOUBLE or DECIMAL, or if that marks thousands, set decimal_separator".into());
-        }
-        let whole = parse_decimal::<Decimal128Type>(&plain, 38, 0).ok();
-        whole.and_then(|whole| whole.to_string().parse().ok()).ok_or(OUT_OF_RANGE.into())
+        let whole = scaled(&plain(text, point)?, 0)?;
+        let hint = "not a whole number; declare the column as DOUBLE or DECIMAL, or if that marks thousands, set decimal_separator";
+        whole.ok_or(hint)?.try_into().map_err(|_| OUT_OF_RANGE.into())
     })
 }
 
@@ -45,14 +36,19 @@ pub(super) fn float<T: FromStr + Copy + Into<f64>>(text: &str, point: Option<cha
 }
 
 pub(super) fn decimal(text: &str, point: Option<char>, precision: u8, scale: i8) -> Result<i128, Why> {
-    let plain = plain(text, point)?;
-    if !plain.parse::<f64>().is_ok_and(f64::is_finite) {
-        return Err("not a number".into());
+    let value = scaled(&plain(text, point)?, scale)?
+        .ok_or_else(|| format!("more exact than the column's {scale} decimal places"))?;
+    if value.unsigned_abs() < 10u128.pow(precision.into()) { Ok(value) } else { Err(OUT_OF_RANGE.into()) }
+}
+
+/// Refuses a number such as `1.200`, for where others beside it have a decimal comma.
+pub(super) fn unless_thousands(text: &str) -> Result<&str, Why> {
+    let is_ambiguous = text.contains('.') && is_grouped(text, &['.']);
+    if is_ambiguous {
+        Err("ambiguous beside numbers with a decimal comma; set the stream option decimal_separator".into())
+    } else {
+        Ok(text)
     }
-    if decimals(&plain) > scale.into() {
-        return Err(format!("more exact than the column's {scale} decimal places").into());
-    }
-    parse_decimal::<Decimal128Type>(&plain, precision, scale).map_err(|_| OUT_OF_RANGE.into())
 }
 
 /// Whether a number can only be read with a comma for its decimals.
@@ -63,16 +59,22 @@ pub(super) fn has_decimal_comma(text: &str) -> bool {
         && float::<f64>(text, None).is_ok()
 }
 
-/// How many decimal places it takes to write the number exactly.
-fn decimals(plain: &str) -> i64 {
+/// The number times ten to the power of `scale`, or `None` if that is not whole.
+fn scaled(plain: &str, scale: i8) -> Result<Option<i128>, Why> {
     let (mantissa, exponent) = plain.split_once(['e', 'E']).unwrap_or((plain, "0"));
-    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let digits = || whole.bytes().chain(fraction.bytes()).filter(u8::is_ascii_digit);
-    let zeros = digits().rev().take_while(|digit| *digit == b'0').count();
-    if zeros == digits().count() {
-        return i64::MIN;
+    let unsigned = mantissa.strip_prefix(['-', '+']).unwrap_or(mantissa);
+    let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
+    let digits = [whole, fraction].concat();
+    let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    let exponent: i32 = exponent.parse().ok().filter(|_| is_number).ok_or("not a number")?;
+    let significant = digits.trim_end_matches('0');
+    if significant.is_empty() {
+        return Ok(Some(0));
     }
-    (fraction.len() as i64 - zeros as i64).saturating_sub(exponent.parse().unwrap_or(i64::MIN))
+    let shift = i64::from(exponent) + i64::from(scale) + whole.len() as i64 - significant.len() as i64;
+    let value = || significant.parse::<i128>().ok()?.checked_mul(10i128.checked_pow(shift.try_into().ok()?)?);
+    let sign = if mantissa.starts_with('-') { -1 } else { 1 };
+    if shift < 0 { Ok(None) } else { Ok(Some(sign * value().ok_or(OUT_OF_RANGE)?)) }
 }
 
 /// The number with a point for decimals and nothing between thousands.

@@ -4,7 +4,7 @@
 use arrow::array::timezone::Tz;
 use arrow::compute::kernels::cast_utils::string_to_datetime;
 use arrow::datatypes::TimeUnit;
-use chrono::format::{Item, StrftimeItems};
+use chrono::format::{Item, Parsed, StrftimeItems, parse_and_remainder};
 use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, TimeZone, Utc};
 use tidemill_plan::{Kind, Options, Result};
 
@@ -126,14 +126,21 @@ impl TimeRules {
     }
 }
 
+/// The format may stop after the date or the hour, and the text may go on with a time after a date.
 fn by_format(text: &str, format: &str) -> Option<Written> {
-    if let Ok(time) = DateTime::parse_from_str(text, format) {
-        return Some(Written { local: time.naive_local(), offset: Some(*time.offset()) });
-    }
-    match NaiveDateTime::parse_from_str(text, format) {
-        Ok(local) => Some(Written { local, offset: None }),
-        Err(_) => NaiveDate::parse_and_remainder(text, format).ok().and_then(|(day, rest)| with_clock(day, rest)),
-    }
+    let mut parsed = Parsed::new();
+    let rest = parse_and_remainder(&mut parsed, text, StrftimeItems::new(format)).ok()?;
+    let written = if parsed.hour_mod_12().is_none() && parsed.timestamp().is_none() {
+        with_clock(parsed.to_naive_date().ok()?, rest)?
+    } else {
+        if parsed.minute().is_none() && parsed.timestamp().is_none() {
+            parsed.set_minute(0).ok()?;
+        }
+        let local =
+            parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)).ok().filter(|_| rest.is_empty())?;
+        Written { local, offset: parsed.offset().or(parsed.timestamp().map(|_| 0)).and_then(FixedOffset::east_opt) }
+    };
+    Some(written).filter(|written| written.local.year() >= 1000 || text.contains("000"))
 }
 
 /// `20260314`, or a count since the epoch, whose unit follows from its size.
@@ -142,8 +149,9 @@ fn by_digits(text: &str) -> Option<Written> {
     let count: i64 = whole.parse().ok().filter(|_| fraction.bytes().all(|byte| byte.is_ascii_digit()))?;
     let is_recent = whole == text && (text.starts_with("19") || text.starts_with("20"));
     let compact = match text.len() {
-        8 if is_recent => by_format(text, "%Y%m%d"),
-        14 if is_recent => by_format(text, "%Y%m%d%H%M%S"),
+        8 if is_recent => return by_format(text, "%Y%m%d"),
+        12 if is_recent => by_format(text, "%Y%m%d%H%M"),
+        14 if is_recent => return by_format(text, "%Y%m%d%H%M%S"),
         _ => None,
     };
     compact.or_else(|| {

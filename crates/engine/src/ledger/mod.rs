@@ -132,7 +132,6 @@ impl QueryLedger {
     pub fn saved_at(&mut self, time: i64) {
         self.snapshot_time = time;
         self.journals = self.journals.split_off(&(time + 1));
-        self.skips = self.skips.split_off(&(time + 1));
     }
 
     pub fn publish(&mut self, time: i64, rows: Rows) {

@@ -190,7 +190,7 @@ impl Ledger {
                 let query = self.queries.get_mut(&id)?;
                 (query.snapshot, query.done) = (snapshot, query.done.max(time));
                 query.journals.clear();
-                query.skips.clear();
+                query.skips.retain(|skipped, _| *skipped <= time);
                 query.saved_at(time);
             }
         }

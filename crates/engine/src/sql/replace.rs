@@ -21,7 +21,7 @@ const RESET_HINT: &str = "add WITH (state = 'reset') to start with empty state";
 impl Request<'_> {
     pub(super) fn replace(&mut self, old: &Object, create: Create, resets: bool) -> Result<()> {
         let new = self.build(old.id, create)?;
-        let (Some(before), Some(after)) = (old.query(), new.query()) else { return Ok(()) };
+        let Some(after) = new.query() else { return Ok(()) };
         self.check_users(old, &new).map_err(|error| error.at(new.create.name.place))?;
         let id = old.id;
         if !self.replaced.insert(id) {
@@ -48,8 +48,14 @@ impl Request<'_> {
                     .map_or_else(|| Working::load(self.shared, id, &runner.cancel), Ok)
                     .map_err(unavailable)?;
                 loaded.catch_up(self.shared, time).map_err(unavailable)?;
-                let state = working.insert(loaded).save(self.shared)?;
-                snapshot = self.carry(old, Carry::new(&before.flow, &state, Arc::clone(&after.flow))?, after, time)?;
+                let loaded = working.insert(loaded);
+                let state = loaded.save(self.shared)?;
+                snapshot = self.carry(
+                    old,
+                    Carry::new(&mut loaded.circuit, &state, time, Arc::clone(&after.flow))?,
+                    after,
+                    time,
+                )?;
             }
             self.changes.push(Change::SetState { id, time, snapshot: Arc::new(snapshot) });
         }
@@ -78,7 +84,9 @@ impl Request<'_> {
                 }
             }
         }
-        carry.finish(time, &replay, &self.compute, &mut FeedInputs::new(self.shared, false))
+        let skips =
+            self.shared.core.lock().ledger.queries.get(&old.id).map(|query| query.skips.keys().copied().collect());
+        carry.finish(time, &replay, &self.compute, &mut FeedInputs::new(self.shared, skips.unwrap_or_default()))
     }
 
     /// What reads the query must be able to go on reading it.

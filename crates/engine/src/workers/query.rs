@@ -41,7 +41,7 @@ impl Runner {
 pub(crate) struct Working {
     id: Id,
     flow: Arc<Flow>,
-    circuit: Circuit,
+    pub circuit: Circuit,
     /// The last batch that the circuit has seen.
     time: i64,
 }
@@ -151,7 +151,7 @@ impl Working {
             (time > query.done, query.skips.get(&time).copied().unwrap_or(0), query.journals.get(&time).cloned())
         };
         let mut journal: Journal = logged.clone().unwrap_or_default();
-        let mut inputs = FeedInputs::new(shared, skips > 0);
+        let mut inputs = FeedInputs::new(shared, (skips > 0).then_some(time).into_iter().collect());
         self.circuit.step(time, &mut inputs, &mut journal)?;
         let root = self.flow.result();
         let result = match is_new && root.period.is_due(time) {

@@ -12,7 +12,7 @@ use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, Proj
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::compile::{Compiler, numbered, renamed, with_input};
-use super::inspect::{is_row_wise, is_timeless};
+use super::inspect::{fingerprint, is_row_wise, is_timeless};
 use super::{NodeId, Op, Period};
 use crate::Result;
 use crate::sql::{Extent, Temporal, TemporalKind};
@@ -80,11 +80,11 @@ impl Compiler {
         for lane in lanes {
             let columns = folds.columns.iter().enumerate();
             let columns = columns.map(|(index, expr)| expr.clone().unalias().alias(format!("#{index}")));
-            identity += &format!("{} {}", lane.extent, lane.plan.display_indent());
+            identity += &format!("{} {}", lane.extent, fingerprint(&lane.plan));
             let projection = Projection::try_new(columns.collect(), Arc::new(lane.plan))?;
             inputs.push(self.fragment(LogicalPlan::Projection(projection), lane.period)?);
         }
-        let keys = aggregate.group_expr.len();
+        let keys = aggregate.schema.fields().len() - outputs.len();
         let description = plan.display().to_string();
         let op = Op::Aggregate(Aggregation { keys, folds: folds.folds, outputs, extents, description });
         let node = self.add(op, inputs, numbered(plan.schema()), period);
@@ -186,8 +186,11 @@ fn is_ordered(data_type: &DataType) -> bool {
 }
 
 fn decompose(aggregate: &Aggregate) -> Option<(Folds<'_>, Vec<Output>)> {
-    let keys = &aggregate.group_expr;
-    if keys.iter().any(|key| matches!(key, Expr::GroupingSet(_))) {
+    // A key that is repeated has one column.
+    let mut keys = Vec::new();
+    aggregate.group_expr.iter().for_each(|key| _ = position_or_push(&mut keys, key.clone()));
+    let fits_schema = keys.len() + aggregate.aggr_expr.len() == aggregate.schema.fields().len();
+    if !fits_schema || keys.iter().any(|key| matches!(key, Expr::GroupingSet(_))) {
         return None;
     }
     let (key_fields, results) = aggregate.schema.fields().split_at_checked(keys.len())?;
@@ -195,7 +198,7 @@ fn decompose(aggregate: &Aggregate) -> Option<(Folds<'_>, Vec<Output>)> {
     if !RowConverter::supports_fields(&sorted) {
         return None;
     }
-    let mut folds = Folds { schema: aggregate.input.schema(), columns: keys.clone(), folds: Vec::new() };
+    let mut folds = Folds { schema: aggregate.input.schema(), columns: keys, folds: Vec::new() };
     folds.count(None);
     let calls = aggregate.aggr_expr.iter().zip(results);
     let outputs = calls.map(|(call, result)| folds.call(call, result.data_type())).collect::<Option<_>>()?;

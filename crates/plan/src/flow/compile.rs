@@ -12,7 +12,9 @@ use datafusion::common::{Column, DFSchema, TableReference};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::inspect::{any_operator, is_random, is_repeatable, is_row_wise, is_single_use, keeps_rows_apart};
+use super::inspect::{
+    any_operator, fingerprint, is_random, is_repeatable, is_row_wise, is_single_use, keeps_rows_apart,
+};
 use super::period::{period_of, temporal_period};
 use super::{Flow, Fragment, Node, NodeId, Op, Period, Rules, Slot};
 use crate::sql::{Extent, Input, Temporal, TemporalKind};
@@ -53,7 +55,7 @@ impl Compiler {
     pub(super) fn add(&mut self, op: Op, inputs: Vec<NodeId>, schema: SchemaRef, period: Period) -> NodeId {
         let own = match &op {
             Op::Input(input) => format!("{} {:?}", input.id, input.kind),
-            Op::Fragment(fragment) => fragment.plan.display_indent().to_string(),
+            Op::Fragment(fragment) => fingerprint(&fragment.plan),
             other => format!("{other:?}"),
         };
         let below: Vec<u64> = inputs.iter().map(|input| self.nodes[*input].signature).collect();

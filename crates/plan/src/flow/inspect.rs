@@ -5,7 +5,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Volatility};
 
-use crate::sql::TimedCall;
+use crate::sql::{Input, TimedCall};
 
 /// The volatility of the most volatile function in `expr`.
 pub(crate) fn volatility(expr: &Expr) -> Volatility {
@@ -24,11 +24,27 @@ fn any_part(expr: &Expr, mut test: impl FnMut(&Expr) -> bool) -> bool {
 }
 
 /// Whether `test` holds for any operator of `plan`, those in subqueries included.
-pub(super) fn any_operator(plan: &LogicalPlan, test: impl Fn(&LogicalPlan) -> bool) -> bool {
+pub(super) fn any_operator(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bool) -> bool {
     let walk = plan.apply_with_subqueries(|operator| {
         Ok(if test(operator) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     });
     !matches!(walk, Ok(TreeNodeRecursion::Continue))
+}
+
+/// Text that differs for plans with different rows. DataFusion's own leaves out what a scan reads,
+/// and all but the first rows of `VALUES`.
+pub(super) fn fingerprint(plan: &LogicalPlan) -> String {
+    let mut text = plan.display_indent().to_string();
+    any_operator(plan, |operator| {
+        text += &match (operator, Input::of(operator)) {
+            (_, Some(input)) => format!(" {} {:?}", input.id, input.kind),
+            (LogicalPlan::TableScan(scan), _) => format!(" {:?}", source_as_provider(&scan.source).ok()),
+            (LogicalPlan::Values(values), _) => format!(" {:?}", values.values),
+            _ => String::new(),
+        };
+        false
+    });
+    text
 }
 
 fn calls(operator: &LogicalPlan, wanted: Volatility) -> bool {
@@ -74,7 +90,8 @@ pub(super) fn is_single_use(plan: &LogicalPlan) -> bool {
         }
         // DataFusion evaluates VALUES while it plans.
         LogicalPlan::Values(_) => !is_timeless(operator),
-        _ => calls(operator, Volatility::Stable),
+        // A function of the user's that is volatile may have `now()` in it too.
+        _ => calls(operator, Volatility::Stable) || calls(operator, Volatility::Volatile),
     })
 }
 
