@@ -5,7 +5,7 @@
 
 use crate::support::{Mill, copy_folder, files_under, repository, write};
 
-/// Leaves every kind of state in a checkpoint, and every kind of record in the log after it.
+/// Leaves every kind of state in a checkpoint, and two batches and a waiting row in the log after it.
 fn make() -> Mill {
     let mut mill = Mill::with(|config| config.incremental = false);
     write(&mill.path("names.csv"), "k,name\na,ant\n");

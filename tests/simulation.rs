@@ -91,6 +91,8 @@ impl Run {
                 Ok(()) => return Ok(()),
                 Err(error) => last = Some(error),
             }
+            // Retries inside the engine take real time, and the request may be waiting on one.
+            std::thread::sleep(std::time::Duration::from_millis(1));
         }
         Err(format!("a request keeps failing: {last:?}"))
     }
@@ -169,7 +171,9 @@ impl Run {
         let last = self.look()?;
         let hidden = self.disk.contents(&self.mill.path("out")).len() - last.files.len();
         if last != self.seen || hidden > 0 {
-            return Err(format!("{hidden} hidden files are left, or something that was seen is gone"));
+            let is_gone = |name: &&String| !last.results.contains_key(*name) && !last.files.contains_key(*name);
+            let gone: Vec<_> = self.seen.results.keys().chain(self.seen.files.keys()).filter(is_gone).collect();
+            return Err(format!("{hidden} hidden files are left, and {gone:?} are gone"));
         }
         Ok(last)
     }
@@ -228,6 +232,7 @@ fn check(seed: u64, faults: Faults, expected: &Seen) -> (Outcome<()>, SimDisk) {
 fn faults_change_nothing() {
     let seeds = std::env::var("TIDEMILL_SEEDS").map_or(100, |seeds| seeds.parse().unwrap());
     let (expected, next, failures) = (undisturbed(), AtomicU64::new(0), Mutex::new(BTreeMap::<_, u32>::new()));
+    let wrong = Mutex::new(Vec::new());
     let work = || {
         while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| *seed < seeds) {
             let (outcome, disk) = check(
@@ -235,15 +240,16 @@ fn faults_change_nothing() {
                 Faults { error_rate: [0.0, 0.01, 0.04][seed as usize % 3], ..Faults::default() },
                 &expected,
             );
-            outcome
-                .inspect_err(|_| next.store(seeds, Ordering::Relaxed))
-                .unwrap_or_else(|error| panic!("seed {seed}: {error}"));
+            wrong.lock().extend(
+                outcome.err().map(|error| format!("seed {seed}: {error:.2000}")).inspect(|error| println!("{error}")),
+            );
             disk.failures().into_iter().for_each(|(kind, count)| *failures.lock().entry(kind).or_default() += count);
         }
     };
     std::thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(work)));
     let failures = failures.into_inner();
     println!("{seeds} seeds, with faults in {failures:?}");
+    assert_eq!(wrong.into_inner(), [""; 0]);
     for kind in [
         "create",
         "exists",

@@ -153,6 +153,12 @@ impl Core {
         is_through(time) || self.limit(id).is_some_and(|(limit, _)| is_through(limit))
     }
 
+    /// The same, but a query that is held up only until a retry succeeds has not gone as far as it can.
+    pub fn has_replayed(&self, id: Id, time: i64) -> bool {
+        let is_retrying = self.with_upstream(id).into_iter().any(|id| matches!(self.health(id), Health::Retrying(_)));
+        Some(self.progress(id)) >= self.ledger.batches.up_to(time) || (self.has_finished(id, time) && !is_retrying)
+    }
+
     /// Whether every query and sink has finished the batch at `time`, or has gone as far as it can.
     pub fn is_settled(&self, time: i64) -> bool {
         self.catalog.all().all(|object| match object.body {

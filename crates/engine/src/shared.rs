@@ -121,8 +121,8 @@ impl Shared {
         self.wait_for(None, |core| ready(core).then_some(())).map(drop)
     }
 
-    /// Waits until a query is back where it was before this start, and says whether it is.
-    pub fn await_replay(&self, id: Id) -> Result<bool> {
-        Ok(self.wait_for(Some(REPLAY_PATIENCE), |core| core.has_finished(id, self.recovered).then_some(()))?.is_some())
+    /// Waits a while for a query to be back where it was before this start.
+    pub fn await_replay(&self, id: Id) -> Result<()> {
+        self.wait_for(Some(REPLAY_PATIENCE), |core| core.has_finished(id, self.recovered).then_some(())).map(drop)
     }
 }

@@ -67,8 +67,10 @@ impl Checkpoints {
         let next = manifests.last().copied().max(last_pack).map_or(1, |last| last + 1);
         let log_is_whole = numbered_files(disk, &folder.log, "log")?.first() == Some(&0);
         let mut this = Self { folder, cache_limit, next, newest: Kept::default(), packs: BTreeMap::new() };
-        let mut damage = None;
-        for number in manifests.into_iter().rev() {
+        // Only the one before the newest is known to be able to stand in. An older one may still be
+        // there if removing it failed, and before the first checkpoint there is the log itself.
+        let (mut damage, is_first) = (None, manifests.len() == 1);
+        for number in manifests.into_iter().rev().take(2) {
             match this.read(number) {
                 Ok(restored) => {
                     if let Some(damage) = damage {
@@ -80,7 +82,7 @@ impl Checkpoints {
             }
         }
         match damage {
-            Some(damage) if !log_is_whole => return Err(damage),
+            Some(damage) if !(is_first && log_is_whole) => return Err(damage),
             Some(damage) => tracing::warn!("{damage}; replaying the whole log"),
             None => {}
         }

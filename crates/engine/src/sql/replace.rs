@@ -35,7 +35,9 @@ impl Request<'_> {
                     .error(format!("{old} is still busy with a batch"))
                     .hint("try again, or drop the query")
             };
-            self.shared.await_replay(id)?.then_some(()).ok_or_else(busy)?;
+            // Until its replay is over, results that it published before a restart are still to be made again.
+            self.shared.await_replay(id)?;
+            self.shared.update(|core| core.has_replayed(id, self.shared.recovered)).then_some(()).ok_or_else(busy)?;
             self.shared.update(|core| (core.held.insert(id), core.pinned = true));
             let mut working = runner.working.try_lock_for(BATCH_PATIENCE).ok_or_else(busy)?;
             let time = self.shared.core.lock().progress(id);

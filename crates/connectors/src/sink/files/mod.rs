@@ -170,14 +170,14 @@ impl Files {
     }
 
     /// Takes the next free name if another file has the wanted one.
-    fn reveal(&self, hidden: &Path, stem: &str) -> Result<PathBuf> {
+    fn reveal(&self, hidden: &Path, stem: &str) -> Result<()> {
         let mut attempt = 0;
         loop {
             let count = if attempt == 0 { String::new() } else { format!("-{attempt}") };
             let visible = self.path.join(format!("{stem}{count}.{}", self.suffix));
             match self.disk.rename_new(hidden, &visible) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => attempt += 1,
-                other => return Ok(other.map(|()| visible)?),
+                other => return Ok(other?),
             }
         }
     }
@@ -230,8 +230,10 @@ impl Sink for Files {
         for Rename { hidden, stem } in Vec::<Rename>::deserialize(ticket).map_err(std::io::Error::from)? {
             let hidden = self.path.join(hidden);
             if self.disk.exists(&hidden)? {
-                folders.extend(self.reveal(&hidden, &stem)?.parent().map(Path::to_owned));
+                self.reveal(&hidden, &stem)?;
             }
+            // An earlier attempt may have renamed it and not got as far as the sync.
+            folders.extend(self.path.join(stem).parent().map(Path::to_owned));
         }
         folders.iter().rev().try_for_each(|folder| match self.disk.sync_folder(folder) {
             // A user may take the whole folder away once its files are published.
