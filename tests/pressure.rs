@@ -1,5 +1,9 @@
 //! Stopped queries, stuck sinks, backlogs and full disks hold up only what they must, and lose nothing.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+
+use tidemill_engine::Clock;
 use tidemill_plan::Kind;
 use tidemill_plan::sql::ObjectKind;
 
@@ -99,4 +103,52 @@ fn results_for_a_reader_that_waits_on_a_paused_query_are_bounded() {
     mill.sql("ALTER QUERY a RESUME");
     mill.tick(0);
     assert_eq!(mill.batches("c", 0), ["1000 500", "2000 500"]);
+}
+
+#[test]
+fn a_panic_fails_one_query_alone() {
+    // A query reads the clock at the end of a batch, which lets the test panic inside one.
+    let (now, is_armed) = (Arc::new(AtomicI64::new(999)), AtomicBool::new(true));
+    let read = Arc::clone(&now);
+    let clock = move || {
+        assert!(std::thread::current().name() != Some("query") || !is_armed.swap(false, Ordering::SeqCst), "planted");
+        read.load(Ordering::SeqCst)
+    };
+    let mill = Mill::with(|config| config.clock = Clock::Wall(Arc::new(clock)));
+    mill.sql(
+        "CREATE STREAM s (v BIGINT); INSERT INTO s VALUES (5);
+              CREATE QUERY a AS SELECT sum(v) FROM RUNNING(s); CREATE QUERY b AS SELECT sum(v) FROM RUNNING(s)",
+    );
+    now.store(1999, Ordering::SeqCst);
+    mill.engine().start().unwrap();
+    eventually("the batch runs", || mill.engine().settle().unwrap() == 1000);
+    let failed: Vec<_> =
+        mill.engine().statuses(ObjectKind::Query).into_iter().filter(|query| query["state"] == "failed").collect();
+    assert!(failed.len() == 1 && failed[0]["error"].as_str().unwrap().contains("planted"), "{failed:?}");
+    mill.sql("ALTER QUERY a RESUME; ALTER QUERY b RESUME");
+    mill.engine().settle().unwrap();
+    assert_eq!([mill.batches("a", 0), mill.batches("b", 0)], [["1000 5"], ["1000 5"]]);
+}
+
+#[test]
+fn a_pulled_source_slows_down_for_a_query_that_is_behind() {
+    let now = Arc::new(AtomicI64::new(999));
+    let read = Arc::clone(&now);
+    let mill = Mill::with(|config| {
+        (config.clock, config.memory_limit) = (Clock::Wall(Arc::new(move || read.load(Ordering::SeqCst))), 160_000_000);
+    });
+    mill.sql(
+        "CREATE STREAM g (id BIGINT) WITH (connector = 'generator', rate = 1000000000);
+              CREATE QUERY endless AS SELECT max(value % 7) FROM range(1000000000000000) UNION ALL SELECT id FROM g",
+    );
+    mill.engine().start().unwrap();
+    for time in [1000, 2000, 3000] {
+        now.store(time + 999, Ordering::SeqCst);
+        eventually("the batch is cut", || mill.engine().time() == time);
+        assert_eq!(
+            mill.status(ObjectKind::Stream, "g")["backlog_bytes"],
+            10_000_000,
+            "a sixteenth of the memory limit"
+        );
+    }
 }

@@ -82,7 +82,11 @@ impl Run {
     /// Does what a careful client does: repeats a request until it is answered.
     fn insist(&mut self, request: impl Fn(&Mill) -> tidemill_plan::Result<()>) -> Outcome<()> {
         let mut last = None;
-        for _ in 0..200 {
+        for attempt in 0..200 {
+            // A request of a hundred storage calls can hardly succeed while one in twenty-five fails.
+            if attempt >= 30 {
+                self.calm();
+            }
             let answer = request(&self.mill);
             if self.disk.is_dead() {
                 self.reboot()?;

@@ -5,6 +5,7 @@ mod json_arrows;
 mod parser;
 mod planner;
 mod relation;
+mod scalar_subquery;
 mod script;
 mod session;
 mod statement;

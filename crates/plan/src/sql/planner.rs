@@ -17,6 +17,7 @@ use datafusion::sql::planner::SqlToRel;
 use datafusion::sql::sqlparser::ast::{self, ColumnDef, ColumnOption};
 
 use super::relation::{FUNCTIONS, TemporalPlanner};
+use super::scalar_subquery::make_nullable;
 use super::{Body, Input, table_function};
 use crate::{Error, Kind, Place, Result};
 
@@ -83,7 +84,7 @@ impl<'a> Planner<'a> {
     }
 
     pub fn coerce(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        Ok(self.session.analyzer().execute_and_check(plan, self.options(), |_, _| {})?)
+        Ok(self.session.analyzer().execute_and_check(make_nullable(plan)?, self.options(), |_, _| {})?)
     }
 
     pub(super) fn data_type(&self, data_type: &ast::DataType) -> Result<DataType> {
