@@ -129,7 +129,7 @@ const SOURCES: [(&str, Open); 4] =
     [("http", http), ("socket", socket::open), ("files", files::open), ("generator", generator::open)];
 
 /// The options of every stream, which the engine reads.
-const COMMON: &[&str] = &["connector", "max_rate", "remember"];
+const COMMON: &[&str] = &["connector", "max_rate", "remember", "idle_timeout", "max_time_jump"];
 /// And those of streams that take pushed rows.
 const PUSHED: &[&str] = &["max_backlog", "max_retained"];
 

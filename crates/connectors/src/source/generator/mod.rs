@@ -1,47 +1,59 @@
 //! Made-up rows for demos and tests. A row depends only on the seed, its number and its batch.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+mod clicks;
+mod nexmark;
 
-use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringViewArray, TimestampMillisecondArray, new_null_array};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use arrow::compute::{can_cast_types, cast};
 use arrow::datatypes::SchemaRef;
-use rand_chacha::ChaCha8Rng;
-use rand_chacha::rand_core::{RngCore, SeedableRng};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_plan::{Kind, Options, Result};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use nexmark::Entity;
 
 use super::{Ask, Batch, COMMON, Cut, Pull, Source, SourceContext, from_json, rows_allowed, to_json};
+use crate::write::type_name;
 
-const COLUMNS: [&str; 6] = ["id", "user_id", "url", "country", "amount", "ts"];
-const COUNTRIES: [&str; 8] = ["us", "in", "de", "br", "jp", "gb", "fr", "ng"];
+const KINDS: [(&str, Option<Entity>); 4] = [
+    ("clicks", None),
+    ("nexmark_person", Some(Entity::Person)),
+    ("nexmark_auction", Some(Entity::Auction)),
+    ("nexmark_bid", Some(Entity::Bid)),
+];
 const ROW_BYTES: u64 = 100;
 const BATCH_ROWS: u64 = 16_384;
 /// Batches further back than this get no rows, so that a long outage can be skipped.
 const MADE_UP_MS: i64 = 600_000;
 
-#[derive(Serialize, Deserialize)]
+/// For Nexmark, `first` and `rows` count the events of all three kinds.
+#[derive(Default, Serialize, Deserialize)]
 struct Range {
     first: u64,
     rows: u64,
     time: i64,
     interval: i64,
     columns: usize,
+    /// When the generator's first batch began.
+    start: i64,
 }
 
 struct Generator {
+    nexmark: Option<Entity>,
     rate: u64,
     limit: u64,
     seed: u64,
     next: AtomicU64,
+    start: OnceLock<i64>,
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
     options.allow("a generator", &[COMMON, &["kind", "rate", "limit", "seed"]])?;
-    options.choice("kind", &[("clicks", ())])?;
+    let nexmark = options.choice("kind", &KINDS)?.flatten();
     let limit = options.number("limit", 0)?;
     if context.once && limit.is_none() {
         return Err(Kind::Sql
@@ -49,19 +61,24 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
             .hint("add the option limit"));
     }
     let generator = Generator {
+        nexmark,
+        start: context.position.get("start").and_then(Value::as_i64).map(OnceLock::from).unwrap_or_default(),
         rate: options.number("rate", 1)?.unwrap_or(1000),
         limit: limit.unwrap_or(u64::MAX),
         seed: options.number("seed", 0)?.unwrap_or(0),
         next: AtomicU64::new(context.position.get("next").and_then(Value::as_u64).unwrap_or(0)),
     };
     for field in context.schema.fields() {
-        let sample =
-            generator.column(field.name(), &Range { first: 0, rows: 1, time: 0, interval: 0, columns: 0 }, 0..0);
+        let sample = generator.column(field.name(), &Range::default(), 0..0);
         if !sample.is_some_and(|sample| can_cast_types(sample.data_type(), field.data_type())) {
+            let columns = nexmark.map_or(clicks::COLUMNS, Entity::columns);
+            let typed = |name: &&str| {
+                Some(format!("{name} {}", type_name(generator.column(name, &Range::default(), 0..0)?.data_type())))
+            };
             return Err(Kind::Sql
                 .error(format!("the generator makes no column {} of that type", field.name()))
-                .hint("it makes id, user_id and amount as BIGINT, url and country as VARCHAR, and ts as TIMESTAMP")
-                .suggest(field.name(), COLUMNS.iter().filter(|name| *name != field.name())));
+                .hint(format!("it makes {}", columns.iter().filter_map(typed).collect::<Vec<_>>().join(", ")))
+                .suggest(field.name(), columns.iter().filter(|name| *name != field.name())));
         }
     }
     Ok(Source::Pull(Arc::new(generator)))
@@ -70,8 +87,9 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
 impl Generator {
     fn plan(&self, ask: &Ask<'_>) -> Option<Range> {
         let first = self.next.load(Ordering::Relaxed);
-        let bounds =
-            [self.limit.saturating_sub(first), ask.max_rows.unwrap_or(u64::MAX), ask.max_bytes.div_ceil(ROW_BYTES)];
+        let max_rows =
+            ask.max_rows.map_or(u64::MAX, |rows| self.nexmark.map_or(rows, |entity| entity.events_with(first, rows)));
+        let bounds = [self.limit.saturating_sub(first), max_rows, ask.max_bytes.div_ceil(ROW_BYTES)];
         let rows = bounds.into_iter().fold(rows_allowed(self.rate, ask.time, ask.interval), u64::min);
         let is_recent = ask.now.is_none_or(|now| now - ask.time <= MADE_UP_MS);
         (rows > 0 && is_recent).then(|| Range {
@@ -80,31 +98,22 @@ impl Generator {
             time: ask.time,
             interval: ask.interval,
             columns: ask.schema.fields().len(),
+            start: self.start.get().copied().unwrap_or(ask.time - ask.interval),
         })
     }
 
     fn column(&self, name: &str, range: &Range, ids: std::ops::Range<u64>) -> Option<ArrayRef> {
-        let mut random = ChaCha8Rng::seed_from_u64(xxh3_64_with_seed(name.as_bytes(), self.seed));
-        random.set_word_pos(ids.start.into());
-        let (first, draws) = (ids.start, ids.clone().map(|_| random.next_u32()).collect::<Vec<_>>());
-        let uniform = |id: u64| f64::from(draws[(id - first) as usize]) / (1u64 << 32) as f64;
-        // Low numbers are the popular ones.
-        let skewed = |id: u64, count: usize| (uniform(id).powi(3) * count as f64) as usize;
-        let spread =
-            |id: u64| (i128::from(id - range.first + 1) * i128::from(range.interval) / i128::from(range.rows)) as i64;
-        Some(match name {
-            "id" => Arc::new(Int64Array::from_iter_values(ids.map(|id| id as i64))),
-            "user_id" => Arc::new(Int64Array::from_iter_values(ids.map(|id| (uniform(id) * 100_000.0) as i64))),
-            "amount" => Arc::new(Int64Array::from_iter_values(ids.map(|id| (uniform(id) * 1000.0) as i64))),
-            "url" => Arc::new(StringViewArray::from_iter_values(ids.map(|id| format!("/item/{}", skewed(id, 1000))))),
-            "country" => {
-                Arc::new(StringViewArray::from_iter_values(ids.map(|id| COUNTRIES[skewed(id, COUNTRIES.len())])))
+        match self.nexmark {
+            Some(entity) => {
+                nexmark::Events { seed: self.seed, rate: self.rate, start: range.start }.column(entity, name, ids)
             }
-            "ts" => Arc::new(TimestampMillisecondArray::from_iter_values(
-                ids.map(|id| range.time - range.interval + spread(id)),
-            )),
-            _ => return None,
-        })
+            None => clicks::column(self.seed, name, range, ids),
+        }
+    }
+
+    /// How many of the events `ids` are rows of this stream.
+    fn count(&self, ids: std::ops::Range<u64>) -> usize {
+        self.nexmark.map_or((ids.end - ids.start) as usize, |entity| entity.among(ids).count())
     }
 }
 
@@ -112,7 +121,9 @@ impl Pull for Generator {
     fn cut(&self, ask: &Ask<'_>) -> Result<Cut> {
         let Some(range) = self.plan(ask) else { return Ok(Cut::default()) };
         let next = self.next.fetch_add(range.rows, Ordering::Relaxed) + range.rows;
-        let set = [("next".to_owned(), next.into())].into();
+        let set =
+            [("next".to_owned(), next.into()), ("start".to_owned(), (*self.start.get_or_init(|| range.start)).into())]
+                .into();
         Ok(Cut { range: Some(to_json(&range)?), bytes: range.rows * ROW_BYTES, set, unset: Vec::new() })
     }
 
@@ -128,7 +139,7 @@ impl Pull for Generator {
             let columns = schema.fields().iter().enumerate().map(|(index, field)| {
                 match self.column(field.name(), &range, ids.clone()).filter(|_| index < range.columns) {
                     Some(column) => cast(&column, field.data_type()),
-                    None => Ok(new_null_array(field.data_type(), (ids.end - ids.start) as usize)),
+                    None => Ok(new_null_array(field.data_type(), self.count(ids.clone()))),
                 }
             });
             Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect::<Result<_, _>>()?)?)
