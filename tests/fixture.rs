@@ -5,6 +5,21 @@
 
 use crate::support::{Mill, copy_folder, files_under, repository, write};
 
+const KEYED: &str = "
+    CREATE TABLE kept (k VARCHAR PRIMARY KEY, total BIGINT) WITH (ttl = '4s');
+    INSERT INTO kept VALUES ('z', 0);
+    CREATE QUERY writer AS MERGE INTO kept USING s ON kept.k = s.k
+    WHEN MATCHED THEN UPDATE SET total = total + v WHEN NOT MATCHED THEN INSERT VALUES (k, v);
+    CREATE QUERY tallied AS SELECT min(total), sum(total * 0.5), count(DISTINCT total) FROM kept;
+    CREATE QUERY paired AS SELECT r.v, w.v FROM RUNNING(s) r LEFT JOIN SLIDING(s, '2s') w USING (k);
+    CREATE QUERY ranked AS SELECT v FROM RUNNING(s) ORDER BY v DESC LIMIT 2;
+    CREATE QUERY middle AS SELECT k, median(v) FROM RUNNING(s) GROUP BY k;
+    CREATE QUERY sketch AS SELECT approx_distinct(k), round(stddev(v), 3) FROM RUNNING(s);
+    CREATE QUERY follower AS SELECT count(*) FROM middle;
+    CREATE STREAM e (k VARCHAR, ts TIMESTAMP, WATERMARK FOR ts AS ts - INTERVAL '1 second') WITH (max_time_jump = '1 day');
+    CREATE QUERY hopped AS SELECT window_end, count(*) FROM HOP(e, ts, '5s', '10s') GROUP BY window_end;
+    CREATE QUERY visits AS SELECT k, window_end FROM SESSION(e, ts, '3s', k)";
+
 /// Leaves every kind of state in a checkpoint, and two batches and a waiting row in the log after it.
 fn make() -> Mill {
     let mut mill = Mill::with(|config| config.incremental = false);
@@ -30,13 +45,15 @@ fn make() -> Mill {
          CREATE SINK out FROM dice WITH (format = 'text', path = 'out', roll_interval = '3s');
          INSERT INTO unread VALUES (9)",
     );
+    mill.sql(KEYED);
     mill.post("s", "k,v\na,1", Some("first")).unwrap();
+    mill.post("e", "k,ts\na,1970-01-01T00:00:01Z\nb,1970-01-01T00:00:02Z\nwild,2200-01-01T00:00:00Z", None).unwrap();
     mill.tick(1);
     mill.sql("ALTER QUERY resting PAUSE; ALTER STREAM s ADD COLUMN extra BIGINT");
     mill.batch("s", "k,v\nb,2");
     mill.sql("CREATE OR REPLACE QUERY panes AS SELECT max(v), min(k), avg(v) FROM SLIDING(s, '4s', '2s'); CHECKPOINT");
     mill.batch("s", "k,v\na,3");
-    mill.sql("ALTER QUERY fragile RESUME SKIP BATCH");
+    mill.sql("ALTER QUERY fragile RESUME SKIP BATCH; UPDATE kept SET total = total + 100 WHERE k = 'a'");
     mill.batch("s", "k,v\nb,4");
     mill.post("s", "k,v\na,5", None).unwrap();
     mill.kill();
@@ -47,7 +64,19 @@ fn goes_on(mut mill: Mill) {
     mill.restart();
     assert_eq!(mill.post("s", "k,v\na,1", Some("first")).unwrap(), 1);
     mill.sql("ALTER QUERY resting RESUME");
+    mill.post("e", "k,ts\na,1970-01-01T00:00:09Z", None).unwrap();
     assert_eq!(mill.tick(2), 6000);
+    assert_eq!(
+        mill.batches("writer", 4000),
+        ["5000 a 104 delete", "5000 a 109 insert", "5000 z 0 expire", "6000 (empty)"]
+    );
+    assert_eq!(mill.batches("tallied", 5000), ["6000 6 57.5 2"]);
+    assert_eq!(mill.batches("paired", 5000), ["6000 1 5", "6000 2 NULL", "6000 3 5", "6000 4 NULL", "6000 5 5"]);
+    assert_eq!(mill.sql("SELECT * FROM ranked, sketch, follower ORDER BY v"), ["4 2 1.581 2", "5 2 1.581 2"]);
+    assert_eq!(mill.sql("SELECT k, \"median(s.v)\" = 3 FROM middle ORDER BY k"), ["a true", "b true"]);
+    assert_eq!(mill.batches("hopped", 4000), ["5000 1970-01-01T00:00:05Z 2", "6000 (empty)"]);
+    assert_eq!(mill.batches("visits", 4000)[..2], ["5000 a 1970-01-01T00:00:04Z", "5000 b 1970-01-01T00:00:05Z"]);
+    assert_eq!(mill.sql("SELECT count(*) FROM RUNNING(REJECTED(e))"), ["1"]);
     assert_eq!(mill.batches("plain", 3000), ["4000 10", "5000 15", "6000 15"]);
     assert_eq!(mill.batches("totals", 4000), ["5000 a 18 insert", "5000 a 8 delete", "6000 (empty)"]);
     assert_eq!(mill.batches("panes", 0), ["2000 2 a 1.5", "4000 4 a 2.5", "6000 5 a 4.0"]);

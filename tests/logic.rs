@@ -1,12 +1,13 @@
 //! Runs each file of `slt/` on both evaluators, with and without a restart before every tick.
 //!
 //! Besides SQL, a statement can be `tick [N]`, or `send STREAM` or `file PATH` with the data on the
-//! lines below. A query can be `batches QUERY AFTER_MS`.
+//! lines below. A query can be `batches QUERY AFTER_MS`, `status KIND NAME FIELD...`, or
+//! `warnings` with statements on the lines below. `TIDEMILL_SLT=TEXT` runs only the files named like that.
 
 use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
 use tidemill_plan::{Error, Result};
 
-use crate::support::{Mill, files_under, repository, write};
+use crate::support::{Mill, cell, files_under, repository, write};
 
 struct Case {
     mill: Mill,
@@ -23,6 +24,11 @@ impl Case {
             ["send", stream] => _ = self.mill.post(stream, rest, None)?,
             ["file", path] => write(&self.mill.path(path), format!("{rest}\n")),
             ["batches", query, after] => return self.mill.try_batches(query, after.parse().unwrap()),
+            ["status", kind, name, ref fields @ ..] => {
+                let status = self.mill.status(serde_json::from_value(kind.into()).unwrap(), name);
+                return Ok(vec![fields.iter().map(|field| cell(&status[field])).collect::<Vec<_>>().join(" ")]);
+            }
+            ["warnings"] => return Ok(self.mill.execute(rest)?.warnings),
             _ => return self.mill.try_sql(text),
         }
         Ok(Vec::new())
@@ -58,7 +64,9 @@ impl DB for Case {
 }
 
 fn run_all(incremental: bool, restarts: bool) {
-    let files = files_under(&repository().join("tests/slt"));
+    let (mut files, wanted) =
+        (files_under(&repository().join("tests/slt")), std::env::var("TIDEMILL_SLT").unwrap_or_default());
+    files.retain(|file| file.file_name().unwrap().to_string_lossy().contains(&wanted));
     assert!(!files.is_empty());
     let failures = files.iter().filter_map(|file| {
         let mut runner = Runner::new(async || {

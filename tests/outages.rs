@@ -179,7 +179,7 @@ fn a_later_run_first_finishes_the_windows_that_are_owed() {
     let mut mill = Mill::new();
     mill.sql("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT v FROM SLIDING(s, '3s', '3s')");
     mill.batch("s", "v\n7");
-    mill.config.clock = Clock::Backfill { start: 60_000 };
+    mill.config.clock = Clock::Backfill { start: 60_000, is_final: false };
     mill.restart();
     assert_eq!(mill.batches("q", 0), ["3000 7"]);
     mill.config.clock = Clock::Manual;

@@ -4,6 +4,7 @@
 
 use std::io::Write;
 use std::net::TcpListener;
+use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::json;
@@ -15,7 +16,8 @@ use crate::support::{Server, copy_folder, eventually, files_under, repository, w
 fn every_pipeline_prints_what_is_expected() {
     let folder = tempfile::tempdir().unwrap();
     copy_folder(&repository().join("sql"), &folder.path().join("sql"));
-    let scripts = files_under(&repository().join("sql")).into_iter().filter(|file| file.extension().unwrap() == "sql");
+    let is_script = |file: &PathBuf| file.extension().unwrap() == "sql" && file.parent().unwrap().ends_with("sql");
+    let scripts = files_under(&repository().join("sql")).into_iter().filter(is_script);
     // These two never end by themselves, and have tests of their own below.
     for name in scripts
         .map(|file| file.file_stem().unwrap().to_str().unwrap().to_owned())

@@ -7,7 +7,7 @@ use arrow::array::RecordBatch;
 use serde_json::Value;
 use tempfile::TempDir;
 use tidemill_connectors::write::json_rows;
-use tidemill_engine::{CancellationToken, Clock, Config, Engine, Origin, Post};
+use tidemill_engine::{CancellationToken, Clock, Config, Engine, Origin, Post, Reply};
 use tidemill_plan::Result;
 use tidemill_plan::sql::{ObjectKind, parse};
 
@@ -19,16 +19,20 @@ pub struct Mill {
     _folder: TempDir,
 }
 
-/// Each row as its values in JSON, with strings bare and a space between them.
-pub fn lines(batches: &[RecordBatch]) -> Vec<String> {
-    let rows: Vec<serde_json::Map<String, Value>> = serde_json::from_slice(&json_rows(batches).unwrap()).unwrap();
-    let text = |value: &Value| match value {
+/// A value in JSON, but with strings bare.
+pub fn cell(value: &Value) -> String {
+    match value {
         Value::Null => "NULL".to_owned(),
         Value::String(text) if text.is_empty() => "(empty)".to_owned(),
         Value::String(text) => text.clone(),
         other => other.to_string(),
-    };
-    rows.iter().map(|row| row.values().map(text).collect::<Vec<_>>().join(" ")).collect()
+    }
+}
+
+/// Each row as its cells, with a space between them.
+pub fn lines(batches: &[RecordBatch]) -> Vec<String> {
+    let rows: Vec<serde_json::Map<String, Value>> = serde_json::from_slice(&json_rows(batches).unwrap()).unwrap();
+    rows.iter().map(|row| row.values().map(cell).collect::<Vec<_>>().join(" ")).collect()
 }
 
 impl Mill {
@@ -85,8 +89,12 @@ impl Mill {
         self.engine().settle().unwrap();
     }
 
+    pub fn execute(&self, sql: &str) -> Result<Reply> {
+        self.engine().execute(parse(sql)?, Origin::Request, &CancellationToken::new())
+    }
+
     pub fn try_sql(&self, sql: &str) -> Result<Vec<String>> {
-        Ok(lines(&self.engine().execute(parse(sql)?, Origin::Request, &CancellationToken::new())?.batches))
+        Ok(lines(&self.execute(sql)?.batches))
     }
 
     #[track_caller]

@@ -7,7 +7,7 @@ mod sim_disk;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use mill::{Mill, lines};
+pub use mill::{Mill, cell, lines};
 pub use server::{Server, command};
 pub use sim_disk::{Faults, SimDisk};
 

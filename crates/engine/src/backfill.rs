@@ -10,7 +10,7 @@ use crate::catalog::Query;
 use crate::core::Core;
 use crate::ledger::Record;
 use crate::workers::{Cutter, Pulls};
-use crate::{CancellationToken, Engine};
+use crate::{CancellationToken, Clock, Engine};
 
 /// How many batches the clock logs at a time, ahead of the slowest query.
 const LEAD: usize = 64;
@@ -24,7 +24,9 @@ pub struct Progress {
 }
 
 fn first_error(core: &Core) -> Option<Error> {
-    core.catalog.all().find_map(|object| Some(core.health(object.id).error()?.clone().context(object)))
+    core.catalog
+        .all()
+        .find_map(|object| Some(core.health(object.id).error()?.clone().context(core.catalog.owner(object.id)?)))
 }
 
 /// Whether the query has not been due since `input` before the batch at `next`.
@@ -37,12 +39,16 @@ impl Engine {
     pub fn backfill(&self, stop: &CancellationToken, mut report: impl FnMut(Progress)) -> Result<()> {
         let shared = &self.shared;
         let (start, total) = (self.time(), self.remaining()?);
+        let mut owes_end = self.owes_end(total);
         loop {
             let behind = self.time();
             let mut cutter = shared.clock.lock();
-            while cutter.unlogged() < LEAD && !stop.is_cancelled() && self.wants_batch(&cutter, start)? {
+            while cutter.unlogged() < LEAD && !stop.is_cancelled() && (owes_end || self.wants_batch(&cutter, start)?) {
                 let time = cutter.next_time(shared);
                 cutter.plan(shared, time, Pulls::Yes);
+                if owes_end && self.remaining()? == 0 {
+                    owes_end = !cutter.end_input(&shared.core.lock());
+                }
                 // How many pushed rows are left is known only once the batch is applied.
                 if shared.core.lock().has_waiting_rows() {
                     break;
@@ -90,6 +96,15 @@ impl Engine {
     pub fn finish(&self) -> Result<()> {
         self.stop()?;
         first_error(&self.shared.core.lock()).map_or(Ok(()), Err)
+    }
+
+    /// Whether a batch must close the event-time windows, unless one has done so since the last input.
+    fn owes_end(&self, remaining: u64) -> bool {
+        let core = self.shared.core.lock();
+        let has_ended =
+            core.ledger.finals.contains(&core.ledger.last_input) && remaining == 0 && !core.has_waiting_rows();
+        let has_windows = core.catalog.queries().any(|(_, query)| query.flow.event_span() > 0);
+        matches!(self.shared.config().clock, Clock::Backfill { is_final: true, .. }) && has_windows && !has_ended
     }
 
     fn remaining(&self) -> Result<u64> {

@@ -12,8 +12,9 @@ pub enum Clock {
     Wall(Arc<dyn Fn() -> i64 + Send + Sync>),
     /// Moves only when it is ticked.
     Manual,
-    /// Moves as fast as the sources' present input can be processed, from `start` on.
-    Backfill { start: i64 },
+    /// Moves as fast as the sources' present input can be processed, from `start` on. If that
+    /// input is final, its end closes every event-time window.
+    Backfill { start: i64, is_final: bool },
 }
 
 impl Clock {

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tidemill_plan::Error;
+use tidemill_plan::sql::ObjectKind;
 use tidemill_state::Figures;
 use tokio::sync::watch;
 
 use crate::Id;
 use crate::catalog::{Body, Catalog};
+use crate::index::Index;
 use crate::ledger::Ledger;
 use crate::workers::{Runner, Signal};
 
@@ -56,6 +58,7 @@ pub(crate) struct Live {
     /// Asks a query for a snapshot, or a sink to finish its open files.
     pub wants_saving: bool,
     pub runner: Option<Arc<Runner>>,
+    pub index: Arc<Index>,
     pub latest: Option<BatchFigures>,
     pub nodes: Vec<Figures>,
     /// How many bytes of pulled input a query gets through in a millisecond.
@@ -122,17 +125,9 @@ impl Core {
 
     /// `id` and the queries that it reads, directly or not, if it is a query.
     fn with_upstream(&self, id: Id) -> BTreeSet<Id> {
-        let (mut next, mut seen) = (vec![id], BTreeSet::from([id]));
-        while let Some(id) = next.pop() {
-            next.extend(
-                self.catalog
-                    .query(id)
-                    .into_iter()
-                    .flat_map(|query| query.upstream())
-                    .filter(|input| seen.insert(*input)),
-            );
-        }
-        seen
+        let mut all = self.catalog.upstream(id);
+        all.insert(id);
+        all
     }
 
     /// Whether a stream that some query reads has pushed rows that are in no batch yet.
@@ -151,6 +146,12 @@ impl Core {
     pub fn has_finished(&self, id: Id, time: i64) -> bool {
         let is_through = |time: i64| Some(self.progress(id)) >= self.ledger.batches.up_to(time);
         is_through(time) || self.limit(id).is_some_and(|(limit, _)| is_through(limit))
+    }
+
+    /// The same, and a table has made the edits that came after that.
+    pub fn is_current(&self, id: Id, time: i64) -> bool {
+        let has_edit_due = self.ledger.queries.get(&id).is_some_and(|table| table.has_edit_due());
+        self.has_finished(id, time) && (!has_edit_due || self.health(id).error().is_some())
     }
 
     /// The same, but a query that is held up only until a retry succeeds has not gone as far as it can.
@@ -197,26 +198,35 @@ impl Core {
     pub fn trim(&mut self, id: Id) {
         let Some(object) = self.catalog.get(id).filter(|_| !self.pinned) else { return };
         let ledger = &self.ledger;
-        let restarts_after = |reader: &Id| {
-            let query = ledger.queries.get(reader).map(|query| query.snapshot_time);
-            query.or(ledger.sinks.get(reader).map(|sink| sink.committed))
+        let is_table = object.kind() == ObjectKind::Table;
+        let restarts_after = |reader: &Id| match (ledger.queries.get(reader), self.catalog.query(*reader)) {
+            // A new definition of the reader starts from the table as it was when the reader was last due.
+            (Some(reader), Some(query)) if is_table => {
+                Some(query.flow.result().period.last_due(reader.snapshot_time) - 1)
+            }
+            (Some(reader), _) => Some(reader.snapshot_time),
+            _ => ledger.sinks.get(reader).map(|sink| sink.committed),
         };
-        let needed_after = self.catalog.readers(id).iter().filter_map(restarts_after).min().unwrap_or(i64::MAX);
+        let readers = self.catalog.readers(id).iter().chain(is_table.then_some(&id));
+        let needed_after = readers.filter_map(restarts_after).min().unwrap_or(i64::MAX);
         let read = self.running_readers(id).map(|reader| self.progress(reader)).min().unwrap_or(i64::MAX);
         let Ledger { streams, queries, tables, batches, .. } = &mut self.ledger;
         match (&object.body, streams.get_mut(&id), queries.get_mut(&id)) {
             (Body::Stream(definition), Some(stream), _) => {
                 stream.feed.forget(batches, stream.created, definition.remember);
-                stream.feed.trim(needed_after);
+                let unstamped = definition.event_time.map_or(i64::MAX, |_| stream.stamped);
+                stream.marks.trim(stream.feed.trim(needed_after.min(unstamped)));
                 if definition.pull().is_some() {
                     stream.feed.unload(stream.saved, read);
                 }
             }
             (Body::Query(definition), _, Some(query)) => {
                 query.feed.forget(&query.times, query.created, definition.remember);
-                query.times.trim(query.feed.trim(needed_after));
+                let trimmed = query.feed.trim(needed_after);
+                query.times.trim(trimmed);
+                query.marks.trim(trimmed);
             }
-            _ => tables.get_mut(&id).into_iter().for_each(|table| table.trim_versions(needed_after)),
+            _ => tables.get_mut(&id).into_iter().for_each(|table| table.drop_through(needed_after)),
         }
     }
 

@@ -96,7 +96,7 @@ impl Engine {
         }
         engine.launch("checkpoints", Shared::keep_checkpointing)?;
         engine.shared.staff()?;
-        if let Clock::Backfill { start } = engine.shared.config().clock {
+        if let Clock::Backfill { start, .. } = engine.shared.config().clock {
             engine.move_clock_to(start)?;
         }
         engine.warn_of_kept_rules();

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tidemill_connectors::Format;
-use tidemill_plan::sql::{Name, ObjectKind};
+use tidemill_plan::sql::{Name, ObjectKind, TableShape};
 use tidemill_plan::units::format_size;
 use tidemill_plan::{Kind, Result};
 use tidemill_store::resident_bytes;
@@ -40,6 +40,15 @@ pub struct Receipt {
 }
 
 impl Object {
+    /// The table's shape, if SQL can change its rows.
+    pub(crate) fn editable(&self) -> Result<&std::sync::Arc<TableShape>> {
+        self.table().ok_or_else(|| {
+            Kind::Conflict
+                .error(format!("{self} is external, so it cannot be written"))
+                .hint("change its files, then REFRESH TABLE")
+        })
+    }
+
     /// The stream, if rows can be pushed into it.
     pub(crate) fn pushable(&self) -> Result<&Stream> {
         self.stream().filter(|stream| stream.pull().is_none()).ok_or_else(|| {
@@ -68,8 +77,8 @@ impl Shared {
         }
         for reader in readers {
             let held = ledger.waiting_bytes + ledger.feed.volume_after(core.progress(*reader));
-            let holder = core.limit(*reader).and_then(|(_, holder)| core.catalog.get(holder));
-            match (holder, core.catalog.get(*reader)) {
+            let holder = core.limit(*reader).and_then(|(_, holder)| core.catalog.owner(holder));
+            match (holder, core.catalog.owner(*reader)) {
                 (Some(holder), _) if held > stream.max_retained => {
                     let what = format!("{holder} is stopped, and holds all the input that {object} may keep");
                     return Err(full(what, stream.max_retained, "max_retained").hint("resume it or drop it"));

@@ -8,12 +8,12 @@ use serde_json::Value;
 use tidemill_connectors::source::Batch;
 use tidemill_plan::sql::{Input, InputKind};
 use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::{Inputs, Rows};
+use tidemill_state::{Delta, Inputs, NO_WATERMARK, Rows};
 use tidemill_store::Chunk;
 
 use crate::Id;
-use crate::catalog::Stream;
-use crate::ledger::Content;
+use crate::catalog::{Catalog, Stream};
+use crate::ledger::{Content, Difference, Feed, Ledger, Version};
 use crate::shared::Shared;
 
 pub(crate) fn keep(batches: Vec<RecordBatch>) -> Rows {
@@ -40,11 +40,108 @@ impl Stream {
             |error: Error| Error { kind: if error.kind == Kind::Storage { Kind::Data } else { error.kind }, ..error };
         pull.read(range, &self.schema).map(Content::from).map_err(final_error)
     }
+
+    pub fn screen(&self, content: Content, limit: Option<i64>, time: i64) -> Result<Content> {
+        match self.event_time.zip(limit) {
+            Some((event_time, limit)) => event_time.reject(content, limit, time),
+            None => Ok(content),
+        }
+    }
+}
+
+impl Ledger {
+    /// The time whose version of a table or result `input` has in the batch at `time`.
+    fn seen_at(&self, input: &Input, time: i64) -> Option<(&Feed, i64)> {
+        let (feed, time) = (self.feed(input.id)?, time - i64::from(input.kind == InputKind::Target));
+        Some((feed, if input.is_table() { feed.available(time) } else { time }))
+    }
+
+    pub fn version(&self, input: &Input, time: i64) -> Version {
+        self.seen_at(input, time).map(|(feed, time)| feed.version(time)).unwrap_or_default()
+    }
+
+    pub fn difference(&self, input: &Input, after: i64, time: i64) -> Difference {
+        let ends = self.seen_at(input, after).zip(self.seen_at(input, time));
+        ends.map_or(Difference::Steps(Vec::new()), |((feed, after), (_, time))| feed.difference(after, time))
+    }
+
+    /// For a stream, the batch at `time` must have been stamped.
+    pub fn watermarks(&self, catalog: &Catalog, id: Id, column: usize, time: i64) -> Option<[i64; 2]> {
+        let Some(stream) = self.streams.get(&id) else {
+            let at = |time: i64| self.queries.get(&id)?.marks.at(time)?.1.get(&column).copied();
+            return Some([time - 1, time].map(|time| at(time).unwrap_or(NO_WATERMARK)));
+        };
+        let event_time = catalog.get(id)?.stream()?.event_time?;
+        let before = self.batches.up_to(time - 1).and_then(|before| event_time.watermark(stream, before));
+        Some([before.unwrap_or(NO_WATERMARK), event_time.watermark(stream, time)?])
+    }
+
+    /// The event time past which the rows of a stream's batch are rejected, if any are.
+    pub fn limit(&self, id: Id, time: i64) -> Option<i64> {
+        self.streams.get(&id)?.marks.at(time).filter(|(marked, _)| *marked == time)?.1.limit
+    }
+}
+
+impl Shared {
+    /// The batch, or `None` while it is only in the source.
+    fn loaded(&self, id: Id, time: i64) -> Option<Content> {
+        let core = self.core.lock();
+        core.ledger
+            .feed(id)
+            .and_then(|feed| feed.get(time))
+            .map_or(Some(Content::default()), |entry| entry.content.clone())
+    }
+
+    fn load(&self, id: Id, stream: &Stream, time: i64) -> Result<Content> {
+        if let Some(content) = self.loaded(id, time) {
+            return Ok(content);
+        }
+        let _decoding = stream.decoding.lock();
+        if let Some(content) = self.loaded(id, time) {
+            return Ok(content);
+        }
+        let range = self.core.lock().ledger.streams.get(&id).and_then(|stream| stream.ranges.get(&time).cloned());
+        let range =
+            range.ok_or_else(|| Kind::Data.error(format!("the input of the batch at {time} ms was released")))?;
+        let content = stream.read(&range)?;
+        if let Some(stream) = self.core.lock().ledger.streams.get_mut(&id) {
+            stream.feed.fill(time, content.clone());
+            if stream.unread.remove(&time) {
+                stream.count(&content);
+            }
+        }
+        Ok(content)
+    }
+
+    /// Looks at the event times of a stream's batches up to `time`. With `skips`, a batch that its
+    /// source has lost counts as empty.
+    pub(crate) fn stamp(&self, id: Id, stream: &Stream, time: i64, skips: bool) -> Result<()> {
+        let Some(event_time) = stream.event_time else { return Ok(()) };
+        let next = || {
+            let core = self.core.lock();
+            let ledger = core.ledger.streams.get(&id)?;
+            let next = ledger.feed.after(ledger.stamped).next().filter(|entry| entry.time <= time)?.time;
+            let before = core.ledger.batches.up_to(next - 1).and_then(|before| event_time.watermark(ledger, before));
+            Some((next, ledger.marks.at(next).map(|(_, mark)| *mark), before.unwrap_or(NO_WATERMARK)))
+        };
+        while let Some((next, last, before)) = next() {
+            let rows = match self.load(id, stream, next) {
+                Err(error) if skips && error.kind == Kind::Data => Vec::new(),
+                loaded => loaded?.rows,
+            };
+            let (mark, wild) = event_time.mark(&rows, next, last, before, self.now().is_some())?;
+            if let Some(ledger) = self.core.lock().ledger.streams.get_mut(&id).filter(|ledger| ledger.stamped < next) {
+                (ledger.stamped, ledger.wild) = (next, ledger.wild + wild as u64);
+                ledger.marks.push(next, mark);
+            }
+        }
+        Ok(())
+    }
 }
 
 pub(crate) struct FeedInputs<'a> {
     shared: &'a Shared,
-    /// The batches in which streams and queries are taken to be empty.
+    /// The batches in which streams, and queries that are not maintained, are taken to be empty.
     skips: Vec<i64>,
     counted: BTreeSet<(Id, InputKind)>,
     pub rows: usize,
@@ -55,56 +152,47 @@ impl<'a> FeedInputs<'a> {
         Self { shared, skips, counted: BTreeSet::new(), rows: 0 }
     }
 
-    /// The batch, or `None` while it is only in the source.
-    fn loaded(&self, id: Id, time: i64) -> Option<Content> {
-        let core = self.shared.core.lock();
-        core.ledger
-            .feed(id)
-            .and_then(|feed| feed.get(time))
-            .map_or(Some(Content::default()), |entry| entry.content.clone())
-    }
-
-    fn load(&self, id: Id, time: i64) -> Result<Content> {
-        let catalog = self.shared.catalog();
-        let Some(stream) = catalog.get(id).and_then(|object| object.stream()) else { return Ok(Content::default()) };
-        let _decoding = stream.decoding.lock();
-        if let Some(content) = self.loaded(id, time) {
-            return Ok(content);
+    fn count(&mut self, input: &Input, rows: usize) {
+        if !input.is_table() && self.counted.insert((input.id, input.kind)) {
+            self.rows += rows;
         }
-        let range =
-            self.shared.core.lock().ledger.streams.get(&id).and_then(|stream| stream.ranges.get(&time).cloned());
-        let range =
-            range.ok_or_else(|| Kind::Data.error(format!("the input of the batch at {time} ms was released")))?;
-        let content = stream.read(&range)?;
-        if let Some(stream) = self.shared.core.lock().ledger.streams.get_mut(&id) {
-            stream.feed.fill(time, content.clone());
-            if stream.unread.remove(&time) {
-                stream.count(&content);
-            }
-        }
-        Ok(content)
     }
 }
 
 impl Inputs for FeedInputs<'_> {
     fn read(&mut self, input: &Input, time: i64) -> Result<Rows> {
-        if input.kind == InputKind::Table {
-            return Ok(self
-                .shared
-                .core
-                .lock()
-                .ledger
-                .feed(input.id)
-                .map(|feed| feed.version_at(time))
-                .unwrap_or_default());
-        }
-        if self.skips.contains(&time) {
-            return Ok(Vec::new());
-        }
-        let rows = self.loaded(input.id, time).map_or_else(|| self.load(input.id, time), Ok)?.part(input.kind);
-        if self.counted.insert((input.id, input.kind)) {
-            self.rows += Chunk::total_rows(&rows);
-        }
+        let (shared, catalog, skips) = (self.shared, self.shared.catalog(), self.skips.contains(&time));
+        let rows = match catalog.get(input.id).and_then(|object| object.stream()) {
+            Some(stream) => {
+                shared.stamp(input.id, stream, time, skips)?;
+                let content = if skips { Content::default() } else { shared.load(input.id, stream, time)? };
+                let limit = shared.core.lock().ledger.limit(input.id, time);
+                stream.screen(content, limit, time)?.part(input.kind)
+            }
+            None if skips && !input.is_maintained => Vec::new(),
+            None => {
+                let version = shared.core.lock().ledger.version(input, time);
+                version.rows()?
+            }
+        };
+        self.count(input, Chunk::total_rows(&rows));
         Ok(rows)
+    }
+
+    fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta> {
+        let difference = self.shared.core.lock().ledger.difference(input, after, time);
+        difference.delta().inspect(|delta| self.count(input, delta.rows()))
+    }
+
+    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<Option<[i64; 2]>> {
+        let catalog = self.shared.catalog();
+        if let Some(stream) = catalog.get(input.id).and_then(|object| object.stream()) {
+            self.shared.stamp(input.id, stream, time, self.skips.contains(&time))?;
+        }
+        Ok(self.shared.core.lock().ledger.watermarks(&catalog, input.id, column, time))
+    }
+
+    fn is_final(&self, time: i64) -> bool {
+        self.shared.core.lock().ledger.finals.contains(&time)
     }
 }

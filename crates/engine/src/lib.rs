@@ -11,6 +11,8 @@ mod catalog;
 mod config;
 mod core;
 mod engine;
+mod event_time;
+mod index;
 mod ingest;
 mod inputs;
 mod ledger;

@@ -6,13 +6,12 @@ use arrow::array::{RecordBatch, new_null_array};
 use arrow::datatypes::SchemaRef;
 use tidemill_plan::sql::{Name, ObjectKind};
 use tidemill_plan::{Kind, Result};
-use tidemill_state::Rows;
 use tidemill_store::Chunk;
 use tokio::sync::watch;
 
 use crate::Engine;
 use crate::core::Core;
-use crate::ledger::QueryLedger;
+use crate::ledger::{QueryLedger, Version};
 
 /// One answer has at most this many batches, and stops at the one that passes this many bytes.
 const MOST_BATCHES: usize = 10_000;
@@ -22,7 +21,7 @@ pub struct ResultBatch {
     /// `None` if the query has had no such batch yet.
     pub time: Option<i64>,
     pub schema: SchemaRef,
-    rows: Rows,
+    version: Version,
 }
 
 pub struct Batches {
@@ -48,12 +47,15 @@ pub(crate) fn by_name(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordB
 
 impl ResultBatch {
     pub fn total_rows(&self) -> usize {
-        Chunk::total_rows(&self.rows)
+        self.version.count
     }
 
     /// A page of the rows, in the columns that the query has now.
     pub fn rows(&self, offset: usize, limit: usize) -> Result<Vec<RecordBatch>> {
-        Chunk::page(&self.rows, offset, limit).iter().map(|chunk| by_name(&chunk.load()?, &self.schema)).collect()
+        Chunk::page(&self.version.rows()?, offset, limit)
+            .iter()
+            .map(|chunk| by_name(&chunk.load()?, &self.schema))
+            .collect()
     }
 }
 
@@ -75,13 +77,11 @@ impl Engine {
     /// The query's latest batch, or the latest that had rows.
     pub fn result(&self, query: &str, nonempty: bool) -> Result<ResultBatch> {
         self.with_query(query, |_, _, ledger, schema| {
-            let latest = if nonempty {
-                ledger.last_rows.clone()
-            } else {
-                ledger.times.last().map(|time| (time, ledger.feed.rows_at(time)))
-            };
-            let (time, rows) = latest.unzip();
-            Ok(ResultBatch { time, schema, rows: rows.unwrap_or_default() })
+            let latest = ledger.times.last().map(|time| (time, ledger.feed.version(time)));
+            let latest =
+                latest.filter(|(_, version)| !nonempty || version.count > 0).or_else(|| ledger.last_rows.clone());
+            let (time, version) = latest.unzip();
+            Ok(ResultBatch { time, schema, version: version.unwrap_or_default() })
         })
     }
 
@@ -99,9 +99,9 @@ impl Engine {
             let (mut batches, mut bytes) = (Vec::new(), 0);
             let mut times = ledger.times.between(after, i64::MAX).peekable();
             while let Some(time) = times.next_if(|_| batches.len() < MOST_BATCHES && bytes < MOST_BYTES) {
-                let rows = ledger.feed.rows_at(time);
-                bytes += Chunk::total_bytes(&rows);
-                batches.push(ResultBatch { time: Some(time), schema: Arc::clone(&schema), rows });
+                let version = ledger.feed.version(time);
+                bytes += version.bytes();
+                batches.push(ResultBatch { time: Some(time), schema: Arc::clone(&schema), version });
             }
             let covered = after.max(ledger.created).saturating_add(1)
                 ..=batches.last().and_then(|batch| batch.time).unwrap_or(after);

@@ -1,6 +1,6 @@
 //! What all of an engine's threads share, and how they wait for one another.
 //!
-//! Locks are taken in this order: `requests`, a query's runner, `checkpointer`, `clock`, `core`.
+//! Locks are taken in this order: `requests`, a query's runner, its index, a stream's decoding, `checkpointer`, `clock`, `core`.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, mpsc};
@@ -123,6 +123,6 @@ impl Shared {
 
     /// Waits a while for a query to be back where it was before this start.
     pub fn await_replay(&self, id: Id) -> Result<()> {
-        self.wait_for(Some(REPLAY_PATIENCE), |core| core.has_finished(id, self.recovered).then_some(())).map(drop)
+        self.wait_for(Some(REPLAY_PATIENCE), |core| core.is_current(id, self.recovered).then_some(())).map(drop)
     }
 }

@@ -2,6 +2,8 @@
 
 use crate::{Kind, Result};
 
+pub const NANOS_PER_MS: i64 = 1_000_000;
+
 /// About a century: far above real use, and far below where time arithmetic overflows.
 const LONGEST_MS: f64 = 100.0 * 366.0 * 86_400_000.0;
 

@@ -6,7 +6,8 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
-use tidemill_engine::{Origin, columns};
+use tidemill_connectors::write::Writer;
+use tidemill_engine::{Origin, Reply, columns};
 use tidemill_plan::sql::{Action, Create, Definition, Name, ObjectKind, Statement, parse, parse_select};
 use tidemill_plan::{Error, Kind, Options, Place, Result};
 
@@ -16,6 +17,7 @@ use crate::render::{self, ESCAPE_FORMULAS};
 use crate::request::Call;
 
 const LONGEST_SQL: usize = 16 << 20;
+const LONGEST_LOOKUP: usize = 512;
 const MOST_TICKS: u64 = 1_000_000;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-');
 
@@ -63,32 +65,42 @@ fn options(fields: &Map<String, Value>, name: &str) -> Result<Option<Options>> {
 pub(crate) async fn sql(State(app): State<App>, call: Call, body: Body) -> Result<Response, Failure> {
     let writer = call.parameters(&[ESCAPE_FORMULAS], |parameters| render::negotiate(&call, parameters))?;
     let body = call.body(body, LONGEST_SQL).await?;
+    // Handing a lookup to another thread would take longer than answering it.
+    let short = (body.len() <= LONGEST_LOOKUP).then(|| statements(&body)).transpose()?;
+    if let (Some([only]), None) = (short.as_deref(), &writer)
+        && let Some(reply) = app.engine.try_lookup(only)
+    {
+        return Ok(answer(reply, None)?);
+    }
     app.run(move |engine, cancel| {
-        // No statement starts with a brace, so the content type need not be right.
-        let statements = if body.trim_ascii_start().starts_with(b"{") {
-            parse(text(&object(&body, &["sql"])?, "sql")?)?
-        } else {
-            parse(
-                str::from_utf8(&body)
-                    .map_err(|error| Kind::Request.error(format!("the statements are not UTF-8: {error}")))?,
-            )?
-        };
-        if statements.is_empty() {
-            return Err(Kind::Sql.error("there is no statement in the body").at(Place { line: 1, column: 1 }));
-        }
-        let reply = engine.execute(statements, Origin::Request, cancel)?;
-        let mut fields = json!({"columns": columns(&reply.schema)});
-        if !reply.warnings.is_empty() {
-            fields["warnings"] = reply.warnings.into();
-        }
-        render::rows(
-            writer.as_ref().filter(|_| !reply.schema.fields().is_empty()),
-            &fields,
-            &reply.schema,
-            &reply.batches,
-        )
+        let statements = short.map_or_else(|| statements(&body), Ok)?;
+        answer(engine.execute(statements, Origin::Request, cancel)?, writer.as_ref())
     })
     .await
+}
+
+fn statements(body: &[u8]) -> Result<Vec<Statement>> {
+    // No statement starts with a brace, so the content type need not be right.
+    let statements = if body.trim_ascii_start().starts_with(b"{") {
+        parse(text(&object(body, &["sql"])?, "sql")?)?
+    } else {
+        parse(
+            str::from_utf8(body)
+                .map_err(|error| Kind::Request.error(format!("the statements are not UTF-8: {error}")))?,
+        )?
+    };
+    if statements.is_empty() {
+        return Err(Kind::Sql.error("there is no statement in the body").at(Place { line: 1, column: 1 }));
+    }
+    Ok(statements)
+}
+
+fn answer(reply: Reply, writer: Option<&Writer>) -> Result<Response> {
+    let mut fields = json!({"columns": columns(&reply.schema)});
+    if !reply.warnings.is_empty() {
+        fields["warnings"] = reply.warnings.into();
+    }
+    render::rows(writer.filter(|_| !reply.schema.fields().is_empty()), &fields, &reply.schema, &reply.batches)
 }
 
 pub(crate) async fn create_query(State(app): State<App>, call: Call, body: Body) -> Result<Response, Failure> {

@@ -1,67 +1,94 @@
-//! The state for a query's new definition: carried over from the old one where it means the same,
-//! and otherwise rebuilt by running remembered input.
+//! The state for a query's new definition. A node's state is carried over from the old one where it
+//! means the same, or derived from its inputs' rows, or else rebuilt by running remembered input.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tidemill_plan::Result;
-use tidemill_plan::flow::{Flow, NodeId, Op};
+use tidemill_plan::flow::{Flow, Node, NodeId, Op};
 
-use crate::circuit::{Circuit, Inputs, Journal, Snapshot};
-use crate::fragment::Compute;
-use crate::operator::Saved;
+use crate::columns::keep;
+use crate::operator::{Saved, Step};
+use crate::{Circuit, Compute, Inputs, Journal, Snapshot};
 
 pub struct Carry {
     flow: Arc<Flow>,
     carried: BTreeMap<NodeId, Saved>,
-    /// `CHANGES` nodes whose previous evaluation follows from carried state alone.
     derived: Vec<NodeId>,
     rebuilt: Vec<NodeId>,
 }
 
+/// The state of `old` as one of `new`, if it can be that.
+fn converted(saved: &Saved, old: &Node, new: &Node) -> Result<Option<Saved>> {
+    Ok(match (saved, &old.op, &new.op) {
+        _ if old.identity != new.identity || (old.forgets() && !new.forgets()) => None,
+        (Saved::Aggregate(saved), Op::Aggregate(from), Op::Aggregate(to)) => {
+            saved.select(from, to)?.map(Saved::Aggregate)
+        }
+        (Saved::Tally(saved), Op::Tally(from), Op::Tally(to)) => saved.select(from, to)?.map(Saved::Tally),
+        (Saved::Aggregate(_) | Saved::Tally(_), ..) => None,
+        _ => Some(saved.clone()),
+    })
+}
+
+/// Whether a node's rows can be had between batches, from state alone.
+fn has_rows(flow: &Flow, id: NodeId) -> bool {
+    let node = &flow.nodes[id];
+    match &node.op {
+        Op::Fragment(_) => node.inputs.iter().all(|input| has_rows(flow, *input)),
+        Op::Input(input) => input.is_table(),
+        Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) => false,
+        Op::Join(join) if join.probes => false,
+        _ => !node.forgets(),
+    }
+}
+
 impl Carry {
     /// `state` is the snapshot of `circuit`, which runs the old definition and is at `time`.
-    pub fn new(circuit: &mut Circuit, state: &Snapshot, time: i64, flow: Arc<Flow>) -> Result<Self> {
+    pub fn new(
+        circuit: &mut Circuit,
+        state: &Snapshot,
+        time: i64,
+        flow: Arc<Flow>,
+        inputs: &mut dyn Inputs,
+    ) -> Result<Self> {
         let old = Arc::clone(&circuit.flow);
         let mut this =
             Self { flow: Arc::clone(&flow), carried: BTreeMap::new(), derived: Vec::new(), rebuilt: Vec::new() };
         // Whoever applies the changes has what the old plan reported, so the new one starts from that.
         for (was, is) in corresponding_changes(&old, &flow) {
-            let is_same = old.nodes[was].signature == flow.nodes[is].signature && !state.0.contains_key(&was);
-            if !is_same {
-                this.carried.insert(is, Saved::Compare(circuit.reported(was, time, state)?));
-            }
+            let (source, can_compare) =
+                (old.nodes[was].inputs[0], flow.nodes[is].is_stateful() || has_rows(&flow, flow.nodes[is].inputs[0]));
+            let reported = match state.0.get(&was) {
+                Some(Saved::Compare(previous)) if can_compare => previous.clone(),
+                None if can_compare
+                    && old.nodes[was].signature != flow.nodes[is].signature
+                    && has_rows(&old, source) =>
+                {
+                    keep(&circuit.rows(source, &mut Step { time, inputs, journal: &mut Journal::new() })?)?
+                }
+                _ => continue,
+            };
+            this.carried.insert(is, Saved::Compare(reported));
         }
         for (id, node) in flow.nodes.iter().enumerate().filter(|(_, node)| node.is_stateful()) {
-            if this.carried.contains_key(&id) {
-                continue;
+            let mut found = this.carried.remove(&id);
+            for (old_id, saved) in &state.0 {
+                found = if found.is_some() { found } else { converted(saved, &old.nodes[*old_id], node)? };
             }
-            let mut found = None;
-            for (old_id, saved) in state.0.iter().filter(|(old_id, _)| old.nodes[**old_id].identity == node.identity) {
-                found = found.or(match (saved, &old.nodes[*old_id].op, &node.op) {
-                    (Saved::Aggregate(saved), Op::Aggregate(from), Op::Aggregate(to)) => {
-                        saved.select(from, to)?.map(Saved::Aggregate)
-                    }
-                    _ => Some(saved.clone()),
-                });
-            }
+            // A lookup keeps nothing of its first input.
+            let kept = node.inputs.iter().skip(usize::from(matches!(&node.op, Op::Join(join) if join.probes)));
+            let is_function =
+                |input: &NodeId| flow.nodes[*input].gives_changes || matches!(node.op, Op::Compare | Op::Difference);
             match found {
                 Some(saved) => drop(this.carried.insert(id, saved)),
-                None if matches!(node.op, Op::Compare) && this.is_known(node.inputs[0]) => this.derived.push(id),
+                None if kept.clone().all(|input| is_function(input) && has_rows(&flow, *input)) => {
+                    this.derived.push(id)
+                }
                 None => this.rebuilt.push(id),
             }
         }
         Ok(this)
-    }
-
-    /// Whether a node's rows follow from carried state, with no input.
-    fn is_known(&self, id: NodeId) -> bool {
-        let node = &self.flow.nodes[id];
-        match node.op {
-            Op::Fragment(_) => node.inputs.iter().all(|input| self.is_known(*input)),
-            Op::Window(_) | Op::Aggregate(_) => self.carried.contains_key(&id),
-            _ => false,
-        }
     }
 
     /// The time of the first batch that must be run again to reach `time`, if any must.
@@ -83,15 +110,10 @@ impl Carry {
             circuit.step(*time, inputs, &mut Journal::new())?;
         }
         let mut snapshot = circuit.snapshot()?;
+        snapshot.0.retain(|id, _| self.rebuilt.contains(id));
         snapshot.0.extend(self.carried);
-        if self.derived.is_empty() {
-            return Ok(snapshot);
-        }
         let mut circuit = Circuit::new(Arc::clone(&self.flow), compute.clone(), &snapshot)?;
-        for id in self.derived {
-            let due = self.flow.nodes[id].period.last_due(time);
-            circuit.step_nodes(std::iter::once(id), due, inputs, &mut Journal::new())?;
-        }
+        self.derived.into_iter().try_for_each(|id| circuit.prime(id, time, inputs))?;
         circuit.snapshot()
     }
 }

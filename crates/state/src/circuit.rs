@@ -9,36 +9,16 @@ use std::time::{Duration, Instant};
 
 use datafusion::execution::memory_pool::MemoryReservation;
 use serde::{Deserialize, Serialize};
-use tidemill_plan::flow::{Flow, NodeId, Op};
-use tidemill_plan::sql::Input;
+use tidemill_plan::flow::{Flow, Marked, NodeId, Op, Watermark};
 use tidemill_plan::units::format_size;
 use tidemill_plan::{Kind, Result};
 use tidemill_store::Chunk;
 
-use crate::Rows;
-use crate::aggregate::Aggregate;
-use crate::changes::{Compare, cancel, label};
+use crate::changes::label;
+use crate::columns::keep;
 use crate::fragment::{Compute, Runner};
-use crate::operator::{Delta, Operator, Saved, mismatch};
-use crate::window::Window;
-
-pub trait Inputs {
-    /// The rows of `input` in the batch at `time`.
-    fn read(&mut self, input: &Input, time: i64) -> Result<Rows>;
-}
-
-/// For rows that follow from state alone.
-struct NoInputs;
-
-impl Inputs for NoInputs {
-    fn read(&mut self, _: &Input, _: i64) -> Result<Rows> {
-        Err(mismatch())
-    }
-}
-
-/// What the fragments that could have answered otherwise gave in one batch. Given to a replay of
-/// that batch, it makes the replay come out the same.
-pub type Journal = BTreeMap<NodeId, Rows>;
+use crate::operator::{Operator, Saved, Step, mismatch};
+use crate::{Delta, Inputs, Journal, NO_WATERMARK, Rows};
 
 /// The state of a circuit's operators, by node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -51,6 +31,11 @@ pub struct Figures {
     pub time: Duration,
     pub keys: usize,
     pub bytes: usize,
+    pub late_rows: u64,
+    /// In nanoseconds, as is `next_close`.
+    pub watermark: Option<i64>,
+    pub open_windows: usize,
+    pub next_close: Option<i64>,
 }
 
 enum Body {
@@ -71,26 +56,15 @@ pub struct Circuit {
     memory: MemoryReservation,
 }
 
-/// One batch in progress.
-struct Step<'a> {
-    time: i64,
-    inputs: &'a mut dyn Inputs,
-    journal: &'a mut Journal,
-}
-
 impl Circuit {
     pub fn new(flow: Arc<Flow>, compute: Compute, snapshot: &Snapshot) -> Result<Self> {
         let mut bodies = Vec::new();
         for (id, node) in flow.nodes.iter().enumerate() {
-            let input = |lane: usize| Arc::clone(&flow.nodes[node.inputs[lane]].schema);
-            let mut body = match &node.op {
-                // After a replacement, it compares once with what the old plan reported.
-                Op::Changes { .. } if snapshot.0.contains_key(&id) => Body::Operator(Box::new(Compare::new(input(0)))),
-                Op::Input(_) | Op::Changes { .. } => Body::Stateless,
-                Op::Fragment(fragment) => Body::Fragment(Box::new(Runner::new(fragment, node.inputs.len())?)),
-                Op::Window(extent) => Body::Operator(Box::new(Window::new(*extent))),
-                Op::Compare => Body::Operator(Box::new(Compare::new(input(0)))),
-                Op::Aggregate(spec) => Body::Operator(Box::new(Aggregate::new(node, spec, input(0), &compute)?)),
+            let mut body = match (&node.op, crate::build::operator(&flow, id, snapshot.0.contains_key(&id), &compute)?)
+            {
+                (_, Some(operator)) => Body::Operator(operator),
+                (Op::Fragment(fragment), _) => Body::Fragment(Box::new(Runner::new(fragment, node.inputs.len())?)),
+                _ => Body::Stateless,
             };
             match (&mut body, snapshot.0.get(&id)) {
                 (Body::Operator(operator), Some(saved)) => operator.restore(saved)?,
@@ -123,48 +97,90 @@ impl Circuit {
 
     /// Brings the state to batch `time`. It is called for every batch, in order.
     pub fn step(&mut self, time: i64, inputs: &mut dyn Inputs, journal: &mut Journal) -> Result<()> {
-        self.step_nodes(0..self.bodies.len(), time, inputs, journal)
-    }
-
-    pub(crate) fn step_nodes(
-        &mut self,
-        nodes: impl Iterator<Item = NodeId>,
-        time: i64,
-        inputs: &mut dyn Inputs,
-        journal: &mut Journal,
-    ) -> Result<()> {
-        let (flow, mut step) = (Arc::clone(&self.flow), Step { time, inputs, journal });
-        for id in nodes {
-            let node = &flow.nodes[id];
+        let mut step = Step { time, inputs, journal };
+        for id in 0..self.bodies.len() {
             if self.compared.remove(&id) {
                 self.bodies[id] = Body::Stateless;
             }
-            if !matches!(self.bodies[id], Body::Operator(_)) {
-                continue;
+            self.figures[id].time = Duration::ZERO;
+            if matches!(self.bodies[id], Body::Operator(_)) {
+                self.step_node(id, &mut step, false)?;
             }
-            if !node.is_stateful() && node.period.is_due(time) {
-                self.compared.insert(id);
-            }
-            let mut spent = Duration::ZERO;
-            for (lane, input) in node.inputs.iter().enumerate() {
-                if flow.nodes[*input].period.is_due(time) && self.operator(id)?.wants(lane, time) {
-                    let rows = self.rows(*input, &mut step)?;
-                    timed(&mut spent, || self.operator(id)?.accept(lane, time, rows))?;
-                }
-            }
-            if node.period.is_due(time) {
-                let delta = timed(&mut spent, || self.operator(id)?.advance(time))?;
-                self.figures[id].rows = Chunk::total_rows(&delta.deleted) + Chunk::total_rows(&delta.inserted);
-                self.deltas[id] = delta;
-            }
-            self.figures[id].time = spent;
         }
         self.account()
+    }
+
+    /// Gives a new operator the state that follows from its inputs' rows after the batch at `time`.
+    pub(crate) fn prime(&mut self, id: NodeId, time: i64, inputs: &mut dyn Inputs) -> Result<()> {
+        let mut step = Step { time: self.flow.nodes[id].period.last_due(time), inputs, journal: &mut Journal::new() };
+        self.step_node(id, &mut step, true)?;
+        if matches!(self.flow.nodes[id].op, Op::Follow(..)) {
+            self.operator(id)?.begin(&mut Step { time, ..step }, &[])?;
+        }
+        Ok(())
+    }
+
+    /// If it `primes` the node, all the rows of its inputs are taken as inserted.
+    fn step_node(&mut self, id: NodeId, step: &mut Step<'_>, primes: bool) -> Result<()> {
+        let (flow, time) = (Arc::clone(&self.flow), step.time);
+        let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
+        let is_due = node.period.is_due(time);
+        if !node.is_stateful() && is_due {
+            self.compared.insert(id);
+        }
+        if is_due || node.watermarks.is_empty() {
+            let watermarks = node.watermarks.iter().map(|of| self.watermarks(of, step)).collect::<Result<Vec<_>>>()?;
+            timed(&mut spent, || self.operator(id)?.begin(step, &watermarks))?;
+        }
+        let has_no_batch = primes && matches!(&node.op, Op::Join(join) if join.probes);
+        for (lane, input) in node.inputs.iter().enumerate().skip(has_no_batch.into()) {
+            if flow.nodes[*input].period.is_due(time) && self.operator(id)?.wants(lane, time) {
+                let delta = match flow.nodes[*input].gives_changes && node.is_stateful() && !primes {
+                    true => self.delta(*input, time)?,
+                    false => Delta::inserting(self.rows(*input, step)?),
+                };
+                timed(&mut spent, || self.operator(id)?.accept(lane, time, delta))?;
+            }
+        }
+        if is_due && self.operator(id)?.runs_dry() {
+            let rows = self.rows(node.inputs[0], step)?;
+            timed(&mut spent, || self.operator(id)?.accept(0, time, Delta::inserting(rows)))?;
+        }
+        if is_due {
+            let delta = timed(&mut spent, || self.operator(id)?.advance(step))?;
+            self.figures[id].rows = delta.rows();
+            self.deltas[id] = if node.gives_changes { delta } else { Delta::default() };
+        }
+        self.figures[id].time += spent;
+        Ok(())
+    }
+
+    fn watermarks(&mut self, watermark: &Watermark, step: &mut Step<'_>) -> Result<[i64; 2]> {
+        let mut least: Option<[i64; 2]> = None;
+        for marked in watermark {
+            let found = match marked {
+                Marked::Input(input, column) => step.inputs.watermarks(input, *column, step.time)?,
+                Marked::Windows(node) => self.operator(*node)?.watermarks(),
+            };
+            least = least.into_iter().chain(found).reduce(|a, b| [a[0].min(b[0]), a[1].min(b[1])]);
+        }
+        Ok(least.unwrap_or([NO_WATERMARK; 2]))
     }
 
     /// The query's rows after the step to `time`, or at its last due time before that.
     pub fn result(&mut self, time: i64, inputs: &mut dyn Inputs, journal: &mut Journal) -> Result<Rows> {
         self.rows(self.flow.root(), &mut Step { time, inputs, journal })
+    }
+
+    /// How a maintained result changed in the step to the due time `time`.
+    pub fn result_changes(&mut self, time: i64) -> Result<Delta> {
+        self.delta(self.flow.root(), time)
+    }
+
+    /// The watermark of each of the result's event times, after the step to the due time `time`.
+    pub fn result_watermarks(&mut self, time: i64, inputs: &mut dyn Inputs) -> Result<BTreeMap<usize, i64>> {
+        let (flow, mut step) = (Arc::clone(&self.flow), Step { time, inputs, journal: &mut Journal::new() });
+        flow.event_times.iter().map(|(column, of)| Ok((*column, self.watermarks(of, &mut step)?[1]))).collect()
     }
 
     pub fn snapshot(&mut self) -> Result<Snapshot> {
@@ -173,18 +189,6 @@ impl Circuit {
             _ => None,
         });
         saved.collect::<Result<_>>().map(Snapshot)
-    }
-
-    /// The rows that a `CHANGES` node's reports so far add up to. `state` is the snapshot at `time`.
-    pub(crate) fn reported(&mut self, id: NodeId, time: i64, state: &Snapshot) -> Result<Rows> {
-        if let Some(Saved::Compare(previous)) = state.0.get(&id) {
-            return Ok(previous.clone());
-        }
-        let rows = self.rows(
-            self.flow.nodes[id].inputs[0],
-            &mut Step { time, inputs: &mut NoInputs, journal: &mut Journal::new() },
-        )?;
-        Ok(rows.iter().map(Chunk::keep).collect::<Result<_, _>>()?)
     }
 
     pub fn figures(&self) -> &[Figures] {
@@ -203,32 +207,33 @@ impl Circuit {
         timed(&mut self.figures[id].time, || runner.run(&self.compute, time, inputs))
     }
 
-    fn rows(&mut self, id: NodeId, step: &mut Step<'_>) -> Result<Rows> {
+    pub(crate) fn rows(&mut self, id: NodeId, step: &mut Step<'_>) -> Result<Rows> {
         let flow = Arc::clone(&self.flow);
-        let node = &flow.nodes[id];
+        let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
         let time = node.period.last_due(step.time);
-        let mut spent = if node.is_stateful() { self.figures[id].time } else { Duration::ZERO };
         let rows = match &node.op {
             Op::Input(input) => timed(&mut spent, || step.inputs.read(input, time))?,
             Op::Fragment(_) if step.journal.contains_key(&id) => step.journal[&id].clone(),
             Op::Fragment(fragment) => {
                 let inputs = node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
-                let mut rows = timed(&mut spent, || self.run(id, time, inputs))?;
-                if !fragment.repeatable && !rows.is_empty() {
-                    rows = rows.iter().map(Chunk::keep).collect::<Result<_, _>>()?;
-                }
+                let mut rows = self.run(id, time, inputs)?;
                 if !fragment.repeatable {
+                    rows = keep(&rows)?;
                     step.journal.insert(id, rows.clone());
                 }
                 rows
             }
-            Op::Changes { cancel: needs_cancel } if matches!(self.bodies[id], Body::Stateless) => {
+            Op::Changes { cancel } if matches!(self.bodies[id], Body::Stateless) => {
                 let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
-                timed(&mut spent, || label(&if *needs_cancel { cancel(delta, schema)? } else { delta }, schema))?
+                timed(&mut spent, || label(&if *cancel { delta.cancel(schema)? } else { delta }, schema))?
             }
-            _ => timed(&mut spent, || self.operator(id)?.rows())?,
+            _ => match self.operator(id)?.stands_for() {
+                Some(input) => timed(&mut spent, || step.inputs.read(input, time))?,
+                None => timed(&mut spent, || self.operator(id)?.rows())?,
+            },
         };
-        (self.figures[id].rows, self.figures[id].time) = (Chunk::total_rows(&rows), spent);
+        self.figures[id].rows = Chunk::total_rows(&rows);
+        self.figures[id].time += spent;
         Ok(rows)
     }
 
@@ -241,13 +246,12 @@ impl Circuit {
         let inputs: Vec<Delta> =
             flow.nodes[id].inputs.iter().map(|input| self.delta(*input, time)).collect::<Result<_>>()?;
         let (deleted, inserted) = inputs.into_iter().map(|delta| (delta.deleted, delta.inserted)).unzip();
-        self.figures[id].time = Duration::ZERO;
         let mut side = |inputs: Vec<Rows>| match inputs.iter().all(Vec::is_empty) {
             true => Ok(Vec::new()),
             false => self.run(id, time, inputs),
         };
-        let delta = Delta { deleted: side(deleted)?, inserted: side(inserted)? };
-        self.figures[id].rows = Chunk::total_rows(&delta.deleted) + Chunk::total_rows(&delta.inserted);
+        let delta = Delta::new(side(deleted)?, side(inserted)?);
+        self.figures[id].rows = delta.rows();
         Ok(delta)
     }
 
@@ -258,6 +262,8 @@ impl Circuit {
             if let Body::Operator(operator) = body {
                 let size = operator.size();
                 (figures.keys, figures.bytes) = (size.keys, size.pinned + size.spillable);
+                (figures.late_rows, figures.watermark) = (size.late_rows, size.watermark);
+                (figures.open_windows, figures.next_close) = (size.open_windows, size.next_close);
                 pinned += size.pinned;
             }
         }

@@ -5,14 +5,17 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use chrono::DateTime;
+use datafusion::common::DFSchemaRef;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::tree_node::Transformed;
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
-use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use futures::TryStreamExt;
@@ -23,7 +26,7 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use crate::Rows;
-use crate::columns::PARALLEL_ROWS;
+use crate::columns::{PARALLEL_ROWS, conform, own_bytes};
 use crate::scan::SlotTable;
 
 /// Some of DataFusion's operators carry their metrics over a reset, so a plan is not used for ever.
@@ -40,7 +43,7 @@ pub struct Compute {
 }
 
 impl Compute {
-    pub(crate) fn reserve(&self, name: &str) -> MemoryReservation {
+    pub fn reserve(&self, name: &str) -> MemoryReservation {
         MemoryConsumer::new(name).register(&self.session.runtime_env().memory_pool)
     }
 
@@ -55,7 +58,20 @@ impl Compute {
 
     pub fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let finished = self.runtime.block_on(self.cancel.run_until_cancelled(work));
-        finished.unwrap_or_else(|| Err(Kind::Unavailable.error("the query was cancelled")))
+        finished.unwrap_or_else(|| Err(cancelled()))
+    }
+
+    pub(crate) fn check_cancelled(&self) -> Result<()> {
+        if self.cancel.is_cancelled() { Err(cancelled()) } else { Ok(()) }
+    }
+
+    /// Plans an expression of one row, in which `now()` is `time`.
+    pub(crate) fn expr(&self, expr: &Expr, schema: &DFSchemaRef, time: i64) -> Result<Arc<dyn PhysicalExpr>> {
+        let context = SimplifyContext::builder()
+            .with_schema(Arc::clone(schema))
+            .with_config_options(Arc::clone(self.session.config_options()))
+            .with_query_execution_start_time(DateTime::from_timestamp_millis(time));
+        Ok(self.session.create_physical_expr(ExprSimplifier::new(context.build()).simplify(expr.clone())?, schema)?)
     }
 
     async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: i64) -> Result<Prepared> {
@@ -65,6 +81,10 @@ impl Compute {
         session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time);
         Ok(Prepared { plan: session.create_physical_plan(plan).await?, context: session.task_ctx(), runs: 0 })
     }
+}
+
+fn cancelled() -> Error {
+    Kind::Unavailable.error("the query was cancelled")
 }
 
 struct Prepared {
@@ -101,27 +121,19 @@ async fn collect(stream: &mut SendableRecordBatchStream, reservation: &MemoryRes
     let mut rows = Vec::new();
     while let Some(batch) = stream.try_next().await? {
         if batch.num_rows() > 0 {
-            reservation.try_grow(own_bytes(&batch))?;
+            reservation.try_grow(batch.columns().iter().map(own_bytes).sum())?;
             rows.push(Chunk::passing(batch));
         }
     }
     Ok(rows)
 }
 
-/// The bytes of a batch, not counting buffers that it only has a view or slice of.
-fn own_bytes(batch: &RecordBatch) -> usize {
-    use arrow::array::AsArray;
-    let bytes = batch.columns().iter().map(|column| match column.as_string_view_opt() {
-        Some(strings) => strings.views().inner().len() + strings.total_buffer_bytes_used(),
-        None => column.to_data().get_slice_memory_size().unwrap_or(0),
-    });
-    bytes.sum()
-}
-
 pub(crate) struct Runner {
     plan: LogicalPlan,
     slots: Vec<Option<SlotTable>>,
     single_use: bool,
+    is_serial: bool,
+    picks: Option<Vec<usize>>,
     /// For one thread, and for all.
     prepared: [Option<Prepared>; 2],
 }
@@ -142,19 +154,42 @@ impl Runner {
             plan: bound.map_err(Error::from)?.data,
             slots,
             single_use: fragment.single_use,
+            is_serial: fragment.is_serial,
+            picks: fragment.picks.clone(),
             prepared: [None, None],
         })
     }
 
     /// Plans ahead of the first batch, so that a plan that cannot run is refused at once.
     pub fn check(&mut self, compute: &Compute, time: i64) -> Result<()> {
+        if self.picks.is_some() {
+            return Ok(());
+        }
         let prepared = compute.block_on(compute.prepare(&self.plan, 1, time))?;
         self.prepared[0] = Some(prepared).filter(|_| !self.single_use);
         Ok(())
     }
 
     pub fn run(&mut self, compute: &Compute, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
-        let threads = compute.threads_for(inputs.iter().map(|rows| Chunk::total_rows(rows)).sum());
+        if let (Some(picks), Some(Some(slot))) = (&self.picks, self.slots.first()) {
+            let is_whole = picks.iter().copied().eq(0..slot.schema.fields().len());
+            let pick = |chunk: &Chunk| {
+                let stored = chunk.load()?;
+                let batch = conform(&stored, &slot.schema)?.project(picks)?;
+                let same = |(a, b)| Arc::ptr_eq(a, b);
+                // A chunk that fits stays as it is, so that whoever keeps it shares it.
+                let fits = is_whole
+                    && stored.num_columns() == picks.len()
+                    && stored.columns().iter().zip(batch.columns()).all(same);
+                Ok(if fits { chunk.clone() } else { Chunk::passing(batch) })
+            };
+            return inputs[0].iter().map(pick).collect();
+        }
+        let threads = if self.is_serial {
+            1
+        } else {
+            compute.threads_for(inputs.iter().map(|rows| Chunk::total_rows(rows)).sum())
+        };
         for (slot, rows) in self.slots.iter().zip(inputs) {
             slot.iter().for_each(|slot| slot.rows.lock().clone_from(&rows));
         }

@@ -4,20 +4,34 @@
 //! connector, clock or log.
 
 mod aggregate;
+mod build;
 mod carry;
 mod changes;
 mod circuit;
 mod columns;
+mod delta;
+mod event;
+mod follow;
 mod fragment;
+mod groups;
+mod history;
+mod join;
 mod keys;
 mod operator;
+mod rows;
 mod scan;
+mod table;
+mod top;
 mod window;
 
 pub use carry::Carry;
-pub use circuit::{Circuit, Figures, Inputs, Journal, Snapshot};
+pub use circuit::{Circuit, Figures, Snapshot};
 pub use columns::conform;
+pub use delta::Delta;
+pub use event::{NO_WATERMARK, nanos};
 pub use fragment::Compute;
+pub use operator::{Inputs, Journal};
+pub use table::{Merged, Merger, Table};
 
 /// The rows of a relation.
 pub type Rows = Vec<tidemill_store::Chunk>;

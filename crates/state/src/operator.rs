@@ -2,16 +2,39 @@
 //!
 //! An operator's rows change only in `advance`, so between due times they are those of the last one.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
+use tidemill_plan::flow::NodeId;
+use tidemill_plan::sql::Input;
 use tidemill_plan::{Error, Kind, Result};
 
-use crate::{Rows, aggregate, window};
+use crate::{Delta, Rows, aggregate, event, follow, history, window};
 
-/// How a relation changed: every deleted row was there before, and every inserted one is there now.
-#[derive(Clone, Default)]
-pub(crate) struct Delta {
-    pub deleted: Rows,
-    pub inserted: Rows,
+pub trait Inputs {
+    /// The rows of `input` in the batch at `time`.
+    fn read(&mut self, input: &Input, time: i64) -> Result<Rows>;
+
+    /// How a table or a maintained result changed from the batch at `after` to that at `time`.
+    fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta>;
+
+    /// The watermarks of a column before and after the batch at `time`. There are none for a stream
+    /// that has been silent from its start for longer than its timeout, which holds nothing back.
+    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<Option<[i64; 2]>>;
+
+    /// Whether the input ends with the batch at `time`, which closes every event-time window.
+    fn is_final(&self, time: i64) -> bool;
+}
+
+/// What the plans that could have answered otherwise gave in one batch, by node. Given to a replay
+/// of that batch, it makes the replay come out the same.
+pub type Journal = BTreeMap<NodeId, Rows>;
+
+/// One batch in progress.
+pub(crate) struct Step<'a> {
+    pub time: i64,
+    pub inputs: &'a mut dyn Inputs,
+    pub journal: &'a mut Journal,
 }
 
 pub(crate) trait Operator: Send {
@@ -20,13 +43,28 @@ pub(crate) trait Operator: Send {
         true
     }
 
-    /// Takes the rows of an input that is due at `time`.
-    fn accept(&mut self, lane: usize, time: i64, rows: Rows) -> Result<()>;
+    /// Is called in every batch before the inputs, with the node's watermarks before and after it.
+    fn begin(&mut self, _step: &mut Step<'_>, _watermarks: &[[i64; 2]]) -> Result<()> {
+        Ok(())
+    }
 
-    /// Moves to the due time `time`. The changes are reported only if the node says it gives them.
-    fn advance(&mut self, time: i64) -> Result<Delta>;
+    /// Takes an input that is due at `time`: its changes if it gives them, or else its rows as inserted.
+    fn accept(&mut self, lane: usize, time: i64, delta: Delta) -> Result<()>;
+
+    /// Whether it cannot advance until it has accepted all the rows of its first input anew.
+    fn runs_dry(&mut self) -> bool {
+        false
+    }
+
+    /// Moves to a due time. The changes need be reported only if the node says it gives them.
+    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta>;
 
     fn rows(&mut self) -> Result<Rows>;
+
+    /// The input whose rows are its own, if they are to be read from there.
+    fn stands_for(&self) -> Option<&Input> {
+        None
+    }
 
     /// The state, in chunks that are new only where it changed since the last call.
     fn save(&mut self) -> Result<Saved>;
@@ -35,6 +73,11 @@ pub(crate) trait Operator: Send {
     fn restore(&mut self, saved: &Saved) -> Result<()>;
 
     fn size(&self) -> Size;
+
+    /// For an event-time window, the watermarks of its result before and after the last batch.
+    fn watermarks(&self) -> Option<[i64; 2]> {
+        None
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -45,6 +88,11 @@ pub(crate) struct Size {
     pub pinned: usize,
     /// Bytes in chunks, which can.
     pub spillable: usize,
+    pub late_rows: u64,
+    pub watermark: Option<i64>,
+    pub open_windows: usize,
+    /// The earliest end of an open window.
+    pub next_close: Option<i64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -54,6 +102,20 @@ pub(crate) enum Saved {
     Aggregate(aggregate::Saved),
     /// The rows of the previous evaluation.
     Compare(Rows),
+    Follow(follow::Saved),
+    Tally(aggregate::tally::Saved),
+    Join(history::Saved),
+    Groups {
+        started: bool,
+        rows: history::Saved,
+    },
+    Top(history::Saved),
+    Gate(event::GateState),
+    Slices(event::SlicesState),
+    Sessions {
+        closed: i64,
+        rows: history::Saved,
+    },
 }
 
 pub(crate) fn mismatch() -> Error {

@@ -1,4 +1,4 @@
-//! `SLIDING` and `RUNNING` by the law: the rows themselves, kept until they leave.
+//! `SLIDING` and `RUNNING` as the rows themselves, kept until they leave.
 
 use std::collections::VecDeque;
 
@@ -8,8 +8,8 @@ use tidemill_plan::sql::Extent;
 use tidemill_plan::units::round_up;
 use tidemill_store::Chunk;
 
-use crate::Rows;
-use crate::operator::{self, Delta, Operator, Size, mismatch};
+use crate::operator::{self, Operator, Size, Step, mismatch};
+use crate::{Delta, Rows};
 
 pub(crate) const NEVER: i64 = i64::MAX;
 
@@ -36,13 +36,15 @@ pub(crate) struct Saved {
 
 pub(crate) struct Window {
     extent: Extent,
+    /// Its reader takes each row once, and none ever leaves, so none is kept.
+    forgets: bool,
     state: Saved,
     size: Size,
 }
 
 impl Window {
-    pub fn new(extent: Extent) -> Self {
-        Self { extent, state: Saved::default(), size: Size::default() }
+    pub fn new(extent: Extent, forgets: bool) -> Self {
+        Self { extent, forgets, state: Saved::default(), size: Size::default() }
     }
 
     fn push(&mut self, expiry: i64, chunk: Chunk) {
@@ -57,21 +59,25 @@ impl Operator for Window {
         expiry(self.extent, time).is_some()
     }
 
-    fn accept(&mut self, _: usize, time: i64, rows: Rows) -> Result<()> {
+    fn accept(&mut self, _: usize, time: i64, rows: Delta) -> Result<()> {
         let Some(expiry) = expiry(self.extent, time) else { return Ok(()) };
-        for chunk in rows {
-            self.push(expiry, chunk.keep()?);
+        for chunk in rows.inserted {
+            self.push(expiry, if self.forgets { chunk } else { chunk.keep()? });
         }
         Ok(())
     }
 
-    fn advance(&mut self, time: i64) -> Result<Delta> {
-        while let Some((_, chunk)) = self.state.chunks.pop_front_if(|(expiry, _)| *expiry <= time) {
+    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+        let entering = self.state.chunks.iter().skip(self.state.visible).map(|(_, chunk)| chunk.clone());
+        let mut delta = Delta::inserting(entering.collect());
+        while let Some((_, chunk)) = self.state.chunks.pop_front_if(|(expiry, _)| *expiry <= step.time || self.forgets)
+        {
             self.size.keys -= chunk.rows();
             self.size.spillable -= chunk.bytes();
+            delta.deleted.extend((!self.forgets).then_some(chunk));
         }
         self.state.visible = self.state.chunks.len();
-        Ok(Delta::default())
+        Ok(delta)
     }
 
     fn rows(&mut self) -> Result<Rows> {

@@ -71,7 +71,7 @@ pub struct Run {
     /// Keep state here, and go on from it next time [default: a temporary folder]
     #[arg(long, env = "TIDEMILL_DATA", value_name = "DIR")]
     pub data: Option<PathBuf>,
-    /// Say that no more input will follow this run
+    /// Say that no more input will follow this run, which closes every event-time window
     #[arg(long = "final", env = "TIDEMILL_FINAL", value_parser = BoolishValueParser::new())]
     pub is_final: bool,
     /// Where the clock starts, such as 2026-01-01T00:00:00Z [default: now]

@@ -13,7 +13,8 @@ pub fn run(flags: Run) -> Result<()> {
     let script = Script::read(&flags.script)?;
     let temporary = flags.data.is_none().then(|| tempfile::Builder::new().prefix("tidemill-").tempdir()).transpose()?;
     let data = flags.data.or(temporary.as_ref().map(|folder| folder.path().to_owned())).unwrap_or_default();
-    let clock = Clock::Backfill { start: flags.start.unwrap_or_else(Clock::system_now) };
+    let is_final = flags.is_final || temporary.is_some();
+    let clock = Clock::Backfill { start: flags.start.unwrap_or_else(Clock::system_now), is_final };
     let engine = Engine::open(flags.engine.config(data, clock)?)?;
     script.apply(&engine)?;
     let interrupted = serve::watch_signals()?;
@@ -36,6 +37,10 @@ pub fn run(flags: Run) -> Result<()> {
         note(format_args!(
             "warning: {rejected} records of {name} could not be read; a query on REJECTED({name}) says why"
         ));
+    }
+    for query in engine.statuses(ObjectKind::Query).iter().filter(|query| query["late_rows"] != 0) {
+        let (name, late) = (query["name"].as_str().unwrap_or_default(), &query["late_rows"]);
+        note(format_args!("warning: {late} rows came late for {name}; a query on LATE(stream) has them"));
     }
     script.print_reads(&engine)
 }

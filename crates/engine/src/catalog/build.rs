@@ -7,16 +7,21 @@ use std::time::Duration;
 use arrow::datatypes::SchemaRef;
 use tidemill_connectors::read::Reader;
 use tidemill_connectors::source::{self, Position, SourceContext};
-use tidemill_plan::flow::Compiler;
-use tidemill_plan::sql::{Action, Create, Definition, ObjectKind, Planner, parse};
+use tidemill_plan::flow::{Compiler, Flow};
+use tidemill_plan::sql::{
+    self, Action, Create, Definition, Name, ObjectKind, Planner, TableShape, parse, parse_select,
+};
 use tidemill_plan::{Error, Kind, Options, Result};
 
-use super::{Body, Catalog, Object, Query, Stream};
+use super::{Body, Catalog, Object, Query, Role, Stream, Writer};
+use crate::event_time::EventTime;
 use crate::ledger::{Ledger, Remember, Stored};
 use crate::shared::Environment;
 use crate::{Clock, Id};
 
 const REMEMBER: Remember = Remember { time: 600_000, bytes: 64 << 20 };
+/// Lets a one-off SELECT see a table as it was at the batch of a slower query.
+const TABLE_VERSIONS: Remember = Remember { time: 60_000, bytes: 8 << 20 };
 const MAX_BACKLOG: u64 = 256 << 20;
 const MAX_RETAINED: u64 = 10 << 30;
 const MOST_THREADS: u64 = 256;
@@ -34,24 +39,31 @@ impl Builder<'_> {
     /// `stored` has what is kept from before; its text and what it uses are filled in here.
     pub fn build(&self, id: Id, create: Create, mut stored: Stored, position: &Position) -> Result<Object> {
         let config = &self.environment.config;
-        let widths = stored.widths.clone();
-        let scope = self.catalog.scope(&widths);
+        let known = stored.clone();
+        let scope = self.catalog.scope(Some(&known));
         let planner = Planner::new(&self.environment.session, &scope);
+        let compiler = || Compiler::new(config.batch_interval, known.rules);
         let mut uses = BTreeSet::new();
         let options = &create.options;
         let body = match &create.definition {
-            Definition::Stream { columns } => {
-                Body::Stream(self.stream(id, planner.schema(columns)?, options, position)?)
+            Definition::Stream { columns, watermark } => {
+                let (schema, event_time) = EventTime::declared(planner.schema(columns)?, watermark.as_ref(), options)?;
+                Body::Stream(self.stream(id, schema, event_time, options, position)?)
+            }
+            Definition::Table { columns, key } => {
+                options.allow("a table", &[&["ttl"]])?;
+                let shape = Some(Arc::new(planner.table(&create.name, columns, key, options.duration("ttl")?)?));
+                let idle = Arc::new(compiler().source(planner.select(&parse_select("SELECT 1")?)?)?);
+                let query = self.query(Arc::clone(&idle), Role::Table(None, idle), &Options::default())?;
+                Body::Query(Query { shape, remember: TABLE_VERSIONS, ..query })
             }
             Definition::ExternalTable(_) => {
                 let columns = stored.columns.as_ref().ok_or_else(|| Kind::Internal.error("a table has no columns"))?;
-                Body::Table(columns.load()?.schema())
+                Body::External(columns.load()?.schema())
             }
             Definition::View(select) => {
                 let plan = planner.select(select)?;
-                Compiler::new(config.batch_interval, stored.rules)
-                    .one_off(plan.clone())
-                    .map_err(|e| select.locate(e))?;
+                compiler().one_off(plan.clone()).map_err(|e| select.locate(e))?;
                 Body::View(Arc::new(plan))
             }
             Definition::Function { parameters, returns, body } => {
@@ -59,21 +71,14 @@ impl Builder<'_> {
             }
             Definition::Query(select) => {
                 options.allow("a query", &[&["remember", "parallelism", "checkpoint_interval", "max_retained"]])?;
-                let flow = Compiler::new(config.batch_interval, stored.rules).continuous(planner.select(select)?);
-                let parallelism = options.number("parallelism", 1)?;
-                if parallelism > Some(MOST_THREADS) {
-                    return Err(
-                        options.blame("parallelism", Kind::Sql.error(format!("it can be at most {MOST_THREADS}")))
-                    );
+                let (flow, role) = match select.merges_into() {
+                    Some(table) => self.merge(id, &table, select, &planner, compiler),
+                    None => compiler().continuous(planner.select(select)?).map(|flow| (flow, Role::Select)),
                 }
-                let interval = options.duration("checkpoint_interval")?.map(|ms| Duration::from_millis(ms as u64));
-                Body::Query(Query {
-                    flow: Arc::new(flow.map_err(|error| select.locate(error))?),
-                    remember: remember(options)?,
-                    parallelism: parallelism.map_or(config.parallelism, |threads| threads as usize),
-                    checkpoint_interval: interval.unwrap_or(config.checkpoint_interval),
-                    max_retained: options.size("max_retained")?.unwrap_or(MAX_RETAINED),
-                })
+                .map_err(|error| select.locate(error))?;
+                let (name, schema) = (format!("the query {}", create.name), Arc::clone(&flow.result().schema));
+                let shape = flow.key.clone().map(|key| Arc::new(TableShape { name, schema, key, ttl: None }));
+                Body::Query(Query { shape, ..self.query(Arc::new(flow), role, options)? })
             }
             Definition::Sink { query } => {
                 let query = self.catalog.find(ObjectKind::Query, query)?.id;
@@ -84,12 +89,61 @@ impl Builder<'_> {
         // A CTE may have the object's own name, which makes the planner look that name up.
         uses.extend(planner.used().into_iter().filter(|used| *used != id));
         let width = |used: &Id| Some((*used, self.catalog.get(*used)?.schema()?.fields().len()));
-        stored.widths = uses.iter().filter_map(width).chain(widths.clone()).collect();
+        stored.widths = uses.iter().filter_map(width).chain(known.widths.clone()).collect();
+        stored.follows =
+            uses.iter().copied().filter(|used| self.catalog.query(*used).is_some_and(Query::is_maintained)).collect();
         (stored.uses, stored.sql) = (uses, create.to_string());
         Ok(Object { id, create, stored, body })
     }
 
-    fn stream(&self, id: Id, schema: SchemaRef, options: &Options, position: &Position) -> Result<Stream> {
+    fn merge(
+        &self,
+        id: Id,
+        name: &Name,
+        body: &sql::Body,
+        planner: &Planner<'_>,
+        compiler: impl Fn() -> Compiler,
+    ) -> Result<(Flow, Role)> {
+        let table = self.catalog.find(ObjectKind::Table, name)?;
+        let shape = table.editable().map_err(|error| error.at(name.place))?;
+        if let Some(other) = self.catalog.owner(table.id).filter(|owner| ![table.id, id].contains(&owner.id)) {
+            let error =
+                Kind::Conflict.error(format!("{table} is written by {other} already, and can have only one writer"));
+            return Err(error.hint("give that MERGE a UNION ALL of both sources").at(name.place));
+        }
+        let merge = planner.merge(body, shape)?.reading_before(table.id)?;
+        let source = Arc::new(compiler().source(merge.source.clone())?);
+        let changes = planner
+            .select(&parse_select(&format!("SELECT * FROM CHANGES(\"{}\")", table.name().replace('"', "\"\"")))?)?;
+        let flow = compiler().every(source.result().period, changes)?;
+        Ok((flow, Role::Merge(Writer { query: id, table: table.id, source, merge: Arc::new(merge) })))
+    }
+
+    fn query(&self, flow: Arc<Flow>, role: Role, options: &Options) -> Result<Query> {
+        let (config, parallelism) = (&self.environment.config, options.number("parallelism", 1)?);
+        if parallelism > Some(MOST_THREADS) {
+            return Err(options.blame("parallelism", Kind::Sql.error(format!("it can be at most {MOST_THREADS}"))));
+        }
+        let interval = options.duration("checkpoint_interval")?.map(|ms| Duration::from_millis(ms as u64));
+        Ok(Query {
+            flow,
+            role,
+            shape: None,
+            remember: remember(options)?,
+            parallelism: parallelism.map_or(config.parallelism, |threads| threads as usize),
+            checkpoint_interval: interval.unwrap_or(config.checkpoint_interval),
+            max_retained: options.size("max_retained")?.unwrap_or(MAX_RETAINED),
+        })
+    }
+
+    fn stream(
+        &self,
+        id: Id,
+        schema: SchemaRef,
+        event_time: Option<EventTime>,
+        options: &Options,
+        position: &Position,
+    ) -> Result<Stream> {
         let Environment { config, paths, .. } = self.environment;
         let reader = Reader::new(options, config.file_bytes())?;
         let once = matches!(config.clock, Clock::Backfill { .. });
@@ -101,6 +155,7 @@ impl Builder<'_> {
             decoding: before.map(|before| Arc::clone(&before.decoding)).unwrap_or_default(),
             schema,
             reader,
+            event_time,
             remember: remember(options)?,
             max_rate: options.number("max_rate", 1)?,
             max_backlog: options.size("max_backlog")?.unwrap_or(MAX_BACKLOG),

@@ -1,5 +1,6 @@
 //! The batches of one stream, query or table. A batch stays while it is remembered, and after that
-//! while some reader would need it after a restart. Batches with no rows have no entry.
+//! while some reader would need it after a restart. Batches with no rows have no entry,
+//! nor do those in which a standing relation stays as it is.
 
 use std::collections::VecDeque;
 
@@ -8,6 +9,7 @@ use tidemill_state::Rows;
 use tidemill_store::Chunk;
 
 use super::Times;
+use super::versions::Standing;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Content {
@@ -29,15 +31,18 @@ impl Content {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub time: i64,
-    /// `None` while the rows are only in the source.
+    /// `None` while the rows are only in the source, or if only their changes are kept.
     pub content: Option<Content>,
+    /// Set if the rows stay until the next entry.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) standing: Option<Standing>,
     /// The feed's `volume` before this entry.
     offset: u64,
 }
 
 impl Entry {
     fn bytes(&self) -> u64 {
-        self.content.as_ref().map_or(0, Content::bytes)
+        self.content.as_ref().map_or(0, Content::bytes) + self.standing.as_ref().map_or(0, Standing::bytes)
     }
 }
 
@@ -50,7 +55,9 @@ pub(crate) struct Remember {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Feed {
-    entries: VecDeque<Entry>,
+    pub(super) entries: VecDeque<Entry>,
+    /// How many entries were before the first.
+    pub(super) dropped: u64,
     /// The time of the latest batch that is no longer remembered.
     pub forgotten: Option<i64>,
     remembered_bytes: u64,
@@ -60,15 +67,26 @@ pub(crate) struct Feed {
 
 impl Feed {
     pub fn push(&mut self, time: i64, content: Option<Content>, volume: u64) {
-        let entry = Entry { time, content, offset: self.volume };
+        self.push_entry(time, content, None, volume);
+    }
+
+    pub(super) fn push_entry(&mut self, time: i64, content: Option<Content>, standing: Option<Standing>, volume: u64) {
+        let entry = Entry { time, content, standing, offset: self.volume };
         self.remembered_bytes += entry.bytes();
         self.volume += volume;
         self.entries.push_back(entry);
     }
 
     /// The position of the first entry after `time`.
-    fn position(&self, time: i64) -> usize {
+    pub(super) fn position(&self, time: i64) -> usize {
         self.entries.partition_point(|entry| entry.time <= time)
+    }
+
+    /// A copy with the entries that the batches from `first` on need.
+    pub fn since(&self, first: i64) -> Self {
+        let start = self.first_needed(first.saturating_sub(1));
+        let (entries, dropped) = (self.entries.range(start..).cloned().collect(), self.dropped + start as u64);
+        Self { entries, dropped, ..*self }
     }
 
     pub fn after(&self, time: i64) -> impl Iterator<Item = &Entry> {
@@ -77,29 +95,6 @@ impl Feed {
 
     pub fn get(&self, time: i64) -> Option<&Entry> {
         self.after(time - 1).next().filter(|entry| entry.time == time)
-    }
-
-    pub fn rows_at(&self, time: i64) -> Rows {
-        self.get(time).and_then(|entry| entry.content.as_ref()).map(|content| content.rows.clone()).unwrap_or_default()
-    }
-
-    /// For a table: its contents at `time`, or its first ones if it is younger.
-    pub fn version_at(&self, time: i64) -> Rows {
-        self.entries
-            .get(self.position(time).saturating_sub(1))
-            .map(|entry| self.rows_at(entry.time))
-            .unwrap_or_default()
-    }
-
-    /// For a table: new contents from `time` on.
-    pub fn put_version(&mut self, time: i64, rows: Rows) {
-        self.entries.pop_back_if(|entry| entry.time == time);
-        self.entries.push_back(Entry { time, content: Some(Content { rows, rejected: Vec::new() }), offset: 0 });
-    }
-
-    /// For a table: drops the versions that no batch after `time` sees.
-    pub fn trim_versions(&mut self, time: i64) {
-        self.entries.drain(..self.position(time).saturating_sub(1));
     }
 
     pub fn volume_after(&self, time: i64) -> u64 {
@@ -127,7 +122,7 @@ impl Feed {
         let Some(latest) = times.last() else { return };
         let mut forgotten = self.forgotten.max(times.up_to(latest - remember.time).filter(|time| *time > since));
         for entry in self.entries.range(self.position(self.forgotten.unwrap_or(i64::MIN))..) {
-            if Some(entry.time) > forgotten && (self.remembered_bytes <= remember.bytes || entry.time == latest) {
+            if Some(entry.time) > forgotten && (self.remembered_bytes <= remember.bytes || entry.time >= latest) {
                 break;
             }
             self.remembered_bytes = self.remembered_bytes.saturating_sub(entry.bytes());
@@ -139,8 +134,13 @@ impl Feed {
     /// Drops the forgotten batches up to `time`, and returns the time up to which that was.
     pub fn trim(&mut self, time: i64) -> i64 {
         let time = time.min(self.forgotten.unwrap_or(i64::MIN));
-        self.entries.drain(..self.position(time));
+        self.drop_through(time);
         time
+    }
+
+    /// Drops the entries that no batch after `time` needs.
+    pub fn drop_through(&mut self, time: i64) {
+        self.dropped += self.entries.drain(..self.first_needed(time)).len() as u64;
     }
 
     /// Lets go of the forgotten rows in `(after, until]`, which the source can give again.

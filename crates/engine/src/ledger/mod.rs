@@ -3,8 +3,11 @@
 
 mod feed;
 mod keys;
+mod marks;
+mod query;
 mod record;
 mod times;
+mod versions;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -14,13 +17,15 @@ use serde_json::Value;
 use tidemill_connectors::source::Position;
 use tidemill_plan::flow::Rules;
 use tidemill_plan::sql::ObjectKind;
-use tidemill_state::{Journal, Rows, Snapshot};
 use tidemill_store::Chunk;
 
 pub(crate) use feed::{Content, Feed, Remember};
 pub(crate) use keys::{Accepted, Key, key_of};
+pub(crate) use marks::{Mark, Marks};
+pub(crate) use query::{Published, QueryLedger};
 pub(crate) use record::{BatchRecord, Change, Record, Take};
 pub(crate) use times::Times;
+pub(crate) use versions::{Difference, Version};
 
 use crate::Id;
 
@@ -37,9 +42,14 @@ pub(crate) struct Ledger {
     pub gaps: Vec<(i64, i64)>,
     /// The time of the latest batch that had input.
     pub last_input: i64,
+    /// The time of the batch before the latest edit of any table.
+    pub edited: i64,
+    /// The batches with which a run's input ended.
+    pub finals: BTreeSet<i64>,
     pub last_id: Id,
     pub definitions: BTreeMap<Id, Stored>,
     pub streams: BTreeMap<Id, StreamLedger>,
+    /// External tables. A state table is kept as a query is.
     pub tables: BTreeMap<Id, Feed>,
     pub queries: BTreeMap<Id, QueryLedger>,
     pub sinks: BTreeMap<Id, SinkLedger>,
@@ -54,6 +64,8 @@ pub(crate) struct Stored {
     pub uses: BTreeSet<Id>,
     /// How many columns each of its inputs had. It does not see later ones.
     pub widths: BTreeMap<Id, usize>,
+    /// The queries among its inputs that were maintained when it was planned.
+    pub follows: BTreeSet<Id>,
     pub rules: Rules,
     /// For an external table, a chunk of no rows that has its columns.
     pub columns: Option<Chunk>,
@@ -72,7 +84,11 @@ pub(crate) struct StreamLedger {
     /// How many rows and rejected records have gone into batches.
     pub rows: u64,
     pub rejected: u64,
-
+    /// How many of those rows were then rejected for their event time.
+    pub wild: u64,
+    /// With a watermark: the last batch whose event times have been looked at, and what they were.
+    pub stamped: i64,
+    pub marks: Marks<Mark>,
     pub keys: keys::Keys,
     pub position: Position,
     /// The source's ranges that are not released yet, by batch.
@@ -85,63 +101,11 @@ pub(crate) struct StreamLedger {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct QueryLedger {
-    /// The time of the last batch before it existed.
-    pub created: i64,
-    /// The last batch that it has finished, due or not.
-    pub done: i64,
-    /// When it had a result.
-    pub times: Times,
-    pub feed: Feed,
-    pub last_rows: Option<(i64, Rows)>,
-    /// The batch that `snapshot` follows. A restart replays from there, and publishes after `done`.
-    pub snapshot_time: i64,
-    pub snapshot: Arc<Snapshot>,
-    pub journals: BTreeMap<i64, Journal>,
-    /// How often each batch was skipped.
-    pub skips: BTreeMap<i64, u32>,
-    /// The last batch that it may run.
-    pub paused_after: Option<i64>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SinkLedger {
     /// No result up to this time is delivered again.
     pub committed: i64,
     /// What was logged as staged, until it is known to be published.
     pub ticket: Option<Value>,
-}
-
-impl QueryLedger {
-    fn new(created: i64) -> Self {
-        Self {
-            created,
-            done: created,
-            times: Times::default(),
-            feed: Feed::default(),
-            last_rows: None,
-            snapshot_time: created,
-            snapshot: Arc::default(),
-            journals: BTreeMap::new(),
-            skips: BTreeMap::new(),
-            paused_after: None,
-        }
-    }
-
-    /// Moves the point that a replay starts from, and drops what only an earlier one needed.
-    pub fn saved_at(&mut self, time: i64) {
-        self.snapshot_time = time;
-        self.journals = self.journals.split_off(&(time + 1));
-    }
-
-    pub fn publish(&mut self, time: i64, rows: Rows) {
-        self.times.push(time);
-        if !rows.is_empty() {
-            self.last_rows = Some((time, rows.clone()));
-            let content = Content { rows, rejected: Vec::new() };
-            self.feed.push(time, Some(content.clone()), content.bytes());
-        }
-    }
 }
 
 impl StreamLedger {

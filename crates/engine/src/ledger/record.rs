@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_connectors::source::Cut;
 use tidemill_plan::sql::ObjectKind;
-use tidemill_state::{Journal, Rows, Snapshot};
+use tidemill_state::{Delta, Journal, Rows, Snapshot};
 use tidemill_store::Chunk;
 
 use super::{Accepted, Content, Key, Ledger, QueryLedger, SinkLedger, Stored, StreamLedger};
@@ -57,6 +57,9 @@ pub(crate) struct BatchRecord {
     /// Whether batches before this one were skipped.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub after_gap: bool,
+    /// Whether a run's input ends with it, which closes every event-time window.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_final: bool,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub takes: BTreeMap<Id, Take>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
@@ -87,6 +90,12 @@ pub(crate) enum Change {
     LoadTable {
         id: Id,
         rows: Rows,
+    },
+    /// A one-off change to a state table, as it was after the batch at `after`.
+    EditTable {
+        id: Id,
+        after: i64,
+        delta: Delta,
     },
     Insert {
         stream: Id,
@@ -133,12 +142,16 @@ impl Ledger {
         None
     }
 
-    fn add_batch(&mut self, BatchRecord { time, after_gap, takes, mut cuts }: BatchRecord) {
+    fn add_batch(&mut self, BatchRecord { time, after_gap, is_final, takes, mut cuts }: BatchRecord) {
         if after_gap {
             self.gaps.push((self.time, time));
         }
         self.time = time;
         self.batches.push(time);
+        if is_final {
+            self.finals.insert(time);
+            self.last_input = time;
+        }
         for (id, stream) in &mut self.streams {
             stream.keys.expire(time);
             takes.get(id).inspect(|take| stream.take(time, take.rows as usize));
@@ -156,13 +169,16 @@ impl Ledger {
                 self.last_id = self.last_id.max(id);
                 match stored.kind {
                     ObjectKind::Stream => {
-                        _ = self
-                            .streams
-                            .entry(id)
-                            .or_insert_with(|| StreamLedger { created: time, ..Default::default() })
+                        _ = self.streams.entry(id).or_insert_with(|| StreamLedger {
+                            created: time,
+                            stamped: time,
+                            ..Default::default()
+                        })
                     }
-                    ObjectKind::Query => _ = self.queries.entry(id).or_insert_with(|| QueryLedger::new(time)),
-                    ObjectKind::Table => _ = self.tables.entry(id).or_default(),
+                    ObjectKind::Table if stored.columns.is_some() => _ = self.tables.entry(id).or_default(),
+                    ObjectKind::Query | ObjectKind::Table => {
+                        _ = self.queries.entry(id).or_insert_with(|| QueryLedger::new(time))
+                    }
                     ObjectKind::View | ObjectKind::Function | ObjectKind::Sink => {}
                 }
                 self.definitions.insert(id, stored);
@@ -175,7 +191,19 @@ impl Ledger {
                 self.sinks.remove(&id);
             }
             Change::StartSink { id, after } => _ = self.sinks.insert(id, SinkLedger { committed: after, ticket: None }),
-            Change::LoadTable { id, rows } => self.tables.get_mut(&id)?.put_version(time + 1, rows),
+            Change::LoadTable { id, rows } => {
+                let table = self.tables.get_mut(&id)?;
+                // A query that is behind may be given the table to read.
+                table.push_standing(if table.stands() { time + 1 } else { i64::MIN }, None, Some(rows));
+            }
+            Change::EditTable { id, after, delta } => {
+                let table = self.queries.get_mut(&id)?;
+                match table.edits.is_empty() && after <= table.done {
+                    true => table.edit(delta),
+                    false => table.edits.push_back((after, delta)),
+                }
+                self.edited = time;
+            }
             Change::Insert { stream, rows } => {
                 _ = self.streams.get_mut(&stream)?.accept(Content { rows, rejected: Vec::new() }, None, time)
             }
@@ -188,7 +216,7 @@ impl Ledger {
             }
             Change::SetState { id, time, snapshot } => {
                 let query = self.queries.get_mut(&id)?;
-                (query.snapshot, query.done) = (snapshot, query.done.max(time));
+                (query.snapshot, query.done, query.follows_on) = (snapshot, query.done.max(time), false);
                 query.journals.clear();
                 query.skips.retain(|skipped, _| *skipped <= time);
                 query.saved_at(time);

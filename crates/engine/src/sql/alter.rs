@@ -1,15 +1,12 @@
 //! Pausing and resuming queries, adding a column to a stream, and `INSERT`.
 
-use std::sync::Arc;
-
-use arrow::array::{Int64Array, RecordBatch};
-use datafusion::logical_expr::{LogicalPlan, WriteOp, dml::InsertOp};
 use datafusion::sql::sqlparser::ast::ColumnDef;
-use tidemill_plan::sql::{Body, Definition, Name, ObjectKind, Planner};
+use tidemill_plan::sql::{Body, Definition, Name, ObjectKind};
 use tidemill_plan::{Kind, Result};
 use tidemill_state::conform;
 use tidemill_store::Chunk;
 
+use super::edit::count;
 use super::{Origin, Reply, Request};
 use crate::core::Health;
 use crate::inputs::keep;
@@ -17,7 +14,9 @@ use crate::ledger::Change;
 
 impl Request<'_> {
     pub(super) fn pause(&mut self, name: &Name, if_exists: bool) -> Result<()> {
-        let Some(id) = self.find(ObjectKind::Query, name, if_exists)?.map(|query| query.id) else { return Ok(()) };
+        let Some(id) = self.find(ObjectKind::Query, name, if_exists)?.map(|query| self.catalog.worker(query.id)) else {
+            return Ok(());
+        };
         // It stops after the batch that it is in, and after any that it published before a restart.
         let after = self.shared.update(|core| {
             core.held.insert(id);
@@ -30,17 +29,20 @@ impl Request<'_> {
 
     pub(super) fn resume(&mut self, name: &Name, if_exists: bool, skips: bool) -> Result<()> {
         let Some(query) = self.find(ObjectKind::Query, name, if_exists)? else { return Ok(()) };
-        let mut skip = None;
+        let (ids, mut failed) = ([self.catalog.worker(query.id), query.id], None);
         if skips {
             // A query that failed before a restart fails again, and only then is its batch known.
             self.shared.await_replay(query.id)?;
-            skip = match self.shared.core.lock().health(query.id) {
-                Health::Failed(_, time) if *time >= 0 => Some(*time),
-                _ => return Err(Kind::Conflict.error(format!("{query} has no failed batch to skip")).at(name.place)),
-            };
+            let core = self.shared.core.lock();
+            failed = ids.iter().find_map(|id| {
+                if let Health::Failed(_, time @ 0..) = core.health(*id) { Some((*id, *time)) } else { None }
+            });
+            failed
+                .ok_or_else(|| Kind::Conflict.error(format!("{query} has no failed batch to skip")).at(name.place))?;
         }
-        self.changes.push(Change::Resume { id: query.id, skip });
-        self.restarted.insert(query.id);
+        let (id, skip) = failed.map_or((ids[0], None), |(id, time)| (id, Some(time)));
+        self.changes.push(Change::Resume { id, skip });
+        self.restarted.extend(ids);
         Ok(())
     }
 
@@ -52,9 +54,7 @@ impl Request<'_> {
         column: Body<ColumnDef>,
     ) -> Result<()> {
         let Some(old) = self.find(ObjectKind::Stream, name, if_exists)? else { return Ok(()) };
-        let no_widths = Default::default();
-        let added = Planner::new(&self.shared.environment.session, &self.catalog.scope(&no_widths))
-            .schema(std::slice::from_ref(&column))?;
+        let added = self.plan(|planner| planner.schema(std::slice::from_ref(&column)))?;
         let added = added.field(0);
         match old.schema().and_then(|schema| schema.field_with_name(added.name()).ok()) {
             Some(existing) if if_not_exists || existing == added => return Ok(()),
@@ -71,33 +71,32 @@ impl Request<'_> {
             None => {}
         }
         let mut create = old.create.clone();
-        if let Definition::Stream { columns } = &mut create.definition {
+        if let Definition::Stream { columns, .. } = &mut create.definition {
             columns.push(column);
         }
         let stream = self.build(old.id, create)?;
-        self.install(stream);
-        Ok(())
+        self.install(stream)
     }
 
     pub(super) fn insert(&mut self, into: &Name, body: &Body) -> Result<Reply> {
-        let object = Arc::clone(self.catalog.find(ObjectKind::Stream, into)?);
-        let stream = object.pushable().map_err(|error| error.at(into.place))?;
-        let mut rows = Vec::new();
-        if self.origin != Origin::Script || !self.repeated.contains(&object.id) {
-            self.shared.check_room(&self.shared.core.lock(), object.id)?;
-            let values = self.plan(|planner| match planner.unchecked(body)? {
-                LogicalPlan::Dml(insert) if insert.op == WriteOp::Insert(InsertOp::Append) => {
-                    planner.coerce(Arc::unwrap_or_clone(insert.input))
-                }
-                _ => Err(Kind::Unsupported.error("rows can only be appended to a stream")),
-            });
-            let batches = values.and_then(|values| self.evaluate(values)).map_err(|error| body.locate(error))?.batches;
-            rows = keep(batches.iter().map(|batch| conform(batch, &stream.schema)).collect::<Result<_>>()?);
+        let named = self.catalog.named(ObjectKind::Stream, &into.text);
+        if named.is_some_and(|object| self.origin == Origin::Script && self.repeated.contains(&object.id)) {
+            return count(0);
         }
-        let count = Int64Array::from(vec![Chunk::total_rows(&rows) as i64]);
+        if named.is_some_and(|object| object.kind() == ObjectKind::Table) {
+            return self.edit(into, body);
+        }
+        let tables = self.catalog.of_kind(ObjectKind::Table).map(|table| table.name());
+        let object = self.catalog.find(ObjectKind::Stream, into).map_err(|error| error.suggest(&into.text, tables))?;
+        let stream = object.pushable().map_err(|error| error.at(into.place))?;
+        self.shared.check_room(&self.shared.core.lock(), object.id)?;
+        let values = self.plan(|planner| planner.inserted(body)).and_then(|values| self.evaluate(values));
+        let batches = values.map_err(|error| body.locate(error))?.batches;
+        let rows = keep(batches.iter().map(|batch| conform(batch, &stream.schema)).collect::<Result<_>>()?);
+        let reply = count(Chunk::total_rows(&rows));
         if !rows.is_empty() {
             self.changes.push(Change::Insert { stream: object.id, rows });
         }
-        Ok(RecordBatch::try_from_iter([("count", Arc::new(count) as _)])?.into())
+        reply
     }
 }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use tidemill_plan::flow::{Op, Rules};
-use tidemill_plan::sql::{Create, Definition, Extent, Name, ObjectKind};
+use tidemill_plan::flow::Rules;
+use tidemill_plan::sql::{Create, Definition, Name, ObjectKind};
 use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::{Circuit, Snapshot};
+use tidemill_state::{Circuit, Merger, Snapshot};
 
 use super::Request;
 use crate::Id;
@@ -15,8 +15,8 @@ use crate::ledger::{Change, Stored};
 /// Whether `new` says what `old` says. A stream may have gained columns since it was created.
 fn repeats(old: &Create, new: &Create) -> bool {
     match (&old.definition, &new.definition) {
-        (Definition::Stream { columns: has }, Definition::Stream { columns: wants }) => {
-            !wants.is_empty() && has.starts_with(wants) && old.options == new.options
+        (Definition::Stream { columns: has, watermark }, Definition::Stream { columns: wants, watermark: wanted }) => {
+            !wants.is_empty() && has.starts_with(wants) && watermark == wanted && old.options == new.options
         }
         _ => old == new,
     }
@@ -51,6 +51,7 @@ impl Request<'_> {
             _ => Err(conflict(format!("{old} exists with another definition")).hint(match kind {
                 ObjectKind::Stream => "use ALTER STREAM to add a column, or drop it first",
                 ObjectKind::Sink => "drop it first",
+                _ if old.table().is_some() => "drop it first, which loses its rows",
                 _ => "use CREATE OR REPLACE",
             })),
         }
@@ -68,6 +69,7 @@ impl Request<'_> {
             sql: String::new(),
             uses: Default::default(),
             widths: Default::default(),
+            follows: Default::default(),
             rules,
             columns: None,
         };
@@ -85,20 +87,23 @@ impl Request<'_> {
         let builder = Builder { environment: &self.shared.environment, catalog: &self.catalog };
         let object = builder.build(id, create, stored, &Default::default())?;
         if let (Some(query), Definition::Query(select)) = (object.query(), &object.create.definition) {
-            let time = self.shared.core.lock().ledger.time;
-            let checked =
-                Circuit::new(Arc::clone(&query.flow), self.compute.clone(), &Snapshot::default())?.check(time);
+            let (time, flow) =
+                (self.shared.core.lock().ledger.time, query.writes().map_or(&query.flow, |writer| &writer.source));
+            let checked = Circuit::new(Arc::clone(flow), self.compute.clone(), &Snapshot::default())
+                .and_then(|mut circuit| circuit.check(time));
+            let checked = checked.and_then(|()| {
+                query.writes().map(|writer| Merger::new(&writer.merge, &self.compute, time)).transpose()
+            });
             checked.map_err(|error| select.locate(error))?;
-            if query.flow.nodes.iter().any(|node| matches!(node.op, Op::Window(Extent::Running))) {
-                self.warnings.push(format!("{object} keeps every row of a RUNNING relation, so its state and its batches grow without bound; SLIDING would bound them"));
-            }
+            self.warnings
+                .extend(flow.unbounded().map(|why| format!("the state of {object} grows without bound: {why}")));
         }
         let warning = object.stream().and_then(|stream| stream.pull()?.warning());
         self.warnings.extend(warning.map(|warning| format!("{object}: {warning}")));
         Ok(object)
     }
 
-    pub(super) fn install(&mut self, object: Object) {
+    pub(super) fn install(&mut self, object: Object) -> Result<()> {
         // What fills the object comes after what defines it.
         let filled =
             self.changes.iter().position(|change| matches!(change, Change::LoadTable { id, .. } if *id == object.id));
@@ -106,7 +111,20 @@ impl Request<'_> {
             filled.unwrap_or(self.changes.len()),
             Change::Define { id: object.id, stored: object.stored.clone() },
         );
-        Arc::make_mut(&mut self.catalog).insert(Arc::new(object));
+        let object = Arc::new(object);
+        Arc::make_mut(&mut self.catalog).insert(Arc::clone(&object));
+        let is_in_cycle = |id: &Id| self.catalog.upstream(*id).contains(id);
+        let tables =
+            self.catalog.upstream(object.id).into_iter().filter(is_in_cycle).filter_map(|id| self.catalog.get(id));
+        match tables.into_iter().find(|table| table.kind() == ObjectKind::Table) {
+            Some(table) => Err(Kind::Sql
+                .error(format!(
+                    "{object} would make a cycle, as {table} would be written from its own contents in the same batch"
+                ))
+                .hint("USING may read its own table directly or through views, but not through queries or other tables")
+                .at(object.create.name.place)),
+            None => Ok(()),
+        }
     }
 
     fn define(&mut self, id: Id, create: Create) -> Result<()> {
@@ -114,8 +132,7 @@ impl Request<'_> {
         if let Body::Sink { query } = object.body {
             self.start_sink(&object, query)?;
         }
-        self.install(object);
-        Ok(())
+        self.install(object)
     }
 
     fn start_sink(&mut self, sink: &Object, query: Id) -> Result<()> {
@@ -165,7 +182,10 @@ impl Request<'_> {
             let error = Kind::Conflict.error(format!("{object} is used by {}", names.join(", ")));
             return Err(error.hint("drop those first, or drop it with CASCADE"));
         }
+        self.dropping.insert(id);
         users.iter().try_for_each(|user| self.drop_object(user.id, true))?;
+        let table = object.query().and_then(|query| query.writes()).map(|writer| writer.table);
+        table.filter(|table| !self.dropping.contains(table)).map(|table| self.detach_writer(table)).transpose()?;
         if object.kind() == ObjectKind::Sink {
             self.dropped_sinks.push(id);
         }

@@ -32,7 +32,9 @@ impl Request<'_> {
     pub(super) fn refresh(&mut self, name: &Name, if_exists: bool) -> Result<()> {
         let Some(table) = self.find(ObjectKind::Table, name, if_exists)? else { return Ok(()) };
         let (Definition::ExternalTable(body), Some(schema)) = (&table.create.definition, table.schema()) else {
-            return Ok(());
+            return Err(Kind::Conflict
+                .error(format!("{table} is not external, so it has no files to read again"))
+                .at(name.place));
         };
         let (found, batches) =
             self.read_external(body).map_err(|error| Error { place: None, ..error }.context(&table))?;

@@ -3,18 +3,21 @@
 
 mod alter;
 mod create;
+mod edit;
 mod external;
+mod frozen;
+mod hold;
 mod replace;
 mod select;
 mod show;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
 use parking_lot::MutexGuard;
-use tidemill_plan::sql::{Action, Statement};
+use tidemill_plan::sql::{Action, ObjectKind, Statement};
 use tidemill_plan::{Error, Kind, Result};
 use tidemill_state::Compute;
 use tokio_util::sync::CancellationToken;
@@ -69,6 +72,8 @@ struct Request<'a> {
     /// Queries whose error is cleared, and of those the ones whose state is loaded anew.
     restarted: BTreeSet<Id>,
     replaced: BTreeSet<Id>,
+    dropping: BTreeSet<Id>,
+    drafts: BTreeMap<Id, edit::Draft>,
     dropped_sinks: Vec<Id>,
     wants_checkpoint: bool,
     warnings: Vec<String>,
@@ -78,10 +83,19 @@ impl Engine {
     /// `cancel` ends the request's SELECTs.
     pub fn execute(&self, statements: Vec<Statement>, origin: Origin, cancel: &CancellationToken) -> Result<Reply> {
         let shared = &self.shared;
-        let is_shared =
-            |statement: &Statement| statement.is_read() || matches!(statement.action, Action::Insert { .. });
+        let current = || {
+            let core = shared.core.lock();
+            (Arc::clone(&core.catalog), core.ledger.last_id)
+        };
+        let (mut catalog, mut last_id) = current();
+        let is_shared = |statement: &Statement| match &statement.action {
+            Action::Insert { into, .. } => catalog.find(ObjectKind::Stream, into).is_ok(),
+            _ => statement.is_read(),
+        };
         let exclusive = (!statements.iter().all(is_shared)).then(|| shared.requests.lock());
-        let (catalog, last_id) = shared.update(|core| (Arc::clone(&core.catalog), core.ledger.last_id));
+        if exclusive.is_some() {
+            (catalog, last_id) = current();
+        }
         let mut request = Request {
             shared,
             origin,
@@ -93,6 +107,8 @@ impl Engine {
             repeated: BTreeSet::new(),
             restarted: BTreeSet::new(),
             replaced: BTreeSet::new(),
+            dropping: BTreeSet::new(),
+            drafts: BTreeMap::new(),
             dropped_sinks: Vec::new(),
             wants_checkpoint: false,
             warnings: Vec::new(),
@@ -123,6 +139,7 @@ impl Request<'_> {
             Action::Refresh { table, if_exists } => self.refresh(&table, if_exists)?,
             Action::Checkpoint => self.wants_checkpoint = true,
             Action::Insert { into, body } => return self.insert(&into, &body),
+            Action::Edit { table, body } => return self.edit(&table, &body),
             Action::Select(body) => return self.select(&body),
             Action::Show(kind) => return self.show(kind),
             Action::ShowCreate { kind, name } => return self.show_create(kind, &name),

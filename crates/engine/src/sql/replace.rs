@@ -2,20 +2,19 @@
 //! definition goes on from exactly there, with its results and sinks.
 
 use std::sync::Arc;
-use std::time::Duration;
 
+use tidemill_plan::flow::Flow;
 use tidemill_plan::sql::{Create, InputKind, ObjectKind};
 use tidemill_plan::{Error, Kind, Result};
 use tidemill_state::{Carry, Snapshot};
 
 use super::Request;
 use crate::Id;
-use crate::catalog::{Object, Query};
+use crate::catalog::Object;
 use crate::inputs::FeedInputs;
 use crate::ledger::Change;
 use crate::workers::Working;
 
-const BATCH_PATIENCE: Duration = Duration::from_secs(60);
 const RESET_HINT: &str = "add WITH (state = 'reset') to start with empty state";
 
 impl Request<'_> {
@@ -23,59 +22,65 @@ impl Request<'_> {
         let new = self.build(old.id, create)?;
         let Some(after) = new.query() else { return Ok(()) };
         self.check_users(old, &new).map_err(|error| error.at(new.create.name.place))?;
-        let id = old.id;
-        if !self.replaced.insert(id) {
+        if !self.replaced.insert(old.id) {
             return Err(Kind::Sql.error(format!("{old} is replaced twice in one request")));
         }
-        let runner = self.shared.core.lock().live.get(&id).and_then(|live| live.runner.clone());
-        // A query that this request has created has no runner, and no state.
-        if let Some(runner) = runner {
-            let busy = || {
-                Kind::Unavailable
-                    .error(format!("{old} is still busy with a batch"))
-                    .hint("try again, or drop the query")
-            };
-            // Until its replay is over, results that it published before a restart are still to be made again.
-            self.shared.await_replay(id)?;
-            self.shared.update(|core| core.has_replayed(id, self.shared.recovered)).then_some(()).ok_or_else(busy)?;
-            self.shared.update(|core| (core.held.insert(id), core.pinned = true));
-            let mut working = runner.working.try_lock_for(BATCH_PATIENCE).ok_or_else(busy)?;
-            let time = self.shared.core.lock().progress(id);
-            let mut snapshot = Snapshot::default();
-            if !resets && after.flow.nodes.iter().any(|node| node.is_stateful()) {
-                let unavailable =
-                    |error: Error| error.context(format_args!("cannot load the state of {old}")).hint(RESET_HINT);
-                let mut loaded = working
-                    .take()
-                    .map_or_else(|| Working::load(self.shared, id, &runner.cancel), Ok)
-                    .map_err(unavailable)?;
-                loaded.catch_up(self.shared, time).map_err(unavailable)?;
-                let loaded = working.insert(loaded);
-                let state = loaded.save(self.shared)?;
-                snapshot = self.carry(
-                    old,
-                    Carry::new(&mut loaded.circuit, &state, time, Arc::clone(&after.flow))?,
-                    after,
-                    time,
-                )?;
+        match after.writes() {
+            Some(writer) => {
+                self.switch(old, writer.table, &writer.source, resets)?;
+                self.keep_state(old.id)?;
             }
-            self.changes.push(Change::SetState { id, time, snapshot: Arc::new(snapshot) });
+            None => self.switch(old, old.id, &after.flow, resets)?,
         }
+        self.install(new)
+    }
+
+    /// Gives `id`, which does the work of `old`, the state for `flow`.
+    fn switch(&mut self, old: &Object, id: Id, flow: &Arc<Flow>, resets: bool) -> Result<()> {
         self.restarted.insert(id);
-        self.install(new);
+        self.shared.update(|core| core.pinned = true);
+        // A query that this request has created has no state.
+        let is_new = self.runner(old.id).is_none();
+        let Some((time, runner)) = self.hold(id)?.zip(self.runner(id)).filter(|_| !is_new) else { return Ok(()) };
+        let mut snapshot = Snapshot::default();
+        if !resets && flow.is_stateful() {
+            let unavailable =
+                |error: Error| error.context(format_args!("cannot load the state of {old}")).hint(RESET_HINT);
+            let mut working = runner.working.lock();
+            let loaded = working.take().filter(|loaded| loaded.runs(&self.shared.catalog()));
+            let mut loaded = loaded.map_or_else(|| Working::load(self.shared, id, &runner), Ok).map_err(unavailable)?;
+            loaded.catch_up(self.shared, time).map_err(unavailable)?;
+            let loaded = working.insert(loaded);
+            let (state, mut inputs) = (loaded.save(self.shared)?, FeedInputs::new(self.shared, Vec::new()));
+            let carry = Carry::new(&mut loaded.circuit, &state, time, Arc::clone(flow), &mut inputs)?;
+            snapshot = self.carry(old, carry, flow, time)?;
+        }
+        self.replaced.insert(id);
+        self.changes.push(Change::SetState { id, time, snapshot: Arc::new(snapshot) });
         Ok(())
     }
 
-    fn carry(&self, old: &Object, carry: Carry, query: &Query, time: i64) -> Result<Snapshot> {
+    /// A `MERGE` reports its table's changes in the same way under any definition.
+    fn keep_state(&mut self, id: Id) -> Result<()> {
+        self.restarted.insert(id);
+        let Some((time, runner)) = self.hold(id)?.zip(self.runner(id)) else { return Ok(()) };
+        let mut working = runner.working.lock();
+        let mut loaded = working.take().map_or_else(|| Working::load(self.shared, id, &runner), Ok)?;
+        loaded.catch_up(self.shared, time)?;
+        self.changes.push(Change::SetState { id, time, snapshot: loaded.save(self.shared)? });
+        Ok(())
+    }
+
+    fn carry(&self, old: &Object, carry: Carry, flow: &Flow, time: i64) -> Result<Snapshot> {
         let mut replay = Vec::new();
         if let Some(first) = carry.replays_from(time, self.shared.config().batch_interval) {
             let core = self.shared.core.lock();
             let created = core.ledger.queries.get(&old.id).map_or(time, |query| query.created);
             replay = core.ledger.batches.between(created.max(first.saturating_sub(1)), time).collect();
-            for input in query.flow.inputs().filter(|input| input.kind != InputKind::Table) {
+            for input in flow.inputs().filter(|input| !input.is_table()) {
                 let is_forgotten =
                     core.ledger.feed(input.id).zip(replay.first()).is_some_and(|(feed, first)| !feed.remembers(*first));
-                let is_behind = input.kind == InputKind::Query && core.progress(input.id) < time;
+                let is_behind = core.progress(input.id) < time;
                 if is_forgotten || is_behind {
                     let why = if is_forgotten { "has forgotten batches that it needs" } else { "has not got that far" };
                     let message = format!(
@@ -86,8 +91,17 @@ impl Request<'_> {
                 }
             }
         }
+        // What is derived from a table or a maintained result needs that to have got as far.
+        let followed = || flow.inputs().filter(|input| input.is_maintained && input.kind != InputKind::Target);
+        self.shared.wait_until(|core| followed().all(|input| core.has_finished(input.id, time)))?;
+        if let Some(input) = followed().find(|input| self.shared.core.lock().progress(input.id) < time) {
+            return Err(Kind::Conflict
+                .error(format!("the state of {old} cannot be rebuilt, as {} is stopped", input.name))
+                .hint(RESET_HINT));
+        }
+        let worker = self.catalog.worker(old.id);
         let skips =
-            self.shared.core.lock().ledger.queries.get(&old.id).map(|query| query.skips.keys().copied().collect());
+            self.shared.core.lock().ledger.queries.get(&worker).map(|query| query.skips.keys().copied().collect());
         carry.finish(time, &replay, &self.compute, &mut FeedInputs::new(self.shared, skips.unwrap_or_default()))
     }
 
@@ -99,15 +113,23 @@ impl Request<'_> {
         {
             return Err(Kind::Sql.error(format!("{old} would read its own results")));
         }
+        if before.writes().map(|writer| writer.table) != after.writes().map(|writer| writer.table) {
+            return Err(Kind::Conflict
+                .error(format!("{old} cannot start or stop writing a table"))
+                .hint("drop it first"));
+        }
+        let width = before.flow.result().schema.fields().len();
+        let has_same_times = before.event_times().eq(after.event_times().filter(|column| *column < width));
         let (before, after) = (before.flow.result(), after.flow.result());
         let interval = self.shared.config().batch_interval;
-        let is_compatible = after.schema.fields().starts_with(before.schema.fields())
+        let is_compatible = has_same_times
+            && after.schema.fields().starts_with(before.schema.fields())
             && before.period.ms(interval) == after.period.ms(interval);
         for user in self.catalog.users(old.id) {
             if user.kind() == ObjectKind::Sink {
                 self.shared.open_sink(user, new).map_err(|error| Error { place: None, ..error }.context(user))?;
             } else if !is_compatible {
-                let message = format!("{user} reads {old}, so its period and its columns must stay");
+                let message = format!("{user} reads {old}, so its period, its columns and its event time must stay");
                 return Err(Kind::Conflict.error(message).hint("add new columns at the end, or drop the reader first"));
             }
         }

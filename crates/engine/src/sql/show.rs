@@ -68,14 +68,19 @@ impl Request<'_> {
 
     pub(super) fn explain(&self, name: &Name, analyze: bool) -> Result<Reply> {
         let object = self.catalog.find(ObjectKind::Query, name)?;
-        let lines = object.query().map(|query| query.flow.explain()).unwrap_or_default();
+        let worker = self.catalog.worker(object.id);
+        let lines = self.catalog.query(worker).map(|query| match query.writer().zip(query.table()) {
+            Some((writer, table)) => query.flow.explain_merge(&writer.merge, table),
+            None => query.flow.explain(),
+        });
+        let lines = lines.unwrap_or_default();
         let mut columns = vec![
             ("operator", text(lines.iter().map(|line| Some(&line.operator)))),
             ("evaluation", text(lines.iter().map(|line| Some(line.evaluation)))),
             ("state", text(lines.iter().map(|line| Some(&line.state).filter(|state| !state.is_empty())))),
         ];
         if analyze {
-            let nodes = self.shared.core.lock().live.get(&object.id).map(|live| live.nodes.clone()).unwrap_or_default();
+            let nodes = self.shared.core.lock().live.get(&worker).map(|live| live.nodes.clone()).unwrap_or_default();
             let figures = || lines.iter().map(|line| nodes.get(line.node?));
             let count = |pick: fn(&Figures) -> usize| {
                 Arc::new(figures().map(|node| Some(pick(node?) as i64)).collect::<Int64Array>()) as ArrayRef

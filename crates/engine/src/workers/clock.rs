@@ -10,6 +10,7 @@ use std::time::Duration;
 use tidemill_connectors::source::{Ask, rows_allowed};
 use tidemill_plan::Result;
 use tidemill_plan::units::{round_down, round_up};
+use tidemill_store::Chunk;
 
 use crate::Id;
 use crate::catalog::{Catalog, Stream};
@@ -42,7 +43,19 @@ impl Cutter {
 
     /// The time of the last planned batch that has pulled input and is not logged yet.
     pub fn last_input(&self) -> Option<i64> {
-        self.unlogged.iter().rfind(|batch| batch.cuts.values().any(|cut| cut.range.is_some())).map(|batch| batch.time)
+        let has_input = |batch: &&BatchRecord| batch.is_final || batch.cuts.values().any(|cut| cut.range.is_some());
+        self.unlogged.iter().rfind(has_input).map(|batch| batch.time)
+    }
+
+    /// Makes the last planned batch the end of the input, unless it leaves pushed rows waiting.
+    pub fn end_input(&mut self, core: &Core) -> bool {
+        let Some(batch) = self.unlogged.last_mut() else { return false };
+        let mut read = core.ledger.streams.iter().filter(|(id, _)| !core.catalog.readers(**id).is_empty());
+        batch.is_final = read.all(|(id, stream)| {
+            let waiting: usize = stream.waiting.iter().map(|content| Chunk::total_rows(&content.rows)).sum();
+            waiting as u64 <= batch.takes.get(id).map_or(0, |take| take.rows)
+        });
+        batch.is_final
     }
 
     pub fn next_time(&self, shared: &Shared) -> i64 {
@@ -126,10 +139,22 @@ fn fitted_bytes(shared: &Shared, core: &Core, id: Id) -> u64 {
     }
 }
 
+/// Whether time alone can close the query's event-time windows.
+fn idles(catalog: &Catalog, id: Id) -> bool {
+    let queries = catalog.upstream(id).into_iter().chain([id]).filter_map(|id| catalog.get(id));
+    queries
+        .flat_map(|query| query.inputs())
+        .any(|input| catalog.get(input).and_then(|input| input.stream()?.event_time?.idle_timeout).is_some())
+}
+
 /// For each query, for how long after its last input its results can still change.
 fn lingering(catalog: &Catalog, id: Id, interval: i64, known: &mut BTreeMap<Id, i64>) -> i64 {
     if let (None, Some(query)) = (known.get(&id), catalog.query(id)) {
+        let streams = query.flow.inputs().filter_map(|input| catalog.get(input.id)?.stream()?.event_time);
+        let idling = streams.filter_map(|time| Some(time.idle_timeout? + time.delay)).max();
+        let ttl = query.table().and_then(|table| table.ttl).map_or(0, |ttl| ttl + interval);
         let own = query.flow.reaches(interval, 0)[query.flow.root()] + query.flow.result().period.ms(interval);
+        let own = own + ttl + idling.unwrap_or(0) + if idles(catalog, id) { query.flow.event_span() } else { 0 };
         let upstream = query.upstream().map(|input| lingering(catalog, input, interval, known)).max();
         known.insert(id, own + upstream.unwrap_or(0));
     }
@@ -144,7 +169,7 @@ fn quiet_after(shared: &Shared) -> Option<i64> {
         .queries()
         .map(|(id, _)| lingering(&core.catalog, id, shared.config().batch_interval, &mut known))
         .max();
-    (!core.has_waiting_rows()).then_some(core.ledger.last_input + longest.unwrap_or(0))
+    (!core.has_waiting_rows()).then_some(core.ledger.last_input.max(core.ledger.edited) + longest.unwrap_or(0))
 }
 
 /// If the batches from `next` on can be skipped, the first one that cannot.

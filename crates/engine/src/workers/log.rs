@@ -90,7 +90,9 @@ fn append_all(shared: &Shared, log: &mut Log, appends: Vec<Append>) -> u64 {
         if core.ledger.time > time {
             let catalog = Arc::clone(&core.catalog);
             catalog.streams().for_each(|(id, _)| core.trim(id));
-            catalog.queries().filter(|(_, query)| query.upstream().next().is_none()).for_each(|(id, _)| core.wake(id));
+            let first =
+                catalog.queries().filter(|(_, query)| query.upstream().all(|input| catalog.query(input).is_none()));
+            first.for_each(|(id, _)| core.wake(id));
         }
     });
     written.unwrap_or(0)

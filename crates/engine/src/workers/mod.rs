@@ -7,6 +7,8 @@ mod log;
 mod push;
 mod query;
 mod sink;
+mod table;
+mod working;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +20,8 @@ use tidemill_plan::Result;
 pub(crate) use checkpoint::Checkpointer;
 pub(crate) use clock::{Cutter, Pulls};
 pub(crate) use log::{Job, write_log};
-pub(crate) use query::{Runner, Working};
+pub(crate) use query::Runner;
+pub(crate) use working::{Working, stored};
 
 use crate::catalog::{Body, Stream};
 use crate::core::{Health, Live};
@@ -107,7 +110,7 @@ impl Shared {
             let Some(live) = core.live.get_mut(&id) else { return };
             let before = std::mem::replace(&mut live.health, health);
             let [before, now] = [&before, &live.health].map(|health| health.error().map(ToString::to_string));
-            if let (true, Some(object)) = (before != now, core.catalog.get(id)) {
+            if let (true, Some(object)) = (before != now, core.catalog.owner(id)) {
                 now.inspect(|error| tracing::warn!("{object}: {}", tidemill_connectors::write::printable(error)));
                 // Whoever was waiting for it may no longer have to.
                 core.wake_all();

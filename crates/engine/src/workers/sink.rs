@@ -6,14 +6,13 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use tidemill_connectors::sink::{self, Sink, SinkContext, Staged};
 use tidemill_plan::Result;
-use tidemill_state::Rows;
 use tidemill_store::Chunk;
 
 use super::{Backoff, Signal};
 use crate::Id;
 use crate::catalog::Object;
 use crate::core::{Core, Health};
-use crate::ledger::Record;
+use crate::ledger::{Record, Version};
 use crate::shared::{Shared, guarded, stopped};
 
 /// A sink that is behind shares one log record among up to this many results and bytes.
@@ -22,7 +21,7 @@ const ROUND_BYTES: usize = 32 << 20;
 
 /// The results to write next.
 struct Round {
-    results: Vec<(i64, Rows)>,
+    results: Vec<(i64, Version)>,
     schema: SchemaRef,
     flush: bool,
 }
@@ -83,8 +82,8 @@ fn deliver(shared: &Shared, id: Id, query: Id, signal: &Signal, backoff: &mut Ba
     let mut written = ledger.committed;
     while !shared.halt.is_cancelled() {
         let Some(Round { results, schema, flush }) = next_round(&shared.core.lock(), id, query, written) else { break };
-        for (time, rows) in &results {
-            let batches: Vec<_> = rows.iter().map(Chunk::load).collect::<Result<_, _>>()?;
+        for (time, version) in &results {
+            let batches: Vec<_> = version.rows()?.iter().map(Chunk::load).collect::<Result<_, _>>()?;
             // A result from before the query was replaced keeps the columns that it had.
             sink.write(*time, batches.first().map_or(&schema, |batch| batch.schema_ref()), &batches)?;
             written = *time;
@@ -114,9 +113,9 @@ fn next_round(core: &Core, id: Id, query: Id, written: i64) -> Option<Round> {
     let ledger = core.ledger.queries.get(&query)?;
     let (mut results, mut bytes) = (Vec::new(), 0);
     for time in ledger.times.between(written, i64::MAX).take(ROUND_RESULTS) {
-        let rows = ledger.feed.rows_at(time);
-        bytes += Chunk::total_bytes(&rows);
-        results.push((time, rows));
+        let version = ledger.feed.version(time);
+        bytes += version.bytes();
+        results.push((time, version));
         if bytes > ROUND_BYTES {
             break;
         }

@@ -7,202 +7,215 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, TableReference};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::inspect::{
-    any_operator, fingerprint, is_random, is_repeatable, is_row_wise, is_single_use, keeps_rows_apart,
-};
+use super::columns::{Built, all, needs, numbered, picks, renamed, scan};
+use super::inspect::{any_operator, fingerprint, is_random, is_repeatable, is_self_contained, is_single_use};
 use super::period::{period_of, temporal_period};
-use super::{Flow, Fragment, Node, NodeId, Op, Period, Rules, Slot};
+use super::{Flow, Fragment, Node, NodeId, Op, Period, Rules};
 use crate::sql::{Extent, Input, Temporal, TemporalKind};
 use crate::{Kind, Result};
 
 pub struct Compiler {
     pub(super) nodes: Vec<Node>,
-    pub(super) interval: i64,
-    rules: Rules,
+    /// The node that closes each event-time window so far.
+    pub(super) closers: Vec<(Temporal, NodeId)>,
+    pub(super) rules: Rules,
+    interval: i64,
+}
+
+impl Fragment {
+    pub(super) fn new(plan: LogicalPlan) -> Self {
+        let (single_use, is_random) = (is_single_use(&plan), is_random(&plan));
+        let repeatable = !is_random && is_repeatable(&plan);
+        Self { single_use, repeatable, is_random, is_serial: false, picks: picks(&plan), plan }
+    }
 }
 
 impl Compiler {
     pub fn new(interval: i64, rules: Rules) -> Self {
-        Self { nodes: Vec::new(), interval, rules }
+        Self { nodes: Vec::new(), closers: Vec::new(), interval, rules }
     }
 
     /// The flow of a continuous query.
     pub fn continuous(self, plan: LogicalPlan) -> Result<Flow> {
-        let period = period_of(&plan, self.interval)?.map_or(Period::Batch, |(period, _)| period);
-        self.finish(plan, period)
+        let period = self.period(&plan)?;
+        self.every(period, plan)
+    }
+
+    /// The same for a plan that is known to fit `period`.
+    pub fn every(mut self, period: Period, plan: LogicalPlan) -> Result<Flow> {
+        let plan = self.normalize(presentable(plan)?)?;
+        match self.is_published_by_changes(&plan) {
+            true => self.changes(plan.clone(), period)?,
+            false => self.fragment(plan.clone(), period)?,
+        };
+        Ok(self.finish(&plan))
+    }
+
+    /// The flow of a continuous `MERGE`'s source, whose rows keep their order.
+    pub fn source(mut self, plan: LogicalPlan) -> Result<Flow> {
+        let (period, plan) = (self.period(&plan)?, self.normalize(plan)?);
+        self.fragment(plan.clone(), period)?;
+        Ok(self.keeping_order().finish(&plan))
     }
 
     /// The flow of a one-off SELECT, which takes the latest of each input, whatever its period.
-    pub fn one_off(self, plan: LogicalPlan) -> Result<Flow> {
-        self.finish(plan, Period::Batch)
+    pub fn one_off(mut self, plan: LogicalPlan) -> Result<Flow> {
+        let plan = presentable(plan)?;
+        self.fragment(plan.clone(), Period::Batch)?;
+        Ok(self.finish(&plan))
     }
 
-    fn finish(mut self, plan: LogicalPlan, period: Period) -> Result<Flow> {
-        let plan = presentable(plan)?;
+    fn period(&self, plan: &LogicalPlan) -> Result<Period> {
+        Ok(period_of(plan, self.interval)?.map_or(Period::Batch, |(period, _)| period))
+    }
+
+    fn keeping_order(mut self) -> Self {
+        let scatters = |plan: &LogicalPlan| matches!(plan, LogicalPlan::Join(_) | LogicalPlan::Window(_));
+        for node in &mut self.nodes {
+            if let Op::Fragment(fragment) = &mut node.op {
+                fragment.is_serial = any_operator(&fragment.plan, scatters);
+            }
+        }
+        self
+    }
+
+    /// The last node is that of `plan`.
+    fn finish(mut self, plan: &LogicalPlan) -> Flow {
         let fields = plan.schema().fields().iter();
-        let fields = fields.map(|field| Field::new(field.name(), field.data_type().clone(), true));
-        let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        let root = self.fragment(plan, period)?;
-        self.nodes[root].schema = schema;
-        Ok(Flow { nodes: self.nodes })
+        let fields: Vec<_> = fields.map(|field| Field::new(field.name(), field.data_type().clone(), true)).collect();
+        let event_times = (0..fields.len()).filter_map(|index| Some((index, self.event_time(plan, index)?.watermark)));
+        let (event_times, root) = (event_times.collect(), self.nodes.len() - 1);
+        self.nodes[root].schema = Arc::new(Schema::new(fields));
+        for id in (0..=root).rev() {
+            let node = &self.nodes[id];
+            let reads_rows = match &node.op {
+                Op::Fragment(_) => node.gives_rows,
+                Op::Top(top) => top.refills(),
+                _ => false,
+            };
+            for input in node.inputs.clone() {
+                self.nodes[input].gives_rows = reads_rows || !self.nodes[input].gives_changes;
+            }
+        }
+        let key = super::changes::unique_key(plan).filter(|_| self.nodes[root].gives_changes);
+        Flow { nodes: self.nodes, event_times, key }
     }
 
     pub(super) fn add(&mut self, op: Op, inputs: Vec<NodeId>, schema: SchemaRef, period: Period) -> NodeId {
         let own = match &op {
             Op::Input(input) => format!("{} {:?}", input.id, input.kind),
+            Op::Follow(input, tells_expiry) => format!("{} {:?} {tells_expiry}", input.id, input.kind),
             Op::Fragment(fragment) => fingerprint(&fragment.plan),
+            Op::Groups(groups) => fingerprint(&groups.recompute.plan),
+            Op::Join(join) => format!("{} {:?}", join.description, (join.probes, join.nulls_match, join.deadlines)),
+            Op::Closing(closing) => format!("{:?}", (closing.window, &closing.keys)),
             other => format!("{other:?}"),
         };
         let below: Vec<u64> = inputs.iter().map(|input| self.nodes[*input].signature).collect();
         let types: Vec<_> = schema.fields().iter().map(|field| field.data_type()).collect();
         let signature = xxh3_64(format!("{own} {below:?} {types:?} {period:?}").as_bytes());
-        let identity = signature;
-        self.nodes.push(Node { op, inputs, schema, period, signature, identity, gives_changes: false });
+        let inputs_grow = inputs.iter().all(|input| self.nodes[*input].grows_only);
+        let grows_only = match &op {
+            Op::Window(extent) => *extent == Extent::Running,
+            Op::Fragment(_) => inputs_grow,
+            Op::Aggregate(spec) => spec.outputs.is_empty() && spec.extents.iter().all(|e| *e == Extent::Running),
+            Op::Join(join) => {
+                use datafusion::common::JoinType::{Inner, LeftSemi};
+                inputs_grow && !join.probes && matches!(join.kind, Inner | LeftSemi)
+            }
+            _ => false,
+        };
+        let (identity, watermarks, gives_changes, gives_rows) = (signature, Vec::new(), false, true);
+        let node =
+            Node { op, inputs, schema, period, signature, identity, gives_changes, gives_rows, grows_only, watermarks };
+        self.nodes.push(node);
         self.nodes.len() - 1
     }
 
     /// A node with the rows of `plan`, evaluated every `period`.
-    fn rows(&mut self, plan: &LogicalPlan, period: Period) -> Result<NodeId> {
-        match self.boundary(plan, period)? {
-            Some(node) => Ok(node),
+    pub(super) fn rows(&mut self, plan: &LogicalPlan, period: Period) -> Result<NodeId> {
+        match Input::of(plan) {
+            Some(input) => Ok(self.add_input(input, period)),
             None => self.fragment(plan.clone(), period),
         }
     }
 
+    fn add_input(&mut self, input: &Input, period: Period) -> NodeId {
+        self.add(Op::Input(input.clone()), Vec::new(), input.numbered(), input.period.unwrap_or(period))
+    }
+
     /// A node that runs `plan` as it stands, down to the relations that are nodes of their own.
     pub(super) fn fragment(&mut self, plan: LogicalPlan, period: Period) -> Result<NodeId> {
-        let mut inputs = Vec::new();
-        let cut = plan.transform_down_with_subqueries(|plan| {
-            let Some(node) = self.boundary(&plan, period)? else { return Ok(Transformed::no(plan)) };
-            inputs.push(node);
-            Ok(Transformed::new(slot(inputs.len() - 1, plan.schema())?, true, TreeNodeRecursion::Jump))
-        })?;
-        Ok(self.add_fragment(cut.data, inputs, period))
+        let (needed, mut inputs) = (all(&plan), Vec::new());
+        let plan = self.cut(plan, &needed, period, &mut inputs)?;
+        Ok(self.add_fragment(plan, inputs, period))
     }
 
-    fn add_fragment(&mut self, plan: LogicalPlan, inputs: Vec<NodeId>, period: Period) -> NodeId {
-        let schema = numbered(plan.schema());
-        let (single_use, is_random) = (is_single_use(&plan), is_random(&plan));
-        let repeatable = !is_random && is_repeatable(&plan);
-        self.add(Op::Fragment(Fragment { plan, single_use, repeatable, is_random }), inputs, schema, period)
-    }
-
-    /// The node for the top operator of `plan`, if a fragment cannot run it.
-    fn boundary(&mut self, plan: &LogicalPlan, period: Period) -> Result<Option<NodeId>> {
-        let schema = || numbered(plan.schema());
-        if let Some(input) = Input::of(plan) {
-            let period = input.period.unwrap_or(period);
-            return Ok(Some(self.add(Op::Input(input.clone()), Vec::new(), schema(), period)));
+    fn cut(
+        &mut self,
+        plan: LogicalPlan,
+        needed: &[bool],
+        period: Period,
+        inputs: &mut Vec<NodeId>,
+    ) -> Result<LogicalPlan> {
+        if let Some(built) = self.boundary(&plan, needed, period)? {
+            return self.slot(&built, plan.schema(), inputs);
         }
-        let Some(temporal) = Temporal::of(plan) else {
-            return match self.rules {
-                Rules::Plain => Ok(None),
-                Rules::Incremental1 => self.aggregate(plan, period),
-            };
-        };
+        let operator = plan.clone();
+        let mut cut =
+            |plan: LogicalPlan, needed: &[bool]| Ok(Transformed::yes(self.cut(plan, needed, period, inputs)?));
+        let plan = plan.map_subqueries(|subquery| cut(subquery.clone(), &all(&subquery)))?.data;
+        Ok(plan.map_children(|input| cut(input.clone(), &needs(&operator, needed, &input)))?.data)
+    }
+
+    /// Adds `built` to a fragment's inputs, and reads it as a relation with the columns of `schema`.
+    pub(super) fn slot(&self, built: &Built, schema: &DFSchema, inputs: &mut Vec<NodeId>) -> Result<LogicalPlan> {
+        inputs.push(built.node);
+        renamed(scan(inputs.len() - 1, &self.nodes[built.node].schema)?, &built.columns, schema)
+    }
+
+    pub(super) fn add_fragment(&mut self, plan: LogicalPlan, inputs: Vec<NodeId>, period: Period) -> NodeId {
+        let schema = numbered(plan.schema());
+        self.add(Op::Fragment(Fragment::new(plan)), inputs, schema, period)
+    }
+
+    /// The node for the top operator of `plan`, if a fragment cannot run it or a rule does better.
+    pub(super) fn boundary(&mut self, plan: &LogicalPlan, needed: &[bool], period: Period) -> Result<Option<Built>> {
+        if let Some(input) = Input::of(plan) {
+            return Ok(Some(Built::whole(self.add_input(input, period), needed.len())));
+        }
+        let Some(temporal) = Temporal::of(plan) else { return self.rule(plan, needed, period) };
         let (period, inner) = self.periods(temporal, period)?;
-        let (op, input) = match temporal.kind {
-            TemporalKind::Window(extent) => (Op::Window(extent), self.rows(&temporal.input, inner)?),
-            TemporalKind::Changes => match self.changes(&temporal.input, inner)? {
-                Some((input, cancel)) => (Op::Changes { cancel }, input),
-                None => (Op::Compare, self.rows(&temporal.input, inner)?),
-            },
+        let (op, input) = match &temporal.kind {
+            TemporalKind::Window(extent) => (Op::Window(*extent), self.rows(&temporal.input, inner)?),
+            TemporalKind::Changes => self.reported_changes(&temporal.input, inner)?,
+            TemporalKind::Top(ranking) => return self.top(ranking, &temporal.input, needed, period).map(Some),
+            TemporalKind::Lateness(passes) => return self.lateness(temporal, *passes, period).map(Some),
+            TemporalKind::Event(call) => return self.event_rows(temporal, call, needed, period).map(Some),
         };
-        Ok(Some(self.add(op, vec![input], schema(), period)))
+        Ok(Some(Built::whole(self.add(op, vec![input], numbered(plan.schema()), period), needed.len())))
     }
 
     /// The periods of a temporal relation and of its input, where its reader's is `outer`.
     pub(super) fn periods(&self, temporal: &Temporal, outer: Period) -> Result<(Period, Period)> {
-        check_self_contained(temporal)?;
+        // State is kept once for a relation, not once for each outer row or each round of a recursion.
+        if !is_self_contained(&temporal.input) {
+            return Err(Kind::Sql
+                .error("a window or CHANGES cannot refer to the outer query or to a running recursion")
+                .hint("move that condition outside the function")
+                .at(temporal.place));
+        }
         let own = temporal_period(temporal, self.interval)?.map_or(outer, |(period, _)| period);
-        let inner = match temporal.kind {
-            TemporalKind::Window(Extent::Sliding { .. }) => {
-                period_of(&temporal.input, self.interval)?.map_or(Period::Batch, |(period, _)| period)
-            }
-            _ => own,
-        };
-        Ok((own, inner))
+        match temporal.kind {
+            TemporalKind::Window(Extent::Sliding { .. }) => Ok((own, self.period(&temporal.input)?)),
+            _ => Ok((own, own)),
+        }
     }
-
-    /// A node that reports the changes of `plan`, and whether a row can be both deleted and inserted.
-    fn changes(&mut self, plan: &LogicalPlan, period: Period) -> Result<Option<(NodeId, bool)>> {
-        let mut above = Vec::new();
-        let mut source = plan;
-        while is_row_wise(source) {
-            above.push(source);
-            source = source.inputs()[0];
-        }
-        if self.rules == Rules::Plain {
-            return Ok(None);
-        }
-        let Some(mut node) = self.aggregate(source, period)? else { return Ok(None) };
-        self.nodes[node].gives_changes = true;
-        if !above.is_empty() {
-            let mut plan = slot(0, source.schema())?;
-            for operator in above.iter().rev() {
-                plan = with_input(operator, plan)?;
-            }
-            node = self.add_fragment(plan, vec![node], period);
-            self.nodes[node].gives_changes = true;
-        }
-        Ok(Some((node, !above.into_iter().all(keeps_rows_apart))))
-    }
-}
-
-/// `operator` over another input that has the same columns.
-pub(super) fn with_input(operator: &LogicalPlan, input: LogicalPlan) -> Result<LogicalPlan> {
-    use datafusion::common::tree_node::TreeNode;
-    Ok(operator.clone().map_children(|_| Ok(Transformed::yes(input.clone())))?.data)
-}
-
-/// Between nodes, columns go by position, since two of a join may share a name.
-pub(super) fn numbered(schema: &DFSchema) -> SchemaRef {
-    let fields = schema.fields().iter().enumerate();
-    let fields = fields.map(|(index, field)| field.as_ref().clone().with_name(format!("#{index}")));
-    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
-}
-
-/// The columns of `plan` under the names in `schema`.
-pub(super) fn renamed(plan: LogicalPlan, schema: &DFSchema) -> Result<LogicalPlan> {
-    // A union's branch is given the union's names, which it loses when it is analysed again.
-    let plan = plan.recompute_schema()?;
-    let columns = plan.schema().columns().into_iter().zip(schema.iter());
-    let columns =
-        columns.map(|(column, (owner, field))| Expr::Column(column).alias_qualified(owner.cloned(), field.name()));
-    let columns: Vec<Expr> = columns.collect();
-    Ok(LogicalPlan::Projection(datafusion::logical_expr::Projection::try_new(columns, Arc::new(plan))?))
-}
-
-fn slot(index: usize, schema: &DFSchema) -> Result<LogicalPlan> {
-    let source = Arc::new(Slot { index, schema: numbered(schema) });
-    let name = TableReference::bare(format!("input {index}"));
-    renamed(LogicalPlanBuilder::scan(name, source, None)?.build()?, schema)
-}
-
-/// State is kept once for a relation, not once for each outer row or each round of a recursion.
-fn check_self_contained(temporal: &Temporal) -> Result<()> {
-    use datafusion::catalog::cte_worktable::CteWorkTable;
-    let input = &temporal.input;
-    let reads_work_table = |plan: &LogicalPlan| match plan {
-        LogicalPlan::TableScan(scan) => {
-            datafusion::datasource::source_as_provider(&scan.source).is_ok_and(|provider| provider.is::<CteWorkTable>())
-        }
-        _ => false,
-    };
-    let recurses = |plan: &LogicalPlan| matches!(plan, LogicalPlan::RecursiveQuery(_));
-    let escapes = any_operator(input, reads_work_table) && !any_operator(input, recurses);
-    if escapes || !input.all_out_ref_exprs().is_empty() {
-        return Err(Kind::Sql
-            .error("a window or CHANGES cannot refer to the outer query or to a running recursion")
-            .hint("move that condition outside the function")
-            .at(temporal.place));
-    }
-    Ok(())
 }
 
 /// Makes a result fit for JSON objects and files: distinct names, and JSON values as text.

@@ -3,8 +3,9 @@
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::LogicalPlan;
 
-use super::{Flow, NodeId, Op, Slot};
-use crate::sql::{Extent, InputKind};
+use super::columns::slot_of;
+use super::{Flow, FoldKind, NodeId, Op, Passes, Slot};
+use crate::sql::{Extent, InputKind, Merge, TableShape, When};
 
 pub struct Explained {
     /// Indented by its depth in the tree.
@@ -23,14 +24,26 @@ impl Flow {
         lines
     }
 
+    /// The same for the source of a `MERGE`, whose figures follow those of the last node.
+    pub fn explain_merge(&self, merge: &Merge, table: &TableShape) -> Vec<Explained> {
+        let visits_all = merge.clauses.iter().any(|clause| clause.when == When::NotInSource);
+        let (operator, state) = (format!("MERGE into {}", table.name), "one row per key".to_owned());
+        let evaluation = if visits_all { "recomputed" } else { "incremental" };
+        let mut lines = vec![Explained { operator, evaluation, state, node: Some(self.nodes.len()) }];
+        self.explain_node(self.root(), 1, &mut lines);
+        lines
+    }
+
     /// Whether the node's rows are only those that the batch brought or changed.
     fn is_batch_sized(&self, id: NodeId) -> bool {
         let node = &self.nodes[id];
         match &node.op {
-            Op::Input(input) => input.kind != InputKind::Table,
+            Op::Input(input) => matches!(input.kind, InputKind::Stream | InputKind::Rejected | InputKind::Query),
             Op::Fragment(_) => node.inputs.iter().all(|input| self.is_batch_sized(*input)),
-            Op::Compare | Op::Changes { .. } => true,
-            Op::Window(_) | Op::Aggregate(_) => false,
+            Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) => true,
+            Op::Join(join) => join.probes,
+            Op::Top(top) => top.keys == 0,
+            _ => false,
         }
     }
 
@@ -45,15 +58,58 @@ impl Flow {
                 }
                 return;
             }
-            Op::Input(input) => (format!("{:?}: {}", input.kind, input.name), "per batch", String::new()),
-            Op::Window(extent) => (extent.to_string(), "recomputed", format!("the rows {}", kept(*extent))),
+            Op::Input(input) if self.is_batch_sized(id) => (input.to_string(), "per batch", String::new()),
+            Op::Input(input) => (input.to_string(), "recomputed", String::new()),
+            Op::Follow(input, _) => (input.to_string(), "incremental", String::new()),
+            Op::Window(extent) => {
+                let evaluation = if node.gives_changes { "incremental" } else { "recomputed" };
+                (extent.to_string(), evaluation, if node.forgets() { "" } else { kept(*extent) }.into())
+            }
+            Op::Tally(tally) => {
+                let keeps_values =
+                    tally.folds.iter().any(|fold| fold.distinct || matches!(fold.kind, FoldKind::Min | FoldKind::Max));
+                let state = if keeps_values { "totals and distinct values per key" } else { "totals per key" };
+                (tally.description.clone(), "incremental", state.into())
+            }
+            Op::Groups(groups) => {
+                let state = if groups.has_partials { "partial aggregates" } else { "the rows" };
+                (
+                    groups.description.clone(),
+                    "incremental",
+                    format!("{state} of each key, to recompute the keys that change"),
+                )
+            }
+            Op::Join(join) => {
+                let state = match (join.probes, node.forgets()) {
+                    (true, _) => "an index of the second input",
+                    (_, true) => "an index of each input, until the watermark rules a match out",
+                    _ => "an index of each input",
+                };
+                (join.description.clone(), "incremental", state.into())
+            }
+            Op::Top(top) => {
+                let state =
+                    if top.grows_only || top.refills() { "the first rows" } else { "the rows of each key, in order" };
+                (top.description.clone(), "incremental", state.into())
+            }
+            Op::Gate(gate) => {
+                let name = if gate.passes == Passes::Late { "LATE" } else { "ON_TIME" };
+                (name.into(), "per batch", String::new())
+            }
+            Op::Closing(closing) => {
+                let state = if closing.reduce.is_some() { "partial aggregates" } else { "the rows" };
+                (closing.window.to_string(), "incremental", format!("{state} of the open windows"))
+            }
+            Op::Difference => ("Difference".into(), "recomputed", "the rows of the previous evaluation".into()),
             Op::Compare => ("CHANGES".into(), "recomputed", "the rows of the previous evaluation".into()),
             Op::Changes { .. } => ("CHANGES".into(), "incremental", String::new()),
             Op::Aggregate(aggregation) => {
                 let over: Vec<String> = aggregation.extents.iter().map(Extent::to_string).collect();
                 let slides = aggregation.extents.iter().any(|extent| *extent != Extent::Running);
                 let state = if slides { "partial aggregates per key and slide" } else { "totals per key" };
-                let operator = format!("{} over {}", aggregation.description, over.join(" and "));
+                let reads_changes = self.nodes[node.inputs[0]].gives_changes;
+                let over = if reads_changes { String::new() } else { format!(" over {}", over.join(" and ")) };
+                let operator = aggregation.description.clone() + &over;
                 (operator, "incremental", state.into())
             }
         };
@@ -63,7 +119,7 @@ impl Flow {
 
     fn explain_plan(&self, id: NodeId, plan: &LogicalPlan, depth: usize, lines: &mut Vec<Explained>) {
         let node = &self.nodes[id];
-        if let Some(slot) = slot_of(plan) {
+        if let Some(slot) = only_slot(plan) {
             return self.explain_node(node.inputs[slot.index], depth, lines);
         }
         let reads_state = super::inspect::any_operator(plan, |plan| {
@@ -87,12 +143,16 @@ impl Flow {
 }
 
 fn kept(extent: Extent) -> &'static str {
-    if extent == Extent::Running { "since the query started" } else { "of the window" }
+    if extent == Extent::Running { "the rows since the query started" } else { "the rows of the window" }
 }
 
-/// The slot that `plan` only renames.
-fn slot_of(plan: &LogicalPlan) -> Option<&Slot> {
-    let LogicalPlan::Projection(projection) = plan else { return None };
-    let LogicalPlan::TableScan(scan) = projection.input.as_ref() else { return None };
-    (scan.source.as_ref() as &dyn std::any::Any).downcast_ref()
+/// The slot that `plan` reads, if all it does is choose columns for the next node or rename them.
+fn only_slot(plan: &LogicalPlan) -> Option<&Slot> {
+    let LogicalPlan::Projection(projection) = plan else { return slot_of(plan) };
+    let is_numbered = plan.schema().fields().first().is_some_and(|field| field.name() == "#0");
+    let is_copy = |index: usize| super::passes(plan, index).is_some();
+    match slot_of(&projection.input) {
+        None if is_numbered && (0..projection.expr.len()).all(is_copy) => only_slot(&projection.input),
+        slot => slot,
+    }
 }

@@ -1,10 +1,12 @@
 //! Questions about a logical plan. Where an answer is in doubt, it is the one that costs time and
 //! not the one that risks a wrong result.
 
+use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Volatility};
 
+use super::rules::{Phase, Phased};
 use crate::sql::{Input, TimedCall};
 
 /// The volatility of the most volatile function in `expr`.
@@ -52,14 +54,47 @@ fn calls(operator: &LogicalPlan, wanted: Volatility) -> bool {
     operator.expressions().iter().any(|expr| any_part(expr, is_wanted))
 }
 
-/// Whether the operator's own expressions give the same value for a row in any batch.
-pub(super) fn is_timeless(operator: &LogicalPlan) -> bool {
-    let reads_more = |part: &Expr| {
-        use Expr::{Exists, InSubquery, OuterReferenceColumn, ScalarSubquery, SetComparison};
+pub(crate) fn has_subquery(expr: &Expr) -> bool {
+    use Expr::{Exists, InSubquery, OuterReferenceColumn, ScalarSubquery, SetComparison};
+    any_part(expr, |part| {
         matches!(part, ScalarSubquery(_) | InSubquery(_) | Exists(_) | SetComparison(_) | OuterReferenceColumn(..))
+    })
+}
+
+/// Whether `expr` gives the same value for a row in any batch.
+pub(super) fn is_constant(expr: &Expr) -> bool {
+    volatility(expr) == Volatility::Immutable && !has_subquery(expr)
+}
+
+pub(super) fn is_timeless(operator: &LogicalPlan) -> bool {
+    operator.expressions().iter().all(is_constant)
+}
+
+/// Whether `plan` has the same rows for every outer row and in every round of a recursion.
+pub(super) fn is_self_contained(plan: &LogicalPlan) -> bool {
+    let reads_work_table = |plan: &LogicalPlan| match plan {
+        LogicalPlan::TableScan(scan) => {
+            source_as_provider(&scan.source).is_ok_and(|provider| provider.is::<CteWorkTable>())
+        }
+        _ => false,
     };
-    let timeless = |expr: &Expr| volatility(expr) == Volatility::Immutable && !any_part(expr, reads_more);
-    operator.expressions().iter().all(timeless)
+    let mut escapes = false;
+    let walk = plan.apply_with_subqueries(|operator| {
+        escapes |= reads_work_table(operator);
+        Ok(if matches!(operator, LogicalPlan::RecursiveQuery(_)) {
+            TreeNodeRecursion::Jump
+        } else {
+            TreeNodeRecursion::Continue
+        })
+    });
+    walk.is_ok() && !escapes && plan.all_out_ref_exprs().is_empty()
+}
+
+/// Whether the order of the operator's rows can differ from run to run.
+pub(super) fn mixes_rows(operator: &LogicalPlan) -> bool {
+    use LogicalPlan::{Filter, Projection, SubqueryAlias, TableScan, Unnest};
+    !matches!(operator, Projection(_) | Filter(_) | SubqueryAlias(_) | Unnest(_) | TableScan(_))
+        || operator.expressions().iter().any(has_subquery)
 }
 
 /// Whether the operator treats each row on its own, and the same in any batch. Such an operator can
@@ -102,12 +137,15 @@ pub(super) fn is_repeatable(plan: &LogicalPlan) -> bool {
         LogicalPlan::Aggregate(aggregate) => {
             let results = aggregate.schema.fields().iter().rev();
             let exact = aggregate.aggr_expr.iter().rev().zip(results).all(|(expr, result)| {
-                matches!(expr.clone().unalias_nested().data, Expr::AggregateFunction(call)
-                if match call.func.name() {
-                    "count" | "min" | "max" | "bool_and" | "bool_or" | "grouping" => true,
-                    "sum" | "avg" => !result.data_type().is_floating(),
-                    _ => false,
-                })
+                let Expr::AggregateFunction(call) = expr.clone().unalias_nested().data else { return false };
+                let phased = call.func.inner().downcast_ref::<Phased>();
+                // Only the value that partial aggregates end in is ever published.
+                phased.is_some_and(|phased| phased.phase != Phase::Finish)
+                    || match phased.map_or(call.func.name(), |phased| phased.call.fun().name()) {
+                        "count" | "min" | "max" | "bool_and" | "bool_or" | "grouping" => true,
+                        "sum" | "avg" => !result.data_type().is_floating(),
+                        _ => false,
+                    }
             });
             !exact
         }

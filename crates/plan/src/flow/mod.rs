@@ -1,22 +1,28 @@
-//! A query as a list of nodes: stateless DataFusion plans, and the stateful operators between them.
+//! A query as a tree of nodes: stateless DataFusion plans, and the stateful operators between them.
 //!
 //! A node's inputs come before it, and the last node is the query's result. The list depends only
 //! on the query's text and its [`Rules`], so stored state can be matched to it by position.
 
-mod aggregate;
+mod changes;
+mod columns;
 mod compile;
+mod event_time;
 mod explain;
+mod growth;
 mod inspect;
+mod normalize;
+mod op;
 mod period;
+mod rules;
 
 use arrow::datatypes::SchemaRef;
-use datafusion::logical_expr::{LogicalPlan, TableSource};
 use serde::{Deserialize, Serialize};
 
-pub use aggregate::{Aggregation, Fold, FoldKind, Output};
+pub(crate) use columns::passes;
 pub use compile::Compiler;
 pub use explain::Explained;
-pub(crate) use inspect::volatility;
+pub(crate) use inspect::{has_subquery, volatility};
+pub use op::{Aggregation, Closing, Fold, FoldKind, Fragment, Gate, Groups, Join, Op, Output, Passes, Slot, Top};
 pub use period::Period;
 
 use crate::sql::{Extent, Input};
@@ -33,9 +39,24 @@ pub enum Rules {
 
 pub type NodeId = usize;
 
+/// The least of the watermarks of these.
+pub type Watermark = Vec<Marked>;
+
+#[derive(Clone, Debug)]
+pub enum Marked {
+    /// A column of a stream or of a query's result.
+    Input(Input, usize),
+    /// The `window_start` of a node's windows.
+    Windows(NodeId),
+}
+
 #[derive(Debug)]
 pub struct Flow {
     pub nodes: Vec<Node>,
+    /// The columns of the result that are event times.
+    pub event_times: Vec<(usize, Watermark)>,
+    /// For a maintained result, columns in which no two of its rows agree.
+    pub key: Option<Vec<usize>>,
 }
 
 #[derive(Debug)]
@@ -49,54 +70,29 @@ pub struct Node {
     /// Equal for two nodes of one build whose state is about the same thing. Two aggregates with
     /// one identity may still differ in their folds.
     pub identity: u64,
-    /// Whether a later node reads this one's changes rather than its rows.
+    /// Whether its reader takes its changes rather than its rows.
     pub gives_changes: bool,
-}
-
-#[derive(Debug)]
-pub enum Op {
-    Input(Input),
-    Fragment(Fragment),
-    /// Keeps its input's rows for as long as the extent says.
-    Window(Extent),
-    /// Keeps partial aggregates of its inputs' rows.
-    Aggregate(Aggregation),
-    /// `CHANGES` by comparing the input's rows with those of its previous evaluation.
-    Compare,
-    /// `CHANGES` from the changes that the input reports, which may need equal rows cancelled.
-    Changes {
-        cancel: bool,
-    },
-}
-
-/// A stateless plan that reads the node's inputs through [`Slot`]s.
-#[derive(Debug)]
-pub struct Fragment {
-    pub plan: LogicalPlan,
-    /// It mentions the batch time or is recursive, so its physical plan serves one batch only.
-    pub single_use: bool,
-    /// The same input always gives the same rows. If not, a replay must reuse the first answer.
-    pub repeatable: bool,
-    /// It calls `random()` or its kin, so even whether it has rows can differ.
-    pub is_random: bool,
-}
-
-/// Stands in a fragment for the rows of the node's input number `index`.
-#[derive(Debug)]
-pub struct Slot {
-    pub index: usize,
-    pub schema: SchemaRef,
-}
-
-impl TableSource for Slot {
-    fn schema(&self) -> SchemaRef {
-        SchemaRef::clone(&self.schema)
-    }
+    /// Whether anything reads all its rows. If not, it may forget them.
+    pub gives_rows: bool,
+    /// No row ever leaves it.
+    pub grows_only: bool,
+    /// The watermarks that its operator goes by.
+    pub watermarks: Vec<Watermark>,
 }
 
 impl Node {
     pub fn is_stateful(&self) -> bool {
-        matches!(self.op, Op::Window(_) | Op::Aggregate(_) | Op::Compare)
+        !matches!(self.op, Op::Input(_) | Op::Fragment(_) | Op::Changes { .. })
+    }
+
+    /// Whether it lets go of rows that are still in its relation.
+    pub fn forgets(&self) -> bool {
+        let may = match &self.op {
+            Op::Window(extent) => *extent == Extent::Running,
+            Op::Join(join) => join.deadlines.iter().any(Option::is_some),
+            _ => false,
+        };
+        may && !self.gives_rows
     }
 }
 
@@ -109,22 +105,47 @@ impl Flow {
         &self.nodes[self.root()]
     }
 
+    pub fn is_stateful(&self) -> bool {
+        self.nodes.iter().any(Node::is_stateful)
+    }
+
     pub fn inputs(&self) -> impl Iterator<Item = &Input> {
         self.nodes.iter().filter_map(|node| match &node.op {
-            Op::Input(input) => Some(input),
+            Op::Input(input) | Op::Follow(input, _) => Some(input),
             _ => None,
         })
     }
 
+    /// Whether the result's rows come in an order that only the order of the batch's rows decides.
+    pub fn keeps_order(&self) -> bool {
+        self.nodes.iter().all(|node| match &node.op {
+            Op::Input(input) => input.kind == crate::sql::InputKind::Stream,
+            Op::Fragment(fragment) => !inspect::any_operator(&fragment.plan, inspect::mixes_rows),
+            _ => false,
+        })
+    }
+
+    /// How much event time can pass between a row and the closing of its last window, in milliseconds.
+    pub fn event_span(&self) -> i64 {
+        use crate::sql::EventWindow::{Hop, Session};
+        let length = |node: &Node| match node.op {
+            Op::Closing(Closing { window: Hop { size: length, .. } | Session { gap: length }, .. }) => length,
+            _ => 0,
+        };
+        self.nodes.iter().map(|node| length(node) / crate::units::NANOS_PER_MS).sum()
+    }
+
     /// For each node, how far before its evaluation the batches that it depends on can lie: it
-    /// reads `[t - reach, t]`. A `RUNNING` counts as `running`.
+    /// reads `[t - reach, t]`. A `RUNNING` or an event-time window counts as `running`.
     pub fn reaches(&self, interval: i64, running: i64) -> Vec<i64> {
         let mut reaches: Vec<i64> = Vec::with_capacity(self.nodes.len());
         for node in &self.nodes {
             let through = |(lane, input): (usize, &NodeId)| {
                 let extent = match &node.op {
                     Op::Window(extent) => *extent,
+                    Op::Aggregate(_) if self.nodes[*input].gives_changes => Extent::Batch,
                     Op::Aggregate(aggregation) => aggregation.extents[lane],
+                    Op::Closing(_) => Extent::Running,
                     _ => Extent::Batch,
                 };
                 let own = match (extent, &node.op) {

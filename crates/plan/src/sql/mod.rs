@@ -1,20 +1,31 @@
 //! From text to statements, and from a SELECT to a DataFusion logical plan.
 
+mod edit;
 mod function;
+mod input;
 mod json_arrows;
+mod merge;
 mod parser;
 mod planner;
+mod point;
 mod relation;
 mod scalar_subquery;
 mod script;
 mod session;
 mod statement;
+mod table;
 mod table_function;
+mod temporal;
 
+pub use edit::Edit;
+pub use input::{Input, InputKind};
+pub use merge::{Clause, Effect, Merge, When};
 pub use parser::{parse, parse_select};
 pub use planner::{Lookup, Planner, Resolved};
-pub use relation::{Extent, Input, InputKind};
-pub(crate) use relation::{Temporal, TemporalKind};
+pub use point::{PointRead, wanted_keys};
 pub use session::session;
-pub use statement::{Action, Body, Create, Definition, Name, ObjectKind, Statement, quote};
+pub use statement::{Action, Body, Create, Definition, Name, ObjectKind, Statement, WatermarkFor, quote};
+pub use table::TableShape;
 pub(crate) use table_function::TimedCall;
+pub(crate) use temporal::{EventCall, Ranking, Temporal, TemporalKind};
+pub use temporal::{EventWindow, Extent};

@@ -3,22 +3,27 @@
 use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::{Result as DfResult, TableReference};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{DFSchema, Result as DfResult, TableReference};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner};
-use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF};
-use datafusion::sql::planner::SqlToRel;
+use datafusion::logical_expr::{
+    AggregateUDF, EmptyRelation, Expr, HigherOrderUDF, LogicalPlan, Projection, ScalarUDF, TableSource, WindowUDF,
+};
+use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast::{self, ColumnDef, ColumnOption};
 
 use super::relation::{FUNCTIONS, TemporalPlanner};
 use super::scalar_subquery::make_nullable;
 use super::{Body, Input, table_function};
+use crate::flow::has_subquery;
 use crate::{Error, Kind, Place, Result};
 
 /// What a name in `FROM` stands for.
@@ -39,13 +44,48 @@ pub struct Planner<'a> {
     pub(super) session: &'a SessionState,
     catalog: &'a dyn Lookup,
     relation_planners: [Arc<dyn RelationPlanner>; 1],
-    used: RefCell<BTreeSet<u64>>,
+    used: Rc<RefCell<BTreeSet<u64>>>,
+    /// Where they differ from the session's.
+    options: Option<ConfigOptions>,
 }
 
 impl<'a> Planner<'a> {
     pub fn new(session: &'a SessionState, catalog: &'a dyn Lookup) -> Self {
         let relation_planners: [Arc<dyn RelationPlanner>; 1] = [Arc::new(TemporalPlanner)];
-        Self { session, catalog, relation_planners, used: RefCell::default() }
+        Self { session, catalog, relation_planners, used: Rc::default(), options: None }
+    }
+
+    /// This planner, but the `ORDER BY` of a subquery stays.
+    pub(super) fn keeping_order(&self) -> Self {
+        let mut options = self.options().clone();
+        options.sql_parser.enable_subquery_sort_elimination = false;
+        Self { used: Rc::clone(&self.used), options: Some(options), ..Self::new(self.session, self.catalog) }
+    }
+
+    pub(super) fn uncoerced(&self, expr: &ast::Expr, schema: &DFSchema) -> Result<Expr> {
+        let planned = SqlToRel::new(self).sql_to_expr(expr.clone(), schema, &mut PlannerContext::new());
+        let planned = planned.map_err(|error| self.with_nearest_function(error.into()))?;
+        let reads_rows = planned.exists(|part| {
+            Ok(matches!(part, Expr::AggregateFunction(_) | Expr::WindowFunction(_) | Expr::Unnest(_)))
+        })?;
+        if reads_rows || has_subquery(&planned) {
+            return Err(Kind::Sql
+                .error(format!("{expr} reads more than one row"))
+                .hint("compute it in the source, after USING"));
+        }
+        Ok(planned)
+    }
+
+    pub(super) fn coerced(&self, expr: Expr, schema: &DFSchema) -> Result<Expr> {
+        let rows = EmptyRelation { produce_one_row: true, schema: Arc::new(schema.clone()) };
+        let plan = Projection::try_new(vec![expr.alias("value")], Arc::new(LogicalPlan::EmptyRelation(rows)))?;
+        let exprs = self.coerce(LogicalPlan::Projection(plan))?.expressions();
+        Ok(exprs.into_iter().next().unwrap_or_default().unalias_nested().data)
+    }
+
+    /// An expression of one row of `schema`.
+    pub(super) fn row_expr(&self, expr: &ast::Expr, schema: &DFSchema) -> Result<Expr> {
+        self.coerced(self.uncoerced(expr, schema)?, schema)
     }
 
     /// The objects that the statements planned so far name.
@@ -122,7 +162,7 @@ impl<'a> Planner<'a> {
                     ColumnOption::Null => {}
                     ColumnOption::NotNull => nullable = false,
                     _ => {
-                        let message = format!("a stream's column cannot have {option}");
+                        let message = format!("a column cannot have {option} here");
                         return Err(Kind::Unsupported.error(message).at(place));
                     }
                 }
@@ -218,7 +258,7 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn options(&self) -> &ConfigOptions {
-        self.session.config_options()
+        self.options.as_ref().unwrap_or(self.session.config_options())
     }
 
     fn udf_names(&self) -> Vec<String> {

@@ -1,158 +1,23 @@
-//! The relations that only exist in time: inputs, and the functions of `FROM` that look back.
-//! They stay in the logical plan as markers until it is compiled into a flow.
+//! Plans the functions of `FROM` that only exist in time.
 
-use std::cmp::Ordering;
-use std::fmt;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, SchemaRef};
-use datafusion::common::{Column, DFSchema, DFSchemaRef, Result as DfResult};
+use datafusion::common::{Column, Result as DfResult};
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
-use datafusion::logical_expr::{
-    Expr, Extension, LogicalPlan, LogicalPlanBuilder, TableSource, UserDefinedLogicalNodeCore,
-};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{self, FunctionArg, FunctionArgExpr, Spanned, TableFactor};
 
-use crate::flow::Period;
-use crate::units::{format_duration, parse_duration};
+use super::temporal::{BOUNDS, OP};
+use super::{EventCall, EventWindow, Extent, Input, InputKind, Temporal, TemporalKind};
+use crate::flow::Passes;
+use crate::units::{NANOS_PER_MS, format_duration, parse_duration};
 use crate::{Error, Kind, Place, Result};
 
-/// The functions of `FROM` that this module plans.
-pub(super) const FUNCTIONS: [&str; 4] = ["sliding", "running", "changes", "rejected"];
+pub(super) const FUNCTIONS: [&str; 9] =
+    ["sliding", "running", "changes", "rejected", "tumble", "hop", "session", "late", "on_time"];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum InputKind {
-    Stream,
-    /// A stream's unreadable records.
-    Rejected,
-    Query,
-    Table,
-}
-
-/// Something in the catalog that has rows in each batch.
-#[derive(Clone, Debug)]
-pub struct Input {
-    pub id: u64,
-    pub name: String,
-    pub kind: InputKind,
-    pub schema: SchemaRef,
-    /// `None` for a table, which fits any period.
-    pub period: Option<Period>,
-}
-
-impl Input {
-    pub fn rejected_schema() -> SchemaRef {
-        let text = |name| Field::new(name, DataType::Utf8View, true);
-        Arc::new(arrow::datatypes::Schema::new(vec![text("raw"), text("error"), text("origin")]))
-    }
-
-    pub(crate) fn of(plan: &LogicalPlan) -> Option<&Self> {
-        let LogicalPlan::TableScan(scan) = plan else { return None };
-        (scan.source.as_ref() as &dyn std::any::Any).downcast_ref()
-    }
-}
-
-impl TableSource for Input {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
-}
-
-/// How long a row stays in a relation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd)]
-pub enum Extent {
-    /// For its own batch.
-    Batch,
-    Sliding {
-        width: i64,
-        slide: Option<i64>,
-    },
-    Running,
-}
-
-impl fmt::Display for Extent {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::Batch => f.write_str("one batch"),
-            Self::Running => f.write_str("RUNNING"),
-            Self::Sliding { width, slide } => {
-                write!(f, "SLIDING {}", format_duration(width))?;
-                slide.map_or(Ok(()), |slide| write!(f, " every {}", format_duration(slide)))
-            }
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd)]
-pub(crate) enum TemporalKind {
-    Window(Extent),
-    Changes,
-}
-
-/// `SLIDING`, `RUNNING` or `CHANGES` of `input`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Temporal {
-    pub kind: TemporalKind,
-    pub input: LogicalPlan,
-    pub place: Option<Place>,
-    schema: DFSchemaRef,
-}
-
-impl Temporal {
-    fn new(kind: TemporalKind, input: LogicalPlan, place: Option<Place>) -> DfResult<Self> {
-        let mut fields: Vec<_> =
-            input.schema().iter().map(|(owner, field)| (owner.cloned(), Arc::clone(field))).collect();
-        if kind == TemporalKind::Changes {
-            let owner = fields.first().and_then(|(owner, _)| owner.clone());
-            let owner = owner.filter(|owner| fields.iter().all(|(o, _)| o.as_ref() == Some(owner)));
-            fields.push((owner, Arc::new(Field::new("_op", DataType::Utf8View, false))));
-        }
-        // A new schema, because a key of one batch is no key of a window of batches.
-        let schema = Arc::new(DFSchema::new_with_metadata(fields, Default::default())?);
-        Ok(Self { kind, input, place, schema })
-    }
-
-    pub fn of(plan: &LogicalPlan) -> Option<&Self> {
-        let LogicalPlan::Extension(extension) = plan else { return None };
-        extension.node.as_any().downcast_ref()
-    }
-}
-
-impl PartialOrd for Temporal {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        let order = (&self.kind, &self.input).partial_cmp(&(&other.kind, &other.input));
-        order.filter(|order| *order != Ordering::Equal || self == other)
-    }
-}
-
-impl UserDefinedLogicalNodeCore for Temporal {
-    fn name(&self) -> &str {
-        "Temporal"
-    }
-
-    fn inputs(&self) -> Vec<&LogicalPlan> {
-        vec![&self.input]
-    }
-
-    fn schema(&self) -> &DFSchemaRef {
-        &self.schema
-    }
-
-    fn expressions(&self) -> Vec<Expr> {
-        Vec::new()
-    }
-
-    fn fmt_for_explain(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.kind {
-            TemporalKind::Window(extent) => write!(f, "{extent}"),
-            TemporalKind::Changes => f.write_str("CHANGES"),
-        }
-    }
-
-    fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> DfResult<Self> {
-        Self::new(self.kind.clone(), inputs.pop().unwrap_or_default(), self.place)
-    }
-}
+/// The most windows that a row may be in.
+const MOST_HOPS: i64 = 10_000;
 
 #[derive(Debug)]
 pub(super) struct TemporalPlanner;
@@ -192,20 +57,53 @@ impl Call<'_> {
         let usage = |form: &str| Err(Kind::Sql.error(format!("{name} is written {name}({form})")));
         let (kind, input) = match (name.as_str(), arguments) {
             ("SLIDING", [input, width, slide @ ..]) if slide.len() <= 1 => {
-                let (width, slide) = (duration(width)?, slide.first().map(|e| duration(e)));
+                let (width, slide) = (length(width)?, slide.first().map(|e| length(e)));
                 let extent = Extent::Sliding { width, slide: slide.transpose()? };
                 (TemporalKind::Window(extent), self.relation(input)?)
             }
             ("RUNNING", [input]) => (TemporalKind::Window(Extent::Running), self.relation(input)?),
-            ("CHANGES", [input]) => (TemporalKind::Changes, free_op_name(self.relation(input)?)?),
+            ("CHANGES", [input]) => (TemporalKind::Changes, free_names(self.relation(input)?, &[OP])?),
+            ("TUMBLE", [input, time, size]) => self.event(input, time, &[], hop(size, size)?)?,
+            ("HOP", [input, time, slide, size]) => self.event(input, time, &[], hop(slide, size)?)?,
+            ("SESSION", [input, time, gap, keys @ ..]) => {
+                self.event(input, time, keys, EventWindow::Session { gap: length(gap)? * NANOS_PER_MS })?
+            }
+            ("LATE", [input]) => (TemporalKind::Lateness(Passes::Late), self.relation(input)?),
+            ("ON_TIME", [input]) => (TemporalKind::Lateness(Passes::OnTime), self.relation(input)?),
             ("REJECTED", [input]) => return self.rejected(input).map(Some),
             ("SLIDING", _) => return usage("relation, width [, slide]"),
-            ("RUNNING" | "CHANGES", _) => return usage("relation"),
+            ("TUMBLE", _) => return usage("relation, time column, size"),
+            ("HOP", _) => return usage("relation, time column, slide, size"),
+            ("SESSION", _) => return usage("relation, time column, gap [, key ...]"),
+            ("RUNNING" | "CHANGES" | "LATE" | "ON_TIME", _) => return usage("relation"),
             ("REJECTED", _) => return usage("stream"),
             _ => return Ok(None),
         };
-        let node = Arc::new(Temporal::new(kind, input, self.place)?);
-        Ok(Some(LogicalPlan::Extension(Extension { node })))
+        Temporal::plan(kind, input, self.place).map(Some)
+    }
+
+    fn event(
+        &mut self,
+        input: &ast::Expr,
+        time: &ast::Expr,
+        keys: &[&ast::Expr],
+        window: EventWindow,
+    ) -> Result<(TemporalKind, LogicalPlan)> {
+        let input = self.relation(input)?;
+        let mut position = |name: &ast::Expr| {
+            let place = Place::of(name.span().start);
+            let expr =
+                self.context.sql_to_expr(name.clone(), input.schema()).map_err(|error| Error::from(error).at(place))?;
+            let position = expr.try_as_col().and_then(|column| input.schema().maybe_index_of_column(column));
+            position.ok_or_else(|| {
+                Kind::Sql
+                    .error(format!("expected a column's name, found {name}"))
+                    .hint("compute it in a subquery")
+                    .at(place)
+            })
+        };
+        let (time, keys) = (position(time)?, keys.iter().map(|key| position(key)).collect::<Result<_>>()?);
+        Ok((TemporalKind::Event(EventCall { window, time, keys }), free_names(input, &BOUNDS)?))
     }
 
     fn rejected(&mut self, stream: &ast::Expr) -> Result<LogicalPlan> {
@@ -215,7 +113,7 @@ impl Call<'_> {
         };
         let (kind, schema) = (InputKind::Rejected, Input::rejected_schema());
         let name = datafusion::common::TableReference::bare(input.name.as_str());
-        let source = Arc::new(Input { kind, schema, ..input.clone() });
+        let source = Arc::new(Input { kind, schema, event_times: Vec::new(), ..input.clone() });
         Ok(LogicalPlanBuilder::scan(name, source, None)?.build()?)
     }
 
@@ -263,23 +161,45 @@ impl Call<'_> {
     }
 }
 
-/// `CHANGES` of changes has two `_op` columns; the inner one moves to `_op_1`, or the next free name.
-fn free_op_name(input: LogicalPlan) -> Result<LogicalPlan> {
+/// Where the input has a column that the function adds, the input's moves to `name_1`, or the next free name.
+fn free_names(input: LogicalPlan, added: &[&str]) -> Result<LogicalPlan> {
     let schema = Arc::clone(input.schema());
-    if !schema.has_column_with_unqualified_name("_op") {
+    if !added.iter().any(|name| schema.has_column_with_unqualified_name(name)) {
         return Ok(input);
     }
-    let mut names = (1..).map(|n| format!("_op_{n}"));
-    let free = names.find(|name| !schema.has_column_with_unqualified_name(name)).unwrap_or_default();
     let columns = schema.iter().map(|(owner, field)| {
         let column = Expr::Column(Column::from((owner, field)));
-        if field.name() == "_op" { column.alias_qualified(owner.cloned(), &free) } else { column }
+        let mut names = (1..).map(|n| format!("{}_{n}", field.name()));
+        match names.find(|name| !schema.has_column_with_unqualified_name(name)) {
+            Some(free) if added.contains(&field.name().as_str()) => column.alias_qualified(owner.cloned(), free),
+            _ => column,
+        }
     });
     Ok(LogicalPlanBuilder::from(input).project(columns)?.build()?)
 }
 
+fn hop(slide: &ast::Expr, size: &ast::Expr) -> Result<EventWindow> {
+    let (slide, size) = (length(slide)?, length(size)?);
+    if size / slide > MOST_HOPS {
+        let (hops, [slide, size]) = (size / slide, [slide, size].map(format_duration));
+        return Err(Kind::Sql
+            .error(format!(
+                "a size of {size} with a slide of {slide} puts each row in {hops} windows, and the most is {MOST_HOPS}"
+            ))
+            .hint("the slide comes first: HOP(relation, time column, slide, size)"));
+    }
+    Ok(EventWindow::Hop { slide: slide * NANOS_PER_MS, size: size * NANOS_PER_MS })
+}
+
+fn length(expr: &ast::Expr) -> Result<i64> {
+    match duration(expr)? {
+        0 => Err(Kind::Sql.error("a window's lengths must be more than zero").at(Place::of(expr.span().start))),
+        ms => Ok(ms),
+    }
+}
+
 /// Reads `INTERVAL '30 seconds'`, `INTERVAL '30' SECOND` or `'30 seconds'`.
-fn duration(expr: &ast::Expr) -> Result<i64> {
+pub(super) fn duration(expr: &ast::Expr) -> Result<i64> {
     let literal = |expr: &ast::Expr| match expr {
         ast::Expr::Value(value) => match &value.value {
             ast::Value::Number(digits, _) => Some(digits.clone()),
@@ -294,9 +214,6 @@ fn duration(expr: &ast::Expr) -> Result<i64> {
         }
         other => literal(other),
     };
-    let ms = match parse_duration(&text.unwrap_or_else(|| expr.to_string())) {
-        Ok(0) => Err(Kind::Sql.error("a window's width and slide must be more than zero")),
-        other => other,
-    };
+    let ms = parse_duration(&text.unwrap_or_else(|| expr.to_string()));
     ms.map_err(|error| Error { kind: Kind::Sql, ..error }.at(Place::of(expr.span().start)))
 }

@@ -4,7 +4,7 @@
 use std::fmt;
 
 use datafusion::sql::parser::Statement as Parsed;
-use datafusion::sql::sqlparser::ast::{ColumnDef, DataType, Expr};
+use datafusion::sql::sqlparser::ast::{self, ColumnDef, DataType, Expr};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use serde::{Deserialize, Serialize};
 
@@ -34,6 +34,16 @@ impl Name {
     /// A name that comes from somewhere other than SQL text.
     pub fn new(text: impl Into<String>) -> Self {
         Self { text: text.into(), place: None }
+    }
+
+    pub(super) fn of(word: &ast::Ident) -> Self {
+        let text = if word.quote_style.is_some() { word.value.clone() } else { word.value.to_ascii_lowercase() };
+        Self { text, place: Place::of(word.span.start) }
+    }
+
+    /// What follows the last dot of `name`.
+    pub(super) fn last_of(name: &ast::ObjectName) -> Self {
+        name.0.last().and_then(|part| part.as_ident()).map_or_else(|| Self::new(name.to_string()), Self::of)
     }
 }
 
@@ -96,6 +106,17 @@ impl<T> Body<T> {
     }
 }
 
+impl Body {
+    pub(super) fn statement(&self) -> Option<&ast::Statement> {
+        if let Parsed::Statement(statement) = self.ast.as_ref() { Some(statement) } else { None }
+    }
+
+    /// Another statement that is made of this one's parts.
+    pub(super) fn with(&self, statement: ast::Statement) -> Self {
+        Self { text: String::new(), ast: Box::new(Parsed::Statement(Box::new(statement))), tokens: self.tokens.clone() }
+    }
+}
+
 /// Bodies are equal when they differ only in spacing, comments and the case of unquoted words.
 impl<T> PartialEq for Body<T> {
     fn eq(&self, other: &Self) -> bool {
@@ -109,10 +130,23 @@ impl<T> PartialEq for Body<T> {
     }
 }
 
+/// `WATERMARK FOR column AS column - delay`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct WatermarkFor {
+    pub column: Name,
+    pub delay: i64,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Definition {
     Stream {
         columns: Vec<Body<ColumnDef>>,
+        watermark: Option<WatermarkFor>,
+    },
+    /// The key is empty if a column says that it is the key.
+    Table {
+        columns: Vec<Body<ColumnDef>>,
+        key: Vec<Name>,
     },
     /// The body's text is what follows the table's name; its tree is the whole statement.
     ExternalTable(Body),
@@ -139,7 +173,7 @@ impl Create {
     pub fn kind(&self) -> ObjectKind {
         match self.definition {
             Definition::Stream { .. } => ObjectKind::Stream,
-            Definition::ExternalTable(_) => ObjectKind::Table,
+            Definition::Table { .. } | Definition::ExternalTable(_) => ObjectKind::Table,
             Definition::View(_) => ObjectKind::View,
             Definition::Function { .. } => ObjectKind::Function,
             Definition::Query(_) => ObjectKind::Query,
@@ -151,10 +185,24 @@ impl Create {
 impl fmt::Display for Create {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { name, options, definition } = self;
+        let list = |columns: &[Body<ColumnDef>], last: Option<String>| {
+            columns.iter().map(|column| column.text.clone()).chain(last).collect::<Vec<_>>().join(", ")
+        };
         match definition {
-            Definition::Stream { columns } => {
-                let columns: Vec<&str> = columns.iter().map(|column| &*column.text).collect();
-                write!(f, "CREATE STREAM {name} ({}){options}", columns.join(", "))
+            Definition::Stream { columns, watermark } => {
+                let watermark = watermark.as_ref().map(|WatermarkFor { column, delay }| match delay {
+                    0 => format!("WATERMARK FOR {column} AS {column}"),
+                    _ => format!(
+                        "WATERMARK FOR {column} AS {column} - INTERVAL '{}'",
+                        crate::units::format_duration(*delay)
+                    ),
+                });
+                write!(f, "CREATE STREAM {name} ({}){options}", list(columns, watermark))
+            }
+            Definition::Table { columns, key } => {
+                let key: Vec<String> = key.iter().map(Name::to_string).collect();
+                let key = (!key.is_empty()).then(|| format!("PRIMARY KEY ({})", key.join(", ")));
+                write!(f, "CREATE TABLE {name} ({}){options}", list(columns, key))
             }
             Definition::ExternalTable(body) => {
                 write!(f, "CREATE EXTERNAL TABLE {name} {}", body.text)
@@ -192,6 +240,11 @@ pub enum Action {
     },
     Insert {
         into: Name,
+        body: Body,
+    },
+    /// `UPDATE`, `DELETE` or a one-off `MERGE`.
+    Edit {
+        table: Name,
         body: Body,
     },
     Pause {

@@ -6,6 +6,7 @@ mod monoid;
 mod saved;
 mod shape;
 mod shard;
+pub(crate) mod tally;
 
 use arrow::datatypes::SchemaRef;
 use tidemill_plan::Result;
@@ -18,11 +19,11 @@ use saved::{Lane, Pane};
 use shape::Shape;
 use shard::{Moves, Prepared, Shard};
 
-use crate::Rows;
 use crate::columns::{BATCH_ROWS, batch_of, conform, map_on};
 use crate::fragment::Compute;
-use crate::operator::{self, Delta, Operator, Size, mismatch};
+use crate::operator::{self, Operator, Size, Step, mismatch};
 use crate::window::expiry;
+use crate::{Delta, Rows};
 
 /// How many rows are hashed before the shards take them, which bounds the memory for that.
 const ROUND_ROWS: usize = 16 * BATCH_ROWS;
@@ -45,8 +46,7 @@ impl Aggregate {
         let shards = (0..count).map(|_| Shard::new(&shape)).collect::<Result<_>>()?;
         let state = Saved { started: false, lanes: vec![Lane::default(); spec.extents.len()] };
         // Lanes agree on types but not on which columns can be NULL.
-        let fields = input.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
-        let input = arrow::datatypes::Schema::new(fields.collect::<Vec<_>>()).into();
+        let input = crate::columns::nullable(&input);
         Ok(Self { shape, input, shards, state, gives_changes: node.gives_changes, compute: compute.clone(), taken: 0 })
     }
 
@@ -144,7 +144,7 @@ impl Operator for Aggregate {
         expiry(self.shape.extents[lane], time).is_some()
     }
 
-    fn accept(&mut self, lane: usize, time: i64, rows: Rows) -> Result<()> {
+    fn accept(&mut self, lane: usize, time: i64, Delta { inserted: rows, .. }: Delta) -> Result<()> {
         let Some(expiry) = expiry(self.shape.extents[lane], time).filter(|_| !rows.is_empty()) else { return Ok(()) };
         let Lane { panes, entered, .. } = &mut self.state.lanes[lane];
         let is_waiting = panes.len() > *entered;
@@ -159,7 +159,7 @@ impl Operator for Aggregate {
         self.feed(&rows, false, |shard, batch, share| shard.add(lane, batch, share, false))
     }
 
-    fn advance(&mut self, time: i64) -> Result<Delta> {
+    fn advance(&mut self, &mut Step { time, .. }: &mut Step<'_>) -> Result<Delta> {
         let lanes = self.state.lanes.iter_mut().zip(&self.shape.extents);
         let moves: Vec<Moves> = lanes.map(|(lane, extent)| Self::plan_moves(lane, *extent, time)).collect();
         let (started, gives_changes) = (std::mem::replace(&mut self.state.started, true), self.gives_changes);
@@ -179,12 +179,16 @@ impl Operator for Aggregate {
             Ok(delta)
         })?;
         let (deleted, inserted): (Vec<Rows>, Vec<Rows>) = deltas.into_iter().map(|d| (d.deleted, d.inserted)).unzip();
-        Ok(Delta { deleted: deleted.concat(), inserted: inserted.concat() })
+        Ok(Delta::new(deleted.concat(), inserted.concat()))
     }
 
     fn rows(&mut self) -> Result<Rows> {
         let (keys, started) = (self.size().keys, self.state.started);
-        Ok(self.on_shards(keys, |shape, shard, _| shape.rows(shard, started))?.concat())
+        let rows = self.on_shards(keys, |shape, shard, _| {
+            let slots = if shape.keys == 0 { shard.all_slots() } else { shard.having_rows(&shard.all_slots(), true) };
+            shape.rows(shard, &slots, started)
+        });
+        Ok(rows?.concat())
     }
 
     fn save(&mut self) -> Result<operator::Saved> {
@@ -211,6 +215,6 @@ impl Operator for Aggregate {
 
     fn size(&self) -> Size {
         let sum = |figure: fn(&Shard) -> usize| self.shards.iter().map(figure).sum();
-        Size { keys: sum(Shard::keys), pinned: sum(Shard::memory), spillable: 0 }
+        Size { keys: sum(Shard::keys), pinned: sum(Shard::memory), ..Size::default() }
     }
 }

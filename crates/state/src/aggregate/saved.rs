@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 use tidemill_plan::Result;
-use tidemill_plan::flow::Aggregation;
+use tidemill_plan::flow::{Aggregation, Fold};
 use tidemill_store::Chunk;
 
 use crate::Rows;
@@ -34,17 +34,19 @@ pub(super) struct Pane {
     pub rows: Rows,
 }
 
+/// For each fold of `to`, the same one in `from`, if it has them all.
+pub(super) fn places(from: &Aggregation, to: &Aggregation) -> Option<Vec<usize>> {
+    let is_same = |a: &Fold, b: &Fold| {
+        (a.kind, &a.argument, &a.data_type, a.distinct) == (b.kind, &b.argument, &b.data_type, b.distinct)
+    };
+    to.folds.iter().map(|wanted| from.folds.iter().position(|fold| is_same(fold, wanted))).collect()
+}
+
 impl Saved {
     /// This state of `from` as a state of `to`, if it has every fold that `to` needs.
     pub(crate) fn select(&self, from: &Aggregation, to: &Aggregation) -> Result<Option<Self>> {
-        let position = |wanted: &tidemill_plan::flow::Fold| {
-            let same = |fold: &tidemill_plan::flow::Fold| {
-                (fold.kind, &fold.argument, &fold.data_type) == (wanted.kind, &wanted.argument, &wanted.data_type)
-            };
-            from.folds.iter().position(same).map(|fold| from.keys + fold)
-        };
-        let columns: Option<Vec<usize>> = (0..to.keys).map(Some).chain(to.folds.iter().map(position)).collect();
-        let Some(columns) = columns else { return Ok(None) };
+        let Some(folds) = places(from, to) else { return Ok(None) };
+        let columns: Vec<usize> = (0..to.keys).chain(folds.iter().map(|fold| to.keys + fold)).collect();
         let mut selected = self.clone();
         for lane in &mut selected.lanes {
             for chunk in lane.panes.iter_mut().flat_map(|pane| &mut pane.rows).chain(&mut lane.settled) {

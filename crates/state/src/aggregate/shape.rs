@@ -13,11 +13,17 @@ use tidemill_plan::{Kind, Result};
 use tidemill_store::Chunk;
 
 use super::fold::stored_type;
-use super::shard::{Prepared, Shard};
-use crate::Rows;
+use super::shard::Prepared;
 use crate::columns::{BATCH_ROWS, batch_of};
-use crate::keys::Codec;
-use crate::operator::{Delta, mismatch};
+use crate::keys::{Codec, KeyIndex};
+use crate::operator::mismatch;
+use crate::{Delta, Rows};
+
+/// Keys with the values of their folds.
+pub(super) trait Totals {
+    fn values(&self, slots: &[u32]) -> Result<Vec<ArrayRef>>;
+    fn index(&self) -> &KeyIndex;
+}
 
 pub(super) struct Shape {
     pub keys: usize,
@@ -68,9 +74,9 @@ impl Shape {
     }
 
     /// An aggregate with no keys has its one row even when it has no input, once it has `started`.
-    pub fn results(&self, shard: &Shard, slots: &[u32], started: bool) -> Result<Vec<Results>> {
+    pub fn results(&self, shard: &impl Totals, slots: &[u32], started: bool) -> Result<Vec<Results>> {
         let results = |slots: &[u32]| {
-            let totals = shard.totals(None, slots);
+            let totals = shard.values(slots)?;
             let counts = totals[0].as_primitive::<Int64Type>().values();
             let present = BooleanBuffer::collect_bool(slots.len(), |i| counts[i] > 0 || (self.keys == 0 && started));
             let columns = self.outputs.iter().map(|(output, data_type)| finish(*output, &totals, data_type));
@@ -79,24 +85,23 @@ impl Shape {
         slots.chunks(BATCH_ROWS).map(results).collect()
     }
 
-    pub fn rows(&self, shard: &Shard, started: bool) -> Result<Rows> {
-        let slots = if self.keys == 0 { shard.all_slots() } else { shard.having_rows(&shard.all_slots(), true) };
+    pub fn rows(&self, shard: &impl Totals, slots: &[u32], started: bool) -> Result<Rows> {
         let mut rows = Vec::new();
-        for (slots, results) in slots.chunks(BATCH_ROWS).zip(self.results(shard, &slots, started)?) {
-            rows.extend(select(&shard.key_columns(self, slots)?, &results.columns, results.present)?);
+        for (slots, results) in slots.chunks(BATCH_ROWS).zip(self.results(shard, slots, started)?) {
+            rows.extend(select(&self.codec.decode(shard.index(), slots)?, &results.columns, results.present)?);
         }
         Ok(rows)
     }
 
     /// How the rows of `slots` differ from `before`.
-    pub fn delta(&self, shard: &Shard, slots: &[u32], before: Vec<Results>) -> Result<Delta> {
+    pub fn delta(&self, shard: &impl Totals, slots: &[u32], before: Vec<Results>) -> Result<Delta> {
         let mut delta = Delta::default();
         for ((slots, old), new) in slots.chunks(BATCH_ROWS).zip(before).zip(self.results(shard, slots, true)?) {
             let mut changed = &old.present ^ &new.present;
             for (old, new) in old.columns.iter().zip(&new.columns) {
                 changed = &changed | cmp::distinct(old, new)?.values();
             }
-            let keys = shard.key_columns(self, slots)?;
+            let keys = self.codec.decode(shard.index(), slots)?;
             delta.deleted.extend(select(&keys, &old.columns, &old.present & &changed)?);
             delta.inserted.extend(select(&keys, &new.columns, &new.present & &changed)?);
         }

@@ -10,7 +10,7 @@ use arrow::datatypes::Int64Type;
 use tidemill_plan::Result;
 
 use super::fold::{FoldState, new_state};
-use super::shape::Shape;
+use super::shape::{Shape, Totals};
 use crate::columns::{BATCH_ROWS, batch_of};
 use crate::keys::{KeyIndex, Keys};
 
@@ -59,6 +59,16 @@ fn enlist(list: &mut Vec<u32>, positions: &mut [u32], slot: u32) -> u32 {
         list.push(slot);
     }
     *position
+}
+
+impl Totals for Shard {
+    fn values(&self, slots: &[u32]) -> Result<Vec<ArrayRef>> {
+        Ok(self.totals(None, slots))
+    }
+
+    fn index(&self) -> &KeyIndex {
+        &self.index
+    }
 }
 
 impl Shard {

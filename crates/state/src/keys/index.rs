@@ -7,6 +7,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Keys, Values, hash_word};
 
+/// The slot of a key that is not there.
+pub(crate) const ABSENT: u32 = u32::MAX;
+
 /// The low bits of a span hold a key's length, and the rest its offset in the arena.
 const LENGTH_BITS: u32 = 26;
 /// A length that does not fit a span stands in front of the key instead.
@@ -64,6 +67,27 @@ impl KeyIndex {
                 self.each(keys, rows, |index, row, hash| index.intern_bytes(all.row(row).data(), hash))
             }
         }
+    }
+
+    pub fn intern_all(&mut self, keys: &Keys) -> Vec<u32> {
+        self.intern(keys, &(0..keys.hashes.len() as u32).collect::<Vec<_>>())
+    }
+
+    pub fn find(&self, keys: &Keys) -> Vec<u32> {
+        let find = |(row, hash): (usize, &u64)| match &keys.values {
+            _ if keys.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => self.null_slot.as_ref(),
+            Values::Words(words) => self.table.find(*hash, |slot| self.word(*slot) == words[row]),
+            Values::Text(text) => self.table.find(*hash, |slot| self.bytes(*slot) == text.value(row).as_bytes()),
+            Values::Rows(all) => self.table.find(*hash, |slot| self.bytes(*slot) == all.row(row).data()),
+        };
+        keys.hashes.iter().enumerate().map(find).map(|slot| slot.copied().unwrap_or(ABSENT)).collect()
+    }
+
+    /// The slots that have a key, in order.
+    pub fn live(&self) -> Vec<u32> {
+        let mut is_live = vec![true; self.slots()];
+        self.free.iter().for_each(|slot| is_live[*slot as usize] = false);
+        (0..).zip(is_live).filter(|(_, is_live)| *is_live).map(|(slot, _)| slot).collect()
     }
 
     #[inline]
@@ -132,7 +156,7 @@ impl KeyIndex {
         self.words[slot as usize]
     }
 
-    pub(super) fn bytes(&self, slot: u32) -> &[u8] {
+    pub fn bytes(&self, slot: u32) -> &[u8] {
         spanned(&self.arena, self.word(slot))
     }
 

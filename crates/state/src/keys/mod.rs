@@ -15,7 +15,7 @@ use datafusion::common::utils::normalize_float_zero;
 use tidemill_plan::Result;
 use xxhash_rust::xxh3::xxh3_64;
 
-pub(crate) use index::KeyIndex;
+pub(crate) use index::{ABSENT, KeyIndex};
 
 /// How the key columns of one state table are encoded.
 pub(crate) enum Codec {
@@ -53,6 +53,9 @@ pub(crate) fn retype(array: &dyn Array, data_type: &DataType) -> Result<ArrayRef
 }
 
 impl Codec {
+    pub fn of(fields: &[arrow::datatypes::FieldRef]) -> Result<Self> {
+        Self::new(fields.iter().map(|field| field.data_type().clone()).collect())
+    }
     pub fn new(types: Vec<DataType>) -> Result<Self> {
         Ok(match types.as_slice() {
             [] => Self::Unit,

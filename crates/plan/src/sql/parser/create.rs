@@ -4,7 +4,8 @@ use datafusion::sql::sqlparser::ast::{ColumnDef, DataType};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::Cursor;
-use crate::sql::{Action, Body, Create, Definition, Name, ObjectKind};
+use crate::sql::relation::duration;
+use crate::sql::{Action, Body, Create, Definition, Name, ObjectKind, WatermarkFor};
 use crate::{Kind, Options, Result};
 
 const LONGEST_NAME: usize = 128;
@@ -24,7 +25,7 @@ impl Name {
 impl Cursor<'_> {
     pub(super) fn create(&mut self) -> Result<Action> {
         let or_replace = self.eat("OR REPLACE");
-        let (external, kind_place) = (self.eat("EXTERNAL"), self.place());
+        let external = self.eat("EXTERNAL");
         if external && !self.sees(0, "TABLE") {
             return Err(self.expected(&["TABLE"]));
         }
@@ -35,16 +36,15 @@ impl Cursor<'_> {
         let mut options = Options::default();
         let definition = match kind {
             ObjectKind::Stream => {
-                let columns = self.list(Self::column)?;
+                let (columns, watermark) = self.columns_and("WATERMARK FOR", Self::watermark)?;
                 options = self.options()?;
-                Definition::Stream { columns }
+                Definition::Stream { columns, watermark }
             }
             ObjectKind::Table if external => Definition::ExternalTable(self.delegate(self.tokens.to_vec())?),
             ObjectKind::Table => {
-                return Err(Kind::Unsupported
-                    .error("state tables are not supported")
-                    .hint("keep reference data in a file, and use CREATE EXTERNAL TABLE")
-                    .at(kind_place));
+                let (columns, key) = self.columns_and("PRIMARY KEY", |cursor| cursor.list(Self::name))?;
+                options = self.options()?;
+                Definition::Table { columns, key: key.unwrap_or_default() }
             }
             ObjectKind::View => {
                 self.expect("AS")?;
@@ -54,7 +54,7 @@ impl Cursor<'_> {
             ObjectKind::Query => {
                 options = self.options()?;
                 self.expect("AS")?;
-                Definition::Query(self.select()?)
+                Definition::Query(self.query()?)
             }
             ObjectKind::Sink => {
                 self.expect("FROM")?;
@@ -81,11 +81,45 @@ impl Cursor<'_> {
         Ok(items)
     }
 
+    /// Column definitions, among which one item may start with `phrase`.
+    fn columns_and<T>(
+        &mut self,
+        phrase: &str,
+        other: impl Fn(&mut Self) -> Result<T>,
+    ) -> Result<(Vec<Body<ColumnDef>>, Option<T>)> {
+        let (mut columns, mut found) = (Vec::new(), None);
+        self.list(|cursor| {
+            let place = cursor.place();
+            if !cursor.eat(phrase) {
+                columns.push(cursor.column()?);
+            } else if found.replace(other(cursor)?).is_some() {
+                return Err(Kind::Sql.error(format!("{phrase} is given twice")).at(place));
+            }
+            Ok(())
+        })?;
+        Ok((columns, found))
+    }
+
     pub(super) fn column(&mut self) -> Result<Body<ColumnDef>> {
-        if self.sees(0, "WATERMARK") && self.sees(1, "FOR") {
-            return Err(Kind::Unsupported.error("watermarks are not supported").at(self.place()));
+        for (first, second, owner) in [("WATERMARK", "FOR", "CREATE STREAM"), ("PRIMARY", "KEY", "CREATE TABLE")] {
+            if self.sees(0, first) && self.sees(1, second) {
+                return Err(Kind::Sql.error(format!("{first} {second} belongs in {owner}")).at(self.place()));
+            }
         }
         self.with_text(|cursor| Ok(cursor.parser.parse_column_def()?))
+    }
+
+    fn watermark(&mut self) -> Result<WatermarkFor> {
+        let column = self.name()?;
+        self.expect("AS")?;
+        let again = self.name()?;
+        if again != column {
+            return Err(Kind::Sql
+                .error(format!("the watermark for {column} is {column}, or {column} minus an interval"))
+                .at(again.place));
+        }
+        let is_delayed = self.parser.consume_token(&Token::Minus);
+        Ok(WatermarkFor { column, delay: if is_delayed { duration(&self.parser.parse_expr()?)? } else { 0 } })
     }
 
     fn function(&mut self) -> Result<Definition> {

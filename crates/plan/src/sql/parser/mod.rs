@@ -5,8 +5,8 @@ mod create;
 
 use std::ops::Range;
 
-use datafusion::sql::parser::{DFParserBuilder, Statement as Parsed};
-use datafusion::sql::sqlparser::ast::{self, Spanned};
+use datafusion::sql::parser::DFParserBuilder;
+use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan};
@@ -24,13 +24,16 @@ const KINDS: [(&str, &str, ObjectKind); 6] = [
     ("SINK", "SINKS", ObjectKind::Sink),
 ];
 
-const FIRST_WORDS: [&str; 12] = [
+const FIRST_WORDS: [&str; 15] = [
     "SELECT",
     "WITH",
     "VALUES",
     "CREATE",
     "DROP",
     "INSERT",
+    "UPDATE",
+    "DELETE",
+    "MERGE",
     "ALTER",
     "REFRESH",
     "SHOW",
@@ -49,11 +52,11 @@ pub fn parse(text: &str) -> Result<Vec<Statement>> {
     script.statements()?.into_iter().map(parse_one).collect()
 }
 
-/// Parses text that must be exactly one SELECT.
+/// Parses text that must be exactly one SELECT or MERGE.
 pub fn parse_select(text: &str) -> Result<Body> {
     let script = Script::new(text);
     match script.statements()?.as_slice() {
-        [tokens] => Cursor::new(&script, tokens).whole(Cursor::select),
+        [tokens] => Cursor::new(&script, tokens).whole(Cursor::query),
         [] => Err(Kind::Sql.error("the query is empty").at(Place { line: 1, column: 1 })),
         [_, second, ..] => Err(Kind::Sql
             .error("a query is one SELECT, but a second statement starts here")
@@ -170,6 +173,11 @@ impl<'a> Cursor<'a> {
         self.rest()
     }
 
+    /// What a continuous query runs.
+    fn query(&mut self) -> Result<Body> {
+        if self.sees(0, "MERGE") { self.rest() } else { self.select() }
+    }
+
     fn statement(&mut self) -> Result<Action> {
         if self.eat("CREATE") {
             self.create()
@@ -200,8 +208,8 @@ impl<'a> Cursor<'a> {
             Ok(Action::ExplainQuery { query: self.name()?, analyze: true })
         } else if self.sees(0, "EXPLAIN") {
             self.rest().map(Action::Select)
-        } else if self.sees(0, "INSERT") {
-            self.insert()
+        } else if ["INSERT", "UPDATE", "DELETE", "MERGE"].iter().any(|word| self.sees(0, word)) {
+            self.edit()
         } else {
             let unknown = self.expected(&FIRST_WORDS);
             let start = self.parser.index();
@@ -212,18 +220,29 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    fn insert(&mut self) -> Result<Action> {
+    fn edit(&mut self) -> Result<Action> {
         let body = self.rest()?;
-        if let Parsed::Statement(statement) = body.ast.as_ref()
-            && let ast::Statement::Insert(insert) = statement.as_ref()
-            && let ast::TableObject::TableName(name) = &insert.table
-            && let [part] = name.0.as_slice()
-            && let Some(ident) = part.as_ident()
-        {
-            let text = datafusion::sql::planner::IdentNormalizer::default().normalize(ident.clone());
-            return Ok(Action::Insert { into: Name { text, place: Place::of(name.span().start) }, body });
-        }
-        Err(body.locate(Kind::Sql.error("expected INSERT INTO and a name without dots")))
+        let named = |relation: &ast::TableFactor| match relation {
+            ast::TableFactor::Table { name, args: None, .. } => Some(name.clone()),
+            _ => None,
+        };
+        let name = match body.statement() {
+            Some(ast::Statement::Insert(ast::Insert { table: ast::TableObject::TableName(name), .. })) => {
+                Some(name.clone())
+            }
+            Some(ast::Statement::Update(update)) => named(&update.table.relation),
+            Some(ast::Statement::Merge(merge)) => named(&merge.table),
+            Some(ast::Statement::Delete(delete)) => {
+                let (ast::FromTable::WithFromKeyword(from) | ast::FromTable::WithoutKeyword(from)) = &delete.from;
+                from.first().and_then(|from| named(&from.relation))
+            }
+            _ => None,
+        };
+        let Some(name) = name.filter(|name| name.0.len() == 1).map(|name| Name::last_of(&name)) else {
+            return Err(body.locate(Kind::Sql.error("expected the name of what to change, without dots")));
+        };
+        let is_insert = matches!(body.statement(), Some(ast::Statement::Insert(_)));
+        Ok(if is_insert { Action::Insert { into: name, body } } else { Action::Edit { table: name, body } })
     }
 
     fn alter(&mut self) -> Result<Action> {

@@ -1,0 +1,65 @@
+//! The catalog as planning sees it. A stored definition sees its inputs as they were when it was
+//! first planned, so its flow keeps its shape.
+
+use std::sync::Arc;
+
+use arrow::datatypes::Schema;
+use datafusion::logical_expr::ScalarUDF;
+use tidemill_plan::flow::Period;
+use tidemill_plan::sql::{Input, InputKind, Lookup, ObjectKind, Resolved};
+
+use super::{Body, Catalog};
+use crate::Id;
+use crate::ledger::Stored;
+
+struct Scope<'a> {
+    catalog: &'a Catalog,
+    stored: Option<&'a Stored>,
+}
+
+impl Catalog {
+    pub fn scope<'a>(&'a self, stored: Option<&'a Stored>) -> impl Lookup {
+        Scope { catalog: self, stored }
+    }
+}
+
+impl Lookup for Scope<'_> {
+    fn relation(&self, name: &str) -> Option<(Id, Resolved)> {
+        let object = self.catalog.named(ObjectKind::Stream, name)?;
+        let (id, known) = (object.id, self.stored.filter(|stored| stored.widths.contains_key(&object.id)));
+        let (kind, period, is_maintained, mut event_times) = match &object.body {
+            Body::View(plan) => return Some((id, Resolved::View(Arc::clone(plan)))),
+            _ if object.kind() == ObjectKind::Table => (InputKind::Table, None, true, Vec::new()),
+            Body::Query(query) => {
+                let is_maintained = known.map_or(query.is_maintained(), |stored| stored.follows.contains(&id));
+                (InputKind::Query, Some(query.flow.result().period), is_maintained, query.event_times().collect())
+            }
+            _ => {
+                let event_time = object.stream()?.event_time.iter().map(|event_time| event_time.column);
+                (InputKind::Stream, Some(Period::Batch), false, event_time.collect())
+            }
+        };
+        let width = known.map_or(usize::MAX, |stored| stored.widths[&id]);
+        event_times.retain(|column| *column < width);
+        let schema = Arc::new(Schema::new(object.schema()?.fields().iter().take(width).cloned().collect::<Vec<_>>()));
+        let key = object.query().and_then(|query| Some(query.shape.as_ref()?.key.clone()));
+        let key = key.filter(|key| key.iter().all(|column| *column < width));
+        Some((
+            id,
+            Resolved::Input(Input { id, name: name.to_owned(), kind, schema, period, is_maintained, key, event_times }),
+        ))
+    }
+
+    fn relation_names(&self) -> Vec<String> {
+        self.catalog.all().filter(|object| object.schema().is_some()).map(|object| object.name().to_owned()).collect()
+    }
+
+    fn function(&self, name: &str) -> Option<(Id, Arc<ScalarUDF>)> {
+        let object = self.catalog.named(ObjectKind::Function, name)?;
+        if let Body::Function(function) = &object.body { Some((object.id, Arc::clone(function))) } else { None }
+    }
+
+    fn function_names(&self) -> Vec<String> {
+        self.catalog.of_kind(ObjectKind::Function).map(|object| object.name().to_owned()).collect()
+    }
+}

@@ -1,0 +1,51 @@
+//! A value that changes from batch to batch, kept for as long as a reader may ask for it.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+/// Where a stream's event time stands after a batch that had rows. Event times are nanoseconds.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Mark {
+    /// The last batch that had a row that was not rejected, and the watermark after it.
+    pub heard: i64,
+    pub watermark: i64,
+    pub greatest: i64,
+    /// This batch's rows past this time are rejected.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limit: Option<i64>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Marks<T>(VecDeque<(i64, T)>);
+
+impl<T> Default for Marks<T> {
+    fn default() -> Self {
+        Self(VecDeque::new())
+    }
+}
+
+impl<T> Marks<T> {
+    pub fn push(&mut self, time: i64, value: T) {
+        self.0.push_back((time, value));
+    }
+
+    /// Adds those of `newer` that are later than all of these.
+    pub fn extend_from(&mut self, newer: &Self)
+    where
+        T: Clone,
+    {
+        let last = self.0.back().map(|(time, _)| *time);
+        self.0.extend(newer.0.iter().filter(|(time, _)| Some(*time) > last).cloned());
+    }
+
+    /// The last one that is not after `time`, with its own time.
+    pub fn at(&self, time: i64) -> Option<&(i64, T)> {
+        self.0.get(self.0.partition_point(|(other, _)| *other <= time).checked_sub(1)?)
+    }
+
+    /// Drops those that no time from `time` on needs.
+    pub fn trim(&mut self, time: i64) {
+        self.0.drain(..self.0.partition_point(|(other, _)| *other <= time).saturating_sub(1));
+    }
+}

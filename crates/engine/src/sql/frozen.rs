@@ -1,0 +1,181 @@
+//! The input of a one-off SELECT: the part of the ledger that it needs, copied at one moment.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde_json::Value;
+use tidemill_plan::flow::{Flow, Op};
+use tidemill_plan::sql::{Extent, Input, InputKind};
+use tidemill_plan::{Kind, Result};
+use tidemill_state::{Delta, Inputs, Rows};
+
+use crate::Id;
+use crate::catalog::Catalog;
+use crate::core::Core;
+use crate::ledger::{Content, Ledger, QueryLedger, StreamLedger, Version};
+
+pub(super) enum Held {
+    Content(Content),
+    Range(Arc<Value>),
+    Version(Version),
+}
+
+pub(super) struct Frozen<'a> {
+    catalog: &'a Catalog,
+    ledger: Ledger,
+    /// The SELECT is evaluated at this time, after stepping through the earlier ones.
+    pub time: i64,
+    pub earlier: Vec<i64>,
+    /// What an input has at `time`, where that is not its batch: a table with its edits, a stopped
+    /// query's last result, or the rows that wait in a stream that nobody reads.
+    pub latest: BTreeMap<Id, Held>,
+}
+
+impl Inputs for Frozen<'_> {
+    fn read(&mut self, input: &Input, time: i64) -> Result<Rows> {
+        let is_latest = time >= self.time || self.ledger.feed(input.id).is_none();
+        let (latest, stream) = (
+            self.latest.get(&input.id).filter(|_| is_latest),
+            self.catalog.get(input.id).and_then(|object| object.stream()),
+        );
+        let (stream, ledger) = match (latest, stream.zip(self.ledger.streams.get(&input.id))) {
+            (Some(Held::Version(version)), _) => return version.rows(),
+            (Some(Held::Content(content)), _) => return Ok(content.clone().part(input.kind)),
+            (Some(Held::Range(range)), Some((stream, _))) => return Ok(stream.read(range)?.part(input.kind)),
+            (_, None) => return self.ledger.version(input, time).rows(),
+            (_, Some(found)) => found,
+        };
+        let content = match (ledger.feed.get(time).and_then(|entry| entry.content.clone()), ledger.ranges.get(&time)) {
+            (None, Some(range)) => stream.read(range)?,
+            (content, _) => content.unwrap_or_default(),
+        };
+        Ok(stream.screen(content, self.ledger.limit(input.id, time), time)?.part(input.kind))
+    }
+
+    fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta> {
+        self.ledger.difference(input, after, time).delta()
+    }
+
+    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<Option<[i64; 2]>> {
+        Ok(self.ledger.watermarks(self.catalog, input.id, column, time))
+    }
+
+    fn is_final(&self, time: i64) -> bool {
+        self.ledger.finals.contains(&time)
+    }
+}
+
+/// For each node, the time of the earliest batch of it that the result at `time` depends on.
+fn earliest(flow: &Flow, time: i64, interval: i64) -> Vec<i64> {
+    let mut earliest = vec![time; flow.nodes.len()];
+    for (id, node) in flow.nodes.iter().enumerate().rev() {
+        let due = if earliest[id] == i64::MIN { i64::MIN } else { node.period.last_due(earliest[id]) };
+        earliest[id] = due;
+        for input in &node.inputs {
+            let period = flow.nodes[*input].period;
+            earliest[*input] = match node.op {
+                _ if due == i64::MIN => due,
+                Op::Window(Extent::Running) | Op::Closing(_) => i64::MIN,
+                Op::Window(Extent::Sliding { width, .. }) => period.next_due(due - width + 1),
+                Op::Compare | Op::Changes { .. } => due - period.ms(interval),
+                _ => due,
+            };
+        }
+    }
+    earliest
+}
+
+/// The latest batch that all the inputs have finished. Stopped ones count only if they are alone.
+fn common_time(flow: &Flow, ledger: &Ledger, core: &Core) -> i64 {
+    let progress = |input: &Input| ledger.queries.get(&input.id).map_or(ledger.time, |query| query.done);
+    let moving = || flow.inputs().filter(|input| !ledger.tables.contains_key(&input.id));
+    let running = moving().filter(|input| !ledger.queries.contains_key(&input.id) || core.limit(input.id).is_none());
+    running.map(progress).min().or(moving().map(progress).max()).unwrap_or(ledger.time)
+}
+
+impl<'a> Frozen<'a> {
+    /// The tables in `edited` are taken as they are now, however far behind the other inputs are.
+    pub fn new(flow: &Flow, catalog: &'a Catalog, ledger: &Ledger, core: &Core, edited: &BTreeSet<Id>) -> Result<Self> {
+        let time = common_time(flow, ledger, core);
+        let mut firsts: BTreeMap<Id, (i64, &Input)> = BTreeMap::new();
+        for (node, first) in flow.nodes.iter().zip(earliest(flow, time, ledger.interval)) {
+            if let Op::Input(input) | Op::Follow(input, _) = &node.op {
+                firsts.entry(input.id).and_modify(|known| known.0 = first.min(known.0)).or_insert((first, input));
+            }
+        }
+        let copy = Ledger { batches: ledger.batches.clone(), finals: ledger.finals.clone(), ..Ledger::default() };
+        let (mut this, mut start) =
+            (Self { catalog, ledger: copy, time, earlier: Vec::new(), latest: BTreeMap::new() }, time);
+        for (id, (first, input)) in firsts {
+            let Some(feed) = ledger.feed(id) else { continue };
+            let (stream, query) = (ledger.streams.get(&id), ledger.queries.get(&id));
+            let latest = match query {
+                Some(table) if input.is_table() && !edited.contains(&id) => {
+                    Some(feed.available(time.max(table.edited)))
+                }
+                _ if input.is_table() => Some(i64::MAX),
+                Some(query) if query.done < first && !flow.is_stateful() => query.times.last().or(Some(first)),
+                _ => None,
+            };
+            this.latest.extend(latest.map(|latest| (id, Held::Version(feed.version(latest)))));
+            if latest.is_some() && !flow.is_stateful() {
+                continue;
+            }
+            if let Some(forgotten) = feed.forgotten.filter(|_| input.kind != InputKind::Table && !feed.remembers(first))
+            {
+                let message = format!(
+                    "the SELECT reaches back to batches of {} that are forgotten, those up to {forgotten} ms",
+                    input.name
+                );
+                return Err(Kind::Forgotten
+                    .error(message)
+                    .hint("use a shorter window, or create it with a longer remember"));
+            }
+            start = start.min(
+                first.max(stream.map(|stream| stream.created).or(query.map(|query| query.created)).unwrap_or(time)),
+            );
+            let feed = feed.since(first);
+            match (stream, query) {
+                (Some(stream), _) => this.add_stream(id, stream, feed, first, core.catalog.readers(id).is_empty()),
+                (_, Some(query)) => {
+                    _ = this
+                        .ledger
+                        .queries
+                        .insert(id, QueryLedger { feed, marks: query.marks.clone(), ..Default::default() })
+                }
+                _ => _ = this.ledger.tables.insert(id, feed),
+            }
+        }
+        if flow.is_stateful() {
+            this.earlier = ledger.batches.between(start - 1, time - 1).collect();
+        }
+        Ok(this)
+    }
+
+    fn add_stream(&mut self, id: Id, stream: &StreamLedger, feed: crate::ledger::Feed, first: i64, is_unread: bool) {
+        let ranges = stream.ranges.range(first..).map(|(time, range)| (*time, Arc::clone(range))).collect();
+        let copy =
+            StreamLedger { created: stream.created, feed, ranges, marks: stream.marks.clone(), ..Default::default() };
+        self.ledger.streams.insert(id, copy);
+        if is_unread && !stream.waiting.is_empty() {
+            let (rows, rejected): (Vec<Rows>, Vec<Rows>) =
+                stream.waiting.iter().map(|part| (part.rows.clone(), part.rejected.clone())).unzip();
+            self.latest.insert(id, Held::Content(Content { rows: rows.concat(), rejected: rejected.concat() }));
+        }
+    }
+
+    /// The number of the version of a table or query that the SELECT sees.
+    pub fn number(&self, input: &Input) -> u64 {
+        match self.latest.get(&input.id) {
+            Some(Held::Version(version)) => version.number,
+            _ => self.ledger.version(input, self.time).number,
+        }
+    }
+
+    /// Takes over the watermarks of the batches that were stamped since the copy was made.
+    pub fn restamp(&mut self, ledger: &Ledger) {
+        for (id, stream) in &mut self.ledger.streams {
+            stream.marks.extend_from(ledger.streams.get(id).map(|newer| &newer.marks).unwrap_or(&Default::default()));
+        }
+    }
+}

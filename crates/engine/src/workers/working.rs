@@ -1,0 +1,221 @@
+//! A query's or table's loaded state, and one batch of it. Nothing is published until the whole
+//! batch has succeeded, and what could have come out otherwise has been logged.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrow::compute::concat_batches;
+use arrow::datatypes::SchemaRef;
+use tidemill_plan::Result;
+use tidemill_plan::flow::Op;
+use tidemill_plan::sql::InputKind;
+use tidemill_state::{Circuit, Delta, Figures, Journal, Rows, Snapshot, conform};
+use tidemill_store::Chunk;
+
+use super::Runner;
+use super::table::Writing;
+use crate::Id;
+use crate::catalog::{Catalog, Query};
+use crate::core::{BatchFigures, Core};
+use crate::index::Index;
+use crate::inputs::FeedInputs;
+use crate::ledger::{Published, Record};
+use crate::shared::{Shared, stopped};
+
+/// A result this small is kept whole, as one chunk.
+const SMALL_ROWS: usize = 4096;
+
+pub(crate) struct Working {
+    id: Id,
+    query: Query,
+    pub circuit: Circuit,
+    writing: Option<Writing>,
+    index: Arc<Index>,
+    /// The circuit sees only the batches after this one, which came before a table's writer did.
+    starts_after: i64,
+    /// The last batch that it has been through.
+    pub time: i64,
+}
+
+/// One batch in progress.
+pub(super) struct Batch<'a> {
+    pub time: i64,
+    pub inputs: FeedInputs<'a>,
+    pub journal: Journal,
+}
+
+/// What a batch publishes.
+struct Outcome {
+    result: Published,
+    watermarks: BTreeMap<usize, i64>,
+}
+
+impl Working {
+    pub fn load(shared: &Shared, id: Id, runner: &Runner) -> Result<Self> {
+        let (index, cancel) = (shared.index(id).ok_or_else(stopped)?, runner.new_attempt());
+        let core = shared.core.lock();
+        let (query, ledger) = core.catalog.query(id).cloned().zip(core.ledger.queries.get(&id)).ok_or_else(stopped)?;
+        let (snapshot, time) = (Arc::clone(&ledger.snapshot), ledger.snapshot_time);
+        let writer = query.writer().and_then(|writer| core.ledger.queries.get(&writer.query));
+        let starts_after = writer.map_or(i64::MIN, |writer| writer.created);
+        drop(core);
+        let compute = shared.compute(query.parallelism, cancel);
+        let writing = query.table().map(|shape| Writing::new(id, shape, query.writer(), &index, &compute));
+        let circuit = Circuit::new(Arc::clone(&query.flow), compute, &snapshot)?;
+        Ok(Self { id, query, circuit, writing, index, starts_after, time })
+    }
+
+    /// Whether its definition is still the one in `catalog`.
+    pub fn runs(&self, catalog: &Catalog) -> bool {
+        catalog.query(self.id).is_some_and(|query| Arc::ptr_eq(&query.flow, &self.query.flow))
+    }
+
+    /// Replays up to the batch at `time`, which the query has published.
+    pub fn catch_up(&mut self, shared: &Shared, time: i64) -> Result<()> {
+        let times: Vec<i64> = shared.core.lock().ledger.batches.between(self.time, time).collect();
+        times.into_iter().try_for_each(|time| self.run(shared, time))
+    }
+
+    pub fn save(&mut self, shared: &Shared) -> Result<Arc<Snapshot>> {
+        let snapshot = Arc::new(self.circuit.snapshot()?);
+        shared.update(|core| {
+            if let Some((query, live)) = core.ledger.queries.get_mut(&self.id).zip(core.live.get_mut(&self.id)) {
+                (query.snapshot, live.wants_saving) = (Arc::clone(&snapshot), false);
+                query.saved_at(self.time);
+            }
+            core.moved(self.id);
+        });
+        Ok(snapshot)
+    }
+
+    pub(super) fn run(&mut self, shared: &Shared, time: i64) -> Result<()> {
+        let start = Instant::now();
+        let (is_new, skips, logged) = {
+            let core = shared.core.lock();
+            let query = core.ledger.queries.get(&self.id).ok_or_else(stopped)?;
+            (time > query.done, query.skips.get(&time).copied().unwrap_or(0), query.journals.get(&time).cloned())
+        };
+        let inputs = FeedInputs::new(shared, (skips > 0).then_some(time).into_iter().collect());
+        let mut batch = Batch { time, inputs, journal: logged.clone().unwrap_or_default() };
+        if time > self.starts_after {
+            self.circuit.step(time, &mut batch.inputs, &mut batch.journal)?;
+        }
+        let is_due = time > self.starts_after && self.query.flow.result().period.is_due(time);
+        // A batch that fails even with no input, because of a row in a window, is skipped a second time.
+        let result = match &mut self.writing {
+            _ if !is_new => None,
+            Some(writing) => {
+                Some(writing.write(shared, (is_due && skips < 2).then_some(&mut self.circuit), &mut batch)?)
+            }
+            None if !is_due => None,
+            None if skips > 1 => Some(Published::Batch(Vec::new())),
+            None => Some(self.result(shared, &mut batch)?),
+        };
+        let watermarks = match result.is_some() && self.writing.is_none() {
+            true => self.circuit.result_watermarks(time, &mut batch.inputs)?,
+            false => BTreeMap::new(),
+        };
+        // An answer of no rows need not be logged, unless chance alone could have made it so.
+        batch.journal.retain(|node, rows| match self.query.flow.nodes.get(*node).map(|node| &node.op) {
+            Some(Op::Fragment(fragment)) => !rows.is_empty() || fragment.is_random,
+            _ => true,
+        });
+        if is_new && logged.is_none() && !batch.journal.is_empty() {
+            shared.insist(self.id, &Record::Journal { query: self.id, time, journal: batch.journal })?;
+        }
+        let delay_ms = shared.now().map(|now| now - time);
+        let figures = BatchFigures { time, input_rows: batch.inputs.rows, processing: start.elapsed(), delay_ms };
+        shared.update(|core| self.finish(core, figures, result.map(|result| Outcome { result, watermarks })));
+        self.time = time;
+        // Lookups should find the index ready. One that cannot be brought up to date fails whoever needs it.
+        if let Some(shape) = self.query.shape.as_ref().filter(|_| self.index.is_built()) {
+            self.index.latest(shared, self.id, shape).ok();
+        }
+        Ok(())
+    }
+
+    /// A maintained result is published by its changes, and whole only where that is cheap or asked for.
+    fn result(&mut self, shared: &Shared, batch: &mut Batch<'_>) -> Result<Published> {
+        let (id, schema) = (self.id, Arc::clone(&self.query.flow.result().schema));
+        let mut whole = |circuit: &mut Circuit| circuit.result(batch.time, &mut batch.inputs, &mut batch.journal);
+        if !self.query.is_maintained() {
+            return Ok(Published::Batch(publishable(&whole(&mut self.circuit)?, &schema, Chunk::kept)?));
+        }
+        let (follows_on, is_small, is_followed, is_read_whole) = {
+            let core = shared.core.lock();
+            let ledger = core.ledger.queries.get(&id).ok_or_else(stopped)?;
+            let readers = || core.catalog.readers(id).iter().map(|reader| core.catalog.query(*reader));
+            let ops = || readers().flatten().flat_map(|reader| &reader.flow.nodes).map(|node| &node.op);
+            let is_followed = ops().any(|op| matches!(op, Op::Follow(input, _) if input.id == id));
+            let is_scanned = ops().any(|op| matches!(op, Op::Input(input) if input.id == id));
+            (
+                ledger.follows_on,
+                ledger.feed.count(i64::MAX) <= SMALL_ROWS,
+                is_followed,
+                is_scanned || readers().any(|sink| sink.is_none()),
+            )
+        };
+        let is_stepped = follows_on && (is_followed || !is_small);
+        let step = is_stepped
+            .then(|| self.circuit.result_changes(batch.time)?.try_map(|rows| stored(&rows, &schema)))
+            .transpose()?;
+        let wants_copy = |step: &Delta| {
+            ((is_read_whole || is_small) && step.rows() > 0)
+                || shared.core.lock().ledger.feed(id).is_some_and(|feed| feed.wants_copy(step))
+        };
+        let copy = match step.as_ref().is_none_or(wants_copy) {
+            true if is_read_whole => Some(publishable(&whole(&mut self.circuit)?, &schema, Chunk::kept)?),
+            true => Some(stored(&whole(&mut self.circuit)?, &schema)?),
+            false => None,
+        };
+        Ok(Published::Standing { step, copy })
+    }
+
+    fn finish(&self, core: &mut Core, figures: BatchFigures, outcome: Option<Outcome>) -> Option<()> {
+        let (time, ledger, flow) = (figures.time, &mut core.ledger, &self.query.flow);
+        let streams =
+            flow.inputs().filter(|input| input.kind == InputKind::Stream).filter_map(|input| ledger.feed(input.id));
+        let volume: u64 = streams.map(|feed| feed.volume_after(self.time) - feed.volume_after(time)).sum();
+        let (query, live) = (ledger.queries.get_mut(&self.id)?, core.live.get_mut(&self.id)?);
+        query.done = query.done.max(time);
+        if !flow.is_stateful() {
+            query.saved_at(time);
+        }
+        if volume > 0 {
+            let speed = volume as f64 / (figures.processing.as_secs_f64() * 1000.0).max(0.001);
+            live.speed = Some(live.speed.map_or(speed, |before| (before + speed) / 2.0));
+        }
+        live.nodes.clear();
+        live.nodes.extend(self.circuit.figures());
+        if let Some(Outcome { result, mut watermarks }) = outcome {
+            query.publish(time, result);
+            let last = query.marks.at(time).map(|(_, last)| last.clone()).unwrap_or_default();
+            watermarks.iter_mut().for_each(|(column, new)| *new = last.get(column).map_or(*new, |old| *old.max(new)));
+            if watermarks != last {
+                query.marks.push(time, watermarks);
+            }
+            live.latest = Some(figures);
+            live.published.send_replace(());
+        }
+        live.nodes.extend(
+            self.writing.as_ref().map(|writing| Figures { keys: query.feed.count(i64::MAX), ..writing.figures }),
+        );
+        core.moved(self.id);
+        Some(())
+    }
+}
+
+/// The rows under the query's own column names, in chunks that can be kept.
+fn publishable(rows: &[Chunk], schema: &SchemaRef, keep: fn(arrow::array::RecordBatch) -> Chunk) -> Result<Rows> {
+    let mut batches: Vec<_> = rows.iter().map(|chunk| conform(&chunk.load()?, schema)).collect::<Result<_>>()?;
+    if batches.len() > 1 && Chunk::total_rows(rows) <= SMALL_ROWS {
+        batches = vec![concat_batches(schema, &batches)?];
+    }
+    Ok(batches.into_iter().filter(|batch| batch.num_rows() > 0).map(keep).collect())
+}
+
+/// The same for rows that are seldom read after their batch, so that many need not stay in memory.
+pub(crate) fn stored(rows: &[Chunk], schema: &SchemaRef) -> Result<Rows> {
+    publishable(rows, schema, if Chunk::total_rows(rows) > SMALL_ROWS { Chunk::cold } else { Chunk::kept })
+}

@@ -1,0 +1,124 @@
+//! The rules for an aggregate of a maintained relation, from the one that keeps least to the one
+//! that keeps most.
+//!
+//! Row-wise operators between the aggregate and its windows move below the windows, so they see
+//! each row once. Each window is a *lane*; a union has several.
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::folds::{Folds, decompose, keys_of};
+use super::partial::Partials;
+use crate::Result;
+use crate::flow::changes::lanes;
+use crate::flow::columns::{column, columns, needs, numbered, positions, project, renamed, scan};
+use crate::flow::inspect::{fingerprint, is_self_contained};
+use crate::flow::{Aggregation, Compiler, Fragment, Groups, NodeId, Op, Output, Period};
+use crate::sql::Extent;
+
+pub(super) enum Method<'a> {
+    /// Folds for each key and slide.
+    Panes(Folds<'a>, Vec<Output>),
+    /// Folds for each key, which take changes.
+    Totals(Folds<'a>, Vec<Output>),
+    /// DataFusion's partial aggregates for each key and batch, merged for the keys that changed.
+    Partials(Partials),
+    /// The rows, aggregated again for the keys that changed.
+    Rows(Vec<Expr>),
+}
+
+impl Compiler {
+    pub(super) fn method<'a>(&self, aggregate: &'a Aggregate) -> Option<Method<'a>> {
+        let keys = keys_of(aggregate)
+            .filter(|_| self.is_maintained(&aggregate.input) && is_self_contained(&aggregate.input))?;
+        let lanes = lanes(&aggregate.input);
+        let is_window = |lane: &crate::flow::changes::Lane<'_>| lane.extent != Extent::Batch;
+        if let Some((folds, outputs)) = decompose(aggregate) {
+            let has_panes = lanes.iter().any(is_window)
+                && lanes.iter().all(|lane| is_window(lane) || !self.is_maintained(lane.source));
+            let is_distinct = folds.folds.iter().any(|fold| fold.distinct);
+            return Some(if has_panes && !is_distinct {
+                Method::Panes(folds, outputs)
+            } else {
+                Method::Totals(folds, outputs)
+            });
+        }
+        let partials = Partials::new(keys.clone(), &aggregate.aggr_expr, aggregate.input.schema(), false);
+        match partials.filter(|_| lanes.iter().all(is_window)) {
+            Some(partials) => Some(Method::Partials(partials)),
+            // With one group, recomputing what changed is recomputing everything.
+            None => (!keys.is_empty()).then_some(Method::Rows(keys)),
+        }
+    }
+
+    pub(super) fn aggregate(&mut self, aggregate: &Aggregate, period: Period) -> Result<Option<NodeId>> {
+        let Some(method) = self.method(aggregate) else { return Ok(None) };
+        let plan = LogicalPlan::Aggregate(aggregate.clone());
+        let (schema, description) = (numbered(plan.schema()), plan.display().to_string());
+        let keys = schema.fields().len() - aggregate.aggr_expr.len();
+        let groups = |recompute, reduce: Option<LogicalPlan>, has_partials| {
+            let (recompute, reduce) = (Fragment::new(recompute), reduce.map(Fragment::new));
+            Op::Groups(Groups { keys, recompute, reduce, has_partials, description: description.clone() })
+        };
+        let folded = |folds: Folds<'_>, outputs, extents| Aggregation {
+            keys,
+            folds: folds.folds,
+            outputs,
+            extents,
+            description: description.clone(),
+        };
+        let (lanes, mut inputs) = (lanes(&aggregate.input), Vec::new());
+        let op = match method {
+            Method::Panes(folds, outputs) => {
+                for lane in &lanes {
+                    let (rows, period) = self.entering(lane, period)?;
+                    inputs.push(self.fragment(project(rows, folds.columns.clone())?, period)?);
+                }
+                Op::Aggregate(folded(folds, outputs, lanes.iter().map(|lane| lane.extent).collect()))
+            }
+            Method::Totals(folds, outputs) => {
+                inputs.push(self.changes(project(aggregate.input.as_ref().clone(), folds.columns.clone())?, period)?);
+                match self.nodes[inputs[0]].grows_only && !folds.folds.iter().any(|fold| fold.distinct) {
+                    true => Op::Aggregate(folded(folds, outputs, vec![Extent::Running])),
+                    false => Op::Tally(folded(folds, outputs, Vec::new())),
+                }
+            }
+            Method::Partials(partials) => {
+                for lane in &lanes {
+                    let (rows, inner) = self.entering(lane, period)?;
+                    let entering = self.fragment(partials.start(rows, &[])?, inner)?;
+                    inputs.push(self.window(lane, entering, period)?);
+                }
+                let kept = scan(0, &self.nodes[inputs[0]].schema)?;
+                let never_leave = lanes.iter().all(|lane| lane.extent == Extent::Running);
+                let reduce = never_leave.then(|| partials.reduce(kept.clone(), &[])).transpose()?;
+                let keys = (0..keys).map(|key| column(kept.schema(), key)).collect();
+                groups(partials.finish(kept, keys)?, reduce, true)
+            }
+            Method::Rows(key_exprs) => {
+                let (input, needed) = (&aggregate.input, needs(&plan, &[], &aggregate.input));
+                let kept = [key_exprs, columns(input.schema(), &needed)].concat();
+                let kept =
+                    if kept.len() > keys { kept } else { [kept, vec![datafusion::logical_expr::lit(true)]].concat() };
+                inputs.push(self.changes(project(input.as_ref().clone(), kept)?, period)?);
+                let rows = renamed(scan(0, &self.nodes[inputs[0]].schema)?, &positions(&needed, keys), input.schema())?;
+                let mut aggregate = aggregate.clone();
+                aggregate.input = Arc::new(rows);
+                groups(LogicalPlan::Aggregate(aggregate), None, false)
+            }
+        };
+        let has_folds = matches!(op, Op::Aggregate(_) | Op::Tally(_));
+        let identity = format!(
+            "{:?} {period:?} {}",
+            aggregate.group_expr.iter().map(Expr::to_string).collect::<Vec<_>>(),
+            fingerprint(&aggregate.input)
+        );
+        let node = self.add(op, inputs, schema, period);
+        if has_folds {
+            self.nodes[node].identity = xxh3_64(identity.as_bytes());
+        }
+        Ok(Some(node))
+    }
+}

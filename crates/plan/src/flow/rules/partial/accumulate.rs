@@ -1,0 +1,144 @@
+//! Runs one step of a call on the function's own accumulators, packing and unpacking their state.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, BooleanArray, StructArray};
+use arrow::datatypes::{DataType, FieldRef, Fields};
+use datafusion::common::{Result, ScalarValue};
+use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
+use datafusion::logical_expr::utils::AggregateOrderSensitivity;
+use datafusion::logical_expr::{Accumulator, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature};
+
+use super::{Phase, Phased};
+
+impl AggregateUDFImpl for Phased {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(self.result_type())
+    }
+
+    fn state_fields(&self, args: StateFieldsArgs<'_>) -> Result<Vec<FieldRef>> {
+        let named =
+            |field: &FieldRef| Arc::new(field.as_ref().clone().with_name(format!("{} {}", args.name, field.name())));
+        Ok(self.state.iter().map(named).collect())
+    }
+
+    fn order_sensitivity(&self) -> AggregateOrderSensitivity {
+        AggregateOrderSensitivity::Insensitive
+    }
+
+    fn accumulator(&self, _: AccumulatorArgs<'_>) -> Result<Box<dyn Accumulator>> {
+        Ok(Box::new(Step { inner: self.call.create_accumulator()?, phase: self.phase, state: self.state.clone() }))
+    }
+
+    fn groups_accumulator_supported(&self, _: AccumulatorArgs<'_>) -> bool {
+        self.call.groups_accumulator_supported()
+    }
+
+    fn create_groups_accumulator(&self, _: AccumulatorArgs<'_>) -> Result<Box<dyn GroupsAccumulator>> {
+        Ok(Box::new(Step {
+            inner: self.call.create_groups_accumulator()?,
+            phase: self.phase,
+            state: self.state.clone(),
+        }))
+    }
+}
+
+#[derive(Debug)]
+struct Step<A> {
+    inner: A,
+    phase: Phase,
+    state: Fields,
+}
+
+impl<A> Step<A> {
+    fn pack(&self, columns: &[ArrayRef]) -> Result<StructArray> {
+        let columns =
+            columns.iter().zip(&self.state).map(|(column, field)| arrow::compute::cast(column, field.data_type()));
+        Ok(StructArray::try_new(self.state.clone(), columns.collect::<Result<_, _>>()?, None)?)
+    }
+}
+
+fn unpack(values: &[ArrayRef]) -> &[ArrayRef] {
+    values[0].as_struct().columns()
+}
+
+impl Accumulator for Step<Box<dyn Accumulator>> {
+    fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
+        if self.phase == Phase::Start {
+            self.inner.update_batch(values)
+        } else {
+            self.inner.merge_batch(unpack(values))
+        }
+    }
+
+    fn evaluate(&mut self) -> Result<ScalarValue> {
+        if self.phase == Phase::Finish {
+            return self.inner.evaluate();
+        }
+        let columns: Vec<ArrayRef> = self.inner.state()?.iter().map(ScalarValue::to_array).collect::<Result<_>>()?;
+        Ok(ScalarValue::Struct(Arc::new(self.pack(&columns)?)))
+    }
+
+    fn state(&mut self) -> Result<Vec<ScalarValue>> {
+        self.inner.state()
+    }
+
+    fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
+        self.inner.merge_batch(states)
+    }
+
+    fn size(&self) -> usize {
+        self.inner.size()
+    }
+}
+
+impl GroupsAccumulator for Step<Box<dyn GroupsAccumulator>> {
+    fn update_batch(
+        &mut self,
+        values: &[ArrayRef],
+        groups: &[usize],
+        filter: Option<&BooleanArray>,
+        total: usize,
+    ) -> Result<()> {
+        match self.phase {
+            Phase::Start => self.inner.update_batch(values, groups, filter, total),
+            Phase::Reduce | Phase::Finish => self.inner.merge_batch(unpack(values), groups, total),
+        }
+    }
+
+    fn evaluate(&mut self, emit: EmitTo) -> Result<ArrayRef> {
+        if self.phase == Phase::Finish {
+            return self.inner.evaluate(emit);
+        }
+        let columns = self.inner.state(emit)?;
+        Ok(Arc::new(self.pack(&columns)?))
+    }
+
+    fn state(&mut self, emit: EmitTo) -> Result<Vec<ArrayRef>> {
+        self.inner.state(emit)
+    }
+
+    fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], total: usize) -> Result<()> {
+        self.inner.merge_batch(states, groups, total)
+    }
+
+    fn convert_to_state(&self, values: &[ArrayRef], filter: Option<&BooleanArray>) -> Result<Vec<ArrayRef>> {
+        if self.phase == Phase::Start {
+            self.inner.convert_to_state(values, filter)
+        } else {
+            Ok(unpack(values).to_vec())
+        }
+    }
+
+    fn size(&self) -> usize {
+        self.inner.size()
+    }
+}

@@ -1,0 +1,72 @@
+//! The streams, queries and tables that a plan scans.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::logical_expr::{LogicalPlan, TableSource};
+
+use crate::flow::Period;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum InputKind {
+    Stream,
+    /// A stream's unreadable records.
+    Rejected,
+    Query,
+    Table,
+    /// The table that the plan's `MERGE` writes, as it is before that.
+    Target,
+}
+
+/// Something in the catalog that has rows in each batch.
+#[derive(Clone, Debug)]
+pub struct Input {
+    pub id: u64,
+    pub name: String,
+    pub kind: InputKind,
+    pub schema: SchemaRef,
+    /// `None` for a table, which fits any period.
+    pub period: Option<Period>,
+    /// Whether its changes can be read at the cost of what changed.
+    pub is_maintained: bool,
+    /// Columns in which no two of its rows agree.
+    pub key: Option<Vec<usize>>,
+    /// The columns that have a watermark.
+    pub event_times: Vec<usize>,
+}
+
+impl Input {
+    pub fn rejected_schema() -> SchemaRef {
+        let text = |name| Field::new(name, DataType::Utf8View, true);
+        Arc::new(Schema::new(vec![text("raw"), text("error"), text("origin")]))
+    }
+
+    pub fn is_table(&self) -> bool {
+        matches!(self.kind, InputKind::Table | InputKind::Target)
+    }
+
+    /// Its columns as a node has them.
+    pub(crate) fn numbered(&self) -> SchemaRef {
+        let fields = self.schema.fields().iter().enumerate();
+        let fields = fields.map(|(index, field)| field.as_ref().clone().with_name(format!("#{index}")));
+        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+    }
+
+    pub fn of(plan: &LogicalPlan) -> Option<&Self> {
+        let LogicalPlan::TableScan(scan) = plan else { return None };
+        (scan.source.as_ref() as &dyn std::any::Any).downcast_ref()
+    }
+}
+
+impl TableSource for Input {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+}
+
+impl fmt::Display for Input {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.kind, self.name)
+    }
+}

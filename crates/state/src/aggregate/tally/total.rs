@@ -1,0 +1,150 @@
+//! One fold's value for each key, where rows can leave in any order.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, Decimal128Array, Float64Array, Int64Array, NullArray};
+use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
+use tidemill_plan::Result;
+use tidemill_plan::flow::{Fold, FoldKind};
+
+use super::bag::Bag;
+use super::exact::ExactSum;
+use crate::keys::retype;
+use crate::operator::mismatch;
+
+enum Values {
+    /// Counts, and sums of 64-bit integers, which wrap as they do in DataFusion.
+    Words(Vec<i64>),
+    Decimals(Vec<i128>),
+    Floats(Vec<ExactSum>),
+    /// The bag has them.
+    Extreme {
+        is_max: bool,
+    },
+}
+
+pub(super) struct Total {
+    fold: Fold,
+    values: Values,
+    pub bag: Option<Bag>,
+}
+
+impl Total {
+    /// `input` is the type of the column that it reads.
+    pub fn new(fold: &Fold, input: Option<&DataType>) -> Result<Self> {
+        let values = match (fold.kind, &fold.data_type) {
+            (FoldKind::Min | FoldKind::Max, _) => Values::Extreme { is_max: fold.kind == FoldKind::Max },
+            (_, DataType::Decimal128(..)) => Values::Decimals(Vec::new()),
+            (_, DataType::Float64) => Values::Floats(Vec::new()),
+            _ => Values::Words(Vec::new()),
+        };
+        let is_ordered = matches!(values, Values::Extreme { .. });
+        let bag = input.filter(|_| is_ordered || fold.distinct).map(|input| Bag::new(input, is_ordered)).transpose()?;
+        Ok(Self { fold: fold.clone(), values, bag })
+    }
+
+    pub fn words(&self) -> &[i64] {
+        if let Values::Words(words) = &self.values { words } else { &[] }
+    }
+
+    pub fn grow(&mut self, slots: usize) {
+        match &mut self.values {
+            Values::Words(values) => values.resize(slots, 0),
+            Values::Decimals(values) => values.resize(slots, 0),
+            Values::Floats(values) => values.resize(slots, ExactSum::default()),
+            Values::Extreme { .. } => {}
+        }
+    }
+
+    /// Adds the rows of a batch to the keys `slots`, or with a `sign` of -1 takes them out.
+    pub fn add(&mut self, slots: &[u32], columns: &[ArrayRef], sign: i64) -> Result<()> {
+        let column = self.fold.column.map(|column| &columns[column]);
+        let rows: Vec<u32> = match (&mut self.bag, column, column.and_then(|column| column.logical_nulls())) {
+            (Some(bag), Some(column), _) => bag.add(slots, column, sign)?,
+            (_, _, Some(nulls)) => nulls.inner().set_indices_u32().collect(),
+            _ => (0..slots.len() as u32).collect(),
+        };
+        let rows = rows.into_iter().map(|row| (row as usize, slots[row as usize] as usize));
+        match (&mut self.values, column.filter(|_| self.fold.kind == FoldKind::Sum)) {
+            (Values::Words(counts), None) => rows.for_each(|(_, slot)| counts[slot] += sign),
+            (Values::Words(sums), Some(column)) => {
+                let column = retype(column, &DataType::Int64)?;
+                let terms = column.as_primitive::<Int64Type>().values();
+                rows.for_each(|(row, slot)| sums[slot] = sums[slot].wrapping_add(terms[row].wrapping_mul(sign)));
+            }
+            (Values::Decimals(sums), Some(column)) => {
+                let terms = column.as_primitive::<Decimal128Type>().values();
+                rows.for_each(|(row, slot)| sums[slot] = sums[slot].wrapping_add(terms[row].wrapping_mul(sign.into())));
+            }
+            (Values::Floats(sums), Some(column)) => {
+                let terms = column.as_primitive::<Float64Type>().values();
+                rows.for_each(|(row, slot)| sums[slot].add(terms[row], sign));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub fn keep_extremes(&mut self, slots: &[u32]) {
+        if let (Values::Extreme { is_max }, Some(bag)) = (&self.values, &mut self.bag) {
+            bag.keep_extremes(slots, *is_max);
+        }
+    }
+
+    pub fn get(&self, slots: &[u32]) -> Result<ArrayRef> {
+        let each = slots.iter().map(|slot| *slot as usize);
+        match (&self.values, &self.bag) {
+            (Values::Words(values), _) => {
+                retype(&Int64Array::from_iter_values(each.map(|slot| values[slot])), &self.fold.data_type)
+            }
+            (Values::Decimals(values), _) => {
+                retype(&Decimal128Array::from_iter_values(each.map(|slot| values[slot])), &self.fold.data_type)
+            }
+            (Values::Floats(values), _) => {
+                Ok(Arc::new(Float64Array::from_iter_values(each.map(|slot| values[slot].value()))))
+            }
+            (Values::Extreme { is_max }, bag) => bag.as_ref().ok_or_else(mismatch)?.extremes(slots, *is_max),
+        }
+    }
+
+    pub fn stored(&self, slots: &[u32]) -> Result<ArrayRef> {
+        match &self.values {
+            Values::Floats(values) => {
+                Ok(Arc::new(BinaryArray::from_iter_values(slots.iter().map(|slot| values[*slot as usize].to_bytes()))))
+            }
+            Values::Extreme { .. } => Ok(Arc::new(NullArray::new(slots.len()))),
+            _ => self.get(slots),
+        }
+    }
+
+    pub fn overwrite(&mut self, slots: &[u32], stored: &ArrayRef) -> Result<()> {
+        let rows = slots.iter().map(|slot| *slot as usize).enumerate();
+        match &mut self.values {
+            Values::Words(values) => {
+                let stored = retype(stored, &DataType::Int64)?;
+                rows.for_each(|(row, slot)| values[slot] = stored.as_primitive::<Int64Type>().value(row));
+            }
+            Values::Decimals(values) => {
+                let stored = stored.as_primitive_opt::<Decimal128Type>().ok_or_else(mismatch)?;
+                rows.for_each(|(row, slot)| values[slot] = stored.value(row));
+            }
+            Values::Floats(values) => {
+                let stored = stored.as_binary_opt::<i32>().ok_or_else(mismatch)?;
+                rows.for_each(|(row, slot)| values[slot] = ExactSum::from_bytes(stored.value(row)));
+            }
+            Values::Extreme { .. } => {}
+        }
+        Ok(())
+    }
+
+    pub fn memory(&self) -> usize {
+        let values = match &self.values {
+            Values::Words(values) => size_of_val(&**values),
+            Values::Decimals(values) => size_of_val(&**values),
+            // Most sums have two bins.
+            Values::Floats(values) => size_of_val(&**values) + values.len() * 2 * size_of::<(u8, i128)>(),
+            Values::Extreme { .. } => 0,
+        };
+        values + self.bag.as_ref().map_or(0, Bag::memory)
+    }
+}

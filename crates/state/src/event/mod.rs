@@ -1,0 +1,78 @@
+//! Event time. Times and lengths are nanoseconds here, and windows are `[start, end)` from the epoch.
+//!
+//! A window is closed once the watermark is at its end or beyond, and it never opens again.
+
+mod gate;
+mod sessions;
+mod slices;
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch};
+use arrow::datatypes::{DataType, Int64Type, SchemaRef, TimeUnit};
+use tidemill_plan::Result;
+use tidemill_plan::sql::EventWindow;
+
+pub(crate) use gate::{Gate, GateState};
+pub(crate) use sessions::Sessions;
+pub(crate) use slices::{Slices, SlicesState};
+
+use crate::columns::batch_of;
+use crate::keys::retype;
+use crate::operator::mismatch;
+
+/// The watermark before there has been any event.
+pub const NO_WATERMARK: i64 = i64::MIN;
+
+/// Times of any unit. One that does not fit is the earliest or the latest that does.
+pub fn nanos(times: &dyn Array) -> Result<Int64Array> {
+    let factor: i64 = match times.data_type() {
+        DataType::Timestamp(TimeUnit::Second, _) => 1_000_000_000,
+        DataType::Timestamp(TimeUnit::Millisecond, _) => 1_000_000,
+        DataType::Timestamp(TimeUnit::Microsecond, _) => 1_000,
+        DataType::Timestamp(TimeUnit::Nanosecond, _) | DataType::Int64 => 1,
+        _ => return Err(mismatch()),
+    };
+    let times = retype(times, &DataType::Int64)?.as_primitive::<Int64Type>().clone();
+    Ok(if factor == 1 { times } else { times.unary(|time| time.saturating_mul(factor)) })
+}
+
+fn floor(time: i64, step: i64) -> i64 {
+    time.saturating_sub(time.rem_euclid(step))
+}
+
+#[derive(Clone, Copy)]
+struct Hop {
+    slide: i64,
+    size: i64,
+}
+
+impl Hop {
+    /// The start of the first window that ends after `time`.
+    fn first_after(self, time: i64) -> i64 {
+        match time.checked_sub(self.size) {
+            Some(earliest) => floor(earliest, self.slide).saturating_add(self.slide),
+            None => i64::MIN,
+        }
+    }
+}
+
+/// The longest stretch of time whose rows are always in the same windows.
+fn slice_length(window: EventWindow) -> i64 {
+    match window {
+        EventWindow::Session { gap } => gap,
+        EventWindow::Hop { mut slide, mut size } => {
+            while slide != 0 {
+                (size, slide) = (slide, size % slide);
+            }
+            size
+        }
+    }
+}
+
+/// `rows` with their windows' bounds, as the last two columns of `schema`.
+fn with_bounds(rows: &[ArrayRef], bounds: [Int64Array; 2], schema: &SchemaRef) -> Result<RecordBatch> {
+    let (count, of) = (bounds[0].len(), schema.field(schema.fields().len() - 1).data_type());
+    let bounds = bounds.iter().map(|bound| retype(bound, of)).collect::<Result<Vec<_>>>()?;
+    batch_of(rows.iter().map(Arc::clone).chain(bounds).collect(), count)
+}

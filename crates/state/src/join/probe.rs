@@ -1,0 +1,108 @@
+//! Finds the partners of a batch's rows among those that the other side keeps.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array};
+use arrow::buffer::NullBuffer;
+use arrow::compute::{filter, prep_null_mask_filter, take_arrays};
+use arrow::datatypes::SchemaRef;
+use datafusion::physical_expr::PhysicalExpr;
+use tidemill_plan::Result;
+use tidemill_plan::flow::Join;
+
+use crate::columns::BATCH_ROWS;
+use crate::fragment::Compute;
+use crate::rows::{Keyed, RowsByKey};
+
+pub(super) struct Prober {
+    nulls_match: bool,
+    condition: Option<(Arc<dyn PhysicalExpr>, SchemaRef)>,
+    compute: Compute,
+}
+
+/// Some of the pairs that match, in the order of the batch's rows.
+#[derive(Default)]
+pub(super) struct Pairs {
+    pub own: Vec<u32>,
+    pub others: Vec<u32>,
+    /// The left side's values, then the right's, if they were asked for.
+    pub columns: Vec<ArrayRef>,
+}
+
+impl Prober {
+    pub fn new(spec: &Join, compute: &Compute) -> Result<Self> {
+        let plan = |(condition, schema): &(_, datafusion::common::DFSchemaRef)| {
+            Ok::<_, tidemill_plan::Error>((compute.expr(condition, schema, 0)?, Arc::clone(schema.inner())))
+        };
+        Ok(Self {
+            nulls_match: spec.nulls_match,
+            condition: spec.condition.as_ref().map(plan).transpose()?,
+            compute: compute.clone(),
+        })
+    }
+
+    /// `batch` is of side `side`. Without `wants_columns`, `take` may get only row numbers.
+    pub fn probe(
+        &self,
+        side: usize,
+        batch: &Keyed,
+        other: &RowsByKey,
+        wants_columns: bool,
+        mut take: impl FnMut(Pairs) -> Result<()>,
+    ) -> Result<()> {
+        let (keys, values) = batch.batch.columns().split_at(other.keys);
+        let nulls = keys
+            .iter()
+            .filter(|_| !self.nulls_match)
+            .fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()));
+        let mut pairs = Pairs::default();
+        let mut flush = |mut pairs: Pairs| {
+            self.compute.check_cancelled()?;
+            if wants_columns || self.condition.is_some() {
+                let mut sides =
+                    [take_arrays(values, &UInt32Array::from(pairs.own.clone()), None)?, other.values(&pairs.others)?];
+                sides.rotate_left(side);
+                pairs.columns = sides.concat();
+            }
+            take(self.satisfying(pairs)?)
+        };
+        for (row, key) in other.find(&batch.keys).into_iter().enumerate() {
+            for partner in other.rows_of(key).take_while(|_| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))) {
+                pairs.own.push(row as u32);
+                pairs.others.push(partner);
+                if pairs.own.len() == BATCH_ROWS {
+                    flush(std::mem::take(&mut pairs))?;
+                }
+            }
+        }
+        if pairs.own.is_empty() { Ok(()) } else { flush(pairs) }
+    }
+
+    /// For each row, whether it has a partner, which needs no pairs if keys are all that must agree.
+    pub fn has_partner(&self, batch: &Keyed, other: &RowsByKey) -> Result<Vec<bool>> {
+        if self.condition.is_none() {
+            let keys = &batch.batch.columns()[..other.keys];
+            let is_comparable = |row: usize| self.nulls_match || keys.iter().all(|key| key.is_valid(row));
+            let slots = other.find(&batch.keys).into_iter().enumerate();
+            return Ok(slots.map(|(row, key)| key != crate::keys::ABSENT && is_comparable(row)).collect());
+        }
+        let mut found = vec![false; batch.batch.num_rows()];
+        self.probe(0, batch, other, false, |pairs| {
+            pairs.own.iter().for_each(|row| found[*row as usize] = true);
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
+    fn satisfying(&self, pairs: Pairs) -> Result<Pairs> {
+        let Some((condition, schema)) = &self.condition else { return Ok(pairs) };
+        let holds = condition
+            .evaluate(&RecordBatch::try_new(Arc::clone(schema), pairs.columns.clone())?)?
+            .into_array(pairs.own.len())?;
+        let holds: BooleanArray =
+            if holds.null_count() > 0 { prep_null_mask_filter(holds.as_boolean()) } else { holds.as_boolean().clone() };
+        let kept = |rows: &[u32]| holds.values().set_indices().map(|pair| rows[pair]).collect();
+        let columns = pairs.columns.iter().map(|column| filter(column, &holds)).collect::<Result<_, _>>()?;
+        Ok(Pairs { own: kept(&pairs.own), others: kept(&pairs.others), columns })
+    }
+}
