@@ -6,9 +6,11 @@
 mod binary;
 mod damage;
 mod evaluators;
+mod event_order;
 mod fixture;
 mod formats;
 mod logic;
+mod merging;
 mod outages;
 mod pressure;
 mod simulation;

@@ -44,3 +44,8 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         std::thread::sleep(Duration::from_millis(2));
     }
 }
+
+/// The first `usual` seeds, or as many as `TIDEMILL_SEEDS` says.
+pub fn seeds(usual: u64) -> std::ops::Range<u64> {
+    0..std::env::var("TIDEMILL_SEEDS").map_or(usual, |count| count.parse().unwrap())
+}
