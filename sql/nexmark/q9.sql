@@ -1,0 +1,3 @@
+-- Each auction with its winning bid.
+CREATE QUERY q9 AS
+SELECT * FROM CHANGES(winning_bid);
