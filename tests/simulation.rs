@@ -12,7 +12,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tidemill_plan::sql::ObjectKind;
 
-use crate::support::{Faults, Mill, SimDisk, eventually};
+use crate::support::{Faults, Mill, SimDisk, eventually, seeds};
 
 const SETUP: &str = "
     CREATE STREAM s (k VARCHAR, v BIGINT);
@@ -20,12 +20,20 @@ const SETUP: &str = "
     CREATE QUERY recent AS SELECT k, max(total) AS top FROM SLIDING(totals, '3s', '2s') GROUP BY k;
     CREATE QUERY kept AS SELECT * FROM SLIDING(s, '2s');
     CREATE QUERY dice AS SELECT v, random() AS roll FROM s;
+    CREATE TABLE t (k VARCHAR PRIMARY KEY, total BIGINT) WITH (ttl = '2s');
+    CREATE QUERY writer AS MERGE INTO t USING s ON t.k = s.k
+    WHEN MATCHED THEN UPDATE SET total = total * 2 + v WHEN NOT MATCHED THEN INSERT VALUES (k, v);
+    CREATE QUERY joined AS SELECT k, sum(v * total) AS weight FROM SLIDING(s, '3s') JOIN t USING (k) GROUP BY k;
+    CREATE STREAM e (k VARCHAR, ts TIMESTAMP, WATERMARK FOR ts AS ts - INTERVAL '1s') WITH (idle_timeout = '1s');
+    CREATE QUERY closed AS SELECT window_start, count(*) AS n FROM SESSION(e, ts, '2s', k) GROUP BY window_start;
+    CREATE SINK writer FROM writer WITH (format = 'text', path = 'out/writer');
     CREATE SINK totals FROM totals WITH (format = 'text', path = 'out/totals');
     CREATE SINK kept FROM kept WITH (format = 'text', path = 'out/kept', roll_interval = '3s', partition_by = 'k');
     CREATE SINK dice FROM dice WITH (format = 'text', path = 'out/dice');";
 const REPLACE: &str =
     "CREATE OR REPLACE QUERY recent AS SELECT k, max(total) + 1 AS top FROM SLIDING(totals, '3s', '2s') GROUP BY k";
-const QUERIES: [&str; 4] = ["totals", "recent", "kept", "dice"];
+const EDIT: &str = "INSERT INTO t VALUES ('k1', 7), ('seed', 8) ON CONFLICT DO UPDATE SET total = excluded.total";
+const QUERIES: [&str; 7] = ["totals", "recent", "kept", "dice", "writer", "joined", "closed"];
 const BATCHES: i64 = 9;
 
 type Outcome<T> = Result<T, String>;
@@ -155,8 +163,16 @@ impl Run {
                 let rows = format!("k,v\nk{},{batch}\nk{part},{}\n", batch % 4, batch * 10 + part);
                 self.insist(|mill| mill.post("s", &rows, Some(&format!("{batch}.{part}"))).map(drop))?;
             }
+            if batch <= 4 {
+                let rows = format!("k,ts\nk{},1970-01-01T00:00:0{}Z\n", batch % 2, batch * 7 % 9);
+                self.insist(|mill| mill.post("e", &rows, Some(&batch.to_string())).map(drop))?;
+            }
             self.insist(|mill| mill.engine().tick(u64::from(mill.engine().time() < batch * 1000)).map(drop))?;
             self.look()?;
+            if batch % 4 == 2 {
+                self.catch_up()?;
+                self.insist(|mill| mill.try_sql(EDIT).map(drop))?;
+            }
             if batch == 5 {
                 self.catch_up()?;
                 self.insist(|mill| mill.try_sql(REPLACE).map(drop))?;
@@ -218,6 +234,8 @@ fn undisturbed() -> Seen {
         expected.results["totals 2000"],
         ["k0 10 delete", "k0 30 insert", "k1 1 delete", "k1 22 insert", "k2 4 insert"]
     );
+    assert!(expected.results["writer 5000"].contains(&"seed 8 expire".to_owned()));
+    assert_eq!(expected.results["closed 8000"], ["1970-01-01T00:00:07Z 1"]);
     assert_eq!(expected.files["kept/k=k1/kept-1000.txt"], ["1", "1", "21", "21"]);
     expected
 }
@@ -234,7 +252,7 @@ fn check(seed: u64, faults: Faults, expected: &Seen) -> (Outcome<()>, SimDisk) {
 
 #[test]
 fn faults_change_nothing() {
-    let seeds = std::env::var("TIDEMILL_SEEDS").map_or(100, |seeds| seeds.parse().unwrap());
+    let seeds = seeds(100).end;
     let (expected, next, failures) = (undisturbed(), AtomicU64::new(0), Mutex::new(BTreeMap::<_, u32>::new()));
     let wrong = Mutex::new(Vec::new());
     let work = || {

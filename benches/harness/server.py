@@ -4,6 +4,7 @@ import http.client
 import json
 import re
 import signal
+import socket
 import subprocess
 import time
 from collections.abc import Mapping
@@ -84,6 +85,12 @@ class Server:
         if not (found := re.search(r"^VmRSS:\s*(\d+) kB", status, re.MULTILINE)):
             raise self._failure("is exiting")
         return int(found[1]) * 1024
+
+    def connect(self) -> socket.socket:
+        """Open a bare connection, for requests that are too quick to time through a client."""
+        connection = socket.create_connection(("127.0.0.1", self._port or 0), PATIENCE_SECONDS)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return connection
 
     def get(self, path: str) -> dict[str, Any]:
         """GET a JSON object."""

@@ -2,4 +2,5 @@
 
 mod api;
 mod commands;
+mod event_time;
 mod examples;

@@ -7,14 +7,19 @@ use arrow::array::{ArrayRef, BooleanArray, RecordBatch, StringViewArray};
 use arrow::compute::{filter_record_batch, not};
 use arrow::datatypes::SchemaRef;
 use tidemill_connectors::write::json_rows;
+use tidemill_plan::flow::Flow;
 use tidemill_plan::sql::{Input, WatermarkFor};
 use tidemill_plan::units::{NANOS_PER_MS, format_duration};
 use tidemill_plan::{Kind, Options, Result};
 use tidemill_state::{NO_WATERMARK, nanos};
 use tidemill_store::Chunk;
 
+use crate::catalog::Catalog;
 use crate::inputs::keep;
-use crate::ledger::{Content, Mark, StreamLedger};
+use crate::ledger::{Content, Ledger, Mark, StreamLedger};
+
+/// After this many wild rows with no sound one among them, time has really jumped.
+const LONGEST_STREAK: usize = 100;
 
 /// Lengths are in milliseconds.
 #[derive(Clone, Copy)]
@@ -23,6 +28,11 @@ pub(crate) struct EventTime {
     pub delay: i64,
     pub idle_timeout: Option<i64>,
     pub max_jump: Option<i64>,
+}
+
+/// Whether a time in a coarser unit has fitted into nanoseconds.
+fn is_in_range(time: i64) -> bool {
+    time != i64::MIN && time != i64::MAX
 }
 
 fn later(time: i64, ms: i64) -> i64 {
@@ -58,9 +68,9 @@ impl EventTime {
         let idle_for = |heard: i64| {
             self.idle_timeout.map_or(0, |timeout| time.saturating_sub(heard).saturating_sub(timeout).max(0))
         };
-        match stream.marks.at(time).filter(|(_, mark)| mark.greatest != NO_WATERMARK) {
-            Some((_, mark)) => Some(later(mark.watermark, idle_for(mark.heard))),
-            None => (idle_for(stream.created) == 0).then_some(NO_WATERMARK),
+        match stream.marks.at(time).map(|(_, mark)| mark) {
+            Some(mark) if mark.greatest != NO_WATERMARK => Some(later(mark.watermark, idle_for(mark.heard))),
+            mark => (idle_for(mark.map_or(stream.created, |mark| mark.heard)) == 0).then_some(NO_WATERMARK),
         }
     }
 
@@ -76,43 +86,56 @@ impl EventTime {
     ) -> Result<(Mark, usize)> {
         let columns: Vec<_> =
             rows.iter().map(|chunk| nanos(chunk.load()?.column(self.column))).collect::<Result<_>>()?;
-        let times = || columns.iter().flat_map(|column| column.values().iter().copied());
-        let last = last.unwrap_or(Mark { heard: time, watermark: NO_WATERMARK, greatest: NO_WATERMARK, limit: None });
-        let (mut greatest, mut limit, mut wild) = (times().max(), None, 0);
+        let times =
+            || columns.iter().flat_map(|column| column.values().iter().copied()).filter(|time| is_in_range(*time));
+        let fresh = Mark { heard: time, watermark: NO_WATERMARK, greatest: NO_WATERMARK, limit: None, streak: 0 };
+        let (last, total) = (last.unwrap_or(fresh), Chunk::total_rows(rows));
+        let (mut greatest, mut reach) = (times().max(), i64::MAX);
         if let Some((jump, latest)) = self.max_jump.zip(greatest) {
-            let trusted = match last.greatest {
-                NO_WATERMARK => median(times().collect()).min(if is_real { later(0, time) } else { i64::MAX }),
-                greatest => later(greatest, time - last.heard),
+            let trusted = match last.greatest == NO_WATERMARK || last.streak >= LONGEST_STREAK {
+                true => median(times().collect()).min(if is_real { later(0, time) } else { i64::MAX }),
+                false => NO_WATERMARK,
             };
-            let mut reach = later(trusted, jump);
+            let trusted = trusted.max(later(last.greatest, time - last.heard));
+            reach = later(trusted, jump);
             if latest > reach {
                 let mut sorted: Vec<i64> = times().filter(|time| *time > trusted).collect();
                 sorted.sort_unstable();
-                let is_near = |time: &&i64| (**time <= reach).then(|| reach = later(**time, jump)).is_some();
-                wild = sorted.len() - sorted.iter().take_while(is_near).count();
-                (greatest, limit) = (times().filter(|time| *time <= reach).max(), (wild > 0).then_some(reach));
+                reach =
+                    sorted.into_iter().fold(reach, |reach, time| if time <= reach { later(time, jump) } else { reach });
+                greatest = times().filter(|time| *time <= reach).max();
             }
         }
-        let Some(greatest) = greatest.map(|greatest| greatest.max(last.greatest)) else {
-            return Ok((Mark { limit, ..last }, wild));
+        let wild = total - times().filter(|time| *time <= reach).count();
+        let limit = (wild > 0).then_some(reach);
+        let mark = match greatest.map(|greatest| greatest.max(last.greatest)) {
+            Some(greatest) => Mark { watermark: before.max(later(greatest, -self.delay)), greatest, limit, ..fresh },
+            None if wild > 0 => Mark { limit, streak: last.streak + wild, ..last },
+            // Input that was held back, or could not be read, is no silence.
+            None => Mark { heard: time, watermark: before, limit, ..last },
         };
-        Ok((Mark { heard: time, watermark: before.max(later(greatest, -self.delay)), greatest, limit }, wild))
+        Ok((mark, wild))
     }
 
-    /// Moves the rows past `limit` to the rejected ones.
+    /// Moves the rows past `limit`, or out of range, to the rejected ones.
     pub fn reject(&self, content: Content, limit: i64, time: i64) -> Result<Content> {
         let (mut rows, mut rejected) = (Vec::new(), Vec::new());
         let jump = format_duration(self.max_jump.unwrap_or_default());
-        let error = format!("its event time is more than max_time_jump ({jump}) ahead of the stream's other rows");
+        let ahead = format!("its event time is more than max_time_jump ({jump}) ahead of the stream's other rows");
+        let error = |time: &i64| {
+            if is_in_range(*time) { &ahead[..] } else { "its event time is not between the years 1678 and 2261" }
+        };
         for chunk in &content.rows {
             let batch = chunk.load()?;
-            let is_wild = BooleanArray::from_unary(&nanos(batch.column(self.column))?, |time| time > limit);
+            let is_wild =
+                BooleanArray::from_unary(&nanos(batch.column(self.column))?, |time| time > limit || !is_in_range(time));
             let wild = filter_record_batch(&batch, &is_wild)?;
             let raw: Vec<serde_json::Value> =
-                serde_json::from_slice(&json_rows(&[wild])?).map_err(std::io::Error::from)?;
-            let same = |text: &str| Arc::new(StringViewArray::from(vec![text; raw.len()])) as ArrayRef;
-            let texts = Arc::new(StringViewArray::from_iter_values(raw.iter().map(ToString::to_string)));
-            let columns = vec![texts as ArrayRef, same(&error), same(&format!("the batch at {time} ms"))];
+                serde_json::from_slice(&json_rows(std::slice::from_ref(&wild))?).map_err(std::io::Error::from)?;
+            let text = |texts: Vec<String>| Arc::new(StringViewArray::from_iter_values(texts)) as ArrayRef;
+            let errors = nanos(wild.column(self.column))?.values().iter().map(|time| error(time).to_owned()).collect();
+            let origins = vec![format!("the batch at {time} ms"); raw.len()];
+            let columns = [raw.iter().map(ToString::to_string).collect(), errors, origins].map(text).to_vec();
             rejected.push(RecordBatch::try_new(Input::rejected_schema(), columns)?);
             rows.push(filter_record_batch(&batch, &not(&is_wild)?)?);
         }
@@ -124,4 +147,25 @@ impl EventTime {
 fn median(mut times: Vec<i64>) -> i64 {
     let middle = (times.len() - 1) / 2;
     *times.select_nth_unstable(middle).1
+}
+
+impl Ledger {
+    /// If the streams of `flow` have forgotten batches, but only of windows that were closed after
+    /// the batch at `time`, the first time from which they remember them all.
+    pub fn start_of_open_windows(&self, catalog: &Catalog, flow: &Flow, time: i64) -> Option<i64> {
+        let streams = flow.windowed_inputs(self.interval)?.into_iter();
+        let streams: Vec<_> = streams
+            .map(|id| self.streams.get(&id).zip(catalog.get(id)?.stream()?.event_time))
+            .collect::<Option<_>>()?;
+        let forgotten = streams.iter().filter_map(|(stream, _)| stream.feed.forgotten).max()?;
+        let is_stamped =
+            |stream: &StreamLedger| stream.feed.after(stream.stamped).next().is_none_or(|entry| entry.time > time);
+        let watermarks = streams
+            .iter()
+            .map(|(stream, event_time)| event_time.watermark(stream, time).filter(|_| is_stamped(stream)));
+        let greatest = streams.iter().filter_map(|(stream, _)| Some(stream.marks.at(forgotten)?.1.greatest)).max();
+        let are_closed =
+            greatest.is_none_or(|greatest| Some(later(greatest, flow.event_span())) <= watermarks.min().flatten());
+        (are_closed && forgotten < time).then_some(forgotten + 1)
+    }
 }

@@ -66,14 +66,14 @@ impl Ledger {
     }
 
     /// For a stream, the batch at `time` must have been stamped.
-    pub fn watermarks(&self, catalog: &Catalog, id: Id, column: usize, time: i64) -> Option<[i64; 2]> {
-        let Some(stream) = self.streams.get(&id) else {
+    pub fn watermarks(&self, catalog: &Catalog, id: Id, column: usize, time: i64) -> [Option<i64>; 2] {
+        let Some((stream, event_time)) =
+            self.streams.get(&id).zip(catalog.get(id).and_then(|object| object.stream()?.event_time))
+        else {
             let at = |time: i64| self.queries.get(&id)?.marks.at(time)?.1.get(&column).copied();
-            return Some([time - 1, time].map(|time| at(time).unwrap_or(NO_WATERMARK)));
+            return [time - 1, time].map(|time| at(time).or(Some(NO_WATERMARK)));
         };
-        let event_time = catalog.get(id)?.stream()?.event_time?;
-        let before = self.batches.up_to(time - 1).and_then(|before| event_time.watermark(stream, before));
-        Some([before.unwrap_or(NO_WATERMARK), event_time.watermark(stream, time)?])
+        [self.batches.up_to(time - 1).unwrap_or(stream.created), time].map(|time| event_time.watermark(stream, time))
     }
 
     /// The event time past which the rows of a stream's batch are rejected, if any are.
@@ -184,7 +184,7 @@ impl Inputs for FeedInputs<'_> {
         difference.delta().inspect(|delta| self.count(input, delta.rows()))
     }
 
-    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<Option<[i64; 2]>> {
+    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {
         let catalog = self.shared.catalog();
         if let Some(stream) = catalog.get(input.id).and_then(|object| object.stream()) {
             self.shared.stamp(input.id, stream, time, self.skips.contains(&time))?;

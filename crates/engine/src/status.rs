@@ -118,7 +118,7 @@ fn query_status(core: &Core, object: &Object, query: &Query, worker: Id) -> Opti
         "watermark": nodes.iter().find_map(|node| node.watermark).or_else(passed_on).and_then(instant),
         "open_windows": nodes.iter().map(|node| node.open_windows).sum::<usize>(),
         "next_window_end": nodes.iter().filter_map(|node| node.next_close).min().and_then(instant),
-        "late_rows": nodes.iter().map(|node| node.late_rows).sum::<u64>(),
+        "late_rows": core.catalog.query(worker)?.flow.late_rows(nodes.iter().map(|node| node.late_rows)),
         "period_ms": query.flow.result().period.ms(core.ledger.interval),
         "lag_ms": core.ledger.batches.after(ledger.done).map_or(0, |_| core.ledger.time - ledger.done),
         "state_keys": nodes.iter().map(|node| node.keys).sum::<usize>(),

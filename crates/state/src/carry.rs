@@ -92,8 +92,9 @@ impl Carry {
     }
 
     /// The time of the first batch that must be run again to reach `time`, if any must.
-    pub fn replays_from(&self, time: i64, interval: i64) -> Option<i64> {
-        let reaches = self.flow.reaches(interval, i64::MAX);
+    /// An event-time window is taken to look back as far as `closing`.
+    pub fn replays_from(&self, time: i64, interval: i64, closing: i64) -> Option<i64> {
+        let reaches = self.flow.reaches(interval, i64::MAX, closing);
         let first = |id: &NodeId| {
             let node = &self.flow.nodes[*id];
             // What `CHANGES` keeps is its input as it is now, and no older.

@@ -156,15 +156,15 @@ impl Circuit {
     }
 
     fn watermarks(&mut self, watermark: &Watermark, step: &mut Step<'_>) -> Result<[i64; 2]> {
-        let mut least: Option<[i64; 2]> = None;
+        let mut least = [None; 2];
         for marked in watermark {
             let found = match marked {
                 Marked::Input(input, column) => step.inputs.watermarks(input, *column, step.time)?,
-                Marked::Windows(node) => self.operator(*node)?.watermarks(),
+                Marked::Windows(node) => self.operator(*node)?.watermarks().ok_or_else(mismatch)?.map(Some),
             };
-            least = least.into_iter().chain(found).reduce(|a, b| [a[0].min(b[0]), a[1].min(b[1])]);
+            least = [0, 1].map(|end| least[end].into_iter().chain(found[end]).min());
         }
-        Ok(least.unwrap_or([NO_WATERMARK; 2]))
+        Ok(least.map(|least| least.unwrap_or(NO_WATERMARK)))
     }
 
     /// The query's rows after the step to `time`, or at its last due time before that.
@@ -177,10 +177,10 @@ impl Circuit {
         self.delta(self.flow.root(), time)
     }
 
-    /// The watermark of each of the result's event times, after the step to the due time `time`.
-    pub fn result_watermarks(&mut self, time: i64, inputs: &mut dyn Inputs) -> Result<BTreeMap<usize, i64>> {
+    /// The watermarks of each of the result's event times, before and after the step to the due time `time`.
+    pub fn result_watermarks(&mut self, time: i64, inputs: &mut dyn Inputs) -> Result<BTreeMap<usize, [i64; 2]>> {
         let (flow, mut step) = (Arc::clone(&self.flow), Step { time, inputs, journal: &mut Journal::new() });
-        flow.event_times.iter().map(|(column, of)| Ok((*column, self.watermarks(of, &mut step)?[1]))).collect()
+        flow.event_times.iter().map(|(column, of)| Ok((*column, self.watermarks(of, &mut step)?))).collect()
     }
 
     pub fn snapshot(&mut self) -> Result<Snapshot> {
@@ -245,12 +245,11 @@ impl Circuit {
         }
         let inputs: Vec<Delta> =
             flow.nodes[id].inputs.iter().map(|input| self.delta(*input, time)).collect::<Result<_>>()?;
-        let (deleted, inserted) = inputs.into_iter().map(|delta| (delta.deleted, delta.inserted)).unzip();
-        let mut side = |inputs: Vec<Rows>| match inputs.iter().all(Vec::is_empty) {
-            true => Ok(Vec::new()),
-            false => self.run(id, time, inputs),
-        };
-        let delta = Delta::new(side(deleted)?, side(inserted)?);
+        let [deleted, expired, inserted] = [0, 1, 2].map(|side| {
+            let inputs: Vec<Rows> = inputs.iter().map(|delta| delta.sides()[side].clone()).collect();
+            if inputs.iter().all(Vec::is_empty) { Ok(Vec::new()) } else { self.run(id, time, inputs) }
+        });
+        let delta = Delta { deleted: deleted?, expired: expired?, inserted: inserted? };
         self.figures[id].rows = delta.rows();
         Ok(delta)
     }

@@ -20,7 +20,7 @@ pub trait Inputs {
 
     /// The watermarks of a column before and after the batch at `time`. There are none for a stream
     /// that has been silent from its start for longer than its timeout, which holds nothing back.
-    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<Option<[i64; 2]>>;
+    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]>;
 
     /// Whether the input ends with the batch at `time`, which closes every event-time window.
     fn is_final(&self, time: i64) -> bool;

@@ -34,13 +34,11 @@ pub fn run(flags: Run) -> Result<()> {
     }
     for stream in engine.statuses(ObjectKind::Stream).iter().filter(|stream| stream["rejected"] != 0) {
         let (name, rejected) = (stream["name"].as_str().unwrap_or_default(), &stream["rejected"]);
-        note(format_args!(
-            "warning: {rejected} records of {name} could not be read; a query on REJECTED({name}) says why"
-        ));
+        note(format_args!("warning: {name} rejected {rejected} of its records; a query on REJECTED({name}) says why"));
     }
     for query in engine.statuses(ObjectKind::Query).iter().filter(|query| query["late_rows"] != 0) {
         let (name, late) = (query["name"].as_str().unwrap_or_default(), &query["late_rows"]);
-        note(format_args!("warning: {late} rows came late for {name}; a query on LATE(stream) has them"));
+        note(format_args!("warning: {name} left out {late} of its rows, which came too late"));
     }
     script.print_reads(&engine)
 }

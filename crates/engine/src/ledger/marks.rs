@@ -14,6 +14,9 @@ pub(crate) struct Mark {
     /// This batch's rows past this time are rejected.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub limit: Option<i64>,
+    /// How many rows have been rejected since the last that was not.
+    #[serde(default)]
+    pub streak: usize,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

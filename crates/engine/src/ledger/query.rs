@@ -77,6 +77,21 @@ impl QueryLedger {
         self.times.push(time);
     }
 
+    /// Notes the watermarks before and after the batch at `time`. They never go back.
+    pub fn mark(&mut self, time: i64, watermarks: &BTreeMap<usize, [i64; 2]>) {
+        let ends = if self.marks.at(time).is_none() { 0..2 } else { 1..2 };
+        for end in ends {
+            let last = self.marks.at(time).map(|(_, last)| last.clone()).unwrap_or_default();
+            let next = watermarks
+                .iter()
+                .map(|(column, new)| (*column, last.get(column).map_or(new[end], |old| new[end].max(*old))))
+                .collect();
+            if next != last {
+                self.marks.push(time - 1 + end as i64, next);
+            }
+        }
+    }
+
     /// Changes a table between the batch that it has finished and the next.
     pub fn edit(&mut self, delta: Delta) {
         self.edited = self.done + 1;

@@ -64,6 +64,9 @@ pub(crate) struct BatchRecord {
     pub takes: BTreeMap<Id, Take>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub cuts: BTreeMap<Id, Cut>,
+    /// The streams with an `idle_timeout` that do not count as silent, even with no rows.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub withheld: Vec<Id>,
 }
 
 /// How many of a stream's waiting rows a batch takes.
@@ -142,7 +145,7 @@ impl Ledger {
         None
     }
 
-    fn add_batch(&mut self, BatchRecord { time, after_gap, is_final, takes, mut cuts }: BatchRecord) {
+    fn add_batch(&mut self, BatchRecord { time, after_gap, is_final, takes, mut cuts, withheld }: BatchRecord) {
         if after_gap {
             self.gaps.push((self.time, time));
         }
@@ -158,6 +161,8 @@ impl Ledger {
             cuts.remove(id).into_iter().for_each(|cut| stream.add_cut(time, cut));
             if stream.feed.get(time).is_some() {
                 self.last_input = time;
+            } else if withheld.contains(id) {
+                stream.feed.push(time, Some(Content::default()), 0);
             }
         }
     }

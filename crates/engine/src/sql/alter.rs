@@ -90,8 +90,18 @@ impl Request<'_> {
         let object = self.catalog.find(ObjectKind::Stream, into).map_err(|error| error.suggest(&into.text, tables))?;
         let stream = object.pushable().map_err(|error| error.at(into.place))?;
         self.shared.check_room(&self.shared.core.lock(), object.id)?;
-        let values = self.plan(|planner| planner.inserted(body)).and_then(|values| self.evaluate(values));
+        let values =
+            self.plan(|planner| planner.inserted(body, &stream.schema)).and_then(|values| self.evaluate(values));
         let batches = values.map_err(|error| body.locate(error))?.batches;
+        let has_null = |column: usize| batches.iter().any(|batch| batch.column(column).logical_null_count() > 0);
+        if let Some((column, field)) =
+            stream.schema.fields().iter().enumerate().find(|(column, field)| !field.is_nullable() && has_null(*column))
+        {
+            let why =
+                if stream.event_time.is_some_and(|time| time.column == column) { "its event time" } else { "NOT NULL" };
+            return Err(body
+                .locate(Kind::Data.error(format!("a row for {object} has NULL in {}, which is {why}", field.name()))));
+        }
         let rows = keep(batches.iter().map(|batch| conform(batch, &stream.schema)).collect::<Result<_>>()?);
         let reply = count(Chunk::total_rows(&rows));
         if !rows.is_empty() {

@@ -44,6 +44,14 @@ impl Request<'_> {
         match kind {
             _ if old.kind() != kind => Err(conflict(format!("{old} has that name"))),
             ObjectKind::Query if or_replace => self.replace(&old, create, resets),
+            ObjectKind::Table
+                if or_replace
+                    && old.table().is_some()
+                    && self.view(|ledger, _| ledger.feed(old.id).is_some_and(|feed| feed.count(i64::MAX) > 0)) =>
+            {
+                Err(conflict(format!("{old} has rows, which replacing it would lose"))
+                    .hint("drop it or empty it first"))
+            }
             ObjectKind::View | ObjectKind::Function | ObjectKind::Table if or_replace => {
                 self.drop_object(old.id, false).map_err(|error| error.at(create.name.place))?;
                 self.create(create, false, false)

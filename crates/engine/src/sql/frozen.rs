@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 use tidemill_plan::flow::{Flow, Op};
-use tidemill_plan::sql::{Extent, Input, InputKind};
+use tidemill_plan::sql::{Extent, Input};
 use tidemill_plan::{Kind, Result};
 use tidemill_state::{Delta, Inputs, Rows};
 
@@ -56,7 +56,7 @@ impl Inputs for Frozen<'_> {
         self.ledger.difference(input, after, time).delta()
     }
 
-    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<Option<[i64; 2]>> {
+    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {
         Ok(self.ledger.watermarks(self.catalog, input.id, column, time))
     }
 
@@ -66,7 +66,8 @@ impl Inputs for Frozen<'_> {
 }
 
 /// For each node, the time of the earliest batch of it that the result at `time` depends on.
-fn earliest(flow: &Flow, time: i64, interval: i64) -> Vec<i64> {
+/// Event-time windows need the batches from `open` on.
+fn earliest(flow: &Flow, time: i64, interval: i64, open: i64) -> Vec<i64> {
     let mut earliest = vec![time; flow.nodes.len()];
     for (id, node) in flow.nodes.iter().enumerate().rev() {
         let due = if earliest[id] == i64::MIN { i64::MIN } else { node.period.last_due(earliest[id]) };
@@ -75,7 +76,8 @@ fn earliest(flow: &Flow, time: i64, interval: i64) -> Vec<i64> {
             let period = flow.nodes[*input].period;
             earliest[*input] = match node.op {
                 _ if due == i64::MIN => due,
-                Op::Window(Extent::Running) | Op::Closing(_) => i64::MIN,
+                Op::Window(Extent::Running) => i64::MIN,
+                Op::Closing(_) => open.min(due),
                 Op::Window(Extent::Sliding { width, .. }) => period.next_due(due - width + 1),
                 Op::Compare | Op::Changes { .. } => due - period.ms(interval),
                 _ => due,
@@ -98,7 +100,11 @@ impl<'a> Frozen<'a> {
     pub fn new(flow: &Flow, catalog: &'a Catalog, ledger: &Ledger, core: &Core, edited: &BTreeSet<Id>) -> Result<Self> {
         let time = common_time(flow, ledger, core);
         let mut firsts: BTreeMap<Id, (i64, &Input)> = BTreeMap::new();
-        for (node, first) in flow.nodes.iter().zip(earliest(flow, time, ledger.interval)) {
+        let closing = || flow.nodes.iter().enumerate().filter(|(_, node)| matches!(node.op, Op::Closing(_)));
+        let unwindowed = earliest(flow, time, ledger.interval, time);
+        let closed_by = closing().map(|(id, _)| unwindowed[id].saturating_sub(ledger.interval)).min();
+        let open = closed_by.and_then(|time| ledger.start_of_open_windows(catalog, flow, time)).unwrap_or(i64::MIN);
+        for (node, first) in flow.nodes.iter().zip(earliest(flow, time, ledger.interval, open)) {
             if let Op::Input(input) | Op::Follow(input, _) = &node.op {
                 firsts.entry(input.id).and_modify(|known| known.0 = first.min(known.0)).or_insert((first, input));
             }
@@ -121,15 +127,20 @@ impl<'a> Frozen<'a> {
             if latest.is_some() && !flow.is_stateful() {
                 continue;
             }
-            if let Some(forgotten) = feed.forgotten.filter(|_| input.kind != InputKind::Table && !feed.remembers(first))
-            {
+            let oldest = Some(feed.available(first)).filter(|oldest| *oldest > first && first < time);
+            let forgotten = if input.is_table() {
+                oldest.map(|oldest| oldest - 1)
+            } else {
+                feed.forgotten.filter(|_| !feed.remembers(first))
+            };
+            if let Some(forgotten) = forgotten {
                 let message = format!(
                     "the SELECT reaches back to batches of {} that are forgotten, those up to {forgotten} ms",
                     input.name
                 );
-                return Err(Kind::Forgotten
-                    .error(message)
-                    .hint("use a shorter window, or create it with a longer remember"));
+                let longer =
+                    if input.is_table() { "make it a continuous query" } else { "create it with a longer remember" };
+                return Err(Kind::Forgotten.error(message).hint(format!("use a shorter window, or {longer}")));
             }
             start = start.min(
                 first.max(stream.map(|stream| stream.created).or(query.map(|query| query.created)).unwrap_or(time)),

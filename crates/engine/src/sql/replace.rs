@@ -12,7 +12,7 @@ use super::Request;
 use crate::Id;
 use crate::catalog::Object;
 use crate::inputs::FeedInputs;
-use crate::ledger::Change;
+use crate::ledger::{Change, Feed};
 use crate::workers::Working;
 
 const RESET_HINT: &str = "add WITH (state = 'reset') to start with empty state";
@@ -42,6 +42,13 @@ impl Request<'_> {
         // A query that this request has created has no state.
         let is_new = self.runner(old.id).is_none();
         let Some((time, runner)) = self.hold(id)?.zip(self.runner(id)).filter(|_| !is_new) else { return Ok(()) };
+        let had_windows = self
+            .catalog
+            .query(id)
+            .is_some_and(|old| old.flow.event_span() > 0 && !old.flow.windows().eq(flow.windows()));
+        if had_windows && !resets {
+            self.warnings.push(format!("the event-time windows of {old} change: the old ones that are open and the new ones that have ended are not given"));
+        }
         let mut snapshot = Snapshot::default();
         if !resets && flow.is_stateful() {
             let unavailable =
@@ -73,13 +80,22 @@ impl Request<'_> {
 
     fn carry(&self, old: &Object, carry: Carry, flow: &Flow, time: i64) -> Result<Snapshot> {
         let mut replay = Vec::new();
-        if let Some(first) = carry.replays_from(time, self.shared.config().batch_interval) {
+        let replays_from = |closing: i64| carry.replays_from(time, self.shared.config().batch_interval, closing);
+        if let Some((first, but_for_windows)) = replays_from(i64::MAX).zip(replays_from(0)) {
             let core = self.shared.core.lock();
+            // What reads windows needs those that closed in its first batch too.
+            let closed_by =
+                if but_for_windows < time { but_for_windows.saturating_sub(core.ledger.interval) } else { time };
+            let first = first.max(
+                core.ledger.start_of_open_windows(&self.catalog, flow, closed_by).unwrap_or(first).min(but_for_windows),
+            );
             let created = core.ledger.queries.get(&old.id).map_or(time, |query| query.created);
             replay = core.ledger.batches.between(created.max(first.saturating_sub(1)), time).collect();
-            for input in flow.inputs().filter(|input| !input.is_table()) {
-                let is_forgotten =
-                    core.ledger.feed(input.id).zip(replay.first()).is_some_and(|(feed, first)| !feed.remembers(*first));
+            for input in flow.inputs().filter(|input| !input.is_table() || flow.looks_back_on(input.id)) {
+                let has = |(feed, first): (&Feed, &i64)| {
+                    if input.is_table() { feed.available(*first) == *first } else { feed.remembers(*first) }
+                };
+                let is_forgotten = !core.ledger.feed(input.id).zip(replay.first()).is_none_or(has);
                 let is_behind = core.progress(input.id) < time;
                 if is_forgotten || is_behind {
                     let why = if is_forgotten { "has forgotten batches that it needs" } else { "has not got that far" };

@@ -12,11 +12,11 @@ use tidemill_plan::Result;
 use tidemill_plan::units::{round_down, round_up};
 use tidemill_store::Chunk;
 
-use crate::Id;
 use crate::catalog::{Catalog, Stream};
 use crate::core::{Core, Health};
 use crate::ledger::{BatchRecord, Record, Take};
 use crate::shared::{Shared, guarded};
+use crate::{Clock, Id};
 
 /// A stretch with nothing to do is skipped if it is longer than this.
 const SKIPPED_MS: i64 = 600_000;
@@ -66,14 +66,18 @@ impl Cutter {
     /// Plans the batch at `time`. A stream that no query reads keeps its input.
     pub fn plan(&mut self, shared: &Shared, time: i64, pulls: Pulls) {
         let (catalog, now, interval) = (shared.catalog(), shared.now(), shared.config().batch_interval);
+        // Where no real time passes, no stream falls silent.
+        let is_backfill = matches!(shared.config().clock, Clock::Backfill { .. });
         let mut batch = BatchRecord { time, ..BatchRecord::default() };
         for (id, stream) in catalog.streams().filter(|(id, _)| !catalog.readers(*id).is_empty()) {
             let max_rows = stream.max_rate.map(|rate| rows_allowed(rate, time, interval));
+            let may_idle = stream.event_time.is_some_and(|event_time| event_time.idle_timeout.is_some());
             let core = shared.core.lock();
             let Some(pull) = stream.pull() else {
                 let waiting = core.ledger.streams.get(&id).filter(|stream| !stream.waiting.is_empty());
                 let rows = waiting
                     .map(|stream| stream.rows_within(shared.config().batch_bytes()).min(max_rows.unwrap_or(u64::MAX)));
+                batch.withheld.extend((may_idle && (rows == Some(0) || is_backfill)).then_some(id));
                 batch.takes.extend(rows.map(|rows| (id, Take { rows })));
                 continue;
             };
@@ -85,6 +89,7 @@ impl Cutter {
                 continue;
             }
             let cut = guarded(|| pull.cut(&Ask { time, interval, now, schema: &stream.schema, max_rows, max_bytes }));
+            batch.withheld.extend((may_idle && (max_bytes == 0 || cut.is_err() || is_backfill)).then_some(id));
             if cut.is_err() || !was_sound {
                 shared.set_health(id, cut.as_ref().err().cloned().map_or(Health::Sound, Health::Retrying));
             }
@@ -153,7 +158,7 @@ fn lingering(catalog: &Catalog, id: Id, interval: i64, known: &mut BTreeMap<Id, 
         let streams = query.flow.inputs().filter_map(|input| catalog.get(input.id)?.stream()?.event_time);
         let idling = streams.filter_map(|time| Some(time.idle_timeout? + time.delay)).max();
         let ttl = query.table().and_then(|table| table.ttl).map_or(0, |ttl| ttl + interval);
-        let own = query.flow.reaches(interval, 0)[query.flow.root()] + query.flow.result().period.ms(interval);
+        let own = query.flow.reaches(interval, 0, 0)[query.flow.root()] + query.flow.result().period.ms(interval);
         let own = own + ttl + idling.unwrap_or(0) + if idles(catalog, id) { query.flow.event_span() } else { 0 };
         let upstream = query.upstream().map(|input| lingering(catalog, input, interval, known)).max();
         known.insert(id, own + upstream.unwrap_or(0));

@@ -48,7 +48,7 @@ pub(super) struct Batch<'a> {
 /// What a batch publishes.
 struct Outcome {
     result: Published,
-    watermarks: BTreeMap<usize, i64>,
+    watermarks: BTreeMap<usize, [i64; 2]>,
 }
 
 impl Working {
@@ -130,7 +130,18 @@ impl Working {
         self.time = time;
         // Lookups should find the index ready. One that cannot be brought up to date fails whoever needs it.
         if let Some(shape) = self.query.shape.as_ref().filter(|_| self.index.is_built()) {
-            self.index.latest(shared, self.id, shape).ok();
+            let bytes = self.index.latest(shared, self.id, shape).map_or(0, |indexed| indexed.table.memory());
+            if let Some(live) = shared.core.lock().live.get_mut(&self.id) {
+                live.latest
+                    .iter_mut()
+                    .filter(|latest| latest.time == time)
+                    .for_each(|latest| latest.processing = start.elapsed());
+                live.nodes
+                    .last_mut()
+                    .filter(|_| self.writing.is_some())
+                    .into_iter()
+                    .for_each(|table| table.bytes = bytes);
+            }
         }
         Ok(())
     }
@@ -188,13 +199,9 @@ impl Working {
         }
         live.nodes.clear();
         live.nodes.extend(self.circuit.figures());
-        if let Some(Outcome { result, mut watermarks }) = outcome {
+        if let Some(Outcome { result, watermarks }) = outcome {
             query.publish(time, result);
-            let last = query.marks.at(time).map(|(_, last)| last.clone()).unwrap_or_default();
-            watermarks.iter_mut().for_each(|(column, new)| *new = last.get(column).map_or(*new, |old| *old.max(new)));
-            if watermarks != last {
-                query.marks.push(time, watermarks);
-            }
+            query.mark(time, &watermarks);
             live.latest = Some(figures);
             live.published.send_replace(());
         }

@@ -11,7 +11,7 @@ use super::inspect::{is_row_wise, is_self_contained, keeps_rows_apart};
 use super::rules::keys_of;
 use super::{Compiler, NodeId, Op, Period, Rules};
 use crate::Result;
-use crate::sql::{Extent, Input, InputKind, Temporal, TemporalKind};
+use crate::sql::{Extent, Input, Temporal, TemporalKind};
 
 /// One branch of a union, as the rows that enter it and how long they stay.
 pub(super) struct Lane<'a> {
@@ -166,16 +166,23 @@ impl Compiler {
 
     /// The operator for `CHANGES` of `plan`, and its input.
     pub(super) fn reported_changes(&mut self, plan: &LogicalPlan, period: Period) -> Result<(Op, NodeId)> {
-        if let Some(table) = Input::of(plan).filter(|input| matches!(input.kind, InputKind::Table | InputKind::Target))
-        {
-            return Ok((Op::Changes { cancel: false }, self.follow(table, true, period)));
+        let (mut source, table) = (plan, below_row_wise(plan));
+        while is_row_wise(source) && keeps_rows_apart(source) {
+            source = source.inputs()[0];
+        }
+        // Only the table knows which rows expired, so both evaluators ask it.
+        if let Some(input) = Input::of(table).filter(|input| input.is_table()) {
+            let (changes, mut inputs) = (Built::whole(self.follow(input, true, period), all(table).len()), Vec::new());
+            let rows = self.slot(&changes, table.schema(), &mut inputs)?;
+            let rows = lanes(plan)
+                .iter()
+                .flat_map(|lane| lane.above.iter().rev())
+                .try_fold(rows, |rows, operator| with_input(operator, rows))?;
+            let node = self.add_fragment(rows, inputs, period);
+            return Ok((Op::Changes { cancel: Input::of(source).is_none() }, self.reporting(node)));
         }
         if !self.is_maintained(plan) {
             return Ok((Op::Compare, self.rows(plan, period)?));
-        }
-        let mut source = plan;
-        while is_row_wise(source) && keeps_rows_apart(source) {
-            source = source.inputs()[0];
         }
         let node = self.changes(plan.clone(), period)?;
         // An aggregate reports only the keys whose values differ.

@@ -1,16 +1,65 @@
 //! Follows an event time from a stream's `WATERMARK` through the operators that copy its column.
 
-use datafusion::logical_expr::LogicalPlan;
+use std::collections::BTreeMap;
+
+use arrow::datatypes::DataType;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::columns::{all, passes};
-use super::{Compiler, Marked, Passes, Watermark};
-use crate::sql::{Input, Temporal, TemporalKind};
+use super::{Compiler, Flow, Marked, Op, Passes, Watermark};
+use crate::sql::{EventWindow, Input, Temporal, TemporalKind};
 use crate::{Kind, Result};
 
 pub(super) struct EventTime {
     pub watermark: Watermark,
     /// No row is ever behind the watermark of the batch before.
     pub is_punctual: bool,
+}
+
+impl Flow {
+    /// How much event time can pass between a row and the closing of its last window, in milliseconds.
+    pub fn event_span(&self) -> i64 {
+        let length = |(EventWindow::Hop { size: length, .. } | EventWindow::Session { gap: length })| length;
+        self.windows().map(|window| length(window) / crate::units::NANOS_PER_MS).sum()
+    }
+
+    pub fn windows(&self) -> impl Iterator<Item = EventWindow> {
+        self.nodes
+            .iter()
+            .filter_map(|node| if let Op::Closing(closing) = &node.op { Some(closing.window) } else { None })
+    }
+
+    /// The inputs that its event-time windows go by, if a row's part in them ends within `event_span`.
+    /// That is not so for sessions, or where a window's input looks back in batch time.
+    pub fn windowed_inputs(&self, interval: i64) -> Option<Vec<u64>> {
+        let (reaches, mut inputs) = (self.reaches(interval, i64::MAX, 0), Vec::new());
+        for (node, reach) in self.nodes.iter().zip(reaches) {
+            let Op::Closing(closing) = &node.op else { continue };
+            (reach == 0 && matches!(closing.window, EventWindow::Hop { .. })).then_some(())?;
+            let marked = node.watermarks.iter().flatten();
+            inputs.extend(
+                marked.filter_map(|marked| if let Marked::Input(input, _) = marked { Some(input.id) } else { None }),
+            );
+        }
+        Some(inputs)
+    }
+
+    /// How many rows were left out for being late, from each node's count. Windows that go by the
+    /// same watermark see the same rows, which count once.
+    pub fn late_rows(&self, counts: impl Iterator<Item = u64>) -> u64 {
+        let source = |marked: &Marked| match marked {
+            Marked::Input(input, column) => (Some(input.id), *column),
+            Marked::Windows(node) => (None, *node),
+        };
+        let mut most: BTreeMap<Vec<_>, u64> = BTreeMap::new();
+        for (node, count) in self.nodes.iter().zip(counts) {
+            if matches!(&node.op, Op::Gate(gate) if gate.passes != Passes::Late) {
+                let known = most.entry(node.watermarks.iter().flatten().map(source).collect()).or_default();
+                *known = count.max(*known);
+            }
+        }
+        most.values().sum()
+    }
 }
 
 impl Compiler {
@@ -30,7 +79,9 @@ impl Compiler {
             });
         }
         let Some(temporal) = Temporal::of(plan) else {
-            return passes(plan, index).and_then(|(input, index)| self.event_time(input, index));
+            return passes(plan, index)
+                .or_else(|| widens(plan, index))
+                .and_then(|(input, index)| self.event_time(input, index));
         };
         match temporal.kind {
             TemporalKind::Lateness(Passes::OnTime) => {
@@ -68,5 +119,19 @@ impl Compiler {
             )),
         };
         Err(error.at(temporal.place))
+    }
+}
+
+/// The input and its column that a projection's column has the same instants as, in another type.
+fn widens(plan: &LogicalPlan, index: usize) -> Option<(&LogicalPlan, usize)> {
+    let LogicalPlan::Projection(projection) = plan else { return None };
+    let Expr::Cast(cast) = projection.expr.get(index)?.clone().unalias_nested().data else { return None };
+    let column = projection.input.schema().maybe_index_of_column(cast.expr.try_as_col()?)?;
+    match (projection.input.schema().field(column).data_type(), cast.field.data_type()) {
+        (DataType::Timestamp(from, has_zone), DataType::Timestamp(to, zone)) if to >= from => {
+            let is_utc = zone.as_deref().is_none_or(|zone| ["UTC", "+00:00", "+00"].contains(&zone));
+            (has_zone.is_some() || is_utc).then_some((&projection.input, column))
+        }
+        _ => None,
     }
 }

@@ -26,7 +26,7 @@ impl Flow {
                 ),
                 Op::Groups(groups) if groups.reduce.is_none() && (0..node.inputs.len()).any(keeps) => Some(
                     "one of its functions needs every row of a RUNNING relation; use SLIDING, or a function that keeps a \
-                     summary, such as approx_percentile_cont",
+                     summary, such as approx_percentile_cont, or a filter on row_number()",
                 ),
                 Op::Window(Extent::Running) if node.gives_rows => Some("it keeps every row of a RUNNING relation; SLIDING would bound that"),
                 Op::Aggregate(spec)

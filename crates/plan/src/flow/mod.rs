@@ -125,19 +125,20 @@ impl Flow {
         })
     }
 
-    /// How much event time can pass between a row and the closing of its last window, in milliseconds.
-    pub fn event_span(&self) -> i64 {
-        use crate::sql::EventWindow::{Hop, Session};
-        let length = |node: &Node| match node.op {
-            Op::Closing(Closing { window: Hop { size: length, .. } | Session { gap: length }, .. }) => length,
-            _ => 0,
-        };
-        self.nodes.iter().map(|node| length(node) / crate::units::NANOS_PER_MS).sum()
+    /// Whether some state depends on what the input `id` had in earlier batches, and not only on what it has now.
+    pub fn looks_back_on(&self, id: u64) -> bool {
+        let mut reads: Vec<bool> = Vec::with_capacity(self.nodes.len());
+        self.nodes.iter().any(|node| {
+            let is_it = matches!(&node.op, Op::Input(input) | Op::Follow(input, _) if input.id == id);
+            reads.push(is_it || node.inputs.iter().any(|input| reads[*input]));
+            let gathers = |input: &NodeId| reads[*input] && !self.nodes[*input].gives_changes;
+            matches!(node.op, Op::Window(_) | Op::Aggregate(_) | Op::Closing(_)) && node.inputs.iter().any(gathers)
+        })
     }
 
     /// For each node, how far before its evaluation the batches that it depends on can lie: it
-    /// reads `[t - reach, t]`. A `RUNNING` or an event-time window counts as `running`.
-    pub fn reaches(&self, interval: i64, running: i64) -> Vec<i64> {
+    /// reads `[t - reach, t]`. A `RUNNING` counts as `running`, and an event-time window as `closing`.
+    pub fn reaches(&self, interval: i64, running: i64, closing: i64) -> Vec<i64> {
         let mut reaches: Vec<i64> = Vec::with_capacity(self.nodes.len());
         for node in &self.nodes {
             let through = |(lane, input): (usize, &NodeId)| {
@@ -145,12 +146,12 @@ impl Flow {
                     Op::Window(extent) => *extent,
                     Op::Aggregate(_) if self.nodes[*input].gives_changes => Extent::Batch,
                     Op::Aggregate(aggregation) => aggregation.extents[lane],
-                    Op::Closing(_) => Extent::Running,
                     _ => Extent::Batch,
                 };
                 let own = match (extent, &node.op) {
                     (Extent::Sliding { width, .. }, _) => width - self.nodes[*input].period.ms(interval),
                     (Extent::Running, _) => running,
+                    (_, Op::Closing(_)) => closing,
                     (_, Op::Compare | Op::Changes { .. }) => node.period.ms(interval),
                     (Extent::Batch, _) => 0,
                 };

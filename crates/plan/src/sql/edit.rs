@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::common::Column;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, WriteOp, dml::InsertOp};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{self, OnConflictAction, SelectItem, Spanned, TableFactor};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
@@ -34,14 +34,26 @@ pub(super) fn select_from(
     Ok(ast::Statement::Query(query))
 }
 
+/// What a statement calls the table `name` that it changes.
+pub(super) fn alias_of(table: &TableFactor, name: &Name) -> Name {
+    if let TableFactor::Table { alias: Some(alias), .. } = table { Name::of(&alias.name) } else { name.clone() }
+}
+
 /// The columns that a `SET` list names, each with its value.
-pub(super) fn assignments<'a>(table: &TableShape, list: &'a [ast::Assignment]) -> Result<Vec<(usize, &'a ast::Expr)>> {
+pub(super) fn assignments<'a>(
+    table: &TableShape,
+    alias: &Name,
+    list: &'a [ast::Assignment],
+) -> Result<Vec<(usize, &'a ast::Expr)>> {
     let mut assigned: Vec<(usize, &ast::Expr)> = Vec::new();
     for assignment in list {
         let invalid = |why: &str| Kind::Sql.error(why).at(Place::of(assignment.span().start));
         let ast::AssignmentTarget::ColumnName(name) = &assignment.target else {
             return Err(invalid("SET takes one column at a time"));
         };
+        if name.0.iter().rev().skip(1).any(|owner| owner.as_ident().map(Name::of).as_ref() != Some(alias)) {
+            return Err(invalid(&format!("{name} is not a whole column of {}", table.name)));
+        }
         let column = position(&table.schema, &Name::last_of(name))?;
         if assigned.iter().any(|(other, _)| *other == column) {
             return Err(invalid(&format!("{name} is set twice")));
@@ -52,18 +64,6 @@ pub(super) fn assignments<'a>(table: &TableShape, list: &'a [ast::Assignment]) -
 }
 
 impl Planner<'_> {
-    /// The rows of an `INSERT`, in the columns of its stream or table.
-    pub fn inserted(&self, body: &Body) -> Result<LogicalPlan> {
-        match self.unchecked(body)? {
-            LogicalPlan::Dml(insert) if insert.op == WriteOp::Insert(InsertOp::Append) => {
-                self.coerce(Arc::unwrap_or_clone(insert.input))
-            }
-            _ => Err(Kind::Unsupported
-                .error("rows can only be appended")
-                .hint("for a table, write ON CONFLICT DO UPDATE")),
-        }
-    }
-
     pub fn edit(&self, body: &Body, name: &Name, table: &TableShape) -> Result<Edit> {
         let extras = || {
             Err(Kind::Unsupported
@@ -80,7 +80,7 @@ impl Planner<'_> {
                 if !is_plain || update.limit.is_some() || !update.table.joins.is_empty() {
                     return extras();
                 }
-                self.update(body, update, table).map(Edit::Rewrite)
+                self.update(body, update, name, table).map(Edit::Rewrite)
             }
             Some(ast::Statement::Delete(delete)) => {
                 let (ast::FromTable::WithFromKeyword(from) | ast::FromTable::WithoutKeyword(from)) = &delete.from;
@@ -100,8 +100,9 @@ impl Planner<'_> {
         }
     }
 
-    fn update(&self, body: &Body, update: &ast::Update, table: &TableShape) -> Result<LogicalPlan> {
-        let (assigned, width) = (assignments(table, &update.assignments)?, table.schema.fields().len());
+    fn update(&self, body: &Body, update: &ast::Update, name: &Name, table: &TableShape) -> Result<LogicalPlan> {
+        let alias = alias_of(&update.table.relation, name);
+        let (assigned, width) = (assignments(table, &alias, &update.assignments)?, table.schema.fields().len());
         let named = |(column, value): &(usize, &ast::Expr)| SelectItem::ExprWithAlias {
             expr: (*value).clone(),
             alias: ast::Ident::with_quote('"', format!("#{column}")),
@@ -122,9 +123,10 @@ impl Planner<'_> {
     /// An `INSERT` is a merge whose source is named `excluded`.
     fn insert(&self, body: &Body, mut insert: ast::Insert, name: &Name, table: &TableShape) -> Result<Merge> {
         let on = insert.on.take();
-        let source = LogicalPlanBuilder::from(self.inserted(&body.with(ast::Statement::Insert(insert)))?)
-            .alias("excluded")?
-            .build()?;
+        let source =
+            LogicalPlanBuilder::from(self.inserted(&body.with(ast::Statement::Insert(insert)), &table.schema)?)
+                .alias("excluded")?
+                .build()?;
         let scope = Scope::new(self, table, name, &source)?;
         let row: Vec<Expr> = scope.source.columns().into_iter().map(Expr::Column).collect();
         let keys: Vec<Expr> = table.key.iter().map(|key| row[*key].clone()).collect();

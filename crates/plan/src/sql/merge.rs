@@ -6,11 +6,11 @@ use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{DFSchema, DFSchemaRef, ScalarValue, TableReference};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, TableScan, lit,
+    BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, TableScan, lit, try_cast, when,
 };
 use datafusion::sql::sqlparser::ast::{self, MergeAction, MergeClauseKind, MergeInsertKind, Spanned, TableFactor};
 
-use super::edit::{assignments, select_from};
+use super::edit::{alias_of, assignments, select_from};
 use super::table::position;
 use super::{Body, Input, InputKind, Name, Planner, TableShape};
 use crate::{Error, Kind, Place, Result};
@@ -84,6 +84,7 @@ impl Merge {
 pub(super) struct Scope<'a> {
     pub planner: &'a Planner<'a>,
     pub table: &'a TableShape,
+    alias: Name,
     pub target: DFSchema,
     pub source: DFSchema,
     pub pair: DFSchemaRef,
@@ -104,7 +105,7 @@ impl<'a> Scope<'a> {
         let pair = target
             .join(&source)
             .map_err(|error| Error::from(error).hint("give the table and the source different aliases"))?;
-        Ok(Self { planner, table, target, source, pair: Arc::new(pair) })
+        Ok(Self { planner, table, alias: alias.clone(), target, source, pair: Arc::new(pair) })
     }
 
     pub fn expr(&self, expr: &ast::Expr, when: When) -> Result<Expr> {
@@ -138,11 +139,11 @@ impl<'a> Scope<'a> {
 
     pub fn update(&self, list: &[ast::Assignment], keys: &[Expr], when: When) -> Result<Effect> {
         let mut values = vec![None; self.table.schema.fields().len()];
-        for (column, expr) in assignments(self.table, list)? {
+        for (column, expr) in assignments(self.table, &self.alias, list)? {
             let value = self.value(expr, column, when)?;
             match self.table.key.iter().position(|key| *key == column) {
                 None => values[column] = Some(value),
-                Some(key) if keys[key] == value => {}
+                Some(key) if keys[key] == value || self.as_key(self.expr(expr, when)?, key)? == keys[key] => {}
                 Some(_) => {
                     return Err(Kind::Sql
                         .error(format!("this clause cannot change the primary key of {}", self.table.name))
@@ -181,6 +182,17 @@ impl<'a> Scope<'a> {
         Ok(Effect::Write(values))
     }
 
+    /// `value` in the type of a column of the key. It is NULL, which matches nothing, where it does not fit.
+    fn as_key(&self, value: Expr, key: usize) -> Result<Expr> {
+        let to = self.table.schema.field(self.table.key[key]).data_type();
+        let cast = value.clone().cast_to(to, self.pair.as_ref())?;
+        if cast == value || to.is_nested() || to.is_string() {
+            return Ok(cast);
+        }
+        let tried = try_cast(value.clone(), to.clone());
+        self.planner.coerced(when(tried.clone().eq(value), tried).end()?, &self.pair)
+    }
+
     fn keys(&self, on: &ast::Expr) -> Result<Vec<Expr>> {
         let invalid = |why: &str| {
             Kind::Sql
@@ -208,15 +220,7 @@ impl<'a> Scope<'a> {
                 return Err(invalid("with values of the source, and say nothing else")
                     .hint("put other conditions after WHEN ... AND"));
             };
-            let (value, to) = (
-                self.planner.coerced(*value.clone(), &self.pair)?,
-                self.table.schema.field(self.table.key[key]).data_type(),
-            );
-            let from = value.get_type(self.pair.as_ref())?;
-            if to.is_integer() && from.is_numeric() && !from.is_integer() {
-                return Err(invalid("with whole numbers").hint("round or cast the source's value"));
-            }
-            keys[key] = Some(value.cast_to(to, self.pair.as_ref())?);
+            keys[key] = Some(self.as_key(self.planner.coerced(*value.clone(), &self.pair)?, key)?);
         }
         keys.into_iter().collect::<Option<_>>().ok_or_else(|| invalid("in all its columns"))
     }
@@ -267,8 +271,7 @@ impl Planner<'_> {
         if merge.output.is_some() || merge.clauses.is_empty() {
             return Err(body.locate(Kind::Sql.error("a MERGE has one WHEN clause or more, and no OUTPUT or RETURNING")));
         }
-        let alias =
-            if let TableFactor::Table { alias: Some(alias), .. } = &merge.table { Name::of(&alias.name) } else { name };
+        let alias = alias_of(&merge.table, &name);
         let mut source =
             self.keeping_order().select(&body.with(select_from(merge.source.clone(), Vec::new(), None)?))?;
         if source.schema().iter().any(|(owner, _)| owner.is_none()) {

@@ -3,6 +3,7 @@
 mod edit;
 mod function;
 mod input;
+mod insert;
 mod json_arrows;
 mod merge;
 mod parser;

@@ -47,12 +47,13 @@ pub struct Planner<'a> {
     used: Rc<RefCell<BTreeSet<u64>>>,
     /// Where they differ from the session's.
     options: Option<ConfigOptions>,
+    allows_nulls: bool,
 }
 
 impl<'a> Planner<'a> {
     pub fn new(session: &'a SessionState, catalog: &'a dyn Lookup) -> Self {
         let relation_planners: [Arc<dyn RelationPlanner>; 1] = [Arc::new(TemporalPlanner)];
-        Self { session, catalog, relation_planners, used: Rc::default(), options: None }
+        Self { session, catalog, relation_planners, used: Rc::default(), options: None, allows_nulls: false }
     }
 
     /// This planner, but the `ORDER BY` of a subquery stays.
@@ -60,6 +61,11 @@ impl<'a> Planner<'a> {
         let mut options = self.options().clone();
         options.sql_parser.enable_subquery_sort_elimination = false;
         Self { used: Rc::clone(&self.used), options: Some(options), ..Self::new(self.session, self.catalog) }
+    }
+
+    /// This planner, but no column is `NOT NULL`.
+    pub(super) fn allowing_nulls(&self) -> Self {
+        Self { allows_nulls: true, ..Self::new(self.session, self.catalog) }
     }
 
     pub(super) fn uncoerced(&self, expr: &ast::Expr, schema: &DFSchema) -> Result<Expr> {
@@ -204,6 +210,10 @@ impl ContextProvider for Planner<'_> {
         };
         self.used.borrow_mut().insert(id);
         Ok(match relation {
+            Resolved::Input(input) if self.allows_nulls => {
+                let fields = input.schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
+                Arc::new(Input { schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())), ..input })
+            }
             Resolved::Input(input) => Arc::new(input),
             Resolved::View(plan) => Arc::new(View(plan)),
         })

@@ -123,7 +123,10 @@ impl Slices {
 impl Operator for Slices {
     fn begin(&mut self, _: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
         let [[before, after]] = watermarks else { return Err(mismatch()) };
-        self.state.closed = self.state.closed.max(*before);
+        // A window that has rows is closed only by giving them.
+        if self.state.slices.is_empty() {
+            self.state.closed = self.state.closed.max(*before);
+        }
         (self.watermarks, self.emitted) = ([self.state.closed, *after], Vec::new());
         Ok(())
     }

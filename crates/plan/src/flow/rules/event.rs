@@ -152,10 +152,13 @@ impl Compiler {
             }
             _ => (!reads(expr).1).then(|| expr.clone()),
         };
-        let early = |exprs: &[Expr]| exprs.iter().filter(|expr| !waits(expr)).map(of_row).collect::<Option<Vec<_>>>();
+        let row_keys: Option<Vec<Expr>> = keys.iter().filter(|key| !waits(key)).map(of_row).collect();
+        // Where a row has one window, one that is filtered out must not be computed for it.
+        let is_postponed = |condition: &Expr| waits(condition) && of_row(condition).is_none();
+        let row_conditions: Option<Vec<Expr>> =
+            conditions.iter().filter(|condition| !is_postponed(condition)).map(of_row).collect();
         let calls: Option<Vec<Expr>> = calls.iter().map(of_row).collect();
-        let (Some(mut row_keys), Some(mut calls), Some(row_conditions)) = (early(&keys), calls, early(&conditions))
-        else {
+        let (Some(mut row_keys), Some(mut calls), Some(row_conditions)) = (row_keys, calls, row_conditions) else {
             return Ok(None);
         };
         let (mut needed, mut filter) = (vec![false; width + 2], conjunction(row_conditions));
@@ -163,7 +166,7 @@ impl Compiler {
         call.keys.iter().chain([&call.time]).for_each(|index| needed[*index] = true);
         needed.truncate(width);
         let mut leading: Vec<Expr> =
-            [slice].into_iter().chain(call.keys.iter().map(|key| column(schema, *key))).collect();
+            [slice.clone()].into_iter().chain(call.keys.iter().map(|key| column(schema, *key))).collect();
         let is_session = matches!(call.window, EventWindow::Session { .. });
         // A row that the filter drops still holds its session open.
         let flag = filter.take_if(|_| is_session);
@@ -201,7 +204,7 @@ impl Compiler {
         };
         let keys =
             keys.iter().filter_map(|key| if waits(key) { late(key) } else { Some(column(&names, next_key.next()?)) });
-        let conditions = conditions.iter().filter(|condition| waits(condition)).filter_map(late);
+        let conditions = conditions.iter().filter(|condition| is_postponed(condition)).filter_map(late);
         let conditions = conjunction(conditions.chain(flag.map(|_| column(&names, first_key - 1))));
         let plan = partials.finish(filtered(closed, conditions)?, keys.collect())?;
         Ok(Some(self.add_fragment(plan, vec![closing], period)))

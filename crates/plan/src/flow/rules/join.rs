@@ -201,6 +201,9 @@ fn shifted_column(expr: &Expr, schema: &DFSchema) -> Option<(usize, i64)> {
             let has_zone = matches!(left.get_type(schema).ok()?, DataType::Timestamp(_, Some(_)));
             (length.months == 0 && (length.days == 0 || !has_zone)).then_some(())?;
             let length = i64::from(length.days).checked_mul(86_400_000_000_000)?.checked_add(length.nanoseconds)?;
+            // A sum is rounded to its unit.
+            let DataType::Timestamp(unit, _) = left.get_type(schema).ok()? else { return None };
+            (length % 1000_i64.pow(Nanosecond as u32 - unit as u32) == 0).then_some(())?;
             let (column, offset) = shifted_column(left, schema)?;
             let offset = if *op == Operator::Plus { offset.checked_add(length) } else { offset.checked_sub(length) };
             Some((column, offset.filter(|offset| *offset > i64::MIN)?))
