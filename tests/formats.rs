@@ -11,7 +11,7 @@ use tidemill_plan::Options;
 use crate::support::lines;
 
 /// The rows, then each rejected record's error.
-fn read(columns: &[(&str, DataType)], options: &[(&str, &str)], bytes: impl AsRef<[u8]>) -> Vec<String> {
+pub fn read(columns: &[(&str, DataType)], options: &[(&str, &str)], bytes: impl AsRef<[u8]>) -> Vec<String> {
     let schema = Schema::new(
         columns.iter().map(|(name, data_type)| Field::new(*name, data_type.clone(), true)).collect::<Vec<_>>(),
     );

@@ -15,6 +15,7 @@ mod nexmark;
 mod outages;
 mod pressure;
 mod recipes;
+mod short_cuts;
 mod simulation;
 mod sinks;
 mod support;

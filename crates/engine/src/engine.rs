@@ -169,7 +169,10 @@ impl Engine {
     pub fn stop(&self) -> Result<()> {
         let shared = &self.shared;
         let _requests = shared.requests.lock();
-        shared.update(|core| core.stopping = true);
+        shared.update(|core| {
+            core.stopping = true;
+            core.wake_all();
+        });
         let catalog = shared.catalog();
         for (id, _) in catalog.streams() {
             let source = shared.workers.lock().remove(&id);

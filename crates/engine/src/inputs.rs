@@ -92,7 +92,18 @@ impl Shared {
             .map_or(Some(Content::default()), |entry| entry.content.clone())
     }
 
+    /// The batch, for a query.
     fn load(&self, id: Id, stream: &Stream, time: i64) -> Result<Content> {
+        let content = self.decode(id, stream, time)?;
+        if let Some(stream) = self.core.lock().ledger.streams.get_mut(&id)
+            && stream.unread.remove(&time)
+        {
+            stream.count(&content);
+        }
+        Ok(content)
+    }
+
+    pub(crate) fn decode(&self, id: Id, stream: &Stream, time: i64) -> Result<Content> {
         if let Some(content) = self.loaded(id, time) {
             return Ok(content);
         }
@@ -106,9 +117,6 @@ impl Shared {
         let content = stream.read(&range)?;
         if let Some(stream) = self.core.lock().ledger.streams.get_mut(&id) {
             stream.feed.fill(time, content.clone());
-            if stream.unread.remove(&time) {
-                stream.count(&content);
-            }
         }
         Ok(content)
     }
@@ -166,7 +174,10 @@ impl Inputs for FeedInputs<'_> {
             Some(stream) => {
                 shared.stamp(input.id, stream, time, skips)?;
                 let content = if skips { Content::default() } else { shared.load(input.id, stream, time)? };
-                let limit = shared.core.lock().ledger.limit(input.id, time);
+                let core = shared.core.lock();
+                let limit = core.ledger.limit(input.id, time);
+                crate::workers::next_batch(&core, input.id).inspect(|_| core.wake(input.id));
+                drop(core);
                 stream.screen(content, limit, time)?.part(input.kind)
             }
             None if skips && !input.is_maintained => Vec::new(),

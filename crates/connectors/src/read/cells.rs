@@ -5,22 +5,21 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, ArrowPrimitiveType, BooleanArray, ListArray, PrimitiveArray, RecordBatch, StringViewBuilder,
-    StructArray,
+    Array, ArrayRef, ArrowPrimitiveType, BooleanArray, NullBufferBuilder, PrimitiveArray, RecordBatch,
+    StringViewBuilder,
 };
-use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{cast, filter};
 use arrow::datatypes::*;
-use serde_json::value::RawValue;
 use tidemill_plan::{Error, Kind, Result};
 
-use super::json::Matcher;
+use super::nested::nested;
 use super::{Converted, Flaw, Reader, excerpt, number};
 
 /// How a cell is written.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Syntax {
     Json,
+    JsonWithoutEscapes,
     Csv,
     Plain,
 }
@@ -41,6 +40,15 @@ pub(super) struct Cells<'a> {
 impl<'a> Cells<'a> {
     pub fn new(columns: usize) -> Self {
         Self { records: Vec::new(), columns: vec![Vec::new(); columns], flaws: Vec::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    pub fn reserve(&mut self, records: usize) {
+        self.records.reserve(records);
+        self.columns.iter_mut().for_each(|column| column.reserve(records));
     }
 
     /// Adds a record. Columns past its last cell are NULL.
@@ -103,7 +111,7 @@ pub(super) fn unquote(cell: &str, syntax: Syntax) -> Result<Cow<'_, str>, Why> {
 }
 
 /// In a column that is not text, these mean NULL.
-fn means_null(text: &str) -> bool {
+pub(super) fn means_null(text: &str) -> bool {
     matches!(text, "" | "NA" | "N/A" | "n/a" | "#N/A" | "NULL" | "null" | "Null" | "\\N")
 }
 
@@ -114,25 +122,33 @@ struct Column<'a, 'f> {
 }
 
 impl Column<'_, '_> {
-    #[inline]
-    fn parse<T, A: FromIterator<Option<T>>>(self, mut parse: impl FnMut(&str) -> Result<T, Why>) -> A {
-        let value = |(row, cell): (usize, &Option<&str>)| {
-            let parsed = unquote((*cell)?, self.syntax).and_then(|text| match parse(&text) {
-                Ok(value) => Ok(Some(value)),
-                Err(_) if means_null(text.trim()) => Ok(None),
-                Err(_) => parse(text.trim()).map(Some),
-            });
-            parsed.map_err(|why| self.failures.push((row, why))).ok()?
-        };
-        self.cells.iter().enumerate().map(value).collect()
+    fn value<T>(&mut self, row: usize, parse: impl Fn(&str) -> Result<T, Why>) -> Option<T> {
+        let parsed = unquote(self.cells[row]?, self.syntax).and_then(|text| match parse(&text) {
+            Ok(value) => Ok(Some(value)),
+            Err(_) if means_null(text.trim()) => Ok(None),
+            Err(_) => parse(text.trim()).map(Some),
+        });
+        parsed.map_err(|why| self.failures.push((row, why))).ok()?
     }
 
+    /// `quick` reads the commonest spelling of a whole cell, and gives what `parse` would.
     fn primitive<T: ArrowPrimitiveType>(
-        self,
+        mut self,
         to: &DataType,
+        quick: impl Fn(&[u8]) -> Option<T::Native>,
         parse: impl Fn(&str) -> Result<T::Native, Why>,
     ) -> ArrayRef {
-        Arc::new(self.parse::<_, PrimitiveArray<T>>(parse).with_data_type(to.clone()))
+        let (cells, mut nulls) = (self.cells, NullBufferBuilder::new(self.cells.len()));
+        let value = |(row, cell): (usize, &Option<&str>)| {
+            cell.and_then(|cell| quick(cell.as_bytes())).or_else(|| self.value(row, &parse)).unwrap_or_else(|| {
+                nulls.append_n_non_nulls(row - nulls.len());
+                nulls.append_null();
+                T::Native::default()
+            })
+        };
+        let values: Vec<T::Native> = cells.iter().enumerate().map(value).collect();
+        nulls.append_n_non_nulls(cells.len() - nulls.len());
+        Arc::new(PrimitiveArray::<T>::new(values.into(), nulls.finish()).with_data_type(to.clone()))
     }
 
     fn text(self) -> ArrayRef {
@@ -140,9 +156,15 @@ impl Column<'_, '_> {
         let mut strings =
             StringViewBuilder::with_capacity(self.cells.len()).with_fixed_block_size(outside.clamp(1, 1 << 30) as u32);
         for (row, cell) in self.cells.iter().enumerate() {
-            strings.append_option(
-                cell.and_then(|cell| unquote(cell, self.syntax).map_err(|why| self.failures.push((row, why))).ok()),
-            );
+            match (cell, self.syntax) {
+                (None, _) => strings.append_null(),
+                (Some(cell), Syntax::Plain) => strings.append_value(cell),
+                (Some(cell), Syntax::JsonWithoutEscapes) => strings
+                    .append_value(cell.strip_prefix('"').and_then(|inside| inside.strip_suffix('"')).unwrap_or(cell)),
+                (Some(cell), syntax) => {
+                    strings.append_option(unquote(cell, syntax).map_err(|why| self.failures.push((row, why))).ok())
+                }
+            }
         }
         Arc::new(strings.finish())
     }
@@ -155,21 +177,29 @@ pub(super) fn convert(
     reader: &Reader,
     failures: &mut Vec<Failure>,
 ) -> Result<ArrayRef> {
-    let column = Column { cells, syntax, failures };
+    let mut column = Column { cells, syntax, failures };
     // JSON's own numbers have a point, whatever the numbers in its strings have.
-    let point = reader.decimal_separator.filter(|separator| syntax != Syntax::Json || *separator == '.');
+    let point = reader
+        .decimal_separator
+        .filter(|separator| !matches!(syntax, Syntax::Json | Syntax::JsonWithoutEscapes) || *separator == '.');
     let has_fractions = syntax == Syntax::Csv && (to.is_floating() || matches!(to, DataType::Decimal128(..)));
     let has_commas =
         has_fractions && point.is_none() && cells.iter().flatten().any(|cell| number::has_decimal_comma(cell));
     let checked: fn(&str) -> Result<&str, Why> = if has_commas { number::unless_thousands } else { |text| Ok(text) };
     macro_rules! integers {
         ($t:ty) => {
-            column.primitive::<$t>(to, |text| number::integer(text, point))
+            column.primitive::<$t>(
+                to,
+                |cell| number::plain_integer(cell)?.try_into().ok(),
+                |text| number::integer(text, point),
+            )
         };
     }
     Ok(match to {
         DataType::Utf8View => column.text(),
-        DataType::Boolean => Arc::new(column.parse::<_, BooleanArray>(number::boolean)),
+        DataType::Boolean => {
+            Arc::new((0..cells.len()).map(|row| column.value(row, number::boolean)).collect::<BooleanArray>())
+        }
         DataType::Int8 => integers!(Int8Type),
         DataType::Int16 => integers!(Int16Type),
         DataType::Int32 => integers!(Int32Type),
@@ -178,17 +208,21 @@ pub(super) fn convert(
         DataType::UInt16 => integers!(UInt16Type),
         DataType::UInt32 => integers!(UInt32Type),
         DataType::UInt64 => integers!(UInt64Type),
-        DataType::Float32 => column.primitive::<Float32Type>(to, |text| number::float(checked(text)?, point)),
-        DataType::Float64 => column.primitive::<Float64Type>(to, |text| number::float(checked(text)?, point)),
-        DataType::Decimal128(precision, scale) => {
-            column.primitive::<Decimal128Type>(to, |text| number::decimal(checked(text)?, point, *precision, *scale))
-        }
-        DataType::Date32 => column.primitive::<Date32Type>(to, |text| reader.times.date(text)),
+        DataType::Float32 => column.primitive::<Float32Type>(to, |_| None, |text| number::float(checked(text)?, point)),
+        DataType::Float64 => column.primitive::<Float64Type>(to, |_| None, |text| number::float(checked(text)?, point)),
+        DataType::Decimal128(precision, scale) => column.primitive::<Decimal128Type>(
+            to,
+            |_| None,
+            |text| number::decimal(checked(text)?, point, *precision, *scale),
+        ),
+        DataType::Date32 => column.primitive::<Date32Type>(to, |_| None, |text| reader.times.date(text)),
         DataType::Timestamp(unit, _) => {
-            let counts = column.primitive::<Int64Type>(&DataType::Int64, |text| reader.times.timestamp(text, *unit));
+            let quick = |cell: &[u8]| reader.times.plain_timestamp(cell, syntax != Syntax::Plain, *unit);
+            let counts =
+                column.primitive::<Int64Type>(&DataType::Int64, quick, |text| reader.times.timestamp(text, *unit));
             arrow::array::make_array(counts.to_data().into_builder().data_type(to.clone()).build()?)
         }
-        DataType::List(_) | DataType::Struct(_) => nested(column, to, reader)?,
+        DataType::List(_) | DataType::Struct(_) => nested(cells, to, syntax, reader, failures)?,
         other => {
             let source = match other {
                 DataType::FixedSizeList(item, _) => DataType::List(Arc::clone(item)),
@@ -201,57 +235,4 @@ pub(super) fn convert(
             array
         }
     })
-}
-
-/// Lists and structs are JSON, in any format.
-fn nested(column: Column<'_, '_>, to: &DataType, reader: &Reader) -> Result<ArrayRef> {
-    let Column { cells, syntax, failures } = column;
-    let texts: Vec<_> =
-        cells.iter().map(|cell| cell.map(|cell| unquote(cell, syntax).unwrap_or(cell.into()))).collect();
-    let texts: Vec<Option<&str>> = texts.iter().map(|text| text.as_deref().filter(|text| !means_null(text))).collect();
-    let nulls = Some(texts.iter().map(Option::is_some).collect::<NullBuffer>());
-    let mut inner = Vec::new();
-    match to {
-        DataType::Struct(fields) => {
-            let mut matcher = Matcher::new(fields);
-            let mut members = vec![Vec::new(); fields.len()];
-            for (row, text) in texts.iter().enumerate() {
-                let mut values = vec![None; fields.len()];
-                if text.is_some_and(|text| matcher.read(text, &mut values).is_err()) {
-                    failures.push((row, "not an object".into()));
-                }
-                members.iter_mut().zip(values).for_each(|(member, value)| member.push(value));
-            }
-            let mut arrays = Vec::new();
-            for (field, member) in fields.iter().zip(&members) {
-                arrays.push(convert(member, field.data_type(), Syntax::Json, reader, &mut inner)?);
-                failures.extend(
-                    inner
-                        .drain(..)
-                        .map(|(row, why)| (row, format!("an object whose {} is {why}", field.name()).into())),
-                );
-            }
-            Ok(Arc::new(StructArray::try_new_with_length(fields.clone(), arrays, nulls, texts.len())?))
-        }
-        DataType::List(item) => {
-            let (mut items, mut lengths) = (Vec::new(), Vec::new());
-            for (row, text) in texts.iter().enumerate() {
-                let list = text.map(serde_json::from_str::<Vec<Option<&RawValue>>>).transpose();
-                let list =
-                    list.map_err(|_| failures.push((row, "not a list".into()))).ok().flatten().unwrap_or_default();
-                lengths.push(list.len());
-                items.extend(list.into_iter().map(|item| item.map(RawValue::get)));
-            }
-            let offsets = OffsetBuffer::<i32>::from_lengths(lengths);
-            let values = convert(&items, item.data_type(), Syntax::Json, reader, &mut inner)?;
-            let row_of = |item: usize| offsets.partition_point(|offset| *offset as usize <= item) - 1;
-            failures.extend(
-                inner
-                    .into_iter()
-                    .map(|(item, why)| (row_of(item), format!("a list with an item that is {why}").into())),
-            );
-            Ok(Arc::new(ListArray::try_new(Arc::clone(item), offsets, values, nulls)?))
-        }
-        other => Err(Kind::Internal.error(format!("{other} is not nested"))),
-    }
 }

@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 use tidemill_plan::{Kind, Result};
 
 use super::cells::{Cells, Syntax};
+use super::layout::Layout;
 use super::text::Text;
 use super::{Converted, Flaw, Reader, in_parallel, split};
 
@@ -173,7 +174,7 @@ fn broken_extent(rest: &str, line: usize) -> &str {
     rest[..end.map_or(rest.len(), |(end, _)| end)].trim_end()
 }
 
-fn first_value(text: &str) -> Option<serde_json::Result<&str>> {
+pub(super) fn first_value(text: &str) -> Option<serde_json::Result<&str>> {
     Some(serde_json::Deserializer::from_str(text).into_iter::<&RawValue>().next()?.map(RawValue::get))
 }
 
@@ -231,17 +232,50 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
     }
     let indent = text[..text.offset(rest)].rsplit('\n').next().filter(|indent| indent.trim().is_empty());
     let boundary = format!("\n{}{{", indent.unwrap_or_default());
-    converted.extend(in_parallel(split(rest, &boundary), |part| {
-        let (mut block, mut start) = (Block::new(text, schema), 0);
-        let breaks = memchr::memchr_iter(b'\n', part.as_bytes()).filter(|at| part[*at..].starts_with(&boundary));
-        for end in breaks.chain([part.len()]) {
-            let record = part[start..end].trim_ascii();
-            if block.object(record).is_err() {
-                block.values(record);
-            }
-            start = end;
-        }
-        block.cells.convert(schema, Syntax::Json, reader)
-    })?);
+    converted.extend(in_parallel(split(rest, &boundary), |part| records(text, part, &boundary, schema, reader))?);
     Ok(converted)
+}
+
+/// Reads `part`, in which a record starts at each `boundary`.
+pub(super) fn records<'a>(
+    text: &Text<'_>,
+    part: &'a str,
+    boundary: &str,
+    schema: &SchemaRef,
+    reader: &Reader,
+) -> Result<Converted<'a>> {
+    let (mut block, mut layout, bytes) = (Block::new(text, schema), Layout::default(), part.as_bytes());
+    let (mut start, mut alike, mut misses) = (0, vec![None; schema.fields().len()], 0_u32);
+    // Where the next record starts, if nothing but a line break comes first.
+    let after = |end: usize| match &bytes[end..] {
+        [b'\n', b'{', ..] | [b'\n'] => Some(end + 1),
+        [b'\r', b'\n', b'{', ..] => Some(end + 2),
+        _ => None,
+    };
+    while start < part.len() {
+        if let Some((end, next)) = layout.read(part, start, &mut alike).and_then(|end| Some((end, after(end)?))) {
+            block.cells.push(&part[start..end], alike.iter().copied());
+            if misses == 1 && block.cells.len() == 2 {
+                block.cells.reserve(part.len() / (next - start) * 9 / 8);
+            }
+            (start, misses) = (next, 0);
+            continue;
+        }
+        let mut breaks = memchr::memchr_iter(b'\n', &bytes[start..]).map(|at| start + at);
+        let end = breaks.find(|at| part[*at..].starts_with(boundary)).unwrap_or(part.len());
+        let record = part[start..end].trim_ascii();
+        misses += 1;
+        match block.object(record) {
+            Err(_) => block.values(record),
+            // Where no two records are alike, learning is tried ever more rarely.
+            Ok(()) if misses.is_power_of_two() && boundary == "\n{" && text.is_valid() => {
+                layout.learn(record, &mut block.matcher);
+                alike.fill(None);
+            }
+            Ok(()) => {}
+        }
+        start = end + 1;
+    }
+    let has_escapes = memchr::memchr(b'\\', bytes).is_some();
+    block.cells.convert(schema, if has_escapes { Syntax::Json } else { Syntax::JsonWithoutEscapes }, reader)
 }

@@ -3,10 +3,13 @@
 //! Text formats are first cut into cells, then converted a column at a time, in blocks that run in
 //! parallel.
 
+mod blocks;
 mod cells;
 mod columnar;
 mod csv;
 mod json;
+mod layout;
+mod nested;
 mod number;
 mod text;
 mod time;

@@ -16,6 +16,15 @@ pub(super) fn boolean(text: &str) -> Result<bool, Why> {
     }
 }
 
+/// Up to 18 digits, perhaps after a minus.
+#[inline]
+pub(super) fn plain_integer(text: &[u8]) -> Option<i64> {
+    let (sign, digits) = text.strip_prefix(b"-").map_or((1, text), |digits| (-1, digits));
+    (1..=18).contains(&digits.len()).then_some(())?;
+    let add = |sum: i64, byte: &u8| byte.is_ascii_digit().then(|| sum * 10 + i64::from(byte - b'0'));
+    digits.iter().try_fold(0, add).map(|value| sign * value)
+}
+
 #[inline]
 pub(super) fn integer<T: lexical_core::FromLexical + TryFrom<i128>>(text: &str, point: Option<char>) -> Result<T, Why> {
     lexical_core::parse(text.as_bytes()).or_else(|_| {

@@ -67,6 +67,16 @@ impl<'a> Text<'a> {
         Ok(text)
     }
 
+    /// A part of a text that is known to be UTF-8.
+    pub fn utf8(bytes: &'a [u8]) -> Self {
+        let valid = |text| Self { text: Cow::Borrowed(text), encoding: UTF_8, invalid: Vec::new() };
+        simdutf8::basic::from_utf8(bytes).map_or_else(|_| Self::transcode(bytes, UTF_8), valid)
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.invalid.is_empty()
+    }
+
     fn transcode(mut bytes: &[u8], encoding: &'static Encoding) -> Self {
         let mut decoder = encoding.new_decoder_without_bom_handling();
         let (mut text, mut invalid) = (String::new(), Vec::new());
@@ -125,7 +135,7 @@ impl<'a> Text<'a> {
 pub(super) fn lines<'a>(text: &Text<'_>, block: &'a str, schema: &SchemaRef, reader: &Reader) -> Result<Converted<'a>> {
     let mut cells = Cells::new(schema.fields().len());
     let mut start = 0;
-    let unended = (!block.ends_with('\n')).then_some(block.len());
+    let unended = (!block.is_empty() && !block.ends_with('\n')).then_some(block.len());
     for end in memchr::memchr_iter(b'\n', block.as_bytes()).chain(unended) {
         let line = &block[start..end];
         let line = line.strip_suffix('\r').unwrap_or(line);

@@ -9,6 +9,7 @@ use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTim
 use tidemill_plan::{Kind, Options, Result};
 
 use super::cells::Why;
+use super::number::plain_integer;
 
 const DATES: [&str; 8] =
     ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%b/%Y", "%d-%b-%Y", "%d %B %Y", "%B %d, %Y", "%B %d %Y"];
@@ -69,6 +70,38 @@ impl TimeRules {
             TimeUnit::Nanosecond => instant
                 .timestamp_nanos_opt()
                 .ok_or("outside the years 1677 to 2262; declare the column as TIMESTAMP(6)".into()),
+        }
+    }
+
+    /// Reads only `2026-03-14T09:30:00`, with a space for the `T`, a fraction or a `Z` too.
+    #[inline]
+    pub fn plain_timestamp(&self, cell: &[u8], may_be_quoted: bool, unit: TimeUnit) -> Option<i64> {
+        let text = if let ([b'"', inside @ .., b'"'], true) = (cell, may_be_quoted) { inside } else { cell };
+        let text = text.strip_suffix(b"Z").or(self.zone.is_none().then_some(text)).filter(|_| self.format.is_none())?;
+        let (head, fraction) = text.split_first_chunk::<19>()?;
+        let [c0, c1, y0, y1, b'-', m0, m1, b'-', d0, d1, b'T' | b' ', h0, h1, b':', n0, n1, b':', s0, s1] = *head
+        else {
+            return None;
+        };
+        let digits = [c0, c1, y0, y1, m0, m1, d0, d1, h0, h1, n0, n1, s0, s1].map(|byte| byte.wrapping_sub(b'0'));
+        let [century, year, month, day, hour, minute, second] =
+            std::array::from_fn(|at| u32::from(digits[2 * at]) * 10 + u32::from(digits[2 * at + 1]));
+        (digits.iter().fold(0, |most, digit| most.max(*digit)) < 10 && hour < 24 && minute < 60 && second < 60)
+            .then_some(())?;
+        let nanos = match fraction {
+            [] => 0,
+            [b'.', digits @ ..] if digits.len() <= 9 && digits.first() != Some(&b'-') => {
+                plain_integer(digits)? * 10_i64.pow(9 - digits.len() as u32)
+            }
+            _ => return None,
+        };
+        let days = NaiveDate::from_ymd_opt((century * 100 + year) as i32, month, day)?.to_epoch_days();
+        let seconds = i64::from(days) * 86_400 + i64::from(hour * 3600 + minute * 60 + second);
+        match unit {
+            TimeUnit::Second => Some(seconds),
+            TimeUnit::Millisecond => Some(seconds * 1000 + nanos / 1_000_000),
+            TimeUnit::Microsecond => Some(seconds * 1_000_000 + nanos / 1000),
+            TimeUnit::Nanosecond => seconds.checked_mul(1_000_000_000)?.checked_add(nanos),
         }
     }
 

@@ -86,8 +86,12 @@ impl Request<'_> {
         if named.is_some_and(|object| object.kind() == ObjectKind::Table) {
             return self.edit(into, body);
         }
-        let tables = self.catalog.of_kind(ObjectKind::Table).map(|table| table.name());
-        let object = self.catalog.find(ObjectKind::Stream, into).map_err(|error| error.suggest(&into.text, tables))?;
+        if named.is_none() {
+            let known = [ObjectKind::Stream, ObjectKind::Table].into_iter().flat_map(|kind| self.catalog.of_kind(kind));
+            let error = Kind::NotFound.error(format!("there is no stream or table named {into}"));
+            return Err(error.suggest(&into.text, known.map(|object| object.name())).at(into.place));
+        }
+        let object = self.catalog.find(ObjectKind::Stream, into)?;
         let stream = object.pushable().map_err(|error| error.at(into.place))?;
         self.shared.check_room(&self.shared.core.lock(), object.id)?;
         let values =

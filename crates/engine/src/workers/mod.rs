@@ -1,6 +1,7 @@
-//! The engine's threads. Each stream that pushes, each query and each sink has one of its own, so
+//! The engine's threads. Each stream with a source, each query and each sink has one of its own, so
 //! that none holds up another; it ends by itself when its object is dropped.
 
+mod ahead;
 mod checkpoint;
 mod clock;
 mod log;
@@ -17,6 +18,7 @@ use parking_lot::{Condvar, Mutex};
 use tidemill_connectors::source::Source;
 use tidemill_plan::Result;
 
+pub(crate) use ahead::next_batch;
 pub(crate) use checkpoint::Checkpointer;
 pub(crate) use clock::{Cutter, Pulls};
 pub(crate) use log::{Job, write_log};
@@ -94,6 +96,9 @@ impl Shared {
                 {
                     let push = Arc::clone(push);
                     Some(spawn("source", move || push.run(&push::StreamIntake { shared: &shared, id }))?)
+                }
+                Body::Stream(Stream { source: Source::Pull(_), .. }) => {
+                    Some(spawn("ahead", move || ahead::follow(&shared, id, &signal))?)
                 }
                 _ => None,
             };

@@ -6,7 +6,7 @@ mod queue;
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -101,6 +101,18 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
     Ok(Source::Pull(Arc::new(files)))
 }
 
+fn read_whole(path: &Path, size: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(size as usize);
+    let read = File::open(path).and_then(|file| file.take(size).read_to_end(&mut bytes));
+    let hint = "put it back and resume the query, or resume with SKIP BATCH";
+    if (read.map_err(|error| tidemill_plan::Error::from(named("read", path, error)).hint(hint))? as u64) < size {
+        return Err(Kind::Storage
+            .error(format!("{} is shorter than when its batch was planned", path.display()))
+            .hint(hint));
+    }
+    Ok(bytes)
+}
+
 impl Files {
     fn queue(&self, now: Option<i64>) -> Result<MutexGuard<'_, Queue>> {
         let (mut queue, mut listed, start) = (self.queue.lock(), self.listed.lock(), Instant::now());
@@ -147,17 +159,14 @@ impl Files {
             let message = format!("{} has {}, too much for the memory limit", path.display(), format_size(size));
             return Err(Kind::Memory.error(message).hint("raise --memory-limit, or skip the batch and split the file"));
         }
-        let mut bytes = Vec::with_capacity(size as usize);
-        let read = File::open(&path).and_then(|file| file.take(size).read_to_end(&mut bytes));
-        let hint = "put it back and resume the query, or resume with SKIP BATCH";
-        if (read.map_err(|error| tidemill_plan::Error::from(named("read", &path, error)).hint(hint))? as u64) < size {
-            return Err(Kind::Storage
-                .error(format!("{} is shorter than when its batch was planned", path.display()))
-                .hint(hint));
-        }
         let schema = Arc::new(schema.project(&(0..piece.file.columns.min(schema.fields().len())).collect::<Vec<_>>())?);
         let reader = self.reader.with(self.reader.format.or(Format::from_file_name(&path)), None, u64::MAX)?;
-        let decoded = reader.read_or_reject(bytes.into(), &schema).map_err(|error| error.context(path.display()))?;
+        let decoded = match File::open(&path).ok().and_then(|file| reader.read_in_blocks(&file, size, &schema)) {
+            Some(decoded) => decoded,
+            None => reader
+                .read_or_reject(read_whole(&path, size)?.into(), &schema)
+                .map_err(|error| error.context(path.display()))?,
+        };
         let mut batch = Batch::default();
         batch.extend(decoded, |line| format!("{}, line {line}", piece.name))?;
         Ok(batch)

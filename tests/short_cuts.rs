@@ -1,0 +1,143 @@
+//! The decoders' short cuts give what the long way gives, on sound input and on mangled input.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::formats::read;
+use crate::support::{Mill, lines, seeds, write};
+
+const JSON: &[(&str, &str)] = &[("format", "json")];
+
+fn columns() -> [(&'static str, DataType); 5] {
+    use DataType::{Boolean, Float64, Int32, Timestamp, Utf8View};
+    [
+        ("a_long_name_of_text", Utf8View),
+        ("n", Int32),
+        ("f", Float64),
+        ("ok", Boolean),
+        ("ts", Timestamp(TimeUnit::Nanosecond, None)),
+    ]
+}
+
+fn timestamp(random: &mut ChaCha8Rng) -> String {
+    let [y, m, d, h, n, s] = [1700..2200, 1..13, 1..29, 0..24, 0..60, 0..60].map(|range| random.random_range(range));
+    let end = ["", "Z", ".5Z", ".123", ".123456789Z", "+02:00"].choose(random).unwrap();
+    format!("{y}-{m:02}-{d:02}T{h:02}:{n:02}:{s:02}{end}")
+}
+
+fn record(random: &mut ChaCha8Rng) -> String {
+    let ts = format!("\"{}\"", timestamp(random));
+    let choices: [&[&str]; 6] = [
+        &["\"\"", "\"tea\"", "\"café au lait, s'il vous plaît\"", r#""a \"b\" \\ \u00e9\n""#, "\"}\""],
+        &["0", "-7", "12345678", "-2147483648", "123456789"],
+        &["0.5", "-1e3", "2.5E-1", "3"],
+        &["[1,{\"n\":2}]", "{}", "\"x\""],
+        &["true", "false"],
+        &[&ts],
+    ];
+    let [text, n, f, extra, ok, ts] =
+        choices.map(|values| if random.random_bool(0.1) { "null" } else { values.choose(random).unwrap() });
+    match random.random_range(0..20) {
+        0 => format!("{{\"ts\":{ts},\"n\":{n}}}"),
+        _ => format!(
+            "{{\"a_long_name_of_text\":{text},\"n\": {n},\"f\":{f}, \"extra\":{extra},\"ok\":{ok},\"ts\":{ts}}}"
+        ),
+    }
+}
+
+/// Changes a byte or two, but not the first.
+fn mangled(text: &str, random: &mut ChaCha8Rng) -> Vec<u8> {
+    let mut bytes = text.as_bytes().to_vec();
+    for _ in 0..random.random_range(1..3) {
+        let (at, noise) = (random.random_range(1..bytes.len().max(2)), b"\"{}[],\t\\0369e+-.:nZ\xff ");
+        bytes.splice(
+            at..(at + random.random_range(0..2)).min(bytes.len()),
+            noise.get(random.random_range(0..24)).copied(),
+        );
+    }
+    bytes
+}
+
+#[test]
+fn sound_json_reads_as_arrow_reads_it() {
+    let schema = Arc::new(Schema::new(columns().map(|(name, of)| Field::new(name, of, true)).to_vec()));
+    for seed in seeds(10) {
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let text: String = (0..300).map(|_| record(&mut random) + ["\n", "\r\n"][seed as usize % 2]).collect();
+        let theirs = arrow::json::ReaderBuilder::new(Arc::clone(&schema)).build(text.as_bytes()).unwrap();
+        assert_eq!(
+            read(&columns(), JSON, &text),
+            lines(&theirs.collect::<Result<Vec<_>, _>>().unwrap()),
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn a_mangled_record_reads_the_same_after_one_like_it() {
+    let (mut random, mut refused) = (ChaCha8Rng::seed_from_u64(0), 0);
+    for _ in seeds(10_000) {
+        let first = record(&mut random) + "\n";
+        let second = [mangled(&record(&mut random), &mut random), b"\n".to_vec()].concat();
+        let alone = [read(&columns(), JSON, &first), read(&columns(), JSON, [b"\n", &second[..]].concat())].concat();
+        assert_eq!(
+            read(&columns(), JSON, [first.as_bytes(), &second].concat()),
+            alone,
+            "{}",
+            String::from_utf8_lossy(&second)
+        );
+        refused += usize::from(alone.iter().any(|line| line.starts_with("line 2")));
+    }
+    assert!(refused > 0);
+}
+
+#[test]
+fn plain_times_and_numbers_read_as_padded_ones_do() {
+    let mut random = ChaCha8Rng::seed_from_u64(0);
+    for round in seeds(10_000) {
+        let (of, text) = match round % 3 {
+            0 => (DataType::Int16, random.random_range(-40_000..40_000).to_string() + "0"),
+            1 => (DataType::Timestamp(TimeUnit::Millisecond, None), timestamp(&mut random)),
+            _ => (DataType::Timestamp(TimeUnit::Nanosecond, None), timestamp(&mut random)),
+        };
+        let cell = if round % 2 == 0 { mangled(&text, &mut random) } else { text.into_bytes() };
+        let [plain, padded] = [&b""[..], b" "]
+            .map(|pad| read(&[("x", of.clone())], &[("format", "text")], [pad, &cell].concat()).remove(0));
+        assert!(
+            plain == padded || [&plain, &padded].iter().all(|line| line.starts_with("line 1")),
+            "{plain} and {padded}"
+        );
+    }
+}
+
+#[test]
+fn a_file_read_in_blocks_has_the_rows_and_line_numbers_of_the_whole() {
+    let (mut random, mill) = (ChaCha8Rng::seed_from_u64(0), Mill::new());
+    let mut text = Vec::new();
+    for number in 0..9000 {
+        let line = match number {
+            3000 => format!("{{\"a_long_name_of_text\":\"{}\"}}", "x".repeat(2_200_000)).into_bytes(),
+            _ if number % 500 == 499 => b"{\n  \"n\": 1,\n  \"f\": \"\xff\"\n}\n".to_vec(),
+            _ => record(&mut random).into_bytes(),
+        };
+        text.extend(line.into_iter().chain((number < 8999).then_some(b'\n')));
+    }
+    write(&mill.path("in/all"), &text);
+    for (format, declared, width) in
+        [("json", "VARCHAR, n INT, f DOUBLE, ok BOOLEAN, ts TIMESTAMP", 5), ("text", "VARCHAR", 1)]
+    {
+        mill.sql(&format!("CREATE STREAM {format} (a_long_name_of_text {declared}) WITH (connector = 'files', path = 'in', format = '{format}')"));
+        let whole = read(&columns()[..width], &[("format", format)], &text);
+        let (errors, rows): (Vec<String>, Vec<String>) = whole.into_iter().partition(|line| line.starts_with("line "));
+        let places: Vec<String> =
+            errors.iter().map(|error| format!("in/all, {}", error.split(',').next().unwrap())).collect();
+        let found = mill.sql(&format!("SELECT * FROM {format}"));
+        assert_eq!((found.len(), places.len()), (rows.len(), 18), "{format}");
+        assert_eq!(found.iter().zip(&rows).position(|(found, wanted)| found != wanted), None, "{format}");
+        assert_eq!(mill.sql(&format!("SELECT origin FROM REJECTED({format})")), places);
+    }
+}
