@@ -16,6 +16,8 @@ pub struct Carry {
     carried: BTreeMap<NodeId, Saved>,
     derived: Vec<NodeId>,
     rebuilt: Vec<NodeId>,
+    /// Set if a `CHANGES` cannot go on from the rows that it has reported, as it does not keep them.
+    pub loses_track: bool,
 }
 
 /// The state of `old` as one of `new`, if it can be that.
@@ -53,8 +55,13 @@ impl Carry {
         inputs: &mut dyn Inputs,
     ) -> Result<Self> {
         let old = Arc::clone(&circuit.flow);
-        let mut this =
-            Self { flow: Arc::clone(&flow), carried: BTreeMap::new(), derived: Vec::new(), rebuilt: Vec::new() };
+        let mut this = Self {
+            flow: Arc::clone(&flow),
+            carried: BTreeMap::new(),
+            derived: Vec::new(),
+            rebuilt: Vec::new(),
+            loses_track: false,
+        };
         // Whoever applies the changes has what the old plan reported, so the new one starts from that.
         for (was, is) in corresponding_changes(&old, &flow) {
             let (source, can_compare) =
@@ -67,7 +74,10 @@ impl Carry {
                 {
                     keep(&circuit.rows(source, &mut Step { time, inputs, journal: &mut Journal::new() })?)?
                 }
-                _ => continue,
+                _ => {
+                    this.loses_track |= old.nodes[was].signature != flow.nodes[is].signature;
+                    continue;
+                }
             };
             this.carried.insert(is, Saved::Compare(reported));
         }
@@ -80,7 +90,11 @@ impl Carry {
             let kept = node.inputs.iter().skip(usize::from(matches!(&node.op, Op::Join(join) if join.probes)));
             let is_function =
                 |input: &NodeId| flow.nodes[*input].gives_changes || matches!(node.op, Op::Compare | Op::Difference);
-            match found {
+            // Changes that it takes later must fit the rows that it has.
+            let is_cut_off =
+                node.inputs.iter().any(|input| this.gives_rebuilt_changes(*input)) && !matches!(node.op, Op::Compare);
+            match found.filter(|_| !is_cut_off) {
+                None if matches!(node.op, Op::Window(_)) && node.forgets() => {}
                 Some(saved) => drop(this.carried.insert(id, saved)),
                 None if kept.clone().all(|input| is_function(input) && has_rows(&flow, *input)) => {
                     this.derived.push(id)
@@ -89,6 +103,12 @@ impl Carry {
             }
         }
         Ok(this)
+    }
+
+    fn gives_rebuilt_changes(&self, id: NodeId) -> bool {
+        let node = &self.flow.nodes[id];
+        node.gives_changes
+            && (self.rebuilt.contains(&id) || node.inputs.iter().any(|input| self.gives_rebuilt_changes(*input)))
     }
 
     /// The time of the first batch that must be run again to reach `time`, if any must.

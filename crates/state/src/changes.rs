@@ -37,7 +37,7 @@ pub(crate) struct Compare {
 
 impl Compare {
     pub fn new(input: SchemaRef, labels: bool) -> Self {
-        Self { input, labels, previous: Vec::new(), difference: Delta::default() }
+        Self { input: crate::columns::nullable(&input), labels, previous: Vec::new(), difference: Delta::default() }
     }
 }
 

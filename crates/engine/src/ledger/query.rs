@@ -13,6 +13,8 @@ use super::{Content, Feed, Marks, Times, Version};
 pub(crate) struct QueryLedger {
     /// The time of the last batch before it existed.
     pub created: i64,
+    /// The last batch before its state was last empty.
+    pub started: i64,
     /// The last batch that it has finished, due or not.
     pub done: i64,
     /// When it had a result.
@@ -48,7 +50,7 @@ pub(crate) enum Published {
 
 impl QueryLedger {
     pub(super) fn new(created: i64) -> Self {
-        Self { created, done: created, snapshot_time: created, edited: created, ..Self::default() }
+        Self { created, started: created, done: created, snapshot_time: created, edited: created, ..Self::default() }
     }
 
     /// Moves the point that a replay starts from, and drops what only an earlier one needed.

@@ -117,6 +117,7 @@ pub(crate) enum Change {
         id: Id,
         time: i64,
         snapshot: Arc<Snapshot>,
+        resets: bool,
     },
 }
 
@@ -219,8 +220,9 @@ impl Ledger {
                 *query.skips.entry(skip?).or_default() += 1;
                 query.journals.remove(&skip?);
             }
-            Change::SetState { id, time, snapshot } => {
+            Change::SetState { id, time, snapshot, resets } => {
                 let query = self.queries.get_mut(&id)?;
+                query.started = if resets { time } else { query.started };
                 (query.snapshot, query.done, query.follows_on) = (snapshot, query.done.max(time), false);
                 query.journals.clear();
                 query.skips.retain(|skipped, _| *skipped <= time);

@@ -44,7 +44,7 @@ impl Request<'_> {
     /// Leaves a table as its writer's last finished batch left it, and lets it go on by itself.
     pub(super) fn detach_writer(&mut self, table: Id) -> Result<()> {
         if let Some(time) = self.stop_at_boundary(table, Runner::interrupt)? {
-            self.changes.push(Change::SetState { id: table, time, snapshot: Arc::default() });
+            self.changes.push(Change::SetState { id: table, time, snapshot: Arc::default(), resets: true });
             self.replaced.insert(table);
         }
         self.changes.push(Change::Resume { id: table, skip: None });

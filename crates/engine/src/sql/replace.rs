@@ -60,10 +60,13 @@ impl Request<'_> {
             let loaded = working.insert(loaded);
             let (state, mut inputs) = (loaded.save(self.shared)?, FeedInputs::new(self.shared, Vec::new()));
             let carry = Carry::new(&mut loaded.circuit, &state, time, Arc::clone(flow), &mut inputs)?;
+            if carry.loses_track {
+                self.warnings.push(format!("{old} keeps no rows of its RUNNING relation, so CHANGES does not report how the new definition changes them"));
+            }
             snapshot = self.carry(old, carry, flow, time)?;
         }
         self.replaced.insert(id);
-        self.changes.push(Change::SetState { id, time, snapshot: Arc::new(snapshot) });
+        self.changes.push(Change::SetState { id, time, snapshot: Arc::new(snapshot), resets });
         Ok(())
     }
 
@@ -74,7 +77,7 @@ impl Request<'_> {
         let mut working = runner.working.lock();
         let mut loaded = working.take().map_or_else(|| Working::load(self.shared, id, &runner), Ok)?;
         loaded.catch_up(self.shared, time)?;
-        self.changes.push(Change::SetState { id, time, snapshot: loaded.save(self.shared)? });
+        self.changes.push(Change::SetState { id, time, snapshot: loaded.save(self.shared)?, resets: false });
         Ok(())
     }
 
@@ -89,7 +92,8 @@ impl Request<'_> {
             let first = first.max(
                 core.ledger.start_of_open_windows(&self.catalog, flow, closed_by).unwrap_or(first).min(but_for_windows),
             );
-            let created = core.ledger.queries.get(&old.id).map_or(time, |query| query.created);
+            let started = |id: Id| core.ledger.queries.get(&id).map_or(time, |query| query.started);
+            let created = started(old.id).max(started(self.catalog.worker(old.id)));
             replay = core.ledger.batches.between(created.max(first.saturating_sub(1)), time).collect();
             for input in flow.inputs().filter(|input| !input.is_table() || flow.looks_back_on(input.id)) {
                 let has = |(feed, first): (&Feed, &i64)| {

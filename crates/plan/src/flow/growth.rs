@@ -1,7 +1,12 @@
 //! Finds the state that must grow for as long as a query runs.
 
-use super::{Flow, NodeId, Op};
+use arrow::datatypes::DataType;
+
+use super::{Aggregation, Flow, Groups, NodeId, Op};
 use crate::sql::Extent;
+
+const BY_TIME: &str =
+    "it groups a RUNNING relation by a time, and keeps every group; TUMBLE lets go of those that are over";
 
 impl Flow {
     /// Whether the node has a row for every row that ever came.
@@ -19,6 +24,7 @@ impl Flow {
     pub fn unbounded(&self) -> Option<&'static str> {
         self.nodes.iter().find_map(|node| {
             let keeps = |lane: usize| self.is_endless(node.inputs[lane]);
+            let has_time = |keys: usize| node.schema.fields()[..keys].iter().any(|key| matches!(key.data_type(), DataType::Timestamp(..)));
             match &node.op {
                 Op::Join(join) if (usize::from(join.probes)..2).any(|side| keeps(side) && !(node.forgets() && join.deadlines[side].is_some())) => Some(
                     "its join keeps every row of a RUNNING relation; use SLIDING, or a table with a ttl, or read only the \
@@ -29,12 +35,8 @@ impl Flow {
                      summary, such as approx_percentile_cont, or a filter on row_number()",
                 ),
                 Op::Window(Extent::Running) if node.gives_rows => Some("it keeps every row of a RUNNING relation; SLIDING would bound that"),
-                Op::Aggregate(spec)
-                    if spec.extents.contains(&Extent::Running)
-                        && node.schema.fields()[..spec.keys].iter().any(|key| matches!(key.data_type(), arrow::datatypes::DataType::Timestamp(..))) =>
-                {
-                    Some("it groups a RUNNING relation by a time, and keeps every group; TUMBLE lets go of those that are over")
-                }
+                Op::Aggregate(spec) if spec.extents.contains(&Extent::Running) && has_time(spec.keys) => Some(BY_TIME),
+                Op::Tally(Aggregation { keys, .. }) | Op::Groups(Groups { keys, .. }) if keeps(0) && has_time(*keys) => Some(BY_TIME),
                 _ => None,
             }
         })

@@ -194,11 +194,13 @@ fn filtered(plan: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
 
 /// The one side of a join whose columns `expr` reads.
 pub(super) fn side_of(expr: &Expr, join: &Join) -> Option<usize> {
-    let reads =
-        |side: &LogicalPlan| expr.column_refs().iter().any(|column| side.schema().is_column_from_schema(column));
-    match (reads(&join.left), reads(&join.right)) {
+    let columns = expr.column_refs();
+    let has_all = |side: &LogicalPlan| columns.iter().all(|column| side.schema().is_column_from_schema(column));
+    // A lateral subquery must stay right below its join.
+    let is_lateral = any_operator(&join.right, |plan| matches!(plan, LogicalPlan::Subquery(_)));
+    match (has_all(&join.left), has_all(&join.right)) {
         (true, false) => Some(0),
-        (false, true) => Some(1),
+        (false, true) if !is_lateral => Some(1),
         _ => None,
     }
 }

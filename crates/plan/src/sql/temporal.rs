@@ -128,7 +128,11 @@ impl Temporal {
         let owner = owner.filter(|owner| fields.iter().all(|(o, _)| o.as_ref() == Some(owner)));
         let field = |name: &str, data_type: DataType| Arc::new(Field::new(name, data_type, false));
         match &kind {
-            TemporalKind::Changes => fields.push((owner, field(OP, DataType::Utf8View))),
+            TemporalKind::Changes => {
+                // After a replacement, it may delete a row that an earlier definition gave.
+                fields.iter_mut().for_each(|(_, field)| *field = Arc::new(field.as_ref().clone().with_nullable(true)));
+                fields.push((owner, field(OP, DataType::Utf8View)));
+            }
             TemporalKind::Event(call) => {
                 let zone = if let DataType::Timestamp(_, zone) = fields[call.time].1.data_type() {
                     zone.clone()

@@ -80,7 +80,11 @@ impl Lookup {
             let key: &ArrayRef = batch.batch.column(0);
             let null = self.right.prepare(&batch_of(vec![new_null_array(key.data_type(), 1)], 1)?)?;
             let has_null = self.right.find(&null.keys) != [ABSENT];
-            found.iter_mut().enumerate().for_each(|(row, found)| *found |= has_null || key.is_null(row));
+            let nulls = key.logical_nulls();
+            found
+                .iter_mut()
+                .enumerate()
+                .for_each(|(row, found)| *found |= has_null || nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)));
         }
         let shown = found.into_iter().map(|found| if found { Shown::Matched } else { Shown::Unmatched });
         self.layout.add_alone(0, batch, self.left.keys, shown.collect(), output)

@@ -41,6 +41,12 @@ impl Prober {
         })
     }
 
+    /// The rows whose key can equal none.
+    pub fn incomparable(&self, keys: &[ArrayRef]) -> Option<NullBuffer> {
+        let keys = keys.iter().filter(|_| !self.nulls_match);
+        keys.fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()))
+    }
+
     /// `batch` is of side `side`. Without `wants_columns`, `take` may get only row numbers.
     pub fn probe(
         &self,
@@ -51,10 +57,7 @@ impl Prober {
         mut take: impl FnMut(Pairs) -> Result<()>,
     ) -> Result<()> {
         let (keys, values) = batch.batch.columns().split_at(other.keys);
-        let nulls = keys
-            .iter()
-            .filter(|_| !self.nulls_match)
-            .fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()));
+        let nulls = self.incomparable(keys);
         let mut pairs = Pairs::default();
         let mut flush = |mut pairs: Pairs| {
             self.compute.check_cancelled()?;
@@ -82,7 +85,8 @@ impl Prober {
     pub fn has_partner(&self, batch: &Keyed, other: &RowsByKey) -> Result<Vec<bool>> {
         if self.condition.is_none() {
             let keys = &batch.batch.columns()[..other.keys];
-            let is_comparable = |row: usize| self.nulls_match || keys.iter().all(|key| key.is_valid(row));
+            let nulls = self.incomparable(keys);
+            let is_comparable = |row: usize| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
             let slots = other.find(&batch.keys).into_iter().enumerate();
             return Ok(slots.map(|(row, key)| key != crate::keys::ABSENT && is_comparable(row)).collect());
         }

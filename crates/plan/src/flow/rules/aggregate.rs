@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -27,6 +28,23 @@ pub(super) enum Method<'a> {
     Partials(Partials),
     /// The rows, aggregated again for the keys that changed.
     Rows(Vec<Expr>),
+}
+
+/// `aggregate` with its calls in the order of their text, so that the order of a SELECT list does not
+/// shape its state, and where each of its columns has gone.
+pub(super) fn in_fixed_order(aggregate: &Aggregate) -> Result<(Aggregate, Vec<Option<usize>>)> {
+    let (calls, schema) = (&aggregate.aggr_expr, &aggregate.schema);
+    let (keys, mut order) = (schema.fields().len() - calls.len(), (0..schema.fields().len()).collect::<Vec<_>>());
+    order[keys..].sort_by_cached_key(|column| calls[column - keys].clone().unalias_nested().data.to_string());
+    let fields = order
+        .iter()
+        .map(|column| schema.qualified_field(*column))
+        .map(|(owner, field)| (owner.cloned(), Arc::clone(field)));
+    let schema = Arc::new(DFSchema::new_with_metadata(fields.collect(), Default::default())?);
+    let calls = order[keys..].iter().map(|column| calls[column - keys].clone()).collect();
+    let sorted =
+        Aggregate::try_new_with_schema(Arc::clone(&aggregate.input), aggregate.group_expr.clone(), calls, schema)?;
+    Ok((sorted, (0..order.len()).map(|column| order.iter().position(|from| *from == column)).collect()))
 }
 
 impl Compiler {

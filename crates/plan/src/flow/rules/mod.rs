@@ -24,11 +24,12 @@ impl Compiler {
         match plan {
             _ if self.rules == Rules::Plain || !is_timeless(plan) => Ok(None),
             LogicalPlan::Aggregate(aggregate) => {
-                let node = match self.aggregate(aggregate, period)? {
-                    None => self.event_aggregate(aggregate, period)?,
+                let (aggregate, columns) = aggregate::in_fixed_order(aggregate)?;
+                let node = match self.aggregate(&aggregate, period)? {
+                    None => self.event_aggregate(&aggregate, period)?,
                     node => node,
                 };
-                Ok(node.map(|node| Built::whole(node, needed.len())))
+                Ok(node.map(|node| Built { node, columns }))
             }
             LogicalPlan::Join(join) => self.join(join, needed, period),
             LogicalPlan::Window(window) => self.partitions(window, needed, period),

@@ -69,10 +69,7 @@ struct Call {
 /// An aggregate whose partial form has its keys, and then a column for each call.
 pub(super) struct Partials {
     keys: Vec<Expr>,
-    /// In the order of their text, so that the order of a SELECT list does not shape the state.
     calls: Vec<Call>,
-    /// For each call as it was written, its place in `calls`.
-    places: Vec<usize>,
 }
 
 impl Call {
@@ -88,6 +85,14 @@ impl Call {
         let simplifier = ExprSimplifier::new(SimplifyContext::builder().build());
         let mut arguments: Vec<Expr> =
             params.args.iter().chain(params.order_by.iter().map(|sort| &sort.expr)).cloned().collect();
+        // What FILTER leaves out must not fail in an argument.
+        for (argument, filter) in
+            arguments.iter_mut().filter_map(|argument| Some((argument, params.filter.as_deref()?)))
+        {
+            if argument.try_as_col().is_none() && !argument.column_refs().is_empty() {
+                *argument = datafusion::logical_expr::when(filter.clone(), argument.clone()).end().ok()?;
+            }
+        }
         let (mut fields, mut inputs) = (Vec::new(), Vec::<Arc<dyn PhysicalExpr>>::new());
         for (index, argument) in arguments.iter().enumerate() {
             fields.push(Field::new(format!("#{index}"), argument.get_type(schema).ok()?, true));
@@ -142,16 +147,8 @@ fn grouped(input: LogicalPlan, keys: Vec<Expr>, calls: Vec<Expr>) -> Result<Logi
 
 impl Partials {
     pub fn new(keys: Vec<Expr>, calls: &[Expr], schema: &DFSchema, counts_distinct: bool) -> Option<Self> {
-        let mut calls: Vec<(usize, Call)> = calls
-            .iter()
-            .map(|call| Call::new(call, schema, counts_distinct))
-            .enumerate()
-            .map(|(at, call)| Some((at, call?)))
-            .collect::<Option<_>>()?;
-        calls.sort_by(|(_, a), (_, b)| a.function.call.name().cmp(b.function.call.name()));
-        let places =
-            (0..calls.len()).map(|written| calls.iter().position(|(at, _)| *at == written)).collect::<Option<_>>()?;
-        Some(Self { keys, calls: calls.into_iter().map(|(_, call)| call).collect(), places })
+        let calls = calls.iter().map(|call| Call::new(call, schema, counts_distinct)).collect::<Option<_>>()?;
+        Some(Self { keys, calls })
     }
 
     /// The partial aggregates of `rows`, followed by an ordinary aggregate of each of `more`.
@@ -185,18 +182,17 @@ impl Partials {
         grouped(partials, (0..first).map(|key| column(&schema, key)).collect(), calls.chain(more).collect())
     }
 
-    /// The values of the calls as they were written, for each of `keys`.
+    /// The values of the calls, for each of `keys`.
     pub fn finish(&self, partials: LogicalPlan, keys: Vec<Expr>) -> Result<LogicalPlan> {
-        let states = self.places.iter().map(|place| column(partials.schema(), self.keys.len() + place));
+        let states = (self.keys.len()..self.width()).map(|state| column(partials.schema(), state));
         let (count, exprs) = (keys.len(), keys.into_iter().chain(states).collect());
         let partials = project(partials, exprs)?;
         let schema = Arc::clone(partials.schema());
-        let finish =
-            |(place, at): (&usize, usize)| self.calls[*place].step(Phase::Finish, vec![column(&schema, at)], None, at);
+        let finish = |(call, at): (&Call, usize)| call.step(Phase::Finish, vec![column(&schema, at)], None, at);
         grouped(
             partials,
             (0..count).map(|key| column(&schema, key)).collect(),
-            self.places.iter().zip(count..).map(finish).collect(),
+            self.calls.iter().zip(count..).map(finish).collect(),
         )
     }
 
