@@ -22,16 +22,15 @@ from harness.workloads import WORKLOADS
 
 def parse_options() -> Options:
     """Read the command line."""
-    usual = [name for name, workload in WORKLOADS.items() if workload.by_default]
     parser = command.parser(__doc__)
     parser.add_argument(
         "--workloads",
         nargs="+",
         choices=list(WORKLOADS),
-        default=usual,
+        default=list(WORKLOADS),
         metavar="NAME",
         help="; ".join(f"{name}: {workload.summary}" for name, workload in WORKLOADS.items())
-        + f" (default: {' '.join(usual)})",
+        + " (default: all)",
     )
     parser.add_argument(
         "--engines",

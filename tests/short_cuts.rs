@@ -141,3 +141,18 @@ fn a_file_read_in_blocks_has_the_rows_and_line_numbers_of_the_whole() {
         assert_eq!(mill.sql(&format!("SELECT origin FROM REJECTED({format})")), places);
     }
 }
+
+#[test]
+fn a_column_is_split_as_datafusion_splits_it() {
+    let (mut random, mill) = (ChaCha8Rng::seed_from_u64(0), Mill::new());
+    mill.sql("CREATE STREAM s (line VARCHAR, mark VARCHAR)");
+    let pieces = [" ", " ", "a", "é", "twelve bytes", "thirteen_byte", "a_part_that_is_longer_than_any_view"];
+    let row = |_| {
+        let line: String = (0..random.random_range(0..12)).map(|_| *pieces.choose(&mut random).unwrap()).collect();
+        serde_json::json!({"line": random.random_bool(0.9).then_some(line), "mark": " "}).to_string() + "\n"
+    };
+    mill.post("s", (0..2000).map(row).collect::<String>(), None).unwrap();
+    // A column of delimiters takes the long way.
+    let [short, long] = ["' '", "mark"].map(|mark| mill.sql(&format!("SELECT string_to_array(line, {mark}) FROM s")));
+    assert_eq!((short.len(), short), (2000, long));
+}

@@ -69,7 +69,6 @@ class Workload:
     answer: str
     # How far the watermark on `ts` lags, if the query needs one.
     watermark: str | None = None
-    by_default: bool = True
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,6 @@ _TABLE = [
                 (SELECT max(batch) FROM marks)) AS batch, *
             FROM windows""",
         watermark="2 seconds",
-        by_default=False,
     ),
     Workload(
         name="small",

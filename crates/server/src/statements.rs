@@ -1,5 +1,7 @@
 //! The routes that run statements or the clock.
 
+use std::borrow::Cow;
+
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
@@ -66,33 +68,28 @@ pub(crate) async fn sql(State(app): State<App>, call: Call, body: Body) -> Resul
     let writer = call.parameters(&[ESCAPE_FORMULAS], |parameters| render::negotiate(&call, parameters))?;
     let body = call.body(body, LONGEST_SQL).await?;
     // Handing a lookup to another thread would take longer than answering it.
-    let short = (body.len() <= LONGEST_LOOKUP).then(|| statements(&body)).transpose()?;
-    if let (Some([only]), None) = (short.as_deref(), &writer)
-        && let Some(reply) = app.engine.try_lookup(only)
-    {
+    let short = (body.len() <= LONGEST_LOOKUP && writer.is_none()).then(|| sql_of(&body)).transpose()?;
+    if let Some(reply) = short.and_then(|sql| app.engine.try_lookup(&sql)) {
         return Ok(answer(reply, None)?);
     }
     app.run(move |engine, cancel| {
-        let statements = short.map_or_else(|| statements(&body), Ok)?;
+        let statements = parse(&sql_of(&body)?)?;
+        if statements.is_empty() {
+            return Err(Kind::Sql.error("there is no statement in the body").at(Place { line: 1, column: 1 }));
+        }
         answer(engine.execute(statements, Origin::Request, cancel)?, writer.as_ref())
     })
     .await
 }
 
-fn statements(body: &[u8]) -> Result<Vec<Statement>> {
+fn sql_of(body: &[u8]) -> Result<Cow<'_, str>> {
     // No statement starts with a brace, so the content type need not be right.
-    let statements = if body.trim_ascii_start().starts_with(b"{") {
-        parse(text(&object(body, &["sql"])?, "sql")?)?
-    } else {
-        parse(
-            str::from_utf8(body)
-                .map_err(|error| Kind::Request.error(format!("the statements are not UTF-8: {error}")))?,
-        )?
-    };
-    if statements.is_empty() {
-        return Err(Kind::Sql.error("there is no statement in the body").at(Place { line: 1, column: 1 }));
+    if body.trim_ascii_start().starts_with(b"{") {
+        return Ok(text(&object(body, &["sql"])?, "sql")?.to_owned().into());
     }
-    Ok(statements)
+    str::from_utf8(body)
+        .map(Cow::from)
+        .map_err(|error| Kind::Request.error(format!("the statements are not UTF-8: {error}")))
 }
 
 fn answer(reply: Reply, writer: Option<&Writer>) -> Result<Response> {

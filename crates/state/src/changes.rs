@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::array::StringViewArray;
-use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::SchemaRef;
 use tidemill_plan::Result;
 use tidemill_store::Chunk;
@@ -16,10 +15,11 @@ use crate::{Delta, Rows};
 pub(crate) fn label(delta: &Delta, schema: &SchemaRef) -> Result<Rows> {
     let mut rows = Vec::new();
     for (op, chunks) in ["delete", "expire", "insert"].into_iter().zip(delta.sides()) {
-        let view = StringViewArray::from(vec![op]).views()[0];
+        let most = chunks.iter().map(Chunk::rows).max().unwrap_or(0);
+        let ops = StringViewArray::from_iter_values(std::iter::repeat_n(op, most));
         for batch in load(chunks, schema)? {
-            let ops = StringViewArray::try_new(ScalarBuffer::from(vec![view; batch.num_rows()]), Vec::new(), None)?;
-            let columns = batch.columns().iter().cloned().chain([Arc::new(ops) as _]).collect();
+            let columns =
+                batch.columns().iter().cloned().chain([Arc::new(ops.slice(0, batch.num_rows())) as _]).collect();
             rows.push(Chunk::passing(batch_of(columns, batch.num_rows())?));
         }
     }

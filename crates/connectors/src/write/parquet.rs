@@ -18,6 +18,7 @@ use super::types::{map_array, map_schema};
 
 const GROUP_ROWS: usize = 1 << 20;
 const GROUP_BYTES: usize = 64 << 20;
+const NUMBER_DICTIONARY_BYTES: usize = 32 << 10;
 const PARALLEL_ROWS: usize = 8192;
 
 fn portable(data_type: &DataType) -> Option<DataType> {
@@ -54,6 +55,11 @@ impl<W: Write + Send> ParquetEncoder<W> {
         let schema = map_schema(schema, portable);
         let properties =
             WriterProperties::builder().set_compression(compression).set_statistics_enabled(EnabledStatistics::Chunk);
+        // A dictionary of many numbers saves little, so it is given up early.
+        let numbers = schema.fields().iter().filter(|field| field.data_type().is_primitive());
+        let properties = numbers.fold(properties, |properties, field| {
+            properties.set_column_dictionary_page_size_limit(field.name().as_str().into(), NUMBER_DICTIONARY_BYTES)
+        });
         // Arrow's own schema would make other readers give string views, which many cannot use.
         let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
         let writer = ArrowWriter::try_new_with_options(out, schema.clone(), options).map_err(failed)?;

@@ -8,7 +8,7 @@ use datafusion::logical_expr::LogicalPlan;
 use tidemill_connectors::source::Ask;
 use tidemill_plan::Result;
 use tidemill_plan::flow::{Compiler, Flow, Rules};
-use tidemill_plan::sql::{Action, Body, ObjectKind, Planner, PointRead, Statement, wanted_keys};
+use tidemill_plan::sql::{Body, ObjectKind, Planner, PointRead, wanted_keys};
 use tidemill_state::{Circuit, Journal, Snapshot, conform};
 
 use super::frozen::{Frozen, Held};
@@ -19,9 +19,8 @@ use crate::{Engine, Id};
 
 impl Engine {
     /// The answer to a SELECT of one row by its key, if that can be had without planning or waiting.
-    pub fn try_lookup(&self, statement: &Statement) -> Option<Reply> {
-        let Action::Select(select) = &statement.action else { return None };
-        let read = PointRead::of(select)?;
+    pub fn try_lookup(&self, sql: &str) -> Option<Reply> {
+        let read = PointRead::of(sql)?;
         let core = self.shared.core.lock();
         let id = core.catalog.named(ObjectKind::Table, &read.from.text)?.id;
         let (shape, ledger) = (Arc::clone(core.catalog.query(id)?.shape.as_ref()?), core.ledger.queries.get(&id)?);

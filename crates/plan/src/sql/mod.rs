@@ -13,6 +13,7 @@ mod relation;
 mod scalar_subquery;
 mod script;
 mod session;
+mod split;
 mod statement;
 mod table;
 mod table_function;

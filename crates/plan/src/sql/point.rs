@@ -10,14 +10,15 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, Volatility};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
-use datafusion::sql::sqlparser::tokenizer::Token;
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
-use super::{Body, Input, Name, Temporal};
+use super::{Input, Name, Temporal};
 use crate::flow::{passes, volatility};
 
 const MOST_KEYS: usize = 10_000;
 
-/// `SELECT columns FROM name WHERE column = constant [AND ...]`, which needs no planning.
+/// `SELECT columns FROM name WHERE column = constant [AND ...]`, which needs no parser or planner.
 pub struct PointRead {
     /// Empty for `*`.
     pub columns: Vec<Name>,
@@ -26,8 +27,9 @@ pub struct PointRead {
 }
 
 impl PointRead {
-    pub fn of(select: &Body) -> Option<Self> {
-        let mut tokens = select.tokens.iter().map(|token| &token.token).peekable();
+    pub fn of(sql: &str) -> Option<Self> {
+        let all = Tokenizer::new(&GenericDialect, sql.trim_end().trim_end_matches(';')).tokenize().ok()?;
+        let mut tokens = all.iter().filter(|token| !matches!(token, Token::Whitespace(_))).peekable();
         let is = |token: &Token, word: &str| matches!(token, Token::Word(seen) if seen.quote_style.is_none() && seen.value.eq_ignore_ascii_case(word));
         let name = |token: &Token| {
             if let Token::Word(word) = token {

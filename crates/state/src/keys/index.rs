@@ -1,72 +1,81 @@
 //! Gives each distinct key a slot. Slots are dense, and a removed key's slot is used again, so
 //! state can live in plain vectors.
 
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
-use xxhash_rust::xxh3::xxh3_64;
+use std::hint::black_box;
 
-use super::{Keys, Values, hash_word};
+use super::cell::{Cell, hash_word};
+use super::slots::Slots;
+use super::{Keys, Values};
 
 /// The slot of a key that is not there.
 pub(crate) const ABSENT: u32 = u32::MAX;
 
-/// The low bits of a span hold a key's length, and the rest its offset in the arena.
-const LENGTH_BITS: u32 = 26;
-/// A length that does not fit a span stands in front of the key instead.
-const LONG: u64 = (1 << LENGTH_BITS) - 1;
+/// This many rows' places in memory are fetched together, so that their cache misses overlap.
+const STRIDE: usize = 128;
+/// An index with fewer keys is in the cache anyway.
+const CACHED_KEYS: usize = 8192;
 
 #[derive(Default)]
 pub(crate) struct KeyIndex {
-    table: HashTable<u32>,
-    /// For each slot: the key itself if it is a word, or else its span.
+    table: Slots,
+    slots: usize,
+    /// Each slot's key. An index has keys of one of these kinds only.
     words: Vec<u64>,
+    cells: Vec<Cell>,
+    /// The keys that do not fit their cells.
     arena: Vec<u8>,
     /// Bytes of the arena that belong to removed keys.
     garbage: usize,
-    has_bytes: bool,
     null_slot: Option<u32>,
     free: Vec<u32>,
 }
 
-#[inline]
-fn spanned(arena: &[u8], span: u64) -> &[u8] {
-    let rest = &arena[(span >> LENGTH_BITS) as usize..];
-    match (span & LONG, rest.split_first_chunk()) {
-        (LONG, Some((length, key))) => &key[..u64::from_le_bytes(*length) as usize],
-        (length, _) => &rest[..length as usize],
-    }
-}
-
-fn append(arena: &mut Vec<u8>, key: &[u8]) -> u64 {
-    let span = (arena.len() as u64) << LENGTH_BITS | (key.len() as u64).min(LONG);
-    if span & LONG == LONG {
-        arena.extend((key.len() as u64).to_le_bytes());
-    }
-    arena.extend_from_slice(key);
-    span
-}
-
-fn claim(words: &mut Vec<u64>, free: &mut Vec<u32>, word: u64) -> u32 {
-    let slot = free.pop().unwrap_or_else(|| {
-        words.push(0);
-        words.len() as u32 - 1
-    });
-    words[slot as usize] = word;
-    slot
+fn set<T: Copy + Default>(keys: &mut Vec<T>, slot: u32, key: T) {
+    keys.resize(keys.len().max(slot as usize + 1), T::default());
+    keys[slot as usize] = key;
 }
 
 impl KeyIndex {
+    fn fetch(&self, keys: &Keys, rows: &[u32]) {
+        if self.slots > CACHED_KEYS {
+            let mut likely = [ABSENT; STRIDE];
+            likely
+                .iter_mut()
+                .zip(rows)
+                .for_each(|(slot, row)| *slot = self.table.likely(keys.hashes[*row as usize] as u32));
+            let stored = |slot: &u32| match &keys.values {
+                Values::Words(_) => self.words.get(*slot as usize).is_some_and(|word| *word == 0),
+                Values::Bytes(..) => self.cells.get(*slot as usize).is_some_and(|cell| cell.span().is_some()),
+            };
+            black_box(likely.iter().map(|slot| usize::from(stored(slot))).sum::<usize>());
+        }
+    }
+
+    /// The slot of a key that is not NULL, or else the place for it in the table.
+    #[inline(always)]
+    fn search(&self, keys: &Keys, row: usize) -> Result<u32, usize> {
+        let hash = keys.hashes[row] as u32;
+        match &keys.values {
+            Values::Words(words) => self.table.find(hash, |slot| self.words[slot as usize] == words[row]),
+            Values::Bytes(cells, _) if cells[row].span().is_none() => {
+                self.table.find(hash, |slot| self.cells[slot as usize] == cells[row])
+            }
+            Values::Bytes(_, source) => self.table.find(hash, |slot| self.bytes(slot) == source.get(row)),
+        }
+    }
+
     /// The slot of each of `rows`, which is new if the key is.
     pub fn intern(&mut self, keys: &Keys, rows: &[u32]) -> Vec<u32> {
-        match &keys.values {
-            Values::Words(words) => self.each(keys, rows, |index, row, hash| index.intern_word(words[row], hash)),
-            Values::Text(text) => {
-                self.each(keys, rows, |index, row, hash| index.intern_bytes(text.value(row).as_bytes(), hash))
-            }
-            Values::Rows(all) => {
-                self.each(keys, rows, |index, row, hash| index.intern_bytes(all.row(row).data(), hash))
-            }
+        let mut slots = Vec::with_capacity(rows.len());
+        for rows in rows.chunks(STRIDE) {
+            self.table.reserve(rows.len());
+            self.fetch(keys, rows);
+            slots.extend(rows.iter().map(|row| *row as usize).map(|row| match keys.is_null(row) {
+                true => self.intern_null(),
+                false => self.search(keys, row).unwrap_or_else(|place| self.add(keys, row, place)),
+            }));
         }
+        slots
     }
 
     pub fn intern_all(&mut self, keys: &Keys) -> Vec<u32> {
@@ -74,56 +83,50 @@ impl KeyIndex {
     }
 
     pub fn find(&self, keys: &Keys) -> Vec<u32> {
-        let find = |(row, hash): (usize, &u64)| match &keys.values {
-            _ if keys.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => self.null_slot.as_ref(),
-            Values::Words(words) => self.table.find(*hash, |slot| self.word(*slot) == words[row]),
-            Values::Text(text) => self.table.find(*hash, |slot| self.bytes(*slot) == text.value(row).as_bytes()),
-            Values::Rows(all) => self.table.find(*hash, |slot| self.bytes(*slot) == all.row(row).data()),
-        };
-        keys.hashes.iter().enumerate().map(find).map(|slot| slot.copied().unwrap_or(ABSENT)).collect()
+        let mut slots: Vec<u32> = (0..keys.hashes.len() as u32).collect();
+        for rows in slots.chunks_mut(STRIDE) {
+            self.fetch(keys, rows);
+            for row in rows {
+                let slot =
+                    if keys.is_null(*row as usize) { self.null_slot } else { self.search(keys, *row as usize).ok() };
+                *row = slot.unwrap_or(ABSENT);
+            }
+        }
+        slots
+    }
+
+    fn claim(&mut self) -> u32 {
+        self.free.pop().unwrap_or_else(|| {
+            self.slots += 1;
+            self.slots as u32 - 1
+        })
+    }
+
+    #[inline(never)]
+    fn add(&mut self, keys: &Keys, row: usize, place: usize) -> u32 {
+        let slot = self.claim();
+        match &keys.values {
+            Values::Words(words) => set(&mut self.words, slot, words[row]),
+            Values::Bytes(cells, _) if cells[row].span().is_none() => set(&mut self.cells, slot, cells[row]),
+            Values::Bytes(_, source) => {
+                set(&mut self.cells, slot, Cell::new(source.get(row), self.arena.len()));
+                self.arena.extend_from_slice(source.get(row));
+            }
+        }
+        self.table.insert(place, keys.hashes[row] as u32, slot);
+        slot
+    }
+
+    pub fn intern_null(&mut self) -> u32 {
+        let slot = self.null_slot.unwrap_or_else(|| self.claim());
+        *self.null_slot.insert(slot)
     }
 
     /// The slots that have a key, in order.
     pub fn live(&self) -> Vec<u32> {
-        let mut is_live = vec![true; self.slots()];
+        let mut is_live = vec![true; self.slots];
         self.free.iter().for_each(|slot| is_live[*slot as usize] = false);
         (0..).zip(is_live).filter(|(_, is_live)| *is_live).map(|(slot, _)| slot).collect()
-    }
-
-    #[inline]
-    fn each(&mut self, keys: &Keys, rows: &[u32], intern: impl Fn(&mut Self, usize, u64) -> u32) -> Vec<u32> {
-        let slot = |row: &u32| match &keys.nulls {
-            Some(nulls) if nulls.is_null(*row as usize) => self.intern_null(),
-            _ => intern(self, *row as usize, keys.hashes[*row as usize]),
-        };
-        rows.iter().map(slot).collect()
-    }
-
-    pub fn intern_null(&mut self) -> u32 {
-        *self.null_slot.get_or_insert_with(|| claim(&mut self.words, &mut self.free, 0))
-    }
-
-    #[inline]
-    fn intern_word(&mut self, word: u64, hash: u64) -> u32 {
-        let words = &self.words;
-        if let Some(slot) = self.table.find(hash, |slot| words[*slot as usize] == word) {
-            return *slot;
-        }
-        let slot = claim(&mut self.words, &mut self.free, word);
-        self.table.insert_unique(hash, slot, |slot| hash_word(self.words[*slot as usize]));
-        slot
-    }
-
-    #[inline]
-    fn intern_bytes(&mut self, key: &[u8], hash: u64) -> u32 {
-        let stored = |slot: &u32| spanned(&self.arena, self.words[*slot as usize]);
-        match self.table.entry(hash, |slot| stored(slot) == key, |slot| xxh3_64(stored(slot))) {
-            Entry::Occupied(entry) => *entry.get(),
-            Entry::Vacant(entry) => {
-                self.has_bytes = true;
-                *entry.insert(claim(&mut self.words, &mut self.free, append(&mut self.arena, key))).get()
-            }
-        }
     }
 
     pub fn remove(&mut self, slot: u32) {
@@ -131,33 +134,33 @@ impl KeyIndex {
         if self.null_slot.take_if(|null| *null == slot).is_some() {
             return;
         }
-        let hash = if self.has_bytes { xxh3_64(self.bytes(slot)) } else { hash_word(self.word(slot)) };
-        if let Ok(entry) = self.table.find_entry(hash, |other| *other == slot) {
-            entry.remove();
-        }
-        if self.has_bytes {
-            self.garbage += self.bytes(slot).len();
-            if self.garbage > (self.arena.len() / 2).max(self.table.capacity()) {
-                self.compact();
-            }
+        let Some(cell) = self.cells.get_mut(slot as usize).map(std::mem::take) else {
+            return self.table.remove(hash_word(self.word(slot)) as u32, slot);
+        };
+        self.table.remove(cell.hash(|| cell.bytes(&self.arena)) as u32, slot);
+        self.garbage += cell.span().map_or(0, |span| span.len());
+        if self.garbage > (self.arena.len() / 2).max(self.slots) {
+            self.compact();
         }
     }
 
     fn compact(&mut self) {
         let mut arena = Vec::with_capacity(self.arena.len() - self.garbage);
-        for slot in &self.table {
-            let span = &mut self.words[*slot as usize];
-            *span = append(&mut arena, spanned(&self.arena, *span));
+        for (span, cell) in self.cells.iter_mut().filter_map(|cell| Some((cell.span()?, cell))) {
+            *cell = Cell::new(&self.arena[span.clone()], arena.len());
+            arena.extend_from_slice(&self.arena[span]);
         }
         (self.arena, self.garbage) = (arena, 0);
     }
 
+    #[inline]
     pub(super) fn word(&self, slot: u32) -> u64 {
-        self.words[slot as usize]
+        self.words.get(slot as usize).copied().unwrap_or_default()
     }
 
+    #[inline]
     pub fn bytes(&self, slot: u32) -> &[u8] {
-        spanned(&self.arena, self.word(slot))
+        self.cells[slot as usize].bytes(&self.arena)
     }
 
     pub(super) fn null_slot(&self) -> Option<u32> {
@@ -166,14 +169,18 @@ impl KeyIndex {
 
     /// One more than the highest slot so far.
     pub fn slots(&self) -> usize {
-        self.words.len()
+        self.slots
     }
 
     pub fn len(&self) -> usize {
-        self.words.len() - self.free.len()
+        self.slots - self.free.len()
     }
 
     pub fn memory(&self) -> usize {
-        self.table.allocation_size() + size_of_val(&*self.words) + self.arena.len() + size_of_val(&*self.free)
+        self.table.memory()
+            + size_of_val(&*self.words)
+            + size_of_val(&*self.cells)
+            + self.arena.len()
+            + size_of_val(&*self.free)
     }
 }

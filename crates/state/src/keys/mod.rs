@@ -3,7 +3,9 @@
 //! Equal keys encode equally, as `GROUP BY` sees them: NULL equals NULL, and `-0.0` equals `0.0`. The
 //! encoding is never stored.
 
+mod cell;
 mod index;
+mod slots;
 
 use std::sync::Arc;
 
@@ -13,8 +15,8 @@ use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
 use datafusion::common::utils::normalize_float_zero;
 use tidemill_plan::Result;
-use xxhash_rust::xxh3::xxh3_64;
 
+use cell::{Cell, hash_word};
 pub(crate) use index::{ABSENT, KeyIndex};
 
 /// How the key columns of one state table are encoded.
@@ -30,8 +32,23 @@ pub(crate) enum Codec {
 
 enum Values {
     Words(ScalarBuffer<u64>),
+    Bytes(Vec<Cell>, Source),
+}
+
+/// Where the keys that do not fit their cells are.
+enum Source {
     Text(StringViewArray),
     Rows(arrow::row::Rows),
+}
+
+impl Source {
+    #[inline]
+    fn get(&self, row: usize) -> &[u8] {
+        match self {
+            Self::Text(text) => text.value(row).as_bytes(),
+            Self::Rows(rows) => rows.row(row).data(),
+        }
+    }
 }
 
 /// The keys of one batch.
@@ -39,12 +56,6 @@ pub(crate) struct Keys {
     values: Values,
     nulls: Option<NullBuffer>,
     hashes: Vec<u64>,
-}
-
-fn hash_word(word: u64) -> u64 {
-    let product = u128::from(word ^ 0x2d35_8dcc_aa6c_78a5) * 0x9e37_79b9_7f4a_7c15;
-    let mixed = (product >> 64) as u64 ^ product as u64;
-    mixed.wrapping_mul(0xff51_afd7_ed55_8ccd)
 }
 
 /// The same buffers under another type of the same width.
@@ -78,13 +89,26 @@ impl Codec {
                     data.nulls().cloned(),
                 )
             }
-            Self::Text => (Values::Text(columns[0].as_string_view().clone()), columns[0].nulls().cloned()),
-            Self::Rows(converter, _) => (Values::Rows(converter.convert_columns(&columns)?), None),
+            Self::Text => {
+                let text = columns[0].as_string_view();
+                let cell = |(row, view): (usize, &u128)| {
+                    Cell::of_view(*view).unwrap_or_else(|| Cell::new(text.value(row).as_bytes(), 0))
+                };
+                (
+                    Values::Bytes(text.views().iter().enumerate().map(cell).collect(), Source::Text(text.clone())),
+                    text.nulls().cloned(),
+                )
+            }
+            Self::Rows(converter, _) => {
+                let rows = converter.convert_columns(&columns)?;
+                (Values::Bytes(rows.iter().map(|row| Cell::new(row.data(), 0)).collect(), Source::Rows(rows)), None)
+            }
         };
         let mut hashes: Vec<u64> = match &values {
             Values::Words(words) => words.iter().map(|word| hash_word(*word)).collect(),
-            Values::Text(strings) => strings.bytes_iter().map(xxh3_64).collect(),
-            Values::Rows(rows) => rows.iter().map(|row| xxh3_64(row.data())).collect(),
+            Values::Bytes(cells, source) => {
+                cells.iter().enumerate().map(|(row, cell)| cell.hash(|| source.get(row))).collect()
+            }
         };
         let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
         for (hash, is_valid) in hashes.iter_mut().zip(nulls.iter().flatten()) {
@@ -121,15 +145,19 @@ impl Codec {
 }
 
 impl Keys {
+    #[inline]
+    fn is_null(&self, row: usize) -> bool {
+        self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+    }
+
     /// The rows that belong to each of `shards` shards. It uses hash bits that the index does not.
     pub fn split(&self, shards: usize) -> Vec<Vec<u32>> {
         if shards == 1 {
             return vec![(0..self.hashes.len() as u32).collect()];
         }
-        let mut rows = vec![Vec::with_capacity(self.hashes.len() / shards * 5 / 4); shards];
-        for (row, hash) in self.hashes.iter().enumerate() {
-            rows[((hash >> 32 & 0xffff) as usize * shards) >> 16].push(row as u32);
-        }
+        let shard = |hash: &u64| ((hash >> 48) as usize * shards) >> 16;
+        let mut rows = (0..shards).map(|_| Vec::with_capacity(self.hashes.len() / shards * 5 / 4)).collect::<Vec<_>>();
+        (0..).zip(&self.hashes).for_each(|(row, hash)| rows[shard(hash)].push(row));
         rows
     }
 }
