@@ -187,3 +187,44 @@ fn a_later_run_first_finishes_the_windows_that_are_owed() {
     mill.sql("ALTER QUERY q PAUSE");
     assert_eq!(mill.tick(1), 61_000);
 }
+
+const TIMED_FILES: &str = "
+    CREATE STREAM s (ts TIMESTAMP, WATERMARK FOR ts AS ts)
+    WITH (connector = 'files', format = 'text', path = 'in', on_release = 'delete', idle_timeout = '1h', remember = '1s');
+    CREATE QUERY q AS SELECT count(*) FROM TUMBLE(s, ts, '10s') GROUP BY window_start";
+
+#[test]
+fn a_skipped_file_that_turns_up_does_not_move_the_watermark_on_replay() {
+    let mut mill = Mill::new();
+    mill.sql(&format!("{TIMED_FILES}; ALTER QUERY q PAUSE"));
+    write(&mill.path("in/1"), "1970-01-01T00:01:00Z");
+    mill.tick(1);
+    std::fs::rename(mill.path("in/1"), mill.path("away")).unwrap();
+    mill.sql("ALTER QUERY q RESUME");
+    mill.tick(0);
+    mill.sql("ALTER QUERY q RESUME SKIP BATCH");
+    write(&mill.path("in/2"), "1970-01-01T00:00:01Z\n1970-01-01T00:00:10Z");
+    mill.tick(1);
+    std::fs::rename(mill.path("away"), mill.path("in/1")).unwrap();
+    mill.restart();
+    assert_eq!(mill.batches("q", 0), ["1000 (empty)", "2000 1"]);
+}
+
+#[test]
+fn a_new_query_needs_no_file_that_a_dropped_one_left_unread() {
+    let mill = Mill::new();
+    mill.sql(&format!("{TIMED_FILES}; ALTER QUERY q PAUSE"));
+    for name in ["in/1", "in/2"] {
+        write(&mill.path(name), "1970-01-01T00:01:00Z");
+        mill.tick(1);
+        if name == "in/1" {
+            assert_eq!(mill.sql("SELECT count(*) FROM s"), ["1"]);
+        }
+    }
+    mill.sql("DROP QUERY q");
+    std::fs::remove_file(mill.path("in/2")).unwrap();
+    mill.sql("CREATE QUERY r AS SELECT count(*) FROM LATE(s)");
+    mill.tick(3);
+    mill.sql("CHECKPOINT");
+    assert_eq!((mill.batches("r", 4000), mill.path("in/1").exists()), (vec!["5000 0".to_owned()], true));
+}

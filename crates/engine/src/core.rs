@@ -148,13 +148,18 @@ impl Core {
         is_through(time) || self.limit(id).is_some_and(|(limit, _)| is_through(limit))
     }
 
-    /// The same, and a table has made the edits that came after that.
+    /// The same, or the request in progress keeps it from that.
+    pub fn has_finished_or_is_held(&self, id: Id, time: i64) -> bool {
+        self.has_finished(id, time) || !self.held.is_disjoint(&self.with_upstream(id))
+    }
+
+    /// The same as `has_finished`, and a table has made the edits that came after that.
     pub fn is_current(&self, id: Id, time: i64) -> bool {
         let has_edit_due = self.ledger.queries.get(&id).is_some_and(|table| table.has_edit_due());
         self.has_finished(id, time) && (!has_edit_due || self.health(id).error().is_some())
     }
 
-    /// The same, but a query that is held up only until a retry succeeds has not gone as far as it can.
+    /// As `has_finished`, but a query that is held up only until a retry succeeds has not gone as far as it can.
     pub fn has_replayed(&self, id: Id, time: i64) -> bool {
         let is_retrying = self.with_upstream(id).into_iter().any(|id| matches!(self.health(id), Health::Retrying(_)));
         Some(self.progress(id)) >= self.ledger.batches.up_to(time) || (self.has_finished(id, time) && !is_retrying)

@@ -13,7 +13,7 @@ use tidemill_store::Chunk;
 
 use crate::Id;
 use crate::catalog::{Catalog, Stream};
-use crate::ledger::{Content, Difference, Feed, Ledger, Version};
+use crate::ledger::{Content, Difference, Feed, Ledger, Record, Version};
 use crate::shared::Shared;
 
 pub(crate) fn keep(batches: Vec<RecordBatch>) -> Rows {
@@ -133,14 +133,19 @@ impl Shared {
             Some((next, ledger.marks.at(next).map(|(_, mark)| *mark), before.unwrap_or(NO_WATERMARK)))
         };
         while let Some((next, last, before)) = next() {
-            let rows = match self.load(id, stream, next) {
-                Err(error) if skips && error.kind == Kind::Data => Vec::new(),
-                loaded => loaded?.rows,
+            let is_lost = self.core.lock().ledger.streams.get(&id).is_some_and(|ledger| ledger.lost.contains(&next));
+            let rows = match (!is_lost).then(|| self.decode(id, stream, next)).transpose() {
+                Err(error) if skips && error.kind == Kind::Data => {
+                    self.commit(vec![Record::Lost { stream: id, time: next }], None)?;
+                    continue;
+                }
+                decoded => decoded?.unwrap_or_default().rows,
             };
             let (mark, wild) = event_time.mark(&rows, next, last, before, self.now().is_some())?;
             if let Some(ledger) = self.core.lock().ledger.streams.get_mut(&id).filter(|ledger| ledger.stamped < next) {
                 (ledger.stamped, ledger.wild) = (next, ledger.wild + wild as u64);
                 ledger.marks.push(next, mark);
+                ledger.lost.remove(&next);
             }
         }
         Ok(())

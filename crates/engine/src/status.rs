@@ -80,7 +80,7 @@ fn stream_status(core: &Core, ledger: Option<&StreamLedger>, object: &Object, st
     Some(json!({
         "connector": source::connector_name(&object.create.options),
         "warning": core.live.get(&object.id).and_then(|live| live.warning.clone()).or_else(|| stream.pull()?.warning()),
-        "rows": ledger.rows - ledger.wild,
+        "rows": ledger.rows.saturating_sub(ledger.wild),
         "rejected": ledger.rejected + ledger.wild,
         "watermark": stream.event_time.and_then(|time| instant(time.watermark(ledger, core.ledger.time)?)),
         "waiting_rows": ledger.accepted.saturating_sub(ledger.rows),

@@ -146,6 +146,9 @@ impl Feed {
     /// Lets go of the forgotten rows in `(after, until]`, which the source can give again.
     pub fn unload(&mut self, after: i64, until: i64) {
         let (start, end) = (self.position(after), self.position(until.min(self.forgotten.unwrap_or(i64::MIN))));
-        self.entries.range_mut(start..end.max(start)).for_each(|entry| entry.content = None);
+        // An entry that is there only to show that the stream was not silent has nothing in the source.
+        self.entries
+            .range_mut(start..end.max(start))
+            .for_each(|entry| _ = entry.content.take_if(|rows| !rows.is_empty()));
     }
 }

@@ -33,6 +33,12 @@ impl<T> Marks<T> {
         self.0.push_back((time, value));
     }
 
+    /// Makes `last` the last one.
+    pub fn end_with(&mut self, last: Option<(i64, T)>) {
+        self.0.retain(|(time, _)| last.as_ref().is_some_and(|(last, _)| time < last));
+        self.0.extend(last);
+    }
+
     /// Adds those of `newer` that are later than all of these.
     pub fn extend_from(&mut self, newer: &Self)
     where

@@ -1,6 +1,7 @@
 //! Everything that survives a restart. Its serde form is the stored format: fields may be added with
 //! defaults, and never renamed or given another meaning.
 
+mod change;
 mod feed;
 mod keys;
 mod marks;
@@ -19,11 +20,12 @@ use tidemill_plan::flow::Rules;
 use tidemill_plan::sql::ObjectKind;
 use tidemill_store::Chunk;
 
+pub(crate) use change::Change;
 pub(crate) use feed::{Content, Feed, Remember};
 pub(crate) use keys::{Accepted, Key, key_of};
 pub(crate) use marks::{Mark, Marks};
 pub(crate) use query::{Published, QueryLedger};
-pub(crate) use record::{BatchRecord, Change, Record, Take};
+pub(crate) use record::{BatchRecord, Record, Take};
 pub(crate) use times::Times;
 pub(crate) use versions::{Difference, Version};
 
@@ -89,6 +91,8 @@ pub(crate) struct StreamLedger {
     /// With a watermark: the last batch whose event times have been looked at, and what they were.
     pub stamped: i64,
     pub marks: Marks<Mark>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub lost: BTreeSet<i64>,
     pub keys: keys::Keys,
     pub position: Position,
     /// The source's ranges that are not released yet, by batch.

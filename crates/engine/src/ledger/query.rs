@@ -69,7 +69,7 @@ impl QueryLedger {
                 self.feed.push(time, Some(Content { rows, rejected: Vec::new() }), volume);
             }
             Published::Standing { step: Some(step), copy: None } if step.rows() == 0 => {}
-            Published::Standing { step, copy } => self.feed.push_standing(time, step, copy),
+            Published::Standing { step, copy } => self.feed.push_standing(time, step, copy, true),
         }
         if self.feed.count(time) > 0 {
             self.last_rows = None;
@@ -97,7 +97,7 @@ impl QueryLedger {
     /// Changes a table between the batch that it has finished and the next.
     pub fn edit(&mut self, delta: Delta) {
         self.edited = self.done + 1;
-        self.feed.push_standing(self.edited, Some(delta), None);
+        self.feed.push_standing(self.edited, Some(delta), None, false);
     }
 
     pub fn has_edit_due(&self) -> bool {

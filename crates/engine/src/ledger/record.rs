@@ -9,11 +9,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_connectors::source::Cut;
-use tidemill_plan::sql::ObjectKind;
-use tidemill_state::{Delta, Journal, Rows, Snapshot};
+use tidemill_state::Journal;
 use tidemill_store::Chunk;
 
-use super::{Accepted, Content, Key, Ledger, QueryLedger, SinkLedger, Stored, StreamLedger};
+use super::{Accepted, Change, Content, Key, Ledger, SinkLedger, StreamLedger};
 use crate::Id;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -35,6 +34,11 @@ pub(crate) enum Record {
     Forgotten {
         stream: Id,
         keys: Vec<String>,
+    },
+    /// A batch that its source could not give has no part in the stream's watermark, even if it turns up.
+    Lost {
+        stream: Id,
+        time: i64,
     },
     /// The effects of one request.
     Changes(Vec<Change>),
@@ -75,52 +79,6 @@ pub(crate) struct Take {
     pub rows: u64,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Change {
-    /// Creates an object, or changes its definition and keeps its data.
-    Define {
-        id: Id,
-        stored: Stored,
-    },
-    Drop {
-        id: Id,
-    },
-    StartSink {
-        id: Id,
-        after: i64,
-    },
-    LoadTable {
-        id: Id,
-        rows: Rows,
-    },
-    /// A one-off change to a state table, as it was after the batch at `after`.
-    EditTable {
-        id: Id,
-        after: i64,
-        delta: Delta,
-    },
-    Insert {
-        stream: Id,
-        rows: Rows,
-    },
-    Pause {
-        id: Id,
-        after: i64,
-    },
-    Resume {
-        id: Id,
-        skip: Option<i64>,
-    },
-    /// The state of a query's new definition, which takes over after the batch at `time`.
-    SetState {
-        id: Id,
-        time: i64,
-        snapshot: Arc<Snapshot>,
-        resets: bool,
-    },
-}
-
 impl Ledger {
     /// For input, says what was accepted and whether that was by an earlier record.
     pub fn apply(&mut self, record: Record) -> Option<(Accepted, bool)> {
@@ -135,6 +93,7 @@ impl Ledger {
             Record::Forgotten { stream, keys } => {
                 self.streams.get_mut(&stream)?.add_cut(self.time, Cut { unset: keys, ..Cut::default() })
             }
+            Record::Lost { stream, time } => _ = self.streams.get_mut(&stream)?.lost.insert(time),
             Record::Changes(changes) => changes.into_iter().for_each(|change| self.change(change).unwrap_or_default()),
             Record::Journal { query, time, journal } => {
                 self.queries.get_mut(&query).filter(|query| time > query.snapshot_time)?.journals.insert(time, journal);
@@ -167,74 +126,10 @@ impl Ledger {
             }
         }
     }
-
-    fn change(&mut self, change: Change) -> Option<()> {
-        let time = self.time;
-        match change {
-            Change::Define { id, stored } => {
-                self.last_id = self.last_id.max(id);
-                match stored.kind {
-                    ObjectKind::Stream => {
-                        _ = self.streams.entry(id).or_insert_with(|| StreamLedger {
-                            created: time,
-                            stamped: time,
-                            ..Default::default()
-                        })
-                    }
-                    ObjectKind::Table if stored.columns.is_some() => _ = self.tables.entry(id).or_default(),
-                    ObjectKind::Query | ObjectKind::Table => {
-                        _ = self.queries.entry(id).or_insert_with(|| QueryLedger::new(time))
-                    }
-                    ObjectKind::View | ObjectKind::Function | ObjectKind::Sink => {}
-                }
-                self.definitions.insert(id, stored);
-            }
-            Change::Drop { id } => {
-                self.definitions.remove(&id);
-                self.streams.remove(&id);
-                self.tables.remove(&id);
-                self.queries.remove(&id);
-                self.sinks.remove(&id);
-            }
-            Change::StartSink { id, after } => _ = self.sinks.insert(id, SinkLedger { committed: after, ticket: None }),
-            Change::LoadTable { id, rows } => {
-                let table = self.tables.get_mut(&id)?;
-                // A query that is behind may be given the table to read.
-                table.push_standing(if table.stands() { time + 1 } else { i64::MIN }, None, Some(rows));
-            }
-            Change::EditTable { id, after, delta } => {
-                let table = self.queries.get_mut(&id)?;
-                match table.edits.is_empty() && after <= table.done {
-                    true => table.edit(delta),
-                    false => table.edits.push_back((after, delta)),
-                }
-                self.edited = time;
-            }
-            Change::Insert { stream, rows } => {
-                _ = self.streams.get_mut(&stream)?.accept(Content { rows, rejected: Vec::new() }, None, time)
-            }
-            Change::Pause { id, after } => _ = self.queries.get_mut(&id)?.paused_after.get_or_insert(after),
-            Change::Resume { id, skip } => {
-                let query = self.queries.get_mut(&id)?;
-                query.paused_after = None;
-                *query.skips.entry(skip?).or_default() += 1;
-                query.journals.remove(&skip?);
-            }
-            Change::SetState { id, time, snapshot, resets } => {
-                let query = self.queries.get_mut(&id)?;
-                query.started = if resets { time } else { query.started };
-                (query.snapshot, query.done, query.follows_on) = (snapshot, query.done.max(time), false);
-                query.journals.clear();
-                query.skips.retain(|skipped, _| *skipped <= time);
-                query.saved_at(time);
-            }
-        }
-        Some(())
-    }
 }
 
 impl StreamLedger {
-    fn accept(&mut self, content: Content, key: Option<Key>, time: i64) -> (Accepted, bool) {
+    pub(super) fn accept(&mut self, content: Content, key: Option<Key>, time: i64) -> (Accepted, bool) {
         if let Some(earlier) = key.and_then(|key| self.keys.get(key)) {
             return (earlier, true);
         }

@@ -164,8 +164,9 @@ impl Feed {
         })
     }
 
-    /// The rows from `time` on, by how they changed, or whole, or both.
-    pub fn push_standing(&mut self, time: i64, step: Option<Delta>, copy: Option<Rows>) {
+    /// The rows from `time` on, by how they changed, or whole, or both. Only what a batch brought
+    /// counts as a reader's backlog, as no reader can get to an edit before the next batch.
+    pub fn push_standing(&mut self, time: i64, step: Option<Delta>, copy: Option<Rows>, is_batch: bool) {
         let last = self.last_standing();
         let copy = copy.or_else(|| step.as_ref().filter(|_| last.is_none()).map(|first| first.inserted.clone()));
         let (rows, depth, churn) = match (&copy, &step, last) {
@@ -178,6 +179,6 @@ impl Feed {
         let standing = Standing { step: step.map(Arc::new), rows, depth, churn };
         let content = copy.map(|rows| Content { rows, rejected: Vec::new() });
         let volume = standing.bytes() + content.as_ref().map_or(0, Content::bytes);
-        self.push_entry(time, content, Some(standing), volume);
+        self.push_entry(time, content, Some(standing), if is_batch { volume } else { 0 });
     }
 }

@@ -2,7 +2,6 @@
 //! so what is logged is the exact difference to the version after one of them.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use tidemill_plan::sql::{Body, Edit, Name, ObjectKind, TableShape};
@@ -13,11 +12,8 @@ use tidemill_store::Chunk;
 use super::{Reply, Request};
 use crate::Id;
 use crate::catalog::Object;
-use crate::core::Core;
 use crate::ledger::Change;
 use crate::workers::stored;
-
-const CATCH_UP: Duration = Duration::from_secs(10);
 
 /// What a request has done to a table so far.
 pub(super) struct Draft {
@@ -52,10 +48,7 @@ impl Request<'_> {
         if !self.drafts.contains_key(&table.id) {
             // The edit should come after the rows that are in batches already.
             let time = self.shared.core.lock().ledger.time;
-            let is_held_up = |core: &Core| !core.held.is_disjoint(&core.catalog.upstream(table.id));
-            self.shared.wait_for(Some(CATCH_UP), |core| {
-                (core.has_finished(table.id, time) || core.held.contains(&table.id) || is_held_up(core)).then_some(())
-            })?;
+            self.catch_up(table.id, time)?;
             let after = self.hold(table.id)?.unwrap_or(i64::MIN);
             if self.shared.core.lock().ledger.queries.get(&table.id).is_some_and(|table| !table.edits.is_empty()) {
                 let error =

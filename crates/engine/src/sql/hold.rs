@@ -10,6 +10,7 @@ use crate::Id;
 use crate::ledger::Change;
 use crate::workers::Runner;
 
+const CATCH_UP: Duration = Duration::from_secs(10);
 const BATCH_PATIENCE: Duration = Duration::from_secs(60);
 
 impl Request<'_> {
@@ -21,6 +22,11 @@ impl Request<'_> {
     fn busy(&self, id: Id) -> Error {
         let owner = self.shared.catalog().owner(id).map(ToString::to_string).unwrap_or_default();
         Kind::Unavailable.error(format!("{owner} is still busy with a batch")).hint("try again, or drop the query")
+    }
+
+    /// Waits a while for it to finish the batch at `time`, if it can.
+    pub(super) fn catch_up(&self, id: Id, time: i64) -> Result<()> {
+        self.shared.wait_for(Some(CATCH_UP), |core| core.has_finished_or_is_held(id, time).then_some(())).map(drop)
     }
 
     /// Returns the last batch that it has finished, unless this request has created it.

@@ -160,6 +160,19 @@ impl Request<'_> {
         read(&ledger, &core)
     }
 
+    /// Lets the streams that lose their last reader go of the batches that nobody will look at.
+    fn abandon_streams(&mut self) {
+        let core = self.shared.core.lock();
+        for (id, _) in
+            self.catalog.streams().filter(|(_, stream)| stream.event_time.is_some() && self.exclusive.is_some())
+        {
+            if self.catalog.readers(id).is_empty() && !core.catalog.readers(id).is_empty() {
+                let mark = core.ledger.streams.get(&id).and_then(|stream| stream.marks.at(i64::MAX).copied());
+                self.changes.push(Change::Abandon { stream: id, mark });
+            }
+        }
+    }
+
     fn commit(&mut self) -> Result<()> {
         let shared = self.shared;
         if !self.changes.is_empty() {
@@ -171,6 +184,7 @@ impl Request<'_> {
                 // No replay may ever need the old definitions, so their results must be saved first.
                 shared.checkpoint_twice()?;
             }
+            self.abandon_streams();
             let record = vec![Record::Changes(std::mem::take(&mut self.changes))];
             if self.exclusive.is_none() {
                 return shared.commit(record, None).map(drop);

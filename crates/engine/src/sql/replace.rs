@@ -113,10 +113,10 @@ impl Request<'_> {
         }
         // What is derived from a table or a maintained result needs that to have got as far.
         let followed = || flow.inputs().filter(|input| input.is_maintained && input.kind != InputKind::Target);
-        self.shared.wait_until(|core| followed().all(|input| core.has_finished(input.id, time)))?;
+        followed().try_for_each(|input| self.catch_up(input.id, time))?;
         if let Some(input) = followed().find(|input| self.shared.core.lock().progress(input.id) < time) {
             return Err(Kind::Conflict
-                .error(format!("the state of {old} cannot be rebuilt, as {} is stopped", input.name))
+                .error(format!("the state of {old} cannot be rebuilt, as {} has not got that far", input.name))
                 .hint(RESET_HINT));
         }
         let worker = self.catalog.worker(old.id);

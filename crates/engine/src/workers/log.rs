@@ -103,7 +103,11 @@ fn capture(shared: &Shared) -> Ledger {
     Arc::clone(&core.catalog).all().for_each(|object| core.trim(object.id));
     let time = core.ledger.time;
     for stream in core.ledger.streams.values_mut() {
-        let in_source = stream.feed.after(stream.saved).find(|entry| entry.content.is_none());
+        // A batch that was only read ahead is released once a query has had it.
+        let in_source = stream
+            .feed
+            .after(stream.saved)
+            .find(|entry| entry.content.is_none() || stream.unread.contains(&entry.time));
         stream.saved = in_source.map_or(time, |entry| entry.time - 1);
     }
     core.ledger.clone()

@@ -1,11 +1,13 @@
 //! From text to statements, and from a SELECT to a DataFusion logical plan.
 
+mod columns;
 mod edit;
 mod function;
 mod input;
 mod insert;
 mod json_arrows;
 mod merge;
+mod name;
 mod parser;
 mod planner;
 mod point;
@@ -22,11 +24,12 @@ mod temporal;
 pub use edit::Edit;
 pub use input::{Input, InputKind};
 pub use merge::{Clause, Effect, Merge, When};
+pub use name::{Name, quote};
 pub use parser::{parse, parse_select};
 pub use planner::{Lookup, Planner, Resolved};
 pub use point::{PointRead, wanted_keys};
 pub use session::session;
-pub use statement::{Action, Body, Create, Definition, Name, ObjectKind, Statement, WatermarkFor, quote};
+pub use statement::{Action, Body, Create, Definition, ObjectKind, Statement, WatermarkFor};
 pub use table::TableShape;
 pub(crate) use table_function::TimedCall;
 pub(crate) use temporal::{EventCall, Ranking, Temporal, TemporalKind};

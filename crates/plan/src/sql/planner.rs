@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::TreeNode;
@@ -18,13 +18,13 @@ use datafusion::logical_expr::{
     AggregateUDF, EmptyRelation, Expr, HigherOrderUDF, LogicalPlan, Projection, ScalarUDF, TableSource, WindowUDF,
 };
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
-use datafusion::sql::sqlparser::ast::{self, ColumnDef, ColumnOption};
+use datafusion::sql::sqlparser::ast;
 
 use super::relation::{FUNCTIONS, TemporalPlanner};
 use super::scalar_subquery::make_nullable;
 use super::{Body, Input, table_function};
 use crate::flow::has_subquery;
-use crate::{Error, Kind, Place, Result};
+use crate::{Error, Kind, Result};
 
 /// What a name in `FROM` stands for.
 pub enum Resolved {
@@ -131,58 +131,6 @@ impl<'a> Planner<'a> {
 
     pub fn coerce(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         Ok(self.session.analyzer().execute_and_check(make_nullable(plan)?, self.options(), |_, _| {})?)
-    }
-
-    pub(super) fn data_type(&self, data_type: &ast::DataType) -> Result<DataType> {
-        let column = ColumnDef { name: "x".into(), data_type: data_type.clone(), options: vec![] };
-        match SqlToRel::new(self).build_schema(vec![column]) {
-            Ok(schema) => Ok(schema.field(0).data_type().clone()),
-            Err(_) => Err(Kind::Sql.error(format!("the type {data_type} is not supported")).suggest(
-                &data_type.to_string(),
-                [
-                    "BIGINT",
-                    "INT",
-                    "INTEGER",
-                    "FLOAT",
-                    "TEXT",
-                    "DOUBLE",
-                    "DECIMAL",
-                    "BOOLEAN",
-                    "VARCHAR",
-                    "TIMESTAMP",
-                    "DATE",
-                ],
-            )),
-        }
-    }
-
-    /// The schema that a list of column definitions declares.
-    pub fn schema(&self, columns: &[Body<ColumnDef>]) -> Result<SchemaRef> {
-        let mut fields: Vec<Field> = Vec::new();
-        for Body { ast: column, .. } in columns {
-            let place = Place::of(column.name.span.start);
-            let name = datafusion::sql::planner::IdentNormalizer::default().normalize(column.name.clone());
-            let mut nullable = true;
-            for option in &column.options {
-                match option.option {
-                    ColumnOption::Null => {}
-                    ColumnOption::NotNull => nullable = false,
-                    _ => {
-                        let message = format!("a column cannot have {option} here");
-                        return Err(Kind::Unsupported.error(message).at(place));
-                    }
-                }
-            }
-            if fields.iter().any(|field| *field.name() == name) {
-                return Err(Kind::Sql.error(format!("the column {name} is declared twice")).at(place));
-            }
-            let data_type = self.data_type(&column.data_type).map_err(|error| error.at(place))?;
-            fields.push(Field::new(name, data_type, nullable));
-        }
-        if fields.is_empty() {
-            return Err(Kind::Sql.error("at least one column is needed"));
-        }
-        Ok(Arc::new(Schema::new(fields)))
     }
 }
 
