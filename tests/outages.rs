@@ -62,6 +62,21 @@ fn files_that_came_one_to_a_batch_stay_so() {
 }
 
 #[test]
+fn an_outage_is_skipped_only_after_rows_have_expired_and_idle_windows_have_closed() {
+    let mut wall = Wall::new(
+        "CREATE TABLE t (k BIGINT PRIMARY KEY) WITH (ttl = '5s'); INSERT INTO t VALUES (1);
+         CREATE STREAM s (ts TIMESTAMP, WATERMARK FOR ts AS ts - INTERVAL '2s') WITH (idle_timeout = '3s');
+         INSERT INTO s VALUES ('2026-01-01T00:00:00');
+         CREATE QUERY gone WITH (remember = '1 day') AS SELECT * FROM CHANGES(t);
+         CREATE QUERY closed WITH (remember = '1 day') AS SELECT count(*) FROM TUMBLE(s, ts, '10s') GROUP BY window_start",
+    );
+    wall.restart_at(20_000_000, 20_000_000);
+    assert_eq!(with_rows(wall.mill.batches("gone", 0)), ["101000 1 insert", "106000 1 expire"]);
+    assert_eq!(with_rows(wall.mill.batches("closed", 0)), ["116000 1"]);
+    assert_eq!(wall.mill.engine().batches("closed", None).unwrap().gaps.len(), 1);
+}
+
+#[test]
 fn a_long_quiet_stretch_is_skipped_and_a_file_lands_in_its_batch() {
     let mut wall = Wall::new(&format!(
         "{COUNT_LINES}; CREATE QUERY w WITH (remember = '1 day') AS SELECT count(*) AS n FROM SLIDING(s, '3s') HAVING count(*) > 0"

@@ -4,3 +4,4 @@ mod api;
 mod commands;
 mod event_time;
 mod examples;
+mod tables;

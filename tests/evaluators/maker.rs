@@ -17,7 +17,8 @@ pub const INPUTS: &str = "
     CREATE QUERY per_key AS
     SELECT max(k) AS k, g, sum(v) AS v, min(f) AS f, max(d) AS d, count(*) AS n FROM SLIDING(a, '3s') GROUP BY g";
 const JOINS: [&str; 4] = ["JOIN", "LEFT JOIN", "RIGHT JOIN", "FULL JOIN"];
-const CONDITIONS: [&str; 6] = [
+const CONDITIONS: [&str; 7] = [
+    "(x.k IS NOT DISTINCT FROM y.k) AND x.v <> y.v",
     "x.k = y.k",
     "x.g = y.g AND x.k = y.k",
     "x.g = y.g AND x.v < y.v",

@@ -20,13 +20,15 @@ pub(super) struct Sides {
     /// For each of the operator's sides, which of the join's it is.
     order: [usize; 2],
     keys: Vec<[Expr; 2]>,
+    nulls_match: bool,
     others: Vec<Expr>,
     pub probes: bool,
 }
 
 /// The two halves of an equality between the sides of `join`.
-fn key_pair(condition: &Expr, join: &Join) -> Option<[Expr; 2]> {
-    let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) = condition else { return None };
+fn key_pair(condition: &Expr, join: &Join, nulls_match: bool) -> Option<[Expr; 2]> {
+    let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return None };
+    (*op == if nulls_match { Operator::IsNotDistinctFrom } else { Operator::Eq }).then_some(())?;
     match (side_of(left, join)?, side_of(right, join)?) {
         (0, 1) => Some([*left.clone(), *right.clone()]),
         (1, 0) => Some([*right.clone(), *left.clone()]),
@@ -44,8 +46,11 @@ impl Compiler {
         }
         let mut keys: Vec<[Expr; 2]> = join.on.iter().map(|(left, right)| [left.clone(), right.clone()]).collect();
         let mut others = Vec::new();
-        for condition in join.filter.iter().flat_map(split_conjunction) {
-            match key_pair(condition, join).filter(|_| join.null_equality == NullEquality::NullEqualsNothing) {
+        let conditions = || join.filter.iter().flat_map(split_conjunction);
+        let has_equality = !keys.is_empty() || conditions().any(|condition| key_pair(condition, join, false).is_some());
+        let nulls_match = join.null_equality == NullEquality::NullEqualsNull || !has_equality;
+        for condition in conditions() {
+            match key_pair(condition, join, nulls_match) {
                 Some(pair) => keys.push(pair),
                 None => others.push(condition.clone()),
             }
@@ -65,13 +70,14 @@ impl Compiler {
             kind,
             order,
             keys,
+            nulls_match,
             others,
             probes,
         })
     }
 
     pub(super) fn join(&mut self, join: &Join, needed: &[bool], period: Period) -> Result<Option<Built>> {
-        let Some(Sides { kind, order, keys, others, probes }) = self.sides(join) else { return Ok(None) };
+        let Some(Sides { kind, order, keys, nulls_match, others, probes }) = self.sides(join) else { return Ok(None) };
         let inputs = [join.left.as_ref(), join.right.as_ref()];
         let has_pairs = matches!(kind, JoinType::Inner | JoinType::Left | JoinType::Full);
         let mut read = inputs.map(|input| vec![false; all(input).len()]);
@@ -79,8 +85,11 @@ impl Compiler {
             let width = read[side].len();
             read[side].copy_from_slice(&needed[start..start + width]);
         }
-        let conditions: Vec<Expr> =
-            others.iter().cloned().chain(keys.iter().map(|[a, b]| a.clone().eq(b.clone()))).collect();
+        let conditions: Vec<Expr> = others
+            .iter()
+            .cloned()
+            .chain(keys.iter().filter(|_| !nulls_match).map(|[a, b]| a.clone().eq(b.clone())))
+            .collect();
         let (mut nodes, mut pair, mut places, mut bounds) =
             (Vec::new(), Vec::new(), [Vec::new(), Vec::new()], Vec::new());
         for side in order {
@@ -133,7 +142,7 @@ impl Compiler {
         let spec = flow::Join {
             kind,
             keys: keys.len(),
-            nulls_match: join.null_equality == NullEquality::NullEqualsNull,
+            nulls_match,
             is_null_aware: join.null_aware,
             condition: conjunction(others).map(|condition| (condition, Arc::new(schema))),
             probes,
