@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import os
 import re
 import signal
 import socket
@@ -85,6 +86,12 @@ class Server:
         if not (found := re.search(r"^VmRSS:\s*(\d+) kB", status, re.MULTILINE)):
             raise self._failure("is exiting")
         return int(found[1]) * 1024
+
+    def cpu_seconds(self) -> float:
+        """Read the user and system time of all the process's threads, ended ones included."""
+        # Counted from the end of the name, which may hold spaces.
+        fields = Path(f"/proc/{self._alive().pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def connect(self) -> socket.socket:
         """Open a bare connection, for requests that are too quick to time through a client."""
