@@ -1,15 +1,15 @@
 #!/usr/bin/env python3
-"""Race Tidemill against Spark and DuckDB, check its answers, and print a Markdown table.
+"""Race Tidemill against Spark, Flink and DuckDB, check its answers, and print a Markdown table.
 
 The engines take turns on the same seeded files and the same two cores. Tidemill is timed as a
-whole process, with one file per batch, durability on and Parquet output. Spark is timed inside
-its JVM after a warm-up job. DuckDB is timed inside its process, and answers the nearest one-shot
-query once over all the files. Every batch that Tidemill writes is checked against DuckDB's
-answer from the raw input.
+whole process, with one file per batch, durability on and Parquet output. Spark and Flink are timed
+inside their JVMs after a warm-up job. Flink discards its output, and sits out `etl` and `small`.
+DuckDB is timed inside its process, and answers the nearest one-shot query once over all the
+files. Every batch that Tidemill writes is checked against DuckDB's answer from the raw input.
 
 The table goes to standard output and progress to standard error. The exit status is 1 if an
-engine fails or an answer is wrong. Needs Linux, Python 3.11 or later, Java 17 or later for
-Spark, and about 3 GB in the work folder.
+engine fails or an answer is wrong. Needs Linux, Python 3.11 or later, JDK 17 or later for
+Spark and Flink, and about 3 GB in the work folder.
 """
 
 import math

@@ -23,7 +23,7 @@ def enter_venv(work: Path) -> None:
         progress(f"installing the peers in {venv}")
         call([sys.executable, "-m", "venv", venv])
         pip = ["-m", "pip", "--quiet", "--disable-pip-version-check"]
-        call([python, *pip, "install", "--requirement", requirements])
+        call([python, *pip, "install", "--no-deps", "--requirement", requirements])
         installed.write_text(pins)
     if Path(sys.prefix).resolve() != venv.resolve():
         os.execv(python, [str(python), *sys.argv])

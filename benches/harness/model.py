@@ -1,14 +1,17 @@
 """The types and constants that the harness shares. Standard library only."""
 
+import shutil
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-ENGINES = {"tidemill": "Tidemill", "spark": "Spark", "duckdb": "DuckDB"}
+ENGINES = {"tidemill": "Tidemill", "spark": "Spark", "flink": "Flink", "duckdb": "DuckDB"}
 CORES = 2
 # Where Tidemill's clock and the events' time both begin. Batch n is n seconds later.
 START = "2026-01-01T00:00:00Z"
+# A JVM's warm-up job reads one file in this many.
+_WARM_UP_SHARE = 4
 
 
 class RaceError(Exception):
@@ -37,6 +40,14 @@ class Dataset:
     files: list[Path]
     rows: int
 
+    def copy_for_warm_up(self, scratch: Path) -> Path:
+        """Return a new folder in `scratch` that holds the first few files."""
+        folder = scratch / "warm-up"
+        folder.mkdir()
+        for file in self.files[: max(1, len(self.files) // _WARM_UP_SHARE)]:
+            shutil.copy2(file, folder)
+        return folder
+
 
 @dataclass(frozen=True)
 class DStreams:
@@ -54,6 +65,14 @@ class Structured:
 
 
 @dataclass(frozen=True)
+class FlinkSql:
+    """A Flink SQL query, and whether it needs event time in the column `ts`."""
+
+    sql: str
+    windowed: bool = False
+
+
+@dataclass(frozen=True)
 class Workload:
     """One question, as each engine asks it."""
 
@@ -62,6 +81,8 @@ class Workload:
     stream: Stream
     tidemill: str
     spark: DStreams | Structured
+    # None where Flink sits out.
+    flink: FlinkSql | None
     # The nearest one-shot query, or None where there is none.
     duckdb: str | None
     # DuckDB's SQL for every row that Tidemill must write: `batch`, then the query's columns.

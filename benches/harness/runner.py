@@ -8,6 +8,7 @@ from pathlib import Path
 from harness import report
 from harness.data import dataset
 from harness.duck import DuckDB
+from harness.flink import Flink
 from harness.install import build_tidemill
 from harness.model import Dataset, Engine, Options, RaceError, Sample, Workload, progress
 from harness.process import pin_cores
@@ -65,6 +66,8 @@ def race(options: Options) -> bool:
         engines["tidemill"] = Tidemill(binary, options.work)
     if "spark" in options.engines:
         engines["spark"] = Spark(options.work)
+    if "flink" in options.engines:
+        engines["flink"] = Flink()
     if "duckdb" in options.engines:
         engines["duckdb"] = DuckDB(cores)
 

@@ -42,8 +42,6 @@ _STRUCTURED_SETTINGS = {
     # No `.crc` files either. DStreams cannot have this, because `textFile` refuses it.
     "spark.hadoop.fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem",
 }
-# The warm-up job reads one file in this many.
-_WARM_UP_SHARE = 4
 
 
 def _compile(home: Path, work: Path) -> Path:
@@ -87,11 +85,7 @@ class Spark:
 
     def run(self, workload: Workload, data: Dataset, scratch: Path) -> Sample:
         """Run the job on the first few files to warm the JVM, and then time it on all of them."""
-        warm_up = scratch / "warm-up"
-        warm_up.mkdir()
-        for file in data.files[: max(1, len(data.files) // _WARM_UP_SHARE)]:
-            shutil.copy2(file, warm_up)
-
+        warm_up = data.copy_for_warm_up(scratch)
         main, settings, arguments = _job(workload)
         command: list[str | Path] = [self._home / "bin" / "spark-submit", "--class", main]
         for key, value in {**settings, "spark.local.dir": str(scratch / "local")}.items():

@@ -4,7 +4,7 @@ To add a workload, add an entry. Only one that Spark runs on DStreams needs code
 in `spark/DStreams.scala`.
 """
 
-from harness.model import DStreams, Stream, Structured, Workload
+from harness.model import DStreams, FlinkSql, Stream, Structured, Workload
 
 LINES = Stream("lines", "text", {"line": "VARCHAR"}, files=40, rows_per_file=100_000)
 EVENTS = Stream(
@@ -37,6 +37,7 @@ _TABLE = [
         stream=LINES,
         tidemill=_GREP,
         spark=DStreams("grep"),
+        flink=FlinkSql(_GREP),
         duckdb=_GREP,
         answer="SELECT batch, count(*) FILTER (line LIKE '%abc%') AS n FROM lines GROUP BY batch",
     ),
@@ -50,6 +51,23 @@ _TABLE = [
                 (SELECT unnest(string_to_array(line, ' ')) AS word FROM lines), '30 seconds')
             GROUP BY word ORDER BY n DESC, word LIMIT 10""",
         spark=DStreams("topk"),
+        flink=FlinkSql(
+            """
+            WITH words AS (
+                SELECT word, ts FROM lines CROSS JOIN UNNEST(SPLIT(line, ' ')) AS t (word)),
+            counts AS (
+                SELECT window_start, window_end, word, count(*) AS n
+                FROM TABLE(
+                    HOP(TABLE words, DESCRIPTOR(ts), INTERVAL '1' SECOND, INTERVAL '30' SECOND))
+                GROUP BY window_start, window_end, word)
+            SELECT window_end, word, n
+            FROM (
+                SELECT *, row_number() OVER (
+                    PARTITION BY window_start, window_end ORDER BY n DESC, word) AS place
+                FROM counts)
+            WHERE place <= 10""",
+            windowed=True,
+        ),
         duckdb="""
             SELECT word, count(*) AS n
             FROM (SELECT unnest(string_split(line, ' ')) AS word FROM lines)
@@ -73,6 +91,8 @@ _TABLE = [
         stream=EVENTS,
         tidemill=_ETL,
         spark=Structured(_ETL),
+        # Writing is much of the work, and Flink's package has no Parquet writer.
+        flink=None,
         duckdb=_ETL,
         answer=_ETL.replace("SELECT", "SELECT batch,", 1),
     ),
@@ -87,6 +107,7 @@ _TABLE = [
                 FROM RUNNING(events) GROUP BY user_id))
             WHERE _op = 'insert'""",
         spark=Structured(_TOTALS, mode="update"),
+        flink=FlinkSql(_TOTALS),
         duckdb=_TOTALS,
         answer="""
             SELECT batch, user_id,
@@ -105,6 +126,13 @@ _TABLE = [
         spark=Structured("""
             SELECT window.start AS window_start, url, count(*) AS n, sum(amount) AS total
             FROM events GROUP BY window(ts, '10 seconds'), url"""),
+        flink=FlinkSql(
+            """
+            SELECT window_start, url, count(*) AS n, sum(amount) AS total
+            FROM TABLE(TUMBLE(TABLE events, DESCRIPTOR(ts), INTERVAL '10' SECOND))
+            GROUP BY window_start, window_end, url""",
+            windowed=True,
+        ),
         duckdb="""
             SELECT time_bucket(INTERVAL '10 seconds', ts) AS window_start, url,
                 count(*) AS n, sum(amount) AS total
@@ -129,6 +157,8 @@ _TABLE = [
         stream=TAGS,
         tidemill="SELECT line, count(*) AS n FROM tags GROUP BY line",
         spark=DStreams("small"),
+        # This measures the cost of a batch, and Flink has no batch for each file.
+        flink=None,
         duckdb=None,
         answer="SELECT batch, line, count(*) AS n FROM tags GROUP BY batch, line",
     ),
