@@ -187,7 +187,9 @@ def main() -> bool:
     if args.keys <= SMALL_KEYS or args.keys % BATCH_ROWS:
         parser.error(f"--keys must be a multiple of {BATCH_ROWS} above {SMALL_KEYS}")
     return command.in_scratch(
-        "state", args, lambda binary, scratch: check(binary, scratch, args.workloads, args.keys, args.batches)
+        "state",
+        args,
+        lambda binary, scratch: check(binary, scratch, args.workloads, args.keys, args.batches),
     )
 
 
