@@ -9,6 +9,7 @@ mod compile;
 mod event_time;
 mod explain;
 mod growth;
+mod implied_keys;
 mod inspect;
 mod normalize;
 mod op;

@@ -15,6 +15,7 @@ use datafusion::optimizer::decorrelate_predicate_subquery::DecorrelatePredicateS
 use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 
 use super::columns::{all, column, columns, passes, positions, renamed, with_input};
+use super::implied_keys::without_implied_keys;
 use super::inspect::{any_operator, is_constant, is_row_wise, is_timeless};
 use super::{Compiler, Rules};
 use crate::Result;
@@ -28,6 +29,7 @@ impl Compiler {
         if self.rules == Rules::Plain {
             return Ok(plan);
         }
+        let plan = without_implied_keys(plan.clone(), &all(&plan))?.data;
         let context = OptimizerContext::new();
         datafusion::optimizer::OptimizerConfig::alias_generator(&context).update_min_id(FIRST_ALIAS);
         let joined = plan.transform_down(|plan| match plan {
