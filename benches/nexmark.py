@@ -20,32 +20,18 @@ from pathlib import Path
 from statistics import median
 
 from harness import command
-from harness.install import BENCHES
 from harness.model import START, RaceError, Sample, progress
+from harness.nexmark import QUERIES, RATE, generated, query_sql
 from harness.process import default_settings, measure, pin_cores
 from harness.report import figure, heading, line
 
-SQL = BENCHES.parent / "sql" / "nexmark"
-QUERIES = [f"q{number}" for number in range(23)]
-RATE = 10_000
 BATCH_SECONDS = 5
-# The generators' options, as `streams.sql` has them.
-OPTIONS = "rate = 10000, limit = 1000000)"
-
-
-def script(query: str, events: int) -> str:
-    """Write the SQL that runs one query on so many events."""
-    streams = (SQL / "streams.sql").read_text()
-    if streams.count(OPTIONS) != 3:
-        raise RaceError(f"each stream in streams.sql must end in `{OPTIONS}`")
-    sized = streams.replace(OPTIONS, f"rate = {RATE}, limit = {events})")
-    return sized + (SQL / f"{query}.sql").read_text()
 
 
 def run(binary: Path, folder: Path, query: str, events: int) -> Sample:
     """Run once in the new `folder`, which stays only if the run fails."""
     folder.mkdir()
-    (folder / "script.sql").write_text(script(query, events))
+    (folder / "script.sql").write_text(generated(events) + query_sql(query))
     flags = ["--data", "data", "--final", "--start", START, f"--batch-interval={BATCH_SECONDS}s"]
     sample = measure([binary, "run", "script.sql", *flags], folder, default_settings())
     shutil.rmtree(folder)

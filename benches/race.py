@@ -14,6 +14,7 @@ Spark and Flink, and about 3 GB in the work folder.
 
 import math
 import sys
+from pathlib import Path
 
 from harness import command, install
 from harness.model import ENGINES, Options
@@ -44,6 +45,12 @@ def parse_options() -> Options:
         "--runs", type=int, default=3, metavar="N", help="runs behind each median (default: 3)"
     )
     parser.add_argument(
+        "--peer-runs",
+        type=command.positive(int),
+        metavar="N",
+        help="runs for Spark and Flink, which take most of the time (default: as --runs)",
+    )
+    parser.add_argument(
         "--scale",
         type=float,
         default=1.0,
@@ -51,7 +58,13 @@ def parse_options() -> Options:
         help="multiplies the rows in each file, or for `small` the number of files (default: 1.0, "
         "which is 4 million lines of text, 8 million events and 2,000 small files)",
     )
+    parser.add_argument(
+        "--chart", type=Path, metavar="FILE", help="also draw the throughputs as an SVG bar chart"
+    )
     args = parser.parse_args()
+    # Found out now, and not when the race is over.
+    if args.chart and (args.chart.is_dir() or not args.chart.parent.is_dir()):
+        parser.error("--chart must name a file in a folder that exists")
     if args.runs < 1:
         parser.error("--runs must be at least 1")
     if not 0 < args.scale < math.inf:
@@ -61,8 +74,10 @@ def parse_options() -> Options:
         workloads=[WORKLOADS[name] for name in dict.fromkeys(args.workloads)],
         engines=[name for name in ENGINES if name in args.engines],
         runs=args.runs,
+        jvm_runs=args.peer_runs or args.runs,
         scale=args.scale,
         work=args.work,
+        chart=args.chart,
     )
 
 

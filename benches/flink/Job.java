@@ -1,9 +1,14 @@
-// Runs a SQL query on a Flink cluster inside this JVM, first to warm up and then for the time,
-// which it writes to `seconds.txt`.
-// Arguments: WARM_UP_TABLE_DDL INPUT_TABLE_DDL SQL [KEY=VALUE...]
+// Runs two SQL scripts on a Flink cluster inside this JVM, the first to warm up and the second for
+// the time, which it writes to `seconds.txt`. A job that outlasts the timeout gets `Infinity`.
+// Arguments: WARM_UP_SCRIPT TIMED_SCRIPT TIMEOUT_SECONDS [KEY=VALUE...]
+//
+// A script's statements are separated by a semicolon that ends a line. The last is the job: an
+// INSERT, or a query whose rows are discarded.
 
 import java.nio.file.Files;
 import java.nio.file.Path;
+import java.util.concurrent.TimeUnit;
+import java.util.concurrent.TimeoutException;
 import org.apache.flink.configuration.Configuration;
 import org.apache.flink.table.api.TableDescriptor;
 import org.apache.flink.table.api.TableEnvironment;
@@ -16,22 +21,36 @@ public class Job {
         String[] pair = args[i].split("=", 2);
         settings.setString(pair[0], pair[1]);
       }
-      run(settings, args[0], args[2]);
-      Files.writeString(Path.of("seconds.txt"), Double.toString(run(settings, args[1], args[2])));
+      run(settings, Path.of(args[0]), Double.POSITIVE_INFINITY);
+      double seconds = run(settings, Path.of(args[1]), Double.parseDouble(args[2]));
+      Files.writeString(Path.of("seconds.txt"), Double.toString(seconds));
     } catch (Throwable error) {
       error.printStackTrace();
-      // The cluster's threads could keep a failed JVM alive.
-      System.exit(1);
+      // The cluster's threads could keep a failed JVM alive, and its shutdown hooks a busy one.
+      Runtime.getRuntime().halt(1);
     }
-    System.exit(0);
+    Runtime.getRuntime().halt(0);
   }
 
   /** Returns the job's seconds by Flink's own clock, without planning or the cluster's start. */
-  private static double run(Configuration settings, String table, String sql) throws Exception {
+  private static double run(Configuration settings, Path script, double timeout) throws Exception {
     var tables = TableEnvironment.create(settings);
-    tables.executeSql(table);
+    String[] statements = Files.readString(script).split(";\n");
+    for (int i = 0; i < statements.length - 1; i++) {
+      tables.executeSql(statements[i]);
+    }
+    String last = statements[statements.length - 1].strip();
     var sink = TableDescriptor.forConnector("blackhole").build();
-    var job = tables.sqlQuery(sql).executeInsert(sink).getJobClient().orElseThrow();
-    return job.getJobExecutionResult().get().getNetRuntime() / 1e3;
+    var started =
+        last.startsWith("INSERT")
+            ? tables.executeSql(last)
+            : tables.sqlQuery(last).executeInsert(sink);
+    // Flink's clock is running by now, so a job that times out has had at least the timeout.
+    var result = started.getJobClient().orElseThrow().getJobExecutionResult();
+    try {
+      return result.get((long) (timeout * 1e3), TimeUnit.MILLISECONDS).getNetRuntime() / 1e3;
+    } catch (TimeoutException late) {
+      return Double.POSITIVE_INFINITY;
+    }
   }
 }

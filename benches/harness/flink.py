@@ -1,16 +1,18 @@
-"""Flink's side: run `flink/Job.java` from source, locally and on loopback."""
+"""Flink's side: compile `flink/Job.java` and run it, locally and on loopback."""
 
+import hashlib
+import math
 import os
 import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib.metadata import distribution
 from pathlib import Path
 
 from harness.install import BENCHES
-from harness.model import CORES, Dataset, RaceError, Sample, Stream, Workload, quote
-from harness.process import measure_inside
+from harness.model import CORES, Dataset, RaceError, Sample, Stream, Workload, progress, quote
+from harness.process import call, measure_inside
 
-# The same heap and collector as Spark's.
-_JVM_OPTIONS = ["-Xmx4g", "-XX:+UseParallelGC"]
 _SETTINGS = {
     "execution.runtime-mode": "streaming",
     "parallelism.default": str(CORES),
@@ -53,29 +55,69 @@ def _table(stream: Stream, folder: Path, windowed: bool) -> str:
     return f"CREATE TABLE {stream.name} ({', '.join(columns)}) WITH ({options})"
 
 
+@dataclass(frozen=True)
+class Setup:
+    """What a benchmark adds to the common settings."""
+
+    # Twice Spark's, because a window's state stays until the input ends.
+    heap: Sequence[str] = ("-Xmx8g",)
+    settings: Mapping[str, str] = field(default_factory=dict)
+    # Java files whose classes go before Flink's own.
+    sources: Sequence[Path] = ()
+
+
+def _tool(name: str) -> str:
+    if (path := shutil.which(name)) is None:
+        raise RaceError(f"Flink needs a JDK's `{name}` on the PATH")
+    return path
+
+
+def _compile(sources: Sequence[Path], jars: Path, work: Path) -> Path:
+    """Return the folder of the sources' classes, compiling them if they are not cached."""
+    inputs = [*sources, BENCHES / "requirements.txt"]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in inputs)).hexdigest()
+    classes = work / f"flink-jobs-{digest[:8]}"
+    if not classes.exists():
+        progress("compiling the Flink job")
+        partial = classes.with_suffix(".partial")
+        call([_tool("javac"), "-proc:none", "-cp", jars, "-d", partial, *sources])
+        partial.rename(classes)
+    return classes
+
+
 class Flink:
     """The engine. Each run is a new JVM."""
 
-    def __init__(self) -> None:
-        java = shutil.which("java")
-        if java is None:
-            raise RaceError("Flink needs a JDK's `java` on the PATH: install it, or see --engines")
+    def __init__(self, work: Path, setup: Setup) -> None:
         package = distribution("apache-flink-libraries")
         self.version = package.version
-        self._java = java
-        self._jars = Path(str(package.locate_file("pyflink"))) / "lib" / "*"
+        jars = Path(str(package.locate_file("pyflink"))) / "lib" / "*"
+        classes = _compile([BENCHES / "flink" / "Job.java", *setup.sources], jars, work)
+        # The same collector as Spark's.
+        self._java = [_tool("java"), *setup.heap, "-XX:+UseParallelGC", "-cp", f"{classes}:{jars}"]
+        self._settings = {**_SETTINGS, **setup.settings}
 
     def run(self, workload: Workload, data: Dataset, scratch: Path) -> Sample | None:
         """Run the job on the first few files to warm the JVM, and then time it on all of them."""
         query = workload.flink
         if query is None:
             return None
-        folders = [data.copy_for_warm_up(scratch), data.folder]
-        settings = {**_SETTINGS, "execution.checkpointing.dir": f"file://{scratch}/checkpoints"}
-        command: list[str | Path] = [self._java, *_JVM_OPTIONS, f"-Djava.io.tmpdir={scratch}"]
-        command += ["-cp", self._jars, BENCHES / "flink" / "Job.java"]
-        command += [_table(data.stream, folder, query.windowed) for folder in folders]
-        command += [query.sql, *(f"{key}={value}" for key, value in settings.items())]
+        warm_up, timed = (
+            f"{_table(data.stream, folder, query.windowed)};\n{query.sql}"
+            for folder in (data.copy_for_warm_up(scratch), data.folder)
+        )
+        return self.run_scripts(warm_up, timed, scratch)
+
+    def run_scripts(
+        self, warm_up: str, timed: str, scratch: Path, timeout: float = math.inf
+    ) -> Sample:
+        """Run both scripts and time the second, whose seconds are infinite if it times out."""
+        (scratch / "warm-up.sql").write_text(warm_up)
+        (scratch / "timed.sql").write_text(timed)
+        settings = self._settings | {"execution.checkpointing.dir": f"file://{scratch}/checkpoints"}
+        command = [*self._java, f"-Djava.io.tmpdir={scratch}", "Job", "warm-up.sql", "timed.sql"]
+        command += ["Infinity" if math.isinf(timeout) else str(timeout)]
+        command += [f"{key}={value}" for key, value in settings.items()]
         # Another Flink or Hadoop on this machine must not lend its settings.
         env = {k: v for k, v in os.environ.items() if not k.startswith(("FLINK_", "HADOOP_"))}
         return measure_inside(command, scratch, env)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Protocol
 
 ENGINES = {"tidemill": "Tidemill", "spark": "Spark", "flink": "Flink", "duckdb": "DuckDB"}
+JVM_ENGINES = ("spark", "flink")
 CORES = 2
 # Where Tidemill's clock and the events' time both begin. Batch n is n seconds later.
 START = "2026-01-01T00:00:00Z"
@@ -100,8 +101,14 @@ class Options:
     workloads: list[Workload]
     engines: list[str]
     runs: int
+    jvm_runs: int
     scale: float
     work: Path
+    chart: Path | None
+
+    def runs_of(self, engine: str) -> int:
+        """Return how many times the engine runs each workload."""
+        return self.jvm_runs if engine in JVM_ENGINES else self.runs
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from harness.model import CORES, RaceError, Sample
@@ -27,11 +27,24 @@ def default_settings() -> dict[str, str]:
     return {key: value for key, value in os.environ.items() if not key.startswith("TIDEMILL_")}
 
 
+def tidemill_version(binary: Path) -> str:
+    """Ask the binary for its version."""
+    said = subprocess.run([binary, "--version"], capture_output=True, text=True, check=False)
+    return said.stdout.strip().removeprefix("tidemill ") or "of unknown version"
+
+
 def pin_cores() -> int:
     """Confine this process and its children, so that no engine gets more cores than Spark uses."""
     cores = sorted(os.sched_getaffinity(0))[:CORES]
     os.sched_setaffinity(0, cores)
     return len(cores)
+
+
+def level_ground(files: Iterable[Path]) -> None:
+    """See that no engine pays for a cold cache, or waits in fsync for another's writes."""
+    for file in files:
+        file.read_bytes()
+    os.sync()
 
 
 def measure(command: Command, scratch: Path, env: Environment = None) -> Sample:

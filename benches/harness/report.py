@@ -2,7 +2,7 @@
 
 import platform
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
@@ -74,12 +74,25 @@ def table(results: list[Result]) -> str:
     return "\n".join([heading(_LABELS, _FIGURES), *map(line, rows)])
 
 
+def hardware(cores: int) -> str:
+    """Name the processor and the number of its cores in use."""
+    model = re.search(r"^model name\s*: (.+)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    return f"CPU: {model[1] if model else platform.machine()}. Cores: {cores}."
+
+
+def run_counts(runs: Mapping[str, int]) -> str:
+    """Say how many runs each engine had."""
+    counts = ", ".join(f"{ENGINES[name]} {count}" for name, count in runs.items())
+    if len(set(runs.values())) == 1:
+        counts = str(max(runs.values()))
+    return f"Runs behind each median: {counts}."
+
+
 def caption(engines: dict[str, Engine], cores: int, options: Options) -> str:
     """Name the versions, the hardware and the size, without which the figures mean little."""
     versions = ", ".join(f"{ENGINES[name]} {engine.version}" for name, engine in engines.items())
-    model = re.search(r"^model name\s*: (.+)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    runs = run_counts({name: options.runs_of(name) for name in engines})
     return (
-        f"{versions}. CPU: {model[1] if model else platform.machine()}. Cores: {cores}. "
-        f"Scale: {options.scale:g}. Runs behind each median: {options.runs}.\n"
+        f"{versions}. {hardware(cores)} Scale: {options.scale:g}. {runs}\n"
         "A ratio is Tidemill's throughput, or its peak memory, over that of the row's engine."
     )

@@ -1,27 +1,23 @@
 """The race itself: each workload, several times, with the engines taking turns."""
 
-import os
 import shutil
 import tempfile
 from pathlib import Path
 
-from harness import report
+from harness import chart, report
 from harness.data import dataset
 from harness.duck import DuckDB
-from harness.flink import Flink
+from harness.flink import Flink, Setup
 from harness.install import build_tidemill
 from harness.model import Dataset, Engine, Options, RaceError, Sample, Workload, progress
-from harness.process import pin_cores
+from harness.process import level_ground, pin_cores
 from harness.spark import Spark
 from harness.tidemill import Tidemill
 
 
 def _run_once(engine: Engine, workload: Workload, data: Dataset, work: Path) -> Sample | None:
     """Give the engine a fresh folder, which is kept only if the run fails."""
-    # No engine should pay for a cold cache, or wait in fsync for another's writes.
-    for file in data.files:
-        file.read_bytes()
-    os.sync()
+    level_ground(data.files)
     (work / "runs").mkdir(exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=f"{workload.name}-", dir=work / "runs"))
     try:
@@ -38,11 +34,11 @@ def _race_workload(
     """Take turns, so that a slow spell of the machine falls on all the engines alike."""
     data = dataset(workload.stream, options.scale, options.work)
     result = report.Result(workload.name, data)
-    for run in range(1, options.runs + 1):
+    for run in range(1, max(map(options.runs_of, engines)) + 1):
         for name, engine in engines.items():
-            if name in result.failed:
+            if name in result.failed or run > options.runs_of(name):
                 continue
-            label = f"{workload.name}, run {run} of {options.runs}, {name}"
+            label = f"{workload.name}, run {run} of {options.runs_of(name)}, {name}"
             try:
                 sample = _run_once(engine, workload, data, options.work)
             except RaceError as error:
@@ -67,10 +63,12 @@ def race(options: Options) -> bool:
     if "spark" in options.engines:
         engines["spark"] = Spark(options.work)
     if "flink" in options.engines:
-        engines["flink"] = Flink()
+        engines["flink"] = Flink(options.work, Setup())
     if "duckdb" in options.engines:
         engines["duckdb"] = DuckDB(cores)
 
     results = [_race_workload(engines, workload, options) for workload in options.workloads]
     print(report.caption(engines, cores, options), report.table(results), sep="\n\n")
+    if options.chart:
+        options.chart.write_text(chart.svg(results, cores), encoding="utf-8")
     return not any(result.failed for result in results)

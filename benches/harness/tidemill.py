@@ -1,11 +1,10 @@
 """Tidemill's side: `tidemill run` on a fresh data folder, timed whole and then checked."""
 
-import subprocess
 from pathlib import Path
 
 from harness.check import Checker
 from harness.model import START, Dataset, Sample, Workload, quote
-from harness.process import default_settings, measure
+from harness.process import default_settings, measure, tidemill_version
 
 
 def script(workload: Workload, data: Dataset, out: Path) -> str:
@@ -31,8 +30,7 @@ class Tidemill:
         self._binary = binary
         self._work = work
         self._checker = Checker(work)
-        said = subprocess.run([binary, "--version"], capture_output=True, text=True, check=False)
-        self.version = said.stdout.strip().removeprefix("tidemill ") or "of unknown version"
+        self.version = tidemill_version(binary)
 
     def run(self, workload: Workload, data: Dataset, scratch: Path) -> Sample:
         """Run once and check the output."""
