@@ -3,13 +3,14 @@
 use std::io::Write;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, SchemaRef, TimeUnit};
+use arrow::datatypes::{DataType, Field, SchemaRef, TimeUnit};
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowColumnWriter, ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves};
-use parquet::basic::Compression;
+use parquet::basic::{Compression, Encoding};
 use parquet::errors::ParquetError;
-use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::file::writer::SerializedFileWriter;
+use parquet::schema::types::ColumnPath;
 use rayon::prelude::*;
 use tidemill_plan::{Error, Kind, Result};
 
@@ -29,6 +30,21 @@ fn portable(data_type: &DataType) -> Option<DataType> {
         DataType::Null | DataType::Duration(_) | DataType::Interval(_) | DataType::Union(..) => DataType::Utf8,
         _ => return None,
     })
+}
+
+fn encoded(properties: WriterPropertiesBuilder, field: &Field) -> WriterPropertiesBuilder {
+    let column = ColumnPath::from(field.name().as_str());
+    match field.data_type() {
+        // Packed differences need no hashing, and leave little to compress.
+        whole if whole.is_integer() || whole.is_temporal() => properties
+            .set_column_dictionary_enabled(column.clone(), false)
+            .set_column_encoding(column, Encoding::DELTA_BINARY_PACKED),
+        // A dictionary of many numbers saves little, so it is given up early.
+        number if number.is_primitive() => {
+            properties.set_column_dictionary_page_size_limit(column, NUMBER_DICTIONARY_BYTES)
+        }
+        _ => properties,
+    }
 }
 
 fn failed(error: ParquetError) -> Error {
@@ -55,11 +71,7 @@ impl<W: Write + Send> ParquetEncoder<W> {
         let schema = map_schema(schema, portable);
         let properties =
             WriterProperties::builder().set_compression(compression).set_statistics_enabled(EnabledStatistics::Chunk);
-        // A dictionary of many numbers saves little, so it is given up early.
-        let numbers = schema.fields().iter().filter(|field| field.data_type().is_primitive());
-        let properties = numbers.fold(properties, |properties, field| {
-            properties.set_column_dictionary_page_size_limit(field.name().as_str().into(), NUMBER_DICTIONARY_BYTES)
-        });
+        let properties = schema.fields().iter().fold(properties, |properties, field| encoded(properties, field));
         // Arrow's own schema would make other readers give string views, which many cannot use.
         let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
         let writer = ArrowWriter::try_new_with_options(out, schema.clone(), options).map_err(failed)?;

@@ -2,6 +2,7 @@
 //! visible file is complete and final. A rename never replaces anything.
 
 mod layout;
+mod unsynced;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{BufWriter, ErrorKind};
@@ -20,6 +21,7 @@ use super::{COMMON, Sink, SinkContext, Staged};
 use crate::Format;
 use crate::write::{Encoder, Writer};
 use layout::Layout;
+use unsynced::Unsynced;
 
 const OPTIONS: &[&str] = &["path", "prefix", "suffix", "write_empty", "roll_interval", "roll_size", "partition_by"];
 /// With `roll_size` alone, files are finished when one of them has had no rows for this much batch time.
@@ -64,6 +66,7 @@ struct Files {
     /// The time of the last batch written.
     written: Option<i64>,
     complete: Option<(i64, Vec<Rename>)>,
+    unsynced: Unsynced,
 }
 
 fn name_part(options: &Options, option: &str, default: &str) -> Result<String> {
@@ -99,12 +102,13 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         roll: None,
         written: None,
         complete: None,
+        unsynced: Unsynced::default(),
     }))
 }
 
 impl OpenFile {
-    fn finish(self) -> Result<Rename> {
-        self.encoder.finish()?.into_inner().map_err(|error| error.into_error())?.sync()?;
+    fn finish(self, unsynced: &mut Unsynced) -> Result<Rename> {
+        unsynced.push(self.encoder.finish()?.into_inner().map_err(|error| error.into_error())?)?;
         Ok(self.rename)
     }
 }
@@ -114,7 +118,7 @@ impl Files {
         self.roll_interval.is_some() || self.roll_size.is_some()
     }
 
-    fn append(&self, roll: &mut Roll, time: i64, folder: String, batches: &[RecordBatch]) -> Result<()> {
+    fn append(&mut self, roll: &mut Roll, time: i64, folder: String, batches: &[RecordBatch]) -> Result<()> {
         let mut file = match roll.open.remove(&folder) {
             Some(file) => file,
             None => {
@@ -138,7 +142,7 @@ impl Files {
         if self.rolls() && roll.open.len() < MOST_OPEN {
             roll.open.insert(folder, file);
         } else {
-            roll.finished.push(file.finish()?);
+            roll.finished.push(file.finish(&mut self.unsynced)?);
         }
         Ok(())
     }
@@ -163,7 +167,9 @@ impl Files {
         let mut renames = self.complete.take().map_or_else(Vec::new, |(_, renames)| renames);
         if let Some(roll) = self.roll.take() {
             renames.extend(roll.finished);
-            renames.extend(roll.open.into_values().map(OpenFile::finish).collect::<Result<Vec<_>>>()?);
+            for file in roll.open.into_values() {
+                renames.push(file.finish(&mut self.unsynced)?);
+            }
         }
         self.complete = Some((through, renames));
         Ok(())
@@ -221,6 +227,7 @@ impl Sink for Files {
         if renames.is_empty() {
             return Ok(Some(Staged { through, ticket: None }));
         }
+        self.unsynced.sync()?;
         self.disk.sync_folder(&self.path)?;
         Ok(Some(Staged { through, ticket: Some(serde_json::to_value(renames).map_err(std::io::Error::from)?) }))
     }
