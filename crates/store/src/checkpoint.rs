@@ -179,12 +179,12 @@ impl Checkpoints {
             let disk = self.folder.disk.as_ref();
             let mut file = BufWriter::with_capacity(1 << 20, disk.create(&self.path(number, CHUNKS))?);
             let (mut size, mut written) = (0, Vec::new());
-            for index in (0..bodies.len()).filter(|index| places[*index].is_none()) {
-                let bytes = bodies[index].to_ipc()?;
-                file.write_all(&bytes)?;
-                written.push((index, size, bytes.len() as u64, crc32fast::hash(&bytes)));
+            let unplaced = bodies.iter().enumerate().filter(|(index, _)| places[*index].is_none());
+            encode_ahead(unplaced, |index, bytes, checksum| {
+                written.push((index, size, bytes.len() as u64, checksum));
                 size += bytes.len() as u64;
-            }
+                file.write_all(bytes)
+            })?;
             file.into_inner().map_err(io::IntoInnerError::into_error)?.sync()?;
             disk.sync_folder(&self.folder.checkpoints)?;
             let pack = self.pack(number, size);
@@ -214,6 +214,21 @@ impl Checkpoints {
         // A manifest that came back after a power loss would refer to a log that is gone.
         disk.sync_folder(&self.folder.checkpoints)
     }
+}
+
+/// Gives `write` each body's bytes and their checksum, while another thread prepares the next few.
+fn encode_ahead<'b>(
+    bodies: impl Iterator<Item = (usize, &'b Arc<Body>)> + Send,
+    mut write: impl FnMut(usize, &[u8], u32) -> io::Result<()>,
+) -> io::Result<()> {
+    std::thread::scope(|scope| {
+        let (sender, encoded) = std::sync::mpsc::sync_channel(4);
+        let mut parts = bodies.map(|(index, body)| body.to_ipc().map(|bytes| (index, crc32fast::hash(&bytes), bytes)));
+        std::thread::Builder::new().spawn_scoped(scope, move || parts.all(|part| sender.send(part).is_ok()))?;
+        encoded
+            .into_iter()
+            .try_for_each(|part| part.and_then(|(index, checksum, bytes)| write(index, &bytes, checksum)))
+    })
 }
 
 fn checksum_line(json: &[u8]) -> String {

@@ -82,11 +82,34 @@ pub(crate) fn numbered_path(folder: &Path, number: u64, extension: &str) -> std:
 
 pub struct LocalDisk;
 
-struct LocalFile(File, std::path::PathBuf);
+/// The disk is set to work each time this much has been written, so that little is left for the sync.
+const WRITE_BACK_BYTES: u64 = 2 << 20;
+
+struct LocalFile {
+    file: File,
+    path: std::path::PathBuf,
+    length: u64,
+    /// Up to where the disk has been asked to write.
+    sent: u64,
+}
+
+impl LocalFile {
+    /// Linux starts to write the dirty pages that this advice names. It is no substitute for a sync.
+    fn write_back(&mut self) {
+        #[cfg(target_os = "linux")]
+        rustix::fs::fadvise(&self.file, self.sent, None, rustix::fs::Advice::DontNeed).ok();
+        self.sent = self.length;
+    }
+}
 
 impl Write for LocalFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes).map_err(|error| named("write", &self.1, error))
+        let written = self.file.write(bytes).map_err(|error| named("write", &self.path, error))?;
+        self.length += written as u64;
+        if self.length - self.sent >= WRITE_BACK_BYTES {
+            self.write_back();
+        }
+        Ok(written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -96,14 +119,15 @@ impl Write for LocalFile {
 
 impl DiskFile for LocalFile {
     fn sync(&mut self) -> io::Result<()> {
-        self.0.sync_data().map_err(|error| named("sync", &self.1, error))
+        self.sent = self.length;
+        self.file.sync_data().map_err(|error| named("sync", &self.path, error))
     }
 }
 
 impl Disk for LocalDisk {
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
         let file = File::create(path).map_err(|error| named("create", path, error))?;
-        Ok(Box::new(LocalFile(file, path.to_owned())))
+        Ok(Box::new(LocalFile { file, path: path.to_owned(), length: 0, sent: 0 }))
     }
 
     fn truncate(&self, path: &Path, length: u64) -> io::Result<()> {
