@@ -13,6 +13,7 @@ use arrow::datatypes::*;
 use tidemill_plan::{Error, Kind, Result};
 
 use super::nested::nested;
+use super::time::LastDay;
 use super::{Converted, Flaw, Reader, excerpt, number};
 
 /// How a cell is written.
@@ -217,7 +218,8 @@ pub(super) fn convert(
         ),
         DataType::Date32 => column.primitive::<Date32Type>(to, |_| None, |text| reader.times.date(text)),
         DataType::Timestamp(unit, _) => {
-            let quick = |cell: &[u8]| reader.times.plain_timestamp(cell, syntax != Syntax::Plain, *unit);
+            let last = LastDay::default();
+            let quick = |cell: &[u8]| reader.times.plain_timestamp(cell, syntax != Syntax::Plain, *unit, &last);
             let counts =
                 column.primitive::<Int64Type>(&DataType::Int64, quick, |text| reader.times.timestamp(text, *unit));
             arrow::array::make_array(counts.to_data().into_builder().data_type(to.clone()).build()?)

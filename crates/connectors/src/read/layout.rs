@@ -41,7 +41,7 @@ fn digits(text: &[u8], at: usize) -> Option<usize> {
     (length > 0).then_some(at + length)
 }
 
-#[inline]
+#[inline(always)]
 fn number_end(text: &[u8], start: usize) -> Option<usize> {
     let first = start + usize::from(text[start] == b'-');
     let mut end = digits(text, first).filter(|end| *end == first + 1 || text[first] != b'0')?;
@@ -55,7 +55,7 @@ fn number_end(text: &[u8], start: usize) -> Option<usize> {
 }
 
 /// The end of the value that starts at `start` and ends on its line.
-#[inline]
+#[inline(always)]
 fn value_end(text: &str, start: usize) -> Option<usize> {
     let bytes = text.as_bytes();
     match *bytes.get(start)? {
@@ -72,6 +72,7 @@ fn value_end(text: &str, start: usize) -> Option<usize> {
     }
 }
 
+#[inline(never)]
 fn parsed_end(text: &str, start: usize) -> Option<usize> {
     let rest = text.get(start..)?;
     let line = &rest[..memchr::memchr(b'\n', rest.as_bytes()).unwrap_or(rest.len())];

@@ -1,6 +1,8 @@
 //! Times and dates from text. A time with an offset is that instant; one without is in the stream's
 //! time zone. A spelling that could mean two days is refused.
 
+use std::cell::Cell;
+
 use arrow::array::timezone::Tz;
 use arrow::compute::kernels::cast_utils::string_to_datetime;
 use arrow::datatypes::TimeUnit;
@@ -40,6 +42,22 @@ pub fn parse_instant(text: &str) -> Result<i64> {
     Ok(instant.timestamp_millis())
 }
 
+/// The date read last and its number, as the times in a column mostly share their day.
+#[derive(Default)]
+pub(super) struct LastDay(Cell<Option<(u32, i32)>>);
+
+impl LastDay {
+    /// The month and the day have two digits at most.
+    #[inline]
+    fn epoch_days(&self, year: u32, month: u32, day: u32) -> Option<i32> {
+        let date = year << 16 | month << 8 | day;
+        if self.0.get().is_none_or(|(last, _)| last != date) {
+            self.0.set(Some((date, NaiveDate::from_ymd_opt(year as i32, month, day)?.to_epoch_days())));
+        }
+        self.0.get().map(|(_, days)| days)
+    }
+}
+
 impl TimeRules {
     pub fn new(options: &Options) -> Result<Self> {
         let format = options.parse("timestamp_format", |format| {
@@ -75,7 +93,7 @@ impl TimeRules {
 
     /// Reads only `2026-03-14T09:30:00`, with a space for the `T`, a fraction or a `Z` too.
     #[inline]
-    pub fn plain_timestamp(&self, cell: &[u8], may_be_quoted: bool, unit: TimeUnit) -> Option<i64> {
+    pub fn plain_timestamp(&self, cell: &[u8], may_be_quoted: bool, unit: TimeUnit, last: &LastDay) -> Option<i64> {
         let text = if let ([b'"', inside @ .., b'"'], true) = (cell, may_be_quoted) { inside } else { cell };
         let text = text.strip_suffix(b"Z").or(self.zone.is_none().then_some(text)).filter(|_| self.format.is_none())?;
         let (head, fraction) = text.split_first_chunk::<19>()?;
@@ -95,7 +113,7 @@ impl TimeRules {
             }
             _ => return None,
         };
-        let days = NaiveDate::from_ymd_opt((century * 100 + year) as i32, month, day)?.to_epoch_days();
+        let days = last.epoch_days(century * 100 + year, month, day)?;
         let seconds = i64::from(days) * 86_400 + i64::from(hour * 3600 + minute * 60 + second);
         match unit {
             TimeUnit::Second => Some(seconds),
