@@ -1,4 +1,4 @@
-//! The decoders' short cuts give what the long way gives, on sound input and on mangled input.
+//! The short cuts in decoders and operators give what the long way gives, on sound input and on mangled input.
 
 use std::sync::Arc;
 
@@ -155,4 +155,47 @@ fn a_column_is_split_as_datafusion_splits_it() {
     // A column of delimiters takes the long way.
     let [short, long] = ["' '", "mark"].map(|mark| mill.sql(&format!("SELECT string_to_array(line, {mark}) FROM s")));
     assert_eq!((short.len(), short), (2000, long));
+}
+
+#[test]
+fn a_list_is_unnested_as_datafusion_unnests_it() {
+    let (mut random, mill) = (ChaCha8Rng::seed_from_u64(0), Mill::new());
+    mill.sql("CREATE STREAM s (id INT, items INT[])");
+    let row = |id| {
+        let length = if id == 700 { 70_000 } else { random.random_range(0..5) };
+        let items: Vec<_> = (0..length).map(|item| random.random_bool(0.9).then_some(item)).collect();
+        serde_json::json!({"id": id, "items": (id % 9 > 0).then_some(items)}).to_string() + "\n"
+    };
+    // A second list takes the long way.
+    mill.sql("CREATE QUERY short AS SELECT id, unnest(items) AS item FROM s");
+    mill.sql("CREATE QUERY long AS SELECT id, unnest(items) AS item, unnest(array_reverse(items)) AS other FROM s");
+    mill.post("s", (0..2000).map(row).collect::<String>(), None).unwrap();
+    mill.tick(1);
+    let [short, long] =
+        ["short", "long"].map(|query| mill.sql(&format!("SELECT id, item FROM {query} ORDER BY id, item")));
+    assert!(short.len() > 70_000 && short == long);
+}
+
+#[test]
+fn many_changed_groups_are_those_that_the_plain_evaluator_finds() {
+    let changes = |is_incremental: bool| {
+        let (mut random, mut mill) =
+            (ChaCha8Rng::seed_from_u64(0), Mill::with(|config| config.incremental = is_incremental));
+        mill.sql("CREATE STREAM s (k VARCHAR)");
+        mill.sql("CREATE QUERY q AS SELECT * FROM CHANGES((SELECT k, count(*) AS n FROM SLIDING(s, '2s') GROUP BY k))");
+        let batch = |_| {
+            let row = |_| match random.random_range(0..100_000_usize) {
+                ..10 => "{}\n".to_owned(),
+                key => format!("{{\"k\":\"é{key:0width$}\"}}\n", width = key % 20),
+            };
+            mill.batch("s", &(0..50_000).map(row).collect::<String>());
+            mill.sql("CHECKPOINT");
+            mill.restart();
+            mill.sql("SELECT _op, n, count(*), md5(string_agg(coalesce(k, ''), ',' ORDER BY k)) FROM q GROUP BY 1, 2 ORDER BY 1, 2")
+        };
+        (0..3).map(batch).collect::<Vec<_>>()
+    };
+    let found = changes(true);
+    assert!(found.iter().all(|groups| groups.len() > 3));
+    assert_eq!(found, changes(false));
 }

@@ -79,7 +79,8 @@ impl Compute {
         session.config_mut().options_mut().execution.target_partitions = partitions;
         session.mark_start_execution();
         session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time);
-        Ok(Prepared { plan: session.create_physical_plan(plan).await?, context: session.task_ctx(), runs: 0 })
+        let plan = crate::unnest::without_copies(session.create_physical_plan(plan).await?)?;
+        Ok(Prepared { plan, context: session.task_ctx(), runs: 0 })
     }
 }
 

@@ -22,6 +22,7 @@ mod rows;
 mod scan;
 mod table;
 mod top;
+mod unnest;
 mod window;
 
 pub use carry::Carry;

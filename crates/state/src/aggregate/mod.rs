@@ -120,6 +120,20 @@ impl Aggregate {
         Ok(())
     }
 
+    fn save_panes(&mut self) -> Result<()> {
+        let panes = self.state.lanes.iter().enumerate().flat_map(|(index, lane)| {
+            (0..lane.panes.len()).filter(|pane| lane.panes[*pane].rows.is_empty()).map(move |pane| (index, pane))
+        });
+        let unsaved: Vec<(usize, usize)> = panes.collect();
+        let saved = self.on_shards(self.size().keys * unsaved.len(), |shape, shard, _| {
+            unsaved.iter().map(|(lane, pane)| shard.save_pane(shape, *lane, *pane)).collect::<Result<Vec<_>>>()
+        })?;
+        for ((lane, pane), batches) in saved.into_iter().flat_map(|panes| unsaved.iter().zip(panes)) {
+            self.state.lanes[*lane].panes[*pane].rows.extend(batches.into_iter().map(Chunk::cold));
+        }
+        Ok(())
+    }
+
     fn restore_lane(&mut self, index: usize, lane: &Lane) -> Result<()> {
         self.feed(&lane.settled, true, |shard, batch, share| shard.overwrite(index, batch, share))?;
         for (position, pane) in lane.panes.iter().enumerate() {
@@ -193,13 +207,7 @@ impl Operator for Aggregate {
 
     fn save(&mut self) -> Result<operator::Saved> {
         self.save_settled()?;
-        for (index, lane) in self.state.lanes.iter_mut().enumerate() {
-            for (position, pane) in lane.panes.iter_mut().enumerate().filter(|(_, pane)| pane.rows.is_empty()) {
-                for shard in &self.shards {
-                    pane.rows.extend(shard.save_pane(&self.shape, index, position)?.into_iter().map(Chunk::cold));
-                }
-            }
-        }
+        self.save_panes()?;
         Ok(operator::Saved::Aggregate(self.state.clone()))
     }
 

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, BooleanBufferBuilder, RecordBatch};
 use arrow::datatypes::Int64Type;
 use tidemill_plan::Result;
 
@@ -138,6 +138,14 @@ impl Shard {
             .zip(moves)
             .flat_map(|(panes, moves)| (0..moves.leaving).chain(moves.entering.clone()).map(|pane| &panes[pane]));
         let moving: Vec<&Vec<u32>> = moving.collect();
+        let (entries, slots) = (moving.iter().map(|pane| pane.len()).sum::<usize>(), self.index.slots());
+        if entries > BATCH_ROWS.max(slots / 64) {
+            // In the order of the slots, their values are read in one sweep of memory.
+            let mut marks = BooleanBufferBuilder::new(slots);
+            marks.append_n(slots, false);
+            moving.into_iter().flatten().for_each(|slot| marks.set_bit(*slot as usize, true));
+            return marks.finish().set_indices_u32().collect();
+        }
         if let [only] = moving.as_slice() {
             return only.to_vec();
         }

@@ -37,6 +37,13 @@ impl Cell {
         (view as u32 <= 12).then(|| Self((view >> 32 << 8 | view & 0xff).to_le_bytes()))
     }
 
+    /// The Arrow view that holds its text, if one can.
+    #[inline]
+    pub fn view(self) -> Option<u128> {
+        let whole = u128::from_le_bytes(self.0);
+        (self.0[0] <= 12).then_some(whole >> 8 << 32 | whole & 0xff)
+    }
+
     /// Where its key is, unless it holds it.
     #[inline]
     pub fn span(self) -> Option<std::ops::Range<usize>> {

@@ -159,6 +159,11 @@ impl KeyIndex {
     }
 
     #[inline]
+    pub(super) fn cell(&self, slot: u32) -> Cell {
+        self.cells[slot as usize]
+    }
+
+    #[inline]
     pub fn bytes(&self, slot: u32) -> &[u8] {
         self.cells[slot as usize].bytes(&self.arena)
     }

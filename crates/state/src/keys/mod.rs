@@ -9,8 +9,8 @@ mod slots;
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, StringViewArray, UInt64Array, make_array};
-use arrow::buffer::{NullBuffer, ScalarBuffer};
+use arrow::array::{Array, ArrayRef, AsArray, StringViewArray, UInt64Array, make_array, make_view};
+use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
 use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
 use datafusion::common::utils::normalize_float_zero;
@@ -18,6 +18,10 @@ use tidemill_plan::Result;
 
 use cell::{Cell, hash_word};
 pub(crate) use index::{ABSENT, KeyIndex};
+
+/// For up to this many shards, a pass without branches for each is faster than one pass for all.
+const FEW_SHARDS: usize = 3;
+const TEXT_BUFFER_BYTES: usize = 1 << 30;
 
 /// How the key columns of one state table are encoded.
 pub(crate) enum Codec {
@@ -61,6 +65,17 @@ pub(crate) struct Keys {
 /// The same buffers under another type of the same width.
 pub(crate) fn retype(array: &dyn Array, data_type: &DataType) -> Result<ArrayRef> {
     Ok(make_array(array.to_data().into_builder().data_type(data_type.clone()).build()?))
+}
+
+/// Copies a text that does not fit its view to the end of `buffers`.
+fn append_view(buffers: &mut Vec<Vec<u8>>, text: &[u8]) -> u128 {
+    if buffers.last().is_none_or(|last| last.len() >= TEXT_BUFFER_BYTES) {
+        buffers.push(Vec::new());
+    }
+    let last = buffers.len() - 1;
+    let view = make_view(text, last as u32, buffers[last].len() as u32);
+    buffers[last].extend_from_slice(text);
+    view
 }
 
 impl Codec {
@@ -127,8 +142,14 @@ impl Codec {
                 vec![retype(&UInt64Array::new(words, nulls), data_type)?]
             }
             Self::Text => {
-                let value = |slot: &u32| (Some(*slot) != index.null_slot()).then(|| index.bytes(*slot));
-                vec![Arc::new(slots.iter().map(value).collect::<arrow::array::BinaryViewArray>().to_string_view()?)]
+                let mut long = Vec::new();
+                let view = |slot: &u32| match Some(*slot) == index.null_slot() {
+                    true => 0,
+                    false => index.cell(*slot).view().unwrap_or_else(|| append_view(&mut long, index.bytes(*slot))),
+                };
+                let views = slots.iter().map(view).collect();
+                let buffers: Vec<Buffer> = long.into_iter().map(Buffer::from_vec).collect();
+                vec![Arc::new(StringViewArray::try_new(views, buffers, nulls)?)]
             }
             Self::Rows(converter, types) => {
                 let parser = converter.parser();
@@ -156,6 +177,18 @@ impl Keys {
             return vec![(0..self.hashes.len() as u32).collect()];
         }
         let shard = |hash: &u64| ((hash >> 48) as usize * shards) >> 16;
+        if shards <= FEW_SHARDS {
+            let share = |wanted: usize| {
+                let (mut rows, mut count) = (vec![0; self.hashes.len()], 0);
+                for (row, hash) in (0..).zip(&self.hashes) {
+                    rows[count] = row;
+                    count += usize::from(shard(hash) == wanted);
+                }
+                rows.truncate(count);
+                rows
+            };
+            return (0..shards).map(share).collect();
+        }
         let mut rows = (0..shards).map(|_| Vec::with_capacity(self.hashes.len() / shards * 5 / 4)).collect::<Vec<_>>();
         (0..).zip(&self.hashes).for_each(|(row, hash)| rows[shard(hash)].push(row));
         rows
