@@ -112,6 +112,12 @@ impl Output {
         }
         Ok(())
     }
+
+    pub fn append(&mut self, mut other: Self) -> Result<()> {
+        self.memory.try_grow(other.memory.free())?;
+        self.rows.append(&mut other.rows);
+        Ok(())
+    }
 }
 
 /// A batch of columns that are known by position only.
@@ -120,6 +126,14 @@ pub(crate) fn batch_of(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatc
     let schema = Schema::new(columns.iter().enumerate().map(field).collect::<Vec<_>>());
     let options = RecordBatchOptions::new().with_row_count(Some(rows));
     Ok(RecordBatch::try_new_with_options(Arc::new(schema), columns, &options)?)
+}
+
+/// The `pieces` of `chunks` in rounds that keep `threads` busy, so that little is worked on at once.
+pub(crate) fn rounds(chunks: &[Chunk], threads: usize) -> impl Iterator<Item = Vec<Chunk>> {
+    let mut pieces = pieces(chunks);
+    std::iter::from_fn(move || {
+        Some(pieces.by_ref().take(8 * threads).collect::<Vec<_>>()).filter(|round| !round.is_empty())
+    })
 }
 
 /// Maps `items` in order, on at most `threads` threads.

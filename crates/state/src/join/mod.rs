@@ -15,12 +15,13 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::JoinType;
 use tidemill_plan::Result;
 use tidemill_plan::flow::{self, Node};
+use tidemill_store::Chunk;
 
 pub(crate) use lookup::Lookup;
 use probe::Prober;
 use side::{Shown, Side};
 
-use crate::columns::{BATCH_ROWS, Output, pieces};
+use crate::columns::{BATCH_ROWS, Output, map_on, rounds};
 use crate::fragment::Compute;
 use crate::history::History;
 use crate::operator::{Operator, Saved, Size, Step, mismatch};
@@ -76,6 +77,16 @@ impl Layout {
     }
 }
 
+/// Rows of one side, and what they found on the other.
+struct Meeting {
+    batch: Keyed,
+    /// How many partners each row has, if its side counts them.
+    partners: Vec<u32>,
+    /// The partners, if their side counts its own.
+    others: Vec<u32>,
+    pairs: Output,
+}
+
 pub(crate) struct Join {
     layout: Layout,
     prober: Prober,
@@ -106,27 +117,36 @@ impl Join {
         })
     }
 
-    /// Inserts or deletes rows of one side.
-    fn change(&mut self, side: usize, batch: &Keyed, is_new: bool, mut output: Option<&mut Output>) -> Result<()> {
-        let [left, right] = &mut self.sides;
-        let (own, other) = if side == 0 { (left, right) } else { (right, left) };
-        let (mut partners, mut others) = (vec![0; if own.counts { batch.batch.num_rows() } else { 0 }], Vec::new());
-        let wants_pairs = output.is_some() && self.layout.has_pairs();
+    /// Meets rows of one side with the other side. It changes nothing, so pieces can meet side by side.
+    fn meet(&self, side: usize, piece: &Chunk, is_new: bool, reports: bool) -> Result<Meeting> {
+        let (own, other) = (&self.sides[side], &self.sides[1 - side]);
+        let batch = own.rows.prepare(&piece.load()?)?;
+        let (mut partners, mut others) = (vec![0; if own.counts { piece.rows() } else { 0 }], Vec::new());
+        let (wants_pairs, mut output) = (reports && self.layout.has_pairs(), Output::new(&self.compute));
         if wants_pairs || other.counts || (own.counts && is_new) {
-            self.prober.probe(side, batch, &other.rows, wants_pairs, |pairs| {
+            self.prober.probe(side, &batch, &other.rows, wants_pairs, |pairs| {
                 pairs.own.iter().filter(|_| own.counts).for_each(|row| partners[*row as usize] += 1);
                 others.extend(pairs.others.iter().filter(|_| other.counts));
-                output.iter_mut().filter(|_| wants_pairs).try_for_each(|output| output.push(pairs.columns.clone()))
+                if wants_pairs { output.push(pairs.columns) } else { Ok(()) }
             })?;
         }
-        other.count(&others, is_new);
+        own.rows.pack(&batch)?;
+        Ok(Meeting { batch, partners, others, pairs: output })
+    }
+
+    /// Inserts or deletes rows of one side.
+    fn change(&mut self, side: usize, meeting: Meeting, is_new: bool, mut output: Option<&mut Output>) -> Result<()> {
+        let Meeting { batch, partners, others, pairs } = meeting;
+        output.as_mut().map_or(Ok(()), |output| output.append(pairs))?;
+        self.sides[1 - side].count(&others, is_new);
+        let own = &mut self.sides[side];
         if is_new {
-            return own.insert(batch, &partners);
+            return own.insert(&batch, &partners);
         }
-        let shown = own.delete(batch)?;
+        let shown = own.delete(&batch)?;
         output
             .filter(|_| own.counts)
-            .map_or(Ok(()), |output| self.layout.add_alone(side, batch, own.rows.keys, shown, output))
+            .map_or(Ok(()), |output| self.layout.add_alone(side, &batch, own.rows.keys, shown, output))
     }
 
     fn add_kept(&self, side: usize, rows: impl Iterator<Item = (u32, Shown)>, output: &mut Output) -> Result<()> {
@@ -141,9 +161,12 @@ impl Join {
         let mut outputs = [Output::new(&self.compute), Output::new(&self.compute)];
         for (is_new, output) in [false, true].into_iter().zip(&mut outputs) {
             for (side, delta) in deltas.iter().enumerate() {
-                for piece in pieces(if is_new { &delta.inserted } else { &delta.deleted }) {
-                    let batch = self.sides[side].rows.prepare(&piece.load()?)?;
-                    self.change(side, &batch, is_new, reports.then_some(&mut *output))?;
+                let rows = if is_new { &delta.inserted } else { &delta.deleted };
+                let threads = self.compute.threads_for(Chunk::total_rows(rows));
+                for round in rounds(rows, threads) {
+                    for meeting in map_on(threads, round, |piece| self.meet(side, &piece, is_new, reports))? {
+                        self.change(side, meeting, is_new, reports.then_some(&mut *output))?;
+                    }
                 }
             }
         }

@@ -1,6 +1,8 @@
 //! Any number of rows for each key, in the order in which they came. A row has a number while it
 //! is there, and a key has a slot while it has rows.
 
+use std::sync::OnceLock;
+
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use hashbrown::HashTable;
@@ -37,6 +39,7 @@ struct Twins {
 pub(crate) struct Keyed {
     pub keys: Keys,
     pub batch: RecordBatch,
+    packed: OnceLock<Packed>,
 }
 
 pub(crate) struct RowsByKey {
@@ -74,11 +77,20 @@ impl RowsByKey {
 
     pub fn prepare(&self, batch: &RecordBatch) -> Result<Keyed> {
         let batch = conform(batch, &self.schema)?;
-        Ok(Keyed { keys: self.codec.encode(&batch.columns()[..self.keys], batch.num_rows())?, batch })
+        Ok(Keyed {
+            keys: self.codec.encode(&batch.columns()[..self.keys], batch.num_rows())?,
+            batch,
+            packed: OnceLock::new(),
+        })
     }
 
-    fn pack(&self, rows: &Keyed) -> Result<Packed> {
-        self.packer.pack(&rows.batch.columns()[self.keys..])
+    /// Done once, so it can be done ahead and on another thread.
+    pub fn pack<'a>(&self, rows: &'a Keyed) -> Result<&'a Packed> {
+        if let Some(packed) = rows.packed.get() {
+            return Ok(packed);
+        }
+        let packed = self.packer.pack(&rows.batch.columns()[self.keys..])?;
+        Ok(rows.packed.get_or_init(|| packed))
     }
 
     /// The slot of each key, or `ABSENT`. The keys may come from any table whose keys have these types.

@@ -26,6 +26,18 @@ impl Packed {
     pub fn row(&self, row: usize) -> &[u8] {
         self.0.as_ref().map_or(&[], |rows| rows.row(row).data())
     }
+
+    /// The rows that are among the first `room` of their key, or tie with one that is, in ascending order.
+    pub fn leading(&self, keys: &[u32], room: usize) -> Vec<u32> {
+        let mut by_key: Vec<u64> = (0..).zip(keys).map(|(row, key)| u64::from(*key) << 32 | row).collect();
+        by_key.sort_unstable();
+        let (bytes, mut leads) = (|entry: &u64| self.row(*entry as u32 as usize), vec![true; keys.len()]);
+        for group in by_key.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|group| group.len() > room) {
+            let (_, last, after) = group.select_nth_unstable_by_key(room.saturating_sub(1), bytes);
+            after.iter().for_each(|entry| leads[*entry as u32 as usize] = bytes(entry) == bytes(last));
+        }
+        (0..keys.len() as u32).filter(|row| leads[*row as usize]).collect()
+    }
 }
 
 impl Packer {

@@ -3,25 +3,25 @@
 //!
 //! With no key it keeps only the rows up to a *floor*, and starts over if too few of them are left.
 
+mod intake;
 mod ranked;
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int64Array, RecordBatch, UInt32Array, UInt64Array};
-use arrow::compute::take_record_batch;
+use arrow::array::{ArrayRef, Int64Array, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use tidemill_plan::Result;
 use tidemill_plan::flow;
 use tidemill_store::Chunk;
 
+use intake::{Candidates, Intake};
 use ranked::{Ranked, Row};
 
-use crate::columns::{BATCH_ROWS, batch_of, conform, pieces};
+use crate::columns::{BATCH_ROWS, batch_of, map_on, rounds};
 use crate::history::History;
-use crate::keys::{Codec, KeyIndex};
+use crate::keys::KeyIndex;
 use crate::operator::{Operator, Saved, Size, Step, mismatch};
-use crate::rows::Packer;
-use crate::{Delta, Rows};
+use crate::{Compute, Delta, Rows};
 
 /// How many rows above those shown a floor leaves room for at first.
 const SPARE: usize = 512;
@@ -30,17 +30,13 @@ const OVERHEAD: usize = 40;
 
 pub(crate) struct Top {
     keys: usize,
-    /// The input with, where rows never leave, the batch time after the sort columns.
-    schema: SchemaRef,
+    /// Where rows never leave: the column that is added for the batch time.
     arrival: Option<usize>,
     /// How many packed columns are only there for the order.
     hidden: usize,
     shown: std::ops::Range<usize>,
     numbers: bool,
-    codec: Codec,
-    packer: Packer,
-    /// Packs the first sort column alone, which is enough to put most rows past the floor.
-    leader: Option<Packer>,
+    intake: Intake,
     index: KeyIndex,
     ranked: Vec<Ranked>,
     /// The most rows that a key keeps.
@@ -53,25 +49,22 @@ pub(crate) struct Top {
     rows: usize,
     bytes: usize,
     history: History,
+    compute: Compute,
 }
 
 impl Top {
-    pub fn new(spec: &flow::Top, input: &SchemaRef) -> Result<Self> {
+    pub fn new(spec: &flow::Top, input: &SchemaRef, compute: &Compute) -> Result<Self> {
         let mut fields = crate::columns::nullable(input).fields().to_vec();
         let arrival = spec.grows_only.then_some(spec.keys + spec.order.len());
         arrival.inspect(|at| fields.insert(*at, Arc::new(Field::new("arrival", DataType::Int64, true))));
-        let types: Vec<DataType> = fields[spec.keys..].iter().map(|field| field.data_type().clone()).collect();
         let (schema, last) = (Arc::new(Schema::new(fields)), spec.skip.saturating_add(spec.fetch));
-        let has_leader = spec.keys == 0 && !spec.order.is_empty();
         Ok(Self {
             keys: spec.keys,
             arrival,
             hidden: spec.order.len() + usize::from(spec.grows_only),
             shown: spec.skip..last,
             numbers: spec.numbers,
-            codec: Codec::of(&input.fields()[..spec.keys])?,
-            leader: has_leader.then(|| Packer::sorted(types[..1].to_vec(), &spec.order)).transpose()?,
-            packer: Packer::sorted(types, &spec.order)?,
+            intake: Intake::new(spec, Arc::clone(&schema))?,
             index: KeyIndex::default(),
             ranked: Vec::new(),
             room: if spec.grows_only {
@@ -86,8 +79,8 @@ impl Top {
             is_touched: Vec::new(),
             rows: 0,
             bytes: 0,
-            history: History::new(vec![Arc::clone(&schema)]),
-            schema,
+            history: History::new(vec![schema]),
+            compute: compute.clone(),
         })
     }
 
@@ -126,50 +119,51 @@ impl Top {
         }
     }
 
-    /// Leaves out the rows whose first sort column alone puts them past the floor.
-    fn candidates(&self, batch: RecordBatch) -> Result<RecordBatch> {
-        let (Some(leader), Some(floor)) = (&self.leader, &self.floor) else { return Ok(batch) };
-        let leading = leader.pack(&batch.columns()[..1])?;
-        let rows = (0..batch.num_rows() as u32).filter(|row| leading.row(*row as usize) <= &floor[..]);
-        Ok(take_record_batch(&batch, &UInt32Array::from_iter_values(rows))?)
+    fn change(&mut self, Candidates { keys, packed, .. }: &Candidates, is_new: bool) {
+        let slots = self.index.intern_all(keys);
+        self.ranked.resize_with(self.index.slots(), Ranked::default);
+        self.is_touched.resize(self.index.slots(), false);
+        let mut rows: Vec<usize> = (0..slots.len()).collect();
+        if self.keys == 0 && is_new && rows.len() > self.room {
+            // One more than fits, which sets the floor.
+            rows.select_nth_unstable_by_key(self.room, |row| packed.row(*row));
+            rows.truncate(self.room + 1);
+        }
+        for (key, row) in rows.into_iter().map(|row| (slots[row], packed.row(row))) {
+            match is_new {
+                _ if self.floor.as_ref().is_some_and(|floor| row > &floor[..]) => {}
+                true => self.insert(key, row),
+                false => self.remove(key, row),
+            }
+        }
     }
 
-    fn apply(&mut self, delta: &Delta) -> Result<()> {
-        for (piece, is_new) in
-            pieces(&delta.deleted).map(|p| (p, false)).chain(pieces(&delta.inserted).map(|p| (p, true)))
+    /// Returns the part of `delta` that could matter.
+    fn apply(&mut self, delta: &Delta) -> Result<Delta> {
+        let (threads, mut applied) = (self.compute.threads_for(delta.rows()), Delta::default());
+        for (rows, kept, is_new) in
+            [(&delta.deleted, &mut applied.deleted, false), (&delta.inserted, &mut applied.inserted, true)]
         {
-            let batch = self.candidates(conform(&piece.load()?, &self.schema)?)?;
-            let (keys, values) = batch.columns().split_at(self.keys);
-            let (slots, packed) =
-                (self.index.intern_all(&self.codec.encode(keys, batch.num_rows())?), self.packer.pack(values)?);
-            self.ranked.resize_with(self.index.slots(), Ranked::default);
-            self.is_touched.resize(self.index.slots(), false);
-            let mut rows: Vec<usize> = (0..batch.num_rows()).collect();
-            if self.keys == 0 && is_new && rows.len() > self.room {
-                // One more than fits, which sets the floor.
-                rows.select_nth_unstable_by_key(self.room, |row| packed.row(*row));
-                rows.truncate(self.room + 1);
-            }
-            for (key, row) in rows.into_iter().map(|row| (slots[row], packed.row(row))) {
-                match is_new {
-                    _ if self.floor.as_ref().is_some_and(|floor| row > &floor[..]) => {}
-                    true => self.insert(key, row),
-                    false => self.remove(key, row),
+            for round in rounds(rows, threads) {
+                let sift = |piece: Chunk| self.intake.candidates(&piece.load()?, self.floor.as_deref(), self.room);
+                for candidates in map_on(threads, round, sift)? {
+                    self.change(&candidates, is_new);
+                    kept.push(Chunk::passing(candidates.batch));
                 }
             }
         }
-        Ok(())
+        Ok(applied)
     }
 
     /// The result's columns for rows that stand at the given places among those shown.
     fn unpack(&self, rows: &[(usize, &Row)]) -> Result<Rows> {
         let unpack = |rows: &[(usize, &Row)]| {
-            let mut columns = self.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?.split_off(self.hidden);
+            let mut columns = self.intake.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?.split_off(self.hidden);
             let numbers = rows.iter().map(|(place, _)| (self.shown.start + place + 1) as u64);
             columns.extend(self.numbers.then(|| Arc::new(UInt64Array::from_iter_values(numbers)) as ArrayRef));
             batch_of(columns, rows.len()).map(Chunk::passing)
         };
-        rows.chunks(BATCH_ROWS).map(unpack).collect()
+        map_on(self.compute.threads_for(rows.len()), rows.chunks(BATCH_ROWS).collect(), unpack)
     }
 
     fn copy(&self) -> Result<Rows> {
@@ -177,11 +171,11 @@ impl Top {
         let rows: Vec<(u32, &Row)> =
             (0..).zip(&self.ranked).flat_map(|(key, rows)| rows.iter().take(most).map(move |row| (key, row))).collect();
         let copy = |rows: &[(u32, &Row)]| {
-            let keys = self.codec.decode(&self.index, &rows.iter().map(|(key, _)| *key).collect::<Vec<_>>())?;
-            batch_of([keys, self.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?].concat(), rows.len())
+            let keys = self.intake.codec.decode(&self.index, &rows.iter().map(|(key, _)| *key).collect::<Vec<_>>())?;
+            batch_of([keys, self.intake.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?].concat(), rows.len())
                 .map(Chunk::passing)
         };
-        rows.chunks(BATCH_ROWS).map(copy).collect()
+        map_on(self.compute.threads_for(rows.len()), rows.chunks(BATCH_ROWS).collect(), copy)
     }
 
     /// Frees the keys that have no rows left, and takes what is shown now as reported.
@@ -205,12 +199,12 @@ impl Operator for Top {
                 *chunk = Chunk::passing(batch_of(columns, chunk.rows())?);
             }
         }
-        self.apply(&delta)?;
+        let applied = self.apply(&delta)?;
         // What lies past the floor is not kept, so neither are the changes to it.
         if self.refills() && delta.rows() > 0 {
             self.history.give_up();
         }
-        self.history.record(0, &delta, self.rows)
+        self.history.record(0, &applied, self.rows)
     }
 
     fn runs_dry(&mut self) -> bool {
@@ -229,8 +223,8 @@ impl Operator for Top {
         for (key, before) in &touched {
             let (mut old, mut new) = (before.iter().enumerate().peekable(), self.showing(*key).enumerate().peekable());
             loop {
-                let rank = |(place, row): &(usize, &Row)| (if self.numbers { *place } else { 0 }, Arc::clone(row));
-                match (old.peek().map(rank), new.peek().map(rank)) {
+                let rank = |place: usize| if self.numbers { place } else { 0 };
+                match (old.peek().map(|old| (rank(old.0), old.1)), new.peek().map(|new| (rank(new.0), new.1))) {
                     (None, None) => break,
                     (was, is) if was == is => _ = (old.next(), new.next()),
                     (Some(was), is) if is.as_ref().is_none_or(|is| was < *is) => deleted.extend(old.next()),

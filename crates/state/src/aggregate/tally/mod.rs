@@ -19,10 +19,10 @@ use upserts::Upserts;
 
 use super::saved::places;
 use super::shape::{Shape, Totals};
-use crate::columns::{BATCH_ROWS, batch_of, conform, nullable, pieces};
+use crate::columns::{BATCH_ROWS, batch_of, conform, map_on, nullable, pieces};
 use crate::keys::KeyIndex;
 use crate::operator::{self, Operator, Size, Step, mismatch};
-use crate::{Delta, Rows};
+use crate::{Compute, Delta, Rows};
 
 /// In all of these, a later row for a key replaces an earlier one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -59,8 +59,8 @@ pub(crate) struct Tally {
     saved: Upserts,
     pending: Delta,
     is_touched: Vec<bool>,
-    grows_only: bool,
     started: bool,
+    compute: Compute,
 }
 
 impl Totals for Tally {
@@ -74,9 +74,9 @@ impl Totals for Tally {
 }
 
 impl Tally {
-    pub fn new(node: &Node, spec: &Aggregation, input: &Node) -> Result<Self> {
+    pub fn new(node: &Node, spec: &Aggregation, input: &Node, compute: &Compute) -> Result<Self> {
         let total = |fold: &tidemill_plan::flow::Fold| {
-            Total::new(fold, fold.column.map(|column| input.schema.field(column).data_type()))
+            Total::new(fold, fold.column.map(|column| input.schema.field(column).data_type()), input.grows_only)
         };
         let mut tally = Self {
             shape: Shape::new(spec, &node.schema)?,
@@ -87,8 +87,8 @@ impl Tally {
             saved: Upserts::default(),
             pending: Delta::default(),
             is_touched: Vec::new(),
-            grows_only: input.grows_only,
             started: false,
+            compute: compute.clone(),
         };
         if spec.keys == 0 {
             tally.slots(&batch_of(Vec::new(), 1)?)?;
@@ -110,7 +110,9 @@ impl Tally {
 
     fn flush(&mut self) -> Result<()> {
         let key_columns = |slots: &[u32]| self.shape.codec.decode(&self.index, slots);
-        self.totals.iter_mut().filter_map(|total| total.bag.as_mut()).try_for_each(|bag| bag.flush(key_columns))?;
+        let bags: Vec<_> = self.totals.iter_mut().filter_map(|total| total.bag.as_mut()).collect();
+        let threads = self.compute.threads_for(bags.iter().map(|bag| bag.saved.waiting()).sum());
+        map_on(threads, bags, |bag| bag.flush(key_columns))?;
         let empty = self.saved.flush(self.totals[0].words(), self.live, |slots| {
             let values = self.totals.iter().map(|total| total.stored(slots)).collect::<Result<Vec<_>>>()?;
             batch_of([key_columns(slots)?, values].concat(), slots.len())
@@ -137,12 +139,11 @@ impl Operator for Tally {
             slots.filter(|slot| !std::mem::replace(&mut self.is_touched[*slot as usize], true)).collect();
         let (before, had_rows) =
             (self.shape.results(self, &touched, self.started)?, self.having_rows(touched.iter().copied()).count());
-        for total in &mut self.totals {
+        map_on(self.compute.threads_for(delta.rows()), self.totals.iter_mut().collect(), |total| {
             batches.iter().try_for_each(|(slots, batch, sign)| total.add(slots, batch.columns(), *sign))?;
-            if self.grows_only {
-                total.keep_extremes(&touched);
-            }
-        }
+            total.keep_extremes(&touched);
+            Ok(())
+        })?;
         for slot in &touched {
             self.is_touched[*slot as usize] = false;
             self.saved.touch(*slot);

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, Decimal128Array, Float64Array, Int64Array, NullArray};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BinaryArray, Decimal128Array, Float64Array, Int64Array, NullArray, UInt32Array,
+};
+use arrow::compute::{SortOptions, take};
 use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
 use tidemill_plan::Result;
 use tidemill_plan::flow::{Fold, FoldKind};
@@ -11,6 +14,7 @@ use super::bag::Bag;
 use super::exact::ExactSum;
 use crate::keys::retype;
 use crate::operator::mismatch;
+use crate::rows::Packer;
 
 enum Values {
     /// Counts, and sums of 64-bit integers, which wrap as they do in DataFusion.
@@ -27,11 +31,13 @@ pub(super) struct Total {
     fold: Fold,
     values: Values,
     pub bag: Option<Bag>,
+    /// For an extreme of rows that never leave, where only the best value matters: packs that one first.
+    best_first: Option<Packer>,
 }
 
 impl Total {
     /// `input` is the type of the column that it reads.
-    pub fn new(fold: &Fold, input: Option<&DataType>) -> Result<Self> {
+    pub fn new(fold: &Fold, input: Option<&DataType>, grows_only: bool) -> Result<Self> {
         let values = match (fold.kind, &fold.data_type) {
             (FoldKind::Min | FoldKind::Max, _) => Values::Extreme { is_max: fold.kind == FoldKind::Max },
             (_, DataType::Decimal128(..)) => Values::Decimals(Vec::new()),
@@ -40,7 +46,9 @@ impl Total {
         };
         let is_ordered = matches!(values, Values::Extreme { .. });
         let bag = input.filter(|_| is_ordered || fold.distinct).map(|input| Bag::new(input, is_ordered)).transpose()?;
-        Ok(Self { fold: fold.clone(), values, bag })
+        let order = [SortOptions { descending: fold.kind == FoldKind::Max, nulls_first: false }];
+        let best_first = input.filter(|_| is_ordered && grows_only).map(|of| Packer::sorted(vec![of.clone()], &order));
+        Ok(Self { fold: fold.clone(), values, bag, best_first: best_first.transpose()? })
     }
 
     pub fn words(&self) -> &[i64] {
@@ -59,6 +67,11 @@ impl Total {
     /// Adds the rows of a batch to the keys `slots`, or with a `sign` of -1 takes them out.
     pub fn add(&mut self, slots: &[u32], columns: &[ArrayRef], sign: i64) -> Result<()> {
         let column = self.fold.column.map(|column| &columns[column]);
+        if let (Some(packer), Some(bag), Some(column)) = (&self.best_first, &mut self.bag, column) {
+            let best = UInt32Array::from(packer.pack(std::slice::from_ref(column))?.leading(slots, 1));
+            let slots: Vec<u32> = best.values().iter().map(|row| slots[*row as usize]).collect();
+            return bag.add(&slots, &take(column, &best, None)?, sign).map(drop);
+        }
         let rows: Vec<u32> = match (&mut self.bag, column, column.and_then(|column| column.logical_nulls())) {
             (Some(bag), Some(column), _) => bag.add(slots, column, sign)?,
             (_, _, Some(nulls)) => nulls.inner().set_indices_u32().collect(),
@@ -86,7 +99,7 @@ impl Total {
     }
 
     pub fn keep_extremes(&mut self, slots: &[u32]) {
-        if let (Values::Extreme { is_max }, Some(bag)) = (&self.values, &mut self.bag) {
+        if let (Values::Extreme { is_max }, Some(bag), Some(_)) = (&self.values, &mut self.bag, &self.best_first) {
             bag.keep_extremes(slots, *is_max);
         }
     }

@@ -23,6 +23,10 @@ impl Upserts {
         }
     }
 
+    pub fn waiting(&self) -> usize {
+        self.unsaved.len()
+    }
+
     /// Writes the slots that changed, or all `live` ones once old rows outnumber them. Returns the
     /// changed slots that count nothing, whose keys may now be freed.
     pub fn flush(
