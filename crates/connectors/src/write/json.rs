@@ -60,11 +60,21 @@ impl EncoderFactory for Fallbacks {
     }
 }
 
+fn with_times_as_text(batch: RecordBatch) -> Result<RecordBatch> {
+    if !batch.columns().iter().any(|column| matches!(column.data_type(), DataType::Timestamp(..))) {
+        return Ok(batch);
+    }
+    let names = batch.schema_ref().fields().iter().map(|field| field.name());
+    let columns =
+        batch.columns().iter().map(|column| super::time::as_text(column).unwrap_or_else(|| Arc::clone(column)));
+    Ok(RecordBatch::try_from_iter(names.zip(columns))?)
+}
+
 fn encode<F: JsonFormat>(batches: &[RecordBatch]) -> Result<Vec<u8>> {
     let builder = WriterBuilder::new().with_explicit_nulls(true).with_encoder_factory(Arc::new(Fallbacks));
     let mut writer = builder.build::<_, F>(Vec::new());
     for batch in batches {
-        writer.write(&map_batch(batch, in_utc)?)?;
+        writer.write(&with_times_as_text(map_batch(batch, in_utc)?)?)?;
     }
     writer.finish()?;
     Ok(writer.into_inner())

@@ -3,6 +3,7 @@
 mod json;
 mod parquet;
 mod text;
+mod time;
 mod types;
 
 use std::io::Write;

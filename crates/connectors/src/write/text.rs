@@ -20,8 +20,16 @@ fn map_strings(column: &ArrayRef, change: fn(&str) -> Cow<'_, str>) -> Result<Ar
     Ok(Arc::new(strings(column)?.iter().map(|value| value.map(change)).collect::<StringArray>()))
 }
 
+fn is_formula(text: &str) -> bool {
+    text.starts_with(['=', '+', '-', '@', '\t', '\r'])
+}
+
+fn may_have_formula(column: &ArrayRef) -> bool {
+    column.as_string_view_opt().is_none_or(|texts| texts.iter().flatten().any(is_formula))
+}
+
 fn defused(text: &str) -> Cow<'_, str> {
-    if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}").into() } else { text.into() }
+    if is_formula(text) { format!("'{text}").into() } else { text.into() }
 }
 
 /// `text` with its control characters spelt out.
@@ -37,9 +45,11 @@ pub(super) fn csv(batch: &RecordBatch, writer: &Writer, header: bool) -> Result<
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
         let column = map_array(column, in_utc)?;
         let column = match column.data_type() {
-            text if text.is_string() && writer.escape_formulas => map_strings(&column, defused)?,
+            text if text.is_string() && writer.escape_formulas && may_have_formula(&column) => {
+                map_strings(&column, defused)?
+            }
             nested if nested.is_nested() => as_text(&column)?,
-            _ => column,
+            _ => super::time::as_text(&column).unwrap_or(column),
         };
         columns.push((if writer.escape_formulas { defused(field.name()) } else { field.name().into() }, column));
     }

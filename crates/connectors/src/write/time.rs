@@ -1,0 +1,53 @@
+//! Times as RFC 3339 text in UTC, exactly as Arrow shows them, with the calendar consulted only when
+//! the day changes.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, StringBuilder};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Int64Type};
+use chrono::{DateTime, Datelike};
+
+const DAY: i64 = 86_400;
+const TEMPLATE: [u8; 30] = *b"0000-00-00T00:00:00.000000000Z";
+
+fn put_digits(place: &mut [u8], mut number: u32) {
+    for digit in place.iter_mut().rev() {
+        (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+    }
+}
+
+/// `None` for a column of another type, or with a year that does not have four digits.
+pub(super) fn as_text(column: &ArrayRef) -> Option<ArrayRef> {
+    let DataType::Timestamp(unit, _) = column.data_type() else { return None };
+    let (per_second, numbers) = (1000_i64.pow(*unit as u32), cast(column, &DataType::Int64).ok()?);
+    let (mut texts, mut text) = (StringBuilder::with_capacity(column.len(), column.len() * 24), TEMPLATE);
+    let (mut last_day, mut last_time, mut length) = (None, None, 0);
+    for time in numbers.as_primitive::<Int64Type>() {
+        if let Some(time) = time.filter(|time| last_time.replace(*time) != Some(*time)) {
+            let (second, nanos) =
+                (time.div_euclid(per_second), time.rem_euclid(per_second) * (1_000_000_000 / per_second));
+            let (day, of_day) = (second.div_euclid(DAY), second.rem_euclid(DAY) as u32);
+            if last_day.replace(day) != Some(day) {
+                let date = DateTime::from_timestamp(second, 0).filter(|date| (0..10_000).contains(&date.year()))?;
+                put_digits(&mut text[..4], date.year() as u32);
+                put_digits(&mut text[5..7], date.month());
+                put_digits(&mut text[8..10], date.day());
+            }
+            put_digits(&mut text[11..13], of_day / 3600);
+            put_digits(&mut text[14..16], of_day / 60 % 60);
+            put_digits(&mut text[17..19], of_day % 60);
+            put_digits(&mut text[20..29], nanos as u32);
+            length = match nanos {
+                0 => 20,
+                _ if nanos % 1_000_000 == 0 => 24,
+                _ if nanos % 1000 == 0 => 27,
+                _ => 30,
+            };
+            text[19] = b'.';
+            text[length - 1] = b'Z';
+        }
+        texts.append_option(time.and_then(|_| simdutf8::basic::from_utf8(&text[..length]).ok()));
+    }
+    Some(Arc::new(texts.finish()))
+}
