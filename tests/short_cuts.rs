@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
+use arrow::array::{Int64Array, RecordBatch};
+use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use tidemill_connectors::Format;
+use tidemill_connectors::write::Writer;
 
 use crate::formats::read;
 use crate::support::{Mill, lines, seeds, write};
@@ -198,4 +202,83 @@ fn many_changed_groups_are_those_that_the_plain_evaluator_finds() {
     let found = changes(true);
     assert!(found.iter().all(|groups| groups.len() > 3));
     assert_eq!(found, changes(false));
+}
+
+/// Nanoseconds that stay put, creep or leap, on both sides of 1970.
+fn wandering_times(random: &mut ChaCha8Rng) -> Vec<Option<i64>> {
+    let mut time = 0_i64;
+    let next = |_| {
+        let step = 10_i64.pow(random.random_range(0..18));
+        time = if random.random_bool(0.05) { 0 } else { (time / step + random.random_range(-2..3)) * step };
+        random.random_bool(0.9).then_some(time)
+    };
+    (0..3000).map(next).collect()
+}
+
+#[test]
+fn times_are_formatted_as_datafusion_formats_them() {
+    let (times, mill) = (wandering_times(&mut ChaCha8Rng::seed_from_u64(0)), Mill::new());
+    mill.sql("CREATE STREAM s (n BIGINT, nothing VARCHAR)");
+    let row = |time| serde_json::json!({"n": time, "nothing": ""}).to_string() + "\n";
+    mill.post("s", times.iter().map(row).collect::<String>(), None).unwrap();
+    let nanos = "to_timestamp_nanos(n)";
+    for time in
+        [nanos, "CAST({} AS TIMESTAMP(3))", "CAST({} AS DATE)", "{} AT TIME ZONE 'UTC' AT TIME ZONE 'Asia/Kathmandu'"]
+    {
+        for format in ["%F", "%a %b %y %j", "%I %p", "%H:%M", "%T", "%s", "%U", "%S%.3f", "%f", "%c"] {
+            // A column of formats takes the long way.
+            let [short, long] = ["", " || nothing"].map(|more| {
+                mill.sql(&format!("SELECT to_char({}, '{format}'{more}) FROM s", time.replace("{}", nanos)))
+            });
+            assert!(short.len() == 3000 && short == long, "{time} as {format}");
+        }
+    }
+}
+
+#[test]
+fn times_are_written_as_arrow_writes_them() {
+    let times = Int64Array::from(wandering_times(&mut ChaCha8Rng::seed_from_u64(1)));
+    let beyond_9999 = Int64Array::from(vec![0, 300_000_000_000_000]);
+    let nanos = cast(&times, &DataType::Timestamp(TimeUnit::Nanosecond, None)).unwrap();
+    let units = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond, TimeUnit::Nanosecond];
+    let columns = units.map(|unit| (&*nanos, unit)).into_iter().chain([(&beyond_9999 as _, TimeUnit::Millisecond)]);
+    for (column, unit) in columns {
+        let column = cast(column, &DataType::Timestamp(unit, Some("+00:00".into()))).unwrap();
+        let batch = RecordBatch::try_from_iter([("t", column)]).unwrap();
+        let mut theirs = arrow::csv::Writer::new(Vec::new());
+        theirs.write(&batch).unwrap();
+        let ours = Writer::new(Format::Csv).encode(&batch.schema(), &[batch]).unwrap();
+        assert!(ours == theirs.into_inner(), "{unit:?}");
+    }
+}
+
+#[test]
+fn large_batches_are_joined_ranked_and_tallied_as_the_plain_evaluator_does() {
+    let queries = [
+        "SELECT k, v, place FROM (SELECT *, row_number() OVER (PARTITION BY k ORDER BY v DESC) AS place FROM RUNNING(s))
+         WHERE place <= 3",
+        "SELECT k, min(v) + max(v) AS v, count(DISTINCT v) AS place FROM RUNNING(s) GROUP BY k",
+        "SELECT a.k, b.v, b.k AS place FROM SLIDING(s, '2s') a FULL JOIN SLIDING(s, '1s') b ON a.k = b.k AND a.v = b.v + 7",
+    ];
+    let digests = |is_incremental: bool| {
+        let mut random = ChaCha8Rng::seed_from_u64(0);
+        let mut mill = Mill::with(|config| config.incremental = is_incremental);
+        mill.sql("CREATE STREAM s (k INT, v INT)");
+        (0..).zip(queries).for_each(|(number, sql)| _ = mill.sql(&format!("CREATE QUERY q{number} AS {sql}")));
+        let batch = |_| {
+            let row = |_| {
+                let [k, v] = [3000, 40].map(|most| random.random_bool(0.99).then(|| random.random_range(0..most)));
+                serde_json::json!({"k": k, "v": v}).to_string() + "\n"
+            };
+            mill.batch("s", &(0..40_000).map(row).collect::<String>());
+            mill.sql("CHECKPOINT");
+            mill.restart();
+            let digest = "count(*), md5(string_agg(concat(k, ' ', v, ' ', place), ',' ORDER BY k, v, place))";
+            [0, 1, 2].map(|number| mill.sql(&format!("SELECT {digest} FROM q{number}")).remove(0))
+        };
+        (0..3).flat_map(batch).collect::<Vec<_>>()
+    };
+    let found = digests(true);
+    assert!(found.iter().all(|digest| !digest.starts_with("0 ")));
+    assert_eq!(found, digests(false));
 }

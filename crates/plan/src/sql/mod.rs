@@ -15,11 +15,13 @@ mod relation;
 mod scalar_subquery;
 mod script;
 mod session;
+mod short_cut;
 mod split;
 mod statement;
 mod table;
 mod table_function;
 mod temporal;
+mod to_char;
 
 pub use edit::Edit;
 pub use input::{Input, InputKind};

@@ -27,5 +27,6 @@ pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
         SessionStateBuilder::new_with_default_features().with_config(config).with_runtime_env(runtime).build();
     datafusion_functions_json::register_all(&mut state)?;
     state.register_udf(super::split::function())?;
+    state.register_udf(super::to_char::function())?;
     Ok(state)
 }

@@ -8,52 +8,33 @@ use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::functions_nested::string::string_to_array_udf;
-use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature};
+use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
+
+use super::short_cut::short_cut;
 
 /// The longest text that a view holds itself.
 const INLINE: usize = 12;
 
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Split(Arc<ScalarUDF>);
-
 pub(super) fn function() -> Arc<ScalarUDF> {
-    Arc::new(Split(string_to_array_udf()).into())
+    short_cut(string_to_array_udf(), invoke)
 }
 
-impl ScalarUDFImpl for Split {
-    fn name(&self) -> &str {
-        self.0.name()
+fn invoke(original: &ScalarUDF, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+    if let ([ColumnarValue::Array(texts), ColumnarValue::Scalar(mark)], DataType::List(item)) =
+        (&call.args[..], call.return_type())
+        && let (Some(texts), Some([mark])) =
+            (texts.as_string_view_opt(), mark.try_as_str().flatten().map(str::as_bytes))
+        && *item.data_type() == DataType::Utf8View
+        && let Some((offsets, parts)) = split(texts, *mark)
+    {
+        return Ok(ColumnarValue::Array(Arc::new(ListArray::try_new(
+            Arc::clone(item),
+            offsets,
+            Arc::new(parts),
+            texts.nulls().cloned(),
+        )?)));
     }
-
-    fn aliases(&self) -> &[String] {
-        self.0.aliases()
-    }
-
-    fn signature(&self) -> &Signature {
-        self.0.signature()
-    }
-
-    fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
-        self.0.inner().return_type(arguments)
-    }
-
-    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        if let ([ColumnarValue::Array(texts), ColumnarValue::Scalar(mark)], DataType::List(item)) =
-            (&call.args[..], call.return_type())
-            && let (Some(texts), Some([mark])) =
-                (texts.as_string_view_opt(), mark.try_as_str().flatten().map(str::as_bytes))
-            && *item.data_type() == DataType::Utf8View
-            && let Some((offsets, parts)) = split(texts, *mark)
-        {
-            return Ok(ColumnarValue::Array(Arc::new(ListArray::try_new(
-                Arc::clone(item),
-                offsets,
-                Arc::new(parts),
-                texts.nulls().cloned(),
-            )?)));
-        }
-        self.0.invoke_with_args(call)
-    }
+    original.invoke_with_args(call)
 }
 
 /// The view of `length` bytes from `start` in `bytes`, which is buffer number `buffer`.
