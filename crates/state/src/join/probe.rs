@@ -69,7 +69,9 @@ impl Prober {
             }
             take(self.satisfying(pairs)?)
         };
-        for (row, key) in other.find(&batch.keys).into_iter().enumerate() {
+        let slots = other.find(&batch.keys);
+        for (row, key) in slots.iter().copied().enumerate() {
+            other.fetch(&slots, row);
             for partner in other.rows_of(key).take_while(|_| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))) {
                 pairs.own.push(row as u32);
                 pairs.others.push(partner);

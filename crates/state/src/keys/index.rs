@@ -11,9 +11,9 @@ use super::{Keys, Values};
 pub(crate) const ABSENT: u32 = u32::MAX;
 
 /// This many rows' places in memory are fetched together, so that their cache misses overlap.
-const STRIDE: usize = 128;
+pub(crate) const STRIDE: usize = 128;
 /// An index with fewer keys is in the cache anyway.
-const CACHED_KEYS: usize = 8192;
+pub(crate) const CACHED_KEYS: usize = 8192;
 
 #[derive(Default)]
 pub(crate) struct KeyIndex {

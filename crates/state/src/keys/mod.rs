@@ -17,7 +17,7 @@ use datafusion::common::utils::normalize_float_zero;
 use tidemill_plan::Result;
 
 use cell::{Cell, hash_word};
-pub(crate) use index::{ABSENT, KeyIndex};
+pub(crate) use index::{ABSENT, CACHED_KEYS, KeyIndex, STRIDE};
 
 /// For up to this many shards, a pass without branches for each is faster than one pass for all.
 const FEW_SHARDS: usize = 3;

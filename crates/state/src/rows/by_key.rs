@@ -1,6 +1,7 @@
 //! Any number of rows for each key, in the order in which they came. A row has a number while it
 //! is there, and a key has a slot while it has rows.
 
+use std::hint::black_box;
 use std::sync::OnceLock;
 
 use arrow::array::{ArrayRef, RecordBatch};
@@ -14,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::{Heap, Packed, Packer};
 use crate::Rows;
 use crate::columns::{BATCH_ROWS, batch_of, conform};
-use crate::keys::{ABSENT, Codec, KeyIndex, Keys};
+use crate::keys::{ABSENT, CACHED_KEYS, Codec, KeyIndex, Keys, STRIDE};
 use crate::operator::mismatch;
 
 /// A row to remove is looked for among this many of its key's oldest, before all rows are indexed.
@@ -98,6 +99,21 @@ impl RowsByKey {
         self.index.find(keys)
     }
 
+    /// Call before each of `slots` is used. Now and then it reads the first rows of those that come
+    /// next, so that their cache misses overlap.
+    #[inline]
+    pub fn fetch(&self, slots: &[u32], next: usize) {
+        if next.is_multiple_of(STRIDE) && self.index.slots() > CACHED_KEYS {
+            let mut rows = [ABSENT; STRIDE];
+            for (row, key) in rows.iter_mut().zip(&slots[next..]) {
+                *row = self.oldest.get(*key as usize).copied().unwrap_or(ABSENT);
+            }
+            let read =
+                |row: u32| self.links[row as usize].key ^ self.heap.get(row).last().map_or(0, |end| (*end).into());
+            black_box(rows.into_iter().filter(|row| *row != ABSENT).fold(0, |all, row| all ^ read(row)));
+        }
+    }
+
     /// Returns the numbers of the new rows.
     pub fn insert(&mut self, rows: &Keyed) -> Result<Vec<u32>> {
         let (packed, slots) = (self.pack(rows)?, self.index.intern_all(&rows.keys));
@@ -136,12 +152,13 @@ impl RowsByKey {
     /// Removes the oldest row that equals each of `rows`, and returns the numbers that they had.
     pub fn delete(&mut self, rows: &Keyed) -> Result<Vec<u32>> {
         let (packed, slots) = (self.pack(rows)?, self.find(&rows.keys));
-        let delete = |(row, key): (usize, u32)| {
-            let found = self.search(key, packed.row(row)).ok_or_else(mismatch)?;
+        let delete = |row: usize| {
+            self.fetch(&slots, row);
+            let found = self.search(slots[row], packed.row(row)).ok_or_else(mismatch)?;
             self.remove(found);
             Ok(found)
         };
-        slots.into_iter().enumerate().map(delete).collect()
+        (0..slots.len()).map(delete).collect()
     }
 
     fn search(&mut self, key: u32, bytes: &[u8]) -> Option<u32> {
