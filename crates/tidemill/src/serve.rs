@@ -16,6 +16,7 @@ use crate::script::Script;
 const DEMO: &str = include_str!("../../../sql/demo.sql");
 /// How long replies in progress get, once the engine has stopped.
 const LAST_REPLIES: Duration = Duration::from_secs(2);
+const RETURN_MEMORY_EVERY: Duration = Duration::from_millis(500);
 
 pub fn serve(flags: Serve) -> Result<()> {
     let clock = match flags.clock {
@@ -81,7 +82,7 @@ fn start(listen: Listen, config: Config, script: Option<Script>, announce: impl 
         .build()?;
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
     let server = runtime.spawn(tidemill_server::serve(listener, Arc::clone(&engine), access, closing.clone()));
-    runtime.block_on(signalled.cancelled());
+    runtime.block_on(signalled.run_until_cancelled(return_memory()));
     note("Stopping; a second signal exits at once");
     let stopped = engine.stop();
     closing.cancel();
@@ -89,6 +90,19 @@ fn start(listen: Listen, config: Config, script: Option<Script>, announce: impl 
     runtime.block_on(async { tokio::time::timeout(LAST_REPLIES, server).await.ok() });
     runtime.shutdown_background();
     stopped
+}
+
+/// The allocator gives freed memory back only in the course of other work, so without this a server
+/// that falls quiet would keep its peak.
+async fn return_memory() {
+    loop {
+        tokio::time::sleep(RETURN_MEMORY_EVERY).await;
+        // SAFETY: it takes no pointer, and any thread may call it at any time.
+        #[allow(unsafe_code)]
+        unsafe {
+            libmimalloc_sys::mi_collect(false);
+        }
+    }
 }
 
 /// Returns a token that the first SIGTERM or Ctrl-C cancels. A second one ends the process.
