@@ -106,6 +106,11 @@ error = refusal(lambda: db.execute("BEGIN; SELECT 1;\nSELECT nope FROM kv"))
 assert (error.sqlstate, error.diag.statement_position) == ("42000", "25"), vars(error.diag)
 db.execute("DELETE FROM kv")
 assert "nothing was rolled back" in str(refusal(lambda: db.execute("ROLLBACK")))
+db.execute("BEGIN; SAVEPOINT a; INSERT INTO kv VALUES ('1', 1); SAVEPOINT b; ROLLBACK TO b")
+for back in ["ROLLBACK TO SAVEPOINT a", "ROLLBACK WORK TO a"]:
+    assert "nothing was rolled back" in str(refusal(lambda back=back: db.execute(back)))
+assert "no savepoint b" in str(refusal(lambda: db.execute("ROLLBACK TO b")))
+db.execute("RELEASE a; COMMIT")
 assert "allowed paths" in str(
     refusal(lambda: db.execute("CREATE SINK o FROM q WITH (path = %s)", ["/etc"]))
 )

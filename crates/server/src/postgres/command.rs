@@ -53,8 +53,9 @@ pub(super) enum Command {
     Begin,
     Commit,
     Rollback,
-    Savepoint,
-    RollbackTo,
+    Savepoint(String),
+    RollbackTo(String),
+    Release(String),
     Set(String, String),
     /// Of one prepared statement, or all.
     Deallocate(Option<String>),
@@ -199,13 +200,16 @@ impl Sorter<'_> {
     /// `None` for a statement of the dialect.
     fn own(&self, words: &[Word]) -> Outcome<Option<Command>> {
         let mut rest = Reading(words.get(1..).unwrap_or_default());
+        let savepoint = || Reading(&words[(words.len() - 1).max(1)..]).value("a savepoint's name");
         Ok(Some(match words.first().and_then(|first| plain(&first.0)).unwrap_or_default().as_str() {
             "begin" | "start" => Command::Begin,
             "commit" | "end" => Command::Commit,
-            "rollback" | "abort" if !rest.sees("to") => Command::Rollback,
-            "rollback" => Command::RollbackTo,
-            "savepoint" => Command::Savepoint,
-            "release" => Command::Idle("RELEASE"),
+            "rollback" | "abort" if !words.iter().any(|word| plain(&word.0).is_some_and(|word| word == "to")) => {
+                Command::Rollback
+            }
+            "rollback" => Command::RollbackTo(savepoint()?),
+            "savepoint" => Command::Savepoint(savepoint()?),
+            "release" => Command::Release(savepoint()?),
             "close" if rest.sees("all") => Command::Idle("CLOSE CURSOR ALL"),
             "unlisten" => Command::Idle("UNLISTEN"),
             "reset" => Command::Idle("RESET"),

@@ -76,7 +76,7 @@ impl Session<'_> {
             Ok(engine.post(&stream, Post { body, format: Some(Format::Arrow), ..Post::default() })?.rows)
         };
         let rows = self.work(post).await??;
-        self.note_change();
+        self.transaction.note_change();
         Ok(rows)
     }
 }

@@ -9,6 +9,7 @@ mod cursor;
 mod extended;
 mod rows;
 mod session;
+mod transaction;
 mod values;
 mod wire;
 

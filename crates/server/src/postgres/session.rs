@@ -17,6 +17,7 @@ use super::command::{Command, Request, Sorter};
 use super::copy::{Form, Layout};
 use super::extended::Prepared;
 use super::rows::Columns;
+use super::transaction::Transaction;
 use super::wire::{Message, Wire};
 use super::{Cancels, Outcome, Stop};
 use crate::App;
@@ -32,34 +33,16 @@ pub(super) struct Session<'a> {
     pub role: Role,
     key: (u64, Cancels),
     cancel: CancellationToken,
-    /// Within `BEGIN` and `COMMIT`, whether anything has been changed.
-    pub transaction: Option<bool>,
-    has_changed_since_savepoint: bool,
+    pub transaction: Transaction,
     pub settings: HashMap<String, String>,
     pub catalog: Option<Arc<Catalog>>,
     pub prepared: Prepared,
 }
 
-fn too_late() -> Stop {
-    let error = Kind::Unsupported.error("nothing was rolled back, as each statement took effect when it ran");
-    error.hint("statements of the dialect that follow each other in one simple query take effect together").into()
-}
-
 impl<'a> Session<'a> {
     pub fn new(wire: &'a mut Wire, app: App, role: Role, key: (u64, Cancels)) -> Self {
-        let (cancel, settings, prepared, has_changed_since_savepoint) = Default::default();
-        Self {
-            wire,
-            app,
-            role,
-            key,
-            cancel,
-            transaction: None,
-            has_changed_since_savepoint,
-            settings,
-            catalog: None,
-            prepared,
-        }
+        let (cancel, settings, prepared, transaction) = Default::default();
+        Self { wire, app, role, key, cancel, transaction, settings, catalog: None, prepared }
     }
 
     pub async fn run(mut self) -> Outcome {
@@ -98,10 +81,10 @@ impl<'a> Session<'a> {
     }
 
     async fn ready(&mut self) -> Outcome {
-        if self.transaction.is_none() {
+        if !self.transaction.is_open() {
             self.prepared.close_portals();
         }
-        let status = self.transaction.map_or(TransactionStatus::Idle, |_| TransactionStatus::Transaction);
+        let status = if self.transaction.is_open() { TransactionStatus::Transaction } else { TransactionStatus::Idle };
         self.wire.send(Out::ReadyForQuery(ReadyForQuery::new(status)));
         self.wire.flush().await
     }
@@ -172,13 +155,9 @@ impl<'a> Session<'a> {
         let changes = statements.iter().any(|statement| !statement.is_read());
         let reply = self.work(|engine, cancel| engine.execute(statements, Origin::Request, cancel)).await?;
         let reply = reply.map_err(|error| request.blame(error))?;
-        changes.then(|| self.note_change());
+        changes.then(|| self.transaction.note_change());
         reply.warnings.iter().for_each(|warning| self.wire.report("WARNING", &Kind::Sql.error(warning), "01000", None));
         Ok(reply)
-    }
-
-    pub fn note_change(&mut self) {
-        (self.transaction, self.has_changed_since_savepoint) = (self.transaction.map(|_| true), true);
     }
 
     pub async fn command(&mut self, command: Command) -> Outcome {
@@ -218,20 +197,23 @@ impl<'a> Session<'a> {
                 format!("COPY {sent}")
             }
             Command::Begin => {
-                self.transaction.get_or_insert(false);
+                self.transaction.begin();
                 "BEGIN".to_owned()
             }
             Command::Commit => {
-                self.transaction = None;
+                self.transaction.commit();
                 "COMMIT".to_owned()
             }
-            Command::Savepoint => {
-                self.has_changed_since_savepoint = false;
+            Command::Savepoint(name) => {
+                self.transaction.save(name);
                 "SAVEPOINT".to_owned()
             }
-            Command::Rollback if self.transaction.take() == Some(true) => return Err(too_late()),
-            Command::RollbackTo if self.has_changed_since_savepoint => return Err(too_late()),
-            Command::Rollback | Command::RollbackTo => "ROLLBACK".to_owned(),
+            Command::Release(name) => {
+                self.transaction.release(&name);
+                "RELEASE".to_owned()
+            }
+            Command::Rollback => self.transaction.roll_back().map(|()| "ROLLBACK".to_owned())?,
+            Command::RollbackTo(name) => self.transaction.roll_back_to(&name).map(|()| "ROLLBACK".to_owned())?,
             Command::Set(name, value) => {
                 if !ROUTINE_SETTINGS.contains(&&*name) {
                     self.wire.report(
