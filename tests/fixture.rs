@@ -1,9 +1,16 @@
 //! Data folders that released formats wrote must open, whole, for good. A folder in `fixtures/` is
 //! never changed: a new format or kind of state adds one.
 //!
-//! `TIDEMILL_WRITE_FIXTURE=NAME cargo test fixture` makes `fixtures/NAME` with today's code.
+//! `TIDEMILL_WRITE_FIXTURE=NAME cargo test written_today` makes `fixtures/NAME` and `fixtures/NAME-program` with today's code.
 
-use crate::support::{Mill, copy_folder, files_under, repository, write};
+use std::path::Path;
+
+use tidemill::prelude::*;
+use tidemill_engine::{ClusterPort, Placement};
+
+use crate::cluster::{Executor, free_address};
+use crate::dstream::{Seen, manual, pairs};
+use crate::support::{Mill, copy_folder, eventually, files_under, repository, write};
 
 const KEYED: &str = "
     CREATE TABLE kept (k VARCHAR PRIMARY KEY, total BIGINT) WITH (ttl = '4s');
@@ -60,8 +67,14 @@ fn make() -> Mill {
     mill
 }
 
+fn reopen(mill: &mut Mill) {
+    mill.open().unwrap();
+    eventually("the executors join", || mill.engine().executors().len() == 2 * mill.config.cluster.iter().len());
+    mill.engine().settle().unwrap();
+}
+
 fn goes_on(mut mill: Mill) {
-    mill.restart();
+    reopen(&mut mill);
     assert_eq!(mill.post("s", "k,v\na,1", Some("first")).unwrap(), 1);
     mill.sql("ALTER QUERY resting RESUME");
     mill.post("e", "k,ts\na,1970-01-01T00:00:09Z", None).unwrap();
@@ -91,20 +104,81 @@ fn goes_on(mut mill: Mill) {
     assert_eq!(written, ["1\n2\n3\n", "4\n5\n"]);
 }
 
+fn keep_if_asked(folder: &Path, suffix: &str) {
+    if let Ok(name) = std::env::var("TIDEMILL_WRITE_FIXTURE") {
+        let fixture = repository().join("tests/fixtures").join(name + suffix);
+        assert!(!fixture.exists(), "a fixture is never changed");
+        copy_folder(folder, &fixture);
+    }
+}
+
+/// Has `check` go on from a fixture in one process, and on a cluster.
+fn anywhere(fixture: &str, check: fn(Mill)) {
+    let scheduler = free_address();
+    let _executors = [(); 2].map(|()| Executor::start(&scheduler, &[]));
+    for cluster in [None, Some(ClusterPort { listen: scheduler.clone(), token: None })] {
+        let mill = Mill::closed(|config| (config.cluster, config.placement) = (cluster, Placement::Cluster));
+        copy_folder(&repository().join("tests/fixtures").join(fixture), &mill.path(""));
+        check(mill);
+    }
+}
+
 #[test]
 fn a_folder_written_today_goes_on() {
     let mill = make();
-    if let Ok(name) = std::env::var("TIDEMILL_WRITE_FIXTURE") {
-        let fixture = repository().join("tests/fixtures").join(name);
-        assert!(!fixture.exists(), "a fixture is never changed");
-        copy_folder(&mill.path(""), &fixture);
-    }
+    keep_if_asked(&mill.path(""), "");
     goes_on(mill);
 }
 
 #[test]
 fn a_folder_of_format_1_goes_on() {
-    let mill = Mill::closed(|_| {});
-    copy_folder(&repository().join("tests/fixtures/format-1"), &mill.path(""));
-    goes_on(mill);
+    anywhere("format-1", goes_on);
+}
+
+/// Two executors wrote its checkpoint's chunks, after `(k, k)` for 5,000 keys and then `(1, 6000)`. Its log has `(2, 7000)`.
+#[test]
+fn a_folder_of_a_cluster_goes_on() {
+    anywhere("cluster", |mut mill| {
+        reopen(&mut mill);
+        mill.batch("s", "k,v\n4000,2500");
+        assert_eq!(mill.sql("SELECT * FROM top ORDER BY k"), ["2 7002", "4000 6500"]);
+        assert_eq!(mill.sql("SELECT * FROM panes ORDER BY odd"), ["0 2", "1 1"]);
+    });
+}
+
+/// Runs two of a program's four batches, with a checkpoint between them, and returns what they gave.
+fn run_program(folder: &Path) -> [String; 2] {
+    let (ssc, seen) = (manual(folder), <[Seen; 2]>::default());
+    let (input, rows) = (ssc.queue_stream(pairs("a1 b2|a3|b4|a5")), ssc.accumulator("rows"));
+    let add = StateSpec::function(move |key: &String, value: Option<i64>, state: &mut State<i64>| {
+        rows.add(1);
+        state.update(value.unwrap_or(0) + state.get().unwrap_or(&0));
+        (key.clone(), *state.get().unwrap())
+    });
+    seen[0].watch::<(String, i64)>(&input.map_with_state(add));
+    let sums = Invertible::new(|a: i64, b: i64| a + b, |a: i64, b: i64| a - b);
+    seen[1].watch::<(String, i64)>(&input.reduce_by_key_and_window(sums, seconds(3), seconds(1)));
+    ssc.start().and_then(|()| ssc.tick(1)).and_then(|_| ssc.execute("CHECKPOINT")).unwrap();
+    assert_eq!(ssc.tick(1).unwrap() / 1000 + 1, ssc.accumulator("rows").value());
+    seen.map(|seen| seen.text())
+}
+
+fn program_goes_on(folder: &Path) {
+    let [mapped, summed] = run_program(folder);
+    assert!(mapped.ends_with("(b,6)|(a,9)") && summed.ends_with("(a,4) (b,6)|(a,8) (b,4)"), "{mapped} {summed}");
+}
+
+#[test]
+fn a_program_s_folder_written_today_goes_on() {
+    let folder = tempfile::tempdir().unwrap();
+    run_program(folder.path());
+    keep_if_asked(folder.path(), "-program");
+    program_goes_on(folder.path());
+}
+
+#[test]
+fn a_program_s_released_folder_goes_on() {
+    let folder = tempfile::tempdir().unwrap();
+    copy_folder(&repository().join("tests/fixtures/program"), folder.path());
+    program_goes_on(folder.path());
 }

@@ -1,15 +1,9 @@
 //! Whatever befalls an executor or the leader, the Parquet files have the rows that one process writes.
 
-use std::path::Path;
-
-use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
-use tempfile::TempDir;
-
+use super::site::{Site, leading};
 use super::{Executor, await_executors, executors, free_address};
-use crate::support::{Server, eventually, files_under, lines, write};
+use crate::support::{Server, eventually, files_under};
 
-/// Enough for a batch to be dealt out and shuffled.
-const ROWS: usize = 20_000;
 const QUERIES: [(&str, &str); 5] = [
     (
         "few",
@@ -25,90 +19,13 @@ const QUERIES: [(&str, &str); 5] = [
     ),
 ];
 
-/// A folder that servers share, and how many batches it has been fed.
-struct Site(TempDir, usize);
-
-impl Site {
-    fn new() -> Self {
-        Self(tempfile::tempdir().unwrap(), 0)
-    }
-
-    fn server(&self, flags: &str) -> Server {
-        let root = self.0.path().display();
-        Server::stopped(format!("serve --clock manual --data {root}/data --allow-path {root} {flags}").trim())
-    }
-
-    fn start(&self, flags: &str) -> Server {
-        let mut server = self.server(flags);
-        server.restart();
-        server
-    }
-
-    fn define(&self, server: &Server) {
-        let root = self.0.path().display();
-        server.sql(&format!(
-            "CREATE STREAM s (k VARCHAR, v BIGINT) WITH (connector = 'files', path = '{root}/in', settle = '0s')"
-        ));
-        for (name, select) in QUERIES {
-            server.sql(&format!(
-                "CREATE QUERY {name} AS {select}; CREATE SINK {name} FROM {name} WITH (path = '{root}/out/{name}')"
-            ));
-        }
-    }
-
-    fn feed(&mut self, server: &Server) {
-        self.1 += 1;
-        for file in 0..2 {
-            let rows = (0..ROWS / 2).map(|row| (row * 7919 + self.1 * 104_729 + file * 13) % 100_003);
-            let text: String = rows.map(|number| format!("a rather long key {},{number}\n", number % 10_007)).collect();
-            write(&self.0.path().join(format!("in/{}-{file}.csv", self.1)), format!("k,v\n{text}"));
-        }
-        server.tick();
-    }
-
-    /// A tick does not wait for a query that is retrying.
-    fn rows(&self, server: &Server) -> Vec<String> {
-        for (name, _) in QUERIES {
-            eventually("the sink is through", || {
-                [format!("queries/{name}"), format!("sinks/{name}")]
-                    .iter()
-                    .all(|path| server.call(&format!("GET /v1/{path}"), "")["lag_ms"] == 0)
-            });
-        }
-        let read = |path: &Path| {
-            let reader = ParquetRecordBatchReaderBuilder::try_new(std::fs::File::open(path).unwrap()).unwrap();
-            lines(&reader.build().unwrap().map(Result::unwrap).collect::<Vec<_>>())
-        };
-        let files = files_under(&self.0.path().join("out"));
-        let mut rows: Vec<String> =
-            files.iter().filter(|path| path.extension().unwrap() == "parquet").flat_map(|path| read(path)).collect();
-        rows.sort();
-        rows
-    }
-
-    #[track_caller]
-    fn check(&self, server: &Server) {
-        let mut calm = Self::new();
-        let alone = calm.start("");
-        calm.define(&alone);
-        (0..self.1).for_each(|_| calm.feed(&alone));
-        let (found, wanted) = (self.rows(server), calm.rows(&alone));
-        assert!(wanted.len() > 8192 * self.1);
-        assert!(found == wanted, "{} rows in place of {}", found.len(), wanted.len());
-    }
-}
-
-fn leading(scheduler: &str) -> String {
-    format!("--cluster-listen {scheduler} --placement cluster")
-}
-
 fn figures(leader: &Server, name: &str) -> Vec<u64> {
     executors(leader).iter().map(|executor| executor[name].as_u64().unwrap()).collect()
 }
 
 #[test]
 fn executors_die_freeze_and_join() {
-    let (mut site, scheduler) = (Site::new(), free_address());
+    let (mut site, scheduler) = (Site::new(&QUERIES), free_address());
     let leader = site.start(&leading(&scheduler));
     let [first, second, _third] = [(); 3].map(|()| Executor::start(&scheduler, &[]));
     await_executors(&leader, 3);
@@ -121,14 +38,17 @@ fn executors_die_freeze_and_join() {
     std::thread::scope(|scope| {
         scope.spawn(|| site.feed(&leader));
         eventually("the batch begins", || leader.call("GET /v1/server", "")["time_ms"] == 3000);
-        drop(first);
+        first.signal("KILL");
     });
     second.signal("STOP");
     site.feed(&leader);
     assert_eq!(executors(&leader).len(), 1);
     second.signal("CONT");
-    let _fourth = Executor::start(&scheduler, &[]);
+    // It comes to the machine of the one that was killed, and removes what that left.
+    let left = files_under(first.folder.path());
+    let _fourth = Executor::with(&scheduler, &[], &[("TMPDIR", first.folder.path().display().to_string())]);
     await_executors(&leader, 3);
+    assert!(left.len() > 1 && left.iter().filter(|file| file.exists()).count() == 1, "{left:?}");
     site.feed(&leader);
     eventually("each has its share", || {
         let shards = figures(&leader, "shards");
@@ -149,7 +69,7 @@ fn executors_die_freeze_and_join() {
 
 #[test]
 fn a_folder_moves_to_a_cluster_and_back_and_nothing_is_left_behind() {
-    let (mut site, scheduler) = (Site::new(), free_address());
+    let (mut site, scheduler) = (Site::new(&QUERIES), free_address());
     let alone = site.start("");
     site.define(&alone);
     site.feed(&alone);
@@ -187,7 +107,7 @@ fn a_folder_moves_to_a_cluster_and_back_and_nothing_is_left_behind() {
 
 #[test]
 fn a_standby_follows_a_leader_that_dies_and_fences_one_that_froze() {
-    let (mut site, schedulers) = (Site::new(), [(); 3].map(|()| free_address()));
+    let (mut site, schedulers) = (Site::new(&QUERIES), [(); 3].map(|()| free_address()));
     let mut first = site.start(&leading(&schedulers[0]));
     let _executors = [(); 2].map(|()| Executor::start(&schedulers.join(","), &[]));
     let [mut second, mut third] = [1, 2].map(|at| site.server(&format!("{} --standby", leading(&schedulers[at]))));
@@ -250,4 +170,24 @@ fn a_top_that_loses_its_best_rows_is_rebuilt_as_it_was() {
         leader.request("POST /v1/sql", &[], "CREATE OR REPLACE QUERY q AS SELECT count(*) FROM RUNNING(s)");
     assert!(refusal.to_string().contains("waits for an executor"), "{refusal}");
     leader.sql("DROP QUERY q");
+}
+
+#[test]
+fn of_two_standbys_one_takes_over_and_the_other_can_be_stopped() {
+    let mut site = Site::new(&QUERIES[..1]);
+    let first = site.start("--standby");
+    let mut others = [(); 2].map(|()| site.server("--standby"));
+    others.iter_mut().for_each(|other| other.launch("127.0.0.1:0"));
+    site.define(&first);
+    site.feed(&first);
+    eventually("both stand by", || others.iter().all(|other| other.output().contains("standing by")));
+    first.signal("STOP");
+    eventually("one leads", || others.iter().any(|other| other.output().contains("listening")));
+    others.sort_by_key(|other| other.output().contains("listening"));
+    let [waiting, leader] = &mut others;
+    leader.await_address();
+    site.feed(leader);
+    site.check(leader);
+    waiting.terminate();
+    assert_eq!((waiting.exit_status().code(), waiting.output().trim()), (Some(0), "Tidemill is standing by"));
 }

@@ -1,7 +1,7 @@
 //! Who may join a cluster, and which queries go there.
 
 use super::{Executor, await_executors, free_address};
-use crate::support::{Server, command, eventually};
+use crate::support::{Server, command, eventually, write};
 
 #[test]
 fn a_cluster_port_needs_the_token() {
@@ -52,4 +52,50 @@ fn a_query_stays_on_the_leader_until_it_is_large() {
         all(&|name| leader.sql(&format!("SELECT n FROM {name}"))[0]["n"].to_string()),
         "1000007 1000007 1000007"
     );
+}
+
+#[test]
+fn executors_hold_to_the_allowed_paths() {
+    let (outside, leader) = (tempfile::tempdir().unwrap(), Server::stopped("serve --clock manual").started_with(1));
+    leader.sql(
+        "CREATE STREAM s (line VARCHAR) WITH (connector = 'files', path = 'in', format = 'text');
+         CREATE QUERY q AS SELECT * FROM s; CREATE SINK out FROM q WITH (path = 'out')",
+    );
+    write(&leader.path("in/1"), "public\n");
+    leader.tick();
+    // The leader has checked the file and the folder before they turn into links.
+    leader.sql("ALTER QUERY q PAUSE");
+    write(&leader.path("in/2"), "public\n");
+    write(&leader.path("in/3"), "public\n");
+    leader.tick();
+    write(&outside.path().join("secret"), "secret\n");
+    std::fs::remove_file(leader.path("in/2")).unwrap();
+    std::os::unix::fs::symlink(outside.path().join("secret"), leader.path("in/2")).unwrap();
+    std::fs::remove_dir_all(leader.path("out")).unwrap();
+    std::os::unix::fs::symlink(outside.path(), leader.path("out")).unwrap();
+    let is_refused =
+        |path: &str| leader.call(&format!("GET /v1/{path}"), "")["error"].to_string().contains("allowed paths");
+    leader.request("POST /v1/sql", &[], "ALTER QUERY q RESUME");
+    eventually("the file is refused", || is_refused("queries/q"));
+    leader.sql("ALTER QUERY q RESUME SKIP BATCH");
+    write(&leader.path("in/4"), "public\n");
+    leader.tick();
+    eventually("the folder is refused", || is_refused("sinks/out"));
+    assert_eq!(crate::support::files_under(outside.path()).len(), 1);
+}
+
+#[test]
+fn the_leader_reads_what_an_executor_cannot() {
+    let (scheduler, line) = (free_address(), "x".repeat(99) + "\n");
+    let leader = Server::new(&format!("serve --clock manual --placement cluster --cluster-listen {scheduler}"));
+    let _executor = Executor::start(&scheduler, &["--memory-limit", "8MB"]);
+    await_executors(&leader, 1);
+    leader.sql(
+        "CREATE STREAM s (line VARCHAR) WITH (connector = 'files', path = 'in', format = 'text');
+         CREATE QUERY q AS SELECT count(*) AS n FROM s",
+    );
+    write(&leader.path("in/1"), line.repeat(30_000));
+    leader.tick();
+    assert_eq!(leader.sql("SELECT n FROM q")[0]["n"], 30_000);
+    assert!(leader.output().contains("an executor could not"), "{}", leader.output());
 }

@@ -2,6 +2,9 @@
 
 mod faults;
 mod guards;
+mod programs;
+mod sharing;
+mod site;
 
 use std::net::TcpListener;
 use std::process::Child;
@@ -31,11 +34,11 @@ impl Executor {
     pub fn with(scheduler: &str, flags: &[&str], variables: &[(&str, String)]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut command = command(folder.path());
-        command.envs(variables.to_vec());
         command
             .args(["executor", "--parallelism", "1", "--scheduler", scheduler])
             .args(flags)
-            .env("TMPDIR", folder.path());
+            .env("TMPDIR", folder.path())
+            .envs(variables.to_vec());
         let process = command.stderr(std::fs::File::create(folder.path().join("output")).unwrap()).spawn().unwrap();
         Self { process, folder }
     }

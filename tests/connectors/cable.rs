@@ -7,6 +7,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+/// What a client can put in its requests, to have its share of the replies counted.
+pub const MARK: &str = "marked-client";
+
 #[derive(Default)]
 struct State {
     is_cut: bool,
@@ -14,6 +17,8 @@ struct State {
     open: Vec<TcpStream>,
     /// Bytes whose request goes through, and whose reply is lost to a cut.
     fuse: Option<Vec<u8>>,
+    /// The bytes of the replies on connections whose requests had [`MARK`].
+    marked_bytes: usize,
 }
 
 impl State {
@@ -64,13 +69,16 @@ impl Cable {
                 let Some(server) = (!state.is_cut).then(|| TcpStream::connect(&service).ok()).flatten() else {
                     continue;
                 };
-                let is_lit = Arc::new(Mutex::new(false));
+                let [is_lit, is_marked] = [(); 2].map(|()| Arc::new(Mutex::new(false)));
+                let marked_out = Arc::clone(&is_marked);
                 let (state_out, lit_out) = (Arc::clone(&shared), Arc::clone(&is_lit));
                 relay(&client, &server, move |bytes| {
+                    *marked_out.lock() |= find(bytes, MARK.as_bytes()).is_some();
                     *lit_out.lock() |= state_out.lock().fuse.take_if(|fuse| find(bytes, fuse).is_some()).is_some();
                 });
                 let (state_back, theirs, own) = (Arc::clone(&shared), advertised(&service), own.clone());
                 relay(&server, &client, move |bytes| {
+                    state_back.lock().marked_bytes += if *is_marked.lock() { bytes.len() } else { 0 };
                     if std::mem::take(&mut *is_lit.lock()) {
                         state_back.lock().cut();
                     }
@@ -92,6 +100,10 @@ impl Cable {
     /// Cuts when the service has done the next request that holds `bytes`, so that its reply is lost.
     pub fn cut_after(&self, bytes: &[u8]) {
         self.state.lock().fuse = Some(bytes.to_vec());
+    }
+
+    pub fn marked_bytes(&self) -> usize {
+        self.state.lock().marked_bytes
     }
 
     pub fn is_cut(&self) -> bool {

@@ -10,7 +10,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 use serde_json::json;
 
-use super::cable::Cable;
+use super::cable::{Cable, MARK};
 use super::ordeal::*;
 use super::receiver::Receiver;
 use super::services::{Service, nowhere};
@@ -68,8 +68,8 @@ impl Topic {
     }
 
     /// A server on the manual clock, whose query `q` gives the rows of this topic.
-    fn read(&self, columns: &str, options: &str) -> Server {
-        let server = Server::new(MANUAL);
+    fn read(&self, executors: usize, columns: &str, options: &str) -> Server {
+        let server = Server::stopped(MANUAL).started_with(executors);
         server.sql(&(self.stream(columns, options) + "; CREATE QUERY q AS SELECT * FROM s"));
         server
     }
@@ -84,128 +84,159 @@ impl Topic {
 #[test]
 #[ignore = "needs Kafka"]
 fn every_message_of_two_topics_arrives_once_and_progress_is_committed() {
-    let (kafka, mut server) = (Service::kafka(), Server::new(SERVE));
-    let (cable, [one, two]) = (Cable::to(&kafka.address), [1, 3].map(|partitions| Topic::new(&kafka, partitions)));
-    server.sql(&format!(
+    for executors in [0, 2] {
+        let (kafka, mut server) = (Service::kafka(), Server::stopped(SERVE).started_with(executors));
+        let (cable, [one, two]) = (Cable::to(&kafka.address), [1, 3].map(|partitions| Topic::new(&kafka, partitions)));
+        server.sql(&format!(
         "CREATE STREAM s (id BIGINT) WITH (connector = 'kafka', brokers = '{}', topics = '{}, {}', {PACE}); {READERS}",
         cable.address, one.name, two.name
     ));
-    endure_as_source(&mut server, &cable, |ids| {
-        for (lane, (topic, partition)) in [(&one, 0), (&two, 0), (&two, 1), (&two, 2)].into_iter().enumerate() {
-            topic.send(partition, ids.clone().skip(lane).step_by(4).map(row));
-        }
-    });
-    let monitor: BaseConsumer = one.config.clone().set("group.id", "tidemill-s").create().unwrap();
-    eventually("the group shows no lag", || {
-        monitor.committed_offsets(one.offsets(Offset::Invalid), PATIENCE).unwrap().elements()[0].offset()
-            == Offset::Offset(ROWS as i64 / 4)
+        endure_as_source(&mut server, &cable, |ids| {
+            for (lane, (topic, partition)) in [(&one, 0), (&two, 0), (&two, 1), (&two, 2)].into_iter().enumerate() {
+                topic.send(partition, ids.clone().skip(lane).step_by(4).map(row));
+            }
+        });
+        let monitor: BaseConsumer = one.config.clone().set("group.id", "tidemill-s").create().unwrap();
+        eventually("the group shows no lag", || {
+            monitor.committed_offsets(one.offsets(Offset::Invalid), PATIENCE).unwrap().elements()[0].offset()
+                == Offset::Offset(ROWS as i64 / 4)
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn on_a_cluster_messages_pass_the_leader_by() {
+    let (kafka, mut server) = (Service::kafka(), Server::stopped(&format!("{MANUAL} --allow-env WHO")));
+    let (cable, topic) = (Cable::to(&kafka.address), Topic::new(&kafka, 3));
+    server.variables.push(("WHO", "executor".to_owned()));
+    server.add_executors(2);
+    server.variables.push(("WHO", MARK.to_owned()));
+    server.restart();
+    let stream = topic.stream("id BIGINT", ", kafka.client.id = env('WHO')").replace(&kafka.address, &cable.address);
+    server.sql(&format!("{stream}; {READERS}"));
+    pass_the_leader_by(&mut server, &cable, |rows| {
+        rows.chunks(rows.len().div_ceil(3)).zip(0..).for_each(|(rows, partition)| topic.send(partition, rows));
     });
 }
 
 #[test]
 #[ignore = "needs Kafka"]
 fn facts_are_columns_and_a_bad_message_is_rejected_alone() {
-    let kafka = Service::kafka();
-    let topic = Topic::new(&kafka, 2);
-    let headers = OwnedHeaders::new().insert(Header { key: "trace", value: Some("é") });
-    let keyed = || topic.record(1).key(b"k").timestamp(1_700_000_000_000);
-    let records = [keyed().payload(b"{\"id\": 1}").headers(headers), keyed().payload(b"{\"id\": "), keyed()];
-    Topic::produce(&topic.producer, records);
-    let facts =
-        "_key VARCHAR, _topic VARCHAR, _partition INT, _offset BIGINT, _timestamp TIMESTAMP, _tombstone BOOLEAN";
-    let server = topic.read(&format!("id BIGINT, {facts}, _headers MAP(VARCHAR, VARCHAR)"), "");
-    server.sql(
+    for executors in [0, 2] {
+        let kafka = Service::kafka();
+        let topic = Topic::new(&kafka, 2);
+        let headers = OwnedHeaders::new().insert(Header { key: "trace", value: Some("é") });
+        let keyed = || topic.record(1).key(b"k").timestamp(1_700_000_000_000);
+        let records = [keyed().payload(b"{\"id\": 1}").headers(headers), keyed().payload(b"{\"id\": "), keyed()];
+        Topic::produce(&topic.producer, records);
+        let facts =
+            "_key VARCHAR, _topic VARCHAR, _partition INT, _offset BIGINT, _timestamp TIMESTAMP, _tombstone BOOLEAN";
+        let server = topic.read(executors, &format!("id BIGINT, {facts}, _headers MAP(VARCHAR, VARCHAR)"), "");
+        server.sql(
         "CREATE QUERY bad AS SELECT * FROM REJECTED(s); CREATE QUERY traces AS SELECT _headers['trace'] AS t FROM s",
     );
-    let message = |id, offset, headers| {
-        json!({"id": id, "_key": "k", "_topic": topic.name, "_partition": 1, "_offset": offset,
+        let message = |id, offset, headers| {
+            json!({"id": id, "_key": "k", "_topic": topic.name, "_partition": 1, "_offset": offset,
                "_timestamp": "2023-11-14T22:13:20Z", "_tombstone": offset == 2, "_headers": headers})
-    };
-    assert_eq!(tick_for(&server, "q", 2), [message(Some(1), 0, json!({"trace": "é"})), message(None, 2, json!({}))]);
-    assert_eq!(tick_for(&server, "traces", 2), [json!({"t": "é"}), json!({"t": null})]);
-    assert_has(&tick_for(&server, "bad", 1)[0].to_string(), &["partition 1, offset 1"]);
+        };
+        assert_eq!(
+            tick_for(&server, "q", 2),
+            [message(Some(1), 0, json!({"trace": "é"})), message(None, 2, json!({}))]
+        );
+        assert_eq!(tick_for(&server, "traces", 2), [json!({"t": "é"}), json!({"t": null})]);
+        assert_has(&tick_for(&server, "bad", 1)[0].to_string(), &["partition 1, offset 1"]);
+    }
 }
 
 #[test]
 #[ignore = "needs Kafka"]
 fn only_committed_transactions_are_read_and_a_replay_has_the_same_gaps() {
-    let kafka = Service::kafka();
-    let topic = Topic::new(&kafka, 1);
-    // One producer each, as noida-db hides a commit that follows the same producer's abort in an earlier fetch.
-    let begin = |id: u64| {
-        let producer: BaseProducer =
-            topic.config.clone().set("transactional.id", format!("{}-{id}", topic.name)).create().unwrap();
-        producer.init_transactions(PATIENCE).and_then(|()| producer.begin_transaction()).unwrap();
-        Topic::produce(&producer, [topic.record(0).payload(row(id).as_bytes())]);
-        producer
-    };
-    for id in [0, 2] {
-        begin(id).commit_transaction(PATIENCE).unwrap();
-        begin(id + 1).abort_transaction(PATIENCE).unwrap();
+    for executors in [0, 2] {
+        let kafka = Service::kafka();
+        let topic = Topic::new(&kafka, 1);
+        // One producer each, as noida-db hides a commit that follows the same producer's abort in an earlier fetch.
+        let begin = |id: u64| {
+            let producer: BaseProducer =
+                topic.config.clone().set("transactional.id", format!("{}-{id}", topic.name)).create().unwrap();
+            producer.init_transactions(PATIENCE).and_then(|()| producer.begin_transaction()).unwrap();
+            Topic::produce(&producer, [topic.record(0).payload(row(id).as_bytes())]);
+            producer
+        };
+        for id in [0, 2] {
+            begin(id).commit_transaction(PATIENCE).unwrap();
+            begin(id + 1).abort_transaction(PATIENCE).unwrap();
+        }
+        let producer = begin(4);
+        let mut server = topic.read(executors, "id BIGINT", "");
+        let ids = |server: &Server, count| tick_for(server, "q", count).iter().map(id_of).collect::<Vec<_>>();
+        assert_eq!(ids(&server, 2), [0, 2]);
+        server.restart();
+        assert_eq!(ids(&server, 2), [0, 2]);
+        producer.commit_transaction(PATIENCE).unwrap();
+        assert_eq!(ids(&server, 3), [0, 2, 4]);
     }
-    let producer = begin(4);
-    let mut server = topic.read("id BIGINT", "");
-    let ids = |server: &Server, count| tick_for(server, "q", count).iter().map(id_of).collect::<Vec<_>>();
-    assert_eq!(ids(&server, 2), [0, 2]);
-    server.restart();
-    assert_eq!(ids(&server, 2), [0, 2]);
-    producer.commit_transaction(PATIENCE).unwrap();
-    assert_eq!(ids(&server, 3), [0, 2, 4]);
 }
 
 #[test]
 #[ignore = "needs Kafka"]
 fn latest_passes_over_old_messages_but_not_those_of_a_partition_added_later() {
-    let kafka = Service::kafka();
-    let topic = Topic::new(&kafka, 1);
-    topic.send(0, [row(9)]);
-    let mut server = topic.read("id BIGINT", ", start = 'latest', max_partition_rate = 2");
-    server.kill();
-    wait(topic.admin().create_partitions([&NewPartitions::new(&topic.name, 2)], &AdminOptions::new()))
-        .unwrap()
-        .remove(0)
-        .unwrap();
-    topic.send(0, (0..3).map(row));
-    Topic::produce(&topic.config.create().unwrap(), [topic.record(1).payload(row(3).as_bytes())]);
-    server.restart();
-    server.tick();
-    assert_eq!(server.sql("SELECT array_agg(id ORDER BY id) AS ids FROM q"), json!([{"ids": [0, 1, 3]}]));
-    assert_eq!(tick_for(&server, "q", 4)[3], json!({"id": 2}));
+    for executors in [0, 2] {
+        let kafka = Service::kafka();
+        let topic = Topic::new(&kafka, 1);
+        topic.send(0, [row(9)]);
+        let mut server = topic.read(executors, "id BIGINT", ", start = 'latest', max_partition_rate = 2");
+        server.kill();
+        wait(topic.admin().create_partitions([&NewPartitions::new(&topic.name, 2)], &AdminOptions::new()))
+            .unwrap()
+            .remove(0)
+            .unwrap();
+        topic.send(0, (0..3).map(row));
+        Topic::produce(&topic.config.create().unwrap(), [topic.record(1).payload(row(3).as_bytes())]);
+        server.restart();
+        server.tick();
+        assert_eq!(server.sql("SELECT array_agg(id ORDER BY id) AS ids FROM q"), json!([{"ids": [0, 1, 3]}]));
+        assert_eq!(tick_for(&server, "q", 4)[3], json!({"id": 2}));
+    }
 }
 
 #[test]
 #[ignore = "needs Kafka"]
 fn the_watermark_is_that_of_the_slowest_partition() {
-    let kafka = Service::kafka();
-    let topic = Topic::new(&kafka, 2);
-    let mut server = topic.read("ts TIMESTAMP, WATERMARK FOR ts AS ts", "");
-    for (partition, minute, expected) in [(0, 30, None), (1, 10, Some(10)), (1, 50, Some(30))] {
-        topic.send(partition, [json!({"ts": format!("2026-01-01T00:{minute}:00Z")}).to_string()]);
-        server.tick();
-        server.restart();
-        server.tick();
-        let expected = expected.map(|minute| format!("2026-01-01T00:{minute}:00Z"));
-        assert_eq!(server.call("GET /v1/streams/s", "")["watermark"], json!(expected));
+    for executors in [0, 2] {
+        let kafka = Service::kafka();
+        let topic = Topic::new(&kafka, 2);
+        let mut server = topic.read(executors, "ts TIMESTAMP, WATERMARK FOR ts AS ts", "");
+        for (partition, minute, expected) in [(0, 30, None), (1, 10, Some(10)), (1, 50, Some(30))] {
+            topic.send(partition, [json!({"ts": format!("2026-01-01T00:{minute}:00Z")}).to_string()]);
+            server.tick();
+            server.restart();
+            server.tick();
+            let expected = expected.map(|minute| format!("2026-01-01T00:{minute}:00Z"));
+            assert_eq!(server.call("GET /v1/streams/s", "")["watermark"], json!(expected));
+        }
     }
 }
 
 #[test]
 #[ignore = "needs Kafka"]
 fn removed_offsets_stop_the_stream_until_the_user_skips_them() {
-    let kafka = Service::kafka();
-    let topic = Topic::new(&kafka, 1);
-    topic.send(0, [row(0)]);
-    let mut server = topic.read("id BIGINT", "");
-    tick_for(&server, "q", 1);
-    server.terminate();
-    assert!(server.exit_status().success());
-    topic.send(0, (1..4).map(row));
-    wait(topic.admin().delete_records(&topic.offsets(Offset::Offset(3)), &AdminOptions::new())).unwrap();
-    server.restart();
-    server.request("POST /v1/clock/tick", &[], "");
-    assert_has(&trouble(&server, "streams/s").unwrap(), &["offsets 1 to 2", "RESUME SKIP LOST"]);
-    server.sql("ALTER STREAM s RESUME SKIP LOST");
-    assert_eq!(tick_for(&server, "q", 2), [json!({"id": 0}), json!({"id": 3})]);
+    for executors in [0, 2] {
+        let kafka = Service::kafka();
+        let topic = Topic::new(&kafka, 1);
+        topic.send(0, [row(0)]);
+        let mut server = topic.read(executors, "id BIGINT", "");
+        tick_for(&server, "q", 1);
+        server.terminate();
+        assert!(server.exit_status().success());
+        topic.send(0, (1..4).map(row));
+        wait(topic.admin().delete_records(&topic.offsets(Offset::Offset(3)), &AdminOptions::new())).unwrap();
+        server.restart();
+        server.request("POST /v1/clock/tick", &[], "");
+        assert_has(&trouble(&server, "streams/s").unwrap(), &["offsets 1 to 2", "RESUME SKIP LOST"]);
+        server.sql("ALTER STREAM s RESUME SKIP LOST");
+        assert_eq!(tick_for(&server, "q", 2), [json!({"id": 0}), json!({"id": 3})]);
+    }
 }
 
 #[test]
@@ -226,7 +257,8 @@ fn avro_values_are_read_with_their_schemas_from_the_registry() {
         0,
         [&b"\0\0\0\0\x07\x02"[..], b"\0\0\0\0\x08\x7f", b"\0\0\0\0\x08\x06tea\x04", b"\0\0\0\0\x09\x02", b"{}"],
     );
-    let server = topic.read("id BIGINT, name VARCHAR", &format!(", schema_registry = 'http://{}'", registry.address));
+    let server =
+        topic.read(0, "id BIGINT, name VARCHAR", &format!(", schema_registry = 'http://{}'", registry.address));
     server.sql("CREATE QUERY bad AS SELECT * FROM REJECTED(s)");
     assert_eq!(tick_for(&server, "q", 2), [json!({"id": 1, "name": null}), json!({"id": 2, "name": "tea"})]);
     assert_has(

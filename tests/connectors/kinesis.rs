@@ -6,7 +6,7 @@ use base64::prelude::*;
 use md5::{Digest, Md5};
 use serde_json::{Value, json};
 
-use super::cable::Cable;
+use super::cable::{Cable, MARK};
 use super::ordeal::*;
 use super::receiver::Receiver;
 use super::services::{Service, agent, nowhere, with_aws};
@@ -47,9 +47,8 @@ fn stream(columns: &str, options: &str) -> String {
     format!("CREATE STREAM s ({columns}) WITH (connector = 'kinesis', stream = 'clicks', {options})")
 }
 
-fn reading(address: &str, columns: &str, options: &str) -> Server {
-    let mut server = with_aws(MANUAL, address);
-    server.restart();
+fn reading(executors: usize, address: &str, columns: &str, options: &str) -> Server {
+    let server = with_aws(MANUAL, address).started_with(executors);
     server.sql(&(stream(columns, options) + "; CREATE QUERY q AS SELECT * FROM s"));
     server
 }
@@ -57,96 +56,118 @@ fn reading(address: &str, columns: &str, options: &str) -> Server {
 #[test]
 #[ignore = "needs Kinesis"]
 fn every_record_arrives_once() {
+    for executors in [0, 2] {
+        let kinesis = Service::kinesis();
+        change(&kinesis, "CreateStream", json!({"ShardCount": 3}));
+        let (cable, address) = (Cable::to(&kinesis.address), nowhere());
+        let mut server = with_aws(SERVE, &cable.address).started_with(executors);
+        assert_has(&refusal(&server, &stream("id BIGINT", PACE).replace("clicks", "absent")), &["absent", "not found"]);
+        assert_has(
+            &refusal(&server, &stream("id BIGINT", &format!("endpoint = 'http://{address}'"))),
+            &[&address, "refused"],
+        );
+        server.sql(&format!("{}; {READERS}", stream("id BIGINT", PACE)));
+        endure_as_source(&mut server, &cable, |ids| put(&kinesis, ids.map(|id| (id, row(id)))));
+    }
+}
+
+#[test]
+#[ignore = "needs Kinesis"]
+fn on_a_cluster_records_pass_the_leader_by() {
     let kinesis = Service::kinesis();
     change(&kinesis, "CreateStream", json!({"ShardCount": 3}));
-    let (cable, address) = (Cable::to(&kinesis.address), nowhere());
-    let mut server = with_aws(SERVE, &cable.address);
+    let cable = Cable::to(&kinesis.address);
+    let mut server = with_aws(MANUAL, &cable.address);
+    server.add_executors(2);
+    server.variables.push(("AWS_SESSION_TOKEN", MARK.to_owned()));
     server.restart();
-    assert_has(&refusal(&server, &stream("id BIGINT", PACE).replace("clicks", "absent")), &["absent", "not found"]);
-    assert_has(
-        &refusal(&server, &stream("id BIGINT", &format!("endpoint = 'http://{address}'"))),
-        &[&address, "refused"],
-    );
-    server.sql(&format!("{}; {READERS}", stream("id BIGINT", PACE)));
-    endure_as_source(&mut server, &cable, |ids| put(&kinesis, ids.map(|id| (id, row(id)))));
+    server.sql(&format!("{}; {READERS}", stream("id BIGINT", "start = 'earliest'")));
+    pass_the_leader_by(&mut server, &cable, |rows| put(&kinesis, (0..).zip(rows)));
 }
 
 #[test]
 #[ignore = "needs Kinesis"]
 fn a_key_stays_in_order_through_a_split_and_a_merge() {
-    let (kinesis, shard) = (Service::kinesis(), |number: u32| format!("shardId-{number:012}"));
-    let steps = [
-        ("CreateStream", json!({"ShardCount": 1})),
-        ("SplitShard", json!({"ShardToSplit": shard(0), "NewStartingHashKey": (1u128 << 127).to_string()})),
-        ("MergeShards", json!({"ShardToMerge": shard(1), "AdjacentShardToMerge": shard(2)})),
-    ];
-    for ((action, body), first) in steps.into_iter().zip([0, 40, 80]) {
-        change(&kinesis, action, body);
-        put(&kinesis, (first..first + 40).map(|id| (id % 8, row(id))));
+    for executors in [0, 2] {
+        let (kinesis, shard) = (Service::kinesis(), |number: u32| format!("shardId-{number:012}"));
+        let steps = [
+            ("CreateStream", json!({"ShardCount": 1})),
+            ("SplitShard", json!({"ShardToSplit": shard(0), "NewStartingHashKey": (1u128 << 127).to_string()})),
+            ("MergeShards", json!({"ShardToMerge": shard(1), "AdjacentShardToMerge": shard(2)})),
+        ];
+        for ((action, body), first) in steps.into_iter().zip([0, 40, 80]) {
+            change(&kinesis, action, body);
+            put(&kinesis, (first..first + 40).map(|id| (id % 8, row(id))));
+        }
+        let mut server = reading(executors, &kinesis.address, "id BIGINT, _shard VARCHAR", "max_rate = 15");
+        tick_for(&server, "q", 50);
+        server.restart();
+        let rows = tick_for(&server, "q", 120);
+        for key in 0..8 {
+            assert!(rows.iter().map(id_of).filter(|id| id % 8 == key).eq((key..120).step_by(8)), "{rows:?}");
+        }
+        assert_eq!(rows[119]["_shard"], shard(3));
     }
-    let mut server = reading(&kinesis.address, "id BIGINT, _shard VARCHAR", "max_rate = 15");
-    tick_for(&server, "q", 50);
-    server.restart();
-    let rows = tick_for(&server, "q", 120);
-    for key in 0..8 {
-        assert!(rows.iter().map(id_of).filter(|id| id % 8 == key).eq((key..120).step_by(8)), "{rows:?}");
-    }
-    assert_eq!(rows[119]["_shard"], shard(3));
 }
 
 #[test]
 #[ignore = "needs Kinesis"]
 fn an_aggregated_record_is_unpacked_and_may_span_batches() {
-    let kinesis = Service::kinesis();
-    change(&kinesis, "CreateStream", json!({"ShardCount": 1}));
-    let field = |tag: u8, bytes: &[u8]| [&[tag << 3 | 2, bytes.len() as u8], bytes].concat();
-    let message = |id: u8| field(3, &[vec![8, id % 2], field(3, row(id.into()).as_bytes())].concat());
-    let body = [field(1, b"even"), field(1, b"odd"), message(0), message(1), message(2)].concat();
-    put(&kinesis, [(7, [b"\xf3\x89\x9a\xc2", &body[..], &Md5::digest(&body)].concat()), (7, row(3).into_bytes())]);
-    let mut server = reading(&kinesis.address, "id BIGINT, _key VARCHAR, _subsequence BIGINT", "max_rate = 2");
-    assert_eq!(tick_for(&server, "q", 1).len(), 2);
-    server.restart();
-    let expected = [(0, "even", 0), (1, "odd", 1), (2, "even", 2), (3, "7", 0)];
-    assert_eq!(
-        tick_for(&server, "q", 4),
-        expected.map(|(id, key, part)| json!({"id": id, "_key": key, "_subsequence": part}))
-    );
+    for executors in [0, 2] {
+        let kinesis = Service::kinesis();
+        change(&kinesis, "CreateStream", json!({"ShardCount": 1}));
+        let field = |tag: u8, bytes: &[u8]| [&[tag << 3 | 2, bytes.len() as u8], bytes].concat();
+        let message = |id: u8| field(3, &[vec![8, id % 2], field(3, row(id.into()).as_bytes())].concat());
+        let body = [field(1, b"even"), field(1, b"odd"), message(0), message(1), message(2)].concat();
+        put(&kinesis, [(7, [b"\xf3\x89\x9a\xc2", &body[..], &Md5::digest(&body)].concat()), (7, row(3).into_bytes())]);
+        let mut server =
+            reading(executors, &kinesis.address, "id BIGINT, _key VARCHAR, _subsequence BIGINT", "max_rate = 2");
+        assert_eq!(tick_for(&server, "q", 1).len(), 2);
+        server.restart();
+        let expected = [(0, "even", 0), (1, "odd", 1), (2, "even", 2), (3, "7", 0)];
+        assert_eq!(
+            tick_for(&server, "q", 4),
+            expected.map(|(id, key, part)| json!({"id": id, "_key": key, "_subsequence": part}))
+        );
+    }
 }
 
 /// The real server never does these things, so a script does.
 #[test]
 fn throttling_expired_iterators_and_empty_pages_lose_nothing() {
-    let page = |ids: &[u64], behind: u64| {
-        let record = |id: &u64| json!({"SequenceNumber": id.to_string(), "PartitionKey": "k", "Data": BASE64_STANDARD.encode(row(*id))});
-        let records: Vec<_> = ids.iter().map(record).collect();
-        ("200 OK", json!({"Records": records, "NextShardIterator": "next", "MillisBehindLatest": behind}))
-    };
-    let fault = |name: &str| ("400 Bad Request", json!({"__type": name, "message": "scripted"}));
-    let script = [
-        page(&[], 9),
-        page(&[1], 9),
-        fault("ProvisionedThroughputExceededException"),
-        fault("ExpiredIteratorException"),
-        page(&[1, 2], 0),
-        page(&[], 0),
-    ];
-    let reads = AtomicUsize::new(0);
-    let kinesis = Receiver::new(move |request, _| {
-        let (status, body) = match request.headers["x-amz-target"].split_once('.')?.1 {
-            "ListShards" => ("200 OK", json!({"Shards": [{"ShardId": "shardId-0"}]})),
-            "GetShardIterator" => ("200 OK", json!({"ShardIterator": "fresh"})),
-            _ => script[reads.fetch_add(1, Ordering::Relaxed).min(script.len() - 1)].clone(),
+    for executors in [0, 2] {
+        let page = |ids: &[u64], behind: u64| {
+            let record = |id: &u64| json!({"SequenceNumber": id.to_string(), "PartitionKey": "k", "Data": BASE64_STANDARD.encode(row(*id))});
+            let records: Vec<_> = ids.iter().map(record).collect();
+            ("200 OK", json!({"Records": records, "NextShardIterator": "next", "MillisBehindLatest": behind}))
         };
-        Some((status, body.to_string()))
-    });
-    let server = reading(&kinesis.address, "id BIGINT", "start = 'earliest'");
-    server.tick();
-    assert_eq!(server.sql("SELECT * FROM q"), json!([{"id": 1}, {"id": 2}]));
-    assert_eq!(trouble(&server, "streams/s"), None);
-    assert!(
-        kinesis
-            .requests()
-            .iter()
-            .any(|request| String::from_utf8_lossy(&request.body).contains(r#""StartingSequenceNumber":"1""#))
-    );
+        let fault = |name: &str| ("400 Bad Request", json!({"__type": name, "message": "scripted"}));
+        let script = [
+            page(&[], 9),
+            page(&[1], 9),
+            fault("ProvisionedThroughputExceededException"),
+            fault("ExpiredIteratorException"),
+            page(&[1, 2], 0),
+            page(&[], 0),
+        ];
+        let reads = AtomicUsize::new(0);
+        let kinesis = Receiver::new(move |request, _| {
+            let (status, body) = match request.headers["x-amz-target"].split_once('.')?.1 {
+                "ListShards" => ("200 OK", json!({"Shards": [{"ShardId": "shardId-0"}]})),
+                "GetShardIterator" => ("200 OK", json!({"ShardIterator": "fresh"})),
+                _ => script[reads.fetch_add(1, Ordering::Relaxed).min(script.len() - 1)].clone(),
+            };
+            Some((status, body.to_string()))
+        });
+        let server = reading(executors, &kinesis.address, "id BIGINT", "start = 'earliest'");
+        server.tick();
+        assert_eq!(server.sql("SELECT * FROM q"), json!([{"id": 1}, {"id": 2}]));
+        assert_eq!(trouble(&server, "streams/s"), None);
+        assert!(
+            kinesis
+                .requests()
+                .iter()
+                .any(|request| String::from_utf8_lossy(&request.body).contains(r#""StartingSequenceNumber":"1""#))
+        );
+    }
 }

@@ -114,6 +114,24 @@ pub fn endure_as_source(server: &mut Server, cable: &Cable, feed: impl Fn(Range<
     eventually("the running count is right", || server.sql("SELECT n FROM total") == json!([{"n": ROWS}]));
 }
 
+/// For a stream `s` that has [`READERS`], on two executors, of which one dies. The leader's requests are marked.
+pub fn pass_the_leader_by(server: &mut Server, cable: &Cable, feed: impl Fn(&[String])) {
+    const PADDING: usize = 2000;
+    let mut before = 0;
+    for round in 0..4 {
+        let ids = round * ROUND..(round + 1) * ROUND;
+        feed(&ids.map(|id| json!({"id": id, "padding": "x".repeat(PADDING)}).to_string()).collect::<Vec<_>>());
+        server.executors.truncate(if round == 2 { 1 } else { 2 });
+        eventually("a round arrives", || (server.tick(), written(server).len() as u64).1 >= (round + 1) * ROUND);
+        // The leader reads the first messages itself, to learn their size.
+        before = if round == 0 { cable.marked_bytes() } else { before };
+    }
+    let mut ids = written(server);
+    ids.sort_unstable();
+    assert_each_once(&ids, 4 * ROUND);
+    assert!(before > 0 && cable.marked_bytes() - before < ROUND as usize * PADDING / 4, "{}", server.output());
+}
+
 /// Ticks until a query has given `count` rows, and returns them.
 pub fn tick_for(server: &Server, query: &str, count: usize) -> Vec<Value> {
     let mut rows = Vec::new();

@@ -2,12 +2,33 @@
 
 use std::io::Write;
 use std::net::TcpListener;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
 use crate::support::eventually;
 
-struct Running(Child);
+/// With the file that has its output.
+pub struct Running(Child, PathBuf);
+
+impl Running {
+    pub fn start(folder: &Path, example: &str, arguments: &[&str]) -> Self {
+        let (program, output) =
+            (Path::new(env!("CARGO_BIN_EXE_tidemill")).with_file_name("examples").join(example), folder.join("output"));
+        let mut command = Command::new(program);
+        command
+            .args(arguments)
+            .current_dir(folder)
+            .env("TMPDIR", folder)
+            .stdout(std::fs::File::create(&output).unwrap());
+        Self(command.spawn().expect("run cargo test with no target named"), output)
+    }
+
+    pub fn await_output(&self, expected: &str) {
+        eventually(expected, || {
+            std::fs::read_to_string(&self.1).unwrap().replace(' ', "").contains(&expected.replace(' ', ""))
+        });
+    }
+}
 
 impl Drop for Running {
     fn drop(&mut self) {
@@ -18,18 +39,10 @@ impl Drop for Running {
 
 /// Sends a line, and kills the program once it has printed `expected`.
 fn run(folder: &Path, server: &TcpListener, (example, line, expected): (&str, &str, &str)) {
-    let (program, output) =
-        (Path::new(env!("CARGO_BIN_EXE_tidemill")).with_file_name("examples").join(example), folder.join("output"));
-    let mut command = Command::new(program);
-    command.args([&server.local_addr().unwrap().to_string(), "127.0.0.1:0"]).current_dir(folder);
-    let _running = Running(
-        command.stdout(std::fs::File::create(&output).unwrap()).spawn().expect("run cargo test with no target named"),
-    );
+    let running = Running::start(folder, example, &[&server.local_addr().unwrap().to_string(), "127.0.0.1:0"]);
     let mut peer = server.accept().unwrap().0;
     writeln!(peer, "{line}").unwrap();
-    eventually(expected, || {
-        std::fs::read_to_string(&output).unwrap().replace(' ', "").contains(&expected.replace(' ', ""))
-    });
+    running.await_output(expected);
 }
 
 #[test]

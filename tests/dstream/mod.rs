@@ -1,7 +1,7 @@
-//! The Rust API. A case is input batches and expected batches, and is run through crashes and a stop.
+//! The Rust API. A case is input batches and expected batches, and is run through crashes and a stop, and on executors.
 
 mod context;
-mod examples;
+pub mod examples;
 mod io;
 mod operations;
 mod plans;
@@ -16,10 +16,42 @@ use parking_lot::Mutex;
 use tidemill::Row;
 use tidemill::prelude::*;
 
+use crate::cluster::free_address;
+use crate::support::eventually;
+
 pub fn manual(folder: &Path) -> StreamingContext {
     let ssc = StreamingContext::get_or_create(folder.join("data"), seconds(1));
     ssc.set("clock", "manual").set("checkpoint-interval", "1h").set("parallelism", 2).add_listener(|_| {});
     ssc
+}
+
+/// A context that is an executor, on a thread of this process.
+pub struct Helper(StreamingContext);
+
+impl Helper {
+    pub fn start(scheduler: &str, declare: impl FnOnce(&StreamingContext)) -> Self {
+        let (ssc, scheduler) = (StreamingContext::new(seconds(1)), scheduler.to_owned());
+        declare(ssc.set("parallelism", 1));
+        let own = ssc.clone();
+        std::thread::spawn(move || own.run_executor(&scheduler).unwrap());
+        Self(ssc)
+    }
+
+    /// Starts a leader, and waits for its executors.
+    pub fn lead(leader: &StreamingContext, scheduler: &str, executors: usize) {
+        leader.serve("127.0.0.1:0").set("cluster-listen", scheduler).set("placement", "cluster").start().unwrap();
+        let agent = ureq::Agent::config_builder().proxy(None).build().new_agent();
+        eventually("the executors join", || {
+            let mut listed = agent.get(leader.url().unwrap() + "/v1/executors").call().unwrap();
+            listed.body_mut().read_to_string().unwrap().matches("address").count() == executors
+        });
+    }
+}
+
+impl Drop for Helper {
+    fn drop(&mut self) {
+        self.0.stop().unwrap();
+    }
 }
 
 /// Batches with `|` between them, of rows with spaces between them.
@@ -77,7 +109,7 @@ pub fn endure(folder: &Path, batches: usize, declare: impl Fn(&StreamingContext)
     }
 }
 
-/// Both with and without restarts, the stream's due batches must be `expected`.
+/// Undisturbed, with restarts and on executors, the stream's due batches must be `expected`.
 #[track_caller]
 pub fn check<I: Row + Clone, O: Row + Debug>(
     input: Vec<Vec<I>>,
@@ -85,7 +117,8 @@ pub fn check<I: Row + Clone, O: Row + Debug>(
     steps: impl Fn(&DStream, &StreamingContext) -> DStream,
 ) {
     let declare = |ssc: &StreamingContext, seen: &Seen| seen.watch::<O>(&steps(&ssc.queue_stream(input.clone()), ssc));
-    let [(calm, undisturbed), (rough, restarted)] = [(); 2].map(|()| (tempfile::tempdir().unwrap(), Seen::default()));
+    let [(calm, undisturbed), (rough, restarted), (shared, spread)] =
+        [(); 3].map(|()| (tempfile::tempdir().unwrap(), Seen::default()));
     let ssc = manual(calm.path());
     declare(&ssc, &undisturbed);
     ssc.start().unwrap();
@@ -93,4 +126,10 @@ pub fn check<I: Row + Clone, O: Row + Debug>(
     assert_eq!(undisturbed.text(), expected);
     endure(rough.path(), input.len(), |ssc| declare(ssc, &restarted));
     assert_eq!(restarted.text(), expected, "with restarts");
+    let (leader, scheduler) = (manual(shared.path()), free_address());
+    let _helpers = [(); 2].map(|()| Helper::start(&scheduler, |ssc| declare(ssc, &spread)));
+    declare(&leader, &spread);
+    Helper::lead(&leader, &scheduler, 2);
+    leader.tick(input.len() as u64).unwrap();
+    assert_eq!(spread.text(), expected, "on executors");
 }

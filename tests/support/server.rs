@@ -9,6 +9,7 @@ use tempfile::TempDir;
 use ureq::http::{Request, Response};
 
 use super::eventually;
+use crate::cluster::{Executor, await_executors, free_address};
 
 pub fn command(folder: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tidemill"));
@@ -25,6 +26,7 @@ pub struct Server {
     pub variables: Vec<(&'static str, String)>,
     arguments: Vec<String>,
     process: Option<Child>,
+    pub executors: Vec<Executor>,
     folder: TempDir,
 }
 
@@ -37,6 +39,7 @@ impl Server {
             variables: Vec::new(),
             arguments,
             process: None,
+            executors: Vec::new(),
             folder: tempfile::tempdir().unwrap(),
         }
     }
@@ -45,6 +48,20 @@ impl Server {
         let mut server = Self::stopped(arguments);
         server.restart();
         server
+    }
+
+    /// Starts it, with so many executors for all its queries. They have the variables that it has so far.
+    pub fn started_with(mut self, executors: usize) -> Self {
+        self.add_executors(executors);
+        self.restart();
+        self
+    }
+
+    pub fn add_executors(&mut self, count: usize) {
+        let scheduler = free_address();
+        let flags = ["--placement", "cluster", "--cluster-listen", &scheduler];
+        self.arguments.extend(flags.map(str::to_owned).into_iter().filter(|_| count > 0));
+        self.executors = (0..count).map(|_| Executor::with(&scheduler, &[], &self.variables)).collect();
     }
 
     pub fn path(&self, path: &str) -> PathBuf {
@@ -67,6 +84,9 @@ impl Server {
     fn restart_on(&mut self, address: &str) {
         self.launch(address);
         self.await_address();
+        if !self.executors.is_empty() {
+            await_executors(self, self.executors.len());
+        }
     }
 
     /// Starts it, and does not wait.
@@ -114,6 +134,11 @@ impl Server {
     pub fn peak_bytes(&self) -> u64 {
         let status = std::fs::read_to_string(self.about_process("status")).unwrap();
         status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse::<u64>().unwrap() << 10
+    }
+
+    /// From files.
+    pub fn bytes_read(&self) -> u64 {
+        std::fs::read_to_string(self.about_process("io")).unwrap().split_whitespace().nth(1).unwrap().parse().unwrap()
     }
 
     pub fn cpu_ticks(&self) -> u64 {

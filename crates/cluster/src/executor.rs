@@ -26,6 +26,7 @@ use tower::ServiceExt;
 use crate::guard::{Guard, LONGEST_MESSAGE};
 use crate::members::{BEAT, Beat, SILENCE};
 use crate::scheduler::{NEVER_SECONDS, session_config};
+use crate::shuffle_folder::ShuffleFolder;
 use crate::stage::Codec;
 use crate::{Worker, unreachable};
 
@@ -80,8 +81,8 @@ async fn stay(
     let leader = endpoint.connect_lazy();
     let terms = ask(&leader, "/terms", Vec::new()).await?;
     let worker = tokio::task::block_in_place(|| hire(&terms))?;
-    let (bound, shuffle) = (listener.local_addr()?, tempfile::Builder::new().prefix("tidemill-shuffle-").tempdir()?);
-    let folder = shuffle.path().to_string_lossy().into_owned();
+    let (bound, shuffle) = (listener.local_addr()?, ShuffleFolder::new()?);
+    let folder = shuffle.path();
     // Ballista's server for tasks can check no token, so it stays on loopback, behind the guarded port.
     let inner = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
     let config = Arc::new(ExecutorProcessConfig {
@@ -159,12 +160,13 @@ pub fn serve_as_executor(
     stop: &CancellationToken,
 ) -> Result<()> {
     let guard = Guard::new(joining.token.as_deref());
-    let (listener, mut is_waiting) = (guard.bind(&joining.listen)?, false);
+    // Each reason for waiting is told once.
+    let (listener, mut told) = (guard.bind(&joining.listen)?, Vec::new());
     for scheduler in joining.schedulers.iter().cycle() {
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime.worker_threads(joining.cores).thread_name("executor").enable_all().build()?;
         let mut announce = || {
-            is_waiting = false;
+            told.clear();
             tell(format!("Tidemill is an executor for {scheduler}"));
         };
         let stay = stay((joining, scheduler), (&guard, listener.try_clone()?), &hire, &mut announce);
@@ -175,7 +177,8 @@ pub fn serve_as_executor(
         if matches!(error.kind, Kind::Forbidden | Kind::Request) {
             return Err(error);
         }
-        if !std::mem::replace(&mut is_waiting, true) {
+        if !told.contains(&error.kind) {
+            told.push(error.kind);
             tell(format!("warning: {error}; trying again"));
         }
         std::thread::sleep(BEAT / 2);

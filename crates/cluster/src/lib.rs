@@ -6,6 +6,7 @@ mod guard;
 mod members;
 mod placing;
 mod scheduler;
+mod shuffle_folder;
 mod stage;
 
 use bytes::Bytes;

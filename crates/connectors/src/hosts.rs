@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 use tidemill_plan::{Error, Kind, Result};
 
 #[derive(Clone, Debug)]
@@ -16,8 +17,11 @@ enum Host {
 }
 
 /// A name, `*.domain`, address or network, with or without a port.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
 pub struct HostRule {
+    /// As it was given.
+    text: String,
     host: Host,
     port: Option<u16>,
 }
@@ -49,12 +53,26 @@ impl FromStr for HostRule {
             _ if is_name(host) => Host::Name(folded(host)),
             _ => return Err(Kind::Request.error("write it like db.example.com, *.example.com:443 or 10.0.0.0/8")),
         };
-        Ok(Self { host, port })
+        Ok(Self { text: text.to_owned(), host, port })
+    }
+}
+
+impl From<HostRule> for String {
+    fn from(rule: HostRule) -> Self {
+        rule.text
+    }
+}
+
+impl TryFrom<String> for HostRule {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        text.parse()
     }
 }
 
 /// With no rules, every host is allowed.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct AllowedHosts(pub Vec<HostRule>);
 
 impl AllowedHosts {

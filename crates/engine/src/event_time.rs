@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch, StringViewArray};
+use arrow::array::{ArrayRef, BooleanArray, Int64Array, RecordBatch, StringViewArray};
 use arrow::compute::{filter_record_batch, not};
 use arrow::datatypes::SchemaRef;
 use tidemill_connectors::write::json_rows;
@@ -12,7 +12,6 @@ use tidemill_plan::sql::{Input, WatermarkFor};
 use tidemill_plan::units::{NANOS_PER_MS, format_duration};
 use tidemill_plan::{Kind, Options, Result};
 use tidemill_state::{NO_WATERMARK, nanos};
-use tidemill_store::Chunk;
 
 use crate::catalog::Catalog;
 use crate::inputs::keep;
@@ -45,7 +44,43 @@ pub(crate) fn instant(time: i64) -> Option<String> {
     Some(format!("{:?}Z", instant))
 }
 
+/// A batch's event times, and how many of them each of its partitions has.
+pub(crate) struct Times {
+    columns: Vec<Int64Array>,
+    pub counts: Vec<usize>,
+}
+
+impl Times {
+    pub fn all(content: &Content, column: usize) -> Result<Self> {
+        let columns = content.rows.iter().map(|chunk| nanos(chunk.load()?.column(column))).collect::<Result<_>>()?;
+        Ok(Self { columns, counts: content.parts.iter().map(|part| part.rows).collect() })
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = i64> {
+        self.columns.iter().flat_map(|column| column.values().iter().copied())
+    }
+
+    /// The greatest of each partition, or of all if there are none, unless some time is out of range.
+    pub fn latest(&self) -> Option<Vec<Option<i64>>> {
+        let (mut times, counts) = (self.iter(), if self.counts.is_empty() { &[usize::MAX] } else { &self.counts[..] });
+        self.iter().all(is_in_range).then(|| counts.iter().map(|count| times.by_ref().take(*count).max()).collect())
+    }
+}
+
 impl EventTime {
+    /// The times that decide the mark of the batch at `time`. While no row can be wild those are the greatest,
+    /// so the leader need not read what executors have.
+    pub fn times(&self, content: &Content, time: i64, last: Option<Mark>) -> Result<Times> {
+        let trusted = last.filter(|last| last.greatest != NO_WATERMARK && last.streak < LONGEST_STREAK);
+        let reach = |jump: i64| trusted.map(|last| later(later(last.greatest, time - last.heard), jump));
+        let is_tame = |latest: &Option<i64>| self.max_jump.is_none_or(|jump| *latest <= reach(jump));
+        let Some(latest) = content.latest.as_ref().filter(|latest| latest.iter().all(is_tame)) else {
+            return Times::all(content, self.column);
+        };
+        let counts = latest.iter().take(content.parts.len()).map(|latest| latest.iter().len()).collect();
+        Ok(Times { columns: vec![Int64Array::from_iter_values(latest.iter().flatten().copied())], counts })
+    }
+
     /// The stream's columns, in which the event time is never NULL, and its event time if it has one.
     pub fn declared(
         schema: SchemaRef,
@@ -76,20 +111,10 @@ impl EventTime {
 
     /// The mark of the batch at `time`, and how many of its rows are wild. `before` is the watermark
     /// that the batch before left, and `is_real` says whether batch times are dates.
-    pub fn mark(
-        &self,
-        rows: &[Chunk],
-        time: i64,
-        last: Option<Mark>,
-        before: i64,
-        is_real: bool,
-    ) -> Result<(Mark, usize)> {
-        let columns: Vec<_> =
-            rows.iter().map(|chunk| nanos(chunk.load()?.column(self.column))).collect::<Result<_>>()?;
-        let times =
-            || columns.iter().flat_map(|column| column.values().iter().copied()).filter(|time| is_in_range(*time));
+    pub fn mark(&self, all: &Times, time: i64, last: Option<Mark>, before: i64, is_real: bool) -> (Mark, usize) {
+        let times = || all.iter().filter(|time| is_in_range(*time));
         let fresh = Mark { heard: time, watermark: NO_WATERMARK, greatest: NO_WATERMARK, limit: None, streak: 0 };
-        let (last, total) = (last.unwrap_or(fresh), Chunk::total_rows(rows));
+        let (last, total) = (last.unwrap_or(fresh), all.columns.iter().map(Int64Array::len).sum::<usize>());
         let (mut greatest, mut reach) = (times().max(), i64::MAX);
         if let Some((jump, latest)) = self.max_jump.zip(greatest) {
             let trusted = match last.greatest == NO_WATERMARK || last.streak >= LONGEST_STREAK {
@@ -114,7 +139,7 @@ impl EventTime {
             // Input that was held back, or could not be read, is no silence.
             None => Mark { heard: time, watermark: before, limit, ..last },
         };
-        Ok((mark, wild))
+        (mark, wild)
     }
 
     /// Moves the rows past `limit`, or out of range, to the rejected ones.
@@ -139,7 +164,7 @@ impl EventTime {
             rejected.push(RecordBatch::try_new(Input::rejected_schema(), columns)?);
             rows.push(filter_record_batch(&batch, &not(&is_wild)?)?);
         }
-        Ok(Content { rows: keep(rows), rejected: [content.rejected, keep(rejected)].concat(), parts: Vec::new() })
+        Ok(Content { rows: keep(rows), rejected: [content.rejected, keep(rejected)].concat(), ..Content::default() })
     }
 }
 

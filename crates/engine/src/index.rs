@@ -2,6 +2,7 @@
 //! brings it up to date, and it only ever holds a version that was published.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -9,6 +10,7 @@ use tidemill_plan::sql::TableShape;
 use tidemill_plan::units::format_size;
 use tidemill_plan::{Kind, Result};
 use tidemill_state::Table;
+use tidemill_store::Chunk;
 
 use crate::Id;
 use crate::shared::{Shared, stopped};
@@ -24,7 +26,10 @@ pub(crate) struct Indexed {
 }
 
 #[derive(Default)]
-pub(crate) struct Index(RwLock<Option<Indexed>>);
+pub(crate) struct Index {
+    slot: RwLock<Option<Indexed>>,
+    is_wanted: AtomicBool,
+}
 
 pub(crate) type Guard<'a> = MappedRwLockReadGuard<'a, Indexed>;
 
@@ -44,11 +49,24 @@ impl Index {
     /// The index, if it has this version and no one is changing it.
     pub fn try_get(&self, shape: &Arc<TableShape>, number: u64) -> Option<Guard<'_>> {
         let is_current = |indexed: &&Indexed| indexed.number >= number && Arc::ptr_eq(indexed.table.shape(), shape);
-        RwLockReadGuard::try_map(self.0.try_read()?, |indexed| indexed.as_ref().filter(is_current)).ok()
+        RwLockReadGuard::try_map(self.slot.try_read()?, |indexed| indexed.as_ref().filter(is_current)).ok()
+    }
+
+    /// Says that a request needs it.
+    pub fn want(&self) -> &Self {
+        self.is_wanted.store(true, Ordering::Relaxed);
+        self
+    }
+
+    /// Frees it, unless it was wanted since the last call.
+    pub fn release_if_unwanted(&self) {
+        if !self.is_wanted.swap(false, Ordering::Relaxed) {
+            *self.slot.write() = None;
+        }
     }
 
     pub fn is_built(&self) -> bool {
-        self.0.read().is_some()
+        self.slot.read().is_some()
     }
 
     /// The index of the latest version of `id`. A query's is not built if that would crowd out state.
@@ -57,7 +75,7 @@ impl Index {
         if let Some(current) = self.try_get(shape, number) {
             return Ok(current);
         }
-        let mut slot = self.0.write();
+        let mut slot = self.slot.write();
         let old = slot.take().filter(|old| Arc::ptr_eq(old.table.shape(), shape));
         let core = shared.core.lock();
         let (feed, query) = core.ledger.feed(id).zip(core.catalog.query(id)).ok_or_else(stopped)?;
@@ -67,6 +85,7 @@ impl Index {
             return Err(Kind::Unavailable.error(format!("{} has no index yet", shape.name)));
         }
         let (number, is_optional) = (feed.number(), query.table().is_none());
+        let is_remote = core.live.get(&id).is_some_and(|live| live.is_remote);
         let (mut indexed, steps) = match old.and_then(|old| Some((feed.steps_since(old.number)?, old))) {
             Some((steps, old)) => {
                 drop(core);
@@ -79,6 +98,14 @@ impl Index {
                     MemoryConsumer::new("an index").register(&shared.environment.session.runtime_env().memory_pool);
                 if is_optional {
                     memory.try_grow(2 * (version.bytes() + version.count * ROW_OVERHEAD))?;
+                } else if is_remote {
+                    memory.try_grow(Chunk::total_bytes(&version.copy) + version.count * ROW_OVERHEAD).map_err(
+                        |_| {
+                            let error =
+                                Kind::Memory.error(format!("{} does not fit the leader's memory limit", shape.name));
+                            error.hint("raise its --memory-limit, or make the change through the table's MERGE")
+                        },
+                    )?;
                 }
                 (
                     Indexed { table: Table::new(Arc::clone(shape), &version.copy, version.copied_at)?, number, memory },

@@ -6,9 +6,10 @@ use std::collections::BTreeSet;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use serde_json::Value;
-use tidemill_connectors::source::{Batch, Pull};
+use tidemill_connectors::source::Batch;
 use tidemill_plan::sql::{Input, InputKind};
 use tidemill_plan::{Error, Kind, Result};
+use tidemill_state::remote::Far;
 use tidemill_state::{Delta, Inputs, NO_WATERMARK, Rows};
 use tidemill_store::Chunk;
 
@@ -23,7 +24,7 @@ pub(crate) fn keep(batches: Vec<RecordBatch>) -> Rows {
 
 impl From<Batch> for Content {
     fn from(batch: Batch) -> Self {
-        Self { rows: keep(batch.rows), rejected: keep(batch.rejected), parts: batch.parts }
+        Self { rows: keep(batch.rows), rejected: keep(batch.rejected), parts: batch.parts, latest: None }
     }
 }
 
@@ -33,20 +34,18 @@ impl Content {
     }
 }
 
-pub(crate) fn read(pull: &dyn Pull, range: &Value, schema: &SchemaRef) -> Result<Content> {
-    // A query retries after trouble with storage. A source's missing file needs a user, and its outage does not.
-    let kind_for_query = |kind| match kind {
-        Kind::Storage => Kind::Data,
-        Kind::Unavailable => Kind::Storage,
-        other => other,
-    };
-    pull.read(range, schema).map(Content::from).map_err(|error| Error { kind: kind_for_query(error.kind), ..error })
-}
-
 impl Stream {
     pub fn read(&self, range: &Value) -> Result<Content> {
         let Some(pull) = self.pull() else { return Ok(Content::default()) };
-        read(pull.as_ref(), range, &self.schema)
+        // A query retries after trouble with storage. A source's missing file needs a user, and its outage does not.
+        let kind_for_query = |kind| match kind {
+            Kind::Storage => Kind::Data,
+            Kind::Unavailable => Kind::Storage,
+            other => other,
+        };
+        pull.read(range, &self.schema)
+            .map(Content::from)
+            .map_err(|error| Error { kind: kind_for_query(error.kind), ..error })
     }
 
     pub fn screen(&self, content: Content, limit: Option<i64>, time: i64) -> Result<Content> {
@@ -122,7 +121,7 @@ impl Shared {
         let range = self.core.lock().ledger.streams.get(&id).and_then(|stream| stream.ranges.get(&time).cloned());
         let range =
             range.ok_or_else(|| Kind::Data.error(format!("the input of the batch at {time} ms was released")))?;
-        let content = self.read_remotely(id, &range)?.map_or_else(|| stream.read(&range), Ok)?;
+        let content = self.read_range(id, stream, &range)?;
         if let Some(stream) = self.core.lock().ledger.streams.get_mut(&id) {
             stream.feed.fill(time, content.clone());
         }
@@ -150,8 +149,9 @@ impl Shared {
                 }
                 decoded => decoded?.unwrap_or_default(),
             };
-            let (mark, wild) = event_time.mark(&content.rows, next, last, before, self.now().is_some())?;
-            let partitions = event_time.partitions(partitions, &content, next, mark.limit)?;
+            let times = event_time.times(&content, next, last)?;
+            let (mark, wild) = event_time.mark(&times, next, last, before, self.now().is_some());
+            let partitions = event_time.partitions(partitions, &content.parts, &times, next, mark.limit);
             if let Some(ledger) = self.core.lock().ledger.streams.get_mut(&id).filter(|ledger| ledger.stamped < next) {
                 (ledger.stamped, ledger.wild) = (next, ledger.wild + wild as u64);
                 ledger.marks.revoke_from(next);
@@ -173,11 +173,13 @@ pub(crate) struct FeedInputs<'a> {
     skips: Vec<i64>,
     counted: BTreeSet<(Id, InputKind)>,
     pub rows: usize,
+    /// Set if the query is on executors.
+    pub far: Option<Far>,
 }
 
 impl<'a> FeedInputs<'a> {
     pub fn new(shared: &'a Shared, skips: Vec<i64>) -> Self {
-        Self { shared, skips, counted: BTreeSet::new(), rows: 0 }
+        Self { shared, skips, counted: BTreeSet::new(), rows: 0, far: None }
     }
 
     fn count(&mut self, input: &Input, rows: usize) {
@@ -203,7 +205,10 @@ impl Inputs for FeedInputs<'_> {
             None if skips && !input.is_maintained => Vec::new(),
             None => {
                 let version = shared.core.lock().ledger.version(input, time);
-                version.rows()?
+                match &self.far {
+                    Some(far) => far.cancel(version.unsummed(), &input.schema)?.inserted,
+                    None => version.rows()?,
+                }
             }
         };
         self.count(input, Chunk::total_rows(&rows));
@@ -213,6 +218,13 @@ impl Inputs for FeedInputs<'_> {
     fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta> {
         let difference = self.shared.core.lock().ledger.difference(input, after, time);
         difference.delta().inspect(|delta| self.count(input, delta.rows()))
+    }
+
+    fn cancel(&mut self, delta: Delta, schema: &SchemaRef) -> Result<Delta> {
+        match &self.far {
+            Some(far) => far.cancel(delta, schema),
+            None => delta.cancel(schema),
+        }
     }
 
     fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {

@@ -3,11 +3,11 @@
 
 use std::collections::BTreeMap;
 
-use tidemill_plan::Result;
-use tidemill_state::{NO_WATERMARK, nanos};
+use tidemill_connectors::source::Part;
+use tidemill_state::NO_WATERMARK;
 
-use crate::event_time::{EventTime, is_in_range, later};
-use crate::ledger::{Content, Mark, Partition};
+use crate::event_time::{EventTime, Times, is_in_range, later};
+use crate::ledger::{Mark, Partition};
 
 pub(crate) type Partitions = BTreeMap<String, Partition>;
 
@@ -16,22 +16,20 @@ impl EventTime {
     pub fn partitions(
         &self,
         mut known: Partitions,
-        content: &Content,
+        parts: &[Part],
+        times: &Times,
         time: i64,
         limit: Option<i64>,
-    ) -> Result<Partitions> {
-        if content.parts.is_empty() {
+    ) -> Partitions {
+        if parts.is_empty() {
             // The batch was held back or lost, so no partition is known to have been silent.
             known.values_mut().for_each(|partition| partition.heard = time);
-            return Ok(known);
+            return known;
         }
-        let columns: Vec<_> =
-            content.rows.iter().map(|chunk| nanos(chunk.load()?.column(self.column))).collect::<Result<_>>()?;
-        let (mut times, mut after) =
-            (columns.iter().flat_map(|column| column.values().iter().copied()), Partitions::new());
-        for part in &content.parts {
+        let (counts, mut times, mut after) = (&times.counts, times.iter(), Partitions::new());
+        for (part, count) in parts.iter().zip(counts) {
             let own =
-                times.by_ref().take(part.rows).filter(|time| is_in_range(*time) && *time <= limit.unwrap_or(i64::MAX));
+                times.by_ref().take(*count).filter(|time| is_in_range(*time) && *time <= limit.unwrap_or(i64::MAX));
             let before = known.get(&part.name).copied().unwrap_or(Partition { greatest: NO_WATERMARK, heard: time });
             let partition = Partition {
                 greatest: own.fold(before.greatest, i64::max),
@@ -39,7 +37,7 @@ impl EventTime {
             };
             after.extend((!part.has_ended || part.rows > 0).then(|| (part.name.clone(), partition)));
         }
-        Ok(after)
+        after
     }
 
     /// The marks that stand in for the stream's `mark`: one for the batch at `time`, and one for each

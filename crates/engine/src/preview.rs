@@ -139,8 +139,8 @@ impl Viewed {
                 let watermark = before.and_then(|before| event_time.watermark(own, before)).unwrap_or(NO_WATERMARK);
                 let last = own.marks.at(time).map(|(_, mark)| *mark);
                 own.marks.trim(time - 1);
-                own.marks
-                    .push(time, event_time.mark(&content.rows, time, last, watermark, self.shared.now().is_some())?.0);
+                let times = event_time.times(&content, time, last)?;
+                own.marks.push(time, event_time.mark(&times, time, last, watermark, self.shared.now().is_some()).0);
             }
             self.contents.insert(object.id, stream.screen(content, self.own.limit(object.id, time), time)?);
         }

@@ -80,6 +80,19 @@ impl Program {
         Ok(self.aggregates.iter().try_for_each(|function| session.register_udaf(Arc::clone(function)).map(drop))?)
     }
 
+    /// The same in two processes that declare the same. It cannot see into closures.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        let created = self.statements.iter().filter_map(|statement| match &statement.action {
+            Action::Create { create, .. } => Some(create.to_string()),
+            _ => None,
+        });
+        let plans = self.plans.values().map(|plan| plan.display_indent().to_string());
+        let scalars = self.scalars.iter().map(|function| function.name());
+        let functions = scalars.chain(self.aggregates.iter().map(|function| function.name())).map(str::to_owned);
+        let parts: Vec<String> = created.chain(plans).chain(functions).chain(self.formats.0.keys().cloned()).collect();
+        xxhash_rust::xxh3::xxh3_64(parts.join("\n").as_bytes())
+    }
+
     pub(crate) fn plan(&self, name: &str) -> Result<LogicalPlan> {
         self.plans.get(name).cloned().ok_or_else(|| missing(name))
     }

@@ -80,7 +80,7 @@ impl Environment {
 pub(crate) struct Shared {
     pub environment: Environment,
     pub folder: Arc<tidemill_store::Folder>,
-    pub leader: Option<Leader>,
+    pub leader: Option<Arc<Leader>>,
     pub core: Mutex<Core>,
     /// Notified whenever something in `core` moves on.
     pub changed: Condvar,

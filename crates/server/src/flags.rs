@@ -10,6 +10,9 @@ use tidemill_engine::{Clock, Config};
 use tidemill_plan::units::{parse_duration, parse_size};
 use tidemill_plan::{Kind, Result};
 
+use crate::cluster_flags::Cluster;
+pub use crate::cluster_flags::Executor;
+
 #[derive(Args)]
 pub struct Listen {
     /// The address of the HTTP API
@@ -72,6 +75,8 @@ pub struct Serve {
     pub select_timeout: Duration,
     #[command(flatten)]
     pub engine: EngineFlags,
+    #[command(flatten)]
+    cluster: Cluster,
 }
 
 #[derive(Args, Clone)]
@@ -142,13 +147,14 @@ impl EngineFlags {
 }
 
 impl Serve {
-    pub fn config(&self) -> Config {
+    pub fn config(&self) -> Result<Config> {
         let clock = match self.clock {
             ClockKind::Wall => Clock::system(),
             ClockKind::Manual => Clock::Manual,
         };
         let (select_rows, select_time) = (self.max_select_rows, self.select_timeout);
         let private_files = self.listen.tls_key.iter().cloned().collect();
-        Config { select_rows, select_time, private_files, ..self.engine.clone().config(self.data.clone(), clock) }
+        let config = self.engine.clone().config(self.data.clone(), clock);
+        self.cluster.configure(Config { select_rows, select_time, private_files, ..config }, &self.listen)
     }
 }

@@ -3,6 +3,7 @@
 
 mod access;
 mod body;
+mod cluster_flags;
 mod console;
 mod error;
 pub mod flags;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::StringViewArray;
+use arrow::array::{RecordBatch, StringViewArray};
 use arrow::datatypes::SchemaRef;
 use tidemill_plan::Result;
 use tidemill_store::Chunk;
@@ -12,18 +12,22 @@ use crate::operator::{Operator, Saved, Size, Step, mismatch};
 use crate::{Delta, Rows};
 
 /// The rows of `delta` with their `_op`. `schema` is that of the rows without it.
-pub(crate) fn label(delta: &Delta, schema: &SchemaRef) -> Result<Rows> {
-    let mut rows = Vec::new();
-    for (op, chunks) in ["delete", "expire", "insert"].into_iter().zip(delta.sides()) {
+pub(crate) fn labelled(delta: Delta, schema: &SchemaRef) -> Result<Delta> {
+    let label = |op: &str, chunks: Rows| -> Result<Rows> {
         let most = chunks.iter().map(Chunk::rows).max().unwrap_or(0);
         let ops = StringViewArray::from_iter_values(std::iter::repeat_n(op, most));
-        for batch in load(chunks, schema)? {
-            let columns =
-                batch.columns().iter().cloned().chain([Arc::new(ops.slice(0, batch.num_rows())) as _]).collect();
-            rows.push(Chunk::passing(batch_of(columns, batch.num_rows())?));
-        }
-    }
-    Ok(rows)
+        let with_op = |batch: RecordBatch| {
+            let op = Arc::new(ops.slice(0, batch.num_rows())) as _;
+            batch_of(batch.columns().iter().cloned().chain([op]).collect(), batch.num_rows()).map(Chunk::passing)
+        };
+        load(&chunks, schema)?.into_iter().map(with_op).collect()
+    };
+    let Delta { deleted, expired, inserted } = delta;
+    Ok(Delta {
+        deleted: label("delete", deleted)?,
+        expired: label("expire", expired)?,
+        inserted: label("insert", inserted)?,
+    })
 }
 
 /// Finds changes by the law: it compares all the rows with those of the previous evaluation.
@@ -54,7 +58,14 @@ impl Operator for Compare {
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        if self.labels { label(&self.difference, &self.input) } else { Ok(self.previous.clone()) }
+        self.rows_by_side().map(Delta::concat)
+    }
+
+    fn rows_by_side(&mut self) -> Result<Delta> {
+        match self.labels {
+            true => labelled(self.difference.clone(), &self.input),
+            false => Ok(Delta::inserting(self.previous.clone())),
+        }
     }
 
     fn save(&mut self) -> Result<Saved> {

@@ -53,6 +53,21 @@ impl Delta {
         self.inserted.extend(later.inserted);
     }
 
+    /// The rows of all sides, in turn.
+    pub(crate) fn concat(mut self) -> Rows {
+        self.deleted.extend(self.expired.into_iter().chain(self.inserted));
+        self.deleted
+    }
+
+    /// Runs something row-wise on each side of `inputs` that has rows.
+    pub(crate) fn side_by_side(inputs: &[Self], mut run: impl FnMut(Vec<Rows>) -> Result<Rows>) -> Result<Self> {
+        let mut side = |side: usize| {
+            let inputs: Vec<Rows> = inputs.iter().map(|delta| delta.sides()[side].clone()).collect();
+            if inputs.iter().all(Vec::is_empty) { Ok(Vec::new()) } else { run(inputs) }
+        };
+        Ok(Self { deleted: side(0)?, expired: side(1)?, inserted: side(2)? })
+    }
+
     pub fn try_map(self, mut change: impl FnMut(Rows) -> Result<Rows>) -> Result<Self> {
         Ok(Self { deleted: change(self.deleted)?, expired: change(self.expired)?, inserted: change(self.inserted)? })
     }
@@ -68,6 +83,14 @@ impl Delta {
     pub fn apply(mut self, mut rows: Rows, schema: &SchemaRef) -> Result<Rows> {
         rows.append(&mut self.inserted);
         Ok(cancel([self.deleted, self.expired].concat(), rows, schema)?.1)
+    }
+}
+
+impl FromIterator<Self> for Delta {
+    fn from_iter<T: IntoIterator<Item = Self>>(parts: T) -> Self {
+        let mut sum = Self::default();
+        parts.into_iter().for_each(|part| sum.extend(part));
+        sum
     }
 }
 

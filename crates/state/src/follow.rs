@@ -45,7 +45,7 @@ impl Operator for Follow {
         if self.state.seen.replace(step.time).is_none() {
             return step.inputs.read(&self.input, step.time).map(Delta::inserting);
         }
-        let mut delta = std::mem::take(&mut self.state.pending).cancel(&self.input.schema)?;
+        let mut delta = step.inputs.cancel(std::mem::take(&mut self.state.pending), &self.input.schema)?;
         if !self.tells_expiry {
             delta.deleted.append(&mut delta.expired);
         }

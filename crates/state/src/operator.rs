@@ -4,13 +4,15 @@
 
 use std::collections::BTreeMap;
 
+use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use tidemill_plan::flow::NodeId;
 use tidemill_plan::sql::{Counts, Input};
 use tidemill_plan::{Error, Kind, Result};
 use tidemill_store::Chunk;
 
-use crate::remote::Sharded;
+use crate::event::Frontier;
+use crate::remote::{Contents, Feed, Sharded};
 use crate::{Delta, Rows, aggregate, event, follow, history, window};
 
 pub trait Inputs {
@@ -19,6 +21,11 @@ pub trait Inputs {
 
     /// How a table or a maintained result changed from the batch at `after` to that at `time`.
     fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta>;
+
+    /// Does what `Delta::cancel` does, wherever the query runs.
+    fn cancel(&mut self, delta: Delta, schema: &SchemaRef) -> Result<Delta> {
+        delta.cancel(schema)
+    }
 
     /// The watermarks of a column before and after the batch at `time`. There are none for a stream
     /// that has been silent from its start for longer than its timeout, which holds nothing back.
@@ -60,6 +67,11 @@ pub(crate) trait Operator: Send {
     /// Takes an input that is due at `time`: its changes if it gives them, or else its rows as inserted.
     fn accept(&mut self, lane: usize, time: i64, delta: Delta) -> Result<()>;
 
+    /// The same on a cluster, where the input may have a fragment to go through first.
+    fn feed(&mut self, _lane: usize, _feed: Feed) -> Result<()> {
+        Err(mismatch())
+    }
+
     /// For an aggregate that is new: `rows`, folded by key.
     fn summarize(&mut self, _rows: &[Chunk]) -> Result<Rows> {
         Err(mismatch())
@@ -79,6 +91,29 @@ pub(crate) trait Operator: Send {
     fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta>;
 
     fn rows(&mut self) -> Result<Rows>;
+
+    /// The same in three parts. Of several shards, the parts of one kind go together.
+    fn rows_by_side(&mut self) -> Result<Delta> {
+        self.rows().map(Delta::inserting)
+    }
+
+    /// Whether its last changes could have been others, had its input come in another order.
+    fn depends_on_order(&mut self) -> bool {
+        false
+    }
+
+    /// For an event-time window, how far it has got.
+    fn frontier(&self) -> Option<Frontier> {
+        None
+    }
+
+    /// Tells a shard how far they all have got.
+    fn agree(&mut self, _frontier: Frontier) {}
+
+    /// For a top-N, a packed row past which no change matters.
+    fn floor(&self) -> Option<Vec<u8>> {
+        None
+    }
 
     /// The input whose rows are its own, if they are to be read from there.
     fn stands_for(&self) -> Option<&Input> {
@@ -144,6 +179,8 @@ pub(crate) enum Saved {
         closed: i64,
         rows: history::Saved,
     },
+    /// It only travels to executors, and is in no checkpoint.
+    Table(Contents),
 }
 
 pub(crate) fn mismatch() -> Error {

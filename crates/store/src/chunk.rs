@@ -72,7 +72,7 @@ impl Body {
         Self { rows, bytes, cold, batch: Mutex::new(None), stored: Mutex::new(Some(stored)) }
     }
 
-    fn load(&self) -> io::Result<RecordBatch> {
+    pub fn load(&self) -> io::Result<RecordBatch> {
         if let Some(batch) = self.batch.lock().as_ref() {
             return Ok(batch.clone());
         }

@@ -18,6 +18,7 @@ use crate::chunk::{Body, Chunk, Pack, Stored, from_ipc};
 use crate::disk::{Disk, disk_for, numbered_files, numbered_path};
 use crate::document::{join, split, take_number};
 use crate::folder::random_id;
+use crate::recent::Recent;
 
 /// Set in the number of a file that no checkpoint wrote. Its trip follows, and then bits that tell its attempts apart.
 const FILED: u64 = 1 << 63;
@@ -35,6 +36,8 @@ pub struct Depot {
     cache_limit: usize,
     packs: Mutex<BTreeMap<u64, Weak<Pack>>>,
     trips: Mutex<BTreeSet<u64>>,
+    /// Only an executor has them.
+    recent: Option<Mutex<Recent>>,
 }
 
 /// A job in flight, whose files nobody may know of yet.
@@ -81,16 +84,22 @@ enum Place {
 
 impl Depot {
     pub(crate) fn new(disk: Arc<dyn Disk>, folder: PathBuf, cache_limit: usize) -> Arc<Self> {
-        Arc::new(Self { disk, folder, cache_limit, packs: Mutex::default(), trips: Mutex::default() })
+        Arc::new(Self { disk, folder, cache_limit, packs: Mutex::default(), trips: Mutex::default(), recent: None })
     }
 
-    /// That of a data folder which another process leads.
-    pub fn visit(local: &Arc<dyn Disk>, root: &Path) -> io::Result<Arc<Self>> {
+    /// That of a data folder which another process leads. Up to `kept_bytes` of what it files stay at hand for a while.
+    pub fn visit(local: &Arc<dyn Disk>, root: &Path, kept_bytes: usize) -> io::Result<Arc<Self>> {
         let disk = disk_for(root, local)?;
         if !disk.exists(&root.join(crate::folder::MARKER))? {
             return Err(io::Error::other(format!("its data folder {} is not there on this machine", root.display())));
         }
-        Ok(Self::new(disk, root.join("checkpoints"), 0))
+        let (folder, recent) = (root.join("checkpoints"), Some(Mutex::new(Recent::new(kept_bytes))));
+        Ok(Arc::new(Self { disk, folder, cache_limit: 0, packs: Mutex::default(), trips: Mutex::default(), recent }))
+    }
+
+    /// Frees what has been at hand for too long.
+    pub fn tidy(&self) {
+        self.recent.iter().for_each(|recent| recent.lock().make_room(0));
     }
 
     pub fn trip(self: &Arc<Self>) -> io::Result<Trip> {
@@ -145,6 +154,8 @@ impl Depot {
                 if filing != Filing::Once {
                     *bodies[at].stored.lock() = Some(place.clone());
                     bodies[at].cold.then(|| bodies[at].spill());
+                } else if let Some(recent) = &self.recent {
+                    recent.lock().add((place.pack.number, place.offset), bodies[at].load()?, place.length as usize);
                 }
                 stored[at] = Some(place);
             }
@@ -179,7 +190,12 @@ impl Depot {
             Place::Filed(number, size, offset, length, checksum, rows, bytes, cold) => {
                 let place = Stored { pack: self.pack(number, size), offset, length, checksum };
                 holds.add(&place);
-                Ok(Arc::new(Body::on_disk(place, rows, bytes, cold)))
+                let Some(batch) = self.recent.as_ref().and_then(|recent| recent.lock().take((number, offset))) else {
+                    return Ok(Arc::new(Body::on_disk(place, rows, bytes, cold)));
+                };
+                let body = Body::new(batch, bytes, cold);
+                *body.stored.lock() = Some(place);
+                Ok(Arc::new(body))
             }
         };
         join(json, places.into_iter().map(body).collect::<io::Result<_>>()?)

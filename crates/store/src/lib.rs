@@ -15,6 +15,7 @@ mod lease;
 mod log;
 pub mod network;
 mod published;
+mod recent;
 mod segments;
 
 pub use bucket::{Bucket, is_url, unless_gone};

@@ -81,8 +81,8 @@ impl Reader {
         Ok((Decoded { batches: plain.into_iter().chain([batch]).collect(), rejects: text.locate(flaws) }, lines))
     }
 
-    /// The first `size` bytes of `file`, unless they are not plainly UTF-8 lines or cannot be read.
-    pub(crate) fn read_in_blocks(&self, file: &File, size: u64, schema: &SchemaRef) -> Option<Decoded> {
+    /// What a record of `file` starts with, if that is large and starts as plain UTF-8 lines.
+    pub(crate) fn boundary(&self, file: &File, size: u64) -> Option<&'static str> {
         let mut head = [0; OVERLAP];
         (size > 2 * BLOCK_BYTES as u64 && self.encoding.is_none_or(|encoding| encoding == UTF_8)).then_some(())?;
         file.read_exact_at(&mut head, 0).ok()?;
@@ -91,20 +91,35 @@ impl Reader {
             (Format::Text, [b' '..=b'~', b' '..=b'~', b' '..=b'~', ..]) => "\n",
             _ => return None,
         };
-        (head.contains(&b'\n') && !head.contains(&0)).then_some(())?;
-        let reader = self.for_one_input();
+        (head.contains(&b'\n') && !head.contains(&0)).then_some(boundary)
+    }
+
+    /// Stretch `part` of `parts` of the first `size` bytes of `file`, unless they are not plainly UTF-8 lines or cannot be read.
+    pub(crate) fn read_in_blocks(
+        &self,
+        file: &File,
+        size: u64,
+        (part, parts): (u64, u64),
+        schema: &SchemaRef,
+    ) -> Option<Decoded> {
+        let (boundary, reader) = (self.boundary(file, size)?.as_bytes(), self.for_one_input());
         let read = |number: u64| {
             BUFFER.with_borrow_mut(|buffer| -> Result<_> {
-                let range = fetch(file, size, number, boundary.as_bytes(), buffer)?;
+                let range = fetch(file, size, number, boundary, buffer)?;
                 let read = reader.read_block(buffer, range, schema);
                 buffer.clear();
                 buffer.shrink_to(BLOCK_BYTES + OVERLAP);
                 read
             })
         };
-        let blocks: Vec<_> =
-            (0..size.div_ceil(BLOCK_BYTES as u64)).into_par_iter().map(read).collect::<Result<_>>().ok()?;
-        let (mut decoded, mut lines_before) = (Decoded::default(), 0);
+        let [first, end] = [part, part + 1].map(|part| size.div_ceil(BLOCK_BYTES as u64) * part / parts);
+        let blocks: Vec<_> = (first..end).into_par_iter().map(read).collect::<Result<_>>().ok()?;
+        let (mut decoded, mut lines_before, mut buffer) = (Decoded::default(), 0, Vec::new());
+        // Only a rejected record needs to know its line.
+        for number in (0..first).filter(|_| blocks.iter().any(|(decoded, _)| !decoded.rejects.is_empty())) {
+            let range = fetch(file, size, number, boundary, &mut buffer).ok()?;
+            lines_before += memchr::memchr_iter(b'\n', &buffer[range]).count() as u64;
+        }
         for (Decoded { batches, mut rejects }, lines) in blocks {
             rejects.iter_mut().flat_map(|reject| &mut reject.error.place).for_each(|place| place.line += lines_before);
             decoded.batches.extend(batches.into_iter().filter(|batch| batch.num_rows() > 0));

@@ -23,7 +23,18 @@ use tidemill_store::Disk;
 
 use crate::Access;
 
+/// Where a sink's batches can be staged. Another process gives tickets that are lists.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Staging {
+    Here,
+    /// Each batch by a copy of the sink in any process.
+    Anywhere,
+    /// By one such copy, until all that it was given is staged.
+    OnePlace,
+}
+
 /// Batches that are durably staged.
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Staged {
     /// No batch up to this time needs to be written again.
     pub through: i64,
@@ -67,12 +78,11 @@ pub trait Sink: Send {
     /// once, before any `write`, and also on a copy when the sink is made.
     fn prepare(&mut self) -> Result<()>;
 
-    /// Whether a copy of it in any process could stage a batch, and give a ticket that is a list.
-    fn stages_anywhere(&self) -> bool {
-        false
+    fn staging(&self) -> Staging {
+        Staging::Here
     }
 
-    /// Fails unless it could publish what such a copy has staged.
+    /// Fails unless it could publish what a copy in another process has staged.
     fn check_staged(&self, _ticket: &Value) -> Result<()> {
         Ok(())
     }

@@ -73,6 +73,15 @@ pub struct Batch {
     pub rejected: Vec<RecordBatch>,
     /// For a partitioned source: all its partitions, in the order of the rows.
     pub parts: Vec<Part>,
+    /// For a partitioned source: the bytes of the messages that it was read from.
+    pub input_bytes: usize,
+}
+
+/// The executors that read a stream, so that the process that plans it need not.
+pub trait Scouts: Send + Sync {
+    /// Has `Pull::scout` answer each question, on the executor that reads the partition with its number.
+    /// `None` if they cannot.
+    fn ask(&self, questions: Vec<(usize, Value)>) -> Option<Vec<Value>>;
 }
 
 pub trait Pull: Send + Sync {
@@ -86,9 +95,23 @@ pub trait Pull: Send + Sync {
     /// `Unavailable` may pass.
     fn read(&self, range: &Value, schema: &SchemaRef) -> Result<Batch>;
 
-    /// The range in up to `most` parts that follow each other, if any process could read those.
+    /// The range in up to `most` parts, if any process could read those. They follow each other, or else
+    /// each has some of the partitions. Then there are `most`, and those with nothing to read are null.
     fn split(&self, _range: &Value, _most: usize) -> Option<Vec<Value>> {
         None
+    }
+
+    /// Says who reads the ranges from now on, if that is not this process.
+    fn delegate(&self, _scouts: Option<Arc<dyn Scouts>>) {}
+
+    /// Answers what the source in another process has asked its `Scouts`.
+    fn scout(&self, _question: &Value) -> Result<Value> {
+        Ok(Value::Null)
+    }
+
+    /// Says that other processes have read the range, and what their `input_bytes` came to.
+    fn was_read(&self, _range: &Value, _input_bytes: usize) -> Result<()> {
+        Ok(())
     }
 
     /// When the oldest input that is not planned yet arrived.

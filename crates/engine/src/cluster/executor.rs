@@ -1,5 +1,5 @@
 //! An executor's work for one leader. It plans each query from the leader's own definitions, and holds
-//! to the leader's allowed paths.
+//! to the paths, hosts and secrets that the leader allows.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,19 +9,22 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tidemill_cluster::{Joining, Load, Worker, serve_as_executor};
-use tidemill_connectors::read::Reader;
-use tidemill_connectors::source::{Position, Source};
 use tidemill_plan::{Kind, Result};
 use tidemill_state::remote::{Host, Parcel};
-use tidemill_store::{Chunk, Depot, Filing, Holds, random_id};
+use tidemill_store::{Depot, Filing, Holds};
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
+use super::reading::Sources;
+use super::staging::Sinks;
 use super::{Assignment, Blueprint, Errand, Living, Terms};
-use crate::catalog::{Catalog, Opening, definition};
+use crate::catalog::Catalog;
 use crate::ledger::Ledger;
 use crate::shared::{Environment, STACK_BYTES, guarded};
-use crate::{Clock, Config};
+use crate::{Clock, Config, Program};
+
+/// The most of the chunks that it files which an executor keeps at hand.
+const KEPT_BYTES: u64 = 128 << 20;
 
 struct Executor {
     environment: Environment,
@@ -29,6 +32,8 @@ struct Executor {
     depot: Arc<Depot>,
     /// By the life of their blueprint.
     hosts: Mutex<BTreeMap<u64, Arc<Host>>>,
+    sources: Sources,
+    sinks: Sinks,
     load: Mutex<Load>,
 }
 
@@ -36,37 +41,52 @@ struct Executor {
 pub fn work_as_executor(
     joining: &Joining,
     memory_limit: Option<u64>,
+    program: &Arc<Program>,
     tell: impl Fn(String),
     stop: &CancellationToken,
 ) -> Result<()> {
-    serve_as_executor(joining, |terms| Ok(Arc::new(Executor::hired(terms, joining.cores, memory_limit)?)), tell, stop)
+    serve_as_executor(
+        joining,
+        |terms| Ok(Arc::new(Executor::hired(terms, joining.cores, memory_limit, program)?)),
+        tell,
+        stop,
+    )
 }
 
-fn misfit() -> tidemill_plan::Error {
+pub(super) fn misfit() -> tidemill_plan::Error {
     Kind::Internal.error("an executor's order does not fit its definitions")
 }
 
 impl Executor {
-    fn hired(terms: &[u8], cores: usize, memory_limit: Option<u64>) -> Result<Self> {
+    fn hired(terms: &[u8], cores: usize, memory_limit: Option<u64>, program: &Arc<Program>) -> Result<Self> {
         let terms =
             serde_json::from_slice(terms).ok().filter(|terms: &Terms| terms.version == env!("CARGO_PKG_VERSION"));
-        let Terms { data, working_folder, allow_paths, private_files, batch_interval, tenure, .. } =
-            terms.ok_or_else(|| Kind::Conflict.error("it runs another version of Tidemill"))?;
-        let usual = Config::new(&data, Clock::Manual);
-        let (depot, memory_limit) = (Depot::visit(&usual.disk, &data)?, memory_limit.unwrap_or(usual.memory_limit));
-        let config = Config {
-            working_folder,
-            allow_paths,
-            private_files,
-            batch_interval,
+        let terms = terms.ok_or_else(|| Kind::Conflict.error("it runs another version of Tidemill"))?;
+        if terms.program != program.fingerprint() {
+            let error = Kind::Conflict.error("it does not run the same program as this executor");
+            return Err(
+                error.hint("a Rust program needs executors that declare the same streams, and call run_executor()")
+            );
+        }
+        let usual = Config::new(&terms.data, Clock::Manual);
+        let memory_limit = memory_limit.unwrap_or(usual.memory_limit);
+        let depot = Depot::visit(&usual.disk, &terms.data, KEPT_BYTES.min(memory_limit / 16) as usize)?;
+        let (environment, runtime) = Environment::new(Config {
+            working_folder: terms.working_folder,
+            allow_paths: terms.allow_paths,
+            allow_hosts: terms.allow_hosts,
+            allow_env: terms.allow_env,
+            allow_secrets: terms.allow_secrets,
+            private_files: terms.private_files,
+            batch_interval: terms.batch_interval,
             parallelism: cores,
             memory_limit,
+            program: Arc::clone(program),
             ..usual
-        };
-        let (environment, runtime) = Environment::new(config)?;
-        let (environment, load) =
-            (Environment { tenure, is_executor: true, ..environment }, Load { cores, ..Load::default() });
-        Ok(Self { environment, runtime: Some(runtime), depot, hosts: Mutex::default(), load: Mutex::new(load) })
+        })?;
+        let environment = Environment { tenure: terms.tenure, is_executor: true, ..environment };
+        let (load, (hosts, sources, sinks)) = (Mutex::new(Load { cores, ..Load::default() }), Default::default());
+        Ok(Self { environment, runtime: Some(runtime), depot, hosts, sources, sinks, load })
     }
 
     fn host(&self, Blueprint { life, query, definitions }: &Blueprint) -> Result<Arc<Host>> {
@@ -75,8 +95,10 @@ impl Executor {
         }
         let config = &self.environment.config;
         let ledger = Ledger { definitions: definitions.clone(), interval: config.batch_interval, ..Ledger::default() };
-        let flow = Arc::clone(&Catalog::load(&self.environment, &ledger)?.query(*query).ok_or_else(misfit)?.flow);
-        let host = Host::new(flow, self.environment.compute(config.parallelism, CancellationToken::new()), STACK_BYTES);
+        let query = Catalog::load(&self.environment, &ledger)?.query(*query).cloned().ok_or_else(misfit)?;
+        let table = query.table().cloned().zip(query.writer().map(|writer| Arc::clone(&writer.merge)));
+        let compute = self.environment.compute(config.parallelism, CancellationToken::new());
+        let host = Host::new(query.flow, table, compute, STACK_BYTES);
         Ok(Arc::clone(self.hosts.lock().entry(*life).or_insert(Arc::new(host))))
     }
 
@@ -98,27 +120,13 @@ impl Executor {
                 let filing = if reply.is_snapshot() { Filing::Compacting } else { Filing::Once };
                 self.answer(Ok(reply), filing, trip)
             }
-            Errand::Read { sql, columns, range } => {
-                let (create, schema) = (definition(&sql)?, columns.load()?.schema());
-                let reader =
-                    Reader::among(&environment.access.formats, &create.options, environment.config.file_bytes())?;
-                let Source::Pull(pull) =
-                    environment.open_source(&create, &schema, &reader, &Position::new(), Opening::Restore)?
-                else {
-                    return Err(misfit());
-                };
-                self.answer(crate::inputs::read(pull.as_ref(), &range, &schema), Filing::Once, trip)
+            Errand::Read { stream, range, event_time } => {
+                self.answer(self.sources.read(environment, &stream, &range, event_time), Filing::Once, trip)
             }
-            Errand::Stage { sql, id, query, columns, results } => {
-                // Another attempt may be writing the same batch.
-                let (id, schema) = (format!("{id}-{:x}", random_id()?), columns.load()?.schema());
-                let mut sink = environment.open_sink(&definition(&sql)?.options, (&id, &query), &schema, false)?;
-                for (time, rows) in results {
-                    let batches: Vec<_> = rows.iter().map(Chunk::load).collect::<Result<_, _>>()?;
-                    sink.write(time, batches.first().map_or(&schema, |batch| batch.schema_ref()), &batches)?;
-                }
-                self.answer(sink.stage(true).map(|staged| staged.and_then(|staged| staged.ticket)), Filing::Once, trip)
+            Errand::Scout { stream, question } => {
+                self.answer(self.sources.open(environment, &stream)?.scout(&question), Filing::Inline, trip)
             }
+            Errand::Stage(delivery) => self.answer(self.sinks.stage(environment, delivery), Filing::Inline, trip),
         };
         Ok(vec![reply?])
     }
@@ -153,6 +161,9 @@ impl Worker for Executor {
         let mut hosts = self.hosts.lock();
         hosts.extract_if(.., |life, _| !goes_on(*life)).for_each(|(_, host)| host.cancel());
         hosts.values().for_each(|host| host.retain(goes_on));
+        self.sinks.retain(goes_on);
+        self.sources.close_unused();
+        self.depot.tidy();
     }
 
     fn stack_bytes(&self) -> usize {

@@ -9,10 +9,11 @@ use serde::de::DeserializeOwned;
 use tidemill_cluster::{Job, Port, Scheduler, Task};
 use tidemill_plan::{Kind, Result};
 use tidemill_state::Compute;
-use tidemill_state::remote::{Fleet, Life, Orders, Reply};
+use tidemill_state::remote::{Fleet, Life, Orders, Reply, in_turn};
 use tidemill_store::{Depot, Filing, Holds};
 use tokio_util::sync::CancellationToken;
 
+use super::reading::Failures;
 use super::{Blueprint, Errand, Living, Terms};
 use crate::catalog::Query;
 use crate::core::{Core, Health};
@@ -55,17 +56,22 @@ pub(crate) struct Leader {
     pub scheduler: Scheduler,
     depot: Arc<Depot>,
     lives: Arc<Mutex<Lives>>,
+    pub(super) failures: Failures,
 }
 
 impl Leader {
-    pub fn start(port: Port, environment: &Environment, depot: Arc<Depot>) -> Result<Self> {
+    pub fn start(port: Port, environment: &Environment, depot: Arc<Depot>) -> Result<Arc<Self>> {
         let (config, lives) = (&environment.config, Arc::<Mutex<Lives>>::default());
         let terms = Terms {
             version: env!("CARGO_PKG_VERSION").to_owned(),
+            program: config.program.fingerprint(),
             data: environment.access.paths.data_folder().to_owned(),
             working_folder: config.working_folder.canonicalize()?,
             allow_paths: config.allow_paths.clone(),
-            private_files: config.private_paths(),
+            allow_hosts: config.allow_hosts.clone(),
+            allow_env: config.allow_env.clone(),
+            allow_secrets: config.allow_secrets.clone(),
+            private_files: config.private_files.clone(),
             batch_interval: config.batch_interval,
             tenure: environment.tenure,
         };
@@ -76,7 +82,12 @@ impl Leader {
             serde_json::to_vec(&Living { next: known.next, lives }).unwrap_or_default()
         };
         let terms = serde_json::to_vec(&terms).map_err(std::io::Error::from)?;
-        Ok(Self { scheduler: Scheduler::start(port, terms, notice)?, depot, lives })
+        Ok(Arc::new(Self {
+            scheduler: Scheduler::start(port, terms, notice)?,
+            depot,
+            lives,
+            failures: Failures::default(),
+        }))
     }
 
     pub(super) fn life(&self) -> Life {
@@ -85,6 +96,30 @@ impl Leader {
 
     pub(super) fn executors(&self) -> Vec<String> {
         self.scheduler.executors().into_iter().map(|executor| executor.id).collect()
+    }
+
+    /// Which of `executors` do so many tasks.
+    pub(super) fn turns(&self, executors: &[String], tasks: usize) -> Vec<String> {
+        in_turn(executors.to_vec(), tasks, || *self.life())
+    }
+
+    /// Runs the errands that `errands` gives the executors, until none is lost meanwhile. `None` if there are none of either.
+    pub(super) fn spread<T: DeserializeOwned>(
+        &self,
+        errands: impl Fn(&[String]) -> Result<Vec<(String, Errand)>>,
+        halt: &CancellationToken,
+    ) -> Result<Option<Vec<T>>> {
+        while !halt.is_cancelled() {
+            let executors = self.executors();
+            let errands = if executors.is_empty() { Vec::new() } else { errands(&executors)? };
+            if errands.is_empty() {
+                return Ok(None);
+            }
+            if let Some(replies) = self.run([Vec::new(), errands], &mut Holds::default(), halt)? {
+                return Ok(Some(replies));
+            }
+        }
+        Err(stopped())
     }
 
     /// The replies of the second list, or `None` if an executor was lost or `cancel` came first.
@@ -121,7 +156,7 @@ impl Fleet for Crew {
     fn executors(&self, compute: &Compute) -> Result<Vec<String>> {
         let (shared, start, mut has_said) = (self.shared.upgrade().ok_or_else(stopped)?, Instant::now(), false);
         let found = loop {
-            match shared.leader.as_ref().map(Leader::executors).unwrap_or_default() {
+            match shared.leader.as_deref().map(Leader::executors).unwrap_or_default() {
                 _ if compute.cancel.is_cancelled() => break Err(stopped()),
                 executors if !executors.is_empty() => break Ok(executors),
                 // A statement that waits for this query would keep all others out.
@@ -155,12 +190,17 @@ impl Fleet for Crew {
 }
 
 impl Shared {
+    /// The leader, if one of `queries` is on its executors.
+    pub(super) fn leader_for(&self, queries: &[Id]) -> Option<&Arc<Leader>> {
+        let is_remote = |core: &Core, id: &Id| core.live.get(id).is_some_and(|live| live.is_remote);
+        self.leader.as_ref().filter(|_| queries.iter().any(|id| is_remote(&self.core.lock(), id)))
+    }
+
     /// Whether the query is on the cluster, or is about to be.
     pub fn runs_remotely(&self, core: &Core, id: Id, query: &Query) -> bool {
         let (Some(leader), live) = (&self.leader, core.live.get(&id)) else { return false };
-        // A `MERGE` query only reports what its table does, and an idle table does nothing.
-        let has_work = query.writes().is_none() && (query.table().is_none() || query.writer().is_some());
-        has_work
+        // An idle table does nothing.
+        (query.table().is_none() || query.writer().is_some())
             && match query.placement {
                 Placement::Local => false,
                 Placement::Cluster => true,

@@ -3,33 +3,44 @@
 //! An executor only ever adds files that nothing refers to until the leader has its reply, so one that
 //! is cut off, or works for a leader that is deposed, can do no harm.
 
-mod errands;
 mod executor;
 mod leader;
+mod reading;
+mod staging;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tidemill_connectors::AllowedHosts;
 use tidemill_state::Rows;
 use tidemill_state::remote::Order;
 use tidemill_store::Chunk;
 
 pub use executor::work_as_executor;
 pub(crate) use leader::{Leader, is_large};
+pub(crate) use staging::{Courier, Sent};
 
 use crate::Id;
+use crate::catalog::Object;
 use crate::ledger::Stored;
 
 /// What an executor learns when it joins.
 #[derive(Serialize, Deserialize)]
 struct Terms {
     version: String,
+    /// Tells Rust programs apart.
+    program: u64,
     data: PathBuf,
     working_folder: PathBuf,
     allow_paths: Vec<PathBuf>,
+    allow_hosts: AllowedHosts,
+    allow_env: Vec<String>,
+    allow_secrets: Vec<PathBuf>,
     private_files: Vec<PathBuf>,
     batch_interval: i64,
     tenure: u64,
@@ -50,22 +61,40 @@ struct Blueprint {
     definitions: BTreeMap<Id, Stored>,
 }
 
+/// What it takes to open a stream's source or a sink as the leader did.
+#[derive(Clone, Serialize, Deserialize)]
+struct Connector {
+    id: Id,
+    sql: String,
+    /// A chunk of no rows.
+    columns: Chunk,
+}
+
+impl Connector {
+    fn of(object: &Object, schema: &SchemaRef) -> Self {
+        let columns = Chunk::passing(RecordBatch::new_empty(Arc::clone(schema)));
+        Self { id: object.id, sql: object.stored.sql.clone(), columns }
+    }
+}
+
+/// Results for a sink to stage.
+#[derive(Serialize, Deserialize)]
+struct Delivery {
+    sink: Connector,
+    /// The sink's name in hidden files, and that of its query.
+    names: [String; 2],
+    results: Vec<(i64, Rows)>,
+    flush: bool,
+    /// If the sink stays open afterwards: its life, and how many deliveries it has had.
+    seat: Option<(u64, u64)>,
+}
+
 #[derive(Serialize, Deserialize)]
 enum Errand {
     Flow(Arc<Blueprint>, Order),
-    /// `columns` is a chunk of no rows.
-    Read {
-        sql: String,
-        columns: Chunk,
-        range: Value,
-    },
-    Stage {
-        sql: String,
-        id: String,
-        query: String,
-        columns: Chunk,
-        results: Vec<(i64, Rows)>,
-    },
+    Read { stream: Connector, range: Value, event_time: Option<usize> },
+    Scout { stream: Connector, question: Value },
+    Stage(Delivery),
 }
 
 /// An errand, and the trip under which it files chunks.

@@ -20,6 +20,9 @@ pub(crate) struct Content {
     /// The partitions that the rows came from, if their source has any.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub parts: Vec<Part>,
+    /// From executors that read it: the greatest event time of each partition, or of each stretch of rows.
+    #[serde(skip)]
+    pub latest: Option<Vec<Option<i64>>>,
 }
 
 impl Content {
@@ -36,7 +39,7 @@ impl<'a> FromIterator<&'a Self> for Content {
     fn from_iter<T: IntoIterator<Item = &'a Self>>(parts: T) -> Self {
         let (rows, rejected): (Vec<Rows>, Vec<Rows>) =
             parts.into_iter().map(|part| (part.rows.clone(), part.rejected.clone())).unzip();
-        Self { rows: rows.concat(), rejected: rejected.concat(), parts: Vec::new() }
+        Self { rows: rows.concat(), rejected: rejected.concat(), ..Self::default() }
     }
 }
 

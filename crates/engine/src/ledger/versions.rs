@@ -67,6 +67,11 @@ impl Version {
         }
     }
 
+    /// Every row that it has had, and those of them that have left.
+    pub fn unsummed(&self) -> Delta {
+        [Delta::inserting(self.copy.clone()), sum(&self.steps)].into_iter().collect()
+    }
+
     /// At least what the rows take.
     pub fn bytes(&self) -> usize {
         Chunk::total_bytes(&self.copy)

@@ -66,7 +66,7 @@ impl Request<'_> {
         let mut rows = Vec::new();
         if let Some((index, shape)) = self.shared.index(id).zip(self.catalog.query(id).and_then(|query| query.table()))
         {
-            rows = index.latest(self.shared, id, shape)?.table.get(keys)?;
+            rows = index.want().latest(self.shared, id, shape)?.table.get(keys)?;
         }
         let mut table = Table::new(Arc::clone(draft.written.shape()), &rows, 0)?;
         table.apply(&Delta::new(draft.removed.get(keys)?, draft.written.get(keys)?), 0)?;
@@ -105,7 +105,7 @@ impl Request<'_> {
         };
         if let Some(index) = self.shared.index(id) {
             let growth = Chunk::total_rows(&delta.inserted).saturating_sub(Chunk::total_rows(&delta.deleted));
-            index.latest(self.shared, id, shape)?.check_room(growth, 0)?;
+            index.want().latest(self.shared, id, shape)?.check_room(growth, 0)?;
         }
         Ok((delta, count))
     }

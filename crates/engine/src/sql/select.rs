@@ -34,7 +34,7 @@ impl Engine {
         // A column that is named twice is for the planner to refuse.
         (1..columns.len()).all(|at| !columns[..at].contains(&columns[at])).then_some(())?;
         columns.extend((0..shape.schema.fields().len()).filter(|_| read.columns.is_empty()));
-        let rows = index.try_get(&shape, number)?.table.get(&read.key(&shape)?).ok()?;
+        let rows = index.want().try_get(&shape, number)?.table.get(&read.key(&shape)?).ok()?;
         let batches = rows.iter().map(|chunk| chunk.load().ok()?.project(&columns).ok()).collect::<Option<_>>()?;
         Some(Reply { schema: Arc::new(shape.schema.project(&columns).ok()?), batches, warnings: Vec::new() })
     }
@@ -111,7 +111,7 @@ impl Request<'_> {
         let Some((shape, index)) = shape.zip(self.shared.index(id)) else { return Ok(()) };
         let rows = match self.drafts.get(&id) {
             Some(draft) => self.drafted(id, draft, keys)?.get(keys)?,
-            None => match index.latest(self.shared, id, shape) {
+            None => match index.want().latest(self.shared, id, shape) {
                 Ok(indexed) if flow.inputs().count() == 1 || indexed.number == frozen.number(input) => {
                     indexed.table.get(keys)?
                 }

@@ -79,8 +79,12 @@ impl Request<'_> {
         ];
         if let Some(query) = self.catalog.query(worker).filter(|_| self.shared.leader.is_some()) {
             let is_remote = self.shared.runs_remotely(&self.shared.core.lock(), worker, query);
-            let place =
-                |node: usize| query.flow.nodes.get(node).filter(|_| is_remote).map_or("leader", |node| node.spread());
+            let place = |node: usize| match query.writer() {
+                _ if !is_remote => "leader",
+                _ if node < query.flow.nodes.len() => query.flow.spread(node),
+                Some(writer) if writer.merge.is_random() => "one executor",
+                _ => "executors, by key",
+            };
             columns.push(("runs_on", text(lines.iter().map(|line| line.node.map(place)))));
         }
         if analyze {

@@ -88,6 +88,7 @@ impl Cutter {
             if pulls == Pulls::No {
                 continue;
             }
+            shared.delegate(id, stream, pull.as_ref());
             let cut = guarded(|| pull.cut(&Ask { time, interval, now, schema: &stream.schema, max_rows, max_bytes }));
             let is_behind = cut.as_ref().map_or(true, |cut| cut.is_behind);
             batch.withheld.extend((may_idle && (max_bytes == 0 || is_behind || is_backfill)).then_some(id));

@@ -56,7 +56,7 @@ fn next_task(shared: &Shared, core: &mut Core, id: Id, working: Option<&Working>
     let next = core.ledger.batches.after(working.map_or(saved, |working| working.time));
     let may_run = next.filter(|time| *time <= done || core.may_start(id, *time));
     let is_paused = core.is_paused(id);
-    let is_outgrown = working.is_some_and(|working| !working.is_remote)
+    let is_outgrown = working.is_some_and(|working| working.far.is_none())
         && !core.held.contains(&id)
         && shared.runs_remotely(core, id, core.catalog.query(id)?);
     let live = core.live.get_mut(&id)?;

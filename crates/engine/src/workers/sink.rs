@@ -11,6 +11,7 @@ use tidemill_store::Chunk;
 use super::{Backoff, Signal};
 use crate::Id;
 use crate::catalog::Object;
+use crate::cluster::{Courier, Sent};
 use crate::core::{Core, Health};
 use crate::ledger::{Record, Version};
 use crate::program::{Happening, is_own};
@@ -21,10 +22,10 @@ const ROUND_RESULTS: usize = 256;
 const ROUND_BYTES: usize = 32 << 20;
 
 /// The results to write next.
-struct Round {
-    results: Vec<(i64, Version)>,
-    schema: SchemaRef,
-    flush: bool,
+pub(crate) struct Round {
+    pub results: Vec<(i64, Version)>,
+    pub schema: SchemaRef,
+    pub flush: bool,
 }
 
 impl Environment {
@@ -94,7 +95,8 @@ fn deliver(shared: &Shared, id: Id, query: Id, signal: &Signal, backoff: &mut Ba
     ledger.ticket.iter().try_for_each(|ticket| sink.publish(ticket))?;
     shared.check_tenure()?;
     sink.prepare()?;
-    let mut written = ledger.committed;
+    let (mut written, mut committed, mut courier) =
+        (ledger.committed, ledger.committed, Courier::new(shared, id, query));
     if turn.is_some() {
         // The others wait to know where it is, and it may be about to wait for them.
         shared.update(|core| core.live.get_mut(&id).map(|live| live.reached = Some(written)));
@@ -102,12 +104,18 @@ fn deliver(shared: &Shared, id: Id, query: Id, signal: &Signal, backoff: &mut Ba
     while !shared.halt.is_cancelled() {
         // A program's sink commits batch by batch, and so must what it gave to accumulators.
         let most = if turn.is_some() || shared.program().sinks.contains_key(&name) { 1 } else { ROUND_RESULTS };
-        let Some(Round { results, schema, flush }) = next_round(&shared.core.lock(), id, query, written, most) else {
-            break;
+        let Some(round) = next_round(&shared.core.lock(), id, query, written, most) else { break };
+        let far = match courier.send(sink.staging(), &round, written == committed)? {
+            Sent::Not => None,
+            Sent::Written(staged) => Some(staged),
+            Sent::Lost => {
+                written = committed;
+                shared.check_tenure().and_then(|()| sink.prepare())?;
+                continue;
+            }
         };
-        let far = if sink.stages_anywhere() { shared.stage_remotely(id, query, &schema, &results)? } else { None };
-        far.iter().flat_map(|staged| &staged.ticket).try_for_each(|ticket| sink.check_staged(ticket))?;
-        written = far.as_ref().map_or(written, |staged| staged.through);
+        let Round { results, schema, flush } = round;
+        far.iter().flatten().flat_map(|staged| &staged.ticket).try_for_each(|ticket| sink.check_staged(ticket))?;
         for (time, version) in results.iter().filter(|_| far.is_none()) {
             turn.map(|turn| shared.await_turn(id, turn, *time)).transpose()?;
             shared.check_tenure()?;
@@ -122,9 +130,10 @@ fn deliver(shared: &Shared, id: Id, query: Id, signal: &Signal, backoff: &mut Ba
                     return Ok(());
                 }
             }
-            written = *time;
         }
-        let staged = if far.is_some() { far } else { sink.stage(flush)? };
+        let staged = far.map_or_else(|| sink.stage(flush), Ok)?;
+        written = results.last().map_or(written, |(time, _)| *time);
+        committed = staged.as_ref().map_or(committed, |staged| staged.through);
         if let Some(Staged { through, ticket: Some(ticket) }) = &staged {
             let counts = sink.take_counts();
             shared.insist(
@@ -139,7 +148,7 @@ fn deliver(shared: &Shared, id: Id, query: Id, signal: &Signal, backoff: &mut Ba
         }
         shared.update(|core| {
             if let Some((ledger, live)) = core.ledger.sinks.get_mut(&id).zip(core.live.get_mut(&id)) {
-                (ledger.committed, ledger.ticket) = (staged.map_or(ledger.committed, |staged| staged.through), None);
+                (ledger.committed, ledger.ticket) = (committed, None);
                 (live.reached, live.health) = (Some(written), Health::Sound);
                 live.wants_saving &= !flush;
                 live.meter.rows[1] += results.iter().map(|(_, version)| version.count as u64).sum::<u64>();

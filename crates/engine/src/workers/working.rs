@@ -3,17 +3,17 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use arrow::compute::concat_batches;
-use arrow::datatypes::SchemaRef;
 use tidemill_plan::Result;
 use tidemill_plan::flow::Op;
 use tidemill_plan::sql::{Counts, InputKind, add_counts};
-use tidemill_state::{Circuit, Delta, Figures, Journal, Rows, Snapshot, conform};
+use tidemill_state::remote::Far;
+use tidemill_state::{Circuit, Delta, Figures, Journal, Rows, Snapshot};
 use tidemill_store::Chunk;
 
 use super::Runner;
+use super::publishing::{SMALL_ROWS, adopted, publishable, stored};
 use super::table::Writing;
 use crate::catalog::{Catalog, Query};
 use crate::core::Core;
@@ -25,16 +25,17 @@ use crate::program::Happening;
 use crate::shared::{Shared, stopped};
 use crate::{Clock, Id};
 
-/// A result this small is kept whole, as one chunk.
-const SMALL_ROWS: usize = 4096;
+/// On a cluster, the leader keeps an index only if some request needs it this often.
+const INDEX_KEPT: Duration = Duration::from_secs(60);
 
 pub(crate) struct Working {
     id: Id,
     query: Query,
     pub circuit: Circuit,
-    pub is_remote: bool,
+    pub far: Option<Far>,
     writing: Option<Writing>,
     index: Arc<Index>,
+    index_checked: Instant,
     /// The circuit sees only the batches after this one, which came before a table's writer did.
     starts_after: i64,
     /// The last batch that it has been through.
@@ -65,10 +66,11 @@ impl Working {
         let fleet = shared.place(&mut core, id, &query);
         drop(core);
         let compute = shared.compute(query.parallelism, cancel);
+        let far = fleet.map(|fleet| Far::new(fleet, compute.clone()));
         let writing = query.table().map(|shape| Writing::new(id, shape, query.writer(), &index, &compute));
-        let is_remote = fleet.is_some();
-        let circuit = Circuit::on(fleet, Arc::clone(&query.flow), compute, &snapshot)?;
-        Ok(Self { id, query, circuit, is_remote, writing, index, starts_after, time })
+        let circuit = Circuit::on(far.clone(), Arc::clone(&query.flow), compute, &snapshot)?;
+        far.iter().for_each(|_| index.release_if_unwanted());
+        Ok(Self { id, query, circuit, far, writing, index, index_checked: Instant::now(), starts_after, time })
     }
 
     /// Whether its definition is still the one in `catalog`.
@@ -106,7 +108,8 @@ impl Working {
         shared
             .program()
             .tell(|| Some(Happening::Started { query: name(&shared.core.lock(), self.id).filter(|_| is_news)?, time }));
-        let inputs = FeedInputs::new(shared, (skips > 0).then_some(time).into_iter().collect());
+        let mut inputs = FeedInputs::new(shared, (skips > 0).then_some(time).into_iter().collect());
+        inputs.far.clone_from(&self.far);
         let mut batch = Batch { time, inputs, journal: logged.clone().unwrap_or_default() };
         if time > self.starts_after {
             self.circuit.step(time, &mut batch.inputs, &mut batch.journal)?;
@@ -158,7 +161,16 @@ impl Working {
             Some(())
         });
         self.time = time;
-        // Lookups should find the index ready. One that cannot be brought up to date fails whoever needs it.
+        self.keep_index(shared, time, start);
+        Ok(())
+    }
+
+    /// Lookups should find the index ready. One that cannot be brought up to date fails whoever needs it.
+    fn keep_index(&mut self, shared: &Shared, time: i64, start: Instant) {
+        if self.far.is_some() && self.index_checked.elapsed() > INDEX_KEPT {
+            self.index_checked = Instant::now();
+            self.index.release_if_unwanted();
+        }
         if let Some(shape) = self.query.shape.as_ref().filter(|_| self.index.is_built()) {
             let bytes = self.index.latest(shared, self.id, shape).map_or(0, |indexed| indexed.table.memory());
             if let Some(live) = shared.core.lock().live.get_mut(&self.id) {
@@ -166,12 +178,11 @@ impl Working {
                 latest.into_iter().for_each(|latest| latest.processing_ms = milliseconds(start.elapsed()));
                 live.nodes
                     .last_mut()
-                    .filter(|_| self.writing.is_some())
+                    .filter(|_| self.writing.is_some() && self.far.is_none())
                     .into_iter()
                     .for_each(|table| table.bytes = bytes);
             }
         }
-        Ok(())
     }
 
     /// A maintained result is published by its changes, and whole only where that is cheap or asked for.
@@ -179,13 +190,10 @@ impl Working {
         let (id, schema) = (self.id, Arc::clone(&self.query.flow.result().schema));
         let is_quiet = batch.inputs.rows == 0;
         let mut whole = |circuit: &mut Circuit| circuit.result(batch.time, &mut batch.inputs, &mut batch.journal);
-        // Executors give a fragment's rows as they are to be published, and the leader need not read them.
-        let is_ready = self.is_remote && matches!(self.query.flow.result().op, Op::Fragment(_));
-        let ready = |rows: Rows, prepare: &dyn Fn(&[Chunk]) -> Result<Rows>| match is_ready
-            && Chunk::total_rows(&rows) > SMALL_ROWS
-        {
-            true if rows.iter().all(Chunk::is_stored) => Ok(rows),
-            _ => prepare(&rows),
+        let root = self.query.flow.result();
+        let is_ready = self.far.is_some() && !root.only_lists_chunks() && !matches!(root.op, Op::Input(_));
+        let ready = |rows: Rows, prepare: &dyn Fn(&[Chunk]) -> Result<Rows>| {
+            if is_ready { adopted(&rows, prepare) } else { prepare(&rows) }
         };
         let kept = |rows: Rows| ready(rows, &|rows| publishable(rows, &schema, Chunk::kept));
         let cold = |rows: Rows| ready(rows, &|rows| stored(rows, &schema));
@@ -265,18 +273,4 @@ impl Working {
         core.moved(self.id);
         Some(figures)
     }
-}
-
-/// The rows under the query's own column names, in chunks that can be kept.
-fn publishable(rows: &[Chunk], schema: &SchemaRef, keep: fn(arrow::array::RecordBatch) -> Chunk) -> Result<Rows> {
-    let mut batches: Vec<_> = rows.iter().map(|chunk| conform(&chunk.load()?, schema)).collect::<Result<_>>()?;
-    if batches.len() > 1 && Chunk::total_rows(rows) <= SMALL_ROWS {
-        batches = vec![concat_batches(schema, &batches)?];
-    }
-    Ok(batches.into_iter().filter(|batch| batch.num_rows() > 0).map(keep).collect())
-}
-
-/// The same for rows that are seldom read after their batch, so that many need not stay in memory.
-pub(crate) fn stored(rows: &[Chunk], schema: &SchemaRef) -> Result<Rows> {
-    publishable(rows, schema, if Chunk::total_rows(rows) > SMALL_ROWS { Chunk::cold } else { Chunk::kept })
 }

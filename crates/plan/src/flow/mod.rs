@@ -17,6 +17,7 @@ mod period;
 mod rules;
 mod shape;
 mod spread;
+mod stages;
 
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,8 @@ pub use explain::Explained;
 pub(crate) use inspect::{has_subquery, volatility};
 pub use op::{Aggregation, Closing, Fold, FoldKind, Fragment, Gate, Groups, Join, Op, Output, Passes, Slot, Top};
 pub use period::Period;
+pub use spread::flat_columns;
+pub use stages::Stages;
 
 use crate::sql::{Closure, Extent, Input};
 

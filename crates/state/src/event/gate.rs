@@ -38,6 +38,20 @@ impl Gate {
         Self { column: spec.column, passes: spec.passes, state, next: NO_WATERMARK, passed: Vec::new() }
     }
 
+    /// The state for a copy that sorts some of the batch's rows.
+    pub fn lend(&self) -> Saved {
+        Saved::Gate(GateState { late_rows: 0, ..self.state })
+    }
+
+    /// Takes over what such a copy has counted and passed.
+    pub fn absorb(&mut self, copy: &Saved, passed: Rows) -> Result<()> {
+        let Saved::Gate(copy) = copy else { return Err(mismatch()) };
+        self.state.late_rows += copy.late_rows;
+        self.state.greatest = self.state.greatest.max(copy.greatest);
+        self.passed.extend(passed);
+        Ok(())
+    }
+
     /// A row is late before the first of these, and of use to no window before the second.
     fn limits(&self) -> (i64, i64) {
         let watermark = self.state.watermark;

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Int64Type, SchemaRef, TimeUnit};
+use serde::{Deserialize, Serialize};
 use tidemill_plan::Result;
 use tidemill_plan::sql::EventWindow;
 
@@ -19,10 +20,27 @@ pub(crate) use slices::{Slices, SlicesState};
 
 use crate::columns::batch_of;
 use crate::keys::retype;
-use crate::operator::mismatch;
+use crate::operator::{Saved, mismatch};
 
 /// The watermark before there has been any event.
 pub const NO_WATERMARK: i64 = i64::MIN;
+
+/// What the shards of an event-time window must agree on, to close windows as one operator would.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Frontier {
+    closed: i64,
+    pub has_rows: bool,
+}
+
+impl Frontier {
+    pub fn of(saved: &Saved) -> Option<Self> {
+        if let Saved::Slices(state) = saved { Some(state.frontier()) } else { None }
+    }
+
+    pub fn joined(self, other: Self) -> Self {
+        Self { closed: self.closed.max(other.closed), has_rows: self.has_rows || other.has_rows }
+    }
+}
 
 /// Times of any unit. One that does not fit is the earliest or the latest that does.
 pub fn nanos(times: &dyn Array) -> Result<Int64Array> {

@@ -9,7 +9,7 @@ use tidemill_plan::Result;
 use tidemill_plan::flow::{Closing, Node};
 use tidemill_store::Chunk;
 
-use super::{NO_WATERMARK, nanos, with_bounds};
+use super::{Frontier, NO_WATERMARK, nanos, with_bounds};
 use crate::columns::{BATCH_ROWS, batch_of, nullable, pieces};
 use crate::fragment::{Compute, Runner};
 use crate::history::History;
@@ -220,6 +220,14 @@ impl Operator for Sessions {
 
     fn rows(&mut self) -> Result<Rows> {
         Ok(self.emitted.clone())
+    }
+
+    fn frontier(&self) -> Option<Frontier> {
+        Some(Frontier { closed: self.closed, has_rows: !self.lasts.is_empty() })
+    }
+
+    fn agree(&mut self, frontier: Frontier) {
+        self.closed = frontier.closed;
     }
 
     fn save(&mut self) -> Result<Saved> {

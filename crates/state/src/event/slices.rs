@@ -12,7 +12,7 @@ use tidemill_plan::Result;
 use tidemill_plan::flow::{Closing, Node};
 use tidemill_store::Chunk;
 
-use super::{Hop, NO_WATERMARK, nanos, with_bounds};
+use super::{Frontier, Hop, NO_WATERMARK, nanos, with_bounds};
 use crate::columns::{Output, coalesce, keep, nullable};
 use crate::fragment::{Compute, Runner};
 use crate::operator::{Operator, Saved, Size, Step, mismatch};
@@ -35,6 +35,23 @@ pub(crate) struct SlicesState {
     slices: BTreeMap<i64, Slice>,
 }
 
+impl SlicesState {
+    pub fn frontier(&self) -> Frontier {
+        Frontier { closed: self.closed, has_rows: !self.slices.is_empty() }
+    }
+
+    pub fn lists(&mut self) -> Vec<&mut Rows> {
+        self.slices.values_mut().flat_map(|slice| [&mut slice.merged, &mut slice.loose]).collect()
+    }
+
+    /// Gives the states of two shards the same slices.
+    pub fn align(&mut self, other: &mut Self) {
+        self.closed = self.closed.max(other.closed);
+        other.slices.keys().for_each(|start| _ = self.slices.entry(*start).or_default());
+        self.slices.keys().for_each(|start| _ = other.slices.entry(*start).or_default());
+    }
+}
+
 pub(crate) struct Slices {
     hop: Hop,
     column: usize,
@@ -46,6 +63,8 @@ pub(crate) struct Slices {
     /// The watermark before the batch in progress, and the input's after it.
     watermarks: [i64; 2],
     emitted: Rows,
+    /// Whether any shard has rows, if it is one.
+    has_rows: bool,
 }
 
 impl Slices {
@@ -66,6 +85,7 @@ impl Slices {
             state: SlicesState { closed: NO_WATERMARK, slices: BTreeMap::new() },
             watermarks: [NO_WATERMARK; 2],
             emitted: Vec::new(),
+            has_rows: false,
         })
     }
 
@@ -124,7 +144,7 @@ impl Operator for Slices {
     fn begin(&mut self, _: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
         let [[before, after]] = watermarks else { return Err(mismatch()) };
         // A window that has rows is closed only by giving them.
-        if self.state.slices.is_empty() {
+        if self.state.slices.is_empty() && !self.has_rows {
             self.state.closed = self.state.closed.max(*before);
         }
         (self.watermarks, self.emitted) = ([self.state.closed, *after], Vec::new());
@@ -171,6 +191,14 @@ impl Operator for Slices {
 
     fn rows(&mut self) -> Result<Rows> {
         Ok(self.emitted.clone())
+    }
+
+    fn frontier(&self) -> Option<Frontier> {
+        Some(self.state.frontier())
+    }
+
+    fn agree(&mut self, frontier: Frontier) {
+        (self.state.closed, self.has_rows) = (frontier.closed, frontier.has_rows);
     }
 
     fn save(&mut self) -> Result<Saved> {

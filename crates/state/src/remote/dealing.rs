@@ -1,23 +1,34 @@
 //! Gets rows to their shards: through the fragment before the operator, folded where that pays, and
 //! then split by key. Each key's rows keep their order.
 
+use arrow::compute::cast;
 use tidemill_plan::Result;
-use tidemill_plan::flow::NodeId;
+use tidemill_plan::flow::{Node, NodeId, Op};
+use tidemill_plan::sql::Closure;
 use tidemill_store::Chunk;
 
-use super::shares::by_key;
-use super::{Feed, Host, Order, Parcel, Share, Task};
+use super::orders::{Feed, Keys, Share, Task};
+use super::shares::{KeysOf, by_key, columns};
+use super::{Host, Order, Parcel};
 use crate::columns::{coalesce, keep, map_on, nullable};
 use crate::operator::mismatch;
-use crate::{Delta, Rows};
+use crate::{Delta, Merger, Rows};
 
 /// After folding has failed to halve the rows, it is not tried for so many feeds.
 const UNFOLDED_FEEDS: u32 = 32;
 
-impl Share {
-    pub(super) fn extend(&mut self, later: Self) {
-        self.delta.extend(later.delta);
-        self.summaries.extend(later.summaries);
+impl Parcel {
+    /// For each of a task's `shards`, its share of each feed.
+    pub(super) fn sort(parcels: Vec<Self>, shards: usize) -> Vec<Vec<Share>> {
+        let feeds = parcels.iter().map(|parcel| parcel.0.len()).max().unwrap_or(0);
+        let mut sorted: Vec<Vec<Share>> = (0..shards).map(|_| (0..feeds).map(|_| Share::default()).collect()).collect();
+        for (feed, shares) in parcels.into_iter().flat_map(|parcel| parcel.0.into_iter().enumerate()) {
+            for (feeds, Share { delta, summaries }) in sorted.iter_mut().zip(shares) {
+                feeds[feed].delta.extend(delta);
+                feeds[feed].summaries.extend(summaries);
+            }
+        }
+        sorted
     }
 }
 
@@ -30,7 +41,7 @@ fn packed(rows: Rows) -> Result<Rows> {
 impl Host {
     fn summarize(&self, id: NodeId, rows: &[Chunk]) -> Result<Option<Rows>> {
         let is_paused = || self.unfolded.lock().get_mut(&id).filter(|left| **left > 0).map(|left| *left -= 1).is_some();
-        if rows.is_empty() || !self.node(id)?.takes_summaries() || is_paused() {
+        if rows.is_empty() || !self.flow.nodes.get(id).is_some_and(Node::takes_summaries) || is_paused() {
             return Ok(None);
         }
         let summaries =
@@ -41,6 +52,21 @@ impl Host {
         Ok(Some(summaries))
     }
 
+    fn keys_of<'a>(&'a self, id: NodeId, feed: &'a Feed) -> Result<Box<KeysOf<'a>>> {
+        Ok(match (&feed.keys, self.flow.nodes.get(id).map(|node| &node.op)) {
+            (Keys::Merge, _) => {
+                let (shape, merge) = self.table.as_ref().ok_or_else(mismatch)?;
+                let merger = Merger::new(merge, &self.compute, feed.time)?;
+                Box::new(move |batch| Ok(merger.keyed(shape, &[Chunk::passing(batch.clone())])?.1))
+            }
+            // The stored key has the closure's type, which may be wider than the input's.
+            (_, Some(Op::Closure(Closure { state: Some(state), .. }))) => {
+                Box::new(|batch| Ok(vec![cast(batch.column(0), state.schema.field(0).data_type())?]))
+            }
+            (Keys::Columns(keys), _) => Box::new(columns(keys)),
+        })
+    }
+
     /// For each feed, the share of each of the `wanted` shards, out of `count`.
     pub(super) fn split(
         &self,
@@ -49,15 +75,7 @@ impl Host {
         (count, wanted): (usize, &[usize]),
         folds: bool,
     ) -> Result<Vec<Vec<Share>>> {
-        let keys = self.node(id)?.shard_keys();
-        let side = |feed: &Feed, side: usize| {
-            let inputs: Vec<Rows> = feed.inputs.iter().map(|delta| delta.sides()[side].clone()).collect();
-            match feed.through {
-                Some(fragment) if inputs.iter().any(|rows| !rows.is_empty()) => self.run(fragment, feed.time, inputs),
-                _ => Ok(inputs.concat()),
-            }
-        };
-        let dealt = |rows: Rows| -> Result<Vec<Rows>> {
+        let dealt = |rows: Rows, keys: &KeysOf<'_>| -> Result<Vec<Rows>> {
             let threads = self.compute.threads_for(Chunk::total_rows(&rows));
             let mut parts = map_on(threads, rows, |chunk| by_key(&[chunk], keys, count, wanted))?;
             Ok((0..wanted.len())
@@ -65,12 +83,13 @@ impl Host {
                 .collect())
         };
         let split = |feed: Feed| {
-            let inserted = side(&feed, 2)?;
+            let (Delta { deleted, expired, inserted }, keys) = (self.evaluate(&feed)?, self.keys_of(id, &feed)?);
+            let dealt = |rows: Rows| dealt(rows, &keys);
             let (inserted, summaries) = match folds.then(|| self.summarize(id, &inserted)).transpose()?.flatten() {
                 Some(summaries) => (Vec::new(), summaries),
                 None => (inserted, Vec::new()),
             };
-            let removed = dealt(side(&feed, 0)?)?.into_iter().zip(dealt(side(&feed, 1)?)?);
+            let removed = dealt(deleted)?.into_iter().zip(dealt(expired)?);
             let shares = removed.zip(dealt(inserted)?.into_iter().zip(dealt(summaries)?));
             Ok(shares
                 .map(|((deleted, expired), (inserted, summaries))| Share {

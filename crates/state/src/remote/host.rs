@@ -1,72 +1,51 @@
-//! One query on one executor: its fragments, and the shards that live here.
-//!
-//! A shard remembers its last answer, so an order that comes twice is carried out once.
+//! One query on one executor: its plans, and the stateless orders. Its shards are in `stepping`.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use arrow::array::RecordBatch;
 use parking_lot::Mutex;
-use tidemill_plan::flow::{Flow, Node, NodeId, Op};
-use tidemill_plan::sql::Input;
-use tidemill_plan::{Kind, Result};
+use tidemill_plan::Result;
+use tidemill_plan::flow::{Flow, Node, NodeId, Op, Stages};
+use tidemill_plan::sql::{Merge, TableShape};
 use tidemill_store::Chunk;
 
-use super::shares::by_key;
-use super::{Call, Order, Outcome, Parcel, Reply, Share, Target, Task};
-use crate::changes::label;
-use crate::columns::{coalesce, conform, keep};
+use super::orders::{Feed, Stage, Stateless, Task};
+use super::shares::{by_key, columns};
+use super::stepping::Slot;
+use super::{Order, Parcel, Reply};
+use crate::changes::labelled;
+use crate::closure::Call;
+use crate::columns::{coalesce, conform, keep, map_on};
+use crate::event::Gate;
 use crate::fragment::Runner;
-use crate::operator::{Operator, Step, mismatch};
-use crate::{Compute, Delta, Inputs, Journal, Rows};
-
-struct Shard {
-    operator: Box<dyn Operator>,
-    version: u64,
-    last: Outcome,
-    memory: datafusion::execution::memory_pool::MemoryReservation,
-}
-
-type Slot = Arc<Mutex<Option<Shard>>>;
+use crate::operator::{Operator, mismatch};
+use crate::{Compute, Delta, Rows};
 
 pub struct Host {
     pub(super) flow: Arc<Flow>,
+    /// Set if the flow is the source of a `MERGE`.
+    pub(super) table: Option<(Arc<TableShape>, Arc<Merge>)>,
     pub(super) compute: Compute,
     /// For each aggregate, for how many more feeds its rows are not worth folding before they are dealt.
     pub(super) unfolded: Mutex<BTreeMap<NodeId, u32>>,
-    stack_bytes: usize,
-    runners: Vec<Mutex<Option<Runner>>>,
+    pub(super) stack_bytes: usize,
+    stages: Vec<OnceLock<Option<Stages>>>,
+    /// Those that are not in use.
+    runners: Mutex<BTreeMap<(NodeId, Stage), Vec<Runner>>>,
     /// By their life, each with its bytes.
-    shards: Mutex<BTreeMap<u64, (Slot, usize)>>,
-}
-
-/// An operator on an executor is given all that it reads.
-struct NoInputs {
-    is_final: bool,
-}
-
-impl Inputs for NoInputs {
-    fn read(&mut self, _: &Input, _: i64) -> Result<Rows> {
-        Err(mismatch())
-    }
-
-    fn changes(&mut self, _: &Input, _: i64, _: i64) -> Result<Delta> {
-        Err(mismatch())
-    }
-
-    fn watermarks(&mut self, _: &Input, _: usize, _: i64) -> Result<[Option<i64>; 2]> {
-        Err(mismatch())
-    }
-
-    fn is_final(&self, _: i64) -> bool {
-        self.is_final
-    }
+    pub(super) shards: Mutex<BTreeMap<u64, (Slot, usize)>>,
 }
 
 impl Host {
-    pub fn new(flow: Arc<Flow>, compute: Compute, stack_bytes: usize) -> Self {
-        let runners = flow.nodes.iter().map(|_| Mutex::default()).collect();
-        Self { flow, compute, stack_bytes, runners, shards: Mutex::default(), unfolded: Mutex::default() }
+    pub fn new(
+        flow: Arc<Flow>,
+        table: Option<(Arc<TableShape>, Arc<Merge>)>,
+        compute: Compute,
+        stack_bytes: usize,
+    ) -> Self {
+        let (stages, (runners, shards, unfolded)) =
+            (flow.nodes.iter().map(|_| OnceLock::new()).collect(), Default::default());
+        Self { flow, table, compute, stack_bytes, stages, runners, shards, unfolded }
     }
 
     /// Lets go of the shards that do not live any more.
@@ -87,146 +66,105 @@ impl Host {
         self.flow.nodes.get(id).ok_or_else(mismatch)
     }
 
-    pub(super) fn run(&self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
-        let Node { op: Op::Fragment(fragment), inputs: lanes, .. } = self.node(id)? else { return Err(mismatch()) };
-        let mut known = self.runners[id].lock();
-        let runner = known.take().map_or_else(|| Runner::new(fragment, lanes.len()), Ok)?;
-        known.insert(runner).run(&self.compute, time, inputs)
+    fn runner(&self, id: NodeId, stage: Stage) -> Result<Runner> {
+        let Node { op: Op::Fragment(fragment), inputs, .. } = self.node(id)? else { return Err(mismatch()) };
+        let stages = || self.stages[id].get_or_init(|| fragment.stages()).as_ref().ok_or_else(mismatch);
+        match stage {
+            Stage::Whole => Runner::new(fragment, inputs.len()),
+            Stage::Before(lane) => Runner::new(stages()?.before.get(lane).ok_or_else(mismatch)?, inputs.len()),
+            Stage::ByKey => Runner::new(&stages()?.by_key, stages()?.before.len()),
+            Stage::After => Runner::new(stages()?.after.as_ref().ok_or_else(mismatch)?, 1),
+        }
     }
 
-    pub fn carry_out(&self, Order { node: id, task }: Order, parcels: Vec<Parcel>) -> Result<Reply> {
+    fn run(&self, plan: (NodeId, Stage), time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+        let idle = self.runners.lock().get_mut(&plan).and_then(Vec::pop);
+        let mut runner = idle.map_or_else(|| self.runner(plan.0, plan.1), Ok)?;
+        let rows = runner.run(&self.compute, time, inputs)?;
+        self.runners.lock().entry(plan).or_default().push(runner);
+        Ok(rows)
+    }
+
+    /// A feed's rows, after its fragment.
+    pub(super) fn evaluate(&self, Feed { time, through, inputs, .. }: &Feed) -> Result<Delta> {
+        match through {
+            None => Ok(inputs.iter().cloned().collect()),
+            // It may have a row even so.
+            Some(plan @ (_, Stage::After)) => self
+                .run(*plan, *time, inputs.iter().map(|delta| delta.inserted.clone()).collect())
+                .map(Delta::inserting),
+            Some(plan) => Delta::side_by_side(inputs, |inputs| self.run(*plan, *time, inputs)),
+        }
+    }
+
+    pub(super) fn label(&self, id: NodeId, delta: Delta) -> Result<Delta> {
         let node = self.node(id)?;
-        let rows = match task {
-            Task::Run { time, inputs } if id == self.flow.root() => {
-                let named = |chunk: &Chunk| Ok(Chunk::passing(conform(&chunk.load()?, &node.schema)?));
-                coalesce(self.run(id, time, inputs)?.iter().map(named).collect::<Result<_>>()?, &node.schema)?
-            }
-            Task::Run { time, inputs } => self.run(id, time, inputs)?,
-            Task::Label(delta) => {
-                let schema = &self.node(*node.inputs.first().ok_or_else(mismatch)?)?.schema;
-                label(
-                    &if matches!(node.op, Op::Changes { cancel: true }) { delta.cancel(schema)? } else { delta },
-                    schema,
-                )?
-            }
-            Task::Deal { .. } => return Err(mismatch()),
-            Task::Step { work, count, shards, is_replay } => {
-                let wanted: Vec<usize> = shards.iter().map(|shard| shard.index).collect();
-                let own = Parcel(self.split(id, work.feeds, (count, &wanted), false)?);
-                let mut jobs: Vec<(Target, BTreeMap<usize, Share>)> =
-                    shards.into_iter().map(|shard| (shard, BTreeMap::new())).collect();
-                for (feed, deltas) in
-                    parcels.into_iter().chain([own]).flat_map(|parcel| parcel.0.into_iter().enumerate())
-                {
-                    jobs.iter_mut()
-                        .zip(deltas)
-                        .for_each(|((_, feeds), delta)| feeds.entry(feed).or_default().extend(delta));
-                }
-                let shards = self.side_by_side(jobs, |(target, feeds)| {
-                    let outcome = self.step((id, count), target, &work.calls, feeds.into_values().collect())?;
-                    Ok(outcome.map(|outcome| if is_replay { Outcome::default() } else { outcome }))
-                });
-                return Ok(Reply { rows: Vec::new(), shards: shards? });
-            }
-        };
-        Ok(Reply { rows: keep(&rows)?, shards: Vec::new() })
+        let schema = &self.node(*node.inputs.first().ok_or_else(mismatch)?)?.schema;
+        labelled(if matches!(node.op, Op::Changes { cancel: true }) { delta.cancel(schema)? } else { delta }, schema)
     }
 
-    /// An operator may plan SQL, which needs more stack than the threads for columns have.
-    fn side_by_side<T: Send, R: Send>(&self, mut jobs: Vec<T>, work: impl Fn(T) -> Result<R> + Sync) -> Result<Vec<R>> {
-        let each = jobs.len().div_ceil(self.compute.parallelism).max(1);
-        let all = |jobs: Vec<T>| jobs.into_iter().map(&work).collect::<Result<Vec<R>>>();
-        std::thread::scope(|scope| {
-            let mut threads = Vec::new();
-            while jobs.len() > each {
-                let (share, thread) =
-                    (jobs.split_off(jobs.len() - each), std::thread::Builder::new().stack_size(self.stack_bytes));
-                threads.push(thread.spawn_scoped(scope, || all(share))?);
-            }
-            let mut results = all(jobs)?;
-            for thread in threads.into_iter().rev() {
-                results.extend(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
-            }
-            Ok(results)
+    /// Rows of node `id`, ready to leave. A query's result has its own names, so the leader need not read it.
+    pub(super) fn outgoing(&self, id: NodeId, delta: Delta) -> Result<Delta> {
+        let schema = &self.flow.result().schema;
+        let named = |chunk: &Chunk| Ok(Chunk::passing(conform(&chunk.load()?, schema)?));
+        delta.try_map(|rows| match id == self.flow.root() {
+            true => keep(&coalesce(rows.iter().map(named).collect::<Result<_>>()?, schema)?),
+            false => keep(&rows),
         })
     }
 
-    fn operator(&self, id: NodeId, shards: usize) -> Result<Box<dyn Operator>> {
-        let compute =
-            Compute { parallelism: if shards > 1 { 1 } else { self.compute.parallelism }, ..self.compute.clone() };
-        crate::build::operator(&self.flow, id, true, &compute)?.ok_or_else(mismatch)
+    fn apply(&self, mut id: NodeId, work: Stateless, time: i64, lanes: Vec<Delta>) -> Result<Reply> {
+        let (mut reply, all) = (Reply::default(), || lanes.iter().cloned().collect::<Delta>());
+        let inserted = || lanes.iter().map(|delta| delta.inserted.clone()).collect::<Vec<_>>();
+        let delta = match (work, self.flow.nodes.get(id)) {
+            (Stateless::Pass, _) => all(),
+            (Stateless::Cancel(columns), _) => all().cancel(columns.load()?.schema_ref())?,
+            (Stateless::Label, _) => self.label(id, all())?,
+            (Stateless::ByKey, Some(_)) => {
+                let rows = self.run((id, Stage::ByKey), time, inserted())?;
+                if self.stages[id].get().and_then(Option::as_ref).is_some_and(|stages| stages.after.is_some()) {
+                    id = NodeId::MAX;
+                }
+                Delta::inserting(rows)
+            }
+            (Stateless::Sort(state), Some(Node { op: Op::Gate(spec), .. })) => {
+                let mut gate = Gate::new(spec);
+                gate.restore(&state)?;
+                gate.accept(0, time, all())?;
+                reply.gate = Some(gate.save()?);
+                Delta::inserting(gate.rows()?)
+            }
+            (Stateless::Closure, Some(Node { op: Op::Closure(closure), schema, .. })) => {
+                let call = Call { closure, schema, compute: &self.compute, time };
+                let (rows, is_repeatable) = call.run(&inserted(), None, &mut reply.counts)?;
+                reply.is_unrepeatable = !is_repeatable;
+                Delta::inserting(rows)
+            }
+            _ => return Err(mismatch()),
+        };
+        Ok(Reply { delta: self.outgoing(id, delta)?, ..reply })
     }
 
-    fn step(
-        &self,
-        (id, count): (NodeId, usize),
-        target: Target,
-        calls: &[Call],
-        feeds: Vec<Share>,
-    ) -> Result<Option<Outcome>> {
-        let (node, Target { index, life, version, base }) = (self.node(id)?, target);
-        let slot = Arc::clone(&self.shards.lock().entry(life).or_default().0);
-        let (mut slot, keys) = (slot.lock(), node.shard_keys());
-        // After an error it is half updated, and stays out.
-        let mut shard = match slot.take_if(|shard| shard.version == version) {
-            Some(shard) => shard,
-            None if slot.is_some() || version > 0 => {
-                return Ok(slot.as_ref().filter(|shard| shard.version == version + 1).map(|shard| shard.last.clone()));
+    pub fn carry_out(&self, Order { node: id, task }: Order, parcels: Vec<Parcel>) -> Result<Reply> {
+        match task {
+            Task::Deal { .. } => Err(mismatch()),
+            Task::Apply { work, time, feeds } => {
+                let own = feeds.iter().map(|feed| self.evaluate(feed));
+                let dealt = Parcel::sort(parcels, 1).into_iter().flatten().map(|share| Ok(share.delta));
+                self.apply(id, work, time, own.chain(dealt).collect::<Result<_>>()?)
             }
-            None => {
-                let mut operator = self.operator(id, count)?;
-                if let Some((saved, is_whole)) = base {
-                    operator.restore(&if is_whole { saved.of_shard(keys, count, index)? } else { saved })?;
-                }
-                Shard { operator, version, last: Outcome::default(), memory: self.compute.reserve("a query's state") }
+            Task::Step { work, count, shards, is_replay } => {
+                let shards = self.step_all((id, count), shards, work, parcels, is_replay)?;
+                Ok(Reply { shards, ..Reply::default() })
             }
-        };
-        let (operator, mut feeds, mut outcome) = (&mut shard.operator, feeds.into_iter(), Outcome::default());
-        for call in calls {
-            let (mut inputs, mut logged) =
-                (NoInputs { is_final: matches!(call, Call::Advance { is_final: true, .. }) }, Journal::new());
-            match call {
-                Call::Begin { time, watermarks } => {
-                    operator.begin(&mut Step::new(*time, &mut inputs, &mut logged), watermarks)?
-                }
-                Call::Accept { lane, time, has_rows } => {
-                    let Share { mut delta, summaries } = feeds.next().ok_or_else(mismatch)?;
-                    // An aggregate's shards must have the same panes, for their snapshots to add up.
-                    if *has_rows && delta.inserted.is_empty() && matches!(node.op, Op::Aggregate(_)) {
-                        let input = self.node(*node.inputs.get(*lane).ok_or_else(mismatch)?)?;
-                        delta.inserted.push(Chunk::passing(RecordBatch::new_empty(Arc::clone(&input.schema))));
-                    }
-                    operator.accept(*lane, *time, delta)?;
-                    (!summaries.is_empty()).then(|| operator.accept_summaries(*lane, &summaries)).transpose()?;
-                }
-                Call::RunsDry => outcome.is_dry = operator.runs_dry()?,
-                Call::Advance { time, journal, .. } => {
-                    if let Some(rows) = journal {
-                        logged.insert(id, by_key(rows, keys, count, &[index])?.concat());
-                    }
-                    let delta = operator.advance(&mut Step::new(*time, &mut inputs, &mut logged))?;
-                    (outcome.changed, outcome.journal) = (delta.rows(), logged.remove(&id));
-                    outcome.delta =
-                        if node.gives_changes { delta.try_map(|rows| keep(&rows))? } else { Delta::default() };
-                }
-                Call::Rows => outcome.delta = Delta::inserting(keep(&operator.rows()?)?),
-                Call::Save => {
-                    let saved = outcome.saved.insert(operator.save()?);
-                    // Its snapshot lacks its spare rows, and a rebuilt one must run dry in the same batches.
-                    if matches!(&node.op, Op::Top(top) if top.refills()) {
-                        *operator = self.operator(id, count)?;
-                        operator.restore(saved)?;
-                    }
-                }
+            Task::Divide { lists, keys, count, wanted } => {
+                let cold = |chunk: Chunk| if chunk.is_stored() { Ok(chunk) } else { Ok(Chunk::cold(chunk.load()?)) };
+                let divide = |rows: Rows| {
+                    let shares = by_key(&rows, &columns(&keys), count, &wanted)?.into_iter();
+                    shares.map(|rows| rows.into_iter().map(cold).collect()).collect()
+                };
+                Ok(Reply { divided: map_on(self.compute.parallelism, lists, divide)?, ..Reply::default() })
             }
         }
-        (outcome.size, outcome.watermarks) = (operator.size(), operator.watermarks());
-        shard.memory.try_resize(outcome.size.pinned).map_err(|_| {
-            let error = Kind::Memory.error("the query's keyed state no longer fits an executor's memory limit");
-            error.hint("add executors, or raise their --memory-limit")
-        })?;
-        self.shards.lock().entry(life).and_modify(|known| known.1 = outcome.size.pinned + outcome.size.spillable);
-        *slot = Some(Shard { version: version + 1, last: outcome.clone(), ..shard });
-        Ok(Some(outcome))
     }
 }

@@ -1,18 +1,20 @@
 //! Rows and stored state, cut into shares and put together again. The shards' snapshots add up to the
 //! one that a single process would store, so a data folder does not depend on where it ran.
 
-use arrow::array::UInt32Array;
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::take_record_batch;
 use tidemill_plan::Result;
+use tidemill_plan::flow::NodeId;
 use tidemill_store::Chunk;
 
-use super::Feed;
+use super::orders::{Feed, Task};
+use super::{Far, LEAST_SHARE, Order};
 use crate::operator::{Saved, mismatch};
 use crate::scatter::shares;
 use crate::{Delta, Rows};
 
 /// Part `part` of `parts` of `lists`, taken as one. So the parts in turn have the rows in the same order, however many they are.
-pub(super) fn stretch(lists: &[&Rows], part: usize, parts: usize) -> Vec<Rows> {
+fn stretch(lists: &[&Rows], part: usize, parts: usize) -> Vec<Rows> {
     let mut left = lists.iter().map(|rows| Chunk::total_rows(rows)).sum::<usize>().div_ceil(parts);
     let mut skipped = part * left;
     let page = |rows: &&Rows| {
@@ -24,34 +26,39 @@ pub(super) fn stretch(lists: &[&Rows], part: usize, parts: usize) -> Vec<Rows> {
 }
 
 impl Feed {
-    pub(super) fn rows(&self) -> usize {
-        self.inputs.iter().map(Delta::rows).sum()
-    }
-
     pub(super) fn stretch(&self, part: usize, parts: usize) -> Self {
         let [deleted, expired, inserted] = [0, 1, 2]
             .map(|side| stretch(&self.inputs.iter().map(|delta| delta.sides()[side]).collect::<Vec<_>>(), part, parts));
         let inputs = deleted.into_iter().zip(expired).zip(inserted);
         Self {
             inputs: inputs.map(|((deleted, expired), inserted)| Delta { deleted, expired, inserted }).collect(),
+            keys: self.keys.clone(),
             ..*self
         }
     }
 }
 
+/// Gives the columns that decide the shards of a batch's rows.
+pub(super) type KeysOf<'a> = dyn Fn(&RecordBatch) -> Result<Vec<ArrayRef>> + Sync + 'a;
+
+pub(super) fn columns(keys: &[usize]) -> impl Fn(&RecordBatch) -> Result<Vec<ArrayRef>> + Sync {
+    |batch| keys.iter().map(|key| batch.columns().get(*key).cloned().ok_or_else(mismatch)).collect()
+}
+
 /// The rows of each of the `wanted` shards, out of `count`.
-pub(super) fn by_key(rows: &[Chunk], keys: usize, count: usize, wanted: &[usize]) -> Result<Vec<Rows>> {
+pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[usize]) -> Result<Vec<Rows>> {
     if count == 1 {
         return Ok(vec![rows.to_vec()]);
     }
     let mut parts = vec![Vec::new(); wanted.len()];
     for chunk in rows {
         let batch = chunk.load()?;
-        let mut shares = shares(batch.num_rows(), batch.columns().get(..keys).ok_or_else(mismatch)?, count)?;
+        let mut shares = shares(batch.num_rows(), &keys(&batch)?, count)?;
         for (part, shard) in parts.iter_mut().zip(wanted) {
-            let rows = UInt32Array::from(std::mem::take(shares.get_mut(*shard).ok_or_else(mismatch)?));
-            if !rows.is_empty() {
-                part.push(Chunk::passing(take_record_batch(&batch, &rows)?));
+            match std::mem::take(shares.get_mut(*shard).ok_or_else(mismatch)?) {
+                rows if rows.is_empty() => {}
+                rows if rows.len() == batch.num_rows() => part.push(chunk.clone()),
+                rows => part.push(Chunk::passing(take_record_batch(&batch, &UInt32Array::from(rows))?)),
             }
         }
     }
@@ -59,17 +66,30 @@ pub(super) fn by_key(rows: &[Chunk], keys: usize, count: usize, wanted: &[usize]
 }
 
 impl Saved {
-    /// The lists of chunks of a state that can be sharded. Every shard has the same lists, and the same in all else.
+    /// The lists of chunks of a state that can be sharded.
     fn lists(&mut self) -> Result<Vec<&mut Rows>> {
         match self {
             Self::Aggregate(saved) => Ok(saved.lists()),
             Self::Tally(saved) => Ok(saved.lists()),
-            Self::Join(rows) | Self::Top(rows) | Self::Groups { rows, .. } => Ok(rows.lists()),
-            _ => Err(mismatch()),
+            Self::Slices(saved) => Ok(saved.lists()),
+            Self::Table(saved) => Ok(saved.lists()),
+            Self::Compare(rows) => Ok(vec![rows]),
+            Self::Join(rows)
+            | Self::Top(rows)
+            | Self::Groups { rows, .. }
+            | Self::Closure { rows, .. }
+            | Self::Sessions { rows, .. } => Ok(rows.lists()),
+            Self::Window(_) | Self::Follow(_) | Self::Gate(_) => Err(mismatch()),
         }
     }
 
+    /// But for event-time windows, every shard has the same lists, and the same in all else.
     pub(super) fn merged(mut self, mut other: Self) -> Result<Self> {
+        match (&mut self, &mut other) {
+            (Self::Slices(own), Self::Slices(other)) => own.align(other),
+            (Self::Sessions { closed, .. }, Self::Sessions { closed: other, .. }) => *closed = *other.max(closed),
+            _ => {}
+        }
         let (own, others) = (self.lists()?, other.lists()?);
         if own.len() != others.len() {
             return Err(mismatch());
@@ -77,14 +97,38 @@ impl Saved {
         own.into_iter().zip(others).for_each(|(own, others)| own.append(others));
         Ok(self)
     }
+}
 
-    pub(super) fn of_shard(mut self, keys: usize, count: usize, shard: usize) -> Result<Self> {
-        if count > 1 {
-            for rows in self.lists()? {
-                let own = by_key(rows, keys, count, &[shard])?.concat();
-                *rows = own.iter().map(|chunk| Ok(Chunk::cold(chunk.load()?))).collect::<Result<_>>()?;
-            }
+impl Far {
+    /// The share of `whole` of each of the `wanted` shards. It is read once, by all executors together.
+    pub(super) fn divide(
+        &self,
+        node: NodeId,
+        whole: &Saved,
+        keys: &[usize],
+        count: usize,
+        wanted: &[usize],
+    ) -> Result<Vec<Saved>> {
+        let mut bare = whole.clone();
+        let lists: Vec<Rows> =
+            if count > 1 { bare.lists()?.into_iter().map(std::mem::take).collect() } else { Vec::new() };
+        let (rows, mut bases) =
+            (lists.iter().map(|rows| Chunk::total_rows(rows)).sum::<usize>(), vec![bare; wanted.len()]);
+        if rows == 0 {
+            return Ok(bases);
         }
-        Ok(self)
+        let replies = self.insist(rows / LEAST_SHARE, |executors| {
+            let order = |(part, executor): (usize, &String)| {
+                let lists = stretch(&lists.iter().collect::<Vec<_>>(), part, executors.len());
+                let task = Task::Divide { lists, keys: keys.to_vec(), count, wanted: wanted.to_vec() };
+                (executor.clone(), Order { node, task })
+            };
+            [Vec::new(), executors.iter().enumerate().map(order).collect()]
+        })?;
+        let mut lists = bases.iter_mut().map(Saved::lists).collect::<Result<Vec<_>>>()?;
+        for (list, shares) in replies.into_iter().flat_map(|reply| reply.divided.into_iter().enumerate()) {
+            lists.iter_mut().zip(shares).for_each(|(lists, rows)| lists[list].extend(rows));
+        }
+        Ok(bases)
     }
 }

@@ -6,8 +6,10 @@ use arrow::compute::take_record_batch;
 use arrow::datatypes::{DataType, SchemaRef};
 use tidemill_plan::Result;
 use tidemill_plan::flow;
+use tidemill_store::Chunk;
 
-use crate::columns::conform;
+use crate::Delta;
+use crate::columns::{coalesce, conform, nullable};
 use crate::keys::{Codec, KeyIndex, Keys};
 use crate::rows::{Packed, Packer};
 
@@ -50,12 +52,17 @@ impl Intake {
 
     /// `room` is the most rows that a key keeps.
     pub fn candidates(&self, batch: &RecordBatch, floor: Option<&[u8]>, room: usize) -> Result<Candidates> {
-        let mut batch = conform(batch, &self.schema)?;
-        if let Some(rows) = self.sift(&batch, floor, room)?.filter(|rows| rows.len() < batch.num_rows()) {
-            batch = take_record_batch(&batch, &UInt32Array::from(rows))?;
-        }
+        let batch = self.sifted(batch, floor, room)?;
         let (keys, values) = batch.columns().split_at(self.keys);
         Ok(Candidates { keys: self.codec.encode(keys, batch.num_rows())?, packed: self.packer.pack(values)?, batch })
+    }
+
+    fn sifted(&self, batch: &RecordBatch, floor: Option<&[u8]>, room: usize) -> Result<RecordBatch> {
+        let batch = conform(batch, &self.schema)?;
+        match self.sift(&batch, floor, room)?.filter(|rows| rows.len() < batch.num_rows()) {
+            Some(rows) => Ok(take_record_batch(&batch, &UInt32Array::from(rows))?),
+            None => Ok(batch),
+        }
     }
 
     fn sift(&self, batch: &RecordBatch, floor: Option<&[u8]>, room: usize) -> Result<Option<Vec<u32>>> {
@@ -72,4 +79,15 @@ impl Intake {
             _ => None,
         })
     }
+}
+
+/// `delta` without most of the rows that lie past the `floor` of a top-N with no key.
+pub(crate) fn above(spec: &flow::Top, input: &SchemaRef, floor: &[u8], delta: Delta) -> Result<Delta> {
+    let intake = Intake::new(spec, nullable(input))?;
+    let sifted = |chunk: &Chunk| intake.sifted(&chunk.load()?, Some(floor), usize::MAX).map(Chunk::passing);
+    delta.try_map(|rows| {
+        let mut rows: Vec<Chunk> = rows.iter().map(sifted).collect::<Result<_>>()?;
+        rows.retain(|chunk| chunk.rows() > 0);
+        coalesce(rows, &intake.schema)
+    })
 }

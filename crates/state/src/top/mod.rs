@@ -14,6 +14,7 @@ use tidemill_plan::Result;
 use tidemill_plan::flow;
 use tidemill_store::Chunk;
 
+pub(crate) use intake::above;
 use intake::{Candidates, Intake};
 use ranked::{Ranked, Row};
 
@@ -239,6 +240,10 @@ impl Operator for Top {
 
     fn rows(&mut self) -> Result<Rows> {
         self.unpack(&(0..self.ranked.len() as u32).flat_map(|key| self.showing(key).enumerate()).collect::<Vec<_>>())
+    }
+
+    fn floor(&self) -> Option<Vec<u8>> {
+        self.floor.as_ref().filter(|_| self.refills()).map(|floor| floor.to_vec())
     }
 
     fn save(&mut self) -> Result<Saved> {

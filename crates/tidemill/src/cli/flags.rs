@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use tidemill_connectors::read::parse_instant;
-use tidemill_server::flags::{EngineFlags, Listen, Serve};
+use tidemill_server::flags::{EngineFlags, Executor, Listen, Serve};
 
 /// Streaming SQL in one binary.
 #[derive(Parser)]
@@ -28,14 +28,9 @@ pub enum LogFormat {
 pub enum Command {
     /// Run the server
     #[group(skip)]
-    Serve {
-        #[command(flatten)]
-        serve: Box<Serve>,
-        #[command(flatten)]
-        cluster: crate::cluster::Cluster,
-    },
+    Serve(Box<Serve>),
     /// Work for a server that has --cluster-listen
-    Executor(crate::cluster::Executor),
+    Executor(Executor),
     /// Run a script over what its sources hold now, then exit
     Run(Run),
     /// Generate clicks, rank them in a window, and write the results as Parquet

@@ -1,7 +1,6 @@
 //! The `tidemill` command. A failure is one line on standard error and a non-zero exit.
 
 mod client;
-mod cluster;
 mod flags;
 mod run;
 mod script;
@@ -87,8 +86,8 @@ fn completions(shell: clap_complete::Shell) -> ExitCode {
 fn on_large_stack(command: Command) -> Result<ExitCode> {
     let done = |()| ExitCode::SUCCESS;
     let thread = std::thread::Builder::new().stack_size(tidemill_engine::STACK_BYTES).spawn(move || match command {
-        Command::Serve { serve, cluster } => serve::serve(*serve, cluster).map(done),
-        Command::Executor(flags) => cluster::execute(flags).map(done),
+        Command::Serve(flags) => serve::serve(*flags).map(done),
+        Command::Executor(flags) => serve::execute(flags).map(done),
         Command::Run(flags) => run::run(flags).map(done),
         Command::Demo(flags) => serve::demo(flags).map(done),
         Command::Sql(flags) => Ok(client::exit(client::sql(flags))),

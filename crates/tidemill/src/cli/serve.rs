@@ -1,25 +1,27 @@
-//! `tidemill serve` and `tidemill demo`. The first signal stops in order, and a second at once.
+//! `tidemill serve`, `demo` and `executor`. The first signal stops in order, and a second at once.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemill_engine::{CancellationToken, Clock, Config, Engine};
+use tidemill_engine::{CancellationToken, Clock, Config, Engine, Program};
 use tidemill_plan::Result;
 use tidemill_server::Host;
-use tidemill_server::flags::{Listen, Serve};
+use tidemill_server::flags::{Executor, Listen, Serve};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::cluster::Cluster;
 use crate::note;
 use crate::script::Script;
 
 const DEMO: &str = include_str!("../../../../sql/demo.sql");
 const RETURN_MEMORY_EVERY: Duration = Duration::from_millis(500);
 
-pub fn serve(flags: Serve, cluster: Cluster) -> Result<()> {
+pub fn serve(flags: Serve) -> Result<()> {
     let script = flags.file.as_deref().map(Script::read).transpose()?;
-    let config = cluster.configure(flags.config(), &flags.listen)?;
-    start(&flags.listen, config, script, |url| note(format_args!("Tidemill is listening on {url}")))
+    start(&flags.listen, flags.config()?, script, |url| note(format_args!("Tidemill is listening on {url}")))
+}
+
+pub fn execute(flags: Executor) -> Result<()> {
+    flags.run(Program::default(), note, &watch_signals()?)
 }
 
 pub fn demo(listen: Listen) -> Result<()> {
@@ -40,14 +42,18 @@ pub fn demo(listen: Listen) -> Result<()> {
 fn start(listen: &Listen, config: Config, script: Option<Script>, announce: impl FnOnce(&str)) -> Result<()> {
     // A standby only tries its ports, so that clients are refused there until it leads.
     let host = Some(Host::bind(listen)?).filter(|_| !config.is_standby);
+    let early = config.is_standby.then(watch_signals).transpose()?;
+    let opened = CancellationToken::new();
+    early.iter().try_for_each(|signalled| exit_unless(signalled.clone(), opened.clone()))?;
     config.is_standby.then(|| note("Tidemill is standing by"));
     let engine = Arc::new(Engine::open(config)?);
+    opened.cancel();
     let host = host.map_or_else(|| Host::bind(listen), Ok)?;
     if let Some(script) = script {
         script.apply(&engine)?;
         script.print_reads(&engine)?;
     }
-    let signalled = watch_signals()?;
+    let signalled = early.map_or_else(watch_signals, Ok)?;
     host.postgres_address.iter().for_each(|address| note(format_args!("Postgres clients can connect to {address}")));
     engine.cluster_address().inspect(|address| note(format_args!("Executors can join at {address}")));
     announce(&host.url);
@@ -65,6 +71,17 @@ fn start(listen: &Listen, config: Config, script: Option<Script>, announce: impl
     let stopped = engine.stop();
     hosting.close(&engine);
     stopped
+}
+
+/// A standby that is still waiting has nothing to finish. As a container's first process, it would not end by itself.
+fn exit_unless(signalled: CancellationToken, opened: CancellationToken) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+    let wait =
+        move || runtime.block_on(opened.run_until_cancelled(signalled.cancelled())).map(|()| std::process::exit(0));
+    Ok(std::thread::Builder::new()
+        .name("standby".into())
+        .spawn(wait)
+        .map(|_: std::thread::JoinHandle<Option<()>>| ())?)
 }
 
 /// The allocator gives freed memory back only in the course of other work, so without this a server

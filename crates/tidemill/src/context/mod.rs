@@ -1,6 +1,7 @@
 //! The context: its settings here, and its life in `running`.
 
 mod running;
+mod settings;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -48,8 +49,8 @@ impl StreamingContext {
         Self { folder: Some(folder.into()), ..Self::new(batch_interval) }
     }
 
-    /// Sets a flag of `tidemill serve`, without its dashes: `memory-limit`, `token`, `pg-listen` or `clock`, for example.
-    /// A flag that has no value takes `true`.
+    /// Sets a flag of `tidemill serve`, without its dashes: `memory-limit`, `token`, `cluster-listen` or `clock`, for example.
+    /// A flag that has no value takes `true`. An [executor](Self::run_executor) also takes `executor-listen`.
     #[track_caller]
     pub fn set(&self, flag: &str, value: impl ToString) -> &Self {
         self.graph.declare("set", |declared| {

@@ -1,23 +1,23 @@
 //! Starting, ticking and stopping a context. The engine's calls run on a thread of their own, which
 //! has the stack that planning needs and is in no async runtime of the caller's.
 
+use std::io::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
-use clap::{Args, Command, FromArgMatches};
 use parking_lot::{Condvar, Mutex};
 use tempfile::TempDir;
-use tidemill_engine::{CancellationToken, Clock, Config, Engine, Happening, Origin, STACK_BYTES};
+use tidemill_engine::{CancellationToken, Clock, Config, Engine, Origin, STACK_BYTES};
 use tidemill_plan::Kind;
 use tidemill_plan::sql::parse;
-use tidemill_server::flags::Serve;
 use tidemill_server::{Host, Hosting};
 
-use super::{StreamingContext, whole_milliseconds};
+use super::StreamingContext;
+use super::settings::executor_flags;
 use crate::error::{Inner, failed, mistake};
-use crate::graph::{Declared, blamed};
-use crate::{Accumulator, Error, Result};
+use crate::graph::blamed;
+use crate::{Error, Result};
 
 const WATCH_EVERY: Duration = Duration::from_millis(100);
 
@@ -32,6 +32,8 @@ enum Phase {
     #[default]
     New,
     Running(Running),
+    /// With what stops it.
+    Executor(CancellationToken),
     Stopping,
     Ended(Inner<()>),
 }
@@ -50,56 +52,7 @@ fn aside<T: Send>(work: impl FnOnce() -> Inner<T> + Send) -> Result<T> {
     .map_err(Error)
 }
 
-/// The program's flags, without the `TIDEMILL_*` variables, which are for the command.
-fn flags(given: &[(String, String)]) -> Inner<Serve> {
-    let command = Serve::augment_args(Command::new("").no_binary_name(true).args_override_self(true))
-        .mut_args(|flag| flag.env(None));
-    let mut words = Vec::new();
-    for (name, value) in given {
-        let known =
-            || command.get_arguments().filter_map(|flag| Some((flag.get_long()?, flag.get_action().takes_values())));
-        let unknown = || mistake(format!("there is no flag {name}")).suggest(name, known().map(|(name, _)| name));
-        match (known().find(|(known, _)| known == name).ok_or_else(unknown)?.1, value.as_str()) {
-            (false, "true") => words.push(format!("--{name}")),
-            (false, "false") => {}
-            _ => words.push(format!("--{name}={value}")),
-        }
-    }
-    let parsed = command.try_get_matches_from(words).and_then(|found| Serve::from_arg_matches(&found));
-    parsed.map_err(|error| {
-        mistake(error.to_string().split("\n\n").next().unwrap_or_default().trim_start_matches("error: "))
-    })
-}
-
 impl StreamingContext {
-    fn configure(&self, declared: &mut Declared) -> Inner<(Serve, Config)> {
-        let interval = ("batch-interval".to_owned(), format!("{}ms", whole_milliseconds(self.interval)?));
-        if let Some((name, _)) =
-            declared.flags.iter().find(|(name, _)| ["data", "batch-interval", "file"].contains(&&**name))
-        {
-            return Err(mistake(format!("a program cannot set {name}")).hint("use get_or_create, or execute"));
-        }
-        let flags = flags(&[&declared.flags[..], &[interval]].concat())?;
-        if !declared.serves && declared.flags.iter().any(|(name, _)| ["listen", "pg-listen"].contains(&&**name)) {
-            return Err(mistake("the context listens only if serve() is called"));
-        }
-        declared.write_statements()?;
-        let (mut config, (paths, variables)) = (flags.config(), declared.named_places());
-        config.allow_paths.extend(config.allow_paths.is_empty().then(|| ".".into()).into_iter().chain(paths));
-        config.allow_env.extend(variables);
-        let (accumulators, events) = (Arc::clone(&self.graph.accumulators), self.graph.events.clone());
-        declared.program.observer = Some(Box::new(move |happening| match happening {
-            Happening::Counted(counts) => {
-                let mut accumulators = accumulators.lock();
-                for (name, count) in counts {
-                    accumulators.entry(name).or_insert_with_key(|name| Accumulator::new(name)).settle(count);
-                }
-            }
-            other => events.tell(other),
-        }));
-        Ok((flags, Config { program: Arc::new(std::mem::take(&mut declared.program)), ..config }))
-    }
-
     fn open(&self, clock: Option<Clock>) -> Inner<Running> {
         let (mut declared, mailbox) = self.graph.finish()?;
         if declared.program.plans.is_empty() && !declared.serves {
@@ -110,9 +63,12 @@ impl StreamingContext {
             self.folder.is_none().then(|| tempfile::Builder::new().prefix("tidemill-").tempdir()).transpose()?;
         let data =
             self.folder.clone().or(temporary.as_ref().map(|folder| folder.path().to_owned())).unwrap_or_default();
-        let host = declared.serves.then(|| Host::bind(&flags.listen)).transpose()?;
+        let bind = || declared.serves.then(|| Host::bind(&flags.listen)).transpose();
+        // A standby only tries its ports, so that clients are refused there until it leads.
+        let host = bind()?.filter(|_| !config.is_standby);
         mailbox.deliver_to(declared.listeners)?;
         let engine = Arc::new(Engine::open(Config { data, clock: clock.unwrap_or(config.clock), ..config })?);
+        let host = host.map_or_else(bind, |host| Ok(Some(host)))?;
         let statements = engine.config().program.statements.clone();
         engine.execute(statements, Origin::Program, &CancellationToken::new()).map_err(|error| {
             match error.place.and_then(|place| declared.definitions.get((place.line as usize).checked_sub(1)?)) {
@@ -144,6 +100,7 @@ impl StreamingContext {
         match &*self.life.phase.lock() {
             Phase::Running(running) => Ok(Arc::clone(&running.engine)),
             Phase::New => Err(Error(mistake("the context has not been started"))),
+            Phase::Executor(_) => Err(Error(mistake("the context is an executor, so only its leader can do this"))),
             Phase::Stopping | Phase::Ended(_) => Err(Error(Kind::Unavailable.error("the context has been stopped"))),
         }
     }
@@ -158,6 +115,24 @@ impl StreamingContext {
     pub fn backfill(&self) -> Result<()> {
         self.begin(Some(Clock::Backfill { start: Clock::system_now(), is_final: self.folder.is_none() }))?;
         self.end(|engine| engine.backfill(&CancellationToken::new(), drop).and(engine.finish()))
+    }
+
+    /// In place of [`start`](Self::start), works for a context that has `set("cluster-listen", ...)`, until [`stop`](Self::stop).
+    /// `schedulers` has that address, and after commas those of any standbys.
+    ///
+    /// Closures cannot be sent, so both must be the same program, and declare the same streams.
+    pub fn run_executor(&self, schedulers: &str) -> Result<()> {
+        let (stop, (mut declared, mailbox)) = (CancellationToken::new(), self.graph.finish().map_err(Error)?);
+        drop(mailbox);
+        *self.life.phase.lock() = Phase::Executor(stop.clone());
+        let outcome = aside(|| {
+            declared.write_statements()?;
+            let tell = |news| _ = writeln!(std::io::stderr(), "{news}");
+            executor_flags(&declared, schedulers)?.run(declared.program, tell, &stop)
+        });
+        *self.life.phase.lock() = Phase::Ended(outcome.clone().map_err(|error| error.0));
+        self.life.changed.notify_all();
+        outcome
     }
 
     /// After `set("clock", "manual")`, runs so many batches, and returns the time of the last. Once all that can
@@ -193,6 +168,9 @@ impl StreamingContext {
         let running = match std::mem::replace(&mut *phase, Phase::Stopping) {
             Phase::Running(running) => running,
             other => {
+                if let Phase::Executor(stop) = &other {
+                    stop.cancel();
+                }
                 *phase = other;
                 drop(phase);
                 return self.await_termination();
@@ -229,7 +207,7 @@ impl StreamingContext {
                     return Err(Error(Kind::Unavailable.error("another Tidemill has taken the data folder over")));
                 }
                 Phase::Running(running) => running.engine.standstill().map_or(Ok(()), |error| Err(Error(error)))?,
-                Phase::Stopping => {}
+                Phase::Executor(_) | Phase::Stopping => {}
             }
             let Some(left) = timeout.checked_sub(start.elapsed()) else { return Ok(false) };
             self.life.changed.wait_for(&mut phase, left.min(WATCH_EVERY));

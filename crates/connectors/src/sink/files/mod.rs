@@ -17,7 +17,7 @@ use tidemill_plan::units::round_up;
 use tidemill_plan::{Kind, Options, Result};
 use tidemill_store::{Disk, DiskFile, disk_for, make_folders};
 
-use super::{COMMON, Sink, SinkContext, Staged};
+use super::{COMMON, Sink, SinkContext, Staged, Staging};
 use crate::write::{Encoder, Writer};
 use crate::{AllowedPaths, Format};
 use layout::Layout;
@@ -267,8 +267,8 @@ impl Sink for Files {
         })
     }
 
-    fn stages_anywhere(&self) -> bool {
-        !self.rolls()
+    fn staging(&self) -> Staging {
+        if self.rolls() { Staging::OnePlace } else { Staging::Anywhere }
     }
 
     fn check_staged(&self, ticket: &Value) -> Result<()> {

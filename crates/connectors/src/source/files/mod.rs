@@ -4,12 +4,10 @@
 mod listing;
 mod objects;
 mod queue;
+mod reading;
 mod release;
 mod sample;
 
-use std::fs::File;
-use std::io::Read;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -17,12 +15,10 @@ use parking_lot::{Mutex, MutexGuard};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_plan::units::{format_size, parse_duration};
+use tidemill_plan::units::parse_duration;
 use tidemill_plan::{Kind, Options, Result};
-use tidemill_store::named;
 
 use super::{Ask, Batch, COMMON, Cut, Pull, Source, SourceContext, from_json, to_json};
-use crate::Format;
 use crate::read::Reader;
 use arrow::datatypes::SchemaRef;
 use listing::{Place, Stamp};
@@ -44,6 +40,9 @@ struct Piece {
     file: Taken,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     rows: Option<(u64, u64)>,
+    /// Which of how many stretches of it one executor reads. It is never logged.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    stretch: Option<(u64, u64)>,
 }
 
 struct Files {
@@ -94,17 +93,6 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
     Ok(Source::Pull(Arc::new(files)))
 }
 
-fn read_whole(path: &Path, size: u64) -> Result<Vec<u8>> {
-    let mut bytes = Vec::with_capacity(size as usize);
-    let read = File::open(path).and_then(|file| file.take(size).read_to_end(&mut bytes));
-    if (read.map_err(|error| tidemill_plan::Error::from(named("read", path, error)).hint(PUT_BACK))? as u64) < size {
-        return Err(Kind::Storage
-            .error(format!("{} is shorter than when its batch was planned", path.display()))
-            .hint(PUT_BACK));
-    }
-    Ok(bytes)
-}
-
 impl Files {
     fn queue(&self, now: Option<i64>) -> Result<MutexGuard<'_, Queue>> {
         let (mut queue, mut listed, start) = (self.queue.lock(), self.listed.lock(), Instant::now());
@@ -130,8 +118,12 @@ impl Files {
                 break;
             }
             let fresh = Taken { stamp: *stamp, columns: ask.schema.fields().len(), rows_so_far: None };
-            let mut piece =
-                Piece { name: name.clone(), file: queue.taken.get(name).cloned().unwrap_or(fresh), rows: None };
+            let mut piece = Piece {
+                name: name.clone(),
+                file: queue.taken.get(name).cloned().unwrap_or(fresh),
+                rows: None,
+                stretch: None,
+            };
             let from = piece.file.rows_so_far.take().unwrap_or(0);
             if from > 0 || rows_left.is_some() {
                 // A file that cannot be read is planned whole, so that its readers stop and name it.
@@ -151,50 +143,6 @@ impl Files {
             pieces.push(piece);
         }
         pieces
-    }
-
-    fn decode(&self, piece: &Piece, schema: &SchemaRef) -> Result<Batch> {
-        let (path, size) = (self.place.paths.check(self.place.root.join(&piece.name))?, piece.file.stamp.size);
-        if size > self.reader.limit() {
-            let message = format!("{} has {}, too much for the memory limit", path.display(), format_size(size));
-            return Err(Kind::Memory.error(message).hint("raise --memory-limit, or skip the batch and split the file"));
-        }
-        let schema = Arc::new(schema.project(&(0..piece.file.columns.min(schema.fields().len())).collect::<Vec<_>>())?);
-        let reader = self.reader.with(self.reader.format.or(Format::from_file_name(&path)), None, u64::MAX)?;
-        let whole = |bytes| reader.read_or_reject(bytes, &schema).map_err(|error| error.context(path.display()));
-        let decoded = match &self.place.bucket {
-            Some(bucket) => whole(objects::fetch(bucket, &path, piece.file.stamp)?)?,
-            None => match File::open(&path).ok().and_then(|file| reader.read_in_blocks(&file, size, &schema)) {
-                Some(decoded) => decoded,
-                None => whole(read_whole(&path, size)?.into())?,
-            },
-        };
-        let mut batch = Batch::default();
-        batch.extend(decoded, |line| format!("{}, line {line}", piece.name))?;
-        Ok(batch)
-    }
-
-    fn decode_split(&self, piece: &Piece, schema: &SchemaRef) -> Result<Arc<Batch>> {
-        let cached =
-            self.split.lock().clone().filter(|(name, stamp, _)| *name == piece.name && *stamp == piece.file.stamp);
-        if let Some((.., batch)) = cached {
-            return Ok(batch);
-        }
-        let batch = Arc::new(self.decode(piece, schema)?);
-        *self.split.lock() = Some((piece.name.clone(), piece.file.stamp, Arc::clone(&batch)));
-        Ok(batch)
-    }
-
-    fn read_piece(&self, piece: &Piece, schema: &SchemaRef) -> Result<Batch> {
-        let Some((from, to)) = piece.rows else { return self.decode(piece, schema) };
-        let (whole, mut first) = (self.decode_split(piece, schema)?, 0);
-        let rows = whole.rows.iter().filter_map(|batch| {
-            let [start, end] = [from, to].map(|row| (row.saturating_sub(first) as usize).min(batch.num_rows()));
-            first += batch.num_rows() as u64;
-            (start < end).then(|| batch.slice(start, end - start))
-        });
-        let rejected = if from == 0 { whole.rejected.clone() } else { Vec::new() };
-        Ok(Batch { rows: rows.collect(), rejected, parts: Vec::new() })
     }
 }
 
@@ -234,12 +182,11 @@ impl Pull for Files {
         let batches: Vec<Batch> =
             pieces.par_iter().map(|piece| self.read_piece(piece, schema)).collect::<Result<_>>()?;
         let (rows, rejected): (Vec<_>, Vec<_>) = batches.into_iter().map(|batch| (batch.rows, batch.rejected)).unzip();
-        Ok(Batch { rows: rows.concat(), rejected: rejected.concat(), parts: Vec::new() })
+        Ok(Batch { rows: rows.concat(), rejected: rejected.concat(), ..Batch::default() })
     }
 
     fn split(&self, range: &Value, most: usize) -> Option<Vec<Value>> {
-        let pieces = range.as_array()?;
-        Some(pieces.chunks(pieces.len().div_ceil(most).max(1)).map(Value::from).collect())
+        self.share(from_json(range).ok()?, most).iter().map(|pieces| to_json(pieces).ok()).collect()
     }
 
     fn next_arrival(&self, now: i64) -> Result<Option<i64>> {

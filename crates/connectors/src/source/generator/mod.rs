@@ -31,7 +31,7 @@ const BATCH_ROWS: u64 = 16_384;
 const MADE_UP_MS: i64 = 600_000;
 
 /// For Nexmark, `first` and `rows` count the events of all three kinds.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Range {
     first: u64,
     rows: u64,
@@ -40,6 +40,9 @@ struct Range {
     columns: usize,
     /// When the generator's first batch began.
     start: i64,
+    /// The blocks of `BATCH_ROWS` that one executor makes. It is never logged.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    blocks: Option<std::ops::Range<u64>>,
 }
 
 struct Generator {
@@ -99,6 +102,7 @@ impl Generator {
             interval: ask.interval,
             columns: ask.schema.fields().len(),
             start: self.start.get().copied().unwrap_or(ask.time - ask.interval),
+            blocks: None,
         })
     }
 
@@ -144,11 +148,17 @@ impl Pull for Generator {
             });
             Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect::<Result<_, _>>()?)?)
         };
-        Ok(Batch {
-            parts: Vec::new(),
-            rows: (0..range.rows.div_ceil(BATCH_ROWS)).into_par_iter().map(batch).collect::<Result<_>>()?,
-            rejected: Vec::new(),
-        })
+        let blocks = range.blocks.clone().unwrap_or(0..range.rows.div_ceil(BATCH_ROWS));
+        Ok(Batch { rows: blocks.into_par_iter().map(batch).collect::<Result<_>>()?, ..Batch::default() })
+    }
+
+    fn split(&self, range: &Value, most: usize) -> Option<Vec<Value>> {
+        let range: Range = from_json(range).ok()?;
+        let blocks = range.rows.div_ceil(BATCH_ROWS);
+        let parts = blocks.min(most as u64);
+        let part =
+            |part: u64| Range { blocks: Some(blocks * part / parts..blocks * (part + 1) / parts), ..range.clone() };
+        (0..parts).map(|at| to_json(&part(at)).ok()).collect()
     }
 
     fn next_arrival(&self, now: i64) -> Result<Option<i64>> {

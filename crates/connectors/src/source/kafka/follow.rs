@@ -1,5 +1,8 @@
 //! The thread that reads Kafka. It goes on from each lane's `fetched` spot, and never passes over an
 //! offset that held a message unless a user has said so.
+//!
+//! While executors read the stream, it fetches nothing once it knows how large a message is, and only
+//! asks where the lanes end.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -10,9 +13,9 @@ use rdkafka::{Message as _, Offset};
 use tidemill_plan::{Error, Result};
 
 use super::{FETCHING, Kafka, Offsets, POLL, copy, lane_of, offsets_in, partition_list, place};
-use crate::kafka::Consumer;
+use crate::kafka::{Consumer, hear_errors};
 use crate::source::lanes::{Board, Lane, State};
-use crate::source::messages::Spot;
+use crate::source::messages::{Outline, Run, Spot};
 
 /// How often new partitions, lag and lost offsets are looked for, and progress is committed.
 const SURVEY_EVERY: Duration = Duration::from_secs(2);
@@ -33,6 +36,27 @@ struct Follower<'a> {
     surveyed: Option<Instant>,
     committed: Offsets,
     commits_skipped: u32,
+    outlines: bool,
+}
+
+fn is_delegated(state: &State) -> bool {
+    state.scouts.is_some() && state.message_bytes > 0
+}
+
+/// Gives the lane an outline of its offsets up to `end`, or of as many as fit `room`.
+fn outline(lane: &mut Lane, end: i64, message_bytes: usize, room: usize) {
+    let fitting = room.saturating_sub(lane.bytes()).div_ceil(message_bytes) as i64;
+    let Some(next) = lane.fetched.as_ref().map(|spot| spot.offset).filter(|next| *next < end && fitting > 0) else {
+        return;
+    };
+    lane.seal();
+    let first = lane
+        .runs
+        .pop_back_if(|run| run.is_outline() && run.end().offset == next)
+        .map_or(next, |run| run.first().offset);
+    let last = end.min(next + fitting) - 1;
+    let count = (last + 1 - first) as usize;
+    lane.add(Run::from(Outline { first: Spot::at(first), last: Spot::at(last), count, bytes: count * message_bytes }));
 }
 
 pub(super) fn follow(kafka: &Kafka, board: &Board) -> Result<()> {
@@ -49,19 +73,29 @@ pub(super) fn follow(kafka: &Kafka, board: &Board) -> Result<()> {
         surveyed: None,
         committed,
         commits_skipped: 0,
+        outlines: false,
     };
     loop {
-        let may_fetch = |state: &State| !state.is_full() && state.lost.is_none() && !(kafka.once && state.answered > 0);
+        let may_fetch = |state: &State| {
+            (!state.is_full() || is_delegated(state)) && state.lost.is_none() && !(kafka.once && state.answered > 0)
+        };
         let state = board.wait(POLL * 10, may_fetch);
         let (is_closed, asked, fetches, may_skip) = (state.is_closed, state.asked, may_fetch(&state), state.may_skip);
+        let outlines = is_delegated(&state);
         drop(state);
         if is_closed {
             this.commit(CommitMode::Sync);
             return Ok(());
         }
+        if outlines != std::mem::replace(&mut this.outlines, outlines) {
+            this.let_go()?;
+        }
         if may_skip || (fetches && asked > this.asked) || this.surveyed.is_none_or(|last| last.elapsed() > SURVEY_EVERY)
         {
             this.survey(asked)?;
+        } else if fetches && outlines {
+            this.find_ends()?;
+            drop(board.wait(POLL, |state| state.asked > asked));
         } else if fetches {
             let has_any = this.fetch(POLL)?;
             this.take_stock(has_any)?;
@@ -72,6 +106,21 @@ pub(super) fn follow(kafka: &Kafka, board: &Board) -> Result<()> {
 impl Follower<'_> {
     fn failed(&self, error: KafkaError) -> Error {
         self.kafka.cluster.failed(self.consumer.context(), error)
+    }
+
+    /// Stops fetching. The next survey assigns the lanes anew, if they are to be fetched.
+    fn let_go(&mut self) -> Result<()> {
+        let paused = partition_list(self.paused.iter().map(|name| (&**name, Offset::Invalid)));
+        let resumed = paused.and_then(|list| self.consumer.resume(&list));
+        resumed.and_then(|()| self.consumer.unassign()).map_err(|error| self.failed(error))?;
+        (self.assigned, self.paused, self.surveyed) = Default::default();
+        Ok(())
+    }
+
+    fn find_ends(&mut self) -> Result<()> {
+        hear_errors(&self.consumer);
+        self.ends = self.kafka.offsets(&self.consumer, &self.ends.keys().collect::<Vec<_>>(), Offset::End)?;
+        self.take_stock(true)
     }
 
     fn survey(&mut self, asked: u64) -> Result<()> {
@@ -105,6 +154,7 @@ impl Follower<'_> {
             state.is_surveyed = true;
             state.error = None;
         });
+        starts.retain(|_| !self.outlines);
         let skipped = partition_list(
             skipped.into_iter().filter(|name| self.assigned.contains(*name)).map(|name| (&**name, Offset::Invalid)),
         );
@@ -142,7 +192,9 @@ impl Follower<'_> {
                     other => break other,
                 }
             };
+            let mean = lane.open.bytes_of(0..lane.open.len()).checked_div(lane.open.len());
             lane.added();
+            state.message_bytes = mean.unwrap_or(state.message_bytes);
             next = outcome?;
         }
         Ok(true)
@@ -156,10 +208,8 @@ impl Follower<'_> {
                 Ok(false)
             }
             Some(Code::AutoOffsetReset | Code::OffsetOutOfRange) => {
-                // The client has stopped reading some partition, so all are assigned anew.
-                self.consumer.unassign().map_err(|error| self.failed(error))?;
-                (self.assigned, self.surveyed) = Default::default();
-                Ok(false)
+                // The client has stopped reading some partition.
+                self.let_go().map(|()| false)
             }
             _ => Err(self.failed(error)),
         })
@@ -172,13 +222,14 @@ impl Follower<'_> {
         let passed = passed.map_err(|error| self.failed(error))?.unwrap_or_default();
         let crowded: BTreeSet<String> = self.board.update(|state| {
             let fair = state.room.div_ceil(state.lanes.len().max(1));
-            let mut crowded = BTreeSet::new();
+            let (mut crowded, outlines) = (BTreeSet::new(), self.outlines && state.lost.is_none());
             for (name, lane) in &mut state.lanes {
                 let end = self.ends.get(name).copied().unwrap_or(0);
                 // It may be a position from before the lane went back to its start.
                 passed.get(name).into_iter().for_each(|passed| lane.reached(Spot::at(end.min(*passed))));
+                outlines.then(|| outline(lane, end, state.message_bytes, state.room));
                 lane.is_behind = lane.fetched.as_ref().is_some_and(|spot| spot.offset < end);
-                crowded.extend((self.kafka.pauses && lane.bytes() > fair / 2).then(|| name.clone()));
+                crowded.extend((self.kafka.pauses && !self.outlines && lane.bytes() > fair / 2).then(|| name.clone()));
             }
             if state.lanes.iter().all(|(name, lane)| !lane.is_behind || crowded.contains(name)) {
                 state.answered = self.asked;

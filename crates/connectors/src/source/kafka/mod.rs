@@ -3,18 +3,19 @@
 
 mod follow;
 mod headers;
+mod replay;
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message as _, Offset, TopicPartitionList};
-use tidemill_plan::{Error, Kind, Options, Result};
+use tidemill_plan::{Kind, Options, Result};
 
-use super::lanes::{self, Board, Broker, Lane, Span, Start};
+use super::lanes::{self, Board, Broker, Span, Start};
 use super::messages::{Decoder, Fact, Message, Messages, Run, Spot};
 use super::{COMMON, Position, Source, SourceContext, to_json};
 use crate::kafka::{self, Cluster, Consumer, PATIENCE, hear_errors};
@@ -132,67 +133,6 @@ impl Kafka {
         }
         offsets.into_iter().map(|(lane, offset)| Ok((lane, to_json(&Spot::at(offset))?))).collect()
     }
-
-    fn replay(&self, consumer: &Consumer, spans: &[(&str, &Span)]) -> Result<Vec<Vec<Run>>> {
-        let failed = |error| self.cluster.failed(consumer.context(), error);
-        let starts = partition_list(spans.iter().map(|(lane, span)| (*lane, Offset::Offset(span.first.offset))));
-        starts.and_then(|starts| consumer.assign(&starts)).map_err(failed)?;
-        let mut lanes: BTreeMap<&str, (Lane, i64)> =
-            spans.iter().map(|(name, span)| (*name, (Lane::default(), span.end.offset))).collect();
-        let (mut unfinished, mut heard) = (spans.len(), Instant::now());
-        while unfinished > 0 {
-            let message = match consumer.poll(POLL) {
-                Some(message) => {
-                    message.map_err(|error| self.explain_loss(consumer, spans).unwrap_or_else(|| failed(error)))?
-                }
-                None if heard.elapsed() < PATIENCE => continue,
-                None => {
-                    return Err(self
-                        .explain_loss(consumer, spans)
-                        .unwrap_or_else(|| failed(KafkaError::NoMessageReceived)));
-                }
-            };
-            let name = lane_of(&message);
-            let Some((lane, end)) = lanes.get_mut(&*name).filter(|(lane, _)| !lane.has_ended) else { continue };
-            if message.offset() < *end {
-                copy(&message, &mut lane.open);
-                lane.added();
-            }
-            (lane.has_ended, heard) = (message.offset() + 1 >= *end, Instant::now());
-            if lane.has_ended {
-                unfinished -= 1;
-                partition_list([(&*name, Offset::Invalid)])
-                    .and_then(|done| consumer.incremental_unassign(&done))
-                    .map_err(failed)?;
-            }
-        }
-        let runs = |(name, span): &(&str, &Span)| {
-            let mut lane = lanes.remove(*name).unwrap_or_default().0;
-            lane.seal();
-            if let missing @ 1.. = span.count.saturating_sub(lane.runs.iter().map(|run| run.items.len()).sum()) {
-                tracing::warn!(
-                    "{}: compaction has removed {missing} messages of a batch that is read again",
-                    self.describe(name, &span.first)
-                );
-            }
-            lane.runs.into()
-        };
-        Ok(spans.iter().map(runs).collect())
-    }
-
-    /// The error for a span that Kafka no longer has, if there is one.
-    fn explain_loss(&self, consumer: &Consumer, spans: &[(&str, &Span)]) -> Option<Error> {
-        let lanes: Vec<&str> = spans.iter().map(|(lane, _)| *lane).collect();
-        let [firsts, ends] =
-            [Offset::Beginning, Offset::End].map(|which| self.offsets(consumer, &lanes, which).unwrap_or_default());
-        let (lane, span) = spans.iter().find(|(lane, span)| {
-            firsts.get(*lane).is_some_and(|first| *first > span.first.offset)
-                || ends.get(*lane).is_some_and(|end| *end < span.end.offset)
-        })?;
-        let error =
-            Kind::Data.error(format!("{} is needed again, and Kafka has removed it", self.describe(lane, &span.first)));
-        Some(error.hint("resume the query with SKIP BATCH"))
-    }
 }
 
 impl Broker for Kafka {
@@ -202,9 +142,7 @@ impl Broker for Kafka {
 
     fn fetch_again(&self, spans: &[(&str, &Span)]) -> Result<Vec<Vec<Run>>> {
         let mut kept = self.replayer.lock();
-        let consumer = kept
-            .take()
-            .map_or_else(|| self.cluster.consumer(&self.group, &[("fetch.wait.max.ms", "5"), FETCHING[0]]), Ok)?;
+        let consumer = kept.take().map_or_else(|| self.cluster.consumer(&self.group, replay::SETTINGS), Ok)?;
         self.replay(&consumer, spans).inspect(|_| *kept = Some(consumer))
     }
 

@@ -4,11 +4,11 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use futures::future::join_all;
-use tidemill_plan::{Error, Result};
+use tidemill_plan::Result;
 use tidemill_store::network::block_on;
 
-use super::{BETWEEN_READS, Kinesis, MOST_RECORDS, Page, Reply, SHARDS_AT_ONCE, aggregate, now_ms};
+use super::haul::{Haul, Question};
+use super::{BETWEEN_READS, Kinesis, SHARDS_AT_ONCE, now_ms};
 use crate::source::lanes::{Board, Lane, State};
 use crate::source::messages::Spot;
 
@@ -67,24 +67,20 @@ fn readable(state: &State) -> impl Iterator<Item = (&String, &Lane)> {
 }
 
 /// Says whether the shard has given all that it had at `asked_ms`.
-fn take(state: &mut State, name: &str, page: &Page, repeats: bool, asked_ms: i64) -> bool {
+fn take(state: &mut State, name: &str, page: &mut Haul, repeats: bool, asked_ms: i64) -> bool {
     let Some(lane) = state.lanes.get_mut(name) else { return true };
     let (from, mut warning) = (lane.fetched.clone(), None);
-    if let (Some(from), Some(first), true) = (&from, page.records.first(), repeats)
-        && first.sequence_number != from.sequence
+    if let (Some(from), Some(first), true) = (&from, &page.first, repeats)
+        && *first != from.sequence
     {
         warning =
             Some(format!("{name} no longer has the last record that was read, so later ones may have expired unread"));
     }
-    for record in &page.records {
-        aggregate::copy(record, |spot| from.as_ref().is_none_or(|from| spot >= from), &mut lane.open);
-        lane.added();
-    }
+    page.runs.drain(..).for_each(|run| lane.add(run));
     lane.has_ended = page.iterator.is_none();
     lane.is_behind = page.is_behind && !lane.has_ended;
-    let arrived =
-        page.records.last().map(|last| last.approximate_arrival_timestamp.and_then(|time| time.to_millis().ok()));
-    let has_all = lane.has_ended || arrived.map_or(!page.is_behind, |time| time > Some(asked_ms));
+    let has_all =
+        lane.has_ended || if page.first.is_some() { page.arrived_ms > Some(asked_ms) } else { !page.is_behind };
     warning.into_iter().for_each(|warning| warn(state, warning));
     has_all
 }
@@ -116,6 +112,7 @@ pub(super) fn follow(kinesis: &Kinesis, board: &Board) -> Result<()> {
                 (cursor.is_due(asked) && !is_crowded && !is_stopped).then(|| (name.clone(), lane.fetched.clone())),
             );
         }
+        let scouts = state.scouts.clone();
         drop(state);
         board.update(|state| state.answered = if is_answered { asked } else { state.answered });
         if due.is_empty() {
@@ -124,15 +121,18 @@ pub(super) fn follow(kinesis: &Kinesis, board: &Board) -> Result<()> {
         }
         due.sort_by_key(|(name, _)| cursors[name].read);
         due.truncate(SHARDS_AT_ONCE);
-        let ask = |(name, spot): &'_ (String, Option<Spot>)| {
-            let (name, spot, iterator) = (name.clone(), spot.clone(), cursors[name].iterator.clone());
-            async move { kinesis.page(&name, iterator, spot.as_ref(), MOST_RECORDS).await }
+        let ask = |(shard, from): (String, Option<Spot>)| Question {
+            iterator: cursors[&shard].iterator.clone(),
+            shard,
+            from,
+            start_ms: kinesis.start_ms,
         };
-        let replies = block_on(async { Ok::<_, Error>(join_all(due.iter().map(ask)).await) })?;
-        for ((name, _), reply) in due.into_iter().zip(replies) {
+        let questions: Vec<Question> = due.into_iter().map(ask).collect();
+        let replies = kinesis.hauls(&questions, scouts.as_deref())?;
+        for (Question { shard: name, .. }, reply) in questions.into_iter().zip(replies) {
             let cursor = cursors.entry(name.clone()).or_default();
             cursor.read = Some(Instant::now());
-            let Reply::Page(page) = reply? else {
+            let Some(mut page) = reply? else {
                 cursor.rest = if cursor.is_throttled { (cursor.rest * 2).min(LONGEST_REST) } else { BETWEEN_READS * 2 };
                 cursor.is_throttled = true;
                 continue;
@@ -140,13 +140,13 @@ pub(super) fn follow(kinesis: &Kinesis, board: &Board) -> Result<()> {
             let repeats = cursor.repeats || page.is_fresh;
             let has_all = board.update(|state| {
                 state.error = None;
-                take(state, &name, &page, repeats, asked_ms)
+                take(state, &name, &mut page, repeats, asked_ms)
             });
             // Not every Kinesis names a shard's children when it ends, but all of them list those.
             surveyed = surveyed.filter(|_| page.iterator.is_some());
-            let rest = if page.is_behind || !page.records.is_empty() { BETWEEN_READS } else { kinesis.poll_interval };
+            let rest = if page.is_behind || page.first.is_some() { BETWEEN_READS } else { kinesis.poll_interval };
             let answered = if has_all { asked } else { cursor.answered };
-            let repeats = repeats && page.records.is_empty();
+            let repeats = repeats && page.first.is_none();
             *cursor =
                 Cursor { iterator: page.iterator, read: cursor.read, rest, is_throttled: false, repeats, answered };
         }

@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod follow;
+mod haul;
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -46,6 +47,7 @@ struct Kinesis {
     poll_interval: Duration,
     once: bool,
     client: OnceCell<Client>,
+    scouted: haul::Scouted,
 }
 
 enum Reply {
@@ -91,6 +93,7 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
             .max(BETWEEN_READS),
         once: context.once,
         client: OnceCell::new(),
+        scouted: haul::Scouted::default(),
     };
     let decoder = Decoder::new(options, context, FACTS)?;
     if context.connects {
@@ -158,7 +161,7 @@ impl Kinesis {
         &self,
         shard: &str,
         mut iterator: Option<String>,
-        spot: Option<&Spot>,
+        (spot, start_ms): (Option<&Spot>, Option<i64>),
         limit: usize,
     ) -> Result<Reply> {
         let client = self.client().await?;
@@ -166,7 +169,7 @@ impl Kinesis {
             let is_fresh = iterator.is_none();
             if is_fresh {
                 let request = client.get_shard_iterator().stream_name(&self.stream).shard_id(shard);
-                let request = match (spot, self.start_ms) {
+                let request = match (spot, start_ms) {
                     (Some(spot), _) => {
                         request.shard_iterator_type(From::AtSequenceNumber).starting_sequence_number(&spot.sequence)
                     }
@@ -204,12 +207,16 @@ impl Kinesis {
     }
 
     async fn replay(&self, shard: &str, span: &Span) -> Result<Vec<Run>> {
+        if let Some(runs) = self.scouted.take(shard, span) {
+            return Ok(runs);
+        }
         let (mut lane, mut iterator, mut count, mut heard) = (Lane::default(), None, 0, Instant::now());
         let error = Kind::Data
             .error(format!("{} is needed again, and Kinesis has removed it", self.describe(shard, &span.first)));
         while count < span.count {
             let from = lane.fetched.clone().unwrap_or_else(|| span.first.clone());
-            let Reply::Page(page) = self.page(shard, iterator.clone(), Some(&from), span.count - count + 1).await?
+            let Reply::Page(page) =
+                self.page(shard, iterator.clone(), (Some(&from), None), span.count - count + 1).await?
             else {
                 if heard.elapsed() > PATIENCE {
                     return Err(Kind::Unavailable.error(format!("the Kinesis stream {} keeps throttling", self.stream)));
@@ -244,6 +251,10 @@ impl Broker for Kinesis {
         block_on(
             stream::iter(spans).map(|(shard, span)| self.replay(shard, span)).buffered(SHARDS_AT_ONCE).try_collect(),
         )
+    }
+
+    fn scout(&self, question: &Value) -> Result<Value> {
+        self.answer(question)
     }
 
     fn place<'a>(&self, lane: &'a str) -> (&'a str, i32) {

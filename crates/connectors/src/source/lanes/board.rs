@@ -2,6 +2,7 @@
 //! shard, and holds every message from its `planned` spot up to its `fetched` one.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -9,6 +10,7 @@ use serde_json::Value;
 use tidemill_plan::Error;
 
 use super::Span;
+use crate::source::Scouts;
 use crate::source::messages::{Messages, Run, Spot};
 
 /// About how much makes one run, which one core decodes.
@@ -60,6 +62,13 @@ impl Lane {
         }
     }
 
+    /// Adds messages that follow all that it has had.
+    pub fn add(&mut self, run: Run) {
+        self.seal();
+        self.reached(run.end());
+        self.runs.push_back(run);
+    }
+
     pub fn seal(&mut self) {
         if self.open.len() > 0 {
             self.runs.push_back(std::mem::take(&mut self.open).into());
@@ -87,6 +96,10 @@ pub(in crate::source) struct State {
     pub warning: Option<String>,
     /// The last planned range, until a query has read it.
     pub unread: Option<Value>,
+    /// Set while executors read the ranges. The lanes then get outlines in place of messages.
+    pub scouts: Option<Arc<dyn Scouts>>,
+    /// The mean size of the latest messages, or zero before any was seen.
+    pub message_bytes: usize,
     pub is_closed: bool,
     pub has_stopped: bool,
 }
@@ -96,7 +109,11 @@ impl State {
         self.lanes.values().map(Lane::bytes).sum()
     }
 
-    pub fn mark_read(&mut self, range: &Value, spans: &[(&str, &Span)]) {
+    pub fn mark_read(&mut self, range: &Value, spans: &[(&str, &Span)], bytes: usize) {
+        if let Some(mean @ 1..) = bytes.checked_div(spans.iter().map(|(_, span)| span.count).sum()) {
+            // Outlines that are too small would make a batch too large, so it falls only slowly.
+            self.message_bytes = mean.max(self.message_bytes / 4 * 3);
+        }
         for (name, span) in spans {
             let lane = self.lanes.get_mut(*name).filter(|lane| lane.done.as_ref() < Some(&span.end));
             lane.into_iter().for_each(|lane| lane.done = Some(span.end.clone()));

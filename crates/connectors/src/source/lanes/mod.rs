@@ -2,7 +2,7 @@
 //!
 //! A thread fetches ahead, and the clock plans only what has been fetched, so it never waits for the
 //! network. Only the range is logged. Its messages are held until they are read, and are fetched again
-//! for a replay.
+//! for a replay. While executors read the ranges, the thread only finds out where the messages are.
 
 mod board;
 mod range;
@@ -19,10 +19,10 @@ use serde_json::Value;
 use tidemill_plan::{Error, Kind, Options, Result};
 
 pub(super) use board::{Board, Lane, State};
-pub(super) use range::{Span, Start};
+pub(super) use range::{Span, Start, number_of};
 
 use super::messages::{Decoder, Run, Spot};
-use super::{Ask, Batch, Cut, Part, Position, Pull, Source, SourceContext, from_json, rows_allowed, to_json};
+use super::{Ask, Batch, Cut, Part, Position, Pull, Scouts, Source, SourceContext, from_json, rows_allowed, to_json};
 use range::{Piece, Range};
 use share::{Room, Share, share};
 
@@ -40,6 +40,11 @@ pub(super) trait Broker: Send + Sync + 'static {
 
     /// The messages of each span, once more.
     fn fetch_again(&self, spans: &[(&str, &Span)]) -> Result<Vec<Vec<Run>>>;
+
+    /// Answers a question that `follow` has put to the scouts.
+    fn scout(&self, _question: &Value) -> Result<Value> {
+        Ok(Value::Null)
+    }
 
     /// A lane's topic or shard, and its partition.
     fn place<'a>(&self, lane: &'a str) -> (&'a str, i32);
@@ -143,9 +148,10 @@ impl<B: Broker> Lanes<B> {
         let piece = |((name, lane), share): ((&String, &Lane), &Share)| Piece {
             lane: name.clone(),
             span: share.taken.first().zip(share.taken.last()).map(|(first, last)| Span {
-                first: first.messages.spot(first.items.start),
+                first: first.first(),
                 end: last.end(),
                 count: share.rows,
+                is_unseen: share.taken.iter().any(Run::is_outline),
             }),
             is_behind: lane.is_behind || !share.left.is_empty(),
             has_ended: lane.has_ended && share.left.is_empty(),
@@ -180,7 +186,7 @@ impl<B: Broker> Pull for Lanes<B> {
         if let Some((range, runs)) = planned {
             let mut held = self.held.lock();
             (cut.range, cut.bytes) = (Some(range.clone()), bytes_of(&runs) as u64);
-            if held.iter().map(|(_, runs)| bytes_of(runs)).sum::<usize>() <= 2 * state.room {
+            if state.scouts.is_none() && held.iter().map(|(_, runs)| bytes_of(runs)).sum::<usize>() <= 2 * state.room {
                 held.push_back((range, runs));
             }
         }
@@ -198,21 +204,22 @@ impl<B: Broker> Pull for Lanes<B> {
     }
 
     fn read(&self, range: &Value, schema: &SchemaRef) -> Result<Batch> {
-        let Range { columns, pieces } = from_json(range)?;
-        let schema = Arc::new(schema.project(&(0..columns.min(schema.fields().len())).collect::<Vec<_>>())?);
-        let spans: Vec<_> =
-            pieces.iter().filter_map(|piece| Some((piece.lane.as_str(), piece.span.as_ref()?))).collect();
+        let planned: Range = from_json(range)?;
+        let schema = Arc::new(schema.project(&(0..planned.columns.min(schema.fields().len())).collect::<Vec<_>>())?);
+        let spans = planned.spans();
         let held = self.held.lock().iter().find(|(other, _)| other == range).cloned();
         let peeked = self.peeked.lock().take().filter(|(other, _)| other == range && held.is_none());
         let is_for_query = peeked.is_none();
-        let runs = held.or(peeked).map_or_else(|| self.broker.fetch_again(&spans), |(_, runs)| Ok(runs))?;
+        let at_hand = held.or(peeked).filter(|(_, runs)| !runs.iter().flatten().any(Run::is_outline));
+        let runs = at_hand.map_or_else(|| self.broker.fetch_again(&spans), |(_, runs)| Ok(runs))?;
         let decode = |((lane, _), runs): (&(&str, &Span), &Vec<Run>)| {
             let origin = |spot| self.broker.describe(lane, &spot);
             runs.par_iter().map(|run| self.decoder.decode(run, self.broker.place(lane), &schema, origin)).collect()
         };
         let decoded: Vec<Vec<Batch>> = spans.par_iter().zip(&runs).map(decode).collect::<Result<_>>()?;
-        let (mut batch, mut decoded) = (Batch::default(), decoded.into_iter());
-        for Piece { lane, span, is_behind, has_ended } in &pieces {
+        let (mut batch, mut decoded) =
+            (Batch { input_bytes: bytes_of(&runs), ..Batch::default() }, decoded.into_iter());
+        for Piece { lane, span, is_behind, has_ended } in &planned.pieces {
             let mut part =
                 Part { name: lane.clone(), rows: 0, is_active: *is_behind || span.is_some(), has_ended: *has_ended };
             for Batch { rows, rejected, .. } in span.as_ref().and_then(|_| decoded.next()).unwrap_or_default() {
@@ -222,13 +229,29 @@ impl<B: Broker> Pull for Lanes<B> {
             }
             batch.parts.push(part);
         }
-        if is_for_query {
-            self.board.lock().mark_read(range, &spans);
-            let mut held = self.held.lock();
-            let through = held.iter().position(|(other, _)| other == range).map_or(0, |at| at + 1);
-            held.drain(..through);
-        }
+        is_for_query.then(|| self.was_read(range, batch.input_bytes)).transpose()?;
         Ok(batch)
+    }
+
+    fn split(&self, range: &Value, most: usize) -> Option<Vec<Value>> {
+        let parts = from_json::<Range>(range).ok()?.split(most).into_iter();
+        parts.map(|part| to_json(&Some(part).filter(|part| !part.pieces.is_empty())).ok()).collect()
+    }
+
+    fn delegate(&self, scouts: Option<Arc<dyn Scouts>>) {
+        self.board.lock().scouts = scouts;
+    }
+
+    fn scout(&self, question: &Value) -> Result<Value> {
+        self.broker.scout(question)
+    }
+
+    fn was_read(&self, range: &Value, input_bytes: usize) -> Result<()> {
+        self.board.lock().mark_read(range, &from_json::<Range>(range)?.spans(), input_bytes);
+        let mut held = self.held.lock();
+        let through = held.iter().position(|(other, _)| other == range).map_or(0, |at| at + 1);
+        held.drain(..through);
+        Ok(())
     }
 
     fn next_arrival(&self, _: i64) -> Result<Option<i64>> {

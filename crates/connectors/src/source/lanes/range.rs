@@ -11,6 +11,9 @@ pub(in crate::source) struct Span {
     pub first: Spot,
     pub end: Spot,
     pub count: usize,
+    /// Whether it was planned unseen, so that it may have fewer.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_unseen: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -29,6 +32,29 @@ pub(super) struct Range {
     /// How many of the stream's columns it is read with.
     pub columns: usize,
     pub pieces: Vec<Piece>,
+}
+
+/// A number that follows from the lane's name alone, and which neighbouring lanes have in turn.
+pub(in crate::source) fn number_of(lane: &str) -> usize {
+    let (name, digits) = lane.split_at(lane.trim_end_matches(|c: char| c.is_ascii_digit()).len());
+    name.bytes().map(usize::from).sum::<usize>().wrapping_add(digits.parse().unwrap_or(0))
+}
+
+impl Range {
+    pub fn spans(&self) -> Vec<(&str, &Span)> {
+        self.pieces.iter().filter_map(|piece| Some((piece.lane.as_str(), piece.span.as_ref()?))).collect()
+    }
+
+    /// One part for each of `count` readers, which always have the same lanes.
+    pub fn split(self, count: usize) -> Vec<Self> {
+        let mut parts: Vec<Self> = (0..count).map(|_| Self { columns: self.columns, pieces: Vec::new() }).collect();
+        // A lane with nothing to read is worth no task of its own.
+        let busy = self.spans().first().map_or(0, |(lane, _)| number_of(lane));
+        for piece in self.pieces {
+            parts[piece.span.as_ref().map_or(busy, |_| number_of(&piece.lane)) % count].pieces.push(piece);
+        }
+        parts
+    }
 }
 
 /// Where the option `start` says to begin.

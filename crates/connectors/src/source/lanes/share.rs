@@ -27,7 +27,8 @@ impl Share {
         let (mut rows_taken, mut bytes_taken) = (0, 0);
         while let Some(run) = self.left.front_mut().filter(|_| rows_taken < rows && bytes_taken < bytes) {
             let fitting = (bytes - bytes_taken).saturating_mul(run.items.len()).div_ceil(run.bytes());
-            let end = run.items.start + fitting.min(rows - rows_taken).min(run.items.len());
+            let most = if run.is_divisible() { fitting.min(rows - rows_taken) } else { usize::MAX };
+            let end = run.items.start + most.min(run.items.len());
             let part = Run { items: run.items.start..end, ..run.clone() };
             (rows_taken, bytes_taken, run.items.start) =
                 (rows_taken + part.items.len(), bytes_taken + part.bytes(), end);
@@ -60,7 +61,7 @@ pub(super) fn share(lanes: &BTreeMap<String, Lane>, mut room: Room) -> Vec<Share
         for at in wanting {
             let most_rows = rows.min(room.rows).min(room.rows_per_lane - shares[at].rows);
             let (rows, bytes) = shares[at].take(most_rows, bytes.min(room.bytes));
-            (room.rows, room.bytes) = (room.rows - rows, room.bytes.saturating_sub(bytes));
+            (room.rows, room.bytes) = (room.rows.saturating_sub(rows), room.bytes.saturating_sub(bytes));
         }
     }
     shares

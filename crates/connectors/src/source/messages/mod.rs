@@ -69,8 +69,20 @@ pub(super) enum Fact {
     Tombstone,
 }
 
+/// Messages that another process reads, of which only the place and the size are known here.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Outline {
+    pub first: Spot,
+    pub last: Spot,
+    /// For Kafka it counts offsets, some of which may hold no message.
+    pub count: usize,
+    pub bytes: usize,
+}
+
 #[derive(Default)]
 pub(super) struct Messages {
+    /// If it is set, there is nothing else.
+    outline: Option<Box<Outline>>,
     pub values: Packed,
     keys: Packed,
     sequences: Packed,
@@ -108,10 +120,15 @@ impl Messages {
     }
 
     pub fn len(&self) -> usize {
-        self.offsets.len()
+        self.outline.as_ref().map_or(self.offsets.len(), |outline| outline.count)
     }
 
     pub fn spot(&self, item: usize) -> Spot {
+        match self.outline.as_deref() {
+            Some(Outline { last, count, .. }) if item + 1 == *count => return last.clone(),
+            Some(Outline { first, .. }) => return Spot { offset: first.offset + item as i64, ..first.clone() },
+            None => {}
+        }
         let sequence = (item < self.sequences.len()).then(|| self.sequences.get(item)).flatten().unwrap_or_default();
         Spot { sequence: String::from_utf8_lossy(sequence).into_owned(), offset: self.offsets[item] }
     }
@@ -122,6 +139,9 @@ impl Messages {
     }
 
     pub fn bytes_of(&self, items: Range<usize>) -> usize {
+        if let Some(outline) = &self.outline {
+            return outline.bytes.div_ceil(outline.count).saturating_mul(items.len());
+        }
         let headers = self.headers.bytes_of(self.headers_of(items.clone()));
         self.values.bytes_of(items.clone()) + self.keys.bytes_of(items.clone()) + headers + items.len() * OVERHEAD
     }
@@ -168,7 +188,31 @@ impl From<Messages> for Run {
     }
 }
 
+impl From<Outline> for Run {
+    fn from(outline: Outline) -> Self {
+        Messages { outline: Some(Box::new(outline)), ..Messages::default() }.into()
+    }
+}
+
 impl Run {
+    pub fn first(&self) -> Spot {
+        self.messages.spot(self.items.start)
+    }
+
+    pub fn outline(&self) -> Outline {
+        let last = self.messages.spot(self.items.end - 1);
+        Outline { first: self.first(), last, count: self.items.len(), bytes: self.bytes() }
+    }
+
+    pub fn is_outline(&self) -> bool {
+        self.messages.outline.is_some()
+    }
+
+    /// Whether the spot of each of its messages is known, so that a batch can end among them.
+    pub fn is_divisible(&self) -> bool {
+        self.messages.outline.as_ref().is_none_or(|outline| outline.first.sequence.is_empty())
+    }
+
     pub fn bytes(&self) -> usize {
         self.messages.bytes_of(self.items.clone())
     }

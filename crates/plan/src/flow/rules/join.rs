@@ -26,7 +26,7 @@ pub(super) struct Sides {
 }
 
 /// The two halves of an equality between the sides of `join`.
-fn key_pair(condition: &Expr, join: &Join, nulls_match: bool) -> Option<[Expr; 2]> {
+pub(in crate::flow) fn key_pair(condition: &Expr, join: &Join, nulls_match: bool) -> Option<[Expr; 2]> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return None };
     (*op == if nulls_match { Operator::IsNotDistinctFrom } else { Operator::Eq }).then_some(())?;
     match (side_of(left, join)?, side_of(right, join)?) {

@@ -12,7 +12,9 @@ mod top;
 use datafusion::logical_expr::LogicalPlan;
 
 pub(super) use folds::keys_of;
-pub(super) use partial::{Phase, Phased};
+pub(super) use join::key_pair;
+pub(super) use partial::{Partials, Phase, Phased, phase_of};
+pub(super) use top::common_partition;
 
 use super::columns::Built;
 use super::inspect::is_timeless;

@@ -16,6 +16,17 @@ fn carried(input: &LogicalPlan, needed: &[bool]) -> Vec<Expr> {
     Some(columns(input.schema(), needed)).filter(|columns| !columns.is_empty()).unwrap_or(vec![lit(true)])
 }
 
+/// The expressions that all of a window's calls are partitioned by, if there are any.
+pub(in crate::flow) fn common_partition(window: &Window) -> Option<Vec<Expr>> {
+    let keys_of = |call: &Expr| match call.clone().unalias_nested().data {
+        Expr::WindowFunction(call) => call.params.partition_by,
+        _ => Vec::new(),
+    };
+    let mut keys = keys_of(window.window_expr.first()?);
+    keys.retain(|key| window.window_expr.iter().all(|call| keys_of(call).contains(key)));
+    Some(keys).filter(|keys| !keys.is_empty())
+}
+
 impl Compiler {
     pub(in crate::flow) fn top(
         &mut self,
@@ -43,13 +54,7 @@ impl Compiler {
 
     /// What all the functions of `window` partition by, if its input is maintained.
     pub(super) fn partition_keys(&self, window: &Window) -> Option<Vec<Expr>> {
-        let keys_of = |call: &Expr| match call.clone().unalias_nested().data {
-            Expr::WindowFunction(call) => call.params.partition_by,
-            _ => Vec::new(),
-        };
-        let mut keys = keys_of(window.window_expr.first()?);
-        keys.retain(|key| window.window_expr.iter().all(|call| keys_of(call).contains(key)));
-        (!keys.is_empty() && self.is_maintained(&window.input)).then_some(keys)
+        common_partition(window).filter(|_| self.is_maintained(&window.input))
     }
 
     pub(super) fn partitions(&mut self, window: &Window, needed: &[bool], period: Period) -> Result<Option<Built>> {

@@ -43,6 +43,12 @@ pub(in crate::flow) struct Phased {
     signature: Signature,
 }
 
+/// Which step `call` is, if it is one.
+pub(in crate::flow) fn phase_of(call: &Expr) -> Option<Phase> {
+    let Expr::AggregateFunction(call) = call.clone().unalias_nested().data else { return None };
+    call.func.inner().downcast_ref::<Phased>().map(|phased| phased.phase)
+}
+
 impl PartialEq for Phased {
     fn eq(&self, other: &Self) -> bool {
         (self.phase, self.call.name()) == (other.phase, other.call.name())
@@ -58,7 +64,7 @@ impl Hash for Phased {
 }
 
 /// An aggregate that is its own partial form, and its operand.
-pub(super) type Plain = (fn(Expr) -> Expr, Expr);
+pub(in crate::flow) type Plain = (fn(Expr) -> Expr, Expr);
 
 struct Call {
     function: Phased,
@@ -67,7 +73,7 @@ struct Call {
 }
 
 /// An aggregate whose partial form has its keys, and then a column for each call.
-pub(super) struct Partials {
+pub(in crate::flow) struct Partials {
     keys: Vec<Expr>,
     calls: Vec<Call>,
 }

@@ -1,12 +1,13 @@
-//! `tidemill executor`, and the flags that make a server a cluster's leader.
+//! The settings of a cluster's leader and of an executor, as the command line and a Rust program both give them.
+
+use std::sync::Arc;
 
 use clap::Args;
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
-use tidemill_engine::{ClusterPort, Config, Joining, Placement, work_as_executor};
+use tidemill_engine::{CancellationToken, ClusterPort, Config, Joining, Placement, Program, work_as_executor};
 use tidemill_plan::{Kind, Result};
-use tidemill_server::flags::{Listen, memory};
 
-use crate::note;
+use crate::flags::{Listen, memory};
 
 #[derive(Args)]
 pub struct Cluster {
@@ -46,8 +47,9 @@ fn placement(text: &str) -> Result<Placement> {
 }
 
 impl Cluster {
-    pub fn configure(self, config: Config, listen: &Listen) -> Result<Config> {
-        let cluster = self.cluster_listen.map(|address| ClusterPort { listen: address, token: listen.token.clone() });
+    pub(crate) fn configure(&self, config: Config, listen: &Listen) -> Result<Config> {
+        let cluster =
+            self.cluster_listen.clone().map(|address| ClusterPort { listen: address, token: listen.token.clone() });
         if self.placement == Placement::Cluster && cluster.is_none() {
             return Err(Kind::Request.error("--placement cluster needs --cluster-listen"));
         }
@@ -55,8 +57,13 @@ impl Cluster {
     }
 }
 
-pub fn execute(Executor { scheduler, executor_listen, token, memory_limit, parallelism }: Executor) -> Result<()> {
-    let cores = parallelism.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from);
-    let joining = Joining { schedulers: scheduler, listen: executor_listen, token, cores };
-    work_as_executor(&joining, memory_limit, note, &crate::serve::watch_signals()?)
+impl Executor {
+    /// Works until `stop`, and tells of each change of leader.
+    pub fn run(self, program: Program, tell: impl Fn(String), stop: &CancellationToken) -> Result<()> {
+        let Self { scheduler, executor_listen, token, memory_limit, parallelism } = self;
+        let cores =
+            parallelism.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from);
+        let joining = Joining { schedulers: scheduler, listen: executor_listen, token, cores };
+        work_as_executor(&joining, memory_limit, &Arc::new(program), tell, stop)
+    }
 }

@@ -3,6 +3,8 @@
 //! Stateful nodes are fed in order; everything else is computed only when a node asks for it. After
 //! an error the state is half updated, and the circuit must be rebuilt from a snapshot.
 
+mod stateless;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,12 +17,9 @@ use tidemill_plan::units::format_size;
 use tidemill_plan::{Kind, Result};
 use tidemill_store::Chunk;
 
-use crate::changes::label;
-use crate::closure::Call;
-use crate::columns::keep;
 use crate::fragment::{Compute, Runner, check_rows};
 use crate::operator::{Operator, Saved, Step, mismatch};
-use crate::remote::{Feed, Fleet, Sharded, label_remotely, run_remotely};
+use crate::remote::{Far, Remote};
 use crate::{Delta, Inputs, Journal, NO_WATERMARK, Rows};
 
 /// The state of a circuit's operators, by node.
@@ -51,7 +50,7 @@ pub struct Circuit {
     pub(crate) flow: Arc<Flow>,
     compute: Compute,
     /// Set if its work is done by executors.
-    fleet: Option<Arc<dyn Fleet>>,
+    pub(crate) remote: Option<Remote>,
     bodies: Vec<Body>,
     /// Each node's changes at its last due time, if it gives them.
     deltas: Vec<Delta>,
@@ -70,14 +69,12 @@ impl Circuit {
         Self::on(None, flow, compute, snapshot)
     }
 
-    pub fn on(fleet: Option<Arc<dyn Fleet>>, flow: Arc<Flow>, compute: Compute, snapshot: &Snapshot) -> Result<Self> {
-        let mut bodies = Vec::new();
+    pub fn on(far: Option<Far>, flow: Arc<Flow>, compute: Compute, snapshot: &Snapshot) -> Result<Self> {
+        let (mut bodies, remote) = (Vec::new(), far.map(|far| Remote::new(far, &flow)));
         for (id, node) in flow.nodes.iter().enumerate() {
             let mut body = match (&node.op, crate::build::operator(&flow, id, snapshot.0.contains_key(&id), &compute)?)
             {
-                (_, Some(empty)) if let Some(fleet) = fleet.as_ref().filter(|_| !node.only_lists_chunks()) => {
-                    Body::Operator(Box::new(Sharded::new(id, node, empty, fleet, &compute)))
-                }
+                (_, Some(local)) if let Some(remote) = &remote => Body::Operator(remote.operator(id, local)),
                 (_, Some(operator)) => Body::Operator(operator),
                 (Op::Fragment(fragment), _) => Body::Fragment(Box::new(Runner::new(fragment, node.inputs.len())?)),
                 _ => Body::Stateless,
@@ -94,7 +91,7 @@ impl Circuit {
             memory: compute.reserve("a query's state"),
             flow,
             compute,
-            fleet,
+            remote,
             bodies,
             deltas,
             figures,
@@ -117,6 +114,7 @@ impl Circuit {
     /// Brings the state to batch `time`. It is called for every batch, in order.
     pub fn step(&mut self, time: i64, inputs: &mut dyn Inputs, journal: &mut Journal) -> Result<()> {
         let mut step = Step::new(time, inputs, journal);
+        self.remote.iter_mut().for_each(Remote::begin_batch);
         for id in 0..self.bodies.len() {
             if self.compared.remove(&id) {
                 self.bodies[id] = Body::Stateless;
@@ -161,12 +159,10 @@ impl Circuit {
                     true => this.delta(input, time),
                     false => this.rows(input, step).map(Delta::inserting),
                 };
-                // Executors run such a fragment on their way to the shards, so its rows are never stored.
-                if self.operator(id)?.sharded().is_some() && flow.nodes[*input].takes_any_share() {
+                if self.remote.as_ref().is_some_and(|remote| remote.fuses(*input, id)) {
                     let inputs =
                         flow.nodes[*input].inputs.iter().map(|below| taken(self, *below)).collect::<Result<_>>()?;
-                    let feed = Feed { time, through: Some(*input), inputs };
-                    self.operator(id)?.sharded().ok_or_else(mismatch)?.feed(lane, feed);
+                    timed(&mut spent, || Remote::feed(self.operator(id)?, lane, time, *input, inputs))?;
                     continue;
                 }
                 let delta = taken(self, *input)?;
@@ -177,12 +173,13 @@ impl Circuit {
             let rows = self.rows(node.inputs[0], step)?;
             timed(&mut spent, || self.operator(id)?.accept(0, time, Delta::inserting(rows)))?;
         }
-        if is_due {
+        if self.operator(id)?.sharded().is_some() {
+            let changed = timed(&mut spent, || self.finish_shards(id, step))?;
+            self.figures[id].rows = changed.unwrap_or(self.figures[id].rows);
+        } else if is_due {
             let delta = timed(&mut spent, || self.operator(id)?.advance(step))?;
-            self.figures[id].rows = self.operator(id)?.sharded().map_or(delta.rows(), |sharded| sharded.changed);
+            self.figures[id].rows = delta.rows();
             self.deltas[id] = if node.gives_changes { delta } else { Delta::default() };
-        } else if let Some(sharded) = self.operator(id)?.sharded() {
-            timed(&mut spent, || sharded.settle())?;
         }
         self.figures[id].time += spent;
         Ok(())
@@ -232,84 +229,11 @@ impl Circuit {
         &self.figures
     }
 
-    fn operator(&mut self, id: NodeId) -> Result<&mut dyn Operator> {
+    pub(crate) fn operator(&mut self, id: NodeId) -> Result<&mut dyn Operator> {
         match &mut self.bodies[id] {
             Body::Operator(operator) => Ok(operator.as_mut()),
             _ => Err(mismatch()),
         }
-    }
-
-    fn run(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
-        let Body::Fragment(runner) = &mut self.bodies[id] else { return Err(mismatch()) };
-        self.compute.most_rows = if id == self.flow.root() { self.most_rows } else { usize::MAX };
-        timed(&mut self.figures[id].time, || match &self.fleet {
-            Some(fleet) if inputs.iter().any(|rows| !rows.is_empty()) => {
-                run_remotely((fleet.as_ref(), &self.compute), (&self.flow, id), time, &inputs)
-            }
-            _ => runner.run(&self.compute, time, inputs),
-        })
-    }
-
-    pub(crate) fn rows(&mut self, id: NodeId, step: &mut Step<'_>) -> Result<Rows> {
-        let flow = Arc::clone(&self.flow);
-        let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
-        let time = node.period.last_due(step.time);
-        let rows = match &node.op {
-            Op::Input(input) => timed(&mut spent, || step.inputs.read(input, time))?,
-            Op::Fragment(_) if step.journal.contains_key(&id) => step.journal[&id].clone(),
-            Op::Fragment(fragment) => {
-                let inputs = node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
-                let mut rows = self.run(id, time, inputs)?;
-                if !fragment.repeatable {
-                    rows = keep(&rows)?;
-                    step.journal.insert(id, rows.clone());
-                }
-                rows
-            }
-            Op::Closure(closure) if closure.state.is_none() => {
-                let inputs: Vec<Rows> =
-                    node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
-                let call = Call { closure, schema: &node.schema, compute: &self.compute, time };
-                // A replay runs it even so, for what it gives to accumulators.
-                match timed(&mut spent, || call.run(&inputs, None, &mut step.counts))? {
-                    (rows, true) => rows,
-                    (rows, false) => step.journal.entry(id).or_insert(keep(&rows)?).clone(),
-                }
-            }
-            Op::Changes { cancel } if matches!(self.bodies[id], Body::Stateless) => {
-                let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
-                timed(&mut spent, || match &self.fleet {
-                    Some(fleet) if delta.rows() > 0 => {
-                        label_remotely(fleet.as_ref(), &self.compute, id, &delta, *cancel)
-                    }
-                    _ => label(&if *cancel { delta.cancel(schema)? } else { delta }, schema),
-                })?
-            }
-            _ => match self.operator(id)?.stands_for() {
-                Some(input) => timed(&mut spent, || step.inputs.read(input, time))?,
-                None => timed(&mut spent, || self.operator(id)?.rows())?,
-            },
-        };
-        self.figures[id].rows = Chunk::total_rows(&rows);
-        self.figures[id].time += spent;
-        Ok(rows)
-    }
-
-    /// A fragment that gives changes is row-wise, so it runs on each side of its inputs' changes.
-    fn delta(&mut self, id: NodeId, time: i64) -> Result<Delta> {
-        let flow = Arc::clone(&self.flow);
-        if flow.nodes[id].is_stateful() {
-            return Ok(std::mem::take(&mut self.deltas[id]));
-        }
-        let inputs: Vec<Delta> =
-            flow.nodes[id].inputs.iter().map(|input| self.delta(*input, time)).collect::<Result<_>>()?;
-        let [deleted, expired, inserted] = [0, 1, 2].map(|side| {
-            let inputs: Vec<Rows> = inputs.iter().map(|delta| delta.sides()[side].clone()).collect();
-            if inputs.iter().all(Vec::is_empty) { Ok(Vec::new()) } else { self.run(id, time, inputs) }
-        });
-        let delta = Delta { deleted: deleted?, expired: expired?, inserted: inserted? };
-        self.figures[id].rows = delta.rows();
-        Ok(delta)
     }
 
     /// Charges the state that cannot be spilled to the memory pool.

@@ -1,0 +1,190 @@
+//! Reading a stream on executors, while a query that runs there reads it.
+//!
+//! A range gives the same rows in any process. So what executors cannot read, the leader reads itself,
+//! and a user sees only the leader's errors.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tidemill_connectors::read::Reader;
+use tidemill_connectors::source::{Part, Position, Pull, Scouts, Source};
+use tidemill_plan::{Error, Kind, Result};
+use tidemill_store::Chunk;
+use tokio_util::sync::CancellationToken;
+
+use super::executor::misfit;
+use super::{Connector, Errand, Leader};
+use crate::Id;
+use crate::catalog::{Opening, Stream, definition};
+use crate::event_time::Times;
+use crate::ledger::Content;
+use crate::shared::{Environment, Shared};
+
+/// How long the leader reads a stream that executors could not, the first time and at most.
+const FIRST_REST: Duration = Duration::from_secs(60);
+const LONGEST_REST: Duration = Duration::from_secs(86_400);
+/// An executor closes a source that it has not been asked for in this time.
+const UNUSED: Duration = Duration::from_secs(60);
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Reading {
+    content: Content,
+    latest: Option<Vec<Option<i64>>>,
+    input_bytes: usize,
+}
+
+/// The streams that executors have failed to read: when that was, and for how long they are left to the leader.
+#[derive(Default)]
+pub(super) struct Failures(Mutex<BTreeMap<Id, (Instant, Duration)>>);
+
+impl Failures {
+    fn note(&self, id: Id, name: &str, error: &Error) {
+        let mut known = self.0.lock();
+        let rest = known.get(&id).map_or(FIRST_REST, |(_, rest)| LONGEST_REST.min(*rest * 2));
+        tracing::warn!("the leader reads {name} for {} s, as an executor could not: {error}", rest.as_secs());
+        known.insert(id, (Instant::now(), rest));
+    }
+
+    fn is_resting(&self, id: Id) -> bool {
+        self.0.lock().get(&id).is_some_and(|(since, rest)| since.elapsed() < *rest)
+    }
+}
+
+/// One batch, from the parts of its range. Partitions go by name, as they do in one process.
+fn joined(readings: Vec<Reading>) -> Content {
+    let mut content: Content = readings.iter().map(|reading| &reading.content).collect();
+    let is_summed_up = readings.iter().all(|reading| reading.latest.is_some());
+    let mut latest: Vec<Option<i64>> = readings.iter().flat_map(|reading| &reading.latest).flatten().copied().collect();
+    let mut parts: Vec<(&Part, Vec<Chunk>, Option<i64>)> = Vec::new();
+    for Reading { content, latest, .. } in &readings {
+        let mut skipped = 0;
+        for (at, part) in content.parts.iter().enumerate() {
+            let latest = latest.as_ref().and_then(|latest| *latest.get(at)?);
+            parts.push((part, Chunk::page(&content.rows, skipped, part.rows), latest));
+            skipped += part.rows;
+        }
+    }
+    if !parts.is_empty() {
+        parts.sort_by_key(|(part, ..)| &part.name);
+        content.rows = parts.iter().flat_map(|(_, rows, _)| rows.clone()).collect();
+        (content.parts, latest) = parts.into_iter().map(|(part, _, latest)| (part.clone(), latest)).unzip();
+    }
+    Content { latest: is_summed_up.then_some(latest), ..content }
+}
+
+struct Asking {
+    leader: Weak<Leader>,
+    stream: Connector,
+    name: String,
+    halt: CancellationToken,
+}
+
+impl Scouts for Asking {
+    fn ask(&self, questions: Vec<(usize, Value)>) -> Option<Vec<Value>> {
+        let leader = self.leader.upgrade().filter(|leader| !leader.failures.is_resting(self.stream.id))?;
+        let errand = |executors: &[String], (number, question): &(usize, Value)| {
+            let errand = Errand::Scout { stream: self.stream.clone(), question: question.clone() };
+            (executors[number % executors.len()].clone(), errand)
+        };
+        let errands = |executors: &[String]| Ok(questions.iter().map(|asked| errand(executors, asked)).collect());
+        let answers = leader.spread(errands, &self.halt);
+        answers.inspect_err(|error| leader.failures.note(self.stream.id, &self.name, error)).ok()?
+    }
+}
+
+impl Shared {
+    fn reading_leader(&self, id: Id) -> Option<&Arc<Leader>> {
+        self.leader_for(self.catalog().readers(id)).filter(|leader| !leader.failures.is_resting(id))
+    }
+
+    /// Tells a stream's source whether executors read it.
+    pub(crate) fn delegate(&self, id: Id, stream: &Stream, pull: &dyn Pull) {
+        if let Some(object) = self.leader.as_ref().and_then(|_| self.catalog().get(id).cloned()) {
+            pull.delegate(self.reading_leader(id).map(|leader| {
+                let (stream, name) = (Connector::of(&object, &stream.schema), object.to_string());
+                Arc::new(Asking { leader: Arc::downgrade(leader), stream, name, halt: self.halt.clone() }) as _
+            }));
+        }
+    }
+
+    pub(crate) fn read_range(&self, id: Id, stream: &Stream, range: &Value) -> Result<Content> {
+        let (Some(leader), Some(object), Some(pull)) =
+            (self.reading_leader(id), self.catalog().get(id).cloned(), stream.pull())
+        else {
+            return stream.read(range);
+        };
+        let (connector, event_time) =
+            (Connector::of(&object, &stream.schema), stream.event_time.map(|time| time.column));
+        let read = |most: usize| {
+            let errands = |executors: &[String]| {
+                let parts = pull.split(range, executors.len().min(most)).unwrap_or_default();
+                let parts =
+                    leader.turns(executors, parts.len()).into_iter().zip(parts).filter(|(_, part)| !part.is_null());
+                Ok(parts
+                    .map(|(at, range)| (at, Errand::Read { stream: connector.clone(), range, event_time }))
+                    .collect())
+            };
+            leader.spread::<Reading>(errands, &self.halt)
+        };
+        // A file that was cut into stretches may turn out to need reading whole.
+        match read(usize::MAX).or_else(|error| if error.kind == Kind::Internal { read(1) } else { Err(error) }) {
+            Ok(Some(readings)) => {
+                leader.failures.0.lock().remove(&id);
+                pull.was_read(range, readings.iter().map(|reading| reading.input_bytes).sum())?;
+                Ok(joined(readings))
+            }
+            Ok(None) => stream.read(range),
+            Err(error) if self.halt.is_cancelled() => Err(error),
+            Err(error) => stream.read(range).inspect(|_| leader.failures.note(id, &object.to_string(), &error)),
+        }
+    }
+}
+
+/// An executor's open sources, by their stream and its definition, each with its last use.
+#[derive(Default)]
+pub(super) struct Sources(Mutex<BTreeMap<(Id, String), OpenSource>>);
+
+type OpenSource = (Arc<dyn Pull>, Instant);
+
+impl Sources {
+    pub fn open(&self, environment: &Environment, Connector { id, sql, columns }: &Connector) -> Result<Arc<dyn Pull>> {
+        let key = (*id, sql.clone());
+        if let Some((pull, used)) = self.0.lock().get_mut(&key) {
+            *used = Instant::now();
+            return Ok(Arc::clone(pull));
+        }
+        let (create, schema) = (definition(sql)?, columns.load()?.schema());
+        let reader = Reader::among(&environment.access.formats, &create.options, environment.config.file_bytes())?;
+        let Source::Pull(pull) =
+            environment.open_source(&create, &schema, &reader, &Position::new(), Opening::Restore)?
+        else {
+            return Err(misfit());
+        };
+        Ok(Arc::clone(&self.0.lock().entry(key).or_insert((pull, Instant::now())).0))
+    }
+
+    pub fn read(
+        &self,
+        environment: &Environment,
+        stream: &Connector,
+        range: &Value,
+        event_time: Option<usize>,
+    ) -> Result<Reading> {
+        let batch = self.open(environment, stream)?.read(range, stream.columns.load()?.schema_ref())?;
+        let (input_bytes, content) = (batch.input_bytes, Content::from(batch));
+        let times = event_time.map(|column| Times::all(&content, column)).transpose()?;
+        Ok(Reading { latest: times.and_then(|times| times.latest()), content, input_bytes })
+    }
+
+    /// Closing one may wait for its broker, so that has a thread of its own.
+    pub fn close_unused(&self) {
+        let unused: Vec<_> = self.0.lock().extract_if(.., |_, (_, used)| used.elapsed() > UNUSED).collect();
+        if !unused.is_empty() {
+            crate::shared::spawn("closing", move || drop(unused)).ok();
+        }
+    }
+}
