@@ -1,7 +1,7 @@
 //! Who may join a cluster, and which queries go there.
 
 use super::{Executor, await_executors, free_address};
-use crate::support::{Server, command, eventually, write};
+use crate::support::{Server, command, eventually, files_under, write};
 
 #[test]
 fn a_cluster_port_needs_the_token() {
@@ -81,7 +81,7 @@ fn executors_hold_to_the_allowed_paths() {
     write(&leader.path("in/4"), "public\n");
     leader.tick();
     eventually("the folder is refused", || is_refused("sinks/out"));
-    assert_eq!(crate::support::files_under(outside.path()).len(), 1);
+    assert_eq!(files_under(outside.path()).len(), 1);
 }
 
 #[test]
@@ -98,4 +98,21 @@ fn the_leader_reads_what_an_executor_cannot() {
     leader.tick();
     assert_eq!(leader.sql("SELECT n FROM q")[0]["n"], 30_000);
     assert!(leader.output().contains("an executor could not"), "{}", leader.output());
+}
+
+#[test]
+fn the_leader_writes_what_an_executor_cannot() {
+    let leader = Server::stopped("serve --clock manual").started_with(1);
+    leader.sql(
+        "CREATE STREAM s (n BIGINT); CREATE QUERY q AS SELECT * FROM s;
+         CREATE SINK out FROM q WITH (path = 'out', format = 'text', roll_interval = '2s')",
+    );
+    for n in 1..=2 {
+        leader.sql(&format!("INSERT INTO s VALUES ({n})"));
+        leader.tick();
+        // To the leader, that is as if the executor's open file were on another disk.
+        files_under(&leader.path("out")).iter().filter(|_| n == 1).for_each(|file| std::fs::remove_file(file).unwrap());
+    }
+    assert_eq!(std::fs::read_to_string(leader.path("out/q-1000.txt")).unwrap(), "1\n2\n");
+    assert!(leader.output().contains("is not there for the leader"), "{}", leader.output());
 }

@@ -44,6 +44,8 @@ fn a_batch_is_grouped_and_joined_by_key() {
             "SELECT DISTINCT v % 11 AS a, nullif(v % 3, 0) AS b FROM (SELECT v FROM s UNION ALL SELECT -v FROM s)",
         ),
         ("paired", "SELECT count(*) AS n, count(a.k) AS a, sum(b.v) AS b FROM s a FULL JOIN s b ON a.v = b.v + 7919"),
+        ("spared", "SELECT a.v FROM s a JOIN s b ON 7919 / (a.v % 50) = b.v WHERE a.v % 50 = 7"),
+        ("pruned", "SELECT g, median(v) AS v FROM (SELECT v % 3 AS g, v, CAST(k AS INT) AS unused FROM s) GROUP BY g"),
         ("rolled", "SELECT ts, count(*) AS n FROM s GROUP BY ts"),
         ("compared", "SELECT * FROM CHANGES((SELECT v % 19000 AS v FROM s))"),
     ]);
@@ -53,7 +55,7 @@ fn a_batch_is_grouped_and_joined_by_key() {
 fn event_time_windows_are_sharded() {
     endure(&[
         ("tumbled", "SELECT window_end, v % 500 AS g, sum(v) AS v FROM TUMBLE(s, ts, '4s') GROUP BY 1, 2"),
-        ("hopped", "SELECT window_end, median(v) AS v, count(*) AS n FROM HOP(s, ts, '2s', '6s') GROUP BY 1"),
+        ("hopped", "SELECT window_end, median(v) AS v, count(*) AS n FROM HOP(s, ts, '2s', '6s') w GROUP BY 1"),
         ("visits", "SELECT k, window_start, window_end, count(*) AS n FROM SESSION(s, ts, '2s', k) GROUP BY 1, 2, 3"),
         (
             "chained",
@@ -108,4 +110,22 @@ fn executors_share_one_file_and_a_generator_and_the_leader_reads_neither() {
     assert_eq!(results[0], results[1]);
     assert_eq!((&results[1].0[0][0]["n"], &results[1].0[5][0]["n"]), (&json!(29_998), &json!(40_000)));
     assert!(results[1].0[1].to_string().contains("line 29001"));
+}
+
+#[test]
+fn a_result_that_gains_a_column_is_still_followed() {
+    let leader = Server::stopped("serve --clock manual").started_with(2);
+    let define = |more: &str| {
+        leader.sql(&format!(
+            "CREATE OR REPLACE QUERY up AS SELECT k, sum(k) AS total{more} FROM RUNNING(s) GROUP BY k;
+             CREATE OR REPLACE QUERY down AS SELECT count(*) AS n, sum(total) AS total{more} FROM up"
+        ))
+    };
+    leader.sql("CREATE STREAM s (k BIGINT)");
+    for more in ["", ", max(k) AS most"] {
+        define(more);
+        leader.sql("INSERT INTO s SELECT * FROM range(20000)");
+        leader.tick();
+    }
+    assert_eq!(leader.sql("SELECT * FROM down"), json!([{"n": 20_000, "total": 399_980_000, "most": 19_999}]));
 }

@@ -36,7 +36,7 @@ impl Site {
     pub fn define(&self, server: &Server) {
         let root = self.0.path().display();
         server.sql(&format!(
-            "CREATE STREAM s (k VARCHAR, v BIGINT, ts TIMESTAMP, WATERMARK FOR ts AS ts - INTERVAL '1 second')
+            "CREATE STREAM s (k VARCHAR NOT NULL, v BIGINT, ts TIMESTAMP, WATERMARK FOR ts AS ts - INTERVAL '1 second')
              WITH (connector = 'files', path = '{root}/in', settle = '0s');
              CREATE TABLE t (k VARCHAR PRIMARY KEY, total BIGINT, last BIGINT) WITH (ttl = '1s')"
         ));
@@ -95,9 +95,11 @@ impl Site {
         (0..self.1).for_each(|_| calm.feed(&alone));
         let (found, wanted) = (self.rows(server), calm.rows(&alone));
         assert!(self.2.iter().all(|(name, _)| wanted.keys().any(|file| file.starts_with(&format!("{name}-")))));
-        let differing: Vec<_> =
-            found.keys().chain(wanted.keys()).filter(|file| found.get(*file) != wanted.get(*file)).collect();
-        assert!(differing.is_empty(), "{differing:?}");
+        assert_eq!(found.keys().collect::<Vec<_>>(), wanted.keys().collect::<Vec<_>>());
+        for ((file, found), wanted) in found.iter().zip(wanted.values()) {
+            assert_eq!(found.iter().zip(wanted).find(|(found, wanted)| found != wanted), None, "{file}");
+            assert_eq!(found.len(), wanted.len(), "{file}");
+        }
     }
 }
 

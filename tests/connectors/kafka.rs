@@ -85,7 +85,7 @@ impl Topic {
 #[ignore = "needs Kafka"]
 fn every_message_of_two_topics_arrives_once_and_progress_is_committed() {
     for executors in [0, 2] {
-        let (kafka, mut server) = (Service::kafka(), Server::stopped(SERVE).started_with(executors));
+        let (kafka, mut server) = (Service::kafka(), Server::stopped(&serve(executors)).started_with(executors));
         let (cable, [one, two]) = (Cable::to(&kafka.address), [1, 3].map(|partitions| Topic::new(&kafka, partitions)));
         server.sql(&format!(
         "CREATE STREAM s (id BIGINT) WITH (connector = 'kafka', brokers = '{}', topics = '{}, {}', {PACE}); {READERS}",

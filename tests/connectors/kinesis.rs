@@ -60,7 +60,7 @@ fn every_record_arrives_once() {
         let kinesis = Service::kinesis();
         change(&kinesis, "CreateStream", json!({"ShardCount": 3}));
         let (cable, address) = (Cable::to(&kinesis.address), nowhere());
-        let mut server = with_aws(SERVE, &cable.address).started_with(executors);
+        let mut server = with_aws(&serve(executors), &cable.address).started_with(executors);
         assert_has(&refusal(&server, &stream("id BIGINT", PACE).replace("clicks", "absent")), &["absent", "not found"]);
         assert_has(
             &refusal(&server, &stream("id BIGINT", &format!("endpoint = 'http://{address}'"))),

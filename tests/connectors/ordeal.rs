@@ -9,6 +9,10 @@ use super::cable::Cable;
 use crate::support::{Server, eventually, files_under};
 
 pub const SERVE: &str = "serve --batch-interval 50ms --checkpoint-interval 700ms";
+/// In a debug build, a cluster needs longer than that for a batch.
+pub fn serve(executors: usize) -> String {
+    if executors == 0 { SERVE.to_owned() } else { SERVE.replace("50ms", "250ms") }
+}
 /// So that a round's rows take several batches.
 pub const PACE: &str = "max_rate = 1000";
 pub const ROWS: u64 = ROUND * (KILLS + 2);
@@ -117,19 +121,16 @@ pub fn endure_as_source(server: &mut Server, cable: &Cable, feed: impl Fn(Range<
 /// For a stream `s` that has [`READERS`], on two executors, of which one dies. The leader's requests are marked.
 pub fn pass_the_leader_by(server: &mut Server, cable: &Cable, feed: impl Fn(&[String])) {
     const PADDING: usize = 2000;
-    let mut before = 0;
     for round in 0..4 {
         let ids = round * ROUND..(round + 1) * ROUND;
         feed(&ids.map(|id| json!({"id": id, "padding": "x".repeat(PADDING)}).to_string()).collect::<Vec<_>>());
         server.executors.truncate(if round == 2 { 1 } else { 2 });
         eventually("a round arrives", || (server.tick(), written(server).len() as u64).1 >= (round + 1) * ROUND);
-        // The leader reads the first messages itself, to learn their size.
-        before = if round == 0 { cable.marked_bytes() } else { before };
     }
     let mut ids = written(server);
     ids.sort_unstable();
     assert_each_once(&ids, 4 * ROUND);
-    assert!(before > 0 && cable.marked_bytes() - before < ROUND as usize * PADDING / 4, "{}", server.output());
+    assert!((1..ROUND as usize * PADDING / 4).contains(&cable.marked_bytes()), "{}", server.output());
 }
 
 /// Ticks until a query has given `count` rows, and returns them.

@@ -73,8 +73,6 @@ pub struct Batch {
     pub rejected: Vec<RecordBatch>,
     /// For a partitioned source: all its partitions, in the order of the rows.
     pub parts: Vec<Part>,
-    /// For a partitioned source: the bytes of the messages that it was read from.
-    pub input_bytes: usize,
 }
 
 /// The executors that read a stream, so that the process that plans it need not.
@@ -105,12 +103,12 @@ pub trait Pull: Send + Sync {
     fn delegate(&self, _scouts: Option<Arc<dyn Scouts>>) {}
 
     /// Answers what the source in another process has asked its `Scouts`.
-    fn scout(&self, _question: &Value) -> Result<Value> {
-        Ok(Value::Null)
+    fn scout(&self, _questions: &[Value]) -> Result<Vec<Value>> {
+        Ok(Vec::new())
     }
 
-    /// Says that other processes have read the range, and what their `input_bytes` came to.
-    fn was_read(&self, _range: &Value, _input_bytes: usize) -> Result<()> {
+    /// Says that other processes have read the range.
+    fn was_read(&self, _range: &Value) -> Result<()> {
         Ok(())
     }
 

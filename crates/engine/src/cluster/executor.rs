@@ -123,8 +123,10 @@ impl Executor {
             Errand::Read { stream, range, event_time } => {
                 self.answer(self.sources.read(environment, &stream, &range, event_time), Filing::Once, trip)
             }
-            Errand::Scout { stream, question } => {
-                self.answer(self.sources.open(environment, &stream)?.scout(&question), Filing::Inline, trip)
+            Errand::Scout { stream, questions } => {
+                let (numbers, questions): (Vec<usize>, Vec<_>) = questions.into_iter().unzip();
+                let answers = self.sources.open(environment, &stream)?.scout(&questions)?;
+                self.answer(Ok(numbers.into_iter().zip(answers).collect::<Vec<_>>()), Filing::Inline, trip)
             }
             Errand::Stage(delivery) => self.answer(self.sinks.stage(environment, delivery), Filing::Inline, trip),
         };

@@ -13,7 +13,7 @@ use tidemill_state::remote::{Fleet, Life, Orders, Reply, in_turn};
 use tidemill_store::{Depot, Filing, Holds};
 use tokio_util::sync::CancellationToken;
 
-use super::reading::Failures;
+use super::failures::Failures;
 use super::{Blueprint, Errand, Living, Terms};
 use crate::catalog::Query;
 use crate::core::{Core, Health};

@@ -4,6 +4,7 @@
 //! is cut off, or works for a leader that is deposed, can do no harm.
 
 mod executor;
+mod failures;
 mod leader;
 mod reading;
 mod staging;
@@ -92,8 +93,16 @@ struct Delivery {
 #[derive(Serialize, Deserialize)]
 enum Errand {
     Flow(Arc<Blueprint>, Order),
-    Read { stream: Connector, range: Value, event_time: Option<usize> },
-    Scout { stream: Connector, question: Value },
+    Read {
+        stream: Connector,
+        range: Value,
+        event_time: Option<usize>,
+    },
+    /// Each question has a number, which its answer gets too.
+    Scout {
+        stream: Connector,
+        questions: Vec<(usize, Value)>,
+    },
     Stage(Delivery),
 }
 

@@ -24,9 +24,6 @@ use crate::event_time::Times;
 use crate::ledger::Content;
 use crate::shared::{Environment, Shared};
 
-/// How long the leader reads a stream that executors could not, the first time and at most.
-const FIRST_REST: Duration = Duration::from_secs(60);
-const LONGEST_REST: Duration = Duration::from_secs(86_400);
 /// An executor closes a source that it has not been asked for in this time.
 const UNUSED: Duration = Duration::from_secs(60);
 
@@ -34,24 +31,6 @@ const UNUSED: Duration = Duration::from_secs(60);
 pub(super) struct Reading {
     content: Content,
     latest: Option<Vec<Option<i64>>>,
-    input_bytes: usize,
-}
-
-/// The streams that executors have failed to read: when that was, and for how long they are left to the leader.
-#[derive(Default)]
-pub(super) struct Failures(Mutex<BTreeMap<Id, (Instant, Duration)>>);
-
-impl Failures {
-    fn note(&self, id: Id, name: &str, error: &Error) {
-        let mut known = self.0.lock();
-        let rest = known.get(&id).map_or(FIRST_REST, |(_, rest)| LONGEST_REST.min(*rest * 2));
-        tracing::warn!("the leader reads {name} for {} s, as an executor could not: {error}", rest.as_secs());
-        known.insert(id, (Instant::now(), rest));
-    }
-
-    fn is_resting(&self, id: Id) -> bool {
-        self.0.lock().get(&id).is_some_and(|(since, rest)| since.elapsed() < *rest)
-    }
 }
 
 /// One batch, from the parts of its range. Partitions go by name, as they do in one process.
@@ -86,19 +65,29 @@ struct Asking {
 impl Scouts for Asking {
     fn ask(&self, questions: Vec<(usize, Value)>) -> Option<Vec<Value>> {
         let leader = self.leader.upgrade().filter(|leader| !leader.failures.is_resting(self.stream.id))?;
-        let errand = |executors: &[String], (number, question): &(usize, Value)| {
-            let errand = Errand::Scout { stream: self.stream.clone(), question: question.clone() };
-            (executors[number % executors.len()].clone(), errand)
+        let errands = |executors: &[String]| {
+            let mut shares: BTreeMap<usize, Vec<(usize, Value)>> = BTreeMap::new();
+            for (at, (number, question)) in questions.iter().enumerate() {
+                shares.entry(number % executors.len()).or_default().push((at, question.clone()));
+            }
+            let errand = |(to, questions): (usize, _)| {
+                (executors[to].clone(), Errand::Scout { stream: self.stream.clone(), questions })
+            };
+            Ok(shares.into_iter().map(errand).collect())
         };
-        let errands = |executors: &[String]| Ok(questions.iter().map(|asked| errand(executors, asked)).collect());
-        let answers = leader.spread(errands, &self.halt);
-        answers.inspect_err(|error| leader.failures.note(self.stream.id, &self.name, error)).ok()?
+        let replies = leader.spread::<Vec<(usize, Value)>>(errands, &self.halt);
+        let failed = |error: &Error| {
+            _ = (!self.halt.is_cancelled()).then(|| leader.failures.note(self.stream.id, &self.name, error))
+        };
+        let answers: BTreeMap<usize, Value> = replies.inspect_err(failed).ok()??.into_iter().flatten().collect();
+        Some(answers.into_values().collect())
     }
 }
 
 impl Shared {
     fn reading_leader(&self, id: Id) -> Option<&Arc<Leader>> {
-        self.leader_for(self.catalog().readers(id)).filter(|leader| !leader.failures.is_resting(id))
+        self.leader_for(self.catalog().readers(id))
+            .filter(|leader| !leader.failures.is_resting(id) && !leader.executors().is_empty())
     }
 
     /// Tells a stream's source whether executors read it.
@@ -133,8 +122,8 @@ impl Shared {
         // A file that was cut into stretches may turn out to need reading whole.
         match read(usize::MAX).or_else(|error| if error.kind == Kind::Internal { read(1) } else { Err(error) }) {
             Ok(Some(readings)) => {
-                leader.failures.0.lock().remove(&id);
-                pull.was_read(range, readings.iter().map(|reading| reading.input_bytes).sum())?;
+                leader.failures.forget(id);
+                pull.was_read(range)?;
                 Ok(joined(readings))
             }
             Ok(None) => stream.read(range),
@@ -175,9 +164,9 @@ impl Sources {
         event_time: Option<usize>,
     ) -> Result<Reading> {
         let batch = self.open(environment, stream)?.read(range, stream.columns.load()?.schema_ref())?;
-        let (input_bytes, content) = (batch.input_bytes, Content::from(batch));
+        let content = Content::from(batch);
         let times = event_time.map(|column| Times::all(&content, column)).transpose()?;
-        Ok(Reading { latest: times.and_then(|times| times.latest()), content, input_bytes })
+        Ok(Reading { latest: times.and_then(|times| times.latest()), content })
     }
 
     /// Closing one may wait for its broker, so that has a thread of its own.

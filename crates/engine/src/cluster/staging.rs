@@ -1,4 +1,4 @@
-//! Staging a sink's files on executors, for a query that runs there. While there is no executor, the
+//! Staging a sink's files on executors, for a query that runs there. Where they cannot, the
 //! leader stages them itself. It alone publishes.
 //!
 //! Files that roll stay open on one executor. If that is lost, they are written again from their start.
@@ -62,11 +62,31 @@ impl<'a> Courier<'a> {
     }
 
     /// `is_staged` says that no file is open, here or elsewhere.
-    pub fn send(&mut self, staging: Staging, round: &Round, is_staged: bool) -> Result<Sent> {
+    pub fn send(&mut self, sink: &dyn Sink, round: &Round, is_staged: bool) -> Result<Sent> {
+        let Some(leader) = &self.shared.leader else { return Ok(Sent::Not) };
+        let checked = self.try_send(sink.staging(), round, is_staged).and_then(|sent| {
+            if let Sent::Written(Some(Staged { ticket: Some(ticket), .. })) = &sent {
+                sink.check_staged(ticket)?;
+                leader.failures.forget(self.sink);
+            }
+            Ok(sent)
+        });
+        checked.or_else(|error| {
+            let sink = self.shared.catalog().get(self.sink).cloned().filter(|_| !self.shared.halt.is_cancelled());
+            leader.failures.note(self.sink, &sink.ok_or_else(stopped)?.to_string(), &error);
+            Ok(Sent::Lost)
+        })
+    }
+
+    fn try_send(&mut self, staging: Staging, round: &Round, is_staged: bool) -> Result<Sent> {
         self.seat.take_if(|_| is_staged);
         let may_start =
             staging != Staging::Here && is_staged && round.results.iter().any(|(_, result)| result.count > 0);
-        match may_start.then(|| self.shared.leader_for(&[self.query])).flatten() {
+        match may_start
+            .then(|| self.shared.leader_for(&[self.query]))
+            .flatten()
+            .filter(|leader| !leader.failures.is_resting(self.sink))
+        {
             Some(leader) if staging == Staging::Anywhere => return self.spread(leader, round),
             Some(leader) => {
                 let executor = leader.turns(&leader.executors(), 1).pop();

@@ -105,7 +105,7 @@ fn deliver(shared: &Shared, id: Id, query: Id, signal: &Signal, backoff: &mut Ba
         // A program's sink commits batch by batch, and so must what it gave to accumulators.
         let most = if turn.is_some() || shared.program().sinks.contains_key(&name) { 1 } else { ROUND_RESULTS };
         let Some(round) = next_round(&shared.core.lock(), id, query, written, most) else { break };
-        let far = match courier.send(sink.staging(), &round, written == committed)? {
+        let far = match courier.send(sink.as_ref(), &round, written == committed)? {
             Sent::Not => None,
             Sent::Written(staged) => Some(staged),
             Sent::Lost => {
@@ -115,7 +115,6 @@ fn deliver(shared: &Shared, id: Id, query: Id, signal: &Signal, backoff: &mut Ba
             }
         };
         let Round { results, schema, flush } = round;
-        far.iter().flatten().flat_map(|staged| &staged.ticket).try_for_each(|ticket| sink.check_staged(ticket))?;
         for (time, version) in results.iter().filter(|_| far.is_none()) {
             turn.map(|turn| shared.await_turn(id, turn, *time)).transpose()?;
             shared.check_tenure()?;

@@ -158,7 +158,9 @@ pub(super) fn picks(plan: &LogicalPlan) -> Option<Vec<usize>> {
         while matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)) {
             (plan, index) = passes(plan, index)?;
         }
-        slot_of(plan).filter(|slot| slot.index == 0).map(|_| index)
+        let LogicalPlan::TableScan(scan) = plan else { return None };
+        slot_of(plan).filter(|slot| slot.index == 0)?;
+        scan.projection.as_ref().map_or(Some(index), |columns| columns.get(index).copied())
     };
     (0..plan.schema().fields().len()).map(trace).collect::<Option<Vec<_>>>().filter(|picks| !picks.is_empty())
 }

@@ -6,7 +6,7 @@ use super::columns::slot_of;
 use super::inspect::{any_operator, has_subquery};
 use super::rules::{Phase, phase_of};
 use super::{Closing, Flow, Fold, FoldKind, Node, NodeId, Op};
-use crate::sql::{EventWindow, Needs};
+use crate::sql::{EventWindow, InputKind, Needs};
 
 /// Whether the operator gives the same rows, within one batch, if its input is dealt out in any way.
 pub(super) fn is_divisible(operator: &LogicalPlan) -> bool {
@@ -87,6 +87,7 @@ impl Flow {
         match &node.op {
             Op::Fragment(fragment) if any_operator(&fragment.plan, sorts) => true,
             Op::Fragment(_) | Op::Difference => node.inputs.iter().any(|input| self.is_ordered(*input)),
+            Op::Input(input) => input.kind == InputKind::Query,
             Op::Top(top) => top.keys == 0,
             Op::Closure(closure) => closure.needs == Needs::AllRows,
             _ => false,

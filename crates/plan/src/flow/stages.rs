@@ -4,9 +4,14 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::Schema;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, ExprSchemable, Join, LogicalPlan};
+use datafusion::optimizer::eliminate_outer_join::EliminateOuterJoin;
+use datafusion::optimizer::optimize_projections::OptimizeProjections;
+use datafusion::optimizer::push_down_filter::PushDownFilter;
+use datafusion::optimizer::{Optimizer, OptimizerContext, OptimizerRule};
 
 use super::Fragment;
 use super::columns::{all, column, columns, numbered, pick, positions, project, renamed, scan, with_input};
@@ -32,10 +37,27 @@ fn is_shared(plan: &LogicalPlan) -> bool {
     !any_operator(plan, |operator| !is_divisible(operator) || matches!(operator, LogicalPlan::Aggregate(_)))
 }
 
+/// Reads the rows of the stage before. A column that nothing needs may be NULL there, whatever its plan says.
+fn read_back(lane: usize, stage: &LogicalPlan) -> Result<LogicalPlan> {
+    let schema = numbered(stage.schema());
+    let fields: Vec<_> = schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true)).collect();
+    scan(lane, &Arc::new(Schema::new(fields)))
+}
+
+/// Filters come first and unused columns go, as they would in one task. What those spare could fail.
+fn narrowed(plan: &LogicalPlan) -> Option<LogicalPlan> {
+    let rules: Vec<Arc<dyn OptimizerRule + Send + Sync>> = vec![
+        Arc::new(EliminateOuterJoin::new()),
+        Arc::new(PushDownFilter::new()),
+        Arc::new(OptimizeProjections::new()),
+    ];
+    Optimizer::with_rules(rules).optimize(plan.clone(), &OptimizerContext::new(), |_, _| {}).ok()
+}
+
 /// `input` with `keys` in front, and the same rows as they are read back from lane `lane`.
 fn keyed(input: &LogicalPlan, keys: &[Expr], lane: usize) -> Result<(LogicalPlan, LogicalPlan)> {
     let before = project(input.clone(), [keys, &columns(input.schema(), &all(input))].concat())?;
-    let read = renamed(scan(lane, &numbered(before.schema()))?, &positions(&all(input), keys.len()), input.schema())?;
+    let read = renamed(read_back(lane, &before)?, &positions(&all(input), keys.len()), input.schema())?;
     Ok((before, read))
 }
 
@@ -54,7 +76,7 @@ fn partial(operator: &LogicalPlan, aggregate: &Aggregate, keys: &[Expr]) -> Opti
     (calls.iter().all(|call| phase_of(call).is_none()) && are_hashable(keys, input.schema())).then_some(())?;
     let partials = Partials::new(keys.to_vec(), calls, input.schema(), false)?;
     let before = partials.start(input.clone(), &[]).ok()?;
-    let read = scan(0, &numbered(before.schema())).ok()?;
+    let read = read_back(0, &before).ok()?;
     let groups = (0..keys.len()).map(|key| column(read.schema(), key)).collect();
     let finished = renamed(partials.finish(read, groups).ok()?, &positions(&all(operator), 0), operator.schema());
     Some((vec![before], keys.len(), finished.ok()?))
@@ -97,7 +119,8 @@ impl Fragment {
     pub fn stages(&self) -> Option<Stages> {
         let nests = |operator: &LogicalPlan| operator.expressions().iter().any(has_subquery);
         (!self.is_serial && !is_random(&self.plan) && !any_operator(&self.plan, nests)).then_some(())?;
-        let (mut above, mut operator) = (Vec::new(), &self.plan);
+        let plan = narrowed(&self.plan)?;
+        let (mut above, mut operator) = (Vec::new(), &plan);
         while !operator.inputs().into_iter().all(is_shared) {
             let [input] = operator.inputs()[..] else { return None };
             above.push(std::mem::replace(&mut operator, input));
@@ -106,7 +129,7 @@ impl Fragment {
         let whole = above.iter().rposition(|operator| !is_divisible(operator)).map_or(0, |last| last + 1);
         let by_key = stacked(&above[whole..], read).ok()?;
         let after = |by_key: &LogicalPlan| {
-            let read = scan(0, &numbered(by_key.schema()))?;
+            let read = read_back(0, by_key)?;
             stacked(&above[..whole], renamed(read, &positions(&all(by_key), 0), by_key.schema())?)
         };
         let after = (whole > 0).then(|| after(&by_key)).transpose().ok()?.map(Self::new);

@@ -34,8 +34,9 @@ impl Parcel {
 
 /// Many small pieces in few chunks, which hold on to no other rows.
 fn packed(rows: Rows) -> Result<Rows> {
-    let Some(first) = rows.first().map(Chunk::load).transpose()? else { return Ok(rows) };
-    keep(&coalesce(rows, &nullable(first.schema_ref()))?)
+    let schemas = rows.iter().map(|chunk| Ok(chunk.load()?.schema())).collect::<Result<Vec<_>>>()?;
+    let Some(widest) = schemas.iter().max_by_key(|schema| schema.fields().len()) else { return Ok(rows) };
+    keep(&coalesce(rows, &nullable(widest))?)
 }
 
 impl Host {

@@ -41,8 +41,9 @@ impl Feed {
 /// Gives the columns that decide the shards of a batch's rows.
 pub(super) type KeysOf<'a> = dyn Fn(&RecordBatch) -> Result<Vec<ArrayRef>> + Sync + 'a;
 
+/// A column that was added after the rows counts as NULL, which adds nothing to their hash.
 pub(super) fn columns(keys: &[usize]) -> impl Fn(&RecordBatch) -> Result<Vec<ArrayRef>> + Sync {
-    |batch| keys.iter().map(|key| batch.columns().get(*key).cloned().ok_or_else(mismatch)).collect()
+    |batch| Ok(keys.iter().filter_map(|key| batch.columns().get(*key).cloned()).collect())
 }
 
 /// The rows of each of the `wanted` shards, out of `count`.

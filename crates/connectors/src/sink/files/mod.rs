@@ -276,7 +276,7 @@ impl Sink for Files {
             if !self.disk.exists(&self.path.join(hidden))? {
                 let error = Kind::Storage
                     .error(format!("an executor's file in {} is not there for the leader", self.path.display()));
-                return Err(error.hint("share the folder among all machines, or give the query placement = 'local'"));
+                return Err(error.hint("share the folder among all machines"));
             }
         }
         Ok(())

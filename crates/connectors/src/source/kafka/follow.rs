@@ -1,8 +1,7 @@
 //! The thread that reads Kafka. It goes on from each lane's `fetched` spot, and never passes over an
 //! offset that held a message unless a user has said so.
 //!
-//! While executors read the stream, it fetches nothing once it knows how large a message is, and only
-//! asks where the lanes end.
+//! While executors read the stream, it only asks where the lanes end, and has those fetch.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -12,10 +11,12 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::{Message as _, Offset};
 use tidemill_plan::{Error, Result};
 
-use super::{FETCHING, Kafka, Offsets, POLL, copy, lane_of, offsets_in, partition_list, place};
+use super::scout::{Answer, Question};
+use super::{FETCHING, Kafka, Offsets, POLL, copy, lane_of, may_pass, offsets_in, partition_list, place};
 use crate::kafka::{Consumer, hear_errors};
-use crate::source::lanes::{Board, Lane, State};
-use crate::source::messages::{Outline, Run, Spot};
+use crate::source::lanes::{Board, Lane, State, number_of};
+use crate::source::messages::Spot;
+use crate::source::{Scouts, from_json, to_json};
 
 /// How often new partitions, lag and lost offsets are looked for, and progress is committed.
 const SURVEY_EVERY: Duration = Duration::from_secs(2);
@@ -23,6 +24,9 @@ const SURVEY_EVERY: Duration = Duration::from_secs(2);
 const RECOMMIT_AFTER: u32 = 15;
 /// How many messages are taken while the clock may be waiting for the board.
 const AT_ONCE: usize = 1024;
+/// The most that scouts fetch of one lane before they answer, and the wait after all have caught up.
+const SCOUTED_BYTES: usize = 8 << 20;
+const SCOUTS_REST: Duration = Duration::from_millis(50);
 
 struct Follower<'a> {
     kafka: &'a Kafka,
@@ -36,27 +40,7 @@ struct Follower<'a> {
     surveyed: Option<Instant>,
     committed: Offsets,
     commits_skipped: u32,
-    outlines: bool,
-}
-
-fn is_delegated(state: &State) -> bool {
-    state.scouts.is_some() && state.message_bytes > 0
-}
-
-/// Gives the lane an outline of its offsets up to `end`, or of as many as fit `room`.
-fn outline(lane: &mut Lane, end: i64, message_bytes: usize, room: usize) {
-    let fitting = room.saturating_sub(lane.bytes()).div_ceil(message_bytes) as i64;
-    let Some(next) = lane.fetched.as_ref().map(|spot| spot.offset).filter(|next| *next < end && fitting > 0) else {
-        return;
-    };
-    lane.seal();
-    let first = lane
-        .runs
-        .pop_back_if(|run| run.is_outline() && run.end().offset == next)
-        .map_or(next, |run| run.first().offset);
-    let last = end.min(next + fitting) - 1;
-    let count = (last + 1 - first) as usize;
-    lane.add(Run::from(Outline { first: Spot::at(first), last: Spot::at(last), count, bytes: count * message_bytes }));
+    is_delegated: bool,
 }
 
 pub(super) fn follow(kafka: &Kafka, board: &Board) -> Result<()> {
@@ -73,29 +57,27 @@ pub(super) fn follow(kafka: &Kafka, board: &Board) -> Result<()> {
         surveyed: None,
         committed,
         commits_skipped: 0,
-        outlines: false,
+        is_delegated: false,
     };
     loop {
-        let may_fetch = |state: &State| {
-            (!state.is_full() || is_delegated(state)) && state.lost.is_none() && !(kafka.once && state.answered > 0)
-        };
+        let may_fetch = |state: &State| !state.is_full() && state.lost.is_none() && !(kafka.once && state.answered > 0);
         let state = board.wait(POLL * 10, may_fetch);
         let (is_closed, asked, fetches, may_skip) = (state.is_closed, state.asked, may_fetch(&state), state.may_skip);
-        let outlines = is_delegated(&state);
+        let scouts = state.scouts.clone();
         drop(state);
         if is_closed {
             this.commit(CommitMode::Sync);
             return Ok(());
         }
-        if outlines != std::mem::replace(&mut this.outlines, outlines) {
+        if scouts.is_some() != std::mem::replace(&mut this.is_delegated, scouts.is_some()) {
             this.let_go()?;
         }
         if may_skip || (fetches && asked > this.asked) || this.surveyed.is_none_or(|last| last.elapsed() > SURVEY_EVERY)
         {
             this.survey(asked)?;
-        } else if fetches && outlines {
-            this.find_ends()?;
-            drop(board.wait(POLL, |state| state.asked > asked));
+        } else if let Some(scouts) = scouts.filter(|_| fetches) {
+            let is_behind = this.send(&*scouts)?;
+            drop(board.wait(if is_behind { Duration::ZERO } else { SCOUTS_REST }, |state| state.asked > asked));
         } else if fetches {
             let has_any = this.fetch(POLL)?;
             this.take_stock(has_any)?;
@@ -108,7 +90,7 @@ impl Follower<'_> {
         self.kafka.cluster.failed(self.consumer.context(), error)
     }
 
-    /// Stops fetching. The next survey assigns the lanes anew, if they are to be fetched.
+    /// Stops fetching. The next survey assigns the lanes anew, if they are to be fetched here.
     fn let_go(&mut self) -> Result<()> {
         let paused = partition_list(self.paused.iter().map(|name| (&**name, Offset::Invalid)));
         let resumed = paused.and_then(|list| self.consumer.resume(&list));
@@ -117,10 +99,39 @@ impl Follower<'_> {
         Ok(())
     }
 
-    fn find_ends(&mut self) -> Result<()> {
+    /// Has the scouts fetch what is new. Says whether they have left some of that.
+    fn send(&mut self, scouts: &dyn Scouts) -> Result<bool> {
         hear_errors(&self.consumer);
         self.ends = self.kafka.offsets(&self.consumer, &self.ends.keys().collect::<Vec<_>>(), Offset::End)?;
-        self.take_stock(true)
+        let state = self.board.lock();
+        let bytes = SCOUTED_BYTES.min(state.room.saturating_sub(state.bytes()) / state.lanes.len().max(1) + 1);
+        let question = |(name, lane): (&String, &Lane)| {
+            let (from, end) = (lane.fetched.as_ref()?.offset, *self.ends.get(name)?);
+            (!self.is_crowded(&state, lane)).then(|| Question { lane: name.clone(), from, end, bytes })
+        };
+        let mut questions: Vec<Question> = state.lanes.iter().filter_map(question).collect();
+        drop(state);
+        if questions.iter().all(|asked| asked.from >= asked.end) {
+            return self.take_stock(true).map(|()| false);
+        }
+        let asked = questions.iter().map(|asked| Ok((number_of(&asked.lane), to_json(asked)?)));
+        let Some(answers) = scouts.ask(asked.collect::<Result<_>>()?) else {
+            self.board.lock().scouts = None;
+            return Ok(true);
+        };
+        for (asked, answer) in questions.iter_mut().zip(&answers) {
+            let (Answer { outlines, reached }, mut state) = (from_json(answer)?, self.board.lock());
+            let lane = state.lanes.entry(asked.lane.clone()).or_default();
+            outlines.into_iter().for_each(|outline| lane.add(outline.into()));
+            lane.reached(Spot::at(reached));
+            asked.from = reached;
+        }
+        self.take_stock(true).map(|()| questions.iter().any(|asked| asked.from < asked.end))
+    }
+
+    fn is_crowded(&self, state: &State, lane: &Lane) -> bool {
+        let fair = state.room.div_ceil(state.lanes.len().max(1));
+        lane.is_crowded(if self.kafka.pauses { fair / 2 + 1 } else { usize::MAX })
     }
 
     fn survey(&mut self, asked: u64) -> Result<()> {
@@ -154,7 +165,7 @@ impl Follower<'_> {
             state.is_surveyed = true;
             state.error = None;
         });
-        starts.retain(|_| !self.outlines);
+        starts.retain(|_| !self.is_delegated);
         let skipped = partition_list(
             skipped.into_iter().filter(|name| self.assigned.contains(*name)).map(|name| (&**name, Offset::Invalid)),
         );
@@ -192,9 +203,7 @@ impl Follower<'_> {
                     other => break other,
                 }
             };
-            let mean = lane.open.bytes_of(0..lane.open.len()).checked_div(lane.open.len());
             lane.added();
-            state.message_bytes = mean.unwrap_or(state.message_bytes);
             next = outcome?;
         }
         Ok(true)
@@ -202,15 +211,13 @@ impl Follower<'_> {
 
     fn fetch(&mut self, patience: Duration) -> Result<bool> {
         self.take_messages(patience).or_else(|error| match error.rdkafka_error_code() {
-            // A broker closes idle connections, so only a survey can tell whether something is wrong.
-            Some(Code::BrokerTransportFailure | Code::AllBrokersDown | Code::Resolve | Code::OperationTimedOut) => {
+            // Only a survey can tell whether something is wrong.
+            _ if may_pass(&error) => {
                 self.surveyed = None;
                 Ok(false)
             }
-            Some(Code::AutoOffsetReset | Code::OffsetOutOfRange) => {
-                // The client has stopped reading some partition.
-                self.let_go().map(|()| false)
-            }
+            // The client has stopped reading some partition.
+            Some(Code::AutoOffsetReset | Code::OffsetOutOfRange) => self.let_go().map(|()| false),
             _ => Err(self.failed(error)),
         })
     }
@@ -221,22 +228,20 @@ impl Follower<'_> {
         let passed = (!is_busy).then(|| offsets_in(&self.consumer.position()?)).transpose();
         let passed = passed.map_err(|error| self.failed(error))?.unwrap_or_default();
         let crowded: BTreeSet<String> = self.board.update(|state| {
-            let fair = state.room.div_ceil(state.lanes.len().max(1));
-            let (mut crowded, outlines) = (BTreeSet::new(), self.outlines && state.lost.is_none());
+            let crowded = state.lanes.iter().filter(|(_, lane)| self.is_crowded(state, lane));
+            let crowded: BTreeSet<String> = crowded.map(|(name, _)| name.clone()).collect();
             for (name, lane) in &mut state.lanes {
                 let end = self.ends.get(name).copied().unwrap_or(0);
                 // It may be a position from before the lane went back to its start.
                 passed.get(name).into_iter().for_each(|passed| lane.reached(Spot::at(end.min(*passed))));
-                outlines.then(|| outline(lane, end, state.message_bytes, state.room));
                 lane.is_behind = lane.fetched.as_ref().is_some_and(|spot| spot.offset < end);
-                crowded.extend((self.kafka.pauses && !self.outlines && lane.bytes() > fair / 2).then(|| name.clone()));
             }
             if state.lanes.iter().all(|(name, lane)| !lane.is_behind || crowded.contains(name)) {
                 state.answered = self.asked;
             }
             crowded
         });
-        if crowded != self.paused {
+        if crowded != self.paused && !self.is_delegated {
             let list = |these: &BTreeSet<String>, others| {
                 partition_list(these.difference(others).map(|name| (&**name, Offset::Invalid)))
             };

@@ -4,18 +4,20 @@
 mod follow;
 mod headers;
 mod replay;
+mod scout;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use rdkafka::consumer::Consumer as _;
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message as _, Offset, TopicPartitionList};
+use serde_json::Value;
 use tidemill_plan::{Kind, Options, Result};
 
-use super::lanes::{self, Board, Broker, Span, Start};
+use super::lanes::{self, Board, Broker, Scouted, Span, Start};
 use super::messages::{Decoder, Fact, Message, Messages, Run, Spot};
 use super::{COMMON, Position, Source, SourceContext, to_json};
 use crate::kafka::{self, Cluster, Consumer, PATIENCE, hear_errors};
@@ -45,6 +47,7 @@ struct Kafka {
     /// Whether lanes are drained at a set rate, so that one must not take all the room.
     pauses: bool,
     replayer: Mutex<Option<Consumer>>,
+    scout: Mutex<Option<scout::Scout>>,
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
@@ -64,6 +67,7 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
         once: context.once,
         pauses: options.text("max_partition_rate").is_some() && !context.once,
         replayer: Mutex::default(),
+        scout: Mutex::default(),
     };
     let decoder = Decoder::new(options, context, FACTS)?;
     let origin = if context.connects { kafka.origin(start)? } else { Position::new() };
@@ -96,6 +100,37 @@ fn offsets_in(list: &TopicPartitionList) -> Result<Offsets, KafkaError> {
         }
     }
     Ok(found)
+}
+
+/// A broker closes idle connections, and the client goes on by itself.
+fn may_pass(error: &KafkaError) -> bool {
+    use Code::{AllBrokersDown, BrokerTransportFailure, OperationTimedOut, Resolve};
+    matches!(error.rdkafka_error_code(), Some(BrokerTransportFailure | AllBrokersDown | Resolve | OperationTimedOut))
+}
+
+/// The next message, unless there is none for a moment.
+fn next_message(consumer: &Consumer) -> Result<Option<BorrowedMessage<'_>>, KafkaError> {
+    consumer.poll(POLL).filter(|polled| !polled.as_ref().is_err_and(may_pass)).transpose()
+}
+
+/// Tells which of some lanes a message is from. Neighbours are mostly from one.
+struct Finder<'a> {
+    places: Vec<(&'a str, i32)>,
+    last: usize,
+}
+
+impl<'a> Finder<'a> {
+    fn new(lanes: impl Iterator<Item = &'a str>) -> Self {
+        Self { places: lanes.map(place).collect(), last: 0 }
+    }
+
+    fn find(&mut self, message: &BorrowedMessage<'_>) -> Option<usize> {
+        let from = (message.topic(), message.partition());
+        if self.places.get(self.last) != Some(&from) {
+            self.last = self.places.iter().position(|place| *place == from)?;
+        }
+        Some(self.last)
+    }
 }
 
 #[inline]
@@ -144,6 +179,10 @@ impl Broker for Kafka {
         let mut kept = self.replayer.lock();
         let consumer = kept.take().map_or_else(|| self.cluster.consumer(&self.group, replay::SETTINGS), Ok)?;
         self.replay(&consumer, spans).inspect(|_| *kept = Some(consumer))
+    }
+
+    fn scout(&self, questions: &[Value], kept: &Scouted) -> Result<Vec<Value>> {
+        self.answer(questions, kept)
     }
 
     fn place<'a>(&self, lane: &'a str) -> (&'a str, i32) {

@@ -1,5 +1,4 @@
-//! Fetches given spans: for a replay, and on executors for every batch. A span ends at its last offset,
-//! or when the client has passed that without a message, as it does at the end of a transaction.
+//! Fetches the spans of a logged range once more.
 
 use std::time::Instant;
 
@@ -8,79 +7,39 @@ use rdkafka::error::KafkaError;
 use rdkafka::{Message as _, Offset};
 use tidemill_plan::{Error, Kind, Result};
 
-use super::{FETCHING, Kafka, POLL, copy, offsets_in, partition_list, place};
+use super::{FETCHING, Finder, Kafka, copy, next_message, partition_list};
 use crate::kafka::{Consumer, PATIENCE};
 use crate::source::lanes::{Broker as _, Lane, Span};
 use crate::source::messages::Run;
 
-/// What is fetched past a span's end is thrown away, so the client's queue is short.
-pub(super) const SETTINGS: &[(&str, &str)] =
-    &[("fetch.wait.max.ms", "5"), ("queued.max.messages.kbytes", "8192"), FETCHING[0]];
+pub(super) const SETTINGS: &[(&str, &str)] = &[("fetch.wait.max.ms", "5"), FETCHING[0]];
 
-struct Reading<'a> {
-    name: &'a str,
-    place: (&'a str, i32),
-    span: &'a Span,
-    lane: Lane,
-    /// The client's position from an earlier span, for as long as it may still give that.
-    stale: Option<i64>,
-}
-
-impl Reading<'_> {
-    fn end(&mut self, consumer: &Consumer) -> Result<(), KafkaError> {
-        self.lane.has_ended = true;
-        consumer.incremental_unassign(&partition_list([(self.name, Offset::Invalid)])?)
-    }
-}
-
-fn fetch<'a>(consumer: &Consumer, spans: &[(&'a str, &'a Span)]) -> Result<Vec<Reading<'a>>, KafkaError> {
+/// A lane for each span.
+fn fetch(consumer: &Consumer, spans: &[(&str, &Span)]) -> Result<Vec<Lane>, KafkaError> {
     consumer.assign(&partition_list(spans.iter().map(|(lane, span)| (*lane, Offset::Offset(span.first.offset))))?)?;
-    let before = offsets_in(&consumer.position()?)?;
-    let reading = |&(name, span): &(&'a str, &'a Span)| Reading {
-        name,
-        place: place(name),
-        span,
-        lane: Lane::default(),
-        stale: before.get(name).copied(),
-    };
-    let mut readings: Vec<Reading<'a>> = spans.iter().map(reading).collect();
-    let (mut unfinished, mut at, mut heard) = (spans.len(), 0, Some(Instant::now()));
+    let mut finder = Finder::new(spans.iter().map(|(name, _)| *name));
+    let mut lanes: Vec<Lane> = spans.iter().map(|_| Lane::default()).collect();
+    let (mut unfinished, mut silent_since) = (spans.len(), None);
     while unfinished > 0 {
-        let Some(message) = consumer.poll(POLL).transpose()? else {
-            let passed = offsets_in(&consumer.position()?)?;
-            for reading in readings.iter_mut().filter(|reading| !reading.lane.has_ended) {
-                let position = passed.get(reading.name).copied();
-                reading.stale.take_if(|stale| Some(*stale) != position);
-                if reading.stale.is_none() && position >= Some(reading.span.end.offset) {
-                    reading.end(consumer)?;
-                    unfinished -= 1;
-                }
-            }
-            if heard.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
+        let Some(message) = next_message(consumer)? else {
+            if silent_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
                 return Err(KafkaError::NoMessageReceived);
             }
             continue;
         };
-        let from = (message.topic(), message.partition());
-        if readings[at].place != from {
-            let Some(found) = readings.iter().position(|reading| reading.place == from) else { continue };
-            at = found;
+        let Some(at) = finder.find(&message).filter(|at| !lanes[*at].has_ended) else { continue };
+        let (lane, (name, span)) = (&mut lanes[at], spans[at]);
+        if message.offset() < span.end.offset {
+            copy(&message, &mut lane.open);
+            lane.added();
         }
-        let (reading, offset) = (&mut readings[at], message.offset());
-        if reading.lane.has_ended {
-            continue;
-        }
-        if (reading.span.first.offset..reading.span.end.offset).contains(&offset) {
-            copy(&message, &mut reading.lane.open);
-            reading.lane.added();
-        }
-        (reading.stale, heard) = (None, None);
-        if offset + 1 >= reading.span.end.offset {
-            reading.end(consumer)?;
+        (lane.has_ended, silent_since) = (message.offset() + 1 >= span.end.offset, None);
+        if lane.has_ended {
             unfinished -= 1;
+            consumer.incremental_unassign(&partition_list([(name, Offset::Invalid)])?)?;
         }
     }
-    Ok(readings)
+    Ok(lanes)
 }
 
 impl Kafka {
@@ -88,16 +47,16 @@ impl Kafka {
         let failed = |error| {
             self.explain_loss(consumer, spans).unwrap_or_else(|| self.cluster.failed(consumer.context(), error))
         };
-        let runs = |Reading { name, span, mut lane, .. }: Reading<'_>| {
+        let runs = |(mut lane, (name, span)): (Lane, &(&str, &Span))| {
             lane.seal();
             let missing = span.count.saturating_sub(lane.runs.iter().map(|run| run.items.len()).sum());
-            if missing > 0 && !span.is_unseen {
+            if missing > 0 {
                 let place = self.describe(name, &span.first);
                 tracing::warn!("{place}: compaction has removed {missing} messages of a batch that is read again");
             }
             lane.runs.into()
         };
-        Ok(fetch(consumer, spans).map_err(failed)?.into_iter().map(runs).collect())
+        Ok(fetch(consumer, spans).map_err(failed)?.into_iter().zip(spans).map(runs).collect())
     }
 
     /// The error for a span that Kafka no longer has, if there is one.

@@ -104,9 +104,8 @@ pub(super) fn follow(kinesis: &Kinesis, board: &Board) -> Result<()> {
         let (fair, mut is_answered) = (state.room.div_ceil(readable(&state).count().max(1)), true);
         let is_stopped = state.is_full() || (kinesis.once && state.answered > 0);
         for (name, lane) in readable(&state) {
-            // A shard that holds its part of the room waits, and leaves the rest to the others.
             let (cursor, is_crowded) =
-                (cursors.entry(name.clone()).or_default(), lane.bytes() >= fair && !kinesis.once);
+                (cursors.entry(name.clone()).or_default(), lane.is_crowded(fair) && !kinesis.once);
             is_answered &= cursor.answered >= asked || is_crowded;
             due.extend(
                 (cursor.is_due(asked) && !is_crowded && !is_stopped).then(|| (name.clone(), lane.fetched.clone())),

@@ -1,22 +1,16 @@
 //! One read of a shard. Kinesis tells where its records are only by giving them, so on a cluster an
 //! executor makes the read. It gives the leader an outline, and keeps the records for their batch.
 
-use std::collections::VecDeque;
-
 use futures::future::join_all;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_plan::{Error, Result};
 use tidemill_store::network::block_on;
 
 use super::{Kinesis, MOST_RECORDS, Reply, aggregate};
-use crate::source::lanes::{Lane, Span, number_of};
+use crate::source::lanes::{Lane, Scouted, number_of};
 use crate::source::messages::{Outline, Run, Spot};
 use crate::source::{Scouts, from_json, to_json};
-
-/// Past this, an executor forgets its oldest records, and fetches them again if they are asked for.
-const KEPT_BYTES: usize = 256 << 20;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Question {
@@ -39,31 +33,6 @@ pub(super) struct Haul {
     pub iterator: Option<String>,
     pub is_behind: bool,
     pub is_fresh: bool,
-}
-
-/// The records that an executor has outlined, oldest first, each with its shard.
-#[derive(Default)]
-pub(super) struct Scouted(Mutex<VecDeque<(String, Run)>>);
-
-impl Scouted {
-    fn keep(&self, shard: &str, runs: Vec<Run>) {
-        let (mut kept, first) = (self.0.lock(), runs.first().map(Run::first));
-        kept.retain(|(other, run)| other != shard || first.as_ref().is_none_or(|first| run.end() <= *first));
-        kept.extend(runs.into_iter().map(|run| (shard.to_owned(), run)));
-        let mut bytes: usize = kept.iter().map(|(_, run)| run.bytes()).sum();
-        while let Some((_, run)) = kept.pop_front_if(|_| bytes > KEPT_BYTES) {
-            bytes -= run.bytes();
-        }
-    }
-
-    /// The span's messages, if all are here. They and those before them are forgotten.
-    pub fn take(&self, shard: &str, span: &Span) -> Option<Vec<Run>> {
-        let mut kept = self.0.lock();
-        let (passed, left) = kept.drain(..).partition(|(other, run)| other == shard && run.end() <= span.end);
-        *kept = left;
-        let runs: Vec<Run> = passed.into_iter().map(|(_, run)| run).filter(|run| run.first() >= span.first).collect();
-        (runs.iter().map(|run| run.items.len()).sum::<usize>() == span.count).then_some(runs)
-    }
 }
 
 impl Kinesis {
@@ -90,18 +59,18 @@ impl Kinesis {
         }))
     }
 
-    pub(super) fn answer(&self, question: &Value) -> Result<Value> {
-        let question: Question = from_json(question)?;
-        let Some(mut haul) = block_on(self.haul(&question))? else { return Ok(Value::Null) };
-        let mut runs = std::mem::take(&mut haul.runs);
-        // A batch cannot end within an outline, and under a rate it must end after any message.
-        if ["max_rate", "max_partition_rate"].into_iter().any(|name| self.options.text(name).is_some()) {
-            let singly = |run: Run| run.items.clone().map(move |at| Run { items: at..at + 1, ..run.clone() });
-            runs = runs.into_iter().flat_map(singly).collect();
-        }
-        haul.outlines = runs.iter().map(Run::outline).collect();
-        self.scouted.keep(&question.shard, runs);
-        to_json(&haul)
+    fn haul_all(&self, questions: &[Question]) -> Result<Vec<Result<Option<Haul>>>> {
+        block_on(async { Ok::<_, Error>(join_all(questions.iter().map(|question| self.haul(question))).await) })
+    }
+
+    pub(super) fn answer(&self, questions: &[Value], kept: &Scouted) -> Result<Vec<Value>> {
+        let questions: Vec<Question> = questions.iter().map(from_json).collect::<Result<_>>()?;
+        let answer = |(haul, question): (Result<Option<Haul>>, &Question)| {
+            let outlined =
+                |mut haul: Haul| Haul { outlines: kept.keep(&question.shard, haul.runs.drain(..).collect()), ..haul };
+            to_json(&haul?.map(outlined))
+        };
+        self.haul_all(&questions)?.into_iter().zip(&questions).map(answer).collect()
     }
 
     /// A haul for each question, from the scouts if they can.
@@ -110,11 +79,10 @@ impl Kinesis {
         questions: &[Question],
         scouts: Option<&dyn Scouts>,
     ) -> Result<Vec<Result<Option<Haul>>>> {
-        let asked = |question: &Question| Ok((number_of(&question.shard), to_json(question)?));
-        let answers =
-            scouts.map(|scouts| Ok::<_, Error>(scouts.ask(questions.iter().map(asked).collect::<Result<_>>()?)));
-        let Some(answers) = answers.transpose()?.flatten() else {
-            return block_on(async { Ok(join_all(questions.iter().map(|question| self.haul(question))).await) });
+        let asked = |question: &Question| Some((number_of(&question.shard), to_json(question).ok()?));
+        let Some(answers) = scouts.and_then(|scouts| scouts.ask(questions.iter().map(asked).collect::<Option<_>>()?))
+        else {
+            return self.haul_all(questions);
         };
         let outlined = |mut haul: Haul| Haul { runs: haul.outlines.drain(..).map(Run::from).collect(), ..haul };
         Ok(answers.iter().map(|answer| Ok(from_json::<Option<Haul>>(answer)?.map(outlined))).collect())

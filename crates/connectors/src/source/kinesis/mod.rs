@@ -18,7 +18,7 @@ use tidemill_plan::{Error, Kind, Options, Result};
 use tidemill_store::network::{aws_settings, block_on, with_causes};
 use tokio::sync::OnceCell;
 
-use super::lanes::{self, Board, Broker, Lane, Span, Start};
+use super::lanes::{self, Board, Broker, Lane, Scouted, Span, Start};
 use super::messages::{Decoder, Fact, Run, Spot};
 use super::{COMMON, Position, Source, SourceContext};
 use crate::Access;
@@ -47,7 +47,6 @@ struct Kinesis {
     poll_interval: Duration,
     once: bool,
     client: OnceCell<Client>,
-    scouted: haul::Scouted,
 }
 
 enum Reply {
@@ -93,7 +92,6 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
             .max(BETWEEN_READS),
         once: context.once,
         client: OnceCell::new(),
-        scouted: haul::Scouted::default(),
     };
     let decoder = Decoder::new(options, context, FACTS)?;
     if context.connects {
@@ -207,9 +205,6 @@ impl Kinesis {
     }
 
     async fn replay(&self, shard: &str, span: &Span) -> Result<Vec<Run>> {
-        if let Some(runs) = self.scouted.take(shard, span) {
-            return Ok(runs);
-        }
         let (mut lane, mut iterator, mut count, mut heard) = (Lane::default(), None, 0, Instant::now());
         let error = Kind::Data
             .error(format!("{} is needed again, and Kinesis has removed it", self.describe(shard, &span.first)));
@@ -253,8 +248,8 @@ impl Broker for Kinesis {
         )
     }
 
-    fn scout(&self, question: &Value) -> Result<Value> {
-        self.answer(question)
+    fn scout(&self, questions: &[Value], kept: &Scouted) -> Result<Vec<Value>> {
+        self.answer(questions, kept)
     }
 
     fn place<'a>(&self, lane: &'a str) -> (&'a str, i32) {

@@ -15,6 +15,8 @@ use crate::source::messages::{Messages, Run, Spot};
 
 /// About how much makes one run, which one core decodes.
 const RUN_BYTES: usize = 1 << 20;
+/// An outline may take more memory than the messages that it stands for.
+const MOST_RUNS: usize = 50_000;
 
 #[derive(Default)]
 pub(in crate::source) struct Lane {
@@ -43,6 +45,11 @@ impl Lane {
 
     pub fn bytes(&self) -> usize {
         self.runs.iter().map(Run::bytes).sum::<usize>() + self.open_bytes()
+    }
+
+    /// Whether it has its `fair` part of the room, and should leave the rest to the others.
+    pub fn is_crowded(&self, fair: usize) -> bool {
+        self.runs.len() >= MOST_RUNS || self.bytes() >= fair
     }
 
     /// Follows the adding of messages to `open`.
@@ -98,8 +105,6 @@ pub(in crate::source) struct State {
     pub unread: Option<Value>,
     /// Set while executors read the ranges. The lanes then get outlines in place of messages.
     pub scouts: Option<Arc<dyn Scouts>>,
-    /// The mean size of the latest messages, or zero before any was seen.
-    pub message_bytes: usize,
     pub is_closed: bool,
     pub has_stopped: bool,
 }
@@ -109,11 +114,7 @@ impl State {
         self.lanes.values().map(Lane::bytes).sum()
     }
 
-    pub fn mark_read(&mut self, range: &Value, spans: &[(&str, &Span)], bytes: usize) {
-        if let Some(mean @ 1..) = bytes.checked_div(spans.iter().map(|(_, span)| span.count).sum()) {
-            // Outlines that are too small would make a batch too large, so it falls only slowly.
-            self.message_bytes = mean.max(self.message_bytes / 4 * 3);
-        }
+    pub fn mark_read(&mut self, range: &Value, spans: &[(&str, &Span)]) {
         for (name, span) in spans {
             let lane = self.lanes.get_mut(*name).filter(|lane| lane.done.as_ref() < Some(&span.end));
             lane.into_iter().for_each(|lane| lane.done = Some(span.end.clone()));

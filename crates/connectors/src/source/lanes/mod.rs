@@ -2,10 +2,11 @@
 //!
 //! A thread fetches ahead, and the clock plans only what has been fetched, so it never waits for the
 //! network. Only the range is logged. Its messages are held until they are read, and are fetched again
-//! for a replay. While executors read the ranges, the thread only finds out where the messages are.
+//! for a replay. While executors read the ranges, they also do the fetching, and give it outlines.
 
 mod board;
 mod range;
+mod scouted;
 mod share;
 
 use std::collections::VecDeque;
@@ -20,6 +21,7 @@ use tidemill_plan::{Error, Kind, Options, Result};
 
 pub(super) use board::{Board, Lane, State};
 pub(super) use range::{Span, Start, number_of};
+pub(super) use scouted::Scouted;
 
 use super::messages::{Decoder, Run, Spot};
 use super::{Ask, Batch, Cut, Part, Position, Pull, Scouts, Source, SourceContext, from_json, rows_allowed, to_json};
@@ -41,10 +43,8 @@ pub(super) trait Broker: Send + Sync + 'static {
     /// The messages of each span, once more.
     fn fetch_again(&self, spans: &[(&str, &Span)]) -> Result<Vec<Vec<Run>>>;
 
-    /// Answers a question that `follow` has put to the scouts.
-    fn scout(&self, _question: &Value) -> Result<Value> {
-        Ok(Value::Null)
-    }
+    /// Answers the questions that `follow` has put to the scouts, and leaves their messages in `kept`.
+    fn scout(&self, questions: &[Value], kept: &Scouted) -> Result<Vec<Value>>;
 
     /// A lane's topic or shard, and its partition.
     fn place<'a>(&self, lane: &'a str) -> (&'a str, i32);
@@ -66,6 +66,7 @@ struct Lanes<B> {
     thread: OnceLock<Result<()>>,
     held: Mutex<VecDeque<Held>>,
     peeked: Mutex<Option<Held>>,
+    scouted: Scouted,
 }
 
 /// `origin` is the position of a new stream. Its keys that start with `/` are not lanes.
@@ -91,6 +92,7 @@ pub(super) fn open(
         thread: OnceLock::new(),
         held: Mutex::default(),
         peeked: Mutex::default(),
+        scouted: Scouted::new(["max_rate", "max_partition_rate"].into_iter().any(|name| options.text(name).is_some())),
     })))
 }
 
@@ -151,7 +153,6 @@ impl<B: Broker> Lanes<B> {
                 first: first.first(),
                 end: last.end(),
                 count: share.rows,
-                is_unseen: share.taken.iter().any(Run::is_outline),
             }),
             is_behind: lane.is_behind || !share.left.is_empty(),
             has_ended: lane.has_ended && share.left.is_empty(),
@@ -186,7 +187,10 @@ impl<B: Broker> Pull for Lanes<B> {
         if let Some((range, runs)) = planned {
             let mut held = self.held.lock();
             (cut.range, cut.bytes) = (Some(range.clone()), bytes_of(&runs) as u64);
-            if state.scouts.is_none() && held.iter().map(|(_, runs)| bytes_of(runs)).sum::<usize>() <= 2 * state.room {
+            if state.scouts.is_none()
+                && !runs.iter().flatten().any(Run::is_outline)
+                && held.iter().map(|(_, runs)| bytes_of(runs)).sum::<usize>() <= 2 * state.room
+            {
                 held.push_back((range, runs));
             }
         }
@@ -211,14 +215,16 @@ impl<B: Broker> Pull for Lanes<B> {
         let peeked = self.peeked.lock().take().filter(|(other, _)| other == range && held.is_none());
         let is_for_query = peeked.is_none();
         let at_hand = held.or(peeked).filter(|(_, runs)| !runs.iter().flatten().any(Run::is_outline));
-        let runs = at_hand.map_or_else(|| self.broker.fetch_again(&spans), |(_, runs)| Ok(runs))?;
+        let runs = at_hand.map_or_else(
+            || self.scouted.take(&spans, |missing| self.broker.fetch_again(missing)),
+            |(_, runs)| Ok(runs),
+        )?;
         let decode = |((lane, _), runs): (&(&str, &Span), &Vec<Run>)| {
             let origin = |spot| self.broker.describe(lane, &spot);
             runs.par_iter().map(|run| self.decoder.decode(run, self.broker.place(lane), &schema, origin)).collect()
         };
         let decoded: Vec<Vec<Batch>> = spans.par_iter().zip(&runs).map(decode).collect::<Result<_>>()?;
-        let (mut batch, mut decoded) =
-            (Batch { input_bytes: bytes_of(&runs), ..Batch::default() }, decoded.into_iter());
+        let (mut batch, mut decoded) = (Batch::default(), decoded.into_iter());
         for Piece { lane, span, is_behind, has_ended } in &planned.pieces {
             let mut part =
                 Part { name: lane.clone(), rows: 0, is_active: *is_behind || span.is_some(), has_ended: *has_ended };
@@ -229,7 +235,7 @@ impl<B: Broker> Pull for Lanes<B> {
             }
             batch.parts.push(part);
         }
-        is_for_query.then(|| self.was_read(range, batch.input_bytes)).transpose()?;
+        is_for_query.then(|| self.was_read(range)).transpose()?;
         Ok(batch)
     }
 
@@ -242,12 +248,12 @@ impl<B: Broker> Pull for Lanes<B> {
         self.board.lock().scouts = scouts;
     }
 
-    fn scout(&self, question: &Value) -> Result<Value> {
-        self.broker.scout(question)
+    fn scout(&self, questions: &[Value]) -> Result<Vec<Value>> {
+        self.broker.scout(questions, &self.scouted)
     }
 
-    fn was_read(&self, range: &Value, input_bytes: usize) -> Result<()> {
-        self.board.lock().mark_read(range, &from_json::<Range>(range)?.spans(), input_bytes);
+    fn was_read(&self, range: &Value) -> Result<()> {
+        self.board.lock().mark_read(range, &from_json::<Range>(range)?.spans());
         let mut held = self.held.lock();
         let through = held.iter().position(|(other, _)| other == range).map_or(0, |at| at + 1);
         held.drain(..through);

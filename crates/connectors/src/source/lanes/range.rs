@@ -11,9 +11,6 @@ pub(in crate::source) struct Span {
     pub first: Spot,
     pub end: Spot,
     pub count: usize,
-    /// Whether it was planned unseen, so that it may have fewer.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub is_unseen: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -74,7 +74,6 @@ pub(super) enum Fact {
 pub(super) struct Outline {
     pub first: Spot,
     pub last: Spot,
-    /// For Kafka it counts offsets, some of which may hold no message.
     pub count: usize,
     pub bytes: usize,
 }
@@ -210,7 +209,29 @@ impl Run {
 
     /// Whether the spot of each of its messages is known, so that a batch can end among them.
     pub fn is_divisible(&self) -> bool {
-        self.messages.outline.as_ref().is_none_or(|outline| outline.first.sequence.is_empty())
+        let is_gapless = |Outline { first, last, count, .. }: &Outline| {
+            first.sequence == last.sequence && last.offset - first.offset + 1 == *count as i64
+        };
+        self.messages.outline.as_deref().is_none_or(is_gapless)
+    }
+
+    /// It in parts whose outlines are divisible.
+    pub fn gapless(&self) -> Vec<Self> {
+        let (items, messages): (Vec<usize>, _) = (self.items.clone().collect(), &self.messages);
+        let follows = |a: &usize, b: &usize| Self { items: *a..*a + 1, ..self.clone() }.end() == messages.spot(*b);
+        items.chunk_by(follows).map(|part| Self { items: part[0]..part[0] + part.len(), ..self.clone() }).collect()
+    }
+
+    /// Takes out the messages before `spot`.
+    pub fn take_before(&mut self, spot: &Spot) -> Self {
+        let (start, mut end) = (self.items.start, self.items.end);
+        while self.items.start < end {
+            match self.items.start.midpoint(end) {
+                middle if self.messages.spot(middle) < *spot => self.items.start = middle + 1,
+                middle => end = middle,
+            }
+        }
+        Self { items: start..end, ..self.clone() }
     }
 
     pub fn bytes(&self) -> usize {
