@@ -25,6 +25,7 @@ use tower::ServiceExt;
 
 use crate::guard::{Guard, LONGEST_MESSAGE};
 use crate::members::{BEAT, Beat, SILENCE};
+use crate::peers::Peers;
 use crate::scheduler::{NEVER_SECONDS, session_config};
 use crate::shuffle_folder::ShuffleFolder;
 use crate::stage::Codec;
@@ -112,11 +113,11 @@ async fn stay(
         Arc::default(),
         Arc::new(LoggingMetricsCollector::default()),
         joining.cores,
-        Arc::new(DefaultExecutionEngine::new()),
+        Arc::new(DefaultExecutionEngine::with_client_pool(Arc::new(Peers::default()))),
     ));
     let codec: BallistaCodec<LogicalPlanNode, PhysicalPlanNode> = BallistaCodec::new(
         Arc::new(BallistaLogicalExtensionCodec::default()),
-        Arc::new(Codec(Default::default(), Some(Arc::clone(&worker)))),
+        Arc::new(Codec(Default::default(), Some((Arc::clone(&worker), tokio::runtime::Handle::current())))),
     );
     let (id, health, shutdown) = (config.executor_id.clone(), config.health.clone(), ShutdownNotifier::new());
     let ((stop, _stopped), client) = (tokio::sync::mpsc::channel(8), SchedulerGrpcClient::new(leader.clone()));
@@ -151,11 +152,11 @@ async fn stay(
     }
 }
 
-/// Works for whichever scheduler answers, until `stop`. `hire` makes a worker from a leader's terms.
+/// Works for whichever scheduler answers, until `stop`. `hire` makes a worker from a leader's terms, which needs that much stack.
 /// Only a mistake in the flags or a refusal is an error.
 pub fn serve_as_executor(
     joining: &Joining,
-    hire: impl Fn(&[u8]) -> Result<Arc<dyn Worker>>,
+    (hire, stack_bytes): (impl Fn(&[u8]) -> Result<Arc<dyn Worker>>, usize),
     tell: impl Fn(String),
     stop: &CancellationToken,
 ) -> Result<()> {
@@ -164,7 +165,12 @@ pub fn serve_as_executor(
     let (listener, mut told) = (guard.bind(&joining.listen)?, Vec::new());
     for scheduler in joining.schedulers.iter().cycle() {
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
-        let runtime = runtime.worker_threads(joining.cores).thread_name("executor").enable_all().build()?;
+        let runtime = runtime
+            .worker_threads(joining.cores)
+            .thread_name("executor")
+            .thread_stack_size(stack_bytes)
+            .enable_all()
+            .build()?;
         let mut announce = || {
             told.clear();
             tell(format!("Tidemill is an executor for {scheduler}"));

@@ -4,6 +4,7 @@
 mod executor;
 mod guard;
 mod members;
+mod peers;
 mod placing;
 mod scheduler;
 mod shuffle_folder;
@@ -36,9 +37,6 @@ pub trait Worker: Send + Sync {
 
     /// Takes what the leader tells all executors, several times a second.
     fn hear(&self, notice: &[u8]);
-
-    /// The stack that `run` needs.
-    fn stack_bytes(&self) -> usize;
 }
 
 fn unreachable(error: impl std::fmt::Display) -> tidemill_plan::Error {

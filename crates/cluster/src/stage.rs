@@ -28,6 +28,8 @@ use futures::TryStreamExt;
 use crate::{Job, Task, Worker};
 
 type Plan = Arc<dyn ExecutionPlan>;
+/// A worker, and the runtime whose blocking threads run it. Threads that last keep their memory from task to task.
+type Hired = (Arc<dyn Worker>, tokio::runtime::Handle);
 
 /// No message of Ballista's starts with this.
 const MARK: &[u8] = b"\0tidemill";
@@ -80,12 +82,12 @@ struct StageExec {
     orders: Arc<[Bytes]>,
     /// Known only to the scheduler, as is `worker` only to an executor.
     executors: Arc<[String]>,
-    worker: Option<Arc<dyn Worker>>,
+    worker: Option<Hired>,
     properties: Arc<PlanProperties>,
 }
 
 impl StageExec {
-    fn plan(input: Plan, orders: Arc<[Bytes]>, executors: Arc<[String]>, worker: Option<Arc<dyn Worker>>) -> Plan {
+    fn plan(input: Plan, orders: Arc<[Bytes]>, executors: Arc<[String]>, worker: Option<Hired>) -> Plan {
         let partitions = Partitioning::UnknownPartitioning(input.properties().partitioning.partition_count());
         let equivalences = EquivalenceProperties::new(schema());
         let properties = PlanProperties::new(equivalences, partitions, EmissionType::Final, Boundedness::Bounded);
@@ -95,7 +97,7 @@ impl StageExec {
     fn work(&self, received: &[RecordBatch]) -> Result<Vec<RecordBatch>> {
         let mut rows = Vec::new();
         for (task, parcels) in parcels(received) {
-            let (worker, order) = self
+            let ((worker, _), order) = self
                 .worker
                 .as_ref()
                 .zip(self.orders.get(task))
@@ -175,18 +177,17 @@ impl ExecutionPlan for StageExec {
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let (this, input) = (self.clone(), self.input.execute(partition, context)?);
         let work = async move {
-            let (received, (sender, rows)) = (input.try_collect::<Vec<_>>().await?, tokio::sync::oneshot::channel());
-            let stack = this.worker.as_ref().map_or(0, |worker| worker.stack_bytes());
-            let thread = std::thread::Builder::new().name("task".into()).stack_size(stack);
-            thread.spawn(move || sender.send(this.work(&received)).ok())?;
-            let rows = rows.await.map_err(|_| exec_datafusion_err!("a task gave up"))??;
+            let received = input.try_collect::<Vec<_>>().await?;
+            let (_, threads) = this.worker.clone().ok_or_else(|| exec_datafusion_err!("a task has no worker"))?;
+            let rows = threads.spawn_blocking(move || this.work(&received)).await;
+            let rows = rows.map_err(|_| exec_datafusion_err!("a task gave up"))??;
             Result::<_>::Ok(futures::stream::iter(rows.into_iter().map(Ok)))
         };
         Ok(Box::pin(RecordBatchStreamAdapter::new(schema(), futures::stream::once(work).try_flatten())))
     }
 }
 
-pub(crate) struct Codec(pub BallistaPhysicalExtensionCodec, pub Option<Arc<dyn Worker>>);
+pub(crate) struct Codec(pub BallistaPhysicalExtensionCodec, pub Option<Hired>);
 
 impl fmt::Debug for Codec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

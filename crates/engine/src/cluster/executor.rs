@@ -32,6 +32,8 @@ struct Executor {
     depot: Arc<Depot>,
     /// By the life of their blueprint.
     hosts: Mutex<BTreeMap<u64, Arc<Host>>>,
+    /// By the life of their job, the parcels that a dealer here has for the task here.
+    parcels: Mutex<BTreeMap<u64, Parcel>>,
     sources: Sources,
     sinks: Sinks,
     load: Mutex<Load>,
@@ -45,12 +47,8 @@ pub fn work_as_executor(
     tell: impl Fn(String),
     stop: &CancellationToken,
 ) -> Result<()> {
-    serve_as_executor(
-        joining,
-        |terms| Ok(Arc::new(Executor::hired(terms, joining.cores, memory_limit, program)?)),
-        tell,
-        stop,
-    )
+    let hire = |terms: &[u8]| Ok(Arc::new(Executor::hired(terms, joining.cores, memory_limit, program)?) as _);
+    serve_as_executor(joining, (hire, STACK_BYTES), tell, stop)
 }
 
 pub(super) fn misfit() -> tidemill_plan::Error {
@@ -85,8 +83,9 @@ impl Executor {
             ..usual
         })?;
         let environment = Environment { tenure: terms.tenure, is_executor: true, ..environment };
-        let (load, (hosts, sources, sinks)) = (Mutex::new(Load { cores, ..Load::default() }), Default::default());
-        Ok(Self { environment, runtime: Some(runtime), depot, hosts, sources, sinks, load })
+        let (load, (hosts, parcels, sources, sinks)) =
+            (Mutex::new(Load { cores, ..Load::default() }), Default::default());
+        Ok(Self { environment, runtime: Some(runtime), depot, hosts, parcels, sources, sinks, load })
     }
 
     fn host(&self, Blueprint { life, query, definitions }: &Blueprint) -> Result<Arc<Host>> {
@@ -106,16 +105,27 @@ impl Executor {
         Ok(self.depot.send(&reply, filing, trip, &mut Holds::default())?.into())
     }
 
-    fn carry_out(&self, (trip, errand): Assignment, parcels: &[Bytes]) -> Result<Vec<Bytes>> {
+    fn carry_out(
+        &self,
+        Assignment { trip, life, own_task, errand }: Assignment,
+        parcels: &[Bytes],
+    ) -> Result<Vec<Bytes>> {
         let environment = &self.environment;
         let reply = match errand {
             Errand::Flow(blueprint, order) if order.parcels().is_some() => {
-                let parcels = self.host(&blueprint)?.deal(order)?.into_iter();
-                return parcels.map(|parcel| self.answer(Ok(parcel), Filing::Inline, trip)).collect();
+                let send = |(task, parcel): (usize, Parcel)| {
+                    let mut parcel = Some(parcel);
+                    self.parcels.lock().extend(parcel.take_if(|_| Some(task) == own_task).map(|own| (life, own)));
+                    self.answer(Ok(parcel), Filing::Inline, trip)
+                };
+                return self.host(&blueprint)?.deal(order)?.into_iter().enumerate().map(send).collect();
             }
             Errand::Flow(blueprint, order) => {
-                let parcels =
-                    parcels.iter().map(|parcel| self.depot.receive::<Result<Parcel>>(parcel, &mut Holds::default())?);
+                let parcels = parcels.iter().map(|parcel| {
+                    let sent = self.depot.receive::<Result<Option<Parcel>>>(parcel, &mut Holds::default())??;
+                    sent.or_else(|| self.parcels.lock().remove(&life))
+                        .ok_or_else(|| Kind::Storage.error("a task has lost its rows"))
+                });
                 let reply = self.host(&blueprint)?.carry_out(order, parcels.collect::<Result<_>>()?)?;
                 let filing = if reply.is_snapshot() { Filing::Compacting } else { Filing::Once };
                 self.answer(Ok(reply), filing, trip)
@@ -139,7 +149,7 @@ impl Worker for Executor {
         let (start, mut count) = (Instant::now(), 1);
         let given = guarded(|| {
             let assignment: Assignment = self.depot.receive(order, &mut Holds::default())?;
-            if let Errand::Flow(_, order) = &assignment.1 {
+            if let Errand::Flow(_, order) = &assignment.errand {
                 count = order.parcels().unwrap_or(1);
             }
             self.carry_out(assignment, &parcels)
@@ -163,13 +173,10 @@ impl Worker for Executor {
         let mut hosts = self.hosts.lock();
         hosts.extract_if(.., |life, _| !goes_on(*life)).for_each(|(_, host)| host.cancel());
         hosts.values().for_each(|host| host.retain(goes_on));
+        self.parcels.lock().retain(|life, _| goes_on(*life));
         self.sinks.retain(goes_on);
         self.sources.close_unused();
         self.depot.tidy();
-    }
-
-    fn stack_bytes(&self) -> usize {
-        STACK_BYTES
     }
 }
 

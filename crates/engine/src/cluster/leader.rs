@@ -14,7 +14,7 @@ use tidemill_store::{Depot, Filing, Holds};
 use tokio_util::sync::CancellationToken;
 
 use super::failures::Failures;
-use super::{Blueprint, Errand, Living, Terms};
+use super::{Assignment, Blueprint, Errand, Living, Terms};
 use crate::catalog::Query;
 use crate::core::{Core, Health};
 use crate::figures::BatchFigures;
@@ -129,10 +129,13 @@ impl Leader {
         holds: &mut Holds,
         cancel: &CancellationToken,
     ) -> Result<Option<Vec<T>>> {
-        let trip = self.depot.trip()?;
+        let (trip, life) = (self.depot.trip()?, self.life());
+        let homes: Vec<String> = stages[1].iter().map(|(executor, _)| executor.clone()).collect();
         let [dealers, tasks] = stages.map(|errands| {
             let task = |(executor, errand): (String, Errand)| {
-                Ok(Task { executor, order: self.depot.send(&(trip.1, errand), Filing::Lasting, trip.1, holds)?.into() })
+                let own_task = homes.iter().position(|home| *home == executor);
+                let assignment = Assignment { trip: trip.1, life: *life, own_task, errand };
+                Ok(Task { executor, order: self.depot.send(&assignment, Filing::Lasting, trip.1, holds)?.into() })
             };
             errands.into_iter().map(task).collect::<Result<Vec<_>>>()
         });

@@ -106,5 +106,13 @@ enum Errand {
     Stage(Delivery),
 }
 
-/// An errand, and the trip under which it files chunks.
-type Assignment = (u64, Errand);
+#[derive(Serialize, Deserialize)]
+struct Assignment {
+    /// Under which it files chunks.
+    trip: u64,
+    /// That of its job.
+    life: u64,
+    /// The job's task on the same executor, whose parcel need not travel.
+    own_task: Option<usize>,
+    errand: Errand,
+}

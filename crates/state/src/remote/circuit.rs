@@ -136,9 +136,16 @@ impl Circuit {
         let top = flow.reader_of(last).filter(|_| flow.nodes[last].gives_changes);
         let floor = top.and_then(|top| Some((top, self.operator(top).ok()?.sharded()?.floor.clone()?)));
         let gives_changes = flow.nodes[id].gives_changes;
-        let sharded = self.operator(id)?.sharded().ok_or_else(mismatch)?;
         let report = if gives_changes { Report::Changes { tail, floor } } else { Report::Rows };
-        let (reported, changed) = (sharded.advance_with(step, report)?, sharded.changed);
+        let mut may_run_dry = matches!(&flow.nodes[id].op, Op::Top(top) if top.refills());
+        let (reported, changed) = loop {
+            let sharded = self.operator(id)?.sharded().ok_or_else(mismatch)?;
+            if let Some(reported) = sharded.advance_with(step, report.clone(), std::mem::take(&mut may_run_dry))? {
+                break (reported, sharded.changed);
+            }
+            let rows = self.rows(flow.nodes[id].inputs[0], step)?;
+            self.operator(id)?.accept(0, time, Delta::inserting(rows))?;
+        };
         self.remote.as_mut().ok_or_else(mismatch)?.ready.extend(gives_changes.then_some((last, reported)));
         Ok(Some(changed))
     }

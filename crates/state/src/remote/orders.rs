@@ -89,6 +89,7 @@ pub(super) enum Call {
         time: i64,
         has_rows: bool,
     },
+    /// If it does, the calls after this are not made.
     RunsDry,
     Advance {
         time: i64,

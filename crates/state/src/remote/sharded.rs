@@ -14,7 +14,6 @@ use crate::{Delta, Rows};
 pub(crate) struct Sharded {
     node: NodeId,
     keys: Vec<usize>,
-    may_run_dry: bool,
     /// Whether several shards can have rows of one window.
     shares_windows: bool,
     /// It never has state, and answers what follows from the plan alone.
@@ -36,7 +35,6 @@ impl Sharded {
         Self {
             node: id,
             keys: flow.shard_keys(id),
-            may_run_dry: matches!(&node.op, Op::Top(top) if top.refills()),
             shares_windows: matches!(node.op, Op::Closing(Closing { window: EventWindow::Hop { .. }, .. })),
             shards: Shards::new(id, flow.stored_keys(id), folds, far.clone()),
             watermarks: empty.watermarks(),
@@ -64,18 +62,28 @@ impl Sharded {
         if self.shards.has_rows_pending() { self.perform(None).map(drop) } else { Ok(()) }
     }
 
-    /// Advances, and gives what `report` asks for, or the error of working that out.
-    pub(super) fn advance_with(&mut self, step: &mut Step<'_>, report: Report) -> Result<Result<Delta>> {
+    /// Advances, and gives what `report` asks for, or the error of working that out. With `may_run_dry`,
+    /// it gives `None` if it must first accept all its input anew.
+    pub(super) fn advance_with(
+        &mut self,
+        step: &mut Step<'_>,
+        report: Report,
+        may_run_dry: bool,
+    ) -> Result<Option<Result<Delta>>> {
         let (time, journal, gives_rows) =
             (step.time, step.journal.get(&self.node).cloned(), matches!(report, Report::Rows));
+        may_run_dry.then(|| self.shards.call(Call::RunsDry));
         let is_final = step.inputs.is_final(time);
         let mut outcomes = self.perform(Some(Call::Advance { time, is_final, journal, report }))?;
+        if outcomes.iter().any(|outcome| outcome.is_dry) {
+            return Ok(None);
+        }
         step.journal.extend(journal_of(&outcomes).map(|rows| (self.node, rows)));
         self.changed = outcomes.iter().map(|outcome| outcome.changed).sum();
         outcomes.iter_mut().for_each(|outcome| add_counts(&mut step.counts, std::mem::take(&mut outcome.counts)));
         let reported = reported(outcomes);
         self.rows = gives_rows.then(|| reported.clone().map(Delta::concat));
-        Ok(if gives_rows { Ok(Delta::default()) } else { reported })
+        Ok(Some(if gives_rows { Ok(Delta::default()) } else { reported }))
     }
 }
 
@@ -96,10 +104,6 @@ impl Operator for Sharded {
     fn feed(&mut self, lane: usize, feed: Feed) -> Result<()> {
         self.shards.feed(lane, feed.by(self.keys.clone()));
         Ok(())
-    }
-
-    fn runs_dry(&mut self) -> Result<bool> {
-        Ok(self.may_run_dry && self.perform(Some(Call::RunsDry))?.iter().any(|outcome| outcome.is_dry))
     }
 
     fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {

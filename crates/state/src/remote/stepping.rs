@@ -179,7 +179,11 @@ impl Host {
                     operator.accept(*lane, *time, delta)?;
                     (!summaries.is_empty()).then(|| operator.accept_summaries(*lane, &summaries)).transpose()?;
                 }
-                Call::RunsDry => outcome.is_dry = operator.runs_dry()?,
+                Call::RunsDry if operator.runs_dry()? => {
+                    outcome.is_dry = true;
+                    break;
+                }
+                Call::RunsDry => {}
                 Call::Advance { time, journal, report, .. } => {
                     logged
                         .extend(journal.as_ref().map(|rows| self.own(seat, rows)).transpose()?.map(|rows| (id, rows)));
