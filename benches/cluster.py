@@ -27,12 +27,15 @@ from harness.install import enter_venv
 from harness.model import Dataset, RaceError, Workload, progress
 from harness.process import default_settings, level_ground, pin_cores
 from harness.report import figure, hardware, heading, line
-from harness.server import PATIENCE_SECONDS, Server, cpu_seconds
+from harness.server import PATIENCE_SECONDS, Server, cpu_seconds, resident_bytes
 from harness.workloads import WORKLOADS
 
 # What the manual clock starts from.
 EPOCH = "1970-01-01T00:00:00Z"
 IDLE_BATCHES = 500
+SOAK_BATCHES = 5000
+# Jobs and their shuffle files are kept for 5 s.
+SOAK_REST_SECONDS = 8
 
 
 def wait_for(what: str, holds: Callable[[], bool]) -> None:
@@ -160,6 +163,22 @@ def idle_cost(bench: Bench) -> None:
         )
 
 
+def soak(bench: Bench) -> bool:
+    """Print what thousands of batches leave behind, and say whether that is no shuffle file."""
+    with bench.cluster(2) as cluster:
+        cluster.leader.tick(len(bench.data.files))
+        for done in range(SOAK_BATCHES, 4 * SOAK_BATCHES, SOAK_BATCHES):
+            cluster.leader.tick(SOAK_BATCHES)
+            time.sleep(SOAK_REST_SECONDS)
+            left = sum(1 for _ in bench.folder.glob("tidemill-shuffle-*/**/*"))
+            theirs = sum(resident_bytes(each.pid) or 0 for each in cluster.executors)
+            print(
+                f"After {done} more batches: {left} shuffle files, the leader at "
+                f"{cluster.leader.resident_bytes() >> 20} MB, two executors at {theirs >> 20} MB."
+            )
+    return left == 0
+
+
 def measure(binary: Path, scratch: Path, args: argparse.Namespace) -> bool:
     """Print a row for each workload."""
     from harness.check import Checker
@@ -182,7 +201,7 @@ def measure(binary: Path, scratch: Path, args: argparse.Namespace) -> bool:
         passed &= recovery <= 3 and takeover <= 10
     print()
     idle_cost(bench)
-    return passed
+    return soak(bench) and passed
 
 
 def main() -> bool:

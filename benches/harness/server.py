@@ -19,6 +19,13 @@ PATIENCE_SECONDS = 120
 _ANNOUNCEMENT = re.compile(r"listening on http://127\.0\.0\.1:(\d+)\s")
 
 
+def resident_bytes(process: int) -> int | None:
+    """Read a process's resident set size, unless it is exiting."""
+    status = Path(f"/proc/{process}/status").read_text()
+    found = re.search(r"^VmRSS:\s*(\d+) kB", status, re.MULTILINE)
+    return int(found[1]) * 1024 if found else None
+
+
 def cpu_seconds(process: int) -> float:
     """Read the user and system time of all a process's threads, ended ones included."""
     # Counted from the end of the name, which may hold spaces.
@@ -98,10 +105,9 @@ class Server:
 
     def resident_bytes(self) -> int:
         """Read the process's resident set size."""
-        status = Path(f"/proc/{self._alive().pid}/status").read_text()
-        if not (found := re.search(r"^VmRSS:\s*(\d+) kB", status, re.MULTILINE)):
+        if (found := resident_bytes(self._alive().pid)) is None:
             raise self._failure("is exiting")
-        return int(found[1]) * 1024
+        return found
 
     def cpu_seconds(self) -> float:
         """Read the CPU time of the process."""

@@ -46,6 +46,12 @@ fn a_batch_is_grouped_and_joined_by_key() {
         ("paired", "SELECT count(*) AS n, count(a.k) AS a, sum(b.v) AS b FROM s a FULL JOIN s b ON a.v = b.v + 7919"),
         ("spared", "SELECT a.v FROM s a JOIN s b ON 7919 / (a.v % 50) = b.v WHERE a.v % 50 = 7"),
         ("pruned", "SELECT g, median(v) AS v FROM (SELECT v % 3 AS g, v, CAST(k AS INT) AS unused FROM s) GROUP BY g"),
+        ("plain_firsts", "SELECT * FROM (SELECT DISTINCT ON (k) k, v, v + 1 AS a, -v AS b FROM s ORDER BY k, v) WHERE v > 50000"),
+        (
+            "plain_modes",
+            "SELECT * FROM (SELECT DISTINCT ON (g) g, h FROM (SELECT v % 90 AS g, v % 7 AS h, count(*) AS n FROM s GROUP BY 1, 2)
+             ORDER BY g, n DESC, h) WHERE h > 3",
+        ),
         ("rolled", "SELECT ts, count(*) AS n FROM s GROUP BY ts"),
         ("compared", "SELECT * FROM CHANGES((SELECT v % 19000 AS v FROM s))"),
     ]);

@@ -69,11 +69,13 @@ impl Site {
     /// The rows of each file. A tick does not wait for a query that is retrying.
     pub fn rows(&self, server: &Server) -> BTreeMap<String, Vec<String>> {
         for (name, _) in self.2 {
-            eventually("the sink is through", || {
-                [format!("queries/{name}"), format!("sinks/{name}")]
-                    .iter()
-                    .all(|path| server.call(&format!("GET /v1/{path}"), "")["lag_ms"] == 0)
-            });
+            for path in [format!("GET /v1/queries/{name}"), format!("GET /v1/sinks/{name}")] {
+                eventually(&path, || {
+                    let status = server.call(&path, "");
+                    assert_ne!(status["state"], "failed", "{status}");
+                    status["lag_ms"] == 0
+                });
+            }
         }
         let read = |path: &Path| {
             let reader = ParquetRecordBatchReaderBuilder::try_new(std::fs::File::open(path).unwrap()).unwrap();

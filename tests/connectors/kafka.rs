@@ -122,6 +122,26 @@ fn on_a_cluster_messages_pass_the_leader_by() {
 
 #[test]
 #[ignore = "needs Kafka"]
+fn on_a_cluster_the_leader_reads_a_broker_that_executors_cannot_reach() {
+    let (kafka, mut server) = (Service::kafka(), Server::stopped(&format!("{MANUAL} --allow-env PROTOCOL")));
+    let topic = Topic::new(&kafka, 1);
+    // The broker speaks no TLS.
+    server.variables.push(("PROTOCOL", "ssl".to_owned()));
+    server.add_executors(1);
+    server.variables.push(("PROTOCOL", "plaintext".to_owned()));
+    server.restart();
+    server.sql(
+        &(topic.stream("id BIGINT", ", kafka.security.protocol = env('PROTOCOL')")
+            + "; CREATE QUERY q AS SELECT * FROM s"),
+    );
+    eventually("it is on the cluster", || server.call("GET /v1/queries/q", "")["placement"] == "cluster");
+    topic.send(0, [row(7)]);
+    assert_eq!(tick_for(&server, "q", 1), [json!({"id": 7})]);
+    assert_has(&server.output(), &["an executor could not"]);
+}
+
+#[test]
+#[ignore = "needs Kafka"]
 fn facts_are_columns_and_a_bad_message_is_rejected_alone() {
     for executors in [0, 2] {
         let kafka = Service::kafka();

@@ -123,7 +123,7 @@ impl Executor {
             Errand::Flow(blueprint, order) => {
                 let parcels = parcels.iter().map(|parcel| {
                     let sent = self.depot.receive::<Result<Option<Parcel>>>(parcel, &mut Holds::default())??;
-                    sent.or_else(|| self.parcels.lock().remove(&life))
+                    sent.or_else(|| self.parcels.lock().get(&life).cloned())
                         .ok_or_else(|| Kind::Storage.error("a task has lost its rows"))
                 });
                 let reply = self.host(&blueprint)?.carry_out(order, parcels.collect::<Result<_>>()?)?;

@@ -27,8 +27,9 @@ impl Failures {
         known.insert(id, (Instant::now(), rest));
     }
 
+    /// Follows a success, which does not end a rest that began meanwhile.
     pub fn forget(&self, id: Id) {
-        self.0.lock().remove(&id);
+        self.0.lock().retain(|other, (since, rest)| *other != id || since.elapsed() < *rest);
     }
 
     pub fn is_resting(&self, id: Id) -> bool {

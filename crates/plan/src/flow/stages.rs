@@ -11,6 +11,7 @@ use datafusion::logical_expr::{Aggregate, Distinct, Expr, ExprSchemable, Join, L
 use datafusion::optimizer::eliminate_outer_join::EliminateOuterJoin;
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::push_down_filter::PushDownFilter;
+use datafusion::optimizer::replace_distinct_aggregate::ReplaceDistinctWithAggregate;
 use datafusion::optimizer::{Optimizer, OptimizerContext, OptimizerRule};
 
 use super::Fragment;
@@ -47,6 +48,7 @@ fn read_back(lane: usize, stage: &LogicalPlan) -> Result<LogicalPlan> {
 /// Filters come first and unused columns go, as they would in one task. What those spare could fail.
 fn narrowed(plan: &LogicalPlan) -> Option<LogicalPlan> {
     let rules: Vec<Arc<dyn OptimizerRule + Send + Sync>> = vec![
+        Arc::new(ReplaceDistinctWithAggregate::new()),
         Arc::new(EliminateOuterJoin::new()),
         Arc::new(PushDownFilter::new()),
         Arc::new(OptimizeProjections::new()),
@@ -104,7 +106,6 @@ fn cut(operator: &LogicalPlan) -> Option<Cut> {
             partial(operator, aggregate, &keys).or_else(|| whole_rows(operator, &keys))
         }
         LogicalPlan::Window(window) => whole_rows(operator, &common_partition(window)?),
-        LogicalPlan::Distinct(Distinct::All(input)) => whole_rows(operator, &columns(input.schema(), &all(input))),
         LogicalPlan::Join(join) => joined(join),
         _ => None,
     }
@@ -117,8 +118,12 @@ fn stacked(operators: &[&LogicalPlan], input: LogicalPlan) -> Result<LogicalPlan
 impl Fragment {
     /// `None` if one task must see all its rows.
     pub fn stages(&self) -> Option<Stages> {
-        let nests = |operator: &LogicalPlan| operator.expressions().iter().any(has_subquery);
-        (!self.is_serial && !is_random(&self.plan) && !any_operator(&self.plan, nests)).then_some(())?;
+        // DataFusion's rules count on a `DISTINCT ON` having been rewritten, which takes a session.
+        let is_unfit = |operator: &LogicalPlan| {
+            matches!(operator, LogicalPlan::Distinct(Distinct::On(_)))
+                || operator.expressions().iter().any(has_subquery)
+        };
+        (!self.is_serial && !is_random(&self.plan) && !any_operator(&self.plan, is_unfit)).then_some(())?;
         let plan = narrowed(&self.plan)?;
         let (mut above, mut operator) = (Vec::new(), &plan);
         while !operator.inputs().into_iter().all(is_shared) {

@@ -123,10 +123,10 @@ pub(super) struct Target {
 }
 
 /// A dealer's rows for one task: for each feed, those of each of its shards.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Parcel(pub(super) Vec<Vec<Share>>);
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Share {
     pub delta: Delta,
     /// Inserted rows that an aggregate's dealer has folded already.

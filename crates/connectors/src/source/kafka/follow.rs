@@ -24,7 +24,7 @@ const SURVEY_EVERY: Duration = Duration::from_secs(2);
 const RECOMMIT_AFTER: u32 = 15;
 /// How many messages are taken while the clock may be waiting for the board.
 const AT_ONCE: usize = 1024;
-/// The most that scouts fetch of one lane before they answer, and the wait after all have caught up.
+/// The most that scouts fetch for each lane before they answer, and the wait after all have caught up.
 const SCOUTED_BYTES: usize = 8 << 20;
 const SCOUTS_REST: Duration = Duration::from_millis(50);
 

@@ -2,6 +2,7 @@
 //! messages, which stay here for their batch. So it plans what one process would, and sees no message.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
@@ -16,8 +17,8 @@ use crate::source::lanes::{Lane, Scouted};
 use crate::source::messages::{Outline, Spot};
 use crate::source::{from_json, to_json};
 
-/// After this many polls in a row with no message, it gives what it has. The client goes on meanwhile.
-const SILENT_POLLS: u32 = 5;
+/// After this it gives what it has, so that no lane holds up the others. The client goes on meanwhile.
+const LONGEST_FETCH: Duration = Duration::from_millis(150);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Question {
@@ -61,35 +62,42 @@ impl Scout {
         if fresh.count() > 0 { self.consumer.incremental_assign(&fresh) } else { Ok(()) }
     }
 
-    fn fetch(&mut self, questions: &[Question]) -> Result<Vec<Lane>, KafkaError> {
+    /// The client's position also passes the ends of transactions.
+    fn catch_up(&self, lanes: &mut [Lane], questions: &[Question]) -> Result<(), KafkaError> {
+        let passed: Offsets = offsets_in(&self.consumer.position()?)?;
+        for (lane, asked) in lanes.iter_mut().zip(questions) {
+            passed.get(&asked.lane).into_iter().for_each(|passed| lane.reached(Spot::at(asked.end.min(*passed))));
+        }
+        Ok(())
+    }
+
+    /// Unless lanes `share` their bytes, the first that has its own ends the fetch.
+    fn fetch(&mut self, questions: &[Question], shares: bool) -> Result<Vec<Lane>, KafkaError> {
         self.assign(questions)?;
         let mut lanes: Vec<Lane> = questions.iter().map(|asked| Lane::starting(Some(Spot::at(asked.from)))).collect();
-        let (mut finder, mut silent) = (Finder::new(questions.iter().map(|asked| &*asked.lane)), 0);
-        let mut room: usize = questions.iter().map(|asked| asked.bytes).sum();
+        let (mut finder, start) = (Finder::new(questions.iter().map(|asked| &*asked.lane)), Instant::now());
+        let mut rooms: Vec<usize> = questions.iter().map(|asked| asked.bytes).collect();
+        if shares {
+            rooms = vec![rooms.iter().sum()];
+        }
         let is_behind = |(lane, asked): (&Lane, &Question)| lane.fetched < Some(Spot::at(asked.end));
         let mut has_more = lanes.iter().zip(questions).any(is_behind);
-        while has_more && room > 0 && silent < SILENT_POLLS {
+        while has_more && start.elapsed() < LONGEST_FETCH {
             let Some(message) = next_message(&self.consumer)? else {
-                // The position also passes the ends of transactions.
-                let passed: Offsets = offsets_in(&self.consumer.position()?)?;
-                for (lane, asked) in lanes.iter_mut().zip(questions) {
-                    passed
-                        .get(&asked.lane)
-                        .into_iter()
-                        .for_each(|passed| lane.reached(Spot::at(asked.end.min(*passed))));
-                }
-                (silent, has_more) = (silent + 1, lanes.iter().zip(questions).any(is_behind));
+                self.catch_up(&mut lanes, questions)?;
+                has_more = lanes.iter().zip(questions).any(is_behind);
                 continue;
             };
             let is_new = |at: &usize| lanes[*at].fetched <= Some(Spot::at(message.offset()));
             let Some(at) = finder.find(&message).filter(is_new) else { continue };
-            let lane = &mut lanes[at];
+            let (lane, room) = (&mut lanes[at], &mut rooms[if shares { 0 } else { at }]);
             copy(&message, &mut lane.open);
-            (room, silent) = (room.saturating_sub(lane.open.bytes_of(lane.open.len() - 1..lane.open.len())), 0);
+            *room = room.saturating_sub(lane.open.bytes_of(lane.open.len() - 1..lane.open.len()));
             lane.added();
-            has_more = message.offset() + 1 < questions[at].end || lanes.iter().zip(questions).any(is_behind);
+            has_more =
+                *room > 0 && (message.offset() + 1 < questions[at].end || lanes.iter().zip(questions).any(is_behind));
         }
-        Ok(lanes)
+        self.catch_up(&mut lanes, questions).map(|()| lanes)
     }
 }
 
@@ -101,7 +109,14 @@ impl Kafka {
             Some(scout) => scout,
             None => Scout { consumer: self.cluster.consumer(&self.group, FETCHING)?, lanes: BTreeMap::new() },
         };
-        let lanes = scout.fetch(&questions).map_err(|error| self.cluster.failed(scout.consumer.context(), error))?;
+        let lanes = scout
+            .fetch(&questions, !self.pauses)
+            .map_err(|error| self.cluster.failed(scout.consumer.context(), error))?;
+        // The client does not say that it cannot reach a lane's broker, unless it is asked something.
+        let is_stuck =
+            |(lane, asked): &(&Lane, &Question)| asked.from < asked.end && lane.fetched == Some(Spot::at(asked.from));
+        let stuck: Vec<&str> = lanes.iter().zip(&questions).filter(is_stuck).map(|(_, asked)| &*asked.lane).collect();
+        (!stuck.is_empty()).then(|| self.offsets(&scout.consumer, &stuck, Offset::End)).transpose()?;
         let scout = slot.insert(scout);
         let answer = |(mut lane, asked): (Lane, Question)| {
             lane.seal();

@@ -15,17 +15,26 @@ const KEPT_BYTES: usize = 256 << 20;
 pub(in crate::source) struct Scouted {
     /// Under a rate, a batch must be able to end after any message.
     has_rate: bool,
-    lanes: Mutex<BTreeMap<String, VecDeque<Run>>>,
+    lanes: Mutex<BTreeMap<String, Kept>>,
 }
 
-fn take_span(kept: &mut VecDeque<Run>, span: &Span) -> Option<Vec<Run>> {
-    let mut runs = Vec::new();
-    while let Some(run) = kept.front_mut().filter(|run| run.first() < span.end) {
-        run.take_before(&span.first);
-        runs.extend(Some(run.take_before(&span.end)).filter(|taken| !taken.items.is_empty()));
-        kept.pop_front_if(|run| run.items.is_empty());
+#[derive(Default)]
+struct Kept {
+    runs: VecDeque<Run>,
+    bytes: usize,
+}
+
+impl Kept {
+    fn take(&mut self, span: &Span) -> Option<Vec<Run>> {
+        let mut runs = Vec::new();
+        while let Some(run) = self.runs.front_mut().filter(|run| run.first() < span.end) {
+            let [passed, taken] = [&span.first, &span.end].map(|spot| run.take_before(spot));
+            self.bytes -= passed.bytes() + taken.bytes();
+            runs.extend(Some(taken).filter(|taken| !taken.items.is_empty()));
+            self.runs.pop_front_if(|run| run.items.is_empty());
+        }
+        (runs.iter().map(|run| run.items.len()).sum::<usize>() == span.count).then_some(runs)
     }
-    (runs.iter().map(|run| run.items.len()).sum::<usize>() == span.count).then_some(runs)
 }
 
 impl Scouted {
@@ -38,13 +47,14 @@ impl Scouted {
         let parts = runs.iter().flat_map(|run| if self.has_rate { run.gapless() } else { vec![run.clone()] });
         let (outlines, mut lanes): (Vec<Outline>, _) = (parts.map(|part| part.outline()).collect(), self.lanes.lock());
         let kept = lanes.entry(lane.to_owned()).or_default();
-        while kept.pop_back_if(|run| outlines.first().is_some_and(|new| run.end() > new.first)).is_some() {}
-        kept.extend(runs);
-        let mut sizes: Vec<(usize, &mut VecDeque<Run>)> =
-            lanes.values_mut().map(|runs| (runs.iter().map(Run::bytes).sum(), runs)).collect();
-        while sizes.iter().map(|(bytes, _)| bytes).sum::<usize>() > KEPT_BYTES {
-            let Some((bytes, runs)) = sizes.iter_mut().max_by_key(|(bytes, _)| *bytes) else { break };
-            *bytes -= runs.pop_front().map_or(*bytes, |run| run.bytes());
+        while let Some(run) = kept.runs.pop_back_if(|run| outlines.first().is_some_and(|new| run.end() > new.first)) {
+            kept.bytes -= run.bytes();
+        }
+        kept.bytes += runs.iter().map(Run::bytes).sum::<usize>();
+        kept.runs.extend(runs);
+        while lanes.values().map(|kept| kept.bytes).sum::<usize>() > KEPT_BYTES {
+            let Some(fullest) = lanes.values_mut().max_by_key(|kept| kept.bytes) else { break };
+            fullest.bytes -= fullest.runs.pop_front().map_or(fullest.bytes, |run| run.bytes());
         }
         outlines
     }
@@ -55,8 +65,7 @@ impl Scouted {
         spans: &[(&str, &Span)],
         fetch: impl FnOnce(&[(&str, &Span)]) -> Result<Vec<Vec<Run>>>,
     ) -> Result<Vec<Vec<Run>>> {
-        let here: Vec<_> =
-            spans.iter().map(|(lane, span)| take_span(self.lanes.lock().get_mut(*lane)?, span)).collect();
+        let here: Vec<_> = spans.iter().map(|(lane, span)| self.lanes.lock().get_mut(*lane)?.take(span)).collect();
         let missing: Vec<_> =
             spans.iter().zip(&here).filter(|(_, runs)| runs.is_none()).map(|(span, _)| *span).collect();
         let mut fetched = if missing.is_empty() { Vec::new() } else { fetch(&missing)? }.into_iter();
