@@ -3,6 +3,7 @@
 //! An operator's rows change only in `advance`, so between due times they are those of the last one.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
@@ -105,6 +106,11 @@ pub(crate) trait Operator: Send {
     /// For an event-time window, how far it has got.
     fn frontier(&self) -> Option<Frontier> {
         None
+    }
+
+    /// The numbers of its open windows, if other shards may have rows of the same.
+    fn shared_windows(&self) -> Vec<Range<i64>> {
+        Vec::new()
     }
 
     /// Tells a shard how far they all have got.

@@ -6,6 +6,7 @@ mod gate;
 mod sessions;
 mod slices;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch};
@@ -53,6 +54,17 @@ pub fn nanos(times: &dyn Array) -> Result<Int64Array> {
     };
     let times = retype(times, &DataType::Int64)?.as_primitive::<Int64Type>().clone();
     Ok(if factor == 1 { times } else { times.unary(|time| time.saturating_mul(factor)) })
+}
+
+/// The same numbers, each once, in as few runs as can be.
+pub(crate) fn united(mut runs: Vec<Range<i64>>) -> Vec<Range<i64>> {
+    runs.sort_unstable_by_key(|run| run.start);
+    runs.dedup_by(|next, run| {
+        let touches = next.start <= run.end;
+        run.end = if touches { run.end.max(next.end) } else { run.end };
+        touches
+    });
+    runs
 }
 
 fn floor(time: i64, step: i64) -> i64 {

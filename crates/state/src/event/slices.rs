@@ -2,6 +2,7 @@
 //! windows it is in.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Int64Array, RecordBatch};
@@ -12,7 +13,7 @@ use tidemill_plan::Result;
 use tidemill_plan::flow::{Closing, Node};
 use tidemill_store::Chunk;
 
-use super::{Frontier, Hop, NO_WATERMARK, nanos, with_bounds};
+use super::{Frontier, Hop, NO_WATERMARK, nanos, united, with_bounds};
 use crate::columns::{Output, coalesce, keep, nullable};
 use crate::fragment::{Compute, Runner};
 use crate::operator::{Operator, Saved, Size, Step, mismatch};
@@ -128,15 +129,15 @@ impl Slices {
         Some(open.max(self.hop.first_after(*slice))).filter(|_| time < i64::MAX)
     }
 
-    fn open_windows(&self) -> usize {
+    /// The open windows that have rows, numbered by their start, in runs.
+    fn open_runs(&self) -> impl Iterator<Item = Range<i64>> {
         let (Hop { slide, .. }, mut next) = (self.hop, self.hop.first_after(self.state.closed));
-        let count = |slice: &i64| {
+        self.state.slices.keys().map(move |slice| {
             let first = next.max(self.hop.first_after(*slice));
             let count = if first <= *slice { slice.saturating_sub(first) / slide + 1 } else { 0 };
             next = first.saturating_add(count * slide);
-            count as usize
-        };
-        self.state.slices.keys().map(count).sum()
+            first / slide..(first / slide).saturating_add(count)
+        })
     }
 }
 
@@ -197,6 +198,10 @@ impl Operator for Slices {
         Some(self.state.frontier())
     }
 
+    fn shared_windows(&self) -> Vec<Range<i64>> {
+        united(self.open_runs().collect())
+    }
+
     fn agree(&mut self, frontier: Frontier) {
         (self.state.closed, self.has_rows) = (frontier.closed, frontier.has_rows);
     }
@@ -216,7 +221,7 @@ impl Operator for Slices {
         Size {
             keys: chunks().map(Chunk::rows).sum(),
             spillable: chunks().map(Chunk::bytes).sum(),
-            open_windows: self.open_windows(),
+            open_windows: self.open_runs().map(Iterator::count).sum(),
             next_close: self.next_window(self.state.closed).map(|start| start.saturating_add(self.hop.size)),
             ..Size::default()
         }

@@ -160,6 +160,7 @@ pub(super) struct Outcome {
     pub size: Size,
     pub watermarks: Option<[i64; 2]>,
     pub frontier: Option<Frontier>,
+    pub windows: Vec<std::ops::Range<i64>>,
     pub floor: Option<Vec<u8>>,
 }
 

@@ -2,20 +2,20 @@
 
 use tidemill_plan::Result;
 use tidemill_plan::flow::{Closing, Flow, NodeId, Op};
-use tidemill_plan::sql::{EventWindow, add_counts};
+use tidemill_plan::sql::add_counts;
 
 use super::Far;
 use super::orders::{Call, Feed, Outcome, Report, reported};
 use super::shards::{Shards, journal_of, snapshot_of};
-use crate::event::Frontier;
+use crate::event::{Frontier, united};
 use crate::operator::{Operator, Saved, Size, Step, mismatch};
 use crate::{Delta, Rows};
 
 pub(crate) struct Sharded {
     node: NodeId,
     keys: Vec<usize>,
-    /// Whether several shards can have rows of one window.
-    shares_windows: bool,
+    /// How many windows are open, if several shards can have rows of one.
+    shared_windows: Option<usize>,
     /// It never has state, and answers what follows from the plan alone.
     empty: Box<dyn Operator>,
     shards: Shards,
@@ -35,7 +35,7 @@ impl Sharded {
         Self {
             node: id,
             keys: flow.shard_keys(id),
-            shares_windows: matches!(node.op, Op::Closing(Closing { window: EventWindow::Hop { .. }, .. })),
+            shared_windows: None,
             shards: Shards::new(id, flow.stored_keys(id), folds, far.clone()),
             watermarks: empty.watermarks(),
             empty,
@@ -53,6 +53,8 @@ impl Sharded {
         let is_open = self.frontier.is_some_and(|frontier| frontier.has_rows);
         let joined = |a: [i64; 2], b: [i64; 2]| [a[0].min(b[0]), if is_open { a[1].min(b[1]) } else { a[1].max(b[1]) }];
         self.watermarks = outcomes.iter().filter_map(|outcome| outcome.watermarks).reduce(joined);
+        let windows = united(outcomes.iter().flat_map(|outcome| outcome.windows.clone()).collect());
+        self.shared_windows = windows.into_iter().map(Iterator::count).reduce(|sum, count| sum + count);
         self.floor = outcomes.first().and_then(|outcome| outcome.floor.clone());
         Ok(outcomes)
     }
@@ -129,10 +131,7 @@ impl Operator for Sharded {
         let add = |sum: Size, size: Size| Size {
             keys: sum.keys + size.keys,
             spillable: sum.spillable + size.pinned + size.spillable,
-            open_windows: match self.shares_windows {
-                true => sum.open_windows.max(size.open_windows),
-                false => sum.open_windows + size.open_windows,
-            },
+            open_windows: self.shared_windows.unwrap_or(sum.open_windows + size.open_windows),
             next_close: sum.next_close.into_iter().chain(size.next_close).min(),
             ..sum
         };

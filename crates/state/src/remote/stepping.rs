@@ -210,6 +210,7 @@ impl Host {
         Ok(Outcome {
             watermarks: operator.watermarks(),
             frontier: operator.frontier(),
+            windows: operator.shared_windows(),
             floor: operator.floor(),
             ..outcome
         })
