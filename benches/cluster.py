@@ -169,12 +169,15 @@ def soak(bench: Bench) -> bool:
         cluster.leader.tick(len(bench.data.files))
         for done in range(SOAK_BATCHES, 4 * SOAK_BATCHES, SOAK_BATCHES):
             cluster.leader.tick(SOAK_BATCHES)
+            # A checkpoint during the rest has jobs of its own.
+            jobs = list(bench.folder.glob("tidemill-shuffle-*/*"))
             time.sleep(SOAK_REST_SECONDS)
-            left = sum(1 for _ in bench.folder.glob("tidemill-shuffle-*/**/*"))
+            left = sum(job.exists() for job in jobs)
             theirs = sum(resident_bytes(each.pid) or 0 for each in cluster.executors)
             print(
-                f"After {done} more batches: {left} shuffle files, the leader at "
-                f"{cluster.leader.resident_bytes() >> 20} MB, two executors at {theirs >> 20} MB."
+                f"After {done} more batches: {left} of {len(jobs)} shuffle folders stay. "
+                f"The leader has {cluster.leader.resident_bytes() >> 20} MB, "
+                f"and two executors {theirs >> 20} MB."
             )
     return left == 0
 
