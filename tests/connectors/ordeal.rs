@@ -11,7 +11,7 @@ use crate::support::{Server, eventually, files_under};
 pub const SERVE: &str = "serve --batch-interval 50ms --checkpoint-interval 700ms";
 /// In a debug build, a cluster needs longer than that for a batch.
 pub fn serve(executors: usize) -> String {
-    if executors == 0 { SERVE.to_owned() } else { SERVE.replace("50ms", "250ms") }
+    if executors == 0 { SERVE.to_owned() } else { SERVE.replace("50ms", "1s") }
 }
 /// So that a round's rows take several batches.
 pub const PACE: &str = "max_rate = 1000";

@@ -206,6 +206,9 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", std::fs::read_to_string(self.path(".output")).unwrap_or_default());
+        }
         self.kill();
     }
 }

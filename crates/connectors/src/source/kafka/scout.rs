@@ -1,5 +1,5 @@
 //! Fetching on an executor. The leader says from where each lane is wanted, and gets outlines of the
-//! messages, which stay here for their batch. So it plans what one process would, and sees no message.
+//! messages, which stay here for their batch. So it plans from real messages, and sees none.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
