@@ -12,7 +12,7 @@ use crate::operator::{Operator, Saved, Size, Step, mismatch};
 use crate::{Delta, Rows};
 
 /// The rows of `delta` with their `_op`. `schema` is that of the rows without it.
-pub(crate) fn labelled(delta: Delta, schema: &SchemaRef) -> Result<Delta> {
+pub(crate) fn labelled(delta: Delta, schema: &SchemaRef, cancels: bool) -> Result<Delta> {
     let label = |op: &str, chunks: Rows| -> Result<Rows> {
         let most = chunks.iter().map(Chunk::rows).max().unwrap_or(0);
         let ops = StringViewArray::from_iter_values(std::iter::repeat_n(op, most));
@@ -22,7 +22,7 @@ pub(crate) fn labelled(delta: Delta, schema: &SchemaRef) -> Result<Delta> {
         };
         load(&chunks, schema)?.into_iter().map(with_op).collect()
     };
-    let Delta { deleted, expired, inserted } = delta;
+    let Delta { deleted, expired, inserted } = if cancels { delta.cancel(schema)? } else { delta };
     Ok(Delta {
         deleted: label("delete", deleted)?,
         expired: label("expire", expired)?,
@@ -63,7 +63,7 @@ impl Operator for Compare {
 
     fn rows_by_side(&mut self) -> Result<Delta> {
         match self.labels {
-            true => labelled(self.difference.clone(), &self.input),
+            true => labelled(self.difference.clone(), &self.input, false),
             false => Ok(Delta::inserting(self.previous.clone())),
         }
     }

@@ -116,7 +116,8 @@ impl Reader {
         let blocks: Vec<_> = (first..end).into_par_iter().map(read).collect::<Result<_>>().ok()?;
         let (mut decoded, mut lines_before, mut buffer) = (Decoded::default(), 0, Vec::new());
         // Only a rejected record needs to know its line.
-        for number in (0..first).filter(|_| blocks.iter().any(|(decoded, _)| !decoded.rejects.is_empty())) {
+        let has_rejects = blocks.iter().any(|(decoded, _)| !decoded.rejects.is_empty());
+        for number in (0..first).filter(|_| has_rejects) {
             let range = fetch(file, size, number, boundary, &mut buffer).ok()?;
             lines_before += memchr::memchr_iter(b'\n', &buffer[range]).count() as u64;
         }

@@ -61,7 +61,7 @@ impl Circuit {
                 let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
                 timed(&mut spent, || match &self.remote {
                     Some(remote) if delta.rows() > 0 => remote.label(id, time, delta),
-                    _ => labelled(if *cancel { delta.cancel(schema)? } else { delta }, schema).map(Delta::concat),
+                    _ => labelled(delta, schema, *cancel).map(Delta::concat),
                 })?
             }
             _ => match self.operator(id)?.stands_for() {

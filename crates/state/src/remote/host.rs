@@ -100,7 +100,7 @@ impl Host {
     pub(super) fn label(&self, id: NodeId, delta: Delta) -> Result<Delta> {
         let node = self.node(id)?;
         let schema = &self.node(*node.inputs.first().ok_or_else(mismatch)?)?.schema;
-        labelled(if matches!(node.op, Op::Changes { cancel: true }) { delta.cancel(schema)? } else { delta }, schema)
+        labelled(delta, schema, matches!(node.op, Op::Changes { cancel: true }))
     }
 
     /// Rows of node `id`, ready to leave. A query's result has its own names, so the leader need not read it.

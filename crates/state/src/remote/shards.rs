@@ -7,7 +7,7 @@ use tidemill_plan::Result;
 use tidemill_plan::flow::NodeId;
 use tidemill_store::Holds;
 
-use super::orders::{Call, Feed, Outcome, Report, Target, Task, Work};
+use super::orders::{Call, Feed, Outcome, Target, Task, Work};
 use super::{Far, LEAST_SHARE, Life, Order, Orders};
 use crate::Rows;
 use crate::operator::{Saved, Size, mismatch};
@@ -202,8 +202,8 @@ impl Shards {
             return Ok(outcomes);
         }
         work.calls.retain(|call| !matches!(call, Call::Rows));
-        if let Some(Call::Advance { journal, report, .. }) = work.calls.last_mut() {
-            (*journal, *report) = (journal_of(&outcomes), Report::Rows);
+        if let Some(Call::Advance { journal, .. }) = work.calls.last_mut() {
+            *journal = journal_of(&outcomes);
         }
         self.since.extend((!work.calls.is_empty()).then_some(work));
         let homes = self.shards.iter_mut().filter_map(|shard| shard.home.as_mut());

@@ -16,7 +16,7 @@ use super::shares::{by_key, columns};
 use super::table::TableShard;
 use super::{Host, Parcel};
 use crate::closure::Stateful;
-use crate::columns::load;
+use crate::columns::{conform, load};
 use crate::operator::{Operator, Step, mismatch};
 use crate::{Compute, Delta, Inputs, Journal, Rows};
 
@@ -105,8 +105,8 @@ impl Host {
         let compute = Compute { parallelism, ..self.compute.clone() };
         match (self.flow.nodes.get(seat.id), &self.table) {
             (Some(Node { op: Op::Closure(closure @ Closure { state: Some(shape), .. }), schema, .. }), _) => {
-                let initial: Rows = shape.initial.iter().cloned().map(Chunk::passing).collect();
-                let initial: Rows = load(&initial, &shape.schema)?.into_iter().map(Chunk::passing).collect();
+                let conformed = |batch| conform(batch, &shape.schema).map(Chunk::passing);
+                let initial: Rows = shape.initial.iter().map(conformed).collect::<Result<_>>()?;
                 let shape = StateShape { initial: load(&self.own(seat, &initial)?, &shape.schema)?, ..shape.clone() };
                 Ok(Box::new(Stateful::new(closure, &shape, schema, &compute)?))
             }
