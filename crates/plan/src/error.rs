@@ -69,7 +69,7 @@ pub struct Place {
     pub column: u64,
 }
 
-#[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Error {
     pub kind: Kind,
     pub message: String,
@@ -80,6 +80,13 @@ pub struct Error {
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
+    /// Says that `what` was left out of this build, and which Cargo feature brings it.
+    pub fn missing_feature(what: impl fmt::Display, feature: &str) -> Self {
+        Kind::Unsupported
+            .error(format!("{what} needs the feature {feature}, which this build of Tidemill lacks"))
+            .hint(format!("build it with its default features, or add --features {feature}"))
+    }
+
     pub fn hint(mut self, hint: impl Into<String>) -> Self {
         self.hint = Some(hint.into());
         self
@@ -118,6 +125,8 @@ impl fmt::Display for Error {
         }
     }
 }
+
+impl std::error::Error for Error {}
 
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {

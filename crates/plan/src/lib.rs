@@ -4,8 +4,10 @@ mod diagnose;
 mod error;
 pub mod flow;
 mod options;
+pub mod parallel;
 pub mod sql;
 pub mod units;
+mod walk;
 
 pub use error::{Error, Kind, Place, Result, nearest};
 pub use options::{Kept, Options};

@@ -6,7 +6,6 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Arr
 use arrow::compute::{cast, concat_batches, take_arrays};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::execution::memory_pool::MemoryReservation;
-use rayon::prelude::*;
 use tidemill_plan::Result;
 use tidemill_store::Chunk;
 
@@ -134,17 +133,4 @@ pub(crate) fn rounds(chunks: &[Chunk], threads: usize) -> impl Iterator<Item = V
     std::iter::from_fn(move || {
         Some(pieces.by_ref().take(8 * threads).collect::<Vec<_>>()).filter(|round| !round.is_empty())
     })
-}
-
-/// Maps `items` in order, on at most `threads` threads.
-pub(crate) fn map_on<T: Send, R: Send>(
-    threads: usize,
-    items: Vec<T>,
-    work: impl Fn(T) -> Result<R> + Send + Sync,
-) -> Result<Vec<R>> {
-    if threads <= 1 || items.len() <= 1 {
-        return items.into_iter().map(work).collect();
-    }
-    let each = if threads < rayon::current_num_threads() { items.len() / threads } else { 1 };
-    items.into_par_iter().with_min_len(each.max(1)).map(work).collect()
 }

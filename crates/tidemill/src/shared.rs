@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use arrow::array::RecordBatch;
-use rayon::prelude::*;
+use tidemill_plan::parallel;
 use tidemill_plan::sql::{Counts, add_counts};
 
 use crate::error::{Inner, guarded};
@@ -70,9 +70,7 @@ pub(crate) fn counting_each<P: Send, T: Send>(
         let mut counts = Counts::new();
         counting(&mut counts, || work(part)).map(|value| (value, counts))
     };
-    let done: Inner<Vec<_>> =
-        if parts.len() > 1 { parts.into_par_iter().map(one).collect() } else { parts.into_iter().map(one).collect() };
-    let (values, more): (Vec<T>, Vec<Counts>) = done?.into_iter().unzip();
+    let (values, more): (Vec<T>, Vec<Counts>) = parallel::map(parts, one)?.into_iter().unzip();
     more.into_iter().for_each(|more| add_counts(counts, more));
     Ok(values)
 }

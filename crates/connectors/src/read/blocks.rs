@@ -12,8 +12,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use encoding_rs::UTF_8;
 use memchr::memmem;
-use rayon::prelude::*;
-use tidemill_plan::{Kind, Result};
+use tidemill_plan::{Kind, Result, parallel};
 
 use super::limits::LONGEST_RECORD;
 use super::text::{self, Text};
@@ -113,7 +112,7 @@ impl Reader {
             })
         };
         let [first, end] = [part, part + 1].map(|part| size.div_ceil(BLOCK_BYTES as u64) * part / parts);
-        let blocks: Vec<_> = (first..end).into_par_iter().map(read).collect::<Result<_>>().ok()?;
+        let blocks = parallel::map((first..end).collect(), read).ok()?;
         let (mut decoded, mut lines_before, mut buffer) = (Decoded::default(), 0, Vec::new());
         // Only a rejected record needs to know its line.
         let has_rejects = blocks.iter().any(|(decoded, _)| !decoded.rejects.is_empty());

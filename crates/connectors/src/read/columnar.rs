@@ -8,11 +8,11 @@ use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::util::display::array_value_to_string;
 use bytes::Bytes;
-use tidemill_plan::{Error, Kind, Place, Result};
+use tidemill_plan::{Error, Kind, Place, Result, parallel};
 
 use super::cells::{FLAW_BYTES, Failure, Syntax, convert, forbidden_nulls, refusal, sound_rows};
 use super::matcher::Matcher;
-use super::{Decoded, Reader, Reject, avro, in_parallel, ipc, parquet};
+use super::{Decoded, Reader, Reject, avro, ipc, parquet};
 use crate::Format;
 
 pub(super) const BATCH_ROWS: usize = 16_384;
@@ -57,7 +57,7 @@ pub(super) fn read(format: Format, bytes: Bytes, schema: &SchemaRef, reader: &Re
 pub(super) fn adapt_all(batches: &[RecordBatch], schema: &SchemaRef, reader: &Reader) -> Result<Decoded> {
     let firsts = batches.iter().scan(0, |next, batch| Some(std::mem::replace(next, *next + batch.num_rows())));
     let adapted =
-        in_parallel(batches.iter().zip(firsts).collect(), |(batch, first)| adapt(batch, first, schema, reader))?;
+        parallel::map(batches.iter().zip(firsts).collect(), |(batch, first)| adapt(batch, first, schema, reader))?;
     let (batches, rejects): (Vec<RecordBatch>, Vec<_>) = adapted.into_iter().unzip();
     Ok(Decoded {
         batches: batches.into_iter().filter(|batch| batch.num_rows() > 0).collect(),

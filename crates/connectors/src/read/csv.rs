@@ -3,13 +3,13 @@
 
 use arrow::datatypes::SchemaRef;
 use csv_core::{ReadFieldResult, ReaderBuilder};
-use tidemill_plan::{Kind, Place, Result};
+use tidemill_plan::{Kind, Place, Result, parallel};
 
 use super::cells::{Cells, Syntax, unquote};
 use super::limits::{LONGEST_RECORD, MOST_FIELDS};
 use super::matcher::Matcher;
 use super::text::Text;
-use super::{BLOCKS_AT_ONCE, Converted, Flaw, Reader, excerpt, in_parallel};
+use super::{BLOCKS_AT_ONCE, Converted, Flaw, Reader, excerpt};
 
 pub(super) const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 pub(super) const HEADER_WITHIN_LINES: usize = 20;
@@ -170,7 +170,7 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
     let (mut records, mut fields) =
         (Records::new(layout.body.trim_end_matches('\u{1a}'), layout.delimiter), Vec::new());
     let (mut blocks, mut cells, mut converted) = (Vec::new(), Cells::new(layout.positions.len(), reader), Vec::new());
-    let convert = |blocks| in_parallel(blocks, |cells: Cells<'a>| cells.convert(schema, Syntax::Csv, reader));
+    let convert = |blocks| parallel::map(blocks, |cells: Cells<'a>| cells.convert(schema, Syntax::Csv, reader));
     let (mut rescanned, trims) = (0, reader.trim.unwrap_or(layout.is_padded));
     while let Some(record) = records.next(&mut fields) {
         let (least, most) = (*layout.width.start(), *layout.width.end());

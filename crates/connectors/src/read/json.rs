@@ -6,14 +6,14 @@
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use serde_json::value::RawValue;
-use tidemill_plan::{Kind, Result};
+use tidemill_plan::{Kind, Result, parallel};
 
 use super::cells::{Cells, Syntax};
 use super::layout::Layout;
 use super::limits::{LONGEST_RECORD, Nesting, is_too_deep, too_deep};
 use super::matcher::Matcher;
 use super::text::Text;
-use super::{BLOCKS_AT_ONCE, Converted, Flaw, Reader, direct, in_parallel, split};
+use super::{BLOCKS_AT_ONCE, Converted, Flaw, Reader, direct, split};
 
 const ARRAY_BLOCK: usize = 8192;
 
@@ -177,7 +177,7 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
     if opens_array(rest) {
         let mut elements = Elements::of(rest);
         while let some @ [_, ..] = &elements.by_ref().take(ARRAY_BLOCK * BLOCKS_AT_ONCE).collect::<Vec<_>>()[..] {
-            converted.extend(in_parallel(some.chunks(ARRAY_BLOCK).collect(), |elements| {
+            converted.extend(parallel::map(some.chunks(ARRAY_BLOCK).collect(), |elements| {
                 let mut block = Block::new(text, schema, reader);
                 elements.iter().for_each(|element| block.value(element));
                 block.cells.convert(schema, Syntax::Json, reader)
@@ -190,7 +190,7 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
     }
     let indent = text[..text.offset(rest)].rsplit('\n').next().filter(|indent| indent.trim().is_empty());
     let boundary = format!("\n{}{{", indent.unwrap_or_default());
-    let parts = in_parallel(split(rest, &boundary), |part| {
+    let parts = parallel::map(split(rest, &boundary), |part| {
         let (plain, rest) = plain_start(text, part, schema, reader)?;
         let others = (!rest.is_empty()).then(|| records(text, rest, &boundary, schema, reader)).transpose()?;
         Ok([plain.map(|batch| (batch, Vec::new())), others])

@@ -31,8 +31,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use encoding_rs::Encoding;
-use rayon::prelude::*;
-use tidemill_plan::{Error, Kind, Options, Place, Result};
+use tidemill_plan::{Error, Kind, Options, Place, Result, parallel};
 
 use crate::{CustomFormat, CustomFormats, Format};
 pub(crate) use avro::{Datums, take_bytes, take_number};
@@ -177,7 +176,7 @@ impl Reader {
         let converted = match self.format.unwrap_or_else(|| Format::guess(&text, schema)) {
             Format::Json => json::read(&text, schema, &reader)?,
             Format::Csv => csv::read(&text, schema, &reader)?,
-            _ => in_parallel(split(&text, "\n"), |part| text::lines(&text, part, schema, &reader))?,
+            _ => parallel::map(split(&text, "\n"), |part| text::lines(&text, part, schema, &reader))?,
         };
         let (mut batches, flaws): (Vec<RecordBatch>, Vec<_>) = converted.into_iter().unzip();
         batches.retain(|batch| batch.num_rows() > 0);
@@ -195,10 +194,6 @@ fn split<'a>(mut text: &'a str, boundary: &str) -> Vec<&'a str> {
         text = rest;
     }
     blocks
-}
-
-fn in_parallel<T: Send, R: Send>(blocks: Vec<T>, work: impl Fn(T) -> Result<R> + Send + Sync) -> Result<Vec<R>> {
-    if blocks.len() <= 1 { blocks.into_iter().map(work).collect() } else { blocks.into_par_iter().map(work).collect() }
 }
 
 /// The start of `text`, short enough for a message.

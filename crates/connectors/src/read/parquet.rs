@@ -7,11 +7,11 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use bytes::Bytes;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
-use tidemill_plan::{Error, Result};
+use tidemill_plan::{Error, Result, parallel};
 
+use super::Reader;
 use super::columnar::{BATCH_ROWS, positions};
 use super::limits::expands_past;
-use super::{Reader, in_parallel};
 use crate::Format;
 
 /// A footer's schema is a flat list that the crate turns into a tree by recursion, as deep as it says.
@@ -74,7 +74,7 @@ pub(super) fn read(bytes: Bytes, schema: &SchemaRef, reader: &Reader) -> Result<
     if sizes.fold(0, u64::saturating_add) > reader.limit {
         return Err(expands_past(reader.limit));
     }
-    let groups = in_parallel((0..metadata.metadata().num_row_groups()).collect(), |group| {
+    let groups = parallel::map((0..metadata.metadata().num_row_groups()).collect(), |group| {
         let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes.clone(), metadata.clone());
         let builder = builder.with_row_groups(vec![group]).with_projection(mask.clone()).with_batch_size(BATCH_ROWS);
         let keep = |batch: Result<RecordBatch, _>| {

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::writer::{FileWriter, StreamWriter};
-use tidemill_plan::{Options, Result};
+use tidemill_plan::{Options, Result, parallel};
 
 pub use json::json_rows;
 pub(crate) use text::strings;
@@ -76,14 +76,13 @@ struct Lines<W> {
 
 impl<W: Write + Send> Encoder<W> for Lines<W> {
     fn write(&mut self, batches: &[RecordBatch]) -> Result<()> {
-        use rayon::prelude::*;
         let encode = |batch: &RecordBatch| match self.writer.format {
             Format::Csv => text::csv(batch, &self.writer, false),
             Format::Text => text::lines(batch),
             _ => json::json_lines(batch),
         };
         for group in batches.chunks(rayon::current_num_threads()) {
-            for bytes in group.par_iter().map(encode).collect::<Result<Vec<_>>>()? {
+            for bytes in parallel::map(group.iter().collect(), encode)? {
                 self.out.write_all(&bytes)?;
             }
         }

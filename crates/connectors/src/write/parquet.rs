@@ -11,8 +11,7 @@ use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::ColumnPath;
-use rayon::prelude::*;
-use tidemill_plan::{Error, Kind, Result};
+use tidemill_plan::{Error, Kind, Result, parallel};
 
 use super::Encoder;
 use super::types::{map_array, map_schema};
@@ -45,6 +44,10 @@ fn encoded(properties: WriterPropertiesBuilder, field: &Field) -> WriterProperti
         }
         _ => properties,
     }
+}
+
+fn threads_for(rows: usize) -> usize {
+    if rows < PARALLEL_ROWS { 1 } else { usize::MAX }
 }
 
 fn failed(error: ParquetError) -> Error {
@@ -88,17 +91,19 @@ impl<W: Write + Send> ParquetEncoder<W> {
         Ok(())
     }
 
-    fn close_group(&mut self) -> Result<(), ParquetError> {
-        let (leaves, rows) =
-            (std::mem::take(&mut self.group).into_iter().flatten(), std::mem::take(&mut self.group_rows));
-        let chunks: Result<Vec<_>, _> = match rows {
-            0 => return Ok(()),
-            1..PARALLEL_ROWS => leaves.map(ArrowColumnWriter::close).collect(),
-            _ => leaves.collect::<Vec<_>>().into_par_iter().map(ArrowColumnWriter::close).collect(),
-        };
-        let mut group = self.file.next_row_group()?;
-        chunks?.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut group))?;
-        group.close().map(drop)
+    fn close_group(&mut self) -> Result<()> {
+        let leaves = std::mem::take(&mut self.group).into_iter().flatten().collect();
+        let rows = std::mem::take(&mut self.group_rows);
+        if rows == 0 {
+            return Ok(());
+        }
+        let close = |leaf: ArrowColumnWriter| leaf.close().map_err(failed);
+        let chunks = parallel::map_on(threads_for(rows), leaves, close)?;
+        let mut group = self.file.next_row_group().map_err(failed)?;
+        for chunk in chunks {
+            chunk.append_to_row_group(&mut group).map_err(failed)?;
+        }
+        group.close().map(drop).map_err(failed)
     }
 
     fn buffered(&self) -> usize {
@@ -125,13 +130,10 @@ impl<W: Write + Send> Encoder<W> for ParquetEncoder<W> {
                 }
                 Ok(())
             };
-            match rows {
-                0..PARALLEL_ROWS => self.group.iter_mut().enumerate().try_for_each(encode)?,
-                _ => self.group.par_iter_mut().enumerate().with_max_len(1).try_for_each(encode)?,
-            }
+            parallel::map_on(threads_for(rows), self.group.iter_mut().enumerate().collect(), encode)?;
             self.group_rows += rows;
             if self.group_rows >= GROUP_ROWS || self.buffered() >= GROUP_BYTES {
-                self.close_group().map_err(failed)?;
+                self.close_group()?;
             }
         }
         Ok(())
@@ -142,6 +144,7 @@ impl<W: Write + Send> Encoder<W> for ParquetEncoder<W> {
     }
 
     fn finish(mut self: Box<Self>) -> Result<W> {
-        self.close_group().and_then(|()| self.file.into_inner()).map_err(failed)
+        self.close_group()?;
+        self.file.into_inner().map_err(failed)
     }
 }

@@ -12,6 +12,7 @@ use super::rules::keys_of;
 use super::{Compiler, NodeId, Op, Period, Rules};
 use crate::Result;
 use crate::sql::{Extent, Input, Temporal, TemporalKind};
+use crate::walk::rewriter;
 
 /// One branch of a union, as the rows that enter it and how long they stay.
 pub(super) struct Lane<'a> {
@@ -152,7 +153,7 @@ impl Compiler {
             let cut = |input: LogicalPlan| {
                 Ok(Transformed::yes(self.cut_changes(&input, &needs(plan, needed, &input), period, inputs)?))
             };
-            return Ok(plan.clone().map_children(cut)?.data);
+            return Ok(plan.clone().map_children(rewriter(cut))?.data);
         };
         self.reporting(built.node);
         self.slot(&built, plan.schema(), inputs)

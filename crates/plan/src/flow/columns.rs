@@ -11,6 +11,7 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, LogicalPlanBuilder, 
 use super::inspect::has_subquery;
 use super::{NodeId, Slot};
 use crate::Result;
+use crate::walk::rewriter;
 
 /// A node that stands for a relation.
 pub(super) struct Built {
@@ -102,7 +103,7 @@ pub(crate) fn passes(operator: &LogicalPlan, index: usize) -> Option<(&LogicalPl
 
 /// `operator` over another input that has the same columns.
 pub(super) fn with_input(operator: &LogicalPlan, input: LogicalPlan) -> Result<LogicalPlan> {
-    Ok(operator.clone().map_children(|_| Ok(Transformed::yes(input.clone())))?.data)
+    Ok(operator.clone().map_children(rewriter(|_| Ok(Transformed::yes(input.clone()))))?.data)
 }
 
 /// Two columns of a join may share a name, so a node's columns are named by their position.

@@ -19,6 +19,7 @@ use super::inspect::{
 use super::period::{period_of, temporal_period};
 use super::{Flow, Fragment, Node, NodeId, Op, Period, Rules};
 use crate::sql::{Applied, Extent, Input, Temporal, TemporalKind};
+use crate::walk::rewriter;
 use crate::{Kind, Result};
 
 pub struct Compiler {
@@ -171,8 +172,10 @@ impl Compiler {
         let operator = plan.clone();
         let mut cut =
             |plan: LogicalPlan, needed: &[bool]| Ok(Transformed::yes(self.cut(plan, needed, period, inputs)?));
-        let plan = plan.map_subqueries(|subquery| cut(subquery.clone(), &all(&subquery)))?.data;
-        Ok(plan.map_children(|input| cut(input.clone(), &needs(&operator, needed, &input)))?.data)
+        let plan = plan.map_subqueries(rewriter(|subquery: LogicalPlan| cut(subquery.clone(), &all(&subquery))))?.data;
+        Ok(plan
+            .map_children(rewriter(|input: LogicalPlan| cut(input.clone(), &needs(&operator, needed, &input))))?
+            .data)
     }
 
     /// Adds `built` to a fragment's inputs, and reads it as a relation with the columns of `schema`.

@@ -11,6 +11,7 @@ use super::columns::{all, needs, positions, renamed};
 use super::inspect::any_operator;
 use super::rules::keys_of;
 use crate::Result;
+use crate::walk::rewriter;
 
 pub(super) fn without_implied_keys(plan: LogicalPlan, needed: &[bool]) -> Result<Transformed<LogicalPlan>> {
     if !any_operator(&plan, |plan| matches!(plan, LogicalPlan::Unnest(_))) {
@@ -18,8 +19,9 @@ pub(super) fn without_implied_keys(plan: LogicalPlan, needed: &[bool]) -> Result
     }
     let (operator, kept) = (plan.clone(), kept_columns(&plan, needed));
     let below = |input: LogicalPlan| Ok(without_implied_keys(input.clone(), &needs(&operator, needed, &input))?);
-    let plan = plan.map_subqueries(|subquery| Ok(without_implied_keys(subquery.clone(), &all(&subquery))?))?;
-    let plan = plan.transform_data(|plan| plan.map_children(below))?;
+    let inside = |subquery: LogicalPlan| Ok(without_implied_keys(subquery.clone(), &all(&subquery))?);
+    let plan = plan.map_subqueries(rewriter(inside))?;
+    let plan = plan.transform_data(|plan| plan.map_children(rewriter(below)))?;
     let (LogicalPlan::Aggregate(aggregate), Some(kept)) = (&plan.data, kept) else { return Ok(plan) };
     let keys = keys_of(aggregate).into_iter().flatten().zip(&kept).filter(|(_, is_kept)| **is_kept).map(|(key, _)| key);
     let fewer = Aggregate::try_new(aggregate.input.clone(), keys.collect(), aggregate.aggr_expr.clone())?;

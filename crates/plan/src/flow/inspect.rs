@@ -8,6 +8,7 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Volatility};
 
 use super::rules::{Phase, Phased};
 use crate::sql::{Applied, Input, InputKind, Needs, TimedCall};
+use crate::walk::visitor;
 
 /// The volatility of the most volatile function in `expr`.
 pub(crate) fn volatility(expr: &Expr) -> Volatility {
@@ -22,14 +23,16 @@ pub(crate) fn volatility(expr: &Expr) -> Volatility {
 }
 
 fn any_part(expr: &Expr, mut test: impl FnMut(&Expr) -> bool) -> bool {
-    expr.exists(|part| Ok(test(part))).unwrap_or(true)
+    let walk =
+        expr.apply(visitor(|part| Ok(if test(part) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })));
+    !matches!(walk, Ok(TreeNodeRecursion::Continue))
 }
 
 /// Whether `test` holds for any operator of `plan`, those in subqueries included.
 pub(super) fn any_operator(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bool) -> bool {
-    let walk = plan.apply_with_subqueries(|operator| {
+    let walk = plan.apply_with_subqueries(visitor(|operator| {
         Ok(if test(operator) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    });
+    }));
     !matches!(walk, Ok(TreeNodeRecursion::Continue))
 }
 
@@ -79,14 +82,14 @@ pub(super) fn is_self_contained(plan: &LogicalPlan) -> bool {
         _ => false,
     };
     let mut escapes = false;
-    let walk = plan.apply_with_subqueries(|operator| {
+    let walk = plan.apply_with_subqueries(visitor(|operator| {
         escapes |= reads_work_table(operator);
         Ok(if matches!(operator, LogicalPlan::RecursiveQuery(_)) {
             TreeNodeRecursion::Jump
         } else {
             TreeNodeRecursion::Continue
         })
-    });
+    }));
     walk.is_ok() && !escapes && plan.all_out_ref_exprs().is_empty()
 }
 

@@ -20,6 +20,7 @@ use super::inspect::{any_operator, is_constant, is_row_wise, is_timeless};
 use super::{Compiler, Rules};
 use crate::Result;
 use crate::sql::{Ranking, Temporal, TemporalKind};
+use crate::walk::rewriter;
 
 /// Names that decorrelation gives here start above any that it gives later in a fragment.
 const FIRST_ALIAS: usize = 1_000_000;
@@ -32,14 +33,14 @@ impl Compiler {
         let plan = without_implied_keys(plan.clone(), &all(&plan))?.data;
         let context = OptimizerContext::new();
         datafusion::optimizer::OptimizerConfig::alias_generator(&context).update_min_id(FIRST_ALIAS);
-        let joined = plan.transform_down(|plan| match plan {
+        let joined = plan.transform_down(rewriter(|plan| match plan {
             LogicalPlan::Filter(_) if self.has_maintained_subquery(&plan) => {
                 DecorrelatePredicateSubquery::new().rewrite(plan, &context)
             }
             _ => Ok(Transformed::no(plan)),
-        });
+        }));
         let rewrite = |plan: LogicalPlan| Ok(self.rewrite(&plan)?.map_or(Transformed::no(plan), Transformed::yes));
-        Ok(joined?.data.transform_up_with_subqueries(rewrite).data()?)
+        Ok(joined?.data.transform_up_with_subqueries(rewriter(rewrite)).data()?)
     }
 
     fn reads_maintained(&self, plan: &LogicalPlan) -> bool {
@@ -103,12 +104,12 @@ impl Compiler {
             }
             _ if is_row_wise(plan) && !matches!(plan, LogicalPlan::Unnest(_)) => {
                 let mut is_copied = true;
-                let below = condition.clone().transform_up(|expr| {
+                let below = condition.clone().transform_up(rewriter(|expr| {
                     let Expr::Column(name) = &expr else { return Ok(Transformed::no(expr)) };
                     let copied = plan.schema().maybe_index_of_column(name).and_then(|index| passes(plan, index));
                     is_copied &= copied.is_some();
                     Ok(Transformed::yes(copied.map_or(expr, |(input, index)| column(input.schema(), index))))
-                });
+                }));
                 let lowered = if is_copied { self.lower(&below?.data, plan.inputs()[0])? } else { None };
                 lowered.map(|input| with_input(plan, input)).transpose()
             }

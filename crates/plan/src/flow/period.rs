@@ -5,6 +5,7 @@ use datafusion::logical_expr::LogicalPlan;
 
 use crate::sql::{Extent, Input, Temporal, TemporalKind};
 use crate::units::{format_duration, round_down, round_up};
+use crate::walk::visitor;
 use crate::{Kind, Result};
 
 /// `Batch` is kept apart from the interval's length, so that a flow outlives a change of interval.
@@ -41,7 +42,7 @@ impl Period {
 /// that it reads only tables and constants.
 pub(super) fn period_of(plan: &LogicalPlan, interval: i64) -> Result<Option<(Period, String)>> {
     let mut agreed: Option<(Period, String)> = None;
-    plan.apply_with_subqueries(|plan| {
+    plan.apply_with_subqueries(visitor(|plan| {
         let found = match (Input::of(plan), Temporal::of(plan)) {
             (Some(input), _) => input.period.map(|period| (period, input.name.clone())),
             (_, Some(temporal)) => temporal_period(temporal, interval)?,
@@ -63,7 +64,7 @@ pub(super) fn period_of(plan: &LogicalPlan, interval: i64) -> Result<Option<(Per
             _ => {}
         }
         Ok(TreeNodeRecursion::Jump)
-    })?;
+    }))?;
     Ok(agreed)
 }
 

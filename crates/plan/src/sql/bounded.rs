@@ -8,8 +8,8 @@ use arrow::datatypes::{DataType, Float64Type, IntervalMonthDayNanoType};
 use datafusion::common::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
+use tidemill_functions::short_cut;
 
-use super::short_cut::short_cut;
 use crate::Kind;
 use crate::units::format_size;
 

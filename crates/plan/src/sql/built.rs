@@ -12,6 +12,7 @@ use datafusion::logical_expr::{LogicalPlan, TableScan};
 
 use super::temporal::OP;
 use super::{Extent, Input, InputKind, Planner, Temporal, TemporalKind};
+use crate::walk::rewriter;
 use crate::{Kind, Result};
 
 impl Input {
@@ -34,7 +35,7 @@ pub fn changes_of(plan: LogicalPlan) -> Result<LogicalPlan> {
 impl Planner<'_> {
     /// `plan` with the catalog's inputs. Columns that those have gained are left out.
     pub fn bind(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        let bound = plan.transform_up_with_subqueries(|plan| {
+        let bound = plan.transform_up_with_subqueries(rewriter(|plan| {
             let (LogicalPlan::TableScan(scan), Some(named)) = (&plan, Input::of(&plan)) else {
                 return Ok(Transformed::no(plan));
             };
@@ -54,7 +55,7 @@ impl Planner<'_> {
                 .event_times
                 .retain(|column| named.kind != InputKind::Rejected && *column < named.schema.fields().len());
             Ok(Transformed::yes(LogicalPlan::TableScan(TableScan { source: Arc::new(input), ..scan.clone() })))
-        });
+        }));
         self.coerce(bound?.data)
     }
 }

@@ -11,6 +11,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::{Lookup, Name, Resolved};
+use crate::walk::visitor;
 use crate::{Kind, Result};
 
 const MOST_STEPS: usize = 10_000;
@@ -34,7 +35,11 @@ impl Sizes<'_> {
         let steps = *self.known.entry(name.text).or_insert_with_key(|name| {
             let mut steps = 1;
             if let Some((_, Resolved::View(plan))) = self.catalog.relation(name) {
-                plan.apply_with_subqueries(|_| Ok((steps += 1, TreeNodeRecursion::Continue).1)).ok();
+                let count = visitor(|_| {
+                    steps += 1;
+                    Ok(TreeNodeRecursion::Continue)
+                });
+                plan.apply_with_subqueries(count).ok();
             }
             steps
         });

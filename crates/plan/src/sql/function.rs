@@ -16,6 +16,7 @@ use datafusion::sql::sqlparser::ast;
 
 use super::{Body, Name, Planner};
 use crate::flow::volatility;
+use crate::walk::rewriter;
 use crate::{Kind, Result};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -60,7 +61,7 @@ impl Planner<'_> {
         let schema = DFSchema::from_unqualified_fields(fields.clone().into(), Default::default())?;
         let mut context = PlannerContext::new().with_prepare_param_data_types(fields.into_iter().map(Some).collect());
         let expr = SqlToRel::new(self).sql_to_expr(body.ast.clone(), &schema, &mut context)?;
-        let expr = expr.transform(|expr| match &expr {
+        let expr = expr.transform_up(rewriter(|expr| match &expr {
             Expr::Placeholder(placeholder) => {
                 let number = placeholder.id.trim_start_matches('$').parse::<usize>().ok();
                 match number.and_then(|number| parameters.get(number.checked_sub(1)?)) {
@@ -78,7 +79,7 @@ impl Planner<'_> {
                 Err(Kind::Sql.error("a function's body cannot have aggregates, windows, unnest or subqueries").into())
             }
             _ => Ok(Transformed::no(expr)),
-        });
+        }));
         // Coercion works on plans, so the body is given a relation of its parameters to stand on.
         let input = LogicalPlan::EmptyRelation(datafusion::logical_expr::EmptyRelation {
             produce_one_row: false,
@@ -115,11 +116,11 @@ impl ScalarUDFImpl for SqlFunction {
     }
 
     fn simplify(&self, arguments: Vec<Expr>, _: &SimplifyContext) -> DfResult<ExprSimplifyResult> {
-        let inlined = self.body.clone().transform_up(|expr| {
+        let inlined = self.body.clone().transform_up(rewriter(|expr| {
             let Expr::Column(column) = &expr else { return Ok(Transformed::no(expr)) };
             let index = self.parameters.iter().position(|(name, _)| *name == column.name);
             Ok(Transformed::yes(index.and_then(|i| arguments.get(i)).cloned().unwrap_or(expr)))
-        });
+        }));
         inlined.data().map(ExprSimplifyResult::Simplified)
     }
 }

@@ -13,6 +13,7 @@ use datafusion::sql::sqlparser::ast::{self, MergeAction, MergeClauseKind, MergeI
 use super::edit::{alias_of, assignments, select_from};
 use super::table::position;
 use super::{Body, Input, InputKind, Name, Planner, TableShape};
+use crate::walk::rewriter;
 use crate::{Error, Kind, Place, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -75,7 +76,7 @@ impl Merge {
             }
             _ => Ok(Transformed::no(plan)),
         };
-        self.source = self.source.transform_up_with_subqueries(retarget).data()?;
+        self.source = self.source.transform_up_with_subqueries(rewriter(retarget)).data()?;
         Ok(self)
     }
 }

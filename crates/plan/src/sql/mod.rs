@@ -20,13 +20,10 @@ mod relation;
 mod scalar_subquery;
 mod script;
 mod session;
-mod short_cut;
-mod split;
 mod statement;
 mod table;
 mod table_function;
 mod temporal;
-mod to_char;
 
 pub use built::{changes_of, windowed};
 pub(crate) use closure::Applied;

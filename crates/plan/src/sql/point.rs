@@ -15,6 +15,7 @@ use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
 use super::{Input, Name, Temporal};
 use crate::flow::{passes, volatility};
+use crate::walk::visitor;
 
 const MOST_KEYS: usize = 10_000;
 
@@ -88,14 +89,14 @@ impl PointRead {
 /// For each keyed input of which `plan` reads only certain keys, those keys.
 pub fn wanted_keys(plan: &LogicalPlan) -> BTreeMap<u64, Vec<ArrayRef>> {
     let (mut found, mut scans, mut looks_back) = (BTreeMap::new(), Vec::new(), false);
-    let walk = plan.apply_with_subqueries(|plan| {
+    let walk = plan.apply_with_subqueries(visitor(|plan| {
         scans.extend(Input::of(plan).map(|input| input.id));
         looks_back |= Temporal::of(plan).is_some();
         if let LogicalPlan::Filter(filter) = plan {
             found.extend(filtered_keys(&filter.predicate, &filter.input));
         }
         Ok(TreeNodeRecursion::Continue)
-    });
+    }));
     found.retain(|id, _| walk.is_ok() && !looks_back && scans.iter().filter(|scanned| *scanned == id).count() == 1);
     found
 }

@@ -10,9 +10,13 @@ use datafusion::common::{Column, Result, ScalarValue};
 use datafusion::functions::expr_fn::nullif;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, Subquery, lit};
 
+use crate::walk::rewriter;
+
 /// The schemas above a changed subquery are stale until the plan is analysed.
 pub(super) fn make_nullable(plan: LogicalPlan) -> Result<LogicalPlan> {
-    plan.transform_up_with_subqueries(|operator| operator.map_expressions(|expr| expr.transform_up(loosen))).data()
+    let in_expression = |expr: Expr| expr.transform_up(rewriter(loosen));
+    let in_operator = |operator: LogicalPlan| operator.map_expressions(rewriter(in_expression));
+    plan.transform_up_with_subqueries(rewriter(in_operator)).data()
 }
 
 fn loosen(expr: Expr) -> Result<Transformed<Expr>> {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use datafusion::execution::runtime_env::RuntimeEnv;
-use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 
 use crate::Result;
@@ -26,8 +26,7 @@ pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
     let mut state =
         SessionStateBuilder::new_with_default_features().with_config(config).with_runtime_env(runtime).build();
     datafusion_functions_json::register_all(&mut state)?;
-    state.register_udf(super::split::function())?;
-    state.register_udf(super::to_char::function())?;
+    tidemill_functions::register(&mut state)?;
     super::bounded::register(&mut state)?;
     Ok(state)
 }

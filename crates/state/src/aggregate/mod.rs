@@ -11,6 +11,7 @@ pub(crate) mod tally;
 use arrow::datatypes::SchemaRef;
 use tidemill_plan::Result;
 use tidemill_plan::flow::{Aggregation, Node};
+use tidemill_plan::parallel::map_on;
 use tidemill_plan::sql::Extent;
 use tidemill_store::Chunk;
 
@@ -19,7 +20,7 @@ use saved::{Lane, Pane};
 use shape::Shape;
 use shard::{Moves, Prepared, Shard};
 
-use crate::columns::{BATCH_ROWS, batch_of, conform, map_on};
+use crate::columns::{BATCH_ROWS, batch_of, conform};
 use crate::fragment::Compute;
 use crate::operator::{self, Operator, Size, Step, mismatch};
 use crate::window::expiry;

@@ -7,8 +7,8 @@ use arrow::array::{Array, ArrayRef, UInt32Array, new_null_array};
 use arrow::compute::take_arrays;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::JoinType;
-use tidemill_plan::Result;
 use tidemill_plan::flow::{self, Node};
+use tidemill_plan::{Result, parallel};
 
 use super::Layout;
 use super::probe::Prober;
@@ -107,7 +107,7 @@ impl Operator for Lookup {
 
     fn rows(&mut self) -> Result<Rows> {
         let threads = self.compute.threads_for(tidemill_store::Chunk::total_rows(&self.batch));
-        let joined = crate::columns::map_on(threads, pieces(&self.batch).collect(), |piece| {
+        let joined = parallel::map_on(threads, pieces(&self.batch).collect(), |piece| {
             let (batch, mut output) = (self.left.prepare(&piece.load()?)?, Output::new(&self.compute));
             match self.layout.kind {
                 JoinType::Inner => {

@@ -15,13 +15,14 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::JoinType;
 use tidemill_plan::Result;
 use tidemill_plan::flow::{self, Node};
+use tidemill_plan::parallel::map_on;
 use tidemill_store::Chunk;
 
 pub(crate) use lookup::Lookup;
 use probe::Prober;
 use side::{Shown, Side};
 
-use crate::columns::{BATCH_ROWS, Output, map_on, rounds};
+use crate::columns::{BATCH_ROWS, Output, rounds};
 use crate::fragment::Compute;
 use crate::history::History;
 use crate::operator::{Operator, Saved, Size, Step, mismatch};

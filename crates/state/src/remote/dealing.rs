@@ -4,13 +4,14 @@
 use arrow::compute::cast;
 use tidemill_plan::Result;
 use tidemill_plan::flow::{Node, NodeId, Op};
+use tidemill_plan::parallel::map_on;
 use tidemill_plan::sql::Closure;
 use tidemill_store::Chunk;
 
 use super::orders::{Feed, Keys, Share, Task};
 use super::shares::{KeysOf, by_key, columns};
 use super::{Host, Order, Parcel};
-use crate::columns::{coalesce, keep, map_on, nullable};
+use crate::columns::{coalesce, keep, nullable};
 use crate::operator::mismatch;
 use crate::{Delta, Merger, Rows};
 

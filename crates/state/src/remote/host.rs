@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use tidemill_plan::Result;
 use tidemill_plan::flow::{Flow, Node, NodeId, Op, Stages};
+use tidemill_plan::parallel::map_on;
 use tidemill_plan::sql::{Merge, TableShape};
 use tidemill_store::Chunk;
 
@@ -15,7 +16,7 @@ use super::stepping::Slot;
 use super::{Order, Parcel, Reply};
 use crate::changes::labelled;
 use crate::closure::Call;
-use crate::columns::{coalesce, conform, keep, map_on};
+use crate::columns::{coalesce, conform, keep};
 use crate::event::Gate;
 use crate::fragment::Runner;
 use crate::operator::{Operator, mismatch};

@@ -12,13 +12,14 @@ use arrow::array::{ArrayRef, Int64Array, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use tidemill_plan::Result;
 use tidemill_plan::flow;
+use tidemill_plan::parallel::map_on;
 use tidemill_store::Chunk;
 
 pub(crate) use intake::above;
 use intake::{Candidates, Intake};
 use ranked::{Ranked, Row};
 
-use crate::columns::{BATCH_ROWS, batch_of, map_on, rounds};
+use crate::columns::{BATCH_ROWS, batch_of, rounds};
 use crate::history::History;
 use crate::keys::KeyIndex;
 use crate::operator::{Operator, Saved, Size, Step, mismatch};

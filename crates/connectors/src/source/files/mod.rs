@@ -12,11 +12,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_plan::units::parse_duration;
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_plan::{Kind, Options, Result, parallel};
 
 use super::{Ask, Batch, COMMON, Cut, Pull, Source, SourceContext, from_json, to_json};
 use crate::read::Reader;
@@ -179,8 +178,7 @@ impl Pull for Files {
         if let [only] = pieces.as_slice() {
             return self.read_piece(only, schema);
         }
-        let batches: Vec<Batch> =
-            pieces.par_iter().map(|piece| self.read_piece(piece, schema)).collect::<Result<_>>()?;
+        let batches: Vec<Batch> = parallel::map(pieces.iter().collect(), |piece| self.read_piece(piece, schema))?;
         let (rows, rejected): (Vec<_>, Vec<_>) = batches.into_iter().map(|batch| (batch.rows, batch.rejected)).unzip();
         Ok(Batch { rows: rows.concat(), rejected: rejected.concat(), ..Batch::default() })
     }

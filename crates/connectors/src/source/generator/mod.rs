@@ -9,10 +9,9 @@ use std::sync::{Arc, OnceLock};
 use arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use arrow::compute::{can_cast_types, cast};
 use arrow::datatypes::SchemaRef;
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_plan::{Kind, Options, Result, parallel};
 
 use nexmark::Entity;
 
@@ -149,7 +148,7 @@ impl Pull for Generator {
             Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect::<Result<_, _>>()?)?)
         };
         let blocks = range.blocks.clone().unwrap_or(0..range.rows.div_ceil(BATCH_ROWS));
-        Ok(Batch { rows: blocks.into_par_iter().map(batch).collect::<Result<_>>()?, ..Batch::default() })
+        Ok(Batch { rows: parallel::map(blocks.collect(), batch)?, ..Batch::default() })
     }
 
     fn split(&self, range: &Value, most: usize) -> Option<Vec<Value>> {

@@ -15,9 +15,8 @@ use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
 use parking_lot::{Mutex, MutexGuard};
-use rayon::prelude::*;
 use serde_json::Value;
-use tidemill_plan::{Error, Kind, Options, Result};
+use tidemill_plan::{Error, Kind, Options, Result, parallel};
 
 pub(super) use board::{Board, Lane, State};
 pub(super) use range::{Span, Start, number_of};
@@ -221,9 +220,11 @@ impl<B: Broker> Pull for Lanes<B> {
         )?;
         let decode = |((lane, _), runs): (&(&str, &Span), &Vec<Run>)| {
             let origin = |spot| self.broker.describe(lane, &spot);
-            runs.par_iter().map(|run| self.decoder.decode(run, self.broker.place(lane), &schema, origin)).collect()
+            parallel::map(runs.iter().collect(), |run| {
+                self.decoder.decode(run, self.broker.place(lane), &schema, origin)
+            })
         };
-        let decoded: Vec<Vec<Batch>> = spans.par_iter().zip(&runs).map(decode).collect::<Result<_>>()?;
+        let decoded: Vec<Vec<Batch>> = parallel::map(spans.iter().zip(&runs).collect(), decode)?;
         let (mut batch, mut decoded) = (Batch::default(), decoded.into_iter());
         for Piece { lane, span, is_behind, has_ended } in &planned.pieces {
             let mut part =

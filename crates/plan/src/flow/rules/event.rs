@@ -17,6 +17,7 @@ use crate::flow::columns::{Built, all, column, mark, pick, positions, renamed, s
 use crate::flow::inspect::is_row_wise;
 use crate::flow::{Closing, Compiler, Fragment, Gate, NodeId, Op, Passes, Period};
 use crate::sql::{EventCall, EventWindow, Temporal, TemporalKind};
+use crate::walk::{rewriter, visitor};
 
 /// Projections that reuse a column double an expression each, so past this many parts they stay.
 const LARGEST_INLINED: usize = 2000;
@@ -37,8 +38,8 @@ fn substituted(expr: Expr, schema: &DFSchema, value: impl Fn(usize) -> Option<Ex
         let found = expr.try_as_col().and_then(|name| value(schema.maybe_index_of_column(name)?));
         Ok(found.map_or(Transformed::no(expr), Transformed::yes))
     };
-    let (expr, mut parts) = (expr.transform_up(replace).data().ok()?, 0);
-    expr.apply(|_| {
+    let (expr, mut parts) = (expr.transform_up(rewriter(replace)).data().ok()?, 0);
+    expr.apply(visitor(|_| {
         Ok(
             if {
                 parts += 1;
@@ -50,7 +51,7 @@ fn substituted(expr: Expr, schema: &DFSchema, value: impl Fn(usize) -> Option<Ex
                 TreeNodeRecursion::Continue
             },
         )
-    })
+    }))
     .ok()?;
     (parts <= LARGEST_INLINED).then_some(expr)
 }
@@ -222,5 +223,5 @@ fn guarded(call: Expr, flag: &Expr) -> Result<Expr> {
         true => Ok(Transformed::no(operand)),
         false => when(flag.clone(), operand).end().map(Transformed::yes),
     };
-    Ok(call.unalias_nested().data.map_children(guard)?.data)
+    Ok(call.unalias_nested().data.map_children(rewriter(guard))?.data)
 }

@@ -12,6 +12,7 @@ use arrow::datatypes::{Int64Type, SchemaRef};
 use serde::{Deserialize, Serialize};
 use tidemill_plan::Result;
 use tidemill_plan::flow::{Aggregation, Node};
+use tidemill_plan::parallel::map_on;
 use tidemill_store::Chunk;
 
 use total::Total;
@@ -19,7 +20,7 @@ use upserts::Upserts;
 
 use super::saved::places;
 use super::shape::{Shape, Totals};
-use crate::columns::{BATCH_ROWS, batch_of, conform, map_on, nullable, pieces};
+use crate::columns::{BATCH_ROWS, batch_of, conform, nullable, pieces};
 use crate::keys::KeyIndex;
 use crate::operator::{self, Operator, Size, Step, mismatch};
 use crate::{Compute, Delta, Rows};

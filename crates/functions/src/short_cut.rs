@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature};
 
 /// Answers a call, with the original function at hand.
-type Invoke = fn(&ScalarUDF, ScalarFunctionArgs) -> Result<ColumnarValue>;
+pub type Invoke = fn(&ScalarUDF, ScalarFunctionArgs) -> Result<ColumnarValue>;
 
 #[derive(Debug)]
 struct ShortCut {
@@ -17,7 +17,7 @@ struct ShortCut {
     invoke: Invoke,
 }
 
-pub(super) fn short_cut(original: Arc<ScalarUDF>, invoke: Invoke) -> Arc<ScalarUDF> {
+pub fn short_cut(original: Arc<ScalarUDF>, invoke: Invoke) -> Arc<ScalarUDF> {
     Arc::new(ShortCut { original, invoke }.into())
 }
 

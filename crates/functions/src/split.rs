@@ -10,12 +10,12 @@ use datafusion::common::Result;
 use datafusion::functions_nested::string::string_to_array_udf;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 
-use super::short_cut::short_cut;
+use crate::short_cut::short_cut;
 
 /// The longest text that a view holds itself.
 const INLINE: usize = 12;
 
-pub(super) fn function() -> Arc<ScalarUDF> {
+pub(crate) fn function() -> Arc<ScalarUDF> {
     short_cut(string_to_array_udf(), invoke)
 }
 

@@ -10,11 +10,11 @@ use chrono::format::{Fixed, Item, Numeric, StrftimeItems};
 use datafusion::common::Result;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 
-use super::short_cut::short_cut;
+use crate::short_cut::short_cut;
 
 const DAY: i64 = 86_400;
 
-pub(super) fn function() -> Arc<ScalarUDF> {
+pub(crate) fn function() -> Arc<ScalarUDF> {
     short_cut(datafusion::functions::datetime::to_char(), invoke)
 }
 
