@@ -10,5 +10,5 @@ mod limits;
 mod observing;
 mod outsiders;
 mod postgres;
-mod security;
+pub mod security;
 mod tables;

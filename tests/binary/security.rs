@@ -61,17 +61,36 @@ fn a_page_on_another_site_gets_nowhere() {
 }
 
 pub fn make_certificate(server: &Server) {
-    let make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 1 -subj /CN=test \
-        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -keyout key.pem -out cert.pem";
-    assert!(
-        Command::new("openssl")
-            .args(make.split_whitespace())
-            .current_dir(server.path(""))
-            .output()
-            .unwrap()
-            .status
-            .success()
+    make_certificate_with(server, "ec -pkeyopt ec_paramgen_curve:prime256v1");
+}
+
+/// `key` is what follows OpenSSL's `-newkey`.
+fn make_certificate_with(server: &Server, key: &str) {
+    let make = format!(
+        "req -x509 -newkey {key} -nodes -days 1 -subj /CN=test -addext subjectAltName=IP:127.0.0.1 \
+         -addext basicConstraints=CA:FALSE -keyout key.pem -out cert.pem"
     );
+    let made = Command::new("openssl").args(make.split_whitespace()).current_dir(server.path("")).output().unwrap();
+    assert!(made.status.success());
+}
+
+#[test]
+fn tls_takes_each_documented_kind_of_key_and_names_them_for_another() {
+    let arguments = "serve --clock manual --tls-cert cert.pem --tls-key key.pem";
+    let mut server = Server::stopped(arguments);
+    make_certificate_with(&server, "ec -pkeyopt ec_paramgen_curve:secp521r1");
+    let refused = command(&server.path("")).args(arguments.split(' ')).args(["--listen", "127.0.0.1:0"]).output();
+    let error = String::from_utf8(refused.unwrap().stderr).unwrap();
+    assert!(error.contains("key.pem is of no supported kind") && error.contains("P-384"), "{error}");
+
+    for key in ["rsa:2048", "rsa:4096", "ec -pkeyopt ec_paramgen_curve:secp384r1", "ed25519"] {
+        make_certificate_with(&server, key);
+        server.restart();
+        let url = format!("https://{}", server.address);
+        let ready =
+            command(&server.path("")).args(["sql", "--url", &url, "--ca-cert", "cert.pem", "-c", "SELECT 1"]).output();
+        assert!(ready.unwrap().status.success(), "{key}");
+    }
 }
 
 #[test]

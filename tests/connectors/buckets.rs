@@ -1,8 +1,10 @@
 //! S3 and HDFS: as the `files` source and sink, as an external table, and as the data folder.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use serde_json::json;
+use serde_json::{Value, json};
+use tidemill_store::{Disk, LocalDisk, peek};
 
 use super::cable::Cable;
 use super::ordeal::*;
@@ -268,4 +270,20 @@ fn a_fast_clock_does_not_list_a_bucket_for_each_batch() {
     let start = time();
     eventually("fifty batches pass", || time() >= start + 500);
     assert!(!cable.is_cut(), "it listed again");
+}
+
+/// A build that lacks a feature looks at its data folder in this way, before it fences a running server.
+#[test]
+#[ignore = "needs HDFS"]
+fn a_peek_sees_the_last_record_and_deposes_no_server() {
+    let store = Store::hdfs();
+    let address = &store.service.address;
+    let server = store.serve(address, "serve --clock manual --data ROOT/data");
+    server.sql("CREATE STREAM newest (v BIGINT)");
+
+    let local: Arc<dyn Disk> = Arc::new(LocalDisk);
+    let root = format!("hdfs://{address}/data");
+    let last_record = peek(&local, Path::new(&root), |document: &mut Value, record: Value| *document = record).unwrap();
+    assert!(last_record.to_string().contains("CREATE STREAM newest"), "{last_record}");
+    server.sql("INSERT INTO newest VALUES (1)");
 }

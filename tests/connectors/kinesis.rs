@@ -10,6 +10,7 @@ use super::cable::{Cable, MARK};
 use super::ordeal::*;
 use super::receiver::Receiver;
 use super::services::{Service, agent, nowhere, with_aws};
+use crate::binary::security::make_certificate;
 use crate::support::{Server, eventually};
 
 const MANUAL: &str = "serve --clock manual";
@@ -69,6 +70,29 @@ fn every_record_arrives_once() {
         server.sql(&format!("{}; {READERS}", stream("id BIGINT", PACE)));
         endure_as_source(&mut server, &cable, |ids| put(&kinesis, ids.map(|id| (id, row(id)))));
     }
+}
+
+#[test]
+#[ignore = "needs Kinesis"]
+fn the_client_checks_certificates_and_follows_the_proxy_variable() {
+    let kinesis = Service::kinesis();
+    change(&kinesis, "CreateStream", json!({"ShardCount": 1}));
+    let mut server = with_aws(MANUAL, &nowhere());
+    make_certificate(&server);
+    let secure = Service::tls_in_front_of(&kinesis, &server.path(""));
+    let over_tls = stream("id BIGINT", &format!("endpoint = 'https://{}'", secure.address));
+    server.restart();
+    assert_has(&refusal(&server, &over_tls), &["certificate"]);
+
+    server.variables.push(("SSL_CERT_FILE", "cert.pem".to_owned()));
+    server.restart();
+    server.sql(&format!("{over_tls}; DROP STREAM s"));
+
+    // Nothing listens at the server's endpoint, so only the proxy can answer.
+    server.variables.push(("HTTP_PROXY", format!("http://{}", kinesis.address)));
+    server.variables.push(("NO_PROXY", String::new()));
+    server.restart();
+    server.sql(&stream("id BIGINT", "start = 'earliest'"));
 }
 
 #[test]

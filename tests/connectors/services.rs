@@ -103,6 +103,22 @@ impl Service {
         this.once(|_| true)
     }
 
+    /// Ends TLS in front of `plain`, with `cert.pem` and `key.pem` from `folder`.
+    pub fn tls_in_front_of(plain: &Self, folder: &Path) -> Self {
+        let mut this = Self::at(nowhere());
+        let script = format!(
+            "const pem = {{cert: fs.readFileSync({:?}), key: fs.readFileSync({:?})}};
+             const relay = (client) => stream.pipeline(client, net.connect({}, '127.0.0.1'), client, () => {{}});
+             tls.createServer(pem, relay).listen({}, '127.0.0.1')",
+            folder.join("cert.pem"),
+            folder.join("key.pem"),
+            plain.port(),
+            this.port()
+        );
+        this.start(Command::new("node").args(["-e", &script]));
+        this.once(|_| true)
+    }
+
     /// It has the bucket `lake`, and takes requests that are not signed.
     pub fn s3() -> Self {
         let [s3, ports @ ..] = free_ports::<8>();

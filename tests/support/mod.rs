@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use mill::{Mill, cell, lines};
-pub use server::{Server, command, signal};
+pub use server::{Server, command, command_of, signal};
 pub use sim_disk::{Faults, SimDisk};
 
 pub fn repository() -> PathBuf {

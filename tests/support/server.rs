@@ -11,8 +11,14 @@ use ureq::http::{Request, Response};
 use super::eventually;
 use crate::cluster::{Executor, await_executors, free_address};
 
+const TIDEMILL: &str = env!("CARGO_BIN_EXE_tidemill");
+
 pub fn command(folder: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_tidemill"));
+    command_of(Path::new(TIDEMILL), folder)
+}
+
+pub fn command_of(program: &Path, folder: &Path) -> Command {
+    let mut command = Command::new(program);
     command.current_dir(folder).stdin(Stdio::null());
     command
 }
@@ -23,6 +29,8 @@ pub fn signal(process: &Child, name: &str) {
 
 pub struct Server {
     pub address: String,
+    /// The build that the next start runs.
+    pub program: PathBuf,
     pub variables: Vec<(&'static str, String)>,
     arguments: Vec<String>,
     process: Option<Child>,
@@ -36,6 +44,7 @@ impl Server {
         let arguments = arguments.split(' ').map(str::to_owned).collect();
         Self {
             address: String::new(),
+            program: TIDEMILL.into(),
             variables: Vec::new(),
             arguments,
             process: None,
@@ -93,7 +102,7 @@ impl Server {
     pub fn launch(&mut self, address: &str) {
         self.kill();
         let output = File::create(self.path(".output")).unwrap();
-        let mut command = command(self.folder.path());
+        let mut command = command_of(&self.program, self.folder.path());
         command
             .args(&self.arguments)
             .args(["--listen", address])

@@ -1,20 +1,55 @@
 //! Runs jobs on executors, with Ballista's scheduler, tasks and shuffle. Orders and replies are bytes
 //! here, and a [`Worker`] gives them their meaning. A task may run more than once.
 
-mod executor;
-mod guard;
-mod members;
-mod peers;
-mod placing;
-mod scheduler;
-mod shuffle_folder;
-mod stage;
+#[cfg(feature = "ballista")]
+mod ballista;
+#[cfg(not(feature = "ballista"))]
+mod left_out;
+
+use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-pub use executor::{Joining, serve_as_executor};
-pub use members::{ExecutorStatus, Load};
-pub use scheduler::{Port, Scheduler};
+#[cfg(feature = "ballista")]
+pub use ballista::{Port, Scheduler, serve_as_executor};
+#[cfg(not(feature = "ballista"))]
+pub use left_out::{Port, Scheduler, serve_as_executor};
+
+/// Makes a worker from a leader's terms. This and `Notice` are dynamic, or each caller would compile gRPC anew.
+pub type Hire<'a> = dyn Fn(&[u8]) -> tidemill_plan::Result<Arc<dyn Worker>> + 'a;
+
+/// Gives what the leader tells an executor with each heartbeat.
+pub type Notice = Arc<dyn Fn() -> Vec<u8> + Send + Sync>;
+
+pub struct Joining {
+    /// The leader and its standbys, which are tried in turn.
+    pub schedulers: Vec<String>,
+    pub listen: String,
+    pub token: Option<String>,
+    pub cores: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct Load {
+    pub cores: usize,
+    pub shards: usize,
+    pub state_bytes: usize,
+    /// Since it joined, as is `busy_seconds`.
+    pub tasks: u64,
+    /// The time that its tasks took, summed.
+    pub busy_seconds: f64,
+}
+
+#[derive(Clone, Debug, Serialize, ToSchema)]
+pub struct ExecutorStatus {
+    /// It changes when the executor joins again.
+    pub id: String,
+    pub address: String,
+    #[serde(flatten)]
+    pub load: Load,
+}
 
 /// A task runs on the executor that it names.
 pub struct Task {
@@ -37,8 +72,4 @@ pub trait Worker: Send + Sync {
 
     /// Takes what the leader tells all executors, several times a second.
     fn hear(&self, notice: &[u8]);
-}
-
-fn unreachable(error: impl std::fmt::Display) -> tidemill_plan::Error {
-    tidemill_plan::Kind::Unavailable.error(error.to_string())
 }

@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tidemill_plan::{Error, Kept, Kind, Options, Result};
@@ -15,6 +16,12 @@ use crate::secrets::Secret;
 use crate::{AllowedHosts, AllowedPaths, AllowedSecrets, CustomFormats};
 
 pub(crate) const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+
+/// The cryptography of all TLS but Kafka's. It is always named, as a program that embeds us may have another too.
+#[expect(deprecated, reason = "object_store needs ring for S3, and a post-quantum provider would be a second library")]
+pub fn crypto_provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
 
 #[derive(Clone)]
 pub struct Access {
@@ -69,7 +76,7 @@ impl Access {
         })?;
         let mut roots = rustls::RootCertStore::empty();
         roots.add_parsable_certificates(own.unwrap_or_else(|| rustls_native_certs::load_native_certs().certs));
-        let builder = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        let builder = rustls::ClientConfig::builder_with_provider(crypto_provider().into());
         let builder =
             builder.with_safe_default_protocol_versions().map_err(|error| Kind::Internal.error(error.to_string()))?;
         Ok(builder.with_root_certificates(roots).with_no_client_auth())

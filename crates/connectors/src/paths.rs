@@ -69,6 +69,7 @@ impl AllowedPaths {
         if local.to_string_lossy().contains("://") && !text.starts_with("s3://") && !text.starts_with("hdfs://") {
             return Err(Kind::Unsupported.error(format!("{text} is not a local path, and not in s3:// or hdfs://")));
         }
+        crate::features::check_path(path)?;
         let resolved = resolve(&self.base, local)?;
         if resolved.starts_with(&self.data) {
             return Err(Kind::Forbidden.error(format!("{text} is in the data folder, which SQL cannot touch")));

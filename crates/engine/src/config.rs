@@ -9,6 +9,7 @@ use tidemill_plan::flow::Rules;
 use tidemill_store::{Disk, LocalDisk};
 
 use crate::Program;
+use crate::machine;
 
 #[derive(Clone)]
 pub enum Clock {
@@ -98,7 +99,7 @@ impl Config {
             clock,
             batch_interval: 1000,
             checkpoint_interval: Duration::from_secs(10),
-            memory_limit: machine_memory() / 10 * 7,
+            memory_limit: machine::memory_bytes() / 10 * 7,
             parallelism: std::thread::available_parallelism().map_or(1, usize::from),
             incremental: true,
             select_rows: 10_000_000,
@@ -152,11 +153,4 @@ impl Config {
     pub(crate) fn backlog_bytes(&self) -> u64 {
         self.pushed_bytes().max(256 << 20)
     }
-}
-
-fn machine_memory() -> u64 {
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    let container = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory);
-    Some(system.total_memory().min(container)).filter(|bytes| *bytes > 0).unwrap_or(4 << 30)
 }

@@ -15,6 +15,7 @@ use tokio::runtime::Runtime;
 use crate::catalog::Catalog;
 use crate::cluster::Leader;
 use crate::core::Core;
+use crate::features;
 use crate::figures::BATCHES;
 use crate::ledger::{Change, Ledger, Record, StreamLedger};
 use crate::shared::{Environment, Shared, spawn, stopped};
@@ -43,7 +44,9 @@ impl Engine {
             Some(_) => Tenancy::Leader,
             None => Tenancy::Sole,
         };
-        let folder = Arc::new(Folder::open(Arc::clone(&config.disk), environment.access.paths.data_folder(), tenancy)?);
+        let root = environment.access.paths.data_folder();
+        features::check_folder(config, root)?;
+        let folder = Arc::new(Folder::open(Arc::clone(&config.disk), root, tenancy)?);
         let port = if config.is_standby { bind()? } else { port };
         environment.tenure = folder.tenure();
         let (checkpoints, restored) = Checkpoints::open::<Ledger>(Arc::clone(&folder), config.spill_bytes() / 2)?;
@@ -54,6 +57,8 @@ impl Engine {
             ledger.apply(record);
             Ok(())
         })?;
+        // The leader may have added a connector while this server stood by.
+        features::check_definitions(&ledger)?;
 
         config.program.count(&ledger.counts);
         let leader = port.map(|port| Leader::start(port, &environment, Arc::clone(&checkpoints.depot))).transpose()?;
@@ -152,7 +157,7 @@ impl Engine {
 
     /// The address of the scheduler, if there is a cluster.
     pub fn cluster_address(&self) -> Option<&str> {
-        self.shared.leader.as_ref().map(|leader| leader.scheduler.address.as_str())
+        self.shared.leader.as_ref().map(|leader| leader.scheduler.address())
     }
 
     pub fn executors(&self) -> Vec<ExecutorStatus> {

@@ -64,6 +64,6 @@ impl Executor {
         let cores =
             parallelism.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from);
         let joining = Joining { schedulers: scheduler, listen: executor_listen, token, cores };
-        work_as_executor(&joining, memory_limit, &Arc::new(program), tell, stop)
+        work_as_executor(&joining, memory_limit, &Arc::new(program), &tell, stop)
     }
 }

@@ -5,8 +5,9 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tidemill_engine::{CancellationToken, Engine, STACK_BYTES};
-use tidemill_plan::{Kind, Result};
+use tidemill_plan::{Error, Kind, Result};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
@@ -53,8 +54,26 @@ fn bind(address: &str, flag: &str, flags: &Listen) -> Result<(TcpListener, Acces
     Ok((listener, access))
 }
 
+/// Raises the limit on open files as far as the system allows, and returns it.
+fn raise_descriptor_limit() -> u64 {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let current = current.unwrap_or(u64::MAX);
+    // macOS reports no maximum, and yet refuses a limit above one of its own.
+    let mut wanted = maximum.unwrap_or(1 << 20);
+    while wanted > current {
+        if setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).is_ok() {
+            return wanted;
+        }
+        wanted /= 2;
+    }
+    current
+}
+
 impl Host {
     pub fn bind(flags: &Listen) -> Result<Self> {
+        if flags.pg_listen.is_some() && !cfg!(feature = "postgres-port") {
+            return Err(Error::missing_feature("--pg-listen", "postgres-port"));
+        }
         let pair = flags.tls_cert.as_ref().zip(flags.tls_key.as_ref());
         let tls = pair.map(|(certificates, key)| Tls::load(certificates, key)).transpose()?;
         let given: Vec<&String> =
@@ -65,7 +84,7 @@ impl Host {
         let http = bind(&flags.listen, "--listen", flags)?;
         let postgres = flags.pg_listen.as_ref().map(|address| bind(address, "--pg-listen", flags)).transpose()?;
         // Connections must leave file descriptors for the log, and the usual limit is only 1,024.
-        let descriptors = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
+        let descriptors = raise_descriptor_limit();
         let max_connections = u64::from(flags.max_connections).min(descriptors / 2) as usize;
         Ok(Self {
             url: format!("http{}://{}", if tls.is_some() { "s" } else { "" }, http.0.local_addr()?),

@@ -1,6 +1,9 @@
 //! The HTTP API and the Postgres protocol. Handlers parse and answer; all work runs on blocking threads, so a long batch or
 //! SELECT never stalls a connection.
 
+// The two ports share helpers, so only the build with both can tell what is unused.
+#![cfg_attr(not(feature = "postgres-port"), allow(dead_code, unused_variables))]
+
 mod access;
 mod body;
 mod cluster_flags;
@@ -13,6 +16,7 @@ mod metrics;
 mod objects;
 mod openapi;
 mod operations;
+#[cfg(feature = "postgres-port")]
 mod postgres;
 mod previews;
 mod render;
@@ -123,6 +127,7 @@ async fn serve(
 ) {
     let bodies = Arc::new(body::Bodies::new(engine.config(), settings.client_timeout));
     let app = App { engine, closing: closing.clone(), bodies, previews: Arc::default() };
+    #[cfg(feature = "postgres-port")]
     if let Some(port) = postgres {
         tokio::spawn(postgres::accept(port, app.clone(), settings.clone()));
     }

@@ -54,7 +54,33 @@ pub(crate) fn lock(disk: &dyn Disk, root: &Path) -> io::Result<Box<dyn Any + Sen
     })
 }
 
+/// Whether `root` is a data folder already. It fails if the folder has another format than `format`.
+fn has_marker(disk: &dyn Disk, root: &Path, format: u32) -> io::Result<bool> {
+    let marker = root.join(MARKER);
+    if !disk.exists(&marker)? {
+        return Ok(false);
+    }
+    let found: Marker = serde_json::from_slice(&disk.read(&marker, None)?).map_err(|error| damaged(&marker, error))?;
+    check_format(root, found.format, format)?;
+    Ok(true)
+}
+
 impl Folder {
+    /// The folder as it is now, with no lock and no takeover, so nothing may be written to it.
+    /// `None` if there is no data folder yet.
+    pub(crate) fn read_only(local: &Arc<dyn Disk>, root: &Path) -> io::Result<Option<Self>> {
+        let bucket = Bucket::of(root)?;
+        let disk = disk_for(root, local)?;
+        let format = if bucket.is_some() { BUCKET_FORMAT } else { DISK_FORMAT };
+        if !has_marker(disk.as_ref(), root, format)? {
+            return Ok(None);
+        }
+        let log = root.join("log");
+        let checkpoints = root.join("checkpoints");
+        let objects = bucket.map(|bucket| ObjectLog::as_it_is(&bucket, &log)).transpose()?;
+        Ok(Some(Self { disk, log, checkpoints, objects, tenure: None, _lease: None, _lock: None }))
+    }
+
     /// `local` is used unless `root` is a URL.
     pub fn open(local: Arc<dyn Disk>, root: &Path, tenancy: Tenancy) -> io::Result<Self> {
         let (bucket, disk) = (Bucket::of(root)?, disk_for(root, &local)?);
@@ -64,11 +90,7 @@ impl Folder {
             Some(bucket) => bucket.list(folder).map(|names| !names.is_empty()),
             None => disk.exists(folder),
         };
-        if disk.exists(&marker)? {
-            let found: Marker =
-                serde_json::from_slice(&disk.read(&marker, None)?).map_err(|error| damaged(&marker, error))?;
-            check_format(root, found.format, format)?;
-        } else if is_there(&log)? || is_there(&checkpoints)? {
+        if !has_marker(disk.as_ref(), root, format)? && (is_there(&log)? || is_there(&checkpoints)?) {
             let message =
                 format!("{} is missing, so what is in that folder is not known to be Tidemill's", marker.display());
             return Err(io::Error::other(message));

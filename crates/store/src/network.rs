@@ -3,13 +3,12 @@
 use std::io;
 use std::sync::LazyLock;
 
-use aws_config::{BehaviorVersion, Region, SdkConfig};
 use tokio::runtime::{Builder, Handle, Runtime};
 
 static RUNTIME: LazyLock<io::Result<Runtime>> =
     LazyLock::new(|| Builder::new_multi_thread().thread_name("network").enable_all().build());
 
-pub(crate) fn handle() -> io::Result<&'static Handle> {
+fn handle() -> io::Result<&'static Handle> {
     RUNTIME.as_ref().map(Runtime::handle).map_err(|error| io::Error::other(format!("cannot start threads: {error}")))
 }
 
@@ -23,13 +22,4 @@ pub fn block_on<T, E: From<io::Error>>(work: impl Future<Output = Result<T, E>>)
 pub fn with_causes(error: &dyn std::error::Error) -> String {
     let causes = std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string);
     causes.fold(error.to_string(), |all, cause| if all.contains(&cause) { all } else { format!("{all}: {cause}") })
-}
-
-/// Credentials, region and endpoint from the usual AWS variables and files.
-pub async fn aws_settings(region: Option<&str>) -> SdkConfig {
-    let loader = aws_config::defaults(BehaviorVersion::latest());
-    match region {
-        Some(region) => loader.region(Region::new(region.to_owned())).load().await,
-        None => loader.load().await,
-    }
 }

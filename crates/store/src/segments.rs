@@ -55,40 +55,13 @@ impl Segments {
     pub fn open<T: DeserializeOwned>(
         folder: Arc<Folder>,
         from: u64,
-        mut apply: impl FnMut(T) -> io::Result<()>,
+        apply: impl FnMut(T) -> io::Result<()>,
     ) -> io::Result<Self> {
-        let firsts = numbered_files(folder.disk.as_ref(), &folder.log, EXTENSION)?;
-        let start = firsts.iter().rposition(|first| *first <= from).unwrap_or(0);
-        let mut next = firsts.get(start).map_or(0, |first| from.min(*first));
-        let missing = |number| {
-            let path = numbered_path(&folder.log, number, EXTENSION);
-            io::Error::other(format!(
-                "the log lacks frame {number}: {} is missing, or the file before it is cut short",
-                path.display()
-            ))
-        };
-        let mut segment = None;
-        for first in &firsts[start..] {
-            if *first != next {
-                return Err(missing(next));
-            }
-            let path = numbered_path(&folder.log, *first, EXTENSION);
-            let bytes = folder.disk.read(&path, None)?;
-            let length = read_frames(&path, &bytes, &mut next, |number, mut payload| {
-                while number >= from && !payload.is_empty() {
-                    apply(Encoded::take(&mut payload).map_err(|error| damaged(&path, error))?)?;
-                }
-                Ok(())
-            })?;
-            if length < bytes.len() {
-                tracing::warn!("{} ends in an incomplete write, as after a crash; cutting it", path.display());
-            }
-            segment = Some(Segment { path, length: length as u64, file: None });
+        let Replayed { last, next, torn } = replay(&folder, from, apply)?;
+        for path in torn {
+            tracing::warn!("{} ends in an incomplete write, as after a crash; cutting it", path.display());
         }
-        if next < from {
-            return Err(missing(if firsts.is_empty() { from } else { next }));
-        }
-        let mut log = Self { folder, segment, next };
+        let mut log = Self { folder, segment: last, next };
         // A full disk must not stop the start; the first append tries again.
         if let Err(error) = log.roll()
             && error.kind() != io::ErrorKind::StorageFull
@@ -148,6 +121,56 @@ impl Segments {
         }
         Ok((HEADER + payload) as u64)
     }
+}
+
+/// How the log ends.
+pub(crate) struct Replayed {
+    last: Option<Segment>,
+    /// The number of the next frame.
+    next: u64,
+    /// The segments that end in an incomplete write.
+    torn: Vec<PathBuf>,
+}
+
+/// Hands every record from frame `from` on to `apply`. It writes nothing.
+pub(crate) fn replay<T: DeserializeOwned>(
+    folder: &Folder,
+    from: u64,
+    mut apply: impl FnMut(T) -> io::Result<()>,
+) -> io::Result<Replayed> {
+    let firsts = numbered_files(folder.disk.as_ref(), &folder.log, EXTENSION)?;
+    let start = firsts.iter().rposition(|first| *first <= from).unwrap_or(0);
+    let mut next = firsts.get(start).map_or(0, |first| from.min(*first));
+    let missing = |number| {
+        let path = numbered_path(&folder.log, number, EXTENSION);
+        io::Error::other(format!(
+            "the log lacks frame {number}: {} is missing, or the file before it is cut short",
+            path.display()
+        ))
+    };
+    let mut last = None;
+    let mut torn = Vec::new();
+    for first in &firsts[start..] {
+        if *first != next {
+            return Err(missing(next));
+        }
+        let path = numbered_path(&folder.log, *first, EXTENSION);
+        let bytes = folder.disk.read(&path, None)?;
+        let length = read_frames(&path, &bytes, &mut next, |number, mut payload| {
+            while number >= from && !payload.is_empty() {
+                apply(Encoded::take(&mut payload).map_err(|error| damaged(&path, error))?)?;
+            }
+            Ok(())
+        })?;
+        if length < bytes.len() {
+            torn.push(path.clone());
+        }
+        last = Some(Segment { path, length: length as u64, file: None });
+    }
+    if next < from {
+        return Err(missing(if firsts.is_empty() { from } else { next }));
+    }
+    Ok(Replayed { last, next, torn })
 }
 
 fn write_slices(file: &mut dyn DiskFile, mut slices: &mut [IoSlice<'_>]) -> io::Result<()> {

@@ -8,7 +8,9 @@
 mod console;
 mod files;
 mod http;
+#[cfg(feature = "kafka")]
 mod kafka;
+#[cfg(feature = "postgres")]
 mod postgres;
 
 use std::sync::Arc;
@@ -116,8 +118,14 @@ type Open = fn(&Options, &SinkContext<'_>) -> Result<Box<dyn Sink>>;
 const SINKS: [(&str, Open); 5] = [
     ("files", files::open),
     ("console", console::open),
+    #[cfg(feature = "kafka")]
     ("kafka", kafka::open),
+    #[cfg(not(feature = "kafka"))]
+    ("kafka", |options, _| Err(crate::features::missing_connector(options, "kafka"))),
+    #[cfg(feature = "postgres")]
     ("postgres", postgres::open),
+    #[cfg(not(feature = "postgres"))]
+    ("postgres", |options, _| Err(crate::features::missing_connector(options, "postgres"))),
     ("http", http::open),
 ];
 

@@ -4,11 +4,16 @@
 //! cannot, so it hands over rows, and those are logged.
 
 mod files;
+#[cfg(feature = "flume")]
 mod flume;
 mod generator;
+#[cfg(feature = "kafka")]
 mod kafka;
+#[cfg(feature = "kinesis")]
 mod kinesis;
+#[cfg(any(feature = "kafka", feature = "kinesis"))]
 mod lanes;
+#[cfg(any(feature = "flume", feature = "kafka", feature = "kinesis"))]
 mod messages;
 mod socket;
 
@@ -199,9 +204,18 @@ const SOURCES: [(&str, Open); 7] = [
     ("socket", socket::open),
     ("files", files::open),
     ("generator", generator::open),
+    #[cfg(feature = "kafka")]
     ("kafka", kafka::open),
+    #[cfg(not(feature = "kafka"))]
+    ("kafka", |options, _| Err(crate::features::missing_connector(options, "kafka"))),
+    #[cfg(feature = "kinesis")]
     ("kinesis", kinesis::open),
+    #[cfg(not(feature = "kinesis"))]
+    ("kinesis", |options, _| Err(crate::features::missing_connector(options, "kinesis"))),
+    #[cfg(feature = "flume")]
     ("flume", flume::open),
+    #[cfg(not(feature = "flume"))]
+    ("flume", |options, _| Err(crate::features::missing_connector(options, "flume"))),
 ];
 
 /// The options of every stream, which the engine reads.

@@ -44,11 +44,11 @@ pub fn work_as_executor(
     joining: &Joining,
     memory_limit: Option<u64>,
     program: &Arc<Program>,
-    tell: impl Fn(String),
+    tell: &dyn Fn(String),
     stop: &CancellationToken,
 ) -> Result<()> {
     let hire = |terms: &[u8]| Ok(Arc::new(Executor::hired(terms, joining.cores, memory_limit, program)?) as _);
-    serve_as_executor(joining, (hire, STACK_BYTES), tell, stop)
+    serve_as_executor(joining, &hire, STACK_BYTES, tell, stop)
 }
 
 pub(super) fn misfit() -> tidemill_plan::Error {

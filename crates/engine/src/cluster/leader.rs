@@ -83,7 +83,7 @@ impl Leader {
         };
         let terms = serde_json::to_vec(&terms).map_err(std::io::Error::from)?;
         Ok(Arc::new(Self {
-            scheduler: Scheduler::start(port, terms, notice)?,
+            scheduler: Scheduler::start(port, terms, Arc::new(notice))?,
             depot,
             lives,
             failures: Failures::default(),

@@ -32,8 +32,8 @@ pub(crate) struct ObjectLog {
     bucket: Bucket,
     folder: std::path::PathBuf,
     writer: u64,
-    /// The number of the entry with which this server took over.
-    first: u64,
+    /// The number of the last entry to replay, which is the takeover if there was one.
+    last_replayed: u64,
     next: u64,
     attempts: u64,
     voids_previous: bool,
@@ -59,27 +59,20 @@ fn entries(bucket: &Bucket, folder: &Path) -> io::Result<Vec<(u64, u64)>> {
     Ok(found)
 }
 
-/// Ends the writing of any other server. Nothing may be read from the folder before this.
+fn after_last(bucket: &Bucket, folder: &Path) -> io::Result<u64> {
+    Ok(entries(bucket, folder)?.last().map_or(0, |(last, _)| last + 1))
+}
+
+/// Ends the writing of any other server. Recovery must not use anything that was read before this.
 pub(crate) fn take_over(bucket: &Bucket, folder: &Path) -> io::Result<ObjectLog> {
-    let after_last = || entries(bucket, folder).map(|found| found.last().map_or(0, |(last, _)| last + 1));
-    let (bucket, folder, writer) = (bucket.clone(), folder.to_owned(), random_id()?);
-    let mut log = ObjectLog {
-        bucket,
-        folder,
-        writer,
-        first: 0,
-        next: after_last()?,
-        attempts: 0,
-        voids_previous: false,
-        is_unsure: false,
-    };
+    let mut log = ObjectLog::as_it_is(bucket, folder)?;
     for _ in 0..TAKEOVER_TRIES {
-        (log.first, log.is_unsure) = (log.next, false);
+        (log.last_replayed, log.is_unsure) = (log.next, false);
         match log.write(Vec::new()) {
             Err(error) if error.kind() == ErrorKind::ResourceBusy => log.next += 1,
             Err(error) => return Err(error),
             // The number may have been free only because the log was trimmed past it meanwhile.
-            Ok(()) => match after_last()? {
+            Ok(()) => match after_last(bucket, folder)? {
                 next if next == log.next => return Ok(log),
                 next => log.next = next,
             },
@@ -89,6 +82,21 @@ pub(crate) fn take_over(bucket: &Bucket, folder: &Path) -> io::Result<ObjectLog>
 }
 
 impl ObjectLog {
+    /// The entries that are there now. It can be replayed, but not appended to without a takeover.
+    pub fn as_it_is(bucket: &Bucket, folder: &Path) -> io::Result<Self> {
+        let next = after_last(bucket, folder)?;
+        Ok(Self {
+            bucket: bucket.clone(),
+            folder: folder.to_owned(),
+            writer: random_id()?,
+            last_replayed: next.saturating_sub(1),
+            next,
+            attempts: 0,
+            voids_previous: false,
+            is_unsure: false,
+        })
+    }
+
     pub fn position(&self) -> u64 {
         self.next
     }
@@ -96,23 +104,28 @@ impl ObjectLog {
     /// Hands every record from entry `from` on to `apply`.
     pub fn replay<T: DeserializeOwned>(&self, from: u64, mut apply: impl FnMut(T) -> io::Result<()>) -> io::Result<()> {
         let path = |number| numbered_path(&self.folder, number, EXTENSION);
-        if from > self.first {
+        if from > self.last_replayed {
             return Err(io::Error::other(format!("the log lacks {}", path(from - 1).display())));
         }
         let store = &self.bucket.store;
         let fetch = |number| async move { store.get(&self.bucket.key(&path(number))?).await?.bytes().await };
         let (mut fetched, mut previous) =
-            (std::pin::pin!(stream::iter(from..=self.first).map(fetch).buffered(READ_AT_ONCE)), Bytes::new());
-        for number in from..=self.first {
+            (std::pin::pin!(stream::iter(from..=self.last_replayed).map(fetch).buffered(READ_AT_ONCE)), Bytes::new());
+        let mut apply_entry = |number, mut records: &[u8]| {
+            while records.len() > PADDING.len() {
+                apply(Encoded::take(&mut records).map_err(|error| damaged(&path(number), error))?)?;
+            }
+            io::Result::Ok(())
+        };
+        for number in from..=self.last_replayed {
             let bytes = call("read", &path(number), fetched.try_next())?.unwrap_or_default();
             let ([.., flags], records) = parse(&path(number), &bytes)?;
-            let mut rest = if flags & VOIDS_PREVIOUS == 0 { &previous[..] } else { &[] };
-            while rest.len() > PADDING.len() {
-                apply(Encoded::take(&mut rest).map_err(|error| damaged(&path(number - 1), error))?)?;
+            if number > from && flags & VOIDS_PREVIOUS == 0 {
+                apply_entry(number - 1, &previous)?;
             }
             previous = bytes.slice_ref(records);
         }
-        Ok(())
+        apply_entry(self.last_replayed, &previous)
     }
 
     pub fn append(&mut self, records: &[&Encoded]) -> io::Result<u64> {

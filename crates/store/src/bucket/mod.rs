@@ -3,6 +3,7 @@
 
 mod disk;
 mod log;
+#[cfg(feature = "s3")]
 mod s3;
 
 use std::collections::BTreeMap;
@@ -13,7 +14,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
-use hdfs_native_object_store::HdfsObjectStoreBuilder;
 use object_store::path::Path as Key;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 pub(crate) use log::{ObjectLog, take_over, trim};
 
 use crate::disk::named;
-use crate::network::{block_on, handle, with_causes};
+use crate::network::{block_on, with_causes};
 
 /// HDFS's client waits for good on a server that has hung.
 const LONGEST_CALL: Duration = Duration::from_secs(600);
@@ -43,9 +43,20 @@ fn root_of(path: &Path) -> Option<&str> {
     Some(&text[..scheme.len() + 3 + rest.find('/').unwrap_or(rest.len())])
 }
 
-fn is_bucket_name(name: &str) -> bool {
-    name.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+/// A client for the store at `root`. It must be made on the network's runtime, which then runs its I/O.
+async fn client(root: &str) -> object_store::Result<Arc<dyn ObjectStore>> {
+    match root.split_once("://") {
+        #[cfg(feature = "s3")]
+        Some(("s3", name)) if s3::is_bucket_name(name) => Ok(Arc::new(s3::open(name).await?)),
+        #[cfg(feature = "hdfs")]
+        Some(("hdfs", _)) => {
+            let builder = hdfs_native_object_store::HdfsObjectStoreBuilder::new().with_url(root);
+            Ok(Arc::new(builder.with_io_runtime(tokio::runtime::Handle::current()).build()?))
+        }
+        _ => Err(object_store::Error::NotSupported {
+            source: "a URL starts with s3://bucket or hdfs://host:port".into(),
+        }),
+    }
 }
 
 pub fn is_url(path: &Path) -> bool {
@@ -79,16 +90,7 @@ impl Bucket {
         if let Some(bucket) = OPENED.lock().get(root) {
             return Ok(Some(bucket.clone()));
         }
-        let hdfs = HdfsObjectStoreBuilder::new().with_url(root).with_io_runtime(handle()?.clone());
-        let store = call("open", path, async {
-            Ok(match root.split_once("://") {
-                Some(("s3", name)) if is_bucket_name(name) => Arc::new(s3::open(name).await?) as Arc<dyn ObjectStore>,
-                Some(("hdfs", _)) => Arc::new(hdfs.build()?),
-                _ => Err(object_store::Error::NotSupported {
-                    source: "a URL starts with s3://bucket or hdfs://host:port".into(),
-                })?,
-            })
-        })?;
+        let store = call("open", path, client(root))?;
         let bucket = Self { root: root.to_owned(), store };
         Ok(Some(OPENED.lock().entry(root.to_owned()).or_insert(bucket).clone()))
     }

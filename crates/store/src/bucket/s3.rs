@@ -9,7 +9,8 @@ use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key, Aws
 use object_store::{ClientConfigKey, CredentialProvider, RetryConfig};
 use tokio::sync::Mutex;
 
-use crate::network::{aws_settings, with_causes};
+use crate::aws_settings;
+use crate::network::with_causes;
 
 /// Credentials are fetched again this long before they end, and this often if they name no end.
 const RENEWAL: Duration = Duration::from_secs(300);
@@ -45,6 +46,11 @@ impl CredentialProvider for Chain {
             token: credentials.session_token().map(str::to_owned),
         }))
     }
+}
+
+pub(super) fn is_bucket_name(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
 }
 
 pub(super) async fn open(bucket: &str) -> object_store::Result<AmazonS3> {

@@ -78,7 +78,7 @@ impl Remote {
     pub fn new(Target { url, token, ca_cert }: &Target) -> Outcome<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         // This fails only if it was done before.
-        rustls::crypto::aws_lc_rs::default_provider().install_default().ok();
+        tidemill_connectors::crypto_provider().install_default().ok();
         let mut builder = Client::builder().connect_timeout(CONNECT_TIME).redirect(reqwest::redirect::Policy::none());
         // Nothing watches a connection between calls, so a kept one could be dead.
         builder = builder.pool_max_idle_per_host(0).tls_built_in_root_certs(url.scheme() == "https");

@@ -10,7 +10,7 @@ use ballista_scheduler::cluster::{BoundTask, DistributionPolicy};
 use ballista_scheduler::state::execution_graph::{TaskDescription, create_task_info};
 use ballista_scheduler::state::task_manager::JobInfoCache;
 
-use crate::stage::executors_of;
+use super::stage::executors_of;
 
 #[derive(Debug)]
 pub(crate) struct AtHome;

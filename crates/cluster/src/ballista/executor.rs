@@ -23,24 +23,17 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
 
-use crate::guard::{Guard, LONGEST_MESSAGE};
-use crate::members::{BEAT, Beat, SILENCE};
-use crate::peers::Peers;
-use crate::scheduler::{NEVER_SECONDS, session_config};
-use crate::shuffle_folder::ShuffleFolder;
-use crate::stage::Codec;
-use crate::{Worker, unreachable};
+use super::guard::{Guard, LONGEST_MESSAGE};
+use super::members::{BEAT, Beat, SILENCE};
+use super::peers::Peers;
+use super::scheduler::{NEVER_SECONDS, session_config};
+use super::shuffle_folder::ShuffleFolder;
+use super::stage::Codec;
+use super::unreachable;
+use crate::{Hire, Joining};
 
 /// A leader that is silent for this long may have a successor.
 const LEADER_SILENCE: Duration = SILENCE.saturating_mul(2);
-
-pub struct Joining {
-    /// The leader and its standbys, which are tried in turn.
-    pub schedulers: Vec<String>,
-    pub listen: String,
-    pub token: Option<String>,
-    pub cores: usize,
-}
 
 async fn ask(leader: &Channel, path: &str, body: Vec<u8>) -> Result<Bytes> {
     let request =
@@ -74,7 +67,7 @@ async fn own_host(bound: SocketAddr, scheduler: &str) -> Result<String> {
 async fn stay(
     (joining, scheduler): (&Joining, &str),
     (guard, listener): (&Guard, TcpListener),
-    hire: &impl Fn(&[u8]) -> Result<Arc<dyn Worker>>,
+    hire: &Hire<'_>,
     announce: &mut dyn FnMut(),
 ) -> Result<std::convert::Infallible> {
     let endpoint = Endpoint::from_shared(format!("http://{scheduler}")).and_then(|endpoint| guard.sign(endpoint));
@@ -152,12 +145,13 @@ async fn stay(
     }
 }
 
-/// Works for whichever scheduler answers, until `stop`. `hire` makes a worker from a leader's terms, which needs that much stack.
+/// Works for whichever scheduler answers, until `stop`. Its workers get `stack_bytes` of stack.
 /// Only a mistake in the flags or a refusal is an error.
 pub fn serve_as_executor(
     joining: &Joining,
-    (hire, stack_bytes): (impl Fn(&[u8]) -> Result<Arc<dyn Worker>>, usize),
-    tell: impl Fn(String),
+    hire: &Hire<'_>,
+    stack_bytes: usize,
+    tell: &dyn Fn(String),
     stop: &CancellationToken,
 ) -> Result<()> {
     let guard = Guard::new(joining.token.as_deref());
@@ -175,7 +169,7 @@ pub fn serve_as_executor(
             told.clear();
             tell(format!("Tidemill is an executor for {scheduler}"));
         };
-        let stay = stay((joining, scheduler), (&guard, listener.try_clone()?), &hire, &mut announce);
+        let stay = stay((joining, scheduler), (&guard, listener.try_clone()?), hire, &mut announce);
         let ended = runtime.block_on(stop.run_until_cancelled(stay));
         runtime.shutdown_background();
         let Some(Err(error)) = ended else { break };

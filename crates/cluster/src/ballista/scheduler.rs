@@ -26,11 +26,12 @@ use tidemill_plan::{Kind, Result};
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
-use crate::guard::{Guard, LONGEST_MESSAGE};
-use crate::members::{BEAT, Beat, Member, SILENCE};
-use crate::placing::AtHome;
-use crate::stage::{self, Codec};
-use crate::{ExecutorStatus, Job, Load, unreachable};
+use super::guard::{Guard, LONGEST_MESSAGE};
+use super::members::{BEAT, Beat, Member, SILENCE};
+use super::placing::AtHome;
+use super::stage::{self, Codec};
+use super::unreachable;
+use crate::{ExecutorStatus, Job, Load, Notice};
 
 const REGISTER: &str = "/ballista.protobuf.SchedulerGrpc/RegisterExecutor";
 /// Ballista's own heartbeats are too slow for a batch, so they are never waited for.
@@ -64,7 +65,7 @@ impl Port {
 pub struct Scheduler {
     inner: Arc<Inner>,
     runtime: Option<Runtime>,
-    pub address: String,
+    address: String,
 }
 
 pub(crate) fn session_config(guard: &Guard) -> SessionConfig {
@@ -218,11 +219,7 @@ impl Inner {
 
 impl Scheduler {
     /// An executor is given `terms` when it joins, and `notice` with each beat.
-    pub fn start(
-        Port(guard, listener): Port,
-        terms: Vec<u8>,
-        notice: impl Fn() -> Vec<u8> + Clone + Send + Sync + 'static,
-    ) -> Result<Self> {
+    pub fn start(Port(guard, listener): Port, terms: Vec<u8>, notice: Notice) -> Result<Self> {
         let address = listener.local_addr()?.to_string();
         let runtime = tokio::runtime::Builder::new_multi_thread().thread_name("scheduler").enable_all().build()?;
         let inner = Arc::new(runtime.block_on(Inner::start(guard.clone()))?);
@@ -248,6 +245,10 @@ impl Scheduler {
         runtime.block_on(async { guard.serve(listener, routes) })?;
         runtime.spawn(Arc::clone(&inner).give_up_the_silent());
         Ok(Self { inner, runtime: Some(runtime), address })
+    }
+
+    pub fn address(&self) -> &str {
+        &self.address
     }
 
     pub fn executors(&self) -> Vec<ExecutorStatus> {

@@ -1,0 +1,17 @@
+//! The cluster on Ballista: the leader's scheduler, and an executor's stay with one leader.
+
+mod executor;
+mod guard;
+mod members;
+mod peers;
+mod placing;
+mod scheduler;
+mod shuffle_folder;
+mod stage;
+
+pub use executor::serve_as_executor;
+pub use scheduler::{Port, Scheduler};
+
+fn unreachable(error: impl std::fmt::Display) -> tidemill_plan::Error {
+    tidemill_plan::Kind::Unavailable.error(error.to_string())
+}
