@@ -13,7 +13,7 @@ COPY benches/dstream_topk.rs benches/kafka_peer.rs benches/
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
     cargo build --release --locked -p tidemill \
-    && install -s target/release/tidemill /usr/local/bin/tidemill
+    && install target/release/tidemill /usr/local/bin/tidemill
 
 FROM debian:bookworm-slim
 # Connectors check the certificates of AWS, brokers, databases and webhooks against these.
