@@ -11,4 +11,5 @@ mod observing;
 mod outsiders;
 mod postgres;
 pub mod security;
+mod smallest;
 mod tables;
