@@ -75,15 +75,11 @@ fn make_certificate_with(server: &Server, key: &str) {
 }
 
 #[test]
-fn tls_takes_each_documented_kind_of_key_and_names_them_for_another() {
-    let arguments = "serve --clock manual --tls-cert cert.pem --tls-key key.pem";
-    let mut server = Server::stopped(arguments);
-    make_certificate_with(&server, "ec -pkeyopt ec_paramgen_curve:secp521r1");
-    let refused = command(&server.path("")).args(arguments.split(' ')).args(["--listen", "127.0.0.1:0"]).output();
-    let error = String::from_utf8(refused.unwrap().stderr).unwrap();
-    assert!(error.contains("key.pem is of no supported kind") && error.contains("P-384"), "{error}");
-
-    for key in ["rsa:2048", "rsa:4096", "ec -pkeyopt ec_paramgen_curve:secp384r1", "ed25519"] {
+fn tls_takes_each_kind_of_key() {
+    let mut server = Server::stopped("serve --clock manual --tls-cert cert.pem --tls-key key.pem");
+    for key in
+        ["rsa:2048", "ec -pkeyopt ec_paramgen_curve:secp384r1", "ec -pkeyopt ec_paramgen_curve:secp521r1", "ed25519"]
+    {
         make_certificate_with(&server, key);
         server.restart();
         let url = format!("https://{}", server.address);

@@ -17,10 +17,9 @@ use crate::{AllowedHosts, AllowedPaths, AllowedSecrets, CustomFormats};
 
 pub(crate) const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 
-/// The cryptography of all TLS but Kafka's. It is always named, as a program that embeds us may have another too.
-#[expect(deprecated, reason = "object_store needs ring for S3, and a post-quantum provider would be a second library")]
+/// The cryptography of our TLS. It is always named, as `object_store` or a program that embeds us may bring another.
 pub fn crypto_provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
+    rustls::crypto::aws_lc_rs::default_provider()
 }
 
 #[derive(Clone)]

@@ -43,12 +43,7 @@ impl Tls {
         let chain = CertificateDer::pem_file_iter(certificates).and_then(Iterator::collect::<Result<Vec<_>, _>>);
         let chain = chain.map_err(|why| unreadable("certificates", certificates, why))?;
         let secret = PrivateKeyDer::from_pem_file(key).map_err(|why| unreadable("a private key", key, why))?;
-        let provider = tidemill_connectors::crypto_provider();
-        if provider.key_provider.load_private_key(secret.clone_key()).is_err() {
-            let error = Kind::Request.error(format!("the private key in {} is of no supported kind", key.display()));
-            return Err(error.hint("use RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519"));
-        }
-        let config = rustls::ServerConfig::builder_with_provider(Arc::new(provider))
+        let config = rustls::ServerConfig::builder_with_provider(Arc::new(tidemill_connectors::crypto_provider()))
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret))
             .map_err(|why| {
