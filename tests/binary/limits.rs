@@ -34,7 +34,10 @@ fn head(path: &str, length: usize) -> String {
 
 #[test]
 fn absurd_data_is_refused_within_the_memory_limit() {
-    let server = Server::new("serve --clock manual --memory-limit 128MB");
+    let mut server = Server::stopped("serve --clock manual --memory-limit 128MB");
+    // The allocator keeps freed memory for a moment, which would make the peak depend on how fast the requests come.
+    server.variables.push(("MIMALLOC_PURGE_DELAY", "0".to_owned()));
+    server.restart();
     let wide: Vec<String> = (0..500).map(|column| format!("c{column} BIGINT")).collect();
     server.sql(&format!("CREATE STREAM s (v VARCHAR); CREATE STREAM wide ({})", wide.join(", ")));
     let post = "POST /v1/streams/s";

@@ -65,8 +65,8 @@ fn it_does_the_main_job_through_a_crash() {
         server.tick();
     }
     assert_eq!(server.call("GET /v1/queries/q/result", "")["rows"], json!([{"total": 7}]));
-    let written = server.sql("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 'out/'; SELECT * FROM t ORDER BY 1");
-    assert_eq!(written, json!([{"total": 3}, {"total": 7}]));
+    server.sql("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 'out/'");
+    assert_eq!(server.sql("SELECT total FROM t ORDER BY _batch_time"), json!([{"total": 3}, {"total": 7}]));
 }
 
 #[test]
