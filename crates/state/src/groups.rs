@@ -117,7 +117,8 @@ impl Operator for Groups {
 
     fn restore(&mut self, saved: &Saved) -> Result<()> {
         let Saved::Groups { started, rows } = saved else { return Err(mismatch()) };
-        for (lane, (copy, since)) in self.history.restore(rows)?.into_iter().enumerate() {
+        for (lane, (copy, since)) in self.history.restore_keyed(rows, self.tables[INPUT].keys)?.into_iter().enumerate()
+        {
             self.apply(lane, &Delta::inserting(copy))?;
             self.apply(lane, &since)?;
         }

@@ -2,11 +2,12 @@
 //! those outnumber the rows, so saving costs what changed.
 
 use arrow::datatypes::SchemaRef;
+use datafusion::common::utils::normalize_float_zero;
 use serde::{Deserialize, Serialize};
 use tidemill_plan::Result;
 use tidemill_store::Chunk;
 
-use crate::columns::{BATCH_ROWS, coalesce};
+use crate::columns::{BATCH_ROWS, batch_of, coalesce};
 use crate::operator::mismatch;
 use crate::{Delta, Rows};
 
@@ -42,6 +43,19 @@ pub(crate) struct History {
 
 fn cold(rows: &[Chunk]) -> Result<Rows> {
     rows.iter().map(|chunk| Ok(Chunk::cold(chunk.load()?))).collect()
+}
+
+/// `rows` with `0.0` for `-0.0` in their first `keys` columns.
+fn with_plain_zeros(rows: Rows, keys: usize) -> Result<Rows> {
+    let mut plain = Vec::new();
+    for chunk in rows {
+        let mut columns = chunk.load()?.columns().to_vec();
+        for column in columns.iter_mut().take(keys) {
+            *column = normalize_float_zero(column);
+        }
+        plain.push(Chunk::passing(batch_of(columns, chunk.rows())?));
+    }
+    Ok(plain)
 }
 
 impl History {
@@ -83,12 +97,25 @@ impl History {
 
     /// For each lane, its copy and what to apply to that.
     pub fn restore(&mut self, saved: &Saved) -> Result<Vec<(Rows, Delta)>> {
+        self.restore_keyed(saved, 0)
+    }
+
+    /// The same for an operator that records deletions as it reads them from its own index, of the first `keys`
+    /// columns. A row that came with the key `-0.0` leaves with `0.0`, and the two must still cancel.
+    pub fn restore_keyed(&mut self, saved: &Saved, keys: usize) -> Result<Vec<(Rows, Delta)>> {
         if saved.0.len() != self.schemas.len() {
             return Err(mismatch());
         }
         self.saved = saved.clone();
         self.rows = Some(saved.0.iter().map(|lane| Chunk::total_rows(&lane.copy) + lane.since.rows()).sum());
-        let lanes = saved.0.iter().zip(&self.schemas);
-        lanes.map(|(lane, schema)| Ok((lane.copy.clone(), lane.since.clone().cancel(schema)?))).collect()
+        let mut lanes = Vec::new();
+        for (lane, schema) in saved.0.iter().zip(&self.schemas) {
+            let mut since = lane.since.clone();
+            if keys > 0 {
+                since = since.try_map(|rows| with_plain_zeros(rows, keys))?;
+            }
+            lanes.push((lane.copy.clone(), since.cancel(schema)?));
+        }
+        Ok(lanes)
     }
 }

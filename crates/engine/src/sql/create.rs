@@ -35,7 +35,10 @@ impl Request<'_> {
             self.last_id += 1;
             return self.define(self.last_id, create);
         };
+        // A script runs at every start, so only there does a repeated reset keep the state.
+        let starts_over = or_replace && resets && self.origin == Origin::Request;
         let is_same = repeats(&old.create, &create)
+            && !starts_over
             && (!or_replace || kind != ObjectKind::Query || self.shared.config().rules() == old.stored.rules);
         if old.kind() == kind && (is_same || (if_not_exists && !or_replace)) {
             self.repeated.insert(old.id);

@@ -239,7 +239,7 @@ impl Operator for Sessions {
 
     fn restore(&mut self, saved: &Saved) -> Result<()> {
         let Saved::Sessions { closed, rows } = saved else { return Err(mismatch()) };
-        for (copy, since) in self.history.restore(rows)? {
+        for (copy, since) in self.history.restore_keyed(rows, self.rows.keys)? {
             self.insert(&since.apply(copy, &self.rows.schema)?)?;
         }
         self.closed = *closed;
