@@ -7,6 +7,7 @@ use std::path::Path;
 
 use tidemill::prelude::*;
 use tidemill_engine::{ClusterPort, Placement};
+use tidemill_plan::sql::ObjectKind;
 
 use crate::cluster::{Executor, free_address};
 use crate::dstream::{Seen, manual, pairs};
@@ -143,6 +144,30 @@ fn a_folder_of_a_cluster_goes_on() {
         mill.batch("s", "k,v\n4000,2500");
         assert_eq!(mill.sql("SELECT * FROM top ORDER BY k"), ["2 7002", "4000 6500"]);
         assert_eq!(mill.sql("SELECT * FROM panes ORDER BY odd"), ["0 2", "1 1"]);
+    });
+}
+
+/// It was written in the first version of the dialect, and before paths filled columns. Its checkpoint has a row of
+/// `n`, and the traces of one with the key `-0.0`. Its log has a batch with the file in `lake`.
+#[test]
+fn a_folder_keeps_the_rules_that_it_was_written_under() {
+    anywhere("dialect-1", |mut mill| {
+        reopen(&mut mill);
+        mill.sql("CREATE STREAM n (r STRUCT<a VARCHAR, u STRUCT<m VARCHAR>>[]); ALTER STREAM n ADD COLUMN v BIGINT");
+        let other = mill.try_sql("CREATE STREAM n (r STRUCT<a VARCHAR, u STRUCT<m VARCHAR> >[])").unwrap_err();
+        assert!(other.message.contains("another definition"), "{other}");
+        let refusal = mill.try_sql("ALTER STREAM n ADD COLUMN w STRUCT<u STRUCT<m INT>>[]").unwrap_err();
+        assert!(refusal.message.contains("earlier release"), "{refusal}");
+        reopen(&mut mill);
+        let warning = |name| mill.status(ObjectKind::Stream, name)["warning"].to_string();
+        assert!(warning("n").contains("keeps the rules of an earlier release") && warning("z") == "null");
+
+        write(&mill.path("lake/region=north/2.csv"), "v\n2\n");
+        mill.sql("INSERT INTO z VALUES (2, 5.0)");
+        mill.batch("n", r#"{"r": {"a": "new", "u": []}}"#);
+        assert_eq!(mill.batches("kept", 3000), [r#"4000 {"a":"new","u":[]}"#, r#"4000 {"a":"x","u":[{"m":"y"}]}"#]);
+        assert_eq!(mill.batches("zeros", 3000), ["4000 2 1"]);
+        assert_eq!(mill.batches("regions", 2000), ["3000 NULL 1", "4000 NULL 1", "4000 north 2"]);
     });
 }
 

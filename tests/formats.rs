@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
+use parquet::arrow::ArrowWriter;
 use rand::{Rng, SeedableRng};
 use tidemill_connectors::read::Reader;
 use tidemill_plan::Options;
@@ -100,9 +102,22 @@ fn values_are_read_exactly_or_refused() {
         "2026/03/14 09:30",
         "1773480600",
         "1773480600000",
+        "20260314T093000Z",
+        "20260314T1030+01",
+        "2026-073T09:30",
+        "2026-W11-6T09,5Z",
+        "2026-03-13T24:00-09:30",
+        "2026-03-14T10:30+01:00[Europe/Berlin]",
     ];
     let cases = [
         (&time, "03/04/2026", "timestamp_format"),
+        (&time, "46095", "spreadsheet"),
+        (&time, "46095.396", "spreadsheet"),
+        (&time, "60", "1970-01-01T00:01:00Z"),
+        (&DataType::Time64(TimeUnit::Nanosecond), "930", "not a time of day"),
+        (&DataType::Time64(TimeUnit::Nanosecond), "NA", "NULL"),
+        (&DataType::Interval(arrow::datatypes::IntervalUnit::MonthDayNano), "5", "not an interval"),
+        (&DataType::Date32, "2026-W11-6", "2026-03-14"),
         (&DataType::Date32, "2026-03-14T23:00:00-05:00", "2026-03-14"),
         (&DataType::Date32, "45355", "not a date"),
         (&DataType::Float64, "1.234,5", "1234.5"),
@@ -137,6 +152,56 @@ fn values_are_read_exactly_or_refused() {
     );
     let options = [("timestamp_format", "%d/%m/%Y %H:%M"), ("timezone", "Europe/Berlin")];
     assert_eq!(read(&[("x", time)], &options, "x\n03/04/2026 12:00"), ["2026-04-03T10:00:00Z"]);
+}
+
+#[test]
+fn a_format_says_what_a_number_counts_and_where_a_zone_is_named() {
+    let time = DataType::Timestamp(TimeUnit::Nanosecond, None);
+    let zoned = "%Y-%m-%d %H:%M %Z";
+    let cases = [
+        (&time, "excel", "UTC", "46095.3958333333", "2026-03-14T09:30:00Z"),
+        (&time, "excel", "Europe/Berlin", "46095,5", "2026-03-14T11:00:00Z"),
+        (&DataType::Date32, "excel", "UTC", "46095", "2026-03-14"),
+        (&time, "excel", "UTC", "0.5", "not a spreadsheet's day"),
+        (&time, "%s", "UTC", "46095.5", "1970-01-01T12:48:15.500Z"),
+        (&time, "%d/%m/%Y", "UTC", "46095", "spreadsheet"),
+        (&DataType::Date32, "%d/%m/%Y", "UTC", "46095", "not a date"),
+        (&time, zoned, "UTC", "2026-03-14 01:30 PST", "2026-03-14T09:30:00Z"),
+        (&time, zoned, "UTC", "2026-03-14 18:30 Asia/Tokyo", "2026-03-14T09:30:00Z"),
+        (&time, zoned, "UTC", "2026-03-14 15:00 IST", "zone IST is unknown, is ambiguous"),
+        (&time, zoned, "Asia/Kolkata", "2026-03-14 15:00 IST", "2026-03-14T09:30:00Z"),
+        (&time, "%a %b %e %T %Z %Y", "UTC", "Sat Mar 14 10:30:00 CET 2026", "2026-03-14T09:30:00Z"),
+        (&time, "%F%z", "UTC", "2026-03-14+0100", "2026-03-13T23:00:00Z"),
+    ];
+    for (data_type, format, zone, text, wanted) in cases {
+        let options = [("timestamp_format", format), ("timezone", zone)];
+        let found = read(&[("x", data_type.clone())], &options, format!("x\n\"{text}\""));
+        assert!(
+            found == [wanted] || (found[0].starts_with("line 2") && found[0].contains(wanted)),
+            "{text}: {found:?}"
+        );
+    }
+    assert_eq!(read(&[("x", time)], &[], r#"{"x": 46095}"#), ["1970-01-01T12:48:15Z"]);
+}
+
+#[test]
+fn a_footer_with_a_wrong_count_of_rows_hides_none() {
+    let column = Arc::new(Int64Array::from_iter_values(0..37)) as ArrayRef;
+    let batch = RecordBatch::try_from_iter([("userid", column)]).unwrap();
+    let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), None).unwrap();
+    writer.write(&batch).unwrap();
+    let file = writer.into_inner().unwrap();
+    // In the footer, the counts of the file, the column and the row group follow each other in this encoding.
+    let length = u32::from_le_bytes(*file[..file.len() - 4].last_chunk().unwrap()) as usize;
+    let counts: Vec<usize> =
+        (file.len() - 8 - length..file.len()).filter(|at| file[at - 1..=*at] == [0x16, 74]).collect();
+    let with_zero = |at: usize| {
+        let mut file = file.clone();
+        file[at] = 0;
+        read(&PAIR[1..], &[], file)
+    };
+    assert_eq!(with_zero(counts[0]).len(), 37);
+    assert!(with_zero(*counts.last().unwrap())[0].ends_with("row group 1 has 37 rows, and the footer says 0"));
 }
 
 #[test]

@@ -48,6 +48,32 @@ fn run_ends_when_every_query_was_due_and_resumes() {
 }
 
 #[test]
+fn run_says_where_and_why_the_first_record_was_rejected() {
+    let folder = tempfile::tempdir().unwrap();
+    write(&folder.path().join("in/a.csv"), "v\n1\nx\ny\n");
+    let script =
+        "CREATE STREAM s (v BIGINT) WITH (connector = 'files', path = 'in'); CREATE QUERY q AS SELECT v FROM s";
+    write(&folder.path().join("job.sql"), script);
+    let (succeeded, _, error) = run(folder.path(), "run job.sql");
+    let wanted = "s rejected 2 of its records, the first at in/a.csv, line 3: column v: x is not a number";
+    assert!(succeeded && error.contains(wanted), "{error}");
+}
+
+#[test]
+fn a_reset_in_a_script_acts_only_with_a_change() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = "CREATE STREAM s (v BIGINT) WITH (connector = 'files', path = 'in');
+                  CREATE OR REPLACE QUERY q WITH (state = 'reset') AS SELECT sum(v) AS total FROM RUNNING(s);
+                  SELECT * FROM q";
+    write(&folder.path().join("job.sql"), script);
+    for (value, total) in [(100, "100"), (20, "120")] {
+        write(&folder.path().join(format!("in/{value}.csv")), format!("v\n{value}"));
+        let (_, output, error) = run(folder.path(), "run job.sql --data data --start 1970-01-01");
+        assert!(output.contains(total), "{output} {error}");
+    }
+}
+
+#[test]
 fn run_fails_with_its_query() {
     let folder = tempfile::tempdir().unwrap();
     write(

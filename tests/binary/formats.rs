@@ -55,27 +55,59 @@ fn spellings() -> Vec<Vec<u8>> {
 fn every_spelling_gives_the_same_rows_from_every_source() {
     let server = Server::new("serve --clock manual");
     for (number, bytes) in spellings().iter().enumerate() {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        write(&server.path(&format!("in{number}/data")), bytes);
-        server.sql(&format!(
-            "CREATE STREAM p{number} {COLUMNS};
-             CREATE STREAM f{number} {COLUMNS} WITH (connector = 'files', path = 'in{number}');
-             CREATE STREAM s{number} {COLUMNS} WITH (connector = 'socket', address = '{}')",
-            listener.local_addr().unwrap()
-        ));
-        server.call(&format!("POST /v1/streams/p{number}"), bytes);
-        let mut peer = listener.accept().unwrap().0;
-        peer.set_nodelay(true).unwrap();
-        bytes.iter().for_each(|byte| peer.write_all(&[*byte]).unwrap());
-        drop(peer);
-        // It comes back only once it has handed over all that it read.
-        let _again = listener.accept().unwrap();
-        for stream in ["p", "f", "s"].map(|source| format!("{source}{number}")) {
-            let about = format!("{stream}: {}", String::from_utf8_lossy(bytes));
-            assert_eq!(server.sql(&format!("SELECT * FROM REJECTED({stream})")), json!([]), "{about}");
-            assert_eq!(server.sql(&format!("SELECT name, userId, price, ts FROM {stream}")), clean_rows(), "{about}");
-        }
-        server.sql(&format!("DROP STREAM s{number}"));
+        gives_from_every_source(&server, number, "", bytes, &clean_rows());
+    }
+}
+
+#[test]
+fn other_quotes_and_escapes_are_read_from_every_source() {
+    let server = Server::new("serve --clock manual");
+    let cases = [
+        (r", escape = '\'", "name,userId\n\"a \\\"b,\nc\\\\\",1\nC:\\d,2\n", ["a \"b,\nc\\", "C:\\d"]),
+        (", quote = 'none'", "name\tuserId\n\"open\t1\n\"5\" disk\t2\n", ["\"open", "\"5\" disk"]),
+        (", quote = ''''", "'name','userId'\n'it''s,\n\"','1'\n\"x,2\n", ["it's,\n\"", "\"x"]),
+    ];
+    for (number, (options, text, [first, second])) in cases.into_iter().enumerate() {
+        let row = |name: &str, id: i64| json!({"name": name, "userid": id, "price": null, "ts": null});
+        gives_from_every_source(&server, number, options, text.as_bytes(), &json!([row(first, 1), row(second, 2)]));
+    }
+}
+
+/// Each of `options` has a comma before it.
+fn gives_from_every_source(server: &Server, number: usize, options: &str, bytes: &[u8], rows: &Value) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    write(&server.path(&format!("in{number}/data")), bytes);
+    server.sql(&format!(
+        "CREATE STREAM p{number} {COLUMNS} WITH (connector = 'http'{options});
+         CREATE STREAM f{number} {COLUMNS} WITH (connector = 'files', path = 'in{number}'{options});
+         CREATE STREAM s{number} {COLUMNS} WITH (connector = 'socket', address = '{}'{options})",
+        listener.local_addr().unwrap()
+    ));
+    server.call(&format!("POST /v1/streams/p{number}"), bytes);
+    let mut peer = listener.accept().unwrap().0;
+    peer.set_nodelay(true).unwrap();
+    bytes.iter().for_each(|byte| peer.write_all(&[*byte]).unwrap());
+    drop(peer);
+    // It comes back only once it has handed over all that it read.
+    let _again = listener.accept().unwrap();
+    for stream in ["p", "f", "s"].map(|source| format!("{source}{number}")) {
+        let about = format!("{stream}: {}", String::from_utf8_lossy(bytes));
+        assert_eq!(server.sql(&format!("SELECT * FROM REJECTED({stream})")), json!([]), "{about}");
+        assert_eq!(server.sql(&format!("SELECT name, userId, price, ts FROM {stream}")), *rows, "{about}");
+    }
+    server.sql(&format!("DROP STREAM s{number}"));
+}
+
+#[test]
+fn a_field_that_was_renamed_gives_a_warning_until_it_is_back() {
+    let server = Server::new("serve --clock manual");
+    server.sql("CREATE STREAM s (user_id BIGINT, url VARCHAR)");
+    let warning = || server.call("GET /v1/streams/s", "")["warning"].clone();
+    for renamed in ["{\"userId\": 1, \"url\": \"/\"}\n".repeat(100), format!("userId,url\n{}", "1,/\n".repeat(100))] {
+        server.call("POST /v1/streams/s", renamed);
+        assert_eq!(warning(), "recent records do not fill the column user_id, and have the unknown field userId");
+        server.call("POST /v1/streams/s", r#"{"user_id": 1, "url": "/"}"#);
+        assert_eq!(warning(), Value::Null);
     }
 }
 

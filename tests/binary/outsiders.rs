@@ -26,6 +26,12 @@ fn files_from_other_writers_are_read() {
 
 #[test]
 #[ignore = "needs Python packages"]
+fn the_less_common_types_of_other_writers_are_read() {
+    check("other_types.py");
+}
+
+#[test]
+#[ignore = "needs Python packages"]
 fn the_metrics_and_the_api_description_are_valid_and_true() {
     check("descriptions.py");
 }

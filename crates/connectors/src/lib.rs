@@ -13,11 +13,13 @@ mod format;
 mod hosts;
 #[cfg(feature = "kafka")]
 mod kafka;
+mod partition;
 mod paths;
 pub mod read;
 mod secrets;
 pub mod sink;
 pub mod source;
+mod walk;
 pub mod write;
 
 pub use access::{Access, as_mistake, crypto_provider};

@@ -44,6 +44,8 @@ pub(crate) struct Live {
     pub signal: Arc<Signal>,
     pub health: Health,
     pub warning: Option<String>,
+    /// For a stream, where its first rejected record was and what is wrong with it.
+    pub first_rejection: Option<String>,
     /// For a query, the last batch that it has begun; for a sink, the last that it has written.
     pub reached: Option<i64>,
     /// Asks a query for a snapshot, or a sink to finish its open files.

@@ -34,7 +34,7 @@ pub(crate) fn check_definitions(ledger: &Ledger) -> Result<()> {
         if !matches!(stored.kind, ObjectKind::Stream | ObjectKind::Sink) {
             continue;
         }
-        let create = definition(&stored.sql)?;
+        let create = definition(&stored.sql, stored.dialect)?;
         if let Err(error) = features::check_options(&create.options) {
             let context = format!("cannot restore the {} {}", stored.kind, create.name);
             return Err(Error { place: None, ..error }.context(context));

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use arrow::array::RecordBatch;
+use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use serde_json::Value;
 use tidemill_connectors::source::Batch;
@@ -110,6 +110,22 @@ impl Shared {
         Ok(content)
     }
 
+    fn note_first_rejection(&self, id: Id, rejected: &[Chunk]) -> Result<()> {
+        let Some(first) = rejected.iter().find(|chunk| chunk.rows() > 0) else { return Ok(()) };
+        if self.core.lock().live.get(&id).is_none_or(|live| live.first_rejection.is_some()) {
+            return Ok(());
+        }
+        // Loading may read the disk, so it is done outside the lock.
+        let rows = first.load()?;
+        let text = |name: &str| Some(rows.column_by_name(name)?.as_string_view_opt()?.value(0));
+        if let (Some(origin), Some(error)) = (text("origin"), text("error"))
+            && let Some(live) = self.core.lock().live.get_mut(&id)
+        {
+            live.first_rejection.get_or_insert(format!("{origin}: {error}"));
+        }
+        Ok(())
+    }
+
     pub(crate) fn decode(&self, id: Id, stream: &Stream, time: i64) -> Result<Content> {
         if let Some(content) = self.loaded(id, time) {
             return Ok(content);
@@ -200,7 +216,9 @@ impl Inputs for FeedInputs<'_> {
                 let limit = core.ledger.limit(input.id, time);
                 crate::workers::next_batch(&core, input.id).inspect(|_| core.wake(input.id));
                 drop(core);
-                stream.screen(content, limit, time)?.part(input.kind)
+                let content = stream.screen(content, limit, time)?;
+                shared.note_first_rejection(input.id, &content.rejected)?;
+                content.part(input.kind)
             }
             None if skips && !input.is_maintained => Vec::new(),
             None => {

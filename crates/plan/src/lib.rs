@@ -3,6 +3,7 @@
 mod diagnose;
 mod error;
 pub mod flow;
+mod jargon;
 mod options;
 pub mod parallel;
 pub mod sql;
@@ -10,4 +11,5 @@ pub mod units;
 mod walk;
 
 pub use error::{Error, Kind, Place, Result, nearest};
+pub use jargon::without_jargon;
 pub use options::{Kept, Options};

@@ -64,7 +64,7 @@ impl Reader {
     /// The rows of a block, and how many line breaks it has.
     fn read_block(&self, buffer: &mut Vec<u8>, range: Range<usize>, schema: &SchemaRef) -> Result<(Decoded, usize)> {
         let is_json = self.format == Some(Format::Json);
-        if let Some(batch) = (!is_json).then(|| lines_in_place(buffer, range.clone(), schema)).flatten() {
+        if !is_json && let Some(batch) = lines_in_place(buffer, range.clone(), schema) {
             let lines = batch.num_rows();
             return Ok((Decoded { batches: vec![self.budget.keep(batch)?], rejects: Vec::new() }, lines));
         }
@@ -77,7 +77,11 @@ impl Reader {
             true => json::records(&text, rest, "\n{", schema, self)?,
             false => text::lines(&text, rest, schema, self)?,
         };
-        Ok((Decoded { batches: plain.into_iter().chain([batch]).collect(), rejects: text.locate(flaws) }, lines))
+        let batches: Vec<RecordBatch> = plain.into_iter().chain([batch]).collect();
+        if is_json {
+            self.drift.observe(schema, &batches, &|| json::field_names(&text));
+        }
+        Ok((Decoded { batches, rejects: text.locate(flaws) }, lines))
     }
 
     /// What a record of `file` starts with, if that is large and starts as plain UTF-8 lines.

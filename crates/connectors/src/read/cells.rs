@@ -10,12 +10,14 @@ use arrow::array::{
 };
 use arrow::compute::{cast, filter};
 use arrow::datatypes::*;
+use tidemill_plan::sql::type_name;
 use tidemill_plan::{Error, Kind, Result};
 
 use super::limits::LONGEST_RECORD;
 use super::nested::nested;
+use super::quoting::Quoting;
 use super::time::LastMinute;
-use super::{Converted, Flaw, Reader, excerpt, number};
+use super::{Converted, Flaw, Reader, excerpt, interval, number};
 
 /// No block of lines has more, so only a very long line can.
 const MOST_FLAWS: usize = 1 << 20;
@@ -27,8 +29,18 @@ pub(super) const FLAW_BYTES: usize = 256;
 pub(super) enum Syntax {
     Json,
     JsonWithoutEscapes,
-    Csv,
+    Csv(Quoting),
     Plain,
+}
+
+impl Syntax {
+    fn has_double_quotes(self) -> bool {
+        match self {
+            Self::Json | Self::JsonWithoutEscapes => true,
+            Self::Csv(quoting) => quoting.quote == Some(b'"'),
+            Self::Plain => false,
+        }
+    }
 }
 
 /// Why a value was refused, to follow "it is".
@@ -86,9 +98,10 @@ impl<'a> Cells<'a> {
         }
         let mut sound = vec![true; self.records.len()];
         let mut arrays = Vec::new();
-        for (field, cells) in schema.fields().iter().zip(&self.columns) {
+        for (column, (field, cells)) in schema.fields().iter().zip(&self.columns).enumerate() {
             let mut failures = Vec::new();
             let array = convert(cells, field.data_type(), syntax, reader, &mut failures)?;
+            let array = reader.defaults.fill(column, array, &mut failures)?;
             failures.extend(forbidden_nulls(field, &array));
             for (row, why) in failures.into_iter().filter(|(row, _)| std::mem::replace(&mut sound[*row], false)) {
                 let (record, cell) = (self.records[row], cells[row]);
@@ -110,6 +123,14 @@ pub(super) fn forbidden_nulls(field: &Field, array: &dyn Array) -> Vec<Failure> 
     rows.map(|(row, _)| (row, "not allowed, since the column is NOT NULL".into())).collect()
 }
 
+/// Fails the rows that have a value in `source`, and that a conversion has made NULL.
+pub(super) fn fail_lost_values(source: &dyn Array, converted: &dyn Array, why: &str, failures: &mut Vec<Failure>) {
+    if converted.null_count() > source.null_count() {
+        let lost = (0..source.len()).filter(|row| converted.is_null(*row) && source.is_valid(*row));
+        failures.extend(lost.map(|row| (row, why.to_owned().into())));
+    }
+}
+
 pub(super) fn refusal(field: &Field, cell: Option<&str>, why: &str) -> Error {
     let (why, hint) = why.split_once("; ").map_or((why, None), |(why, hint)| (why, Some(hint.to_owned())));
     let value = cell.map_or("a missing value".to_owned(), excerpt);
@@ -127,15 +148,18 @@ pub(super) fn sound_rows(schema: &SchemaRef, mut arrays: Vec<ArrayRef>, sound: V
 /// The text that a cell stands for.
 #[inline]
 pub(super) fn unquote(cell: &str, syntax: Syntax) -> Result<Cow<'_, str>, Why> {
-    let Some(inside) = cell.strip_prefix('"').filter(|_| syntax != Syntax::Plain) else { return Ok(cell.into()) };
-    let inside = inside.strip_suffix('"').or_else(|| inside.trim_end().strip_suffix('"'));
-    match (inside.ok_or("followed by text after its closing quote")?, syntax) {
-        (inside, Syntax::Csv) if inside.contains('"') => Ok(inside.replace("\"\"", "\"").into()),
-        (inside, Syntax::Json) if inside.contains('\\') => {
-            serde_json::from_str::<String>(cell).map(Cow::from).map_err(|_| "not valid Unicode".into())
+    const TRAILING: &str = "followed by text after its closing quote";
+    let inside = match (syntax, cell.strip_prefix('"')) {
+        (Syntax::Csv(quoting), _) => return quoting.unquote(cell).ok_or(TRAILING.into()),
+        (Syntax::Plain, _) | (_, None) => return Ok(cell.into()),
+        (_, Some(inside)) => {
+            inside.strip_suffix('"').or_else(|| inside.trim_end().strip_suffix('"')).ok_or(TRAILING)?
         }
-        (inside, _) => Ok(inside.into()),
+    };
+    if syntax == Syntax::Json && inside.contains('\\') {
+        return serde_json::from_str::<String>(cell).map(Cow::from).map_err(|_| "not valid Unicode".into());
     }
+    Ok(inside.into())
 }
 
 /// In a column that is not text, these mean NULL.
@@ -210,9 +234,10 @@ pub(super) fn convert(
     let point = reader
         .decimal_separator
         .filter(|separator| !matches!(syntax, Syntax::Json | Syntax::JsonWithoutEscapes) || *separator == '.');
-    let has_fractions = syntax == Syntax::Csv && (to.is_floating() || matches!(to, DataType::Decimal128(..)));
-    let has_commas =
-        has_fractions && point.is_none() && cells.iter().flatten().any(|cell| number::has_decimal_comma(cell));
+    let is_csv = matches!(syntax, Syntax::Csv(_));
+    let has_fractions = is_csv && (to.is_floating() || matches!(to, DataType::Decimal128(..)));
+    let has_comma = |cell: &&str| unquote(cell, syntax).is_ok_and(|text| number::has_decimal_comma(&text));
+    let has_commas = has_fractions && point.is_none() && cells.iter().flatten().any(has_comma);
     let checked: fn(&str) -> Result<&str, Why> = if has_commas { number::unless_thousands } else { |text| Ok(text) };
     macro_rules! integers {
         ($t:ty) => {
@@ -246,10 +271,18 @@ pub(super) fn convert(
         DataType::Date32 => column.primitive::<Date32Type>(to, |_| None, |text| reader.times.date(text)),
         DataType::Timestamp(unit, _) => {
             let last = LastMinute::default();
-            let quick = |cell: &[u8]| reader.times.plain_timestamp(cell, syntax != Syntax::Plain, *unit, &last);
-            let counts =
-                column.primitive::<Int64Type>(&DataType::Int64, quick, |text| reader.times.timestamp(text, *unit));
+            let may_be_quoted = syntax.has_double_quotes();
+            let quick = |cell: &[u8]| reader.times.plain_timestamp(cell, may_be_quoted, *unit, &last);
+            let counts = column.primitive::<Int64Type>(&DataType::Int64, quick, |text| {
+                reader.times.timestamp(if is_csv { reader.times.unless_day_count(text)? } else { text }, *unit)
+            });
             arrow::array::make_array(counts.to_data().into_builder().data_type(to.clone()).build()?)
+        }
+        DataType::Time64(TimeUnit::Nanosecond) => {
+            column.primitive::<Time64NanosecondType>(to, |_| None, interval::time_of_day)
+        }
+        DataType::Interval(IntervalUnit::MonthDayNano) => {
+            column.primitive::<IntervalMonthDayNanoType>(to, |_| None, interval::interval)
         }
         DataType::List(_) | DataType::Struct(_) | DataType::Map(..) => nested(cells, to, syntax, reader, failures)?,
         other => {
@@ -259,8 +292,7 @@ pub(super) fn convert(
             };
             let source = convert(cells, &source, syntax, reader, failures)?;
             let array = cast(&source, other)?;
-            let lost = (0..cells.len()).filter(|row| array.is_null(*row) && source.is_valid(*row));
-            failures.extend(lost.map(|row| (row, format!("not of type {other}").into())));
+            fail_lost_values(&source, &array, &format!("not of type {}", type_name(other)), failures);
             array
         }
     })

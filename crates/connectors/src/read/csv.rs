@@ -5,9 +5,10 @@ use arrow::datatypes::SchemaRef;
 use csv_core::{ReadFieldResult, ReaderBuilder};
 use tidemill_plan::{Kind, Place, Result, parallel};
 
-use super::cells::{Cells, Syntax, unquote};
+use super::cells::{Cells, Syntax};
 use super::limits::{LONGEST_RECORD, MOST_FIELDS};
 use super::matcher::Matcher;
+use super::quoting::Quoting;
 use super::text::Text;
 use super::{BLOCKS_AT_ONCE, Converted, Flaw, Reader, excerpt};
 
@@ -25,8 +26,14 @@ pub(super) struct Records<'a> {
 }
 
 impl<'a> Records<'a> {
-    pub fn new(text: &'a str, delimiter: u8) -> Self {
-        Self { rest: text, tokeniser: ReaderBuilder::new().delimiter(delimiter).build(), scratch: [0; 1024] }
+    pub fn new(text: &'a str, delimiter: u8, quoting: Quoting) -> Self {
+        let mut builder = ReaderBuilder::new();
+        builder.delimiter(delimiter).escape(quoting.escape);
+        match quoting.quote {
+            Some(quote) => builder.quote(quote),
+            None => builder.quoting(false),
+        };
+        Self { rest: text, tokeniser: builder.build(), scratch: [0; 1024] }
     }
 
     /// The next record, whose fields go into `fields` with their quotes.
@@ -76,38 +83,38 @@ struct Layout<'a> {
 }
 
 impl<'a> Layout<'a> {
-    fn with_header(text: &'a str, delimiter: u8, schema: &SchemaRef) -> Option<Self> {
-        let (mut records, mut fields) = (Records::new(text, delimiter), Vec::new());
+    fn with_header(text: &'a str, delimiter: u8, quoting: Quoting, schema: &SchemaRef) -> Option<Self> {
+        let (mut records, mut fields) = (Records::new(text, delimiter, quoting), Vec::new());
         let header = Some(records.next(&mut fields)?);
-        let (mut matcher, mut positions) = (Matcher::new(schema.fields()), vec![None; schema.fields().len()]);
-        for (position, field) in fields.iter().enumerate() {
-            let name = unquote(field.trim(), Syntax::Csv).unwrap_or_default();
-            if let Some((column, _)) = matcher.find(name.trim()) {
-                positions[column].get_or_insert(position);
-            }
-        }
-        let named = fields.iter().rposition(|field| !is_blank(field)).map_or(0, |last| last + 1);
+        let names = fields.iter().map(|field| quoting.unquote(field.trim()).unwrap_or_default());
+        let positions = Matcher::new(schema.fields()).positions(names);
+        let named = fields.iter().rposition(|field| !quoting.is_blank(field)).map_or(0, |last| last + 1);
         let is_padded =
             fields.len() > 1 && fields.windows(2).all(|pair| pair[0].ends_with(' ') || pair[1].starts_with(' '));
         Some(Self { delimiter, positions, width: named..=fields.len(), header, is_padded, body: records.rest })
+    }
+
+    /// Fields fill the columns in order. Those with a default are left out if more of the first records fit that way.
+    fn without_header(text: &'a str, delimiters: &[u8], columns: usize, reader: &Reader) -> Self {
+        let (mut delimiter, whole_records) = delimiter_for(text, delimiters, columns, reader.quoting);
+        let mut filled: Vec<usize> = (0..columns).collect();
+        let others = reader.defaults.others(columns);
+        if others.len() < columns {
+            let (other_delimiter, short_records) = delimiter_for(text, delimiters, others.len(), reader.quoting);
+            if short_records > whole_records {
+                delimiter = other_delimiter;
+                filled = others;
+            }
+        }
+        let positions = (0..columns).map(|column| filled.iter().position(|other| *other == column)).collect();
+        Self { delimiter, positions, width: filled.len()..=filled.len(), header: None, is_padded: false, body: text }
     }
 
     fn find(text: &'a str, schema: &SchemaRef, reader: &Reader) -> Result<Self> {
         let (delimiters, text) = delimiters(text, reader);
         let columns = schema.fields().len();
         if !reader.header {
-            let fits = |delimiter: &u8| {
-                Self::with_header(text, *delimiter, schema).is_some_and(|first| *first.width.end() == columns)
-            };
-            let delimiter = delimiters.iter().copied().find(fits).unwrap_or(delimiters[0]);
-            return Ok(Self {
-                delimiter,
-                positions: (0..columns).map(Some).collect(),
-                width: columns..=columns,
-                header: None,
-                is_padded: false,
-                body: text,
-            });
+            return Ok(Self::without_header(text, &delimiters, columns, reader));
         }
         let mut best: Option<Self> = None;
         let score = |layout: &Self| layout.positions.iter().flatten().count();
@@ -115,7 +122,7 @@ impl<'a> Layout<'a> {
         for (start, delimiter) in
             starts.take(HEADER_WITHIN_LINES).flat_map(|start| delimiters.iter().map(move |d| (start, *d)))
         {
-            let layout = Self::with_header(&text[start..], delimiter, schema);
+            let layout = Self::with_header(&text[start..], delimiter, reader.quoting, schema);
             best = layout.filter(|layout| score(layout) > best.as_ref().map_or(0, score)).or(best);
             if best.as_ref().is_some_and(|best| score(best) == columns) {
                 break;
@@ -130,6 +137,23 @@ impl<'a> Layout<'a> {
                 .at(Place { line: 1, column: 1 })
         })
     }
+}
+
+/// The delimiter that gives the first record `width` fields, and how many of the first records fit that width with it.
+fn delimiter_for(text: &str, delimiters: &[u8], width: usize, quoting: Quoting) -> (u8, usize) {
+    let mut fields = Vec::new();
+    let fits_first =
+        |delimiter: &u8| Records::new(text, *delimiter, quoting).next(&mut fields).is_some() && fields.len() == width;
+    let delimiter = delimiters.iter().copied().find(fits_first).unwrap_or(delimiters[0]);
+    let mut records = Records::new(text, delimiter, quoting);
+    let mut fitting = 0;
+    for _ in 0..HEADER_WITHIN_LINES {
+        if records.next(&mut fields).is_none() {
+            break;
+        }
+        fitting += usize::from(fields.len() >= width && fields[width..].iter().all(|field| quoting.is_blank(field)));
+    }
+    (delimiter, fitting)
 }
 
 /// The delimiters that the text may have, and the text after any `sep=` line.
@@ -149,14 +173,13 @@ pub(super) fn preamble(text: &str, schema: &SchemaRef, reader: &Reader) -> Optio
     Some(text.len() - layout.body.strip_prefix('\n').unwrap_or(layout.body).len())
 }
 
-pub(super) fn is_blank(field: &str) -> bool {
-    matches!(field.trim(), "" | "\"\"")
-}
-
-/// A quote that is never closed swallows the lines after it, up to the next quote or the end.
-fn is_unclosed(field: &str) -> bool {
-    let is_closed = |inside: &str| inside.trim_end().ends_with('"') && inside.matches('"').count() % 2 == 1;
-    field.strip_prefix('"').is_some_and(|inside| inside.contains('\n') && !is_closed(inside))
+/// The names in the header, if `text` has one for `schema`.
+pub(super) fn field_names(text: &str, schema: &SchemaRef, reader: &Reader) -> Vec<String> {
+    let mut fields = Vec::new();
+    if let Ok(Layout { header: Some(header), delimiter, .. }) = Layout::find(text, schema, reader) {
+        Records::new(header, delimiter, reader.quoting).next(&mut fields);
+    }
+    fields.iter().map(|field| reader.quoting.unquote(field.trim()).unwrap_or_default().into_owned()).collect()
 }
 
 pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) -> Result<Vec<Converted<'a>>> {
@@ -167,18 +190,20 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
     if let Some(flaw) = layout.header.and_then(|header| text.check(header)) {
         return Err(text.locate(vec![flaw]).remove(0).error);
     }
-    let (mut records, mut fields) =
-        (Records::new(layout.body.trim_end_matches('\u{1a}'), layout.delimiter), Vec::new());
+    let quoting = reader.quoting;
+    let mut records = Records::new(layout.body.trim_end_matches('\u{1a}'), layout.delimiter, quoting);
+    let mut fields = Vec::new();
     let (mut blocks, mut cells, mut converted) = (Vec::new(), Cells::new(layout.positions.len(), reader), Vec::new());
-    let convert = |blocks| parallel::map(blocks, |cells: Cells<'a>| cells.convert(schema, Syntax::Csv, reader));
+    let convert =
+        |blocks| parallel::map(blocks, |cells: Cells<'a>| cells.convert(schema, Syntax::Csv(quoting), reader));
     let (mut rescanned, trims) = (0, reader.trim.unwrap_or(layout.is_padded));
     while let Some(record) = records.next(&mut fields) {
         let (least, most) = (*layout.width.start(), *layout.width.end());
         let repeats_header = most > 1 && Some(record.trim_start_matches('\u{feff}')) == layout.header;
-        if (fields.len() <= MOST_FIELDS && fields.iter().all(|field| is_blank(field))) || repeats_header {
+        if (fields.len() <= MOST_FIELDS && fields.iter().all(|field| quoting.is_blank(field))) || repeats_header {
             continue;
         }
-        if let Some(at) = fields.iter().find(|field| is_unclosed(field)) {
+        if let Some(at) = fields.iter().find(|field| quoting.is_unclosed(field)) {
             let error = Kind::Data.error("a quote opens here and is not closed");
             rescanned += record.len();
             let record = if rescanned <= RESCANS * text.len() { records.skip_line(text, record) } else { record };
@@ -190,7 +215,7 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
         } else if fields.len() > MOST_FIELDS {
             let error = Kind::TooLarge.error(format!("the record has more than {MOST_FIELDS} fields"));
             cells.reject(Flaw { record, at: record, error });
-        } else if fields.len() < least || fields.iter().skip(most).any(|field| !is_blank(field)) {
+        } else if fields.len() < least || fields.iter().skip(most).any(|field| !quoting.is_blank(field)) {
             let error = Kind::Data.error(format!("the record has {} fields, where {most} are expected", fields.len()));
             cells.reject(Flaw { record, at: fields.get(most).unwrap_or(&record), error });
         } else {

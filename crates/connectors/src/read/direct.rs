@@ -194,8 +194,15 @@ pub(super) fn read<'a>(
     {
         arrays[index] = Some(column.finish(rows, schema.field(index).data_type(), reader)?);
     }
-    let arrays = arrays.into_iter().zip(schema.fields());
-    let arrays = arrays.map(|(array, field)| array.unwrap_or_else(|| new_null_array(field.data_type(), rows)));
+    let mut filled = Vec::new();
+    let mut failures = Vec::new();
+    for (column, (array, field)) in arrays.into_iter().zip(schema.fields()).enumerate() {
+        let array = array.unwrap_or_else(|| new_null_array(field.data_type(), rows));
+        filled.push(reader.defaults.fill(column, array, &mut failures).ok()?);
+    }
+    if !failures.is_empty() {
+        return None;
+    }
     // This fails on a NULL where none may be, which the general reader then names.
-    Some((RecordBatch::try_new(Arc::clone(schema), arrays.collect()).ok()?, taken))
+    Some((RecordBatch::try_new(Arc::clone(schema), filled).ok()?, taken))
 }

@@ -53,6 +53,7 @@ pub struct Frames {
     /// Inside a quoted CSV field, its lines so far.
     quoted: Option<usize>,
     follows_quote: bool,
+    follows_escape: bool,
     /// Whether the rest of a line that was too long is still coming.
     is_skipping: bool,
 }
@@ -73,6 +74,7 @@ impl Frames {
             in_array: false,
             quoted: None,
             follows_quote: false,
+            follows_escape: false,
             is_skipping: false,
         }
     }
@@ -154,9 +156,12 @@ impl Frames {
         let starts_field = self.previous == b'\n'
             || self.reader.delimiter.map_or(DELIMITERS.contains(&self.previous), |own| own == self.previous);
         let ends_line = self.line_ends(at);
-        match (byte, self.quoted) {
-            (b'"', Some(_)) => (self.quoted, self.follows_quote) = (None, true),
-            (b'"', None) if starts_field || follows_quote => self.quoted = Some(0),
+        let is_escaped = std::mem::take(&mut self.follows_escape);
+        let is_quote = Some(byte) == self.reader.quoting.quote && !is_escaped;
+        self.follows_escape = Some(byte) == self.reader.quoting.escape && self.quoted.is_some() && !is_escaped;
+        match (is_quote, self.quoted) {
+            (true, Some(_)) => (self.quoted, self.follows_quote) = (None, true),
+            (true, None) if starts_field || follows_quote => self.quoted = Some(0),
             (_, Some(lines @ ..MOST_QUOTED_LINES)) => self.quoted = Some(lines + usize::from(ends_line)),
             _ if ends_line => (self.whole, self.quoted) = (at + 1, None),
             _ => {}

@@ -1,116 +1,45 @@
 //! Guesses a stream's columns from a sample of its files. A type is chosen only if every sampled
 //! value fits it, and text is what all else falls back to.
 
-use arrow::datatypes::{DataType, Fields, TimeUnit};
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Field, Int64Type, Schema, TimeUnit};
 use bytes::Bytes;
 use serde_json::Value;
-use tidemill_plan::sql::quote;
 use tidemill_plan::{Kind, Result};
 
-use super::cells::{Syntax, means_null, unquote};
-use super::csv::{HEADER_WITHIN_LINES, Records, delimiters, is_blank};
+use super::cells::means_null;
+use super::csv::{HEADER_WITHIN_LINES, Records, delimiters};
+use super::guess::{Guess, MOST_MEMBERS, TEXT, TIME};
 use super::json::{Elements, first_value, opens_array};
 use super::text::Text;
 use super::{Reader, columnar, decompress, number};
 use crate::Format;
-use crate::write::type_name;
+use crate::walk::rewrite_nested;
 
 const SAMPLED_RECORDS: usize = 10_000;
-/// An object with more fields than this is a map, and stays JSON text.
-const MOST_MEMBERS: usize = 1000;
 const DEEPEST: usize = 16;
 
-#[derive(Clone, PartialEq)]
-enum Guess {
-    Unknown,
-    Plain(DataType),
-    List(Box<Guess>),
-    Struct(Vec<(String, Guess)>),
+pub(crate) struct Inference {
+    records: Guess,
+    partitions: Guess,
 }
-
-const TEXT: Guess = Guess::Plain(DataType::Utf8);
-const TIME: DataType = DataType::Timestamp(TimeUnit::Nanosecond, None);
-
-impl Guess {
-    fn merge(self, other: Self) -> Self {
-        use DataType::{Date32, Float64, Timestamp};
-        match (self, other) {
-            (Self::Unknown, known) | (known, Self::Unknown) => known,
-            (Self::List(a), Self::List(b)) => Self::List(Box::new(a.merge(*b))),
-            (Self::Struct(mut fields), Self::Struct(more)) => {
-                for (name, guess) in more {
-                    match fields.iter_mut().find(|(known, _)| known.eq_ignore_ascii_case(&name)) {
-                        Some((_, known)) => *known = std::mem::replace(known, Self::Unknown).merge(guess),
-                        None => fields.push((name, guess)),
-                    }
-                }
-                if fields.len() > MOST_MEMBERS { TEXT } else { Self::Struct(fields) }
-            }
-            (Self::Plain(a), Self::Plain(b)) => Self::Plain(match (&a, &b) {
-                _ if a == b => a,
-                _ if a.is_signed_integer() && b.is_signed_integer() => DataType::Int64,
-                _ if a.is_numeric() && b.is_numeric() => Float64,
-                (Date32 | Timestamp(..), Date32 | Timestamp(..)) => TIME,
-                _ => DataType::Utf8,
-            }),
-            _ => TEXT,
-        }
-    }
-
-    fn of_fields(fields: &Fields) -> Self {
-        let each = fields.iter().map(|field| (field.name().trim().to_owned(), Self::of_type(field.data_type())));
-        Self::Struct(Vec::new()).merge(Self::Struct(each.collect()))
-    }
-
-    fn of_type(data_type: &DataType) -> Self {
-        match data_type {
-            DataType::Null => Self::Unknown,
-            DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
-                Self::List(Box::new(Self::of_type(item.data_type())))
-            }
-            DataType::Struct(fields) => Self::of_fields(fields),
-            DataType::Dictionary(_, values) => Self::of_type(values),
-            DataType::Timestamp(..) => Self::Plain(TIME),
-            DataType::Decimal256(..) | DataType::Duration(_) | DataType::FixedSizeBinary(_) => TEXT,
-            other if other.is_nested() || other.is_string() => TEXT,
-            other => Self::Plain(other.clone()),
-        }
-    }
-
-    fn sql(&self) -> String {
-        match self {
-            Self::Plain(data_type) => type_name(data_type),
-            Self::List(item) => format!("{}[]", item.sql()),
-            Self::Struct(fields) if !fields.is_empty() => format!("STRUCT<{}>", declarations(fields).join(", ")),
-            _ => "VARCHAR".to_owned(),
-        }
-    }
-}
-
-/// A name that needs no quotes gets none, so that a query can write it in any case.
-fn declarations(fields: &[(String, Guess)]) -> Vec<String> {
-    let declare = |(name, guess): &(String, Guess)| {
-        let folded = name.to_ascii_lowercase();
-        let is_bare = quote(&folded) == folded && !["watermark", "primary"].contains(&folded.as_str());
-        format!("{} {}", if is_bare { name.clone() } else { format!("\"{}\"", name.replace('"', "\"\"")) }, guess.sql())
-    };
-    fields.iter().filter(|(name, _)| !name.is_empty()).map(declare).collect()
-}
-
-pub(crate) struct Inference(Guess);
 
 impl Inference {
     pub fn new() -> Self {
-        Self(Guess::Unknown)
+        Self { records: Guess::Unknown, partitions: Guess::Unknown }
     }
 
     pub fn add(&mut self, bytes: Bytes, reader: &Reader) -> Result<()> {
         let (bytes, reader) = (decompress(bytes, reader.limit)?, reader.for_one_input());
         let guess = match Format::from_magic(&bytes).or(reader.format) {
-            Some(format) if format.is_binary() => Guess::of_fields(columnar::schema(format, bytes, &reader)?.fields()),
+            Some(format) if format.is_binary() => {
+                let (schema, batches) = columnar::sample(format, bytes, &reader)?;
+                guess_columns(&schema, &batches)?
+            }
             format => {
                 let text = Text::decode(&bytes, reader.encoding)?;
-                let lines = || Guess::Struct(vec![("line".to_owned(), TEXT)]);
+                let lines = || Guess::record([("line".to_owned(), TEXT)]);
                 match format {
                     Some(Format::Json) => reader.guess_json(&text),
                     None if Format::is_json(&text) => reader.guess_json(&text),
@@ -119,28 +48,65 @@ impl Inference {
                 }
             }
         };
-        self.0 = std::mem::replace(&mut self.0, Guess::Unknown).merge(guess);
+        self.records = std::mem::take(&mut self.records).merge(guess);
         Ok(())
+    }
+
+    /// Takes the value of a `column=value` folder.
+    pub fn add_partition(&mut self, column: String, value: Option<&str>, reader: &Reader) {
+        let guess = value.map_or(Guess::Unknown, |value| reader.with_decimal_point().guess_cell(value));
+        self.partitions = std::mem::take(&mut self.partitions).merge(Guess::record([(column, guess)]));
     }
 
     /// Each column as `name TYPE`.
     pub fn columns(self) -> Result<Vec<String>> {
-        let found = if let Guess::Struct(fields) = &self.0 { declarations(fields) } else { Vec::new() };
-        Some(found).filter(|found| !found.is_empty()).ok_or_else(|| {
-            Kind::Data
-                .error(format!("the files have no fields, or more than {MOST_MEMBERS}"))
-                .hint("declare the columns")
-        })
+        let mut columns = self.records.declarations();
+        if columns.is_empty() {
+            let error = Kind::Data.error(format!("the files have no fields, or more than {MOST_MEMBERS}"));
+            return Err(error.hint("declare the columns"));
+        }
+        columns.extend(self.partitions.without_members_of(&self.records).declarations());
+        Ok(columns)
     }
+}
+
+/// The columns of a binary format bring their types, but only their values say which unit a time needs.
+fn guess_columns(schema: &Schema, batches: &[RecordBatch]) -> Result<Guess> {
+    let mut members = Vec::new();
+    for field in schema.fields() {
+        let mut unit = TimeUnit::Nanosecond;
+        for column in batches.iter().filter_map(|batch| batch.column_by_name(field.name())) {
+            if outgrows_nanoseconds(column)? {
+                unit = TimeUnit::Microsecond;
+            }
+        }
+        members.push((field.name().trim().to_owned(), Guess::of_field(field, unit)));
+    }
+    Ok(Guess::record(members))
+}
+
+/// Whether the column holds, at any depth, a time outside the years 1677 to 2262.
+fn outgrows_nanoseconds(column: &ArrayRef) -> Result<bool> {
+    let mut outgrows = false;
+    let mut look = |_: &mut Field, array: &ArrayRef| {
+        if let DataType::Timestamp(unit, _) = array.data_type() {
+            let factor = 1000_i64.pow(TimeUnit::Nanosecond as u32 - *unit as u32);
+            let counts = cast(array, &DataType::Int64)?;
+            outgrows |=
+                counts.as_primitive::<Int64Type>().iter().flatten().any(|count| count.checked_mul(factor).is_none());
+        }
+        Ok(None)
+    };
+    rewrite_nested(&Field::new("", column.data_type().clone(), true), column, &mut look)?;
+    Ok(outgrows)
 }
 
 impl Reader {
     fn guess_time(&self, text: &str) -> Guess {
-        match self.times.timestamp(text, TimeUnit::Nanosecond) {
-            Ok(_) if text.parse::<f64>().is_ok() => TEXT,
-            Ok(_) => Guess::Plain(if text.contains(':') { TIME } else { DataType::Date32 }),
-            Err(_) => TEXT,
+        if !self.times.is_plainly_time(text) {
+            return TEXT;
         }
+        Guess::Plain(if self.times.has_time_of_day(text) { TIME } else { DataType::Date32 })
     }
 
     fn guess_value(&self, value: Value, depth: usize) -> Guess {
@@ -155,8 +121,7 @@ impl Reader {
                 Guess::List(Box::new(items.fold(Guess::Unknown, Guess::merge)))
             }
             Value::Object(fields) if depth < DEEPEST && fields.len() <= MOST_MEMBERS => {
-                let fields = fields.into_iter().map(|(name, value)| (name, self.guess_value(value, depth + 1)));
-                Guess::Struct(Vec::new()).merge(Guess::Struct(fields.collect()))
+                Guess::record(fields.into_iter().map(|(name, value)| (name, self.guess_value(value, depth + 1))))
             }
             _ => TEXT,
         }
@@ -206,10 +171,11 @@ impl Reader {
     /// record of that width. Unless the text is known to be CSV, nine in ten must have it.
     fn guess_csv(&self, text: &str, is_known: bool) -> Option<Guess> {
         let (candidates, text) = delimiters(text, self);
+        let quoting = self.quoting;
         let records = |delimiter: u8, most: usize| {
-            let (mut records, mut fields) = (Records::new(text, delimiter), Vec::new());
+            let (mut records, mut fields) = (Records::new(text, delimiter, quoting), Vec::new());
             let all = std::iter::from_fn(move || records.next(&mut fields).map(|_| fields.clone()));
-            all.filter(|fields| !fields.iter().all(|field| is_blank(field))).take(most)
+            all.filter(|fields| !fields.iter().all(|field| quoting.is_blank(field))).take(most)
         };
         let shapes = candidates.iter().rev().filter_map(|delimiter| {
             let widths: Vec<usize> = records(*delimiter, 10 * HEADER_WITHIN_LINES).map(|fields| fields.len()).collect();
@@ -227,11 +193,11 @@ impl Reader {
         });
         let (.., delimiter, width) = shapes.max_by_key(|(is_wide, count, ..)| (*is_wide, *count))?;
         let mut rows = records(delimiter, SAMPLED_RECORDS).filter(|fields| fields.len() == width);
-        let text = |field: &str| unquote(field.trim(), Syntax::Csv).unwrap_or_default().trim().to_owned();
+        let text = |field: &str| quoting.unquote(field.trim()).unwrap_or_default().trim().to_owned();
         let names: Vec<String> = match self.header {
             // A spreadsheet pads a title with empty fields.
             true => rows
-                .find(|fields| 2 * fields.iter().filter(|field| !is_blank(field)).count() > width)?
+                .find(|fields| 2 * fields.iter().filter(|field| !quoting.is_blank(field)).count() > width)?
                 .into_iter()
                 .map(text)
                 .collect(),
@@ -245,6 +211,6 @@ impl Reader {
                 .map(|(guess, field)| guess.merge(self.guess_cell(&text(field))))
                 .collect();
         }
-        Some(Guess::Struct(Vec::new()).merge(Guess::Struct(names.into_iter().zip(guesses).collect())))
+        Some(Guess::record(names.into_iter().zip(guesses)))
     }
 }

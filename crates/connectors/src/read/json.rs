@@ -3,6 +3,8 @@
 //! Outside an array, a `{` that starts a line at the first record's indentation always starts a
 //! record. So a broken record ends there, and blocks can be cut there.
 
+use std::collections::BTreeMap;
+
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use serde_json::value::RawValue;
@@ -105,6 +107,13 @@ fn broken_extent(rest: &str, line: usize) -> &str {
 
 pub(super) fn first_value(text: &str) -> Option<serde_json::Result<&str>> {
     Some(serde_json::Deserializer::from_str(text).into_iter::<&RawValue>().next()?.map(RawValue::get))
+}
+
+/// The names of the fields in the first record of `text`, if that is sound.
+pub(super) fn field_names(text: &str) -> Vec<String> {
+    let records = text.trim_start().trim_start_matches('[');
+    let first = serde_json::Deserializer::from_str(records).into_iter::<BTreeMap<String, &RawValue>>().next();
+    first.and_then(Result::ok).unwrap_or_default().into_keys().collect()
 }
 
 fn broken<'a>(record: &'a str, error: &serde_json::Error) -> Flaw<'a> {

@@ -31,6 +31,19 @@ impl<'f> Matcher<'f> {
         Some((column, exact.is_some()))
     }
 
+    /// For each column, the position among `names` of the first that is exactly its name, or else of the first alike.
+    pub fn positions<S: AsRef<str>>(&mut self, names: impl IntoIterator<Item = S>) -> Vec<Option<usize>> {
+        let mut best: Vec<Option<(usize, bool)>> = vec![None; self.names.len()];
+        for (position, name) in names.into_iter().enumerate() {
+            if let Some((column, is_exact)) = self.find(name.as_ref().trim())
+                && best[column].is_none_or(|(_, was_exact)| is_exact && !was_exact)
+            {
+                best[column] = Some((position, is_exact));
+            }
+        }
+        best.into_iter().map(|found| found.map(|(position, _)| position)).collect()
+    }
+
     /// Reads exactly one object into `values`. Says whether it has a field for some column.
     #[inline]
     pub fn read<'a>(&mut self, text: &'a str, values: &mut [Option<&'a str>]) -> serde_json::Result<bool> {

@@ -9,10 +9,16 @@ mod cells;
 mod columnar;
 mod compression;
 mod csv;
+mod defaults;
 mod direct;
+mod drift;
 mod frames;
+mod guess;
 mod infer;
+mod interval;
 mod ipc;
+mod iso;
+mod items;
 mod json;
 mod layout;
 mod limits;
@@ -21,26 +27,35 @@ mod messages;
 mod nested;
 mod number;
 mod parquet;
+mod parquet_types;
+mod quoting;
+mod retype;
 mod text;
 mod time;
 mod views;
+mod zone_name;
 
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Schema, SchemaRef};
 use bytes::Bytes;
 use encoding_rs::Encoding;
 use tidemill_plan::{Error, Kind, Options, Place, Result, parallel};
 
 use crate::{CustomFormat, CustomFormats, Format};
 pub(crate) use avro::{Datums, take_bytes, take_number};
+use cells::{Syntax, convert};
 pub use compression::{decompress, is_compressed};
+use defaults::Defaults;
+use drift::Drift;
 pub use frames::{Frames, Piece, decompressing};
 pub(crate) use infer::Inference;
 pub(crate) use json::opens_array;
 use limits::Budget;
+use matcher::Matcher;
 pub(crate) use messages::{Packed, Traced};
+use quoting::Quoting;
 use text::Text;
 pub use time::parse_instant;
 
@@ -62,6 +77,14 @@ pub struct Reject {
 pub struct Decoded {
     pub batches: Vec<RecordBatch>,
     pub rejects: Vec<Reject>,
+}
+
+/// A value that a source has for all the records of one input.
+#[derive(Clone)]
+pub(crate) struct Given {
+    /// `None` is NULL. An error says why there is no text, to follow "it is".
+    pub text: Result<Option<String>, &'static str>,
+    pub origin: String,
 }
 
 /// What is wrong with a record, and where in the text.
@@ -89,6 +112,7 @@ pub struct Reader {
     custom: Option<Arc<dyn CustomFormat>>,
     encoding: Option<&'static Encoding>,
     delimiter: Option<u8>,
+    quoting: Quoting,
     header: bool,
     trim: Option<bool>,
     decimal_separator: Option<char>,
@@ -98,6 +122,9 @@ pub struct Reader {
     budget: Budget,
     /// Set if only the first record that cannot be read is of interest.
     is_strict: bool,
+    defaults: Defaults,
+    /// All the copies of a stream's reader share it.
+    drift: Arc<Drift>,
 }
 
 fn encoding(label: &str) -> Result<&'static Encoding> {
@@ -116,15 +143,27 @@ pub(crate) fn delimiter(options: &Options) -> Result<Option<u8>> {
 }
 
 impl Reader {
-    pub const OPTIONS: &[&str] =
-        &["format", "encoding", "delimiter", "header", "trim", "decimal_separator", "timestamp_format", "timezone"];
+    pub const OPTIONS: &[&str] = &[
+        "format",
+        "encoding",
+        "delimiter",
+        "quote",
+        "escape",
+        "header",
+        "trim",
+        "decimal_separator",
+        "timestamp_format",
+        "timezone",
+    ];
 
     pub fn new(options: &Options, limit: u64) -> Result<Self> {
+        let delimiter = delimiter(options)?;
         Ok(Self {
             format: Format::from_options(options)?,
             custom: None,
             encoding: options.parse("encoding", encoding)?,
-            delimiter: delimiter(options)?,
+            delimiter,
+            quoting: Quoting::new(options, delimiter)?,
             header: options.flag("header")?.unwrap_or(true),
             decimal_separator: options.choice("decimal_separator", &[(".", '.'), (",", ',')])?,
             times: time::TimeRules::new(options)?,
@@ -132,6 +171,8 @@ impl Reader {
             limit,
             budget: Budget::new(0),
             is_strict: false,
+            defaults: Defaults::default(),
+            drift: Arc::default(),
         })
     }
 
@@ -151,6 +192,36 @@ impl Reader {
     /// This reader, but it need not report more than the first record that it rejects.
     pub fn strict(self, is_strict: bool) -> Self {
         Self { is_strict, ..self }
+    }
+
+    /// This reader for one input, whose source has values for these columns of `schema`.
+    pub(crate) fn with_defaults(mut self, schema: &Schema, given: Vec<(usize, Given)>) -> Result<Self> {
+        let plain = self.with_decimal_point();
+        for (column, Given { text, origin }) in given {
+            let mut failures = Vec::new();
+            let cell = text.unwrap_or_else(|why| {
+                failures.push((0, why.into()));
+                None
+            });
+            let to = schema.field(column).data_type();
+            let value = convert(&[cell.as_deref()], to, Syntax::Plain, &plain, &mut failures)?;
+            let default = match failures.first() {
+                Some((_, why)) => Err(format!("to come from {origin}, whose value is {why}").into()),
+                None => Ok(value),
+            };
+            self.defaults.insert(column, default);
+        }
+        Ok(self)
+    }
+
+    /// This reader for numbers that a program has written, whatever separator the stream's text has.
+    fn with_decimal_point(&self) -> Self {
+        Self { decimal_separator: Some('.'), ..self.clone() }
+    }
+
+    /// Says so if a column has stayed empty while a field that is no column has kept coming.
+    pub fn warning(&self) -> Option<String> {
+        self.drift.warning()
     }
 
     /// Short values take more room as columns than as text.
@@ -173,15 +244,39 @@ impl Reader {
             return columnar::read(format, bytes, schema, &reader);
         }
         let text = Text::decode(&bytes, self.encoding)?;
-        let converted = match self.format.unwrap_or_else(|| Format::guess(&text, schema)) {
+        let format = self.format.unwrap_or_else(|| self.guess_format(&text, schema));
+        let converted = match format {
             Format::Json => json::read(&text, schema, &reader)?,
             Format::Csv => csv::read(&text, schema, &reader)?,
             _ => parallel::map(split(&text, "\n"), |part| text::lines(&text, part, schema, &reader))?,
         };
         let (mut batches, flaws): (Vec<RecordBatch>, Vec<_>) = converted.into_iter().unzip();
         batches.retain(|batch| batch.num_rows() > 0);
+        match format {
+            Format::Json => self.drift.observe(schema, &batches, &|| json::field_names(&text)),
+            Format::Csv => self.drift.observe(schema, &batches, &|| csv::field_names(&text, schema, self)),
+            _ => {}
+        }
         Ok(Decoded { batches, rejects: text.locate(flaws.into_iter().flatten().collect()) })
     }
+
+    /// Text that starts with no header is lines if the defaults leave it only one text column to fill.
+    fn guess_format(&self, text: &str, schema: &SchemaRef) -> Format {
+        let guess = Format::guess(text, schema);
+        if guess == Format::Csv
+            && let [only] = self.defaults.others(schema.fields().len())[..]
+            && schema.field(only).data_type().is_string()
+            && csv::preamble(text.lines().next().unwrap_or_default(), schema, self).is_none()
+        {
+            return Format::Text;
+        }
+        guess
+    }
+}
+
+/// For each column of `schema`, which of `names` feeds it.
+pub(crate) fn positions_of<'a>(schema: &Schema, names: impl IntoIterator<Item = &'a str>) -> Vec<Option<usize>> {
+    Matcher::new(schema.fields()).positions(names)
 }
 
 /// Cuts `text` into blocks. Each ends with the line break that a `boundary` starts with.

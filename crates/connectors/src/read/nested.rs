@@ -3,15 +3,21 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, ListArray, MapArray, StructArray};
+use arrow::array::{ArrayRef, StructArray};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Field};
 use serde_json::value::RawValue;
 use tidemill_plan::{Kind, Result};
 
 use super::Reader;
 use super::cells::{Failure, Syntax, convert, means_null, unquote};
+use super::items::{Items, Values};
 use super::matcher::Matcher;
+
+/// The failure of a struct's field, as that of the struct.
+pub(super) fn in_field(field: &Field, (row, why): Failure) -> Failure {
+    (row, format!("an object whose {} is {why}", field.name()).into())
+}
 
 pub(super) fn nested(
     cells: &[Option<&str>],
@@ -24,7 +30,10 @@ pub(super) fn nested(
         cells.iter().map(|cell| cell.map(|cell| unquote(cell, syntax).unwrap_or(cell.into()))).collect();
     let texts: Vec<Option<&str>> = texts.iter().map(|text| text.as_deref().filter(|text| !means_null(text))).collect();
     let nulls = Some(texts.iter().map(Option::is_some).collect::<NullBuffer>());
-    let mut inner = Vec::new();
+    let converted = |cells: &[Option<&str>], field: &Field, syntax: Syntax| -> Result<Values> {
+        let mut failed = Vec::new();
+        Ok((convert(cells, field.data_type(), syntax, reader, &mut failed)?, failed))
+    };
     match to {
         DataType::Struct(fields) => {
             let mut matcher = Matcher::new(fields);
@@ -38,12 +47,9 @@ pub(super) fn nested(
             }
             let mut arrays = Vec::new();
             for (field, member) in fields.iter().zip(&members) {
-                arrays.push(convert(member, field.data_type(), Syntax::Json, reader, &mut inner)?);
-                failures.extend(
-                    inner
-                        .drain(..)
-                        .map(|(row, why)| (row, format!("an object whose {} is {why}", field.name()).into())),
-                );
+                let (array, failed) = converted(member, field, Syntax::Json)?;
+                arrays.push(array);
+                failures.extend(failed.into_iter().map(|failure| in_field(field, failure)));
             }
             Ok(Arc::new(StructArray::try_new_with_length(fields.clone(), arrays, nulls, texts.len())?))
         }
@@ -57,14 +63,7 @@ pub(super) fn nested(
                 items.extend(list.into_iter().map(|item| item.map(RawValue::get)));
             }
             let offsets = OffsetBuffer::<i32>::from_lengths(lengths);
-            let values = convert(&items, item.data_type(), Syntax::Json, reader, &mut inner)?;
-            let row_of = |item: usize| offsets.partition_point(|offset| *offset as usize <= item) - 1;
-            failures.extend(
-                inner
-                    .into_iter()
-                    .map(|(item, why)| (row_of(item), format!("a list with an item that is {why}").into())),
-            );
-            Ok(Arc::new(ListArray::try_new(Arc::clone(item), offsets, values, nulls)?))
+            Items { offsets, nulls }.into_list(item, converted(&items, item, Syntax::Json)?, failures)
         }
         DataType::Map(entry, _) if let DataType::Struct(fields) = entry.data_type() => {
             let mut objects: Vec<BTreeMap<String, Option<&RawValue>>> = Vec::new();
@@ -78,16 +77,9 @@ pub(super) fn nested(
             let values: Vec<_> =
                 objects.iter().flat_map(BTreeMap::values).map(|value| value.map(RawValue::get)).collect();
             let offsets = OffsetBuffer::<i32>::from_lengths(objects.iter().map(BTreeMap::len));
-            let keys = convert(&keys, fields[0].data_type(), Syntax::Plain, reader, &mut inner)?;
-            let values = convert(&values, fields[1].data_type(), Syntax::Json, reader, &mut inner)?;
-            let row_of = |item: usize| offsets.partition_point(|offset| *offset as usize <= item) - 1;
-            failures.extend(
-                inner
-                    .into_iter()
-                    .map(|(item, why)| (row_of(item), format!("an object with a value that is {why}").into())),
-            );
-            let entries = StructArray::try_new(fields.clone(), vec![keys, values], None)?;
-            Ok(Arc::new(MapArray::try_new(Arc::clone(entry), offsets, entries, nulls, false)?))
+            let keys = converted(&keys, &fields[0], Syntax::Plain)?;
+            let values = converted(&values, &fields[1], Syntax::Json)?;
+            Items { offsets, nulls }.into_map(entry, keys, values, failures)
         }
         other => Err(Kind::Internal.error(format!("{other} is not nested"))),
     }

@@ -63,7 +63,7 @@ pub(super) fn unless_thousands(text: &str) -> Result<&str, Why> {
 
 /// Whether a number can only be read with a comma for its decimals.
 pub(super) fn has_decimal_comma(text: &str) -> bool {
-    let text = text.trim_matches(['"', ' ']);
+    let text = text.trim_matches(' ');
     text.rsplit_once(',')
         .is_some_and(|(whole, fraction)| !fraction.contains('.') && !whole.contains(',') && !is_grouped(text, &[',']))
         && float::<f64>(text, None).is_ok()

@@ -1,4 +1,5 @@
-//! Parquet files as batches. Only the wanted columns are decoded, a row group on each core.
+//! Parquet files as batches. Only the wanted columns are decoded, a row group on each core, and each
+//! must have the rows that the footer says.
 
 use std::sync::Arc;
 
@@ -7,12 +8,17 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use bytes::Bytes;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
+use parquet::errors::ParquetError;
+use parquet::file::metadata::{FileMetaData, ParquetMetaData};
+use parquet::schema::types::SchemaDescriptor;
 use tidemill_plan::{Error, Result, parallel};
 
 use super::Reader;
 use super::columnar::{BATCH_ROWS, positions};
 use super::limits::expands_past;
+use super::parquet_types::{self, Leaf};
 use crate::Format;
+use crate::walk::contains;
 
 /// A footer's schema is a flat list that the crate turns into a tree by recursion, as deep as it says.
 const STACK_PER_FOOTER_BYTE: usize = 1024;
@@ -24,7 +30,38 @@ fn corrupt(why: impl std::fmt::Display) -> Error {
     super::columnar::corrupt(Format::Parquet, why)
 }
 
-fn metadata(bytes: &Bytes) -> Result<ArrowReaderMetadata> {
+/// A file's footer, made ready for the crate's reader.
+struct Footer {
+    metadata: ArrowReaderMetadata,
+    leaves: Vec<Leaf>,
+}
+
+impl Footer {
+    fn new(found: ParquetMetaData) -> Result<Self, ParquetError> {
+        let file = found.file_metadata();
+        let leaves = Leaf::all_of(file)?;
+        let schema = SchemaDescriptor::new(parquet_types::as_bytes(&file.schema_descr().root_schema_ptr())?);
+        // Some writers leave the file's own count at zero, and the crate would then read nothing.
+        let rows = found.row_groups().iter().fold(0, |rows: i64, group| rows.saturating_add(group.num_rows()));
+        let file = FileMetaData::new(
+            file.version(),
+            rows.max(1),
+            file.created_by().map(str::to_owned),
+            file.key_value_metadata().cloned(),
+            Arc::new(schema),
+            None,
+        );
+        let mended = ParquetMetaData::new(file, found.into_builder().take_row_groups());
+        Ok(Self { metadata: with_views(ArrowReaderMetadata::try_new(Arc::new(mended), Default::default())?), leaves })
+    }
+
+    fn schema(&self) -> Result<SchemaRef> {
+        let empty = RecordBatch::new_empty(Arc::clone(self.metadata.schema()));
+        Ok(parquet_types::decode(empty, &self.leaves)?.schema())
+    }
+}
+
+fn footer(bytes: &Bytes) -> Result<Footer> {
     let load = || {
         let found = parquet::file::metadata::ParquetMetaDataReader::new().parse_and_finish(bytes).map_err(corrupt)?;
         let mut open = vec![(found.file_metadata().schema(), 0)];
@@ -35,7 +72,7 @@ fn metadata(bytes: &Bytes) -> Result<ArrowReaderMetadata> {
             let children = if node.is_group() { node.get_fields() } else { &[] };
             open.extend(children.iter().map(|child| (child.as_ref(), depth + 1)));
         }
-        ArrowReaderMetadata::try_new(Arc::new(found), Default::default()).map_err(corrupt)
+        Footer::new(found).map_err(corrupt)
     };
     let footer = bytes.strip_suffix(b"PAR1").and_then(<[u8]>::last_chunk).map(|length| u32::from_le_bytes(*length));
     match footer.map_or(0, |length| length as usize).min(bytes.len()) {
@@ -49,10 +86,6 @@ fn metadata(bytes: &Bytes) -> Result<ArrowReaderMetadata> {
     }
 }
 
-pub(super) fn schema(bytes: &Bytes) -> Result<SchemaRef> {
-    Ok(Arc::clone(metadata(bytes)?.schema()))
-}
-
 /// As views, a long value that a dictionary repeats is in memory once.
 fn with_views(metadata: ArrowReaderMetadata) -> ArrowReaderMetadata {
     let fields = metadata.schema().fields().iter().map(|field| match field.data_type() {
@@ -63,10 +96,30 @@ fn with_views(metadata: ArrowReaderMetadata) -> ArrowReaderMetadata {
     ArrowReaderMetadata::try_new(Arc::clone(metadata.metadata()), options).unwrap_or(metadata)
 }
 
-pub(super) fn read(bytes: Bytes, schema: &SchemaRef, reader: &Reader) -> Result<Vec<RecordBatch>> {
-    let metadata = with_views(metadata(&bytes)?);
-    let wanted = positions(metadata.schema(), schema)?.into_iter().flatten();
+/// The file's columns, and its rows in those that feed `schema`.
+pub(super) fn read(bytes: Bytes, schema: &SchemaRef, reader: &Reader) -> Result<(SchemaRef, Vec<RecordBatch>)> {
+    let footer = footer(&bytes)?;
+    let found = Arc::clone(footer.metadata.schema());
+    let wanted = positions(&found, schema)?.into_iter().flatten().collect();
+    Ok((found, read_columns(bytes, &footer, wanted, reader)?))
+}
+
+/// The file's columns, and its rows in those that hold times.
+pub(super) fn read_times(bytes: Bytes, reader: &Reader) -> Result<(SchemaRef, Vec<RecordBatch>)> {
+    let footer = footer(&bytes)?;
+    let found = footer.schema()?;
+    let has_times =
+        |column: &usize| contains(found.field(*column).data_type(), |of| matches!(of, DataType::Timestamp(..)));
+    let wanted: Vec<usize> = (0..found.fields().len()).filter(has_times).collect();
+    let batches = if wanted.is_empty() { Vec::new() } else { read_columns(bytes, &footer, wanted, reader)? };
+    Ok((found, batches))
+}
+
+fn read_columns(bytes: Bytes, footer: &Footer, wanted: Vec<usize>, reader: &Reader) -> Result<Vec<RecordBatch>> {
+    let metadata = &footer.metadata;
     let mask = ProjectionMask::roots(metadata.parquet_schema(), wanted);
+    let included = footer.leaves.iter().enumerate().filter(|(leaf, _)| mask.leaf_included(*leaf));
+    let leaves: Vec<Leaf> = included.map(|(_, leaf)| leaf.clone()).collect();
     let columns = metadata.metadata().row_groups().iter().flat_map(|group| group.columns().iter().enumerate());
     let sizes = columns
         .filter(|(leaf, _)| mask.leaf_included(*leaf))
@@ -77,11 +130,22 @@ pub(super) fn read(bytes: Bytes, schema: &SchemaRef, reader: &Reader) -> Result<
     let groups = parallel::map((0..metadata.metadata().num_row_groups()).collect(), |group| {
         let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes.clone(), metadata.clone());
         let builder = builder.with_row_groups(vec![group]).with_projection(mask.clone()).with_batch_size(BATCH_ROWS);
-        let keep = |batch: Result<RecordBatch, _>| {
+        let mut batches = Vec::new();
+        let mut rows = 0;
+        for batch in builder.build().map_err(corrupt)? {
             let batch = batch.map_err(corrupt)?;
-            reader.budget.spend(batch.columns().iter().map(super::ipc::own_bytes).sum()).map(|()| batch)
-        };
-        builder.build().map_err(corrupt)?.map(keep).collect::<Result<Vec<_>>>()
+            reader.budget.spend(batch.columns().iter().map(super::ipc::own_bytes).sum())?;
+            rows += batch.num_rows() as i64;
+            batches.push(parquet_types::decode(batch, &leaves).map_err(corrupt)?);
+        }
+        let promised = metadata.metadata().row_group(group).num_rows();
+        if rows != promised {
+            return Err(corrupt(format_args!(
+                "row group {} has {rows} rows, and the footer says {promised}",
+                group + 1
+            )));
+        }
+        Ok(batches)
     })?;
     Ok(groups.concat())
 }

@@ -151,13 +151,14 @@ pub(super) fn line_ranges(text: &str) -> impl Iterator<Item = Range<usize>> {
     })
 }
 
-/// The `text` format: each line is the first column of a row.
+/// The `text` format: each line is the first column of a row that has no default.
 pub(super) fn lines<'a>(text: &Text<'_>, block: &'a str, schema: &SchemaRef, reader: &Reader) -> Result<Converted<'a>> {
     let mut cells = Cells::new(schema.fields().len(), reader);
+    let column = reader.defaults.others(schema.fields().len()).first().copied().unwrap_or(0);
     for line in line_ranges(block).map(|range| &block[range]) {
         match text.check(line) {
             Some(flaw) => cells.reject(flaw),
-            None => cells.push(line, [Some(line)]),
+            None => cells.push(line, std::iter::repeat_n(None, column).chain([Some(line)])),
         }
     }
     cells.convert(schema, Syntax::Plain, reader)

@@ -2,32 +2,49 @@
 //! time zone. A spelling that could mean two days is refused.
 
 use std::cell::Cell;
+use std::ops::RangeInclusive;
 
 use arrow::array::timezone::Tz;
 use arrow::compute::kernels::cast_utils::string_to_datetime;
 use arrow::datatypes::TimeUnit;
-use chrono::format::{Item, Parsed, StrftimeItems, parse_and_remainder};
-use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, TimeZone, Utc};
+use chrono::format::{Fixed, Item, Parsed, StrftimeItems, parse_and_remainder};
+use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, TimeZone, Utc};
 use tidemill_plan::{Kind, Options, Result};
 
 use super::cells::Why;
 use super::number::plain_integer;
+use super::{iso, zone_name};
 
 const DATES: [&str; 8] =
     ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%b/%Y", "%d-%b-%Y", "%d %B %Y", "%B %d, %Y", "%B %d %Y"];
 const CLOCKS: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p"];
 const UNKNOWN: &str = "not a time in a known form; describe it with the stream option timestamp_format";
+pub(super) const OUTSIDE_NANOSECONDS: &str = "outside the years 1677 to 2262; declare the column as TIMESTAMP(6)";
+/// The `timestamp_format` for a spreadsheet's count of days.
+const SPREADSHEET: &str = "excel";
+/// A spreadsheet's counts of days from 1902 to the year 9999. As seconds, they would all be in early 1970.
+const DAY_COUNTS: RangeInclusive<f64> = 1000.0..=2_958_466.0;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct TimeRules {
     format: Option<String>,
     zone: Option<Tz>,
+    /// The same zone if it has a name, for its abbreviations.
+    named_zone: Option<chrono_tz::Tz>,
 }
 
 /// A time as it was written.
-struct Written {
+struct Written<'a> {
     local: NaiveDateTime,
     offset: Option<FixedOffset>,
+    /// It counts only if there is no offset.
+    zone_name: Option<&'a str>,
+}
+
+impl Written<'_> {
+    fn new(local: NaiveDateTime, offset: Option<FixedOffset>) -> Self {
+        Self { local, offset, zone_name: None }
+    }
 }
 
 /// Reads a time such as `2026-01-01T00:00:00Z` as milliseconds since the epoch.
@@ -71,6 +88,9 @@ impl LastMinute {
 impl TimeRules {
     pub fn new(options: &Options) -> Result<Self> {
         let format = options.parse("timestamp_format", |format| {
+            if format.eq_ignore_ascii_case(SPREADSHEET) {
+                return Ok(SPREADSHEET.to_owned());
+            }
             if !format.contains('%') || StrftimeItems::new(format).any(|item| item == Item::Error) {
                 return Err(Kind::Sql
                     .error(format!("'{format}' is not a strftime format"))
@@ -85,7 +105,8 @@ impl TimeRules {
                     .hint("write it like 'Europe/Berlin' or '+02:00'")
             })
         })?;
-        Ok(Self { format, zone })
+        let named_zone = options.text("timezone").and_then(|name| name.parse().ok());
+        Ok(Self { format, zone, named_zone })
     }
 
     #[inline]
@@ -95,10 +116,33 @@ impl TimeRules {
             TimeUnit::Second => Ok(instant.timestamp()),
             TimeUnit::Millisecond => Ok(instant.timestamp_millis()),
             TimeUnit::Microsecond => Ok(instant.timestamp_micros()),
-            TimeUnit::Nanosecond => instant
-                .timestamp_nanos_opt()
-                .ok_or("outside the years 1677 to 2262; declare the column as TIMESTAMP(6)".into()),
+            TimeUnit::Nanosecond => instant.timestamp_nanos_opt().ok_or(OUTSIDE_NANOSECONDS.into()),
         }
+    }
+
+    /// Refuses a number that a spreadsheet may have written, unless the stream's format says what it counts.
+    pub fn unless_day_count<'t>(&self, text: &'t str) -> Result<&'t str, Why> {
+        if text.parse::<f64>().is_ok_and(|number| DAY_COUNTS.contains(&number)) && !self.explains(text) {
+            return Err("a number that may count a spreadsheet's days or seconds since 1970; \
+                        set the stream option timestamp_format to 'excel' or '%s'"
+                .into());
+        }
+        Ok(text)
+    }
+
+    /// Whether the stream's format says what `number` counts.
+    fn explains(&self, number: &str) -> bool {
+        matches!(self.format.as_deref(), Some(SPREADSHEET | "%s")) || self.by_own_format(number).is_some()
+    }
+
+    pub fn has_time_of_day(&self, text: &str) -> bool {
+        text.contains(':') || self.written(text).is_ok_and(|written| written.local.time() != NaiveTime::MIN)
+    }
+
+    /// Whether `text` is a time in a form that is hardly ever anything else. `2026-073` may be an invoice's number.
+    pub fn is_plainly_time(&self, text: &str) -> bool {
+        let is_common = string_to_datetime(&Utc, text).is_ok() || self.in_common_form(text).is_ok();
+        is_common && text.parse::<f64>().is_err() && self.timestamp(text, TimeUnit::Nanosecond).is_ok()
     }
 
     /// Reads only `2026-03-14T09:30:00`, with a space for the `T`, a fraction or a `Z` too.
@@ -132,8 +176,10 @@ impl TimeRules {
     /// The day as it was written, whatever time follows it.
     pub fn date(&self, text: &str) -> Result<i32, Why> {
         // A small number could count days from 1970, days from 1900, or seconds.
-        if self.format.is_none() && text.parse::<f64>().is_ok_and(|number| number.abs() < 1e7) {
-            return Err("a number, which is not a date; write it like 2026-03-14".into());
+        if text.parse::<f64>().is_ok_and(|number| number.abs() < 1e7) && !self.explains(text) {
+            return Err("a number, which is not a date; write it like 2026-03-14, \
+                        or for a spreadsheet's days set the stream option timestamp_format to 'excel'"
+                .into());
         }
         let day = self.written(text)?.local.date();
         Ok(day.signed_duration_since(DateTime::UNIX_EPOCH.date_naive()).num_days() as i32)
@@ -147,7 +193,17 @@ impl TimeRules {
         {
             return Ok(instant);
         }
-        let Written { local, offset } = self.written(text)?;
+        let Written { local, mut offset, zone_name } = self.written(text)?;
+        if let (None, Some(name)) = (offset, zone_name) {
+            offset = zone_name::offset(name, &local, self.named_zone);
+            if offset.is_none() {
+                return Err(format!(
+                    "a time whose zone {name} is unknown, is ambiguous or skipped that time; \
+                     set the stream option timezone to the zone that is meant, such as 'America/Chicago'"
+                )
+                .into());
+            }
+        }
         let instant = match (offset, self.zone) {
             (Some(offset), _) => offset.from_local_datetime(&local).earliest().map(|time| time.to_utc()),
             (None, Some(zone)) => zone.from_local_datetime(&local).earliest().map(|time| time.to_utc()),
@@ -156,15 +212,29 @@ impl TimeRules {
         instant.ok_or("a time that the clocks skipped in the stream's time zone".into())
     }
 
-    fn written(&self, text: &str) -> Result<Written, Why> {
-        if let Some(written) = self.format.as_deref().and_then(|format| by_format(text, format)) {
+    fn written<'t>(&self, text: &'t str) -> Result<Written<'t>, Why> {
+        if self.format.as_deref() == Some(SPREADSHEET) && text.parse::<f64>().is_ok() {
+            return by_day_count(text).ok_or("not a spreadsheet's day from March 1900 to the year 9999".into());
+        }
+        self.in_common_form(text).or_else(|why| by_iso_8601(text).ok_or(why))
+    }
+
+    fn by_own_format<'t>(&self, text: &'t str) -> Option<Written<'t>> {
+        match self.format.as_deref()? {
+            SPREADSHEET => by_day_count(text),
+            format => by_format(text, format),
+        }
+    }
+
+    fn in_common_form<'t>(&self, text: &'t str) -> Result<Written<'t>, Why> {
+        if let Some(written) = self.by_own_format(text) {
             return Ok(written);
         }
         if let Some(written) = by_digits(text) {
             return Ok(written);
         }
         if let Ok(time) = DateTime::parse_from_rfc2822(text) {
-            return Ok(Written { local: time.naive_local(), offset: Some(*time.offset()) });
+            return Ok(Written::new(time.naive_local(), Some(*time.offset())));
         }
         let text = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
         // `%Y` also takes two digits, which would be a year in antiquity.
@@ -184,24 +254,57 @@ impl TimeRules {
 }
 
 /// The format may stop after the date or the hour, and the text may go on with a time after a date.
-fn by_format(text: &str, format: &str) -> Option<Written> {
+fn by_format<'t>(text: &'t str, format: &str) -> Option<Written<'t>> {
     let mut parsed = Parsed::new();
-    let rest = parse_and_remainder(&mut parsed, text, StrftimeItems::new(format)).ok()?;
+    let mut zone_name = None;
+    let mut rest = text;
+    for item in StrftimeItems::new(format) {
+        // chrono passes over a zone's name.
+        if item == Item::Fixed(Fixed::TimezoneName) {
+            let (name, after) = zone_name::split(rest);
+            zone_name = Some(name).filter(|name| !name.is_empty());
+            rest = after;
+        } else {
+            rest = parse_and_remainder(&mut parsed, rest, std::iter::once(item)).ok()?;
+        }
+    }
     let written = if parsed.hour_mod_12().is_none() && parsed.timestamp().is_none() {
-        with_clock(parsed.to_naive_date().ok()?, rest)?
+        let written = with_clock(parsed.to_naive_date().ok()?, rest)?;
+        Written::new(written.local, written.offset.or(parsed.offset().and_then(FixedOffset::east_opt)))
     } else {
         if parsed.minute().is_none() && parsed.timestamp().is_none() {
             parsed.set_minute(0).ok()?;
         }
         let local =
             parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)).ok().filter(|_| rest.is_empty())?;
-        Written { local, offset: parsed.offset().or(parsed.timestamp().map(|_| 0)).and_then(FixedOffset::east_opt) }
+        Written::new(local, parsed.offset().or(parsed.timestamp().map(|_| 0)).and_then(FixedOffset::east_opt))
     };
-    Some(written).filter(|written| written.local.year() >= 1000 || text.contains("000"))
+    Some(Written { zone_name, ..written }).filter(|written| written.local.year() >= 1000 || text.contains("000"))
+}
+
+/// Days since the end of 1899, to the millisecond. Spreadsheets disagree about the days before March 1900.
+fn by_day_count(text: &str) -> Option<Written<'static>> {
+    let days: f64 = text.replacen(',', ".", 1).parse().ok()?;
+    if !(61.0..=*DAY_COUNTS.end()).contains(&days) {
+        return None;
+    }
+    let first = NaiveDate::from_ymd_opt(1899, 12, 30)?.and_time(NaiveTime::MIN);
+    Some(Written::new(first + TimeDelta::milliseconds((days * 86_400_000.0).round() as i64), None))
+}
+
+/// Java, and RFC 9557, may add a zone's name in square brackets.
+fn by_iso_8601(text: &str) -> Option<Written<'_>> {
+    let (local, rest) = iso::date_and_time(text)?;
+    let (offset, zone_name) = match rest.strip_suffix(']').and_then(|rest| rest.split_once('[')) {
+        Some((offset, name)) => (offset, Some(name)),
+        None => (rest, None),
+    };
+    let offset = if offset.is_empty() { None } else { Some(iso::offset(offset)?) };
+    Some(Written { local, offset, zone_name })
 }
 
 /// `20260314`, or a count since the epoch, whose unit follows from its size.
-fn by_digits(text: &str) -> Option<Written> {
+fn by_digits(text: &str) -> Option<Written<'_>> {
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
     let count: i64 = whole.parse().ok().filter(|_| fraction.bytes().all(|byte| byte.is_ascii_digit()))?;
     let is_recent = whole == text && (text.starts_with("19") || text.starts_with("20"));
@@ -221,15 +324,15 @@ fn by_digits(text: &str) -> Option<Written> {
         let nanos: i128 = format!("{whole}{fraction:0<digits$.digits$}").parse().ok()?;
         let instant =
             DateTime::from_timestamp(nanos.div_euclid(1_000_000_000) as i64, nanos.rem_euclid(1_000_000_000) as u32)?;
-        Some(Written { local: instant.naive_utc(), offset: FixedOffset::east_opt(0) })
+        Some(Written::new(instant.naive_utc(), FixedOffset::east_opt(0)))
     })
 }
 
 /// `day` with the time of day and the offset that `rest` gives, if it gives any.
-fn with_clock(day: NaiveDate, rest: &str) -> Option<Written> {
+fn with_clock(day: NaiveDate, rest: &str) -> Option<Written<'static>> {
     let rest = rest.trim_start_matches([' ', 'T', 't', ':', ',']);
     if rest.is_empty() {
-        return Some(Written { local: day.and_time(NaiveTime::MIN), offset: None });
+        return Some(Written::new(day.and_time(NaiveTime::MIN), None));
     }
     let rest = rest.replacen(',', ".", 1);
     CLOCKS.iter().find_map(|format| {
@@ -240,6 +343,6 @@ fn with_clock(day: NaiveDate, rest: &str) -> Option<Written> {
             hours if hours.len() == 3 => Some(format!("{hours}:00").parse().ok()?),
             offset => Some(offset.parse().ok().filter(|_| offset.len() <= "+00:00".len())?),
         };
-        Some(Written { local: day.and_time(clock), offset })
+        Some(Written::new(day.and_time(clock), offset))
     })
 }

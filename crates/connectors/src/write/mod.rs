@@ -18,7 +18,7 @@ use tidemill_plan::{Options, Result, parallel};
 pub use json::json_rows;
 pub(crate) use text::strings;
 pub use text::{defused, printable, table};
-pub use types::{as_text, type_name};
+pub use types::as_text;
 
 use crate::{CustomFormat, CustomFormats, Format};
 

@@ -50,6 +50,7 @@ pub(super) fn csv(batch: &RecordBatch, writer: &Writer, header: bool) -> Result<
                 map_strings(&column, defused)?
             }
             nested if nested.is_nested() => as_text(&column)?,
+            _ if let Some(texts) = super::time::distant_as_text(&column)? => Arc::new(texts),
             _ => super::time::as_text(&column).unwrap_or(column),
         };
         columns.push((if writer.escape_formulas { defused(field.name()) } else { field.name().into() }, column));

@@ -3,12 +3,17 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, StringBuilder};
+use arrow::array::{Array, ArrayRef, AsArray, StringArray, StringBuilder};
 use arrow::compute::cast;
-use arrow::datatypes::{DataType, Int64Type};
+use arrow::datatypes::{DataType, Int64Type, TimeUnit};
+use arrow::error::ArrowError;
 use chrono::{DateTime, Datelike};
 
 const DAY: i64 = 86_400;
+/// The calendar repeats every 400 years.
+const CYCLE_DAYS: i64 = 146_097;
+/// Arrow cannot show a day that is much further from 1970.
+const FURTHEST_DAYS: u64 = 90_000_000;
 const TEMPLATE: [u8; 30] = *b"0000-00-00T00:00:00.000000000Z";
 
 fn put_digits(place: &mut [u8], mut number: u32) {
@@ -50,4 +55,32 @@ pub(super) fn as_text(column: &ArrayRef) -> Option<ArrayRef> {
         texts.append_option(time.and_then(|_| simdutf8::basic::from_utf8(&text[..length]).ok()));
     }
     Some(Arc::new(texts.finish()))
+}
+
+/// `None` unless the column has a day that is too distant for Arrow, as the `infinity` of other systems is.
+pub(super) fn distant_as_text(column: &dyn Array) -> Result<Option<StringArray>, ArrowError> {
+    let per_day = match column.data_type() {
+        DataType::Date32 => 1,
+        DataType::Date64 => DAY * 1000,
+        DataType::Timestamp(unit, _) if *unit != TimeUnit::Nanosecond => DAY * 1000_i64.pow(*unit as u32),
+        _ => return Ok(None),
+    };
+    let counts = cast(column, &DataType::Int64)?;
+    let counts = counts.as_primitive::<Int64Type>();
+    let is_distant = |count: i64| (count / per_day).unsigned_abs() > FURTHEST_DAYS;
+    if !counts.iter().flatten().any(is_distant) {
+        return Ok(None);
+    }
+    // Arrow shows the same day of a nearby cycle, and then the year is put right.
+    let cycle = CYCLE_DAYS * per_day;
+    let near = counts.unary::<_, Int64Type>(|count| if is_distant(count) { count.rem_euclid(cycle) } else { count });
+    let shown = cast(&cast(&near, column.data_type())?, &DataType::Utf8)?;
+    let text = |(count, shown): (Option<i64>, Option<&str>)| {
+        if !is_distant(count?) {
+            return shown.map(str::to_owned);
+        }
+        let (year, rest) = shown?.split_once('-')?;
+        Some(format!("{:+}-{rest}", year.parse::<i64>().ok()? + 400 * count?.div_euclid(cycle)))
+    };
+    Ok(Some(counts.iter().zip(shown.as_string::<i32>()).map(text).collect()))
 }

@@ -1,12 +1,14 @@
-//! Changes of type that the formats need, at any depth of nesting, and the names of types.
+//! Changes of type that the formats need, at any depth of nesting.
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringArray};
+use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StringArray, make_array};
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use tidemill_plan::Result;
+
+use crate::walk::{contains, rewrite_nested};
 
 /// What a type that is not nested becomes, if it changes.
 pub(super) type Mapping = fn(&DataType) -> Option<DataType>;
@@ -30,8 +32,26 @@ pub(super) fn map_schema(schema: &Schema, mapping: Mapping) -> SchemaRef {
 }
 
 pub(super) fn map_array(array: &ArrayRef, mapping: Mapping) -> Result<ArrayRef> {
-    let field = map_field(&Arc::new(Field::new("", array.data_type().clone(), true)), mapping);
-    Ok(cast_with_options(array, field.data_type(), &CastOptions { safe: false, ..Default::default() })?)
+    let from = Arc::new(Field::new("", array.data_type().clone(), true));
+    let to = map_field(&from, mapping);
+    let mut array = Arc::clone(array);
+    let is_miscast = |inner: &DataType| matches!(inner, DataType::Union(..) | DataType::Timestamp(_, None));
+    if to != from && contains(from.data_type(), is_miscast) {
+        (_, array) = rewrite_nested(&from, &array, &mut |_, inner| without_cast(inner, mapping))?;
+    }
+    Ok(cast_with_options(&array, to.data_type(), &CastOptions { safe: false, ..Default::default() })?)
+}
+
+/// Makes the changes that Arrow's cast gets wrong. It keeps only one branch of a union, and cannot give a
+/// distant time a zone. The only zone that a mapping adds is UTC, which changes no value.
+fn without_cast(array: &ArrayRef, mapping: Mapping) -> Result<Option<ArrayRef>> {
+    Ok(match (array.data_type(), mapping(array.data_type())) {
+        (DataType::Union(..), Some(_)) => Some(as_text(array)?),
+        (DataType::Timestamp(unit, None), Some(DataType::Timestamp(_, zone))) => {
+            Some(make_array(array.to_data().into_builder().data_type(DataType::Timestamp(*unit, zone)).build()?))
+        }
+        _ => None,
+    })
 }
 
 pub(super) fn map_batch(batch: &RecordBatch, mapping: Mapping) -> Result<RecordBatch> {
@@ -54,7 +74,10 @@ pub fn as_text(array: &ArrayRef) -> Result<ArrayRef> {
     if array.data_type().is_nested() && !matches!(array.data_type(), DataType::Dictionary(..)) {
         return super::json::json_values(&map_array(array, in_utc)?);
     }
-    display(array)
+    match super::time::distant_as_text(array)? {
+        Some(texts) => Ok(Arc::new(texts)),
+        None => display(array),
+    }
 }
 
 fn display(array: &ArrayRef) -> Result<ArrayRef> {
@@ -62,47 +85,4 @@ fn display(array: &ArrayRef) -> Result<ArrayRef> {
     let text =
         |row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)).then(|| formatter.value(row).try_to_string());
     Ok(Arc::new((0..array.len()).map(|row| text(row).transpose()).collect::<Result<StringArray, _>>()?))
-}
-
-/// A type as SQL writes it.
-pub fn type_name(data_type: &DataType) -> String {
-    use DataType as T;
-    let name = match data_type {
-        T::Null => "NULL",
-        T::Boolean => "BOOLEAN",
-        T::Int8 => "TINYINT",
-        T::Int16 => "SMALLINT",
-        T::Int32 => "INTEGER",
-        T::Int64 => "BIGINT",
-        T::UInt8 => "TINYINT UNSIGNED",
-        T::UInt16 => "SMALLINT UNSIGNED",
-        T::UInt32 => "INTEGER UNSIGNED",
-        T::UInt64 => "BIGINT UNSIGNED",
-        T::Float16 | T::Float32 => "REAL",
-        T::Float64 => "DOUBLE",
-        T::Utf8 | T::LargeUtf8 | T::Utf8View => "VARCHAR",
-        T::Binary | T::LargeBinary | T::BinaryView | T::FixedSizeBinary(_) => "BYTEA",
-        T::Date32 | T::Date64 => "DATE",
-        T::Time32(_) | T::Time64(_) => "TIME",
-        T::Timestamp(_, None) => "TIMESTAMP",
-        T::Timestamp(_, Some(_)) => "TIMESTAMP WITH TIME ZONE",
-        T::Duration(_) | T::Interval(_) => "INTERVAL",
-        T::Decimal32(p, s) | T::Decimal64(p, s) | T::Decimal128(p, s) | T::Decimal256(p, s) => {
-            return format!("DECIMAL({p}, {s})");
-        }
-        T::List(item) | T::LargeList(item) | T::FixedSizeList(item, _) | T::ListView(item) | T::LargeListView(item) => {
-            return format!("{}[]", type_name(item.data_type()));
-        }
-        T::Struct(fields) => {
-            let field = |field: &FieldRef| {
-                format!("{} {}", tidemill_plan::sql::quote(field.name()), type_name(field.data_type()))
-            };
-            return format!("STRUCT<{}>", fields.iter().map(field).collect::<Vec<_>>().join(", "));
-        }
-        T::Dictionary(_, values) => return type_name(values),
-        T::RunEndEncoded(_, values) => return type_name(values.data_type()),
-        T::Map(..) => "MAP",
-        T::Union(..) => "UNION",
-    };
-    name.to_owned()
 }

@@ -9,7 +9,7 @@ use tidemill_connectors::read::Reader;
 use tidemill_connectors::source::{self, Position, Source, SourceContext};
 use tidemill_plan::flow::{Compiler, Flow, Rules};
 use tidemill_plan::sql::{
-    self, Action, Create, Definition, Name, ObjectKind, Planner, TableShape, parse, parse_select,
+    self, Action, Create, Definition, Dialect, Name, ObjectKind, Planner, TableShape, parse_in, parse_select,
 };
 use tidemill_plan::{Error, Kind, Options, Result};
 
@@ -35,8 +35,8 @@ pub(crate) struct Builder<'a> {
 }
 
 /// The statement of a stored definition.
-pub(crate) fn definition(sql: &str) -> Result<Box<Create>> {
-    match parse(sql)?.pop().map(|statement| statement.action) {
+pub(crate) fn definition(sql: &str, dialect: Dialect) -> Result<Box<Create>> {
+    match parse_in(dialect, sql)?.pop().map(|statement| statement.action) {
         Some(Action::Create { create, .. }) => Ok(create),
         _ => Err(Kind::Internal.error(format!("a stored definition is not a CREATE: {sql}"))),
     }
@@ -201,9 +201,12 @@ impl Builder<'_> {
         is_new: bool,
     ) -> Result<Stream> {
         let (config, options) = (&self.environment.config, &create.options);
-        let reader = Reader::among(&config.program.formats, options, config.file_bytes())?;
-        // A stream that gains a column keeps its source, which knows how far it has planned.
+        // A stream that gains a column keeps its source, which knows how far it has planned, and that source's reader.
         let before = self.catalog.get(id).and_then(|object| object.stream());
+        let reader = match before {
+            Some(before) => before.reader.clone(),
+            None => Reader::among(&config.program.formats, options, config.file_bytes())?,
+        };
         let why = match is_new && before.is_none() {
             true if self.is_trial => Opening::Check,
             true => Opening::Create,
@@ -238,7 +241,7 @@ impl Catalog {
             let is_done = |used: &Id| catalog.get(*used).is_some() || outdated.contains(used);
             let ready = left.iter().position(|(_, stored)| stored.uses.iter().all(is_done));
             let (id, stored) = left.remove(ready.unwrap_or(0));
-            let create = definition(&stored.sql)?;
+            let create = definition(&stored.sql, stored.dialect)?;
             let about = match (stored.kind, ledger.interval == environment.config.batch_interval) {
                 (ObjectKind::Query | ObjectKind::View, false) => {
                     format!("the new batch interval does not suit the {} {}", stored.kind, create.name)

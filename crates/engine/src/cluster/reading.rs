@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_connectors::read::Reader;
 use tidemill_connectors::source::{Part, Position, Pull, Scouts, Source};
+use tidemill_plan::sql::Dialect;
 use tidemill_plan::{Error, Kind, Result};
 use tidemill_store::Chunk;
 use tokio_util::sync::CancellationToken;
@@ -146,7 +147,7 @@ impl Sources {
             *used = Instant::now();
             return Ok(Arc::clone(pull));
         }
-        let (create, schema) = (definition(sql)?, columns.load()?.schema());
+        let (create, schema) = (definition(sql, Dialect::LATEST)?, columns.load()?.schema());
         let reader = Reader::among(&environment.access.formats, &create.options, environment.config.file_bytes())?;
         let Source::Pull(pull) =
             environment.open_source(&create, &schema, &reader, &Position::new(), Opening::Restore)?

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tidemill_connectors::sink::{Sink, Staged, Staging};
 use tidemill_plan::Result;
+use tidemill_plan::sql::Dialect;
 use tidemill_state::remote::Life;
 use tidemill_store::{Chunk, Holds, random_id};
 
@@ -151,7 +152,7 @@ impl Sinks {
             None => {
                 // Another attempt may be writing the same batch.
                 let id = format!("{id}-{:x}", random_id()?);
-                environment.open_sink(&definition(&sql)?.options, (&id, &query), &schema, false)?
+                environment.open_sink(&definition(&sql, Dialect::LATEST)?.options, (&id, &query), &schema, false)?
             }
         };
         for (time, rows) in results {

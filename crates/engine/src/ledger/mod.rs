@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_connectors::source::Position;
 use tidemill_plan::flow::Rules;
-use tidemill_plan::sql::{Counts, ObjectKind};
+use tidemill_plan::sql::{Counts, Dialect, ObjectKind};
 use tidemill_store::Chunk;
 
 pub(crate) use change::Change;
@@ -65,6 +65,8 @@ pub(crate) struct Ledger {
 pub(crate) struct Stored {
     pub kind: ObjectKind,
     pub sql: String,
+    #[serde(default)]
+    pub dialect: Dialect,
     /// The objects that it names.
     pub uses: BTreeSet<Id>,
     /// How many columns each of its inputs had. It does not see later ones.
@@ -123,7 +125,17 @@ pub(crate) struct SinkLedger {
 impl Stored {
     pub fn new(kind: ObjectKind, rules: Rules) -> Self {
         let (uses, widths, follows) = Default::default();
-        Self { kind, sql: String::new(), uses, widths, follows, rules, columns: None, shape: None }
+        Self {
+            kind,
+            sql: String::new(),
+            dialect: Dialect::LATEST,
+            uses,
+            widths,
+            follows,
+            rules,
+            columns: None,
+            shape: None,
+        }
     }
 }
 

@@ -70,11 +70,20 @@ impl Request<'_> {
             }
             None => {}
         }
+        let keeps_dialect = old.stored.dialect.difference(&old.stored.sql).is_some();
+        if keeps_dialect && let Some(difference) = old.stored.dialect.difference(&column.text) {
+            let error =
+                Kind::Conflict.error(format!("{old} keeps the rules of an earlier release, in which {difference}"));
+            return Err(column.locate(error.hint("write > > with a space")));
+        }
         let mut create = old.create.clone();
         if let Definition::Stream { columns, .. } = &mut create.definition {
             columns.push(column);
         }
-        let stream = self.build(old.id, create)?;
+        let mut stream = self.build(old.id, create)?;
+        if keeps_dialect {
+            stream.stored.dialect = old.stored.dialect;
+        }
         self.install(stream)
     }
 

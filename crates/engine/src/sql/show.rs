@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray};
-use tidemill_connectors::write::type_name;
-use tidemill_plan::sql::{Name, ObjectKind};
+use tidemill_plan::sql::{Name, ObjectKind, type_name};
 use tidemill_plan::{Kind, Result};
 use tidemill_state::Figures;
 

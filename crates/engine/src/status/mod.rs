@@ -5,10 +5,9 @@ mod query;
 use arrow::datatypes::Schema;
 use serde::Serialize;
 use serde_json::{Value, json};
-use tidemill_connectors::write::type_name;
 use tidemill_connectors::{sink, source};
 use tidemill_plan::Result;
-use tidemill_plan::sql::{Definition, Name, ObjectKind};
+use tidemill_plan::sql::{Definition, Name, ObjectKind, type_name};
 use utoipa::ToSchema;
 
 pub use query::{QueryStats, QueryStatus};
@@ -60,6 +59,8 @@ struct Common {
     /// A sink has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     columns: Option<Vec<Column>>,
+    /// What may be wrong, though it is no error.
+    warning: Option<String>,
     #[serde(flatten)]
     condition: Option<Condition>,
 }
@@ -69,8 +70,6 @@ pub struct StreamStatus {
     #[serde(flatten)]
     common: Common,
     connector: String,
-    /// What its source passed over or cannot find.
-    warning: Option<String>,
     rows: u64,
     rejected: u64,
     rows_per_second: f64,
@@ -120,6 +119,12 @@ impl Engine {
         core.catalog.of_kind(kind).map(|object| status(&core, &core.ledger, &core.catalog, object)).collect()
     }
 
+    /// The place and the cause of the first record that a query has seen the stream reject since the engine opened.
+    pub fn first_rejection(&self, stream: &str) -> Option<String> {
+        let core = self.shared.core.lock();
+        core.live.get(&core.catalog.named(ObjectKind::Stream, stream)?.id)?.first_rejection.clone()
+    }
+
     pub fn status(&self, kind: ObjectKind, name: &str) -> Result<Value> {
         let core = self.shared.core.lock();
         Ok(status(&core, &core.ledger, &core.catalog, core.catalog.find(kind, &Name::new(name))?))
@@ -145,8 +150,23 @@ fn common(core: &Core, ledger: &Ledger, catalog: &Catalog, object: &Object) -> C
             object.shown_sql()
         },
         columns: object.schema().map(|schema| columns(schema)),
+        warning: warning(core, object),
         condition: has_state.then(|| Condition { state, error: health.error().map(ToString::to_string) }),
     }
+}
+
+fn warning(core: &Core, object: &Object) -> Option<String> {
+    let mut warnings = Vec::new();
+    if let Some(stream) = object.stream() {
+        let passed_over = core.live.get(&object.id).and_then(|live| live.warning.clone());
+        warnings.extend(passed_over.or_else(|| stream.pull()?.warning()));
+        warnings.extend(stream.reader.warning());
+    }
+    if let Some(difference) = object.stored.dialect.difference(&object.stored.sql) {
+        warnings
+            .push(format!("until it is made anew, it keeps the rules of an earlier release, in which {difference}"));
+    }
+    if warnings.is_empty() { None } else { Some(warnings.join("; ")) }
 }
 
 /// `ledger` and `catalog` are those of `core`, or a request's view of them.
@@ -175,7 +195,6 @@ fn stream_status(core: &Core, ledger: &StreamLedger, object: &Object, stream: &S
     StreamStatus {
         common,
         connector: source::connector_name(&object.create.options).to_owned(),
-        warning: live.and_then(|live| live.warning.clone()).or_else(|| stream.pull()?.warning()),
         rows: ledger.rows.saturating_sub(ledger.wild),
         rejected: ledger.rejected + ledger.wild,
         rows_per_second: live.map_or(0.0, |live| live.meter.rates()[0]),

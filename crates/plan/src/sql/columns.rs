@@ -15,8 +15,8 @@ impl Planner<'_> {
             // DataFusion looks keys up with literals, which are of the plain string type.
             let plain = |found| if found == DataType::Utf8View { DataType::Utf8 } else { found };
             let key = Field::new("key", plain(self.data_type(key)?), false);
-            if !key.data_type().is_string() {
-                return Err(Kind::Unsupported.error("a map's keys must be VARCHAR"));
+            if key.data_type().is_nested() {
+                return Err(Kind::Unsupported.error("a map's keys cannot be lists, structs or maps"));
             }
             let entry = DataType::Struct(vec![key, Field::new("value", plain(self.data_type(value)?), true)].into());
             return Ok(DataType::Map(Arc::new(Field::new("entries", entry, false)), false));

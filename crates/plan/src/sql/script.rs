@@ -6,6 +6,7 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
 
+use super::Dialect;
 use super::json_arrows::bind_arrows;
 use crate::{Error, Kind, Place, Result};
 
@@ -48,9 +49,9 @@ impl<'a> Script<'a> {
     }
 
     /// Each statement's tokens, without white space, comments and the closing semicolon.
-    pub fn statements(&self) -> Result<Vec<Vec<TokenWithSpan>>> {
+    pub fn statements(&self, dialect: Dialect) -> Result<Vec<Vec<TokenWithSpan>>> {
         statements_of(&self.tokens()?)
-            .map(|statement| check_depth(statement).map(|()| bind_arrows(statement)))
+            .map(|statement| check_depth(statement).map(|()| dialect.correct(bind_arrows(statement))))
             .collect()
     }
 

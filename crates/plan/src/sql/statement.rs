@@ -5,10 +5,12 @@ use std::fmt;
 
 use datafusion::sql::parser::Statement as Parsed;
 use datafusion::sql::sqlparser::ast::{self, ColumnDef, DataType, Expr};
+use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use serde::{Deserialize, Serialize};
 
 use super::Name;
+use super::dialect::as_written;
 use crate::{Error, Options, Place};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -53,8 +55,28 @@ impl<T> Body<T> {
             Token::SingleQuotedString(text) => mentions(text),
             _ => false,
         });
-        let place = named.or(self.tokens.first()).and_then(|token| Place::of(token.span.start));
+        let token = named.or_else(|| self.only_mention(&error.message)).or(self.tokens.first());
+        let place = token.and_then(|token| Place::of(token.span.start));
         error.at(place)
+    }
+
+    /// The call or the keyword that `message` has without quotes, if the text has it only once.
+    fn only_mention(&self, message: &str) -> Option<&TokenWithSpan> {
+        let words: Vec<&str> = message.split(|c: char| !c.is_alphanumeric() && c != '_').collect();
+        let is_mentioned = |pair: &&[TokenWithSpan]| match (&pair[0].token, &pair[1].token) {
+            (Token::Word(word), Token::LParen) if word.keyword == Keyword::NoKeyword || word.value.contains('_') => {
+                words.contains(&word.value.to_lowercase().as_str())
+            }
+            (Token::Word(word), _) => {
+                let is_common = matches!(word.keyword, Keyword::NoKeyword | Keyword::SELECT | Keyword::NULL);
+                !is_common && words.contains(&word.value.to_uppercase().as_str())
+            }
+            _ => false,
+        };
+        let mut mentions = self.tokens.windows(2).filter(is_mentioned);
+        let first = mentions.next()?;
+        let is_repeated = mentions.any(|other| other[0].token == first[0].token);
+        if is_repeated { None } else { Some(&first[0]) }
     }
 }
 
@@ -77,13 +99,15 @@ impl Body {
 /// Bodies are equal when they differ only in spacing, comments and the case of unquoted words.
 impl<T> PartialEq for Body<T> {
     fn eq(&self, other: &Self) -> bool {
-        let same = |(a, b): (&TokenWithSpan, &TokenWithSpan)| match (&a.token, &b.token) {
+        let same = |pair: (&Token, &Token)| match pair {
             (Token::Word(a), Token::Word(b)) if a.quote_style.or(b.quote_style).is_none() => {
                 a.value.eq_ignore_ascii_case(&b.value)
             }
             (a, b) => a == b,
         };
-        self.tokens.len() == other.tokens.len() && self.tokens.iter().zip(&other.tokens).all(same)
+        // The two may have been read in different versions of the dialect.
+        let [ours, theirs] = [self, other].map(|body| as_written(&body.tokens));
+        ours.len() == theirs.len() && ours.into_iter().zip(theirs).all(same)
     }
 }
 

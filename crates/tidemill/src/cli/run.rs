@@ -1,6 +1,7 @@
 //! `tidemill run`: a backfill or a test, with no port.
 
 use indicatif::{ProgressBar, ProgressStyle};
+use tidemill_connectors::write::printable;
 use tidemill_engine::{Clock, Engine};
 use tidemill_plan::sql::ObjectKind;
 use tidemill_plan::{Error, Kind, Result};
@@ -32,13 +33,27 @@ pub fn run(flags: Run) -> Result<()> {
     if interrupted.is_cancelled() {
         return Err(Error::from(std::io::Error::other("the run was interrupted")));
     }
-    for stream in engine.statuses(ObjectKind::Stream).iter().filter(|stream| stream["rejected"] != 0) {
-        let (name, rejected) = (stream["name"].as_str().unwrap_or_default(), &stream["rejected"]);
-        note(format_args!("warning: {name} rejected {rejected} of its records; a query on REJECTED({name}) says why"));
+    print_warnings(&engine);
+    script.print_reads(&engine)
+}
+
+fn print_warnings(engine: &Engine) {
+    for stream in engine.statuses(ObjectKind::Stream) {
+        let name = stream["name"].as_str().unwrap_or_default();
+        let rejected = &stream["rejected"];
+        if rejected != 0 {
+            let first = engine.first_rejection(name).map(|first| format!(", the first at {first}")).unwrap_or_default();
+            let first = printable(&first);
+            note(format_args!(
+                "warning: {name} rejected {rejected} of its records{first}; a query on REJECTED({name}) gives them"
+            ));
+        }
+        if let Some(warning) = stream["warning"].as_str() {
+            note(format_args!("warning: {name}: {}", printable(warning)));
+        }
     }
     for query in engine.statuses(ObjectKind::Query).iter().filter(|query| query["late_rows"] != 0) {
         let (name, late) = (query["name"].as_str().unwrap_or_default(), &query["late_rows"]);
         note(format_args!("warning: {name} left out {late} of its rows, which came too late"));
     }
-    script.print_reads(&engine)
 }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field};
 use tidemill_connectors::source::Source;
-use tidemill_connectors::write::type_name;
 use tidemill_engine::{OWN_CONNECTOR, OpenSource};
+use tidemill_plan::sql::type_name;
 use tidemill_plan::sql::{Action, Definition as Defined, InputKind, Name, parse};
 
 use crate::error::{Inner, mistake};

@@ -1,4 +1,4 @@
-//! Which folder each row goes to, and which columns its file has. A value can never name a path.
+//! Which folder each row goes to, and which columns its file has.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,16 +7,12 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray, UI
 use arrow::compute::{cast, take_record_batch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use arrow::row::{RowConverter, SortField};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tidemill_plan::{Kind, Options, Result};
 
+use crate::partition::{NULL_VALUE, folder_name};
 use crate::write::as_text;
 
 const BATCH_TIME: &str = "_batch_time";
-/// How Hive, Spark and DuckDB spell NULL in a folder's name.
-const NULL_VALUE: &str = "__HIVE_DEFAULT_PARTITION__";
-const LONGEST_NAME: usize = 255;
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 pub(super) struct Layout {
     partition_by: Vec<String>,
@@ -105,15 +101,4 @@ impl Layout {
         };
         groups.into_values().map(name).collect()
     }
-}
-
-/// A name too long for a file system is cut, and ends in a hash that keeps it apart from others.
-fn folder_name(column: &str, value: &str) -> String {
-    let name = format!("{}={}", utf8_percent_encode(column, ESCAPED), utf8_percent_encode(value, ESCAPED));
-    if name.len() <= LONGEST_NAME {
-        return name + "/";
-    }
-    let start = &name[..LONGEST_NAME - 32];
-    let whole_escapes = start.rfind('%').filter(|at| at + 3 > start.len()).unwrap_or(start.len());
-    format!("{}~{:016x}/", &start[..whole_escapes], xxhash_rust::xxh3::xxh3_64(name.as_bytes()))
 }

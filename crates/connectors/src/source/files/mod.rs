@@ -3,6 +3,7 @@
 
 mod listing;
 mod objects;
+mod path_columns;
 mod queue;
 mod reading;
 mod release;
@@ -22,6 +23,7 @@ use crate::read::Reader;
 use arrow::datatypes::SchemaRef;
 use listing::{Place, Stamp};
 use objects::Lister;
+use path_columns::path_columns;
 use queue::{Queue, Taken, Waiting};
 use release::OnRelease;
 pub(super) use sample::infer;
@@ -42,6 +44,10 @@ struct Piece {
     /// Which of how many stretches of it one executor reads. It is never logged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     stretch: Option<(u64, u64)>,
+    /// Whether its path fills any column. It is logged, so that a range from a release that filled none gives
+    /// the same rows again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    has_path_columns: bool,
 }
 
 struct Files {
@@ -122,6 +128,7 @@ impl Files {
                 file: queue.taken.get(name).cloned().unwrap_or(fresh),
                 rows: None,
                 stretch: None,
+                has_path_columns: !path_columns(&self.place.root, name, ask.schema).is_empty(),
             };
             let from = piece.file.rows_so_far.take().unwrap_or(0);
             if from > 0 || rows_left.is_some() {

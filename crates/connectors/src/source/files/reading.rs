@@ -10,7 +10,7 @@ use tidemill_plan::units::format_size;
 use tidemill_plan::{Kind, Result};
 use tidemill_store::named;
 
-use super::{Files, PUT_BACK, Piece, objects};
+use super::{Files, PUT_BACK, Piece, objects, path_columns};
 use crate::Format;
 use crate::read::Reader;
 use crate::source::Batch;
@@ -41,7 +41,10 @@ impl Files {
             return Err(Kind::Memory.error(message).hint("raise --memory-limit, or skip the batch and split the file"));
         }
         let schema = Arc::new(schema.project(&(0..piece.file.columns.min(schema.fields().len())).collect::<Vec<_>>())?);
-        let reader = self.reader_for(&path)?;
+        let mut reader = self.reader_for(&path)?;
+        if piece.has_path_columns {
+            reader = reader.with_defaults(&schema, path_columns(&self.place.root, &piece.name, &schema))?;
+        }
         let whole = |bytes| reader.read_or_reject(bytes, &schema).map_err(|error| error.context(path.display()));
         let decoded = match &self.place.bucket {
             Some(bucket) => whole(objects::fetch(bucket, &path, piece.file.stamp)?)?,

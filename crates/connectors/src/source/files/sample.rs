@@ -1,13 +1,15 @@
-//! Infers a stream's columns from the first of its files.
+//! Infers a stream's columns from the first of its files, and from the folders of them all.
 
 use std::fs::File;
 use std::io::Read;
+use std::path::Path;
 use std::sync::Arc;
 
 use tidemill_plan::{Error, Kind, Options, Result};
 use tidemill_store::{Disk, named};
 
 use super::listing::Place;
+use super::path_columns::partitions;
 use crate::read::{Inference, Reader, is_compressed};
 use crate::{AllowedPaths, Format};
 
@@ -55,6 +57,11 @@ pub(in crate::source) fn infer(options: &Options, reader: &Reader, paths: &Arc<A
         failures.extend(
             inference.add(bytes.into(), &reader).err().map(|error| Error { place: None, ..error }.context(name)),
         );
+    }
+    for (name, _) in &files {
+        for (column, given) in partitions(Path::new(name)).into_iter().rev() {
+            inference.add_partition(column, given.text.ok().flatten().as_deref(), reader);
+        }
     }
     let columns = match files.is_empty() {
         true => {

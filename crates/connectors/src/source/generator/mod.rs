@@ -11,12 +11,12 @@ use arrow::compute::{can_cast_types, cast};
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tidemill_plan::sql::type_name;
 use tidemill_plan::{Kind, Options, Result, parallel};
 
 use nexmark::Entity;
 
 use super::{Ask, Batch, COMMON, Cut, Pull, Source, SourceContext, from_json, rows_allowed, to_json};
-use crate::write::type_name;
 
 const KINDS: [(&str, Option<Entity>); 4] = [
     ("clicks", None),

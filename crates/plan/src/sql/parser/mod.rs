@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan};
 
 use super::script::{DEEPEST, Script};
-use super::{Action, Body, Name, ObjectKind, Statement, effort};
+use super::{Action, Body, Dialect, Name, ObjectKind, Statement, effort};
 use crate::{Error, Kind, Place, Result};
 
 const KINDS: [(&str, &str, ObjectKind); 6] = [
@@ -44,18 +44,23 @@ const FIRST_WORDS: [&str; 15] = [
 
 /// Parses a script of statements separated by semicolons.
 pub fn parse(text: &str) -> Result<Vec<Statement>> {
+    parse_in(Dialect::LATEST, text)
+}
+
+/// The same, for text that was written in any version of the dialect.
+pub fn parse_in(dialect: Dialect, text: &str) -> Result<Vec<Statement>> {
     let script = Script::new(text);
     let parse_one = |tokens: Vec<TokenWithSpan>| {
         let action = Cursor::new(&script, &tokens).whole(Cursor::statement)?;
         Ok(Statement { action, place: tokens.first().and_then(|t| Place::of(t.span.start)) })
     };
-    script.statements()?.into_iter().map(parse_one).collect()
+    script.statements(dialect)?.into_iter().map(parse_one).collect()
 }
 
 /// Parses text that must be exactly one SELECT or MERGE.
 pub fn parse_select(text: &str) -> Result<Body> {
     let script = Script::new(text);
-    match script.statements()?.as_slice() {
+    match script.statements(Dialect::LATEST)?.as_slice() {
         [tokens] => Cursor::new(&script, tokens).whole(Cursor::query),
         [] => Err(Kind::Sql.error("the query is empty").at(Place { line: 1, column: 1 })),
         [_, second, ..] => Err(Kind::Sql
@@ -67,7 +72,7 @@ pub fn parse_select(text: &str) -> Result<Body> {
 /// Parses the definition of one column.
 pub fn parse_column(text: &str) -> Result<Body<ast::ColumnDef>> {
     let script = Script::new(text);
-    Cursor::new(&script, &script.statements()?.concat()).whole(Cursor::column)
+    Cursor::new(&script, &script.statements(Dialect::LATEST)?.concat()).whole(Cursor::column)
 }
 
 /// A position in one statement.
