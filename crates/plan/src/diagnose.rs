@@ -1,11 +1,12 @@
 //! Turns DataFusion's and the parser's errors into ours, keeping the place and dropping the jargon.
 
+use arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, SchemaError, Span};
 use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::Location;
 
 use crate::sql::DEEPEST;
-use crate::{Error, Kind, Place};
+use crate::{Error, Kind, Place, without_jargon};
 
 impl Place {
     pub(crate) fn of(location: Location) -> Option<Self> {
@@ -26,6 +27,15 @@ impl From<Error> for DataFusionError {
 impl From<DataFusionError> for Error {
     fn from(error: DataFusionError) -> Self {
         translate(&error)
+    }
+}
+
+impl From<ArrowError> for Error {
+    fn from(error: ArrowError) -> Self {
+        match error {
+            ArrowError::IoError(_, error) => error.into(),
+            other => reworded(Kind::Execution, &other.to_string()),
+        }
     }
 }
 
@@ -53,33 +63,61 @@ fn translate(error: &DataFusionError) -> Error {
         },
         E::SQL(inner, _) => syntax(inner),
         E::SchemaError(inner, _) => schema(inner),
-        E::Plan(message) | E::Configuration(message) => Kind::Sql.error(tidy(message)),
-        E::NotImplemented(message) => Kind::Unsupported.error(tidy(message)),
-        E::Execution(message) => Kind::Execution.error(tidy(message)),
-        E::ArrowError(inner, _) => Kind::Execution.error(inner.to_string()),
-        E::ResourcesExhausted(message) => Kind::Memory
-            .error(format!("the memory limit is reached: {}", tidy(message)))
+        E::Plan(message) | E::Configuration(message) => reworded(Kind::Sql, message),
+        E::NotImplemented(keywords) if !keywords.contains(char::is_lowercase) => {
+            reworded(Kind::Unsupported, &format!("{keywords} is not supported"))
+        }
+        E::NotImplemented(message) => reworded(Kind::Unsupported, message),
+        E::Execution(message) | E::Internal(message) => reworded(Kind::Execution, message),
+        E::ArrowError(inner, _) => reworded(Kind::Execution, &inner.to_string()),
+        E::ResourcesExhausted(message) => reworded(Kind::Memory, message)
+            .context("the memory limit is reached")
             .hint("raise --memory-limit, or make batches or windows smaller"),
-        other => Kind::Execution.error(other.strip_backtrace()),
+        other => reworded(Kind::Execution, &other.strip_backtrace()),
     }
 }
 
-fn tidy(message: &str) -> String {
-    let message = message.split(DataFusionError::BACK_TRACE_SEP).next().unwrap_or(message);
-    // A call that fits no signature is reported as an internal error, between two parts that do help.
-    let message = match (message.split_once("Internal error: "), message.find("No function matches")) {
-        (Some(_), Some(useful)) => &message[useful..],
-        _ => message,
-    };
-    const REWORDED: [(&str, &str); 5] = [
+fn reworded(kind: Kind, message: &str) -> Error {
+    const ENDINGS: [&str; 3] = [DataFusionError::BACK_TRACE_SEP, "\n\tCandidate functions", "\nThis issue was likely"];
+    const REWORDED: [(&str, &str); 4] = [
         ("\nDid you mean", " Did you mean"),
         ("Execution error: ", ""),
         ("Error during planning: ", ""),
         ("While expanding wildcard, ", ""),
-        ("Utf8View", "VARCHAR"),
     ];
-    let message = message.split("\n\tCandidate functions").next().unwrap_or(message);
-    REWORDED.iter().fold(message.trim().to_owned(), |message, (theirs, ours)| message.replace(theirs, ours))
+    if let Some(error) = wrong_arguments(kind, message) {
+        return error;
+    }
+    let mut text = message.to_owned();
+    for ending in ENDINGS {
+        text.truncate(text.find(ending).unwrap_or(text.len()));
+    }
+    for (theirs, ours) in REWORDED {
+        text = text.replace(theirs, ours);
+    }
+    kind.error(without_jargon(text.trim())).at(place_in_dump(message))
+}
+
+/// A call that fits no signature is reported after the details of each attempt, of which few help.
+fn wrong_arguments(kind: Kind, message: &str) -> Option<Error> {
+    let (details, call) = message.split_once("No function matches the given name and argument types '")?;
+    let (name, types) = call.split_once("'. You might")?.0.split_once('(')?;
+    let error = kind.error(format!("the function '{name}' does not take ({}", without_jargon(types)));
+    let wanted =
+        details.split_once(&format!("Function '{name}' ")).and_then(|(_, rest)| rest.split_once(" but received"));
+    Some(match wanted {
+        // Of a function with several signatures, it tells only of the first.
+        Some((wanted, _)) if !details.contains("any signature") => {
+            error.hint(format!("it {}", without_jargon(wanted.trim_end_matches(','))))
+        }
+        _ => error.hint("check the arguments, and cast any that has the wrong type"),
+    })
+}
+
+/// The dump of a piece of syntax says where its first word is.
+fn place_in_dump(message: &str) -> Option<Place> {
+    let (line, rest) = message.split_once("span: Span(Location(")?.1.split_once(',')?;
+    Place::of(Location::new(line.parse().ok()?, rest.split_once(')')?.0.parse().ok()?))
 }
 
 fn schema(error: &SchemaError) -> Error {
@@ -125,6 +163,9 @@ fn syntax(error: &ParserError) -> Error {
         Some((text, Place { line: line.parse().ok()?, column: column.trim().parse().ok()? }))
     });
     let (text, place) = placed.map_or((message.as_str(), None), |(text, at)| (text, Some(at)));
-    let text = text.replace("Expected: ", "expected ").replace("found: ", "found ");
+    let text = match text.strip_prefix("No infix parser for token ") {
+        Some(_) => "this is not an operator".to_owned(),
+        None => text.replace("Expected: ", "expected ").replace("found: ", "found "),
+    };
     Kind::Sql.error(text.replace("found EOF", "found the end of the statement")).at(place)
 }

@@ -138,29 +138,37 @@ impl From<std::io::Error> for Error {
     }
 }
 
-impl From<arrow::error::ArrowError> for Error {
-    fn from(error: arrow::error::ArrowError) -> Self {
-        match error {
-            arrow::error::ArrowError::IoError(_, error) => error.into(),
-            other => Kind::Execution.error(other.to_string()),
-        }
-    }
-}
-
-/// The known name closest to `name`, if any is close enough to be a slip of the hand.
+/// The known name that `name` is a slip of the hand for, or else one that it is the start or a word of.
 pub fn nearest<S: AsRef<str>>(name: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
     const LONGEST_COMPARED: usize = 128;
     let name: String = name.to_lowercase().chars().take(LONGEST_COMPARED).collect();
-    let allowed = name.chars().count().div_ceil(2).max(1);
-    known
-        .into_iter()
-        .map(|other| {
-            let lower = other.as_ref().to_lowercase();
-            let distance = strsim::damerau_levenshtein(&name, &lower);
-            let extends = name.len() >= 3 && lower.contains(&name);
-            (if extends { distance.min(allowed) } else { distance }, other.as_ref().to_owned())
-        })
-        .filter(|(distance, _)| *distance <= allowed)
-        .min()
-        .map(|(_, near)| near)
+    let length = name.chars().count();
+    let mut candidates = Vec::new();
+    for other in known {
+        let lower = other.as_ref().to_lowercase();
+        let distance = strsim::damerau_levenshtein(&name, &lower);
+        // A slip is one edit in three letters at most, and leaves something of even the shortest name.
+        let is_slip = distance <= (length / 3).max(1) && distance < length.max(lower.chars().count());
+        let is_part =
+            length >= 3 && (lower.starts_with(&name) || lower.split(['_', '-', '.']).any(|word| word == name));
+        if is_slip || is_part {
+            candidates.push((!is_slip, distance, other.as_ref().to_owned()));
+        }
+    }
+    candidates.into_iter().min().map(|(.., near)| near)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_near_name_is_suggested() {
+        let known = ["pi", "var", "count", "ln", "split_part", "array_size", "user_id", "y"];
+        let suggested = ["cuont", "userId", "split", "size", "Y"].map(|name| nearest(name, known).unwrap());
+        assert_eq!(suggested, ["count", "user_id", "split_part", "array_size", "y"]);
+        for name in ["year", "if", "x", "counted_by", "art", "splat"] {
+            assert_eq!(nearest(name, known), None, "{name}");
+        }
+    }
 }

@@ -8,6 +8,7 @@ mod dialect;
 mod edit;
 mod effort;
 mod expansion;
+mod faulty_expr;
 mod function;
 mod input;
 mod insert;

@@ -18,14 +18,14 @@ use datafusion::logical_expr::{
     AggregateUDF, EmptyRelation, Expr, HigherOrderUDF, LogicalPlan, Projection, ScalarUDF, TableSource, WindowUDF,
 };
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
-use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::ast::{self, Spanned};
 
 use super::expansion::check_expansion;
 use super::relation::{FUNCTIONS, TemporalPlanner};
 use super::scalar_subquery::make_nullable;
-use super::{Body, Input, table_function};
+use super::{Body, Input, faulty_expr, table_function};
 use crate::flow::has_subquery;
-use crate::{Error, Kind, Result};
+use crate::{Error, Kind, Place, Result};
 
 /// What a name in `FROM` stands for.
 pub enum Resolved {
@@ -93,7 +93,8 @@ impl<'a> Planner<'a> {
 
     /// An expression of one row of `schema`.
     pub(super) fn row_expr(&self, expr: &ast::Expr, schema: &DFSchema) -> Result<Expr> {
-        self.coerced(self.uncoerced(expr, schema)?, schema)
+        let planned = self.uncoerced(expr, schema).and_then(|planned| self.coerced(planned, schema));
+        planned.map_err(|error| error.at(Place::of(expr.span().start)))
     }
 
     /// The objects that the statements planned so far name.
@@ -103,33 +104,51 @@ impl<'a> Planner<'a> {
 
     /// The logical plan of a statement, before types are coerced.
     pub fn unchecked(&self, body: &Body) -> Result<LogicalPlan> {
-        check_expansion(&body.ast, self.catalog).map_err(|error| body.locate(error))?;
+        self.plan(body).map_err(|error| body.locate(error))
+    }
+
+    fn plan(&self, body: &Body) -> Result<LogicalPlan> {
+        check_expansion(&body.ast, self.catalog)?;
         let planned = SqlToRel::new(self).statement_to_plan(*body.ast.clone());
-        planned.map_err(|error| body.locate(self.with_nearest_function(error.into())))
+        planned.map_err(|error| self.with_nearest_function(error.into()))
     }
 
     /// DataFusion always names some function, however far off, and does not see swapped letters.
     fn with_nearest_function(&self, error: Error) -> Error {
         let unknown = error.message.strip_prefix("Invalid function '").and_then(|rest| rest.split_once('\''));
         let Some((name, _)) = unknown else { return error };
+        if self.session.window_functions().contains_key(name) {
+            return Kind::Sql.error(format!("the window function '{name}' needs OVER (...)")).at(error.place);
+        }
         let known = [self.udf_names(), self.udaf_names(), self.udwf_names()].concat();
         Kind::Sql.error(format!("there is no function '{name}'")).suggest(name, known).at(error.place)
     }
 
     /// The logical plan of a statement that only reads, with types coerced but not optimised.
     pub fn select(&self, body: &Body) -> Result<LogicalPlan> {
-        let plan = self.unchecked(body)?;
+        self.plan_select(body).map_err(|mut error| {
+            if error.place.is_none()
+                && error.kind != Kind::TooLarge
+                && let Some(statement) = body.statement()
+            {
+                error.place =
+                    faulty_expr::place(statement, &error, &|changed| self.plan_select(&body.with(changed)).err());
+            }
+            body.locate(error)
+        })
+    }
+
+    fn plan_select(&self, body: &Body) -> Result<LogicalPlan> {
+        let plan = self.plan(body)?;
         if plan.schema().fields().is_empty() {
-            return Err(
-                body.locate(Kind::Sql.error("the SELECT has no columns").hint("write SELECT * for all of them"))
-            );
+            return Err(Kind::Sql.error("the SELECT has no columns").hint("write SELECT * for all of them"));
         }
         let read_only = datafusion::prelude::SQLOptions::new()
             .with_allow_ddl(false)
             .with_allow_dml(false)
             .with_allow_statements(false);
-        read_only.verify_plan(&plan).map_err(|error| body.locate(error.into()))?;
-        self.coerce(plan).map_err(|error| body.locate(error))
+        read_only.verify_plan(&plan)?;
+        self.coerce(plan)
     }
 
     pub fn coerce(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
