@@ -144,17 +144,20 @@ pub(crate) fn delimiter(options: &Options) -> Result<Option<u8>> {
 
 impl Reader {
     pub const OPTIONS: &[&str] = &[
+        "header",
         "format",
         "encoding",
         "delimiter",
         "quote",
         "escape",
-        "header",
         "trim",
         "decimal_separator",
         "timestamp_format",
         "timezone",
     ];
+
+    /// A message has no header, so these are all but the first.
+    pub const MESSAGE_OPTIONS: &[&str] = Self::OPTIONS.split_at(1).1;
 
     pub fn new(options: &Options, limit: u64) -> Result<Self> {
         let delimiter = delimiter(options)?;

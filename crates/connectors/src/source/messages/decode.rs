@@ -21,17 +21,7 @@ pub(in crate::source) struct Decoder {
 }
 
 impl Decoder {
-    pub const OPTIONS: &[&str] = &[
-        "format",
-        "encoding",
-        "delimiter",
-        "quote",
-        "escape",
-        "trim",
-        "decimal_separator",
-        "timestamp_format",
-        "timezone",
-    ];
+    pub const OPTIONS: &[&str] = Reader::MESSAGE_OPTIONS;
 
     pub fn new(options: &Options, context: &SourceContext<'_>, facts: &'static [(&str, Fact)]) -> Result<Self> {
         let this = Self { reader: context.reader.clone(), facts, registry: Registry::of(options, context)? };
