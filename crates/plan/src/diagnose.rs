@@ -106,7 +106,7 @@ fn wrong_arguments(kind: Kind, message: &str) -> Option<Error> {
     let wanted =
         details.split_once(&format!("Function '{name}' ")).and_then(|(_, rest)| rest.split_once(" but received"));
     Some(match wanted {
-        // Of a function with several signatures, it tells only of the first.
+        // For a function with several signatures, the details describe only the first, which would mislead.
         Some((wanted, _)) if !details.contains("any signature") => {
             error.hint(format!("it {}", without_jargon(wanted.trim_end_matches(','))))
         }

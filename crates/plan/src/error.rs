@@ -138,7 +138,7 @@ impl From<std::io::Error> for Error {
     }
 }
 
-/// The known name that `name` is a slip of the hand for, or else one that it is the start or a word of.
+/// The known name that `name` misspells. Failing that, a known name that starts with `name` or has it as a word.
 pub fn nearest<S: AsRef<str>>(name: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
     const LONGEST_COMPARED: usize = 128;
     let name: String = name.to_lowercase().chars().take(LONGEST_COMPARED).collect();
@@ -147,12 +147,12 @@ pub fn nearest<S: AsRef<str>>(name: &str, known: impl IntoIterator<Item = S>) ->
     for other in known {
         let lower = other.as_ref().to_lowercase();
         let distance = strsim::damerau_levenshtein(&name, &lower);
-        // A slip is one edit in three letters at most, and leaves something of even the shortest name.
-        let is_slip = distance <= (length / 3).max(1) && distance < length.max(lower.chars().count());
+        // A misspelling has at most one edit for every three letters, and never changes all of them.
+        let is_misspelling = distance <= (length / 3).max(1) && distance < length.max(lower.chars().count());
         let is_part =
             length >= 3 && (lower.starts_with(&name) || lower.split(['_', '-', '.']).any(|word| word == name));
-        if is_slip || is_part {
-            candidates.push((!is_slip, distance, other.as_ref().to_owned()));
+        if is_misspelling || is_part {
+            candidates.push((!is_misspelling, distance, other.as_ref().to_owned()));
         }
     }
     candidates.into_iter().min().map(|(.., near)| near)

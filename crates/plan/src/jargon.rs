@@ -57,7 +57,7 @@ pub fn without_jargon(message: &str) -> String {
     plain
 }
 
-/// It ends at the next `mark` that is not an apostrophe within a word, or else takes the rest.
+/// A quotation ends at the next `mark` that is not an apostrophe within a word, or else with the text.
 fn quotation_length(text: &str, mark: char) -> usize {
     let mut ends = text.match_indices(mark).skip(1).map(|(at, _)| at + 1);
     ends.find(|end| !text[*end..].starts_with(char::is_alphanumeric)).unwrap_or(text.len())
@@ -95,7 +95,7 @@ fn reworded(part: &str) -> String {
     if part.len() > LONGEST_PARSED {
         return construct(word);
     }
-    // These two are more often plain English.
+    // `Binary` and `Null` are more often plain English than the names of types.
     if !["Binary", "Null"].contains(&part)
         && let Ok(data_type) = part.parse::<DataType>()
     {

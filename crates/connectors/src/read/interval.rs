@@ -4,9 +4,8 @@ use arrow::compute::kernels::cast_utils::{parse_interval_month_day_nano, string_
 use arrow::datatypes::IntervalMonthDayNano;
 
 use super::cells::Why;
-use super::iso;
+use super::iso::{self, NANOS_IN_DAY};
 
-pub(super) const NANOS_IN_DAY: i64 = 86_400_000_000_000;
 pub(super) const NOT_A_TIME_OF_DAY: &str = "not a time of day; write it like 09:30:00";
 
 /// The nanoseconds since midnight.

@@ -4,7 +4,7 @@
 use chrono::{FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Weekday};
 
 const SECOND: i64 = 1_000_000_000;
-const DAY: i64 = 86_400 * SECOND;
+pub(super) const NANOS_IN_DAY: i64 = 86_400 * SECOND;
 
 /// A date with any time of day, and the text after them, where an offset would be.
 pub(super) fn date_and_time(text: &str) -> Option<(NaiveDateTime, &str)> {
@@ -91,7 +91,7 @@ pub(super) fn time_of_day(text: &str) -> Option<(i64, &str)> {
         nanos += (kept.parse::<i128>().ok()? * i128::from(unit) / 10_i128.pow(kept.len() as u32)) as i64;
         rest = &after[length..];
     }
-    if text.starts_with("24") && nanos > DAY {
+    if text.starts_with("24") && nanos > NANOS_IN_DAY {
         return None;
     }
     Some((nanos, rest))

@@ -202,10 +202,10 @@ impl Reader {
         let plain = self.with_decimal_point();
         for (column, Given { text, origin }) in given {
             let mut failures = Vec::new();
-            let cell = text.unwrap_or_else(|why| {
+            if let Err(why) = text {
                 failures.push((0, why.into()));
-                None
-            });
+            }
+            let cell = text.unwrap_or_default();
             let to = schema.field(column).data_type();
             let value = convert(&[cell.as_deref()], to, Syntax::Plain, &plain, &mut failures)?;
             let default = match failures.first() {
@@ -263,7 +263,7 @@ impl Reader {
         Ok(Decoded { batches, rejects: text.locate(flaws.into_iter().flatten().collect()) })
     }
 
-    /// Text that starts with no header is lines if the defaults leave it only one text column to fill.
+    /// Text with no header on its first line is read as lines, if the only column without a default is a text column.
     fn guess_format(&self, text: &str, schema: &SchemaRef) -> Format {
         let guess = Format::guess(text, schema);
         if guess == Format::Csv

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use super::cells::Why;
 
-const OUT_OF_RANGE: &str = "out of range for its type";
+pub(super) const OUT_OF_RANGE: &str = "out of range for its type";
 
 pub(super) fn boolean(text: &str) -> Result<bool, Why> {
     let is_any = |words: [&str; 5]| words.iter().any(|word| word.eq_ignore_ascii_case(text));

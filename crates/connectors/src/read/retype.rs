@@ -14,10 +14,12 @@ use tidemill_plan::Result;
 
 use super::Reader;
 use super::cells::{Failure, Syntax, convert, fail_lost_values};
-use super::interval::{NANOS_IN_DAY, NOT_A_TIME_OF_DAY};
+use super::interval::NOT_A_TIME_OF_DAY;
+use super::iso::NANOS_IN_DAY;
 use super::items::{Items, Values};
 use super::matcher::Matcher;
 use super::nested::in_field;
+use super::number::OUT_OF_RANGE;
 use super::time::OUTSIDE_NANOSECONDS;
 use crate::walk::rewrite_nested;
 
@@ -64,7 +66,7 @@ pub(super) fn retype(source: &ArrayRef, field: &Field, to: &DataType, reader: &R
         }
         (T::Timestamp(from_unit, from_zone), T::Timestamp(unit, zone)) if from_zone.is_some() || zone.is_none() => {
             let times = rescale(source, *from_unit, *unit, to, |_| true)?;
-            let why = if *unit == TimeUnit::Nanosecond { OUTSIDE_NANOSECONDS } else { "out of range for its type" };
+            let why = if *unit == TimeUnit::Nanosecond { OUTSIDE_NANOSECONDS } else { OUT_OF_RANGE };
             fail_lost_values(source, &times, why, &mut failures);
             times
         }
@@ -122,7 +124,7 @@ fn used_items(offsets: &OffsetBuffer<i32>, items: &dyn Array) -> (OffsetBuffer<i
     (OffsetBuffer::from_lengths(offsets.lengths()), items.slice(first, end - first))
 }
 
-/// Times in another unit, without the digits that are finer than it. One that is out of range is NULL.
+/// Times in `unit`, with any finer digits dropped. A time that is out of range becomes NULL.
 fn rescale(
     source: &ArrayRef,
     from: TimeUnit,

@@ -29,7 +29,7 @@ const DAY_COUNTS: RangeInclusive<f64> = 1000.0..=2_958_466.0;
 pub(super) struct TimeRules {
     format: Option<String>,
     zone: Option<Tz>,
-    /// The same zone if it has a name, for its abbreviations.
+    /// The same zone as `chrono_tz` knows it, since Arrow's type does not give its abbreviations.
     named_zone: Option<chrono_tz::Tz>,
 }
 
@@ -37,7 +37,7 @@ pub(super) struct TimeRules {
 struct Written<'a> {
     local: NaiveDateTime,
     offset: Option<FixedOffset>,
-    /// It counts only if there is no offset.
+    /// The name is used only if there is no offset.
     zone_name: Option<&'a str>,
 }
 

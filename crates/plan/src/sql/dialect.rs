@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Dialect {
-    /// That of a definition which is stored with none.
+    /// A definition that was stored without a version has this one.
     #[default]
     V1,
     /// In `STRUCT<a STRUCT<b INT>>[]`, the brackets belong to the outer struct.
@@ -19,7 +19,7 @@ pub enum Dialect {
 impl Dialect {
     pub const LATEST: Self = Self::V2;
 
-    /// How this version reads `sql` otherwise than the latest, if it does.
+    /// Describes how this version's reading of `sql` differs from the latest version's, if it does.
     pub fn difference(self, sql: &str) -> Option<&'static str> {
         if self >= Self::V2 || !sql.contains(">>") {
             return None;

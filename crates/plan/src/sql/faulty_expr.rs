@@ -1,7 +1,7 @@
 //! Finds the expression that an error is about, as DataFusion gives most type errors no place.
 //!
-//! The statement is planned again with one expression changed at a time. A clause's expression is the
-//! faulty one if the error goes away with it, and a part of it is if that part alone brings the error back.
+//! The statement is planned again with one expression changed at a time. An expression is at fault if
+//! putting NULL in its place ends the error. The search then narrows to any part that gives the error by itself.
 
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
@@ -113,17 +113,18 @@ impl Search<'_> {
         wholes.sort_by_key(|number| {
             (self.nodes[*number].has_subquery, self.nodes[*number].depth, std::cmp::Reverse(*number))
         });
-        let mut hides_another = None;
+        // In a statement with two mistakes, removing the faulty expression only changes the error.
+        let mut changes_error = None;
         for number in wholes.into_iter().take_while(|_| Instant::now() < self.deadline) {
             match (self.error_of)(swap(self.statement, number, null())?.0) {
                 None => return Some(number),
                 Some(other) if other.message != self.error.message && self.has_parts(number) => {
-                    hides_another = Some(number);
+                    changes_error = Some(number);
                 }
                 Some(_) => {}
             }
         }
-        hides_another
+        changes_error
     }
 
     /// The smallest part of `whole` that has the error by itself.

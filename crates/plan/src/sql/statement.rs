@@ -60,7 +60,7 @@ impl<T> Body<T> {
         error.at(place)
     }
 
-    /// The call or the keyword that `message` has without quotes, if the text has it only once.
+    /// The first call or keyword that `message` names without quotes, unless the statement repeats that word.
     fn only_mention(&self, message: &str) -> Option<&TokenWithSpan> {
         let words: Vec<&str> = message.split(|c: char| !c.is_alphanumeric() && c != '_').collect();
         let is_mentioned = |pair: &&[TokenWithSpan]| match (&pair[0].token, &pair[1].token) {
