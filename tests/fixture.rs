@@ -171,6 +171,56 @@ fn a_folder_keeps_the_rules_that_it_was_written_under() {
     });
 }
 
+/// It was written before the corrections to DataFusion's answers, and before sums were kept in wider types. Its
+/// checkpoint has three rows of `s`, and its log has one.
+#[test]
+fn a_folder_takes_the_corrections_that_fit_what_it_has_stored() {
+    anywhere("dialect-2", |mut mill| {
+        reopen(&mut mill);
+        let row = "k,v,price,huge,ts\n1,7,2.50,1,2026-03-03 00:00:00";
+        let warning = |mill: &Mill, kind, name| mill.status(kind, name)["warning"].as_str().map(str::to_owned);
+        mill.sql("CHECKPOINT; ALTER STREAM zoned ADD COLUMN more TIMESTAMPTZ");
+        mill.batch("s", row);
+        assert_eq!(mill.batches("mended", 2000), ["3000 2026-03-03 2001"]);
+        assert_eq!(mill.batches("typed", 2000), ["3000 2.97"]);
+        assert_eq!(mill.batches("keyed", 2000), ["3000 YYYY 5"]);
+        assert_eq!(mill.batches("shaped", 2000), ["3000 -5", "3000 0", "3000 7"]);
+        assert_eq!(mill.batches("moments", 2000), ["3000 2026-03-14T23:30:00Z"]);
+        assert_eq!(mill.batches("panes", 2000), ["3000 4 200000007.48 61 40000001.496"]);
+        assert_eq!(mill.batches("totals", 2000), ["3000 1 9 7.5 41", "3000 2 -5 199999999.98 20"]);
+        assert_eq!(mill.batches("tallied", 2000), ["3000 4 200000007.48 61 2"]);
+        assert_eq!(mill.batches("partial", 2000), ["3000 4 200000007.48 61 3"]);
+        for name in ["mended", "panes", "totals", "tallied", "partial", "moments"] {
+            assert_eq!(warning(&mill, ObjectKind::Query, name), None, "{name}");
+        }
+        for name in ["typed", "keyed", "shaped"] {
+            assert!(warning(&mill, ObjectKind::Query, name).unwrap().starts_with("until it is replaced"), "{name}");
+        }
+        assert!(warning(&mill, ObjectKind::Query, "viewed").unwrap().contains("it uses the view gross"));
+        assert!(warning(&mill, ObjectKind::Stream, "zoned").unwrap().contains("TIMESTAMPTZ has no zone"));
+
+        // The same text brings the corrections where it can, and is never refused.
+        let reply = mill.execute(
+            "CREATE OR REPLACE QUERY typed AS SELECT round(price * 1.19, 2) AS gross FROM s;
+             CREATE OR REPLACE VIEW spare AS SELECT price * 1.19 AS price FROM s;
+             CREATE OR REPLACE VIEW gross AS SELECT price * 1.19 AS price FROM s",
+        );
+        let warnings = reply.unwrap().warnings;
+        assert!(warnings.len() == 1 && warnings[0].starts_with("the view gross keeps the rules"), "{warnings:?}");
+        mill.sql("CHECKPOINT");
+        reopen(&mut mill);
+        mill.batch("s", row);
+        assert_eq!(mill.batches("typed", 3000), ["4000 2.98"]);
+        assert_eq!(warning(&mill, ObjectKind::Query, "typed"), None);
+        assert_eq!(
+            mill.sql("SELECT round(spare.price, 2) AS a, round(gross.price, 2) AS b FROM spare, gross"),
+            ["2.98 2.97"]
+        );
+        assert_eq!(mill.batches("totals", 3000), ["4000 1 16 10.0 42", "4000 2 -5 199999999.98 20"]);
+        assert_eq!(mill.batches("panes", 3000), ["4000 15 7.5 32 2.5"]);
+    });
+}
+
 /// Runs two of a program's four batches, with a checkpoint between them, and returns what they gave.
 fn run_program(folder: &Path) -> [String; 2] {
     let (ssc, seen) = (manual(folder), <[Seen; 2]>::default());
@@ -206,4 +256,19 @@ fn a_program_s_released_folder_goes_on() {
     let folder = tempfile::tempdir().unwrap();
     copy_folder(&repository().join("tests/fixtures/program"), folder.path());
     program_goes_on(folder.path());
+}
+
+#[test]
+fn a_program_s_sql_keeps_the_types_that_its_folder_began_with() {
+    let gross = |folder: &Path| {
+        let ssc = manual(folder);
+        assert!(ssc.sql("SELECT transform([1], x -> x)").schema().is_ok());
+        ssc.sql("SELECT CAST(2.5 AS DECIMAL(4, 2)) * 1.19").schema().unwrap().field(0).data_type().clone()
+    };
+    let [released, new] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    copy_folder(&repository().join("tests/fixtures/program"), released.path());
+    assert!(gross(released.path()).is_floating() && gross(new.path()).is_decimal());
+    run_program(released.path());
+    run_program(new.path());
+    assert!(gross(released.path()).is_floating() && gross(new.path()).is_decimal());
 }

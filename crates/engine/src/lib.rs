@@ -31,6 +31,7 @@ mod status;
 mod workers;
 
 pub use backfill::Progress;
+pub use catalog::dialect_of_program;
 pub use cluster::work_as_executor;
 pub use config::{Clock, ClusterPort, Config, Placement};
 pub use describe::Relation;

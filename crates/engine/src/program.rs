@@ -11,7 +11,7 @@ use datafusion::logical_expr::{AggregateUDF, LogicalPlan, ScalarUDF};
 use tidemill_connectors::CustomFormats;
 use tidemill_connectors::sink::Sink;
 use tidemill_connectors::source::{Position, Source};
-use tidemill_plan::sql::{Action, Counts, Create, ObjectKind, Statement};
+use tidemill_plan::sql::{Action, Counts, Create, Dialect, ObjectKind, Statement};
 use tidemill_plan::{Error, Kind, Options, Result};
 
 use crate::Id;
@@ -53,6 +53,10 @@ pub type OpenSink = Box<dyn Fn() -> Box<dyn Sink> + Send + Sync>;
 pub struct Program {
     pub statements: Vec<Statement>,
     pub plans: BTreeMap<String, LogicalPlan>,
+    /// The dialect of its SQL, where that is not the latest.
+    pub earlier_dialect: Option<Dialect>,
+    /// Whether the latest dialect would read some of its SQL otherwise.
+    pub keeps_earlier_rules: bool,
     pub sources: BTreeMap<String, OpenSource>,
     pub sinks: BTreeMap<String, OpenSink>,
     /// The sinks that take turns, in their order.

@@ -1,16 +1,28 @@
-//! Our own kernels for SQL functions. Each must give the answers of the DataFusion function that it replaces.
+//! Tidemill's own SQL functions: faster kernels for some of DataFusion's, arithmetic that never wraps, and the
+//! [`library`] of functions that PostgreSQL, Spark and Flink have and DataFusion lacks.
 //! They run on every row, so a release build optimises this crate fully, and the planner only lightly.
 
+pub mod exact;
+mod library;
+mod numbers;
+mod placeholder;
+mod scalar;
 mod short_cut;
 mod split;
+mod text;
+pub mod time;
 mod to_char;
 
 use datafusion::common::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
 
+pub use library::{Entry, Library, internal, library};
+pub use placeholder::is_placeholder;
+pub use scalar::{check_constants, syntax_in};
 pub use short_cut::short_cut;
+pub use text::similar::similar_to_escape;
 
-/// Puts the functions in place of DataFusion's own.
+/// Puts the faster kernels in place of DataFusion's own.
 pub fn register(state: &mut SessionState) -> Result<()> {
     state.register_udf(split::function())?;
     state.register_udf(to_char::function())?;

@@ -103,6 +103,9 @@ fn wrong_arguments(kind: Kind, message: &str) -> Option<Error> {
     let (details, call) = message.split_once("No function matches the given name and argument types '")?;
     let (name, types) = call.split_once("'. You might")?.0.split_once('(')?;
     let error = kind.error(format!("the function '{name}' does not take ({}", without_jargon(types)));
+    if let Some(syntax) = tidemill_functions::syntax_in(details) {
+        return Some(error.hint(format!("write {syntax}")));
+    }
     let wanted =
         details.split_once(&format!("Function '{name}' ")).and_then(|(_, rest)| rest.split_once(" but received"));
     Some(match wanted {

@@ -2,6 +2,7 @@
 
 mod diagnose;
 mod error;
+mod exact;
 pub mod flow;
 mod jargon;
 mod options;
@@ -11,5 +12,6 @@ pub mod units;
 mod walk;
 
 pub use error::{Error, Kind, Place, Result, nearest};
+pub use exact::exact;
 pub use jargon::without_jargon;
 pub use options::{Kept, Options};

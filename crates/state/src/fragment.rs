@@ -22,7 +22,7 @@ use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use futures::TryStreamExt;
 use tidemill_plan::flow::{Fragment, Slot};
-use tidemill_plan::{Error, Kind, Result};
+use tidemill_plan::{Error, Kind, Result, exact};
 use tidemill_store::Chunk;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -75,7 +75,8 @@ impl Compute {
             .with_schema(Arc::clone(schema))
             .with_config_options(Arc::clone(self.session.config_options()))
             .with_query_execution_start_time(DateTime::from_timestamp_millis(time));
-        Ok(self.session.create_physical_expr(ExprSimplifier::new(context.build()).simplify(expr.clone())?, schema)?)
+        let simplified = ExprSimplifier::new(context.build()).simplify(exact(expr.clone(), schema)?)?;
+        Ok(self.session.create_physical_expr(simplified, schema)?)
     }
 
     async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: i64) -> Result<Prepared> {

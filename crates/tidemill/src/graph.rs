@@ -14,7 +14,7 @@ use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, ScalarUDF};
 use parking_lot::{Mutex, MutexGuard};
 use tidemill_engine::Program;
-use tidemill_plan::sql::{Input, InputKind, Lookup, Name, Planner, Resolved, parse};
+use tidemill_plan::sql::{Dialect, Input, InputKind, Lookup, Name, Planner, Resolved, parse, parse_select};
 use tidemill_plan::{Error, Kept, Options, Place};
 
 use crate::Accumulator;
@@ -66,10 +66,12 @@ pub(crate) fn blamed(error: Error, step: &str, origin: Origin) -> Error {
 }
 
 impl Graph {
-    pub fn new() -> Self {
+    pub fn new(dialect: Dialect) -> Self {
         let (events, mailbox) = Events::new();
+        let mut declared = Declared::default();
+        declared.program.earlier_dialect = Some(dialect).filter(|dialect| *dialect != Dialect::LATEST);
         Self {
-            declared: Mutex::new(Some((Declared::default(), mailbox))),
+            declared: Mutex::new(Some((declared, mailbox))),
             session: Mutex::new(tidemill_plan::sql::session(Arc::new(RuntimeEnv::default()))),
             accumulators: Arc::default(),
             events,
@@ -105,7 +107,23 @@ impl Graph {
 
     pub fn plan<T>(&self, plan: impl FnOnce(&Planner<'_>) -> Inner<T>) -> Inner<T> {
         let declared = self.declared()?;
-        plan(&Planner::new(self.session.lock().as_ref().map_err(Clone::clone)?, &*declared))
+        let dialect = declared.program.earlier_dialect.unwrap_or(Dialect::LATEST);
+        plan(&Planner::in_dialect(dialect, self.session.lock().as_ref().map_err(Clone::clone)?, &*declared))
+    }
+
+    /// Plans a SELECT in the program's dialect, or in the latest if only that one knows its syntax.
+    pub fn select(&self, sql: &str) -> Inner<LogicalPlan> {
+        let select = parse_select(sql)?;
+        let stored = self.plan(|planner| planner.select(&select));
+        let mut declared = self.declared()?;
+        if declared.program.earlier_dialect.is_none() {
+            return stored;
+        }
+        let latest = Planner::new(self.session.lock().as_ref().map_err(Clone::clone)?, &*declared).select(&select);
+        let Ok(stored) = stored else { return latest };
+        let text = |plan: &LogicalPlan| plan.display_indent_schema().to_string();
+        declared.program.keeps_earlier_rules |= !latest.is_ok_and(|latest| text(&latest) == text(&stored));
+        Ok(stored)
     }
 
     /// `expr` with the functions that SQL would call, some of which are Tidemill's own in place of DataFusion's.

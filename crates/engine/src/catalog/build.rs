@@ -13,6 +13,7 @@ use tidemill_plan::sql::{
 };
 use tidemill_plan::{Error, Kind, Options, Result};
 
+use super::upgrade::can_upgrade;
 use super::{Body, Catalog, Object, Query, Role, Stream, Writer};
 use crate::event_time::EventTime;
 use crate::figures::{BATCHES, BATCHES_SQL};
@@ -83,12 +84,40 @@ impl Environment {
 
 impl Builder<'_> {
     /// `stored` has what is kept from before; its text and what it uses are filled in here.
-    pub fn build(&self, id: Id, create: Create, mut stored: Stored, position: &Position) -> Result<Object> {
+    pub fn build(&self, id: Id, create: Create, stored: Stored, position: &Position) -> Result<Object> {
+        let dialect = stored.dialect;
+        let object = self.build_in(dialect, id, create, stored.clone(), position)?;
+        if dialect == Dialect::LATEST {
+            return Ok(object);
+        }
+        // A stream is not built again, as that would open its source twice.
+        if let Definition::Stream { columns, .. } = &object.create.definition {
+            let scope = self.catalog.scope(None);
+            let schema = |dialect| Planner::in_dialect(dialect, &self.environment.session, &scope).schema(columns);
+            let keeps_earlier_rules = schema(dialect)? != schema(Dialect::LATEST)?;
+            return Ok(Object { keeps_earlier_rules, ..object });
+        }
+        let is_programs = stored.shape.is_some() && object.kind() == ObjectKind::Query;
+        let differs_in_program = is_programs && self.environment.config.program.keeps_earlier_rules;
+        Ok(match self.build_in(Dialect::LATEST, id, object.create.clone(), stored, position) {
+            Ok(latest) if can_upgrade(&object.body, &latest.body) && !differs_in_program => latest,
+            _ => Object { keeps_earlier_rules: true, ..object },
+        })
+    }
+
+    fn build_in(
+        &self,
+        dialect: Dialect,
+        id: Id,
+        create: Create,
+        mut stored: Stored,
+        position: &Position,
+    ) -> Result<Object> {
         let config = &self.environment.config;
         let known = stored.clone();
         let scope = self.catalog.scope(Some(&known));
-        let planner = Planner::new(&self.environment.session, &scope);
-        let compiler = || Compiler::new(config.batch_interval, known.rules);
+        let planner = Planner::in_dialect(dialect, &self.environment.session, &scope);
+        let compiler = || Compiler::new(config.batch_interval, known.rules).in_dialect(dialect);
         let mut uses = BTreeSet::new();
         let options = &create.options;
         let body = match &create.definition {
@@ -147,7 +176,7 @@ impl Builder<'_> {
         stored.follows =
             uses.iter().copied().filter(|used| self.catalog.query(*used).is_some_and(Query::is_maintained)).collect();
         (stored.uses, stored.sql) = (uses, create.to_string());
-        Ok(Object { id, create, stored, body })
+        Ok(Object { id, create, stored, body, keeps_earlier_rules: false })
     }
 
     fn merge(

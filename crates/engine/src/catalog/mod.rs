@@ -4,6 +4,7 @@
 mod build;
 mod object;
 mod scope;
+mod upgrade;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use tidemill_plan::{Kind, Result};
 
 pub(crate) use build::{Builder, Opening, definition};
 pub(crate) use object::{Body, Object, Query, Role, Stream, Writer};
+pub use upgrade::dialect_of_program;
 
 use crate::Id;
 use crate::figures::BATCHES;

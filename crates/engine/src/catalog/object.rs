@@ -21,6 +21,8 @@ pub(crate) struct Object {
     pub create: Create,
     pub stored: Stored,
     pub body: Body,
+    /// Whether the latest dialect would read its definition otherwise than the one that it goes by.
+    pub keeps_earlier_rules: bool,
 }
 
 pub(crate) enum Body {
@@ -165,7 +167,13 @@ impl Object {
             remember: table.remember,
             ..merge.unwrap_or(table).clone()
         };
-        Some(Self { id: self.id, create: self.create.clone(), stored: self.stored.clone(), body: Body::Query(query) })
+        Some(Self {
+            id: self.id,
+            create: self.create.clone(),
+            stored: self.stored.clone(),
+            body: Body::Query(query),
+            keeps_earlier_rules: self.keeps_earlier_rules,
+        })
     }
 
     /// The streams, tables and queries whose batches it reads.

@@ -1,7 +1,7 @@
 //! Pausing and resuming queries, adding a column to a stream, and `INSERT`.
 
 use datafusion::sql::sqlparser::ast::ColumnDef;
-use tidemill_plan::sql::{Body, Definition, Name, ObjectKind};
+use tidemill_plan::sql::{Body, Definition, Dialect, Name, ObjectKind, Planner};
 use tidemill_plan::{Kind, Result};
 use tidemill_state::conform;
 use tidemill_store::Chunk;
@@ -54,7 +54,13 @@ impl Request<'_> {
         column: Body<ColumnDef>,
     ) -> Result<()> {
         let Some(old) = self.find(ObjectKind::Stream, name, if_exists)? else { return Ok(()) };
-        let added = self.plan(|planner| planner.schema(std::slice::from_ref(&column)))?;
+        // A program's next start compares the columns with its own, in its own dialect.
+        let keeps_dialect = old.keeps_earlier_rules
+            || old.stored.shape.is_some()
+            || old.stored.dialect.difference(&old.stored.sql).is_some();
+        let dialect = if keeps_dialect { old.stored.dialect } else { Dialect::LATEST };
+        let added = Planner::in_dialect(dialect, &self.shared.environment.session, &self.catalog.scope(None))
+            .schema(std::slice::from_ref(&column))?;
         let added = added.field(0);
         match old.schema().and_then(|schema| schema.field_with_name(added.name()).ok()) {
             Some(existing) if if_not_exists || existing == added => return Ok(()),
@@ -70,8 +76,7 @@ impl Request<'_> {
             }
             None => {}
         }
-        let keeps_dialect = old.stored.dialect.difference(&old.stored.sql).is_some();
-        if keeps_dialect && let Some(difference) = old.stored.dialect.difference(&column.text) {
+        if let Some(difference) = dialect.difference(&column.text) {
             let error =
                 Kind::Conflict.error(format!("{old} keeps the rules of an earlier release, in which {difference}"));
             return Err(column.locate(error.hint("write > > with a space")));
@@ -80,10 +85,7 @@ impl Request<'_> {
         if let Definition::Stream { columns, .. } = &mut create.definition {
             columns.push(column);
         }
-        let mut stream = self.build(old.id, create)?;
-        if keeps_dialect {
-            stream.stored.dialect = old.stored.dialect;
-        }
+        let stream = self.build_in(dialect, old.id, create)?;
         self.install(stream)
     }
 

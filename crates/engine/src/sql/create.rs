@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tidemill_connectors::read::Reader;
 use tidemill_connectors::{as_mistake, source};
-use tidemill_plan::sql::{Create, Definition, Name, ObjectKind, parse_column};
-use tidemill_plan::{Kind, Result};
+use tidemill_plan::sql::{Create, Definition, Dialect, Name, ObjectKind, parse_column};
+use tidemill_plan::{Error, Kind, Result};
 use tidemill_state::{Circuit, Merger, Snapshot};
 
 use super::{Origin, Request};
@@ -40,6 +40,10 @@ impl Request<'_> {
         let is_same = repeats(&old.create, &create)
             && !starts_over
             && (!or_replace || kind != ObjectKind::Query || self.shared.config().rules() == old.stored.rules);
+        let can_be_replaced = matches!(kind, ObjectKind::Query | ObjectKind::View | ObjectKind::Function);
+        if is_same && or_replace && can_be_replaced && old.keeps_earlier_rules && self.origin == Origin::Request {
+            return self.renew(&old, create);
+        }
         if old.kind() == kind && (is_same || (if_not_exists && !or_replace)) {
             self.repeated.insert(old.id);
             return Ok(());
@@ -72,6 +76,24 @@ impl Request<'_> {
         }
     }
 
+    /// Replaces a definition from an earlier release by the same text. That used to do nothing, so it must not fail.
+    fn renew(&mut self, old: &Object, create: Create) -> Result<()> {
+        let renewed = match old.kind() {
+            _ if self.is_trial => Ok(()),
+            ObjectKind::Query => self.replace(old, create, false),
+            _ => match self.build(old.id, create.clone()).and_then(|_| self.drop_object(old.id, false)) {
+                Ok(()) => return self.create(create, false, false),
+                Err(error) => Err(error),
+            },
+        };
+        if let Err(error) = renewed {
+            self.replaced.remove(&old.id);
+            self.warnings
+                .push(format!("{old} keeps the rules of an earlier release: {}", Error { place: None, ..error }));
+        }
+        Ok(())
+    }
+
     fn infer_columns(&self, create: &mut Create) -> Result<()> {
         if let Definition::Stream { columns, .. } = &mut create.definition
             && columns.is_empty()
@@ -84,11 +106,16 @@ impl Request<'_> {
     }
 
     /// Plans a definition against the catalog as it is now.
-    pub(super) fn build(&mut self, id: Id, mut create: Create) -> Result<Object> {
+    pub(super) fn build(&mut self, id: Id, create: Create) -> Result<Object> {
+        let of_program = self.shared.config().program.earlier_dialect.filter(|_| self.origin == Origin::Program);
+        self.build_in(of_program.unwrap_or(Dialect::LATEST), id, create)
+    }
+
+    pub(super) fn build_in(&mut self, dialect: Dialect, id: Id, mut create: Create) -> Result<Object> {
         self.infer_columns(&mut create)?;
         let (kind, rules) = (create.kind(), self.shared.config().rules());
         let mut stored =
-            Stored { shape: (self.origin == Origin::Program).then(String::new), ..Stored::new(kind, rules) };
+            Stored { shape: (self.origin == Origin::Program).then(String::new), dialect, ..Stored::new(kind, rules) };
         if let Definition::ExternalTable(body) = &create.definition {
             stored.columns = Some(self.columns_of_external(id, body)?);
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray};
-use tidemill_plan::sql::{Name, ObjectKind, type_name};
+use tidemill_plan::sql::{Name, ObjectKind, built_in_functions, type_name};
 use tidemill_plan::{Kind, Result};
 use tidemill_state::Figures;
 
@@ -27,7 +27,8 @@ impl Request<'_> {
             ObjectKind::Query => (&["name", "state", "error", "sql"], &[]),
             ObjectKind::Sink => (&["name", "query", "connector", "state", "error"], &[]),
             ObjectKind::Table => (&["name"], &["rows"]),
-            ObjectKind::View | ObjectKind::Function => (&["name", "sql"], &[]),
+            ObjectKind::View => (&["name", "sql"], &[]),
+            ObjectKind::Function => return self.show_functions(),
         };
         let all: Vec<_> = self.view(|ledger, core| {
             self.catalog.of_kind(kind).map(|object| status(core, ledger, &self.catalog, object)).collect()
@@ -36,6 +37,27 @@ impl Request<'_> {
         let count =
             |name: &str| Arc::new(all.iter().map(|status| status[name].as_i64()).collect::<Int64Array>()) as ArrayRef;
         reply(texts.chain(counts.iter().map(|name| (*name, count(name)))))
+    }
+
+    /// The user's functions come first. A built-in one has no `sql`.
+    fn show_functions(&self) -> Result<Reply> {
+        let mut rows = Vec::new();
+        for object in self.catalog.of_kind(ObjectKind::Function) {
+            rows.push([Some(object.name().to_owned()), Some(object.shown_sql()), Some("sql".to_owned()), None, None]);
+        }
+        for function in built_in_functions(&self.shared.environment.session) {
+            if self.catalog.named(ObjectKind::Function, &function.name).is_none() {
+                rows.push([
+                    Some(function.name),
+                    None,
+                    Some(function.kind.to_owned()),
+                    function.syntax,
+                    function.description,
+                ]);
+            }
+        }
+        let names = ["name", "sql", "kind", "syntax", "description"].into_iter().enumerate();
+        reply(names.map(|(column, name)| (name, text(rows.iter().map(|row| row[column].as_ref())))))
     }
 
     fn any(&self, name: &Name) -> Result<&Arc<Object>> {

@@ -2,6 +2,8 @@
 
 mod query;
 
+use std::collections::BTreeSet;
+
 use arrow::datatypes::Schema;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -150,12 +152,12 @@ fn common(core: &Core, ledger: &Ledger, catalog: &Catalog, object: &Object) -> C
             object.shown_sql()
         },
         columns: object.schema().map(|schema| columns(schema)),
-        warning: warning(core, object),
+        warning: warning(core, catalog, object),
         condition: has_state.then(|| Condition { state, error: health.error().map(ToString::to_string) }),
     }
 }
 
-fn warning(core: &Core, object: &Object) -> Option<String> {
+fn warning(core: &Core, catalog: &Catalog, object: &Object) -> Option<String> {
     let mut warnings = Vec::new();
     if let Some(stream) = object.stream() {
         let passed_over = core.live.get(&object.id).and_then(|live| live.warning.clone());
@@ -166,7 +168,40 @@ fn warning(core: &Core, object: &Object) -> Option<String> {
         warnings
             .push(format!("until it is made anew, it keeps the rules of an earlier release, in which {difference}"));
     }
+    if object.keeps_earlier_rules {
+        let remedy = match object.kind() {
+            _ if object.stored.shape.is_some() => "its program starts on a new data folder",
+            ObjectKind::Stream | ObjectKind::Table => "it is made anew",
+            _ => "it is replaced",
+        };
+        let rules = match object.kind() {
+            ObjectKind::Stream | ObjectKind::Table => "in which TIMESTAMPTZ has no zone",
+            _ => "which can give other answers or types",
+        };
+        warnings.push(format!("until {remedy}, it keeps the rules of an earlier release, {rules}"));
+    }
+    if let Some(used) = inlined_with_earlier_rules(catalog, object) {
+        warnings.push(format!("it uses {used}, which keeps the rules of an earlier release until it is replaced"));
+    }
     if warnings.is_empty() { None } else { Some(warnings.join("; ")) }
+}
+
+/// A view or function that is part of the plan of `object`, and keeps earlier rules.
+fn inlined_with_earlier_rules<'a>(catalog: &'a Catalog, object: &'a Object) -> Option<&'a Object> {
+    let mut seen = BTreeSet::new();
+    let mut left: Vec<&Id> = object.stored.uses.iter().collect();
+    while let Some(id) = left.pop() {
+        let Some(used) = catalog.get(*id).filter(|used| matches!(used.body, Body::View(_) | Body::Function(_))) else {
+            continue;
+        };
+        if used.keeps_earlier_rules {
+            return Some(used);
+        }
+        if seen.insert(id) {
+            left.extend(&used.stored.uses);
+        }
+    }
+    None
 }
 
 /// `ledger` and `catalog` are those of `core`, or a request's view of them.

@@ -18,7 +18,7 @@ use super::inspect::{
 };
 use super::period::{period_of, temporal_period};
 use super::{Flow, Fragment, Node, NodeId, Op, Period, Rules};
-use crate::sql::{Applied, Extent, Input, Temporal, TemporalKind};
+use crate::sql::{Applied, Dialect, Extent, Input, Temporal, TemporalKind};
 use crate::walk::rewriter;
 use crate::{Kind, Result};
 
@@ -27,6 +27,8 @@ pub struct Compiler {
     /// The node that closes each event-time window so far.
     pub(super) closers: Vec<(Temporal, NodeId)>,
     pub(super) rules: Rules,
+    /// A rule that changes the shape of state applies only from the dialect that brought it.
+    pub(super) dialect: Dialect,
     interval: i64,
 }
 
@@ -40,7 +42,11 @@ impl Fragment {
 
 impl Compiler {
     pub fn new(interval: i64, rules: Rules) -> Self {
-        Self { nodes: Vec::new(), closers: Vec::new(), interval, rules }
+        Self { nodes: Vec::new(), closers: Vec::new(), interval, rules, dialect: Dialect::LATEST }
+    }
+
+    pub fn in_dialect(self, dialect: Dialect) -> Self {
+        Self { dialect, ..self }
     }
 
     /// The flow of a continuous query.

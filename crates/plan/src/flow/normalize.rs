@@ -12,6 +12,7 @@ use datafusion::logical_expr::{
     Operator, Projection, SkipType, Window,
 };
 use datafusion::optimizer::decorrelate_predicate_subquery::DecorrelatePredicateSubquery;
+use datafusion::optimizer::eliminate_outer_join::EliminateOuterJoin;
 use datafusion::optimizer::{OptimizerContext, OptimizerRule};
 
 use super::columns::{all, column, columns, passes, positions, renamed, with_input};
@@ -92,6 +93,9 @@ impl Compiler {
             LogicalPlan::Window(window) => self.numbered_top(condition, window),
             LogicalPlan::Join(join) => {
                 let mut join = join.clone();
+                if self.dialect.has_corrections() && can_fail(&join) {
+                    join = without_rejected_padding(condition, join)?;
+                }
                 match (side_of(condition, &join), join.join_type) {
                     (Some(0), Inner | Left | LeftSemi | LeftAnti | LeftMark) => {
                         join.left = self.sink(condition, &join.left)?
@@ -193,6 +197,26 @@ fn first_rows(on: &DistinctOn) -> Result<LogicalPlan> {
 fn filtered(plan: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
     let Some(condition) = conjunction(conditions) else { return Ok(plan) };
     Ok(LogicalPlan::Filter(Filter::try_new(condition, Arc::new(plan))?))
+}
+
+/// Whether the join's condition does more than compare columns, so that a row which a `WHERE` removes could fail it.
+fn can_fail(join: &Join) -> bool {
+    let is_risky = |part: &Expr| match part {
+        Expr::BinaryExpr(binary) => binary.op.is_numerical_operators(),
+        _ => matches!(part, Expr::Cast(_) | Expr::ScalarFunction(_) | Expr::Negative(_)),
+    };
+    let keys = join.on.iter().flat_map(|(left, right)| [left, right]);
+    keys.chain(&join.filter).any(|expr| expr.exists(|part| Ok(is_risky(part))).unwrap_or(true))
+}
+
+/// An outer join without the unmatched rows that `condition` would remove, so that the condition can move below it.
+fn without_rejected_padding(condition: &Expr, join: Join) -> Result<Join> {
+    let filter = filtered(LogicalPlan::Join(join.clone()), vec![condition.clone()])?;
+    let rewritten = EliminateOuterJoin::new().rewrite(filter, &OptimizerContext::new())?.data;
+    Ok(match rewritten.inputs().as_slice() {
+        [LogicalPlan::Join(stricter)] => stricter.clone(),
+        _ => join,
+    })
 }
 
 /// The one side of a join whose columns `expr` reads.

@@ -72,6 +72,8 @@ pub struct Aggregation {
     pub outputs: Vec<Output>,
     /// One for each input, unless the aggregate reads changes.
     pub extents: Vec<Extent>,
+    /// Whether the rows of a batch may come in another order when it is replayed.
+    pub is_unordered: bool,
     pub description: String,
 }
 

@@ -1,5 +1,5 @@
 //! The versions of the dialect. A definition is stored with the version that it was written in, and is
-//! always read in that one, so a correction never changes the type of rows that are already stored.
+//! read in that one wherever a correction would change the rows or the state that are already stored.
 
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
@@ -14,12 +14,18 @@ pub enum Dialect {
     V1,
     /// In `STRUCT<a STRUCT<b INT>>[]`, the brackets belong to the outer struct.
     V2,
+    /// It has the corrections to DataFusion's answers: exact decimals, time zones, `USING` and the rest.
+    V3,
 }
 
 impl Dialect {
-    pub const LATEST: Self = Self::V2;
+    pub const LATEST: Self = Self::V3;
 
-    /// Describes how this version's reading of `sql` differs from the latest version's, if it does.
+    pub fn has_corrections(self) -> bool {
+        self >= Self::V3
+    }
+
+    /// Describes how this version parses `sql` otherwise than the latest version, if it does.
     pub fn difference(self, sql: &str) -> Option<&'static str> {
         if self >= Self::V2 || !sql.contains(">>") {
             return None;

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::common::Column;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{self, OnConflictAction, SelectItem, Spanned, TableFactor};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
@@ -115,7 +115,7 @@ impl Planner<'_> {
         let mut exprs: Vec<Expr> = (0..width).map(column).collect();
         for (index, field) in table.schema.fields().iter().enumerate() {
             let value = assigned.iter().position(|(column, _)| *column == index).map_or(index, |at| width + at);
-            exprs.push(column(value).cast_to(field.data_type(), &schema)?.alias(format!("new {index}")));
+            exprs.push(self.assigned_column(&plan, value, field.data_type())?.alias(format!("new {index}")));
         }
         Ok(LogicalPlanBuilder::from(plan).project(exprs)?.build()?)
     }

@@ -8,16 +8,17 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result as DfResult, exec_err};
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
-    Signature, ident,
+    ColumnarValue, Expr, LogicalPlan, LogicalPlanBuilder, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    ident,
 };
-use datafusion::sql::planner::{PlannerContext, SqlToRel};
+use datafusion::sql::planner::PlannerContext;
 use datafusion::sql::sqlparser::ast;
 
+use super::corrections::assigned;
 use super::{Body, Name, Planner};
 use crate::flow::volatility;
 use crate::walk::rewriter;
-use crate::{Kind, Result};
+use crate::{Kind, Result, exact};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct SqlFunction {
@@ -60,7 +61,7 @@ impl Planner<'_> {
         let fields: Vec<_> = parameters.iter().map(|(name, t)| Arc::new(Field::new(name, t.clone(), true))).collect();
         let schema = DFSchema::from_unqualified_fields(fields.clone().into(), Default::default())?;
         let mut context = PlannerContext::new().with_prepare_param_data_types(fields.into_iter().map(Some).collect());
-        let expr = SqlToRel::new(self).sql_to_expr(body.ast.clone(), &schema, &mut context)?;
+        let expr = self.expr(&body.ast, &schema, &mut context)?;
         let expr = expr.transform_up(rewriter(|expr| match &expr {
             Expr::Placeholder(placeholder) => {
                 let number = placeholder.id.trim_start_matches('$').parse::<usize>().ok();
@@ -87,7 +88,8 @@ impl Planner<'_> {
         });
         let plan = self.coerce(LogicalPlanBuilder::from(input).project([expr.data()?])?.build()?)?;
         let coerced = plan.expressions().pop().unwrap_or_default();
-        Ok(coerced.unalias().cast_to(returns, &schema)?)
+        // A call is inlined after the rest of its plan has been made exact.
+        Ok(exact(assigned(coerced.unalias(), returns, &schema)?, &schema)?)
     }
 }
 

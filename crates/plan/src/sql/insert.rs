@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use arrow::datatypes::Schema;
-use datafusion::common::{Column, ScalarValue};
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::sql::sqlparser::ast::{self, SelectItem, SetExpr};
 
 use super::table::position;
@@ -68,7 +68,7 @@ impl Planner<'_> {
         }
         let value = |(column, field): (usize, &arrow::datatypes::FieldRef)| {
             let value = match columns.iter().position(|named| *named == column) {
-                Some(at) => Expr::Column(Column::from(given.qualified_field(at))).cast_to(field.data_type(), &given)?,
+                Some(at) => self.assigned_column(&rows, at, field.data_type())?,
                 None => lit(ScalarValue::try_from(field.data_type())?),
             };
             Ok(value.alias(field.name()))

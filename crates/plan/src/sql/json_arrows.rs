@@ -50,7 +50,10 @@ fn operand_start(tokens: &[TokenWithSpan]) -> Option<usize> {
     }
     let is_part_of_more =
         matches!(before(start), Some(Token::DoubleColon | Token::Period | Token::Arrow | Token::LongArrow));
-    (!is_part_of_more).then_some(start)
+    // In `x -> x ->> 'a'`, the first arrow is a lambda's.
+    let first_word = tokens[start..].iter().map(|token| &token.token).find(|token| **token != Token::LParen);
+    let starts_lambda = before(start) == Some(&Token::Arrow) && before(start - 1) == first_word;
+    (!is_part_of_more || starts_lambda).then_some(start)
 }
 
 fn names_a_function(token: &Token) -> bool {

@@ -10,6 +10,7 @@ use datafusion::logical_expr::{
 };
 use datafusion::sql::sqlparser::ast::{self, MergeAction, MergeClauseKind, MergeInsertKind, Spanned, TableFactor};
 
+use super::corrections::assigned;
 use super::edit::{alias_of, assignments, select_from};
 use super::table::position;
 use super::{Body, Input, InputKind, Name, Planner, TableShape};
@@ -121,7 +122,7 @@ impl<'a> Scope<'a> {
 
     fn value(&self, expr: &ast::Expr, column: usize, when: When) -> Result<Expr> {
         let field = self.table.schema.field(column);
-        let value = self.expr(expr, when)?.cast_to(field.data_type(), self.pair.as_ref());
+        let value = assigned(self.expr(expr, when)?, field.data_type(), self.pair.as_ref());
         value.map_err(|error| {
             Error::from(error)
                 .context(format_args!("the column {} of {}", field.name(), self.table.name))

@@ -13,17 +13,22 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, Result as DfResult, TableReference};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner};
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
 use datafusion::logical_expr::{
     AggregateUDF, EmptyRelation, Expr, HigherOrderUDF, LogicalPlan, Projection, ScalarUDF, TableSource, WindowUDF,
 };
+use datafusion::optimizer::Analyzer;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
+use tidemill_functions::library;
 
+use super::corrections::hooks::Hooks;
+use super::corrections::{self, syntax};
 use super::expansion::check_expansion;
 use super::relation::{FUNCTIONS, TemporalPlanner};
 use super::scalar_subquery::make_nullable;
-use super::{Body, Input, faulty_expr, table_function};
+use super::{Body, Dialect, Input, faulty_expr, table_function};
+use crate::exact::ExactArithmetic;
 use crate::flow::has_subquery;
 use crate::{Error, Kind, Place, Result};
 
@@ -45,7 +50,9 @@ pub trait Lookup {
 pub struct Planner<'a> {
     pub(super) session: &'a SessionState,
     catalog: &'a dyn Lookup,
-    relation_planners: [Arc<dyn RelationPlanner>; 1],
+    dialect: Dialect,
+    relation_planners: Vec<Arc<dyn RelationPlanner>>,
+    expr_planners: Vec<Arc<dyn ExprPlanner>>,
     used: Rc<RefCell<BTreeSet<u64>>>,
     /// Where they differ from the session's.
     options: Option<ConfigOptions>,
@@ -54,25 +61,57 @@ pub struct Planner<'a> {
 
 impl<'a> Planner<'a> {
     pub fn new(session: &'a SessionState, catalog: &'a dyn Lookup) -> Self {
-        let relation_planners: [Arc<dyn RelationPlanner>; 1] = [Arc::new(TemporalPlanner)];
-        Self { session, catalog, relation_planners, used: Rc::default(), options: None, allows_nulls: false }
+        Self::in_dialect(Dialect::LATEST, session, catalog)
+    }
+
+    pub fn in_dialect(dialect: Dialect, session: &'a SessionState, catalog: &'a dyn Lookup) -> Self {
+        let mut relation_planners: Vec<Arc<dyn RelationPlanner>> = vec![Arc::new(TemporalPlanner)];
+        let mut expr_planners = session.expr_planners().to_vec();
+        if dialect.has_corrections() {
+            let hooks = Arc::new(Hooks::default());
+            relation_planners.push(Arc::clone(&hooks) as _);
+            expr_planners.push(hooks);
+        }
+        let used = Rc::default();
+        Self { session, catalog, dialect, relation_planners, expr_planners, used, options: None, allows_nulls: false }
     }
 
     /// This planner, but the `ORDER BY` of a subquery stays.
     pub(super) fn keeping_order(&self) -> Self {
         let mut options = self.options().clone();
         options.sql_parser.enable_subquery_sort_elimination = false;
-        Self { used: Rc::clone(&self.used), options: Some(options), ..Self::new(self.session, self.catalog) }
+        Self {
+            used: Rc::clone(&self.used),
+            options: Some(options),
+            ..Self::in_dialect(self.dialect, self.session, self.catalog)
+        }
     }
 
     /// This planner, but no column is `NOT NULL`.
     pub(super) fn allowing_nulls(&self) -> Self {
-        Self { allows_nulls: true, ..Self::new(self.session, self.catalog) }
+        Self { allows_nulls: true, ..Self::in_dialect(self.dialect, self.session, self.catalog) }
+    }
+
+    /// An expression of the columns of `schema`, before types are coerced.
+    pub(super) fn expr(&self, expr: &ast::Expr, schema: &DFSchema, context: &mut PlannerContext) -> Result<Expr> {
+        let mut expr = expr.clone();
+        if self.dialect.has_corrections() {
+            syntax::rewrite_expr(&mut expr, &|name| self.catalog.function(name).is_some());
+        }
+        let planned = SqlToRel::new(self).sql_to_expr(expr, schema, context);
+        let planned = planned.map_err(|error| self.with_nearest_function(error.into()))?;
+        Ok(if self.dialect.has_corrections() { corrections::correct_expr(planned, schema)? } else { planned })
+    }
+
+    /// The column of `rows` at `index`, as a value for a column of the type `target`.
+    pub(super) fn assigned_column(&self, rows: &LogicalPlan, index: usize, target: &DataType) -> Result<Expr> {
+        let constant = corrections::constant_of(rows, index);
+        let value = constant.unwrap_or_else(|| Expr::Column(rows.schema().qualified_field(index).into()));
+        Ok(corrections::assigned(value, target, rows.schema())?)
     }
 
     pub(super) fn uncoerced(&self, expr: &ast::Expr, schema: &DFSchema) -> Result<Expr> {
-        let planned = SqlToRel::new(self).sql_to_expr(expr.clone(), schema, &mut PlannerContext::new());
-        let planned = planned.map_err(|error| self.with_nearest_function(error.into()))?;
+        let planned = self.expr(expr, schema, &mut PlannerContext::new())?;
         let reads_rows = planned.exists(|part| {
             Ok(matches!(part, Expr::AggregateFunction(_) | Expr::WindowFunction(_) | Expr::Unnest(_)))
         })?;
@@ -109,8 +148,23 @@ impl<'a> Planner<'a> {
 
     fn plan(&self, body: &Body) -> Result<LogicalPlan> {
         check_expansion(&body.ast, self.catalog)?;
-        let planned = SqlToRel::new(self).statement_to_plan(*body.ast.clone());
-        planned.map_err(|error| self.with_nearest_function(error.into()))
+        let mut statement = *body.ast.clone();
+        if self.dialect.has_corrections() {
+            syntax::rewrite_statement(&mut statement, &|name| self.catalog.function(name).is_some());
+        }
+        let planned = SqlToRel::new(self).statement_to_plan(statement);
+        let planned = planned.map_err(|error| self.with_nearest_function(error.into()))?;
+        Ok(if self.dialect.has_corrections() { corrections::correct(planned)? } else { planned })
+    }
+
+    /// A name in upper case comes from the corrections of syntax, which prefer our own function to DataFusion's.
+    fn built_in(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        let functions = self.session.scalar_functions();
+        let lower = name.to_lowercase();
+        if name == lower {
+            return functions.get(name).or_else(|| library().scalars.get(name)).cloned();
+        }
+        tidemill_functions::internal(&lower).or_else(|| functions.get(&lower).cloned())
     }
 
     /// DataFusion always names some function, however far off, and does not see swapped letters.
@@ -120,7 +174,8 @@ impl<'a> Planner<'a> {
         if self.session.window_functions().contains_key(name) {
             return Kind::Sql.error(format!("the window function '{name}' needs OVER (...)")).at(error.place);
         }
-        let known = [self.udf_names(), self.udaf_names(), self.udwf_names()].concat();
+        let known =
+            [self.udf_names(), self.udaf_names(), self.udwf_names(), self.higher_order_function_names()].concat();
         Kind::Sql.error(format!("there is no function '{name}'")).suggest(name, known).at(error.place)
     }
 
@@ -152,7 +207,10 @@ impl<'a> Planner<'a> {
     }
 
     pub fn coerce(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        Ok(self.session.analyzer().execute_and_check(make_nullable(plan)?, self.options(), |_, _| {})?)
+        // The rules for flows know DataFusion's operators, so exact arithmetic waits until a fragment runs.
+        let mut analyzer: Analyzer = self.session.analyzer().clone();
+        analyzer.rules.retain(|rule| rule.name() != ExactArithmetic::NAME);
+        Ok(analyzer.execute_and_check(make_nullable(plan)?, self.options(), |_, _| {})?)
     }
 }
 
@@ -208,7 +266,11 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
-        self.session.expr_planners()
+        &self.expr_planners
+    }
+
+    fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
+        self.dialect.has_corrections().then(|| Arc::new(Hooks::default()) as _)
     }
 
     fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
@@ -218,18 +280,19 @@ impl ContextProvider for Planner<'_> {
     /// The user's functions come first, so that a later built-in one cannot change a stored query.
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
         let Some((id, function)) = self.catalog.function(name) else {
-            return self.session.scalar_functions().get(name).cloned();
+            return self.built_in(name);
         };
         self.used.borrow_mut().insert(id);
         Some(function)
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
-        self.session.higher_order_functions().get(name).cloned()
+        let added = || library().higher_order.get(name).filter(|_| self.catalog.function(name).is_none());
+        self.session.higher_order_functions().get(name).or_else(added).cloned()
     }
 
     fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
-        self.session.aggregate_functions().get(name).cloned()
+        self.session.aggregate_functions().get(name).or_else(|| library().aggregates.get(name)).cloned()
     }
 
     fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
@@ -246,15 +309,17 @@ impl ContextProvider for Planner<'_> {
 
     fn udf_names(&self) -> Vec<String> {
         let built_in = self.session.scalar_functions().keys().cloned();
-        built_in.chain(self.catalog.function_names()).collect()
+        built_in.chain(library().scalars.keys().map(ToString::to_string)).chain(self.catalog.function_names()).collect()
     }
 
     fn higher_order_function_names(&self) -> Vec<String> {
-        self.session.higher_order_functions().keys().cloned().collect()
+        let added = library().higher_order.keys().map(ToString::to_string);
+        self.session.higher_order_functions().keys().cloned().chain(added).collect()
     }
 
     fn udaf_names(&self) -> Vec<String> {
-        self.session.aggregate_functions().keys().cloned().collect()
+        let added = library().aggregates.keys().map(ToString::to_string);
+        self.session.aggregate_functions().keys().cloned().chain(added).collect()
     }
 
     fn udwf_names(&self) -> Vec<String> {

@@ -8,6 +8,7 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 
 use crate::Result;
+use crate::exact::ExactArithmetic;
 
 pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
@@ -23,8 +24,11 @@ pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
     options.execution.skip_physical_aggregate_schema_check = true;
     // Its default of 10 MB for each sort would make a small memory limit fail small sorts.
     options.execution.sort_spill_reservation_bytes = 1 << 20;
-    let mut state =
-        SessionStateBuilder::new_with_default_features().with_config(config).with_runtime_env(runtime).build();
+    let mut state = SessionStateBuilder::new_with_default_features()
+        .with_config(config)
+        .with_runtime_env(runtime)
+        .with_analyzer_rule(Arc::new(ExactArithmetic))
+        .build();
     datafusion_functions_json::register_all(&mut state)?;
     tidemill_functions::register(&mut state)?;
     super::bounded::register(&mut state)?;

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Expr, TableType, Volatility};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::ExecutionPlan;
 
+use crate::exact;
 use crate::flow::volatility;
 
 pub(super) fn call(
@@ -30,7 +31,8 @@ fn evaluate(function: &TableFunction, arguments: &[Expr], session: &dyn Session)
     let now = session.execution_props().query_execution_start_time.unwrap_or_default();
     let context = SimplifyContext::builder().with_query_execution_start_time(Some(now)).build();
     let simplifier = ExprSimplifier::new(context);
-    let constant = |e: &Expr| simplifier.simplify(simplifier.coerce(e.clone(), &DFSchema::empty())?);
+    let no_columns = DFSchema::empty();
+    let constant = |e: &Expr| simplifier.simplify(exact(simplifier.coerce(e.clone(), &no_columns)?, &no_columns)?);
     let arguments: Vec<Expr> = arguments.iter().map(constant).collect::<Result<_>>()?;
     function.create_table_provider_with_args(TableFunctionArgs::new(&arguments, session))
 }

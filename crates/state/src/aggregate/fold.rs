@@ -7,7 +7,8 @@
 use std::collections::VecDeque;
 
 use arrow::array::{Array, ArrayRef, downcast_primitive};
-use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, UInt64Type};
+use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Float64Type};
+use tidemill_functions::exact::wide_type;
 use tidemill_plan::Result;
 use tidemill_plan::flow::FoldKind;
 
@@ -43,8 +44,9 @@ pub(super) trait FoldState: Send {
 }
 
 /// The type in which a fold keeps values of `data_type`.
-pub(super) fn stored_type(data_type: &DataType) -> DataType {
+pub(super) fn stored_type(kind: FoldKind, data_type: &DataType) -> DataType {
     match data_type {
+        _ if kind == FoldKind::Sum => wide_type(data_type).unwrap_or_else(|| data_type.clone()),
         DataType::Boolean => DataType::UInt8,
         text if text.is_string() => DataType::Utf8View,
         other => other.clone(),
@@ -52,7 +54,7 @@ pub(super) fn stored_type(data_type: &DataType) -> DataType {
 }
 
 pub(super) fn new_state(kind: FoldKind, data_type: &DataType, lanes: usize) -> Result<Box<dyn FoldState>> {
-    let data_type = &stored_type(data_type);
+    let data_type = &stored_type(kind, data_type);
     macro_rules! extreme {
         ($t:ty, $max:expr) => {
             if $max {
@@ -64,9 +66,8 @@ pub(super) fn new_state(kind: FoldKind, data_type: &DataType, lanes: usize) -> R
     }
     Ok(match (kind, data_type) {
         (FoldKind::Count, _) => Fold::<Count>::boxed(data_type, lanes),
-        (FoldKind::Sum, DataType::Int64) => Fold::<Sum<Int64Type, true>>::boxed(data_type, lanes),
-        (FoldKind::Sum, DataType::UInt64) => Fold::<Sum<UInt64Type, true>>::boxed(data_type, lanes),
         (FoldKind::Sum, DataType::Decimal128(..)) => Fold::<Sum<Decimal128Type, true>>::boxed(data_type, lanes),
+        (FoldKind::Sum, DataType::Decimal256(..)) => Fold::<Sum<Decimal256Type, true>>::boxed(data_type, lanes),
         (FoldKind::Sum, DataType::Float64) => Fold::<Sum<Float64Type, false>>::boxed(data_type, lanes),
         (FoldKind::Sum, _) => return Err(mismatch()),
         (FoldKind::Min, DataType::Utf8View) => Fold::<TextExtreme<false>>::boxed(data_type, lanes),

@@ -3,6 +3,7 @@
 
 mod fold;
 mod monoid;
+mod order;
 mod saved;
 mod shape;
 mod shard;
@@ -34,6 +35,8 @@ pub(crate) struct Aggregate {
     input: SchemaRef,
     shards: Vec<Shard>,
     state: Saved,
+    /// The input columns by which each batch is sorted, so that its float sums are the same in a replay.
+    order: Vec<usize>,
     gives_changes: bool,
     compute: Compute,
     /// Rows taken since the last due time, as a measure of the work that it will bring.
@@ -48,7 +51,17 @@ impl Aggregate {
         let state = Saved { started: false, lanes: vec![Lane::default(); spec.extents.len()] };
         // Lanes agree on types but not on which columns can be NULL.
         let input = crate::columns::nullable(&input);
-        Ok(Self { shape, input, shards, state, gives_changes: node.gives_changes, compute: compute.clone(), taken: 0 })
+        let order = order::float_terms(spec);
+        Ok(Self {
+            shape,
+            input,
+            shards,
+            state,
+            order,
+            gives_changes: node.gives_changes,
+            compute: compute.clone(),
+            taken: 0,
+        })
     }
 
     fn on_shards<R: Send>(
@@ -171,6 +184,7 @@ impl Operator for Aggregate {
             }
         }
         self.taken += Chunk::total_rows(&rows);
+        let rows = order::sorted(rows, &self.input, &self.order)?;
         self.feed(&rows, false, |shard, batch, share| shard.add(lane, batch, share, false))
     }
 

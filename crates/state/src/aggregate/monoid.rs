@@ -45,7 +45,7 @@ fn each_valid(column: &dyn Array, rows: &[u32], targets: &[u32], mut visit: impl
     }
 }
 
-/// Integers wrap, as they do in DataFusion, which makes subtracting them exact. Floats never subtract.
+/// Integers and decimals come in a type that is too wide to wrap, so subtracting them is exact. Floats never subtract.
 pub(super) struct Sum<T, const EXACT: bool>(PhantomData<fn() -> T>);
 
 impl<T: ArrowPrimitiveType, const EXACT: bool> Monoid for Sum<T, EXACT> {

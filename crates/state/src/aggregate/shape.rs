@@ -6,8 +6,11 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Decimal128Array, Reco
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::{cmp, numeric};
 use arrow::compute::{cast, filter, nullif};
-use arrow::datatypes::{DataType, Decimal128Type, Int64Type, SchemaRef, i256};
-use tidemill_plan::flow::{Aggregation, Fold, Output};
+use arrow::datatypes::{
+    DECIMAL256_MAX_PRECISION, DataType, Decimal128Type, Decimal256Type, DecimalType, Int64Type, SchemaRef, i256,
+};
+use tidemill_functions::exact::{narrow, widen};
+use tidemill_plan::flow::{Aggregation, Fold, FoldKind, Output};
 use tidemill_plan::sql::Extent;
 use tidemill_plan::{Kind, Result};
 use tidemill_store::Chunk;
@@ -55,14 +58,18 @@ impl Shape {
         }
         let column = |(index, fold): (usize, &Fold)| {
             let column = if stored { Some(self.keys + index) } else { fold.column };
-            let is_counted = !stored && fold.kind == tidemill_plan::flow::FoldKind::Count;
-            let read = |column: &ArrayRef| {
-                if is_counted { Ok(Arc::clone(column)) } else { cast(column, &stored_type(&fold.data_type)) }
+            let kept = stored_type(fold.kind, &fold.data_type);
+            let read = |column: &ArrayRef| -> Result<ArrayRef> {
+                Ok(match fold.kind {
+                    FoldKind::Count if !stored => Arc::clone(column),
+                    FoldKind::Sum if kept.is_decimal() => widen(column, &kept)?,
+                    _ => cast(column, &kept)?,
+                })
             };
             column.map(|column| read(batch.column(column))).transpose()
         };
         let keys = self.codec.encode(&batch.columns()[..self.keys], batch.num_rows())?;
-        let columns = self.folds.iter().enumerate().map(column).collect::<Result<_, _>>()?;
+        let columns = self.folds.iter().enumerate().map(column).collect::<Result<_>>()?;
         Ok(Prepared { rows: keys.split(shards), keys, columns })
     }
 
@@ -125,7 +132,8 @@ fn finish(output: Output, totals: &[ArrayRef], data_type: &DataType) -> Result<A
     };
     Ok(match (output, data_type) {
         (Output::Fold(fold), _) => cast(&totals[fold], data_type)?,
-        (Output::Sum { sum, count }, _) => crate::keys::retype(&unless_empty(sum, count)?, data_type)?,
+        (Output::Sum { sum, count }, DataType::Float64) => unless_empty(sum, count)?,
+        (Output::Sum { sum, count }, _) => narrow(&unless_empty(sum, count)?, data_type)?,
         (Output::Average { sum, count }, DataType::Decimal128(precision, scale)) => {
             decimal_average(&unless_empty(sum, count)?, &totals[count], *precision, *scale)?
         }
@@ -137,13 +145,17 @@ fn finish(output: Output, totals: &[ArrayRef], data_type: &DataType) -> Result<A
 
 /// Digits past the result's scale are cut, as DataFusion cuts them.
 fn decimal_average(sums: &dyn Array, counts: &dyn Array, precision: u8, scale: i8) -> Result<ArrayRef> {
-    let sums = sums.as_primitive::<Decimal128Type>();
-    let factor = i256::from_i128(10).wrapping_pow((scale - sums.scale()).unsigned_abs().into());
-    let averages = sums.iter().zip(counts.as_primitive::<Int64Type>().values()).map(|(sum, count)| {
-        let average = sum.map(|sum| (i256::from_i128(sum) * factor / i256::from(*count)).to_i128());
-        average
-            .map(|average| average.ok_or_else(|| Kind::Execution.error("an average overflows its decimal type")))
-            .transpose()
-    });
+    let (DataType::Decimal128(_, sum_scale) | DataType::Decimal256(_, sum_scale)) = *sums.data_type() else {
+        return Err(mismatch());
+    };
+    let sums = widen(sums, &DataType::Decimal256(DECIMAL256_MAX_PRECISION, sum_scale))?;
+    let factor = i256::from_i128(10).wrapping_pow((scale - sum_scale).unsigned_abs().into());
+    let average = |sum: i256, count: i64| {
+        let average = (sum * factor / i256::from(count)).to_i128();
+        let fitting = average.filter(|average| Decimal128Type::is_valid_decimal_precision(*average, precision));
+        fitting.ok_or_else(|| Kind::Execution.error("an average overflows its decimal type"))
+    };
+    let pairs = sums.as_primitive::<Decimal256Type>().iter().zip(counts.as_primitive::<Int64Type>().values());
+    let averages = pairs.map(|(sum, count)| sum.map(|sum| average(sum, *count)).transpose());
     Ok(Arc::new(averages.collect::<Result<Decimal128Array>>()?.with_precision_and_scale(precision, scale)?))
 }

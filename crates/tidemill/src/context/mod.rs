@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use datafusion::execution::FunctionRegistry;
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
-use tidemill_plan::sql::parse_select;
+use tidemill_engine::dialect_of_program;
+use tidemill_plan::sql::Dialect;
 
 use crate::error::{Inner, mistake};
 use crate::graph::Graph;
@@ -38,7 +39,12 @@ pub(crate) fn whole_milliseconds(time: Duration) -> Inner<i64> {
 impl StreamingContext {
     /// A context whose data is in a temporary folder, and ends with it.
     pub fn new(batch_interval: Duration) -> Self {
-        Self { graph: Arc::new(Graph::new()), interval: batch_interval, folder: None, life: Arc::default() }
+        Self {
+            graph: Arc::new(Graph::new(Dialect::LATEST)),
+            interval: batch_interval,
+            folder: None,
+            life: Arc::default(),
+        }
     }
 
     /// A context that goes on from the data folder, or makes it. That may be an `s3://` or `hdfs://` URL.
@@ -46,7 +52,9 @@ impl StreamingContext {
     /// The folder has state and input, and no code, so declare the same streams at every start. Their expressions and closures
     /// may change. If a query's steps, inputs or types have changed, the start is refused, unless [`reset_changed`](Self::reset_changed) allows it.
     pub fn get_or_create(folder: impl Into<PathBuf>, batch_interval: Duration) -> Self {
-        Self { folder: Some(folder.into()), ..Self::new(batch_interval) }
+        let folder = folder.into();
+        let graph = Arc::new(Graph::new(dialect_of_program(&folder)));
+        Self { graph, interval: batch_interval, folder: Some(folder), life: Arc::default() }
     }
 
     /// Sets a flag of `tidemill serve`, without its dashes: `memory-limit`, `token`, `cluster-listen` or `clock`, for example.
@@ -151,6 +159,6 @@ impl StreamingContext {
     /// that have a [view](DStream::create_view).
     #[track_caller]
     pub fn sql(&self, select: &str) -> DStream {
-        DStream::new(&self.graph, "sql", self.graph.plan(|planner| planner.select(&parse_select(select)?)))
+        DStream::new(&self.graph, "sql", self.graph.select(select))
     }
 }

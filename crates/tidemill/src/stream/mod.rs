@@ -227,7 +227,7 @@ impl DStream {
     pub fn sql(&self, name: &str, select: &str) -> Self {
         self.step("sql", |step| {
             let hidden = step.graph.declared()?.views.insert(name.to_owned(), Arc::new(step.input));
-            let plan = step.graph.plan(|planner| planner.select(&tidemill_plan::sql::parse_select(select)?));
+            let plan = step.graph.select(select);
             let views = &mut step.graph.declared()?.views;
             views.remove(name);
             views.extend(hidden.map(|view| (name.to_owned(), view)));

@@ -7,7 +7,8 @@
 use std::sync::Arc;
 
 use datafusion::common::DFSchema;
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
+use datafusion::functions_aggregate::expr_fn::count;
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, lit};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::folds::{Folds, decompose, keys_of};
@@ -15,9 +16,9 @@ use super::partial::Partials;
 use crate::Result;
 use crate::flow::changes::lanes;
 use crate::flow::columns::{column, columns, needs, numbered, positions, project, renamed, scan};
-use crate::flow::inspect::{fingerprint, is_self_contained};
+use crate::flow::inspect::{fingerprint, has_lasting_order, is_self_contained};
 use crate::flow::{Aggregation, Compiler, Fragment, Groups, NodeId, Op, Output, Period};
-use crate::sql::Extent;
+use crate::sql::{Dialect, Extent};
 
 pub(super) enum Method<'a> {
     /// Folds for each key and slide.
@@ -31,10 +32,24 @@ pub(super) enum Method<'a> {
 }
 
 /// `aggregate` with its calls in the order of their text, so that the order of a SELECT list does not
-/// shape its state, and where each of its columns has gone.
-pub(super) fn in_fixed_order(aggregate: &Aggregate) -> Result<(Aggregate, Vec<Option<usize>>)> {
+/// shape its state, and where each of its columns has gone. A call that nothing reads goes, as it could fail.
+pub(super) fn in_fixed_order(
+    aggregate: &Aggregate,
+    needed: &[bool],
+    dialect: Dialect,
+) -> Result<(Aggregate, Vec<Option<usize>>)> {
     let (calls, schema) = (&aggregate.aggr_expr, &aggregate.schema);
-    let (keys, mut order) = (schema.fields().len() - calls.len(), (0..schema.fields().len()).collect::<Vec<_>>());
+    let width = schema.fields().len();
+    let keys = width - calls.len();
+    let mut order: Vec<usize> = (0..width).collect();
+    if dialect.has_corrections() {
+        order.retain(|column| *column < keys || needed[*column]);
+    }
+    if order.is_empty() {
+        // The one row is still needed, and an aggregate must have a column.
+        let count = Aggregate::try_new(Arc::clone(&aggregate.input), Vec::new(), vec![count(lit(1_i64))])?;
+        return Ok((count, vec![None; width]));
+    }
     order[keys..].sort_by_cached_key(|column| calls[column - keys].clone().unalias_nested().data.to_string());
     let fields = order
         .iter()
@@ -44,7 +59,7 @@ pub(super) fn in_fixed_order(aggregate: &Aggregate) -> Result<(Aggregate, Vec<Op
     let calls = order[keys..].iter().map(|column| calls[column - keys].clone()).collect();
     let sorted =
         Aggregate::try_new_with_schema(Arc::clone(&aggregate.input), aggregate.group_expr.clone(), calls, schema)?;
-    Ok((sorted, (0..order.len()).map(|column| order.iter().position(|from| *from == column)).collect()))
+    Ok((sorted, (0..width).map(|column| order.iter().position(|from| *from == column)).collect()))
 }
 
 impl Compiler {
@@ -80,27 +95,30 @@ impl Compiler {
             let (recompute, reduce) = (Fragment::new(recompute), reduce.map(Fragment::new));
             Op::Groups(Groups { keys, recompute, reduce, has_partials, description: description.clone() })
         };
-        let folded = |folds: Folds<'_>, outputs, extents| Aggregation {
+        let folded = |folds: Folds<'_>, outputs, extents, is_unordered| Aggregation {
             keys,
             folds: folds.folds,
             outputs,
             extents,
+            is_unordered,
             description: description.clone(),
         };
         let (lanes, mut inputs) = (lanes(&aggregate.input), Vec::new());
         let op = match method {
             Method::Panes(folds, outputs) => {
+                let mut is_unordered = false;
                 for lane in &lanes {
                     let (rows, period) = self.entering(lane, period)?;
+                    is_unordered |= !has_lasting_order(&rows);
                     inputs.push(self.fragment(project(rows, folds.columns.clone())?, period)?);
                 }
-                Op::Aggregate(folded(folds, outputs, lanes.iter().map(|lane| lane.extent).collect()))
+                Op::Aggregate(folded(folds, outputs, lanes.iter().map(|lane| lane.extent).collect(), is_unordered))
             }
             Method::Totals(folds, outputs) => {
                 inputs.push(self.changes(project(aggregate.input.as_ref().clone(), folds.columns.clone())?, period)?);
                 match self.nodes[inputs[0]].grows_only && !folds.folds.iter().any(|fold| fold.distinct) {
-                    true => Op::Aggregate(folded(folds, outputs, vec![Extent::Running])),
-                    false => Op::Tally(folded(folds, outputs, Vec::new())),
+                    true => Op::Aggregate(folded(folds, outputs, vec![Extent::Running], true)),
+                    false => Op::Tally(folded(folds, outputs, Vec::new(), true)),
                 }
             }
             Method::Partials(partials) => {
@@ -118,8 +136,7 @@ impl Compiler {
             Method::Rows(key_exprs) => {
                 let (input, needed) = (&aggregate.input, needs(&plan, &[], &aggregate.input));
                 let kept = [key_exprs, columns(input.schema(), &needed)].concat();
-                let kept =
-                    if kept.len() > keys { kept } else { [kept, vec![datafusion::logical_expr::lit(true)]].concat() };
+                let kept = if kept.len() > keys { kept } else { [kept, vec![lit(true)]].concat() };
                 inputs.push(self.changes(project(input.as_ref().clone(), kept)?, period)?);
                 let rows = renamed(scan(0, &self.nodes[inputs[0]].schema)?, &positions(&needed, keys), input.schema())?;
                 let mut aggregate = aggregate.clone();

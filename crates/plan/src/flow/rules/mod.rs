@@ -26,7 +26,7 @@ impl Compiler {
         match plan {
             _ if self.rules == Rules::Plain || !is_timeless(plan) => Ok(None),
             LogicalPlan::Aggregate(aggregate) => {
-                let (aggregate, columns) = aggregate::in_fixed_order(aggregate)?;
+                let (aggregate, columns) = aggregate::in_fixed_order(aggregate, needed, self.dialect)?;
                 let node = match self.aggregate(&aggregate, period)? {
                     None => self.event_aggregate(&aggregate, period)?,
                     node => node,

@@ -110,7 +110,7 @@ impl Tally {
     }
 
     fn having_rows(&self, slots: impl Iterator<Item = u32>) -> impl Iterator<Item = u32> {
-        slots.filter(|slot| self.totals[0].words()[*slot as usize] > 0)
+        slots.filter(|slot| self.totals[0].counts()[*slot as usize] > 0)
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -118,7 +118,7 @@ impl Tally {
         let bags: Vec<_> = self.totals.iter_mut().filter_map(|total| total.bag.as_mut()).collect();
         let threads = self.compute.threads_for(bags.iter().map(|bag| bag.saved.waiting()).sum());
         map_on(threads, bags, |bag| bag.flush(key_columns))?;
-        let empty = self.saved.flush(self.totals[0].words(), self.live, |slots| {
+        let empty = self.saved.flush(self.totals[0].counts(), self.live, |slots| {
             let values = self.totals.iter().map(|total| total.stored(slots)).collect::<Result<Vec<_>>>()?;
             batch_of([key_columns(slots)?, values].concat(), slots.len())
         })?;
@@ -206,7 +206,7 @@ impl Operator for Tally {
             bag.restored(chunks);
         }
         let gone: Vec<u32> =
-            (0..).zip(self.totals[0].words()).filter(|(_, count)| **count == 0).map(|(slot, _)| slot).collect();
+            (0..).zip(self.totals[0].counts()).filter(|(_, count)| **count == 0).map(|(slot, _)| slot).collect();
         (self.live, self.started) = (self.index.len() - gone.len(), saved.started);
         gone.into_iter().filter(|_| keys > 0).for_each(|slot| self.index.remove(slot));
         self.saved.chunks.clone_from(&saved.totals);

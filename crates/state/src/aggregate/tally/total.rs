@@ -3,28 +3,63 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BinaryArray, Decimal128Array, Float64Array, Int64Array, NullArray, UInt32Array,
+    Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, BinaryArray, Float64Array, Int64Array, NullArray,
+    PrimitiveArray, UInt32Array,
 };
 use arrow::compute::{SortOptions, take};
-use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
+use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Float64Type, Int64Type};
+use tidemill_functions::exact::{wide_type, widen};
 use tidemill_plan::Result;
 use tidemill_plan::flow::{Fold, FoldKind};
 
 use super::bag::Bag;
 use super::exact::ExactSum;
-use crate::keys::retype;
 use crate::operator::mismatch;
 use crate::rows::Packer;
 
 enum Values {
-    /// Counts, and sums of 64-bit integers, which wrap as they do in DataFusion.
-    Words(Vec<i64>),
-    Decimals(Vec<i128>),
+    Counts(Vec<i64>),
+    Sums(Sums<Decimal128Type>),
+    LongSums(Sums<Decimal256Type>),
     Floats(Vec<ExactSum>),
     /// The bag has them.
     Extreme {
         is_max: bool,
     },
+}
+
+/// Sums of integers or decimals, in a type that is too wide to wrap.
+struct Sums<T: ArrowPrimitiveType> {
+    wide: DataType,
+    sums: Vec<T::Native>,
+}
+
+impl<T: ArrowPrimitiveType> Sums<T> {
+    fn new(wide: DataType) -> Self {
+        Self { wide, sums: Vec::new() }
+    }
+
+    /// `rows` has each row of `column` with its slot.
+    fn add(&mut self, column: &dyn Array, rows: impl Iterator<Item = (usize, usize)>, sign: i64) -> Result<()> {
+        let column = widen(column, &self.wide)?;
+        let terms = column.as_primitive::<T>().values();
+        for (row, slot) in rows {
+            let sum = self.sums[slot];
+            self.sums[slot] = if sign > 0 { sum.add_wrapping(terms[row]) } else { sum.sub_wrapping(terms[row]) };
+        }
+        Ok(())
+    }
+
+    fn get(&self, slots: impl Iterator<Item = usize>) -> ArrayRef {
+        let sums = PrimitiveArray::<T>::from_iter_values(slots.map(|slot| self.sums[slot]));
+        Arc::new(sums.with_data_type(self.wide.clone()))
+    }
+
+    fn overwrite(&mut self, stored: &dyn Array, rows: impl Iterator<Item = (usize, usize)>) -> Result<()> {
+        let stored = widen(stored, &self.wide)?;
+        rows.for_each(|(row, slot)| self.sums[slot] = stored.as_primitive::<T>().value(row));
+        Ok(())
+    }
 }
 
 pub(super) struct Total {
@@ -38,11 +73,12 @@ pub(super) struct Total {
 impl Total {
     /// `input` is the type of the column that it reads.
     pub fn new(fold: &Fold, input: Option<&DataType>, grows_only: bool) -> Result<Self> {
-        let values = match (fold.kind, &fold.data_type) {
+        let values = match (fold.kind, wide_type(&fold.data_type)) {
             (FoldKind::Min | FoldKind::Max, _) => Values::Extreme { is_max: fold.kind == FoldKind::Max },
-            (_, DataType::Decimal128(..)) => Values::Decimals(Vec::new()),
-            (_, DataType::Float64) => Values::Floats(Vec::new()),
-            _ => Values::Words(Vec::new()),
+            (FoldKind::Count, _) => Values::Counts(Vec::new()),
+            (FoldKind::Sum, Some(wide @ DataType::Decimal128(..))) => Values::Sums(Sums::new(wide)),
+            (FoldKind::Sum, Some(wide)) => Values::LongSums(Sums::new(wide)),
+            (FoldKind::Sum, None) => Values::Floats(Vec::new()),
         };
         let is_ordered = matches!(values, Values::Extreme { .. });
         let bag = input.filter(|_| is_ordered || fold.distinct).map(|input| Bag::new(input, is_ordered)).transpose()?;
@@ -51,14 +87,15 @@ impl Total {
         Ok(Self { fold: fold.clone(), values, bag, best_first: best_first.transpose()? })
     }
 
-    pub fn words(&self) -> &[i64] {
-        if let Values::Words(words) = &self.values { words } else { &[] }
+    pub fn counts(&self) -> &[i64] {
+        if let Values::Counts(counts) = &self.values { counts } else { &[] }
     }
 
     pub fn grow(&mut self, slots: usize) {
         match &mut self.values {
-            Values::Words(values) => values.resize(slots, 0),
-            Values::Decimals(values) => values.resize(slots, 0),
+            Values::Counts(values) => values.resize(slots, 0),
+            Values::Sums(values) => values.sums.resize(slots, 0),
+            Values::LongSums(values) => values.sums.resize(slots, Default::default()),
             Values::Floats(values) => values.resize(slots, ExactSum::default()),
             Values::Extreme { .. } => {}
         }
@@ -79,16 +116,9 @@ impl Total {
         };
         let rows = rows.into_iter().map(|row| (row as usize, slots[row as usize] as usize));
         match (&mut self.values, column.filter(|_| self.fold.kind == FoldKind::Sum)) {
-            (Values::Words(counts), None) => rows.for_each(|(_, slot)| counts[slot] += sign),
-            (Values::Words(sums), Some(column)) => {
-                let column = retype(column, &DataType::Int64)?;
-                let terms = column.as_primitive::<Int64Type>().values();
-                rows.for_each(|(row, slot)| sums[slot] = sums[slot].wrapping_add(terms[row].wrapping_mul(sign)));
-            }
-            (Values::Decimals(sums), Some(column)) => {
-                let terms = column.as_primitive::<Decimal128Type>().values();
-                rows.for_each(|(row, slot)| sums[slot] = sums[slot].wrapping_add(terms[row].wrapping_mul(sign.into())));
-            }
+            (Values::Counts(counts), None) => rows.for_each(|(_, slot)| counts[slot] += sign),
+            (Values::Sums(sums), Some(column)) => sums.add(column, rows, sign)?,
+            (Values::LongSums(sums), Some(column)) => sums.add(column, rows, sign)?,
             (Values::Floats(sums), Some(column)) => {
                 let terms = column.as_primitive::<Float64Type>().values();
                 rows.for_each(|(row, slot)| sums[slot].add(terms[row], sign));
@@ -107,12 +137,9 @@ impl Total {
     pub fn get(&self, slots: &[u32]) -> Result<ArrayRef> {
         let each = slots.iter().map(|slot| *slot as usize);
         match (&self.values, &self.bag) {
-            (Values::Words(values), _) => {
-                retype(&Int64Array::from_iter_values(each.map(|slot| values[slot])), &self.fold.data_type)
-            }
-            (Values::Decimals(values), _) => {
-                retype(&Decimal128Array::from_iter_values(each.map(|slot| values[slot])), &self.fold.data_type)
-            }
+            (Values::Counts(values), _) => Ok(Arc::new(Int64Array::from_iter_values(each.map(|slot| values[slot])))),
+            (Values::Sums(sums), _) => Ok(sums.get(each)),
+            (Values::LongSums(sums), _) => Ok(sums.get(each)),
             (Values::Floats(values), _) => {
                 Ok(Arc::new(Float64Array::from_iter_values(each.map(|slot| values[slot].value()))))
             }
@@ -133,14 +160,12 @@ impl Total {
     pub fn overwrite(&mut self, slots: &[u32], stored: &ArrayRef) -> Result<()> {
         let rows = slots.iter().map(|slot| *slot as usize).enumerate();
         match &mut self.values {
-            Values::Words(values) => {
-                let stored = retype(stored, &DataType::Int64)?;
-                rows.for_each(|(row, slot)| values[slot] = stored.as_primitive::<Int64Type>().value(row));
-            }
-            Values::Decimals(values) => {
-                let stored = stored.as_primitive_opt::<Decimal128Type>().ok_or_else(mismatch)?;
+            Values::Counts(values) => {
+                let stored = stored.as_primitive_opt::<Int64Type>().ok_or_else(mismatch)?;
                 rows.for_each(|(row, slot)| values[slot] = stored.value(row));
             }
+            Values::Sums(sums) => sums.overwrite(stored, rows)?,
+            Values::LongSums(sums) => sums.overwrite(stored, rows)?,
             Values::Floats(values) => {
                 let stored = stored.as_binary_opt::<i32>().ok_or_else(mismatch)?;
                 rows.for_each(|(row, slot)| values[slot] = ExactSum::from_bytes(stored.value(row)));
@@ -152,8 +177,9 @@ impl Total {
 
     pub fn memory(&self) -> usize {
         let values = match &self.values {
-            Values::Words(values) => size_of_val(&**values),
-            Values::Decimals(values) => size_of_val(&**values),
+            Values::Counts(values) => size_of_val(&**values),
+            Values::Sums(values) => size_of_val(&*values.sums),
+            Values::LongSums(values) => size_of_val(&*values.sums),
             // Most sums have two bins.
             Values::Floats(values) => size_of_val(&**values) + values.len() * 2 * size_of::<(u8, i128)>(),
             Values::Extreme { .. } => 0,

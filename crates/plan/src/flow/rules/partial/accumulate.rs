@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, BooleanArray, StructArray};
-use arrow::datatypes::{DataType, FieldRef, Fields};
+use arrow::datatypes::{DataType, Field, FieldRef, Fields};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
 use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{Accumulator, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature};
+use tidemill_functions::exact::{narrow, wide_type};
 
 use super::{Phase, Phased};
 
@@ -25,9 +26,12 @@ impl AggregateUDFImpl for Phased {
     }
 
     fn state_fields(&self, args: StateFieldsArgs<'_>) -> Result<Vec<FieldRef>> {
-        let named =
-            |field: &FieldRef| Arc::new(field.as_ref().clone().with_name(format!("{} {}", args.name, field.name())));
-        Ok(self.state.iter().map(named).collect())
+        let mut fields = Vec::new();
+        for (stored, working) in self.state.iter().zip(self.call.state_fields()?) {
+            let name = format!("{} {}", args.name, stored.name());
+            fields.push(Field::new(name, working.data_type().clone(), true).into());
+        }
+        Ok(fields)
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {
@@ -35,7 +39,7 @@ impl AggregateUDFImpl for Phased {
     }
 
     fn accumulator(&self, _: AccumulatorArgs<'_>) -> Result<Box<dyn Accumulator>> {
-        Ok(Box::new(Step { inner: self.call.create_accumulator()?, phase: self.phase, state: self.state.clone() }))
+        Ok(Box::new(self.step(self.call.create_accumulator()?)))
     }
 
     fn groups_accumulator_supported(&self, _: AccumulatorArgs<'_>) -> bool {
@@ -43,11 +47,15 @@ impl AggregateUDFImpl for Phased {
     }
 
     fn create_groups_accumulator(&self, _: AccumulatorArgs<'_>) -> Result<Box<dyn GroupsAccumulator>> {
-        Ok(Box::new(Step {
-            inner: self.call.create_groups_accumulator()?,
-            phase: self.phase,
-            state: self.state.clone(),
-        }))
+        Ok(Box::new(self.step(self.call.create_groups_accumulator()?)))
+    }
+}
+
+impl Phased {
+    fn step<A>(&self, inner: A) -> Step<A> {
+        let stored = self.state.first().filter(|_| self.call.fun().name() == "sum");
+        let is_wide = stored.is_some_and(|stored| wide_type(stored.data_type()).is_some());
+        Step { inner, phase: self.phase, state: self.state.clone(), is_wide }
     }
 }
 
@@ -56,13 +64,18 @@ struct Step<A> {
     inner: A,
     phase: Phase,
     state: Fields,
+    /// Whether the accumulator's state is a sum in a wider type than the stored one.
+    is_wide: bool,
 }
 
 impl<A> Step<A> {
     fn pack(&self, columns: &[ArrayRef]) -> Result<StructArray> {
-        let columns =
-            columns.iter().zip(&self.state).map(|(column, field)| arrow::compute::cast(column, field.data_type()));
-        Ok(StructArray::try_new(self.state.clone(), columns.collect::<Result<_, _>>()?, None)?)
+        let stored = |(column, field): (&ArrayRef, &FieldRef)| match self.is_wide {
+            true => narrow(column, field.data_type()),
+            false => Ok(arrow::compute::cast(column, field.data_type())?),
+        };
+        let columns = columns.iter().zip(&self.state).map(stored);
+        Ok(StructArray::try_new(self.state.clone(), columns.collect::<Result<_>>()?, None)?)
     }
 }
 
@@ -131,10 +144,11 @@ impl GroupsAccumulator for Step<Box<dyn GroupsAccumulator>> {
     }
 
     fn convert_to_state(&self, values: &[ArrayRef], filter: Option<&BooleanArray>) -> Result<Vec<ArrayRef>> {
-        if self.phase == Phase::Start {
-            self.inner.convert_to_state(values, filter)
-        } else {
-            Ok(unpack(values).to_vec())
+        match self.phase {
+            Phase::Start => self.inner.convert_to_state(values, filter),
+            // A stored sum is one more term.
+            _ if self.is_wide => self.inner.convert_to_state(unpack(values), None),
+            _ => Ok(unpack(values).to_vec()),
         }
     }
 

@@ -14,14 +14,16 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
 use datafusion::physical_expr::expressions::{Column, Literal};
 use datafusion::physical_expr::{PhysicalExpr, PhysicalSortExpr};
+use tidemill_functions::exact::corrected;
 
-use crate::Result;
 use crate::flow::columns::{column, project};
+use crate::{Result, exact};
 
 mod accumulate;
 
 /// The state of these is all their input, so rows serve as well.
-const HOLISTIC: [&str; 5] = ["median", "percentile_cont", "array_agg", "string_agg", "nth_value"];
+const HOLISTIC: [&str; 7] =
+    ["median", "percentile_cont", "array_agg", "string_agg", "nth_value", "collect_list", "collect_set"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(in crate::flow) enum Phase {
@@ -39,6 +41,7 @@ pub(in crate::flow) struct Phased {
     pub phase: Phase,
     pub call: Arc<AggregateFunctionExpr>,
     name: String,
+    /// The state as it is stored. A sum is wider than this while it is added up.
     state: Fields,
     signature: Signature,
 }
@@ -103,7 +106,8 @@ impl Call {
         for (index, argument) in arguments.iter().enumerate() {
             fields.push(Field::new(format!("#{index}"), argument.get_type(schema).ok()?, true));
             // Some functions read a constant argument when they are made.
-            inputs.push(match argument.column_refs().is_empty().then(|| simplifier.simplify(argument.clone())) {
+            let constant = || simplifier.simplify(exact(argument.clone(), schema)?);
+            inputs.push(match argument.column_refs().is_empty().then(constant) {
                 Some(Ok(Expr::Literal(value, _))) => Arc::new(Literal::new(value)),
                 _ => Arc::new(Column::new(&format!("#{index}"), index)),
             });
@@ -112,17 +116,23 @@ impl Call {
         let order = order.map(|(input, sort)| {
             PhysicalSortExpr::new(input, arrow::compute::SortOptions::new(!sort.asc, sort.nulls_first))
         });
-        let call = AggregateExprBuilder::new(Arc::clone(func), inputs)
-            .order_by(order.collect())
-            .schema(Arc::new(Schema::new(fields)))
-            .alias(expr.to_string())
-            .with_distinct(params.distinct)
-            .with_ignore_nulls(params.null_treatment == Some(NullTreatment::IgnoreNulls))
-            .build()
-            .ok()?;
+        let order: Vec<PhysicalSortExpr> = order.collect();
+        let exact_function = fields.first().and_then(|argument| corrected(func, argument.data_type()));
+        let schema = Arc::new(Schema::new(fields));
+        let build = |function: &Arc<AggregateUDF>| {
+            AggregateExprBuilder::new(Arc::clone(function), inputs.clone())
+                .order_by(order.clone())
+                .schema(Arc::clone(&schema))
+                .alias(expr.to_string())
+                .with_distinct(params.distinct)
+                .with_ignore_nulls(params.null_treatment == Some(NullTreatment::IgnoreNulls))
+                .build()
+                .ok()
+        };
+        let call = build(exact_function.as_ref().unwrap_or(func))?;
         call.create_accumulator().ok()?;
         arguments.truncate(params.args.len() + call.order_bys().len());
-        let state = call.state_fields().ok()?.into_iter().enumerate();
+        let state = build(func)?.state_fields().ok()?.into_iter().enumerate();
         let state =
             state.map(|(index, field)| Field::new(format!("#{index}"), field.data_type().clone(), true)).collect();
         let signature = Signature::variadic_any(Volatility::Immutable);

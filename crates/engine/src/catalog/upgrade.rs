@@ -1,0 +1,64 @@
+//! Decides which rules a definition from an earlier release goes by.
+//!
+//! It is planned in both dialects. It takes the latest rules only if nothing that is stored depends on the difference:
+//! no column's type, and nothing that went into its state. The answer follows from the definitions alone, so it is the
+//! same at every start and on every executor.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use tidemill_plan::flow::{Flow, Node};
+use tidemill_plan::sql::Dialect;
+use tidemill_store::{Disk, LocalDisk, peek};
+
+use super::{Body, Query};
+use crate::ledger::{Ledger, Record};
+
+/// Whether `latest` can take the place of `stored`.
+pub(super) fn can_upgrade(stored: &Body, latest: &Body) -> bool {
+    match (stored, latest) {
+        (Body::Query(stored), Body::Query(latest)) => fits_query(stored, latest),
+        // Their users' state may hold what they gave.
+        (Body::View(stored), Body::View(latest)) => {
+            stored.display_indent_schema().to_string() == latest.display_indent_schema().to_string()
+        }
+        (Body::Function(stored), Body::Function(latest)) => stored == latest,
+        _ => true,
+    }
+}
+
+fn fits_query(stored: &Query, latest: &Query) -> bool {
+    let columns = |query: &Query| query.shape.as_ref().map(|shape| (shape.schema.clone(), shape.key.clone()));
+    let has_same_source = match (stored.writes(), latest.writes()) {
+        (Some(stored), Some(latest)) => {
+            fits_flow(&stored.source, &latest.source) && stored.merge.keys == latest.merge.keys
+        }
+        _ => true,
+    };
+    has_same_source && columns(stored) == columns(latest) && fits_flow(&stored.flow, &latest.flow)
+}
+
+fn fits_flow(stored: &Flow, latest: &Flow) -> bool {
+    let types = |node: &Node| node.schema.fields().iter().map(|field| field.data_type().clone()).collect::<Vec<_>>();
+    let fits = |(stored, latest): (&Node, &Node)| {
+        let is_remembered = |node: &Node| node.is_stateful() || node.gives_changes;
+        let is_free = !is_remembered(stored) && !is_remembered(latest);
+        types(stored) == types(latest) && (is_free || stored.signature == latest.signature)
+    };
+    stored.nodes.len() == latest.nodes.len()
+        && stored.result().schema == latest.result().schema
+        && stored.nodes.iter().zip(&latest.nodes).all(fits)
+}
+
+/// The dialect of the Rust program that made `folder`. A program plans its SQL before the folder is opened, and builds
+/// typed steps on the result, so all of its SQL stays in that dialect.
+pub fn dialect_of_program(folder: &Path) -> Dialect {
+    /// A leader that trims its log meanwhile can fail one reading.
+    const ATTEMPTS: usize = 3;
+    let disk: Arc<dyn Disk> = Arc::new(LocalDisk);
+    let read = |_| peek(&disk, folder, |ledger: &mut Ledger, record: Record| _ = ledger.apply(record)).ok();
+    // Opening a folder that cannot be read reports why.
+    let ledger = (0..ATTEMPTS).find_map(read).unwrap_or_default();
+    let of_program = ledger.definitions.values().filter(|stored| stored.shape.is_some());
+    of_program.map(|stored| stored.dialect).min().unwrap_or(Dialect::LATEST)
+}

@@ -1,0 +1,18 @@
+//! Arithmetic that gives the exact result or an error, where DataFusion's wraps or drifts.
+//!
+//! The planner puts these in place just before a plan runs. Each keeps the name and the type of what it replaces, so
+//! neither the columns of a result nor the shape of stored state depend on them.
+
+mod aggregate;
+mod arithmetic;
+mod decimal;
+mod moving;
+mod unseen;
+mod wide;
+
+pub use aggregate::{corrected, corrected_in_window};
+pub use arithmetic::{can_overflow, checked, checked_negative};
+pub(crate) use decimal::LONG_LITERAL;
+pub use decimal::{float_to_decimal, long_literal};
+pub use unseen::{with_seconds, without_negative_zero};
+pub use wide::{narrow, wide_type, widen};

@@ -1,0 +1,70 @@
+//! Sums of integers and decimals are kept in a type that no number of rows can overflow. So the order of the terms
+//! does not matter, and a sum fails only if its final value does not fit the result's type.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, PrimitiveArray};
+use arrow::datatypes::{
+    ArrowPrimitiveType, DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION, DataType, Decimal128Type, Decimal256Type,
+    DecimalType, Int64Type, UInt64Type, i256,
+};
+use datafusion::common::{Result, exec_datafusion_err, internal_err};
+
+/// With terms of no more digits, 128 bits take 10^18 rows.
+const SHORT_DIGITS: u8 = 20;
+
+/// The type in which terms of this type are added up, if their own could wrap.
+pub fn wide_type(terms: &DataType) -> Option<DataType> {
+    match terms {
+        DataType::Int64 | DataType::UInt64 => Some(DataType::Decimal128(DECIMAL128_MAX_PRECISION, 0)),
+        DataType::Decimal128(..=SHORT_DIGITS, scale) => Some(DataType::Decimal128(DECIMAL128_MAX_PRECISION, *scale)),
+        DataType::Decimal128(_, scale) => Some(DataType::Decimal256(DECIMAL256_MAX_PRECISION, *scale)),
+        _ => None,
+    }
+}
+
+/// Terms or sums in their `wide` type. A stored sum may have more digits than its own type says.
+pub fn widen(values: &dyn Array, wide: &DataType) -> Result<ArrayRef> {
+    use DataType::{Decimal128, Decimal256, Int64, UInt64};
+    let short = |values: PrimitiveArray<Decimal128Type>| Arc::new(values.with_data_type(wide.clone())) as ArrayRef;
+    let long = |values: PrimitiveArray<Decimal256Type>| Arc::new(values.with_data_type(wide.clone())) as ArrayRef;
+    Ok(match (values.data_type(), wide) {
+        (Int64, Decimal128(..)) => short(values.as_primitive::<Int64Type>().unary(i128::from)),
+        (UInt64, Decimal128(..)) => short(values.as_primitive::<UInt64Type>().unary(i128::from)),
+        (Decimal128(..), Decimal128(..)) => short(values.as_primitive().clone()),
+        (Decimal128(..), Decimal256(..)) => long(values.as_primitive::<Decimal128Type>().unary(i256::from_i128)),
+        (Decimal256(..), Decimal256(..)) => long(values.as_primitive().clone()),
+        (given, _) => return internal_err!("a sum of {given} cannot be kept as {wide}"),
+    })
+}
+
+/// Wide `sums` in the type of the result, which has their scale.
+pub fn narrow(sums: &dyn Array, result: &DataType) -> Result<ArrayRef> {
+    match result {
+        DataType::Int64 => each_narrowed::<Int64Type>(sums, result, |sum| sum.try_into().ok()),
+        DataType::UInt64 => each_narrowed::<UInt64Type>(sums, result, |sum| sum.try_into().ok()),
+        DataType::Decimal128(precision, _) => each_narrowed::<Decimal128Type>(sums, result, |sum| {
+            Decimal128Type::is_valid_decimal_precision(sum, *precision).then_some(sum)
+        }),
+        _ => internal_err!("a sum cannot be {result}"),
+    }
+}
+
+fn each_narrowed<T: ArrowPrimitiveType>(
+    sums: &dyn Array,
+    result: &DataType,
+    fit: impl Fn(i128) -> Option<T::Native>,
+) -> Result<ArrayRef> {
+    let overflow = || {
+        let wider = if result.is_integer() { "DECIMAL(38, 0)" } else { "DOUBLE" };
+        exec_datafusion_err!("overflow: a sum does not fit {result}; cast its argument to {wider}")
+    };
+    let narrowed: PrimitiveArray<T> = match sums.as_primitive_opt::<Decimal128Type>() {
+        Some(sums) => sums.try_unary(|sum| fit(sum).ok_or_else(overflow))?,
+        None => {
+            let sums = sums.as_primitive_opt::<Decimal256Type>().ok_or_else(overflow)?;
+            sums.try_unary(|sum| sum.to_i128().and_then(&fit).ok_or_else(overflow))?
+        }
+    };
+    Ok(Arc::new(narrowed.with_data_type(result.clone())))
+}
