@@ -20,6 +20,7 @@ interface Status {
   sql: string;
   state?: State;
   error?: string | null;
+  warning: string | null;
 }
 
 export interface BatchFigures {
@@ -56,7 +57,6 @@ export interface Query extends Status {
 export interface Stream extends Status {
   columns: Column[];
   connector: string;
-  warning: string | null;
   rows: number;
   rejected: number;
   rows_per_second: number | null;

@@ -11,7 +11,7 @@ import type { EditorView } from "@codemirror/view";
 import { session } from "../state/session";
 import { definitions, relations, type Relation } from "./schema";
 import { isMark, isName, tokenize, type Token } from "./script";
-import { FUNCTIONS, KEYWORDS, RELATIONS, TYPES, identifier } from "./words";
+import { KEYWORDS, RELATIONS, TYPES, identifier } from "./words";
 
 const WINDOWS: Completion[] = RELATIONS.map(([label, parameters, info]) =>
   snippetCompletion(`${label}(${parameters})`, { label, info, type: "function" }),
@@ -114,10 +114,11 @@ export function complete({ state, pos, explicit }: CompletionContext): Completio
       scope.size > 0 ? [...scope.values()] : known.filter((relation) => relation !== defined.builtIn),
     );
     const added = addedColumns(tokens).map((label) => name(label, label, { type: "column", boost: 2 }));
-    const functions = [...FUNCTIONS, ...defined.functions].map((label) => ({
+    const functions = defined.functions.map(({ name: label, isBuiltIn, syntax, description }) => ({
       label,
-      apply: identifier(label),
+      apply: isBuiltIn ? label : identifier(label),
       type: "function",
+      ...(description ? { info: `${syntax}: ${description}` } : {}),
     }));
     options = [...columns, ...added, ...named, ...(inQuotes ? [] : [...functions, ...WINDOWS, ...WORDS])];
   }

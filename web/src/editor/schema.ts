@@ -14,10 +14,18 @@ export interface Relation {
   columns: Column[];
 }
 
+/** One of the user's has no syntax or description. */
+interface SqlFunction {
+  name: string;
+  isBuiltIn: boolean;
+  syntax: string;
+  description: string;
+}
+
 export interface Definitions {
   /** By name and SQL, so that only a view that changed is described again. */
   views: Map<string, Relation>;
-  functions: string[];
+  functions: SqlFunction[];
   builtIn: Relation | null;
 }
 
@@ -39,7 +47,12 @@ export async function loadDefinitions(signal: AbortSignal): Promise<void> {
       known.views.get(key) ?? { kind: "view", name, sql: identifier(name), columns: await describe(quoted(name)) },
     );
   }
-  const functions = (await pairs("SHOW FUNCTIONS", signal)).map(([name]) => name);
+  const functions = (await runSql("SHOW FUNCTIONS", signal)).rows.map(([name, sql, , syntax, description]) => ({
+    name: textOf(name),
+    isBuiltIn: sql === null,
+    syntax: textOf(syntax ?? ""),
+    description: textOf(description ?? ""),
+  }));
   const builtIn = known.builtIn ?? {
     kind: "stream",
     name: BUILT_IN_STREAM,

@@ -16,13 +16,8 @@ export const KEYWORDS = [
 ];
 
 export const TYPES = list(
-  "bigint boolean bytea date decimal double int integer real smallint struct timestamp tinyint varchar",
+  "bigint boolean bytea date decimal double int integer real smallint struct timestamp timestamptz tinyint varchar",
 );
-
-export const FUNCTIONS = list(`abs approx_distinct approx_percentile_cont array_agg array_append array_length avg ceil
-  coalesce concat count date_bin date_part date_trunc first_value floor greatest json_get_int json_get_str lag last_value
-  lead least length lower max median min now nullif rank regexp_like regexp_match regexp_replace round row_number split_part
-  sqrt starts_with stddev string_agg string_to_array substr sum to_char to_timestamp trim try_cast unnest upper`);
 
 /** The functions of `FROM`: name, arguments as a snippet, and meaning. */
 export const RELATIONS = [

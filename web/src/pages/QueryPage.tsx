@@ -8,7 +8,7 @@ import { quoted } from "../editor/words";
 import { emptyFeed, type Feed } from "../results/feed";
 import { follow } from "../results/follow";
 import { Results } from "../results/Results";
-import type { Entity } from "../state/entities";
+import { capital, type Entity } from "../state/entities";
 import { link } from "../state/route";
 import { session, useCanChange, usePolled } from "../state/session";
 import { useStore } from "../state/store";
@@ -137,6 +137,11 @@ export function QueryPage({ entity, query, server }: { entity: Entity; query: Qu
           )}
         </Notice>
       </section>
+      {query.warning && (
+        <Notice tone="warn" title="Warning">
+          <p>{capital(query.warning)}</p>
+        </Notice>
+      )}
       {problem && <ProblemNotice problem={problem} />}
       <QueryFigures query={query} batches={batches} server={server} />
       <Results

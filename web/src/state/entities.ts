@@ -34,8 +34,8 @@ export function capital(text: string): string {
   return text.charAt(0).toUpperCase() + text.slice(1);
 }
 
-function health({ state, error }: Query | Sink | Stream | Table): Health {
-  const trouble = error ?? null;
+function health({ state, error, warning }: Query | Sink | Stream | Table): Health {
+  const trouble = error ?? warning;
   if (state === undefined) return { tone: "idle", label: "Loaded", trouble };
   const tones = { running: "good", paused: "idle", retrying: "warn", failed: "bad" } as const;
   return { tone: tones[state], label: capital(state), trouble };
@@ -51,7 +51,7 @@ function queryHealth(query: Query): Health {
 function streamHealth(stream: Stream): Health {
   const own = health(stream);
   const rejected = stream.rejected > 0 ? `${count(stream.rejected)} rejected` : null;
-  return { ...own, trouble: own.trouble ?? stream.warning ?? rejected };
+  return { ...own, trouble: own.trouble ?? rejected };
 }
 
 export function idOf(kind: Kind, name: string): string {
