@@ -7,6 +7,7 @@ mod binary;
 mod cluster;
 mod connectors;
 mod damage;
+mod differential;
 mod dstream;
 mod evaluators;
 mod event_order;

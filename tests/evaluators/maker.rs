@@ -12,10 +12,10 @@ pub const INPUTS: &str = "
     CREATE QUERY writer AS MERGE INTO t USING (SELECT * FROM b WHERE k IS NOT NULL AND g IS NOT NULL) s
     ON t.k = s.k AND t.g = s.g
     WHEN MATCHED AND s.v < -2 THEN DELETE
-    WHEN MATCHED THEN UPDATE SET v = t.v + s.v, f = s.f
+    WHEN MATCHED THEN UPDATE SET v = t.v % 1000 + s.v % 1000, f = s.f
     WHEN NOT MATCHED THEN INSERT VALUES (s.k, s.g, s.v, s.f, s.d);
     CREATE QUERY per_key AS
-    SELECT max(k) AS k, g, sum(v) AS v, min(f) AS f, max(d) AS d, count(*) AS n FROM SLIDING(a, '3s') GROUP BY g";
+    SELECT max(k) AS k, g, sum(v % 1000) AS v, min(f) AS f, max(d) AS d, count(*) AS n FROM SLIDING(a, '3s') GROUP BY g";
 const JOINS: [&str; 4] = ["JOIN", "LEFT JOIN", "RIGHT JOIN", "FULL JOIN"];
 const CONDITIONS: [&str; 7] = [
     "(x.k IS NOT DISTINCT FROM y.k) AND x.v <> y.v",
@@ -128,7 +128,9 @@ impl Maker {
         let number = self.0.random_range(0..4);
         match self.0.random_range(0..3) {
             0 => {
-                format!("INSERT INTO t VALUES ('a0', {number}, 5, 0.5, 1) ON CONFLICT DO UPDATE SET v = v + excluded.v")
+                format!(
+                    "INSERT INTO t VALUES ('a0', {number}, 5, 0.5, 1) ON CONFLICT DO UPDATE SET v = v % 1000 + excluded.v"
+                )
             }
             1 => format!("UPDATE t SET f = f * 2 WHERE g = {number}"),
             _ => format!("DELETE FROM t WHERE v > {number}"),
@@ -165,6 +167,49 @@ impl Maker {
             _ => format!("SELECT {keys}, {aggregates} FROM {from} GROUP BY {keys}"),
         };
         if self.0.random() { format!("SELECT * FROM CHANGES(({select}))") } else { select }
+    }
+
+    /// A query that is exact for any values. It does no arithmetic, and adds up no floats.
+    pub fn exact_query(&mut self) -> String {
+        let from = self.pick(&[
+            "RUNNING(a)",
+            "SLIDING(a, '3s')",
+            "(SELECT * FROM SLIDING(a, '2s') UNION ALL SELECT * FROM RUNNING(b))",
+        ]);
+        let key = self.pick(&["f", "v", "d", "[g, NULL]", "f, k"]);
+        let aggregate = self.pick(&[
+            "min(f)",
+            "max(f)",
+            "count(DISTINCT f)",
+            "CAST(sum(CAST(v AS DECIMAL(38, 0))) AS VARCHAR)",
+            "CAST(sum(d) AS VARCHAR)",
+            "max_by(v, v)",
+            "count_if(f > 0)",
+        ]);
+        let other = self.pick(&["RUNNING(b)", "SLIDING(b, '2s')"]);
+        match self.0.random_range(0..5) {
+            0 => format!("SELECT count(*), {aggregate} FROM {from} GROUP BY {key}"),
+            1 => format!("SELECT g, {aggregate} FROM {from} GROUP BY g"),
+            2 => format!("SELECT x.v, y.d FROM {from} x {} {other} y ON x.f = y.f", self.pick(&JOINS)),
+            3 => format!("SELECT v, count(*) OVER (PARTITION BY f) FROM {from}"),
+            _ => format!(
+                "SELECT v, [g, NULL] FROM {from} {} ALL SELECT v, [g, NULL] FROM {other}",
+                self.pick(&["EXCEPT", "INTERSECT"])
+            ),
+        }
+    }
+
+    pub fn awkward_rows(&mut self, count: usize) -> String {
+        let row = |_| {
+            let key = self.pick(&["a", "", "a key too long to be inlined"]);
+            let group = self.pick(&["", "0", "1"]);
+            let integer = self.pick(&["", "0", "-1", "9223372036854775807", "-9223372036854775808"]);
+            let float =
+                self.pick(&["", "0.1", "1e18", "-1e18", "NaN", "-0.0", "0.0", "Infinity", "-Infinity", "5e-324"]);
+            let decimal = self.pick(&["", "0.01", "99999999.99", "-99999999.99"]);
+            format!("{key},{group},{integer},{float},{decimal}\n")
+        };
+        "k,g,v,f,d\n".to_owned() + &(0..count).map(row).collect::<String>()
     }
 
     /// Floats are quarters, so that their sums are exact in any order.

@@ -44,7 +44,10 @@ fn rules_of(mill: &Mill, name: &str, query: &str) -> Vec<&'static str> {
         .collect()
 }
 
-fn compare(seed: u64, queries: &[String], batches: usize, sizes: &[usize], keys: i64) -> BTreeSet<&'static str> {
+/// Makes so many rows of CSV.
+type Rows = fn(&mut Maker, usize) -> String;
+
+fn compare(seed: u64, queries: &[String], batches: usize, sizes: &[usize], rows: Rows) -> BTreeSet<&'static str> {
     let (mut maker, mut fired) = (Maker(ChaCha8Rng::seed_from_u64(seed)), BTreeSet::new());
     let mut mills = [true, false].map(|incremental| {
         let (mut mill, _) = Mill::simulated(seed);
@@ -60,7 +63,7 @@ fn compare(seed: u64, queries: &[String], batches: usize, sizes: &[usize], keys:
     for _ in 0..batches {
         for stream in ["a", "b"] {
             let count = *sizes.choose(&mut maker.0).unwrap();
-            let rows = maker.rows(count, keys);
+            let rows = rows(&mut maker, count);
             mills.iter().for_each(|mill| _ = mill.post(stream, &rows, None).unwrap());
         }
         if maker.0.random_bool(0.2) {
@@ -98,7 +101,7 @@ fn random_queries_agree() {
     for seed in seeds(40) {
         let mut maker = Maker(ChaCha8Rng::seed_from_u64(seed));
         let queries: Vec<String> = (0..5).map(|_| maker.query()).collect();
-        fired.extend(compare(seed, &queries, 14, &[0, 0, 1, 2, 7], 4));
+        fired.extend(compare(seed, &queries, 14, &[0, 0, 1, 2, 7], |maker, count| maker.rows(count, 4)));
     }
     assert_eq!(fired, BTreeSet::from(RULES));
 }
@@ -113,5 +116,34 @@ fn batches_large_enough_for_every_thread_agree() {
         "SELECT g, v FROM SLIDING(a, '3s') ORDER BY g DESC, v LIMIT 700",
         "SELECT count(DISTINCT g), max(k) FROM (SELECT *, row_number() OVER (PARTITION BY g ORDER BY k) AS n FROM SLIDING(b, '2s')) WHERE n = 1",
     ];
-    compare(1, &queries.map(str::to_owned), 6, &[40_000, 20_000, 0], 60_000);
+    compare(1, &queries.map(str::to_owned), 6, &[40_000, 20_000, 0], |maker, count| maker.rows(count, 60_000));
+}
+
+#[test]
+fn random_queries_agree_on_awkward_values() {
+    for seed in seeds(10) {
+        let mut maker = Maker(ChaCha8Rng::seed_from_u64(seed));
+        let queries: Vec<String> = (0..5).map(|_| maker.exact_query()).collect();
+        compare(seed, &queries, 8, &[0, 1, 3, 9], Maker::awkward_rows);
+    }
+}
+
+/// A join gives its rows in another order on another number of threads, and these floats add up otherwise in each.
+#[test]
+fn a_replay_deletes_the_float_sums_that_were_published() {
+    let mut mill = Mill::with(|config| config.parallelism = 3);
+    mill.sql(
+        "CREATE STREAM s (id BIGINT, g BIGINT, f DOUBLE) WITH (remember = '1 hour');
+         CREATE QUERY q AS SELECT * FROM CHANGES((
+             SELECT g, sum(f) AS total FROM RUNNING((SELECT x.g, y.f FROM s x JOIN s y USING (id))) GROUP BY g))",
+    );
+    let terms = ["0.1", "1e18", "3.3", "-1e18", "1e-7", "77777.7", "1e9"];
+    let rows: String = (0..40_000).map(|id| format!("{id},{},{}\n", id % 3, terms[id % terms.len()])).collect();
+    mill.batch("s", &format!("id,g,f\n{rows}"));
+    let published = mill.sql("SELECT g, total FROM q ORDER BY g");
+    mill.config.parallelism = 2;
+    mill.restart();
+    mill.batch("s", "id,g,f\n0,0,1e30\n1,1,1e30\n2,2,1e30");
+    assert_eq!(published.len(), 3);
+    assert_eq!(mill.sql("SELECT g, total FROM q WHERE _op = 'delete' ORDER BY g"), published);
 }
