@@ -13,6 +13,7 @@ mod evaluators;
 mod event_order;
 mod fixture;
 mod formats;
+mod functions;
 mod fuzz;
 mod logic;
 mod merging;

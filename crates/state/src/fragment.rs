@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use chrono::DateTime;
-use datafusion::common::DFSchemaRef;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchemaRef, DataFusionError};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
@@ -84,7 +84,13 @@ impl Compute {
         session.config_mut().options_mut().execution.target_partitions = partitions;
         session.mark_start_execution();
         session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time);
-        let plan = crate::unnest::without_copies(session.create_physical_plan(plan).await?)?;
+        let mut planned = session.create_physical_plan(plan).await;
+        // That rule only saves work, and makes names ambiguous where a projection changes just a column's relation.
+        if matches!(&planned, Err(DataFusionError::Context(what, _)) if what.contains("push_down_leaf_projections")) {
+            session.config_mut().options_mut().optimizer.enable_leaf_expression_pushdown = false;
+            planned = session.create_physical_plan(plan).await;
+        }
+        let plan = crate::unnest::without_copies(planned?)?;
         Ok(Prepared {
             plan: with_pauses(crate::contains::searching_buffers(plan)?)?,
             context: session.task_ctx(),

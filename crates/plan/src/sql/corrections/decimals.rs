@@ -43,6 +43,15 @@ pub(super) fn correct(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 *places = places.cast_to(&DataType::Int32)?;
             }
         }
+        Expr::ScalarFunction(call) if matches!(call.name(), "ceil" | "floor") => {
+            // The result has its argument's type, in which 999.5 could not become 1000.
+            if let [value] = call.args.as_mut_slice()
+                && let DataType::Decimal128(precision @ ..DECIMAL128_MAX_PRECISION, scale @ 1..) =
+                    type_of(value, schema)
+            {
+                *value = cast(std::mem::take(value), DataType::Decimal128(precision + 1, scale));
+            }
+        }
         Expr::ScalarFunction(call) => {
             if let Some((_, first)) = CHOICES.iter().find(|(name, _)| *name == call.name()) {
                 harmonize(call.args.iter_mut().skip(*first).collect(), schema);

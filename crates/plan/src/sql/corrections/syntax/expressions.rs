@@ -46,6 +46,11 @@ pub(super) fn rewrite(expr: &mut Expr, is_own: IsOwn<'_>) {
             let count = Box::new(std::mem::replace(interval.value.as_mut(), text("1")));
             Some(Expr::BinaryOp { left: count, op: BinaryOperator::Multiply, right: Box::new(take(expr)) })
         }
+        // DataFusion puts the minus into the literal's text, where it negates only the first part.
+        Expr::UnaryOp { op: UnaryOperator::Minus, expr: operand } if has_several_parts(operand) => {
+            **operand = Expr::Nested(Box::new(take(operand)));
+            None
+        }
         Expr::Value(literal) => match &literal.value {
             Value::Number(digits, _) if is_too_long(digits) => Some(call("long_literal", vec![text(digits)])),
             _ => None,
@@ -85,6 +90,14 @@ fn rewrite_call(name: &str, function: &mut Function) -> Option<Expr> {
         _ => {}
     }
     None
+}
+
+/// Whether `expr` is an interval literal with more in it than one unsigned number and a unit.
+fn has_several_parts(expr: &Expr) -> bool {
+    let Expr::Interval(interval) = expr else { return false };
+    let Some(text) = text_of(&interval.value) else { return false };
+    let unit = text.trim_start().trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
+    unit.contains(|c: char| c.is_ascii_digit())
 }
 
 fn is_format(text: &str) -> bool {
