@@ -137,6 +137,7 @@ impl Corrector {
             }
             _ => {}
         }
+        hide_any_text(&mut expr);
         let expr = decimals::correct(expr, schema)?;
         let expr = aggregates::correct(expr, schema)?;
         let expr = times::correct(expr, schema)?;
@@ -176,6 +177,23 @@ fn refreshed(plan: LogicalPlan) -> Result<LogicalPlan> {
     }
     union.schema = Arc::new(DFSchema::new_with_metadata(fields, union.schema.metadata().clone())?);
     Ok(LogicalPlan::Union(union))
+}
+
+/// DataFusion turns a match with `.*` into `IS NOT NULL`, which is false where the match would be NULL.
+fn hide_any_text(expr: &mut Expr) {
+    use Operator::{RegexIMatch, RegexMatch, RegexNotIMatch, RegexNotMatch};
+    let pattern = match expr {
+        Expr::BinaryExpr(BinaryExpr {
+            op: RegexMatch | RegexIMatch | RegexNotMatch | RegexNotIMatch, right, ..
+        }) => Some(right.as_mut()),
+        Expr::ScalarFunction(call) if call.name() == "regexp_like" => call.args.get_mut(1),
+        _ => None,
+    };
+    if let Some(pattern) = pattern
+        && pattern.as_literal().and_then(|literal| literal.try_as_str()) == Some(Some(".*"))
+    {
+        *pattern = lit("(?:.*)");
+    }
 }
 
 fn similar_to(like: Like) -> Expr {
