@@ -243,3 +243,42 @@ fn a_new_query_needs_no_file_that_a_dropped_one_left_unread() {
     mill.sql("CHECKPOINT");
     assert_eq!((mill.batches("r", 4000), mill.path("in/1").exists()), (vec!["5000 0".to_owned()], true));
 }
+
+#[test]
+fn an_empty_mount_point_makes_a_stream_forget_no_file() {
+    let mut mill = Mill::new();
+    mill.sql(COUNT_LINES);
+    write(&mill.path("in/a.txt"), "x\n");
+    write(&mill.path("in/b.txt"), "x\n");
+    mill.tick(1);
+    std::fs::rename(mill.path("in"), mill.path("volume")).unwrap();
+    std::fs::create_dir(mill.path("in")).unwrap();
+    mill.tick(1);
+    mill.sql("CHECKPOINT");
+    mill.kill();
+    std::fs::remove_dir(mill.path("in")).unwrap();
+    std::fs::rename(mill.path("volume"), mill.path("in")).unwrap();
+    write(&mill.path("in/b.txt"), "a new file\nof\nthat name\n");
+    mill.restart();
+    mill.tick(2);
+    assert_eq!(with_rows(mill.batches("q", 0)), ["1000 2", "3000 3"]);
+}
+
+#[test]
+fn a_row_that_comes_after_an_outage_is_in_no_batch_from_before_it() {
+    // The window keeps the batches of the first hour from being skipped.
+    let mut wall = Wall::new(
+        "CREATE STREAM s (v BIGINT); CREATE QUERY q WITH (remember = '2d') AS SELECT v FROM s;
+         CREATE QUERY hour AS SELECT count(*) FROM SLIDING(s, '1h', '1h'); INSERT INTO s VALUES (1)",
+    );
+    wall.mill.kill();
+    wall.now.store(86_400_000, Ordering::SeqCst);
+    wall.mill.restart();
+    let unready = wall.mill.engine().check_ready().unwrap_err();
+    assert!(unready.message.contains("being made up"), "{unready}");
+    wall.mill.post("s", "v\n2", None).unwrap();
+    wall.mill.engine().start().unwrap();
+    eventually("it is ready", || wall.mill.engine().time() == 86_400_000 && wall.mill.engine().check_ready().is_ok());
+    // A server that is ready has no stale results.
+    assert_eq!(with_rows(wall.mill.batches("q", 0)), ["101000 1", "86400000 2"]);
+}

@@ -152,3 +152,30 @@ fn a_pulled_source_slows_down_for_a_query_that_is_behind() {
         );
     }
 }
+
+#[test]
+fn a_disk_that_is_full_of_backlog_can_be_freed_by_a_drop() {
+    use tidemill_store::Disk;
+    const CAPACITY: u64 = 2 << 20;
+    let (mut mill, disk) = Mill::simulated(0);
+    disk.set_capacity(CAPACITY);
+    mill.restart();
+    mill.sql(
+        "CREATE STREAM unread (v BIGINT); CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT sum(v) FROM RUNNING(s)",
+    );
+    mill.batch("s", "v\n1");
+    for rows in [5000, 1] {
+        let refusal =
+            std::iter::repeat_with(|| mill.post("unread", numbers(rows), None)).find_map(Result::err).unwrap();
+        assert_eq!(refusal.kind, Kind::DiskFull, "{refusal}");
+    }
+    // Batches still run, and then something else takes the last bytes.
+    mill.tick(1);
+    let free = || disk.space(&mill.path("")).unwrap().free;
+    disk.allocate(&mill.path("other"), free()).unwrap();
+    mill.restart();
+    assert_eq!(mill.execute("DROP STREAM unread").unwrap().warnings, [""; 0]);
+    assert!(disk.space(&mill.path("")).unwrap().free > CAPACITY / 2);
+    mill.batch("s", "v\n2");
+    assert_eq!(mill.batches("q", 0), ["1000 1", "2000 1", "3000 3"]);
+}

@@ -1,5 +1,5 @@
-//! Runs one workload on a disk that fails at random, with crashes and power losses, and compares its
-//! results and files with those of an undisturbed run.
+//! Runs one workload on a disk that fails at random, with crashes, power losses and operators who move
+//! or empty its sinks' folders, and compares its results and files with those of an undisturbed run.
 //!
 //! A seed fixes the faults by the number of the storage call. Threads are real, so the call that has
 //! a number can vary from run to run. `TIDEMILL_SEEDS` sets how many seeds run.
@@ -12,7 +12,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tidemill_plan::sql::ObjectKind;
 
-use crate::support::{Faults, Mill, SimDisk, eventually, seeds};
+use crate::support::{Accident, Faults, Mill, SimDisk, eventually, seeds};
 
 const SETUP: &str = "
     CREATE STREAM s (k VARCHAR, v BIGINT);
@@ -51,6 +51,7 @@ struct Run {
     random: ChaCha8Rng,
     /// `None` for an undisturbed run.
     faults: Option<Faults>,
+    has_accidents: bool,
     seen: Seen,
 }
 
@@ -159,6 +160,10 @@ impl Run {
         self.reboot()?;
         self.insist(|mill| mill.try_sql(SETUP).map(drop))?;
         for batch in 1..=BATCHES {
+            if self.has_accidents {
+                let accident = [Accident::Move, Accident::Empty, Accident::Tidy][self.random.random_range(0..3)];
+                self.disk.plan_accident(Some((self.mill.path("out"), accident, self.random.random_range(1..30))));
+            }
             for part in 0..batch % 3 {
                 let rows = format!("k,v\nk{},{batch}\nk{part},{}\n", batch % 4, batch * 10 + part);
                 self.insist(|mill| mill.post("s", &rows, Some(&format!("{batch}.{part}"))).map(drop))?;
@@ -182,6 +187,7 @@ impl Run {
             }
         }
         self.calm();
+        self.disk.plan_accident(None);
         self.mill.kill();
         self.disk.lose_power();
         self.mill
@@ -195,14 +201,26 @@ impl Run {
             let gone: Vec<_> = self.seen.results.keys().chain(self.seen.files.keys()).filter(is_gone).collect();
             return Err(format!("{hidden} hidden files are left, and {gone:?} are gone"));
         }
+        // If a folder goes while files in it are being published and then a fault strikes, nothing says which were.
+        for (file, was_publishing) in self.disk.repeated() {
+            if !was_publishing || self.faults.is_none() {
+                return Err(format!("{} was written twice", file.display()));
+            }
+        }
         Ok(last)
     }
 }
 
-fn run(seed: u64, faults: Option<Faults>) -> (Outcome<Seen>, SimDisk) {
+fn run(seed: u64, faults: Option<Faults>, has_accidents: bool) -> (Outcome<Seen>, SimDisk) {
     let (mill, disk) = Mill::simulated(seed);
-    let mut run =
-        Run { mill, disk: disk.clone(), random: ChaCha8Rng::seed_from_u64(seed), faults, seen: Seen::default() };
+    let mut run = Run {
+        mill,
+        disk: disk.clone(),
+        random: ChaCha8Rng::seed_from_u64(seed),
+        faults,
+        has_accidents,
+        seen: Seen::default(),
+    };
     (run.play().and_then(without_chance), disk)
 }
 
@@ -229,7 +247,7 @@ fn without_chance(mut seen: Seen) -> Outcome<Seen> {
 }
 
 fn undisturbed() -> Seen {
-    let expected = run(0, None).0.unwrap();
+    let expected = run(0, None, false).0.unwrap();
     assert_eq!(
         expected.results["totals 2000"],
         ["k0 10 delete", "k0 30 insert", "k1 1 delete", "k1 22 insert", "k2 4 insert"]
@@ -241,7 +259,7 @@ fn undisturbed() -> Seen {
 }
 
 fn check(seed: u64, faults: Faults, expected: &Seen) -> (Outcome<()>, SimDisk) {
-    let (seen, disk) = run(seed, Some(faults));
+    let (seen, disk) = run(seed, Some(faults), seed % 2 == 1 && faults.ignored_syncs.is_none());
     (
         seen.and_then(
             |seen| if seen == *expected { Ok(()) } else { Err(format!("got {seen:?}\nand not {expected:?}")) },
@@ -286,6 +304,14 @@ fn faults_change_nothing() {
         "write",
     ] {
         assert!(failures.contains_key(kind), "no fault hit {kind}");
+    }
+}
+
+#[test]
+fn accidents_alone_lose_and_repeat_nothing() {
+    let expected = undisturbed();
+    for seed in seeds(20) {
+        assert_eq!(run(seed, None, true).0.as_ref(), Ok(&expected), "seed {seed}");
     }
 }
 

@@ -94,12 +94,12 @@ fn a_long_or_missing_partition_value_does_not_stop_the_sink() {
     let mill = Mill::new();
     mill.sql("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT v FROM s");
     mill.batch("s", "v\n1");
-    mill.sql("CREATE OR REPLACE QUERY q AS SELECT v, repeat('я', 50) || v AS k FROM s");
+    mill.sql("CREATE OR REPLACE QUERY q AS SELECT v, repeat('я', 150) || v AS k FROM s");
     mill.sql("CREATE SINK out FROM q WITH (path = 'out', format = 'text', partition_by = 'k')");
     mill.batch("s", "v\n2\n3");
     let files = visible(&mill);
     assert!(
-        files.len() == 3 && files[0].starts_with("k=%D1%8F") && files[2].ends_with("PARTITION__/q-1000.txt: 1\n"),
+        files.len() == 3 && files[2].starts_with("k=яя") && files[0].ends_with("PARTITION__/q-1000.txt: 1\n"),
         "{files:?}"
     );
 }
@@ -152,4 +152,20 @@ fn an_external_table_over_a_sinks_folder_has_only_what_is_published() {
     mill.batch("s", "v\n1");
     std::fs::copy(mill.path("out/q-1000.parquet"), mill.path("out/.tidemill-other-0.tmp")).unwrap();
     assert_eq!(mill.sql("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 'out'; SELECT v FROM t"), ["1"]);
+}
+
+#[test]
+fn what_other_readers_cannot_read_is_said_when_the_sink_is_made() {
+    let mill = Mill::new();
+    mill.sql("CREATE STREAM s (_k VARCHAR, v BIGINT, at TIME); CREATE QUERY q AS SELECT * FROM s");
+    let create = |options: &str| mill.execute(&format!("CREATE SINK k FROM q WITH (path = 'out'{options})"));
+    for (columns, why) in [("_k", "readers skip a folder"), ("v, v", "names v twice")] {
+        let error = create(&format!(", partition_by = '{columns}'")).unwrap_err();
+        assert!(error.message.contains(why), "{error}");
+    }
+    let warnings = create("").unwrap().warnings;
+    assert!(
+        warnings.len() == 1 && warnings[0].contains("Spark 3.5") && warnings[0].contains("column at"),
+        "{warnings:?}"
+    );
 }

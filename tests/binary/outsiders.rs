@@ -41,3 +41,9 @@ fn the_metrics_and_the_api_description_are_valid_and_true() {
 fn the_shell_works_at_a_terminal() {
     check("terminal.py");
 }
+
+#[test]
+#[ignore = "needs Python packages and Java"]
+fn spark_pyarrow_and_duckdb_read_a_partitioned_sink() {
+    check("readers.py");
+}

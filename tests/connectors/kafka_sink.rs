@@ -104,3 +104,19 @@ fn an_outage_in_the_middle_of_a_transaction_shows() {
     eventually("the second row arrives", || read().len() > 1);
     assert_each_once(&read().iter().map(|(_, row)| id_of(row)).collect::<Vec<_>>(), 2);
 }
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_row_that_is_too_large_is_shown_and_can_be_skipped() {
+    let (kafka, server) = (Service::kafka(), Server::new("serve --clock manual"));
+    let topic = Topic::new(&kafka, 1);
+    server.sql("CREATE STREAM s (id BIGINT); CREATE QUERY q AS SELECT id, repeat('x', id) AS text FROM s");
+    server.sql(&create_sink(&kafka.address, &topic.name));
+    server.sql("INSERT INTO s VALUES (1), (1100000), (2)");
+    server.tick();
+    assert_has(&trouble(&server, "sinks/k").unwrap(), &["too large", "for the row", ":1100000,"]);
+    server.sql("ALTER SINK k RESUME SKIP ROWS");
+    server.tick();
+    assert_eq!(reader(&topic, 1)().iter().map(|(_, row)| id_of(row)).collect::<Vec<_>>(), [1, 2]);
+    assert_eq!(server.call("GET /v1/sinks/k", "")["rejected"], 1);
+}

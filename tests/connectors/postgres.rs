@@ -74,3 +74,31 @@ fn names_and_values_stay_as_they_are_and_a_key_that_goes_is_deleted() {
     assert_has(&refused(&database.address, r#"table = 'T"; x', key = 'n'"#), &["unique"]);
     assert!(!format!("{} {}", server.call("GET /v1/sinks", ""), server.output()).contains(PASSWORD));
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn rows_that_a_table_refuses_are_shown_or_rejected() {
+    let (database, mut server) = (Service::postgres(), Server::new("serve --clock manual"));
+    database
+        .psql("CREATE TABLE log (id int NOT NULL UNIQUE DEFERRABLE INITIALLY DEFERRED, n smallint CHECK (n <> 13))");
+    server.sql(
+        "CREATE STREAM s (id BIGINT, n BIGINT); CREATE QUERY q AS SELECT * FROM s;
+         CREATE QUERY c AS SELECT * FROM CHANGES((SELECT id, count(*) AS seen FROM RUNNING(s) GROUP BY id))",
+    );
+    server.sql(&create_sink("log FROM q", &database.address, "table = 'log', on_error = 'reject'"));
+    server.sql(&create_sink("k FROM c", &database.address, "table = 'counts', key = 'id', create_table = true"));
+    for rows in ["id,n\n1,1\n1,2", "id,n\n,3\n2,13\n3,70000\n4,4\n1,5"] {
+        server.call("POST /v1/streams/s", rows);
+        server.tick();
+    }
+    assert_has(&trouble(&server, "sinks/k").unwrap(), &["not-null", "for the row", ":null,"]);
+    server.restart();
+    server.sql("ALTER SINK k RESUME SKIP ROWS");
+    server.tick();
+    assert_eq!(database.psql("SELECT * FROM log ORDER BY 1"), ["1|1", "4|4"]);
+    assert_eq!(database.psql("SELECT * FROM counts ORDER BY 1"), ["1|3", "2|1", "3|1", "4|1"]);
+    let rejected =
+        server.sql("SELECT array_agg(json_get_int(raw, 'n') ORDER BY json_get_int(raw, 'n')) AS n FROM REJECTED(log)");
+    assert_eq!(rejected[0]["n"].to_string(), "[2,3,5,13,70000]");
+    assert_eq!(server.call("GET /v1/sinks/k", "")["rejected"], 1);
+}

@@ -75,3 +75,24 @@ fn mistakes_are_named_when_the_sink_is_made() {
     assert_has(&refusal(&server, &create_sink(&address, ", 'header.X' = 'a\r\nb: c'")), &["control character"]);
     assert_has(&refusal(&server, &create_sink(&address, ", 'header.Host' = 'a'")), &["not a header"]);
 }
+
+#[test]
+fn only_the_rows_that_a_receiver_refuses_are_rejected() {
+    let is_refused = |request: &Request| ids_in(request).iter().any(|id| id % 7 == 3);
+    let receiver =
+        Receiver::new(move |request, _| Some((if is_refused(request) { "422 No" } else { "200 OK" }, String::new())));
+    let server = Server::new("serve --clock manual");
+    create_posted(&server);
+    server.sql(&create_sink(&receiver.address, ""));
+    post(&server, 0..12);
+    server.tick();
+    assert_has(&trouble(&server, "sinks/k").unwrap(), &["422"]);
+    server.sql("ALTER SINK k SET (on_error = 'reject')");
+    server.tick();
+    let taken = receiver.requests().into_iter().filter(|request| !is_refused(request));
+    let mut ids: Vec<u64> = taken.flat_map(|request| ids_in(&request)).collect();
+    ids.sort_unstable();
+    assert_eq!(ids, [0, 1, 2, 4, 5, 6, 7, 8, 9, 11]);
+    let rejected = server.sql("SELECT json_get_int(raw, 'id') AS id FROM REJECTED(k) ORDER BY 1");
+    assert_eq!(rejected.as_array().unwrap().iter().map(id_of).collect::<Vec<_>>(), [3, 10]);
+}

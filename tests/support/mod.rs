@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 pub use mill::{Mill, cell, lines};
 pub use server::{Server, command, command_of, signal};
-pub use sim_disk::{Faults, SimDisk};
+pub use sim_disk::{Accident, Faults, SimDisk};
 
 pub fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").canonicalize().unwrap()

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use tidemill_store::{Disk, DiskFile};
+use tidemill_store::{Disk, DiskFile, Space};
 
 #[derive(Clone, Copy, Default)]
 pub struct Faults {
@@ -25,6 +25,17 @@ pub struct Faults {
     pub is_full: bool,
     /// Syncs of paths that end so do nothing, as if the call had been left out of the code.
     pub ignored_syncs: Option<&'static str>,
+}
+
+/// What an operator does to a folder of sinks.
+#[derive(Clone, Copy)]
+pub enum Accident {
+    /// Moves it away with all that is in it.
+    Move,
+    /// Moves its files away, and leaves the folders.
+    Empty,
+    /// Removes its hidden files.
+    Tidy,
 }
 
 /// A name's file number, or `None` for a folder.
@@ -41,6 +52,15 @@ struct State {
     durable: Names,
     unsynced: Vec<Renaming>,
     failures: BTreeMap<&'static str, u32>,
+    /// The folder that an accident will happen to, after this many more calls on files below it.
+    accident: Option<(PathBuf, Accident, u32)>,
+    /// The visible files that accidents took, and whether a sink was still publishing in their folder.
+    moved: Vec<(PathBuf, usize, bool)>,
+    capacity: Option<u64>,
+}
+
+fn is_hidden(path: &Path) -> bool {
+    path.file_name().unwrap().to_string_lossy().starts_with('.')
 }
 
 fn rename(names: &mut Names, renaming: &Renaming) {
@@ -67,6 +87,39 @@ impl State {
         Ok(())
     }
 
+    /// Counts a call on `path`, and lets the accident happen if that is the one that it waits for.
+    fn touch(&mut self, path: &Path) {
+        let is_due = |(folder, _, calls): &mut (PathBuf, Accident, u32)| {
+            *calls -= u32::from(path.starts_with(folder));
+            *calls == 0
+        };
+        let Some((folder, accident, _)) = self.accident.take_if(is_due) else { return };
+        let is_marker = |path: &&PathBuf| path.to_string_lossy().contains("-marker");
+        let publishing: Vec<PathBuf> =
+            self.names.keys().filter(is_marker).map(|path| path.parent().unwrap().into()).collect();
+        let goes = |path: &Path, is_file: bool| {
+            path.starts_with(&folder)
+                && match accident {
+                    Accident::Move => true,
+                    Accident::Empty => is_file,
+                    Accident::Tidy => is_hidden(path),
+                }
+        };
+        // The operator's own changes are durable at once, and so are the ones before them.
+        let is_inside = |renaming: &mut Renaming| renaming.iter().any(|(path, _)| path.starts_with(&folder));
+        self.unsynced.extract_if(.., is_inside).for_each(|renaming| rename(&mut self.durable, &renaming));
+        self.durable.retain(|path, file| !goes(path, file.is_some()));
+        for (path, file) in self.names.extract_if(.., |path, file| goes(path, file.is_some())) {
+            let was_publishing = publishing.iter().any(|folder| path.starts_with(folder));
+            self.moved.extend(file.filter(|_| !is_hidden(&path)).map(|file| (path, file, was_publishing)));
+        }
+    }
+
+    fn free(&self) -> Option<u64> {
+        let used: usize = self.names.values().flatten().map(|file| self.files[*file].0.len()).sum();
+        Some(self.capacity?.saturating_sub(used as u64))
+    }
+
     fn ignores(&self, path: &Path) -> bool {
         self.faults.ignored_syncs.is_some_and(|end| path.to_string_lossy().ends_with(end))
     }
@@ -88,11 +141,32 @@ impl SimDisk {
             durable,
             unsynced: Vec::new(),
             failures: BTreeMap::new(),
+            accident: None,
+            moved: Vec::new(),
+            capacity: None,
         })))
     }
 
     pub fn set(&self, faults: Faults) {
         self.0.lock().faults = faults;
+    }
+
+    pub fn set_capacity(&self, bytes: u64) {
+        self.0.lock().capacity = Some(bytes);
+    }
+
+    /// `calls` must be at least one. It replaces an accident that has not happened yet.
+    pub fn plan_accident(&self, accident: Option<(PathBuf, Accident, u32)>) {
+        self.0.lock().accident = accident;
+    }
+
+    /// The files that appeared again after an accident took them, and whether each was being published then.
+    pub fn repeated(&self) -> Vec<(PathBuf, bool)> {
+        let state = self.0.lock();
+        let is_back = |(place, (path, ..)): &(usize, &(PathBuf, usize, bool))| {
+            state.names.contains_key(path) || state.moved[place + 1..].iter().any(|(other, ..)| other == path)
+        };
+        state.moved.iter().enumerate().filter(is_back).map(|(_, (path, _, was))| (path.clone(), *was)).collect()
     }
 
     pub fn is_dead(&self) -> bool {
@@ -121,13 +195,14 @@ impl SimDisk {
         }
     }
 
-    /// The files below `folder`, by their path within it.
+    /// The files below `folder`, by their path within it, with those that accidents took from there.
     pub fn contents(&self, folder: &Path) -> BTreeMap<String, Vec<u8>> {
         let state = self.0.lock();
         let file = |(path, number): (&PathBuf, &Option<usize>)| {
             Some((path.strip_prefix(folder).ok()?.to_str()?.to_owned(), state.files[(*number)?].0.clone()))
         };
-        state.names.iter().filter_map(file).collect()
+        let moved = state.moved.iter().filter_map(|(path, number, _)| file((path, &Some(*number))));
+        moved.chain(state.names.iter().filter_map(file)).collect()
     }
 
     /// `effect` is told whether its reply will be lost.
@@ -158,6 +233,9 @@ struct SimFile(SimDisk, usize, PathBuf);
 impl Write for SimFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.call("write", |state, is_lost| {
+            if state.free().is_some_and(|free| free < bytes.len() as u64) {
+                return Err(ErrorKind::StorageFull.into());
+            }
             let length =
                 if is_lost && state.random.random() { state.random.random_range(0..=bytes.len()) } else { bytes.len() };
             state.files[self.1].0.extend(&bytes[..length]);
@@ -188,6 +266,7 @@ impl DiskFile for SimFile {
 impl Disk for SimDisk {
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
         self.call("create", |state, _| {
+            state.touch(path);
             state.change(vec![(path.to_owned(), Some(Some(state.files.len())))])?;
             state.files.push(Default::default());
             Ok(Box::new(SimFile(self.clone(), state.files.len() - 1, path.to_owned())) as _)
@@ -212,7 +291,10 @@ impl Disk for SimDisk {
     }
 
     fn exists(&self, path: &Path) -> io::Result<bool> {
-        self.call("exists", |state, _| Ok(state.names.contains_key(path)))
+        self.call("exists", |state, _| {
+            state.touch(path);
+            Ok(state.names.contains_key(path))
+        })
     }
 
     fn list(&self, folder: &Path) -> io::Result<Vec<String>> {
@@ -228,6 +310,7 @@ impl Disk for SimDisk {
 
     fn sync_folder(&self, folder: &Path) -> io::Result<()> {
         self.call("sync_folder", |state, _| {
+            state.touch(folder);
             if !state.ignores(folder) {
                 let is_inside =
                     |renaming: &mut Renaming| renaming.iter().any(|(path, _)| path.parent() == Some(folder));
@@ -238,6 +321,7 @@ impl Disk for SimDisk {
     }
 
     fn rename_new(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.0.lock().touch(from);
         self.call("rename", |state, _| match (state.names.get(from).copied(), state.names.contains_key(to)) {
             (None, _) => Err(ErrorKind::NotFound.into()),
             (_, true) => Err(ErrorKind::AlreadyExists.into()),
@@ -254,5 +338,14 @@ impl Disk for SimDisk {
 
     fn lock(&self, _: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
         self.call("lock", |_, _| Ok(Box::new(()) as _))
+    }
+
+    fn space(&self, _: &Path) -> Option<Space> {
+        let state = self.0.lock();
+        Some(Space { total: state.capacity?, free: state.free()? })
+    }
+
+    fn allocate(&self, path: &Path, bytes: u64) -> io::Result<()> {
+        self.create(path)?.write_all(&vec![0; bytes as usize])
     }
 }

@@ -2,6 +2,7 @@
 //! paths and hosts, or break a guarantee are refused.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -41,7 +42,17 @@ const REFUSED: &[&str] = &[
 
 /// Keeps what the client says is wrong, which its calls only tell as a timeout.
 #[derive(Default)]
-pub(crate) struct Complaints(Mutex<Option<String>>);
+pub(crate) struct Complaints {
+    said: Mutex<Option<String>>,
+    /// Whether a broker has refused a message for what it holds.
+    has_refusal: AtomicBool,
+}
+
+/// Whether the same message would get `error` again.
+fn is_about_message(error: &KafkaError) -> bool {
+    // Brokers before Kafka 2.4 call a message with no key in a compacted topic corrupt.
+    matches!(error.rdkafka_error_code(), Some(Code::InvalidRecord | Code::InvalidMessage | Code::MessageSizeTooLarge))
+}
 
 impl ClientContext for Complaints {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
@@ -50,7 +61,7 @@ impl ClientContext for Complaints {
 
     fn error(&self, error: KafkaError, reason: &str) {
         if error.rdkafka_error_code() != Some(Code::AllBrokersDown) {
-            *self.0.lock() = Some(reason.split(" (after ").next().unwrap_or(reason).to_owned());
+            *self.said.lock() = Some(reason.split(" (after ").next().unwrap_or(reason).to_owned());
         }
     }
 }
@@ -62,7 +73,8 @@ impl ProducerContext for Complaints {
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
         if let Err((error, _)) = result {
-            self.0.lock().get_or_insert_with(|| error.to_string());
+            self.has_refusal.fetch_or(is_about_message(error), Ordering::Relaxed);
+            self.said.lock().get_or_insert_with(|| error.to_string());
         }
     }
 }
@@ -142,8 +154,15 @@ impl Cluster {
     }
 
     pub fn failed(&self, complaints: &Complaints, error: KafkaError) -> Error {
-        let why = complaints.0.lock().take().unwrap_or_else(|| error.to_string());
+        let why = complaints.said.lock().take().unwrap_or_else(|| error.to_string());
         Kind::Unavailable.error(format!("Kafka at {}: {}", self.brokers, self.without_secrets(why)))
+    }
+
+    /// The same for a producer, whose messages may be to blame.
+    pub fn not_produced(&self, complaints: &Complaints, error: KafkaError) -> Error {
+        let is_refusal = complaints.has_refusal.swap(false, Ordering::Relaxed) || is_about_message(&error);
+        let error = self.failed(complaints, error);
+        if is_refusal { Error { kind: Kind::Data, ..error } } else { error }
     }
 
     /// The client quotes its settings in what it says.
@@ -159,10 +178,10 @@ impl Cluster {
             return Err(Kind::Sql.error(format!("'{topic}' cannot be a topic's name")));
         }
         let (complaints, mut patience) = (consumer.context(), PATIENCE / 8);
-        complaints.0.lock().take();
+        complaints.said.lock().take();
         let metadata = loop {
             match consumer.fetch_metadata(Some(topic), patience).inspect_err(|_| idle()) {
-                Err(_) if patience < PATIENCE / 2 && complaints.0.lock().is_none() => patience *= 2,
+                Err(_) if patience < PATIENCE / 2 && complaints.said.lock().is_none() => patience *= 2,
                 other => break other.map_err(|error| self.failed(complaints, error))?,
             }
         };

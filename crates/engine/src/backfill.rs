@@ -68,7 +68,8 @@ impl Engine {
                     break;
                 }
             }
-            if planned == 0 {
+            // A sink may have rejected rows meanwhile, which take one more batch to reach their readers.
+            if planned == 0 && (stop.is_cancelled() || !shared.core.lock().has_waiting_rows()) {
                 return Ok(());
             }
         }

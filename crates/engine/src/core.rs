@@ -10,7 +10,7 @@ use tidemill_state::Figures;
 use tokio::sync::watch;
 
 use crate::Id;
-use crate::catalog::{Body, Catalog, Stream};
+use crate::catalog::{Body, Catalog, Query, Stream};
 use crate::figures::{BatchFigures, Meter};
 use crate::index::Index;
 use crate::ledger::Ledger;
@@ -50,6 +50,11 @@ pub(crate) struct Live {
     pub reached: Option<i64>,
     /// Asks a query for a snapshot, or a sink to finish its open files.
     pub wants_saving: bool,
+    /// For a sink: the last result that the request in progress lets it write, the one that it has failed
+    /// to write, and how many statements have changed it.
+    pub held_after: Option<i64>,
+    pub failed_at: Option<i64>,
+    pub alterations: u64,
     pub runner: Option<Arc<Runner>>,
     pub index: Arc<Index>,
     pub meter: Meter,
@@ -72,8 +77,12 @@ pub(crate) struct Core {
     pub pinned: bool,
     /// Set when the log has grown enough to call for a checkpoint.
     pub log_is_long: bool,
+    /// Set while the data folder's disk has no room for input.
+    pub is_disk_full: bool,
     /// Why the wall clock cannot log its batches, while it cannot.
     pub clock: Health,
+    /// The last batch that was cut long after its time. Results are stale until the queries are past it.
+    pub made_up: i64,
     /// Set when the engine takes no more input.
     pub stopping: bool,
     /// When the rates were last sampled.
@@ -118,7 +127,9 @@ impl Core {
     fn stop(&self, id: Id) -> Option<(i64, Id)> {
         let own = |id: Id| {
             let paused = self.ledger.queries.get(&id).and_then(|query| query.paused_after);
-            self.health(id).error().map(|_| self.progress(id)).or(paused).map(|limit| (limit, id))
+            let is_stopped =
+                self.health(id).error().is_some() || self.ledger.sinks.get(&id).is_some_and(|sink| sink.is_paused);
+            is_stopped.then(|| self.progress(id)).or(paused).map(|limit| (limit, id))
         };
         self.with_upstream(id).into_iter().filter_map(own).min()
     }
@@ -130,16 +141,29 @@ impl Core {
         all
     }
 
-    /// Whether a stream that some query reads has pushed rows that are in no batch yet.
+    /// Whether some query reads pushed rows, or a sink's rejected rows, that are in no batch yet.
     pub fn has_waiting_rows(&self) -> bool {
-        self.ledger
-            .streams
-            .iter()
-            .any(|(id, stream)| !stream.waiting.is_empty() && !self.catalog.readers(*id).is_empty())
+        self.has_rows_waiting_since(i64::MAX)
+    }
+
+    /// The same, of the pushed rows that had arrived by `time` on the wall clock.
+    pub fn has_rows_waiting_since(&self, time: i64) -> bool {
+        let is_read = |id: &Id| !self.catalog.readers(*id).is_empty();
+        self.ledger.streams.iter().any(|(id, stream)| stream.arrived_by(time).next().is_some() && is_read(id))
+            || self.ledger.sinks.iter().any(|(id, sink)| !sink.rejected.waiting.is_empty() && is_read(id))
     }
 
     pub fn is_paused(&self, id: Id) -> bool {
         self.ledger.queries.get(&id).is_some_and(|query| query.paused_after.is_some())
+            || self.ledger.sinks.get(&id).is_some_and(|sink| sink.is_paused)
+    }
+
+    /// Whether a query may meet rows that it must leave out: new ones, or those that it has rejected before.
+    pub fn may_reject(&self, id: Id, query: &Query) -> bool {
+        let Some(ledger) = self.ledger.queries.get(&id) else { return query.rejects };
+        let has_rejected =
+            |through: i64| ledger.snapshot_time < through || query.flow.is_stateful() || !ledger.failing.is_empty();
+        query.rejects || ledger.rejects_through.is_some_and(has_rejected)
     }
 
     /// Whether a query has finished the batch at `time`, or has gone as far as it can.
@@ -177,7 +201,7 @@ impl Core {
     pub fn has_delivered(&self, sink: Id, query: Id, time: i64) -> bool {
         let last = self.ledger.queries.get(&query).and_then(|query| query.times.up_to(time));
         let is_open = self.live.get(&sink).is_some_and(|live| live.reached.is_some());
-        (is_open && Some(self.progress(sink)) >= last) || self.health(sink).error().is_some()
+        (is_open && Some(self.progress(sink)) >= last) || self.health(sink).error().is_some() || self.is_paused(sink)
     }
 
     /// The readers of `id` that keep going by themselves.
@@ -222,12 +246,12 @@ impl Core {
                 Some(query.flow.result().period.last_due(reader.snapshot_time) - 1)
             }
             (Some(reader), _) => Some(reader.snapshot_time),
-            _ => ledger.sinks.get(reader).map(|sink| sink.committed),
+            _ => ledger.sinks.get(reader).map(|sink| sink.needs_after()),
         };
         let readers = self.catalog.readers(id).iter().chain(is_table.then_some(&id));
         let needed_after = readers.filter_map(restarts_after).min().unwrap_or(i64::MAX);
         let pulled = object.stream().and_then(Stream::pull).map(|_| self.read_through(id).unwrap_or(i64::MAX));
-        let Ledger { streams, queries, tables, batches, .. } = &mut self.ledger;
+        let Ledger { streams, queries, tables, sinks, batches, .. } = &mut self.ledger;
         match (&object.body, streams.get_mut(&id), queries.get_mut(&id)) {
             (Body::Stream(definition), Some(stream), _) => {
                 stream.feed.forget(batches, stream.created, definition.remember);
@@ -242,6 +266,13 @@ impl Core {
                 let trimmed = query.feed.trim(needed_after);
                 query.times.trim(trimmed);
                 query.marks.trim(trimmed);
+                query.idle.trim(trimmed);
+                query.rejected.trim(batches, needed_after);
+            }
+            (Body::Sink { .. }, ..) => {
+                if let Some(sink) = sinks.get_mut(&id) {
+                    sink.rejected.trim(batches, needed_after);
+                }
             }
             _ => tables.get_mut(&id).into_iter().for_each(|table| table.drop_through(needed_after)),
         }

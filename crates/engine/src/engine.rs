@@ -19,7 +19,7 @@ use crate::features;
 use crate::figures::BATCHES;
 use crate::ledger::{Change, Ledger, Record, StreamLedger};
 use crate::shared::{Environment, Shared, spawn, stopped};
-use crate::workers::{Checkpointer, Job, Pulls, write_log};
+use crate::workers::{Checkpointer, Job, Pulls, READY_LAG_MS, write_log};
 use crate::{CancellationToken, Clock, Config};
 
 const TICKS_PER_WRITE: u64 = 1024;
@@ -77,7 +77,9 @@ impl Engine {
             held: Default::default(),
             pinned: false,
             log_is_long: false,
+            is_disk_full: false,
             clock: Default::default(),
+            made_up: recovered,
             stopping: false,
             sampled: 0,
             unreported: Vec::new(),
@@ -167,12 +169,22 @@ impl Engine {
     /// Says why the engine is not ready for requests, if it is not.
     pub fn check_ready(&self) -> Result<()> {
         let core = self.shared.core.lock();
-        let replaying = core.catalog.queries().filter(|(id, _)| !core.is_current(*id, self.shared.recovered)).count();
+        let short_of = |time: i64| core.catalog.queries().filter(|(id, _)| !core.is_current(*id, time)).count();
+        let replaying = short_of(self.shared.recovered);
+        let catching_up = short_of(core.made_up);
+        let behind = self.shared.now().map_or(0, |now| now - core.ledger.time - self.shared.config().batch_interval);
         match core.clock.error() {
             _ if core.stopping => Err(stopped()),
             Some(_) => Err(Kind::Unavailable.error("the log cannot be written")),
             None if replaying > 0 => {
                 Err(Kind::Unavailable.error(format!("{replaying} queries are replaying their batches")))
+            }
+            None if behind > READY_LAG_MS => {
+                Err(Kind::Unavailable
+                    .error(format!("the batches of the last {} seconds are being made up", behind / 1000)))
+            }
+            None if catching_up > 0 => {
+                Err(Kind::Unavailable.error(format!("{catching_up} queries are working through missed batches")))
             }
             None => Ok(()),
         }

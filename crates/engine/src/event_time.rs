@@ -26,6 +26,7 @@ pub(crate) struct EventTime {
     pub column: usize,
     pub delay: i64,
     pub idle_timeout: Option<i64>,
+    pub ignore_idle_after: Option<i64>,
     pub max_jump: Option<i64>,
 }
 
@@ -88,14 +89,28 @@ impl EventTime {
         options: &Options,
     ) -> Result<(SchemaRef, Option<Self>)> {
         let Some(watermark) = watermark else {
-            let needless = ["idle_timeout", "max_time_jump"].into_iter().find(|name| options.text(name).is_some());
+            let needless = ["idle_timeout", "ignore_idle_after", "max_time_jump"]
+                .into_iter()
+                .find(|name| options.text(name).is_some());
             return needless.map_or(Ok((schema, None)), |name| {
                 Err(options.blame(name, Kind::Sql.error("the stream has no WATERMARK")))
             });
         };
         let (column, schema) = watermark.apply(&schema)?;
         let (idle_timeout, max_jump) = (options.duration("idle_timeout")?, options.duration("max_time_jump")?);
-        Ok((schema, Some(Self { column, delay: watermark.delay, idle_timeout, max_jump })))
+        let ignore_idle_after = options.duration("ignore_idle_after")?;
+        Ok((schema, Some(Self { column, delay: watermark.delay, idle_timeout, ignore_idle_after, max_jump })))
+    }
+
+    /// After how long a silence a partition no longer holds the watermark back, if ever.
+    pub fn idle_after(&self) -> Option<i64> {
+        self.idle_timeout.into_iter().chain(self.ignore_idle_after).min()
+    }
+
+    /// Whether a union or a join sets the stream aside after the batch at `time`.
+    pub fn is_idle(&self, stream: &StreamLedger, time: i64) -> bool {
+        let heard = stream.marks.at(time).map_or(stream.created, |(_, mark)| mark.heard);
+        self.ignore_idle_after.is_some_and(|silence| time.saturating_sub(heard) > silence)
     }
 
     /// The watermark after the batch at `time`. There is none if the stream has been idle from its start.

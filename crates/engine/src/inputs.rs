@@ -24,7 +24,7 @@ pub(crate) fn keep(batches: Vec<RecordBatch>) -> Rows {
 
 impl From<Batch> for Content {
     fn from(batch: Batch) -> Self {
-        Self { rows: keep(batch.rows), rejected: keep(batch.rejected), parts: batch.parts, latest: None }
+        Self { rows: keep(batch.rows), rejected: keep(batch.rejected), parts: batch.parts, ..Self::default() }
     }
 }
 
@@ -57,6 +57,15 @@ impl Stream {
 }
 
 impl Ledger {
+    /// The batches that `input` reads.
+    pub fn feed_of(&self, input: &Input) -> Option<&Feed> {
+        if input.is_rejected_by() {
+            self.rejected(input.id).map(|rejected| &rejected.feed)
+        } else {
+            self.feed(input.id)
+        }
+    }
+
     /// The time whose version of a table or result `input` has in the batch at `time`.
     fn seen_at(&self, input: &Input, time: i64) -> Option<(&Feed, i64)> {
         let (feed, time) = (self.feed(input.id)?, time - i64::from(input.kind == InputKind::Target));
@@ -81,6 +90,15 @@ impl Ledger {
             return [time - 1, time].map(|time| at(time).or(Some(NO_WATERMARK)));
         };
         [self.batches.up_to(time - 1).unwrap_or(stream.created), time].map(|time| event_time.watermark(stream, time))
+    }
+
+    /// Whether a stream or a query is idle, before and after the batch at `time`.
+    pub fn is_idle(&self, catalog: &Catalog, id: Id, time: i64) -> [bool; 2] {
+        match self.streams.get(&id).zip(catalog.get(id).and_then(|object| object.stream()?.event_time)) {
+            Some((stream, event_time)) => [self.batches.up_to(time - 1).unwrap_or(stream.created), time]
+                .map(|time| event_time.is_idle(stream, time)),
+            None => [time - 1, time].map(|time| self.queries.get(&id).is_some_and(|query| query.is_idle(time))),
+        }
     }
 
     /// The event time past which the rows of a stream's batch are rejected, if any are.
@@ -159,7 +177,7 @@ impl Shared {
         while let Some((next, last, before, partitions)) = next() {
             let is_lost = self.core.lock().ledger.streams.get(&id).is_some_and(|ledger| ledger.lost.contains(&next));
             let content = match (!is_lost).then(|| self.decode(id, stream, next)).transpose() {
-                Err(error) if skips && error.kind == Kind::Data => {
+                Err(error) if skips && !matches!(error.kind, Kind::Storage | Kind::DiskFull | Kind::Unavailable) => {
                     self.commit(vec![Record::Lost { stream: id, time: next }], None)?;
                     continue;
                 }
@@ -221,6 +239,9 @@ impl Inputs for FeedInputs<'_> {
                 content.part(input.kind)
             }
             None if skips && !input.is_maintained => Vec::new(),
+            None if input.is_rejected_by() => {
+                shared.core.lock().ledger.rejected(input.id).map(|rejected| rejected.at(time)).unwrap_or_default()
+            }
             None => {
                 let version = shared.core.lock().ledger.version(input, time);
                 match &self.far {
@@ -251,6 +272,11 @@ impl Inputs for FeedInputs<'_> {
             self.shared.stamp(input.id, stream, time, self.skips.contains(&time))?;
         }
         Ok(self.shared.core.lock().ledger.watermarks(&catalog, input.id, column, time))
+    }
+
+    fn is_idle(&self, input: &Input, time: i64) -> [bool; 2] {
+        let core = self.shared.core.lock();
+        core.ledger.is_idle(&core.catalog, input.id, time)
     }
 
     fn is_final(&self, time: i64) -> bool {

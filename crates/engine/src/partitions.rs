@@ -1,5 +1,5 @@
-//! The watermark of a partitioned stream: that of its slowest partition. With an `idle_timeout`, a
-//! silent partition is left out, and one with input still in the source is not silent.
+//! The watermark of a partitioned stream: that of its slowest partition. With `idle_timeout` or
+//! `ignore_idle_after`, a silent partition is left out, and one with input still in the source is not silent.
 
 use std::collections::BTreeMap;
 
@@ -44,7 +44,7 @@ impl EventTime {
     /// later moment at which a partition falls idle, unless rows come first.
     pub fn slowest(&self, partitions: &Partitions, mark: Mark, time: i64, before: i64) -> Vec<(i64, Mark)> {
         let idle_from = |partition: &Partition| {
-            self.idle_timeout.map_or(i64::MAX, |timeout| partition.heard.saturating_add(timeout).saturating_add(1))
+            self.idle_after().map_or(i64::MAX, |timeout| partition.heard.saturating_add(timeout).saturating_add(1))
         };
         let mut moments: Vec<i64> = partitions
             .values()
@@ -54,18 +54,21 @@ impl EventTime {
             .collect();
         moments.sort_unstable();
         moments.dedup();
+        let mut reached = before;
         let at = |moment: i64| {
             let least = partitions
                 .values()
                 .filter(|partition| moment < idle_from(partition))
                 .map(|partition| partition.greatest)
                 .min();
-            let watermark = match least {
-                Some(NO_WATERMARK) => before,
-                Some(least) => before.max(later(least, -self.delay)),
+            reached = match least {
+                Some(NO_WATERMARK) => reached,
+                Some(least) => reached.max(later(least, -self.delay)),
+                // When all are silent, none is known to be behind the others for good.
+                None if self.idle_timeout.is_none() && !partitions.is_empty() => reached,
                 None => mark.watermark,
             };
-            (moment, Mark { watermark, limit: mark.limit.filter(|_| moment == time), ..mark })
+            (moment, Mark { watermark: reached, limit: mark.limit.filter(|_| moment == time), ..mark })
         };
         moments.into_iter().map(at).collect()
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tidemill_connectors::source::{Ask, Pull, Source, rows_allowed};
 use tidemill_plan::flow::{Compiler, Flow};
-use tidemill_plan::sql::{Body, Input, Planner};
+use tidemill_plan::sql::{Body, Input, InputKind, Planner};
 use tidemill_plan::{Kind, Result};
 use tidemill_state::{Circuit, Delta, Inputs, Journal, NO_WATERMARK, Rows, Snapshot, conform};
 
@@ -89,12 +89,15 @@ impl Preview {
         }
         let time = core.ledger.batches.after(self.time)?;
         let is_forgotten =
-            |input: &&Input| !input.is_table() && core.ledger.feed(input.id).is_some_and(|feed| !feed.remembers(time));
+            |input: &&Input| !input.is_table() && core.ledger.feed_of(input).is_some_and(|feed| !feed.remembers(time));
         if let Some(input) = self.flow.inputs().find(is_forgotten) {
             let error = Kind::Forgotten.error(format!("the preview fell behind what {} remembers", input.name));
             return Some(Err(error.hint("keep it as a query, for which input waits")));
         }
-        self.flow.inputs().all(|input| core.progress(input.id) >= time).then_some(Ok(time))
+        self.flow
+            .inputs()
+            .all(|input| input.kind == InputKind::RejectedBySink || core.progress(input.id) >= time)
+            .then_some(Ok(time))
     }
 
     /// Waits for the next batch in which it is due, and gives that batch's time and rows.
@@ -211,6 +214,14 @@ impl Inputs for Viewed {
         match self.contents.contains_key(&input.id) {
             true => Ok(self.own.watermarks(&self.catalog, input.id, column, time)),
             false => FeedInputs::new(&self.shared, Vec::new()).watermarks(input, column, time),
+        }
+    }
+
+    fn is_idle(&self, input: &Input, time: i64) -> [bool; 2] {
+        if self.contents.contains_key(&input.id) {
+            self.own.is_idle(&self.catalog, input.id, time)
+        } else {
+            FeedInputs::new(&self.shared, Vec::new()).is_idle(input, time)
         }
     }
 

@@ -172,7 +172,9 @@ impl Shared {
                 return true;
             };
             let (Body::Sink { query }, time) = (&sink.body, time - i64::from(other > turn)) else { return true };
-            core.has_finished(*query, time) && core.has_delivered(sink.id, *query, time)
+            // The request that holds the other sink may be waiting for this one.
+            let is_held = core.live.get(&sink.id).is_some_and(|live| live.held_after.is_some_and(|last| last < time));
+            is_held || (core.has_finished(*query, time) && core.has_delivered(sink.id, *query, time))
         };
         self.wait_until(|core| self.program().turns.iter().enumerate().all(|other| is_through(core, other)))
     }

@@ -1,4 +1,4 @@
-//! Reading a query's remembered results, and a stream's latest rows.
+//! Reading a query's remembered results, a stream's latest rows, and the latest rejected rows of a query or a sink.
 
 use std::sync::Arc;
 
@@ -113,6 +113,17 @@ impl Engine {
             Chunk::page(&parts.into_iter().rev().flatten().collect::<Vec<_>>(), total.saturating_sub(limit), limit);
         let batches = rows.iter().map(|chunk| by_name(&chunk.load()?, &schema)).collect::<Result<_>>()?;
         Ok(Reply { schema, batches, warnings: Vec::new() })
+    }
+
+    /// Up to `limit` of the latest rows that a query or a sink has rejected.
+    pub fn rejected(&self, kind: ObjectKind, name: &str, limit: usize) -> Result<Reply> {
+        let core = self.shared.core.lock();
+        let id = core.catalog.find(kind, &Name::new(name))?.id;
+        let all = core.ledger.rejected(id).map(|rejected| rejected.all()).unwrap_or_default();
+        drop(core);
+        let latest = Chunk::page(&all, Chunk::total_rows(&all).saturating_sub(limit), limit);
+        let batches = latest.iter().map(Chunk::load).collect::<Result<_, _>>()?;
+        Ok(Reply { schema: Input::rejected_schema(), batches, warnings: Vec::new() })
     }
 
     /// The query's latest batch, or the latest that had rows.

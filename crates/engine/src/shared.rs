@@ -11,9 +11,10 @@ use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use parking_lot::{Condvar, Mutex};
+use tidemill_connectors::write::json_objects;
 use tidemill_connectors::{Access, AllowedPaths, AllowedSecrets};
 use tidemill_plan::{Kind, Result};
-use tidemill_state::Compute;
+use tidemill_state::{Compute, OnError};
 use tokio::runtime::{Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
@@ -73,7 +74,14 @@ impl Environment {
 
     pub fn compute(&self, parallelism: usize, cancel: CancellationToken) -> Compute {
         let (session, runtime) = (Arc::clone(&self.session), self.runtime.clone());
-        Compute { session, runtime, parallelism, cancel, most_rows: usize::MAX }
+        Compute {
+            session,
+            runtime,
+            parallelism,
+            cancel,
+            most_rows: usize::MAX,
+            on_error: OnError::Explain(json_objects),
+        }
     }
 }
 

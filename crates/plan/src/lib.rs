@@ -1,5 +1,6 @@
 //! Tidemill's SQL dialect, and its compilation into [`flow::Flow`]s. Nothing here does I/O.
 
+pub mod bisect;
 mod diagnose;
 mod error;
 mod exact;

@@ -104,6 +104,19 @@ impl Options {
 
     pub fn remove(&mut self, name: &str) {
         self.values.remove(name);
+        self.fetched.remove(name);
+    }
+
+    /// These options with `changes`. Only those keep their places, which are in the statement that makes them.
+    pub fn changed_by(&self, changes: &Self) -> Self {
+        let mut changed = self.clone();
+        for (_, place) in changed.values.values_mut() {
+            *place = None;
+        }
+        changed.fetched.retain(|name, _| !changes.values.contains_key(name));
+        changed.values.extend(changes.values.clone());
+        changed.fetched.extend(changes.fetched.clone());
+        changed
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {

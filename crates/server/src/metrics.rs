@@ -19,13 +19,14 @@ const STATES: [&str; 4] = ["running", "paused", "retrying", "failed"];
 
 /// The kind of object, the metric's name and type, where a status has it, and what it means.
 #[rustfmt::skip]
-const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 25] = [
+const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 27] = [
     (Query, "batches", Counter, "/totals/batches", "Results given since the server started."),
     (Query, "input_rows", Counter, "/totals/input_rows", "Rows read since the server started."),
     (Query, "output_rows", Counter, "/totals/output_rows", "Rows given since the server started."),
     (Query, "busy_seconds", Counter, "/totals/processing_ms", "Time spent on batches since the server started."),
     (Query, "late_rows", Counter, "/late_rows", "Rows left out of windows that had closed."),
     (Query, "rejected_rows", Counter, "/rejected_rows", "Records that its streams could not read."),
+    (Query, "failed_rows", Counter, "/failed_rows", "Rows that it rejected, as an expression failed on them."),
     (Query, "input_rows_per_second", Gauge, "/input_rows_per_second", "Over about ten seconds."),
     (Query, "period_seconds", Gauge, "/period_ms", "The time between its results."),
     (Query, "processing_seconds", Gauge, "/latest_batch/processing_ms", "How long its latest batch took."),
@@ -42,6 +43,7 @@ const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 25] = [
     (Stream, "backlog_bytes", Gauge, "/backlog_bytes", "Input that its slowest running query has yet to process."),
     (Stream, "watermark_seconds", Gauge, "/watermark", "Its watermark, since the epoch."),
     (Sink, "rows", Counter, "/rows", "Rows written since the server started."),
+    (Sink, "rejected_rows", Counter, "/rejected", "Rows that its format or its target refused."),
     (Sink, "lag_seconds", Gauge, "/lag_ms", "How far it is behind its query."),
     (Table, "rows", Gauge, "/rows", "Its rows."),
     (Table, "bytes", Gauge, "/bytes", "The memory that it takes."),

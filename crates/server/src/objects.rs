@@ -1,15 +1,17 @@
-//! Listing, reading and dropping objects, and pausing and resuming queries.
+//! Listing, reading and dropping objects, pausing and resuming queries, and a look at rejected rows.
 
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use tidemill_engine::{Origin, QueryStats, QueryStatus, SinkStatus, StreamStatus, TableStatus};
-use tidemill_plan::sql::{Action, Name, ObjectKind};
+use tidemill_plan::sql::{Action, Alteration, Name, ObjectKind, Skip};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::error::Failure;
+use crate::openapi::shapes;
 use crate::request::Call;
+use crate::streams::recent_limit;
 use crate::{App, render};
 
 /// The three routes that every kind of object has.
@@ -56,6 +58,8 @@ pub(crate) fn routes() -> OpenApiRouter<App> {
         .routes(routes!(pause))
         .routes(routes!(resume))
         .routes(routes!(stats))
+        .routes(routes!(rejected_by_query))
+        .routes(routes!(rejected_by_sink))
 }
 
 async fn drop_object(app: App, call: Call, kind: ObjectKind) -> Result<StatusCode, Failure> {
@@ -74,8 +78,9 @@ async fn stats(State(app): State<App>, call: Call) -> Result<Response, Failure> 
     app.run(move |engine, _| Ok(render::value(&engine.stats(&call.name)?))).await
 }
 
-async fn alter_query(app: App, name: String, action: Action) -> Result<Response, Failure> {
+async fn alter_query(app: App, name: String, alteration: Alteration) -> Result<Response, Failure> {
     app.run(move |engine, cancel| {
+        let action = Action::Alter { kind: ObjectKind::Query, name: Name::new(&name), if_exists: false, alteration };
         engine.execute(vec![action.into()], Origin::Route, cancel)?;
         Ok(render::value(&engine.status(ObjectKind::Query, &name)?))
     })
@@ -87,7 +92,7 @@ async fn alter_query(app: App, name: String, action: Action) -> Result<Response,
     responses((status = 200, description = "Its status", body = QueryStatus)))]
 async fn pause(State(app): State<App>, call: Call) -> Result<Response, Failure> {
     call.parameters(&[], |_| Ok(()))?;
-    alter_query(app, call.name.clone(), Action::Pause { query: Name::new(call.name), if_exists: false }).await
+    alter_query(app, call.name, Alteration::Pause).await
 }
 
 /// Resume a paused or failed query
@@ -96,5 +101,26 @@ async fn pause(State(app): State<App>, call: Call) -> Result<Response, Failure> 
     responses((status = 200, description = "Its status", body = QueryStatus)))]
 async fn resume(State(app): State<App>, call: Call) -> Result<Response, Failure> {
     let skip = call.parameters(&["skip"], |parameters| parameters.flag("skip"))?.unwrap_or(false);
-    alter_query(app, call.name.clone(), Action::Resume { query: Name::new(call.name), if_exists: false, skip }).await
+    alter_query(app, call.name, Alteration::Resume(skip.then_some(Skip::Batch))).await
+}
+
+async fn rejected(app: App, call: Call, kind: ObjectKind) -> Result<Response, Failure> {
+    let limit = recent_limit(call.parameters(&["limit"], |given| given.number("limit", 0))?);
+    app.run(move |engine, _| render::reply(engine.rejected(kind, &call.name, limit)?, None)).await
+}
+
+/// Give the latest rows that a query has rejected
+#[utoipa::path(get, path = "/v1/queries/{name}/rejected",
+    params(("name" = String, Path), ("limit" = Option<u64>, Query, description = "50 by default, and at most 10000")),
+    responses((status = 200, description = "The rows, oldest first", body = shapes::Rows)))]
+async fn rejected_by_query(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+    rejected(app, call, ObjectKind::Query).await
+}
+
+/// Give the latest rows that a sink has rejected
+#[utoipa::path(get, path = "/v1/sinks/{name}/rejected",
+    params(("name" = String, Path), ("limit" = Option<u64>, Query, description = "50 by default, and at most 10000")),
+    responses((status = 200, description = "The rows, oldest first", body = shapes::Rows)))]
+async fn rejected_by_sink(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+    rejected(app, call, ObjectKind::Sink).await
 }

@@ -19,6 +19,11 @@ use crate::{App, render};
 
 const MOST_RECENT: u64 = 10_000;
 
+/// How many of the latest rows a request gets, if it has asked for `limit`.
+pub(crate) fn recent_limit(limit: Option<u64>) -> usize {
+    limit.unwrap_or(50).min(MOST_RECENT) as usize
+}
+
 /// Media types that say nothing about the rows. The first is what `curl -d` sends.
 const VAGUE_TYPES: [&str; 6] = [
     "application/x-www-form-urlencoded",
@@ -98,9 +103,6 @@ pub(crate) async fn post(State(app): State<App>, call: Call, body: Body) -> Resu
 pub(crate) async fn recent(State(app): State<App>, call: Call) -> Result<Response, Failure> {
     let (limit, rejected) =
         call.parameters(&["limit", "rejected"], |given| Ok((given.number("limit", 0)?, given.flag("rejected")?)))?;
-    let (limit, kind) = (
-        limit.unwrap_or(50).min(MOST_RECENT),
-        if rejected == Some(true) { InputKind::Rejected } else { InputKind::Stream },
-    );
-    app.run(move |engine, _| render::reply(engine.recent(&call.name, kind, limit as usize)?, None)).await
+    let kind = if rejected == Some(true) { InputKind::Rejected } else { InputKind::Stream };
+    app.run(move |engine, _| render::reply(engine.recent(&call.name, kind, recent_limit(limit))?, None)).await
 }

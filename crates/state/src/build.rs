@@ -43,8 +43,8 @@ pub(crate) fn operator(
         Op::Aggregate(spec) => Box::new(Aggregate::new(node, spec, input(0), compute)?),
         Op::Tally(spec) => Box::new(Tally::new(node, spec, &flow.nodes[node.inputs[0]], compute)?),
         Op::Groups(spec) => Box::new(Groups::new(id, node, spec, &input(0), compute)?),
-        Op::Join(spec) if spec.probes => Box::new(Lookup::new(node, spec, [input(0), input(1)], compute)?),
-        Op::Join(spec) => Box::new(Join::new(node, spec, [input(0), input(1)], compute)?),
+        Op::Join(spec) if spec.probes => Box::new(Lookup::new(id, node, spec, [input(0), input(1)], compute)?),
+        Op::Join(spec) => Box::new(Join::new(id, node, spec, [input(0), input(1)], compute)?),
         Op::Top(spec) => Box::new(Top::new(spec, &input(0), compute)?),
         Op::Gate(spec) => Box::new(Gate::new(spec)),
         Op::Closing(spec) => match spec.window {

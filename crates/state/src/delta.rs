@@ -59,11 +59,11 @@ impl Delta {
         self.deleted
     }
 
-    /// Runs something row-wise on each side of `inputs` that has rows.
-    pub(crate) fn side_by_side(inputs: &[Self], mut run: impl FnMut(Vec<Rows>) -> Result<Rows>) -> Result<Self> {
+    /// Runs something row-wise on each side of `inputs` that has rows. It is told whether those are inserted.
+    pub(crate) fn side_by_side(inputs: &[Self], mut run: impl FnMut(Vec<Rows>, bool) -> Result<Rows>) -> Result<Self> {
         let mut side = |side: usize| {
             let inputs: Vec<Rows> = inputs.iter().map(|delta| delta.sides()[side].clone()).collect();
-            if inputs.iter().all(Vec::is_empty) { Ok(Vec::new()) } else { run(inputs) }
+            if inputs.iter().all(Vec::is_empty) { Ok(Vec::new()) } else { run(inputs, side == 2) }
         };
         Ok(Self { deleted: side(0)?, expired: side(1)?, inserted: side(2)? })
     }

@@ -3,6 +3,7 @@
 //! It is planned once for small batches, which run on the calling thread, and once for large ones,
 //! which run on all. Nothing of one run reaches the next.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -29,6 +30,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::Rows;
 use crate::columns::{PARALLEL_ROWS, conform, own_bytes};
+use crate::reject::{OnError, PlanRejects, PlanSink, guard_plan, slot_names};
 use crate::scan::SlotTable;
 
 /// Some of DataFusion's operators carry their metrics over a reset, so a plan is not used for ever.
@@ -44,6 +46,7 @@ pub struct Compute {
     pub cancel: CancellationToken,
     /// A plan that gives more rows than this fails as soon as it has.
     pub most_rows: usize,
+    pub on_error: OnError,
 }
 
 impl Compute {
@@ -182,17 +185,35 @@ pub(crate) struct Runner {
     prepared: [Option<Prepared>; 2],
     /// What it gave when its inputs were empty, which an idle query asks for in every batch.
     for_nothing: Option<Rows>,
+    /// Whether its last run rejected rows. The next then starts with guards, to spare an attempt that would fail.
+    expects_failures: bool,
+}
+
+fn slot_of(plan: &LogicalPlan) -> Option<&Slot> {
+    let LogicalPlan::TableScan(scan) = plan else { return None };
+    (scan.source.as_ref() as &dyn std::any::Any).downcast_ref()
 }
 
 impl Runner {
     pub fn new(fragment: &Fragment, inputs: usize) -> Result<Self> {
         let mut slots = vec![None; inputs];
+        let mut names = BTreeMap::new();
         let bound = fragment.plan.clone().transform_down_with_subqueries(|plan| {
-            let LogicalPlan::TableScan(scan) = &plan else { return Ok(Transformed::no(plan)) };
-            let Some(slot) = (scan.source.as_ref() as &dyn std::any::Any).downcast_ref::<Slot>() else {
+            if let LogicalPlan::Projection(projection) = &plan
+                && let Some(slot) = slot_of(&projection.input)
+            {
+                names.insert(slot.index, slot_names(projection));
+            }
+            let (LogicalPlan::TableScan(scan), Some(slot)) = (&plan, slot_of(&plan)) else {
                 return Ok(Transformed::no(plan));
             };
-            let table = SlotTable { schema: Arc::clone(&slot.schema), rows: Arc::default() };
+            let own_names = || slot.schema.fields().iter().map(|field| field.name().clone()).collect();
+            let table = SlotTable {
+                index: slot.index,
+                schema: Arc::clone(&slot.schema),
+                names: names.remove(&slot.index).unwrap_or_else(own_names),
+                rows: Arc::default(),
+            };
             let source = provider_as_source(Arc::new(slots[slot.index].get_or_insert(table).clone()));
             Ok(Transformed::yes(LogicalPlan::TableScan(TableScan { source, ..scan.clone() })))
         });
@@ -204,6 +225,7 @@ impl Runner {
             picks: fragment.picks.clone(),
             prepared: [None, None],
             for_nothing: None,
+            expects_failures: false,
         })
     }
 
@@ -217,7 +239,32 @@ impl Runner {
         Ok(())
     }
 
+    /// Runs a plan that must not leave out any row.
     pub fn run(&mut self, compute: &Compute, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+        self.run_with(compute, &compute.on_error.without_rejecting(), time, inputs, &PlanSink::default())
+    }
+
+    /// The plan's rows, and those that it rejected if `compute` allows that.
+    pub fn run_or_reject(
+        &mut self,
+        compute: &Compute,
+        time: i64,
+        inputs: Vec<Rows>,
+    ) -> Result<(Rows, Vec<PlanRejects>)> {
+        let sink = PlanSink::default();
+        let rows = self.run_with(compute, &compute.on_error, time, inputs, &sink)?;
+        let rejects = std::mem::take(&mut *sink.lock());
+        Ok((rows, rejects))
+    }
+
+    fn run_with(
+        &mut self,
+        compute: &Compute,
+        on_error: &OnError,
+        time: i64,
+        inputs: Vec<Rows>,
+        sink: &PlanSink,
+    ) -> Result<Rows> {
         if let (Some(picks), Some(Some(slot))) = (&self.picks, self.slots.first()) {
             let is_whole = picks.iter().copied().eq(0..slot.schema.fields().len());
             let pick = |chunk: &Chunk| {
@@ -240,26 +287,47 @@ impl Runner {
         for (slot, rows) in self.slots.iter().zip(inputs) {
             slot.iter().for_each(|slot| slot.rows.lock().clone_from(&rows));
         }
+        let guards = Some((on_error, sink));
+        let rows = match self.attempt(compute, threads, time, if self.expects_failures { guards } else { None }) {
+            Err(error) if !self.expects_failures && on_error.looks_into(&error) => {
+                self.attempt(compute, threads, time, guards)
+            }
+            other => other,
+        };
+        self.expects_failures = !sink.lock().is_empty();
+        self.slots.iter().flatten().for_each(|slot| slot.rows.lock().clear());
+        if total == 0 && !self.single_use && !self.expects_failures {
+            self.for_nothing = rows.as_ref().ok().filter(|rows| Chunk::total_rows(rows) <= 1).cloned();
+        }
+        rows
+    }
+
+    /// Runs the plan on what its slots hold.
+    fn attempt(
+        &mut self,
+        compute: &Compute,
+        threads: usize,
+        time: i64,
+        guards: Option<(&OnError, &PlanSink)>,
+    ) -> Result<Rows> {
         let cached = &mut self.prepared[usize::from(threads > 1)];
-        let rows = compute.block_on(async {
+        compute.block_on(async {
             let mut prepared = match cached.take() {
                 Some(prepared) => prepared,
                 None => compute.prepare(&self.plan, threads, time).await?,
             };
-            if self.single_use {
-                return prepared.run(compute).await;
+            let context = Arc::clone(&prepared.context);
+            let mut plan = Arc::clone(&prepared.plan);
+            if !self.single_use {
+                // The copy runs, so that what it builds is freed with it.
+                plan = reset_plan_states(plan)?;
+                prepared.runs += 1;
+                *cached = Some(prepared).filter(|prepared| prepared.runs < RUNS_PER_PLAN);
             }
-            // The copy runs, so that what it builds is freed with it.
-            let rows =
-                execute(reset_plan_states(Arc::clone(&prepared.plan))?, Arc::clone(&prepared.context), compute).await?;
-            prepared.runs += 1;
-            *cached = Some(prepared).filter(|prepared| prepared.runs < RUNS_PER_PLAN);
-            Ok(rows)
-        });
-        self.slots.iter().flatten().for_each(|slot| slot.rows.lock().clear());
-        if total == 0 && !self.single_use {
-            self.for_nothing = rows.as_ref().ok().filter(|rows| Chunk::total_rows(rows) <= 1).cloned();
-        }
-        rows
+            if let Some((on_error, sink)) = guards {
+                plan = guard_plan(plan, on_error, sink)?;
+            }
+            execute(plan, context, compute).await
+        })
     }
 }

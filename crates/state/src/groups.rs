@@ -11,6 +11,7 @@ use crate::fragment::{Compute, Runner};
 use crate::history::History;
 use crate::keys::{Codec, KeyIndex};
 use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::reject::Evaluation;
 use crate::rows::RowsByKey;
 use crate::{Delta, Rows};
 
@@ -26,6 +27,8 @@ pub(crate) struct Groups {
     codec: Codec,
     /// The keys that changed since the last due time.
     touched: KeyIndex,
+    /// If rows are rejected, those that came since the last due time.
+    entered: Rows,
     tables: [RowsByKey; 2],
     history: History,
     started: bool,
@@ -42,6 +45,7 @@ impl Groups {
             reduce: spec.reduce.as_ref().map(|reduce| Runner::new(reduce, 1)).transpose()?,
             codec: Codec::of(&input.fields()[..spec.keys])?,
             touched: KeyIndex::default(),
+            entered: Vec::new(),
             history: History::new(tables.iter().map(|table| table.schema.clone()).collect()),
             tables,
             started: false,
@@ -66,6 +70,21 @@ impl Groups {
         self.history.record(lane, delta, self.tables.iter().map(RowsByKey::len).sum())
     }
 
+    /// Runs the plan on `rows`, which are all those of some keys. A row that fails is reported when it is new,
+    /// and not each time that its key changes.
+    fn recompute(&mut self, time: i64, rows: Rows) -> Result<Rows> {
+        let entered = std::mem::take(&mut self.entered);
+        let (result, rejects) = self.recompute.run_or_reject(&self.compute, time, vec![rows])?;
+        let (of_inputs, mut reported): (Vec<_>, Vec<_>) = rejects.into_iter().partition(|rejects| rejects.are_inputs);
+        if !of_inputs.is_empty() && !entered.is_empty() {
+            let (_, rejects) = self.recompute.run_or_reject(&self.compute, time, vec![entered])?;
+            reported.extend(rejects.into_iter().filter(|rejects| rejects.are_inputs));
+        }
+        let rejected = reported.into_iter().flat_map(|rejects| rejects.rows).collect();
+        self.compute.on_error.report(self.id, Evaluation::Once, rejected);
+        Ok(result)
+    }
+
     fn rows_of(&self, lane: usize, keys: &RecordBatch) -> Result<Rows> {
         let table = &self.tables[lane];
         let slots = table.find(&self.codec.encode(keys.columns(), keys.num_rows())?);
@@ -75,6 +94,9 @@ impl Groups {
 
 impl Operator for Groups {
     fn accept(&mut self, _: usize, _: i64, delta: Delta) -> Result<()> {
+        if self.compute.on_error.rejects() {
+            self.entered.extend(delta.inserted.iter().cloned());
+        }
         self.change(INPUT, &delta)
     }
 
@@ -95,8 +117,11 @@ impl Operator for Groups {
         }
         self.touched = KeyIndex::default();
         let new = match step.journal.get(&self.id) {
-            Some(rows) => rows.clone(),
-            None => self.recompute.run(&self.compute, step.time, vec![rows])?,
+            Some(rows) => {
+                self.entered.clear();
+                rows.clone()
+            }
+            None => self.recompute(step.time, rows)?,
         };
         if !self.repeatable {
             step.journal.insert(self.id, keep(&new)?);

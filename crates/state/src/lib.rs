@@ -20,6 +20,7 @@ mod history;
 mod join;
 mod keys;
 mod operator;
+mod reject;
 pub mod remote;
 mod rows;
 mod scan;
@@ -36,6 +37,7 @@ pub use delta::Delta;
 pub use event::{NO_WATERMARK, nanos};
 pub use fragment::Compute;
 pub use operator::{Inputs, Journal};
+pub use reject::{Evaluation, OnError, RejectedRow, Rejection, Rejections};
 pub use scatter::scatter;
 pub use table::{Merged, Merger, Table};
 

@@ -32,6 +32,10 @@ pub trait Inputs {
     /// that has been silent from its start for longer than its timeout, which holds nothing back.
     fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]>;
 
+    /// Whether `input` is set aside as idle, before and after the batch at `time`. Its watermarks then
+    /// count only if all the other inputs are idle too.
+    fn is_idle(&self, input: &Input, time: i64) -> [bool; 2];
+
     /// Whether the input ends with the batch at `time`, which closes every event-time window.
     fn is_final(&self, time: i64) -> bool;
 }

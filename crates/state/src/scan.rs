@@ -24,7 +24,11 @@ use crate::columns::{BATCH_ROWS, conform};
 /// The rows that a slot holds for the run in progress.
 #[derive(Clone, Debug)]
 pub(crate) struct SlotTable {
+    /// Which of the fragment's inputs it is.
+    pub index: usize,
     pub schema: SchemaRef,
+    /// What the user calls its columns.
+    pub names: Vec<String>,
     pub rows: Arc<Mutex<Rows>>,
 }
 
@@ -46,21 +50,32 @@ impl TableProvider for SlotTable {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(Arc::new(self.schema.project(&projection)?)),
-            Partitioning::UnknownPartitioning(session.config().target_partitions()),
-            EmissionType::Incremental,
-            Boundedness::Bounded,
-        );
-        Ok(Arc::new(SlotScan { table: self.clone(), projection, properties: Arc::new(properties) }))
+        SlotScan::plan(self, projection, session.config().target_partitions())
     }
 }
 
 #[derive(Debug)]
-struct SlotScan {
-    table: SlotTable,
-    projection: Vec<usize>,
+pub(crate) struct SlotScan {
+    pub table: SlotTable,
+    pub projection: Vec<usize>,
     properties: Arc<PlanProperties>,
+}
+
+impl SlotScan {
+    fn plan(table: &SlotTable, projection: Vec<usize>, partitions: usize) -> Result<Arc<dyn ExecutionPlan>> {
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(Arc::new(table.schema.project(&projection)?)),
+            Partitioning::UnknownPartitioning(partitions),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
+        Ok(Arc::new(Self { table: table.clone(), projection, properties: Arc::new(properties) }))
+    }
+
+    pub fn with_all_columns(&self) -> Result<Arc<dyn ExecutionPlan>> {
+        let all = (0..self.table.schema.fields().len()).collect();
+        Self::plan(&self.table, all, self.properties.partitioning.partition_count())
+    }
 }
 
 impl DisplayAs for SlotScan {

@@ -14,6 +14,12 @@ pub trait DiskFile: Write + Send {
     fn sync(&mut self) -> io::Result<()>;
 }
 
+/// A disk's size, and how much of it this process can still use, in bytes.
+pub struct Space {
+    pub total: u64,
+    pub free: u64,
+}
+
 pub trait Disk: Send + Sync {
     /// Opens an empty file for writing, in place of any that is there.
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>>;
@@ -40,6 +46,14 @@ pub trait Disk: Send + Sync {
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Locks a file until the result is dropped or the process ends; `WouldBlock` if it is held.
     fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
+    /// `None` if the storage has no size, or does not tell it.
+    fn space(&self, _folder: &Path) -> Option<Space> {
+        None
+    }
+    /// Makes a file that takes up `bytes` of the disk, or else none at all.
+    fn allocate(&self, path: &Path, _bytes: u64) -> io::Result<()> {
+        Err(named("allocate", path, io::ErrorKind::Unsupported.into()))
+    }
 }
 
 /// The bucket that `path` is in, or else `local`.
@@ -218,5 +232,19 @@ impl Disk for LocalDisk {
         let file = open.map_err(|error| named("create", path, error))?;
         file.try_lock().map_err(|error| named("lock", path, error.into()))?;
         Ok(Box::new(file))
+    }
+
+    fn space(&self, folder: &Path) -> Option<Space> {
+        let found = rustix::fs::statvfs(folder).ok().filter(|found| found.f_blocks > 0)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(found.f_frsize);
+        Some(Space { total: bytes(found.f_blocks), free: bytes(found.f_bavail) })
+    }
+
+    fn allocate(&self, path: &Path, bytes: u64) -> io::Result<()> {
+        let file = File::create(path).map_err(|error| named("create", path, error))?;
+        rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes).map_err(|error| {
+            fs::remove_file(path).ok();
+            named("allocate", path, error.into())
+        })
     }
 }

@@ -72,6 +72,10 @@ pub struct Encoded {
 }
 
 impl Encoded {
+    pub fn bytes(&self) -> u64 {
+        self.pieces.iter().map(|piece| piece.len() as u64).sum()
+    }
+
     pub fn new(document: &impl Serialize) -> io::Result<Self> {
         let mut json = Vec::new();
         let bodies = split(document, &mut json)?;

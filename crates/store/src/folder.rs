@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::bucket::{Bucket, ObjectLog, take_over};
 use crate::disk::{Disk, damaged, disk_for, make_folders, write_new};
 use crate::lease::{Lease, Tenancy, await_lapse, claim, fenced};
+use crate::reserve::Reserve;
 
 /// A folder on a disk, and one in a bucket. They differ only in the log.
 const DISK_FORMAT: u32 = 1;
@@ -24,6 +25,7 @@ struct Marker {
 
 pub struct Folder {
     pub(crate) disk: Arc<dyn Disk>,
+    root: PathBuf,
     pub(crate) log: PathBuf,
     pub(crate) checkpoints: PathBuf,
     /// In a bucket, the log as it was when this server took it over.
@@ -78,7 +80,16 @@ impl Folder {
         let log = root.join("log");
         let checkpoints = root.join("checkpoints");
         let objects = bucket.map(|bucket| ObjectLog::as_it_is(&bucket, &log)).transpose()?;
-        Ok(Some(Self { disk, log, checkpoints, objects, tenure: None, _lease: None, _lock: None }))
+        Ok(Some(Self {
+            disk,
+            root: root.to_owned(),
+            log,
+            checkpoints,
+            objects,
+            tenure: None,
+            _lease: None,
+            _lock: None,
+        }))
     }
 
     /// `local` is used unless `root` is a URL.
@@ -114,7 +125,11 @@ impl Folder {
         }
         let [log, checkpoints] = own.map_or([log, checkpoints], fenced);
         let objects = bucket.map(|bucket| take_over(&bucket, &log)).transpose()?;
-        Ok(Self { disk, log, checkpoints, objects, tenure, _lease: lease, _lock: lock })
+        Ok(Self { disk, root: root.to_owned(), log, checkpoints, objects, tenure, _lease: lease, _lock: lock })
+    }
+
+    pub fn reserve(&self) -> Reserve {
+        Reserve::new(Arc::clone(&self.disk), self.root.clone())
     }
 
     /// A number above that of every server that this one took the folder from.

@@ -19,6 +19,7 @@ pub mod network;
 mod peek;
 mod published;
 mod recent;
+mod reserve;
 mod segments;
 
 #[cfg(feature = "aws")]
@@ -27,10 +28,11 @@ pub use bucket::{Bucket, is_url, unless_gone};
 pub use checkpoint::{Checkpoints, Restored};
 pub use chunk::{Chunk, resident_bytes};
 pub use depot::{Depot, Filing, Holds, Trip};
-pub use disk::{Disk, DiskFile, LocalDisk, disk_for, make_folders, named};
+pub use disk::{Disk, DiskFile, LocalDisk, Space, disk_for, make_folders, named};
 pub use document::{Encoded, chunks_of};
 pub use folder::{Folder, random_id};
 pub use lease::Tenancy;
 pub use log::{Log, trim_log};
 pub use peek::peek;
 pub use published::{Published, STAGED, undotted};
+pub use reserve::Reserve;

@@ -216,6 +216,10 @@ impl Lookup for Declared {
         None
     }
 
+    fn rejected_by(&self, _: &str, _: bool) -> Option<Input> {
+        None
+    }
+
     fn relation_names(&self) -> Vec<String> {
         self.inputs.keys().chain(self.views.keys()).cloned().collect()
     }

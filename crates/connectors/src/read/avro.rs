@@ -19,7 +19,7 @@ use super::compression::expand;
 use super::limits::{MOST_FIELDS, expands_past};
 use crate::Format;
 
-const SYNC_BYTES: usize = 16;
+pub(super) const SYNC_BYTES: usize = 16;
 const DEEPEST_TYPE: usize = 128;
 
 fn corrupt(why: impl std::fmt::Display) -> Error {

@@ -9,8 +9,10 @@ use bytes::Bytes;
 use tidemill_plan::{Error, Kind, Place, Result, parallel, without_jargon};
 
 use super::cells::{FLAW_BYTES, forbidden_nulls, refusal, sound_rows};
+use super::limits::expands_past;
 use super::matcher::Matcher;
 use super::retype::retype;
+use super::sections::{Fetch, Section};
 use super::{Decoded, Reader, Reject, avro, ipc, parquet};
 use crate::Format;
 
@@ -41,20 +43,69 @@ pub(super) fn read(format: Format, bytes: Bytes, schema: &SchemaRef, reader: &Re
             Format::Avro => avro::read(&bytes, reader)?,
             _ => ipc::read(bytes, reader)?,
         };
-        let rows = batches.iter().fold(0, |rows: usize, batch| rows.saturating_add(batch.num_rows()));
-        let reader = reader.for_one_input();
-        if !reader.budget.has_room(rows / 4, schema.fields().len()) {
-            return Err(reader.budget.exceeded());
-        }
-        let parts = |batch: &RecordBatch| {
-            let firsts = (0..batch.num_rows()).step_by(BATCH_ROWS);
-            firsts.map(|first| batch.slice(first, BATCH_ROWS.min(batch.num_rows() - first))).collect::<Vec<_>>()
-        };
-        let decoded = adapt_all(&batches.iter().flat_map(parts).collect::<Vec<_>>(), schema, &reader)?;
-        let field_names = || found.fields().iter().map(|field| field.name().clone()).collect();
-        reader.drift.observe(schema, &decoded.batches, &field_names);
-        Ok(decoded)
+        adapt_input(&found, &batches, schema, reader)
     })
+}
+
+/// The rows of one input, which has the columns `found`, in the stream's columns.
+fn adapt_input(found: &Schema, batches: &[RecordBatch], schema: &SchemaRef, reader: &Reader) -> Result<Decoded> {
+    let rows = batches.iter().fold(0, |rows: usize, batch| rows.saturating_add(batch.num_rows()));
+    let reader = reader.for_one_input();
+    if !reader.budget.has_room(rows / 4, schema.fields().len()) {
+        return Err(reader.budget.exceeded());
+    }
+    let parts = |batch: &RecordBatch| {
+        let firsts = (0..batch.num_rows()).step_by(BATCH_ROWS);
+        firsts.map(|first| batch.slice(first, BATCH_ROWS.min(batch.num_rows() - first))).collect::<Vec<_>>()
+    };
+    let decoded = adapt_all(&batches.iter().flat_map(parts).collect::<Vec<_>>(), schema, &reader)?;
+    let field_names = || found.fields().iter().map(|field| field.name().clone()).collect();
+    reader.drift.observe(schema, &decoded.batches, &field_names);
+    Ok(decoded)
+}
+
+/// About how large the rows of a Parquet file are in memory, if its footer can be read.
+pub(super) fn decoded_size(fetch: &Fetch<'_>, size: u64) -> Option<u64> {
+    let tail = parquet::tail(fetch, size).ok()?;
+    guarded(Format::Parquet, || Ok(parquet::footer(&tail)?.decoded_size())).ok()
+}
+
+/// The rows of the row groups that start in `section` of a Parquet file. A group that cannot be read is
+/// rejected alone, and a footer that cannot be read is rejected in the first section.
+pub(super) fn read_row_groups(
+    fetch: &Fetch<'_>,
+    size: u64,
+    section: Section,
+    schema: &SchemaRef,
+    reader: &Reader,
+) -> Result<Decoded> {
+    let tail = parquet::tail(fetch, size)?;
+    let mut decoded = Decoded::default();
+    let (footer, groups) = match guarded(Format::Parquet, || parquet::footer(&tail)?.with_groups(size)) {
+        Ok(found) => found,
+        Err(_) if section.start > 0 => return Ok(decoded),
+        Err(error) => {
+            decoded.add(Err(error), 0);
+            return Ok(decoded);
+        }
+    };
+    let groups = groups.into_iter().filter(|group| (section.start..section.end()).contains(&group.bytes.start));
+    let parts = parallel::map(groups.collect(), |group| {
+        let in_group = |error: Error| error.context(format_args!("row group {}", group.number + 1));
+        if group.bytes.end - group.bytes.start > reader.limit {
+            return Ok((Err(in_group(expands_past(reader.limit))), group.rows_before));
+        }
+        let bytes = fetch(group.bytes.clone())?;
+        let part = guarded(Format::Parquet, || {
+            let (found, batches) = footer.read_group(&group, bytes, schema, &reader.for_one_input())?;
+            adapt_input(&found, &batches, schema, reader)
+        });
+        Ok((part.map_err(in_group), group.rows_before))
+    })?;
+    for (part, rows_before) in parts {
+        decoded.add(part, rows_before);
+    }
+    Ok(decoded)
 }
 
 pub(super) fn adapt_all(batches: &[RecordBatch], schema: &SchemaRef, reader: &Reader) -> Result<Decoded> {

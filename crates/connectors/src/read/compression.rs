@@ -19,7 +19,7 @@ const FOREIGN: [(&[u8], &str); 5] = [
 ];
 
 /// The name of the compression that data with this start has.
-fn detect(start: &[u8]) -> Option<&'static str> {
+pub(super) fn detect(start: &[u8]) -> Option<&'static str> {
     match start {
         [0x1f, 0x8b, ..] => Some("gzip"),
         // The second is a frame to skip, which parallel compressors put first.
@@ -64,10 +64,15 @@ pub fn decompress(mut bytes: Bytes, limit: u64) -> Result<Bytes> {
             bytes = expand(name, limit, || plain(&bytes, bytes.as_ref()))?.into();
         }
     }
+    check_supported(&bytes).map(|()| bytes)
+}
+
+/// Fails for data that starts like an archive or a compression that is not read.
+pub(super) fn check_supported(bytes: &[u8]) -> Result<()> {
     match FOREIGN.iter().find(|(start, _)| bytes.starts_with(start)) {
         Some((_, what)) => Err(Kind::Data
             .error(format!("the data is {what}, which is not supported"))
             .hint("save it as CSV, JSON or Parquet, and compress it with gzip or zstd")),
-        None => Ok(bytes),
+        None => Ok(()),
     }
 }

@@ -14,7 +14,7 @@ use super::Reader;
 use super::limits::expands_past;
 use crate::Format;
 
-const FILE_MAGIC: &[u8] = b"ARROW1";
+pub(super) const FILE_MAGIC: &[u8] = b"ARROW1";
 
 fn corrupt(why: impl std::fmt::Display) -> Error {
     super::columnar::corrupt(Format::Arrow, why)

@@ -8,6 +8,7 @@ mod blocks;
 mod cells;
 mod columnar;
 mod compression;
+mod container;
 mod csv;
 mod defaults;
 mod direct;
@@ -30,6 +31,7 @@ mod parquet;
 mod parquet_types;
 mod quoting;
 mod retype;
+mod sections;
 mod text;
 mod time;
 mod views;
@@ -56,6 +58,7 @@ use limits::Budget;
 use matcher::Matcher;
 pub(crate) use messages::{Packed, Traced};
 use quoting::Quoting;
+pub(crate) use sections::{Section, Sections, USUAL_EXPANSION, expansion};
 use text::Text;
 pub use time::parse_instant;
 
@@ -298,6 +301,19 @@ fn split<'a>(mut text: &'a str, boundary: &str) -> Vec<&'a str> {
 fn excerpt(text: &str) -> String {
     let short: String = text.chars().take(60).collect();
     if short.len() < text.len() { short + "..." } else { short }
+}
+
+impl Decoded {
+    /// Adds a part of an input that has `lines_before` before it. One that could not be read is one rejected record.
+    fn add(&mut self, part: Result<Self>, lines_before: u64) {
+        let mut part =
+            part.unwrap_or_else(|error| Self { batches: Vec::new(), rejects: vec![Reject::whole(&[], error)] });
+        for place in part.rejects.iter_mut().flat_map(|reject| &mut reject.error.place) {
+            place.line += lines_before;
+        }
+        self.batches.extend(part.batches);
+        self.rejects.extend(part.rejects);
+    }
 }
 
 impl Reject {

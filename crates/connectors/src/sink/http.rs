@@ -8,12 +8,14 @@ use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::{concat_batches, take_record_batch};
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
+use reqwest::StatusCode;
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
 use tidemill_plan::units::format_size;
 use tidemill_plan::{Error, Kind, Options, Result};
 use tidemill_store::network::block_on;
 
-use super::{COMMON, Sent, Sink, SinkContext, Staged};
+use super::refused::without_refused;
+use super::{COMMON, Refusals, Sent, Sink, SinkContext, Staged, is_refusal};
 use crate::access::Endpoint;
 use crate::write::{Writer, json_rows};
 use crate::{Access, Format};
@@ -24,6 +26,16 @@ const OWN_HEADERS: &[&str] =
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(30);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+/// The answers that blame the request's rows. Any other may pass, or be the receiver's own fault.
+const REFUSALS: [StatusCode; 3] =
+    [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
+
+#[derive(Clone)]
+struct Request {
+    key: String,
+    body: Bytes,
+    rows: Vec<RecordBatch>,
+}
 
 struct Http {
     options: Options,
@@ -35,8 +47,8 @@ struct Http {
     is_new: bool,
     /// Made anew after each failure, as the name may have another address or a secret another value.
     client: Option<(Endpoint, reqwest::Client, HeaderMap)>,
-    /// The keys and bodies of the current result that are not taken yet.
-    unsent: VecDeque<(String, Bytes)>,
+    /// The requests of the current result that are not taken yet.
+    unsent: VecDeque<Request>,
     backoff: Duration,
     retry_after: Option<Duration>,
     sent: Sent,
@@ -70,6 +82,19 @@ fn wait_in(header: &HeaderValue) -> Option<Duration> {
     text.parse().map(Duration::from_secs).ok().or_else(until)
 }
 
+/// The rows in an order that only their values decide. A replay may give them in another order, and each key
+/// must still get the same ones.
+fn in_fixed_order(schema: &SchemaRef, batches: &[RecordBatch]) -> Result<RecordBatch> {
+    let rows = concat_batches(schema, batches)?;
+    let mut order = Vec::new();
+    Writer::new(Format::Json).each_row(&rows, |row, text| {
+        order.push((text.to_vec(), row as u32));
+        Ok(())
+    })?;
+    order.sort_unstable();
+    Ok(take_record_batch(&rows, &UInt32Array::from_iter_values(order.iter().map(|(_, row)| *row)))?)
+}
+
 impl Http {
     fn connect(&self) -> Result<(Endpoint, reqwest::Client, HeaderMap)> {
         let (Self { options, access, .. }, format) = (self, self.writer.format);
@@ -92,42 +117,75 @@ impl Http {
         if self.writer.format == Format::Json { json_rows(batches) } else { self.writer.encode(schema, batches) }
     }
 
-    /// Cuts `rows` into bodies that are small enough.
-    fn split(&self, rows: &RecordBatch, bodies: &mut Vec<Vec<u8>>) -> Result<()> {
-        let (body, count) = (self.encode(std::slice::from_ref(rows), rows.schema_ref())?, rows.num_rows());
-        if body.len() <= self.largest {
-            bodies.push(body);
-            return Ok(());
-        } else if count == 1 {
-            let error = Kind::TooLarge
-                .error(format!("one row takes {}, which is over max_request_size", format_size(body.len() as u64)));
-            return Err(error.hint("make the sink again with a larger one"));
-        }
-        let each = count.div_ceil((body.len() / self.largest.max(1) + 1).min(count));
-        (0..count).step_by(each).try_for_each(|first| self.split(&rows.slice(first, each.min(count - first)), bodies))
+    fn request(&self, key: String, schema: &SchemaRef, rows: Vec<RecordBatch>) -> Result<Request> {
+        Ok(Request { key, body: self.encode(&rows, schema)?.into(), rows })
     }
 
-    fn requests(&self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<VecDeque<(String, Bytes)>> {
-        let mut bodies = vec![self.encode(batches, schema)?];
-        if bodies[0].len() > self.largest {
-            // A replay may give the rows in another order, and each key must still get the same ones.
-            let (rows, mut order) = (concat_batches(schema, batches)?, Vec::new());
-            Writer::new(Format::Json).each_row(&rows, |row, text| {
-                order.push((text.to_vec(), row as u32));
-                Ok(())
-            })?;
-            order.sort_unstable();
-            bodies.clear();
-            self.split(
-                &take_record_batch(&rows, &UInt32Array::from_iter_values(order.iter().map(|(_, row)| *row)))?,
-                &mut bodies,
-            )?;
+    /// Adds requests for `rows` that are small enough. Their keys go on from the number of those before.
+    fn split(&self, time: i64, rows: &RecordBatch, requests: &mut VecDeque<Request>) -> Result<()> {
+        let key = format!("{}-{time}-{}", self.id, requests.len());
+        let request = self.request(key, rows.schema_ref(), vec![rows.clone()])?;
+        let bytes = request.body.len();
+        let count = rows.num_rows();
+        if bytes <= self.largest || count == 0 {
+            requests.push_back(request);
+            return Ok(());
+        } else if count == 1 {
+            let size = format_size(bytes as u64);
+            return Err(Kind::TooLarge.error(format!("one row takes {size}, which is over max_request_size")));
         }
-        Ok(bodies
-            .into_iter()
-            .enumerate()
-            .map(|(part, body)| (format!("{}-{time}-{part}", self.id), body.into()))
-            .collect())
+        let each = count.div_ceil((bytes / self.largest.max(1) + 1).min(count));
+        for first in (0..count).step_by(each) {
+            self.split(time, &rows.slice(first, each.min(count - first)), requests)?;
+        }
+        Ok(())
+    }
+
+    fn requests(&self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<VecDeque<Request>> {
+        let mut requests = VecDeque::new();
+        if batches.iter().all(|batch| batch.num_rows() == 0) {
+            return Ok(requests);
+        }
+        let whole = self.request(format!("{}-{time}-0", self.id), schema, batches.to_vec())?;
+        if whole.body.len() <= self.largest {
+            requests.push_back(whole);
+        } else {
+            self.split(time, &in_fixed_order(schema, batches)?, &mut requests)?;
+        }
+        Ok(requests)
+    }
+
+    /// Sends the unsent requests. With `refusals`, one that the receiver refuses is sent again in halves.
+    fn send(&mut self, time: i64, schema: &SchemaRef, mut refusals: Option<&mut dyn Refusals>) -> Result<()> {
+        while let Some(Request { key, body, rows }) = self.unsent.front().cloned() {
+            let mut halves = Vec::new();
+            match (self.post(time, &key, body), &mut refusals) {
+                (Ok(()), _) => {}
+                (Err((error, _)), Some(refusals)) if is_refusal(&error) && refusals.are_rejected() => {
+                    let rows = in_fixed_order(schema, &rows)?;
+                    let half = rows.num_rows() / 2;
+                    if half == 0 {
+                        refusals.report(&rows, vec![error])?;
+                    } else {
+                        let second = rows.slice(half, rows.num_rows() - half);
+                        halves.push(self.request(format!("{key}-1"), schema, vec![second])?);
+                        halves.push(self.request(format!("{key}-0"), schema, vec![rows.slice(0, half)])?);
+                    }
+                }
+                (Err((error, asked)), _) => {
+                    self.backoff = (self.backoff * 2).clamp(FIRST_RETRY, LAST_RETRY);
+                    self.retry_after =
+                        Some(asked.map_or(self.backoff, |asked| asked.clamp(FIRST_RETRY, LONGEST_RETRY_AFTER)));
+                    return Err(error);
+                }
+            }
+            self.backoff = Duration::ZERO;
+            self.unsent.pop_front();
+            for half in halves {
+                self.unsent.push_front(half);
+            }
+        }
+        Ok(())
     }
 
     /// An error comes with the wait that the receiver asked for.
@@ -142,7 +200,8 @@ impl Http {
         let reply = block_on(async { request.send().await.map_err(|error| endpoint.failed(error)) })
             .map_err(|error| (error, None))?;
         if !reply.status().is_success() {
-            let error = Kind::Unavailable.error(format!("{} answers {}", endpoint.label, reply.status()));
+            let kind = if REFUSALS.contains(&reply.status()) { Kind::Data } else { Kind::Unavailable };
+            let error = kind.error(format!("{} answers {}", endpoint.label, reply.status()));
             return Err((error, reply.headers().get(RETRY_AFTER).and_then(wait_in)));
         }
         self.client = Some((endpoint, client, headers));
@@ -157,21 +216,28 @@ impl Sink for Http {
     }
 
     fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
-        let has_rows = batches.iter().any(|batch| batch.num_rows() > 0);
-        if self.retry_after.take().is_none() && has_rows {
+        if self.retry_after.take().is_none() {
             self.unsent = self.requests(time, schema, batches)?;
         }
-        while let Some((key, body)) = self.unsent.front().cloned() {
-            if let Err((error, asked)) = self.post(time, &key, body) {
-                self.backoff = (self.backoff * 2).clamp(FIRST_RETRY, LAST_RETRY);
-                self.retry_after =
-                    Some(asked.map_or(self.backoff, |asked| asked.clamp(FIRST_RETRY, LONGEST_RETRY_AFTER)));
-                return Err(error);
-            }
-            self.backoff = Duration::ZERO;
-            self.unsent.pop_front();
+        self.send(time, schema, None)?;
+        self.sent.add(time, batches.iter().any(|batch| batch.num_rows() > 0));
+        Ok(())
+    }
+
+    fn write_or_refuse(
+        &mut self,
+        time: i64,
+        schema: &SchemaRef,
+        batches: &[RecordBatch],
+        refusals: &mut dyn Refusals,
+    ) -> Result<()> {
+        if self.retry_after.take().is_none() {
+            let writable =
+                without_refused(batches, refusals, &mut |rows| self.split(time, rows, &mut VecDeque::new()))?;
+            self.unsent = self.requests(time, schema, &writable)?;
         }
-        self.sent.add(time, has_rows);
+        self.send(time, schema, Some(refusals))?;
+        self.sent.add(time, batches.iter().any(|batch| batch.num_rows() > 0));
         Ok(())
     }
 

@@ -7,13 +7,16 @@ use std::time::Duration;
 use arrow::array::{AsArray, BinaryArray, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, SchemaRef};
+use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
 use rdkafka::consumer::{Consumer as _, ConsumerGroupMetadata};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer, ThreadedProducer};
 use rdkafka::{Offset, TopicPartitionList};
 use tidemill_plan::{Kind, Options, Result};
+use tidemill_store::network::block_on;
 
-use super::{COMMON, Sent, Sink, SinkContext, Staged, find_column};
+use super::refused::without_refused;
+use super::{COMMON, Refusals, Sent, Sink, SinkContext, Staged, find_column};
 use crate::Format;
 use crate::kafka::{self, Cluster, Complaints, PATIENCE, hear_errors};
 use crate::write::{Writer, strings};
@@ -24,12 +27,29 @@ const GRACE: Duration = Duration::from_secs(1);
 /// Keys go to the partitions that Java's client would choose.
 const PRODUCING: &[(&str, &str)] =
     &[("partitioner", "murmur2_random"), ("compression.type", "lz4"), ("linger.ms", "2")];
+/// The client's default for `message.max.bytes`.
+const LARGEST_MESSAGE: usize = 1_000_000;
+/// The most that Kafka adds to a message's key and value: 36 bytes for its record, and 61 for its batch.
+const RECORD_OVERHEAD: usize = 36;
+const BATCH_OVERHEAD: usize = 61;
+
+/// What a message must be like for the client and the topic to take it.
+#[derive(Clone, Copy)]
+struct Limits {
+    /// Of its key and its value together.
+    most_bytes: usize,
+    needs_key: bool,
+}
 
 struct Kafka {
     cluster: Cluster,
     topic: String,
     key: Option<String>,
     writer: Writer,
+    /// The client's own limit.
+    largest_message: usize,
+    /// They are asked for only after a message was refused.
+    limits: Option<Limits>,
     /// Names the transactions and the group.
     id: String,
     session: Option<Arc<Session>>,
@@ -55,6 +75,11 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         topic: options.required(owner, "topic")?.to_owned(),
         key: options.parse("key", |name| find_column(context.schema, name))?,
         writer,
+        largest_message: options
+            .text("kafka.message.max.bytes")
+            .and_then(|bytes| bytes.parse().ok())
+            .unwrap_or(LARGEST_MESSAGE),
+        limits: None,
         id: format!("tidemill-{}", context.id),
         session: None,
         committed: None,
@@ -91,12 +116,47 @@ impl Kafka {
         std::thread::Builder::new().name("kafka call".into()).spawn(move || done.send(call(&own, patience)))?;
         let outcome =
             outcome.recv_timeout(patience + GRACE).unwrap_or(Err(KafkaError::Global(Code::OperationTimedOut)));
-        outcome.map_err(|error| self.cluster.failed(session.producer.context(), error))
+        outcome.map_err(|error| self.cluster.not_produced(session.producer.context(), error))
+    }
+
+    /// The topic's settings are left out if the broker does not tell them.
+    fn limits(&self) -> Result<Limits> {
+        let mut limits = Limits { most_bytes: self.largest_message.saturating_sub(RECORD_OVERHEAD), needs_key: false };
+        let admin: AdminClient<Complaints> = self.cluster.client(&[], &[])?;
+        let asking = AdminOptions::new().request_timeout(Some(PATIENCE));
+        let topic = [ResourceSpecifier::Topic(&self.topic)];
+        let described = block_on(async { Result::<_>::Ok(admin.describe_configs(&topic, &asking).await) })?;
+        for topic in described.into_iter().flatten().flatten() {
+            let setting = |name: &str| topic.get(name)?.value.as_deref();
+            limits.needs_key = setting("cleanup.policy").is_some_and(|policy| policy.contains("compact"));
+            if let Some(bytes) = setting("max.message.bytes").and_then(|bytes| bytes.parse::<usize>().ok()) {
+                limits.most_bytes = limits.most_bytes.min(bytes.saturating_sub(RECORD_OVERHEAD + BATCH_OVERHEAD));
+            }
+        }
+        Ok(limits)
+    }
+
+    /// Fails if Kafka would refuse one of the rows. A broker refuses whole batches of messages, and so names none.
+    fn check(&self, rows: &RecordBatch, limits: Limits) -> Result<()> {
+        let keys = self.keys(rows)?;
+        let mut keys = keys.iter().flatten();
+        self.writer.each_row(rows, |_, value| {
+            let key = keys.next().flatten();
+            let bytes = value.len() + key.map_or(0, <[u8]>::len);
+            if limits.needs_key && key.is_none() {
+                return Err(Kind::Data.error(format!("the key is NULL, and the topic {} is compacted", self.topic)));
+            }
+            if bytes > limits.most_bytes {
+                let most = limits.most_bytes;
+                return Err(Kind::TooLarge.error(format!("a row of {bytes} bytes is too large: Kafka takes {most}")));
+            }
+            Ok(())
+        })
     }
 
     fn send(&self, session: &Arc<Session>, time: i64, batches: &[RecordBatch]) -> Result<()> {
         let producer = &session.producer;
-        let failed = |error| self.cluster.failed(producer.context(), error);
+        let failed = |error| self.cluster.not_produced(producer.context(), error);
         producer.begin_transaction().map_err(failed)?;
         for batch in batches {
             let keys = self.keys(batch)?;
@@ -153,6 +213,12 @@ impl Sink for Kafka {
         Ok(())
     }
 
+    fn check_target(&mut self) -> Result<()> {
+        // A second producer would fence the one at work.
+        let consumer = self.cluster.consumer(&self.id, &[])?;
+        self.cluster.partitions(&consumer, &self.topic, || hear_errors(&consumer)).map(drop)
+    }
+
     fn write(&mut self, time: i64, _: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         let session = self.session.as_ref().ok_or_else(|| Kind::Internal.error("the sink is not prepared"))?;
         let has_rows = batches.iter().any(|batch| batch.num_rows() > 0);
@@ -161,6 +227,22 @@ impl Sink for Kafka {
         }
         self.sent.add(time, has_rows);
         Ok(())
+    }
+
+    fn write_or_refuse(
+        &mut self,
+        time: i64,
+        schema: &SchemaRef,
+        batches: &[RecordBatch],
+        refusals: &mut dyn Refusals,
+    ) -> Result<()> {
+        if Some(time) <= self.committed || batches.is_empty() {
+            return self.write(time, schema, batches);
+        }
+        let limits = self.limits.map_or_else(|| self.limits(), Ok)?;
+        self.limits = Some(limits);
+        let batches = without_refused(batches, refusals, &mut |rows| self.check(rows, limits))?;
+        self.write(time, schema, &batches)
     }
 
     fn stage(&mut self, _: bool) -> Result<Option<Staged>> {

@@ -12,7 +12,9 @@ mod http;
 mod kafka;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod refused;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,6 +26,8 @@ use tidemill_plan::{Kind, Options, Result};
 use tidemill_store::Disk;
 
 use crate::Access;
+pub use crate::partition::FolderNames;
+pub use refused::{Refusals, is_refusal};
 
 /// Where a sink's batches can be staged. Another process gives tickets that are lists.
 #[derive(Clone, Copy, PartialEq)]
@@ -63,22 +67,56 @@ impl Sent {
     }
 }
 
+/// Takes a result's time, columns and rows.
+pub type Visitor<'a> = dyn FnMut(i64, &SchemaRef, &[RecordBatch]) -> Result<()> + 'a;
+
+/// The results of a ticket, which are kept until it is published.
+pub trait Results {
+    fn visit(&mut self, times: RangeInclusive<i64>, visitor: &mut Visitor<'_>) -> Result<()>;
+}
+
 /// After an error, a sink is dropped and opened again, unless it asks for a retry.
 pub trait Sink: Send {
     /// Takes the query's next result, which may be empty.
     fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()>;
 
+    /// The same, but slower: it finds the rows that make `write` fail, reports them, and writes the others.
+    fn write_or_refuse(
+        &mut self,
+        time: i64,
+        schema: &SchemaRef,
+        batches: &[RecordBatch],
+        _refusals: &mut dyn Refusals,
+    ) -> Result<()> {
+        self.write(time, schema, batches)
+    }
+
     /// Stages what is complete, or with `flush` all that was written.
     fn stage(&mut self, flush: bool) -> Result<Option<Staged>>;
 
-    /// Must be harmless if the ticket was published before, in part or whole.
-    fn publish(&mut self, _ticket: &Value) -> Result<()> {
+    /// Whether readers see its rows only after `publish`. The log then also says when that is done.
+    fn publishes_later(&self) -> bool {
+        false
+    }
+
+    /// `is_repeat` says that the ticket may have been published before, in part or whole.
+    fn publish(&mut self, _ticket: &Value, _is_repeat: bool, _results: &mut dyn Results) -> Result<()> {
+        Ok(())
+    }
+
+    /// Says that the ticket will not be published again.
+    fn release(&mut self, _ticket: &Value) -> Result<()> {
         Ok(())
     }
 
     /// Finds out whether it can deliver, and removes what was staged and never logged. It is called
     /// once, before any `write`, and also on a copy when the sink is made.
     fn prepare(&mut self) -> Result<()>;
+
+    /// Finds out whether it can deliver, without disturbing a copy of it that is at work.
+    fn check_target(&mut self) -> Result<()> {
+        self.prepare()
+    }
 
     fn staging(&self) -> Staging {
         Staging::Here
@@ -92,6 +130,11 @@ pub trait Sink: Send {
     /// What a program's closure has given to accumulators since this was last called.
     fn take_counts(&mut self) -> Counts {
         Counts::new()
+    }
+
+    /// What whoever makes the sink should know about its output.
+    fn warning(&self) -> Option<String> {
+        None
     }
 
     /// After `write` has failed: how long to wait before the same call, if that should be made.
@@ -111,6 +154,7 @@ pub struct SinkContext<'a> {
     pub tenure: u64,
     /// Whether a statement is making it.
     pub is_new: bool,
+    pub folder_names: FolderNames,
 }
 
 type Open = fn(&Options, &SinkContext<'_>) -> Result<Box<dyn Sink>>;
@@ -130,7 +174,7 @@ const SINKS: [(&str, Open); 5] = [
 ];
 
 /// The options of every sink, which the engine reads.
-const COMMON: &[&str] = &["connector", "start"];
+const COMMON: &[&str] = &["connector", "start", "on_error"];
 
 pub fn connector_name(options: &Options) -> &str {
     options.text("connector").unwrap_or("files")

@@ -143,6 +143,9 @@ pub trait Pull: Send + Sync {
         Ok(())
     }
 
+    /// Says that the range will not be read at all, so that what holds it must stay.
+    fn keep(&self, _range: &Value) {}
+
     /// The keys that have left the position since this or `cut` was last called.
     fn forgotten(&self) -> Vec<String> {
         Vec::new()
@@ -219,7 +222,7 @@ const SOURCES: [(&str, Open); 7] = [
 ];
 
 /// The options of every stream, which the engine reads.
-const COMMON: &[&str] = &["connector", "max_rate", "remember", "idle_timeout", "max_time_jump"];
+const COMMON: &[&str] = &["connector", "max_rate", "remember", "idle_timeout", "ignore_idle_after", "max_time_jump"];
 /// And those of streams that take pushed rows.
 const PUSHED: &[&str] = &["max_backlog", "max_retained"];
 

@@ -185,6 +185,14 @@ pub fn json_rows(batches: &[RecordBatch]) -> Result<Vec<u8>> {
     encode::<JsonArray>(batches)
 }
 
+/// Each row as one object.
+pub fn json_objects(batch: &RecordBatch) -> Result<Vec<String>> {
+    if batch.num_columns() == 0 {
+        return Ok(vec!["{}".to_owned(); batch.num_rows()]);
+    }
+    Ok(String::from_utf8_lossy(&json_lines(batch)?).lines().map(str::to_owned).collect())
+}
+
 pub(super) fn json_lines(batch: &RecordBatch) -> Result<Vec<u8>> {
     encode::<LineDelimited>(std::slice::from_ref(batch))
 }

@@ -15,7 +15,7 @@ use arrow::datatypes::SchemaRef;
 use arrow::ipc::writer::{FileWriter, StreamWriter};
 use tidemill_plan::{Options, Result, parallel};
 
-pub use json::json_rows;
+pub use json::{json_objects, json_rows};
 pub(crate) use text::strings;
 pub use text::{defused, printable, table};
 pub use types::as_text;
@@ -30,7 +30,7 @@ pub struct Writer {
     pub escape_formulas: bool,
     custom: Option<Arc<dyn CustomFormat>>,
     delimiter: u8,
-    compression: ::parquet::basic::Compression,
+    parquet: parquet::Settings,
 }
 
 /// One file being written.
@@ -123,41 +123,31 @@ impl<W: Write + Send> Encoder<W> for Whole<W> {
 }
 
 impl Writer {
-    pub const OPTIONS: &[&str] = &["format", "delimiter", "escape_formulas", "compression"];
+    pub const OPTIONS: &[&str] = &["format", "delimiter", "escape_formulas", "compression", "integer_encoding"];
 
     pub fn new(format: Format) -> Self {
-        Self {
-            format,
-            escape_formulas: true,
-            custom: None,
-            delimiter: b',',
-            compression: ::parquet::basic::Compression::SNAPPY,
-        }
+        Self { format, escape_formulas: true, custom: None, delimiter: b',', parquet: parquet::Settings::default() }
     }
 
     pub(crate) fn from_options(options: &Options, default: Format) -> Result<Self> {
-        use ::parquet::basic::Compression::{GZIP, SNAPPY, UNCOMPRESSED, ZSTD};
         let format = Format::from_options(options)?.unwrap_or(default);
-        for (option, owner) in
-            [("compression", Format::Parquet), ("delimiter", Format::Csv), ("escape_formulas", Format::Csv)]
-        {
+        for (option, owner) in [
+            ("compression", Format::Parquet),
+            ("integer_encoding", Format::Parquet),
+            ("delimiter", Format::Csv),
+            ("escape_formulas", Format::Csv),
+        ] {
             if options.text(option).is_some() && format != owner {
                 let error = tidemill_plan::Kind::Sql.error(format!("it is for the format {}", owner.extension()));
                 return Err(options.blame(option, error));
             }
         }
-        let codecs = [
-            ("snappy", SNAPPY),
-            ("zstd", ZSTD(Default::default())),
-            ("gzip", GZIP(Default::default())),
-            ("none", UNCOMPRESSED),
-        ];
         Ok(Self {
             format,
             escape_formulas: options.flag("escape_formulas")?.unwrap_or(true),
             custom: None,
             delimiter: crate::read::delimiter(options)?.unwrap_or(b','),
-            compression: options.choice("compression", &codecs)?.unwrap_or(SNAPPY),
+            parquet: parquet::Settings::new(options)?,
         })
     }
 
@@ -177,7 +167,7 @@ impl Writer {
             return Ok(Box::new(Whole { format, schema: Arc::clone(schema), batches: Vec::new(), out }));
         }
         Ok(match self.format {
-            Format::Parquet => Box::new(parquet::ParquetEncoder::new(schema, self.compression, out)?),
+            Format::Parquet => Box::new(parquet::ParquetEncoder::new(schema, self.parquet, out)?),
             Format::Arrow => Box::new(FileWriter::try_new(Counted(out, 0), schema)?),
             Format::Avro => Box::new(avro::AvroEncoder::new(schema, out)?),
             Format::Json | Format::Csv | Format::Text => {

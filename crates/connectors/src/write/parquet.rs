@@ -11,7 +11,7 @@ use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::ColumnPath;
-use tidemill_plan::{Error, Kind, Result, parallel};
+use tidemill_plan::{Error, Kind, Options, Result, parallel};
 
 use super::Encoder;
 use super::types::{map_array, map_schema};
@@ -20,6 +20,33 @@ const GROUP_ROWS: usize = 1 << 20;
 const GROUP_BYTES: usize = 64 << 20;
 const NUMBER_DICTIONARY_BYTES: usize = 32 << 10;
 const PARALLEL_ROWS: usize = 8192;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Settings {
+    compression: Compression,
+    /// Whether integers and times are written as `DELTA_BINARY_PACKED`, which Spark reads only from 3.3 on.
+    packs_deltas: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { compression: Compression::SNAPPY, packs_deltas: false }
+    }
+}
+
+impl Settings {
+    pub fn new(options: &Options) -> Result<Self> {
+        let codecs = [
+            ("snappy", Compression::SNAPPY),
+            ("zstd", Compression::ZSTD(Default::default())),
+            ("gzip", Compression::GZIP(Default::default())),
+            ("none", Compression::UNCOMPRESSED),
+        ];
+        let compression = options.choice("compression", &codecs)?.unwrap_or(Compression::SNAPPY);
+        let packs_deltas = options.choice("integer_encoding", &[("plain", false), ("delta", true)])? == Some(true);
+        Ok(Self { compression, packs_deltas })
+    }
+}
 
 fn portable(data_type: &DataType) -> Option<DataType> {
     Some(match data_type {
@@ -31,11 +58,11 @@ fn portable(data_type: &DataType) -> Option<DataType> {
     })
 }
 
-fn encoded(properties: WriterPropertiesBuilder, field: &Field) -> WriterPropertiesBuilder {
+fn encoded(properties: WriterPropertiesBuilder, field: &Field, packs_deltas: bool) -> WriterPropertiesBuilder {
     let column = ColumnPath::from(field.name().as_str());
     match field.data_type() {
         // Packed differences need no hashing, and leave little to compress.
-        whole if whole.is_integer() || whole.is_temporal() => properties
+        whole if packs_deltas && (whole.is_integer() || whole.is_temporal()) => properties
             .set_column_dictionary_enabled(column.clone(), false)
             .set_column_encoding(column, Encoding::DELTA_BINARY_PACKED),
         // A dictionary of many numbers saves little, so it is given up early.
@@ -70,11 +97,14 @@ pub(super) struct ParquetEncoder<W: Write + Send> {
 }
 
 impl<W: Write + Send> ParquetEncoder<W> {
-    pub fn new(schema: &SchemaRef, compression: Compression, out: W) -> Result<Self> {
+    pub fn new(schema: &SchemaRef, settings: Settings, out: W) -> Result<Self> {
         let schema = map_schema(schema, portable);
-        let properties =
-            WriterProperties::builder().set_compression(compression).set_statistics_enabled(EnabledStatistics::Chunk);
-        let properties = schema.fields().iter().fold(properties, |properties, field| encoded(properties, field));
+        let mut properties = WriterProperties::builder()
+            .set_compression(settings.compression)
+            .set_statistics_enabled(EnabledStatistics::Chunk);
+        for field in schema.fields() {
+            properties = encoded(properties, field, settings.packs_deltas);
+        }
         // Arrow's own schema would make other readers give string views, which many cannot use.
         let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
         let writer = ArrowWriter::try_new_with_options(out, schema.clone(), options).map_err(failed)?;

@@ -27,6 +27,8 @@ const REMEMBER: Remember = Remember { time: 600_000, bytes: 64 << 20 };
 const TABLE_VERSIONS: Remember = Remember { time: 60_000, bytes: 8 << 20 };
 const MAX_RETAINED: u64 = 10 << 30;
 const MOST_THREADS: u64 = 256;
+const QUERY_OPTIONS: &[&str] =
+    &["remember", "parallelism", "checkpoint_interval", "max_retained", "placement", "on_error"];
 
 pub(crate) struct Builder<'a> {
     pub environment: &'a Environment,
@@ -45,6 +47,11 @@ pub(crate) fn definition(sql: &str, dialect: Dialect) -> Result<Box<Create>> {
 
 fn remember(options: &Options) -> Result<Remember> {
     Ok(options.duration("remember")?.map_or(REMEMBER, |time| Remember { time, bytes: u64::MAX }))
+}
+
+/// What the option `on_error` of a query or a sink says.
+pub(crate) fn rejects_rows(options: &Options) -> Result<bool> {
+    Ok(options.choice("on_error", &[("fail", false), ("reject", true)])? == Some(true))
 }
 
 /// Why a source is opened.
@@ -145,10 +152,7 @@ impl Builder<'_> {
                 Body::Function(Arc::new(planner.function(&create.name, parameters, returns, body)?))
             }
             Definition::Query(select) => {
-                options.allow(
-                    "a query",
-                    &[&["remember", "parallelism", "checkpoint_interval", "max_retained", "placement"]],
-                )?;
+                options.allow("a query", &[QUERY_OPTIONS])?;
                 let (flow, role) = match select.merges_into() {
                     _ if known.shape.is_some() => {
                         let plan = planner.bind(config.program.plan(&create.name.text)?)?;
@@ -165,6 +169,7 @@ impl Builder<'_> {
             }
             Definition::Sink { query } => {
                 let query = self.catalog.find(ObjectKind::Query, query)?.id;
+                rejects_rows(options)?;
                 uses.insert(query);
                 Body::Sink { query }
             }
@@ -217,6 +222,22 @@ impl Builder<'_> {
             placement: options.choice("placement", &Placement::NAMES)?.unwrap_or(config.placement),
             checkpoint_interval: interval.unwrap_or(config.checkpoint_interval),
             max_retained: options.size("max_retained")?.unwrap_or(MAX_RETAINED),
+            rejects: rejects_rows(options)?,
+        })
+    }
+
+    /// The query `old` with other options. It keeps its flow, and so its state.
+    pub fn with_options(&self, old: &Object, options: Options) -> Result<Object> {
+        options.allow("a query", &[QUERY_OPTIONS])?;
+        let before = old.query().ok_or_else(|| Kind::Internal.error(format!("{old} is no query")))?;
+        let query = self.query(Arc::clone(&before.flow), before.role.clone(), &options)?;
+        let create = Create { options, ..old.create.clone() };
+        Ok(Object {
+            id: old.id,
+            stored: Stored { sql: create.to_string(), ..old.stored.clone() },
+            create,
+            body: Body::Query(Query { shape: before.shape.clone(), ..query }),
+            keeps_earlier_rules: old.keeps_earlier_rules,
         })
     }
 

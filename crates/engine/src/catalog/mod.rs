@@ -12,7 +12,7 @@ use std::sync::Arc;
 use tidemill_plan::sql::{Name, ObjectKind};
 use tidemill_plan::{Kind, Result};
 
-pub(crate) use build::{Builder, Opening, definition};
+pub(crate) use build::{Builder, Opening, definition, rejects_rows};
 pub(crate) use object::{Body, Object, Query, Role, Stream, Writer};
 pub use upgrade::dialect_of_program;
 

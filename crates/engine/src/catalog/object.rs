@@ -58,6 +58,8 @@ pub(crate) struct Query {
     pub placement: Placement,
     pub checkpoint_interval: Duration,
     pub max_retained: u64,
+    /// Whether a row on which an expression fails goes to `REJECTED`, and does not stop the query.
+    pub rejects: bool,
 }
 
 #[derive(Clone)]
@@ -87,7 +89,7 @@ impl Query {
     pub fn upstream(&self) -> impl Iterator<Item = Id> {
         self.flow
             .inputs()
-            .filter(|input| matches!(input.kind, InputKind::Query | InputKind::Table))
+            .filter(|input| matches!(input.kind, InputKind::Query | InputKind::Table | InputKind::RejectedByQuery))
             .map(|input| input.id)
     }
 

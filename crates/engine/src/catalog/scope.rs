@@ -61,6 +61,21 @@ impl Lookup for Scope<'_> {
         self.resolve(self.catalog.get(BATCHES).filter(|object| object.name().split_once('.') == Some((schema, name)))?)
     }
 
+    fn rejected_by(&self, name: &str, only_sink: bool) -> Option<Input> {
+        let sink = self.catalog.named(ObjectKind::Sink, name);
+        let relation = self.catalog.named(ObjectKind::Stream, name).filter(|_| !only_sink);
+        // A stored definition goes on meaning the sink, even if a stream or a query has taken its name since.
+        let is_used = |object: &Arc<Object>| self.stored.is_some_and(|stored| stored.uses.contains(&object.id));
+        let means_sink = sink.is_some_and(is_used) && !relation.is_some_and(is_used);
+        match relation.filter(|_| !means_sink) {
+            Some(query) if query.kind() == ObjectKind::Query => {
+                Some(Input::rejected_by(InputKind::RejectedByQuery, query.id, name))
+            }
+            Some(_) => None,
+            None => sink.map(|sink| Input::rejected_by(InputKind::RejectedBySink, sink.id, name)),
+        }
+    }
+
     fn relation_names(&self) -> Vec<String> {
         self.catalog.all().filter(|object| object.schema().is_some()).map(|object| object.name().to_owned()).collect()
     }

@@ -202,8 +202,9 @@ impl Shared {
     /// Whether the query is on the cluster, or is about to be.
     pub fn runs_remotely(&self, core: &Core, id: Id, query: &Query) -> bool {
         let (Some(leader), live) = (&self.leader, core.live.get(&id)) else { return false };
-        // An idle table does nothing.
+        // An idle table does nothing, and executors cannot report the rows that they would reject.
         (query.table().is_none() || query.writer().is_some())
+            && !core.may_reject(id, query)
             && match query.placement {
                 Placement::Local => false,
                 Placement::Cluster => true,

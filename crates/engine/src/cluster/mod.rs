@@ -18,6 +18,7 @@ use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_connectors::AllowedHosts;
+use tidemill_connectors::sink::FolderNames;
 use tidemill_state::Rows;
 use tidemill_state::remote::Order;
 use tidemill_store::Chunk;
@@ -82,6 +83,7 @@ impl Connector {
 #[derive(Serialize, Deserialize)]
 struct Delivery {
     sink: Connector,
+    folder_names: FolderNames,
     /// The sink's name in hidden files, and that of its query.
     names: [String; 2],
     results: Vec<(i64, Rows)>,

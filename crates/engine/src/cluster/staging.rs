@@ -55,6 +55,7 @@ impl<'a> Courier<'a> {
         let (sink, query) = catalog.get(self.sink).zip(catalog.get(self.query)).ok_or_else(stopped)?;
         Ok(Errand::Stage(Delivery {
             sink: Connector::of(sink, &round.schema),
+            folder_names: sink.stored.folder_names,
             names: [self.shared.sink_id(self.sink), query.name().to_owned()],
             results: results.iter().map(|(time, version)| Ok((*time, version.rows()?))).collect::<Result<_>>()?,
             flush: round.flush,
@@ -62,7 +63,7 @@ impl<'a> Courier<'a> {
         }))
     }
 
-    /// `is_staged` says that no file is open, here or elsewhere.
+    /// `is_staged` says that no file is open, here or elsewhere, and that the leader need not see the rows.
     pub fn send(&mut self, sink: &dyn Sink, round: &Round, is_staged: bool) -> Result<Sent> {
         let Some(leader) = &self.shared.leader else { return Ok(Sent::Not) };
         let checked = self.try_send(sink.staging(), round, is_staged).and_then(|sent| {
@@ -140,7 +141,8 @@ impl Sinks {
     }
 
     pub fn stage(&self, environment: &Environment, delivery: Delivery) -> Result<Sent> {
-        let Delivery { sink: Connector { sql, columns, .. }, names: [id, query], results, flush, seat } = delivery;
+        let Delivery { sink: Connector { sql, columns, .. }, folder_names, names: [id, query], results, flush, seat } =
+            delivery;
         let slot = seat.map(|(life, _)| Arc::clone(self.0.lock().entry(life).or_default())).unwrap_or_default();
         let (mut slot, before, schema) = (slot.lock(), seat.map_or(0, |(_, before)| before), columns.load()?.schema());
         let mut sink = match slot.take_if(|seated| seated.deliveries == before) {
@@ -152,7 +154,12 @@ impl Sinks {
             None => {
                 // Another attempt may be writing the same batch.
                 let id = format!("{id}-{:x}", random_id()?);
-                environment.open_sink(&definition(&sql, Dialect::LATEST)?.options, (&id, &query), &schema, false)?
+                environment.open_sink(
+                    (&definition(&sql, Dialect::LATEST)?.options, folder_names),
+                    (&id, &query),
+                    &schema,
+                    false,
+                )?
             }
         };
         for (time, rows) in results {

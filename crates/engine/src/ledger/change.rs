@@ -57,6 +57,20 @@ pub(crate) enum Change {
         id: Id,
         skip: Option<i64>,
     },
+    /// A query or a sink rejects its failing rows in the batches up to `through`.
+    RejectRows {
+        id: Id,
+        through: i64,
+    },
+    PauseSink {
+        id: Id,
+        is_paused: bool,
+    },
+    /// A sink takes its query's result at `time` to be empty.
+    SkipResult {
+        id: Id,
+        time: i64,
+    },
     /// The state of a query's new definition, which takes over after the batch at `time`.
     SetState {
         id: Id,
@@ -96,7 +110,7 @@ impl Ledger {
                 self.sinks.remove(&id);
             }
             Change::StartStream { id, position } => self.streams.get_mut(&id)?.position = position,
-            Change::StartSink { id, after } => _ = self.sinks.insert(id, SinkLedger { committed: after, ticket: None }),
+            Change::StartSink { id, after } => _ = self.sinks.insert(id, SinkLedger::new(after)),
             Change::LoadTable { id, rows } => {
                 let table = self.tables.get_mut(&id)?;
                 // A query that is behind may be given the table to read.
@@ -112,7 +126,8 @@ impl Ledger {
                 self.edited = time;
             }
             Change::Insert { stream, rows } => {
-                _ = self.streams.get_mut(&stream)?.accept(Content { rows, ..Content::default() }, None, time)
+                let content = Content { rows, arrived: self.now, ..Content::default() };
+                self.streams.get_mut(&stream)?.accept(content, None, time);
             }
             Change::Abandon { stream, mark } => {
                 let stream = self.streams.get_mut(&stream)?;
@@ -128,8 +143,22 @@ impl Ledger {
                 query.journals.retain(|time, _| Some(*time) < skip);
                 query.follows_on = false;
             }
+            Change::RejectRows { id, through } => {
+                let known = match self.sinks.get_mut(&id) {
+                    Some(sink) => &mut sink.rejects_through,
+                    None => &mut self.queries.get_mut(&id)?.rejects_through,
+                };
+                *known = Some(through).max(*known);
+            }
+            Change::PauseSink { id, is_paused } => self.sinks.get_mut(&id)?.is_paused = is_paused,
+            Change::SkipResult { id, time } => _ = self.sinks.get_mut(&id)?.skipped.insert(time),
             Change::SetState { id, time, snapshot, resets } => {
                 let query = self.queries.get_mut(&id)?;
+                query.carry_failing_rows();
+                if resets {
+                    query.failing = Default::default();
+                    query.rejects_through = None;
+                }
                 query.started = if resets { time } else { query.started };
                 (query.snapshot, query.done, query.follows_on) = (snapshot, query.done.max(time), false);
                 query.journals.clear();

@@ -23,6 +23,9 @@ pub(crate) struct Content {
     /// From executors that read it: the greatest event time of each partition, or of each stretch of rows.
     #[serde(skip)]
     pub latest: Option<Vec<Option<i64>>>,
+    /// For pushed input that waits: when it was logged, or zero if that was before this start.
+    #[serde(skip)]
+    pub arrived: i64,
 }
 
 impl Content {

@@ -7,6 +7,8 @@ mod keys;
 mod marks;
 mod query;
 mod record;
+mod rejected;
+mod sink;
 mod times;
 mod versions;
 
@@ -15,6 +17,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tidemill_connectors::sink::FolderNames;
 use tidemill_connectors::source::Position;
 use tidemill_plan::flow::Rules;
 use tidemill_plan::sql::{Counts, Dialect, ObjectKind};
@@ -24,8 +27,10 @@ pub(crate) use change::Change;
 pub(crate) use feed::{Content, Feed, Remember};
 pub(crate) use keys::{Accepted, Key, key_of};
 pub(crate) use marks::{Mark, Marks, Partition};
-pub(crate) use query::{Published, QueryLedger};
+pub(crate) use query::{FailingRows, Published, QueryLedger, REPLACED_NODES};
 pub(crate) use record::{BatchRecord, Record, Take};
+pub(crate) use rejected::{Rejected, RowCounts, rejected_rows};
+pub(crate) use sink::{Refused, SinkLedger};
 pub(crate) use times::Times;
 pub(crate) use versions::{Difference, Version};
 
@@ -58,6 +63,9 @@ pub(crate) struct Ledger {
     /// A program's accumulators. A batch adds to them when it is published, or logged as delivered.
     #[serde(default, skip_serializing_if = "Counts::is_empty")]
     pub counts: Counts,
+    /// The wall clock's time, while records are applied as they are logged.
+    #[serde(skip)]
+    pub now: i64,
 }
 
 /// A catalog object, with what it takes to plan it the same way again.
@@ -79,6 +87,9 @@ pub(crate) struct Stored {
     /// Set if a Rust program made it. For a query, it says what the program's plan must be like.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shape: Option<String>,
+    /// For a sink, how it names the folders of its partitions.
+    #[serde(default)]
+    pub folder_names: FolderNames,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -114,14 +125,6 @@ pub(crate) struct StreamLedger {
     pub released: Option<i64>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct SinkLedger {
-    /// No result up to this time is delivered again.
-    pub committed: i64,
-    /// What was logged as staged, until it is known to be published.
-    pub ticket: Option<Value>,
-}
-
 impl Stored {
     pub fn new(kind: ObjectKind, rules: Rules) -> Self {
         let (uses, widths, follows) = Default::default();
@@ -135,11 +138,17 @@ impl Stored {
             rules,
             columns: None,
             shape: None,
+            folder_names: FolderNames::Hive,
         }
     }
 }
 
 impl StreamLedger {
+    /// The waiting input that had arrived by `time` on the wall clock.
+    pub fn arrived_by(&self, time: i64) -> impl Iterator<Item = &Content> {
+        self.waiting.iter().take_while(move |content| content.arrived <= time)
+    }
+
     pub fn count(&mut self, content: &Content) {
         self.rows += Chunk::total_rows(&content.rows) as u64;
         self.rejected += Chunk::total_rows(&content.rejected) as u64;
@@ -147,6 +156,11 @@ impl StreamLedger {
 }
 
 impl Ledger {
+    /// What a query or a sink has rejected.
+    pub fn rejected(&self, id: Id) -> Option<&Rejected> {
+        self.queries.get(&id).map(|query| &query.rejected).or(self.sinks.get(&id).map(|sink| &sink.rejected))
+    }
+
     pub fn feed(&self, id: Id) -> Option<&Feed> {
         let stream = self.streams.get(&id).map(|stream| &stream.feed);
         stream.or(self.queries.get(&id).map(|query| &query.feed)).or(self.tables.get(&id))

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use tidemill_plan::flow::NodeId;
 use tidemill_state::{Delta, Journal, Rows, Snapshot};
 use tidemill_store::Chunk;
 
-use super::{Content, Feed, Marks, Times, Version};
+use super::{Content, Feed, Marks, Rejected, RowCounts, Times, Version};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct QueryLedger {
@@ -38,7 +39,24 @@ pub(crate) struct QueryLedger {
     pub edits: VecDeque<(i64, Delta)>,
     /// The time of a table's last edit in the feed.
     pub edited: i64,
+    /// Whether the inputs of its event times are idle.
+    #[serde(default)]
+    pub idle: Marks<bool>,
+    /// For a `MERGE`, these are its table's.
+    #[serde(default, skip_serializing_if = "Rejected::is_unused")]
+    pub rejected: Rejected,
+    /// Up to this batch, failing rows are rejected whatever `on_error` says. They may still be in its windows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rejects_through: Option<i64>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub failing: FailingRows,
 }
+
+/// For each node whose relation is read whole, the rejected rows that it still holds.
+pub(crate) type FailingRows = Arc<BTreeMap<NodeId, RowCounts>>;
+
+/// Stands for the nodes of the definition before, until the new one has read its relations whole.
+pub(crate) const REPLACED_NODES: NodeId = u32::MAX as NodeId;
 
 /// A batch's result.
 pub(crate) enum Published {
@@ -92,6 +110,19 @@ impl QueryLedger {
                 self.marks.push(time - 1 + end as i64, next);
             }
         }
+    }
+
+    /// A new definition numbers its nodes anew, so the failing rows so far are counted together.
+    pub(super) fn carry_failing_rows(&mut self) {
+        let mut all = RowCounts::default();
+        for counts in self.failing.values() {
+            all.extend(counts);
+        }
+        self.failing = Arc::new(BTreeMap::from_iter((!all.is_empty()).then_some((REPLACED_NODES, all))));
+    }
+
+    pub fn is_idle(&self, time: i64) -> bool {
+        self.idle.at(time).is_some_and(|(_, is_idle)| *is_idle)
     }
 
     /// Changes a table between the batch that it has finished and the next.

@@ -13,7 +13,7 @@ use tidemill_plan::sql::{Counts, add_counts};
 use tidemill_state::Journal;
 use tidemill_store::Chunk;
 
-use super::{Accepted, Change, Content, Key, Ledger, SinkLedger, StreamLedger};
+use super::{Accepted, Change, Content, Key, Ledger, Refused, StreamLedger};
 use crate::Id;
 use crate::figures::BATCHES;
 
@@ -56,6 +56,15 @@ pub(crate) enum Record {
         #[serde(default, skip_serializing_if = "Counts::is_empty")]
         counts: Counts,
     },
+    /// The files that were staged up to `through` have their names.
+    Published {
+        sink: Id,
+        through: i64,
+    },
+    Refused {
+        sink: Id,
+        refused: Refused,
+    },
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -72,7 +81,7 @@ pub(crate) struct BatchRecord {
     pub takes: BTreeMap<Id, Take>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub cuts: BTreeMap<Id, Cut>,
-    /// The streams with an `idle_timeout` that do not count as silent, even with no rows.
+    /// The streams that can fall idle and do not count as silent, even with no rows.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub withheld: Vec<Id>,
     /// The rows of `system.batches`. They are no input, or the server would never fall quiet.
@@ -80,7 +89,7 @@ pub(crate) struct BatchRecord {
     pub figures: Content,
 }
 
-/// How many of a stream's waiting rows a batch takes.
+/// How many of a stream's waiting rows a batch takes. Of a sink's rejected rows it takes all.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Take {
     pub rows: u64,
@@ -94,7 +103,11 @@ impl Ledger {
                 (self.folder_id, self.interval, self.time) = (folder_id, interval, time.max(self.time));
             }
             Record::Input { stream, content, key } => {
-                return Some(self.streams.get_mut(&stream)?.accept(content, key, self.time));
+                return Some(self.streams.get_mut(&stream)?.accept(
+                    Content { arrived: self.now, ..content },
+                    key,
+                    self.time,
+                ));
             }
             Record::Batch(batch) => self.add_batch(batch),
             Record::Forgotten { stream, keys } => {
@@ -106,15 +119,12 @@ impl Ledger {
                 self.queries.get_mut(&query).filter(|query| time > query.snapshot_time)?.journals.insert(time, journal);
             }
             Record::Staged { sink, through, ticket, counts } => {
-                let before = std::mem::replace(
-                    self.sinks.get_mut(&sink)?,
-                    SinkLedger { committed: through, ticket: Some(ticket) },
-                );
-                // A record whose write seemed to fail is logged again.
-                if before.committed < through {
+                if self.sinks.get_mut(&sink)?.stage(through, ticket) {
                     add_counts(&mut self.counts, counts);
                 }
             }
+            Record::Published { sink, through } => self.sinks.get_mut(&sink)?.publish(through),
+            Record::Refused { sink, refused } => self.sinks.get_mut(&sink)?.reject(refused),
         }
         None
     }
@@ -142,6 +152,14 @@ impl Ledger {
                 stream.feed.push(time, Some(Content::default()), 0);
             }
         }
+        for (id, sink) in self.sinks.iter_mut().filter(|(_, sink)| !sink.rejected.waiting.is_empty()) {
+            if takes.contains_key(id) {
+                sink.rejected.take_waiting(time);
+                self.last_input = time;
+            } else {
+                sink.rejected.limit_waiting();
+            }
+        }
         if let Some(stream) = self.streams.get_mut(&BATCHES).filter(|_| !figures.is_empty()) {
             let bytes = figures.bytes();
             stream.feed.push(time, Some(figures), bytes);
@@ -167,13 +185,13 @@ impl StreamLedger {
 
     fn take(&mut self, time: i64, mut most: usize) {
         let mut batch = Content::default();
-        while let Some(Content { rows, rejected, .. }) = self.waiting.pop_front() {
+        while let Some(Content { rows, rejected, arrived, .. }) = self.waiting.pop_front() {
             let rest = Chunk::page(&rows, most, usize::MAX);
             batch.rows.extend(Chunk::page(&rows, 0, most));
             batch.rejected.extend(rejected);
             most = most.saturating_sub(Chunk::total_rows(&rows));
             if !rest.is_empty() {
-                self.waiting.push_front(Content { rows: rest, ..Content::default() });
+                self.waiting.push_front(Content { rows: rest, arrived, ..Content::default() });
                 break;
             }
         }

@@ -1,22 +1,71 @@
-//! Pausing and resuming queries, adding a column to a stream, and `INSERT`.
+//! `ALTER QUERY`, adding a column to a stream, and `INSERT`.
 
 use datafusion::sql::sqlparser::ast::ColumnDef;
-use tidemill_plan::sql::{Body, Definition, Dialect, Name, ObjectKind, Planner};
-use tidemill_plan::{Kind, Result};
+use tidemill_plan::sql::{Alteration, Body, Definition, Dialect, Name, ObjectKind, Planner, Skip};
+use tidemill_plan::{Kind, Options, Result};
 use tidemill_state::conform;
 use tidemill_store::Chunk;
 
 use super::edit::count;
 use super::{Origin, Reply, Request};
+use crate::catalog::{Builder, Object};
 use crate::core::Health;
 use crate::inputs::keep;
 use crate::ledger::Change;
 
 impl Request<'_> {
-    pub(super) fn pause(&mut self, name: &Name, if_exists: bool) -> Result<()> {
-        let Some(id) = self.find(ObjectKind::Query, name, if_exists)?.map(|query| self.catalog.worker(query.id)) else {
-            return Ok(());
+    pub(super) fn alter(&mut self, kind: ObjectKind, name: &Name, if_exists: bool, change: Alteration) -> Result<()> {
+        let Some(object) = self.find(kind, name, if_exists)? else { return Ok(()) };
+        let is_sink = kind == ObjectKind::Sink;
+        let altered = match change {
+            Alteration::Pause if is_sink => self.pause_sink(&object),
+            Alteration::Pause => self.pause(&object),
+            Alteration::Resume(skip) if is_sink => self.resume_sink(&object, skip),
+            Alteration::Resume(skip) => self.resume(&object, skip),
+            Alteration::Set(changes) => self.set_options(&object, object.create.options.changed_by(&changes)),
+            Alteration::Reset(names) => {
+                let mut options = object.create.options.changed_by(&Options::default());
+                for name in names {
+                    if options.text(&name.text).is_none() {
+                        self.warnings.push(format!("{object} does not set the option {name}"));
+                    }
+                    options.remove(&name.text);
+                }
+                self.set_options(&object, options)
+            }
         };
+        altered.map_err(|error| error.at(name.place))
+    }
+
+    fn set_options(&mut self, old: &Object, options: Options) -> Result<()> {
+        if options == old.create.options {
+            return Ok(());
+        }
+        if old.stored.shape.is_some() {
+            return Err(Kind::Conflict.error(format!("{old} belongs to a program, which gives it its options")));
+        }
+        if old.kind() == ObjectKind::Sink {
+            return self.set_sink_options(old, options);
+        }
+        let builder =
+            Builder { environment: &self.shared.environment, catalog: &self.catalog, is_trial: self.is_trial };
+        let new = builder.with_options(old, options)?;
+        let worker = self.catalog.worker(old.id);
+        if !self.is_trial {
+            // A restart may run its batches so far again, and must not then stop at the rows that they rejected.
+            if let Some(through) = self.hold(worker)?
+                && old.query().is_some_and(|query| query.rejects)
+            {
+                self.changes.push(Change::RejectRows { id: worker, through });
+            }
+            self.reloaded.insert(worker);
+            self.restarted.extend([worker, old.id]);
+        }
+        self.install(new)
+    }
+
+    fn pause(&mut self, query: &Object) -> Result<()> {
+        let id = self.catalog.worker(query.id);
         // It stops after the batch that it is in, and after any that it published before a restart.
         let after = self.shared.update(|core| {
             core.held.insert(id);
@@ -27,21 +76,24 @@ impl Request<'_> {
         Ok(())
     }
 
-    pub(super) fn resume(&mut self, name: &Name, if_exists: bool, skips: bool) -> Result<()> {
-        let Some(query) = self.find(ObjectKind::Query, name, if_exists)? else { return Ok(()) };
+    fn resume(&mut self, query: &Object, skip: Option<Skip>) -> Result<()> {
         let (ids, mut failed) = ([self.catalog.worker(query.id), query.id], None);
-        if skips {
+        if skip.is_some() {
             // A query that failed before a restart fails again, and only then is its batch known.
             self.shared.await_replay(query.id)?;
             let core = self.shared.core.lock();
             failed = ids.iter().find_map(|id| {
                 if let Health::Failed(_, time @ 0..) = core.health(*id) { Some((*id, *time)) } else { None }
             });
-            failed
-                .ok_or_else(|| Kind::Conflict.error(format!("{query} has no failed batch to skip")).at(name.place))?;
+            failed.ok_or_else(|| Kind::Conflict.error(format!("{query} has no failed batch to skip")))?;
         }
-        let (id, skip) = failed.map_or((ids[0], None), |(id, time)| (id, Some(time)));
-        self.changes.push(Change::Resume { id, skip });
+        match failed {
+            Some((id, through)) if skip == Some(Skip::Rows) => {
+                self.changes.extend([Change::RejectRows { id, through }, Change::Resume { id, skip: None }]);
+            }
+            Some((id, time)) => self.changes.push(Change::Resume { id, skip: Some(time) }),
+            None => self.changes.push(Change::Resume { id: ids[0], skip: None }),
+        }
         self.restarted.extend(ids);
         Ok(())
     }

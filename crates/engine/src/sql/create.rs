@@ -69,7 +69,7 @@ impl Request<'_> {
             }
             _ => Err(conflict(format!("{old} exists with another definition")).hint(match kind {
                 ObjectKind::Stream => "use ALTER STREAM to add a column, or drop it first",
-                ObjectKind::Sink => "drop it first",
+                ObjectKind::Sink => "use ALTER SINK to change its options, or drop it first",
                 _ if old.table().is_some() => "drop it first, which loses its rows",
                 _ => "use CREATE OR REPLACE",
             })),
@@ -189,7 +189,12 @@ impl Request<'_> {
     fn start_sink(&mut self, sink: &Object, query: Id) -> Result<()> {
         let from_latest = sink.create.options.choice("start", &[("earliest", false), ("latest", true)])? == Some(true);
         let Some(source) = self.catalog.get(query) else { return Ok(()) };
-        self.shared.open_sink(sink, source, true).and_then(|mut sink| sink.prepare()).map_err(as_mistake)?;
+        let mut opened = self.shared.open_sink(sink, source, true).map_err(as_mistake)?;
+        opened.prepare().map_err(as_mistake)?;
+        self.warnings.extend(opened.warning().map(|warning| format!("{sink}: {warning}")));
+        if from_latest {
+            self.latest_sinks.insert(sink.id, query);
+        }
         let (after, forgotten) = self.shared.update(|core| {
             core.pinned = true;
             match core.ledger.queries.get(&query) {

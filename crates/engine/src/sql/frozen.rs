@@ -29,10 +29,15 @@ pub(super) struct Frozen<'a> {
     /// What an input has at `time`, where that is not its batch: a table with its edits, a stopped
     /// query's last result, or the rows that wait in a stream that nobody reads.
     pub latest: BTreeMap<Id, Held>,
+    /// For `REJECTED` of a query or a sink, the rows of each batch.
+    rejected: BTreeMap<(Id, i64), Rows>,
 }
 
 impl Inputs for Frozen<'_> {
     fn read(&mut self, input: &Input, time: i64) -> Result<Rows> {
+        if input.is_rejected_by() {
+            return Ok(self.rejected.get(&(input.id, time)).cloned().unwrap_or_default());
+        }
         let is_latest = time >= self.time || self.ledger.feed(input.id).is_none();
         let (latest, stream) = (
             self.latest.get(&input.id).filter(|_| is_latest),
@@ -58,6 +63,10 @@ impl Inputs for Frozen<'_> {
 
     fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {
         Ok(self.ledger.watermarks(self.catalog, input.id, column, time))
+    }
+
+    fn is_idle(&self, input: &Input, time: i64) -> [bool; 2] {
+        self.ledger.is_idle(self.catalog, input.id, time)
     }
 
     fn is_final(&self, time: i64) -> bool {
@@ -104,14 +113,27 @@ impl<'a> Frozen<'a> {
         let unwindowed = earliest(flow, time, ledger.interval, time);
         let closed_by = closing().map(|(id, _)| unwindowed[id].saturating_sub(ledger.interval)).min();
         let open = closed_by.and_then(|time| ledger.start_of_open_windows(catalog, flow, time)).unwrap_or(i64::MIN);
+        let copy = Ledger { batches: ledger.batches.clone(), finals: ledger.finals.clone(), ..Ledger::default() };
+        let mut this = Self {
+            catalog,
+            ledger: copy,
+            time,
+            earlier: Vec::new(),
+            latest: BTreeMap::new(),
+            rejected: BTreeMap::new(),
+        };
+        let mut start = time;
         for (node, first) in flow.nodes.iter().zip(earliest(flow, time, ledger.interval, open)) {
-            if let Op::Input(input) | Op::Follow(input, _) = &node.op {
-                firsts.entry(input.id).and_modify(|known| known.0 = first.min(known.0)).or_insert((first, input));
+            match &node.op {
+                Op::Input(input) if input.is_rejected_by() => {
+                    start = start.min(this.add_rejected(input, ledger, first, flow.is_stateful())?);
+                }
+                Op::Input(input) | Op::Follow(input, _) => {
+                    firsts.entry(input.id).and_modify(|known| known.0 = first.min(known.0)).or_insert((first, input));
+                }
+                _ => {}
             }
         }
-        let copy = Ledger { batches: ledger.batches.clone(), finals: ledger.finals.clone(), ..Ledger::default() };
-        let (mut this, mut start) =
-            (Self { catalog, ledger: copy, time, earlier: Vec::new(), latest: BTreeMap::new() }, time);
         for (id, (first, input)) in firsts {
             let Some(feed) = ledger.feed(id) else { continue };
             let (stream, query) = (ledger.streams.get(&id), ledger.queries.get(&id));
@@ -149,10 +171,15 @@ impl<'a> Frozen<'a> {
             match (stream, query) {
                 (Some(stream), _) => this.add_stream(id, stream, feed, first, core.catalog.readers(id).is_empty()),
                 (_, Some(query)) => {
-                    _ = this
-                        .ledger
-                        .queries
-                        .insert(id, QueryLedger { feed, marks: query.marks.clone(), ..Default::default() })
+                    _ = this.ledger.queries.insert(
+                        id,
+                        QueryLedger {
+                            feed,
+                            marks: query.marks.clone(),
+                            idle: query.idle.clone(),
+                            ..Default::default()
+                        },
+                    )
                 }
                 _ => _ = this.ledger.tables.insert(id, feed),
             }
@@ -161,6 +188,33 @@ impl<'a> Frozen<'a> {
             this.earlier = ledger.batches.between(start - 1, time - 1).collect();
         }
         Ok(this)
+    }
+
+    /// Copies what a query or a sink has rejected from the batch at `first` on, and returns the first batch that
+    /// has any. While no query reads those rows, the latest batch stands for all that have been in no result.
+    fn add_rejected(&mut self, input: &Input, ledger: &Ledger, first: i64, has_windows: bool) -> Result<i64> {
+        let Some(rejected) = ledger.rejected(input.id) else { return Ok(self.time) };
+        let reads_them = |reader: &Id| {
+            self.catalog
+                .query(*reader)
+                .is_some_and(|reader| reader.flow.inputs().any(|other| other.id == input.id && other.is_rejected_by()))
+        };
+        let is_read = self.catalog.readers(input.id).iter().any(reads_them);
+        if !is_read && !has_windows {
+            self.rejected.insert((input.id, self.time), rejected.all());
+            return Ok(self.time);
+        }
+        if let Some(forgotten) = rejected.feed.forgotten.filter(|_| !rejected.feed.remembers(first)) {
+            let message = format!("the rows that {} rejected up to {forgotten} ms are forgotten", input.name);
+            return Err(Kind::Forgotten.error(message).hint("use a shorter window"));
+        }
+        let times: Vec<i64> = rejected.feed.after(first.saturating_sub(1)).map(|entry| entry.time).collect();
+        self.rejected.extend(times.iter().map(|time| ((input.id, *time), rejected.at(*time))));
+        if !is_read {
+            let latest = rejected.at(self.time).into_iter().chain(rejected.waiting.iter().cloned());
+            self.rejected.insert((input.id, self.time), latest.collect());
+        }
+        Ok(times.first().map_or(self.time, |first| self.time.min(*first)))
     }
 
     fn add_stream(&mut self, id: Id, stream: &StreamLedger, feed: crate::ledger::Feed, first: i64, is_unread: bool) {

@@ -2,6 +2,7 @@
 //! and logged as one record, so they take hold together between two batches, or not at all.
 
 mod alter;
+mod alter_sink;
 mod create;
 mod edit;
 mod external;
@@ -20,7 +21,7 @@ use arrow::datatypes::{Schema, SchemaRef};
 use parking_lot::MutexGuard;
 use tidemill_plan::sql::{Action, ObjectKind, Statement};
 use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::Compute;
+use tidemill_state::{Compute, OnError};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use create::repeats;
@@ -80,9 +81,14 @@ struct Request<'a> {
     /// Queries whose error is cleared, and of those the ones whose state is loaded anew.
     restarted: BTreeSet<Id>,
     replaced: BTreeSet<Id>,
+    /// Queries that keep their state, and load it again with other options.
+    reloaded: BTreeSet<Id>,
     dropping: BTreeSet<Id>,
     drafts: BTreeMap<Id, edit::Draft>,
     dropped_sinks: Vec<Id>,
+    altered_sinks: BTreeSet<Id>,
+    /// The new sinks that start at their query's latest result, each with that query.
+    latest_sinks: BTreeMap<Id, Id>,
     /// The streams that are to pass over what their sources have lost.
     skipping: Vec<Id>,
     wants_checkpoint: bool,
@@ -111,7 +117,8 @@ impl Engine {
             shared,
             origin,
             is_trial,
-            compute: shared.compute(shared.config().parallelism, cancel.clone()),
+            // A statement's error has its place in the statement, which a quoted row would confuse.
+            compute: Compute { on_error: OnError::Fail, ..shared.compute(shared.config().parallelism, cancel.clone()) },
             exclusive,
             catalog,
             changes: Vec::new(),
@@ -121,7 +128,10 @@ impl Engine {
             replaced: BTreeSet::new(),
             dropping: BTreeSet::new(),
             drafts: BTreeMap::new(),
+            reloaded: BTreeSet::new(),
             dropped_sinks: Vec::new(),
+            altered_sinks: BTreeSet::new(),
+            latest_sinks: BTreeMap::new(),
             skipping: Vec::new(),
             wants_checkpoint: false,
             warnings: Vec::new(),
@@ -146,8 +156,7 @@ impl Request<'_> {
         match action {
             Action::Create { create, or_replace, if_not_exists } => self.create(*create, or_replace, if_not_exists)?,
             Action::Drop { kind, name, if_exists, cascade } => self.drop_named(kind, &name, if_exists, cascade)?,
-            Action::Pause { query, if_exists } => self.pause(&query, if_exists)?,
-            Action::Resume { query, if_exists, skip } => self.resume(&query, if_exists, skip)?,
+            Action::Alter { kind, name, if_exists, alteration } => self.alter(kind, &name, if_exists, alteration)?,
             Action::AddColumn { stream, if_exists, if_not_exists, column } => {
                 self.add_column(&stream, if_exists, if_not_exists, *column)?
             }
@@ -197,7 +206,7 @@ impl Request<'_> {
             if shared.core.lock().stopping {
                 return Err(stopped());
             }
-            shared.flush_sinks(&self.dropped_sinks)?;
+            self.finish_dropped_sinks()?;
             if !self.replaced.is_empty() {
                 // No replay may ever need the old definitions, so their results must be saved first.
                 shared.checkpoint_twice()?;
@@ -215,12 +224,27 @@ impl Request<'_> {
                     tracing::info!(kind = %object.kind(), name = object.name(), "{object} was {what}");
                 }
             }
-            for id in &self.replaced {
+            for id in self.replaced.union(&self.reloaded) {
                 let runner = shared.core.lock().live.get(id).and_then(|live| live.runner.clone());
                 runner.inspect(|runner| *runner.working.lock() = None);
             }
+            shared.update(|core| {
+                for (id, live) in core.live.iter_mut().filter(|(id, _)| self.altered_sinks.contains(id)) {
+                    live.alterations += 1;
+                    live.reached = None;
+                    // A sink that is paused at a bad row can still be told to skip it.
+                    live.failed_at.take_if(|_| core.ledger.sinks.get(id).is_none_or(|sink| !sink.is_paused));
+                    live.health = Health::Sound;
+                }
+            });
             self.restarted.iter().for_each(|id| shared.set_health(*id, Health::Sound));
             shared.staff()?;
+            // What a dropped object held on the disk is freed by the second checkpoint without it.
+            if !self.dropping.is_empty() && shared.core.lock().is_disk_full {
+                shared
+                    .checkpoint_twice()
+                    .unwrap_or_else(|error| self.warnings.push(format!("no room is freed yet: {error}")));
+            }
         }
         for stream in self.skipping.iter().filter_map(|id| self.catalog.get(*id)) {
             if !stream.stream().and_then(|stream| stream.pull()).is_some_and(|pull| pull.skip_lost()) {
@@ -236,6 +260,11 @@ impl Drop for Request<'_> {
         if self.exclusive.is_some() {
             self.shared.update(|core| {
                 core.pinned = false;
+                for live in core.live.values_mut() {
+                    if live.held_after.take().is_some() {
+                        live.signal.raise();
+                    }
+                }
                 std::mem::take(&mut core.held).into_iter().for_each(|id| core.wake(id));
             });
         }

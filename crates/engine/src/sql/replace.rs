@@ -3,10 +3,11 @@
 
 use std::sync::Arc;
 
+use tidemill_connectors::write::json_objects;
 use tidemill_plan::flow::Flow;
 use tidemill_plan::sql::{Create, InputKind, ObjectKind};
 use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::{Carry, Snapshot};
+use tidemill_state::{Carry, Compute, OnError, Rejections, Snapshot};
 
 use super::Request;
 use crate::Id;
@@ -27,16 +28,16 @@ impl Request<'_> {
         }
         match after.writes() {
             Some(writer) => {
-                self.switch(old, writer.table, &writer.source, resets)?;
+                self.switch(old, writer.table, &writer.source, resets, after.rejects)?;
                 self.keep_state(old.id)?;
             }
-            None => self.switch(old, old.id, &after.flow, resets)?,
+            None => self.switch(old, old.id, &after.flow, resets, after.rejects)?,
         }
         self.install(new)
     }
 
     /// Gives `id`, which does the work of `old`, the state for `flow`.
-    fn switch(&mut self, old: &Object, id: Id, flow: &Arc<Flow>, resets: bool) -> Result<()> {
+    fn switch(&mut self, old: &Object, id: Id, flow: &Arc<Flow>, resets: bool, rejects: bool) -> Result<()> {
         self.restarted.insert(id);
         self.shared.update(|core| core.pinned = true);
         // A query that this request has created has no state.
@@ -63,7 +64,19 @@ impl Request<'_> {
             if carry.loses_track {
                 self.warnings.push(format!("{old} keeps no rows of its RUNNING relation, so CHANGES does not report how the new definition changes them"));
             }
-            snapshot = self.carry(old, carry, flow, time)?;
+            // Its history may hold rows that it has rejected, which must not fail it now or when they leave.
+            let has_rejected = self.catalog.query(id).is_some_and(|old| self.shared.core.lock().may_reject(id, old));
+            let rejections = Rejections::default();
+            let mut compute = self.compute.clone();
+            if has_rejected || rejects {
+                compute.on_error = OnError::Reject(json_objects, rejections.clone());
+                self.changes.push(Change::RejectRows { id, through: time });
+            }
+            snapshot = self.carry(old, carry, flow, time, &compute)?;
+            if let Some(row) = rejections.take().into_iter().flat_map(|rejection| rejection.rows).next() {
+                self.warnings
+                    .push(format!("the state of {old} is rebuilt without the rows that fail: {}", row.into_error()));
+            }
         }
         self.replaced.insert(id);
         self.changes.push(Change::SetState { id, time, snapshot: Arc::new(snapshot), resets });
@@ -81,7 +94,7 @@ impl Request<'_> {
         Ok(())
     }
 
-    fn carry(&self, old: &Object, carry: Carry, flow: &Flow, time: i64) -> Result<Snapshot> {
+    fn carry(&self, old: &Object, carry: Carry, flow: &Flow, time: i64, compute: &Compute) -> Result<Snapshot> {
         let mut replay = Vec::new();
         let replays_from = |closing: i64| carry.replays_from(time, self.shared.config().batch_interval, closing);
         if let Some((first, but_for_windows)) = replays_from(i64::MAX).zip(replays_from(0)) {
@@ -99,8 +112,8 @@ impl Request<'_> {
                 let has = |(feed, first): (&Feed, &i64)| {
                     if input.is_table() { feed.available(*first) == *first } else { feed.remembers(*first) }
                 };
-                let is_forgotten = !core.ledger.feed(input.id).zip(replay.first()).is_none_or(has);
-                let is_behind = core.progress(input.id) < time;
+                let is_forgotten = !core.ledger.feed_of(input).zip(replay.first()).is_none_or(has);
+                let is_behind = input.kind != InputKind::RejectedBySink && core.progress(input.id) < time;
                 if is_forgotten || is_behind {
                     let why = if is_forgotten { "has forgotten batches that it needs" } else { "has not got that far" };
                     let message = format!(
@@ -122,7 +135,7 @@ impl Request<'_> {
         let worker = self.catalog.worker(old.id);
         let skips =
             self.shared.core.lock().ledger.queries.get(&worker).map(|query| query.skips.keys().copied().collect());
-        carry.finish(time, &replay, &self.compute, &mut FeedInputs::new(self.shared, skips.unwrap_or_default()))
+        carry.finish(time, &replay, compute, &mut FeedInputs::new(self.shared, skips.unwrap_or_default()))
     }
 
     /// What reads the query must be able to go on reading it.
@@ -146,11 +159,15 @@ impl Request<'_> {
             && after.schema.fields().starts_with(before.schema.fields())
             && before.period.ms(interval) == after.period.ms(interval);
         for user in self.catalog.users(old.id) {
+            let reads_results = user.query().is_none_or(|user| {
+                let flow = user.writes().map_or(&user.flow, |writer| &writer.source);
+                flow.inputs().any(|input| input.id == old.id && !input.is_rejected_by())
+            });
             if user.kind() == ObjectKind::Sink {
                 self.shared
                     .open_sink(user, new, false)
                     .map_err(|error| Error { place: None, ..error }.context(user))?;
-            } else if !is_compatible {
+            } else if reads_results && !is_compatible {
                 let message = format!("{user} reads {old}, so its period, its columns and its event time must stay");
                 return Err(Kind::Conflict.error(message).hint("add new columns at the end, or drop the reader first"));
             }

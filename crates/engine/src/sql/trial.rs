@@ -3,7 +3,7 @@
 
 use tidemill_plan::Result;
 use tidemill_plan::flow::{Compiler, Rules};
-use tidemill_plan::sql::{Action, ObjectKind};
+use tidemill_plan::sql::{Action, Alteration, ObjectKind};
 
 use super::{Reply, Request};
 
@@ -22,8 +22,8 @@ impl Request<'_> {
                 let shape = self.catalog.find(ObjectKind::Table, &table)?.editable()?;
                 self.plan(|planner| planner.edit(&body, &table, shape)).map_err(|error| body.locate(error))?;
             }
-            Action::Pause { query, if_exists } | Action::Resume { query, if_exists, .. } => {
-                self.find(ObjectKind::Query, &query, if_exists)?;
+            Action::Alter { kind, name, if_exists, alteration: Alteration::Pause | Alteration::Resume(_) } => {
+                self.find(kind, &name, if_exists)?;
             }
             Action::Refresh { table, if_exists } => drop(self.find(ObjectKind::Table, &table, if_exists)?),
             other => drop(self.run(other)?),

@@ -95,6 +95,10 @@ pub struct SinkStatus {
     rows_per_second: f64,
     /// How far it is behind its query.
     lag_ms: i64,
+    /// The rows that its format or its target refused, and that went to REJECTED.
+    rejected: u64,
+    /// The result that it cannot write, if its error is about one.
+    failed_at_ms: Option<i64>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -139,6 +143,7 @@ fn common(core: &Core, ledger: &Ledger, catalog: &Catalog, object: &Object) -> C
     let health = own.into_iter().find(|own| own.error().is_some()).unwrap_or(&core.clock);
     let state = match health {
         _ if ledger.queries.get(&worker).is_some_and(|query| query.paused_after.is_some()) => State::Paused,
+        _ if ledger.sinks.get(&worker).is_some_and(|sink| sink.is_paused) => State::Paused,
         Health::Sound => State::Running,
         Health::Retrying(_) => State::Retrying,
         Health::Failed(..) => State::Failed,
@@ -260,6 +265,8 @@ fn sink_status(
         rows: live.map_or(0, |live| live.meter.rows[1]),
         rows_per_second: live.map_or(0.0, |live| live.meter.rates()[1]),
         lag_ms: latest.map_or(0, |latest| (latest - written.unwrap_or(committed)).max(0)),
+        rejected: ledger.rejected(sink.id).map_or(0, |rejected| rejected.total),
+        failed_at_ms: live.and_then(|live| live.failed_at),
     })
 }
 

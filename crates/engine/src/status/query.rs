@@ -56,6 +56,8 @@ pub struct QueryStatus {
     late_rows: u64,
     /// Of the streams that it reads.
     rejected_rows: u64,
+    /// The rows on which its own expressions failed, and that went to REJECTED.
+    failed_rows: u64,
     /// local or cluster.
     placement: &'static str,
     period_ms: i64,
@@ -164,6 +166,7 @@ pub(super) fn status(core: &Core, object: &Object, common: Common) -> Option<Que
             .filter_map(|id| core.ledger.streams.get(id))
             .map(|stream| stream.rejected + stream.wild)
             .sum(),
+        failed_rows: ledger.rejected.total,
         placement: if live.is_some_and(|live| live.is_remote) { "cluster" } else { "local" },
         period_ms,
         lag_ms,

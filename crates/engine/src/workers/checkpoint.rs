@@ -91,6 +91,8 @@ impl Shared {
         while let Some((time, range)) = oldest() {
             if self.core.lock().ledger.streams.get(&id).is_some_and(|stream| !stream.unread.contains(&time)) {
                 pull.release(&range)?;
+            } else {
+                pull.keep(&range);
             }
             self.update(|core| {
                 let stream = core.ledger.streams.get_mut(&id)?;

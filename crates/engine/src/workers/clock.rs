@@ -22,6 +22,10 @@ use crate::{Clock, Id};
 const SKIPPED_MS: i64 = 600_000;
 /// How many missed batches share one write to the log.
 const GROUP: usize = 1024;
+/// A batch that is cut later than this, and than one interval, is being made up.
+const LATE_MS: i64 = 1000;
+/// An engine whose clock is further behind than this is not ready.
+pub(crate) const READY_LAG_MS: i64 = 10_000;
 const RETRY: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -63,6 +67,24 @@ impl Cutter {
         round_up(last + 1, shared.config().batch_interval)
     }
 
+    /// How many of a stream's pushed rows the batch at `time` may take, if any wait for it. A batch that is
+    /// being made up takes only those that were there at its time.
+    fn waiting_rows(&self, shared: &Shared, core: &Core, id: Id, time: i64) -> Option<u64> {
+        let stream = core.ledger.streams.get(&id).filter(|stream| !stream.waiting.is_empty())?;
+        let fitting = stream.rows_within(shared.config().pushed_bytes());
+        if shared.now().is_none_or(|now| now - time <= shared.config().batch_interval.max(LATE_MS)) {
+            return Some(fitting);
+        }
+        stream.arrived_by(time).next()?;
+        let arrived: usize = stream.arrived_by(time).map(|content| Chunk::total_rows(&content.rows)).sum();
+        let planned = self.unlogged.iter().filter_map(|batch| batch.takes.get(&id)).map(|take| take.rows);
+        let planned = planned.reduce(u64::saturating_add);
+        if planned.is_some_and(|planned| planned >= arrived as u64) {
+            return None;
+        }
+        Some(fitting.min(arrived as u64 - planned.unwrap_or(0)))
+    }
+
     /// Plans the batch at `time`. A stream that no query reads keeps its input.
     pub fn plan(&mut self, shared: &Shared, time: i64, pulls: Pulls) {
         let (catalog, now, interval) = (shared.catalog(), shared.now(), shared.config().batch_interval);
@@ -71,12 +93,11 @@ impl Cutter {
         let mut batch = BatchRecord { time, ..BatchRecord::default() };
         for (id, stream) in catalog.streams().filter(|(id, _)| !catalog.readers(*id).is_empty()) {
             let max_rows = stream.max_rate.map(|rate| rows_allowed(rate, time, interval));
-            let may_idle = stream.event_time.is_some_and(|event_time| event_time.idle_timeout.is_some());
+            let may_idle = stream.event_time.is_some_and(|event_time| event_time.idle_after().is_some());
             let core = shared.core.lock();
             let Some(pull) = stream.pull() else {
-                let waiting = core.ledger.streams.get(&id).filter(|stream| !stream.waiting.is_empty());
-                let rows = waiting
-                    .map(|stream| stream.rows_within(shared.config().pushed_bytes()).min(max_rows.unwrap_or(u64::MAX)));
+                let rows =
+                    self.waiting_rows(shared, &core, id, time).map(|rows| rows.min(max_rows.unwrap_or(u64::MAX)));
                 batch.withheld.extend((may_idle && (rows == Some(0) || is_backfill)).then_some(id));
                 batch.takes.extend(rows.map(|rows| (id, Take { rows })));
                 continue;
@@ -102,6 +123,11 @@ impl Cutter {
             batch.cuts.extend(cut.ok().filter(moves).map(|cut| (id, cut)));
         }
         let mut core = shared.core.lock();
+        for (id, sink) in &core.ledger.sinks {
+            if !sink.rejected.waiting.is_empty() && !catalog.readers(*id).is_empty() {
+                batch.takes.insert(*id, Take { rows: u64::MAX });
+            }
+        }
         if let unreported @ [_, ..] = &std::mem::take(&mut core.unreported)[..] {
             batch.figures = core.batch_rows(unreported).unwrap_or_default();
         }
@@ -131,10 +157,13 @@ impl Cutter {
                 && self
                     .unlogged
                     .last()
-                    .is_some_and(|batch| quiet_after(shared).is_some_and(|quiet| batch.time >= quiet))
+                    .is_some_and(|batch| quiet_after(shared, batch.time).is_some_and(|quiet| batch.time >= quiet))
             {
                 break;
             }
+        }
+        if let Some(last) = self.unlogged.last().filter(|_| now - next > READY_LAG_MS) {
+            shared.core.lock().made_up = last.time;
         }
         self.log(shared)
     }
@@ -159,14 +188,14 @@ fn idles(catalog: &Catalog, id: Id) -> bool {
     let queries = catalog.upstream(id).into_iter().chain([id]).filter_map(|id| catalog.get(id));
     queries
         .flat_map(|query| query.inputs())
-        .any(|input| catalog.get(input).and_then(|input| input.stream()?.event_time?.idle_timeout).is_some())
+        .any(|input| catalog.get(input).and_then(|input| input.stream()?.event_time?.idle_after()).is_some())
 }
 
 /// For each query, for how long after its last input its results can still change.
 fn lingering(catalog: &Catalog, id: Id, interval: i64, known: &mut BTreeMap<Id, i64>) -> i64 {
     if let (None, Some(query)) = (known.get(&id), catalog.query(id)) {
         let streams = query.flow.inputs().filter_map(|input| catalog.get(input.id)?.stream()?.event_time);
-        let idling = streams.filter_map(|time| Some(time.idle_timeout? + time.delay)).max();
+        let idling = streams.filter_map(|time| Some(time.idle_timeout.max(time.ignore_idle_after)? + time.delay)).max();
         let ttl = query.table().and_then(|table| table.ttl).map_or(0, |ttl| ttl + interval);
         let own = query.flow.reaches(interval, 0, 0)[query.flow.root()] + query.flow.result().period.ms(interval);
         let own = own + ttl + idling.unwrap_or(0) + if idles(catalog, id) { query.flow.event_span() } else { 0 };
@@ -176,20 +205,21 @@ fn lingering(catalog: &Catalog, id: Id, interval: i64, known: &mut BTreeMap<Id, 
     known.get(&id).copied().unwrap_or(0)
 }
 
-/// The time after which nothing is left to expire, unless pushed rows are waiting for a batch.
-fn quiet_after(shared: &Shared) -> Option<i64> {
+/// The time after which nothing is left to expire, unless rows are waiting for the batch at `time`.
+fn quiet_after(shared: &Shared, time: i64) -> Option<i64> {
     let (core, mut known) = (shared.core.lock(), BTreeMap::new());
     let longest = core
         .catalog
         .queries()
         .map(|(id, _)| lingering(&core.catalog, id, shared.config().batch_interval, &mut known))
         .max();
-    (!core.has_waiting_rows()).then_some(core.ledger.last_input.max(core.ledger.edited) + longest.unwrap_or(0))
+    (!core.has_rows_waiting_since(time))
+        .then_some(core.ledger.last_input.max(core.ledger.edited) + longest.unwrap_or(0))
 }
 
 /// If the batches from `next` on can be skipped, the first one that cannot.
 fn end_of_gap(shared: &Shared, next: i64, now: i64) -> Option<i64> {
-    if now - next <= SKIPPED_MS || next <= quiet_after(shared)? {
+    if now - next <= SKIPPED_MS || next <= quiet_after(shared, next)? {
         return None;
     }
     let (catalog, interval) = (shared.catalog(), shared.config().batch_interval);
@@ -198,6 +228,11 @@ fn end_of_gap(shared: &Shared, next: i64, now: i64) -> Option<i64> {
     for pull in read.filter_map(|(_, stream): (Id, &Stream)| stream.pull()) {
         let arrival = pull.next_arrival(now).unwrap_or(None);
         resumes = resumes.min(arrival.map_or(i64::MAX, |arrival| round_up(arrival, interval)));
+    }
+    let core = shared.core.lock();
+    let pushed = core.ledger.streams.iter().filter(|(id, _)| !catalog.readers(**id).is_empty());
+    for first in pushed.filter_map(|(_, stream)| stream.waiting.front()) {
+        resumes = resumes.min(round_up(first.arrived, interval));
     }
     (resumes - next > SKIPPED_MS).then_some(resumes)
 }

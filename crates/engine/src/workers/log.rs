@@ -4,10 +4,10 @@
 use std::sync::{Arc, mpsc};
 
 use tidemill_plan::{Error, Kind, Result};
-use tidemill_store::{Encoded, Log};
+use tidemill_store::{Encoded, Log, Reserve};
 
 use crate::catalog::Catalog;
-use crate::ledger::{Accepted, Ledger, Record};
+use crate::ledger::{Accepted, Change, Ledger, Record};
 use crate::shared::{Shared, stopped};
 
 const MOST_IN_GROUP: usize = 1024;
@@ -20,6 +20,26 @@ pub(crate) struct Append {
     /// Takes over at the same moment as the records.
     catalog: Option<Arc<Catalog>>,
     reply: mpsc::SyncSender<Result<Outcome>>,
+}
+
+impl Append {
+    /// Whether it brings rows, as opposed to saying what becomes of those that are there.
+    fn is_input(&self) -> bool {
+        let brings_rows = |change: &Change| matches!(change, Change::Insert { .. } | Change::LoadTable { .. });
+        self.records.iter().any(|record| match record {
+            Record::Input { .. } => true,
+            Record::Changes(changes) => changes.iter().any(brings_rows),
+            _ => false,
+        })
+    }
+
+    /// Whether it is a statement that frees room, by dropping something or by letting it go on.
+    fn frees_room(&self) -> bool {
+        let frees = |change: &Change| {
+            matches!(change, Change::Drop { .. } | Change::Resume { .. } | Change::PauseSink { is_paused: false, .. })
+        };
+        self.records.iter().any(|record| matches!(record, Record::Changes(changes) if changes.iter().any(frees)))
+    }
 }
 
 pub(crate) enum Job {
@@ -54,6 +74,7 @@ impl Shared {
 
 pub(crate) fn write_log(shared: &Shared, mut log: Log, jobs: &mpsc::Receiver<Job>) {
     let mut bytes = 0;
+    let mut reserve = shared.folder.reserve();
     while let Ok(first) = jobs.recv() {
         let (mut appends, mut captures) = (Vec::new(), Vec::new());
         for job in std::iter::once(first).chain(jobs.try_iter().take(MOST_IN_GROUP)) {
@@ -63,8 +84,9 @@ pub(crate) fn write_log(shared: &Shared, mut log: Log, jobs: &mpsc::Receiver<Job
                 Job::Stop => return,
             }
         }
+        let is_disk_full = !appends.is_empty() && refuse_without_room(&mut reserve, &mut appends);
         if !appends.is_empty() {
-            bytes += append_all(shared, &mut log, appends);
+            bytes += append_all(shared, &mut log, &mut reserve, appends, is_disk_full);
         }
         for reply in captures {
             bytes = 0;
@@ -88,12 +110,28 @@ fn failure(shared: &Shared, error: std::io::Error) -> Error {
     error.into()
 }
 
-fn append_all(shared: &Shared, log: &mut Log, appends: Vec<Append>) -> u64 {
-    let written = log
-        .append(&appends.iter().flat_map(|append| &append.encoded).collect::<Vec<_>>())
-        .map_err(|error| failure(shared, error));
+/// Refuses the input among `appends` if the disk has no room for it, and says whether that is so.
+fn refuse_without_room(reserve: &mut Reserve, appends: &mut Vec<Append>) -> bool {
+    let input = appends.iter().filter(|append| append.is_input()).flat_map(|append| &append.encoded);
+    let Err(error) = reserve.check_room(input.map(Encoded::bytes).sum()) else { return false };
+    let error = Error::from(error).hint("drop or resume what holds input, or make the disk larger");
+    for append in appends.extract_if(.., |append| append.is_input()) {
+        append.reply.send(Err(error.clone())).ok();
+    }
+    true
+}
+
+fn append_all(shared: &Shared, log: &mut Log, reserve: &mut Reserve, appends: Vec<Append>, is_disk_full: bool) -> u64 {
+    let encoded: Vec<&Encoded> = appends.iter().flat_map(|append| &append.encoded).collect();
+    // The checkpoints that follow such a statement need the room as much as its record does.
+    if is_disk_full && appends.iter().any(Append::frees_room) {
+        reserve.release();
+    }
+    let written = log.append(&encoded).map_err(|error| failure(shared, error));
     shared.update(|core| {
         let time = core.ledger.time;
+        core.is_disk_full = is_disk_full;
+        core.ledger.now = shared.now().unwrap_or(0);
         for Append { records, catalog, reply, .. } in appends {
             let outcome = written.clone().map(|_| {
                 core.catalog = catalog.unwrap_or_else(|| Arc::clone(&core.catalog));

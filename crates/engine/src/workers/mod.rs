@@ -8,6 +8,8 @@ mod log;
 mod publishing;
 mod push;
 mod query;
+mod refusals;
+mod rejecting;
 mod sink;
 mod table;
 mod working;
@@ -21,7 +23,7 @@ use tidemill_plan::Result;
 
 pub(crate) use ahead::next_batch;
 pub(crate) use checkpoint::Checkpointer;
-pub(crate) use clock::{Cutter, Pulls};
+pub(crate) use clock::{Cutter, Pulls, READY_LAG_MS};
 pub(crate) use log::{Job, write_log};
 pub(crate) use publishing::stored;
 pub(crate) use query::Runner;
@@ -64,19 +66,18 @@ impl Signal {
 struct Backoff(Duration);
 
 impl Backoff {
+    fn next(&mut self) -> Duration {
+        self.0 = (self.0 * 2).clamp(Duration::from_millis(5), Duration::from_secs(5));
+        self.0
+    }
+
     /// Returns early, with `false`, if the worker of `id` should end.
     fn wait(&mut self, shared: &Shared, id: Id) -> bool {
-        self.0 = (self.0 * 2).clamp(Duration::from_millis(5), Duration::from_secs(5));
-        shared.rest(id, self.0)
+        matches!(shared.wait_for(Some(self.next()), |core| core.catalog.get(id).is_none().then_some(())), Ok(None))
     }
 }
 
 impl Shared {
-    /// Waits, and returns early with `false` if the worker of `id` should end.
-    fn rest(&self, id: Id, time: Duration) -> bool {
-        matches!(self.wait_for(Some(time), |core| core.catalog.get(id).is_none().then_some(())), Ok(None))
-    }
-
     /// Starts a thread for each object that lacks one, and ends those of dropped objects.
     pub(crate) fn staff(self: &Arc<Self>) -> Result<()> {
         let (mut workers, mut core) = (self.workers.lock(), self.core.lock());

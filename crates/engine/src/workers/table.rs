@@ -7,7 +7,7 @@ use std::time::Instant;
 use tidemill_plan::Result;
 use tidemill_plan::sql::TableShape;
 use tidemill_state::remote::{Far, FarTable};
-use tidemill_state::{Circuit, Compute, Delta, Figures, Merged, Merger, Rows};
+use tidemill_state::{Circuit, Compute, Delta, Evaluation, Figures, Merged, Merger, Rows};
 use tidemill_store::Chunk;
 
 use super::publishing::{adopted, stored};
@@ -82,6 +82,7 @@ impl Writing {
                 self.merger = Some(merger).filter(|_| writer.merge.is_timeless());
                 merged.delta = merged.delta.try_map(|rows| stored(&rows, &self.shape.schema))?;
                 writer.log(&merged, rows.is_empty() && indexed.table.is_empty(), batch);
+                self.compute.on_error.report(writer.source.nodes.len(), Evaluation::Once, merged.rejected);
                 merged.delta
             }
         };

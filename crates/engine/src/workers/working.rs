@@ -5,22 +5,24 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tidemill_connectors::write::json_objects;
 use tidemill_plan::Result;
 use tidemill_plan::flow::Op;
 use tidemill_plan::sql::{Counts, InputKind, add_counts};
 use tidemill_state::remote::Far;
-use tidemill_state::{Circuit, Delta, Figures, Journal, Rows, Snapshot};
+use tidemill_state::{Circuit, Delta, Figures, Journal, OnError, Rejections, Rows, Snapshot};
 use tidemill_store::Chunk;
 
 use super::Runner;
 use super::publishing::{SMALL_ROWS, adopted, publishable, stored};
+use super::rejecting::{add_to_journal, from_journal, newly_rejected};
 use super::table::Writing;
 use crate::catalog::{Catalog, Query};
 use crate::core::Core;
 use crate::figures::{BatchFigures, milliseconds};
 use crate::index::Index;
 use crate::inputs::FeedInputs;
-use crate::ledger::{Published, Record};
+use crate::ledger::{FailingRows, Published, Record, rejected_rows};
 use crate::program::Happening;
 use crate::shared::{Shared, stopped};
 use crate::{Clock, Id};
@@ -34,6 +36,8 @@ pub(crate) struct Working {
     pub circuit: Circuit,
     pub far: Option<Far>,
     writing: Option<Writing>,
+    /// Set if its circuit leaves failing rows out, and reports them here.
+    rejections: Option<Rejections>,
     index: Arc<Index>,
     index_checked: Instant,
     /// The circuit sees only the batches after this one, which came before a table's writer did.
@@ -53,6 +57,7 @@ pub(super) struct Batch<'a> {
 struct Outcome {
     result: Published,
     watermarks: BTreeMap<usize, [i64; 2]>,
+    is_idle: bool,
 }
 
 impl Working {
@@ -64,13 +69,28 @@ impl Working {
         let writer = query.writer().and_then(|writer| core.ledger.queries.get(&writer.query));
         let starts_after = writer.map_or(i64::MIN, |writer| writer.created);
         let fleet = shared.place(&mut core, id, &query);
+        let rejections = core.may_reject(id, &query).then(Rejections::default);
         drop(core);
-        let compute = shared.compute(query.parallelism, cancel);
+        let mut compute = shared.compute(query.parallelism, cancel);
+        if let Some(rejections) = &rejections {
+            compute.on_error = OnError::Reject(json_objects, rejections.clone());
+        }
         let far = fleet.map(|fleet| Far::new(fleet, compute.clone()));
         let writing = query.table().map(|shape| Writing::new(id, shape, query.writer(), &index, &compute));
         let circuit = Circuit::on(far.clone(), Arc::clone(&query.flow), compute, &snapshot)?;
         far.iter().for_each(|_| index.release_if_unwanted());
-        Ok(Self { id, query, circuit, far, writing, index, index_checked: Instant::now(), starts_after, time })
+        Ok(Self {
+            id,
+            query,
+            circuit,
+            far,
+            writing,
+            rejections,
+            index,
+            index_checked: Instant::now(),
+            starts_after,
+            time,
+        })
     }
 
     /// Whether its definition is still the one in `catalog`.
@@ -111,6 +131,8 @@ impl Working {
         let mut inputs = FeedInputs::new(shared, (skips > 0).then_some(time).into_iter().collect());
         inputs.far.clone_from(&self.far);
         let mut batch = Batch { time, inputs, journal: logged.clone().unwrap_or_default() };
+        // What was left out while state was loaded or read belongs to no batch.
+        self.rejections.iter().for_each(|rejections| drop(rejections.take()));
         if time > self.starts_after {
             self.circuit.step(time, &mut batch.inputs, &mut batch.journal)?;
         }
@@ -129,11 +151,13 @@ impl Working {
             true => self.circuit.result_watermarks(time, &mut batch.inputs)?,
             false => BTreeMap::new(),
         };
+        let is_idle = !watermarks.is_empty() && self.circuit.is_result_idle(time, &mut batch.inputs);
         // An answer of no rows need not be logged, unless chance alone could have made it so.
         batch.journal.retain(|node, rows| match self.query.flow.nodes.get(*node).map(|node| &node.op) {
             Some(Op::Fragment(fragment)) => !rows.is_empty() || fragment.is_random,
             _ => true,
         });
+        let rejected = if is_new { self.rejected(shared, time, logged.as_ref(), &mut batch.journal)? } else { None };
         if is_new && logged.is_none() && !batch.journal.is_empty() {
             shared.insist(self.id, &Record::Journal { query: self.id, time, journal: batch.journal })?;
         }
@@ -152,7 +176,12 @@ impl Working {
         let counts = if is_new { std::mem::take(&mut self.circuit.counts) } else { Counts::new() };
         shared.update(|core| {
             let figures =
-                self.finish(core, figures, is_reported, result.map(|result| Outcome { result, watermarks }))?;
+                self.finish(core, figures, is_reported, result.map(|result| Outcome { result, watermarks, is_idle }))?;
+            if let Some((rows, failing)) = rejected {
+                let owner = core.catalog.owner(self.id)?.id;
+                core.ledger.queries.get_mut(&self.id)?.failing = failing;
+                core.ledger.queries.get_mut(&owner)?.rejected.publish(time, rows);
+            }
             shared.program().count(&counts);
             add_counts(&mut core.ledger.counts, counts);
             shared
@@ -163,6 +192,32 @@ impl Working {
         self.time = time;
         self.keep_index(shared, time, start);
         Ok(())
+    }
+
+    /// The rows that a new batch rejects, and the failing rows that stay in its relations. It fails with the
+    /// first of those if the query may not reject rows in this batch.
+    fn rejected(
+        &self,
+        shared: &Shared,
+        time: i64,
+        logged: Option<&Journal>,
+        journal: &mut Journal,
+    ) -> Result<Option<(Rows, FailingRows)>> {
+        let Some(rejections) = &self.rejections else { return Ok(None) };
+        let rejections = logged.map_or_else(|| Ok(rejections.take()), from_journal)?;
+        if logged.is_none() && !journal.is_empty() {
+            add_to_journal(&rejections, journal)?;
+        }
+        let core = shared.core.lock();
+        let ledger = core.ledger.queries.get(&self.id).ok_or_else(stopped)?;
+        let may_reject = self.query.rejects || Some(time) <= ledger.rejects_through;
+        let mut failing = Arc::clone(&ledger.failing);
+        drop(core);
+        let mut rows = newly_rejected(&mut failing, rejections);
+        if !may_reject && !rows.is_empty() {
+            return Err(rows.swap_remove(0).into_error());
+        }
+        Ok(Some((rejected_rows(&rows, time)?, failing)))
     }
 
     /// Lookups should find the index ready. One that cannot be brought up to date fails whoever needs it.
@@ -206,7 +261,8 @@ impl Working {
             let readers = || core.catalog.readers(id).iter().map(|reader| core.catalog.query(*reader));
             let ops = || readers().flatten().flat_map(|reader| &reader.flow.nodes).map(|node| &node.op);
             let is_followed = ops().any(|op| matches!(op, Op::Follow(input, _) if input.id == id));
-            let is_scanned = ops().any(|op| matches!(op, Op::Input(input) if input.id == id));
+            let is_scanned =
+                ops().any(|op| matches!(op, Op::Input(input) if input.id == id && !input.is_rejected_by()));
             (
                 ledger.follows_on,
                 ledger.feed.count(i64::MAX) <= SMALL_ROWS,
@@ -214,7 +270,8 @@ impl Working {
                 is_scanned || readers().any(|sink| sink.is_none()),
             )
         };
-        let is_stepped = follows_on && (is_followed || !is_small || is_quiet);
+        // Only its changes tell a failing row that has come from an equal one that has left.
+        let is_stepped = follows_on && (is_followed || !is_small || is_quiet || self.rejections.is_some());
         let step = is_stepped.then(|| self.circuit.result_changes(batch.time)?.try_map(cold)).transpose()?;
         let wants_copy = |step: &Delta| {
             ((is_read_whole || is_small) && step.rows() > 0)
@@ -251,7 +308,10 @@ impl Working {
         live.nodes.clear();
         live.nodes.extend(self.circuit.figures());
         let is_published = outcome.is_some();
-        if let Some(Outcome { result, watermarks }) = outcome {
+        if let Some(Outcome { result, watermarks, is_idle }) = outcome {
+            if is_idle != query.is_idle(time) {
+                query.idle.push(time, is_idle);
+            }
             query.publish(time, result);
             query.mark(time, &watermarks);
             live.published.send_replace(());

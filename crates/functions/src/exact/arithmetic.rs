@@ -10,9 +10,9 @@ use datafusion::logical_expr::{
 };
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Checked {
+pub(super) struct Checked {
     /// With one argument, `Minus` is negation.
-    operator: Operator,
+    pub operator: Operator,
     returns: DataType,
     signature: Signature,
 }

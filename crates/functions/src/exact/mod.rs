@@ -10,9 +10,26 @@ mod moving;
 mod unseen;
 mod wide;
 
+use datafusion::logical_expr::{Operator, ScalarUDF};
+
 pub use aggregate::{corrected, corrected_in_window};
 pub use arithmetic::{can_overflow, checked, checked_negative};
 pub(crate) use decimal::LONG_LITERAL;
 pub use decimal::{float_to_decimal, long_literal};
 pub use unseen::{with_seconds, without_negative_zero};
 pub use wide::{narrow, wide_type, widen};
+
+/// What the user wrote where a plan calls one of these functions.
+pub enum Written {
+    Operator(Operator),
+    /// Only the function's argument.
+    Nothing,
+}
+
+/// `None` for a function that users call by its name.
+pub fn as_written(function: &ScalarUDF) -> Option<Written> {
+    if let Some(checked) = function.inner().downcast_ref::<arithmetic::Checked>() {
+        return Some(Written::Operator(checked.operator));
+    }
+    function.inner().is::<unseen::Unseen>().then_some(Written::Nothing)
+}

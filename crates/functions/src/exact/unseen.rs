@@ -17,7 +17,7 @@ enum Tidying {
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Unseen {
+pub(super) struct Unseen {
     tidying: Tidying,
     signature: Signature,
 }

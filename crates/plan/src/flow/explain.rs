@@ -5,7 +5,7 @@ use datafusion::logical_expr::LogicalPlan;
 
 use super::columns::slot_of;
 use super::{Flow, FoldKind, NodeId, Op, Passes, Slot};
-use crate::sql::{Extent, InputKind, Merge, TableShape, When};
+use crate::sql::{Extent, Merge, TableShape, When};
 
 pub struct Explained {
     /// Indented by its depth in the tree.
@@ -38,7 +38,7 @@ impl Flow {
     fn is_batch_sized(&self, id: NodeId) -> bool {
         let node = &self.nodes[id];
         match &node.op {
-            Op::Input(input) => matches!(input.kind, InputKind::Stream | InputKind::Rejected | InputKind::Query),
+            Op::Input(input) => !input.is_table(),
             Op::Fragment(_) | Op::Closure(_) => node.inputs.iter().all(|input| self.is_batch_sized(*input)),
             Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) => true,
             Op::Join(join) => join.probes,

@@ -126,6 +126,20 @@ impl Flow {
         })
     }
 
+    /// Whether a row of node `id` can still be there in the next batch, as those of a window or a table are.
+    pub fn has_lasting_rows(&self, id: NodeId) -> bool {
+        let node = &self.nodes[id];
+        match &node.op {
+            Op::Input(input) => input.is_table() || input.is_maintained,
+            Op::Window(Extent::Sliding { width, slide: Some(slide) }) if !node.gives_changes => width > slide,
+            Op::Follow(..) | Op::Window(_) | Op::Aggregate(_) | Op::Tally(_) | Op::Difference => true,
+            Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) => false,
+            Op::Fragment(_) | Op::Groups(_) | Op::Join(_) | Op::Top(_) | Op::Closure(_) => {
+                node.inputs.iter().all(|input| self.has_lasting_rows(*input))
+            }
+        }
+    }
+
     /// Whether the result's rows come in an order that only the order of the batch's rows decides.
     pub fn keeps_order(&self) -> bool {
         self.nodes.iter().all(|node| match &node.op {

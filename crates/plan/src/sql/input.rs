@@ -17,6 +17,10 @@ pub enum InputKind {
     Table,
     /// The table that the plan's `MERGE` writes, as it is before that.
     Target,
+    /// The rows on which a query's expressions failed.
+    RejectedByQuery,
+    /// The rows that a sink's format or target refused.
+    RejectedBySink,
 }
 
 /// Something in the catalog that has rows in each batch.
@@ -40,6 +44,25 @@ impl Input {
     pub fn rejected_schema() -> SchemaRef {
         let text = |name| Field::new(name, DataType::Utf8View, true);
         Arc::new(Schema::new(vec![text("raw"), text("error"), text("origin")]))
+    }
+
+    /// `REJECTED` of a query or a sink.
+    pub fn rejected_by(kind: InputKind, id: u64, name: &str) -> Self {
+        Self {
+            id,
+            name: name.to_owned(),
+            kind,
+            schema: Self::rejected_schema(),
+            period: Some(Period::Batch),
+            is_maintained: false,
+            key: None,
+            event_times: Vec::new(),
+        }
+    }
+
+    /// Whether it is `REJECTED` of a query or a sink, whose rows are kept apart from the object's results.
+    pub fn is_rejected_by(&self) -> bool {
+        matches!(self.kind, InputKind::RejectedByQuery | InputKind::RejectedBySink)
     }
 
     pub fn is_table(&self) -> bool {
@@ -67,6 +90,10 @@ impl TableSource for Input {
 
 impl fmt::Display for Input {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}: {}", self.kind, self.name)
+        match self.kind {
+            InputKind::RejectedByQuery => write!(f, "Rejected by query: {}", self.name),
+            InputKind::RejectedBySink => write!(f, "Rejected by sink: {}", self.name),
+            kind => write!(f, "{kind:?}: {}", self.name),
+        }
     }
 }

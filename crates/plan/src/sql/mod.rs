@@ -45,7 +45,7 @@ pub use reference::{BuiltIn, built_in_functions};
 pub(crate) use script::DEEPEST;
 pub use script::{Word, is_complete, words};
 pub use session::session;
-pub use statement::{Action, Body, Create, Definition, ObjectKind, Statement, WatermarkFor};
+pub use statement::{Action, Alteration, Body, Create, Definition, ObjectKind, Skip, Statement, WatermarkFor};
 pub use table::TableShape;
 pub(crate) use table_function::TimedCall;
 pub(crate) use temporal::{EventCall, Ranking, Temporal, TemporalKind};

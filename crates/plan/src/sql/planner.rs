@@ -25,7 +25,7 @@ use tidemill_functions::library;
 use super::corrections::hooks::Hooks;
 use super::corrections::{self, syntax};
 use super::expansion::check_expansion;
-use super::relation::{FUNCTIONS, TemporalPlanner};
+use super::relation::{FUNCTIONS, REJECTED_BY_ANY, REJECTED_BY_SINK, TemporalPlanner};
 use super::scalar_subquery::make_nullable;
 use super::{Body, Dialect, Input, faulty_expr, table_function};
 use crate::exact::ExactArithmetic;
@@ -42,6 +42,8 @@ pub enum Resolved {
 pub trait Lookup {
     fn relation(&self, name: &str) -> Option<(u64, Resolved)>;
     fn built_in(&self, schema: &str, name: &str) -> Option<(u64, Resolved)>;
+    /// What the query or the sink of this name has rejected. Unless `only_sink`, a stream or a query goes first.
+    fn rejected_by(&self, name: &str, only_sink: bool) -> Option<Input>;
     fn relation_names(&self) -> Vec<String>;
     fn function(&self, name: &str) -> Option<(u64, Arc<ScalarUDF>)>;
     fn function_names(&self) -> Vec<String>;
@@ -231,6 +233,10 @@ impl ContextProvider for Planner<'_> {
     fn get_table_source(&self, name: TableReference) -> DfResult<Arc<dyn TableSource>> {
         let found = match name.schema() {
             None | Some("public") => self.catalog.relation(name.table()),
+            Some(schema @ (REJECTED_BY_ANY | REJECTED_BY_SINK)) => {
+                let input = self.catalog.rejected_by(name.table(), schema == REJECTED_BY_SINK);
+                input.map(|input| (input.id, Resolved::Input(input)))
+            }
             Some(schema) => self.catalog.built_in(schema, name.table()),
         };
         let Some((id, relation)) = found else {

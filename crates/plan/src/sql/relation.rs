@@ -16,6 +16,10 @@ use crate::{Error, Kind, Place, Result};
 pub(super) const FUNCTIONS: [&str; 9] =
     ["sliding", "running", "changes", "rejected", "tumble", "hop", "session", "late", "on_time"];
 
+/// The schemas in which the planner looks up `REJECTED(name)` and `REJECTED(sink.name)`. No SQL can spell them.
+pub(super) const REJECTED_BY_ANY: &str = "\0rejected";
+pub(super) const REJECTED_BY_SINK: &str = "\0rejected by sink";
+
 /// The most windows that a row may be in.
 const MOST_HOPS: i64 = 10_000;
 
@@ -76,7 +80,7 @@ impl Call<'_> {
             ("HOP", _) => return usage("relation, time column, slide, size"),
             ("SESSION", _) => return usage("relation, time column, gap [, key ...]"),
             ("RUNNING" | "CHANGES" | "LATE" | "ON_TIME", _) => return usage("relation"),
-            ("REJECTED", _) => return usage("stream"),
+            ("REJECTED", _) => return usage("stream, query or sink"),
             _ => return Ok(None),
         };
         Temporal::plan(kind, input, self.place).map(Some)
@@ -106,10 +110,35 @@ impl Call<'_> {
         Ok((TemporalKind::Event(EventCall { window, time, keys }), free_names(input, &BOUNDS)?))
     }
 
+    /// `REJECTED` of a query or a sink, if `name` is one.
+    fn rejected_by(&mut self, name: &ast::Expr) -> Result<Option<LogicalPlan>> {
+        let (schema, name) = match name {
+            ast::Expr::Identifier(name) => (REJECTED_BY_ANY, name),
+            ast::Expr::CompoundIdentifier(parts) => match &parts[..] {
+                [kind, name] if kind.value.eq_ignore_ascii_case("sink") => (REJECTED_BY_SINK, name),
+                _ => return Ok(None),
+            },
+            _ => return Ok(None),
+        };
+        let name = self.context.normalize_ident(name.clone());
+        let reference = datafusion::common::TableReference::partial(schema, name.as_str());
+        match self.context.context_provider().get_table_source(reference) {
+            Ok(source) => {
+                let name = datafusion::common::TableReference::bare(name);
+                Ok(Some(LogicalPlanBuilder::scan(name, source, None)?.build()?))
+            }
+            Err(_) if schema == REJECTED_BY_SINK => Err(Kind::Sql.error(format!("there is no sink named {name}"))),
+            Err(_) => Ok(None),
+        }
+    }
+
     fn rejected(&mut self, stream: &ast::Expr) -> Result<LogicalPlan> {
+        if let Some(plan) = self.rejected_by(stream)? {
+            return Ok(plan);
+        }
         let plan = self.relation(stream)?;
         let Some(input) = Input::of(&plan).filter(|input| input.kind == InputKind::Stream) else {
-            return Err(Kind::Sql.error(format!("REJECTED takes a stream, and {stream} is not one")));
+            return Err(Kind::Sql.error(format!("REJECTED takes a stream, a query or a sink, and {stream} is not one")));
         };
         let (kind, schema) = (InputKind::Rejected, Input::rejected_schema());
         let name = datafusion::common::TableReference::bare(input.name.as_str());

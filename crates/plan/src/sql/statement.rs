@@ -206,6 +206,23 @@ impl fmt::Display for Create {
     }
 }
 
+/// What a query or a sink passes over, to get past the batch at which it stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Skip {
+    /// The rows that fail, which go to `REJECTED`.
+    Rows,
+    Batch,
+}
+
+#[derive(Clone, Debug)]
+pub enum Alteration {
+    Pause,
+    Resume(Option<Skip>),
+    Set(Options),
+    /// Gives these options their defaults again.
+    Reset(Vec<Name>),
+}
+
 #[derive(Clone, Debug)]
 pub enum Action {
     Create {
@@ -228,14 +245,12 @@ pub enum Action {
         table: Name,
         body: Body,
     },
-    Pause {
-        query: Name,
+    /// `ALTER QUERY` or `ALTER SINK`.
+    Alter {
+        kind: ObjectKind,
+        name: Name,
         if_exists: bool,
-    },
-    Resume {
-        query: Name,
-        if_exists: bool,
-        skip: bool,
+        alteration: Alteration,
     },
     AddColumn {
         stream: Name,

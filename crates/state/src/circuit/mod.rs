@@ -148,7 +148,10 @@ impl Circuit {
             self.compared.insert(id);
         }
         if is_due || node.watermarks.is_empty() {
-            let watermarks = node.watermarks.iter().map(|of| self.watermarks(of, step)).collect::<Result<Vec<_>>>()?;
+            // A join forgets rows by its watermarks, and an idle input's next rows may still be on time for them.
+            let skips_idle = !matches!(node.op, Op::Join(_));
+            let watermarks =
+                node.watermarks.iter().map(|of| self.watermarks(of, skips_idle, step)).collect::<Result<Vec<_>>>()?;
             timed(&mut spent, || self.operator(id)?.begin(step, &watermarks))?;
         }
         let has_no_batch = primes && matches!(&node.op, Op::Join(join) if join.probes);
@@ -185,16 +188,53 @@ impl Circuit {
         Ok(())
     }
 
-    fn watermarks(&mut self, watermark: &Watermark, step: &mut Step<'_>) -> Result<[i64; 2]> {
-        let mut least = [None; 2];
+    /// The least of some watermarks, before and after the batch. With `skips_idle`, those of idle inputs count
+    /// only if all are.
+    fn watermarks(&mut self, watermark: &Watermark, skips_idle: bool, step: &mut Step<'_>) -> Result<[i64; 2]> {
+        let mut of_all = [None; 2];
+        let mut of_active = [None; 2];
         for marked in watermark {
-            let found = match marked {
-                Marked::Input(input, column) => step.inputs.watermarks(input, *column, step.time)?,
-                Marked::Windows(node) => self.operator(*node)?.watermarks().ok_or_else(mismatch)?.map(Some),
+            let (found, is_idle) = match marked {
+                Marked::Input(input, column) => {
+                    (step.inputs.watermarks(input, *column, step.time)?, step.inputs.is_idle(input, step.time))
+                }
+                Marked::Windows(node) => {
+                    let found = self.operator(*node)?.watermarks().ok_or_else(mismatch)?;
+                    (found.map(Some), self.has_only_idle_inputs(*node, step))
+                }
             };
-            least = [0, 1].map(|end| least[end].into_iter().chain(found[end]).min());
+            for end in 0..2 {
+                of_all[end] = of_all[end].into_iter().chain(found[end]).min();
+                if !(skips_idle && is_idle[end]) {
+                    of_active[end] = of_active[end].into_iter().chain(found[end]).min();
+                }
+            }
         }
-        Ok(least.map(|least| least.unwrap_or(NO_WATERMARK)))
+        Ok([0, 1].map(|end| of_active[end].or(of_all[end]).unwrap_or(NO_WATERMARK)))
+    }
+
+    /// Whether every input with an event time below node `id` is idle, before and after the batch.
+    fn has_only_idle_inputs(&self, id: NodeId, step: &Step<'_>) -> [bool; 2] {
+        let mut are_idle = [true; 2];
+        let mut left = vec![id];
+        while let Some(id) = left.pop() {
+            let node = &self.flow.nodes[id];
+            if let Op::Input(input) | Op::Follow(input, _) = &node.op
+                && !input.event_times.is_empty()
+            {
+                let is_idle = step.inputs.is_idle(input, step.time);
+                are_idle = [0, 1].map(|end| are_idle[end] && is_idle[end]);
+            }
+            left.extend(&node.inputs);
+        }
+        are_idle
+    }
+
+    /// Whether the result's event times stand still because their inputs are idle, after the step to `time`.
+    pub fn is_result_idle(&self, time: i64, inputs: &mut dyn Inputs) -> bool {
+        let mut journal = Journal::new();
+        let step = Step::new(time, inputs, &mut journal);
+        !self.flow.event_times.is_empty() && self.has_only_idle_inputs(self.flow.root(), &step)[1]
     }
 
     /// The query's rows after the step to `time`, or at its last due time before that.
@@ -214,7 +254,7 @@ impl Circuit {
     pub fn result_watermarks(&mut self, time: i64, inputs: &mut dyn Inputs) -> Result<BTreeMap<usize, [i64; 2]>> {
         let (flow, mut journal) = (Arc::clone(&self.flow), Journal::new());
         let mut step = Step::new(time, inputs, &mut journal);
-        flow.event_times.iter().map(|(column, of)| Ok((*column, self.watermarks(of, &mut step)?))).collect()
+        flow.event_times.iter().map(|(column, of)| Ok((*column, self.watermarks(of, true, &mut step)?))).collect()
     }
 
     pub fn snapshot(&mut self) -> Result<Snapshot> {

@@ -12,17 +12,46 @@ use crate::changes::labelled;
 use crate::closure::Call;
 use crate::columns::keep;
 use crate::operator::{Step, mismatch};
+use crate::reject::{Evaluation, PlanRejects};
 use crate::{Delta, Rows};
 
 impl Circuit {
-    fn run(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+    fn run(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
         let Body::Fragment(runner) = &mut self.bodies[id] else { return Err(mismatch()) };
         self.compute.most_rows = if id == self.flow.root() { self.most_rows } else { usize::MAX };
         timed(&mut self.figures[id].time, || match &self.remote {
             Some(remote) if has_rows(&inputs) => {
-                Ok(remote.run(id, time, inputs.into_iter().map(Delta::inserting).collect())?.inserted)
+                Ok((remote.run(id, time, inputs.into_iter().map(Delta::inserting).collect())?.inserted, Vec::new()))
             }
-            _ => runner.run(&self.compute, time, inputs),
+            _ => runner.run_or_reject(&self.compute, time, inputs),
+        })
+    }
+
+    /// Runs a fragment on all the rows of its inputs.
+    fn run_whole(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+        let (rows, rejects) = self.run(id, time, inputs)?;
+        if self.compute.on_error.rejects() {
+            let inputs = &self.flow.nodes[id].inputs;
+            let mut lasting = Vec::new();
+            for PlanRejects { rows, slots, .. } in rejects {
+                if slots.iter().all(|slot| self.flow.has_lasting_rows(inputs[*slot])) {
+                    lasting.extend(rows);
+                } else {
+                    self.compute.on_error.report(id, Evaluation::Once, rows);
+                }
+            }
+            self.compute.on_error.report(id, Evaluation::Whole, lasting);
+        }
+        Ok(rows)
+    }
+
+    /// Runs a row-wise fragment on each side of its inputs' changes.
+    fn run_changes(&mut self, id: NodeId, time: i64, inputs: &[Delta]) -> Result<Delta> {
+        Delta::side_by_side(inputs, |inputs, is_new| {
+            let (rows, rejects) = self.run(id, time, inputs)?;
+            let rejected = rejects.into_iter().flat_map(|rejects| rejects.rows).collect();
+            self.compute.on_error.report_change(id, is_new, self.flow.nodes[id].gives_rows, rejected);
+            Ok(rows)
         })
     }
 
@@ -36,7 +65,7 @@ impl Circuit {
             Op::Fragment(_) if step.journal.contains_key(&id) => step.journal[&id].clone(),
             Op::Fragment(fragment) => {
                 let inputs = node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
-                let mut rows = self.run(id, time, inputs)?;
+                let mut rows = self.run_whole(id, time, inputs)?;
                 if !fragment.repeatable {
                     rows = keep(&rows)?;
                     step.journal.insert(id, rows.clone());
@@ -86,7 +115,7 @@ impl Circuit {
                     flow.nodes[id].inputs.iter().map(|input| self.delta(*input, time)).collect::<Result<_>>()?;
                 match self.remote.as_ref().filter(|_| inputs.iter().any(|delta| delta.rows() > 0)) {
                     Some(remote) => timed(&mut self.figures[id].time, || remote.run(id, time, inputs))?,
-                    None => Delta::side_by_side(&inputs, |inputs| self.run(id, time, inputs))?,
+                    None => self.run_changes(id, time, &inputs)?,
                 }
             }
         };

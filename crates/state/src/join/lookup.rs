@@ -7,7 +7,7 @@ use arrow::array::{Array, ArrayRef, UInt32Array, new_null_array};
 use arrow::compute::take_arrays;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::JoinType;
-use tidemill_plan::flow::{self, Node};
+use tidemill_plan::flow::{self, Node, NodeId};
 use tidemill_plan::{Result, parallel};
 
 use super::Layout;
@@ -18,10 +18,12 @@ use crate::fragment::Compute;
 use crate::history::History;
 use crate::keys::ABSENT;
 use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::reject::Evaluation;
 use crate::rows::{Keyed, RowsByKey};
 use crate::{Delta, Rows};
 
 pub(crate) struct Lookup {
+    id: NodeId,
     layout: Layout,
     prober: Prober,
     is_null_aware: bool,
@@ -34,9 +36,16 @@ pub(crate) struct Lookup {
 }
 
 impl Lookup {
-    pub fn new(node: &Node, spec: &flow::Join, [left, right]: [SchemaRef; 2], compute: &Compute) -> Result<Self> {
+    pub fn new(
+        id: NodeId,
+        node: &Node,
+        spec: &flow::Join,
+        [left, right]: [SchemaRef; 2],
+        compute: &Compute,
+    ) -> Result<Self> {
         let (left, right) = (RowsByKey::new(&left, spec.keys)?, RowsByKey::new(&right, spec.keys)?);
         Ok(Self {
+            id,
             layout: Layout { kind: spec.kind, schema: Arc::clone(&node.schema) },
             prober: Prober::new(spec, compute)?,
             is_null_aware: spec.is_null_aware,
@@ -118,6 +127,7 @@ impl Operator for Lookup {
             }
             Ok(output)
         })?;
+        self.compute.on_error.report(self.id, Evaluation::Once, self.prober.take_rejected());
         Ok(joined.into_iter().flat_map(|output| output.rows).collect())
     }
 

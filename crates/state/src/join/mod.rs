@@ -14,7 +14,7 @@ use arrow::compute::take_arrays;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::JoinType;
 use tidemill_plan::Result;
-use tidemill_plan::flow::{self, Node};
+use tidemill_plan::flow::{self, Node, NodeId};
 use tidemill_plan::parallel::map_on;
 use tidemill_store::Chunk;
 
@@ -26,6 +26,7 @@ use crate::columns::{BATCH_ROWS, Output, rounds};
 use crate::fragment::Compute;
 use crate::history::History;
 use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::reject::Evaluation;
 use crate::rows::Keyed;
 use crate::{Delta, Rows};
 
@@ -89,24 +90,28 @@ struct Meeting {
 }
 
 pub(crate) struct Join {
+    id: NodeId,
     layout: Layout,
     prober: Prober,
     sides: [Side; 2],
     pending: [Delta; 2],
     watermarks: Vec<[i64; 2]>,
     gives_changes: bool,
+    gives_rows: bool,
     history: History,
     compute: Compute,
 }
 
 impl Join {
-    pub fn new(node: &Node, spec: &flow::Join, inputs: [SchemaRef; 2], compute: &Compute) -> Result<Self> {
+    pub fn new(id: NodeId, node: &Node, spec: &flow::Join, inputs: [SchemaRef; 2], compute: &Compute) -> Result<Self> {
         let counts = [spec.kind != JoinType::Inner, spec.kind == JoinType::Full];
         let side = |side: usize| {
             Side::new(&inputs[side], spec.keys, counts[side], spec.deadlines[side].filter(|_| node.forgets()))
         };
         let sides = [side(0)?, side(1)?];
         Ok(Self {
+            id,
+            gives_rows: node.gives_rows,
             layout: Layout { kind: spec.kind, schema: Arc::clone(&node.schema) },
             prober: Prober::new(spec, compute)?,
             history: History::new(sides.iter().map(|side| Arc::clone(&side.rows.schema)).collect()),
@@ -170,6 +175,7 @@ impl Join {
                     }
                 }
             }
+            self.compute.on_error.report_change(self.id, is_new, self.gives_rows, self.prober.take_rejected());
         }
         let [mut deleted, mut inserted] = outputs;
         for side in 0..2 {
@@ -209,6 +215,7 @@ impl Operator for Join {
             let batch = left.rows.prepare(&left.rows.batch(rows)?)?;
             self.prober.probe(0, &batch, &right.rows, true, |pairs| output.push(pairs.columns))?;
         }
+        self.compute.on_error.report(self.id, Evaluation::Whole, self.prober.take_rejected());
         for (index, side) in self.sides.iter().enumerate().filter(|(_, side)| side.counts) {
             self.add_kept(index, side.rows.all().into_iter().map(|row| (row, side.shown(row))), &mut output)?;
         }

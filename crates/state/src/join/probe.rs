@@ -7,16 +7,22 @@ use arrow::buffer::NullBuffer;
 use arrow::compute::{filter, prep_null_mask_filter, take_arrays};
 use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
+use parking_lot::Mutex;
 use tidemill_plan::Result;
 use tidemill_plan::flow::Join;
 
 use crate::columns::BATCH_ROWS;
 use crate::fragment::Compute;
+use crate::reject::{RejectedRow, evaluate_condition};
 use crate::rows::{Keyed, RowsByKey};
 
 pub(super) struct Prober {
     nulls_match: bool,
     condition: Option<(Arc<dyn PhysicalExpr>, SchemaRef)>,
+    /// Of a pair's columns.
+    names: Vec<String>,
+    /// The pairs on which the condition has failed. They do not match.
+    rejected: Mutex<Vec<RejectedRow>>,
     compute: Compute,
 }
 
@@ -34,11 +40,19 @@ impl Prober {
         let plan = |(condition, schema): &(_, datafusion::common::DFSchemaRef)| {
             Ok::<_, tidemill_plan::Error>((compute.expr(condition, schema, 0)?, Arc::clone(schema.inner())))
         };
+        let fields = spec.condition.iter().flat_map(|(_, schema)| schema.fields());
         Ok(Self {
+            names: fields.map(|field| field.name().clone()).collect(),
+            rejected: Mutex::default(),
             nulls_match: spec.nulls_match,
             condition: spec.condition.as_ref().map(plan).transpose()?,
             compute: compute.clone(),
         })
+    }
+
+    /// The pairs that were rejected since the last call.
+    pub fn take_rejected(&self) -> Vec<RejectedRow> {
+        std::mem::take(&mut self.rejected.lock())
     }
 
     /// The rows whose key can equal none.
@@ -102,9 +116,12 @@ impl Prober {
 
     fn satisfying(&self, pairs: Pairs) -> Result<Pairs> {
         let Some((condition, schema)) = &self.condition else { return Ok(pairs) };
-        let holds = condition
-            .evaluate(&RecordBatch::try_new(Arc::clone(schema), pairs.columns.clone())?)?
-            .into_array(pairs.own.len())?;
+        let batch = RecordBatch::try_new(Arc::clone(schema), pairs.columns.clone())?;
+        let mut rejected = Vec::new();
+        let holds = evaluate_condition(condition, &batch, &self.names, &self.compute.on_error, &mut rejected)?;
+        if !rejected.is_empty() {
+            self.rejected.lock().extend(rejected);
+        }
         let holds: BooleanArray =
             if holds.null_count() > 0 { prep_null_mask_filter(holds.as_boolean()) } else { holds.as_boolean().clone() };
         let kept = |rows: &[u32]| holds.values().set_indices().map(|pair| rows[pair]).collect();

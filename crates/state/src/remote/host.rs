@@ -94,7 +94,7 @@ impl Host {
             Some(plan @ (_, Stage::After)) => self
                 .run(*plan, *time, inputs.iter().map(|delta| delta.inserted.clone()).collect())
                 .map(Delta::inserting),
-            Some(plan) => Delta::side_by_side(inputs, |inputs| self.run(*plan, *time, inputs)),
+            Some(plan) => Delta::side_by_side(inputs, |inputs, _| self.run(*plan, *time, inputs)),
         }
     }
 

@@ -55,6 +55,10 @@ impl Inputs for NoInputs {
         Err(mismatch())
     }
 
+    fn is_idle(&self, _: &Input, _: i64) -> [bool; 2] {
+        [false; 2]
+    }
+
     fn is_final(&self, _: i64) -> bool {
         self.is_final
     }

@@ -63,7 +63,7 @@ impl FarTable {
         let report = Report::Changes { tail: Vec::new(), floor: None };
         let outcomes = self.shards.perform(Some(Call::Advance { time, is_final: false, journal: None, report }))?;
         let has_repeats = outcomes.iter().any(|outcome| outcome.depends_on_order);
-        Ok(Merged { delta: reported(outcomes)?, count: 0, has_repeats })
+        Ok(Merged { delta: reported(outcomes)?, count: 0, has_repeats, rejected: Vec::new() })
     }
 
     /// All its rows, in the form that `Table::new` takes.

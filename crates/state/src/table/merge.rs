@@ -10,14 +10,15 @@ use arrow::compute::kernels::{cmp, zip::zip};
 use arrow::compute::{cast, concat_batches, filter_record_batch, take_arrays};
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_expr::PhysicalExpr;
-use tidemill_plan::sql::{Effect, Merge, When};
-use tidemill_plan::{Kind, Result};
+use tidemill_plan::sql::{Effect, Merge, TableShape, When};
+use tidemill_plan::{Error, Kind, Result, bisect};
 use tidemill_store::Chunk;
 
 use super::Table;
 use super::rounds::Rounds;
 use crate::columns::{BATCH_ROWS, batch_of, coalesce, load, or_null};
 use crate::keys::{ABSENT, KeyIndex};
+use crate::reject::{Failing, RejectedRow, failing_rows, in_culprit, is_row_fault, with_names};
 use crate::{Compute, Delta};
 
 /// Strings that pass through many rounds gather buffers, so they are copied this often.
@@ -34,6 +35,8 @@ struct Clause {
 
 pub struct Merger {
     pair: arrow::datatypes::SchemaRef,
+    /// Of the pair's columns: the table's, then the source's.
+    names: Vec<String>,
     keys: Vec<Physical>,
     clauses: Vec<Clause>,
     compute: Compute,
@@ -46,6 +49,8 @@ pub struct Merged {
     pub count: usize,
     /// Whether the order of the source's rows could matter.
     pub has_repeats: bool,
+    /// The rows on which a key or a clause failed. They changed nothing.
+    pub rejected: Vec<RejectedRow>,
 }
 
 /// Some keys' rows as they are so far.
@@ -102,7 +107,8 @@ impl Merger {
             merge.keys.iter().map(plan).collect::<Result<_>>()?,
             merge.clauses.iter().map(clause).collect::<Result<_>>()?,
         );
-        Ok(Self { pair: Arc::clone(merge.pair.inner()), keys, clauses, compute: compute.clone() })
+        let names = merge.pair.fields().iter().map(|field| field.name().clone()).collect();
+        Ok(Self { pair: Arc::clone(merge.pair.inner()), names, keys, clauses, compute: compute.clone() })
     }
 
     /// What the clauses read. A side that is not given is NULL.
@@ -120,22 +126,49 @@ impl Merger {
     }
 
     /// The source as one batch, and each row's key.
-    pub fn keyed(
+    pub fn keyed(&self, shape: &TableShape, source: &[Chunk]) -> Result<(RecordBatch, Vec<ArrayRef>)> {
+        self.keyed_or_rejected(shape, source, &mut Vec::new())
+    }
+
+    fn keyed_or_rejected(
         &self,
-        shape: &tidemill_plan::sql::TableShape,
+        shape: &TableShape,
         source: &[Chunk],
+        rejected: &mut Vec<RejectedRow>,
     ) -> Result<(RecordBatch, Vec<ArrayRef>)> {
         let width = shape.schema.fields().len();
         let schema = Arc::new(self.pair.project(&(width..self.pair.fields().len()).collect::<Vec<_>>())?);
-        let source = concat_batches(&schema, &load(source, &schema)?)?;
-        let pair = self.pair(&[], source.columns(), width, source.num_rows())?;
-        let key = |(key, column): (&Physical, &usize)| {
-            Ok(normalize_float_zero(&cast(
-                &key.evaluate(&pair)?.into_array(pair.num_rows())?,
-                shape.schema.field(*column).data_type(),
-            )?))
-        };
-        Ok((source, self.keys.iter().zip(&shape.key).map(key).collect::<Result<_>>()?))
+        let mut source = concat_batches(&schema, &load(source, &schema)?)?;
+        let mut keys = Vec::new();
+        while let Some((key, column)) = self.keys.get(keys.len()).zip(shape.key.get(keys.len())) {
+            let pair = self.pair(&[], source.columns(), width, source.num_rows())?;
+            let error = match key.evaluate(&pair) {
+                Ok(values) => {
+                    let values = cast(&values.into_array(pair.num_rows())?, shape.schema.field(*column).data_type())?;
+                    keys.push(normalize_float_zero(&values));
+                    continue;
+                }
+                Err(error) => Error::from(error),
+            };
+            if !self.compute.on_error.looks_into(&error) {
+                return Err(error);
+            }
+            let failing = failing_rows(key, &pair, &error, &self.names, self.compute.on_error.most_rows())?;
+            if failing.is_empty() {
+                return Err(error);
+            }
+            let sound = bisect::all_but(source.num_rows(), failing.iter().map(|(row, _)| *row));
+            rejected.extend(self.blame(source.columns(), &self.names[width..], failing)?);
+            source = filter_record_batch(&source, &sound)?;
+            keys.clear();
+        }
+        Ok((source, keys))
+    }
+
+    fn blame(&self, columns: &[ArrayRef], names: &[String], failing: Failing) -> Result<Vec<RejectedRow>> {
+        let places = UInt32Array::from_iter_values(failing.iter().map(|(row, _)| *row as u32));
+        let rows = with_names(&batch_of(take_arrays(columns, &places, None)?, places.len())?, names)?;
+        self.compute.on_error.blame(&rows, failing.into_iter().map(|(_, error)| error).collect())
     }
 
     /// Whether it can touch rows whose key is not in the source.
@@ -144,12 +177,13 @@ impl Merger {
     }
 
     pub fn run(&self, table: &Table, source: &[Chunk]) -> Result<Merged> {
-        let (source, mut keys) = self.keyed(&table.shape, source)?;
+        let mut rejected = Vec::new();
+        let (source, mut keys) = self.keyed_or_rejected(&table.shape, source, &mut rejected)?;
         let (mut source, rows, mut distinct) = (source.columns().to_vec(), source.num_rows(), KeyIndex::default());
         let encoded = table.codec.encode(&keys, rows)?;
         let (Rounds { order, sizes }, mut slots) =
             (Rounds::new(&distinct.intern_all(&encoded), distinct.len()), table.index.find(&encoded));
-        let mut merged = Merged { delta: Delta::default(), count: 0, has_repeats: order.is_some() };
+        let mut merged = Merged { delta: Delta::default(), count: 0, has_repeats: order.is_some(), rejected };
         if let Some(order) = order {
             slots = order[..sizes[0]].iter().map(|row| slots[*row as usize]).collect();
             let order = UInt32Array::from(order);
@@ -163,7 +197,7 @@ impl Merger {
         for (round, size) in sizes.iter().copied().enumerate().filter(|(_, size)| *size > 0) {
             let part =
                 |columns: &[ArrayRef]| columns.iter().map(|column| column.slice(start, size)).collect::<Vec<_>>();
-            merged.count += self.round(table, &mut current, &part(&source), &part(&keys))?;
+            self.round_or_reject(table, &mut current, &part(&source), &part(&keys), &mut merged)?;
             let next = sizes.get(round + 1).copied().unwrap_or(0);
             if next < size {
                 current.slice(next, size).report(&old.slice(next, size), &mut merged.delta)?;
@@ -181,7 +215,7 @@ impl Merger {
             for slots in others.chunks(BATCH_ROWS) {
                 let old = Current::new(table.columns(slots)?, BooleanBuffer::new_set(slots.len()));
                 let mut current = old.clone();
-                merged.count += self.round(table, &mut current, &[], &[])?;
+                self.round_or_reject(table, &mut current, &[], &[], &mut merged)?;
                 current.report(&old, &mut merged.delta)?;
             }
         }
@@ -189,18 +223,80 @@ impl Merger {
         Ok(merged)
     }
 
-    /// Applies one row of the source to each of `current`, or with no `keys` applies its absence.
-    fn round(&self, table: &Table, current: &mut Current, source: &[ArrayRef], keys: &[ArrayRef]) -> Result<usize> {
-        let (rows, was_present) = (current.is_present.len(), current.is_present.clone());
-        let pair = self.pair(&current.columns, source, current.columns.len(), rows)?;
-        let mut is_open = BooleanBuffer::new_set(rows);
+    /// Runs a round, without the rows on which it fails. Its rows have different keys, so each can be tried alone.
+    fn round_or_reject(
+        &self,
+        table: &Table,
+        current: &mut Current,
+        source: &[ArrayRef],
+        keys: &[ArrayRef],
+        merged: &mut Merged,
+    ) -> Result<()> {
+        let rows = current.is_present.len();
+        let before = current.clone();
+        let error = match self.round(table, current, source, keys, BooleanBuffer::new_set(rows)) {
+            Ok(count) => {
+                merged.count += count;
+                return Ok(());
+            }
+            Err(error) if self.compute.on_error.looks_into(&error) => error,
+            Err(error) => return Err(error),
+        };
+        let failing = bisect::failing_rows(rows, self.compute.on_error.most_rows(), &mut |rows| {
+            let part = |columns: &[ArrayRef]| -> Vec<ArrayRef> {
+                columns.iter().map(|column| column.slice(rows.start, rows.len())).collect()
+            };
+            let mut tried = before.slice(rows.start, rows.end);
+            match self.round(table, &mut tried, &part(source), &part(keys), BooleanBuffer::new_set(rows.len())) {
+                Err(error) if is_row_fault(&error) => Ok(Some(error)),
+                other => other.map(|_| None),
+            }
+        })?;
+        if failing.is_empty() {
+            return Err(error);
+        }
+        let sound = bisect::all_but(rows, failing.iter().map(|(row, _)| *row));
+        let (target_names, source_names) = self.names.split_at(before.columns.len());
+        merged.rejected.extend(if keys.is_empty() {
+            self.blame(&before.columns, target_names, failing)?
+        } else {
+            self.blame(source, source_names, failing)?
+        });
+        *current = before;
+        merged.count += self.round(table, current, source, keys, sound.values().clone())?;
+        Ok(())
+    }
+
+    /// `expr` for the rows of `pair` that `fits` selects.
+    fn evaluate(&self, expr: &Physical, pair: &RecordBatch, fits: &BooleanArray) -> Result<ArrayRef> {
+        match expr.evaluate_selection(pair, fits).map_err(Error::from) {
+            Ok(values) => Ok(values.into_array(fits.len())?),
+            Err(error) if fits.len() == 1 && self.compute.on_error.looks_into(&error) => {
+                Err(in_culprit(expr, pair, error, &self.names))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Applies one row of the source to each of `current` that `is_open`, or with no `keys` applies its absence.
+    fn round(
+        &self,
+        table: &Table,
+        current: &mut Current,
+        source: &[ArrayRef],
+        keys: &[ArrayRef],
+        mut is_open: BooleanBuffer,
+    ) -> Result<usize> {
+        let was_present = current.is_present.clone();
+        let pair = self.pair(&current.columns, source, current.columns.len(), is_open.len())?;
+        let offered = is_open.count_set_bits();
         for clause in self.clauses.iter().filter(|clause| (clause.when == When::NotInSource) == keys.is_empty()) {
             let mut fits = BooleanArray::new(
                 if clause.when == When::NotMatched { &is_open & &!&was_present } else { &is_open & &was_present },
                 None,
             );
             if let Some(condition) = clause.condition.as_ref().filter(|_| fits.true_count() > 0) {
-                let holds = condition.evaluate_selection(&pair, &fits)?.into_array(rows)?;
+                let holds = self.evaluate(condition, &pair, &fits)?;
                 let is_true = holds.nulls().map_or_else(
                     || holds.as_boolean().values().clone(),
                     |nulls| holds.as_boolean().values() & nulls.inner(),
@@ -214,27 +310,28 @@ impl Merger {
                 }
                 Effect::Delete => current.is_present = &current.is_present & &!fits.values(),
                 Effect::Write(_) => {
-                    write(table, clause, &pair, &fits, keys, &mut current.columns)?;
+                    let evaluate = |value: &Physical| self.evaluate(value, &pair, &fits);
+                    write(table, clause, &evaluate, &fits, keys, &mut current.columns)?;
                     current.is_present = &current.is_present | fits.values();
                 }
             }
             (current.is_written, is_open) = (&current.is_written | fits.values(), &is_open & &!fits.values());
         }
-        Ok(rows - is_open.count_set_bits())
+        Ok(offered - is_open.count_set_bits())
     }
 }
 
 fn write(
     table: &Table,
     clause: &Clause,
-    pair: &RecordBatch,
+    evaluate: &dyn Fn(&Physical) -> Result<ArrayRef>,
     fits: &BooleanArray,
     keys: &[ArrayRef],
     columns: &mut [ArrayRef],
 ) -> Result<()> {
     for (index, (value, column)) in clause.values.iter().zip(columns).enumerate() {
         let Some(value) = value else { continue };
-        let mut value = cast(&value.evaluate_selection(pair, fits)?.into_array(fits.len())?, column.data_type())?;
+        let mut value = cast(&evaluate(value)?, column.data_type())?;
         table.check_nulls(
             index,
             value.logical_nulls().map_or(0, |nulls| (&!nulls.inner() & fits.values()).count_set_bits()),

@@ -144,7 +144,13 @@ impl Disk for Bucket {
             return call("publish", to, self.store.rename_if_not_exists(&source, &target));
         }
         match self.mark(to)? {
-            None => call("publish", to, self.store.copy(&source, &target))?,
+            None => {
+                call("publish", to, self.store.copy(&source, &target))?;
+                // S3 answers a copy with 200 before it has copied, and puts any later error into the reply's body.
+                if self.mark(to)?.is_none() {
+                    return Err(named("publish", to, io::Error::other("the copy was accepted, and is not there")));
+                }
+            }
             taken if taken == self.mark(from)? => {}
             _ => return Err(named("publish", to, ErrorKind::AlreadyExists.into())),
         }

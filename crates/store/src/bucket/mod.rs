@@ -8,6 +8,7 @@ mod s3;
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use object_store::path::Path as Key;
-use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
 
 pub(crate) use log::{ObjectLog, take_over, trim};
@@ -132,8 +133,16 @@ impl Bucket {
     }
 
     pub fn fetch(&self, path: &Path) -> io::Result<(ObjectMeta, Bytes)> {
+        self.get(path, GetOptions::default())
+    }
+
+    pub fn fetch_range(&self, path: &Path, range: Range<u64>) -> io::Result<(ObjectMeta, Bytes)> {
+        self.get(path, GetOptions::default().with_range(Some(range)))
+    }
+
+    fn get(&self, path: &Path, options: GetOptions) -> io::Result<(ObjectMeta, Bytes)> {
         call("read", path, async {
-            let found = self.store.get(&self.key(path)?).await?;
+            let found = self.store.get_opts(&self.key(path)?, options).await?;
             Ok((found.meta.clone(), found.bytes().await?))
         })
     }

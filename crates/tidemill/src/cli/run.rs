@@ -52,6 +52,15 @@ fn print_warnings(engine: &Engine) {
             note(format_args!("warning: {name}: {}", printable(warning)));
         }
     }
+    for (kind, field, prefix) in [(ObjectKind::Query, "failed_rows", ""), (ObjectKind::Sink, "rejected", "sink.")] {
+        for status in engine.statuses(kind).iter().filter(|status| status[field] != 0) {
+            let name = status["name"].as_str().unwrap_or_default();
+            let rejected = &status[field];
+            note(format_args!(
+                "warning: the {kind} {name} rejected {rejected} of its rows; a query on REJECTED({prefix}{name}) gives them"
+            ));
+        }
+    }
     for query in engine.statuses(ObjectKind::Query).iter().filter(|query| query["late_rows"] != 0) {
         let (name, late) = (query["name"].as_str().unwrap_or_default(), &query["late_rows"]);
         note(format_args!("warning: {name} left out {late} of its rows, which came too late"));

@@ -7,23 +7,27 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray, UI
 use arrow::compute::{cast, take_record_batch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use arrow::row::{RowConverter, SortField};
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_plan::{Error, Kind, Options, Result};
 
-use crate::partition::{NULL_VALUE, folder_name};
+use crate::partition::FolderNames;
+use crate::sink::SinkContext;
 use crate::write::as_text;
 
 const BATCH_TIME: &str = "_batch_time";
 
 pub(super) struct Layout {
     partition_by: Vec<String>,
+    folder_names: FolderNames,
     adds_time: bool,
 }
 
 impl Layout {
-    pub fn new(options: &Options, schema: &Schema, adds_time: bool) -> Result<Self> {
+    pub fn new(options: &Options, context: &SinkContext<'_>, adds_time: bool) -> Result<Self> {
+        let schema = context.schema;
         let names = options.text("partition_by").into_iter().flat_map(|names| names.split(','));
         let resolve = |name: &str| if schema.index_of(name).is_ok() { name.to_owned() } else { name.to_lowercase() };
-        let layout = Self { partition_by: names.map(str::trim).map(resolve).collect(), adds_time };
+        let partition_by = names.map(str::trim).map(resolve).collect();
+        let layout = Self { partition_by, folder_names: context.folder_names, adds_time };
         if adds_time && schema.index_of(BATCH_TIME).is_ok() {
             let error =
                 Kind::Sql.error(format!("a files sink adds the column {BATCH_TIME}, which the query has already"));
@@ -35,9 +39,29 @@ impl Layout {
             None if layout.kept(schema).is_empty() && !adds_time => {
                 Kind::Sql.error("it leaves no column for the files")
             }
-            None => return Ok(layout),
+            None => match layout.unreadable() {
+                Some(mistake) => mistake,
+                None => return Ok(layout),
+            },
         };
         Err(options.blame("partition_by", mistake))
+    }
+
+    /// Why other programs could not read the folders, if they could not. A sink from an earlier release goes on.
+    fn unreadable(&self) -> Option<Error> {
+        if self.folder_names != FolderNames::Hive {
+            return None;
+        }
+        for (place, name) in self.partition_by.iter().enumerate() {
+            if name.starts_with(['_', '.']) {
+                let error = Kind::Sql.error(format!("readers skip a folder whose name starts as that of {name} does"));
+                return Some(error.hint("give the column a name that starts with a letter"));
+            }
+            if self.partition_by[..place].contains(name) {
+                return Some(Kind::Sql.error(format!("it names {name} twice")));
+            }
+        }
+        None
     }
 
     /// The columns that go into files.
@@ -94,8 +118,8 @@ impl Layout {
             let mut folder = String::new();
             for (name, column) in self.partition_by.iter().zip(keys) {
                 let text = cast(&as_text(&column.slice(rows[0] as usize, 1))?, &DataType::Utf8)?;
-                let value = text.as_string::<i32>().iter().flatten().next().unwrap_or(NULL_VALUE);
-                folder += &folder_name(name, value);
+                let value = text.as_string::<i32>().iter().flatten().next();
+                folder += &self.folder_names.of(name, column.data_type(), value);
             }
             Ok((folder, rows.into()))
         };

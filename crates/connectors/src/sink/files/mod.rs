@@ -1,68 +1,42 @@
 //! The `files` sink. A file is written under a hidden name and renamed once the log has it, so a
-//! visible file is complete and final. A rename never replaces anything.
+//! visible file is complete and final. A staged file that is lost before that is written again.
 
+mod folder;
 mod layout;
+mod roll;
 mod unsynced;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::io::{BufWriter, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
-use serde::{Deserialize, Serialize};
+use arrow::datatypes::{DataType, SchemaRef};
+use serde::Deserialize;
 use serde_json::Value;
 use tidemill_plan::units::round_up;
 use tidemill_plan::{Kind, Options, Result};
-use tidemill_store::{Disk, DiskFile, disk_for, make_folders};
+use tidemill_store::{disk_for, make_folders};
 
-use super::{COMMON, Sink, SinkContext, Staged, Staging};
-use crate::write::{Encoder, Writer};
-use crate::{AllowedPaths, Format};
+use super::refused::without_refused;
+use super::{COMMON, Refusals, Results, Sink, SinkContext, Staged, Staging};
+use crate::Format;
+use crate::walk::contains;
+use crate::write::Writer;
+use folder::{Folder, Rename};
 use layout::Layout;
+use roll::{MOST_OPEN, OpenFile, Output, Roll};
 use unsynced::Unsynced;
 
 const OPTIONS: &[&str] = &["path", "prefix", "suffix", "write_empty", "roll_interval", "roll_size", "partition_by"];
 /// With `roll_size` alone, files are finished when one of them has had no rows for this much batch time.
 const IDLE_MS: i64 = 10_000;
-/// Past this many, a further partition's file is finished at once and not kept open.
-const MOST_OPEN: usize = 128;
 /// S3 cannot copy an object of over 5 GB, so a rolled file in a bucket is finished before that.
 const LARGEST_OBJECT: u64 = 4 << 30;
-
-/// A staged file and the name that it is to get, both within the sink's path.
-#[derive(Serialize, Deserialize)]
-struct Rename {
-    hidden: String,
-    stem: String,
-}
-
-struct OpenFile {
-    encoder: Box<dyn Encoder<BufWriter<Box<dyn DiskFile>>>>,
-    rename: Rename,
-    /// The time of its latest rows.
-    written: i64,
-}
-
-/// The files of a run of batches. They are published together, so that one time says how far the sink is.
-struct Roll {
-    schema: SchemaRef,
-    ends: i64,
-    open: BTreeMap<String, OpenFile>,
-    finished: Vec<Rename>,
-}
+/// How often one call writes lost files again, if their folder keeps going away.
+const REWRITES: usize = 3;
 
 struct Files {
-    disk: Arc<dyn Disk>,
-    path: PathBuf,
-    paths: Arc<AllowedPaths>,
-    hidden_prefix: String,
-    /// In hidden names, so that a server that has lost its data folder leaves those of the next alone.
-    tenure: u64,
-    prefix: String,
-    suffix: String,
-    writer: Writer,
+    output: Output,
     layout: Layout,
     write_empty: bool,
     roll_interval: Option<i64>,
@@ -71,7 +45,7 @@ struct Files {
     /// The time of the last batch written.
     written: Option<i64>,
     complete: Option<(i64, Vec<Rename>)>,
-    unsynced: Unsynced,
+    warning: Option<String>,
 }
 
 fn name_part(options: &Options, option: &str, default: &str) -> Result<String> {
@@ -94,17 +68,21 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         .paths
         .check(options.required("a files sink", "path")?)
         .map_err(|error| options.blame("path", error))?;
-    let layout = Layout::new(options, context.schema, writer.format != Format::Text)?;
-    writer.encode(&layout.file_schema(context.schema)?, &[])?;
-    Ok(Box::new(Files {
+    let layout = Layout::new(options, context, writer.format != Format::Text)?;
+    let file_schema = layout.file_schema(context.schema)?;
+    writer.encode(&file_schema, &[])?;
+    let warning = if writer.format == Format::Parquet { time_warning(&file_schema) } else { None };
+    let folder = Folder {
         disk: disk_for(&path, context.disk).map_err(|error| options.blame("path", error.into()))?,
         tenure: context.tenure,
         path,
         paths: Arc::clone(&context.access.paths),
         hidden_prefix: format!("{}{}-", tidemill_store::STAGED, context.id),
-        prefix: name_part(options, "prefix", context.query)?,
         suffix: name_part(options, "suffix", &writer.extension(options))?,
-        writer,
+    };
+    let prefix = name_part(options, "prefix", context.query)?;
+    Ok(Box::new(Files {
+        output: Output { folder, writer, prefix, unsynced: Unsynced::default() },
         layout,
         write_empty: options.flag("write_empty")?.unwrap_or(false),
         roll_interval: options.duration("roll_interval")?,
@@ -112,15 +90,20 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         roll: None,
         written: None,
         complete: None,
-        unsynced: Unsynced::default(),
+        warning,
     }))
 }
 
-impl OpenFile {
-    fn finish(self, unsynced: &mut Unsynced) -> Result<Rename> {
-        unsynced.push(self.encoder.finish()?.into_inner().map_err(|error| error.into_error())?)?;
-        Ok(self.rename)
-    }
+fn time_warning(schema: &SchemaRef) -> Option<String> {
+    let is_time = |data_type: &DataType| matches!(data_type, DataType::Time32(_) | DataType::Time64(_));
+    let name = schema.fields().iter().find(|field| contains(field.data_type(), is_time))?.name();
+    Some(format!(
+        "Spark 3.5 cannot read Parquet files with a TIME, as in the column {name}; cast it to VARCHAR for that"
+    ))
+}
+
+fn renames_of(ticket: &Value) -> Result<Vec<Rename>> {
+    Ok(Vec::deserialize(ticket).map_err(std::io::Error::from)?)
 }
 
 impl Files {
@@ -128,54 +111,30 @@ impl Files {
         self.roll_interval.is_some() || self.roll_size.is_some()
     }
 
-    fn append(&mut self, roll: &mut Roll, time: i64, folder: String, batches: &[RecordBatch]) -> Result<()> {
-        let mut file = match roll.open.remove(&folder) {
-            Some(file) => file,
-            None => {
-                // A link may have taken the place of the folder since the sink was opened.
-                self.paths.check(self.path.join(&folder))?;
-                if !folder.is_empty() {
-                    self.make_partition(&folder)?;
-                }
-                let hidden = format!(
-                    "{}{time}-{}@{}.tmp",
-                    self.hidden_prefix,
-                    roll.open.len() + roll.finished.len(),
-                    self.tenure
-                );
-                let out = BufWriter::with_capacity(1 << 18, self.disk.create(&self.path.join(&hidden))?);
-                let encoder = self.writer.open(&self.layout.file_schema(&roll.schema)?, out)?;
-                OpenFile {
-                    encoder,
-                    written: time,
-                    rename: Rename { hidden, stem: format!("{folder}{}-{time}", self.prefix) },
-                }
-            }
-        };
-        file.encoder.write(batches)?;
-        if !batches.is_empty() {
-            file.written = time;
+    /// The rows of a result by partition.
+    fn arrange(
+        &self,
+        time: i64,
+        schema: &SchemaRef,
+        batches: &[RecordBatch],
+    ) -> Result<BTreeMap<String, Vec<RecordBatch>>> {
+        let mut partitions = self.layout.arrange(time, schema, batches)?;
+        if self.write_empty && !self.layout.is_partitioned() {
+            partitions.entry(String::new()).or_default();
         }
-        if self.rolls() && roll.open.len() < MOST_OPEN {
-            roll.open.insert(folder, file);
-        } else {
-            roll.finished.push(file.finish(&mut self.unsynced)?);
-        }
-        Ok(())
+        Ok(partitions)
     }
 
-    fn make_partition(&self, folder: &str) -> Result<()> {
-        let mut path = self.path.clone();
-        for name in folder.split_terminator('/') {
-            path.push(name);
-            if path.is_symlink() {
-                return Err(
-                    Kind::Forbidden.error(format!("{} is a link, which a sink does not follow", path.display()))
-                );
-            }
-            make_folders(self.disk.as_ref(), &path)?;
+    /// The time of the last result that `roll` may take, after it has taken the one at `time`.
+    fn end_of(&self, roll: &Roll, time: i64) -> i64 {
+        let in_bucket = !self.output.folder.disk.has_folders();
+        let largest = self.roll_size.into_iter().chain(in_bucket.then_some(LARGEST_OBJECT)).min();
+        match self.roll_interval {
+            _ if largest.is_some_and(|largest| roll.largest() >= largest) => time,
+            Some(interval) => round_up(time, interval),
+            None if roll.has_finished_files() => time,
+            None => roll.least_recent().map_or(time, |written| written + IDLE_MS),
         }
-        Ok(())
     }
 
     /// Finishes any open files, which makes every batch written so far complete.
@@ -183,26 +142,80 @@ impl Files {
         let Some(through) = self.written.take() else { return Ok(()) };
         let mut renames = self.complete.take().map_or_else(Vec::new, |(_, renames)| renames);
         if let Some(roll) = self.roll.take() {
-            renames.extend(roll.finished);
-            for file in roll.open.into_values() {
-                renames.push(file.finish(&mut self.unsynced)?);
-            }
+            renames.extend(roll.finish(&mut self.output)?);
         }
         self.complete = Some((through, renames));
         Ok(())
     }
 
-    /// Takes the next free name if another file has the wanted one.
-    fn reveal(&self, hidden: &Path, stem: &str) -> Result<()> {
-        let mut attempt = 0;
-        loop {
-            let count = if attempt == 0 { String::new() } else { format!("-{attempt}") };
-            let visible = self.path.join(format!("{stem}{count}.{}", self.suffix));
-            match self.disk.rename_new(hidden, &visible) {
-                Err(error) if error.kind() == ErrorKind::AlreadyExists => attempt += 1,
-                other => return Ok(other?),
+    /// Stages the files `lost` again, under the names that the log has for them.
+    fn restage(&mut self, lost: &[Rename], results: &mut dyn Results) -> Result<()> {
+        make_folders(self.output.folder.disk.as_ref(), &self.output.folder.path)?;
+        for group in lost.chunks(MOST_OPEN) {
+            let times = || group.iter().filter_map(|rename| rename.times);
+            let first = times().map(|(first, _)| first).min().unwrap_or(0);
+            let last = times().map(|(_, last)| last).max().unwrap_or(0);
+            // A file gets its logged name only when it is whole, since a restart would publish it.
+            let mut files: BTreeMap<usize, OpenFile> = BTreeMap::new();
+            results.visit(first..=last, &mut |time, schema, batches| {
+                let batches = self.writable(time, schema, batches, &mut AlreadyReported)?;
+                let partitions = self.arrange(time, schema, &batches)?;
+                for (number, rename) in group.iter().enumerate() {
+                    let is_in_file = rename.times.is_some_and(|(first, last)| (first..=last).contains(&time));
+                    let Some(batches) = partitions.get(rename.partition()).filter(|_| is_in_file) else { continue };
+                    let mut file = match files.remove(&number) {
+                        Some(file) => file,
+                        None => {
+                            let hidden = self.output.folder.hidden_name(format_args!("again-{number}"));
+                            self.output.open(Rename { hidden, ..rename.clone() }, &self.layout.file_schema(schema)?)?
+                        }
+                    };
+                    file.encoder.write(batches)?;
+                    files.insert(number, file);
+                }
+                Ok(())
+            })?;
+            if files.len() < group.len() {
+                return Err(Kind::Internal.error("the rows of a lost file are no longer among the query's results"));
+            }
+            let written: Vec<Rename> =
+                files.into_values().map(|file| self.output.finish(file)).collect::<Result<_>>()?;
+            self.output.unsynced.sync()?;
+            let Folder { disk, path, .. } = &self.output.folder;
+            for (written, wanted) in written.iter().zip(group) {
+                disk.rename_new(&path.join(&written.hidden), &path.join(&wanted.hidden))?;
             }
         }
+        Ok(())
+    }
+
+    /// `batches` without the rows that the format cannot write.
+    fn writable(
+        &self,
+        time: i64,
+        schema: &SchemaRef,
+        batches: &[RecordBatch],
+        refusals: &mut dyn Refusals,
+    ) -> Result<Vec<RecordBatch>> {
+        let file_schema = self.layout.file_schema(schema)?;
+        without_refused(batches, refusals, &mut |rows| {
+            let arranged = self.layout.arrange(time, schema, std::slice::from_ref(rows))?;
+            let arranged: Vec<RecordBatch> = arranged.into_values().flatten().collect();
+            self.output.writer.encode(&file_schema, &arranged).map(drop)
+        })
+    }
+}
+
+/// For results that were written before, when the same rows were refused and reported.
+struct AlreadyReported;
+
+impl Refusals for AlreadyReported {
+    fn are_rejected(&self) -> bool {
+        true
+    }
+
+    fn report(&mut self, _: &RecordBatch, _: Vec<tidemill_plan::Error>) -> Result<()> {
+        Ok(())
     }
 }
 
@@ -211,23 +224,21 @@ impl Sink for Files {
         if self.roll.as_ref().is_some_and(|roll| roll.ends < time || roll.schema != *schema) {
             self.finish_roll()?;
         }
-        let mut folders = self.layout.arrange(time, schema, batches)?;
-        if self.write_empty && !self.layout.is_partitioned() {
-            folders.entry(String::new()).or_default();
-        }
-        if !folders.is_empty() {
-            let fresh = || Roll { schema: Arc::clone(schema), ends: time, open: BTreeMap::new(), finished: Vec::new() };
-            let mut roll = self.roll.take().unwrap_or_else(fresh);
-            for (folder, batches) in folders {
-                self.append(&mut roll, time, folder, &batches)?;
-            }
-            let largest = self.roll_size.into_iter().chain((!self.disk.has_folders()).then_some(LARGEST_OBJECT)).min();
-            roll.ends = match (self.roll_interval, largest) {
-                (_, Some(most)) if roll.open.values().any(|file| file.encoder.size() >= most) => time,
-                (Some(interval), _) => round_up(time, interval),
-                (None, _) if !roll.finished.is_empty() => time,
-                (None, _) => roll.open.values().map(|file| file.written + IDLE_MS).min().unwrap_or(time),
+        let partitions = self.arrange(time, schema, batches)?;
+        if !partitions.is_empty() {
+            let mut roll = match self.roll.take() {
+                Some(roll) => roll,
+                None => Roll::new(schema, self.layout.file_schema(schema)?, time),
             };
+            for (partition, batches) in partitions {
+                if self.rolls() {
+                    roll.append(&self.output, time, partition, batches)?;
+                } else {
+                    roll.write_file(&mut self.output, &partition, (time, time), &batches)?;
+                }
+            }
+            roll.limit_memory(&mut self.output)?;
+            roll.ends = self.end_of(&roll, time);
             self.roll = Some(roll);
         }
         self.written = Some(time);
@@ -237,34 +248,69 @@ impl Sink for Files {
         Ok(())
     }
 
+    fn write_or_refuse(
+        &mut self,
+        time: i64,
+        schema: &SchemaRef,
+        batches: &[RecordBatch],
+        refusals: &mut dyn Refusals,
+    ) -> Result<()> {
+        let batches = self.writable(time, schema, batches, refusals)?;
+        self.write(time, schema, &batches)
+    }
+
     fn stage(&mut self, flush: bool) -> Result<Option<Staged>> {
         if flush {
             self.finish_roll()?;
         }
-        let Some((through, renames)) = self.complete.take() else { return Ok(None) };
+        let Some((through, mut renames)) = self.complete.take() else { return Ok(None) };
         if renames.is_empty() {
             return Ok(Some(Staged { through, ticket: None }));
         }
-        self.unsynced.sync()?;
-        self.disk.sync_folder(&self.path)?;
+        let marker = self.output.folder.hidden_name(format_args!("{through}-marker"));
+        for rename in &mut renames {
+            rename.marker = Some(marker.clone());
+        }
+        self.output.unsynced.sync()?;
+        self.output.folder.mark(&renames)?;
         Ok(Some(Staged { through, ticket: Some(serde_json::to_value(renames).map_err(std::io::Error::from)?) }))
     }
 
-    fn publish(&mut self, ticket: &Value) -> Result<()> {
-        let mut folders = BTreeSet::from([self.path.clone()]);
-        for Rename { hidden, stem } in Vec::<Rename>::deserialize(ticket).map_err(std::io::Error::from)? {
-            let hidden = self.path.join(hidden);
-            if self.disk.exists(&hidden)? {
-                self.reveal(&hidden, &stem)?;
+    fn publishes_later(&self) -> bool {
+        true
+    }
+
+    fn publish(&mut self, ticket: &Value, is_repeat: bool, results: &mut dyn Results) -> Result<()> {
+        let all = renames_of(ticket)?;
+        let mut unpublished = Vec::new();
+        for rename in &all {
+            if !(is_repeat && self.output.folder.was_published(rename)?) {
+                unpublished.push(rename.clone());
             }
-            // An earlier attempt may have renamed it and not got as far as the sync.
-            folders.extend(self.path.join(stem).parent().map(Path::to_owned));
         }
-        folders.iter().rev().try_for_each(|folder| match self.disk.sync_folder(folder) {
-            // A user may take the whole folder away once its files are published.
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            other => Ok(other?),
-        })
+        for _ in 0..=REWRITES {
+            let mut lost = Vec::new();
+            for rename in unpublished {
+                if !self.output.folder.reveal(&rename)? {
+                    lost.push(rename);
+                }
+            }
+            if lost.is_empty() {
+                // An earlier attempt may have renamed a file and not got as far as the sync.
+                return self.output.folder.sync_names(&all);
+            }
+            tracing::warn!("{}; writing {} of them again", self.output.folder.lost(), lost.len());
+            // Until the files are back, a marker would pass them off as published.
+            self.output.folder.unmark(&lost)?;
+            self.restage(&lost, results)?;
+            self.output.folder.mark(&lost)?;
+            unpublished = lost;
+        }
+        Err(self.output.folder.lost())
+    }
+
+    fn release(&mut self, ticket: &Value) -> Result<()> {
+        self.output.folder.unmark(&renames_of(ticket)?)
     }
 
     fn staging(&self) -> Staging {
@@ -272,10 +318,10 @@ impl Sink for Files {
     }
 
     fn check_staged(&self, ticket: &Value) -> Result<()> {
-        for Rename { hidden, .. } in Vec::<Rename>::deserialize(ticket).map_err(std::io::Error::from)? {
-            if !self.disk.exists(&self.path.join(hidden))? {
-                let error = Kind::Storage
-                    .error(format!("an executor's file in {} is not there for the leader", self.path.display()));
+        for rename in renames_of(ticket)? {
+            if !self.output.folder.has_staged(&rename)? {
+                let path = self.output.folder.path.display();
+                let error = Kind::Storage.error(format!("an executor's file in {path} is not there for the leader"));
                 return Err(error.hint("share the folder among all machines"));
             }
         }
@@ -283,19 +329,14 @@ impl Sink for Files {
     }
 
     fn prepare(&mut self) -> Result<()> {
-        make_folders(self.disk.as_ref(), &self.path)?;
-        let tenure =
-            |name: &str| name.split_once('@').and_then(|(_, rest)| rest.split('.').next()?.parse().ok()).unwrap_or(0);
-        let is_ours = |name: &&String| tidemill_store::undotted(name).starts_with(&self.hidden_prefix);
-        for name in self.disk.list(&self.path)?.iter().filter(is_ours).filter(|name| self.tenure >= tenure(name)) {
-            self.disk.remove(&self.path.join(name))?;
-        }
-        // Finds out now, and not at the first rows, if the folder cannot be written.
-        let probe = self.path.join(format!("{}probe.tmp", self.hidden_prefix));
-        Ok(self
-            .disk
-            .create(&probe)
-            .and_then(|mut file| if self.disk.has_folders() { Ok(()) } else { file.sync() })
-            .and_then(|()| self.disk.remove(&probe))?)
+        self.output.folder.prepare()
+    }
+
+    fn check_target(&mut self) -> Result<()> {
+        self.output.folder.probe("check")
+    }
+
+    fn warning(&self) -> Option<String> {
+        self.warning.clone()
     }
 }

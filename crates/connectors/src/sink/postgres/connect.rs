@@ -10,9 +10,15 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use crate::Access;
 use crate::access::CONNECT_PATIENCE;
 
-/// An error's detail is left out, as it quotes rows.
+/// The starts of the SQLSTATEs that a row can cause: a bad value, a broken constraint or view check, a
+/// value too large for its index, and an exception from a trigger.
+const ROW_FAULTS: [&str; 5] = ["22", "23", "44", "54000", "P0001"];
+
+/// An error's detail is left out, as it quotes the table's own rows.
 pub(super) fn failed(error: tokio_postgres::Error) -> Error {
-    Kind::Unavailable.error(error.as_db_error().map_or_else(|| with_causes(&error), |said| said.message().to_owned()))
+    let Some(said) = error.as_db_error() else { return Kind::Unavailable.error(with_causes(&error)) };
+    let is_row_fault = ROW_FAULTS.iter().any(|start| said.code().code().starts_with(start));
+    if is_row_fault { Kind::Data } else { Kind::Unavailable }.error(said.message())
 }
 
 /// The client, and what stands for its server in messages.

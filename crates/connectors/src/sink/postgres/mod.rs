@@ -5,15 +5,18 @@ mod connect;
 mod copy;
 mod table;
 
+use std::slice;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
+use arrow::compute::{filter_record_batch, not};
 use arrow::datatypes::SchemaRef;
 use tidemill_plan::{Kind, Options, Result};
 use tidemill_store::network::block_on;
 use tokio_postgres::Client;
 
-use super::{COMMON, Sent, Sink, SinkContext, Staged, find_column};
+use super::refused::without_refused;
+use super::{COMMON, Refusals, Sent, Sink, SinkContext, Staged, find_column, is_refusal};
 use crate::Access;
 use connect::{connect, failed};
 use table::Table;
@@ -111,6 +114,58 @@ impl Postgres {
         let (client, label) = self.client.as_ref().ok_or_else(|| Kind::Internal.error("the sink is not prepared"))?;
         within(self.timeout, work(client)).map_err(|error| error.context(label))
     }
+
+    fn execute(&self, sql: &str) -> Result<()> {
+        self.call(async |client| client.batch_execute(sql).await.map_err(failed))
+    }
+
+    /// Whether the table still lacks the result at `time`. The first result with rows opens a transaction.
+    fn lacks(&mut self, time: i64, batches: &[RecordBatch]) -> Result<bool> {
+        let has_rows = batches.iter().any(|batch| batch.num_rows() > 0);
+        if has_rows && self.committed.is_none() {
+            self.committed = Some(self.call(async |client| self.lock_progress(client).await)?);
+        }
+        self.sent.add(time, has_rows);
+        Ok(has_rows && Some(time) > self.committed)
+    }
+
+    /// Writes `batches`, and leaves the transaction as it was if PostgreSQL refuses them.
+    fn try_write(&self, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+        self.execute("SAVEPOINT attempt")?;
+        match self.call(async |client| self.table.write(client, schema, batches).await) {
+            Ok(()) => self.execute("RELEASE attempt"),
+            Err(error) if is_refusal(&error) => self.execute("ROLLBACK TO attempt; RELEASE attempt").and(Err(error)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The rows that the table takes, given those before them. The search is rolled back, since it may
+    /// part the deletion and the insertion that make up an update.
+    fn accepted(
+        &self,
+        schema: &SchemaRef,
+        batches: &[RecordBatch],
+        refusals: &mut dyn Refusals,
+    ) -> Result<Vec<RecordBatch>> {
+        let mut staying = Vec::new();
+        let mut leaving = Vec::new();
+        for batch in batches {
+            match self.table.deletions(batch)? {
+                Some(deletes) => {
+                    staying.push(filter_record_batch(batch, &not(&deletes)?)?);
+                    leaving.push(filter_record_batch(batch, &deletes)?);
+                }
+                None => staying.push(batch.clone()),
+            }
+        }
+        self.execute("SAVEPOINT search")?;
+        let staying = without_refused(&staying, refusals, &mut |rows| self.try_write(schema, slice::from_ref(rows)))?;
+        let leaving = without_refused(&leaving, refusals, &mut |rows| {
+            self.try_write(schema, &[slice::from_ref(rows), &staying].concat())
+        })?;
+        self.execute("ROLLBACK TO search; RELEASE search")?;
+        Ok([leaving, staying].concat())
+    }
 }
 
 impl Sink for Postgres {
@@ -122,15 +177,28 @@ impl Sink for Postgres {
     }
 
     fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
-        let has_rows = batches.iter().any(|batch| batch.num_rows() > 0);
-        if has_rows && self.committed.is_none() {
-            self.committed = Some(self.call(async |client| self.lock_progress(client).await)?);
-        }
-        if has_rows && Some(time) > self.committed {
+        if self.lacks(time, batches)? {
             self.call(async |client| self.table.write(client, schema, batches).await)?;
         }
-        self.sent.add(time, has_rows);
         Ok(())
+    }
+
+    fn write_or_refuse(
+        &mut self,
+        time: i64,
+        schema: &SchemaRef,
+        batches: &[RecordBatch],
+        refusals: &mut dyn Refusals,
+    ) -> Result<()> {
+        if !self.lacks(time, batches)? {
+            return Ok(());
+        }
+        // A deferred constraint would fail only at the commit, where no row can be told from another.
+        self.execute("SET CONSTRAINTS ALL IMMEDIATE")?;
+        match self.try_write(schema, batches) {
+            Err(error) if is_refusal(&error) => self.try_write(schema, &self.accepted(schema, batches, refusals)?),
+            other => other,
+        }
     }
 
     fn stage(&mut self, _: bool) -> Result<Option<Staged>> {

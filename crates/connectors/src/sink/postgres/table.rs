@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use arrow::array::RecordBatch;
+use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::datatypes::Schema;
 use bytes::Bytes;
 use futures::SinkExt;
@@ -93,6 +93,13 @@ impl Table {
             }
         }
         sink.finish().await.map(drop).map_err(failed)
+    }
+
+    /// Which rows of `batch` delete their key, if any can.
+    pub fn deletions(&self, batch: &RecordBatch) -> Result<Option<BooleanArray>> {
+        let Some(ops) = batch.column_by_name(OP).filter(|_| !self.key.is_empty()) else { return Ok(None) };
+        let ops = arrow::compute::cast(ops, &arrow::datatypes::DataType::Utf8)?;
+        Ok(Some(ops.as_string::<i32>().iter().map(|op| Some(matches!(op, Some("delete" | "expire")))).collect()))
     }
 
     /// Appends, or with a key deletes and then upserts. Of several rows for one key, the last stays.

@@ -1,5 +1,5 @@
 //! Finds the files that a `path` covers. A listing is whole or it is an error, since a file that is
-//! missing from one is forgotten, and would be read again.
+//! missing from one counts as gone.
 
 use std::collections::BTreeMap;
 use std::fs::{self, Metadata};
@@ -48,8 +48,6 @@ pub(super) struct Place {
 #[derive(Default)]
 pub(super) struct Listing {
     pub files: BTreeMap<String, Stamp>,
-    /// If the folder is not there, as when its volume is not mounted: how the names in it start.
-    pub absent: Option<String>,
     /// Something that was passed over, and why.
     pub warning: Option<String>,
 }
@@ -79,10 +77,7 @@ impl Place {
         match unless_gone(fs::metadata(&start)).map_err(|error| named("open", &start, error))? {
             Some(metadata) if metadata.is_dir() => self.walk(&start, self.pattern.is_none(), &mut listing)?,
             Some(metadata) => drop(listing.files.insert(self.named.clone().unwrap_or_default(), Stamp::of(&metadata)?)),
-            None => {
-                listing.absent = Some(self.named.as_ref().map_or(String::new(), |name| format!("{name}/")));
-                listing.warning = Some(format!("{} does not exist", start.display()));
-            }
+            None => listing.warning = Some(format!("{} does not exist", start.display())),
         }
         Ok(listing)
     }

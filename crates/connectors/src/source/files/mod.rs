@@ -1,9 +1,10 @@
 //! The `files` source. A range is a list of files with the size that each had when it was planned,
-//! so reading it again gives the same rows even if a file has grown.
+//! so reading it again gives the same rows even if a file has grown. A large file is taken in sections.
 
 mod listing;
 mod objects;
 mod path_columns;
+mod planning;
 mod queue;
 mod reading;
 mod release;
@@ -19,11 +20,12 @@ use tidemill_plan::units::parse_duration;
 use tidemill_plan::{Kind, Options, Result, parallel};
 
 use super::{Ask, Batch, COMMON, Cut, Pull, Source, SourceContext, from_json, to_json};
-use crate::read::Reader;
+use crate::read::{Reader, Section, Sections};
 use arrow::datatypes::SchemaRef;
 use listing::{Place, Stamp};
 use objects::Lister;
 use path_columns::path_columns;
+use planning::first_section;
 use queue::{Queue, Taken, Waiting};
 use release::OnRelease;
 pub(super) use sample::infer;
@@ -33,7 +35,7 @@ const OPTIONS: &[&str] = &["path", "max_files_per_batch", "settle", "list_interv
 const LISTING_REUSE: u32 = 10;
 const PUT_BACK: &str = "put it back and resume the query, or resume with SKIP BATCH";
 
-/// A file, or under `max_rate` some of its rows.
+/// A file or a section of it, or under `max_rate` some of the rows of that.
 #[derive(Clone, Serialize, Deserialize)]
 struct Piece {
     name: String,
@@ -41,6 +43,17 @@ struct Piece {
     file: Taken,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     rows: Option<(u64, u64)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    section: Option<Section>,
+    /// The reader's limit when it was planned. What passes that is rejected. With none, it fails the batch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    limit: Option<u64>,
+    /// Why it could not be opened when it was planned. It is rejected, even if it can be opened later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    unreadable: Option<String>,
+    /// Whether an executor reads it. That fails where the file must be kept, which only the leader can note.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_shared: bool,
     /// Which of how many stretches of it one executor reads. It is never logged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     stretch: Option<(u64, u64)>,
@@ -48,6 +61,18 @@ struct Piece {
     /// the same rows again.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     has_path_columns: bool,
+}
+
+impl Piece {
+    /// How many of the file's stored bytes it covers.
+    fn bytes(&self) -> u64 {
+        let size = self.file.stamp.size;
+        self.section.map_or(size, |section| section.end().min(size) - section.start)
+    }
+
+    fn is_same_file(&self, other: &Self) -> bool {
+        self.name == other.name && self.file.stamp == other.file.stamp
+    }
 }
 
 struct Files {
@@ -62,8 +87,12 @@ struct Files {
     /// Until when the last listing serves.
     listed: Mutex<Option<Instant>>,
     lister: Mutex<Lister>,
-    /// The last file that was decoded to be taken in parts.
-    split: Mutex<Option<(String, Stamp, Arc<Batch>)>>,
+    /// The last file or section that was decoded to be taken under `max_rate`.
+    split: Mutex<Option<(Piece, Arc<Batch>)>>,
+    /// Where the reading of large files stands, with the last piece that each has read.
+    cursors: Mutex<Vec<(Piece, Sections)>>,
+    /// The files that were found to have records that are in neither the stream nor `REJECTED`.
+    to_keep: Mutex<Vec<String>>,
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
@@ -86,6 +115,8 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
         queue: Mutex::new(Queue { taken: taken.collect::<Result<_>>()?, ..Queue::default() }),
         listed: Mutex::default(),
         split: Mutex::default(),
+        cursors: Mutex::default(),
+        to_keep: Mutex::default(),
     };
     if let Some(bucket) = files.place.bucket.as_ref().filter(|_| context.connects) {
         bucket.probe(&path).map_err(|error| options.blame("path", error.into()))?;
@@ -116,20 +147,45 @@ impl Files {
         now.is_some() && self.place.bucket.is_some() && !self.lister.lock().has_listed
     }
 
+    /// The file `name`, or its next section. `taken` is given if it has been begun.
+    fn next_piece(&self, name: &str, taken: Option<&Taken>, stamp: Stamp, ask: &Ask<'_>) -> Piece {
+        let mut file = taken.cloned().unwrap_or_else(|| Taken::new(stamp, ask.schema.fields().len()));
+        let mut section = file.next_section;
+        let mut unreadable = None;
+        if taken.is_none() {
+            match first_section(&self.place, name, stamp.size, &self.reader) {
+                Ok(first) => section = first,
+                Err(error) => unreadable = Some(error.to_string()),
+            }
+        }
+        file.next_section = section.and_then(|section| section.next(stamp.size));
+        file.is_kept |= unreadable.is_some();
+        Piece {
+            name: name.to_owned(),
+            file,
+            rows: None,
+            section,
+            limit: Some(self.reader.limit()),
+            unreadable,
+            is_shared: false,
+            stretch: None,
+            has_path_columns: !path_columns(&self.place.root, name, ask.schema).is_empty(),
+        }
+    }
+
+    fn note_kept(&self, queue: &mut Queue) {
+        for name in self.to_keep.lock().drain(..) {
+            queue.keep(&name);
+        }
+    }
+
     fn plan(&self, queue: &Queue, ask: &Ask<'_>, most_files: usize) -> Vec<Piece> {
         let (mut pieces, mut bytes, mut rows_left) = (Vec::new(), 0, ask.max_rows);
         for Waiting { name, stamp, .. } in queue.waiting.iter().take(queue.ready(ask, self.settle).min(most_files)) {
             if bytes >= ask.max_bytes || rows_left == Some(0) {
                 break;
             }
-            let fresh = Taken { stamp: *stamp, columns: ask.schema.fields().len(), rows_so_far: None };
-            let mut piece = Piece {
-                name: name.clone(),
-                file: queue.taken.get(name).cloned().unwrap_or(fresh),
-                rows: None,
-                stretch: None,
-                has_path_columns: !path_columns(&self.place.root, name, ask.schema).is_empty(),
-            };
+            let mut piece = self.next_piece(name, queue.taken.get(name), *stamp, ask);
             let from = piece.file.rows_so_far.take().unwrap_or(0);
             if from > 0 || rows_left.is_some() {
                 // A file that cannot be read is planned whole, so that its readers stop and name it.
@@ -143,10 +199,18 @@ impl Files {
                     total.min(from.saturating_add(rows_left.unwrap_or(u64::MAX)))
                 };
                 rows_left = rows_left.map(|left| left.saturating_sub(to.saturating_sub(from)));
-                (piece.rows, piece.file.rows_so_far) = (Some((from, to)), (to < total).then_some(to));
+                piece.rows = Some((from, to));
+                if to < total {
+                    piece.file.rows_so_far = Some(to);
+                    piece.file.next_section = piece.section;
+                }
             }
-            bytes += stamp.size;
+            bytes += piece.bytes();
+            let is_partial = piece.file.is_partial();
             pieces.push(piece);
+            if is_partial {
+                break;
+            }
         }
         pieces
     }
@@ -159,13 +223,21 @@ impl Pull for Files {
         self.lister.lock().error.clone().map_or(Ok(()), Err)?;
         let pieces = self.plan(&queue, ask, self.max_files);
         let mut cut = Cut { unset: std::mem::take(&mut queue.forgotten), is_behind, ..Cut::default() };
-        for Piece { name, file, .. } in &pieces {
-            if file.rows_so_far.is_none() {
+        for piece in &pieces {
+            if !piece.file.is_partial() {
                 queue.waiting.pop_front();
-                cut.bytes += file.stamp.size;
             }
-            cut.set.insert(name.clone(), to_json(file)?);
-            queue.taken.insert(name.clone(), file.clone());
+            if piece.file.rows_so_far.is_none() {
+                cut.bytes += piece.bytes();
+            }
+            queue.changed.insert(piece.name.clone());
+            queue.taken.insert(piece.name.clone(), piece.file.clone());
+        }
+        self.note_kept(&mut queue);
+        for name in std::mem::take(&mut queue.changed) {
+            if let Some(taken) = queue.taken.get(&name) {
+                cut.set.insert(name, to_json(taken)?);
+            }
         }
         cut.range = (!pieces.is_empty()).then(|| to_json(&pieces)).transpose()?;
         Ok(cut)
@@ -191,7 +263,15 @@ impl Pull for Files {
     }
 
     fn split(&self, range: &Value, most: usize) -> Option<Vec<Value>> {
-        self.share(from_json(range).ok()?, most).iter().map(|pieces| to_json(pieces).ok()).collect()
+        let mut pieces: Vec<Piece> = from_json(range).ok()?;
+        // A section is read from where the one before it ended, which only this process knows.
+        if pieces.iter().any(|piece| piece.section.is_some()) {
+            return None;
+        }
+        for piece in &mut pieces {
+            piece.is_shared = true;
+        }
+        self.share(pieces, most).iter().map(|pieces| to_json(pieces).ok()).collect()
     }
 
     fn next_arrival(&self, now: i64) -> Result<Option<i64>> {
@@ -199,14 +279,21 @@ impl Pull for Files {
     }
 
     fn remaining(&self) -> Result<u64> {
-        Ok(self.queue(None)?.waiting.iter().map(|file| file.stamp.size).sum())
+        let queue = self.queue(None)?;
+        let read = |name: &String| queue.taken.get(name)?.next_section.map(|section| section.start);
+        Ok(queue.waiting.iter().map(|file| file.stamp.size - read(&file.name).unwrap_or(0)).sum())
     }
 
     fn release(&self, range: &Value) -> Result<()> {
         let pieces: Vec<Piece> = from_json(range)?;
-        for Piece { name, file, .. } in pieces.iter().filter(|piece| piece.file.rows_so_far.is_none()) {
+        for Piece { name, file, .. } in pieces.iter().filter(|piece| !piece.file.is_partial()) {
+            let mut queue = self.queue.lock();
+            self.note_kept(&mut queue);
+            if queue.taken.get(name).is_some_and(|taken| taken.is_kept) {
+                continue;
+            }
             // The clock needs the queue, and must not wait for a bucket.
-            let local = self.place.bucket.is_none().then(|| self.queue.lock());
+            let local = self.place.bucket.is_none().then_some(queue);
             if self.on_release.apply(&self.place, name, file.stamp)? {
                 let mut queue = local.unwrap_or_else(|| self.queue.lock());
                 self.lister.lock().removed.extend(self.place.bucket.is_some().then(|| name.clone()));
@@ -215,6 +302,10 @@ impl Pull for Files {
             }
         }
         Ok(())
+    }
+
+    fn keep(&self, range: &Value) {
+        self.to_keep.lock().extend(self.files(range));
     }
 
     fn forgotten(&self) -> Vec<String> {

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -32,10 +33,6 @@ impl Place {
         if let Some(name) = self.named.as_ref().filter(|_| found.is_empty()) {
             listing.files.extend(bucket.about(start)?.map(|only| (name.clone(), Stamp::of_object(&only))));
         }
-        // HDFS lists a missing folder as an empty one.
-        if bucket.is_file_system() && found.is_empty() && listing.files.is_empty() {
-            listing.absent = Some(self.named.as_ref().map_or(String::new(), |name| format!("{name}/")));
-        }
         for (inside, object) in found {
             let is_open = inside.ends_with("._COPYING_") || (bucket.is_file_system() && inside.ends_with(".tmp"));
             let is_hidden = is_open || inside.split('/').any(|part| part.starts_with(['.', '_']));
@@ -50,14 +47,14 @@ impl Place {
     }
 }
 
-/// The object as it was when its batch was planned.
-pub(super) fn fetch(bucket: &Bucket, path: &Path, stamp: Stamp) -> Result<Bytes> {
-    match unless_gone(bucket.fetch(path)).map_err(|error| Kind::Unavailable.error(error.to_string()))? {
+/// A range of the object as it was when its batch was planned.
+pub(super) fn fetch(bucket: &Bucket, path: &Path, stamp: Stamp, range: Range<u64>) -> Result<Bytes> {
+    let length = (range.end - range.start) as usize;
+    let fetched = if range == (0..stamp.size) { bucket.fetch(path) } else { bucket.fetch_range(path, range) };
+    match unless_gone(fetched).map_err(|error| Kind::Unavailable.error(error.to_string()))? {
         Some((object, bytes)) if stamp.is_of(&object) => Ok(bytes),
         // HDFS has appends.
-        Some((object, bytes)) if object.size >= stamp.size && bucket.is_file_system() => {
-            Ok(bytes.slice(..stamp.size as usize))
-        }
+        Some((object, bytes)) if object.size >= stamp.size && bucket.is_file_system() => Ok(bytes.slice(..length)),
         Some(_) => Err(Kind::Data
             .error(format!("{} was replaced after its batch was planned", path.display()))
             .hint("resume with SKIP BATCH")),

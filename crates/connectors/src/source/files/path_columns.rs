@@ -47,7 +47,12 @@ pub(super) fn path_columns(root: &Path, name: &str, schema: &Schema) -> Vec<(usi
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::partition::folder_name;
+    use crate::partition::FolderNames;
+
+    fn folder_names(column: &str, value: &str) -> [String; 2] {
+        [FolderNames::Url, FolderNames::Hive]
+            .map(|names| names.of(column, &arrow::datatypes::DataType::Utf8, Some(value)))
+    }
 
     fn texts(path: &str) -> Vec<(String, Result<Option<String>, &'static str>)> {
         partitions(Path::new(path)).into_iter().map(|(column, given)| (column, given.text)).collect()
@@ -55,17 +60,21 @@ mod tests {
 
     #[test]
     fn a_folder_gives_back_the_value_that_a_sink_named_it_after() {
-        for value in ["Zürich", "a/b=c", "50%+1", "", "..", "~0123456789abcdef"] {
-            let path = format!("lake/{}x=1.csv", folder_name("the city", value));
-            assert_eq!(texts(&path), [("the city".to_owned(), Ok(Some(value.to_owned())))]);
+        for value in ["Zürich", "a/b=c", "50%+1", "null", "..", "~0123456789abcdef"] {
+            for folder in folder_names("the city", value) {
+                let path = format!("lake/{folder}x=1.csv");
+                assert_eq!(texts(&path), [("the city".to_owned(), Ok(Some(value.to_owned())))]);
+            }
         }
         assert_eq!(texts("k=__HIVE_DEFAULT_PARTITION__/a"), [("k".to_owned(), Ok(None))]);
     }
 
     #[test]
     fn a_value_that_was_cut_short_is_not_taken_for_the_whole() {
-        for value in ["x".repeat(300), "é".repeat(100)] {
-            assert!(texts(&format!("{}a", folder_name("k", &value)))[0].1.is_err());
+        for value in ["x".repeat(300), "é".repeat(200)] {
+            for folder in folder_names("k", &value) {
+                assert!(texts(&format!("{folder}a"))[0].1.is_err());
+            }
         }
     }
 }

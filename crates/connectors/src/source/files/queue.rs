@@ -1,12 +1,18 @@
-//! Which files are new, and in what order batches take them. A file is taken once for as long as
-//! its name exists.
+//! Which files are new, and in what order batches take them.
+//!
+//! A file is taken once. One that goes missing is remembered, as its volume may only be unmounted: if it
+//! comes back with the same size and modification time it is the same file, and otherwise a new one.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
 use super::listing::{Listing, Stamp};
+use crate::read::Section;
 use crate::source::Ask;
+
+/// Missing files are forgotten once this many others have gone missing after them.
+const MOST_MISSING: usize = 10_000;
 
 /// A file that batches have taken, as the position stores it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -18,6 +24,25 @@ pub(super) struct Taken {
     /// How many rows are taken, if `max_rate` left some for later.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rows_so_far: Option<u64>,
+    /// For a large file that is partly taken, the section to go on with. `rows_so_far` counts within that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next_section: Option<Section>,
+    /// Set while it is missing. Files that went missing together have one number, and later ones a higher.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub missing: Option<u64>,
+    /// Whether it holds records that are in neither the stream nor `REJECTED`, so that it must not be deleted.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_kept: bool,
+}
+
+impl Taken {
+    pub fn new(stamp: Stamp, columns: usize) -> Self {
+        Self { stamp, columns, rows_so_far: None, next_section: None, missing: None, is_kept: false }
+    }
+
+    pub fn is_partial(&self) -> bool {
+        self.rows_so_far.is_some() || self.next_section.is_some()
+    }
 }
 
 #[derive(Clone)]
@@ -35,8 +60,9 @@ pub(super) struct Queue {
     pub waiting: VecDeque<Waiting>,
     /// Names that left `taken` since the last cut.
     pub forgotten: Vec<String>,
+    /// Names whose entry in `taken` has changed since the last cut.
+    pub changed: BTreeSet<String>,
     pub warning: Option<String>,
-    pub is_absent: bool,
     /// The changed files that the log has named.
     pub reported: BTreeSet<String>,
     /// When the listing began. A file may have been written to at any time since.
@@ -44,16 +70,51 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    pub fn update(&mut self, listing: Listing, now: Option<i64>) {
-        let Listing { files, absent, mut warning } = listing;
-        // A folder that comes back may be the old one or a new one, and only its files' stamps tell.
-        let was_absent = std::mem::replace(&mut self.is_absent, absent.is_some());
-        let is_gone = |name: &String, taken: &mut Taken| match files.get(name) {
-            _ if taken.rows_so_far.is_some() => false,
-            Some(stamp) => was_absent && *stamp != taken.stamp,
-            None => absent.as_ref().is_none_or(|folder| !name.starts_with(folder)),
+    /// Notes which of the taken files are missing from `files`, and which are back.
+    fn note_missing(&mut self, files: &BTreeMap<String, Stamp>) {
+        let is_replaced = |name: &String, taken: &mut Taken| {
+            taken.missing.is_some() && files.get(name).is_some_and(|stamp| *stamp != taken.stamp)
         };
-        self.forgotten.extend(self.taken.extract_if(.., is_gone).map(|(name, _)| name));
+        self.forgotten.extend(self.taken.extract_if(.., is_replaced).map(|(name, _)| name));
+        let number = self.taken.values().filter_map(|taken| taken.missing).max().map_or(0, |last| last + 1);
+        let mut counts: BTreeMap<u64, usize> = BTreeMap::new();
+        for (name, taken) in &mut self.taken {
+            let missing = if files.contains_key(name) { None } else { taken.missing.or(Some(number)) };
+            if missing != taken.missing {
+                taken.missing = missing;
+                self.changed.insert(name.clone());
+            }
+            if let Some(missing) = missing {
+                *counts.entry(missing).or_default() += 1;
+            }
+        }
+        let mut later = 0;
+        for (number, count) in counts.into_iter().rev() {
+            if later >= MOST_MISSING {
+                let is_old = |_: &String, taken: &mut Taken| taken.missing.is_some_and(|own| own <= number);
+                self.forgotten.extend(self.taken.extract_if(.., is_old).map(|(name, _)| name));
+                break;
+            }
+            later += count;
+        }
+    }
+
+    /// Makes sure that the file is never deleted or archived.
+    pub fn keep(&mut self, name: &str) {
+        if let Some(taken) = self.taken.get_mut(name).filter(|taken| !taken.is_kept) {
+            taken.is_kept = true;
+            self.changed.insert(name.to_owned());
+        }
+    }
+
+    pub fn update(&mut self, listing: Listing, now: Option<i64>) {
+        let Listing { files, mut warning } = listing;
+        self.note_missing(&files);
+        if let Some((name, _)) = self.taken.iter().find(|(_, taken)| taken.is_partial() && taken.missing.is_some()) {
+            warning.get_or_insert(format!(
+                "{name} went missing when only a part of it was read; put it back for the rest"
+            ));
+        }
         self.reported.retain(|name| self.taken.contains_key(name));
         self.listed_at = now;
         let seen: BTreeMap<String, Waiting> = self.waiting.drain(..).map(|file| (file.name.clone(), file)).collect();
@@ -81,7 +142,7 @@ impl Queue {
             }
         }
         waiting.sort_by_key(|file| file.stamp.modified_ns);
-        let begun = self.taken.iter().filter(|(_, taken)| taken.rows_so_far.is_some());
+        let begun = self.taken.iter().filter(|(_, taken)| taken.is_partial() && taken.missing.is_none());
         self.waiting = begun
             .map(|(name, taken)| Waiting { name: name.clone(), stamp: taken.stamp, arrived: 0 })
             .chain(waiting)
@@ -99,5 +160,39 @@ impl Queue {
         let has_older = self.waiting.front().is_some_and(|first| first.arrived <= ask.time - ask.interval);
         let latest = (self.listed_at.unwrap_or(now) - settle).min(if has_older { ask.time - settle } else { ask.time });
         self.waiting.iter().take_while(|file| file.arrived <= latest).count()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Lists `names`, each with the size `size`, and takes those that are new.
+    fn take(queue: &mut Queue, names: impl IntoIterator<Item = usize>, size: u64) -> usize {
+        let files = names.into_iter().map(|name| (name.to_string(), Stamp { size, modified_ns: 1 })).collect();
+        queue.update(Listing { files, warning: None }, None);
+        let new: Vec<Waiting> = queue.waiting.drain(..).collect();
+        queue.taken.extend(new.iter().map(|file| (file.name.clone(), Taken::new(file.stamp, 1))));
+        new.len()
+    }
+
+    #[test]
+    fn a_file_that_comes_back_is_new_only_if_it_has_changed() {
+        let mut queue = Queue::default();
+        assert_eq!(take(&mut queue, 0..3, 1), 3);
+        assert_eq!(take(&mut queue, [], 1), 0);
+        assert_eq!(take(&mut queue, 0..4, 1), 1);
+        assert_eq!(take(&mut queue, [], 1), 0);
+        assert_eq!(take(&mut queue, 0..2, 2), 2);
+    }
+
+    #[test]
+    fn any_number_of_files_may_go_missing_together_and_older_ones_are_forgotten() {
+        let mut queue = Queue::default();
+        take(&mut queue, 0..=2 * MOST_MISSING, 1);
+        take(&mut queue, 1..=2 * MOST_MISSING, 1);
+        take(&mut queue, [], 1);
+        assert_eq!(queue.forgotten, ["0"]);
+        assert_eq!(take(&mut queue, 1..=2 * MOST_MISSING, 1), 0);
     }
 }

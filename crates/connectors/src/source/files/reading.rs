@@ -1,76 +1,148 @@
 //! Reads the pieces of a range, and shares them among executors.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Seek, SeekFrom};
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
+use bytes::Bytes;
 use tidemill_plan::units::format_size;
-use tidemill_plan::{Kind, Result};
+use tidemill_plan::{Error, Kind, Result};
 use tidemill_store::named;
 
 use super::{Files, PUT_BACK, Piece, objects, path_columns};
 use crate::Format;
-use crate::read::Reader;
+use crate::read::{Decoded, Reader, Reject, Section, Sections};
 use crate::source::Batch;
 
 /// A file is not cut into stretches shorter than this.
 const LEAST_STRETCH: u64 = 2 << 20;
+/// How many readers of large files are kept, for queries that are at different batches.
+const MOST_CURSORS: usize = 4;
 
-fn read_whole(path: &Path, size: u64) -> Result<Vec<u8>> {
-    let mut bytes = Vec::with_capacity(size as usize);
-    let read = File::open(path).and_then(|file| file.take(size).read_to_end(&mut bytes));
-    if (read.map_err(|error| tidemill_plan::Error::from(named("read", path, error)).hint(PUT_BACK))? as u64) < size {
+fn read_range(path: &Path, range: Range<u64>) -> Result<Bytes> {
+    let length = range.end - range.start;
+    let mut bytes = Vec::with_capacity(length as usize);
+    let read = File::open(path).and_then(|mut file| {
+        file.seek(SeekFrom::Start(range.start))?;
+        file.take(length).read_to_end(&mut bytes)
+    });
+    if (read.map_err(|error| Error::from(named("read", path, error)).hint(PUT_BACK))? as u64) < length {
         return Err(Kind::Storage
             .error(format!("{} is shorter than when its batch was planned", path.display()))
             .hint(PUT_BACK));
     }
-    Ok(bytes)
+    Ok(bytes.into())
+}
+
+fn rejected(error: Error) -> Decoded {
+    Decoded { batches: Vec::new(), rejects: vec![Reject::whole(&[], error)] }
 }
 
 impl Files {
-    fn reader_for(&self, path: &Path) -> Result<Reader> {
-        self.reader.with(self.reader.format.or(Format::from_file_name(path)), None, u64::MAX)
+    fn reader_for(&self, path: &Path, limit: Option<u64>) -> Result<Reader> {
+        self.reader.with(self.reader.format.or(Format::from_file_name(path)), None, limit.unwrap_or(u64::MAX))
+    }
+
+    fn fetch(&self, piece: &Piece, path: &Path, range: Range<u64>) -> Result<Bytes> {
+        match &self.place.bucket {
+            Some(bucket) => objects::fetch(bucket, path, piece.file.stamp, range),
+            None => read_range(path, range),
+        }
+    }
+
+    fn decode_whole(&self, piece: &Piece, path: &Path, reader: &Reader, schema: &SchemaRef) -> Result<Decoded> {
+        let size = piece.file.stamp.size;
+        if size > reader.limit() {
+            return Err(Kind::TooLarge.error(format!("it has {}, too much for the memory limit", format_size(size))));
+        }
+        let stretch = piece.stretch.unwrap_or((0, 1));
+        let local = if self.place.bucket.is_none() { File::open(path).ok() } else { None };
+        match local.and_then(|file| reader.read_in_blocks(&file, size, stretch, schema)) {
+            Some(decoded) => Ok(decoded),
+            None if stretch.1 > 1 => Err(Kind::Internal.error("the file can only be read whole")),
+            None => reader.read_or_reject(self.fetch(piece, path, 0..size)?, schema),
+        }
+    }
+
+    fn decode_section(
+        &self,
+        (piece, section): (&Piece, Section),
+        path: &Path,
+        reader: Reader,
+        schema: &SchemaRef,
+    ) -> Result<Decoded> {
+        let size = piece.file.stamp.size;
+        let fetch = |range| self.fetch(piece, path, range);
+        let mut cursors = self.cursors.lock();
+        let usable = cursors.iter().enumerate().filter(|(_, (last, sections))| {
+            last.is_same_file(piece) && last.limit == piece.limit && sections.position <= section.start
+        });
+        let nearest = usable.max_by_key(|(_, (_, sections))| sections.position).map(|(place, _)| place);
+        let kept = nearest.map(|place| cursors.remove(place).1);
+        drop(cursors);
+        let mut sections = kept.map_or_else(|| Sections::new(reader, &fetch, size), Ok)?;
+        let decoded = sections.read(&fetch, size, section, schema)?;
+        if section.next(size).is_some() {
+            let mut cursors = self.cursors.lock();
+            cursors.insert(0, (piece.clone(), sections));
+            cursors.truncate(MOST_CURSORS);
+        }
+        Ok(decoded)
     }
 
     fn decode(&self, piece: &Piece, schema: &SchemaRef) -> Result<Batch> {
-        let (path, size) = (self.place.paths.check(self.place.root.join(&piece.name))?, piece.file.stamp.size);
-        if size > self.reader.limit() {
-            let message = format!("{} has {}, too much for the memory limit", path.display(), format_size(size));
-            return Err(Kind::Memory.error(message).hint("raise --memory-limit, or skip the batch and split the file"));
-        }
+        let path = self.place.paths.check(self.place.root.join(&piece.name))?;
         let schema = Arc::new(schema.project(&(0..piece.file.columns.min(schema.fields().len())).collect::<Vec<_>>())?);
-        let mut reader = self.reader_for(&path)?;
+        let mut reader = self.reader_for(&path, piece.limit)?;
         if piece.has_path_columns {
             reader = reader.with_defaults(&schema, path_columns(&self.place.root, &piece.name, &schema))?;
         }
-        let whole = |bytes| reader.read_or_reject(bytes, &schema).map_err(|error| error.context(path.display()));
-        let decoded = match &self.place.bucket {
-            Some(bucket) => whole(objects::fetch(bucket, &path, piece.file.stamp)?)?,
-            None => {
-                let (part, parts) = piece.stretch.unwrap_or((0, 1));
-                match File::open(&path).ok().and_then(|file| reader.read_in_blocks(&file, size, (part, parts), &schema))
-                {
-                    Some(decoded) => decoded,
-                    None if parts > 1 => return Err(Kind::Internal.error("the file can only be read whole")),
-                    None => whole(read_whole(&path, size)?.into())?,
-                }
-            }
+        // Only under the limit that it was planned with is a file rejected just as it was the first time.
+        let has_planned_limit = piece.limit == Some(reader.limit());
+        let needs_more = |error: Error| {
+            Error { kind: Kind::Memory, ..error }
+                .context(path.display())
+                .hint("raise --memory-limit, or skip the batch")
         };
+        let decoded = match (&piece.unreadable, piece.section) {
+            (Some(why), _) => Ok(rejected(Kind::Data.error(why.clone()))),
+            (None, Some(section)) => self.decode_section((piece, section), &path, reader, &schema),
+            (None, None) => self.decode_whole(piece, &path, &reader, &schema),
+        };
+        let decoded = match decoded {
+            Err(error) if error.kind == Kind::TooLarge && has_planned_limit => rejected(error),
+            Err(error) if error.kind == Kind::TooLarge => return Err(needs_more(error)),
+            other => other?,
+        };
+        let too_large = decoded.rejects.iter().find(|reject| reject.error.kind == Kind::TooLarge);
+        if let Some(reject) = too_large.filter(|_| !has_planned_limit && piece.section.is_some()) {
+            return Err(needs_more(reject.error.clone()));
+        }
+        // Such a record shows only its start, or nothing, of what was not read.
+        let unshown = || decoded.rejects.iter().find(|reject| reject.raw.is_empty() && piece.section.is_some());
+        if let Some(reject) = too_large.or_else(unshown) {
+            if piece.is_shared {
+                return Err(reject.error.clone());
+            }
+            self.to_keep.lock().push(piece.name.clone());
+        }
         let mut batch = Batch::default();
         batch.extend(decoded, |line| format!("{}, line {line}", piece.name))?;
         Ok(batch)
     }
 
     pub(super) fn decode_split(&self, piece: &Piece, schema: &SchemaRef) -> Result<Arc<Batch>> {
-        let cached =
-            self.split.lock().clone().filter(|(name, stamp, _)| *name == piece.name && *stamp == piece.file.stamp);
-        if let Some((.., batch)) = cached {
-            return Ok(batch);
+        if let Some((last, batch)) = &*self.split.lock()
+            && last.is_same_file(piece)
+            && last.section == piece.section
+        {
+            return Ok(Arc::clone(batch));
         }
         let batch = Arc::new(self.decode(piece, schema)?);
-        *self.split.lock() = Some((piece.name.clone(), piece.file.stamp, Arc::clone(&batch)));
+        *self.split.lock() = Some((piece.clone(), Arc::clone(&batch)));
         Ok(batch)
     }
 
@@ -90,7 +162,7 @@ impl Files {
     fn is_divisible(&self, piece: &Piece) -> bool {
         let is_plain = || {
             let path = self.place.paths.check(self.place.root.join(&piece.name)).ok()?;
-            self.reader_for(&path).ok()?.boundary(&File::open(&path).ok()?, piece.file.stamp.size)
+            self.reader_for(&path, None).ok()?.boundary(&File::open(&path).ok()?, piece.file.stamp.size)
         };
         piece.rows.is_none() && self.place.bucket.is_none() && is_plain().is_some()
     }

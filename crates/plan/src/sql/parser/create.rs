@@ -71,7 +71,7 @@ impl Cursor<'_> {
     }
 
     /// A list in parentheses, which may be empty or end in a comma.
-    fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+    pub(super) fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         self.parser.expect_token(&Token::LParen)?;
         let mut items = Vec::new();
         while !self.parser.consume_token(&Token::RParen) {
@@ -153,26 +153,33 @@ impl Cursor<'_> {
     }
 
     fn options(&mut self) -> Result<Options> {
-        let mut options = Options::default();
-        if self.eat("WITH") {
-            self.list(|cursor| {
-                let place = cursor.place();
-                let mut name = cursor.option_text("an option's name")?;
-                while cursor.parser.consume_token(&Token::Period) {
-                    name = format!("{name}.{}", cursor.option_text("an option's name")?);
-                }
-                cursor.parser.expect_token(&Token::Eq)?;
-                let value = cursor.option_value()?;
-                match Kept::by_function(&value).filter(|_| cursor.parser.consume_token(&Token::LParen)) {
-                    Some(kept) => {
-                        let from = cursor.option_text("a name in quotes")?;
-                        cursor.parser.expect_token(&Token::RParen)?;
-                        options.insert_fetched(&name, kept, from, place)
-                    }
-                    None => options.insert(&name, value, place),
-                }
-            })?;
+        if self.eat("WITH") { self.option_list() } else { Ok(Options::default()) }
+    }
+
+    pub(super) fn option_name(&mut self) -> Result<String> {
+        let mut name = self.option_text("an option's name")?;
+        while self.parser.consume_token(&Token::Period) {
+            name = format!("{name}.{}", self.option_text("an option's name")?);
         }
+        Ok(name)
+    }
+
+    pub(super) fn option_list(&mut self) -> Result<Options> {
+        let mut options = Options::default();
+        self.list(|cursor| {
+            let place = cursor.place();
+            let name = cursor.option_name()?;
+            cursor.parser.expect_token(&Token::Eq)?;
+            let value = cursor.option_value()?;
+            match Kept::by_function(&value).filter(|_| cursor.parser.consume_token(&Token::LParen)) {
+                Some(kept) => {
+                    let from = cursor.option_text("a name in quotes")?;
+                    cursor.parser.expect_token(&Token::RParen)?;
+                    options.insert_fetched(&name, kept, from, place)
+                }
+                None => options.insert(&name, value, place),
+            }
+        })?;
         Ok(options)
     }
 

@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan};
 
 use super::script::{DEEPEST, Script};
-use super::{Action, Body, Dialect, Name, ObjectKind, Statement, effort};
+use super::{Action, Alteration, Body, Dialect, Name, ObjectKind, Skip, Statement, effort};
 use crate::{Error, Kind, Place, Result};
 
 const KINDS: [(&str, &str, ObjectKind); 6] = [
@@ -282,16 +282,33 @@ impl<'a> Cursor<'a> {
         Ok(if is_insert { Action::Insert { into: name, body } } else { Action::Edit { table: name, body } })
     }
 
+    fn alteration(&mut self) -> Result<Alteration> {
+        if self.eat("PAUSE") {
+            Ok(Alteration::Pause)
+        } else if self.eat("RESUME SKIP ROWS") {
+            Ok(Alteration::Resume(Some(Skip::Rows)))
+        } else if self.eat("RESUME SKIP BATCH") {
+            Ok(Alteration::Resume(Some(Skip::Batch)))
+        } else if self.eat("RESUME SKIP") {
+            Err(self.expected(&["ROWS", "BATCH"]))
+        } else if self.eat("RESUME") {
+            Ok(Alteration::Resume(None))
+        } else if self.eat("SET") {
+            self.option_list().map(Alteration::Set)
+        } else if self.eat("RESET") {
+            let name =
+                |cursor: &mut Self| Ok(Name { place: cursor.place(), text: cursor.option_name()?.to_lowercase() });
+            self.list(name).map(Alteration::Reset)
+        } else {
+            Err(self.expected(&["PAUSE", "RESUME", "SET", "RESET"]))
+        }
+    }
+
     fn alter(&mut self) -> Result<Action> {
-        if self.eat("QUERY") {
-            let (if_exists, query) = (self.eat("IF EXISTS"), self.name()?);
-            if self.eat("PAUSE") {
-                Ok(Action::Pause { query, if_exists })
-            } else if self.eat("RESUME") {
-                Ok(Action::Resume { query, if_exists, skip: self.eat("SKIP BATCH") })
-            } else {
-                Err(self.expected(&["PAUSE", "RESUME"]))
-            }
+        if self.sees(0, "QUERY") || self.sees(0, "SINK") {
+            let kind = self.kind()?;
+            let if_exists = self.eat("IF EXISTS");
+            Ok(Action::Alter { kind, if_exists, name: self.name()?, alteration: self.alteration()? })
         } else if self.eat("STREAM") {
             let (if_exists, stream) = (self.eat("IF EXISTS"), self.name()?);
             if self.eat("RESUME") {
@@ -302,7 +319,7 @@ impl<'a> Cursor<'a> {
             let if_not_exists = self.eat("IF NOT EXISTS");
             Ok(Action::AddColumn { stream, if_exists, if_not_exists, column: self.column()?.into() })
         } else {
-            Err(self.expected(&["QUERY", "STREAM"]))
+            Err(self.expected(&["QUERY", "SINK", "STREAM"]))
         }
     }
 }

@@ -1,0 +1,183 @@
+//! The files of a run of results. They are staged together, so that one time says how far the sink is.
+//!
+//! An open file takes a descriptor and an encoder's buffers, so only so many are open. The rows of
+//! further partitions wait in memory, and become one file each when the run ends.
+
+use std::collections::BTreeMap;
+use std::io::BufWriter;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::compute::concat_batches;
+use arrow::datatypes::SchemaRef;
+use tidemill_plan::Result;
+use tidemill_store::{Chunk, DiskFile};
+
+use super::folder::{Folder, Rename};
+use super::unsynced::Unsynced;
+use crate::write::{Encoder, Writer};
+
+pub(super) const MOST_OPEN: usize = 128;
+/// Past this, the partitions with the most waiting rows get their files early.
+const MOST_WAITING_BYTES: usize = 64 << 20;
+/// A batch of one row takes far more memory than the row, so this many are joined.
+const JOINED_BATCHES: usize = 16;
+
+/// Makes a sink's hidden files.
+pub(super) struct Output {
+    pub folder: Folder,
+    pub writer: Writer,
+    pub prefix: String,
+    pub unsynced: Unsynced,
+}
+
+pub(super) struct OpenFile {
+    pub encoder: Box<dyn Encoder<BufWriter<Box<dyn DiskFile>>>>,
+    rename: Rename,
+}
+
+impl Output {
+    pub fn open(&self, rename: Rename, schema: &SchemaRef) -> Result<OpenFile> {
+        let out = BufWriter::with_capacity(1 << 18, self.folder.create(&rename.hidden, rename.partition())?);
+        Ok(OpenFile { encoder: self.writer.open(schema, out)?, rename })
+    }
+
+    pub fn finish(&mut self, file: OpenFile) -> Result<Rename> {
+        self.unsynced.push(file.encoder.finish()?.into_inner().map_err(|error| error.into_error())?)?;
+        Ok(file.rename)
+    }
+}
+
+/// The rows of a partition that has no open file.
+struct Waiting {
+    joined: Vec<RecordBatch>,
+    loose: Vec<RecordBatch>,
+    bytes: usize,
+    times: (i64, i64),
+}
+
+/// `batch` without the rest of the buffers that it was taken from.
+fn compacted(batch: RecordBatch) -> Result<RecordBatch> {
+    Ok(Chunk::kept(batch).load()?)
+}
+
+impl Waiting {
+    fn add(&mut self, time: i64, batches: Vec<RecordBatch>) -> Result<()> {
+        self.times.1 = time;
+        for batch in batches {
+            let batch = compacted(batch)?;
+            self.bytes += batch.get_array_memory_size();
+            self.loose.push(batch);
+        }
+        if self.loose.len() >= JOINED_BATCHES {
+            let joined = compacted(concat_batches(self.loose[0].schema_ref(), &self.loose)?)?;
+            self.bytes -= self.loose.drain(..).map(|batch| batch.get_array_memory_size()).sum::<usize>();
+            self.bytes += joined.get_array_memory_size();
+            self.joined.push(joined);
+        }
+        Ok(())
+    }
+}
+
+pub(super) struct Roll {
+    /// Of the query's results, and of the files.
+    pub schema: SchemaRef,
+    file_schema: SchemaRef,
+    /// The time of the last result that it may take.
+    pub ends: i64,
+    open: BTreeMap<String, OpenFile>,
+    waiting: BTreeMap<String, Waiting>,
+    finished: Vec<Rename>,
+}
+
+impl Roll {
+    pub fn new(schema: &SchemaRef, file_schema: SchemaRef, ends: i64) -> Self {
+        let schema = Arc::clone(schema);
+        Self { schema, file_schema, ends, open: BTreeMap::new(), waiting: BTreeMap::new(), finished: Vec::new() }
+    }
+
+    fn open_file(&self, output: &Output, partition: &str, times: (i64, i64)) -> Result<OpenFile> {
+        let number = self.open.len() + self.finished.len();
+        let rename = Rename {
+            hidden: output.folder.hidden_name(format_args!("{}-{number}", times.0)),
+            stem: format!("{partition}{}-{}", output.prefix, times.0),
+            marker: None,
+            times: Some(times),
+        };
+        output.open(rename, &self.file_schema)
+    }
+
+    /// Writes one whole file.
+    pub fn write_file(
+        &mut self,
+        output: &mut Output,
+        partition: &str,
+        times: (i64, i64),
+        batches: &[RecordBatch],
+    ) -> Result<()> {
+        let mut file = self.open_file(output, partition, times)?;
+        file.encoder.write(batches)?;
+        self.finished.push(output.finish(file)?);
+        Ok(())
+    }
+
+    /// Adds the rows that a partition has in the result at `time`.
+    pub fn append(&mut self, output: &Output, time: i64, partition: String, batches: Vec<RecordBatch>) -> Result<()> {
+        if !self.open.contains_key(&partition) && self.open.len() < MOST_OPEN {
+            let file = self.open_file(output, &partition, (time, time))?;
+            self.open.insert(partition.clone(), file);
+        }
+        let Some(file) = self.open.get_mut(&partition) else {
+            let empty = || Waiting { joined: Vec::new(), loose: Vec::new(), bytes: 0, times: (time, time) };
+            return self.waiting.entry(partition).or_insert_with(empty).add(time, batches);
+        };
+        if let (Some((_, last)), false) = (&mut file.rename.times, batches.is_empty()) {
+            *last = time;
+        }
+        file.encoder.write(&batches)
+    }
+
+    /// Writes the files of the largest waiting partitions, until no more than `most` bytes wait.
+    fn write_waiting(&mut self, output: &mut Output, most: usize) -> Result<()> {
+        let mut bytes: usize = self.waiting.values().map(|waiting| waiting.bytes).sum();
+        let mut by_size: Vec<(String, Waiting)> = std::mem::take(&mut self.waiting).into_iter().collect();
+        by_size.sort_by_key(|(_, waiting)| waiting.bytes);
+        while let Some((partition, waiting)) = by_size.pop_if(|_| bytes >= most) {
+            bytes -= waiting.bytes;
+            self.write_file(output, &partition, waiting.times, &[waiting.joined, waiting.loose].concat())?;
+        }
+        self.waiting = by_size.into_iter().collect();
+        Ok(())
+    }
+
+    /// Keeps the waiting rows within their limit.
+    pub fn limit_memory(&mut self, output: &mut Output) -> Result<()> {
+        if self.waiting.values().map(|waiting| waiting.bytes).sum::<usize>() > MOST_WAITING_BYTES {
+            self.write_waiting(output, MOST_WAITING_BYTES / 2)?;
+        }
+        Ok(())
+    }
+
+    /// About the size of its largest open file.
+    pub fn largest(&self) -> u64 {
+        self.open.values().map(|file| file.encoder.size()).max().unwrap_or(0)
+    }
+
+    /// The time of the latest rows of the partition that has gone longest without any.
+    pub fn least_recent(&self) -> Option<i64> {
+        let open = self.open.values().filter_map(|file| file.rename.times);
+        open.chain(self.waiting.values().map(|waiting| waiting.times)).map(|(_, last)| last).min()
+    }
+
+    pub fn has_finished_files(&self) -> bool {
+        !self.finished.is_empty()
+    }
+
+    pub fn finish(mut self, output: &mut Output) -> Result<Vec<Rename>> {
+        self.write_waiting(output, 0)?;
+        for file in self.open.into_values() {
+            self.finished.push(output.finish(file)?);
+        }
+        Ok(self.finished)
+    }
+}

@@ -1,0 +1,85 @@
+//! Files that are too large for one batch, or that cannot be read at all.
+
+use tidemill_plan::sql::ObjectKind;
+
+use crate::support::{Mill, files_under, gzip, write};
+
+const ROWS: u64 = 150_000;
+const TOTALS: &str = "CREATE QUERY q AS SELECT count(*), sum(id) FROM RUNNING(s)";
+
+/// Its sections have 1 MB.
+fn small_mill(options: &str) -> Mill {
+    let mill = Mill::with(|config| config.memory_limit = 16 << 20);
+    mill.sql(&format!("CREATE STREAM s (id BIGINT) WITH (connector = 'files', path = 'in'{options}); {TOTALS}"));
+    mill
+}
+
+fn json_lines(rows: u64) -> String {
+    (0..rows).map(|id| format!("{{\"id\": {id}, \"note\": \"neither here nor there\"}}\n")).collect()
+}
+
+#[test]
+fn a_file_past_the_memory_limit_is_read_in_sections_across_restarts() {
+    let json = json_lines(ROWS);
+    for (name, bytes, options) in [
+        ("a.json", json.clone().into_bytes(), ""),
+        ("a.json.gz", gzip(&json), ""),
+        ("a.json", json.into(), ", max_rate = 15000"),
+    ] {
+        let mut mill = small_mill(&format!(", on_release = 'delete'{options}"));
+        write(&mill.path(&format!("in/{name}")), bytes);
+        let whole = [format!("{ROWS} {}", ROWS * (ROWS - 1) / 2)];
+        mill.tick(2);
+        mill.sql("CHECKPOINT");
+        assert_ne!(mill.sql("SELECT * FROM q"), whole);
+        mill.tick(1);
+        mill.restart();
+        mill.tick(40);
+        assert_eq!(mill.sql("SELECT * FROM q"), whole, "{name}{options}");
+        mill.sql("CHECKPOINT");
+        assert_eq!(files_under(&mill.path("in")).len(), 0);
+    }
+}
+
+#[test]
+fn a_large_file_that_goes_missing_holds_up_nothing_and_goes_on_when_it_is_back() {
+    let mill = small_mill("");
+    write(&mill.path("in/large.json"), json_lines(ROWS));
+    mill.tick(1);
+    std::fs::rename(mill.path("in/large.json"), mill.path("away")).unwrap();
+    write(&mill.path("in/next.json"), "{\"id\": 0}");
+    mill.tick(2);
+    let warning = mill.status(ObjectKind::Stream, "s")["warning"].to_string();
+    assert!(warning.contains("large.json went missing"), "{warning}");
+    std::fs::rename(mill.path("away"), mill.path("in/large.json")).unwrap();
+    mill.tick(10);
+    assert_eq!(mill.sql("SELECT * FROM q"), [format!("{} {}", ROWS + 1, ROWS * (ROWS - 1) / 2)]);
+}
+
+#[test]
+fn a_file_that_expands_too_far_is_rejected_alone_and_kept() {
+    let mut mill = small_mill(", on_release = 'delete'");
+    mill.sql("CREATE QUERY bad AS SELECT origin, error LIKE '%expands to more than 4%' FROM REJECTED(s)");
+    write(&mill.path("in/bomb.json.gz"), gzip(gzip(vec![b'\n'; 8 << 20])));
+    write(&mill.path("in/sound.json"), "{\"id\": 7}");
+    mill.tick(1);
+    mill.restart();
+    mill.tick(1);
+    mill.sql("CHECKPOINT");
+    assert_eq!(mill.sql("SELECT * FROM q"), ["1 7"]);
+    assert_eq!(mill.batches("bad", 0), ["1000 in/bomb.json.gz, line 1 true", "2000 (empty)"]);
+    assert_eq!(files_under(&mill.path("in")), [mill.path("in/bomb.json.gz")]);
+}
+
+#[test]
+fn a_large_file_with_a_skipped_section_is_not_deleted() {
+    let mill = small_mill(", on_release = 'delete'");
+    write(&mill.path("in/large.json"), json_lines(ROWS));
+    mill.tick(1);
+    mill.sql("ALTER QUERY q PAUSE");
+    mill.tick(3);
+    mill.sql(&format!("DROP QUERY q; {TOTALS}"));
+    mill.tick(10);
+    mill.sql("CHECKPOINT");
+    assert_eq!(files_under(&mill.path("in")), [mill.path("in/large.json")]);
+}
