@@ -95,6 +95,20 @@ consoleTest("a failed query shows its error, and can skip the batch", { sql: ORD
   await user.seesRows("Result", [["3"]]);
 });
 
+consoleTest("a query and a sink can skip just their bad rows, and show them", { sql: ORDERS }, async (user) => {
+  const { server } = user;
+  await server.sql(`CREATE QUERY times AS SELECT item, to_timestamp_millis(9000000000000000000 / amount) AS at FROM orders;
+    CREATE SINK archive FROM times WITH (path = 'out');
+    INSERT INTO orders VALUES ('zero', 0), ('distant', 1), ('sound', 1000000000)`);
+  await server.tick();
+  await user.visit("queries/times");
+  await user.click("Skip rows");
+  await user.reads(user.region("Rows that failed"), /"item":"zero".*by zero/);
+  await user.visit("sinks/archive");
+  await user.click("Skip rows");
+  await user.reads(user.region("Rejected rows"), /"item":"distant"/);
+});
+
 const PIPELINE = `${SALES};
   CREATE TABLE latest (item VARCHAR PRIMARY KEY, amount BIGINT);
   CREATE QUERY track AS MERGE INTO latest l USING (SELECT * FROM orders LEFT ANTI JOIN latest USING (item)) o

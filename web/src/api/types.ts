@@ -42,6 +42,7 @@ export interface Query extends Status {
   open_windows: number;
   late_rows: number;
   rejected_rows: number;
+  failed_rows: number;
   placement: "local" | "cluster";
   period_ms: number;
   lag_ms: number;
@@ -82,6 +83,8 @@ export interface Sink extends Status {
   rows: number;
   rows_per_second: number | null;
   lag_ms: number | null;
+  rejected: number;
+  failed_at_ms: number | null;
 }
 
 export interface Catalog {

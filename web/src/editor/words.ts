@@ -12,7 +12,7 @@ export const KEYWORDS = [
   ...RESERVED,
   ...list(`add alter analyze batch cascade checkpoint column conflict delete describe drop explain external filter
   function functions if insert key location matched merge nulls options over partition pause primary queries query recursive
-  refresh replace resume return returns show sink sinks skip source stored stream streams tables update views watermark`),
+  refresh replace reset resume return returns show sink sinks skip source stored stream streams tables update views watermark`),
 ];
 
 export const TYPES = list(
@@ -29,7 +29,7 @@ export const RELATIONS = [
   ["SESSION", "${stream}, ${ts}, '${30 seconds}'", "Sessions in event time, as they close"],
   ["LATE", "${stream}", "The rows behind the watermark"],
   ["ON_TIME", "${stream}", "The rows that are not late"],
-  ["REJECTED", "${stream}", "The records that could not be read"],
+  ["REJECTED", "${name}", "The bad rows of a stream, a query or a sink"],
 ] as const;
 
 export function quoted(name: string): string {

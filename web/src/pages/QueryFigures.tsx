@@ -125,6 +125,7 @@ export function QueryFigures({
           ),
           ["Late rows", count(query.late_rows), "left out of windows"],
           ["Rejected rows", count(query.rejected_rows), "by its input streams"],
+          ["Failed rows", count(query.failed_rows), "rejected by its expressions"],
         ]}
       />
     </>

@@ -18,6 +18,8 @@ import { Button, Card, Listing, Meter, Notice, ProblemNotice, type Field } from 
 import { openInEditor } from "../workbench/draft";
 import { Detail } from "./Detail";
 import { QueryFigures } from "./QueryFigures";
+import { Recent } from "./Recent";
+import { Steering } from "./Steering";
 import { verdictOf } from "./verdict";
 
 const BATCH_FIELDS: Field<BatchStats>[] = [
@@ -59,7 +61,6 @@ function Operators({ operators }: { operators: Operator[] }): VNode {
 }
 
 function Controls({ query: { name, state } }: { query: Query }): VNode {
-  const alter = (how: string): void => void act(() => runSql(`ALTER QUERY ${quoted(name)} ${how}`));
   const edit = async (): Promise<void> => {
     // The status lacks the query's options, which a replacement must repeat.
     const { rows } = await runSql(`SHOW CREATE ${quoted(name)}`);
@@ -68,22 +69,7 @@ function Controls({ query: { name, state } }: { query: Query }): VNode {
   const stopped = state === "paused" || state === "failed";
   return (
     <>
-      <Button
-        icon={stopped ? "play" : "pause"}
-        look={stopped ? "primary" : undefined}
-        onClick={() => alter(stopped ? "RESUME" : "PAUSE")}
-      >
-        {stopped ? "Resume" : "Pause"}
-      </Button>
-      {state === "failed" && (
-        <Button
-          icon="step"
-          title="Go on without the rows of the failed batch"
-          onClick={() => alter("RESUME SKIP BATCH")}
-        >
-          Skip batch
-        </Button>
-      )}
+      <Steering kind="QUERY" name={name} isStopped={stopped} canSkip={state === "failed"} />
       <Button icon="edit" onClick={() => void act(edit)}>
         Edit
       </Button>
@@ -155,6 +141,7 @@ export function QueryPage({ entity, query, server }: { entity: Entity; query: Qu
             : "They appear here as soon as a batch gives any."
         }
       />
+      {query.failed_rows > 0 && <Recent title="Rows that failed" route={path`queries/${name}/rejected`} />}
       {operators.length > 0 && (
         <Card title="Operators" aside="In the latest batch">
           <Operators operators={operators} />

@@ -1,15 +1,22 @@
 // A sink's page: how far it has delivered, and why not if it is stuck.
 import type { VNode } from "preact";
+import { path } from "../api/client";
 import type { Sink } from "../api/types";
 import type { Entity } from "../state/entities";
+import { useCanChange } from "../state/session";
 import { clock, count, day, duration, rate } from "../ui/format";
 import { Facts } from "../ui/parts";
 import { Detail, Trouble } from "./Detail";
+import { Recent } from "./Recent";
+import { Steering } from "./Steering";
 
 export function SinkPage({ entity, sink }: { entity: Entity; sink: Sink }): VNode {
   const through = sink.delivered_through_ms;
+  const steering = useCanChange() && (
+    <Steering kind="SINK" name={sink.name} isStopped={sink.state === "paused"} canSkip={sink.failed_at_ms !== null} />
+  );
   return (
-    <Detail entity={entity} sql={sink.sql}>
+    <Detail entity={entity} sql={sink.sql} actions={steering}>
       <Trouble entity={entity} error={sink.error} />
       <Facts
         facts={[
@@ -17,8 +24,10 @@ export function SinkPage({ entity, sink }: { entity: Entity; sink: Sink }): VNod
           ["Rows written", count(sink.rows), "since the server started"],
           ["Lag", duration(sink.lag_ms), "behind the latest batch"],
           ["Delivered through", clock(through), through === null ? "nothing yet" : `${day(through)} UTC`],
+          ["Rejected", count(sink.rejected), "refused by its format or target"],
         ]}
       />
+      {sink.rejected > 0 && <Recent title="Rejected rows" route={path`sinks/${sink.name}/rejected`} />}
     </Detail>
   );
 }

@@ -1,39 +1,19 @@
 // A stream's page: its figures, its recent and rejected rows, and a place to drop files. Looking takes no input.
 import type { VNode } from "preact";
-import { useCallback } from "preact/hooks";
-import { fetchText, path } from "../api/client";
-import { readResult, type Result } from "../api/rows";
+import { path } from "../api/client";
 import type { Stream } from "../api/types";
 import { identifier } from "../editor/words";
-import { RowTable } from "../results/RowTable";
 import type { Entity } from "../state/entities";
-import { useCanChange, usePolled } from "../state/session";
+import { useCanChange } from "../state/session";
 import { useStore } from "../state/store";
 import { token } from "../state/token";
 import { bytes, count, rate } from "../ui/format";
-import { Button, Card, Empty, Facts, ProblemNotice } from "../ui/parts";
+import { Button, Empty, Facts } from "../ui/parts";
 import { openInEditor } from "../workbench/draft";
 import { Detail, Trouble } from "./Detail";
 import { watermarkFact } from "./QueryFigures";
+import { Recent } from "./Recent";
 import { Upload } from "./Upload";
-
-const RECENT_ROWS = 50;
-
-function Recent({ name, rejected, empty }: { name: string; rejected: boolean; empty: VNode }): VNode {
-  const load = async (_: Result | null, signal: AbortSignal): Promise<Result> =>
-    readResult(
-      await fetchText(path`streams/${name}/recent?limit=${RECENT_ROWS}&rejected=${String(rejected)}`, { signal }),
-    );
-  const { value, problem } = usePolled(useCallback(load, [name, rejected]));
-  const title = rejected ? "Rejected rows" : "Recent rows";
-  const filled = value && value.rows.length > 0;
-  return (
-    <Card title={title} aside={filled && "Newest first"}>
-      {problem && <ProblemNotice problem={problem} />}
-      {filled ? <RowTable label={title} columns={value.columns} rows={value.rows.toReversed()} /> : value && empty}
-    </Card>
-  );
-}
 
 function shellWord(text: string): string {
   return `'${text.replaceAll("'", "'\\''")}'`;
@@ -73,10 +53,10 @@ export function StreamPage({ entity, stream }: { entity: Entity; stream: Stream 
         ]}
       />
       {takesRows && <Upload stream={name} />}
-      <Recent name={name} rejected={false} empty={noRows} />
+      <Recent title="Recent rows" route={path`streams/${name}/recent`} empty={noRows} />
       <Recent
-        name={name}
-        rejected
+        title="Rejected rows"
+        route={path`streams/${name}/recent?rejected=true`}
         empty={
           <p class="aside padded">None lately. A record that the source cannot read appears here, with the reason.</p>
         }

@@ -30,7 +30,7 @@ export function verdictOf(query: Query, batches: BatchStats[], interval: number)
     return {
       tone: "bad",
       title: `Failed${where}`,
-      text: `${capital(error ?? "")}\nIts state and input are kept. Resume to try again, skip the batch, or edit the query.`,
+      text: `${capital(error ?? "")}\nIts state and input are kept. Resume to try again, skip the failing rows or the batch, or edit the query.`,
     };
   }
   if (state === "retrying") return { tone: "warn", title: "Retrying", text: capital(error ?? "") + lag };

@@ -45,13 +45,11 @@ function queryHealth(query: Query): Health {
   if (query.state !== "running") return health(query);
   if (query.waiting_for) return { tone: "warn", label: "Waiting", trouble: `waits for ${query.waiting_for}` };
   if (query.keeps_up === false) return { tone: "warn", label: "Falling behind", trouble: "falls behind its input" };
-  return health(query);
+  return withRejected(health(query), query.failed_rows);
 }
 
-function streamHealth(stream: Stream): Health {
-  const own = health(stream);
-  const rejected = stream.rejected > 0 ? `${count(stream.rejected)} rejected` : null;
-  return { ...own, trouble: own.trouble ?? rejected };
+function withRejected(own: Health, rejected: number): Health {
+  return { ...own, trouble: own.trouble ?? (rejected > 0 ? `${count(rejected)} rejected` : null) };
 }
 
 export function idOf(kind: Kind, name: string): string {
@@ -68,13 +66,16 @@ function flow(perSecond: number | null): Pick<Entity, "rate" | "figure"> {
 
 export function entities({ streams, queries, tables, sinks }: Catalog): Entity[] {
   const kinds = new Map<string, Kind>([
+    // A query can read a sink's rejected rows. Any other object of that name goes first.
+    ...sinks.map(({ name }) => [name, "sink"] as const),
+    ...streams.map(({ name }) => [name, "stream"] as const),
     ...queries.map(({ name }) => [name, "query"] as const),
     ...tables.map(({ name }) => [name, "table"] as const),
   ]);
   const all: Entity[] = [
     ...streams.map((stream) => ({
       ...identity("stream", stream.name),
-      ...streamHealth(stream),
+      ...withRejected(health(stream), stream.rejected),
       ...flow(stream.rows_per_second),
       detail: stream.connector,
       sources: [],
@@ -96,7 +97,7 @@ export function entities({ streams, queries, tables, sinks }: Catalog): Entity[]
     })),
     ...sinks.map((sink) => ({
       ...identity("sink", sink.name),
-      ...health(sink),
+      ...withRejected(health(sink), sink.rejected),
       ...flow(sink.rows_per_second),
       detail: sink.connector,
       sources: [idOf("query", sink.query)],
