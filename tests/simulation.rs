@@ -45,6 +45,20 @@ struct Seen {
     files: BTreeMap<String, Vec<String>>,
 }
 
+impl Seen {
+    /// Names the first result or file that differs.
+    fn compare(&self, expected: &Self) -> Outcome<()> {
+        for (got, expected) in [(&self.results, &expected.results), (&self.files, &expected.files)] {
+            for name in got.keys().chain(expected.keys()) {
+                if got.get(name) != expected.get(name) {
+                    return Err(format!("{name} is {:?}, and not {:?}", got.get(name), expected.get(name)));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
 struct Run {
     mill: Mill,
     disk: SimDisk,
@@ -260,12 +274,7 @@ fn undisturbed() -> Seen {
 
 fn check(seed: u64, faults: Faults, expected: &Seen) -> (Outcome<()>, SimDisk) {
     let (seen, disk) = run(seed, Some(faults), seed % 2 == 1 && faults.ignored_syncs.is_none());
-    (
-        seen.and_then(
-            |seen| if seen == *expected { Ok(()) } else { Err(format!("got {seen:?}\nand not {expected:?}")) },
-        ),
-        disk,
-    )
+    (seen.and_then(|seen| seen.compare(expected)), disk)
 }
 
 #[test]

@@ -56,11 +56,17 @@ struct State {
     accident: Option<(PathBuf, Accident, u32)>,
     /// The visible files that accidents took, and whether a sink was still publishing in their folder.
     moved: Vec<(PathBuf, usize, bool)>,
+    /// The markers that accidents took. A sink is still publishing their files until it makes its next marker.
+    lost_markers: Vec<PathBuf>,
     capacity: Option<u64>,
 }
 
 fn is_hidden(path: &Path) -> bool {
     path.file_name().unwrap().to_string_lossy().starts_with('.')
+}
+
+fn is_marker(path: &Path) -> bool {
+    path.to_string_lossy().contains("-marker")
 }
 
 fn rename(names: &mut Names, renaming: &Renaming) {
@@ -94,9 +100,8 @@ impl State {
             *calls == 0
         };
         let Some((folder, accident, _)) = self.accident.take_if(is_due) else { return };
-        let is_marker = |path: &&PathBuf| path.to_string_lossy().contains("-marker");
-        let publishing: Vec<PathBuf> =
-            self.names.keys().filter(is_marker).map(|path| path.parent().unwrap().into()).collect();
+        self.lost_markers.extend(self.names.keys().filter(|path| is_marker(path)).cloned());
+        let publishing: Vec<PathBuf> = self.lost_markers.iter().map(|path| path.parent().unwrap().into()).collect();
         let goes = |path: &Path, is_file: bool| {
             path.starts_with(&folder)
                 && match accident {
@@ -143,6 +148,7 @@ impl SimDisk {
             failures: BTreeMap::new(),
             accident: None,
             moved: Vec::new(),
+            lost_markers: Vec::new(),
             capacity: None,
         })))
     }
@@ -267,6 +273,9 @@ impl Disk for SimDisk {
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
         self.call("create", |state, _| {
             state.touch(path);
+            if is_marker(path) {
+                state.lost_markers.retain(|lost| lost.parent() != path.parent());
+            }
             state.change(vec![(path.to_owned(), Some(Some(state.files.len())))])?;
             state.files.push(Default::default());
             Ok(Box::new(SimFile(self.clone(), state.files.len() - 1, path.to_owned())) as _)

@@ -105,15 +105,29 @@ impl Folder {
         Ok(())
     }
 
-    /// Adds the markers of files that are synced, and makes their names durable.
+    /// Adds the markers of files that are synced and not yet logged, and makes their names durable.
     pub fn mark(&self, renames: &[Rename]) -> Result<()> {
-        // An open file follows its folder when that is moved, so a write that succeeded proves nothing.
-        self.check_staged(renames)?;
         for marker in markers(renames) {
             self.unless_lost(self.create_empty(marker))?;
         }
-        // A marker in a folder that has just been emptied would pass its files off as published.
-        self.check_staged(renames).or_else(|error| self.unmark(renames).and(Err(error)))?;
+        // An open file follows its folder when that is moved, so a write that succeeded proves nothing.
+        self.check_staged(renames)?;
+        self.unless_lost(self.disk.sync_folder(&self.path))
+    }
+
+    /// Makes the folder, and a file that [`Folder::restore_marker`] will turn into the marker of lost files.
+    /// It is there before they are written again, so it is gone if they are lost again.
+    pub fn reserve_marker(&self) -> Result<String> {
+        make_folders(self.disk.as_ref(), &self.path)?;
+        let reserved = self.hidden_name(format_args!("again"));
+        self.unless_lost(self.create_empty(&reserved))?;
+        Ok(reserved)
+    }
+
+    pub fn restore_marker(&self, reserved: &str, marker: &str) -> Result<()> {
+        // The log has the files already, so a marker that outlived them in a crash would pass them off as published.
+        self.unless_lost(self.disk.sync_folder(&self.path))?;
+        self.unless_lost(self.disk.rename_new(&self.path.join(reserved), &self.path.join(marker)))?;
         self.unless_lost(self.disk.sync_folder(&self.path))
     }
 
@@ -171,21 +185,25 @@ impl Folder {
     }
 
     /// Makes the folder, and finds out now, and not at the first rows, if it cannot be written.
-    pub fn probe(&self, name: &str) -> Result<()> {
+    /// Returns the names that were in it.
+    pub fn probe(&self, name: &str) -> Result<Vec<String>> {
         make_folders(self.disk.as_ref(), &self.path)?;
+        // Listing comes first, since some stores make a bucket that is written to, however it is spelled.
+        let names = self.disk.list(&self.path)?;
         let probe = format!("{}{name}.tmp", self.hidden_prefix);
         self.create_empty(&probe)?;
-        Ok(unless_gone(self.disk.remove(&self.path.join(probe))).map(drop)?)
+        unless_gone(self.disk.remove(&self.path.join(probe)))?;
+        Ok(names)
     }
 
     /// Makes the folder, and removes what this sink staged in it and never logged.
     pub fn prepare(&self) -> Result<()> {
-        self.probe("probe")?;
+        let names = self.probe("probe")?;
         let tenure =
             |name: &str| name.split_once('@').and_then(|(_, rest)| rest.split('.').next()?.parse().ok()).unwrap_or(0);
         let is_ours = |name: &&String| tidemill_store::undotted(name).starts_with(&self.hidden_prefix);
-        for name in self.disk.list(&self.path)?.iter().filter(is_ours).filter(|name| self.tenure >= tenure(name)) {
-            self.disk.remove(&self.path.join(name))?;
+        for name in names.iter().filter(is_ours).filter(|name| self.tenure >= tenure(name)) {
+            unless_gone(self.disk.remove(&self.path.join(name)))?;
         }
         Ok(())
     }

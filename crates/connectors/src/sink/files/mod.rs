@@ -15,7 +15,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use tidemill_plan::units::round_up;
 use tidemill_plan::{Kind, Options, Result};
-use tidemill_store::{disk_for, make_folders};
+use tidemill_store::disk_for;
 
 use super::refused::without_refused;
 use super::{COMMON, Refusals, Results, Sink, SinkContext, Staged, Staging};
@@ -150,7 +150,9 @@ impl Files {
 
     /// Stages the files `lost` again, under the names that the log has for them.
     fn restage(&mut self, lost: &[Rename], results: &mut dyn Results) -> Result<()> {
-        make_folders(self.output.folder.disk.as_ref(), &self.output.folder.path)?;
+        // Until the files are back, a marker would pass them off as published.
+        self.output.folder.unmark(lost)?;
+        let reserved = self.output.folder.reserve_marker()?;
         for group in lost.chunks(MOST_OPEN) {
             let times = || group.iter().filter_map(|rename| rename.times);
             let first = times().map(|(first, _)| first).min().unwrap_or(0);
@@ -186,7 +188,11 @@ impl Files {
                 disk.rename_new(&path.join(&written.hidden), &path.join(&wanted.hidden))?;
             }
         }
-        Ok(())
+        // The files of a ticket share one marker.
+        match lost.iter().find_map(|rename| rename.marker.as_deref()) {
+            Some(marker) => self.output.folder.restore_marker(&reserved, marker),
+            None => Ok(()),
+        }
     }
 
     /// `batches` without the rows that the format cannot write.
@@ -300,10 +306,7 @@ impl Sink for Files {
                 return self.output.folder.sync_names(&all);
             }
             tracing::warn!("{}; writing {} of them again", self.output.folder.lost(), lost.len());
-            // Until the files are back, a marker would pass them off as published.
-            self.output.folder.unmark(&lost)?;
             self.restage(&lost, results)?;
-            self.output.folder.mark(&lost)?;
             unpublished = lost;
         }
         Err(self.output.folder.lost())
@@ -333,7 +336,7 @@ impl Sink for Files {
     }
 
     fn check_target(&mut self) -> Result<()> {
-        self.output.folder.probe("check")
+        self.output.folder.probe("check").map(drop)
     }
 
     fn warning(&self) -> Option<String> {
