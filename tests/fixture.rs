@@ -1,9 +1,10 @@
 //! Data folders that released formats wrote must open, whole, for good. A folder in `fixtures/` is
 //! never changed: a new format or kind of state adds one.
 //!
-//! `TIDEMILL_WRITE_FIXTURE=NAME cargo test written_today` makes `fixtures/NAME` and `fixtures/NAME-program` with today's code.
+//! `TIDEMILL_WRITE_FIXTURE=NAME cargo test written_today` makes `fixtures/NAME`, `fixtures/NAME-rejections` and
+//! `fixtures/NAME-program` with today's code.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tidemill::prelude::*;
 use tidemill_engine::{ClusterPort, Placement};
@@ -11,7 +12,7 @@ use tidemill_plan::sql::ObjectKind;
 
 use crate::cluster::{Executor, free_address};
 use crate::dstream::{Seen, manual, pairs};
-use crate::support::{Mill, copy_folder, eventually, files_under, repository, write};
+use crate::support::{Mill, copy_folder, eventually, files_under, gzip, repository, write};
 
 const KEYED: &str = "
     CREATE TABLE kept (k VARCHAR PRIMARY KEY, total BIGINT) WITH (ttl = '4s');
@@ -219,6 +220,85 @@ fn a_folder_takes_the_corrections_that_fit_what_it_has_stored() {
         assert_eq!(mill.batches("totals", 3000), ["4000 1 16 10.0 42", "4000 2 -5 199999999.98 20"]);
         assert_eq!(mill.batches("panes", 3000), ["4000 15 7.5 32 2.5"]);
     });
+}
+
+/// Its sink named a folder as in a URL, for the row `Zürich`. Its open file has a second such row.
+#[test]
+fn a_released_sink_keeps_the_names_of_its_folders() {
+    anywhere("url-folders", |mut mill| {
+        reopen(&mut mill);
+        mill.sql(
+            "ALTER SINK k SET (on_error = 'reject'); CREATE SINK new FROM q WITH (path = 'new', partition_by = 'city')",
+        );
+        mill.batch("s", "city,v\nZürich,3");
+        mill.tick(3);
+        assert_eq!(written_in(&mill.path("out/city=Z%C3%BCrich")), "1\n2\n3\n");
+        assert_eq!(written_in(&mill.path("out")), "1\n2\n3\n");
+        assert!(mill.path("new/city=Zürich").is_dir());
+    });
+}
+
+/// The text of the files that a sink has published.
+fn written_in(folder: &Path) -> String {
+    let is_published = |file: &&PathBuf| file.extension().is_some_and(|extension| extension == "txt");
+    files_under(folder).iter().filter(is_published).map(|file| std::fs::read_to_string(file).unwrap()).collect()
+}
+
+/// With this limit a section has 1 MB.
+const SMALL_MEMORY: u64 = 16 << 20;
+
+/// Leaves rejected rows, skipped rows, a paused sink and a file that is partly read, in a checkpoint and in the log.
+fn make_with_rejections() -> Mill {
+    let mut mill = Mill::with(|config| config.memory_limit = SMALL_MEMORY);
+    let record = format!("{{\"id\": 1, \"unread\": \"{}\"}}\n", "x".repeat(10_000));
+    write(&mill.path("in/large.json.gz"), gzip(record.repeat(2000)));
+    mill.sql(
+        "CREATE STREAM s (v VARCHAR);
+         CREATE STREAM f (id BIGINT) WITH (connector = 'files', path = 'in');
+         CREATE QUERY lines AS SELECT count(*) FROM RUNNING(f);
+         CREATE QUERY lenient WITH (on_error = 'reject') AS SELECT sum(CAST(v AS INT)) FROM SLIDING(s, '4s');
+         CREATE QUERY strict AS SELECT sum(CAST(v AS INT)) FROM SLIDING(s, '4s');
+         CREATE QUERY plain AS SELECT v FROM s;
+         CREATE SINK k FROM plain WITH (path = 'out', format = 'text')",
+    );
+    mill.batch("s", "1\nx");
+    mill.sql("ALTER QUERY strict RESUME SKIP ROWS; ALTER SINK k PAUSE");
+    mill.batch("s", "2");
+    mill.sql("CHECKPOINT");
+    mill.batch("s", "y\n4");
+    mill.sql("ALTER QUERY strict RESUME SKIP ROWS");
+    mill.engine().settle().unwrap();
+    mill.kill();
+    mill
+}
+
+fn goes_on_with_rejections(mut mill: Mill) {
+    mill.config.memory_limit = SMALL_MEMORY;
+    reopen(&mut mill);
+    assert_eq!(written_in(&mill.path("out")), "1\nx\n");
+    assert_ne!(mill.sql("SELECT * FROM lines"), ["2000"]);
+    mill.sql("ALTER SINK k RESUME");
+    mill.batch("s", "8");
+    mill.tick(12);
+    for query in ["lenient", "strict"] {
+        assert_eq!(mill.batches(query, 2000)[..5], ["3000 7", "4000 15", "5000 14", "6000 12", "7000 8"], "{query}");
+        let rejected = mill.sql(&format!("SELECT raw FROM RUNNING(REJECTED({query})) ORDER BY raw"));
+        assert_eq!(rejected, [r#"{"v":"x"}"#, r#"{"v":"y"}"#], "{query}");
+    }
+    assert_eq!(mill.sql("SELECT * FROM lines"), ["2000"]);
+    assert_eq!(written_in(&mill.path("out")), "1\nx\n2\ny\n4\n8\n");
+}
+
+#[test]
+fn a_folder_with_rejections_written_today_goes_on() {
+    let mill = make_with_rejections();
+    keep_if_asked(&mill.path(""), "-rejections");
+    goes_on_with_rejections(mill);
+}
+
+#[test]
+fn a_released_folder_with_rejections_goes_on() {
+    anywhere("rejections", goes_on_with_rejections);
 }
 
 /// Runs two of a program's four batches, with a checkpoint between them, and returns what they gave.

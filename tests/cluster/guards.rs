@@ -110,9 +110,9 @@ fn the_leader_writes_what_an_executor_cannot() {
     for n in 1..=2 {
         leader.sql(&format!("INSERT INTO s VALUES ({n})"));
         leader.tick();
-        // To the leader, that is as if the executor's open file were on another disk.
+        // The executor loses its open file.
         files_under(&leader.path("out")).iter().filter(|_| n == 1).for_each(|file| std::fs::remove_file(file).unwrap());
     }
     assert_eq!(std::fs::read_to_string(leader.path("out/q-1000.txt")).unwrap(), "1\n2\n");
-    assert!(leader.output().contains("is not there for the leader"), "{}", leader.output());
+    assert!(leader.output().contains("the leader takes the sink out over"), "{}", leader.output());
 }

@@ -119,6 +119,30 @@ fn a_new_machine_goes_on(store: &Store) {
 
 #[test]
 #[ignore = "needs S3"]
+fn a_large_object_is_read_in_sections_across_a_restart() {
+    const COUNT: u64 = 400_000;
+    let store = Store::s3();
+    store.hand().put(&(0..COUNT).map(|id| format!("{{\"id\": {id}}}\n")).collect::<String>());
+    // Its sections have 1 MB.
+    let mut server = store.serve(&store.service.address, "serve --clock manual --memory-limit 16MB");
+    server.sql(
+        "CREATE STREAM s (id BIGINT) WITH (connector = 'files', path = 's3://lake/in');
+         CREATE QUERY q AS SELECT count(*) AS n, sum(id) AS total FROM RUNNING(s)",
+    );
+    let count = |server: &Server| {
+        server.tick();
+        server.sql("SELECT n FROM q")[0]["n"].as_u64().unwrap()
+    };
+    eventually("the first section is read", || count(&server) > 0);
+    assert!(count(&server) < COUNT);
+    server.restart();
+    eventually("the last section is read", || count(&server) >= COUNT);
+    server.tick();
+    assert_eq!(server.sql("SELECT * FROM q"), json!([{"n": COUNT, "total": COUNT * (COUNT - 1) / 2}]));
+}
+
+#[test]
+#[ignore = "needs S3"]
 fn files_go_in_and_out_of_s3_once() {
     files_go_in_and_out_once(&Store::s3());
 }

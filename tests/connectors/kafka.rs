@@ -31,13 +31,18 @@ fn wait<T>(work: impl Future<Output = T>) -> T {
 }
 
 impl Topic {
-    /// Its name is one that a broker that outlives the test has not seen.
     pub fn new(kafka: &Service, partitions: i32) -> Self {
+        Self::with(kafka, partitions, &[])
+    }
+
+    /// Its name is one that a broker that outlives the test has not seen.
+    pub fn with(kafka: &Service, partitions: i32, settings: &[(&str, &str)]) -> Self {
         let name = format!("t{}", SystemTime::UNIX_EPOCH.elapsed().unwrap().as_nanos());
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", &kafka.address);
         let this = Self { name, producer: config.create().unwrap(), config, broker: kafka.address.clone() };
-        let topic = NewTopic::new(&this.name, partitions, TopicReplication::Fixed(1));
+        let mut topic = NewTopic::new(&this.name, partitions, TopicReplication::Fixed(1));
+        topic.config.extend(settings);
         wait(this.admin().create_topics([&topic], &AdminOptions::new())).unwrap().remove(0).unwrap();
         this
     }

@@ -120,3 +120,19 @@ fn a_row_that_is_too_large_is_shown_and_can_be_skipped() {
     assert_eq!(reader(&topic, 1)().iter().map(|(_, row)| id_of(row)).collect::<Vec<_>>(), [1, 2]);
     assert_eq!(server.call("GET /v1/sinks/k", "")["rejected"], 1);
 }
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_null_key_for_a_compacted_topic_is_shown_and_can_be_rejected() {
+    let (kafka, server) = (Service::kafka(), Server::new("serve --clock manual"));
+    let topic = Topic::with(&kafka, 1, &[("cleanup.policy", "compact")]);
+    server.sql("CREATE STREAM s (id BIGINT, v BIGINT); CREATE QUERY q AS SELECT * FROM s");
+    server.sql(&create_sink(&kafka.address, &topic.name));
+    server.sql("INSERT INTO s VALUES (1, 10), (NULL, 20), (3, 30)");
+    server.tick();
+    assert_has(&trouble(&server, "sinks/k").unwrap(), &["the key is NULL", "for the row", ":20}"]);
+    server.sql("ALTER SINK k SET (on_error = 'reject')");
+    server.tick();
+    assert_eq!(reader(&topic, 1)().iter().map(|(_, row)| id_of(row)).collect::<Vec<_>>(), [1, 3]);
+    assert_eq!(server.call("GET /v1/sinks/k", "")["rejected"], 1);
+}

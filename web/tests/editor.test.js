@@ -31,8 +31,9 @@ consoleTest("completes streams, views and columns, with quotes where needed", { 
   await complete(`SELECT * FROM SLIDING("Odd name", '2s') o WHERE o`, ".un", 'Unit "price"');
   assert.match(await user.text(), /WHERE o\."Unit ""price"""$/);
   await complete("SELECT * FROM large WHERE ", "larges", "largesse");
-  await complete("SELECT ", "timestampdi", "timestampdiff");
   assert.equal(await user.text(), "SELECT * FROM large WHERE largesse");
+  await complete("SELECT ", "timestampdi", "timestampdiff");
+  assert.equal(await user.text(), "SELECT timestampdiff");
 });
 
 consoleTest("underlines a mistake while typing, and runs nothing", { sql: ORDERS }, async (user) => {
