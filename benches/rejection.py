@@ -1,10 +1,9 @@
 #!/usr/bin/env python3
 """Compare the throughput of a query that rejects 1% of its rows with that of one that rejects none.
 
-Each query reads a file of JSON lines in one batch and sums an expression by key. One expression
-fails in a cast and one in a division, whose rows are found by a pass over a column. One overflows,
-and its rows are found by halving. The exit status is 1 if an answer is wrong or a query keeps under
-half its throughput.
+Each query reads a file of JSON lines in one batch and sums an expression by key. The rows that fail
+in `chr` are found by halving, and the others by a pass over a column. The exit status is 1 if an
+answer is wrong or a query keeps under half its throughput.
 """
 
 import os
@@ -18,7 +17,7 @@ from harness.model import RaceError
 from harness.report import figure, heading, line
 from harness.server import Server
 
-RUNS = 5
+RUNS = 15
 KEYS = 1000
 BAD_EVERY = 100
 LEAST_KEPT = 0.5
@@ -26,16 +25,21 @@ EXPRESSIONS = {
     "cast": "CAST(amount AS BIGINT)",
     "division": "7 / divisor",
     "overflow": "factor * 7",
+    "to_date": "CAST(extract(day FROM to_date(day, 'YYYY-MM-DD')) AS BIGINT)",
+    "chr": "ascii(chr(factor)) + 6",
 }
 
 
 def write_rows(path: Path, rows: int, has_bad_rows: bool) -> None:
     """Write rows for which each expression gives 7, or else all of them fail."""
-    sound = '"amount": "7", "divisor": 1, "factor": 1'
-    bad = f'"amount": "n/a", "divisor": 0, "factor": {2**62}'
+    sound = '"amount": "7", "divisor": 1, "factor": 1, "day": "2026-03-07"'
     with path.open("w") as file:
         for row in range(rows):
-            values = bad if has_bad_rows and row % BAD_EVERY == 0 else sound
+            values = sound
+            if has_bad_rows and row % BAD_EVERY == 0:
+                values = (
+                    f'"amount": "#{row}", "divisor": 0, "factor": {2**62 + row}, "day": "#{row}"'
+                )
             file.write(f'{{"id": {row}, "k": {row % KEYS}, {values}}}\n')
 
 
@@ -46,7 +50,8 @@ def rate(binary: Path, scratch: Path, source: Path, expression: str, rows: int, 
     with Server(binary, scratch, "--clock", "manual") as server:
         server.start()
         server.sql(f"""
-            CREATE STREAM s (id BIGINT, k BIGINT, amount VARCHAR, divisor BIGINT, factor BIGINT)
+            CREATE STREAM s (
+              id BIGINT, k BIGINT, amount VARCHAR, divisor BIGINT, factor BIGINT, day VARCHAR)
             WITH (connector = 'files', path = 'in');
             CREATE QUERY q WITH (on_error = 'reject') AS
             SELECT sum(total) AS total

@@ -78,6 +78,10 @@ impl Scalar {
     pub fn call(&'static self, arguments: Vec<Expr>) -> Expr {
         self.function().call(arguments)
     }
+
+    pub fn is(&'static self, function: &ScalarUDF) -> bool {
+        function.inner().downcast_ref::<Function>().is_some_and(|function| std::ptr::eq(function.scalar, self))
+    }
 }
 
 #[derive(Debug)]

@@ -1,5 +1,7 @@
 //! Turns DataFusion's and the parser's errors into ours, keeping the place and dropping the jargon.
 
+use std::borrow::Cow;
+
 use arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, SchemaError, Span};
 use datafusion::sql::sqlparser::parser::ParserError;
@@ -88,18 +90,27 @@ fn reworded(kind: Kind, message: &str) -> Error {
     if let Some(error) = wrong_arguments(kind, message) {
         return error;
     }
-    let mut text = message.to_owned();
+    // Each rejected row has a message, and `contains` is several times faster than a search for the place.
+    let mut text = Cow::Borrowed(message);
     for ending in ENDINGS {
-        text.truncate(text.find(ending).unwrap_or(text.len()));
+        if text.contains(ending) {
+            let length = text.find(ending).unwrap_or(text.len());
+            text.to_mut().truncate(length);
+        }
     }
     for (theirs, ours) in REWORDED {
-        text = text.replace(theirs, ours);
+        if text.contains(theirs) {
+            text = Cow::Owned(text.replace(theirs, ours));
+        }
     }
     kind.error(without_jargon(text.trim())).at(place_in_dump(message))
 }
 
 /// A call that fits no signature is reported after the details of each attempt, of which few help.
 fn wrong_arguments(kind: Kind, message: &str) -> Option<Error> {
+    if !message.contains("No function matches") {
+        return None;
+    }
     let (details, call) = message.split_once("No function matches the given name and argument types '")?;
     let (name, types) = call.split_once("'. You might")?.0.split_once('(')?;
     let error = kind.error(format!("the function '{name}' does not take ({}", without_jargon(types)));
@@ -119,6 +130,9 @@ fn wrong_arguments(kind: Kind, message: &str) -> Option<Error> {
 
 /// The dump of a piece of syntax says where its first word is.
 fn place_in_dump(message: &str) -> Option<Place> {
+    if !message.contains("span: ") {
+        return None;
+    }
     let (line, rest) = message.split_once("span: Span(Location(")?.1.split_once(',')?;
     Place::of(Location::new(line.parse().ok()?, rest.split_once(')')?.0.parse().ok()?))
 }

@@ -39,7 +39,7 @@ pub fn without_jargon(message: &str) -> String {
             return format!("{} is not supported here", construct(leading_word(dump)));
         }
     }
-    let mut plain = String::new();
+    let mut plain = String::with_capacity(message.len());
     let mut rest = message;
     while let Some(first) = rest.chars().next() {
         // An apostrophe within a word opens no quotation.
@@ -51,7 +51,11 @@ pub fn without_jargon(message: &str) -> String {
             word => word.len(),
         };
         let (part, after) = rest.split_at(length);
-        plain += &if first.is_uppercase() { reworded(part) } else { part.to_owned() };
+        if first.is_uppercase() {
+            plain += &reworded(part);
+        } else {
+            plain += part;
+        }
         rest = after;
     }
     plain
@@ -64,7 +68,13 @@ fn quotation_length(text: &str, mark: char) -> usize {
 }
 
 fn leading_word(text: &str) -> &str {
-    &text[..text.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(text.len())]
+    // Nearly every word is ASCII, which needs no decoding.
+    let ascii = text.bytes().take_while(|byte| byte.is_ascii_alphanumeric() || *byte == b'_').count();
+    let rest = &text[ascii..];
+    if rest.as_bytes().first().is_none_or(u8::is_ascii) {
+        return &text[..ascii];
+    }
+    &text[..ascii + rest.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(rest.len())]
 }
 
 /// The length of the `(...)` or the ` { ... }` that `text` starts with, if any. One that is not closed takes the rest.

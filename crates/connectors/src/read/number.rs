@@ -16,13 +16,14 @@ pub(super) fn boolean(text: &str) -> Result<bool, Why> {
     }
 }
 
-/// Up to 18 digits, perhaps after a minus.
+/// Digits, perhaps after a minus. Ids and times in nanoseconds have 19, which is as many as can fit.
 #[inline]
 pub(super) fn plain_integer(text: &[u8]) -> Option<i64> {
     let (sign, digits) = text.strip_prefix(b"-").map_or((1, text), |digits| (-1, digits));
-    (1..=18).contains(&digits.len()).then_some(())?;
-    let add = |sum: i64, byte: &u8| byte.is_ascii_digit().then(|| sum * 10 + i64::from(byte - b'0'));
-    digits.iter().try_fold(0, add).map(|value| sign * value)
+    (1..=19).contains(&digits.len()).then_some(())?;
+    let add = |sum: u64, byte: &u8| byte.is_ascii_digit().then(|| sum * 10 + u64::from(byte - b'0'));
+    let magnitude = digits.iter().try_fold(0, add)?;
+    Some(sign * i64::try_from(magnitude).ok()?)
 }
 
 #[inline]
@@ -124,4 +125,18 @@ fn is_grouped(text: &str, marks: &[char]) -> bool {
     let mut groups = text.trim_start_matches(['-', '+']).split(marks);
     let leads = groups.next().is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0'));
     leads && groups.all(|group| group.len() == 3 && group.bytes().all(|byte| byte.is_ascii_digit()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plain_integer_is_exact_or_left_to_the_general_reader() {
+        assert_eq!(plain_integer(b"9223372036854775807"), Some(i64::MAX));
+        assert_eq!(plain_integer(b"-9223372036854775807"), Some(-i64::MAX));
+        for other in ["9223372036854775808", "9999999999999999999", "18446744073709551616", "-", "1e3"] {
+            assert_eq!(plain_integer(other.as_bytes()), None, "{other}");
+        }
+    }
 }

@@ -3,6 +3,7 @@
 //! A query's follow from its input, so they are in the batch that brought them and are not logged. A sink's
 //! depend on its target, so they are logged, and go into the next batch as pushed rows do.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
@@ -32,7 +33,10 @@ pub(crate) fn rejected_rows(rows: &[RejectedRow], time: i64) -> Result<Rows> {
     if rows.is_empty() {
         return Ok(Vec::new());
     }
-    let errors = rows.iter().map(|row| Error { place: None, ..row.error.clone() }.to_string());
+    let errors = rows.iter().map(|row| match &row.error.hint {
+        None => Cow::Borrowed(row.error.message.as_str()),
+        Some(_) => Cow::Owned(Error { place: None, ..row.error.clone() }.to_string()),
+    });
     let origin = format!("the batch at {time} ms");
     let columns: Vec<ArrayRef> = vec![
         Arc::new(StringViewArray::from_iter_values(rows.iter().map(|row| &row.raw))),

@@ -73,7 +73,7 @@ impl Checked {
         if self.returns.is_decimal() {
             return self.decimal_overflow();
         }
-        let operation = message.trim_start_matches("Overflow happened on: ");
+        let operation = message.strip_prefix("Overflow happened on: ").unwrap_or(message);
         let wider = if self.returns.primitive_width() < Some(8) { "BIGINT" } else { "DECIMAL(38, 0)" };
         exec_datafusion_err!("overflow: {operation} does not fit {}; cast an operand to {wider}", self.returns)
     }

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Int64Array, StringBuilder};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int64Array, StringBuilder};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::{Result, exec_err};
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, ScalarUDF};
 
 use super::column::{Times, timestamps};
 use super::interval::intervals;
@@ -36,13 +36,13 @@ static PARSE_TIME: Scalar = Scalar {
     description: "",
     coerce: |given| given.iter().map(|given| Text.coerce(given)).collect(),
     returns: |_| TIMESTAMP,
-    kernel: |arguments| read(arguments, |format| Pattern::postgres(format)?.for_reading(format), false),
+    kernel: |arguments| read(arguments, postgres_for_reading, false),
 };
 
 static PARSE_DATE: Scalar = Scalar {
     names: &["parse_date"],
     syntax: "to_date(text, format)",
-    kernel: |arguments| read(arguments, |format| Pattern::postgres(format)?.for_reading(format), true),
+    kernel: |arguments| read(arguments, postgres_for_reading, true),
     ..PARSE_TIME
 };
 
@@ -114,11 +114,51 @@ fn write_rows(
     Ok(Arc::new(texts.finish()))
 }
 
+fn postgres_for_reading(format: &str) -> Result<Pattern> {
+    Pattern::postgres(format)?.for_reading(format)
+}
+
+fn java_for_reading(format: &str) -> Result<Pattern> {
+    Pattern::java(format)?.for_reading(format)
+}
+
+/// If `function` reads times in a format, a test that marks the rows of its arguments whose text does not fit.
+pub fn unreadable_times(function: &ScalarUDF) -> Option<impl Fn(&[ArrayRef]) -> Option<BooleanArray>> {
+    let parse: fn(&str) -> Result<Pattern> = if PARSE_TIME.is(function) || PARSE_DATE.is(function) {
+        postgres_for_reading
+    } else if UNIX_TIMESTAMP.is(function) {
+        java_for_reading
+    } else {
+        return None;
+    };
+    Some(move |arguments: &[ArrayRef]| {
+        let mut marks = vec![false; arguments.first()?.as_string_view_opt()?.len()];
+        read_or_else(arguments, parse, false, |row, _, _| {
+            marks[row] = true;
+            Ok(())
+        })
+        .ok()?;
+        Some(marks.into())
+    })
+}
+
 fn read(arguments: &[ArrayRef], parse: fn(&str) -> Result<Pattern>, ignores_offset: bool) -> Result<ArrayRef> {
+    read_or_else(arguments, parse, ignores_offset, |_, text, format| {
+        exec_err!("'{text}' is no time in the format '{format}'")
+    })
+}
+
+/// `unreadable` gets the row, the text and the last format where no format fits. Unless it fails, the time is NULL.
+fn read_or_else(
+    arguments: &[ArrayRef],
+    parse: fn(&str) -> Result<Pattern>,
+    ignores_offset: bool,
+    mut unreadable: impl FnMut(usize, &str, &str) -> Result<()>,
+) -> Result<ArrayRef> {
     let mut texts = arguments[0].as_string_view().iter();
     let mut columns: Vec<_> =
         arguments[1..].iter().map(|formats| (formats.as_string_view().iter(), Parsed::new(parse))).collect();
-    timestamps(arguments[0].len(), &TIMESTAMP, |_| {
+    timestamps(arguments[0].len(), &TIMESTAMP, |row| {
         let text = texts.next().flatten();
         let mut tried = None;
         let mut found = None;
@@ -132,7 +172,7 @@ fn read(arguments: &[ArrayRef], parse: fn(&str) -> Result<Pattern>, ignores_offs
         match (found, text, tried) {
             (Some((utc, offset)), ..) if ignores_offset => Ok(utc.checked_add_offset(offset)),
             (Some((utc, _)), ..) => Ok(Some(utc)),
-            (None, Some(text), Some(format)) => exec_err!("'{text}' is no time in the format '{format}'"),
+            (None, Some(text), Some(format)) => unreadable(row, text, format).map(|()| None),
             _ => Ok(None),
         }
     })
@@ -141,7 +181,7 @@ fn read(arguments: &[ArrayRef], parse: fn(&str) -> Result<Pattern>, ignores_offs
 fn unix_timestamp(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     let column = match arguments {
         [times] => Arc::clone(times),
-        _ => read(arguments, |format| Pattern::java(format)?.for_reading(format), false)?,
+        _ => read(arguments, java_for_reading, false)?,
     };
     let times = Times::new(&column)?;
     let mut seconds = Int64Array::builder(column.len());

@@ -14,7 +14,7 @@ pub(crate) mod zone;
 use arrow::datatypes::{DataType, IntervalUnit};
 
 pub use fields::seconds_with_fraction;
-pub use formats::{format_time, parse_time};
+pub use formats::{format_time, parse_time, unreadable_times};
 pub use interval::{divide_interval, justify_hours, justify_interval, multiply_interval};
 
 pub const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);

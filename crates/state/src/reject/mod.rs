@@ -9,6 +9,7 @@ mod condition;
 mod guard;
 mod names;
 mod search;
+mod suspects;
 mod text;
 
 use std::sync::Arc;

@@ -1,19 +1,16 @@
 //! The rows of a batch on which one expression fails.
 //!
-//! Halving finds any of them. Casts and divisions, which cause nearly all failures, first name their
+//! Halving finds any of them. Casts, arithmetic and times in a format, which cause most failures, first name their
 //! suspects in one pass over a column. A suspect counts only if it then fails alone.
 
 use std::sync::Arc;
 
-use arrow::array::{Array, BooleanArray, Float64Array, RecordBatch};
-use arrow::compute::kernels::cmp;
-use arrow::compute::{and, cast, is_not_null, is_null, prep_null_mask_filter};
-use arrow::datatypes::DataType;
+use arrow::array::RecordBatch;
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_expr::expressions::CastExpr;
 use tidemill_plan::{Error, Result, bisect};
 
 use super::is_row_fault;
+use super::suspects::suspects;
 use super::text::expression_text;
 
 type Physical = Arc<dyn PhysicalExpr>;
@@ -40,22 +37,8 @@ fn culprit<'a>(expr: &'a Physical, batch: &RecordBatch, error: &Error) -> &'a Ph
     expr
 }
 
-/// The rows on which `part` is likely to fail with `error`, if there is a quick way to tell.
-fn suspects(part: &Physical, batch: &RecordBatch, error: &Error) -> Option<BooleanArray> {
-    let operand = part.children().last()?.evaluate(batch).ok()?.into_array(batch.num_rows()).ok()?;
-    if let Some(conversion) = part.downcast_ref::<CastExpr>() {
-        let converted = cast(&operand, conversion.cast_type()).ok()?;
-        return and(&is_null(&converted).ok()?, &is_not_null(&operand).ok()?).ok();
-    }
-    if !error.message.contains("by zero") {
-        return None;
-    }
-    let is_zero = cmp::eq(&cast(&operand, &DataType::Float64).ok()?, &Float64Array::new_scalar(0.0)).ok()?;
-    Some(if is_zero.null_count() > 0 { prep_null_mask_filter(&is_zero) } else { is_zero })
-}
-
 fn in_expression(error: Error, text: &str) -> Error {
-    Error { message: format!("{}, in {text}", error.message), place: None, ..error }
+    Error { message: [&error.message, ", in ", text].concat(), place: None, ..error }
 }
 
 /// `error`, with which `expr` fails on the one row of `row`, naming the part that fails.

@@ -280,8 +280,11 @@ impl Pull for Files {
 
     fn remaining(&self) -> Result<u64> {
         let queue = self.queue(None)?;
-        let read = |name: &String| queue.taken.get(name)?.next_section.map(|section| section.start);
-        Ok(queue.waiting.iter().map(|file| file.stamp.size - read(&file.name).unwrap_or(0)).sum())
+        let all: u64 = queue.waiting.iter().map(|file| file.stamp.size).sum();
+        // The files that are partly read wait at the front.
+        let begun = queue.waiting.iter().map_while(|file| queue.taken.get(&file.name));
+        let read: u64 = begun.filter_map(|taken| taken.next_section).map(|section| section.start).sum();
+        Ok(all.saturating_sub(read))
     }
 
     fn release(&self, range: &Value) -> Result<()> {

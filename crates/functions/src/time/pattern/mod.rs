@@ -87,6 +87,10 @@ pub(super) enum Field {
     SecondOfDay,
 }
 
+impl Field {
+    const COUNT: usize = Self::SecondOfDay as usize + 1;
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Case {
     Upper,

@@ -1,4 +1,4 @@
-//! PostgreSQL's formats, such as `YYYY-MM-DD HH24:MI:SS`. Whatever is no keyword is copied, as is text in double quotes.
+//! PostgreSQL's formats, such as `YYYY-MM-DD HH24:MI:SS`. Whatever is no keyword is copied, as is quoted text.
 
 use super::{Case, Field, Item, OffsetStyle, push_literal};
 
@@ -49,8 +49,14 @@ pub(super) fn items(format: &str) -> Vec<Item> {
 
 /// What follows `keyword`, if `text` starts with it in upper or lower case.
 fn strip<'a>(text: &'a str, keyword: &str) -> Option<(Case, &'a str)> {
-    let upper = text.strip_prefix(keyword).map(|rest| (Case::Upper, rest));
-    upper.or_else(|| text.strip_prefix(&keyword.to_lowercase()).map(|rest| (Case::Lower, rest)))
+    let (start, rest) = text.split_at_checked(keyword.len())?;
+    if !start.eq_ignore_ascii_case(keyword) {
+        return None;
+    }
+    if !start.contains(char::is_lowercase) {
+        return Some((Case::Upper, rest));
+    }
+    (!start.contains(char::is_uppercase)).then_some((Case::Lower, rest))
 }
 
 fn keyword(text: &str, is_padded: bool) -> Option<(Item, &str)> {
@@ -63,7 +69,7 @@ fn keyword(text: &str, is_padded: bool) -> Option<(Item, &str)> {
     ];
     for (name, field, width) in names {
         let title = text.strip_prefix(name).map(|rest| (Case::Title, rest));
-        if let Some((case, rest)) = title.or_else(|| strip(text, &name.to_uppercase())) {
+        if let Some((case, rest)) = title.or_else(|| strip(text, name)) {
             return Some((Item::Name { field, width, case }, rest));
         }
     }

@@ -10,7 +10,8 @@ use crate::time::zone::offset;
 /// What has been read so far.
 #[derive(Default)]
 struct Fields {
-    numbers: Vec<(Field, u32)>,
+    /// By [`Field`].
+    numbers: [Option<u32>; Field::COUNT],
     nanos: u32,
     is_afternoon: Option<bool>,
     offset: i32,
@@ -44,8 +45,8 @@ impl Pattern {
                 let has_time = fields.hour_mod_12().is_some() || fields.timestamp().is_some();
                 (if has_time { fields.to_naive_datetime_with_offset(seconds).ok()? } else { midnight()? }, seconds)
             }
-            Self::Postgres(items) => Fields::read(items, text, true)?.time(1)?,
-            Self::Java(items) => Fields::read(items, text, false)?.time(1970)?,
+            Self::Postgres(items) => Fields::default().read(items, text, true)?.time(1)?,
+            Self::Java(items) => Fields::default().read(items, text, false)?.time(1970)?,
         };
         let offset = FixedOffset::east_opt(seconds)?;
         Some((clock.checked_sub_offset(offset)?, offset))
@@ -84,11 +85,10 @@ fn skip_loosely(text: &mut &str, literal: &str, precedes_offset: bool) {
 }
 
 impl Fields {
-    fn read(items: &[Item], mut text: &str, is_loose: bool) -> Option<Self> {
-        let mut fields = Self::default();
+    fn read(&mut self, items: &[Item], mut text: &str, is_loose: bool) -> Option<&Self> {
         for (position, item) in items.iter().enumerate() {
             let next = items.get(position + 1);
-            if is_loose && text.trim().is_empty() && position > 0 {
+            if is_loose && position > 0 && text.trim_ascii_start().is_empty() {
                 break;
             }
             match item {
@@ -98,14 +98,14 @@ impl Fields {
                 Item::Literal(literal) => text = text.strip_prefix(literal.as_str())?,
                 _ => {
                     if is_loose {
-                        text = text.trim_start();
+                        text = text.trim_ascii_start();
                     }
                     let precedes_digits = matches!(next, Some(Item::Number { .. } | Item::Fraction(_)));
-                    fields.read_field(item, &mut text, precedes_digits, is_loose)?;
+                    self.read_field(item, &mut text, precedes_digits, is_loose)?;
                 }
             }
         }
-        (is_loose || text.is_empty()).then_some(fields)
+        (is_loose || text.is_empty()).then_some(self)
     }
 
     fn read_field(&mut self, item: &Item, text: &mut &str, precedes_digits: bool, is_loose: bool) -> Option<()> {
@@ -115,15 +115,15 @@ impl Fields {
                 let digits = take(text, if precedes_digits { *width } else { MOST_DIGITS }, u8::is_ascii_digit);
                 let number = digits.parse().ok()?;
                 match field {
-                    Field::ShortYear => self.numbers.push((Field::Year, whole_year(number, digits.len(), is_loose))),
-                    _ => self.numbers.push((*field, number)),
+                    Field::ShortYear => self.set(Field::Year, whole_year(number, digits.len(), is_loose)),
+                    _ => self.set(*field, number),
                 }
             }
             Item::Ordinal(_) => _ = take(text, 2, u8::is_ascii_alphabetic),
             Item::Name { field, width, .. } => {
                 let names = if *field == Field::Month { &MONTHS[..] } else { &WEEKDAYS[..] };
                 let cut = |name: &&'static str| if *width == Some(3) { &name[..3] } else { *name };
-                self.numbers.push((*field, take_word(text, names.iter().map(cut))? as u32 + 1));
+                self.set(*field, take_word(text, names.iter().map(cut))? as u32 + 1);
             }
             Item::Meridiem { .. } => {
                 self.is_afternoon = Some(take_word(text, ["am", "pm", "a.m.", "p.m."].into_iter())? % 2 == 1);
@@ -143,8 +143,13 @@ impl Fields {
         Some(())
     }
 
-    fn get(&self, wanted: Field) -> Option<u32> {
-        self.numbers.iter().find(|(field, _)| *field == wanted).map(|(_, number)| *number)
+    /// Of a field that is given twice, as by a name and a number, the first counts.
+    fn set(&mut self, field: Field, number: u32) {
+        self.numbers[field as usize].get_or_insert(number);
+    }
+
+    fn get(&self, field: Field) -> Option<u32> {
+        self.numbers[field as usize]
     }
 
     /// The time on the clock, and its offset in seconds.
