@@ -139,6 +139,15 @@ pub fn syntax_in(message: &str) -> Option<&str> {
     rest.split_once(SYNTAX_ENDS).map(|(syntax, _)| syntax)
 }
 
+/// The name by which users call `function`. A plan may have it under another, for one form of the call.
+pub fn written_name(function: &ScalarUDF) -> &str {
+    let own = function.inner().downcast_ref::<Function>();
+    match own.and_then(|own| own.scalar.syntax.split_once('(')) {
+        Some((name, _)) if !name.contains(' ') => name,
+        _ => function.name(),
+    }
+}
+
 /// Fails if a call has a constant pattern, zone or unit that would fail it on any row.
 pub fn check_constants(function: &ScalarUDF, arguments: &[Expr], types: &[DataType]) -> Result<()> {
     let Some(Function { scalar, .. }) = function.inner().downcast_ref::<Function>() else { return Ok(()) };

@@ -10,6 +10,7 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Liter
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
 use tidemill_functions::exact::{Written, as_written};
+use tidemill_functions::written_name;
 use tidemill_plan::sql::type_name;
 use tidemill_plan::{Result, without_jargon};
 
@@ -47,7 +48,7 @@ fn text(expr: &Physical, names: &[String], is_operand: bool) -> String {
             (Some(Written::Nothing), [only]) => text(only, names, is_operand),
             (_, arguments) => {
                 let arguments: Vec<String> = arguments.iter().map(|argument| text(argument, names, false)).collect();
-                format!("{}({})", call.name().to_lowercase(), arguments.join(", "))
+                format!("{}({})", written_name(call.fun()).to_lowercase(), arguments.join(", "))
             }
         };
     }
