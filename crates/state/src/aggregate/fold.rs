@@ -6,13 +6,13 @@
 
 use std::collections::VecDeque;
 
-use arrow::array::{Array, ArrayRef, downcast_primitive};
+use arrow::array::{Array, ArrayRef, AsArray, downcast_primitive};
 use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Float64Type};
 use tidemill_functions::exact::wide_type;
 use tidemill_plan::Result;
 use tidemill_plan::flow::FoldKind;
 
-use super::monoid::{Count, Extreme, Monoid, Sum, TextExtreme};
+use super::monoid::{Count, Extreme, Monoid, ShortSum, Sum, TextExtreme};
 use crate::operator::mismatch;
 
 /// Panes go by their position in the lane, oldest first; `slots` are those of the pane's entries.
@@ -66,7 +66,7 @@ pub(super) fn new_state(kind: FoldKind, data_type: &DataType, lanes: usize) -> R
     }
     Ok(match (kind, data_type) {
         (FoldKind::Count, _) => Fold::<Count>::boxed(data_type, lanes),
-        (FoldKind::Sum, DataType::Decimal128(..)) => Fold::<Sum<Decimal128Type, true>>::boxed(data_type, lanes),
+        (FoldKind::Sum, DataType::Decimal128(..)) => Box::new(WideningSum::new(data_type, lanes)),
         (FoldKind::Sum, DataType::Decimal256(..)) => Fold::<Sum<Decimal256Type, true>>::boxed(data_type, lanes),
         (FoldKind::Sum, DataType::Float64) => Fold::<Sum<Float64Type, false>>::boxed(data_type, lanes),
         (FoldKind::Sum, _) => return Err(mismatch()),
@@ -105,12 +105,12 @@ struct Fold<M: Monoid> {
 }
 
 impl<M: Monoid> Fold<M> {
+    fn new(data_type: &DataType, lanes: usize) -> Self {
+        Self { data_type: data_type.clone(), lanes: (0..lanes).map(|_| Lane::default()).collect(), entries: 0 }
+    }
+
     fn boxed(data_type: &DataType, lanes: usize) -> Box<dyn FoldState> {
-        Box::new(Self {
-            data_type: data_type.clone(),
-            lanes: (0..lanes).map(|_| Lane::default()).collect(),
-            entries: 0,
-        })
+        Box::new(Self::new(data_type, lanes))
     }
 
     fn pop(&mut self, lane: usize) -> Pane<M::Value> {
@@ -219,5 +219,112 @@ impl<M: Monoid> FoldState for Fold<M> {
         let sample = self.lanes.iter().flat_map(|lane| lane.back.iter().step_by(lane.back.len() / SAMPLE + 1));
         let (count, heap) = sample.fold((0, 0), |(count, heap), value| (count + 1, heap + M::heap(value)));
         values * (size_of::<M::Value>() + heap / usize::max(count, 1))
+    }
+}
+
+/// Exact sums, which take 64 bits each for as long as no sum of their terms could need more.
+enum WideningSum {
+    /// `magnitude` is the sum of the absolute values of all terms so far.
+    Short {
+        fold: Fold<ShortSum>,
+        magnitude: u128,
+    },
+    Wide(Fold<Sum<Decimal128Type, true>>),
+}
+
+impl WideningSum {
+    fn new(data_type: &DataType, lanes: usize) -> Self {
+        Self::Short { fold: Fold::new(data_type, lanes), magnitude: 0 }
+    }
+
+    fn state(&self) -> &dyn FoldState {
+        match self {
+            Self::Short { fold, .. } => fold,
+            Self::Wide(fold) => fold,
+        }
+    }
+
+    fn state_mut(&mut self) -> &mut dyn FoldState {
+        match self {
+            Self::Short { fold, .. } => fold,
+            Self::Wide(fold) => fold,
+        }
+    }
+
+    /// Widens the sums, unless they can take `rows` of `column` as they are.
+    fn make_room(&mut self, column: &dyn Array, rows: &[u32]) {
+        let Self::Short { fold, magnitude } = self else { return };
+        let terms = column.as_primitive::<Decimal128Type>().values();
+        for row in rows {
+            *magnitude = magnitude.saturating_add(terms[*row as usize].unsigned_abs());
+        }
+        if *magnitude <= i64::MAX as u128 {
+            return;
+        }
+        let widen = |values: Vec<i64>| values.into_iter().map(i128::from).collect();
+        let mut lanes = Vec::new();
+        for Lane { front, back, panes } in std::mem::take(&mut fold.lanes) {
+            let panes = panes.into_iter().map(|pane| Pane { values: widen(pane.values), after: widen(pane.after) });
+            lanes.push(Lane { front: widen(front), back: widen(back), panes: panes.collect() });
+        }
+        *self = Self::Wide(Fold { data_type: fold.data_type.clone(), lanes, entries: fold.entries });
+    }
+}
+
+impl FoldState for WideningSum {
+    fn grow(&mut self, slots: usize) {
+        self.state_mut().grow(slots);
+    }
+
+    fn open_pane(&mut self, lane: usize) {
+        self.state_mut().open_pane(lane);
+    }
+
+    fn add(
+        &mut self,
+        lane: usize,
+        entries: usize,
+        column: Option<&dyn Array>,
+        partial: bool,
+        rows: &[u32],
+        targets: &[u32],
+    ) {
+        if let Some(column) = column {
+            self.make_room(column, rows);
+        }
+        self.state_mut().add(lane, entries, column, partial, rows, targets);
+    }
+
+    fn enter(&mut self, lane: usize, pane: usize, slots: &[u32]) {
+        self.state_mut().enter(lane, pane, slots);
+    }
+
+    fn settle(&mut self, lane: usize) {
+        self.state_mut().settle(lane);
+    }
+
+    fn flip(&mut self, lane: usize, panes: &[&[u32]]) {
+        self.state_mut().flip(lane, panes);
+    }
+
+    fn leave(&mut self, lane: usize, slots: &[u32]) {
+        self.state_mut().leave(lane, slots);
+    }
+
+    fn overwrite(&mut self, lane: usize, column: &dyn Array, rows: &[u32], slots: &[u32]) {
+        self.make_room(column, rows);
+        self.state_mut().overwrite(lane, column, rows, slots);
+    }
+
+    fn totals(&self, lane: Option<usize>, slots: &[u32]) -> ArrayRef {
+        self.state().totals(lane, slots)
+    }
+
+    fn pane(&self, lane: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef {
+        self.state().pane(lane, pane, entries)
+    }
+
+    fn memory(&self) -> usize {
+        self.state().memory()
     }
 }

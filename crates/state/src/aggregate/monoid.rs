@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, PrimitiveArray, StringViewArray};
-use arrow::datatypes::{DataType, Int64Type};
+use arrow::datatypes::{DataType, Decimal128Type, Int64Type};
 
 pub(super) trait Monoid: Send + 'static {
     type Value: Clone + Default + Send;
@@ -67,6 +67,31 @@ impl<T: ArrowPrimitiveType, const EXACT: bool> Monoid for Sum<T, EXACT> {
 
     fn to_array(values: impl Iterator<Item = T::Native>, data_type: &DataType) -> ArrayRef {
         Arc::new(PrimitiveArray::<T>::from_iter_values(values).with_data_type(data_type.clone()))
+    }
+}
+
+/// A sum of 128-bit terms that is kept in 64 bits. Its user makes sure that they are enough.
+pub(super) struct ShortSum;
+
+impl Monoid for ShortSum {
+    type Value = i64;
+    const SUBTRACTS: bool = true;
+
+    fn combine(into: &mut i64, other: &i64) {
+        *into += other;
+    }
+
+    fn remove(from: &mut i64, other: &i64) {
+        *from -= other;
+    }
+
+    fn merge(values: &mut [i64], column: &dyn Array, rows: &[u32], targets: &[u32]) {
+        let terms = column.as_primitive::<Decimal128Type>().values();
+        each_valid(column, rows, targets, |row, target| values[target] += terms[row] as i64);
+    }
+
+    fn to_array(values: impl Iterator<Item = i64>, data_type: &DataType) -> ArrayRef {
+        Sum::<Decimal128Type, true>::to_array(values.map(i128::from), data_type)
     }
 }
 
