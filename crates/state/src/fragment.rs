@@ -23,7 +23,7 @@ use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use futures::TryStreamExt;
 use tidemill_plan::flow::{Fragment, Slot};
-use tidemill_plan::{Error, Kind, Result, exact};
+use tidemill_plan::{Error, Kind, Result, Usage, exact, short_circuited};
 use tidemill_store::Chunk;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -73,13 +73,19 @@ impl Compute {
     }
 
     /// Plans an expression of one row, in which `now()` is `time`.
-    pub(crate) fn expr(&self, expr: &Expr, schema: &DFSchemaRef, time: i64) -> Result<Arc<dyn PhysicalExpr>> {
+    pub(crate) fn expr(
+        &self,
+        expr: &Expr,
+        usage: Usage,
+        schema: &DFSchemaRef,
+        time: i64,
+    ) -> Result<Arc<dyn PhysicalExpr>> {
         let context = SimplifyContext::builder()
             .with_schema(Arc::clone(schema))
             .with_config_options(Arc::clone(self.session.config_options()))
             .with_query_execution_start_time(DateTime::from_timestamp_millis(time));
         let simplified = ExprSimplifier::new(context.build()).simplify(exact(expr.clone(), schema)?)?;
-        Ok(self.session.create_physical_expr(simplified, schema)?)
+        Ok(short_circuited(self.session.create_physical_expr(simplified, schema)?, usage)?)
     }
 
     async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: i64) -> Result<Prepared> {

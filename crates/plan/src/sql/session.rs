@@ -5,10 +5,14 @@ use std::sync::Arc;
 
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::optimizer::Optimizer;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
 
 use crate::Result;
 use crate::exact::ExactArithmetic;
+use crate::guard_first::GuardFirst;
+use crate::short_circuit::ShortCircuitLogic;
 
 pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
@@ -24,10 +28,17 @@ pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
     options.execution.skip_physical_aggregate_schema_check = true;
     // Its default of 10 MB for each sort would make a small memory limit fail small sorts.
     options.execution.sort_spill_reservation_bytes = 1 << 20;
+    let mut logical_rules = Optimizer::new().rules;
+    let hoisting = logical_rules.iter().position(|rule| rule.name() == "common_sub_expression_eliminate");
+    logical_rules.insert(hoisting.unwrap_or(0), Arc::new(GuardFirst));
+    let mut physical_rules = PhysicalOptimizer::new().rules;
+    physical_rules.insert(0, Arc::new(ShortCircuitLogic));
     let mut state = SessionStateBuilder::new_with_default_features()
         .with_config(config)
         .with_runtime_env(runtime)
         .with_analyzer_rule(Arc::new(ExactArithmetic))
+        .with_optimizer_rules(logical_rules)
+        .with_physical_optimizer_rules(physical_rules)
         .build();
     datafusion_functions_json::register_all(&mut state)?;
     tidemill_functions::register(&mut state)?;

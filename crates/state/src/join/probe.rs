@@ -8,8 +8,8 @@ use arrow::compute::{filter, prep_null_mask_filter, take_arrays};
 use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
 use parking_lot::Mutex;
-use tidemill_plan::Result;
 use tidemill_plan::flow::Join;
+use tidemill_plan::{Result, Usage};
 
 use crate::columns::BATCH_ROWS;
 use crate::fragment::Compute;
@@ -38,7 +38,10 @@ pub(super) struct Pairs {
 impl Prober {
     pub fn new(spec: &Join, compute: &Compute) -> Result<Self> {
         let plan = |(condition, schema): &(_, datafusion::common::DFSchemaRef)| {
-            Ok::<_, tidemill_plan::Error>((compute.expr(condition, schema, 0)?, Arc::clone(schema.inner())))
+            Ok::<_, tidemill_plan::Error>((
+                compute.expr(condition, Usage::Condition, schema, 0)?,
+                Arc::clone(schema.inner()),
+            ))
         };
         let fields = spec.condition.iter().flat_map(|(_, schema)| schema.fields());
         Ok(Self {

@@ -40,8 +40,8 @@ pub(super) struct Chain {
     /// The columns that the first step reads, if not all.
     projection: Option<Vec<usize>>,
     steps: Vec<Step>,
-    /// Whether an expression has an `AND` or `OR`, whose second side DataFusion evaluates for more or fewer
-    /// rows depending on the other rows of the batch.
+    /// Whether an expression has an `AND` or `OR` that does not short-circuit, as in a sort key. DataFusion evaluates
+    /// its second side for more or fewer rows depending on the other rows of the batch.
     depends_on_batch: bool,
     on_error: OnError,
 }

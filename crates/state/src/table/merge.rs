@@ -11,7 +11,7 @@ use arrow::compute::{cast, concat_batches, filter_record_batch, take_arrays};
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_expr::PhysicalExpr;
 use tidemill_plan::sql::{Effect, Merge, TableShape, When};
-use tidemill_plan::{Error, Kind, Result, bisect};
+use tidemill_plan::{Error, Kind, Result, Usage, bisect};
 use tidemill_store::Chunk;
 
 use super::Table;
@@ -92,13 +92,14 @@ impl Current {
 impl Merger {
     /// `now()` in the clauses is `time`.
     pub fn new(merge: &Merge, compute: &Compute, time: i64) -> Result<Self> {
-        let plan = |expr: &_| compute.expr(expr, &merge.pair, time);
+        let plan = |expr: &_| compute.expr(expr, Usage::Value, &merge.pair, time);
+        let plan_condition = |expr: &_| compute.expr(expr, Usage::Condition, &merge.pair, time);
         let clause = |clause: &tidemill_plan::sql::Clause| {
             let values = if let Effect::Write(values) = &clause.effect { &values[..] } else { &[] };
             let values = values.iter().map(|value| value.as_ref().map(plan).transpose()).collect::<Result<_>>()?;
             Ok(Clause {
                 when: clause.when,
-                condition: clause.condition.as_ref().map(plan).transpose()?,
+                condition: clause.condition.as_ref().map(plan_condition).transpose()?,
                 effect: clause.effect.clone(),
                 values,
             })
