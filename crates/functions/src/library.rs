@@ -12,7 +12,7 @@ use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF};
 use datafusion_spark::function::{aggregate, array, conditional, datetime, hash, map, math, string, url};
 
 use crate::scalar::Scalar;
-use crate::text::{json, patterns, search};
+use crate::text::{format_string, json, patterns, search};
 use crate::time::{calendar, fields, formats, interval, zone};
 use crate::{exact, numbers, placeholder};
 
@@ -103,7 +103,7 @@ impl Library {
         self.own([&patterns::SUBSTRING]);
         self.own(&search::SEARCH);
         self.scalar(
-            string::format_string(),
+            format_string::function(),
             "format_string(format, value, ...)",
             "The values in a format such as '%5d'.",
         );

@@ -1,7 +1,5 @@
 //! Functions of numbers. Each gives what its operator gives, in the same type.
 
-use std::sync::Arc;
-
 use arrow::array::{Array, ArrayRef, AsArray, Scalar as Constant, new_null_array};
 use arrow::compute::kernels::{cmp, numeric};
 use arrow::compute::{cast, nullif};
@@ -10,6 +8,7 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::type_coercion::binary::BinaryTypeCoercer;
 
+use crate::exact::divide;
 use crate::scalar::Scalar;
 
 pub(crate) static MOD: Scalar = Scalar {
@@ -60,5 +59,5 @@ fn try_divide(arguments: &[ArrayRef]) -> Result<ArrayRef> {
             cmp::eq(divisors, &Constant::new(zero))?
         }
     };
-    Ok(Arc::new(numeric::div(&arguments[0], &nullif(divisors, &is_zero)?)?))
+    Ok(divide(&arguments[0], &nullif(divisors, &is_zero)?)?)
 }

@@ -38,6 +38,12 @@ pub fn corrected_in_window(function: &Arc<AggregateUDF>) -> Option<Arc<Aggregate
     wrapped(function).filter(|_| FAMILIES.contains(&family))
 }
 
+/// `avg` for time differences. Its state is wide even where it is stored, so the planner must choose it before it
+/// cuts a flow.
+pub fn wide_average(function: &Arc<AggregateUDF>) -> Arc<AggregateUDF> {
+    wrapped(function).unwrap_or_else(|| Arc::clone(function))
+}
+
 fn wrapped(function: &Arc<AggregateUDF>) -> Option<Arc<AggregateUDF>> {
     let is_wrapped = function.inner().downcast_ref::<Corrected>().is_some();
     (!is_wrapped).then(|| Arc::new(Corrected(Arc::clone(function)).into()))
@@ -61,7 +67,9 @@ fn float_extremes<T: ArrowPrimitiveType + Send>(is_max: bool) -> Box<dyn GroupsA
 impl Corrected {
     /// The field of the sum while it is added up, if that is wider than the result.
     fn wide_field(&self, terms: &[FieldRef]) -> Option<FieldRef> {
-        let wide = wide_type(terms.first()?.data_type()).filter(|_| self.name() == "sum")?;
+        let terms = terms.first()?.data_type();
+        let adds_up = matches!((self.name(), terms), ("sum", _) | ("avg", DataType::Duration(_)));
+        let wide = wide_type(terms).filter(|_| adds_up)?;
         Some(Field::new("sum", wide, true).into())
     }
 
@@ -113,7 +121,10 @@ impl AggregateUDFImpl for Corrected {
 
     fn state_fields(&self, call: StateFieldsArgs<'_>) -> Result<Vec<FieldRef>> {
         match self.wide_field(call.input_fields) {
-            Some(return_field) => self.0.state_fields(StateFieldsArgs { return_field, ..call }),
+            Some(return_field) => {
+                let input_fields = &[Arc::clone(&return_field)];
+                self.0.state_fields(StateFieldsArgs { return_field, input_fields, ..call })
+            }
             None => self.0.state_fields(call),
         }
     }
@@ -155,7 +166,7 @@ impl AggregateUDFImpl for Corrected {
     }
 }
 
-/// One of DataFusion's accumulators for a sum, which sees only the wide type.
+/// One of DataFusion's accumulators for a sum or an average, which sees only the wide type.
 #[derive(Debug)]
 struct Wide<A> {
     inner: A,
@@ -164,10 +175,12 @@ struct Wide<A> {
 }
 
 impl<A> Wide<A> {
-    /// Widens terms, and stored sums. The state of a `DISTINCT` sum is a list of terms that are wide already.
-    fn widened(&self, values: &[ArrayRef]) -> Result<[ArrayRef; 1]> {
-        let values = &values[0];
-        Ok([if values.data_type().is_nested() { Arc::clone(values) } else { widen(values, &self.wide)? }])
+    /// Widens terms, and stored sums. The states of an average and of a `DISTINCT` sum are wide already.
+    fn widened(&self, values: &[ArrayRef]) -> Result<Vec<ArrayRef>> {
+        match values {
+            [only] if !only.data_type().is_nested() => Ok(vec![widen(only, &self.wide)?]),
+            state => Ok(state.to_vec()),
+        }
     }
 }
 

@@ -2,7 +2,8 @@
 
 use arrow::array::{ArrayRef, AsArray, Datum, Scalar};
 use arrow::compute::kernels::numeric;
-use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Decimal128Type, Field, FieldRef};
+use arrow::compute::{CastOptions, cast, cast_with_options};
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION, DataType, Decimal128Type, Field, FieldRef};
 use arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, Result, ScalarValue, exec_datafusion_err, exec_err};
 use datafusion::logical_expr::{
@@ -45,13 +46,31 @@ fn datum(value: &ColumnarValue) -> Result<Box<dyn Datum>> {
     })
 }
 
+/// Arrow scales a decimal dividend up first, and that can overflow though the quotient is small.
+pub(crate) fn divide(left: &dyn Datum, right: &dyn Datum) -> Result<ArrayRef, ArrowError> {
+    let overflow = match numeric::div(left, right) {
+        Err(overflow @ ArrowError::ArithmeticOverflow(_)) => overflow,
+        other => return other,
+    };
+    let mut wide: Vec<Box<dyn Datum>> = Vec::new();
+    for (values, is_scalar) in [left.get(), right.get()] {
+        let DataType::Decimal128(_, scale) = values.data_type() else { return Err(overflow) };
+        let values = cast(values, &DataType::Decimal256(DECIMAL256_MAX_PRECISION, *scale))?;
+        wide.push(if is_scalar { Box::new(Scalar::new(values)) } else { Box::new(values) });
+    }
+    let quotients = numeric::div(wide[0].as_ref(), wide[1].as_ref())?;
+    let sample = numeric::div(&left.get().0.slice(0, 0), &right.get().0.slice(0, 0))?;
+    let options = CastOptions { safe: false, ..CastOptions::default() };
+    cast_with_options(&quotients, sample.data_type(), &options).map_err(|_| overflow)
+}
+
 impl Checked {
     fn compute(&self, operands: &[Box<dyn Datum>]) -> Result<ArrayRef> {
         let result = match (self.operator, operands) {
             (Operator::Plus, [left, right]) => numeric::add(left.as_ref(), right.as_ref()),
             (Operator::Minus, [left, right]) => numeric::sub(left.as_ref(), right.as_ref()),
             (Operator::Multiply, [left, right]) => numeric::mul(left.as_ref(), right.as_ref()),
-            (Operator::Divide, [left, right]) => numeric::div(left.as_ref(), right.as_ref()),
+            (Operator::Divide, [left, right]) => divide(left.as_ref(), right.as_ref()),
             (Operator::Minus, [operand]) => numeric::neg(operand.get().0),
             _ => return exec_err!("{} is no arithmetic operator", self.operator),
         };

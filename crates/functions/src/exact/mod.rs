@@ -7,15 +7,18 @@ mod aggregate;
 mod arithmetic;
 mod decimal;
 mod moving;
+mod round;
 mod unseen;
 mod wide;
 
 use datafusion::logical_expr::{Operator, ScalarUDF};
 
-pub use aggregate::{corrected, corrected_in_window};
+pub use aggregate::{corrected, corrected_in_window, wide_average};
+pub(crate) use arithmetic::divide;
 pub use arithmetic::{can_overflow, checked, checked_negative};
 pub(crate) use decimal::LONG_LITERAL;
 pub use decimal::{float_to_decimal, long_literal};
+pub use round::round_double;
 pub use unseen::{with_seconds, without_negative_zero};
 pub use wide::{narrow, wide_type, widen};
 

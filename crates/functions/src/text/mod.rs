@@ -1,5 +1,6 @@
 //! Functions of text. Positions count characters, and regular expressions are those of the `regex` crate.
 
+pub(crate) mod format_string;
 pub(crate) mod json;
 pub(crate) mod patterns;
 pub(crate) mod search;

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::Statement as Parsed;
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, TableFactor, Visit, Visitor,
@@ -102,4 +103,22 @@ pub(super) fn check_expansion(statement: &Parsed, catalog: &dyn Lookup) -> Resul
             .hint("make a query of the part that is used again and again")),
         _ => Ok(()),
     }
+}
+
+/// Refuses a plan that has grown too large through copies of the outer rows of correlated subqueries.
+pub(super) fn check_copies(plan: &LogicalPlan) -> datafusion::common::Result<()> {
+    let mut steps = 0;
+    plan.apply_with_subqueries(visitor(|_| {
+        steps += 1;
+        Ok(if steps > MOST_STEPS { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    }))?;
+    if steps <= MOST_STEPS {
+        return Ok(());
+    }
+    Err(Kind::TooLarge
+        .error(format!(
+            "with its correlated subqueries written as joins, the statement has more than {MOST_STEPS} steps"
+        ))
+        .hint("make a query of the first few, and read that")
+        .into())
 }

@@ -52,7 +52,7 @@ fn field(letter: char, count: usize) -> Option<Item> {
     // Spark refuses the week-based `Y`, which is so often a slip for `y`.
     Some(match (letter, count) {
         ('y', 2) => number(Field::ShortYear),
-        ('y', _) => number(Field::Year),
+        ('y', ..=19) => number(Field::Year),
         ('Q' | 'q', ..=2) => number(Field::Quarter),
         ('M' | 'L', ..=2) => number(Field::Month),
         ('M' | 'L', 3 | 4) => name(Field::Month),

@@ -6,13 +6,14 @@ use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{DFSchema, JoinType, NullEquality, ScalarValue};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, Operator, lit};
+use tidemill_functions::time::UTC;
 
 use crate::Result;
 use crate::flow::columns::{Built, all, columns, mark, passes, positions, project};
 use crate::flow::inspect::{any_operator, is_row_wise, is_self_contained};
 use crate::flow::normalize::side_of;
 use crate::flow::{self, Compiler, Op, Period, Watermark};
-use crate::sql::{Extent, Input, Temporal, TemporalKind};
+use crate::sql::{Dialect, Extent, Input, Temporal, TemporalKind};
 
 /// A join with its sides in the order that the operator wants them.
 pub(super) struct Sides {
@@ -98,7 +99,7 @@ impl Compiler {
             let is_punctual =
                 |column: usize| running_input(other, column).is_some_and(|(rows, column)| is_gated(rows, column));
             let bound = conditions.iter().flat_map(upper_bounds).find_map(|(lesser, greater)| {
-                let (column, offset) = shifted_column(&lesser, other.schema())?;
+                let (column, offset) = shifted_column(&lesser, other.schema(), self.dialect)?;
                 let is_time = matches!(greater.get_type(input.schema()), Ok(DataType::Timestamp(..)));
                 (is_time && side_of(&greater, join) == Some(side) && is_punctual(column))
                     .then_some((column, offset, greater))
@@ -194,13 +195,15 @@ fn upper_bounds(condition: &Expr) -> Vec<(Expr, Expr)> {
 }
 
 /// If `expr` is a time column of `schema` plus a fixed length, the column and that length in nanoseconds.
-fn shifted_column(expr: &Expr, schema: &DFSchema) -> Option<(usize, i64)> {
+fn shifted_column(expr: &Expr, schema: &DFSchema, dialect: Dialect) -> Option<(usize, i64)> {
     use arrow::datatypes::TimeUnit::Nanosecond;
     match expr {
         Expr::Column(column) => Some((schema.maybe_index_of_column(column)?, 0)),
         Expr::Cast(cast) => match (cast.expr.get_type(schema).ok()?, cast.field.data_type()) {
-            (DataType::Timestamp(_, from), DataType::Timestamp(Nanosecond, to)) if from == *to => {
-                shifted_column(&cast.expr, schema)
+            (DataType::Timestamp(_, from), DataType::Timestamp(Nanosecond, to)) => {
+                // A time with no zone counts as UTC, so that cast keeps its value.
+                let adds_utc = dialect.has_corrections() && from.is_none() && to.as_deref() == Some(UTC);
+                shifted_column(&cast.expr, schema, dialect).filter(|_| from == *to || adds_utc)
             }
             _ => None,
         },
@@ -213,7 +216,7 @@ fn shifted_column(expr: &Expr, schema: &DFSchema) -> Option<(usize, i64)> {
             // A sum is rounded to its unit.
             let DataType::Timestamp(unit, _) = left.get_type(schema).ok()? else { return None };
             (length % 1000_i64.pow(Nanosecond as u32 - unit as u32) == 0).then_some(())?;
-            let (column, offset) = shifted_column(left, schema)?;
+            let (column, offset) = shifted_column(left, schema, dialect)?;
             let offset = if *op == Operator::Plus { offset.checked_add(length) } else { offset.checked_sub(length) };
             Some((column, offset.filter(|offset| *offset > i64::MIN)?))
         }

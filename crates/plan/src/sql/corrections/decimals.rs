@@ -1,15 +1,16 @@
 //! Keeps decimals exact. A literal with a point is a `DOUBLE`, but where it meets a `DECIMAL` it is the decimal that
-//! was written.
+//! was written. Where any other float meets one, the decimal becomes a `DOUBLE`.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit, try_cast};
-use tidemill_functions::exact::{float_to_decimal, long_literal};
+use tidemill_functions::exact::{float_to_decimal, long_literal, round_double};
 
 use super::columns::type_of;
 
 /// The arguments of these, from the given position on, get one type.
-const CHOICES: [(&str, usize); 9] = [
+const CHOICES: [(&str, usize); 10] = [
+    ("make_array", 0),
     ("coalesce", 0),
     ("nvl", 0),
     ("nullif", 0),
@@ -23,6 +24,8 @@ const CHOICES: [(&str, usize); 9] = [
 
 /// Arrow gives a quotient four more places than the dividend. With this many, it is about as fine as a `DOUBLE`.
 const DIVIDEND_SCALE: i8 = 8;
+/// With more places, fewer than 12 digits are left for the whole part.
+const MOST_SCALE: i8 = 26;
 
 pub(super) fn correct(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
     match &mut expr {
@@ -41,6 +44,12 @@ pub(super) fn correct(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
                 && type_of(value, schema).is_decimal()
             {
                 *places = places.cast_to(&DataType::Int32)?;
+            }
+            if let [value, places] = call.args.as_slice()
+                && type_of(value, schema) == DataType::Float64
+                && type_of(places, schema).is_integer()
+            {
+                return Ok(round_double(value.clone(), places.clone()));
             }
         }
         Expr::ScalarFunction(call) if matches!(call.name(), "ceil" | "floor") => {
@@ -105,23 +114,37 @@ fn operator(mut binary: BinaryExpr, schema: &DFSchema) -> Expr {
         let signed = |operand: Box<Expr>| cast(*operand, DataType::Decimal128(20, 0));
         return cast(signed(binary.left) - signed(binary.right), DataType::Int64);
     }
-    if types.iter().any(DataType::is_decimal) && types.iter().any(DataType::is_floating) {
-        let mut exact = binary.clone();
-        harmonize(vec![&mut exact.left, &mut exact.right], schema);
-        // A product can have more places than a decimal holds.
-        if Expr::BinaryExpr(exact.clone()).get_type(schema).is_ok() {
-            binary = exact;
-        }
+    if !binary.op.is_numerical_operators() {
+        harmonize(vec![&mut binary.left, &mut binary.right], schema);
+        return Expr::BinaryExpr(binary);
     }
+    let written = binary.clone();
+    make_exact(&mut [&mut binary.left, &mut binary.right], schema);
+    let has_literal = has_exact_literal(&binary.left) || has_exact_literal(&binary.right);
     if binary.op == Operator::Divide
-        && (has_exact_literal(&binary.left) || has_exact_literal(&binary.right))
+        && has_literal
         && let DataType::Decimal128(precision, scale @ ..DIVIDEND_SCALE) = type_of(&binary.left, schema)
     {
         let precision = precision.saturating_add_signed(DIVIDEND_SCALE.saturating_sub(scale));
         let wider = DataType::Decimal128(precision.min(DECIMAL128_MAX_PRECISION), DIVIDEND_SCALE);
         binary.left = Box::new(cast(*binary.left, wider));
     }
-    Expr::BinaryExpr(binary)
+    let operator = binary.op;
+    let result = Expr::BinaryExpr(binary);
+    let has_room = match result.get_type(schema) {
+        Ok(DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale)) => scale <= MOST_SCALE,
+        other => other.is_ok(),
+    };
+    if has_literal && !has_room && matches!(operator, Operator::Multiply | Operator::Divide) {
+        let BinaryExpr { mut left, op, mut right } = written;
+        make_doubles(vec![&mut left, &mut right], schema);
+        return Expr::BinaryExpr(BinaryExpr { left, op, right });
+    }
+    if operator == Operator::Divide && type_of(&result, schema).is_decimal() && !is_decimal(&result, schema) {
+        // The operands are integers, so their quotient is one.
+        return cast(result, DataType::Int64);
+    }
+    result
 }
 
 fn has_exact_literal(expr: &Expr) -> bool {
@@ -132,8 +155,25 @@ fn has_exact_literal(expr: &Expr) -> bool {
     }
 }
 
+/// Leaves `values` with decimals or with floats, but not both. DataFusion would cast a float to a decimal, by a
+/// product that makes 16.99 into 16.989999999999998.
+pub(super) fn harmonize(mut values: Vec<&mut Expr>, schema: &DFSchema) {
+    make_exact(&mut values, schema);
+    if values.iter().any(|value| type_of(value, schema).is_floating()) {
+        make_doubles(values, schema);
+    }
+}
+
+fn make_doubles(values: Vec<&mut Expr>, schema: &DFSchema) {
+    for value in values {
+        if type_of(value, schema).is_decimal() {
+            *value = cast(std::mem::take(value), DataType::Float64);
+        }
+    }
+}
+
 /// If one of `values` is a decimal and only literals make others floats, makes those exact.
-fn harmonize(values: Vec<&mut Expr>, schema: &DFSchema) {
+fn make_exact(values: &mut [&mut Expr], schema: &DFSchema) {
     if !values.iter().any(|value| is_decimal(value, schema)) {
         return;
     }
@@ -145,7 +185,7 @@ fn harmonize(values: Vec<&mut Expr>, schema: &DFSchema) {
         }
     }
     for (value, exact) in replaced {
-        *value = exact;
+        **value = exact;
     }
 }
 
@@ -159,7 +199,7 @@ fn is_decimal(expr: &Expr, schema: &DFSchema) -> bool {
 }
 
 /// `expr` without floats, if it has none but literals that are added, subtracted, multiplied or chosen.
-fn exactly(expr: &Expr, schema: &DFSchema) -> Option<Expr> {
+pub(super) fn exactly(expr: &Expr, schema: &DFSchema) -> Option<Expr> {
     if let Some(text) = long_literal(expr) {
         return decimal_literal(text);
     }

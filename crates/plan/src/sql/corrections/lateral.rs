@@ -20,6 +20,7 @@ use datafusion::logical_expr::{
 
 use super::columns::{columns, named_as, numbered, project};
 use crate::Kind;
+use crate::sql::expansion::check_copies;
 use crate::walk::{rewriter, visitor};
 
 /// `join` without a lateral subquery on its right, unless it has none or DataFusion can run it.
@@ -32,7 +33,8 @@ pub(super) fn decorrelated(join: Join, count: &mut usize) -> Result<LogicalPlan>
     if suits_datafusion(&subquery.subquery) || !matches!(join.join_type, JoinType::Inner | JoinType::Left) {
         return Ok(LogicalPlan::Join(join));
     }
-    let lateral = Lateral { left: &join.left, subquery: &subquery.subquery, names: join.right.schema() };
+    let lateral =
+        Lateral { left: &join.left, source: &join.left, subquery: &subquery.subquery, names: join.right.schema() };
     let keys = join.on.iter().map(|(left, right)| left.clone().eq(right.clone()));
     let condition = keys.chain(join.filter.clone()).filter(|condition| *condition != lit(true)).reduce(Expr::and);
     lateral.join(join.join_type, condition, count)
@@ -65,6 +67,8 @@ pub(super) fn suits_datafusion(subquery: &LogicalPlan) -> bool {
 
 pub(super) struct Lateral<'a> {
     pub left: &'a LogicalPlan,
+    /// The part of `left` that has the columns which the subquery reads. The join has several copies of it.
+    pub source: &'a LogicalPlan,
     pub subquery: &'a LogicalPlan,
     /// The names that the subquery's columns have in the join.
     pub names: &'a DFSchema,
@@ -82,13 +86,14 @@ impl Lateral<'_> {
             let joined = project(joined.clone(), named_as(columns(&joined), &names))?;
             return filtered(joined, condition);
         }
-        let mut outer = Outer::new(self.left, outer_columns(self.subquery, self.left.schema()), &prefix)?;
+        let mut outer = Outer::new(self.source, outer_columns(self.subquery, self.source.schema()), &prefix)?;
         outer.rows = LogicalPlanBuilder::from(outer.rows).distinct()?.build()?;
         let pushed = outer.push(self.subquery, None)?;
         let own = columns(&pushed).split_off(outer.read.len());
         let right = project(pushed, [outer.columns(), named_as(own, self.names)].concat())?;
         let keys = outer.read.iter().cloned().map(Expr::Column).zip(outer.columns()).collect();
         let joined = join(self.left.clone(), right, kind, keys, condition)?;
+        check_copies(&joined)?;
         project(joined, self.left.schema().join(self.names)?.columns().into_iter().map(Expr::Column).collect())
     }
 }

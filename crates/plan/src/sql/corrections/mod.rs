@@ -6,6 +6,7 @@
 
 mod aggregates;
 mod columns;
+mod common_types;
 mod decimals;
 pub(super) mod hooks;
 mod lateral;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{BinaryExpr, Distinct, Expr, ExprSchemable, Like, LogicalPlan, Operator, Subquery, lit};
@@ -50,7 +52,7 @@ struct Corrector {
 impl Corrector {
     fn plan(&mut self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let plan = self.with_inputs_corrected(using::without_hint(plan))?;
-        let plan = self.with_exprs_corrected(plan)?;
+        let plan = common_types::in_operator(self.with_exprs_corrected(plan)?)?;
         match refreshed(plan)? {
             LogicalPlan::Join(join) if set_operations::counts_rows(&join) => set_operations::with_counts(&join),
             LogicalPlan::Join(join) => lateral::decorrelated(join, &mut self.laterals),
@@ -126,8 +128,11 @@ impl Corrector {
         match &mut expr {
             Expr::ScalarSubquery(subquery) => self.subquery(subquery, schema)?,
             Expr::Exists(exists) => self.subquery(&mut exists.subquery, schema)?,
-            Expr::InSubquery(test) => self.subquery(&mut test.subquery, schema)?,
-            Expr::SetComparison(test) => self.subquery(&mut test.subquery, schema)?,
+            Expr::InSubquery(InSubquery { expr: value, subquery, .. })
+            | Expr::SetComparison(SetComparison { expr: value, subquery, .. }) => {
+                self.subquery(subquery, schema)?;
+                common_types::in_comparison(value, subquery, schema)?;
+            }
             Expr::OuterReferenceColumn(field, column) => {
                 let mut found =
                     self.outer.iter().rev().filter_map(|outer| outer.qualified_field_from_column(column).ok());

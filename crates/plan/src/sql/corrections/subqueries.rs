@@ -104,7 +104,8 @@ pub(super) fn as_joins(plan: LogicalPlan, laterals: &mut usize) -> Result<Logica
         }
         let field = subquery.schema().field(0).as_ref().clone().with_name(format!("#subquery {laterals}"));
         let names = DFSchema::from_unqualified_fields(vec![field].into(), Default::default())?;
-        joined = Lateral { left: &joined, subquery, names: &names }.join(JoinType::Left, None, laterals)?;
+        joined =
+            Lateral { left: &joined, source: input, subquery, names: &names }.join(JoinType::Left, None, laterals)?;
         Ok(Transformed::yes(columns(&joined).pop().unwrap_or_default()))
     };
     let mut replaced = Vec::new();

@@ -7,6 +7,7 @@ use datafusion::functions::datetime::expr_fn::date_part;
 use datafusion::logical_expr::expr::{ScalarFunction, Sort};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, LogicalPlan, Operator, cast, lit};
 use tidemill_functions::check_constants;
+use tidemill_functions::exact::wide_average;
 use tidemill_functions::time::{
     INTERVAL, UTC, format_time, justify_hours, justify_interval, parse_time, seconds_with_fraction,
 };
@@ -37,6 +38,11 @@ pub(super) fn correct(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
             {
                 let (key, is_min) = (value.clone(), name == "min");
                 first_by_key(call, key, is_min);
+            }
+            if let ("avg", [value]) = (call.func.name(), call.params.args.as_slice())
+                && matches!(type_of(value, schema), DataType::Duration(_))
+            {
+                call.func = wide_average(&call.func);
             }
             order_by_length(&mut call.params.order_by, schema);
         }

@@ -1,7 +1,8 @@
 //! Gives the key of a `USING` or `NATURAL` join the value of whichever side has one.
 //!
 //! DataFusion keeps both sides' columns. A bare name means the first of them, and `*` shows the one whose relation's
-//! name sorts first. So the merged key is one more column, which is first in both ways. DataFusion learns which columns
+//! name sorts first. So the merged key is one more column, which is first in both ways. In a left join it follows the
+//! left key, which has the same value and so stays what a bare name means. DataFusion learns which columns
 //! are one key only from the `USING` joins in a plan, so a join with no other purpose lists them, until planning ends.
 
 use std::collections::HashSet;
@@ -34,14 +35,18 @@ pub(super) fn with_merged_keys(plan: LogicalPlan) -> Result<LogicalPlan> {
         };
         let owner = |key: &Column| key.relation.as_ref().map(ToString::to_string).unwrap_or_default();
         let relation = TableReference::bare(format!("({}, {})", owner(left), owner(right)));
-        merged.push(value.alias_qualified(Some(relation), &left.name));
+        merged.push(((*left).clone(), value.alias_qualified(Some(relation), &left.name)));
     }
     let names: Vec<String> = keys.iter().map(|(left, _)| left.name.clone()).collect();
     if merged.is_empty() {
         return Ok(with_hint(plan, &names));
     }
-    merged.extend(columns(&plan));
-    Ok(with_hint(project(plan, merged)?, &names))
+    let mut exprs = columns(&plan);
+    for (left, key) in merged.into_iter().rev() {
+        let after_left = exprs.iter().position(|expr| expr.try_as_col() == Some(&left)).map(|place| place + 1);
+        exprs.insert(after_left.filter(|_| join.join_type == JoinType::Left).unwrap_or(0), key);
+    }
+    Ok(with_hint(project(plan, exprs)?, &names))
 }
 
 fn with_hint(plan: LogicalPlan, names: &[String]) -> LogicalPlan {
