@@ -83,3 +83,56 @@ fn a_large_file_with_a_skipped_section_is_not_deleted() {
     mill.sql("CHECKPOINT");
     assert_eq!(files_under(&mill.path("in")), [mill.path("in/large.json")]);
 }
+
+#[test]
+fn a_file_that_is_rejected_whole_is_kept_through_a_restart_before_the_next_batch() {
+    for bytes in [gzip(gzip(vec![b'\n'; 8 << 20])), [b"PAR1", &[7; 4000][..], b"PAR1"].concat()] {
+        let mut mill = small_mill(", on_release = 'delete'");
+        write(&mill.path("in/bad"), bytes);
+        write(&mill.path("in/sound.json"), "{\"id\": 7}");
+        mill.tick(1);
+        mill.sql("CHECKPOINT");
+        mill.restart();
+        mill.sql("CHECKPOINT");
+        assert_eq!(files_under(&mill.path("in")), [mill.path("in/bad")]);
+    }
+}
+
+#[test]
+fn a_large_file_gets_the_format_that_a_small_one_would() {
+    let mill = Mill::with(|config| config.memory_limit = 16 << 20);
+    mill.sql(
+        "CREATE STREAM s (_file VARCHAR, line VARCHAR) WITH (connector = 'files', path = 'in');
+         CREATE QUERY q AS SELECT _file, line, count(*) FROM RUNNING(s) GROUP BY 1, 2",
+    );
+    write(&mill.path("in/large.log"), "started, and nothing else\n".repeat(100_000));
+    mill.tick(5);
+    assert_eq!(mill.sql("SELECT * FROM q"), ["in/large.log started, and nothing else 100000"]);
+}
+
+#[test]
+fn a_large_file_that_grows_is_read_to_its_first_end() {
+    let mill = small_mill("");
+    write(&mill.path("in/large.json"), json_lines(ROWS));
+    mill.tick(1);
+    write(&mill.path("in/large.json"), json_lines(ROWS + 10));
+    mill.tick(10);
+    assert_eq!(mill.sql("SELECT * FROM q"), [format!("{ROWS} {}", ROWS * (ROWS - 1) / 2)]);
+}
+
+#[test]
+fn a_large_file_that_is_replaced_halfway_is_not_spliced_with_its_successor() {
+    for successor in [json_lines(ROWS + 1).replace("here", "this"), json_lines(10)] {
+        let mill = small_mill(", on_release = 'delete'");
+        mill.sql("CREATE QUERY bad AS SELECT error LIKE '%replaced while it was read%' FROM RUNNING(REJECTED(s))");
+        write(&mill.path("in/large.json"), json_lines(ROWS));
+        mill.tick(1);
+        let before = mill.sql("SELECT * FROM q");
+        write(&mill.path("in/large.json"), successor);
+        mill.tick(10);
+        mill.sql("CHECKPOINT");
+        assert_eq!(mill.sql("SELECT * FROM q"), before);
+        assert_eq!(mill.sql("SELECT * FROM bad"), ["true"]);
+        assert_eq!(files_under(&mill.path("in")), [mill.path("in/large.json")]);
+    }
+}

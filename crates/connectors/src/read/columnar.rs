@@ -161,7 +161,7 @@ pub(super) fn adapt(
             let raw = crate::write::json_rows(&[batch.slice(row, 1)])?;
             let raw = String::from_utf8_lossy(&raw[1..raw.len() - 1]).into_owned();
             reader.budget.spend(FLAW_BYTES + raw.len())?;
-            rejects.push(Reject { raw, error: refusal(field, value.as_deref(), &why).at(place) });
+            rejects.push(Reject { raw, error: refusal(field, value.as_deref(), &why).at(place), is_abridged: false });
         }
         arrays.push(array);
     }

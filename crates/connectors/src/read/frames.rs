@@ -223,7 +223,7 @@ impl Frames {
             || start.len() > 4096
             || (start.iter().any(|byte| b"\r\n}".contains(byte)) && start.trim_ascii_end() != b"[");
         if self.reader.format.is_none() && can_tell && !start.is_empty() {
-            self.reader.format = Some(Format::guess(&String::from_utf8_lossy(start), schema?));
+            self.reader.format = Some(self.reader.guess_format(&String::from_utf8_lossy(start), schema?));
         }
         let format = self.reader.format?;
         self.scan(format);

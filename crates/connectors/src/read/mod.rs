@@ -74,6 +74,8 @@ const SHOWN_BYTES: usize = 1024;
 pub struct Reject {
     pub raw: String,
     pub error: Error,
+    /// Whether it stands for input of which `raw` shows only the start, or nothing.
+    pub is_abridged: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -320,6 +322,7 @@ impl Reject {
     /// Input that could not be cut into records at all.
     pub(crate) fn whole(bytes: &[u8], error: Error) -> Self {
         let raw = String::from_utf8_lossy(&bytes[..bytes.len().min(SHOWN_BYTES)]).into_owned();
-        Self { raw, error: error.at(Place { line: 1, column: 1 }) }
+        let is_abridged = bytes.is_empty() || bytes.len() > SHOWN_BYTES;
+        Self { raw, error: error.at(Place { line: 1, column: 1 }), is_abridged }
     }
 }

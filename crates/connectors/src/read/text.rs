@@ -135,7 +135,7 @@ impl<'a> Text<'a> {
                 Some((_, line)) => 1 + line.chars().count() as u64,
                 None => place.column + passed.chars().count() as u64,
             };
-            Reject { raw: record.to_owned(), error: error.at(place) }
+            Reject { raw: record.to_owned(), error: error.at(place), is_abridged: false }
         };
         flaws.into_iter().map(reject).collect()
     }

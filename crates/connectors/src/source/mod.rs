@@ -146,6 +146,11 @@ pub trait Pull: Send + Sync {
     /// Says that the range will not be read at all, so that what holds it must stay.
     fn keep(&self, _range: &Value) {}
 
+    /// The entries of the position that say what `release` must leave alone. Reading adds to them between cuts.
+    fn kept(&self) -> Result<Position> {
+        Ok(Position::new())
+    }
+
     /// The keys that have left the position since this or `cut` was last called.
     fn forgotten(&self) -> Vec<String> {
         Vec::new()

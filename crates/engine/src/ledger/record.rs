@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_connectors::source::Cut;
+use tidemill_connectors::source::{Cut, Position};
 use tidemill_plan::sql::{Counts, add_counts};
 use tidemill_state::Journal;
 use tidemill_store::Chunk;
@@ -36,6 +36,11 @@ pub(crate) enum Record {
     Forgotten {
         stream: Id,
         keys: Vec<String>,
+    },
+    /// Sets the entries of a source's position that keep files from being released, between batches.
+    Kept {
+        stream: Id,
+        entries: Position,
     },
     /// A batch that its source could not give has no part in the stream's watermark, even if it turns up.
     Lost {
@@ -113,6 +118,7 @@ impl Ledger {
             Record::Forgotten { stream, keys } => {
                 self.streams.get_mut(&stream)?.add_cut(self.time, Cut { unset: keys, ..Cut::default() })
             }
+            Record::Kept { stream, entries } => self.streams.get_mut(&stream)?.position.extend(entries),
             Record::Lost { stream, time } => _ = self.streams.get_mut(&stream)?.lost.insert(time),
             Record::Changes(changes) => changes.into_iter().for_each(|change| self.change(change).unwrap_or_default()),
             Record::Journal { query, time, journal } => {

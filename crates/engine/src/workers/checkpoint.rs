@@ -13,7 +13,7 @@ use tidemill_store::{Checkpoints, Chunk, chunks_of, resident_bytes, trim_log};
 
 use crate::Id;
 use crate::core::Core;
-use crate::ledger::Record;
+use crate::ledger::{Ledger, Record};
 use crate::shared::Shared;
 
 const POLL: Duration = Duration::from_millis(200);
@@ -65,7 +65,7 @@ impl Shared {
         // Listed first, since the capture shows that the folder is still this server's, and the files therefore too.
         let filed = this.checkpoints.depot.list()?;
         let (ledger, position) = self.capture()?;
-        let needed = this.checkpoints.write(&ledger, position);
+        let needed = self.log_kept_files(&ledger).and_then(|()| Ok(this.checkpoints.write(&ledger, position)?));
         // Even after a failure, as those files may be what has filled the disk.
         if let Err(error) = this.checkpoints.depot.sweep(filed) {
             tracing::warn!("the executors' old files stay for now: {error}");
@@ -80,6 +80,23 @@ impl Shared {
             self.update(|core| core.live.get_mut(&id).map(|live| live.warning = warning));
         }
         Ok(trim_log(&self.folder, needed)?)
+    }
+
+    /// A restart from a checkpoint releases ranges without reading them again. So what reading found, that a file
+    /// must be kept, has to be in the log before the checkpoint exists.
+    fn log_kept_files(&self, captured: &Ledger) -> Result<()> {
+        let catalog = self.catalog();
+        for (id, stream) in &captured.streams {
+            let Some(pull) = catalog.get(*id).and_then(|object| object.stream()?.pull()) else { continue };
+            if pull.kept()?.iter().all(|(name, entry)| stream.position.get(name) == Some(entry)) {
+                continue;
+            }
+            // With the clock held, no entry is ahead of the batches in the log.
+            let mut cutter = self.clock.lock();
+            cutter.log(self)?;
+            self.commit(vec![Record::Kept { stream: *id, entries: pull.kept()? }], None)?;
+        }
+        Ok(())
     }
 
     fn release(&self, id: Id, through: i64) -> Result<()> {

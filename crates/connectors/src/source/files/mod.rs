@@ -19,7 +19,7 @@ use serde_json::Value;
 use tidemill_plan::units::parse_duration;
 use tidemill_plan::{Kind, Options, Result, parallel};
 
-use super::{Ask, Batch, COMMON, Cut, Pull, Source, SourceContext, from_json, to_json};
+use super::{Ask, Batch, COMMON, Cut, Position, Pull, Source, SourceContext, from_json, to_json};
 use crate::read::{Reader, Section, Sections};
 use arrow::datatypes::SchemaRef;
 use listing::{Place, Stamp};
@@ -147,6 +147,21 @@ impl Files {
         now.is_some() && self.place.bucket.is_some() && !self.lister.lock().has_listed
     }
 
+    /// `None` for an object in a bucket, and for a file that cannot be read.
+    fn fingerprint(&self, name: &str, stamp: Stamp) -> Option<u64> {
+        let path = self.place.paths.check(self.place.root.join(name)).ok().filter(|_| self.place.bucket.is_none())?;
+        reading::fingerprint(&path, stamp.size).ok()
+    }
+
+    /// Whether another file has taken the name of a large one that is partly read.
+    fn is_replaced(&self, name: &str, file: &Taken) -> bool {
+        let Some(now) = file.changed_to else { return false };
+        if self.place.bucket.is_some() || now.size < file.stamp.size {
+            return true;
+        }
+        file.fingerprint.zip(self.fingerprint(name, file.stamp)).is_some_and(|(before, now)| before != now)
+    }
+
     /// The file `name`, or its next section. `taken` is given if it has been begun.
     fn next_piece(&self, name: &str, taken: Option<&Taken>, stamp: Stamp, ask: &Ask<'_>) -> Piece {
         let mut file = taken.cloned().unwrap_or_else(|| Taken::new(stamp, ask.schema.fields().len()));
@@ -157,6 +172,11 @@ impl Files {
                 Ok(first) => section = first,
                 Err(error) => unreadable = Some(error.to_string()),
             }
+            file.fingerprint = section.and_then(|_| self.fingerprint(name, stamp));
+        } else if let Some(rest) = section.take_if(|_| self.is_replaced(name, &file)) {
+            file.rows_so_far = None;
+            unreadable =
+                Some(format!("it was replaced while it was read, so what came after byte {} is lost", rest.start));
         }
         file.next_section = section.and_then(|section| section.next(stamp.size));
         file.is_kept |= unreadable.is_some();
@@ -309,6 +329,13 @@ impl Pull for Files {
 
     fn keep(&self, range: &Value) {
         self.to_keep.lock().extend(self.files(range));
+    }
+
+    fn kept(&self) -> Result<Position> {
+        let mut queue = self.queue.lock();
+        self.note_kept(&mut queue);
+        let kept = queue.taken.iter().filter(|(_, taken)| taken.is_kept);
+        kept.map(|(name, taken)| Ok((name.clone(), to_json(taken)?))).collect()
     }
 
     fn forgotten(&self) -> Vec<String> {

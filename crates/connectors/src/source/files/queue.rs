@@ -1,7 +1,7 @@
 //! Which files are new, and in what order batches take them.
 //!
 //! A file is taken once. One that goes missing is remembered, as its volume may only be unmounted: if it
-//! comes back with the same size and modification time it is the same file, and otherwise a new one.
+//! comes back with the size and modification time that it last had, it is the same file, and otherwise a new one.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -27,6 +27,12 @@ pub(super) struct Taken {
     /// For a large file that is partly taken, the section to go on with. `rows_so_far` counts within that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next_section: Option<Section>,
+    /// Set for a large local file, to tell whether its later sections are still there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<u64>,
+    /// What it was last listed with, if it has changed since it was taken.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub changed_to: Option<Stamp>,
     /// Set while it is missing. Files that went missing together have one number, and later ones a higher.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub missing: Option<u64>,
@@ -37,7 +43,16 @@ pub(super) struct Taken {
 
 impl Taken {
     pub fn new(stamp: Stamp, columns: usize) -> Self {
-        Self { stamp, columns, rows_so_far: None, next_section: None, missing: None, is_kept: false }
+        Self {
+            stamp,
+            columns,
+            rows_so_far: None,
+            next_section: None,
+            fingerprint: None,
+            changed_to: None,
+            missing: None,
+            is_kept: false,
+        }
     }
 
     pub fn is_partial(&self) -> bool {
@@ -70,18 +85,21 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    /// Notes which of the taken files are missing from `files`, and which are back.
+    /// Notes which of the taken files are missing from `files`, which are back, and which have changed.
     fn note_missing(&mut self, files: &BTreeMap<String, Stamp>) {
         let is_replaced = |name: &String, taken: &mut Taken| {
-            taken.missing.is_some() && files.get(name).is_some_and(|stamp| *stamp != taken.stamp)
+            let is_known = |stamp: &Stamp| *stamp == taken.stamp || Some(*stamp) == taken.changed_to;
+            taken.missing.is_some() && files.get(name).is_some_and(|stamp| !is_known(stamp))
         };
         self.forgotten.extend(self.taken.extract_if(.., is_replaced).map(|(name, _)| name));
         let number = self.taken.values().filter_map(|taken| taken.missing).max().map_or(0, |last| last + 1);
         let mut counts: BTreeMap<u64, usize> = BTreeMap::new();
         for (name, taken) in &mut self.taken {
             let missing = if files.contains_key(name) { None } else { taken.missing.or(Some(number)) };
-            if missing != taken.missing {
+            let changed_to = files.get(name).copied().or(taken.changed_to).filter(|stamp| *stamp != taken.stamp);
+            if missing != taken.missing || changed_to != taken.changed_to {
                 taken.missing = missing;
+                taken.changed_to = changed_to;
                 self.changed.insert(name.clone());
             }
             if let Some(missing) = missing {
@@ -184,6 +202,15 @@ mod tests {
         assert_eq!(take(&mut queue, 0..4, 1), 1);
         assert_eq!(take(&mut queue, [], 1), 0);
         assert_eq!(take(&mut queue, 0..2, 2), 2);
+    }
+
+    #[test]
+    fn a_file_that_changed_before_it_went_missing_is_not_new() {
+        let mut queue = Queue::default();
+        assert_eq!(take(&mut queue, 0..1, 1), 1);
+        assert_eq!(take(&mut queue, 0..1, 2), 0);
+        assert_eq!(take(&mut queue, [], 2), 0);
+        assert_eq!(take(&mut queue, 0..1, 2), 0);
     }
 
     #[test]

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use tidemill_plan::units::format_size;
 use tidemill_plan::{Error, Kind, Result};
 use tidemill_store::named;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Files, PUT_BACK, Piece, objects, path_columns};
 use crate::Format;
@@ -21,6 +22,7 @@ use crate::source::Batch;
 const LEAST_STRETCH: u64 = 2 << 20;
 /// How many readers of large files are kept, for queries that are at different batches.
 const MOST_CURSORS: usize = 4;
+const FINGERPRINT_BYTES: u64 = 4 << 10;
 
 fn read_range(path: &Path, range: Range<u64>) -> Result<Bytes> {
     let length = range.end - range.start;
@@ -35,6 +37,13 @@ fn read_range(path: &Path, range: Range<u64>) -> Result<Bytes> {
             .hint(PUT_BACK));
     }
     Ok(bytes.into())
+}
+
+/// A hash of both ends of a file's first `size` bytes. It tells a file that has grown from another of its name.
+pub(super) fn fingerprint(path: &Path, size: u64) -> Result<u64> {
+    let head = read_range(path, 0..size.min(FINGERPRINT_BYTES))?;
+    let tail = read_range(path, size.saturating_sub(FINGERPRINT_BYTES)..size)?;
+    Ok(xxh3_64(&[head, tail].concat()))
 }
 
 fn rejected(error: Error) -> Decoded {
@@ -75,6 +84,10 @@ impl Files {
         schema: &SchemaRef,
     ) -> Result<Decoded> {
         let size = piece.file.stamp.size;
+        if piece.file.fingerprint.is_some() && Some(fingerprint(path, size)?) != piece.file.fingerprint {
+            let message = format!("{} was replaced after its batch was planned", path.display());
+            return Err(Kind::Storage.error(message).hint(PUT_BACK));
+        }
         let fetch = |range| self.fetch(piece, path, range);
         let mut cursors = self.cursors.lock();
         let usable = cursors.iter().enumerate().filter(|(_, (last, sections))| {
@@ -121,9 +134,7 @@ impl Files {
         if let Some(reject) = too_large.filter(|_| !has_planned_limit && piece.section.is_some()) {
             return Err(needs_more(reject.error.clone()));
         }
-        // Such a record shows only its start, or nothing, of what was not read.
-        let unshown = || decoded.rejects.iter().find(|reject| reject.raw.is_empty() && piece.section.is_some());
-        if let Some(reject) = too_large.or_else(unshown) {
+        if let Some(reject) = too_large.or_else(|| decoded.rejects.iter().find(|reject| reject.is_abridged)) {
             if piece.is_shared {
                 return Err(reject.error.clone());
             }
