@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tidemill_plan::sql::ObjectKind::Sink;
 
-use crate::support::{Mill, files_under};
+use crate::support::{Mill, files_under, write};
 
 /// A time that Parquet's microseconds cannot hold.
 const BAD_ROW: &str = "id,ms\n1,1790000000000\n2,1790000000000000000";
@@ -175,4 +175,14 @@ fn any_number_of_partitions_get_one_file_in_an_interval() {
     }
     assert_eq!(files_under(&mill.path("out")).len(), 300);
     assert_eq!(numbers(&mill, &["out"]), Vec::from_iter(0..6000));
+}
+
+#[test]
+fn a_swap_warns_of_rows_that_were_staged_and_never_published() {
+    let mill = with_text_sink(", partition_by = 'p'");
+    write(&mill.path("out/p=0"), "a file where the folder must go");
+    mill.batch("s", "id\n1");
+    assert_eq!(mill.status(Sink, "k")["state"], "retrying");
+    let reply = mill.execute("DROP SINK k; CREATE SINK k FROM q WITH (path = 'new', start = 'latest')").unwrap();
+    assert_eq!(reply.warnings, ["the sink k has not delivered its results after 0 ms, up to 1000 ms"]);
 }

@@ -1,6 +1,8 @@
 //! The `http` sink.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde_json::Value;
@@ -95,4 +97,31 @@ fn only_the_rows_that_a_receiver_refuses_are_rejected() {
     assert_eq!(ids, [0, 1, 2, 4, 5, 6, 7, 8, 9, 11]);
     let rejected = server.sql("SELECT json_get_int(raw, 'id') AS id FROM REJECTED(k) ORDER BY 1");
     assert_eq!(rejected.as_array().unwrap().iter().map(id_of).collect::<Vec<_>>(), [3, 10]);
+}
+
+#[test]
+fn a_result_is_not_cut_anew_while_the_receiver_has_a_part_of_it() {
+    let is_mended = Arc::new(AtomicBool::new(false));
+    let takes_all = Arc::clone(&is_mended);
+    let receiver = Receiver::new(move |request, _| {
+        let is_first = request.headers["idempotency-key"].ends_with("-0");
+        let head = match request.body.len() {
+            301.. => "413 Large",
+            _ if is_first || takes_all.load(Ordering::SeqCst) => "200 OK",
+            _ => "503 Busy",
+        };
+        Some((head, String::new()))
+    });
+    let server = Server::new("serve --clock manual");
+    create_posted(&server);
+    server.sql(&create_sink(&receiver.address, ""));
+    post(&server, 0..100);
+    server.tick();
+    assert_has(&trouble(&server, "sinks/k").unwrap(), &["413"]);
+    server.sql("ALTER SINK k SET (max_request_size = '300B')");
+    eventually("a part is taken", || trouble(&server, "sinks/k").is_some_and(|why| why.contains("503")));
+    assert_has(&refusal(&server, "ALTER SINK k SET (max_request_size = '200B')"), &["max_request_size cannot change"]);
+    is_mended.store(true, Ordering::SeqCst);
+    eventually("the rest is taken", || trouble(&server, "sinks/k").is_none());
+    server.sql("ALTER SINK k SET (max_request_size = '200B')");
 }

@@ -54,6 +54,8 @@ pub(crate) struct Live {
     /// to write, and how many statements have changed it.
     pub held_after: Option<i64>,
     pub failed_at: Option<i64>,
+    /// For a sink: a result that its target has in part, and the options that must stay until it is delivered.
+    pub pinned: Option<(i64, Vec<&'static str>)>,
     pub alterations: u64,
     pub runner: Option<Arc<Runner>>,
     pub index: Arc<Index>,

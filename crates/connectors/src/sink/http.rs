@@ -49,6 +49,8 @@ struct Http {
     client: Option<(Endpoint, reqwest::Client, HeaderMap)>,
     /// The requests of the current result that are not taken yet.
     unsent: VecDeque<Request>,
+    /// Whether the receiver has, or may have, taken one of its requests.
+    is_partly_sent: bool,
     backoff: Duration,
     retry_after: Option<Duration>,
     sent: Sent,
@@ -69,6 +71,7 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         is_new: context.is_new,
         client: None,
         unsent: VecDeque::new(),
+        is_partly_sent: false,
         backoff: Duration::ZERO,
         retry_after: None,
         sent: Sent::default(),
@@ -185,6 +188,7 @@ impl Http {
                 self.unsent.push_front(half);
             }
         }
+        self.is_partly_sent = false;
         Ok(())
     }
 
@@ -197,8 +201,10 @@ impl Http {
             .map_err(|error| (Error { place: None, ..error }, None))?;
         let request = client.post(endpoint.url.clone()).headers(headers.clone()).header("idempotency-key", key);
         let request = request.header("tidemill-batch-time", time).body(body);
-        let reply = block_on(async { request.send().await.map_err(|error| endpoint.failed(error)) })
-            .map_err(|error| (error, None))?;
+        let reply = block_on(async { Ok::<_, Error>(request.send().await) }).map_err(|error| (error, None))?;
+        self.is_partly_sent |=
+            reply.as_ref().map_or_else(|error| !error.is_connect(), |reply| reply.status().is_success());
+        let reply = reply.map_err(|error| (endpoint.failed(error), None))?;
         if !reply.status().is_success() {
             let kind = if REFUSALS.contains(&reply.status()) { Kind::Data } else { Kind::Unavailable };
             let error = kind.error(format!("{} answers {}", endpoint.label, reply.status()));
@@ -247,5 +253,14 @@ impl Sink for Http {
 
     fn retry_after(&self) -> Option<Duration> {
         self.retry_after
+    }
+
+    fn pinned_options(&self) -> Vec<&'static str> {
+        // These decide which rows go under which key. Results that are sent but not staged would be sent again too.
+        if self.is_partly_sent || self.sent.has_rows {
+            [Writer::OPTIONS, &["max_request_size"]].concat()
+        } else {
+            Vec::new()
+        }
     }
 }

@@ -141,6 +141,12 @@ pub trait Sink: Send {
     fn retry_after(&self) -> Option<Duration> {
         None
     }
+
+    /// After `write` has failed: the options that must not change until that result is delivered, as the target could
+    /// then no longer tell which rows it has.
+    fn pinned_options(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
 }
 
 pub struct SinkContext<'a> {

@@ -83,6 +83,7 @@ impl Request<'_> {
         if has_ticket && opened.publishes_later() {
             check_fits_staged(old, &new.create.options)?;
         }
+        self.check_pinned(old, &new.create.options)?;
         opened.check_target().map_err(as_mistake)?;
         if was_rejecting && !is_rejecting {
             // A restart may write those results again, and must not then stop at their rows.
@@ -90,6 +91,21 @@ impl Request<'_> {
         }
         self.altered_sinks.insert(old.id);
         self.install(new)
+    }
+
+    /// A target that has a part of a result must get the rest in the same form.
+    fn check_pinned(&self, sink: &Object, new: &Options) -> Result<()> {
+        let core = self.shared.core.lock();
+        let committed = core.ledger.sinks.get(&sink.id).map_or(i64::MAX, |sink| sink.committed);
+        let Some((time, names)) = core.live.get(&sink.id).and_then(|live| live.pinned.as_ref()) else { return Ok(()) };
+        match names.iter().find(|name| *time > committed && sink.create.options.text(name) != new.text(name)) {
+            Some(name) => Err(Kind::Conflict
+                .error(format!(
+                    "{sink} has sent a part of its results up to {time} ms, so its option {name} cannot change yet"
+                ))
+                .hint("mend its error first, or get past it with RESUME SKIP ROWS")),
+            None => Ok(()),
+        }
     }
 
     /// Has the dropped sinks write what their queries have published, and no more. A new sink with
@@ -119,11 +135,11 @@ impl Request<'_> {
         }
         let core = self.shared.core.lock();
         for (sink, query) in held.iter().filter(|(_, query)| self.latest_sinks.values().any(|own| own == query)) {
-            let committed = core.ledger.sinks.get(&sink.id).map_or(i64::MAX, |sink| sink.committed);
+            let delivered = core.ledger.sinks.get(&sink.id).map_or(i64::MAX, |sink| sink.needs_after());
             let last = core.ledger.queries.get(query).and_then(|ledger| ledger.times.up_to(ends[query]));
-            if let Some(last) = last.filter(|last| *last > committed) {
+            if let Some(last) = last.filter(|last| *last > delivered) {
                 self.warnings
-                    .push(format!("{sink} has not delivered its results after {committed} ms, up to {last} ms"));
+                    .push(format!("{sink} has not delivered its results after {delivered} ms, up to {last} ms"));
             }
         }
         Ok(())

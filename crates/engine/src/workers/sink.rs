@@ -290,6 +290,10 @@ impl SinkTask<'_> {
                 is_searching = true;
                 continue;
             }
+            let pinned = sink.pinned_options();
+            if !pinned.is_empty() {
+                self.shared.update(|core| core.live.get_mut(&self.id).map(|live| live.pinned = Some((time, pinned))));
+            }
             if let Some(closing) = self.fail(error, wait) {
                 return Ok(Some(closing));
             }
