@@ -230,7 +230,8 @@ impl Runner {
             is_serial: fragment.is_serial,
             picks: fragment.picks.clone(),
             prepared: [None, None],
-            for_nothing: None,
+            // A plan that serves one batch would otherwise be made anew for each empty one.
+            for_nothing: (fragment.single_use && fragment.needs_rows).then(Vec::new),
             expects_failures: false,
         })
     }

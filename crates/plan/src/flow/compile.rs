@@ -12,7 +12,7 @@ use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::columns::{Built, all, needs, numbered, picks, renamed, scan};
+use super::columns::{Built, all, needs, numbered, picks, renamed, scan, slot_of};
 use super::inspect::{
     any_operator, fingerprint, has_lasting_order, is_random, is_repeatable, is_self_contained, is_single_use,
 };
@@ -32,11 +32,34 @@ pub struct Compiler {
     interval: i64,
 }
 
+/// Whether `plan` has no rows while all its slots are empty.
+fn needs_rows(plan: &LogicalPlan) -> bool {
+    use LogicalPlan::{
+        Aggregate, Distinct, Filter, Join, Limit, Projection, Sort, SubqueryAlias, Union, Unnest, Window,
+    };
+    let makes_no_rows = match plan {
+        Projection(_) | Filter(_) | SubqueryAlias(_) | Unnest(_) | Union(_) | Join(_) => true,
+        Sort(_) | Limit(_) | Window(_) | Distinct(_) => true,
+        // With no key, and in a grouping set with none, there is a row even for no input.
+        Aggregate(aggregate) => !matches!(aggregate.group_expr[..], [] | [Expr::GroupingSet(_), ..]),
+        _ => slot_of(plan).is_some(),
+    };
+    makes_no_rows && plan.inputs().into_iter().all(needs_rows)
+}
+
 impl Fragment {
     pub fn new(plan: LogicalPlan) -> Self {
         let (single_use, is_random) = (is_single_use(&plan), is_random(&plan));
         let repeatable = !is_random && is_repeatable(&plan);
-        Self { single_use, repeatable, is_random, is_serial: false, picks: picks(&plan), plan }
+        Self {
+            single_use,
+            needs_rows: needs_rows(&plan),
+            repeatable,
+            is_random,
+            is_serial: false,
+            picks: picks(&plan),
+            plan,
+        }
     }
 }
 

@@ -40,6 +40,8 @@ pub struct Fragment {
     pub plan: LogicalPlan,
     /// It mentions the batch time or is recursive, so its physical plan serves one batch only.
     pub single_use: bool,
+    /// It gives no rows while its inputs have none, whatever the batch time.
+    pub needs_rows: bool,
     /// The same input always gives the same rows. If not, a replay must reuse the first answer.
     pub repeatable: bool,
     /// It calls `random()` or its kin, so even whether it has rows can differ.
