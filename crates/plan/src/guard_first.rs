@@ -1,7 +1,8 @@
 //! Keeps a cast or a division behind the condition that guards it.
 //!
-//! DataFusion counts both as cheap, and moves them to the front of a filter. What stands there and occurs again, as
-//! the operand of a `BETWEEN` does, it then computes beforehand for every row, where no short circuit can help.
+//! DataFusion counts both as cheap, and moves them to the front of a filter. If an expression in that first condition
+//! occurs again, as the operand of a `BETWEEN` does, common subexpression elimination computes it for every row before
+//! the filter runs. No short circuit can help then, so this rule puts another condition first.
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};

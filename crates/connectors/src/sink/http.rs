@@ -49,7 +49,7 @@ struct Http {
     client: Option<(Endpoint, reqwest::Client, HeaderMap)>,
     /// The requests of the current result that are not taken yet.
     unsent: VecDeque<Request>,
-    /// Whether the receiver has, or may have, taken one of its requests.
+    /// Whether the receiver has, or may have, taken a request of the current result.
     is_partly_sent: bool,
     backoff: Duration,
     retry_after: Option<Duration>,
@@ -202,8 +202,11 @@ impl Http {
         let request = client.post(endpoint.url.clone()).headers(headers.clone()).header("idempotency-key", key);
         let request = request.header("tidemill-batch-time", time).body(body);
         let reply = block_on(async { Ok::<_, Error>(request.send().await) }).map_err(|error| (error, None))?;
-        self.is_partly_sent |=
-            reply.as_ref().map_or_else(|error| !error.is_connect(), |reply| reply.status().is_success());
+        let may_be_taken = match &reply {
+            Ok(reply) => reply.status().is_success(),
+            Err(error) => !error.is_connect(),
+        };
+        self.is_partly_sent |= may_be_taken;
         let reply = reply.map_err(|error| (endpoint.failed(error), None))?;
         if !reply.status().is_success() {
             let kind = if REFUSALS.contains(&reply.status()) { Kind::Data } else { Kind::Unavailable };

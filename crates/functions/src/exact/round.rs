@@ -41,8 +41,8 @@ fn round(value: f64, places: i64) -> f64 {
     if units.is_nan() || units >= WHOLE {
         return value;
     }
-    // One operation on exact operands gives the `DOUBLE` that the midpoint's own digits are read as.
     let below = units.floor();
+    // The midpoint is rounded only once, so it equals the `DOUBLE` that a literal such as 1.005 is read as.
     let nearest = if magnitude >= unscaled(below + 0.5) { below + 1.0 } else { below };
     let rounded = if nearest == 0.0 { 0.0 } else { unscaled(nearest) };
     rounded.copysign(value)

@@ -1,5 +1,5 @@
-//! Sums of integers, decimals and intervals are kept in a type that no number of rows can overflow. So the order of the terms
-//! does not matter, and a sum fails only if its final value does not fit the result's type.
+//! Sums of integers, decimals and intervals are kept in a type that no number of rows can overflow. So the order of
+//! the terms does not matter, and a sum fails only if its final value does not fit the result's type.
 
 use std::sync::Arc;
 

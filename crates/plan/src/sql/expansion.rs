@@ -36,11 +36,7 @@ impl Sizes<'_> {
         let steps = *self.known.entry(name.text).or_insert_with_key(|name| {
             let mut steps = 1;
             if let Some((_, Resolved::View(plan))) = self.catalog.relation(name) {
-                let count = visitor(|_| {
-                    steps += 1;
-                    Ok(TreeNodeRecursion::Continue)
-                });
-                plan.apply_with_subqueries(count).ok();
+                steps += steps_of(&plan);
             }
             steps
         });
@@ -105,14 +101,20 @@ pub(super) fn check_expansion(statement: &Parsed, catalog: &dyn Lookup) -> Resul
     }
 }
 
-/// Refuses a plan that has grown too large through copies of the outer rows of correlated subqueries.
-pub(super) fn check_copies(plan: &LogicalPlan) -> datafusion::common::Result<()> {
+/// How many operators `plan` has, with those of its subqueries. Counting stops once there are too many.
+fn steps_of(plan: &LogicalPlan) -> usize {
     let mut steps = 0;
-    plan.apply_with_subqueries(visitor(|_| {
+    let count = visitor(|_| {
         steps += 1;
         Ok(if steps > MOST_STEPS { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    }))?;
-    if steps <= MOST_STEPS {
+    });
+    plan.apply_with_subqueries(count).ok();
+    steps
+}
+
+/// Refuses a plan that has grown too large through copies of the outer rows of correlated subqueries.
+pub(super) fn check_copies(plan: &LogicalPlan) -> datafusion::common::Result<()> {
+    if steps_of(plan) <= MOST_STEPS {
         return Ok(());
     }
     Err(Kind::TooLarge

@@ -149,7 +149,10 @@ impl Files {
 
     /// `None` for an object in a bucket, and for a file that cannot be read.
     fn fingerprint(&self, name: &str, stamp: Stamp) -> Option<u64> {
-        let path = self.place.paths.check(self.place.root.join(name)).ok().filter(|_| self.place.bucket.is_none())?;
+        if self.place.bucket.is_some() {
+            return None;
+        }
+        let path = self.place.paths.check(self.place.root.join(name)).ok()?;
         reading::fingerprint(&path, stamp.size).ok()
     }
 
@@ -173,7 +176,10 @@ impl Files {
                 Err(error) => unreadable = Some(error.to_string()),
             }
             file.fingerprint = section.and_then(|_| self.fingerprint(name, stamp));
-        } else if let Some(rest) = section.take_if(|_| self.is_replaced(name, &file)) {
+        } else if let Some(rest) = section
+            && self.is_replaced(name, &file)
+        {
+            section = None;
             file.rows_so_far = None;
             unreadable =
                 Some(format!("it was replaced while it was read, so what came after byte {} is lost", rest.start));

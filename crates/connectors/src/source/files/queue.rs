@@ -30,7 +30,7 @@ pub(super) struct Taken {
     /// Set for a large local file, to tell whether its later sections are still there.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<u64>,
-    /// What it was last listed with, if it has changed since it was taken.
+    /// The stamp in the latest listing that had the file, if that differs from `stamp`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub changed_to: Option<Stamp>,
     /// Set while it is missing. Files that went missing together have one number, and later ones a higher.

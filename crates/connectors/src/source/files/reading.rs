@@ -84,7 +84,9 @@ impl Files {
         schema: &SchemaRef,
     ) -> Result<Decoded> {
         let size = piece.file.stamp.size;
-        if piece.file.fingerprint.is_some() && Some(fingerprint(path, size)?) != piece.file.fingerprint {
+        if let Some(planned) = piece.file.fingerprint
+            && fingerprint(path, size)? != planned
+        {
             let message = format!("{} was replaced after its batch was planned", path.display());
             return Err(Kind::Storage.error(message).hint(PUT_BACK));
         }

@@ -51,11 +51,11 @@ fn in_union(union: &mut Union, column: usize) -> Result<()> {
     }
     let mut exact = Vec::new();
     for (branch, of) in union.inputs.iter().zip(&types) {
-        exact.push(if of.is_floating() {
-            with_exact_literal(branch, column)?.map(Arc::new)
+        if of.is_floating() {
+            exact.push(with_exact_literal(branch, column)?.map(Arc::new));
         } else {
-            Some(Arc::clone(branch))
-        });
+            exact.push(Some(Arc::clone(branch)));
+        }
     }
     if let Some(branches) = exact.into_iter().collect() {
         union.inputs = branches;

@@ -118,6 +118,11 @@ fn operator(mut binary: BinaryExpr, schema: &DFSchema) -> Expr {
         harmonize(vec![&mut binary.left, &mut binary.right], schema);
         return Expr::BinaryExpr(binary);
     }
+    arithmetic(binary, schema)
+}
+
+/// Makes float literals exact beside a decimal, unless the result would then have too little room.
+fn arithmetic(mut binary: BinaryExpr, schema: &DFSchema) -> Expr {
     let written = binary.clone();
     make_exact(&mut [&mut binary.left, &mut binary.right], schema);
     let has_literal = has_exact_literal(&binary.left) || has_exact_literal(&binary.right);
@@ -141,7 +146,7 @@ fn operator(mut binary: BinaryExpr, schema: &DFSchema) -> Expr {
         return Expr::BinaryExpr(BinaryExpr { left, op, right });
     }
     if operator == Operator::Divide && type_of(&result, schema).is_decimal() && !is_decimal(&result, schema) {
-        // The operands are integers, so their quotient is one.
+        // The operands are integers, so their quotient is an integer too.
         return cast(result, DataType::Int64);
     }
     result

@@ -43,8 +43,11 @@ pub(super) fn with_merged_keys(plan: LogicalPlan) -> Result<LogicalPlan> {
     }
     let mut exprs = columns(&plan);
     for (left, key) in merged.into_iter().rev() {
-        let after_left = exprs.iter().position(|expr| expr.try_as_col() == Some(&left)).map(|place| place + 1);
-        exprs.insert(after_left.filter(|_| join.join_type == JoinType::Left).unwrap_or(0), key);
+        let place = match exprs.iter().position(|expr| expr.try_as_col() == Some(&left)) {
+            Some(left_place) if join.join_type == JoinType::Left => left_place + 1,
+            _ => 0,
+        };
+        exprs.insert(place, key);
     }
     Ok(with_hint(project(plan, exprs)?, &names))
 }
