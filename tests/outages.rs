@@ -275,7 +275,7 @@ fn a_row_that_comes_after_an_outage_is_in_no_batch_from_before_it() {
     wall.now.store(86_400_000, Ordering::SeqCst);
     wall.mill.restart();
     let unready = wall.mill.engine().check_ready().unwrap_err();
-    assert!(unready.message.contains("being made up"), "{unready}");
+    assert!(unready.message.contains("catching up"), "{unready}");
     wall.mill.post("s", "v\n2", None).unwrap();
     wall.mill.engine().start().unwrap();
     eventually("it is ready", || wall.mill.engine().time() == 86_400_000 && wall.mill.engine().check_ready().is_ok());

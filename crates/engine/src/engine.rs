@@ -179,10 +179,8 @@ impl Engine {
             None if replaying > 0 => {
                 Err(Kind::Unavailable.error(format!("{replaying} queries are replaying their batches")))
             }
-            None if behind > READY_LAG_MS => {
-                Err(Kind::Unavailable
-                    .error(format!("the batches of the last {} seconds are being made up", behind / 1000)))
-            }
+            None if behind > READY_LAG_MS => Err(Kind::Unavailable
+                .error(format!("the server is catching up on the batches of the last {} seconds", behind / 1000))),
             None if catching_up > 0 => {
                 Err(Kind::Unavailable.error(format!("{catching_up} queries are working through missed batches")))
             }

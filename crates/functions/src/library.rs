@@ -116,7 +116,11 @@ impl Library {
             "parse_url(url, part [, key])",
             "The 'PROTOCOL', 'HOST', 'PATH', 'QUERY' or 'REF' of a URL. With a key, that parameter of the query.",
         );
-        self.scalar(url::try_parse_url(), "try_parse_url(url, part [, key])", "The same, with NULL for a bad URL.");
+        self.scalar(
+            url::try_parse_url(),
+            "try_parse_url(url, part [, key])",
+            "Like parse_url, but NULL for a bad URL.",
+        );
         self.scalar(url::url_encode(), "url_encode(text)", "The text as a value in a form or a query.");
         self.scalar(url::url_decode(), "url_decode(text)", "Undoes url_encode.");
 
@@ -182,7 +186,11 @@ impl Library {
             "The value of a row with the lowest key.",
         );
         self.aggregate(aggregate::collect_list(), "collect_list(value)", "A list of the values that are not NULL.");
-        self.aggregate(aggregate::collect_set(), "collect_set(value)", "The same, with each value once.");
+        self.aggregate(
+            aggregate::collect_set(),
+            "collect_set(value)",
+            "A list of the distinct values that are not NULL.",
+        );
         self.aggregate(bool_and_or::bool_and_udaf(), "every(condition)", "The same as bool_and.");
         self.aggregate(
             approx_distinct::approx_distinct_udaf(),

@@ -12,11 +12,13 @@ use tidemill_state::{Carry, Compute, OnError, Rejections, Snapshot};
 use super::Request;
 use crate::Id;
 use crate::catalog::Object;
+use crate::core::Health;
 use crate::inputs::FeedInputs;
 use crate::ledger::{Change, Feed};
 use crate::workers::Working;
 
 const RESET_HINT: &str = "add WITH (state = 'reset') to start with empty state";
+const SKIP_HINT: &str = "keep its state with ALTER QUERY ... RESUME SKIP ROWS or SET (on_error = 'reject')";
 
 impl Request<'_> {
     pub(super) fn replace(&mut self, old: &Object, create: Create, resets: bool) -> Result<()> {
@@ -48,7 +50,7 @@ impl Request<'_> {
             .query(id)
             .is_some_and(|old| old.flow.event_span() > 0 && !old.flow.windows().eq(flow.windows()));
         if had_windows && !resets {
-            self.warnings.push(format!("the event-time windows of {old} change: the old ones that are open and the new ones that have ended are not given"));
+            self.warnings.push(format!("the event-time windows of {old} change: the old ones that are open and the new ones that have ended are not emitted"));
         }
         let mut snapshot = Snapshot::default();
         if !resets && flow.is_stateful() {
@@ -120,7 +122,11 @@ impl Request<'_> {
                         "the state of {old} does not fit the new plan, and cannot be rebuilt, as {} {why}",
                         input.name
                     );
-                    return Err(Kind::Conflict.error(message).hint(RESET_HINT));
+                    let hint = match core.health(self.catalog.worker(old.id)) {
+                        Health::Failed(..) => format!("{SKIP_HINT}, or {RESET_HINT}"),
+                        _ => RESET_HINT.to_owned(),
+                    };
+                    return Err(Kind::Conflict.error(message).hint(hint));
                 }
             }
         }

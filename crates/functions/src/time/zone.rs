@@ -17,7 +17,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
     Scalar {
         names: &["timezone"],
         syntax: "timezone(zone, time) or time AT TIME ZONE zone",
-        description: "For a TIMESTAMPTZ, what a clock in the zone shows. For a TIMESTAMP, when a clock there shows it.",
+        description: "A TIMESTAMPTZ as local time in the zone, or a local TIMESTAMP in the zone as a TIMESTAMPTZ.",
         coerce: coerce_timezone,
         returns: |types| other_kind(&types[1]),
         kernel: timezone,
@@ -25,7 +25,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
     Scalar {
         names: &["from_utc_timestamp"],
         syntax: "from_utc_timestamp(time, zone)",
-        description: "What a clock in the zone shows at this time in UTC.",
+        description: "Converts a time in UTC to local time in the zone.",
         coerce: |given| fit(given, &[Timestamp, Text], 0),
         returns: |types| without_zone(&types[0]),
         kernel: |arguments| convert(&arguments[0], None, Some(&arguments[1])),
@@ -33,7 +33,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
     Scalar {
         names: &["to_utc_timestamp"],
         syntax: "to_utc_timestamp(time, zone)",
-        description: "The time in UTC at which a clock in the zone shows this.",
+        description: "Converts a local time in the zone to UTC.",
         coerce: |given| fit(given, &[Timestamp, Text], 0),
         returns: |types| without_zone(&types[0]),
         kernel: |arguments| convert(&arguments[0], Some(&arguments[1]), None),
@@ -41,7 +41,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
     Scalar {
         names: &["convert_tz"],
         syntax: "convert_tz(time, from_zone, to_zone)",
-        description: "What a clock in to_zone shows when one in from_zone shows this.",
+        description: "Converts a local time in from_zone to local time in to_zone.",
         coerce: |given| fit(given, &[Timestamp, Text, Text], 0),
         returns: |types| without_zone(&types[0]),
         kernel: |arguments| convert(&arguments[0], Some(&arguments[1]), Some(&arguments[2])),

@@ -256,7 +256,7 @@ impl Compiler {
         // State is kept once for a relation, not once for each outer row or each round of a recursion.
         if !is_self_contained(&temporal.input) {
             return Err(Kind::Sql
-                .error("a window or CHANGES cannot refer to the outer query or to a running recursion")
+                .error("a window or CHANGES cannot refer to the outer query or to the recursive CTE that it is part of")
                 .hint("move that condition outside the function")
                 .at(temporal.place));
         }

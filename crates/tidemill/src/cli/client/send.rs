@@ -40,13 +40,13 @@ pub struct Send {
     files: Vec<PathBuf>,
     #[command(flatten)]
     target: Target,
-    /// [default: by the file's name, the stream's format or the content]
+    /// The format of the input [default: by the file's name, the stream's format or the content]
     #[arg(long, value_parser = ["json", "csv", "text", "parquet", "arrow", "avro"])]
     format: Option<String>,
     /// Stop at a bad record, and do not send it to REJECTED
     #[arg(long, env = "TIDEMILL_STRICT", value_parser = BoolishValueParser::new())]
     strict: bool,
-    /// Wait until the queries have had the rows
+    /// Wait until the queries have processed the rows
     #[arg(long, env = "TIDEMILL_WAIT", value_parser = BoolishValueParser::new())]
     wait: bool,
     /// How long to keep trying a server that is down or busy
