@@ -3,6 +3,7 @@
 mod api;
 mod client;
 mod commands;
+mod earlier_results;
 mod event_time;
 mod examples;
 mod formats;
@@ -12,4 +13,5 @@ mod outsiders;
 mod postgres;
 pub mod security;
 mod smallest;
+mod status;
 mod tables;

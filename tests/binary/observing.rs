@@ -46,6 +46,30 @@ fn a_preview_gives_what_the_query_then_does_and_takes_nothing() {
 }
 
 #[test]
+fn a_preview_counts_each_row_once_while_queries_on_its_streams_come_and_go() {
+    let server = Server::new("serve --clock manual");
+    write(&server.path("in/a.csv"), "n\n1\n2\n");
+    server.sql(
+        "CREATE STREAM s (n BIGINT) WITH (max_rate = 2);
+         CREATE STREAM f (n BIGINT) WITH (connector = 'files', path = 'in');
+         INSERT INTO s VALUES (1), (2), (3)",
+    );
+    let mut previews =
+        ["s", "f"].map(|stream| preview(&server, &format!("SELECT sum(n) AS total FROM RUNNING({stream})")).skip(1));
+    let mut totals_after = |sql: &str| {
+        server.sql(sql);
+        server.tick();
+        previews.each_mut().map(|events| events.next().unwrap()["rows"][0]["total"].take())
+    };
+    assert_eq!(totals_after("SELECT 1"), [6, 3]);
+    assert_eq!(totals_after("CREATE QUERY q AS SELECT * FROM s UNION ALL SELECT * FROM f"), [6, 3]);
+    write(&server.path("in/b.csv"), "n\n10\n");
+    assert_eq!(totals_after("INSERT INTO s VALUES (10), (100)"), [16, 13]);
+    assert_eq!(totals_after("DROP QUERY q"), [116, 13]);
+    assert_eq!(totals_after("CREATE QUERY q AS SELECT * FROM s"), [116, 13]);
+}
+
+#[test]
 fn a_preview_closes_windows_and_follows_tables_and_queries_as_a_query_does() {
     let server = Server::new("serve --clock manual");
     server.sql(

@@ -245,6 +245,28 @@ fn the_watermark_is_that_of_the_slowest_partition() {
 
 #[test]
 #[ignore = "needs Kafka"]
+fn the_status_has_the_lag_and_the_partition_that_holds_a_window_open() {
+    for executors in [0, 2] {
+        let kafka = Service::kafka();
+        let topic = Topic::new(&kafka, 2);
+        let server = topic.read(executors, "ts TIMESTAMP, WATERMARK FOR ts AS ts", ", max_rate = 2");
+        server.sql("CREATE QUERY w AS SELECT window_end, count(*) AS n FROM TUMBLE(s, ts, '1 hour') GROUP BY 1");
+        topic.send(0, (10..15).map(|minute| json!({"ts": format!("2026-01-01T00:{minute}:00Z")}).to_string()));
+        for left in [3, 1, 0] {
+            server.tick();
+            assert_eq!(server.call("GET /v1/streams/s", "")["source_lag_rows"], left);
+        }
+        let holder = server.call("GET /v1/queries/w", "")["watermark_held_by"].take();
+        assert_eq!(holder["partition"], format!("{}/1", topic.name));
+        assert_eq!(
+            [&holder["latest_event_time"], &holder["needed_event_time"]],
+            [&json!(null), &json!("2026-01-01T01:00:00Z")]
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs Kafka"]
 fn removed_offsets_stop_the_stream_until_the_user_skips_them() {
     for executors in [0, 2] {
         let kafka = Service::kafka();

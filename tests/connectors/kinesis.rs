@@ -156,6 +156,19 @@ fn an_aggregated_record_is_unpacked_and_may_span_batches() {
     }
 }
 
+#[test]
+#[ignore = "needs Kinesis"]
+fn the_lag_is_the_age_of_the_oldest_record_that_no_batch_has_taken() {
+    let kinesis = Service::kinesis();
+    change(&kinesis, "CreateStream", json!({"ShardCount": 1}));
+    put(&kinesis, (0..8).map(|id| (id, row(id))));
+    let server = with_aws("serve", &kinesis.address).started_with(0);
+    server.sql(&format!("{}; CREATE QUERY q AS SELECT * FROM s", stream("id BIGINT", "max_rate = 2")));
+    let lag = || server.call("GET /v1/streams/s", "")["source_lag_ms"].as_u64();
+    eventually("records wait", || lag() > Some(1000));
+    eventually("none waits", || lag() == Some(0));
+}
+
 /// The real server never does these things, so a script does.
 #[test]
 fn throttling_expired_iterators_and_empty_pages_lose_nothing() {

@@ -38,6 +38,7 @@ NAMES = {"queries": "q", "streams": "x", "tables": "t", "sinks": "o"}
 BODIES = {
     "/v1/sql": "SELECT * FROM q",
     "/v1/queries": '{"name": "made", "sql": "SELECT 1"}',
+    "/v1/convert": '{"columns": [{"name": "n", "type": "BIGINT"}], "rows": [{"n": 1}]}',
     "/v1/streams/{name}": '{"n": 1, "ts": 0}',
 }
 checked = 0

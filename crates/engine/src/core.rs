@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Instant;
 
 use tidemill_plan::Error;
 use tidemill_plan::sql::ObjectKind;
@@ -10,6 +11,7 @@ use tidemill_state::Figures;
 use tokio::sync::watch;
 
 use crate::Id;
+use crate::backpressure::Backpressure;
 use crate::catalog::{Body, Catalog, Query, Stream};
 use crate::figures::{BatchFigures, Meter};
 use crate::index::Index;
@@ -17,7 +19,7 @@ use crate::ledger::Ledger;
 use crate::workers::{Runner, Signal};
 
 /// How far a query may run ahead of a reader that is working, in bytes of its results.
-const LEAD_BYTES: u64 = 32 << 20;
+pub(crate) const LEAD_BYTES: u64 = 32 << 20;
 
 #[derive(Clone, Default)]
 pub(crate) enum Health {
@@ -48,6 +50,10 @@ pub(crate) struct Live {
     pub first_rejection: Option<String>,
     /// For a query, the last batch that it has begun; for a sink, the last that it has written.
     pub reached: Option<i64>,
+    /// For a query, the batch that it is working on, and when it began that.
+    pub current_batch: Option<(i64, Instant)>,
+    /// For a pulled stream.
+    pub backpressure: Backpressure,
     /// Asks a query for a snapshot, or a sink to finish its open files.
     pub wants_saving: bool,
     /// For a sink: the last result that the request in progress lets it write, the one that it has failed

@@ -26,7 +26,7 @@ const KEPT_BATCHES: usize = 120;
 const SAMPLE_EVERY_MS: i64 = 500;
 const RATE_OVER_MS: i64 = 10_000;
 
-/// One batch of one query.
+/// One result of one query. Its input and its processing time are those of all batches since the result before.
 #[derive(Clone, Copy, Default, Serialize, ToSchema)]
 pub struct BatchFigures {
     pub time_ms: i64,
@@ -55,12 +55,46 @@ pub(crate) struct Meter {
     pub processing_ms: f64,
     pub recent: VecDeque<BatchFigures>,
     samples: VecDeque<(i64, [u64; 2])>,
+    /// The input and the work of the batches since the latest result.
+    pending_rows: usize,
+    pending_ms: f64,
 }
 
 impl Meter {
     /// The meter of something that has had `rows` by the batch at `time`.
     pub fn starting(time: i64, rows: u64) -> Self {
         Self { rows: [rows, 0], samples: [(time, [rows, 0])].into(), ..Self::default() }
+    }
+
+    /// Counts a batch of a query, whether or not a result is due in it.
+    pub fn count_batch(&mut self, input_rows: usize, processing_ms: f64) {
+        self.rows[0] += input_rows as u64;
+        self.processing_ms += processing_ms;
+        self.pending_rows += input_rows;
+        self.pending_ms += processing_ms;
+    }
+
+    /// Counts work that the batch at `time` has caused after it was counted.
+    pub fn count_follow_up(&mut self, time: i64, processing_ms: f64) {
+        self.processing_ms += processing_ms;
+        match self.recent.back_mut() {
+            Some(latest) if latest.time_ms == time => latest.processing_ms += processing_ms,
+            _ => self.pending_ms += processing_ms,
+        }
+    }
+
+    /// Counts the result of the batch that was counted last, and returns its figures.
+    fn count_result(&mut self, batch: BatchFigures) -> BatchFigures {
+        let input_rows = std::mem::take(&mut self.pending_rows);
+        let processing_ms = (std::mem::take(&mut self.pending_ms) * 1000.0).round() / 1000.0;
+        let result = BatchFigures { input_rows, processing_ms, ..batch };
+        self.rows[1] += result.output_rows as u64;
+        self.batches += 1;
+        if self.recent.len() == KEPT_BATCHES {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(result);
+        result
     }
 
     fn sample(&mut self, time: i64) {
@@ -96,15 +130,13 @@ impl Core {
         }
     }
 
-    /// Takes the figures of a batch that the worker `id` has published.
-    pub fn record(&mut self, id: Id, batch: BatchFigures, is_reported: bool) -> Option<()> {
-        let meter = &mut self.live.get_mut(&id)?.meter;
-        meter.rows = [meter.rows[0] + batch.input_rows as u64, meter.rows[1] + batch.output_rows as u64];
-        (meter.batches, meter.processing_ms) = (meter.batches + 1, meter.processing_ms + batch.processing_ms);
-        meter.recent.drain(..(meter.recent.len() + 1).saturating_sub(KEPT_BATCHES));
-        meter.recent.push_back(batch);
-        self.unreported.extend((is_reported && !self.catalog.readers(BATCHES).is_empty()).then_some((id, batch)));
-        Some(())
+    /// Takes the figures of a batch in which the worker `id` has published a result, and returns that result's.
+    pub fn record(&mut self, id: Id, batch: BatchFigures, is_reported: bool) -> Option<BatchFigures> {
+        let result = self.live.get_mut(&id)?.meter.count_result(batch);
+        if is_reported && !self.catalog.readers(BATCHES).is_empty() {
+            self.unreported.push((id, result));
+        }
+        Some(result)
     }
 
     /// Every query's recent batches, oldest first.

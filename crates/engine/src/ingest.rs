@@ -20,7 +20,7 @@ use crate::shared::{Shared, guarded, stopped};
 use crate::{Engine, Id};
 
 /// The most that a POST may expand to.
-const LARGEST_POST: u64 = 1 << 30;
+pub(crate) const LARGEST_POST: u64 = 1 << 30;
 
 #[derive(Default)]
 pub struct Post {

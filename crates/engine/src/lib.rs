@@ -7,9 +7,11 @@
 //! The API blocks. Call it from threads that may.
 
 mod backfill;
+mod backpressure;
 mod catalog;
 mod cluster;
 mod config;
+mod convert;
 mod core;
 mod describe;
 mod engine;
@@ -39,10 +41,10 @@ pub use engine::Engine;
 pub use ingest::{Post, Receipt};
 pub use preview::Preview;
 pub use program::{Happening, OWN_CONNECTOR, OpenSource, Program};
-pub use results::{Batches, ResultBatch};
+pub use results::{Batches, ResultBatch, Which};
 pub use shared::STACK_BYTES;
 pub use sql::{Origin, Reply};
-pub use status::{Column, QueryStats, QueryStatus, SinkStatus, StreamStatus, TableStatus, columns};
+pub use status::{Column, Dependent, QueryStats, QueryStatus, SinkStatus, StreamStatus, TableStatus, columns};
 pub use tidemill_cluster::{ExecutorStatus, Joining};
 pub use tokio_util::sync::CancellationToken;
 

@@ -10,6 +10,7 @@ use tidemill_plan::flow::{Compiler, Flow};
 use tidemill_plan::sql::{Body, Input, InputKind, Planner};
 use tidemill_plan::{Kind, Result};
 use tidemill_state::{Circuit, Delta, Inputs, Journal, NO_WATERMARK, Rows, Snapshot, conform};
+use tidemill_store::Chunk;
 
 use crate::catalog::{Catalog, Object, Stream};
 use crate::core::Core;
@@ -21,15 +22,45 @@ use crate::{CancellationToken, Engine, Id, Reply};
 
 const CANCEL_POLL: Duration = Duration::from_millis(250);
 
-/// How far a preview has looked into a stream that no query reads.
+/// How far a preview has looked into a stream while no query read that. It sees no row twice when one does.
 #[derive(Default)]
 struct Glance {
-    /// How many of the waiting parts it has had.
-    parts: usize,
-    /// A source of its own, which starts where the stream stands.
+    /// How many pushed rows and rejected records it has had that are in no batch yet.
+    rows_ahead: usize,
+    rejected_ahead: usize,
+    /// A source of its own, which starts where the stream stood, and serves for as long as the preview lasts.
     source: Option<Arc<dyn Pull>>,
     /// For `system.batches`, the last batch of each query that it has had.
     reported: BTreeMap<Id, i64>,
+}
+
+impl Glance {
+    /// What it has not had of the stream's `waiting` input.
+    fn look_ahead(&mut self, waiting: &Content) -> Content {
+        let unseen = self.unseen(waiting);
+        self.rows_ahead = Chunk::total_rows(&waiting.rows);
+        self.rejected_ahead = Chunk::total_rows(&waiting.rejected);
+        unseen
+    }
+
+    /// What it has not had of a `batch`, which has taken input that was waiting.
+    fn catch_up(&mut self, batch: Content) -> Content {
+        if self.rows_ahead == 0 && self.rejected_ahead == 0 {
+            return batch;
+        }
+        let unseen = self.unseen(&batch);
+        self.rows_ahead = self.rows_ahead.saturating_sub(Chunk::total_rows(&batch.rows));
+        self.rejected_ahead = self.rejected_ahead.saturating_sub(Chunk::total_rows(&batch.rejected));
+        unseen
+    }
+
+    fn unseen(&self, content: &Content) -> Content {
+        Content {
+            rows: Chunk::page(&content.rows, self.rows_ahead, usize::MAX),
+            rejected: Chunk::page(&content.rejected, self.rejected_ahead, usize::MAX),
+            ..Content::default()
+        }
+    }
 }
 
 struct Viewed {
@@ -75,6 +106,11 @@ impl Engine {
 impl Preview {
     pub fn schema(&self) -> &arrow::datatypes::SchemaRef {
         &self.flow.result().schema
+    }
+
+    /// Whether each of its results repeats rows of the one before.
+    pub fn restates(&self) -> bool {
+        self.inputs.catalog.restates(&self.flow, self.inputs.shared.config().batch_interval)
     }
 
     /// Whether it has an answer before any batch, as it reads tables at most.
@@ -153,17 +189,14 @@ impl Viewed {
     fn content(&mut self, object: &Object, stream: &Stream, time: i64) -> Result<Content> {
         let (shared, id) = (&self.shared, object.id);
         let core = shared.core.lock();
-        let Some(ledger) = core
-            .ledger
-            .streams
-            .get(&id)
-            .filter(|ledger| ledger.feed.get(time).is_none() && core.catalog.readers(id).is_empty())
-        else {
-            drop(core);
-            self.glances.remove(&id);
-            return shared.decode(id, stream, time);
-        };
+        let ledger =
+            core.ledger.streams.get(&id).ok_or_else(|| Kind::NotFound.error(format!("{object} was dropped")))?;
         let glance = self.glances.entry(id).or_default();
+        let is_unread = core.catalog.readers(id).is_empty() && ledger.feed.after(time - 1).next().is_none();
+        if !is_unread && glance.source.is_none() && glance.reported.is_empty() {
+            drop(core);
+            return Ok(glance.catch_up(shared.decode(id, stream, time)?));
+        }
         if id == BATCHES {
             let mut batches = core.recent_batches();
             batches.retain(|(query, batch)| {
@@ -173,8 +206,7 @@ impl Viewed {
             return core.batch_rows(&batches);
         }
         if stream.pull().is_none() {
-            let seen = std::mem::replace(&mut glance.parts, ledger.waiting.len());
-            return Ok(ledger.waiting.iter().skip(seen).collect());
+            return Ok(glance.look_ahead(&ledger.waiting.iter().collect()));
         }
         let position = glance.source.is_none().then(|| ledger.position.clone());
         drop(core);

@@ -19,6 +19,16 @@ use crate::{Engine, Reply};
 const MOST_BATCHES: usize = 10_000;
 const MOST_BYTES: usize = 64 << 20;
 
+/// Which of a query's results is wanted.
+#[derive(Clone, Copy)]
+pub enum Which {
+    Latest,
+    LatestWithRows,
+    /// That of the batch with this time.
+    At(i64),
+}
+
+#[derive(Clone)]
 pub struct ResultBatch {
     /// `None` if the query has had no such batch yet.
     pub time: Option<i64>,
@@ -52,12 +62,32 @@ impl ResultBatch {
         self.version.count
     }
 
-    /// A page of the rows, in the columns that the query has now.
+    /// The same result in the columns that the query had then. A result with no rows keeps the present ones.
+    pub fn in_original_columns(mut self) -> Result<Self> {
+        if let Some(chunk) = self.version.unsummed().inserted.last() {
+            self.schema = chunk.load()?.schema();
+        }
+        Ok(self)
+    }
+
+    /// A page of the rows, in the columns of `schema`.
     pub fn rows(&self, offset: usize, limit: usize) -> Result<Vec<RecordBatch>> {
         Chunk::page(&self.version.rows()?, offset, limit)
             .iter()
             .map(|chunk| by_name(&chunk.load()?, &self.schema))
             .collect()
+    }
+}
+
+/// The result that the query `name` had in the batch at `time`.
+fn version_at(name: &str, ledger: &QueryLedger, time: i64) -> Result<Version> {
+    match &ledger.last_rows {
+        Some((last, version)) if *last == time => Ok(version.clone()),
+        _ if time > ledger.created && !ledger.feed.remembers(time) => Err(Kind::Forgotten
+            .error(format!("the result of {name} at {time} ms is forgotten"))
+            .hint("create the query with a longer remember")),
+        _ if ledger.times.up_to(time) == Some(time) => Ok(ledger.feed.version(time)),
+        _ => Err(Kind::NotFound.error(format!("{name} has no result at {time} ms"))),
     }
 }
 
@@ -126,13 +156,16 @@ impl Engine {
         Ok(Reply { schema: Input::rejected_schema(), batches, warnings: Vec::new() })
     }
 
-    /// The query's latest batch, or the latest that had rows.
-    pub fn result(&self, query: &str, nonempty: bool) -> Result<ResultBatch> {
+    pub fn result(&self, query: &str, which: Which) -> Result<ResultBatch> {
         self.with_query(query, |_, _, ledger, schema| {
             let latest = ledger.times.last().map(|time| (time, ledger.feed.version(time)));
-            let latest =
-                latest.filter(|(_, version)| !nonempty || version.count > 0).or_else(|| ledger.last_rows.clone());
-            let (time, version) = latest.unzip();
+            let found = match (which, latest) {
+                (Which::At(time), _) => Some((time, version_at(query, ledger, time)?)),
+                (Which::Latest, Some(latest)) => Some(latest),
+                (Which::LatestWithRows, Some(latest)) if latest.1.count > 0 => Some(latest),
+                _ => ledger.last_rows.clone(),
+            };
+            let (time, version) = found.unzip();
             Ok(ResultBatch { time, schema, version: version.unwrap_or_default() })
         })
     }

@@ -44,7 +44,7 @@ impl Role {
     fn allows(self, method: &Method, path: &str) -> bool {
         match (self, method) {
             (Self::Admin, _) | (Self::Read, &Method::GET | &Method::HEAD) => true,
-            (Self::Read, &Method::POST) => ["/v1/sql", "/v1/previews"].contains(&path),
+            (Self::Read, &Method::POST) => ["/v1/sql", "/v1/previews", "/v1/convert"].contains(&path),
             (Self::Ingest, &Method::POST) => path.starts_with("/v1/streams/"),
             _ => false,
         }

@@ -8,6 +8,7 @@ mod access;
 mod body;
 mod cluster_flags;
 mod console;
+mod convert;
 mod error;
 pub mod flags;
 mod host;
@@ -101,6 +102,7 @@ fn routes() -> [OpenApiRouter<App>; 2] {
         .routes(routes!(results::latest))
         .routes(routes!(results::batches))
         .routes(routes!(results::events))
+        .routes(routes!(convert::convert))
         .routes(routes!(previews::start))
         .routes(routes!(previews::latest))
         .routes(routes!(operations::server))

@@ -19,10 +19,10 @@ const STATES: [&str; 4] = ["running", "paused", "retrying", "failed"];
 
 /// The kind of object, the metric's name and type, where a status has it, and what it means.
 #[rustfmt::skip]
-const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 27] = [
-    (Query, "batches", Counter, "/totals/batches", "Results given since the server started."),
+const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 34] = [
+    (Query, "batches", Counter, "/totals/batches", "Results emitted since the server started."),
     (Query, "input_rows", Counter, "/totals/input_rows", "Rows read since the server started."),
-    (Query, "output_rows", Counter, "/totals/output_rows", "Rows given since the server started."),
+    (Query, "output_rows", Counter, "/totals/output_rows", "Rows emitted since the server started."),
     (Query, "busy_seconds", Counter, "/totals/processing_ms", "Time spent on batches since the server started."),
     (Query, "late_rows", Counter, "/late_rows", "Rows left out of windows that had closed."),
     (Query, "rejected_rows", Counter, "/rejected_rows", "Records that its streams could not read."),
@@ -34,6 +34,8 @@ const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 27] = [
     (Query, "total_delay_seconds", Gauge, "/latest_batch/delay_ms", "From its latest batch's time to its result."),
     (Query, "lag_seconds", Gauge, "/lag_ms", "How far it is behind the latest batch."),
     (Query, "keeps_up", Gauge, "/keeps_up", "1 if it keeps up with the clock."),
+    (Query, "current_batch_seconds", Gauge, "/current_batch/running_ms", "How long it has worked on the batch in progress."),
+    (Query, "open_windows", Gauge, "/open_windows", "Event-time windows that have rows and are not closed."),
     (Query, "state_keys", Gauge, "/state_keys", "Keys or rows in its state."),
     (Query, "state_bytes", Gauge, "/state_bytes", "The size of its state."),
     (Query, "watermark_seconds", Gauge, "/watermark", "Its watermark, since the epoch."),
@@ -41,10 +43,15 @@ const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 27] = [
     (Stream, "rejected_rows", Counter, "/rejected", "Records that could not be read."),
     (Stream, "waiting_rows", Gauge, "/waiting_rows", "Pushed rows that are in no batch yet."),
     (Stream, "backlog_bytes", Gauge, "/backlog_bytes", "Input that its slowest running query has yet to process."),
+    (Stream, "source_lag_rows", Gauge, "/source_lag_rows", "Rows in its source that no batch has taken."),
+    (Stream, "source_lag_bytes", Gauge, "/source_lag_bytes", "Bytes in its source that no batch has taken."),
+    (Stream, "source_lag_seconds", Gauge, "/source_lag_ms", "The age of the oldest input that no batch has taken."),
+    (Stream, "backpressured", Gauge, "/is_backpressured", "1 if its source has had more than batches take, for a while."),
     (Stream, "watermark_seconds", Gauge, "/watermark", "Its watermark, since the epoch."),
     (Sink, "rows", Counter, "/rows", "Rows written since the server started."),
     (Sink, "rejected_rows", Counter, "/rejected", "Rows that its format or its target refused."),
     (Sink, "lag_seconds", Gauge, "/lag_ms", "How far it is behind its query."),
+    (Sink, "total_lag_seconds", Gauge, "/total_lag_ms", "How far it is behind the latest batch."),
     (Table, "rows", Gauge, "/rows", "Its rows."),
     (Table, "bytes", Gauge, "/bytes", "The memory that it takes."),
 ];

@@ -3,7 +3,8 @@
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
-use tidemill_engine::{Origin, QueryStats, QueryStatus, SinkStatus, StreamStatus, TableStatus};
+use tidemill_engine::{Dependent, Origin, QueryStats, QueryStatus, SinkStatus, StreamStatus, TableStatus};
+use tidemill_plan::Kind;
 use tidemill_plan::sql::{Action, Alteration, Name, ObjectKind, Skip};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -11,12 +12,14 @@ use utoipa_axum::routes;
 use crate::error::Failure;
 use crate::openapi::shapes;
 use crate::request::Call;
+use crate::results::parse_time;
 use crate::streams::recent_limit;
 use crate::{App, render};
 
-/// The three routes that every kind of object has.
+/// The four routes that every kind of object has.
 macro_rules! objects {
-    ($kind:ident, $status:ident, $all:literal, $one:literal, $list:ident, $read:ident, $delete:ident) => {{
+    ($kind:ident, $status:ident, $all:literal, $one:literal, $dependents:literal, $list:ident, $read:ident, $delete:ident,
+     $list_dependents:ident) => {{
         /// List them, in order of name
         #[utoipa::path(get, path = $all, responses((status = 200, description = "Their statuses", body = Vec<$status>)))]
         async fn $list(State(app): State<App>) -> Result<Response, Failure> {
@@ -38,28 +41,68 @@ macro_rules! objects {
             drop_object(app, call, ObjectKind::$kind).await
         }
 
-        OpenApiRouter::new().routes(routes!($list)).routes(routes!($read, $delete))
+        /// List what dropping it with cascade would drop too
+        #[utoipa::path(get, path = $dependents, params(("name" = String, Path)),
+            responses((status = 200, description = "In an order in which they can be dropped", body = Vec<Dependent>)))]
+        async fn $list_dependents(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+            call.parameters(&[], |_| Ok(()))?;
+            app.run(move |engine, _| Ok(render::value(&engine.dependents(ObjectKind::$kind, &call.name)?))).await
+        }
+
+        OpenApiRouter::new().routes(routes!($list)).routes(routes!($read, $delete)).routes(routes!($list_dependents))
     }};
 }
 
 pub(crate) fn routes() -> OpenApiRouter<App> {
-    objects!(Query, QueryStatus, "/v1/queries", "/v1/queries/{name}", list_queries, get_query, drop_query)
-        .merge(objects!(
-            Stream,
-            StreamStatus,
-            "/v1/streams",
-            "/v1/streams/{name}",
-            list_streams,
-            get_stream,
-            drop_stream
-        ))
-        .merge(objects!(Table, TableStatus, "/v1/tables", "/v1/tables/{name}", list_tables, get_table, drop_table))
-        .merge(objects!(Sink, SinkStatus, "/v1/sinks", "/v1/sinks/{name}", list_sinks, get_sink, drop_sink))
-        .routes(routes!(pause))
-        .routes(routes!(resume))
-        .routes(routes!(stats))
-        .routes(routes!(rejected_by_query))
-        .routes(routes!(rejected_by_sink))
+    objects!(
+        Query,
+        QueryStatus,
+        "/v1/queries",
+        "/v1/queries/{name}",
+        "/v1/queries/{name}/dependents",
+        list_queries,
+        get_query,
+        drop_query,
+        query_dependents
+    )
+    .merge(objects!(
+        Stream,
+        StreamStatus,
+        "/v1/streams",
+        "/v1/streams/{name}",
+        "/v1/streams/{name}/dependents",
+        list_streams,
+        get_stream,
+        drop_stream,
+        stream_dependents
+    ))
+    .merge(objects!(
+        Table,
+        TableStatus,
+        "/v1/tables",
+        "/v1/tables/{name}",
+        "/v1/tables/{name}/dependents",
+        list_tables,
+        get_table,
+        drop_table,
+        table_dependents
+    ))
+    .merge(objects!(
+        Sink,
+        SinkStatus,
+        "/v1/sinks",
+        "/v1/sinks/{name}",
+        "/v1/sinks/{name}/dependents",
+        list_sinks,
+        get_sink,
+        drop_sink,
+        sink_dependents
+    ))
+    .routes(routes!(pause))
+    .routes(routes!(resume))
+    .routes(routes!(stats))
+    .routes(routes!(rejected_by_query))
+    .routes(routes!(rejected_by_sink))
 }
 
 async fn drop_object(app: App, call: Call, kind: ObjectKind) -> Result<StatusCode, Failure> {
@@ -97,11 +140,17 @@ async fn pause(State(app): State<App>, call: Call) -> Result<Response, Failure> 
 
 /// Resume a paused or failed query
 #[utoipa::path(post, path = "/v1/queries/{name}/resume",
-    params(("name" = String, Path), ("skip" = Option<bool>, Query, description = "Skip the batch that failed")),
+    params(("name" = String, Path), ("skip" = Option<bool>, Query, description = "Skip the batch that failed"),
+        ("at" = Option<i64>, Query, description = "With skip: only if the failed batch has this time")),
     responses((status = 200, description = "Its status", body = QueryStatus)))]
 async fn resume(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    let skip = call.parameters(&["skip"], |parameters| parameters.flag("skip"))?.unwrap_or(false);
-    alter_query(app, call.name, Alteration::Resume(skip.then_some(Skip::Batch))).await
+    let (skip, at) =
+        call.parameters(&["skip", "at"], |given| Ok((given.flag("skip")?, given.parse("at", parse_time)?)))?;
+    let skip = (skip == Some(true)).then_some(Skip::Batch);
+    if skip.is_none() && at.is_some() {
+        return Err(Kind::Request.error("the parameter at needs skip=true").into());
+    }
+    alter_query(app, call.name, Alteration::Resume { skip, at }).await
 }
 
 async fn rejected(app: App, call: Call, kind: ObjectKind) -> Result<Response, Failure> {

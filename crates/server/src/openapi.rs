@@ -38,6 +38,8 @@ pub(crate) mod shapes {
     #[derive(ToSchema)]
     pub struct Batch {
         time_ms: i64,
+        /// Present with columns=original.
+        columns: Option<Vec<Column>>,
         rows: Vec<Row>,
     }
 

@@ -107,7 +107,7 @@ pub(crate) async fn start(State(app): State<App>, call: Call, body: Body) -> Res
     tokio::task::spawn_blocking(move || {
         let mut next = Ok(Event::default()
             .event("preview")
-            .data(json!({"id": id, "columns": columns(preview.schema())}).to_string()));
+            .data(json!({"id": id, "columns": columns(preview.schema()), "restates": preview.restates()}).to_string()));
         while let Ok(event) = &next {
             sender.blocking_send(event.clone()).ok()?;
             next = first

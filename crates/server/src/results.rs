@@ -13,9 +13,9 @@ use axum::response::{IntoResponse, Response};
 use futures::{StreamExt, stream};
 use serde_json::json;
 use tidemill_connectors::write::{Writer, json_rows};
-use tidemill_engine::{Batches, ResultBatch, columns};
+use tidemill_engine::{Batches, ResultBatch, Which, columns};
 use tidemill_plan::units::parse_duration;
-use tidemill_plan::{Kind, Result};
+use tidemill_plan::{Kind, Options, Result};
 
 use crate::App;
 use crate::error::Failure;
@@ -23,13 +23,29 @@ use crate::openapi::shapes;
 use crate::render::{self, ESCAPE_FORMULAS, with_field};
 use crate::request::Call;
 
-fn parse_time(text: &str) -> Result<i64> {
+pub(crate) fn parse_time(text: &str) -> Result<i64> {
     text.trim().parse().map_err(|_| Kind::Request.error(format!("'{text}' is not a time in milliseconds")))
 }
 
-/// Give a query's latest result
+/// Whether results from before a replacement are wanted in the columns that the query had then.
+fn wants_original_columns(given: &Options) -> Result<bool> {
+    Ok(given.choice("columns", &[("current", false), ("original", true)])?.unwrap_or(false))
+}
+
+fn which_result(given: &Options) -> Result<Which> {
+    match (given.parse("at", parse_time)?, given.flag("nonempty")?) {
+        (Some(_), Some(true)) => Err(Kind::Request.error("the parameters at and nonempty exclude each other")),
+        (Some(time), _) => Ok(Which::At(time)),
+        (None, Some(true)) => Ok(Which::LatestWithRows),
+        (None, _) => Ok(Which::Latest),
+    }
+}
+
+/// Give a query's latest result, or that of one batch
 #[utoipa::path(get, path = "/v1/queries/{name}/result", operation_id = "latest_result",
     params(("name" = String, Path), ("nonempty" = Option<bool>, Query, description = "The latest that had rows"),
+        ("at" = Option<i64>, Query, description = "A batch time in milliseconds"),
+        ("columns" = Option<String>, Query, description = "original for the columns that the query had then"),
         ("offset" = Option<u64>, Query), ("limit" = Option<u64>, Query),
         ("escape_formulas" = Option<bool>, Query, description = "Pass false for raw CSV")),
     responses((status = 200, description = "The result", content((shapes::BatchResult = "application/json"),
@@ -37,17 +53,21 @@ fn parse_time(text: &str) -> Result<i64> {
         (shapes::File = "application/vnd.apache.parquet"),
         (shapes::File = "application/vnd.apache.arrow.stream")))))]
 pub(crate) async fn latest(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    let (nonempty, offset, limit, writer) =
-        call.parameters(&["nonempty", "offset", "limit", ESCAPE_FORMULAS], |given| {
+    let (which, is_original, offset, limit, writer) =
+        call.parameters(&["nonempty", "at", "columns", "offset", "limit", ESCAPE_FORMULAS], |given| {
             Ok((
-                given.flag("nonempty")?,
+                which_result(given)?,
+                wants_original_columns(given)?,
                 given.number("offset", 0)?,
                 given.number("limit", 0)?,
                 render::negotiate(&call, given)?,
             ))
         })?;
     app.run(move |engine, _| {
-        let result = engine.result(&call.name, nonempty.unwrap_or(false))?;
+        let mut result = engine.result(&call.name, which)?;
+        if is_original {
+            result = result.in_original_columns()?;
+        }
         let rows = result.rows(offset.unwrap_or(0) as usize, limit.map_or(usize::MAX, |limit| limit as usize))?;
         let fields =
             json!({"time_ms": result.time, "columns": columns(&result.schema), "total_rows": result.total_rows()});
@@ -67,15 +87,22 @@ async fn fetch(app: &App, name: &str, after: Option<i64>) -> Result<Batches, Fai
 #[utoipa::path(get, path = "/v1/queries/{name}/batches",
     params(("name" = String, Path), ("after" = Option<i64>, Query, description = "A batch time in milliseconds"),
         ("wait" = Option<String>, Query, description = "How long to wait if there is none yet", example = "10s"),
+        ("columns" = Option<String>, Query, description = "original for the columns that the query had then"),
         ("escape_formulas" = Option<bool>, Query, description = "Pass false for raw CSV")),
     responses((status = 200, description = "The batches", content((shapes::Batches = "application/json"),
         (shapes::File = "text/csv"),
         (shapes::File = "application/vnd.apache.parquet"),
         (shapes::File = "application/vnd.apache.arrow.stream")))))]
 pub(crate) async fn batches(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    let (after, wait, writer) = call.parameters(&["after", "wait", ESCAPE_FORMULAS], |given| {
-        Ok((given.parse("after", parse_time)?, given.parse("wait", parse_duration)?, render::negotiate(&call, given)?))
-    })?;
+    let (after, wait, is_original, writer) =
+        call.parameters(&["after", "wait", "columns", ESCAPE_FORMULAS], |given| {
+            let after = given.parse("after", parse_time)?;
+            let wait = given.parse("wait", parse_duration)?;
+            Ok((after, wait, wants_original_columns(given)?, render::negotiate(&call, given)?))
+        })?;
+    if is_original && writer.is_some() {
+        return Err(Kind::Request.error("columns=original needs JSON, since a file has one set of columns").into());
+    }
     let deadline = tokio::time::Instant::now() + Duration::from_millis(wait.unwrap_or(0) as u64);
     let mut found = fetch(&app, &call.name, after).await?;
     while found.batches.is_empty() {
@@ -85,12 +112,19 @@ pub(crate) async fn batches(State(app): State<App>, call: Call) -> Result<Respon
         }
         found = fetch(&app, &call.name, after).await?;
     }
-    app.run(move |_, _| writer.map_or_else(|| as_json(&found), |writer| as_one_table(&found, &writer))).await
+    app.run(move |_, _| writer.map_or_else(|| as_json(&found, is_original), |writer| as_one_table(&found, &writer)))
+        .await
 }
 
-fn as_json(found: &Batches) -> Result<Response> {
+fn as_json(found: &Batches, in_original_columns: bool) -> Result<Response> {
     let batch = |batch: &ResultBatch| {
-        Ok(with_field(&json!({"time_ms": batch.time}), "rows", &json_rows(&batch.rows(0, usize::MAX)?)?))
+        let mut batch = batch.clone();
+        let mut fields = json!({"time_ms": batch.time});
+        if in_original_columns {
+            batch = batch.in_original_columns()?;
+            fields["columns"] = json!(columns(&batch.schema));
+        }
+        Ok(with_field(&fields, "rows", &json_rows(&batch.rows(0, usize::MAX)?)?))
     };
     let batches = found.batches.iter().map(batch).collect::<Result<Vec<_>>>()?.join(&b',');
     let gaps: Vec<_> = found.gaps.iter().map(gap).collect();

@@ -58,6 +58,23 @@ pub struct Cut {
     /// Whether the source holds input that it could not give yet, which is no silence.
     #[serde(skip)]
     pub is_behind: bool,
+    #[serde(skip)]
+    pub lag: Lag,
+}
+
+/// The input that a source still holds after a batch has taken its share. A source sets the measures that it knows.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Lag {
+    pub rows: Option<u64>,
+    pub bytes: Option<u64>,
+    /// The age of the oldest such input.
+    pub ms: Option<u64>,
+}
+
+impl Lag {
+    pub fn is_zero(&self) -> bool {
+        [self.rows, self.bytes, self.ms].into_iter().flatten().all(|amount| amount == 0)
+    }
 }
 
 /// One partition's share of a batch.

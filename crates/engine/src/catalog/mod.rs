@@ -9,6 +9,7 @@ mod upgrade;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use tidemill_plan::flow::Flow;
 use tidemill_plan::sql::{Name, ObjectKind};
 use tidemill_plan::{Kind, Result};
 
@@ -113,6 +114,40 @@ impl Catalog {
     /// The objects that name `id`.
     pub fn users(&self, id: Id) -> impl Iterator<Item = &Arc<Object>> {
         self.all().filter(move |object| object.stored.uses.contains(&id))
+    }
+
+    /// All that names `id`, directly or not, with each object before those that it names.
+    pub fn dependents(&self, id: Id) -> Vec<&Arc<Object>> {
+        let mut ordered = Vec::new();
+        let mut entered = BTreeSet::from([id]);
+        // An object is on the stack a second time, marked as finished, beneath its own users.
+        let mut stack: Vec<_> = self.users(id).map(|user| (user, false)).collect();
+        while let Some((object, is_finished)) = stack.pop() {
+            if is_finished {
+                ordered.push(object);
+            } else if entered.insert(object.id) {
+                stack.push((object, true));
+                stack.extend(self.users(object.id).map(|user| (user, false)));
+            }
+        }
+        ordered
+    }
+
+    /// Whether the results of `flow` repeat rows of the results before them.
+    pub fn restates(&self, flow: &Flow, interval: i64) -> bool {
+        self.restates_given(flow, interval, &mut BTreeMap::new())
+    }
+
+    /// `known` has the answers for the queries that were looked at already.
+    fn restates_given(&self, flow: &Flow, interval: i64, known: &mut BTreeMap<Id, bool>) -> bool {
+        flow.restates(interval, |input| {
+            if let Some(restates) = known.get(&input.id) {
+                return *restates;
+            }
+            let restates = self.query(input.id).is_some_and(|query| self.restates_given(&query.flow, interval, known));
+            known.insert(input.id, restates);
+            restates
+        })
     }
 
     /// Whatever has `name` among the names that `kind` shares.

@@ -13,6 +13,17 @@ use crate::core::Health;
 use crate::inputs::keep;
 use crate::ledger::Change;
 
+/// The time of the batch at which a query or a sink has failed, if that is the one that the statement names.
+pub(super) fn batch_to_skip(object: &Object, failed_at: Option<i64>, named: Option<i64>) -> Result<i64> {
+    match (failed_at, named) {
+        (None, _) => Err(Kind::Conflict.error(format!("{object} has no failed batch to skip"))),
+        (Some(time), Some(named)) if time != named => {
+            Err(Kind::Conflict.error(format!("{object} has failed at the batch of {time} ms, not at {named} ms")))
+        }
+        (Some(time), _) => Ok(time),
+    }
+}
+
 impl Request<'_> {
     pub(super) fn alter(&mut self, kind: ObjectKind, name: &Name, if_exists: bool, change: Alteration) -> Result<()> {
         let Some(object) = self.find(kind, name, if_exists)? else { return Ok(()) };
@@ -20,8 +31,8 @@ impl Request<'_> {
         let altered = match change {
             Alteration::Pause if is_sink => self.pause_sink(&object),
             Alteration::Pause => self.pause(&object),
-            Alteration::Resume(skip) if is_sink => self.resume_sink(&object, skip),
-            Alteration::Resume(skip) => self.resume(&object, skip),
+            Alteration::Resume { skip, at } if is_sink => self.resume_sink(&object, skip, at),
+            Alteration::Resume { skip, at } => self.resume(&object, skip, at),
             Alteration::Set(changes) => self.set_options(&object, object.create.options.changed_by(&changes)),
             Alteration::Reset(names) => {
                 let mut options = object.create.options.changed_by(&Options::default());
@@ -76,7 +87,7 @@ impl Request<'_> {
         Ok(())
     }
 
-    fn resume(&mut self, query: &Object, skip: Option<Skip>) -> Result<()> {
+    fn resume(&mut self, query: &Object, skip: Option<Skip>, at: Option<i64>) -> Result<()> {
         let (ids, mut failed) = ([self.catalog.worker(query.id), query.id], None);
         if skip.is_some() {
             // A query that failed before a restart fails again, and only then is its batch known.
@@ -85,7 +96,7 @@ impl Request<'_> {
             failed = ids.iter().find_map(|id| {
                 if let Health::Failed(_, time @ 0..) = core.health(*id) { Some((*id, *time)) } else { None }
             });
-            failed.ok_or_else(|| Kind::Conflict.error(format!("{query} has no failed batch to skip")))?;
+            batch_to_skip(query, failed.map(|(_, time)| time), at)?;
         }
         match failed {
             Some((id, through)) if skip == Some(Skip::Rows) => {

@@ -10,6 +10,7 @@ use tidemill_plan::sql::{Create, Skip};
 use tidemill_plan::{Kind, Options, Result};
 
 use super::Request;
+use super::alter::batch_to_skip;
 use crate::Id;
 use crate::catalog::{Body, Object, rejects_rows};
 use crate::ledger::{Change, Stored};
@@ -38,16 +39,15 @@ impl Request<'_> {
         Ok(())
     }
 
-    pub(super) fn resume_sink(&mut self, sink: &Object, skip: Option<Skip>) -> Result<()> {
+    pub(super) fn resume_sink(&mut self, sink: &Object, skip: Option<Skip>, at: Option<i64>) -> Result<()> {
         let (id, Body::Sink { query }) = (sink.id, &sink.body) else { return Ok(()) };
         if let Some(skip) = skip {
             let latest = self.shared.core.lock().ledger.time;
             self.shared.await_replay(*query)?;
             self.shared
                 .wait_for(Some(FAILURE_PATIENCE), |core| core.has_delivered(id, *query, latest).then_some(()))?;
-            let Some(time) = self.shared.core.lock().live.get(&id).and_then(|live| live.failed_at) else {
-                return Err(Kind::Conflict.error(format!("{sink} has no failed batch to skip")));
-            };
+            let failed_at = self.shared.core.lock().live.get(&id).and_then(|live| live.failed_at);
+            let time = batch_to_skip(sink, failed_at, at)?;
             self.changes.push(match skip {
                 Skip::Rows => Change::RejectRows { id, through: time },
                 Skip::Batch => Change::SkipResult { id, time },

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tidemill_connectors::read::Reader;
-use tidemill_connectors::{as_mistake, source};
+use tidemill_connectors::{as_mistake, sink, source};
 use tidemill_plan::sql::{Create, Definition, Dialect, Name, ObjectKind, parse_column};
 use tidemill_plan::{Error, Kind, Result};
 use tidemill_state::{Circuit, Merger, Snapshot};
@@ -188,10 +188,11 @@ impl Request<'_> {
 
     fn start_sink(&mut self, sink: &Object, query: Id) -> Result<()> {
         let from_latest = sink.create.options.choice("start", &[("earliest", false), ("latest", true)])? == Some(true);
-        let Some(source) = self.catalog.get(query) else { return Ok(()) };
+        let Some(source) = &self.catalog.get(query).cloned() else { return Ok(()) };
         let mut opened = self.shared.open_sink(sink, source, true).map_err(as_mistake)?;
         opened.prepare().map_err(as_mistake)?;
         self.warnings.extend(opened.warning().map(|warning| format!("{sink}: {warning}")));
+        self.warn_of_repeated_rows(sink, source);
         if from_latest {
             self.latest_sinks.insert(sink.id, query);
         }
@@ -208,6 +209,20 @@ impl Request<'_> {
         self.warnings.extend(warning);
         self.changes.push(Change::StartSink { id: sink.id, after });
         Ok(())
+    }
+
+    /// A folder is read as one table, in which a result that is written again and again counts many times.
+    fn warn_of_repeated_rows(&mut self, sink: &Object, source: &Object) {
+        let Some(query) = source.query() else { return };
+        let writes_files = sink::connector_name(&sink.create.options).eq_ignore_ascii_case("files");
+        if writes_files && self.catalog.restates(&query.flow, self.shared.config().batch_interval) {
+            self.warnings.push(format!(
+                "{source} restates its result in every batch, so the files of {sink} repeat rows and do not add up; \
+                 read only the rows of the latest _batch_time, or put the sink on a query of CHANGES({}), of single \
+                 batches or of windows that do not overlap",
+                source.create.name
+            ));
+        }
     }
 
     /// The object, or `None` if it is missing and may be.

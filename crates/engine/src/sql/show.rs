@@ -10,7 +10,7 @@ use tidemill_state::Figures;
 use super::{Reply, Request};
 use crate::catalog::Object;
 use crate::figures::{BATCHES, milliseconds};
-use crate::status::status;
+use crate::status::{WatermarkHolder, status};
 
 fn text<S: AsRef<str>>(values: impl IntoIterator<Item = Option<S>>) -> ArrayRef {
     Arc::new(values.into_iter().collect::<StringArray>())
@@ -89,7 +89,7 @@ impl Request<'_> {
         ])
     }
 
-    pub(super) fn explain(&self, name: &Name, analyze: bool) -> Result<Reply> {
+    pub(super) fn explain(&mut self, name: &Name, analyze: bool) -> Result<Reply> {
         let object = self.catalog.find(ObjectKind::Query, name)?;
         let worker = self.catalog.worker(object.id);
         let lines = self.catalog.query(worker).map(|query| query.explain()).unwrap_or_default();
@@ -109,6 +109,8 @@ impl Request<'_> {
             columns.push(("runs_on", text(lines.iter().map(|line| line.node.map(place)))));
         }
         if analyze {
+            let holder = WatermarkHolder::of(&self.shared.core.lock(), worker);
+            self.warnings.extend(holder.map(|holder| holder.to_string()));
             let nodes = self.shared.core.lock().live.get(&worker).map(|live| live.nodes.clone()).unwrap_or_default();
             let figures = || lines.iter().map(|line| nodes.get(line.node?));
             let count = |pick: fn(&Figures) -> usize| {

@@ -22,7 +22,7 @@ impl Request<'_> {
                 let shape = self.catalog.find(ObjectKind::Table, &table)?.editable()?;
                 self.plan(|planner| planner.edit(&body, &table, shape)).map_err(|error| body.locate(error))?;
             }
-            Action::Alter { kind, name, if_exists, alteration: Alteration::Pause | Alteration::Resume(_) } => {
+            Action::Alter { kind, name, if_exists, alteration: Alteration::Pause | Alteration::Resume { .. } } => {
                 self.find(kind, &name, if_exists)?;
             }
             Action::Refresh { table, if_exists } => drop(self.find(ObjectKind::Table, &table, if_exists)?),

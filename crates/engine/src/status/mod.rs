@@ -1,18 +1,22 @@
 //! What the API says about each object. Fields are added to these, and never taken away.
 
+mod pace;
 mod query;
+mod watermark;
 
 use std::collections::BTreeSet;
 
 use arrow::datatypes::Schema;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tidemill_connectors::{sink, source};
+use tidemill_connectors::sink;
+use tidemill_connectors::source::{self, Lag};
 use tidemill_plan::Result;
 use tidemill_plan::sql::{Definition, Name, ObjectKind, type_name};
 use utoipa::ToSchema;
 
 pub use query::{QueryStats, QueryStatus};
+pub(crate) use watermark::WatermarkHolder;
 
 use crate::catalog::{Body, Catalog, Object, Stream};
 use crate::core::{Core, Health};
@@ -23,11 +27,18 @@ use crate::{Engine, Id};
 /// How many of the files that must stay a status names.
 const NAMED_FILES: usize = 100;
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct Column {
-    name: String,
+    pub(crate) name: String,
     /// As SQL writes it.
-    r#type: String,
+    pub(crate) r#type: String,
+}
+
+/// An object that cannot stay once another is dropped.
+#[derive(Serialize, ToSchema)]
+pub struct Dependent {
+    kind: String,
+    name: String,
 }
 
 pub fn columns(schema: &Schema) -> Vec<Column> {
@@ -79,6 +90,12 @@ pub struct StreamStatus {
     /// Pushed rows that are in no batch yet.
     waiting_rows: u64,
     backlog_bytes: u64,
+    /// What a pulled source holds that no batch has taken. Each is null where the source cannot tell.
+    source_lag_rows: Option<u64>,
+    source_lag_bytes: Option<u64>,
+    source_lag_ms: Option<u64>,
+    /// Whether its source has had more than batches take, for a while.
+    is_backpressured: bool,
     released_through_ms: Option<i64>,
     unreleased_files: Vec<String>,
 }
@@ -95,10 +112,15 @@ pub struct SinkStatus {
     rows_per_second: f64,
     /// How far it is behind its query.
     lag_ms: i64,
+    /// How far it is behind the latest batch, its query's lag included.
+    total_lag_ms: i64,
+    /// The stopped query or sink that holds its query up.
+    waiting_for: Option<String>,
     /// The rows that its format or its target refused, and that went to REJECTED.
     rejected: u64,
     /// The result that it cannot write, if its error is about one.
     failed_at_ms: Option<i64>,
+    failed_batch_rows: Option<usize>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -129,6 +151,13 @@ impl Engine {
     pub fn first_rejection(&self, stream: &str) -> Option<String> {
         let core = self.shared.core.lock();
         core.live.get(&core.catalog.named(ObjectKind::Stream, stream)?.id)?.first_rejection.clone()
+    }
+
+    /// What dropping the object with `CASCADE` would drop too, in an order in which each can be dropped alone.
+    pub fn dependents(&self, kind: ObjectKind, name: &str) -> Result<Vec<Dependent>> {
+        let catalog = self.shared.catalog();
+        let dependents = catalog.dependents(catalog.find(kind, &Name::new(name))?.id).into_iter();
+        Ok(dependents.map(|object| Dependent { kind: object.kind().to_string(), name: object.name().into() }).collect())
     }
 
     pub fn status(&self, kind: ObjectKind, name: &str) -> Result<Value> {
@@ -170,13 +199,14 @@ fn warning(core: &Core, catalog: &Catalog, object: &Object) -> Option<String> {
         warnings.extend(stream.reader.warning());
     }
     if let Some(difference) = object.stored.dialect.difference(&object.stored.sql) {
-        warnings
-            .push(format!("until it is made anew, it keeps the rules of an earlier release, in which {difference}"));
+        warnings.push(format!(
+            "until it is created again, it keeps the rules of an earlier release, in which {difference}"
+        ));
     }
     if object.keeps_earlier_rules {
         let remedy = match object.kind() {
             _ if object.stored.shape.is_some() => "its program starts on a new data folder",
-            ObjectKind::Stream | ObjectKind::Table => "it is made anew",
+            ObjectKind::Stream | ObjectKind::Table => "it is created again",
             _ => "it is replaced",
         };
         let rules = match object.kind() {
@@ -232,6 +262,11 @@ fn stream_status(core: &Core, ledger: &StreamLedger, object: &Object, stream: &S
     let needed = stream.pull().into_iter().flat_map(|pull| ledger.ranges.values().flat_map(|range| pull.files(range)));
     let (mut unreleased_files, live) = (needed.take(NAMED_FILES).collect::<Vec<_>>(), core.live.get(&object.id));
     unreleased_files.dedup();
+    // The source of a stream that no query reads is not looked at.
+    let lag = match live {
+        Some(live) if !core.catalog.readers(object.id).is_empty() => live.backpressure.lag,
+        _ => Lag::default(),
+    };
     StreamStatus {
         common,
         connector: source::connector_name(&object.create.options).to_owned(),
@@ -241,6 +276,10 @@ fn stream_status(core: &Core, ledger: &StreamLedger, object: &Object, stream: &S
         watermark: stream.event_time.and_then(|time| instant(time.watermark(ledger, core.ledger.time)?)),
         waiting_rows: ledger.accepted.saturating_sub(ledger.rows),
         backlog_bytes: ledger.waiting_bytes + core.backlog(object.id),
+        source_lag_rows: lag.rows,
+        source_lag_bytes: lag.bytes,
+        source_lag_ms: lag.ms,
+        is_backpressured: pace::is_backpressured(core, object.id),
         released_through_ms: ledger.released,
         unreleased_files,
     }
@@ -257,6 +296,10 @@ fn sink_status(
     let (committed, live) = (ledger.sinks.get(&sink.id)?.committed, core.live.get(&sink.id));
     let (written, latest) =
         (live.and_then(|live| live.reached), ledger.queries.get(&query).and_then(|query| query.times.last()));
+    let reached = written.unwrap_or(committed);
+    let lag_ms = latest.map_or(0, |latest| (latest - reached).max(0));
+    let holder = core.limit(query).and_then(|(_, holder)| catalog.owner(holder));
+    let failed_at_ms = live.and_then(|live| live.failed_at);
     Some(SinkStatus {
         common,
         query: catalog.get(query).map(|query| query.name().to_owned()),
@@ -264,9 +307,12 @@ fn sink_status(
         delivered_through_ms: committed,
         rows: live.map_or(0, |live| live.meter.rows[1]),
         rows_per_second: live.map_or(0.0, |live| live.meter.rates()[1]),
-        lag_ms: latest.map_or(0, |latest| (latest - written.unwrap_or(committed)).max(0)),
+        lag_ms,
+        total_lag_ms: lag_ms + pace::lag_ms(core, query),
+        waiting_for: holder.filter(|holder| holder.id != sink.id).map(|holder| holder.name().to_owned()),
         rejected: ledger.rejected(sink.id).map_or(0, |rejected| rejected.total),
-        failed_at_ms: live.and_then(|live| live.failed_at),
+        failed_at_ms,
+        failed_batch_rows: failed_at_ms.zip(ledger.feed(query)).map(|(time, results)| results.count(time)),
     })
 }
 

@@ -7,17 +7,23 @@ use tidemill_plan::Result;
 use tidemill_plan::flow::Explained;
 use tidemill_plan::sql::{InputKind, Name, ObjectKind};
 use tidemill_state::Figures;
+use tidemill_store::Chunk;
 use utoipa::ToSchema;
 
-use super::Common;
-use crate::catalog::Object;
+use super::pace::{self, Pace};
+use super::{Common, WatermarkHolder};
+use crate::catalog::{Object, Query};
 use crate::core::{Core, Health};
 use crate::event_time::instant;
 use crate::figures::{BatchFigures, Meter, milliseconds};
 use crate::{Engine, Id};
 
-/// Whether a query keeps up is judged by this many batches.
-const JUDGED_BATCHES: usize = 10;
+#[derive(Serialize, ToSchema)]
+struct CurrentBatch {
+    time_ms: i64,
+    /// How long the query has worked on it so far.
+    running_ms: f64,
+}
 
 /// Its figures are null if it ran before the server started.
 #[derive(Serialize, ToSchema)]
@@ -50,9 +56,15 @@ pub struct QueryStatus {
     /// The stopped query or sink that holds it up.
     waiting_for: Option<String>,
     failed_at_ms: Option<i64>,
+    /// The input rows of that batch. Null if its source cannot give them.
+    failed_batch_rows: Option<usize>,
+    /// Whether each result repeats rows of the one before. If not, its results are append-only.
+    restates: bool,
     watermark: Option<String>,
     open_windows: usize,
     next_window_end: Option<String>,
+    /// Set while a window is open.
+    watermark_held_by: Option<WatermarkHolder>,
     late_rows: u64,
     /// Of the streams that it reads.
     rejected_rows: u64,
@@ -62,15 +74,20 @@ pub struct QueryStatus {
     placement: &'static str,
     period_ms: i64,
     lag_ms: i64,
-    /// Null while it is stopped, or has had no batch.
+    /// Null while it is stopped or slowed by another, or has had no result.
     keeps_up: Option<bool>,
-    /// Set if it does not keep up.
+    /// The running query or sink whose slowness puts it behind.
+    slowed_by: Option<String>,
+    /// The streams that it reads, whose sources have had more than batches take.
+    backpressured_streams: Vec<String>,
+    /// Set if its own work takes too long.
     slowest_operator: Option<String>,
     input_rows_per_second: f64,
     output_rows_per_second: f64,
     state_keys: usize,
     state_bytes: usize,
     latest_batch: Option<LatestBatch>,
+    current_batch: Option<CurrentBatch>,
     totals: Totals,
 }
 
@@ -127,12 +144,23 @@ fn slowest_operator(lines: &[Explained], nodes: &[Figures]) -> Option<String> {
     Some(group.find(|line| !is_light(line)).unwrap_or(&lines[top]).operator.trim().to_owned())
 }
 
-/// It does if its recent batches took less than their period on average, and it has not fallen behind.
-fn keeps_up(meter: &Meter, period_ms: i64, lag_ms: i64) -> Option<bool> {
-    let recent = meter.recent.iter().rev().take(JUDGED_BATCHES);
-    let (count, spent) = (recent.len() as f64, recent.map(|batch| batch.processing_ms).sum::<f64>());
-    let is_behind = lag_ms > (3 * period_ms).max(1000);
-    (count > 0.0 || is_behind).then_some(spent <= count * period_ms as f64 && !is_behind)
+/// How many rows a query's streams and append-only inputs have in the batch at `time`. These are the rows that
+/// skipping the batch discards. `None` if some are only in a source.
+fn input_rows(core: &Core, query: &Query, time: i64) -> Option<usize> {
+    let mut counted = BTreeSet::new();
+    let mut rows = 0;
+    for input in query.flow.inputs() {
+        if input.is_table() || input.is_maintained || !counted.insert((input.id, input.kind)) {
+            continue;
+        }
+        let feed = core.ledger.feed_of(input)?;
+        if !matches!(input.kind, InputKind::Stream | InputKind::Rejected) {
+            rows += feed.count(time);
+        } else if let Some(entry) = feed.get(time) {
+            rows += Chunk::total_rows(&entry.content.clone()?.part(input.kind));
+        }
+    }
+    Some(rows)
 }
 
 pub(super) fn status(core: &Core, object: &Object, common: Common) -> Option<QueryStatus> {
@@ -148,18 +176,32 @@ pub(super) fn status(core: &Core, object: &Object, common: Common) -> Option<Que
     let inputs = || work.flow.inputs().filter(|input| input.kind != InputKind::Target);
     let streams: BTreeSet<Id> = inputs().map(|input| input.id).collect();
     let period_ms = object.query()?.flow.result().period.ms(core.ledger.interval);
-    let lag_ms = core.ledger.batches.after(ledger.done).map_or(0, |_| core.ledger.time - ledger.done);
-    let keeps_up = keeps_up(meter, period_ms, lag_ms).filter(|_| limit.is_none());
-    let ([input_rows, output_rows], [input_rows_per_second, output_rows_per_second]) = (meter.rows, meter.rates());
+    let pace = if limit.is_some() { Pace::Unknown } else { Pace::of(core, worker) };
+    let name = |id: Id| Some(catalog.owner(id)?.name().to_owned());
+    let (keeps_up, slowed_by) = match pace {
+        Pace::Unknown => (None, None),
+        Pace::KeepsUp => (Some(true), None),
+        Pace::TooSlow | Pace::SourceAhead => (Some(false), None),
+        Pace::SlowedBy(cause) => (None, name(cause)),
+    };
+    let failed_at_ms = failed_at(worker).or(failed_at(object.id));
+    let current_batch = match live {
+        Some(live) if live.health.error().is_none() => live.current_batch,
+        _ => None,
+    };
+    let [input_rows_per_second, output_rows_per_second] = meter.rates();
     Some(QueryStatus {
         common,
         inputs: inputs().map(|input| input.name.clone()).collect(),
         writes: catalog.get(worker).filter(|_| worker != object.id).map(|table| table.name().to_owned()),
         waiting_for: holder.map(|holder| holder.name().to_owned()),
-        failed_at_ms: failed_at(worker).or(failed_at(object.id)),
+        failed_at_ms,
+        failed_batch_rows: failed_at_ms.and_then(|time| input_rows(core, work, time)),
+        restates: catalog.restates(&object.query()?.flow, core.ledger.interval),
         watermark: nodes.iter().find_map(|node| node.watermark).or_else(passed_on).and_then(instant),
         open_windows: nodes.iter().map(|node| node.open_windows).sum(),
         next_window_end: nodes.iter().filter_map(|node| node.next_close).min().and_then(instant),
+        watermark_held_by: WatermarkHolder::of(core, worker),
         late_rows: work.flow.late_rows(nodes.iter().map(|node| node.late_rows)),
         rejected_rows: streams
             .iter()
@@ -169,9 +211,11 @@ pub(super) fn status(core: &Core, object: &Object, common: Common) -> Option<Que
         failed_rows: ledger.rejected.total,
         placement: if live.is_some_and(|live| live.is_remote) { "cluster" } else { "local" },
         period_ms,
-        lag_ms,
+        lag_ms: pace::lag_ms(core, object.id),
         keeps_up,
-        slowest_operator: (keeps_up == Some(false)).then(|| slowest_operator(&work.explain(), nodes)).flatten(),
+        slowed_by,
+        backpressured_streams: pace::backpressured_streams(core, worker).into_iter().filter_map(name).collect(),
+        slowest_operator: if pace == Pace::TooSlow { slowest_operator(&work.explain(), nodes) } else { None },
         input_rows_per_second,
         output_rows_per_second,
         state_keys: nodes.iter().map(|node| node.keys).sum(),
@@ -184,6 +228,13 @@ pub(super) fn status(core: &Core, object: &Object, common: Common) -> Option<Que
             scheduling_delay_ms: latest.and_then(|batch| batch.scheduling_delay_ms),
             delay_ms: latest.and_then(|batch| batch.delay_ms),
         }),
-        totals: Totals { batches: meter.batches, input_rows, output_rows, processing_ms: meter.processing_ms },
+        current_batch: current_batch
+            .map(|(time_ms, start)| CurrentBatch { time_ms, running_ms: milliseconds(start.elapsed()) }),
+        totals: Totals {
+            batches: meter.batches,
+            input_rows: meter.rows[0],
+            output_rows: meter.rows[1],
+            processing_ms: meter.processing_ms,
+        },
     })
 }

@@ -12,6 +12,7 @@ use tidemill_plan::units::{round_down, round_up};
 use tidemill_plan::{Kind, Result};
 use tidemill_store::Chunk;
 
+use crate::backpressure::Budget;
 use crate::catalog::{Catalog, Stream};
 use crate::core::{Core, Health};
 use crate::ledger::{BatchRecord, Record, Take};
@@ -103,7 +104,9 @@ impl Cutter {
                 continue;
             };
             let is_live = now.is_some_and(|now| now - time < interval);
-            let max_bytes = if is_live { fitted_bytes(shared, &core, id) } else { shared.config().batch_bytes() };
+            let most = shared.config().batch_bytes();
+            let budget = if is_live { Budget::for_readers(&core, id, most) } else { Budget::full(most) };
+            let max_bytes = budget.bytes;
             let was_sound = core.health(id).error().is_none();
             drop(core);
             if pulls == Pulls::No {
@@ -111,6 +114,11 @@ impl Cutter {
             }
             shared.delegate(id, stream, pull.as_ref());
             let cut = guarded(|| pull.cut(&Ask { time, interval, now, schema: &stream.schema, max_rows, max_bytes }));
+            if let Ok(cut) = &cut
+                && let Some(live) = shared.core.lock().live.get_mut(&id)
+            {
+                live.backpressure.note(time, budget, cut);
+            }
             let is_behind = cut.as_ref().map_or(true, |cut| cut.is_behind);
             batch.withheld.extend((may_idle && (max_bytes == 0 || is_behind || is_backfill)).then_some(id));
             match &cut {
@@ -166,20 +174,6 @@ impl Cutter {
             shared.core.lock().made_up = last.time;
         }
         self.log(shared)
-    }
-}
-
-/// The rate controller: while a reader is behind, a batch gets what that reader can process in
-/// about an interval, less what it still has to do.
-fn fitted_bytes(shared: &Shared, core: &Core, id: Id) -> u64 {
-    let (most, interval) = (shared.config().batch_bytes(), shared.config().batch_interval as f64);
-    let readers = || core.running_readers(id).filter_map(|reader| core.live.get(&reader));
-    let is_busy =
-        readers().any(|live| live.meter.recent.back().is_some_and(|batch| batch.processing_ms * 2.0 > interval));
-    let backlog = core.backlog(id);
-    match readers().filter_map(|live| live.speed).reduce(f64::min) {
-        Some(speed) if is_busy || backlog > 0 => ((speed * interval) as u64).clamp(1, most).saturating_sub(backlog / 2),
-        _ => most.saturating_sub(backlog),
     }
 }
 

@@ -4,6 +4,7 @@
 //! failure or a restart, is one thing: load the snapshot, and replay in silence what was published.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tidemill_plan::Kind;
@@ -60,6 +61,7 @@ fn next_task(shared: &Shared, core: &mut Core, id: Id, working: Option<&Working>
         && !core.held.contains(&id)
         && shared.runs_remotely(core, id, core.catalog.query(id)?);
     let live = core.live.get_mut(&id)?;
+    live.current_batch = None;
     // A held query may be about to get another definition's state, which a snapshot would overwrite.
     let wants_saving = std::mem::take(&mut live.wants_saving) && !core.held.contains(&id);
     Some(match (working, may_run) {
@@ -74,6 +76,7 @@ fn next_task(shared: &Shared, core: &mut Core, id: Id, working: Option<&Working>
         (None, _) => Task::Load,
         (Some(_), Some(time)) => {
             live.reached = live.reached.max(Some(time));
+            live.current_batch = Some((time, Instant::now()));
             Task::Batch(time)
         }
         (Some(_), None) => Task::Wait,

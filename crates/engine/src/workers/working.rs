@@ -190,7 +190,7 @@ impl Working {
             Some(())
         });
         self.time = time;
-        self.keep_index(shared, time, start);
+        self.keep_index(shared, time);
         Ok(())
     }
 
@@ -221,16 +221,16 @@ impl Working {
     }
 
     /// Lookups should find the index ready. One that cannot be brought up to date fails whoever needs it.
-    fn keep_index(&mut self, shared: &Shared, time: i64, start: Instant) {
+    fn keep_index(&mut self, shared: &Shared, time: i64) {
         if self.far.is_some() && self.index_checked.elapsed() > INDEX_KEPT {
             self.index_checked = Instant::now();
             self.index.release_if_unwanted();
         }
         if let Some(shape) = self.query.shape.as_ref().filter(|_| self.index.is_built()) {
+            let start = Instant::now();
             let bytes = self.index.latest(shared, self.id, shape).map_or(0, |indexed| indexed.table.memory());
             if let Some(live) = shared.core.lock().live.get_mut(&self.id) {
-                let latest = live.meter.recent.back_mut().filter(|latest| latest.time_ms == time);
-                latest.into_iter().for_each(|latest| latest.processing_ms = milliseconds(start.elapsed()));
+                live.meter.count_follow_up(time, milliseconds(start.elapsed()));
                 live.nodes
                     .last_mut()
                     .filter(|_| self.writing.is_some() && self.far.is_none())
@@ -297,7 +297,11 @@ impl Working {
             flow.inputs().filter(|input| input.kind == InputKind::Stream).filter_map(|input| ledger.feed(input.id));
         let volume: u64 = streams.map(|feed| feed.volume_after(self.time) - feed.volume_after(time)).sum();
         let (query, live) = (ledger.queries.get_mut(&self.id)?, core.live.get_mut(&self.id)?);
-        query.done = query.done.max(time);
+        live.current_batch = None;
+        if time > query.done {
+            live.meter.count_batch(figures.input_rows, figures.processing_ms);
+            query.done = time;
+        }
         if !flow.is_stateful() {
             query.saved_at(time);
         }
@@ -319,7 +323,7 @@ impl Working {
         live.nodes.extend(
             self.writing.as_ref().map(|writing| Figures { keys: query.feed.count(i64::MAX), ..writing.figures }),
         );
-        let figures = BatchFigures {
+        let mut figures = BatchFigures {
             output_rows: self.writing.as_ref().map_or_else(|| query.feed.count(time), |writing| writing.figures.rows),
             state_keys: live.nodes.iter().map(|node| node.keys).sum(),
             state_bytes: live.nodes.iter().map(|node| node.bytes).sum(),
@@ -328,7 +332,7 @@ impl Working {
         };
         live.is_large |= crate::cluster::is_large(&figures);
         if is_published && flow.result().period.is_due(time) {
-            core.record(self.id, figures, is_reported);
+            figures = core.record(self.id, figures, is_reported)?;
         }
         core.moved(self.id);
         Some(figures)

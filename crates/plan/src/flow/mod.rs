@@ -14,6 +14,7 @@ mod inspect;
 mod normalize;
 mod op;
 mod period;
+mod restating;
 mod rules;
 mod shape;
 mod spread;

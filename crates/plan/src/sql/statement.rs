@@ -217,7 +217,11 @@ pub enum Skip {
 #[derive(Clone, Debug)]
 pub enum Alteration {
     Pause,
-    Resume(Option<Skip>),
+    /// With `at`, it is refused unless that is the time of the failed batch.
+    Resume {
+        skip: Option<Skip>,
+        at: Option<i64>,
+    },
     Set(Options),
     /// Gives these options their defaults again.
     Reset(Vec<Name>),

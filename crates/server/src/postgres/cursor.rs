@@ -8,7 +8,7 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use pgwire::messages::PgWireBackendMessage as Out;
 use pgwire::messages::copy::CopyData;
-use tidemill_engine::{CancellationToken, Engine, Reply};
+use tidemill_engine::{CancellationToken, Engine, Reply, Which};
 use tidemill_plan::{Kind, Result};
 use tokio::sync::watch;
 
@@ -119,7 +119,7 @@ impl Session<'_> {
             }
             Read::Subscribe(subscription) => {
                 let query = subscription.query.clone();
-                let latest = self.work(move |engine, _| engine.result(&query, false)).await??;
+                let latest = self.work(move |engine, _| engine.result(&query, Which::Latest)).await??;
                 let following = Some(Subscription { after: subscription.after.or(latest.time), ..subscription });
                 Ok(Cursor { schema: timed(&latest.schema), waiting: VecDeque::new(), following, newer: None })
             }

@@ -265,6 +265,7 @@ impl Pull for Files {
                 cut.set.insert(name, to_json(taken)?);
             }
         }
+        cut.lag = queue.lag(ask, self.settle);
         cut.range = (!pieces.is_empty()).then(|| to_json(&pieces)).transpose()?;
         Ok(cut)
     }
@@ -305,12 +306,7 @@ impl Pull for Files {
     }
 
     fn remaining(&self) -> Result<u64> {
-        let queue = self.queue(None)?;
-        let all: u64 = queue.waiting.iter().map(|file| file.stamp.size).sum();
-        // The files that are partly read wait at the front.
-        let begun = queue.waiting.iter().map_while(|file| queue.taken.get(&file.name));
-        let read: u64 = begun.filter_map(|taken| taken.next_section).map(|section| section.start).sum();
-        Ok(all.saturating_sub(read))
+        Ok(self.queue(None)?.unread_bytes(usize::MAX))
     }
 
     fn release(&self, range: &Value) -> Result<()> {

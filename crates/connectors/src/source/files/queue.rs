@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::listing::{Listing, Stamp};
 use crate::read::Section;
-use crate::source::Ask;
+use crate::source::{Ask, Lag};
 
 /// Missing files are forgotten once this many others have gone missing after them.
 const MOST_MISSING: usize = 10_000;
@@ -178,6 +178,24 @@ impl Queue {
         let has_older = self.waiting.front().is_some_and(|first| first.arrived <= ask.time - ask.interval);
         let latest = (self.listed_at.unwrap_or(now) - settle).min(if has_older { ask.time - settle } else { ask.time });
         self.waiting.iter().take_while(|file| file.arrived <= latest).count()
+    }
+
+    /// How many bytes of the first `count` waiting files no batch has taken.
+    pub fn unread_bytes(&self, count: usize) -> u64 {
+        let files = || self.waiting.iter().take(count);
+        let all: u64 = files().map(|file| file.stamp.size).sum();
+        // The files that are partly read wait at the front.
+        let begun = files().map_while(|file| self.taken.get(&file.name));
+        let read: u64 = begun.filter_map(|taken| taken.next_section).map(|section| section.start).sum();
+        all.saturating_sub(read)
+    }
+
+    /// The files that the batch could have taken and has left. Those that are still settling are no lag.
+    pub fn lag(&self, ask: &Ask<'_>, settle: i64) -> Lag {
+        let left = self.ready(ask, settle);
+        let oldest = self.waiting.iter().take(left).map(|file| file.stamp.modified_ms()).min();
+        let age = |now: i64| oldest.map_or(0, |oldest| now.saturating_sub(oldest).max(0) as u64);
+        Lag { rows: None, bytes: Some(self.unread_bytes(left)), ms: ask.now.map(age) }
     }
 }
 

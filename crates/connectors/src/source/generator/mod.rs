@@ -16,7 +16,7 @@ use tidemill_plan::{Kind, Options, Result, parallel};
 
 use nexmark::Entity;
 
-use super::{Ask, Batch, COMMON, Cut, Pull, Source, SourceContext, from_json, rows_allowed, to_json};
+use super::{Ask, Batch, COMMON, Cut, Lag, Pull, Source, SourceContext, from_json, rows_allowed, to_json};
 
 const KINDS: [(&str, Option<Entity>); 4] = [
     ("clicks", None),
@@ -51,6 +51,8 @@ struct Generator {
     seed: u64,
     next: AtomicU64,
     start: OnceLock<i64>,
+    /// How many rows backpressure has kept it from making since a batch last had its full rate.
+    shortfall: AtomicU64,
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
@@ -64,6 +66,7 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
     }
     let generator = Generator {
         nexmark,
+        shortfall: AtomicU64::new(0),
         start: context.position.get("start").and_then(Value::as_i64).map(OnceLock::from).unwrap_or_default(),
         rate: options.number("rate", 1)?.unwrap_or(1000),
         limit: limit.unwrap_or(u64::MAX),
@@ -87,12 +90,32 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
 }
 
 impl Generator {
-    fn plan(&self, ask: &Ask<'_>) -> Option<Range> {
+    /// How many rows its options allow in a batch.
+    fn full_rate(&self, ask: &Ask<'_>) -> u64 {
         let first = self.next.load(Ordering::Relaxed);
         let max_rows =
             ask.max_rows.map_or(u64::MAX, |rows| self.nexmark.map_or(rows, |entity| entity.events_with(first, rows)));
-        let bounds = [self.limit.saturating_sub(first), max_rows, ask.max_bytes.div_ceil(ROW_BYTES)];
-        let rows = bounds.into_iter().fold(rows_allowed(self.rate, ask.time, ask.interval), u64::min);
+        rows_allowed(self.rate, ask.time, ask.interval).min(self.limit.saturating_sub(first)).min(max_rows)
+    }
+
+    /// Adds the batch that `ask` is for to the shortfall. A generator holds no input, so its lag is that shortfall.
+    fn lag(&self, ask: &Ask<'_>) -> Lag {
+        let rows = self.full_rate(ask);
+        let withheld = rows.saturating_sub(ask.max_bytes.div_ceil(ROW_BYTES));
+        let mut shortfall = 0;
+        if withheld > 0 {
+            let left = self.limit - self.next.load(Ordering::Relaxed) - (rows - withheld);
+            shortfall = self.shortfall.load(Ordering::Relaxed).saturating_add(withheld).min(left);
+        }
+        self.shortfall.store(shortfall, Ordering::Relaxed);
+        // Only some of Nexmark's events are rows of this stream.
+        let rows = self.nexmark.is_none().then_some(shortfall);
+        Lag { rows, bytes: None, ms: Some(shortfall.saturating_mul(1000).div_ceil(self.rate)) }
+    }
+
+    fn plan(&self, ask: &Ask<'_>) -> Option<Range> {
+        let first = self.next.load(Ordering::Relaxed);
+        let rows = self.full_rate(ask).min(ask.max_bytes.div_ceil(ROW_BYTES));
         let is_recent = ask.now.is_none_or(|now| now - ask.time <= MADE_UP_MS);
         (rows > 0 && is_recent).then(|| Range {
             first,
@@ -122,12 +145,13 @@ impl Generator {
 
 impl Pull for Generator {
     fn cut(&self, ask: &Ask<'_>) -> Result<Cut> {
-        let Some(range) = self.plan(ask) else { return Ok(Cut::default()) };
+        let lag = self.lag(ask);
+        let Some(range) = self.plan(ask) else { return Ok(Cut { lag, ..Cut::default() }) };
         let next = self.next.fetch_add(range.rows, Ordering::Relaxed) + range.rows;
         let set =
             [("next".to_owned(), next.into()), ("start".to_owned(), (*self.start.get_or_init(|| range.start)).into())]
                 .into();
-        Ok(Cut { range: Some(to_json(&range)?), bytes: range.rows * ROW_BYTES, set, ..Cut::default() })
+        Ok(Cut { range: Some(to_json(&range)?), bytes: range.rows * ROW_BYTES, set, lag, ..Cut::default() })
     }
 
     fn peek(&self, ask: &Ask<'_>) -> Result<Option<Value>> {

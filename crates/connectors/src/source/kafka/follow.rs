@@ -235,6 +235,7 @@ impl Follower<'_> {
                 // It may be a position from before the lane went back to its start.
                 passed.get(name).into_iter().for_each(|passed| lane.reached(Spot::at(end.min(*passed))));
                 lane.is_behind = lane.fetched.as_ref().is_some_and(|spot| spot.offset < end);
+                lane.unfetched.rows = lane.fetched.as_ref().map(|spot| (end - spot.offset).max(0) as u64);
             }
             if state.lanes.iter().all(|(name, lane)| !lane.is_behind || crowded.contains(name)) {
                 state.answered = self.asked;

@@ -78,9 +78,10 @@ fn take(state: &mut State, name: &str, page: &mut Haul, repeats: bool, asked_ms:
     }
     page.runs.drain(..).for_each(|run| lane.add(run));
     lane.has_ended = page.iterator.is_none();
-    lane.is_behind = page.is_behind && !lane.has_ended;
+    lane.is_behind = page.behind_ms > 0 && !lane.has_ended;
+    lane.unfetched.ms = Some(if lane.is_behind { page.behind_ms } else { 0 });
     let has_all =
-        lane.has_ended || if page.first.is_some() { page.arrived_ms > Some(asked_ms) } else { !page.is_behind };
+        lane.has_ended || if page.first.is_some() { page.arrived_ms > Some(asked_ms) } else { page.behind_ms == 0 };
     warning.into_iter().for_each(|warning| warn(state, warning));
     has_all
 }
@@ -143,7 +144,7 @@ pub(super) fn follow(kinesis: &Kinesis, board: &Board) -> Result<()> {
             });
             // Not every Kinesis names a shard's children when it ends, but all of them list those.
             surveyed = surveyed.filter(|_| page.iterator.is_some());
-            let rest = if page.is_behind || page.first.is_some() { BETWEEN_READS } else { kinesis.poll_interval };
+            let rest = if page.behind_ms > 0 || page.first.is_some() { BETWEEN_READS } else { kinesis.poll_interval };
             let answered = if has_all { asked } else { cursor.answered };
             let repeats = repeats && page.first.is_none();
             *cursor =

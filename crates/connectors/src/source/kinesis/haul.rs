@@ -31,7 +31,7 @@ pub(super) struct Haul {
     pub arrived_ms: Option<i64>,
     /// `None` once the shard has ended.
     pub iterator: Option<String>,
-    pub is_behind: bool,
+    pub behind_ms: u64,
     pub is_fresh: bool,
 }
 
@@ -54,7 +54,7 @@ impl Kinesis {
             first: page.records.first().map(|first| first.sequence_number.clone()),
             arrived_ms: page.records.last().and_then(|last| last.approximate_arrival_timestamp?.to_millis().ok()),
             iterator: page.iterator,
-            is_behind: page.is_behind,
+            behind_ms: page.behind_ms,
             is_fresh: page.is_fresh,
         }))
     }

@@ -59,7 +59,8 @@ struct Page {
     records: Vec<Record>,
     /// `None` once the shard has ended.
     iterator: Option<String>,
-    is_behind: bool,
+    /// How far its last record is behind the shard's latest.
+    behind_ms: u64,
     /// Whether it is from a new iterator, which starts at the last record that was read.
     is_fresh: bool,
 }
@@ -193,11 +194,11 @@ impl Kinesis {
                 Err(error) if error.code() == Some("ExpiredIteratorException") && !is_fresh => {}
                 Err(error) => return Err(self.failed(error)),
                 Ok(page) => {
-                    let is_behind = page.millis_behind_latest.is_some_and(|behind| behind > 0);
+                    let behind_ms = page.millis_behind_latest.unwrap_or(0).max(0) as u64;
                     return Ok(Reply::Page(Page {
                         records: page.records,
                         iterator: page.next_shard_iterator,
-                        is_behind,
+                        behind_ms,
                         is_fresh,
                     }));
                 }
@@ -228,7 +229,7 @@ impl Kinesis {
             lane.seal();
             let last =
                 page.records.last().map(|last| Spot { sequence: last.sequence_number.clone(), offset: i64::MAX });
-            let is_past = last.map_or(!page.is_behind, |last| last >= span.end) || page.iterator.is_none();
+            let is_past = last.map_or(page.behind_ms == 0, |last| last >= span.end) || page.iterator.is_none();
             if count < span.count && is_past {
                 return Err(error.hint("resume the query with SKIP BATCH"));
             }

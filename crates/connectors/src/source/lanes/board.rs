@@ -10,8 +10,8 @@ use serde_json::Value;
 use tidemill_plan::Error;
 
 use super::Span;
-use crate::source::Scouts;
 use crate::source::messages::{Messages, Run, Spot};
+use crate::source::{Lag, Scouts};
 
 /// About how much makes one run, which one core decodes.
 const RUN_BYTES: usize = 1 << 20;
@@ -29,6 +29,8 @@ pub(in crate::source) struct Lane {
     pub open: Messages,
     /// Whether the broker has more than was fetched.
     pub is_behind: bool,
+    /// How much more. Kafka tells that in offsets, and Kinesis in time.
+    pub unfetched: Lag,
     pub has_ended: bool,
     /// The lanes whose messages must all come before this one's.
     pub parents: Vec<String>,
@@ -128,6 +130,23 @@ impl State {
         if self.unread.is_none() {
             self.lanes.values_mut().for_each(|lane| lane.done = lane.planned.clone());
         }
+    }
+
+    /// What the broker has and no batch has taken, fetched or not. The lanes must be sealed.
+    pub fn lag(&self, now: Option<i64>) -> Lag {
+        let mut lag = Lag::default();
+        for lane in self.lanes.values() {
+            if let Some(unfetched) = lane.unfetched.rows {
+                let fetched: usize = lane.runs.iter().map(|run| run.items.len()).sum();
+                *lag.rows.get_or_insert(0) += unfetched + fetched as u64;
+            }
+            if let Some(unfetched) = lane.unfetched.ms {
+                let oldest = lane.runs.front().and_then(Run::first_time_ms);
+                let age = now.zip(oldest).map_or(0, |(now, oldest)| now.saturating_sub(oldest).max(0) as u64);
+                lag.ms = lag.ms.max(Some(unfetched.max(age)));
+            }
+        }
+        lag
     }
 
     pub fn is_full(&self) -> bool {

@@ -193,6 +193,7 @@ impl<B: Broker> Pull for Lanes<B> {
                 held.push_back((range, runs));
             }
         }
+        cut.lag = state.lag(ask.now);
         state.unread = cut.range.clone().or(state.unread.take());
         state.mark_done();
         drop(state);

@@ -198,6 +198,11 @@ impl Run {
         self.messages.spot(self.items.start)
     }
 
+    /// The broker's timestamp of its first message, unless it is an outline.
+    pub fn first_time_ms(&self) -> Option<i64> {
+        *self.messages.times.get(self.items.start)?
+    }
+
     pub fn outline(&self) -> Outline {
         let last = self.messages.spot(self.items.end - 1);
         Outline { first: self.first(), last, count: self.items.len(), bytes: self.bytes() }

@@ -282,17 +282,31 @@ impl<'a> Cursor<'a> {
         Ok(if is_insert { Action::Insert { into: name, body } } else { Action::Edit { table: name, body } })
     }
 
+    /// An optional `AT` and a time in milliseconds.
+    fn batch_time(&mut self) -> Result<Option<i64>> {
+        if !self.eat("AT") {
+            return Ok(None);
+        }
+        if let Token::Number(digits, _) = &self.parser.peek_token_ref().token
+            && let Ok(time) = digits.parse()
+        {
+            self.parser.advance_token();
+            return Ok(Some(time));
+        }
+        Err(self.expected(&["a batch time in milliseconds"]))
+    }
+
     fn alteration(&mut self) -> Result<Alteration> {
         if self.eat("PAUSE") {
             Ok(Alteration::Pause)
         } else if self.eat("RESUME SKIP ROWS") {
-            Ok(Alteration::Resume(Some(Skip::Rows)))
+            Ok(Alteration::Resume { skip: Some(Skip::Rows), at: self.batch_time()? })
         } else if self.eat("RESUME SKIP BATCH") {
-            Ok(Alteration::Resume(Some(Skip::Batch)))
+            Ok(Alteration::Resume { skip: Some(Skip::Batch), at: self.batch_time()? })
         } else if self.eat("RESUME SKIP") {
             Err(self.expected(&["ROWS", "BATCH"]))
         } else if self.eat("RESUME") {
-            Ok(Alteration::Resume(None))
+            Ok(Alteration::Resume { skip: None, at: None })
         } else if self.eat("SET") {
             self.option_list().map(Alteration::Set)
         } else if self.eat("RESET") {
