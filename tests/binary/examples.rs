@@ -114,3 +114,57 @@ fn the_examples_in_the_docs_work() {
     }
     assert!(examples > 5);
 }
+
+#[test]
+fn the_files_of_the_readmes_example_add_up_and_stop_with_the_input() {
+    let readme = std::fs::read_to_string(repository().join("README.md")).unwrap();
+    let example = readme.split("```").find_map(|block| block.strip_prefix("sh\n").filter(|sh| sh.contains("curl")));
+    let server = Server::new("serve --batch-interval 100ms");
+    shell(&server, example.unwrap());
+    let results = || server.call("GET /v1/queries/sales", "")["totals"]["batches"].as_u64().unwrap();
+    let before = results();
+    eventually("idle batches pass", || results() > before + 5);
+    server.sql("CREATE EXTERNAL TABLE written STORED AS PARQUET LOCATION 'out/sales/'");
+    assert_eq!(server.sql("SELECT sum(total) AS tea FROM written WHERE item = 'tea'"), json!([{"tea": 7}]));
+}
+
+/// The anchors that GitHub gives a page's headings.
+fn anchors(text: &str) -> Vec<String> {
+    let mut anchors: Vec<String> = Vec::new();
+    for heading in text.split("```").step_by(2).flat_map(str::lines).filter(|line| line.starts_with('#')) {
+        let title = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+        let anchor: String = title.chars().filter(|c| c.is_alphanumeric() || "-_".contains(*c)).collect();
+        let numbered = (1..).map(|number| format!("{anchor}-{number}"));
+        let unused = [anchor.clone()].into_iter().chain(numbered).find(|anchor| !anchors.contains(anchor));
+        anchors.extend(unused);
+    }
+    anchors
+}
+
+#[test]
+fn every_link_in_the_docs_leads_somewhere_and_the_readme_lists_every_page() {
+    let readme = std::fs::read_to_string(repository().join("README.md")).unwrap();
+    let mut pages = files_under(&repository().join("docs"));
+    pages.retain(|page| page.extension().unwrap() == "md");
+    for page in &pages {
+        let name = page.file_name().unwrap().display();
+        assert!(readme.contains(&format!("(docs/{name}) |")), "{name}");
+    }
+    pages.extend(["README.md", "CONTRIBUTING.md"].map(|name| repository().join(name)));
+    for page in pages {
+        let text = std::fs::read_to_string(&page).unwrap();
+        let prose: String = text.split("```").step_by(2).collect();
+        for link in prose.split("](").skip(1).filter_map(|rest| Some(rest.split_once(')')?.0)) {
+            if link.contains("://") {
+                continue;
+            }
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.parent().unwrap().join(file) };
+            assert!(target.exists(), "{}: {link}", page.display());
+            if !anchor.is_empty() {
+                let known = anchors(&std::fs::read_to_string(target).unwrap());
+                assert!(known.iter().any(|known| known == anchor), "{}: {link}", page.display());
+            }
+        }
+    }
+}
