@@ -32,14 +32,27 @@ export interface BatchFigures {
   delay_ms: number | null;
 }
 
+/** The stream, or the partition of one, whose event time is furthest behind. Times are in RFC 3339. */
+export interface WatermarkHolder {
+  stream: string;
+  partition: string | null;
+  latest_event_time: string | null;
+  needed_event_time: string | null;
+  silent_ms: number;
+}
+
 export interface Query extends Status {
   columns: Column[];
   inputs: string[];
   writes: string | null;
   waiting_for: string | null;
   failed_at_ms: number | null;
+  failed_batch_rows: number | null;
+  restates: boolean;
   watermark: string | null;
+  watermark_held_by: WatermarkHolder | null;
   open_windows: number;
+  next_window_end: string | null;
   late_rows: number;
   rejected_rows: number;
   failed_rows: number;
@@ -52,7 +65,10 @@ export interface Query extends Status {
   output_rows_per_second: number | null;
   keeps_up: boolean | null;
   slowest_operator: string | null;
+  slowed_by: string | null;
+  backpressured_streams: string[];
   latest_batch: BatchFigures | null;
+  current_batch: { time_ms: number; running_ms: number } | null;
 }
 
 export interface Stream extends Status {
@@ -64,6 +80,10 @@ export interface Stream extends Status {
   watermark: string | null;
   waiting_rows: number;
   backlog_bytes: number;
+  source_lag_rows: number | null;
+  source_lag_bytes: number | null;
+  source_lag_ms: number | null;
+  is_backpressured: boolean;
 }
 
 /** An external table has none of the optional fields. */
@@ -83,8 +103,17 @@ export interface Sink extends Status {
   rows: number;
   rows_per_second: number | null;
   lag_ms: number | null;
+  total_lag_ms: number | null;
+  waiting_for: string | null;
   rejected: number;
   failed_at_ms: number | null;
+  failed_batch_rows: number | null;
+}
+
+/** An object that cannot outlive another. */
+export interface Dependent {
+  kind: "stream" | "query" | "table" | "view" | "function" | "sink";
+  name: string;
 }
 
 export interface Catalog {
