@@ -1,28 +1,15 @@
 // Users' rows as a table that pages and sorts. A cell is always a text node with the server's own digits.
 import type { VNode } from "preact";
 import { useMemo, useState } from "preact/hooks";
-import { Digits, textOf, type Value } from "../api/json";
+import { textOf, type Value } from "../api/json";
 import { isNumeric, type Row } from "../api/rows";
 import type { Column } from "../api/types";
 import { count, plural } from "../ui/format";
 import { Button } from "../ui/parts";
+import { sortRows, type Order } from "./order";
 
 const PAGE_ROWS = 100;
 const CELL_CHARACTERS = 2000;
-
-interface Order {
-  column: number;
-  sign: 1 | -1;
-}
-
-function compare(a: Value, b: Value): number {
-  if (a === null || b === null) return Number(a === null) - Number(b === null);
-  const [left, right] = [textOf(a), textOf(b)];
-  const byText = left < right ? -1 : Number(left > right);
-  if (!(a instanceof Digits && b instanceof Digits)) return byText;
-  // Numbers that round to the same double differ only in their last digits.
-  return Number(left) - Number(right) || (left.startsWith("-") ? -1 : 1) * (left.length - right.length || byText);
-}
 
 function Cell({ value, numeric }: { value: Value; numeric: boolean }): VNode {
   const [whole, setWhole] = useState(false);
@@ -46,11 +33,7 @@ interface Props {
 export function RowTable({ label, columns, rows, total = rows.length }: Props): VNode {
   const [order, setOrder] = useState<Order | null>(null);
   const [wanted, setPage] = useState(0);
-  const sorted = useMemo(
-    () =>
-      order ? rows.toSorted((a, b) => order.sign * compare(a[order.column] ?? null, b[order.column] ?? null)) : rows,
-    [rows, order],
-  );
+  const sorted = useMemo(() => (order ? sortRows(rows, columns, order) : rows), [rows, columns, order]);
   const last = Math.max(0, Math.ceil(rows.length / PAGE_ROWS) - 1);
   const page = Math.min(wanted, last);
   const first = page * PAGE_ROWS;
