@@ -30,3 +30,74 @@ consoleTest("a column sorts by value, whatever its text", {}, async (user) => {
     });
   }
 });
+
+const PAYMENTS = "CREATE STREAM payments (ts TIMESTAMP, amount BIGINT)";
+
+/** Runs one batch for each payment, given as its time and its amount. */
+async function pay(server, payments) {
+  for (const [time, amount] of payments) {
+    await server.sql(`INSERT INTO payments VALUES ('${time}', ${amount})`);
+    await server.tick();
+  }
+}
+
+async function readsPoint(user, end, expected) {
+  const plot = user.region("Results").locator(".u-over");
+  const { width } = await plot.boundingBox();
+  await plot.hover({ position: { x: end === "first" ? 2 : width - 2, y: 50 } });
+  await user.reads(user.page.locator(".readout"), expected);
+}
+
+consoleTest(
+  "a chart sums the rows that share a time, and counts a repeated row once",
+  { sql: PAYMENTS },
+  async (user) => {
+    await user.server.sql(`CREATE QUERY each AS SELECT ts, amount FROM payments;
+    CREATE QUERY totals AS SELECT ts, sum(amount) AS amount FROM RUNNING(payments) GROUP BY ts;
+    CREATE QUERY latest AS SELECT max(ts) AS ts, sum(amount) AS amount FROM RUNNING(payments)`);
+    const ten = "2020-01-01T10:00:00";
+    await pay(user.server, [
+      [ten, 5],
+      [ten, 7],
+      [ten, 1],
+      ["2020-01-01T11:00:00", 2],
+    ]);
+    const charts = [
+      ["each", /share its time, over 4 batches/, 2],
+      ["totals", /only the batch of 00:00:04 is drawn/, 2],
+      ["latest", /only the latest batch that has its time/, 15],
+    ];
+    for (const [name, method, last] of charts) {
+      await user.visit(`queries/${name}`);
+      await user.page.getByRole("heading", { name, exact: true }).waitFor();
+      await user.click("Chart");
+      await user.sees(method);
+      await readsPoint(user, "first", "2020-01-01 10:00:00amount13");
+      await readsPoint(user, "last", `2020-01-01 11:00:00amount${last}`);
+    }
+  },
+);
+
+consoleTest("a chart over several days has their dates on its axis", { sql: PAYMENTS }, async (user) => {
+  const { page, server } = user;
+  await server.sql("CREATE QUERY each AS SELECT ts, amount FROM payments");
+  await pay(server, [
+    ["2020-01-01T10:00:00", 5],
+    ["2020-01-03T10:00:00", 7],
+  ]);
+  // The axis is on a canvas, whose text can be read only as it is drawn.
+  await page.addInitScript(() => {
+    const { fillText } = CanvasRenderingContext2D.prototype;
+    window.drawn = [];
+    CanvasRenderingContext2D.prototype.fillText = function (text, ...place) {
+      window.drawn.push(text);
+      fillText.call(this, text, ...place);
+    };
+  });
+  await user.visit("queries/each");
+  await user.click("Chart");
+  await eventually(async () => {
+    const dates = await page.evaluate(() => window.drawn.filter((text) => text.startsWith("2020-")));
+    assert.deepEqual([...new Set(dates)], ["2020-01-01", "2020-01-02", "2020-01-03"]);
+  });
+});

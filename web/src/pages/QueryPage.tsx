@@ -133,7 +133,7 @@ export function QueryPage({ entity, query, server }: { entity: Entity; query: Qu
       <Results
         feed={value?.feed ?? emptyFeed(query.columns)}
         live
-
+        restates={query.restates}
         download={{ name, route: path`queries/${name}/result?nonempty=true` }}
         hint={
           server.clock === "manual"

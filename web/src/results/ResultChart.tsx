@@ -7,7 +7,7 @@ import type { Column } from "../api/types";
 import { NONE, compact, plural } from "../ui/format";
 import { Empty, Meter } from "../ui/parts";
 import { Legend, TimeChart } from "../ui/TimeChart";
-import { NO_COLUMN, gather, guessAxes, type Axes } from "./series";
+import { NO_COLUMN, batchesToDraw, gather, guessAxes, type Axes } from "./series";
 
 const MOST_BARS = 40;
 
@@ -41,9 +41,20 @@ function Bars({ batch, axes: { x, y } }: { batch: Result; axes: Axes }): VNode {
   );
 }
 
-function Lines({ batches, axes, name }: { batches: Result[]; axes: Axes; name: string }): VNode {
-  const { x, y, split } = axes;
-  const { times, lines, omitted } = useMemo(() => gather(batches, { x, y, split }, name), [batches, x, y, split, name]);
+interface LinesProps {
+  batches: Result[];
+  shown: Result;
+  restates: boolean;
+  axes: Axes;
+  name: string;
+}
+
+function Lines({ batches, shown, restates, axes: { x, y, split }, name }: LinesProps): VNode {
+  const drawn = useMemo(() => batchesToDraw(batches, shown, x, restates), [batches, shown, x, restates]);
+  const { times, lines, omitted } = useMemo(
+    () => gather(drawn.batches, { x, y, split }, name),
+    [drawn, x, y, split, name],
+  );
   if (lines.length === 0) return <p class="aside">The recent batches hold no values of this column.</p>;
   return (
     <>
@@ -52,12 +63,14 @@ function Lines({ batches, axes, name }: { batches: Result[]; axes: Axes; name: s
         times={times}
         lines={lines}
         height={230}
+        alwaysDated={x !== NO_COLUMN}
         axisFormat={compact}
         format={point}
       />
       <Legend lines={lines} />
+      <p class="aside">{drawn.method}</p>
       {omitted > 0 && <p class="aside">Leaves out {plural(omitted, "smaller line")}.</p>}
-      {batches.some(({ rows, total }) => total > rows.length) && (
+      {drawn.batches.some(({ rows, total }) => total > rows.length) && (
         <p class="aside">Only the first rows of large batches are drawn.</p>
       )}
     </>
@@ -67,12 +80,13 @@ function Lines({ batches, axes, name }: { batches: Result[]; axes: Axes; name: s
 interface Props {
   columns: Column[];
   batches: Result[];
-  /** The batch that bars are drawn from. */
+  /** The batch that is drawn where only one can be. */
   shown: Result;
   live: boolean;
+  restates: boolean;
 }
 
-export function ResultChart({ columns, batches, shown, live }: Props): VNode {
+export function ResultChart({ columns, batches, shown, live, restates }: Props): VNode {
   const [chosen, setChosen] = useState<Partial<Axes>>({});
   const guess = guessAxes(columns, live);
   if (!guess) {
@@ -115,7 +129,7 @@ export function ResultChart({ columns, batches, shown, live }: Props): VNode {
         {overTime && picker("A line for each", "split", (column) => !isTime(column), "None: sum the rows")}
       </div>
       {overTime ? (
-        <Lines batches={batches} axes={axes} name={columns[axes.y]?.name ?? ""} />
+        <Lines batches={batches} shown={shown} restates={restates} axes={axes} name={columns[axes.y]?.name ?? ""} />
       ) : (
         <Bars batch={shown} axes={axes} />
       )}

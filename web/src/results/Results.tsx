@@ -32,6 +32,8 @@ interface Props {
   feed: Feed;
   /** Whether it comes batch by batch. */
   live: boolean;
+  /** Whether each result repeats rows of the one before, so that batches must not be summed. */
+  restates?: boolean;
   /** A bar of its own above the tools. */
   heading?: ComponentChildren;
   download: Download | null;
@@ -39,7 +41,7 @@ interface Props {
   hint: ComponentChildren;
 }
 
-export function Results({ feed: current, live, heading, download, hint }: Props): VNode {
+export function Results({ feed: current, live, restates = false, heading, download, hint }: Props): VNode {
   const [view, setView] = useState<View>("Table");
   const [held, setHeld] = useState<{ feed: Feed; batch: Result } | null>(null);
   const feed = held?.feed ?? current;
@@ -59,7 +61,7 @@ export function Results({ feed: current, live, heading, download, hint }: Props)
       </>
     );
   } else if (view === "Chart") {
-    body = <ResultChart key={key} columns={columns} batches={batches} shown={shown} live={live} />;
+    body = <ResultChart key={key} columns={columns} batches={batches} shown={shown} live={live} restates={restates} />;
   } else if (view === "History") {
     body = <History key={key} feed={feed} />;
   } else {

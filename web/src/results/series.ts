@@ -1,8 +1,9 @@
-// Decides what a result's chart shows, and gathers its lines. Rows of one batch that share a point are summed,
-// and a later batch's point replaces an earlier one's.
+// Decides what a result's chart shows, and gathers its lines. Rows that share a point are summed, but a row that
+// several batches repeat is never counted twice.
 import { numberOf, textOf } from "../api/json";
 import { isNumeric, isTime, type Result, type Row } from "../api/rows";
 import type { Column } from "../api/types";
+import { clock, plural } from "../ui/format";
 import { MOST_LINES, type Line } from "../ui/TimeChart";
 
 /** Stands for the batch time as `x`, and for no column as `split`. */
@@ -35,20 +36,54 @@ export interface Series {
   omitted: number;
 }
 
+function timeOf(row: Row, batch: Result, x: number): number {
+  if (x === NO_COLUMN) return batch.time ?? NaN;
+  // Date.parse takes a year with a sign only if it has six digits.
+  const text = textOf(row[x]).replace(/^([+-])(\d+)/, (_, sign: string, year: string) => sign + year.padStart(6, "0"));
+  return Date.parse(text);
+}
+
+export interface Drawn {
+  batches: Result[];
+  /** How their rows become points, in words. */
+  method: string;
+}
+
+/** Chooses among `batches`, oldest first, those whose rows may be summed. */
+export function batchesToDraw(batches: Result[], shown: Result, x: number, restates: boolean): Drawn {
+  if (x === NO_COLUMN) return { batches, method: "Each point sums the rows of one batch." };
+  const onlyShown = { batches: [shown], method: "Each point sums the rows that share its time." };
+  if (batches.every((batch) => batch === shown)) return onlyShown;
+  if (!restates) {
+    const method = `Each point sums the rows that share its time, over ${plural(batches.length, "batch", "batches")}.`;
+    return { batches, method };
+  }
+
+  // A result with one time, such as that of max(ts), makes a line only together with earlier results.
+  const latestAt = new Map<number, Result>();
+  for (const batch of batches) {
+    const times = new Set(batch.rows.map((row) => timeOf(row, batch, x)));
+    if (times.size > 1) {
+      const method = `${onlyShown.method} Each result repeats earlier rows, so only the batch of ${clock(shown.time)} is drawn.`;
+      return { batches: [shown], method };
+    }
+    for (const time of times) latestAt.set(time, batch);
+  }
+  const method = "Each result repeats earlier rows, so each point sums only the latest batch that has its time.";
+  return { batches: [...latestAt.values()], method };
+}
+
 export function gather(batches: Result[], { x, y, split }: Axes, name: string): Series {
   const points = new Map<string, Map<number, number>>();
-  const labelOf = (row: Row): string => (split === NO_COLUMN ? name : textOf(row[split]));
   for (const batch of batches) {
-    const met = new Set<string>();
     for (const row of batch.rows) {
-      const time = x === NO_COLUMN ? (batch.time ?? NaN) : Date.parse(textOf(row[x]));
+      const time = timeOf(row, batch, x);
       const value = numberOf(row[y]);
       if (value === null || Number.isNaN(time)) continue;
-      const label = labelOf(row);
+      const label = split === NO_COLUMN ? name : textOf(row[split]);
       const line = points.get(label) ?? new Map<number, number>();
-      const point = `${time} ${label}`;
-      points.set(label, line.set(time, value + (met.has(point) ? (line.get(time) ?? 0) : 0)));
-      met.add(point);
+      line.set(time, (line.get(time) ?? 0) + value);
+      points.set(label, line);
     }
   }
   const largest = [...points]

@@ -1,10 +1,10 @@
-// Lines over time, drawn by uPlot. The plot is rebuilt only when its size, theme or lines change; new points update it.
+// Lines over time, drawn by uPlot. The plot is rebuilt only when its size, theme, axes or lines change; new points update it.
 import type { VNode } from "preact";
 import { useLayoutEffect, useRef, useState } from "preact/hooks";
 import uPlot from "uplot";
 import { useStore } from "../state/store";
 import { theme } from "../state/theme";
-import { clock, day } from "./format";
+import { clock, day, dayAndClock, spansDays } from "./format";
 import { useWidth } from "./useWidth";
 
 export interface Line {
@@ -20,6 +20,8 @@ interface Props {
   times: number[];
   lines: Line[];
   height: number;
+  /** Whether to give dates even if all the times are on one day. */
+  alwaysDated?: boolean;
   /** Both formats must be the same function in every render. */
   axisFormat: (value: number) => string;
   format: (value: number | null) => string;
@@ -33,9 +35,19 @@ function colourOf(limit: boolean | undefined, index: number): string {
   return limit ? "var(--bad)" : `var(--series-${index})`;
 }
 
+/** The date goes under the first tick of each day. */
+function tickLabels(ticks: number[], step: number, dated: boolean): string[] {
+  if (step >= DAY_MS) return ticks.map(day);
+  return ticks.map((tick, index) => {
+    const startsDay = day(tick) !== day(ticks[index - 1]);
+    return dated && startsDay ? `${clock(tick)}\n${day(tick)}` : clock(tick);
+  });
+}
+
 function options(
   host: HTMLElement,
   limits: boolean[],
+  dated: boolean,
   format: (value: number) => string,
 ): Omit<uPlot.Options, "width" | "height"> {
   // A canvas cannot read CSS variables, so an element resolves them.
@@ -74,10 +86,10 @@ function options(
     axes: [
       {
         ...axis,
-        size: 24,
+        size: dated ? 42 : 24,
         space: 84,
         grid: { show: false },
-        values: (_, ticks, _axis, _space, step) => ticks.map(step >= DAY_MS ? day : clock),
+        values: (_, ticks, _axis, _space, step) => tickLabels(ticks, step, dated),
       },
       {
         ...axis,
@@ -94,19 +106,20 @@ function Swatch({ line, index }: { line: Line; index: number }): VNode {
   return <i class="swatch" style={{ background: colourOf(line.limit, index) }} />;
 }
 
-export function TimeChart({ label, times, lines, height, axisFormat, format }: Props): VNode {
+export function TimeChart({ label, times, lines, height, alwaysDated = false, axisFormat, format }: Props): VNode {
   const [host, width] = useWidth();
   const plot = useRef<uPlot | null>(null);
   const [pointed, setPointed] = useState<number | null>(null);
   const shade = useStore(theme);
   const shape = lines.map((line) => Number(line.limit ?? false)).join("");
+  const dated = alwaysDated || spansDays(times);
 
   useLayoutEffect(() => {
     if (!host.current || width === 0) return;
     const limits = Array.from(shape, (flag) => flag === "1");
     const hooks = { setCursor: [({ cursor }: uPlot) => setPointed(cursor.idx ?? null)] };
     const made = new uPlot(
-      { ...options(host.current, limits, axisFormat), width, height, hooks },
+      { ...options(host.current, limits, dated, axisFormat), width, height, hooks },
       [[], ...limits.map(() => [])],
       host.current,
     );
@@ -115,7 +128,7 @@ export function TimeChart({ label, times, lines, height, axisFormat, format }: P
       plot.current = null;
       made.destroy();
     };
-  }, [host, width, height, shade, shape, axisFormat]);
+  }, [host, width, height, shade, shape, dated, axisFormat]);
 
   useLayoutEffect(() => plot.current?.setData([times, ...lines.map((line) => line.values)]));
 
@@ -124,7 +137,7 @@ export function TimeChart({ label, times, lines, height, axisFormat, format }: P
       <div ref={host} role="img" aria-label={label} style={{ height: `${height}px` }} />
       {pointed !== null && pointed < times.length && (
         <div class={`readout ${pointed > times.length / 2 ? "start" : "end"}`}>
-          <strong>{clock(times[pointed])}</strong>
+          <strong>{dated ? dayAndClock(times[pointed]) : clock(times[pointed])}</strong>
           {lines.map((line, index) => (
             <div key={index}>
               <Swatch line={line} index={index} />

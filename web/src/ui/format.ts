@@ -44,6 +44,13 @@ export const clock = known((ms) => new Date(ms).toISOString().slice(-13, ms % 10
 
 export const day = known((ms) => new Date(ms).toISOString().slice(0, -14));
 
+export const dayAndClock = known((ms) => `${day(ms)} ${clock(ms)}`);
+
+/** Whether ascending times fall on more than one day, so that the time of day alone is ambiguous. */
+export function spansDays(times: Figure[]): boolean {
+  return day(times[0]) !== day(times.at(-1));
+}
+
 export function sum(values: Figure[]): number {
   return values.reduce<number>((total, value) => total + (value ?? 0), 0);
 }
