@@ -157,3 +157,22 @@ consoleTest("the graph follows the flow, with rates and errors", { sql: PIPELINE
     ]),
   );
 });
+
+consoleTest("the graph cuts a name only when it has no room for it", { sql: ORDERS }, async (user) => {
+  const long = "revenue_by_country_and_product_in_the_last_hour";
+  await user.server.sql(`CREATE QUERY ${long} AS SELECT * FROM orders;
+    CREATE SINK archive FROM ${long} WITH (path = 'out');
+    CREATE STREAM payments_from_the_old_billing_system (id BIGINT)`);
+  const names = user.region("Graph").locator(".node strong");
+  const cutNames = () =>
+    names.evaluateAll((all) =>
+      all.filter((name) => name.scrollWidth > name.clientWidth).map((name) => name.textContent),
+    );
+  await user.visit();
+  await user.region("Graph").getByText(long).waitFor();
+  assert.deepEqual(await cutNames(), []);
+
+  await user.page.setViewportSize({ width: 800, height: 800 });
+  await eventually(async () => assert.deepEqual(await cutNames(), [long]));
+  assert.ok(await user.page.locator(".graph").evaluate((graph) => graph.scrollWidth <= graph.clientWidth));
+});

@@ -3,27 +3,43 @@
 import type { VNode } from "preact";
 import { useMemo, useState } from "preact/hooks";
 import type { Entity } from "../state/entities";
+import { sum } from "../ui/format";
 import { Icon } from "../ui/Icon";
 import { useWidth } from "../ui/useWidth";
 import { layOut, type Edge, type GraphNode, type Layout, type Place } from "./layout";
+import { NARROWEST, share, widthFor } from "./widths";
 
-const NODE = { height: 72, narrowest: 156, widest: 216 };
+const NODE_HEIGHT = 72;
 const GAP = { along: 60, across: 14 };
 const ARROW = 7;
 
 interface Geometry {
-  nodeWidth: number;
+  nodeWidth: (place: Place) => number;
   width: number;
   height: number;
   centre: (place: Place) => [x: number, y: number];
   path: (edge: Edge) => string;
 }
 
-function geometry({ layers, breadth }: Layout, room: number, downwards: boolean): Geometry {
-  const fitting = downwards ? room / breadth - GAP.across : (room + GAP.along) / layers - GAP.along;
-  const nodeWidth = Math.floor(Math.min(NODE.widest, Math.max(NODE.narrowest, fitting)));
-  const [length, thickness] = downwards ? [NODE.height, nodeWidth] : [nodeWidth, NODE.height];
-  const along = ({ layer }: Place): number => layer * (length + GAP.along);
+/** The width of the nodes in each layer. */
+function layerWidths(layout: Layout, byId: Map<string, Entity>, room: number, downwards: boolean): number[] {
+  const needs = new Array<number>(layout.layers).fill(NARROWEST);
+  for (const [id, { layer }] of layout.places) {
+    needs[layer] = Math.max(needs[layer] ?? 0, widthFor(byId.get(id)?.name ?? ""));
+  }
+  if (!downwards) return share(needs, room - (layout.layers - 1) * GAP.along);
+  // Layers that run downwards share their columns, so all have one width.
+  const column = Math.max(NARROWEST, room / layout.breadth - GAP.across);
+  const [width = NARROWEST] = share([Math.max(...needs)], column);
+  return needs.fill(width);
+}
+
+function geometry({ layers, breadth }: Layout, widths: number[], downwards: boolean): Geometry {
+  const nodeWidth = ({ layer }: Place): number => widths[layer] ?? NARROWEST;
+  const lengths = downwards ? widths.map(() => NODE_HEIGHT) : widths;
+  const thickness = downwards ? Math.max(...widths) : NODE_HEIGHT;
+  const length = ({ layer }: Place): number => lengths[layer] ?? 0;
+  const along = ({ layer }: Place): number => sum(lengths.slice(0, layer)) + layer * GAP.along;
   const across = (place: Place): number => place.across * (thickness + GAP.across);
   const turn = (a: number, b: number): [number, number] => (downwards ? [b, a] : [a, b]);
   const point = (a: number, b: number): string => turn(a, b).join(" ");
@@ -33,7 +49,7 @@ function geometry({ layers, breadth }: Layout, room: number, downwards: boolean)
       .slice(1)
       .map((to, index) => {
         const from = route[index] ?? to;
-        const start = along(from) + length + (mutual && index === 0 ? ARROW : 0);
+        const start = along(from) + length(from) + (mutual && index === 0 ? ARROW : 0);
         const end = along(to) - (index === route.length - 2 ? ARROW : 0);
         const middle = (start + end) / 2;
         const curve = [point(middle, across(from)), point(middle, across(to)), point(end, across(to))];
@@ -41,8 +57,8 @@ function geometry({ layers, breadth }: Layout, room: number, downwards: boolean)
       })
       .join("");
 
-  const [width, height] = turn(layers * (length + GAP.along) - GAP.along, breadth * (thickness + GAP.across));
-  return { nodeWidth, width, height, path, centre: (place) => turn(along(place) + length / 2, across(place)) };
+  const [width, height] = turn(sum(lengths) + (layers - 1) * GAP.along, breadth * (thickness + GAP.across));
+  return { nodeWidth, width, height, path, centre: (place) => turn(along(place) + length(place) / 2, across(place)) };
 }
 
 function NodeBody({ entity: { kind, name, tone, label, detail, figure, trouble } }: { entity: Entity }): VNode {
@@ -70,8 +86,12 @@ interface PartProps {
 
 function Part({ layout, byId, room }: PartProps): VNode {
   const [pointed, setPointed] = useState<string | null>(null);
-  const downwards = room < 520 && layout.layers * (NODE.narrowest + GAP.along) - GAP.along > room;
-  const { nodeWidth, width, height, centre, path } = geometry(layout, room, downwards);
+  const downwards = room < 520 && layout.layers * (NARROWEST + GAP.along) - GAP.along > room;
+  const { nodeWidth, width, height, centre, path } = geometry(
+    layout,
+    layerWidths(layout, byId, room, downwards),
+    downwards,
+  );
   const places = [...layout.places].sort(([, a], [, b]) => a.layer - b.layer || a.across - b.across);
   return (
     <div
@@ -110,10 +130,10 @@ function Part({ layout, byId, room }: PartProps): VNode {
             href={entity.href ?? undefined}
             title={story.filter(Boolean).join("\n")}
             style={{
-              left: `${x - nodeWidth / 2}px`,
-              top: `${y - NODE.height / 2}px`,
-              width: `${nodeWidth}px`,
-              height: `${NODE.height}px`,
+              left: `${x - nodeWidth(place) / 2}px`,
+              top: `${y - NODE_HEIGHT / 2}px`,
+              width: `${nodeWidth(place)}px`,
+              height: `${NODE_HEIGHT}px`,
             }}
             onPointerEnter={() => setPointed(id)}
             onPointerLeave={() => setPointed(null)}
