@@ -34,7 +34,7 @@ const CLICKS = "CREATE STREAM clicks (user_id BIGINT) WITH (connector = 'generat
 consoleTest("the verdict says that a light query keeps up", { clock: "wall", sql: CLICKS }, async (user) => {
   await user.server.sql("CREATE QUERY light AS SELECT count(*) AS n FROM clicks");
   await user.visit("queries/light");
-  await user.reads(user.region("Verdict"), /^Keeping up.* of the 1 s batch interval/);
+  await user.reads(user.region("Verdict"), /^Keeping up.* of its 1 s period/);
   for (const figure of ["Processing time", "Scheduling delay", "Total delay"]) {
     await user.reads(user.figure(figure), /^[\d.]+ m?s$/);
   }

@@ -100,7 +100,7 @@ function Part({ layout, byId, room }: PartProps): VNode {
     >
       <svg width={width} height={height} aria-hidden="true">
         {layout.edges.map((edge) => {
-          const flowing = (byId.get(edge.from)?.rate ?? 0) > 0 && byId.get(edge.to)?.tone === "good";
+          const flowing = (byId.get(edge.from)?.rate ?? 0) > 0 && byId.get(edge.to)?.isWorking;
           const lit = edge.from === pointed || edge.to === pointed;
           return (
             <path

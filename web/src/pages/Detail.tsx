@@ -60,17 +60,11 @@ function DropDialog({ entity: { kind, name }, onClose }: { entity: Entity; onClo
   );
 }
 
-export function Trouble({
-  entity: { tone, label },
-  error,
-}: {
-  entity: Entity;
-  error: string | null | undefined;
-}): VNode | null {
-  if (!error) return null;
+export function Trouble({ entity: { tone, label, trouble } }: { entity: Entity }): VNode | null {
+  if (!trouble) return null;
   return (
-    <Notice tone={tone === "bad" ? "bad" : "warn"} title={tone === "good" ? "Warning" : label}>
-      <p>{capital(error)}</p>
+    <Notice tone={tone === "bad" ? "bad" : "warn"} title={label}>
+      <p>{capital(trouble)}</p>
     </Notice>
   );
 }

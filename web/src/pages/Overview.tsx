@@ -3,10 +3,11 @@ import type { VNode } from "preact";
 import type { Catalog } from "../api/types";
 import { Graph } from "../graph/Graph";
 import { capital, entities } from "../state/entities";
+import { longestLag } from "../state/lag";
 import { link } from "../state/route";
 import { useCanChange } from "../state/session";
 import { EntityLink } from "../ui/EntityLink";
-import { bytes, count, duration, plural, rate, sum } from "../ui/format";
+import { bytes, count, plural, rate, sum } from "../ui/format";
 import { Icon } from "../ui/Icon";
 import { Button, Card, Facts, Notice } from "../ui/parts";
 import { openInEditor } from "../workbench/draft";
@@ -57,10 +58,8 @@ export function Overview({ catalog }: { catalog: Catalog }): VNode {
   const all = entities(catalog);
   if (all.length === 0) return <Welcome />;
   const { streams, queries, sinks } = catalog;
-  // A table has its writer's state, which would report one failure twice.
-  const troubled = all.filter(({ kind, tone }) => kind !== "table" && (tone === "bad" || tone === "warn"));
+  const troubled = all.filter(({ needsAttention }) => needsAttention);
   const running = queries.filter(({ state }) => state === "running");
-  const furthest = queries.toSorted((a, b) => b.lag_ms - a.lag_ms)[0];
   return (
     <div class="stack">
       <h1>Overview</h1>
@@ -88,7 +87,7 @@ export function Overview({ catalog }: { catalog: Catalog }): VNode {
             `${count(running.length)} of ${count(queries.length)}`,
             `with ${bytes(sum(queries.map((query) => query.state_bytes)))} of state`,
           ],
-          ["Longest lag", duration(furthest?.lag_ms), furthest?.lag_ms ? furthest.name : "behind the latest batch"],
+          ["Longest lag", ...longestLag(catalog)],
           ["Output", rate(sum(sinks.map((sink) => sink.rows_per_second))), `through ${plural(sinks.length, "sink")}`],
         ]}
       />

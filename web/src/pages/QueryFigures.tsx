@@ -1,6 +1,7 @@
 // A query's figures: the latest value of each, over a chart of its recent batches. An unknown figure is a dash, never 0.
 import type { VNode } from "preact";
-import type { BatchStats, Query, Server } from "../api/types";
+import type { BatchStats, Query, Server, Stream } from "../api/types";
+import { overrun, queryLag } from "../state/lag";
 import { NONE, bytes, compact, count, duration, plural, rate } from "../ui/format";
 import { Facts } from "../ui/parts";
 import { Legend, TimeChart, type Line } from "../ui/TimeChart";
@@ -53,29 +54,32 @@ function Panel({
   );
 }
 
-export function QueryFigures({
-  query,
-  batches,
-  server,
-}: {
+interface Props {
   query: Query;
   batches: BatchStats[];
+  streams: Stream[];
   server: Server;
-}): VNode {
-  const interval = server.batch_interval_ms;
+}
+
+export function QueryFigures({ query, batches, streams, server }: Props): VNode {
+  const period = query.period_ms;
+  const running = overrun(query);
+  const [lag, ...sourceLags] = queryLag(query, streams);
   const latest = query.latest_batch;
   const times = batches.map((batch) => batch.time_ms);
   const line = (label: string, value: (batch: BatchStats, index: number) => number | null): Line => ({
     label,
     values: batches.map(value),
   });
-  // A query that reads a slower one has fewer batches than the clock.
-  const span = (index: number): number =>
-    Math.abs((times[index] ?? 0) - (times[index - 1] ?? times[1] ?? 0)) || interval;
+  // A batch's figures cover the time since the result before it, and a replacement may have changed the period.
+  const inputRate = (batch: BatchStats, index: number): number => {
+    const previous = times[index - 1] ?? batch.time_ms - period;
+    return (1000 * batch.input_rows) / (batch.time_ms - previous);
+  };
   const processing = [line("Taken", (batch) => batch.processing_ms)];
   // Far above the line, the limit would flatten it.
-  if (batches.some((batch) => batch.processing_ms > interval / 10))
-    processing.push({ ...line("Interval", () => interval), limit: true });
+  if (batches.some((batch) => batch.processing_ms > period / 10))
+    processing.push({ ...line("Period", () => period), limit: true });
   const blank = server.clock === "manual" ? "A manual clock has no delays" : undefined;
   return (
     <>
@@ -85,14 +89,14 @@ export function QueryFigures({
           figure={rate(query.input_rows_per_second)}
           note={`${rate(query.output_rows_per_second)} out`}
           times={times}
-          lines={[line("Input", (batch, index) => (1000 * batch.input_rows) / span(index))]}
+          lines={[line("Input", inputRate)]}
           format={rate}
           axisFormat={compact}
         />
         <Panel
           title="Processing time"
-          figure={duration(latest?.processing_ms)}
-          note={`of a ${duration(interval)} interval`}
+          figure={duration(running ?? latest?.processing_ms)}
+          note={`${running === null ? "" : "so far, "}of a ${duration(period)} period`}
           times={times}
           lines={processing}
           format={duration}
@@ -117,6 +121,7 @@ export function QueryFigures({
       </div>
       <Facts
         facts={[
+          ["Lag", lag, sourceLags.length > 0 ? `and ${sourceLags.join(", ")}` : "behind the latest batch"],
           ["Scheduling delay", duration(latest?.scheduling_delay_ms), "before its batch starts"],
           ["Period", duration(query.period_ms), "between results"],
           watermarkFact(

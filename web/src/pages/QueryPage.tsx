@@ -13,14 +13,14 @@ import { link } from "../state/route";
 import { session, useCanChange, usePolled } from "../state/session";
 import { useStore } from "../state/store";
 import { act } from "../state/toasts";
-import { NONE, bytes, clock, count, duration } from "../ui/format";
+import { NONE, bytes, clock, count, duration, plural } from "../ui/format";
 import { Button, Card, Listing, Meter, Notice, ProblemNotice, type Field } from "../ui/parts";
 import { openInEditor } from "../workbench/draft";
 import { Detail } from "./Detail";
 import { QueryFigures } from "./QueryFigures";
 import { Recent } from "./Recent";
 import { Steering } from "./Steering";
-import { verdictOf } from "./verdict";
+import { verdictsOf } from "./verdict";
 
 const BATCH_FIELDS: Field<BatchStats>[] = [
   { title: "Batch (UTC)", cell: (batch) => clock(batch.time_ms) },
@@ -95,6 +95,7 @@ interface Watched {
 export function QueryPage({ entity, query, server }: { entity: Entity; query: Query; server: Server }): VNode {
   const { name } = query;
   const canChange = useCanChange();
+  const { streams } = useStore(session).catalog;
   const { value, problem } = usePolled(
     useCallback(
       async (previous: Watched | null, signal: AbortSignal): Promise<Watched> => {
@@ -105,7 +106,6 @@ export function QueryPage({ entity, query, server }: { entity: Entity; query: Qu
     ),
   );
   const { batches, operators } = value?.stats ?? { batches: [], operators: [] };
-  const verdict = verdictOf(query, batches, server.batch_interval_ms);
   return (
     <Detail
       entity={entity}
@@ -113,23 +113,30 @@ export function QueryPage({ entity, query, server }: { entity: Entity; query: Qu
       note={<Placement query={query} />}
       actions={canChange && <Controls query={query} />}
     >
-      <section aria-label="Verdict">
-        <Notice tone={verdict.tone} title={verdict.title}>
-          <p>{verdict.text}</p>
-          {verdict.operator && (
-            <p>
-              Most of the time goes to <code>{verdict.operator}</code>
-            </p>
-          )}
-        </Notice>
+      <section class="stack" aria-label="Verdict">
+        {verdictsOf(query, batches, streams).map(({ tone, title, text, operator }, index) => (
+          <Notice key={index} tone={tone} title={title}>
+            <p>{text}</p>
+            {operator && (
+              <p>
+                Most of the time goes to <code>{operator}</code>
+              </p>
+            )}
+          </Notice>
+        ))}
       </section>
+      {query.failed_rows > 0 && (
+        <Notice tone="warn" title={`${plural(query.failed_rows, "row")} rejected`}>
+          <p>The latest are listed below, under Rows that failed.</p>
+        </Notice>
+      )}
       {query.warning && (
         <Notice tone="warn" title="Warning">
           <p>{capital(query.warning)}</p>
         </Notice>
       )}
       {problem && <ProblemNotice problem={problem} />}
-      <QueryFigures query={query} batches={batches} server={server} />
+      <QueryFigures query={query} batches={batches} streams={streams} server={server} />
       <Results
         feed={value?.feed ?? emptyFeed(query.columns)}
         live

@@ -10,6 +10,11 @@ import { Detail, Trouble } from "./Detail";
 import { Recent } from "./Recent";
 import { Steering } from "./Steering";
 
+function lagNote({ lag_ms, total_lag_ms }: Sink): string {
+  if (lag_ms === total_lag_ms) return "behind the latest batch";
+  return `behind the latest batch, and ${duration(lag_ms)} behind its query`;
+}
+
 export function SinkPage({ entity, sink }: { entity: Entity; sink: Sink }): VNode {
   const through = sink.delivered_through_ms;
   const steering = useCanChange() && (
@@ -17,12 +22,12 @@ export function SinkPage({ entity, sink }: { entity: Entity; sink: Sink }): VNod
   );
   return (
     <Detail entity={entity} sql={sink.sql} actions={steering}>
-      <Trouble entity={entity} error={sink.error} />
+      <Trouble entity={entity} />
       <Facts
         facts={[
           ["Rate", rate(sink.rows_per_second), `to ${sink.connector}`],
           ["Rows written", count(sink.rows), "since the server started"],
-          ["Lag", duration(sink.lag_ms), "behind the latest batch"],
+          ["Lag", duration(sink.total_lag_ms), lagNote(sink)],
           ["Delivered through", clock(through), through === null ? "nothing yet" : `${day(through)} UTC`],
           ["Rejected", count(sink.rejected), "refused by its format or target"],
         ]}

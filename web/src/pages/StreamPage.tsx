@@ -4,11 +4,12 @@ import { path } from "../api/client";
 import type { Stream } from "../api/types";
 import { identifier } from "../editor/words";
 import type { Entity } from "../state/entities";
+import { isPulled, sourceLag } from "../state/lag";
 import { useCanChange } from "../state/session";
 import { useStore } from "../state/store";
 import { token } from "../state/token";
-import { bytes, count, rate } from "../ui/format";
-import { Button, Empty, Facts } from "../ui/parts";
+import { NONE, bytes, count, rate } from "../ui/format";
+import { Button, Empty, Facts, type Fact } from "../ui/parts";
 import { openInEditor } from "../workbench/draft";
 import { Detail, Trouble } from "./Detail";
 import { watermarkFact } from "./QueryFigures";
@@ -23,6 +24,12 @@ function Curl({ name }: { name: string }): VNode {
   const url = new URL(path`v1/streams/${name}`, location.href).href;
   const header = useStore(token) ? ' -H "Authorization: Bearer $TIDEMILL_TOKEN"' : "";
   return <pre class="code command">{`curl ${shellWord(url)}${header} --data-binary @rows.csv`}</pre>;
+}
+
+function sourceLagFact(stream: Stream): Fact {
+  const [figure, ...others] = sourceLag(stream);
+  if (figure === undefined) return ["Source lag", NONE, "not known"];
+  return ["Source lag", figure, [...others, "not yet in a batch"].join(", ")];
 }
 
 export function StreamPage({ entity, stream }: { entity: Entity; stream: Stream }): VNode {
@@ -42,11 +49,12 @@ export function StreamPage({ entity, stream }: { entity: Entity; stream: Stream 
   );
   return (
     <Detail entity={entity} sql={stream.sql} actions={preview}>
-      <Trouble entity={entity} error={stream.error ?? stream.warning} />
+      <Trouble entity={entity} />
       <Facts
         facts={[
           ["Rate", rate(stream.rows_per_second), `from ${connector}`],
           ["Rows", count(stream.rows), "taken into batches"],
+          ...(isPulled(stream) ? [sourceLagFact(stream)] : []),
           ["Waiting", count(stream.waiting_rows), `${bytes(stream.backlog_bytes)} of backlog`],
           ["Rejected", count(stream.rejected), "could not be read"],
           watermarkFact(stream.watermark),

@@ -32,7 +32,7 @@ export function TablePage({ entity, table }: { entity: Entity; table: Table }): 
   );
   return (
     <Detail entity={entity} sql={table.sql} actions={query}>
-      <Trouble entity={entity} error={table.error ?? table.warning} />
+      <Trouble entity={entity} />
       <Facts
         facts={[
           ["Rows", count(table.rows)],

@@ -3,8 +3,8 @@ import type { VNode } from "preact";
 import type { Catalog, Query, Sink, Stream, Table } from "../api/types";
 import { identifier } from "../editor/words";
 import { SECTIONS, capital, entities, idOf, type Kind } from "../state/entities";
-import { session, useCanChange } from "../state/session";
-import { useStore } from "../state/store";
+import { overrun, queryLag, sourceLag } from "../state/lag";
+import { useCanChange } from "../state/session";
 import { EntityLink } from "../ui/EntityLink";
 import { NONE, bytes, count, duration, rate } from "../ui/format";
 import { Badge, Button, Empty, Listing, Meter, type Field } from "../ui/parts";
@@ -72,29 +72,34 @@ function List<T extends { name: string }>({ kind, catalog, items, fields }: List
 }
 
 function Load({ query }: { query: Query }): VNode {
-  const interval = useStore(session).server?.batch_interval_ms ?? query.period_ms;
-  const taken = query.latest_batch?.processing_ms;
-  const share = (taken ?? 0) / interval;
+  const running = overrun(query);
+  const taken = running ?? query.latest_batch?.processing_ms;
+  const share = (taken ?? 0) / query.period_ms;
   return (
-    <span class="load" title={`of a batch interval of ${duration(interval)}`}>
+    <span class="load" title={`of a period of ${duration(query.period_ms)}`}>
       {duration(taken)}
+      {running !== null && " so far"}
       <Meter share={share} tone={share > 1 ? "bad" : undefined} />
     </span>
   );
 }
 
-const QUERY_FIELDS: Field<Query>[] = [
-  { title: "Input", numeric: true, cell: (query) => rate(query.input_rows_per_second) },
-  { title: "Output", numeric: true, cell: (query) => rate(query.output_rows_per_second) },
-  { title: "Processing time", numeric: true, cell: (query) => <Load query={query} /> },
-  { title: "Total delay", numeric: true, cell: (query) => duration(query.latest_batch?.delay_ms) },
-  { title: "State", numeric: true, cell: (query) => bytes(query.state_bytes) },
-];
+function queryFields(streams: Stream[]): Field<Query>[] {
+  return [
+    { title: "Input", numeric: true, cell: (query) => rate(query.input_rows_per_second) },
+    { title: "Output", numeric: true, cell: (query) => rate(query.output_rows_per_second) },
+    { title: "Processing time", numeric: true, cell: (query) => <Load query={query} /> },
+    { title: "Total delay", numeric: true, cell: (query) => duration(query.latest_batch?.delay_ms) },
+    { title: "Lag", numeric: true, cell: (query) => queryLag(query, streams).map((lag) => <div key={lag}>{lag}</div>) },
+    { title: "State", numeric: true, cell: (query) => bytes(query.state_bytes) },
+  ];
+}
 
 const STREAM_FIELDS: Field<Stream>[] = [
   { title: "Source", cell: (stream) => stream.connector },
   { title: "Rate", numeric: true, cell: (stream) => rate(stream.rows_per_second) },
   { title: "Rows", numeric: true, cell: (stream) => count(stream.rows) },
+  { title: "Source lag", numeric: true, cell: (stream) => sourceLag(stream)[0] ?? NONE },
   { title: "Waiting", numeric: true, cell: (stream) => count(stream.waiting_rows) },
   { title: "Rejected", numeric: true, cell: (stream) => count(stream.rejected) },
 ];
@@ -110,11 +115,12 @@ const SINK_FIELDS: Field<Sink>[] = [
   { title: "Query", cell: (sink) => sink.query },
   { title: "Connector", cell: (sink) => sink.connector },
   { title: "Rate", numeric: true, cell: (sink) => rate(sink.rows_per_second) },
-  { title: "Lag", numeric: true, cell: (sink) => duration(sink.lag_ms) },
+  { title: "Lag", numeric: true, cell: (sink) => duration(sink.total_lag_ms) },
+  { title: "Rejected", numeric: true, cell: (sink) => count(sink.rejected) },
 ];
 
 export function QueryList({ catalog }: { catalog: Catalog }): VNode {
-  return <List kind="query" catalog={catalog} items={catalog.queries} fields={QUERY_FIELDS} />;
+  return <List kind="query" catalog={catalog} items={catalog.queries} fields={queryFields(catalog.streams)} />;
 }
 
 export function ListPage({ kind, catalog }: { kind: Kind; catalog: Catalog }): VNode {

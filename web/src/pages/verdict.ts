@@ -1,7 +1,10 @@
-// Says in plain words whether a query keeps up. The server decides; this only explains its answer.
-import type { BatchStats, Query } from "../api/types";
-import { capital, type Tone } from "../state/entities";
-import { clock, count, duration } from "../ui/format";
+// Says in plain words whether a query keeps up, and what its open windows wait for. The server decides whether it
+// keeps up; this only explains the answer.
+import type { BatchStats, Query, Stream, WatermarkHolder } from "../api/types";
+import { capital } from "../state/entities";
+import { hasIdleTimeout, isWatermarkStuck, nameOfHolder, silenceOf, type Tone } from "../state/health";
+import { backpressuredInputs, overrun, sourceLag } from "../state/lag";
+import { clock, count, duration, plural, sum } from "../ui/format";
 
 export interface Verdict {
   tone: Tone;
@@ -13,38 +16,116 @@ export interface Verdict {
 
 const RECENT_BATCHES = 10;
 
-function load(query: Query, batches: BatchStats[], interval: number): string {
-  const recent = batches.length > 0 ? batches.slice(-RECENT_BATCHES) : [query.latest_batch];
-  const mean = recent.reduce((sum, batch) => sum + (batch?.processing_ms ?? 0), 0) / recent.length;
-  const percent = (100 * mean) / interval;
-  let share = percent < 1 ? "under 1% of" : `${Math.round(percent)}% of`;
-  if (percent >= 200) share = `${count(percent / 100)} times`;
-  return `A batch takes ${duration(mean)} on average, which is ${share} the ${duration(interval)} batch interval.`;
+function sentences(...parts: string[]): string {
+  return parts.filter(Boolean).join(" ");
 }
 
-export function verdictOf(query: Query, batches: BatchStats[], interval: number): Verdict {
-  const { state, error, lag_ms, waiting_for, keeps_up } = query;
-  const lag = lag_ms > 0 ? ` It is ${duration(lag_ms)} behind.` : "";
-  if (state === "failed") {
-    const where = query.failed_at_ms === null ? "" : ` at the batch of ${clock(query.failed_at_ms)}`;
-    return {
-      tone: "bad",
-      title: `Failed${where}`,
-      text: `${capital(error ?? "")}\nIts state and input are kept. Resume to try again, skip the failing rows or the batch, or edit the query.`,
-    };
+function load({ latest_batch, period_ms }: Query, batches: BatchStats[]): string {
+  if (!latest_batch) return "";
+  const recent = batches.length > 0 ? batches.slice(-RECENT_BATCHES) : [latest_batch];
+  const mean = sum(recent.map((batch) => batch.processing_ms)) / recent.length;
+  const percent = (100 * mean) / period_ms;
+  let share = percent < 1 ? "under 1% of" : `${Math.round(percent)}% of`;
+  if (percent >= 200) share = `${count(percent / 100)} times`;
+  return `A result takes ${duration(mean)} on average, which is ${share} its ${duration(period_ms)} period.`;
+}
+
+function progress(query: Query): string {
+  const running = overrun(query);
+  if (running === null) return "";
+  return `The batch of ${clock(query.current_batch?.time_ms)} has been running for ${duration(running)}.`;
+}
+
+function backpressure(stream: Stream): string {
+  const lag = sourceLag(stream).join(", ");
+  const limited = `Backpressure gives it less than the source of ${stream.name} has`;
+  return lag ? `${limited}, and the source is ahead by ${lag}.` : `${limited}.`;
+}
+
+function failure({ error, failed_at_ms }: Query): Verdict {
+  const cause = `${capital(error ?? "")}\nIts state and input are kept.`;
+  if (failed_at_ms === null) {
+    return { tone: "bad", title: "Failed", text: `${cause} Resume to try again, or edit the query.` };
   }
-  if (state === "retrying") return { tone: "warn", title: "Retrying", text: capital(error ?? "") + lag };
-  if (state === "paused")
-    return { tone: "idle", title: "Paused", text: `Its input is kept, and it catches up when you resume it.${lag}` };
-  if (waiting_for)
-    return { tone: "warn", title: `Waiting for ${waiting_for}`, text: `It goes on when that does.${lag}` };
-  if (keeps_up === null)
-    return { tone: "idle", title: "Too early to tell", text: "The verdict comes once it has run some batches." };
-  if (keeps_up) return { tone: "good", title: "Keeping up", text: load(query, batches, interval) };
+  return {
+    tone: "bad",
+    title: `Failed at the batch of ${clock(failed_at_ms)}`,
+    text: `${cause} Resume to try again, skip the failing rows or the batch, or edit the query.`,
+  };
+}
+
+function paceVerdict(query: Query, batches: BatchStats[], streams: Stream[]): Verdict {
+  const { state, error, lag_ms, waiting_for, slowed_by, keeps_up } = query;
+  const lag = lag_ms > 0 ? `It is ${duration(lag_ms)} behind.` : "";
+  if (state === "failed") return failure(query);
+  if (state === "retrying") return { tone: "warn", title: "Retrying", text: sentences(capital(error ?? ""), lag) };
+  if (state === "paused") {
+    const text = sentences("Its input is kept, and it catches up when you resume it.", lag);
+    return { tone: "idle", title: "Paused", text };
+  }
+  if (waiting_for) {
+    return { tone: "warn", title: `Waiting for ${waiting_for}`, text: sentences("It goes on when that does.", lag) };
+  }
+
+  const work = sentences(progress(query), load(query, batches));
+  const sources = backpressuredInputs(query, streams).map(backpressure);
+  if (slowed_by) {
+    const cause = `It can go no faster than the query ${slowed_by}, so look there first.`;
+    return { tone: "warn", title: `Slowed by ${slowed_by}`, text: sentences(cause, ...sources, work, lag) };
+  }
+  if (keeps_up === null) {
+    const text = sentences(progress(query), "The verdict comes once it has run some batches.");
+    return { tone: "idle", title: "Too early to tell", text };
+  }
+  if (keeps_up) return { tone: "good", title: "Keeping up", text: work };
   return {
     tone: "warn",
     title: "Not keeping up",
-    text: load(query, batches, interval) + lag,
+    text: sentences(...sources, work, lag),
     operator: query.slowest_operator?.trim(),
   };
+}
+
+function eventTime(rfc3339: string): string {
+  return rfc3339.replace("T", " ").replace("Z", " UTC");
+}
+
+function holding(holder: WatermarkHolder, isStuck: boolean): string {
+  const { latest_event_time: latest, needed_event_time: needed } = holder;
+  const isSilent = isStuck || latest === null;
+  return sentences(
+    `${capital(nameOfHolder(holder))} holds the watermark back${isSilent ? `, and ${silenceOf(holder)}` : ""}.`,
+    latest === null ? "" : `Its latest event time is ${eventTime(latest)}.`,
+    needed === null ? "" : `It needs a row at ${eventTime(needed)} or later.`,
+  );
+}
+
+function remedies(holder: WatermarkHolder, streams: Stream[]): string {
+  if (hasIdleTimeout(holder, streams)) return "If it stays silent, its idle_timeout lets the watermark move on.";
+  return (
+    "Later rows move the watermark. To go on without them, give the stream the option idle_timeout, which moves it " +
+    "by the clock, or ignore_idle_after, which sets a silent stream or partition aside while others have rows."
+  );
+}
+
+function windowVerdict(query: Query, streams: Stream[]): Verdict | null {
+  const { open_windows, next_window_end, watermark, watermark_held_by: holder } = query;
+  if (next_window_end === null) return null;
+  const isStuck = isWatermarkStuck(query, streams);
+  const position = watermark === null ? "There is no watermark yet." : `It is at ${eventTime(watermark)}.`;
+  const lines = [`The next window closes when the watermark reaches ${eventTime(next_window_end)}. ${position}`];
+  if (holder) lines.push(holding(holder, isStuck));
+  if (holder && (isStuck || hasIdleTimeout(holder, streams))) lines.push(remedies(holder, streams));
+  const windows = plural(open_windows, "open window");
+  if (isStuck) return { tone: "warn", title: `The watermark is stuck, with ${windows}`, text: lines.join("\n") };
+  return { tone: "idle", title: windows, text: lines.join("\n") };
+}
+
+export function verdictsOf(query: Query, batches: BatchStats[], streams: Stream[]): Verdict[] {
+  const pace = paceVerdict(query, batches, streams);
+  const windows = windowVerdict(query, streams);
+  if (!windows) return [pace];
+  // A query whose windows cannot close must not look well.
+  if (windows.tone === "warn" && pace.tone === "good") return [windows];
+  return [pace, windows];
 }

@@ -1,7 +1,8 @@
 // The small pieces that every page is made of. None holds state, and all take their text as children, never as HTML.
 import type { ComponentChildren, VNode } from "preact";
 import type { Problem } from "../api/client";
-import { capital, type Tone } from "../state/entities";
+import { capital } from "../state/entities";
+import type { Tone } from "../state/health";
 import { Icon, type IconName } from "./Icon";
 
 interface Parent {
