@@ -73,15 +73,44 @@ consoleTest("a query is paused, resumed, edited and dropped", { sql: SALES }, as
   await user.click("Drop");
   await user.click("Cancel");
   await user.click("Drop");
-  const confirm = page.getByRole("dialog").getByRole("button", { name: "Drop" });
-  await confirm.click();
-  await user.reads(page.getByRole("dialog").getByRole("alert"), /best/);
-  assert.deepEqual(await server.names("queries"), ["best", "sales"]);
-  await page.getByLabel("Also drop everything that uses it").check();
-  await confirm.click();
+  await user.click("Drop all 2");
   await user.sees("No queries yet");
   assert.deepEqual(await server.names("queries"), []);
 });
+
+const DEPENDENTS = `${SALES};
+  CREATE VIEW large AS SELECT * FROM orders WHERE amount > 100;
+  CREATE QUERY alerts AS SELECT * FROM large;
+  CREATE QUERY "Best ""item""" AS SELECT max(total) AS most FROM sales;
+  CREATE SINK sales FROM sales WITH (path = 'out');
+  CREATE STREAM other (id BIGINT)`;
+
+consoleTest(
+  "a drop lists all that goes with it, and drops nothing that it did not list",
+  { sql: DEPENDENTS },
+  async (user) => {
+    const { server, page } = user;
+    const items = page.getByRole("list", { name: "Also dropped" }).getByRole("listitem");
+    const lists = (expected) =>
+      eventually(async () => assert.deepEqual((await items.allTextContents()).sort(), expected));
+    const dependents = ['query Best "item"', "query alerts", "query sales", "sink sales", "view large"];
+    await user.visit("streams/orders");
+    await user.click("Drop");
+    await lists(dependents);
+
+    await server.sql("CREATE QUERY added AS SELECT * FROM alerts");
+    await user.button("Drop all 6").dblclick({ delay: 150 });
+    await user.sees("Nothing was dropped");
+    await lists([...dependents, "query added"].sort());
+    assert.equal((await server.names("queries")).length, 4);
+    assert.deepEqual(await server.names("sinks"), ["sales"]);
+
+    await user.click("Drop all 7");
+    await user.sees("Dropped orders and 6 others");
+    assert.deepEqual(await server.names("streams"), ["other"]);
+    assert.deepEqual(await server.names("queries"), []);
+  },
+);
 
 consoleTest("a failed query shows its error, and can skip the batch", { sql: ORDERS }, async (user) => {
   const { server } = user;

@@ -8,6 +8,11 @@ interface Props {
   children: ComponentChildren;
 }
 
+/** The second click of a double click was aimed before the dialog opened or changed, so it must not answer it. */
+function ignoreSecondClick(event: MouseEvent): void {
+  if (event.detail > 1) event.stopImmediatePropagation();
+}
+
 export function Dialog({ label, onClose, children }: Props): VNode {
   const ref = useRef<HTMLDialogElement>(null);
   useLayoutEffect(() => {
@@ -21,6 +26,7 @@ export function Dialog({ label, onClose, children }: Props): VNode {
       ref={ref}
       aria-label={label}
       onCancel={onClose}
+      onClickCapture={ignoreSecondClick}
       onClick={(event) => event.target === ref.current && onClose()}
     >
       {children}
