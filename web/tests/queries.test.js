@@ -121,20 +121,59 @@ consoleTest("a failed query shows its error, and can skip the batch", { sql: ORD
   await user.visit("queries/ratio");
   await user.reads(user.region("Verdict"), /^Failed at the batch of 00:00:01.*zero/i);
   await user.click("Skip batch");
+  await user.click("Skip this batch");
   await user.seesRows("Result", [["3"]]);
 });
 
-consoleTest("a query and a sink can skip just their bad rows, and show them", { sql: ORDERS }, async (user) => {
+const TIMES = `${ORDERS};
+  CREATE QUERY times AS SELECT item, to_timestamp_millis(9000000000000000000 / amount) AS at FROM orders;
+  CREATE SINK archive FROM times WITH (path = 'out')`;
+
+// The query fails on an amount of 0, and the sink on the distant time that 1 gives.
+const FAILURES = [
+  { kind: "query", name: "times", route: "queries/times", amount: 0 },
+  { kind: "sink", name: "archive", route: "sinks/archive", amount: 1 },
+];
+
+for (const { kind, name, route, amount } of FAILURES) {
+  consoleTest(`a ${kind}'s skip names its batch and asks, and never skips another`, { sql: TIMES }, async (user) => {
+    const { server, page } = user;
+    const dialog = page.getByRole("dialog");
+    const failsAt = (time) => eventually(async () => assert.equal((await server.json(route)).failed_at_ms, time));
+    for (const rows of [2, 3, 4]) {
+      await server.sql(`INSERT INTO orders SELECT 'tea', ${amount} FROM range(${rows})`);
+      await server.tick();
+    }
+    await user.visit(route);
+    await user.button("Skip batch").dblclick({ delay: 150 });
+    await user.reads(dialog, /batch of 1970-01-01 00:00:01 UTC has 2 (input )?rows/);
+    await failsAt(1000);
+    await user.button("Skip this batch").dblclick({ delay: 150 });
+    await dialog.waitFor({ state: "detached" });
+    await failsAt(2000);
+
+    await page.reload();
+    await user.click("Skip rows");
+    await user.reads(dialog, /00:00:02 UTC has 3 (input )?rows/);
+    await server.sql(`ALTER ${kind} ${name} RESUME SKIP BATCH`);
+    await failsAt(3000);
+    await user.click("Skip the failing rows");
+    await dialog.getByRole("alert").waitFor();
+    await failsAt(3000);
+  });
+}
+
+consoleTest("a query and a sink can skip just their bad rows, and show them", { sql: TIMES }, async (user) => {
   const { server } = user;
-  await server.sql(`CREATE QUERY times AS SELECT item, to_timestamp_millis(9000000000000000000 / amount) AS at FROM orders;
-    CREATE SINK archive FROM times WITH (path = 'out');
-    INSERT INTO orders VALUES ('zero', 0), ('distant', 1), ('sound', 1000000000)`);
+  await server.sql("INSERT INTO orders VALUES ('zero', 0), ('distant', 1), ('sound', 1000000000)");
   await server.tick();
   await user.visit("queries/times");
   await user.click("Skip rows");
+  await user.click("Skip the failing rows");
   await user.reads(user.region("Rows that failed"), /"item":"zero".*by zero/);
   await user.visit("sinks/archive");
   await user.click("Skip rows");
+  await user.click("Skip the failing rows");
   await user.reads(user.region("Rejected rows"), /"item":"distant"/);
 });
 

@@ -60,7 +60,8 @@ function Operators({ operators }: { operators: Operator[] }): VNode {
   return <Listing label="Operators" items={operators} fields={fields} />;
 }
 
-function Controls({ query: { name, state } }: { query: Query }): VNode {
+function Controls({ query }: { query: Query }): VNode {
+  const { name, state } = query;
   const edit = async (): Promise<void> => {
     // The status lacks the query's options, which a replacement must repeat.
     const { rows } = await runSql(`SHOW CREATE ${quoted(name)}`);
@@ -69,7 +70,7 @@ function Controls({ query: { name, state } }: { query: Query }): VNode {
   const stopped = state === "paused" || state === "failed";
   return (
     <>
-      <Steering kind="QUERY" name={name} isStopped={stopped} canSkip={state === "failed"} />
+      <Steering kind="query" status={query} isStopped={stopped} />
       <Button icon="edit" onClick={() => void act(edit)}>
         Edit
       </Button>

@@ -17,9 +17,7 @@ function lagNote({ lag_ms, total_lag_ms }: Sink): string {
 
 export function SinkPage({ entity, sink }: { entity: Entity; sink: Sink }): VNode {
   const through = sink.delivered_through_ms;
-  const steering = useCanChange() && (
-    <Steering kind="SINK" name={sink.name} isStopped={sink.state === "paused"} canSkip={sink.failed_at_ms !== null} />
-  );
+  const steering = useCanChange() && <Steering kind="sink" status={sink} isStopped={sink.state === "paused"} />;
   return (
     <Detail entity={entity} sql={sink.sql} actions={steering}>
       <Trouble entity={entity} />
