@@ -1,6 +1,6 @@
 // A result's views: the order of its rows, its chart, and its columns after a replacement.
 import assert from "node:assert/strict";
-import { consoleTest, eventually } from "./harness.js";
+import { ORDERS, consoleTest, eventually } from "./harness.js";
 
 /** For each type, values in ascending order that their text would put in another. */
 const ASCENDING = {
@@ -100,4 +100,33 @@ consoleTest("a chart over several days has their dates on its axis", { sql: PAYM
     const dates = await page.evaluate(() => window.drawn.filter((text) => text.startsWith("2020-")));
     assert.deepEqual([...new Set(dates)], ["2020-01-01", "2020-01-02", "2020-01-03"]);
   });
+});
+
+consoleTest("results from before a column was renamed keep their values", { sql: ORDERS }, async (user) => {
+  const { server, page } = user;
+  const headings = (name) => page.getByRole("table", { name }).locator("th span").allTextContents();
+  await server.sql("CREATE QUERY each AS SELECT item, amount FROM orders; INSERT INTO orders VALUES ('tea', 3)");
+  await server.tick(2);
+  await user.visit("queries/each");
+  await user.click("Edit");
+  await user.run("CREATE OR REPLACE QUERY each AS SELECT item, amount AS price FROM orders");
+  await user.sees("Ran 1 statement");
+  await server.tick();
+  await user.visit("queries/each");
+  await user.sees("1 row at 00:00:01, and none since");
+  await user.seesRows("Result", [["tea", "3"]]);
+  assert.deepEqual(await headings("Result"), ["item", "amount"]);
+  await user.sees("This result is from before the query's columns changed.");
+
+  await server.sql("INSERT INTO orders VALUES ('jam', 5)");
+  await server.tick();
+  await user.seesRows("Result", [["jam", "5"]]);
+  await user.click("History");
+  await user.seesRows("History", [
+    ["00:00:04", "jam", "5", ""],
+    ["00:00:01", "tea", "", "3"],
+  ]);
+  assert.deepEqual(await headings("History"), ["Batch", "item", "price", "amount"]);
+  await user.click("Chart");
+  await user.sees("Leaves out 1 batch with other columns.");
 });

@@ -4,6 +4,9 @@ import type { Column } from "./types";
 
 export type Row = Value[];
 
+/** A row of a table over many batches. A cell is undefined where its batch had no such column. */
+export type SparseRow = (Value | undefined)[];
+
 export interface Result {
   /** The batch's time, or null for a result that belongs to no batch. */
   time: number | null;
@@ -29,7 +32,8 @@ function columnsOf(reply: Value): Column[] {
   }));
 }
 
-function resultOf(batch: Value, columns: Column[]): Result {
+function resultOf(batch: Value): Result {
+  const columns = columnsOf(batch);
   const rows = items(batch, "rows").map((row) => columns.map(({ name }) => field(row, name)));
   const total = numberOf(field(batch, "total_rows")) ?? rows.length;
   return { time: numberOf(field(batch, "time_ms")), columns, rows, total };
@@ -37,13 +41,21 @@ function resultOf(batch: Value, columns: Column[]): Result {
 
 export function readResult(text: string): Result & { warnings: string[] } {
   const reply = parseExact(text);
-  return { ...resultOf(reply, columnsOf(reply)), warnings: items(reply, "warnings").map(textOf) };
+  return { ...resultOf(reply), warnings: items(reply, "warnings").map(textOf) };
 }
 
+/** Reads a reply to `columns=original`, in which each batch has its own columns. */
 export function readBatches(text: string): Result[] {
-  const reply = parseExact(text);
-  const columns = columnsOf(reply);
-  return items(reply, "batches").map((batch) => resultOf(batch, columns));
+  return items(parseExact(text), "batches").map(resultOf);
+}
+
+/** Whether only its first rows were sent. */
+export function isCut({ rows, total }: Result): boolean {
+  return total > rows.length;
+}
+
+export function sameColumns(a: Column[], b: Column[]): boolean {
+  return a.length === b.length && a.every(({ name, type }, index) => name === b[index]?.name && type === b[index].type);
 }
 
 export function isNumeric({ type }: Column): boolean {

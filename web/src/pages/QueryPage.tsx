@@ -139,7 +139,7 @@ export function QueryPage({ entity, query, server }: { entity: Entity; query: Qu
       {problem && <ProblemNotice problem={problem} />}
       <QueryFigures query={query} batches={batches} streams={streams} server={server} />
       <Results
-        feed={value?.feed ?? emptyFeed(query.columns)}
+        feed={value ? { ...value.feed, columns: query.columns } : emptyFeed(query.columns)}
         live
         restates={query.restates}
         download={{ name, route: path`queries/${name}/result?nonempty=true` }}

@@ -2,7 +2,7 @@
 import type { VNode } from "preact";
 import { useMemo, useState } from "preact/hooks";
 import { numberOf, textOf } from "../api/json";
-import { isNumeric, isTime, type Result } from "../api/rows";
+import { isCut, isNumeric, isTime, sameColumns, type Result } from "../api/rows";
 import type { Column } from "../api/types";
 import { NONE, compact, plural } from "../ui/format";
 import { Empty, Meter } from "../ui/parts";
@@ -70,15 +70,12 @@ function Lines({ batches, shown, restates, axes: { x, y, split }, name }: LinesP
       <Legend lines={lines} />
       <p class="aside">{drawn.method}</p>
       {omitted > 0 && <p class="aside">Leaves out {plural(omitted, "smaller line")}.</p>}
-      {drawn.batches.some(({ rows, total }) => total > rows.length) && (
-        <p class="aside">Only the first rows of large batches are drawn.</p>
-      )}
+      {drawn.batches.some(isCut) && <p class="aside">Only the first rows of large batches are drawn.</p>}
     </>
   );
 }
 
 interface Props {
-  columns: Column[];
   batches: Result[];
   /** The batch that is drawn where only one can be. */
   shown: Result;
@@ -86,7 +83,12 @@ interface Props {
   restates: boolean;
 }
 
-export function ResultChart({ columns, batches, shown, live, restates }: Props): VNode {
+export function ResultChart({ batches: all, shown, live, restates }: Props): VNode {
+  const { columns } = shown;
+  const batches = useMemo(
+    () => all.filter((batch) => batch.total === 0 || sameColumns(batch.columns, columns)),
+    [all, columns],
+  );
   const [chosen, setChosen] = useState<Partial<Axes>>({});
   const guess = guessAxes(columns, live);
   if (!guess) {
@@ -132,6 +134,9 @@ export function ResultChart({ columns, batches, shown, live, restates }: Props):
         <Lines batches={batches} shown={shown} restates={restates} axes={axes} name={columns[axes.y]?.name ?? ""} />
       ) : (
         <Bars batch={shown} axes={axes} />
+      )}
+      {overTime && batches.length < all.length && (
+        <p class="aside">Leaves out {plural(all.length - batches.length, "batch", "batches")} with other columns.</p>
       )}
     </div>
   );

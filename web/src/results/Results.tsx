@@ -1,23 +1,29 @@
 // A result as a table, a history or a chart. An empty batch never wipes the rows on show; the caption tells of it.
 import type { ComponentChildren, VNode } from "preact";
 import { useMemo, useState } from "preact/hooks";
-import type { Result } from "../api/rows";
-import { clock, plural } from "../ui/format";
+import { isCut, sameColumns, type Result } from "../api/rows";
+import { clock, dayAndClock, plural, spansDays } from "../ui/format";
 import { Button, Choice, Empty } from "../ui/parts";
 import { BatchStrip } from "./BatchStrip";
 import { Downloads, type Download } from "./Downloads";
 import type { Feed } from "./feed";
+import { historyOf } from "./history";
 import { ResultChart } from "./ResultChart";
 import { RowTable } from "./RowTable";
 
 type View = "Table" | "History" | "Chart";
 
-function History({ feed: { columns, batches } }: { feed: Feed }): VNode {
-  const rows = useMemo(
-    () => batches.toReversed().flatMap(({ time, rows }) => rows.map((row) => [clock(time), ...row])),
-    [batches],
+function History({ batches }: { batches: Result[] }): VNode {
+  const { columns, rows } = useMemo(() => {
+    const dated = spansDays(batches.map(({ time }) => time));
+    return historyOf(batches, { name: "Batch", type: "UTC" }, dated ? dayAndClock : clock);
+  }, [batches]);
+  return (
+    <>
+      {batches.some(isCut) && <p class="aside remark">Only the first rows of large batches are listed.</p>}
+      <RowTable key={JSON.stringify(columns)} label="History" columns={columns} rows={rows} />
+    </>
   );
-  return <RowTable label="History" columns={[{ name: "Batch", type: "UTC" }, ...columns]} rows={rows} />;
 }
 
 function caption(shown: Result | null, latest: Result | undefined, held: boolean): string {
@@ -48,7 +54,7 @@ export function Results({ feed: current, live, restates = false, heading, downlo
   const shown = held?.batch ?? feed.filled;
   const { columns, batches } = feed;
   // A choice of column means nothing once the columns change.
-  const key = JSON.stringify(columns);
+  const key = JSON.stringify(shown?.columns);
 
   let body: VNode;
   if (!shown) {
@@ -61,11 +67,11 @@ export function Results({ feed: current, live, restates = false, heading, downlo
       </>
     );
   } else if (view === "Chart") {
-    body = <ResultChart key={key} columns={columns} batches={batches} shown={shown} live={live} restates={restates} />;
+    body = <ResultChart key={key} batches={batches} shown={shown} live={live} restates={restates} />;
   } else if (view === "History") {
-    body = <History key={key} feed={feed} />;
+    body = <History batches={batches} />;
   } else {
-    body = <RowTable key={key} label="Result" columns={columns} rows={shown.rows} total={shown.total} />;
+    body = <RowTable key={key} label="Result" columns={shown.columns} rows={shown.rows} total={shown.total} />;
   }
 
   return (
@@ -95,6 +101,9 @@ export function Results({ feed: current, live, restates = false, heading, downlo
         )}
         {download && current.filled && <Downloads download={download} />}
       </div>
+      {shown && view !== "History" && !sameColumns(shown.columns, current.columns) && (
+        <p class="aside remark">This result is from before the query's columns changed.</p>
+      )}
       {body}
     </section>
   );

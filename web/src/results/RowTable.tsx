@@ -2,7 +2,7 @@
 import type { VNode } from "preact";
 import { useMemo, useState } from "preact/hooks";
 import { textOf, type Value } from "../api/json";
-import { isNumeric, type Row } from "../api/rows";
+import { isNumeric, type SparseRow } from "../api/rows";
 import type { Column } from "../api/types";
 import { count, plural } from "../ui/format";
 import { Button } from "../ui/parts";
@@ -11,9 +11,9 @@ import { sortRows, type Order } from "./order";
 const PAGE_ROWS = 100;
 const CELL_CHARACTERS = 2000;
 
-function Cell({ value, numeric }: { value: Value; numeric: boolean }): VNode {
+function Cell({ value, numeric }: { value: Value | undefined; numeric: boolean }): VNode {
   const [whole, setWhole] = useState(false);
-  const text = textOf(value);
+  const text = value === undefined ? "" : textOf(value);
   const cut = !whole && text.length > CELL_CHARACTERS;
   return (
     <td class={`${numeric ? "numeric" : ""} ${value === null ? "null" : ""}`}>
@@ -26,7 +26,7 @@ function Cell({ value, numeric }: { value: Value; numeric: boolean }): VNode {
 interface Props {
   label: string;
   columns: Column[];
-  rows: Row[];
+  rows: SparseRow[];
   total?: number;
 }
 

@@ -3,6 +3,7 @@ import type { Result } from "../api/rows";
 import type { Column } from "../api/types";
 
 export interface Feed {
+  /** The latest columns. A batch from before a replacement may have others. */
   columns: Column[];
   /** Oldest first. */
   batches: Result[];
@@ -18,11 +19,9 @@ export function emptyFeed(columns: Column[]): Feed {
 }
 
 export function append(feed: Feed, batch: Result): Feed {
-  // A query that was replaced may have other columns, and its old rows do not fit them.
-  const kept = JSON.stringify(feed.columns) === JSON.stringify(batch.columns) ? feed : emptyFeed(batch.columns);
-  const earlier = kept.batches.filter(({ time }) => time !== null && time < (batch.time ?? 0));
+  const earlier = feed.batches.filter(({ time }) => time !== null && time < (batch.time ?? 0));
   const batches = [...earlier, batch].slice(-MOST_BATCHES);
   let rows = batches.reduce((sum, { rows }) => sum + rows.length, 0);
   while (rows > MOST_ROWS && batches.length > 1) rows -= batches.shift()?.rows.length ?? 0;
-  return { columns: kept.columns, batches, filled: batch.total > 0 ? batch : kept.filled };
+  return { columns: batch.columns, batches, filled: batch.total > 0 ? batch : feed.filled };
 }

@@ -1,5 +1,6 @@
 // Follows a query's results by polling, which holds none of the browser's few connections open.
-// Whole batches are fetched only where the statistics show that they are small.
+// Whole batches are fetched only where the statistics show that they are small. Each comes in the columns that the
+// query had at the time.
 import { ApiError, fetchText, path } from "../api/client";
 import { readBatches, readResult, type Result } from "../api/rows";
 import type { BatchStats } from "../api/types";
@@ -24,7 +25,11 @@ function affordableAfter(stats: BatchStats[], seen: number): number | null {
 export async function follow(name: string, feed: Feed | null, stats: BatchStats[], signal: AbortSignal): Promise<Feed> {
   const route = path`queries/${name}`;
   const latest = async (nonempty: boolean): Promise<Result> =>
-    readResult(await fetchText(`${route}/result?limit=${ROWS_OF_A_LARGE_BATCH}&nonempty=${nonempty}`, { signal }));
+    readResult(
+      await fetchText(`${route}/result?limit=${ROWS_OF_A_LARGE_BATCH}&nonempty=${nonempty}&columns=original`, {
+        signal,
+      }),
+    );
   const add = (to: Feed, batch: Result): Feed => (batch.time === null ? to : append(to, batch));
 
   if (!feed) {
@@ -36,7 +41,7 @@ export async function follow(name: string, feed: Feed | null, stats: BatchStats[
   const after = affordableAfter(stats, seen);
   if (after !== null) {
     try {
-      const batches = readBatches(await fetchText(`${route}/batches?after=${after}`, { signal }));
+      const batches = readBatches(await fetchText(`${route}/batches?after=${after}&columns=original`, { signal }));
       if (batches.length > 0) return batches.reduce(add, feed);
     } catch (error) {
       if (!(error instanceof ApiError && error.problem.code === "forgotten")) throw error;

@@ -1,6 +1,6 @@
 // Sorts rows by a column as ORDER BY would: by value and not by text, with NaN above every number and NULL above all.
 import { textOf, type Value } from "../api/json";
-import { isNumeric, isTime } from "../api/rows";
+import { isNumeric, isTime, type SparseRow } from "../api/rows";
 import type { Column } from "../api/types";
 
 /** Keys compare part by part, and a key comes before any that it begins. */
@@ -66,7 +66,7 @@ export interface Order {
   sign: 1 | -1;
 }
 
-export function sortRows<R extends (Value | undefined)[]>(rows: R[], columns: Column[], order: Order): R[] {
+export function sortRows(rows: SparseRow[], columns: Column[], order: Order): SparseRow[] {
   const column = columns[order.column];
   if (!column) return rows;
   const keyed = rows.map((row) => ({ row, key: keyOf(row[order.column] ?? null, column) }));
