@@ -1,4 +1,4 @@
-// Reads JSON that holds users' rows. No number passes through a double, and no key becomes an object's property.
+// Reads and writes JSON that holds users' rows. No number passes through a double, and no key becomes an object's property.
 
 /** A number as the server wrote it. */
 export class Digits {
@@ -80,6 +80,17 @@ export function parseExact(text: string): Value {
   }
 
   return value();
+}
+
+/** The JSON that `parseExact` would read as this value. */
+export function jsonOf(value: Value): string {
+  if (value instanceof Digits) return value.text;
+  if (Array.isArray(value)) return `[${value.map(jsonOf).join(",")}]`;
+  if (value instanceof Map) {
+    const fields = [...value].map(([key, item]) => `${JSON.stringify(key)}:${jsonOf(item)}`);
+    return `{${fields.join(",")}}`;
+  }
+  return JSON.stringify(value);
 }
 
 function literal(value: Value): string {

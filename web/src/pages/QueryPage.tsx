@@ -142,7 +142,7 @@ export function QueryPage({ entity, query, server }: { entity: Entity; query: Qu
         feed={value ? { ...value.feed, columns: query.columns } : emptyFeed(query.columns)}
         live
         restates={query.restates}
-        download={{ name, route: path`queries/${name}/result?nonempty=true` }}
+        download={{ name, wholeBatch: (time) => path`queries/${name}/result?at=${time}&columns=original` }}
         hint={
           server.clock === "manual"
             ? "Send its streams some rows, then press Tick."

@@ -7,6 +7,7 @@ import type { Table } from "../api/types";
 import { identifier, quoted } from "../editor/words";
 import { Downloads } from "../results/Downloads";
 import { RowTable } from "../results/RowTable";
+import { saveSelect } from "../results/save";
 import type { Entity } from "../state/entities";
 import { usePolled } from "../state/session";
 import { NONE, bytes, count, duration } from "../ui/format";
@@ -30,6 +31,7 @@ export function TablePage({ entity, table }: { entity: Entity; table: Table }): 
       Query it
     </Button>
   );
+  const downloads = <Downloads what="the whole table" save={(format) => saveSelect(name, everything, format)} />;
   return (
     <Detail entity={entity} sql={table.sql} actions={query}>
       <Trouble entity={entity} />
@@ -42,7 +44,7 @@ export function TablePage({ entity, table }: { entity: Entity; table: Table }): 
         ]}
       />
       {problem && <ProblemNotice problem={problem} />}
-      <Card title="Contents" aside={table.rows > 0 && <Downloads download={{ name, route: "sql", sql: everything }} />}>
+      <Card title="Contents" aside={table.rows > 0 && downloads}>
         {value && (
           <RowTable
             label="Contents"

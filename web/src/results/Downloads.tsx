@@ -1,50 +1,28 @@
-// Saves a whole result as CSV or Parquet. The server writes the file, so it holds every row and every digit.
+// The buttons that save rows as CSV or Parquet. Each says what it saves, and reports a failure.
 import type { VNode } from "preact";
-import { request } from "../api/client";
 import { act } from "../state/toasts";
 import { Button } from "../ui/parts";
+import type { Format } from "./save";
 
-export interface Download {
-  /** The file's name, without an extension. */
-  name: string;
-  route: string;
-  /** A SELECT to post to the route. */
-  sql?: string;
-}
+export type { Download } from "./save";
 
-const FORMATS = [
-  ["CSV", "text/csv"],
-  ["Parquet", "application/vnd.apache.parquet"],
-] as const;
+const FORMATS: Format[] = [
+  { label: "CSV", extension: "csv", mediaType: "text/csv" },
+  { label: "Parquet", extension: "parquet", mediaType: "application/vnd.apache.parquet" },
+];
 
-/** The browser reads the blob after the click has returned. */
-const BLOB_LIFE_MS = 60_000;
-
-async function save({ name, route, sql }: Download, extension: string, type: string): Promise<void> {
-  const response = await request(route, { method: sql ? "POST" : "GET", body: sql, headers: { Accept: type } });
-  const time = response.headers.get("Tidemill-Time-Ms");
-  const anchor = document.createElement("a");
-  anchor.href = URL.createObjectURL(await response.blob());
-  anchor.download = `${name.replace(/[^\p{L}\p{N}_-]+/gu, "_")}${time ? `-${time}` : ""}.${extension}`;
-  anchor.click();
-  setTimeout(() => URL.revokeObjectURL(anchor.href), BLOB_LIFE_MS);
-}
-
-export function Downloads({ download }: { download: Download }): VNode {
-  const what = download.sql
-    ? "Run the SELECT again and download all its rows"
-    : "Download the latest batch that had rows";
+export function Downloads({ what, save }: { what: string; save: (format: Format) => Promise<void> }): VNode {
   return (
     <span class="downloads">
-      {FORMATS.map(([format, type]) => (
+      {FORMATS.map((format) => (
         <Button
-          key={format}
+          key={format.label}
           icon="download"
           look="quiet"
-          title={`${what}, as ${format}`}
-          onClick={() => void act(() => save(download, format.toLowerCase(), type))}
+          title={`Save ${what} as ${format.label}`}
+          onClick={() => void act(() => save(format))}
         >
-          {format}
+          {format.label}
         </Button>
       ))}
     </span>

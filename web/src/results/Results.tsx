@@ -10,6 +10,7 @@ import type { Feed } from "./feed";
 import { historyOf } from "./history";
 import { ResultChart } from "./ResultChart";
 import { RowTable } from "./RowTable";
+import { saveBatch, saveHistory } from "./save";
 
 type View = "Table" | "History" | "Chart";
 
@@ -42,7 +43,7 @@ interface Props {
   restates?: boolean;
   /** A bar of its own above the tools. */
   heading?: ComponentChildren;
-  download: Download | null;
+  download: Download;
   /** Why there may be no rows. */
   hint: ComponentChildren;
 }
@@ -99,7 +100,15 @@ export function Results({ feed: current, live, restates = false, heading, downlo
             {held ? "Follow" : "Hold"}
           </Button>
         )}
-        {download && current.filled && <Downloads download={download} />}
+        {shown && view === "History" && (
+          <Downloads what="the history" save={(format) => saveHistory(download, batches, format)} />
+        )}
+        {shown && view !== "History" && (
+          <Downloads
+            what={live ? `the batch of ${clock(shown.time)}` : "these rows"}
+            save={(format) => saveBatch(download, shown, format)}
+          />
+        )}
       </div>
       {shown && view !== "History" && !sameColumns(shown.columns, current.columns) && (
         <p class="aside remark">This result is from before the query's columns changed.</p>

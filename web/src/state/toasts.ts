@@ -1,4 +1,4 @@
-// Short messages about what an action did. A failure stays until it is dismissed.
+// Short messages about what an action did. A warning or a failure stays until it is dismissed.
 import { problemOf } from "../api/client";
 import { capital } from "./entities";
 import { refresh } from "./session";
@@ -6,7 +6,7 @@ import { Store } from "./store";
 
 export interface Toast {
   id: number;
-  tone: "good" | "bad";
+  tone: "good" | "warn" | "bad";
   text: string;
 }
 

@@ -23,9 +23,10 @@ const PHASES = {
   failed: ["bad", "Failed"],
 } as const;
 
-function downloadOf({ phase, previewId, select }: Run): Download | null {
-  if (phase === "live" && previewId !== null) return { name: "preview", route: path`previews/${previewId}/result` };
-  return phase === "done" && select !== null ? { name: "result", route: "sql", sql: select } : null;
+function downloadOf({ phase, previewId }: Run): Download {
+  if (previewId === null) return { name: "result" };
+  if (phase !== "live") return { name: "preview" };
+  return { name: "preview", wholeBatch: () => path`previews/${previewId}/result` };
 }
 
 function Applied({ run }: { run: Run }): VNode {
