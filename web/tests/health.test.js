@@ -19,7 +19,7 @@ const generator = (rate) => `CREATE STREAM clicks (user_id BIGINT) WITH (connect
 consoleTest("a sliding query's rate and load cover its whole period", { sql: generator(100) }, async (user) => {
   const { page, server } = user;
   await server.sql("CREATE QUERY recent AS SELECT count(*) AS n FROM SLIDING(clicks, '1 minute', '5 seconds')");
-  await server.tick(22);
+  for (let batch = 0; batch < 22; batch++) await server.tick();
   await user.visit("queries/recent");
   await user.reads(user.figure("Input rate"), "100 rows/s");
   const plot = page.getByRole("img", { name: "Input rate of the recent batches" }).locator(".u-over");
@@ -34,22 +34,24 @@ consoleTest("a sliding query's rate and load cover its whole period", { sql: gen
   await page.getByTitle("of a period of 5 s").waitFor();
 });
 
-const FAST_CLOCK = { clock: "wall", interval: "100ms" };
+// A batch takes at most a sixteenth of the memory limit, which is about 40,000 generated rows.
+const SMALL_BATCHES = { flags: ["--memory-limit", "64MB"], sql: generator(100_000) };
 
-consoleTest("a query under backpressure is behind its source, in every view", FAST_CLOCK, async (user) => {
-  await user.server.sql(`${generator(50_000)};
-    CREATE QUERY heavy AS SELECT max(sha512(repeat(user_id::VARCHAR, 10000))) FROM clicks`);
-  await user.visit("queries/heavy");
-  await user.reads(user.region("Verdict"), /^Not keeping up.*source of clicks.*ahead by [1-9][\d,]* rows/);
+consoleTest("a query under backpressure is behind its source, in every view", SMALL_BATCHES, async (user) => {
+  await user.server.sql("CREATE QUERY counts AS SELECT count(*) AS n FROM clicks");
+  for (let batch = 0; batch < 6; batch++) await user.server.tick();
+  await user.visit("queries/counts");
+  await user.reads(user.region("Verdict"), /^Not keeping up.*source of clicks.*ahead by [1-9][\d,]* rows.*as large as/);
+  await user.reads(user.figure("Lag"), /^[1-9][\d,]* rows$/);
   await user.visit("streams/clicks");
   await user.reads(user.figure("Source lag"), /^[1-9][\d,]* rows$/);
   await user.visit("streams");
   await readsRow(user, "Streams", "clicks", /Backpressured.*\| [1-9][\d,]* rows \|/);
   await user.visit();
-  await user.reads(attention(user), /clicks.*rows behind its source.*heavy Falls behind clicks/);
-  await user.reads(node(user, "heavy"), /Falling behind/);
+  await user.reads(attention(user), /clicks.*rows behind its source.*counts Falls behind clicks/);
+  await user.reads(node(user, "counts"), /Falling behind/);
   await user.reads(user.page.getByRole("group", { name: "Longest lag" }), /in the source of clicks/);
-  await readsRow(user, "Queries", "heavy", /Falling behind.*rows in the source of clicks/);
+  await readsRow(user, "Queries", "counts", /Falling behind.*\| [1-9][\d,]* rows \|/);
 });
 
 consoleTest(
@@ -58,7 +60,7 @@ consoleTest(
   async (user) => {
     await user.server.sql(`${ORDERS};
     CREATE QUERY heavy AS
-      SELECT max(sha512(repeat(n::VARCHAR, 5000000))) AS h FROM (SELECT count(*) + 1000 AS n FROM RUNNING(orders)) WHERE now() IS NOT NULL;
+      SELECT max(sha512(repeat(n::VARCHAR, 5000000))) AS h FROM (SELECT count(*) + 1000 AS n FROM orders);
     CREATE QUERY light AS SELECT count(*) AS n FROM heavy`);
     await user.visit("queries/light");
     await user.reads(user.region("Verdict"), /^Slowed by heavy(?!.*Most of the time)/);
@@ -68,16 +70,20 @@ consoleTest(
   },
 );
 
-consoleTest("a batch that runs for many periods shows before it ends", { ...FAST_CLOCK, sql: ORDERS }, async (user) => {
-  await user.server.sql("CREATE QUERY hashes AS SELECT max(sha512(repeat(item, amount))) FROM orders");
-  await user.visit("queries/hashes");
-  await user.reads(user.region("Verdict"), /^Keeping up/);
-  await user.server.sql("INSERT INTO orders SELECT 'tea', 5000 FROM range(1000000)");
-  await user.reads(user.region("Verdict"), /^Not keeping upThe batch of [\d:.]+ has been running for [\d.]+ s/);
-  await user.reads(user.page.getByRole("group", { name: "Processing time" }), /\d s so far, of a 100 ms period/);
-  await user.visit("queries");
-  await readsRow(user, "Queries", "hashes", /Falling behind.*\d s so far/);
-});
+consoleTest(
+  "a batch that runs for many periods shows before it ends",
+  { clock: "wall", interval: "100ms", sql: ORDERS },
+  async (user) => {
+    await user.server.sql("CREATE QUERY hashes AS SELECT max(sha512(repeat(item, amount))) FROM orders");
+    await user.visit("queries/hashes");
+    await user.reads(user.region("Verdict"), /^Keeping up/);
+    await user.server.sql("INSERT INTO orders SELECT 'tea', 5000 FROM range(1000000)");
+    await user.reads(user.region("Verdict"), /^Not keeping upThe batch of [\d:.]+ has been running for [\d.]+ s/);
+    await user.reads(user.page.getByRole("group", { name: "Processing time" }), /\d s so far, of a 100 ms period/);
+    await user.visit("queries");
+    await readsRow(user, "Queries", "hashes", /Falling behind.*\d s so far/);
+  },
+);
 
 consoleTest("a sink behind a failed query waits, and has that query's lag", { sql: ORDERS }, async (user) => {
   const { server } = user;

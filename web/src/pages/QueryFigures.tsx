@@ -64,7 +64,6 @@ interface Props {
 export function QueryFigures({ query, batches, streams, server }: Props): VNode {
   const period = query.period_ms;
   const running = overrun(query);
-  const [lag, ...sourceLags] = queryLag(query, streams);
   const latest = query.latest_batch;
   const times = batches.map((batch) => batch.time_ms);
   const line = (label: string, value: (batch: BatchStats, index: number) => number | null): Line => ({
@@ -121,7 +120,7 @@ export function QueryFigures({ query, batches, streams, server }: Props): VNode 
       </div>
       <Facts
         facts={[
-          ["Lag", lag, sourceLags.length > 0 ? `and ${sourceLags.join(", ")}` : "behind the latest batch"],
+          ["Lag", ...queryLag(query, streams)],
           ["Scheduling delay", duration(latest?.scheduling_delay_ms), "before its batch starts"],
           ["Period", duration(query.period_ms), "between results"],
           watermarkFact(

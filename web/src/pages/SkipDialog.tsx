@@ -22,7 +22,7 @@ export interface Skip {
 const EFFECTS = {
   query: {
     rows: "The query rejects the rows that fail, lists them, and goes on with the others.",
-    batch: "The query goes on without any of them, even those that do not fail. Other queries keep them.",
+    batch: "The query goes on without any of them, even those that do not fail. Other readers of its input keep them.",
   },
   sink: {
     rows: "The sink rejects the rows that it cannot write, lists them, and writes the others.",

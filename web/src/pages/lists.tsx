@@ -84,13 +84,18 @@ function Load({ query }: { query: Query }): VNode {
   );
 }
 
+function Lag({ query, streams }: { query: Query; streams: Stream[] }): VNode {
+  const [figure, where] = queryLag(query, streams);
+  return <span title={where}>{figure}</span>;
+}
+
 function queryFields(streams: Stream[]): Field<Query>[] {
   return [
     { title: "Input", numeric: true, cell: (query) => rate(query.input_rows_per_second) },
     { title: "Output", numeric: true, cell: (query) => rate(query.output_rows_per_second) },
     { title: "Processing time", numeric: true, cell: (query) => <Load query={query} /> },
     { title: "Total delay", numeric: true, cell: (query) => duration(query.latest_batch?.delay_ms) },
-    { title: "Lag", numeric: true, cell: (query) => queryLag(query, streams).map((lag) => <div key={lag}>{lag}</div>) },
+    { title: "Lag", numeric: true, cell: (query) => <Lag query={query} streams={streams} /> },
     { title: "State", numeric: true, cell: (query) => bytes(query.state_bytes) },
   ];
 }

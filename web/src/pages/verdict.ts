@@ -37,9 +37,10 @@ function progress(query: Query): string {
 }
 
 function backpressure(stream: Stream): string {
-  const lag = sourceLag(stream).join(", ");
-  const limited = `Backpressure gives it less than the source of ${stream.name} has`;
-  return lag ? `${limited}, and the source is ahead by ${lag}.` : `${limited}.`;
+  const [lag, ...others] = sourceLag(stream);
+  const excess = `The source of ${stream.name} has more input than batches take`;
+  if (lag === undefined) return `${excess}.`;
+  return `${excess}, and is ahead by ${lag}${others.length > 0 ? ` (${others.join(", ")})` : ""}.`;
 }
 
 function failure({ error, failed_at_ms }: Query): Verdict {
@@ -78,10 +79,13 @@ function paceVerdict(query: Query, batches: BatchStats[], streams: Stream[]): Ve
     return { tone: "idle", title: "Too early to tell", text };
   }
   if (keeps_up) return { tone: "good", title: "Keeping up", text: work };
+  // The server blames no operator when the query has time to spare.
+  const isAtSizeLimit = sources.length > 0 && query.slowest_operator === null && overrun(query) === null;
+  const limit = isAtSizeLimit ? "Batches are already as large as the server allows." : "";
   return {
     tone: "warn",
     title: "Not keeping up",
-    text: sentences(...sources, work, lag),
+    text: sentences(...sources, limit, work, lag),
     operator: query.slowest_operator?.trim(),
   };
 }

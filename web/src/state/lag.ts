@@ -1,5 +1,5 @@
 // How far behind things are, in words. A query under backpressure has little lag of its own, because its input waits
-// in the source, so that lag is always given too.
+// in the source, so that lag is given instead.
 import type { Catalog, Query, Stream } from "../api/types";
 import { bytes, duration, plural } from "../ui/format";
 
@@ -18,18 +18,18 @@ export function sourceLag(stream: Stream): string[] {
   return measures;
 }
 
+function lagInSource(stream: Stream): [figure: string, where: string] {
+  return [sourceLag(stream)[0] ?? "Unknown", `in the source of ${stream.name}`];
+}
+
 export function backpressuredInputs(query: Query, streams: Stream[]): Stream[] {
   return streams.filter(({ name }) => query.backpressured_streams.includes(name));
 }
 
-/** A query's own lag, followed by that of each source that it cannot keep up with. */
-export function queryLag(query: Query, streams: Stream[]): string[] {
-  const lags = [duration(query.lag_ms)];
-  for (const stream of backpressuredInputs(query, streams)) {
-    const [lag = "more"] = sourceLag(stream);
-    lags.push(`${lag} in the source of ${stream.name}`);
-  }
-  return lags;
+/** The lag of a source that the query cannot keep up with, or else its own. */
+export function queryLag(query: Query, streams: Stream[]): [figure: string, where: string] {
+  const [stream] = backpressuredInputs(query, streams);
+  return stream ? lagInSource(stream) : [duration(query.lag_ms), "behind the latest batch"];
 }
 
 /** How long the batch in progress has run, once that is longer than the period. */
@@ -42,7 +42,7 @@ export function longestLag({ streams, queries, sinks }: Catalog): [figure: strin
   const backpressured = streams.filter((stream) => stream.is_backpressured);
   // A lag in rows or bytes has no rank among times, but leaving it out could show no lag at all.
   const untimed = backpressured.find((stream) => stream.source_lag_ms === null);
-  if (untimed) return [sourceLag(untimed)[0] ?? "Unknown", `in the source of ${untimed.name}`];
+  if (untimed) return lagInSource(untimed);
 
   const lags = [
     ...queries.map(({ name, lag_ms }) => ({ ms: lag_ms, whose: name })),
