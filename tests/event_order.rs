@@ -3,7 +3,7 @@
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use tidemill_plan::sql::ObjectKind;
+use tidemill_sql::ObjectKind;
 
 use crate::support::{Mill, seeds};
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use tidemill::prelude::*;
 use tidemill_engine::{ClusterPort, Placement};
-use tidemill_plan::sql::ObjectKind;
+use tidemill_sql::ObjectKind;
 
 use crate::cluster::{Executor, free_address};
 use crate::dstream::{Seen, manual, pairs};

@@ -6,8 +6,8 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 use parquet::arrow::ArrowWriter;
 use rand::{Rng, SeedableRng};
-use tidemill_connectors::read::Reader;
-use tidemill_plan::Options;
+use tidemill_common::Options;
+use tidemill_formats::read::Reader;
 
 use crate::support::{gzip, lines, utf16};
 

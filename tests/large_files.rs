@@ -1,6 +1,6 @@
 //! Files that are too large for one batch, or that cannot be read at all.
 
-use tidemill_plan::sql::ObjectKind;
+use tidemill_sql::ObjectKind;
 
 use crate::support::{Mill, files_under, gzip, write};
 

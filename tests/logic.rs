@@ -6,8 +6,8 @@
 
 use arrow::array::RecordBatch;
 use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
+use tidemill_common::{Error, Result};
 use tidemill_engine::{ClusterPort, Placement};
-use tidemill_plan::{Error, Result};
 
 use crate::cluster::{Executor, free_address};
 use crate::support::{Mill, cell, eventually, files_under, lines, repository, write};

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use tidemill_engine::Clock;
-use tidemill_plan::sql::ObjectKind;
+use tidemill_sql::ObjectKind;
 
 use crate::support::{Mill, eventually, files_under, write};
 

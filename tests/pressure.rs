@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
+use tidemill_common::Kind;
 use tidemill_engine::Clock;
-use tidemill_plan::Kind;
-use tidemill_plan::sql::ObjectKind;
+use tidemill_sql::ObjectKind;
 
 use crate::support::{Faults, Mill, eventually, files_under, write};
 
@@ -155,7 +155,7 @@ fn a_pulled_source_slows_down_for_a_query_that_is_behind() {
 
 #[test]
 fn a_disk_that_is_full_of_backlog_can_be_freed_by_a_drop() {
-    use tidemill_store::Disk;
+    use tidemill_storage::Disk;
     const CAPACITY: u64 = 2 << 20;
     let (mut mill, disk) = Mill::simulated(0);
     disk.set_capacity(CAPACITY);

@@ -8,8 +8,8 @@ use arrow::datatypes::{DataType, Field, Schema, TimeUnit};
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use tidemill_connectors::Format;
-use tidemill_connectors::write::Writer;
+use tidemill_formats::Format;
+use tidemill_formats::write::Writer;
 
 use crate::formats::read;
 use crate::support::{Mill, lines, seeds, write};

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use tidemill_plan::sql::ObjectKind;
+use tidemill_sql::ObjectKind;
 
 use crate::support::{Accident, Faults, Mill, SimDisk, eventually, seeds};
 
@@ -103,7 +103,7 @@ impl Run {
     }
 
     /// Does what a careful client does: repeats a request until it is answered.
-    fn insist(&mut self, request: impl Fn(&Mill) -> tidemill_plan::Result<()>) -> Outcome<()> {
+    fn insist(&mut self, request: impl Fn(&Mill) -> tidemill_common::Result<()>) -> Outcome<()> {
         let mut last = None;
         for attempt in 0..200 {
             // A request of a hundred storage calls can hardly succeed while one in twenty-five fails.

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use tidemill_plan::sql::ObjectKind::Sink;
+use tidemill_sql::ObjectKind::Sink;
 
 use crate::support::{Mill, files_under, write};
 

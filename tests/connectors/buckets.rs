@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
-use tidemill_store::{Disk, LocalDisk, peek};
+use tidemill_storage::{Disk, LocalDisk, peek};
 
 use super::cable::Cable;
 use super::ordeal::*;

@@ -7,8 +7,8 @@ use std::cmp::Ordering;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use serde_json::Value;
-use tidemill_connectors::write::json_rows;
-use tidemill_plan::sql::ObjectKind;
+use tidemill_formats::write::json_rows;
+use tidemill_sql::ObjectKind;
 
 use crate::connectors::services::Service;
 use crate::support::{Mill, repository, seeds};

@@ -83,7 +83,7 @@ fn compare(seed: u64, queries: &[String], batches: usize, sizes: &[usize], rows:
         let name = format!("q{number}");
         for mill in &mills {
             assert_eq!(
-                mill.status(tidemill_plan::sql::ObjectKind::Query, &name)["error"],
+                mill.status(tidemill_sql::ObjectKind::Query, &name)["error"],
                 serde_json::Value::Null,
                 "seed {seed}: {query}"
             );

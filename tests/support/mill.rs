@@ -6,10 +6,10 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use serde_json::Value;
 use tempfile::TempDir;
-use tidemill_connectors::write::json_rows;
+use tidemill_common::Result;
 use tidemill_engine::{CancellationToken, Clock, Config, Engine, Origin, Post, Reply};
-use tidemill_plan::Result;
-use tidemill_plan::sql::{ObjectKind, parse};
+use tidemill_formats::write::json_rows;
+use tidemill_sql::{ObjectKind, parse};
 
 use super::SimDisk;
 

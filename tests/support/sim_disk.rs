@@ -13,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use tidemill_store::{Disk, DiskFile, Space};
+use tidemill_storage::{Disk, DiskFile, Space};
 
 #[derive(Clone, Copy, Default)]
 pub struct Faults {

@@ -2,7 +2,7 @@
 //! No `Port` or `Scheduler` can exist, so the engine needs no conditional code.
 
 use bytes::Bytes;
-use tidemill_plan::{Error, Result};
+use tidemill_common::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
 use crate::{ExecutorStatus, Hire, Job, Joining, Notice};

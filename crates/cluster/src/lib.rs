@@ -18,7 +18,7 @@ pub use ballista::{Port, Scheduler, serve_as_executor};
 pub use left_out::{Port, Scheduler, serve_as_executor};
 
 /// Makes a worker from a leader's terms. This and `Notice` are dynamic, or each caller would compile gRPC anew.
-pub type Hire<'a> = dyn Fn(&[u8]) -> tidemill_plan::Result<Arc<dyn Worker>> + 'a;
+pub type Hire<'a> = dyn Fn(&[u8]) -> tidemill_common::Result<Arc<dyn Worker>> + 'a;
 
 /// Gives what the leader tells an executor with each heartbeat.
 pub type Notice = Arc<dyn Fn() -> Vec<u8> + Send + Sync>;

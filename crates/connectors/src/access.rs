@@ -8,12 +8,13 @@ use std::time::Duration;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use tidemill_plan::{Error, Kept, Kind, Options, Result};
-use tidemill_store::network::with_causes;
+use tidemill_common::{Error, Kept, Kind, Options, Result};
+use tidemill_formats::CustomFormats;
+use tidemill_storage::network::with_causes;
 use url::Url;
 
 use crate::secrets::Secret;
-use crate::{AllowedHosts, AllowedPaths, AllowedSecrets, CustomFormats};
+use crate::{AllowedHosts, AllowedPaths, AllowedSecrets};
 
 pub(crate) const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 

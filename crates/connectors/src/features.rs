@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use tidemill_plan::{Error, Options, Result};
+use tidemill_common::{Error, Options, Result};
 
 /// Each feature, and whether this build has it.
 const CONNECTORS: [(&str, bool); 4] = [

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use tidemill_plan::{Error, Kind, Result};
+use tidemill_common::{Error, Kind, Result};
 
 #[derive(Clone, Debug)]
 enum Host {

@@ -11,7 +11,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer as _, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
-use tidemill_plan::{Error, Kept, Kind, Options, Result};
+use tidemill_common::{Error, Kept, Kind, Options, Result};
 
 use crate::Access;
 use crate::hosts::split_address;

@@ -1,4 +1,4 @@
-//! Formats, sources and sinks. The engine knows only the traits in [`source`] and [`sink`].
+//! Sources and sinks. The engine knows only the traits in [`source`] and [`sink`].
 
 // Connectors share helpers, so only the build with all of them can tell which code is dead.
 #![cfg_attr(
@@ -7,24 +7,17 @@
 )]
 
 mod access;
-mod custom;
 pub mod features;
-mod format;
 mod hosts;
 #[cfg(feature = "kafka")]
 mod kafka;
 mod partition;
 mod paths;
-pub mod read;
 mod secrets;
 pub mod sink;
 pub mod source;
-mod walk;
-pub mod write;
 
 pub use access::{Access, as_mistake, crypto_provider};
-pub use custom::{CustomFormat, CustomFormats};
-pub use format::Format;
 pub use hosts::{AllowedHosts, HostRule};
 pub use paths::AllowedPaths;
 pub use secrets::AllowedSecrets;

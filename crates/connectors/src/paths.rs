@@ -3,8 +3,8 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use tidemill_plan::{Kind, Result};
-use tidemill_store::{Bucket, STAGED, is_url, named, undotted};
+use tidemill_common::{Kind, Result};
+use tidemill_storage::{Bucket, STAGED, is_url, named, undotted};
 use url::Url;
 
 #[derive(Debug)]

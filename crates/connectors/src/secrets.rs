@@ -4,7 +4,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use tidemill_plan::{Kept, Kind, Options, Result};
+use tidemill_common::{Kept, Kind, Options, Result};
 
 use crate::paths::resolve;
 

@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use tidemill_plan::units::{round_down, round_up};
-use tidemill_plan::{Error, Result};
+use tidemill_common::units::{round_down, round_up};
+use tidemill_common::{Error, Result};
 
 use crate::catalog::Query;
 use crate::core::{Core, Health};

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use tidemill_connectors::AllowedHosts;
-use tidemill_plan::flow::Rules;
-use tidemill_store::{Disk, LocalDisk};
+use tidemill_planner::Rules;
+use tidemill_storage::{Disk, LocalDisk};
 
 use crate::Program;
 use crate::machine;

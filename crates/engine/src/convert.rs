@@ -8,10 +8,10 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, BinaryArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema};
 use bytes::Bytes;
-use tidemill_connectors::Format;
-use tidemill_connectors::read::Reader;
-use tidemill_plan::sql::{Planner, parse_column};
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_common::{Kind, Options, Result};
+use tidemill_formats::Format;
+use tidemill_formats::read::Reader;
+use tidemill_sql::{Planner, parse_column};
 
 use crate::ingest::LARGEST_POST;
 use crate::shared::guarded;

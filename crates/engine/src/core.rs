@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use tidemill_plan::Error;
-use tidemill_plan::sql::ObjectKind;
-use tidemill_state::Figures;
+use tidemill_common::Error;
+use tidemill_operators::Figures;
+use tidemill_sql::ObjectKind;
 use tokio::sync::watch;
 
 use crate::Id;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::execution::SessionState;
-use tidemill_plan::Result;
-use tidemill_plan::flow::{Compiler, Rules};
-use tidemill_plan::sql::{Action, ObjectKind, Planner, Statement};
+use tidemill_common::Result;
+use tidemill_planner::{Compiler, Rules};
+use tidemill_sql::{Action, ObjectKind, Planner, Statement};
 
 use crate::shared::guarded;
 use crate::{CancellationToken, Engine, Origin};

@@ -5,11 +5,11 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 use tidemill_cluster::{ExecutorStatus, Port};
-use tidemill_plan::flow::Rules;
-use tidemill_plan::sql::ObjectKind;
-use tidemill_plan::units::round_down;
-use tidemill_plan::{Kind, Result};
-use tidemill_store::{Checkpoints, Folder, Log, Tenancy, random_id};
+use tidemill_common::units::round_down;
+use tidemill_common::{Kind, Result};
+use tidemill_planner::Rules;
+use tidemill_sql::ObjectKind;
+use tidemill_storage::{Checkpoints, Folder, Log, Tenancy, random_id};
 use tokio::runtime::Runtime;
 
 use crate::catalog::Catalog;

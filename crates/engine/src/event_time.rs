@@ -6,12 +6,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray, Int64Array, RecordBatch, StringViewArray};
 use arrow::compute::{filter_record_batch, not};
 use arrow::datatypes::SchemaRef;
-use tidemill_connectors::write::json_rows;
-use tidemill_plan::flow::Flow;
-use tidemill_plan::sql::{Input, WatermarkFor};
-use tidemill_plan::units::{NANOS_PER_MS, format_duration};
-use tidemill_plan::{Kind, Options, Result};
-use tidemill_state::{NO_WATERMARK, nanos};
+use tidemill_common::units::{NANOS_PER_MS, format_duration};
+use tidemill_common::{Kind, Options, Result};
+use tidemill_formats::write::json_rows;
+use tidemill_operators::{NO_WATERMARK, nanos};
+use tidemill_planner::Flow;
+use tidemill_sql::WatermarkFor;
 
 use crate::catalog::Catalog;
 use crate::inputs::keep;
@@ -176,7 +176,7 @@ impl EventTime {
             let errors = nanos(wild.column(self.column))?.values().iter().map(|time| error(time).to_owned()).collect();
             let origins = vec![format!("the batch at {time} ms"); raw.len()];
             let columns = [raw.iter().map(ToString::to_string).collect(), errors, origins].map(text).to_vec();
-            rejected.push(RecordBatch::try_new(Input::rejected_schema(), columns)?);
+            rejected.push(RecordBatch::try_new(tidemill_common::rejected_schema(), columns)?);
             rows.push(filter_record_batch(&batch, &not(&is_wild)?)?);
         }
         Ok(Content { rows: keep(rows), rejected: [content.rejected, keep(rejected)].concat(), ..Content::default() })

@@ -3,10 +3,10 @@
 
 use std::path::Path;
 
+use tidemill_common::{Error, Result};
 use tidemill_connectors::features;
-use tidemill_plan::sql::ObjectKind;
-use tidemill_plan::{Error, Result};
-use tidemill_store::peek;
+use tidemill_sql::ObjectKind;
+use tidemill_storage::peek;
 
 use crate::Config;
 use crate::catalog::definition;

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringViewArray, TimestampNanosecondArray};
 use serde::Serialize;
-use tidemill_plan::Result;
-use tidemill_plan::units::NANOS_PER_MS;
+use tidemill_common::Result;
+use tidemill_common::units::NANOS_PER_MS;
 use utoipa::ToSchema;
 
 use crate::Id;

@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
-use tidemill_plan::sql::TableShape;
-use tidemill_plan::units::format_size;
-use tidemill_plan::{Kind, Result};
-use tidemill_state::Table;
-use tidemill_store::Chunk;
+use tidemill_common::units::format_size;
+use tidemill_common::{Kind, Result};
+use tidemill_operators::Table;
+use tidemill_sql::TableShape;
+use tidemill_storage::Chunk;
 
 use crate::Id;
 use crate::shared::{Shared, stopped};

@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tidemill_connectors::Format;
+use tidemill_common::units::format_size;
+use tidemill_common::{Error, Kind, Result};
 use tidemill_connectors::source::Batch;
-use tidemill_plan::sql::{Name, ObjectKind, TableShape};
-use tidemill_plan::units::format_size;
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_store::resident_bytes;
+use tidemill_formats::Format;
+use tidemill_sql::{Name, ObjectKind, TableShape};
+use tidemill_storage::resident_bytes;
 use tokio_util::sync::CancellationToken;
 
 use crate::catalog::{Body, Object, Stream};

@@ -6,12 +6,12 @@ use std::collections::BTreeSet;
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use serde_json::Value;
+use tidemill_common::{Error, Kind, Result};
 use tidemill_connectors::source::Batch;
-use tidemill_plan::sql::{Input, InputKind};
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::remote::Far;
-use tidemill_state::{Delta, Inputs, NO_WATERMARK, Rows};
-use tidemill_store::Chunk;
+use tidemill_operators::remote::Far;
+use tidemill_operators::{Delta, Inputs, NO_WATERMARK, Rows};
+use tidemill_sql::{Input, InputKind};
+use tidemill_storage::Chunk;
 
 use crate::Id;
 use crate::catalog::{Catalog, Stream};

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tidemill_common::{Kind, Result};
 use tidemill_connectors::source::{Ask, Pull, Source, rows_allowed};
-use tidemill_plan::flow::{Compiler, Flow};
-use tidemill_plan::sql::{Body, Input, InputKind, Planner};
-use tidemill_plan::{Kind, Result};
-use tidemill_state::{Circuit, Delta, Inputs, Journal, NO_WATERMARK, Rows, Snapshot, conform};
-use tidemill_store::Chunk;
+use tidemill_operators::{Circuit, Delta, Inputs, Journal, NO_WATERMARK, Rows, Snapshot, conform};
+use tidemill_planner::{Compiler, Flow};
+use tidemill_sql::{Body, Input, InputKind, Planner};
+use tidemill_storage::Chunk;
 
 use crate::catalog::{Catalog, Object, Stream};
 use crate::core::Core;

@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{AggregateUDF, LogicalPlan, ScalarUDF};
-use tidemill_connectors::CustomFormats;
+use tidemill_common::{Counts, Error, Kind, Options, Result};
 use tidemill_connectors::sink::Sink;
 use tidemill_connectors::source::{Position, Source};
-use tidemill_plan::sql::{Action, Counts, Create, Dialect, ObjectKind, Statement};
-use tidemill_plan::{Error, Kind, Options, Result};
+use tidemill_formats::CustomFormats;
+use tidemill_sql::{Action, Create, Dialect, ObjectKind, Statement};
 
 use crate::Id;
 use crate::catalog::{Body, Object};

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, new_null_array};
 use arrow::datatypes::SchemaRef;
+use tidemill_common::{Kind, Result};
 use tidemill_connectors::source::Ask;
-use tidemill_plan::sql::{Input, InputKind, Name, ObjectKind};
-use tidemill_plan::{Kind, Result};
-use tidemill_store::Chunk;
+use tidemill_sql::{InputKind, Name, ObjectKind};
+use tidemill_storage::Chunk;
 use tokio::sync::watch;
 
 use crate::core::Core;
@@ -138,7 +138,8 @@ impl Engine {
             parts.push(stream.screen(content, wild_after, time)?.part(kind));
         }
         let total: usize = parts.iter().map(|rows| Chunk::total_rows(rows)).sum();
-        let schema = if kind == InputKind::Rejected { Input::rejected_schema() } else { Arc::clone(&stream.schema) };
+        let schema =
+            if kind == InputKind::Rejected { tidemill_common::rejected_schema() } else { Arc::clone(&stream.schema) };
         let rows =
             Chunk::page(&parts.into_iter().rev().flatten().collect::<Vec<_>>(), total.saturating_sub(limit), limit);
         let batches = rows.iter().map(|chunk| by_name(&chunk.load()?, &schema)).collect::<Result<_>>()?;
@@ -153,7 +154,7 @@ impl Engine {
         drop(core);
         let latest = Chunk::page(&all, Chunk::total_rows(&all).saturating_sub(limit), limit);
         let batches = latest.iter().map(Chunk::load).collect::<Result<_, _>>()?;
-        Ok(Reply { schema: Input::rejected_schema(), batches, warnings: Vec::new() })
+        Ok(Reply { schema: tidemill_common::rejected_schema(), batches, warnings: Vec::new() })
     }
 
     pub fn result(&self, query: &str, which: Which) -> Result<ResultBatch> {

@@ -11,10 +11,10 @@ use datafusion::execution::SessionState;
 use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use parking_lot::{Condvar, Mutex};
-use tidemill_connectors::write::json_objects;
+use tidemill_common::{Kind, Result};
 use tidemill_connectors::{Access, AllowedPaths, AllowedSecrets};
-use tidemill_plan::{Kind, Result};
-use tidemill_state::{Compute, OnError};
+use tidemill_formats::write::json_objects;
+use tidemill_operators::{Compute, OnError};
 use tokio::runtime::{Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
@@ -52,14 +52,9 @@ impl Environment {
             hosts: config.allow_hosts.clone(),
             listening: config.allow_listen.clone(),
         };
-        // This fails only if an engine before this one has made the pool, which then serves both.
-        rayon::ThreadPoolBuilder::new()
-            .num_threads(config.parallelism)
-            .thread_name(|_| "columns".into())
-            .build_global()
-            .ok();
+        tidemill_common::parallel::set_threads(config.parallelism);
         let pool = Arc::new(GreedyMemoryPool::new(config.pool_bytes()));
-        let mut session = tidemill_plan::sql::session(RuntimeEnvBuilder::new().with_memory_pool(pool).build_arc()?)?;
+        let mut session = tidemill_sql::session(RuntimeEnvBuilder::new().with_memory_pool(pool).build_arc()?)?;
         config.program.register(&mut session)?;
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime
@@ -75,6 +70,7 @@ impl Environment {
     pub fn compute(&self, parallelism: usize, cancel: CancellationToken) -> Compute {
         let (session, runtime) = (Arc::clone(&self.session), self.runtime.clone());
         Compute {
+            resources: Arc::clone(self.session.runtime_env()),
             session,
             runtime,
             parallelism,
@@ -87,7 +83,7 @@ impl Environment {
 
 pub(crate) struct Shared {
     pub environment: Environment,
-    pub folder: Arc<tidemill_store::Folder>,
+    pub folder: Arc<tidemill_storage::Folder>,
     pub leader: Option<Arc<Leader>>,
     pub core: Mutex<Core>,
     /// Notified whenever something in `core` moves on.
@@ -122,7 +118,7 @@ pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     })
 }
 
-pub(crate) fn stopped() -> tidemill_plan::Error {
+pub(crate) fn stopped() -> tidemill_common::Error {
     Kind::Unavailable.error("Tidemill is shutting down")
 }
 

@@ -18,7 +18,7 @@ use datafusion::execution::{FunctionRegistry, SessionState};
 
 pub use library::{Entry, Library, internal, library};
 pub use placeholder::is_placeholder;
-pub use scalar::{check_constants, syntax_in, written_name};
+pub use scalar::{check_constants, written_name};
 pub use short_cut::short_cut;
 pub use text::similar::similar_to_escape;
 

@@ -17,9 +17,6 @@ use datafusion::logical_expr::{
 /// Times that come from dates or text have this unit, which reaches the year 9999.
 pub(crate) const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
 
-const SYNTAX_STARTS: &str = "a call is written `";
-const SYNTAX_ENDS: &str = "`";
-
 #[derive(Debug)]
 pub(crate) struct Scalar {
     /// The first is its name, and the others are aliases.
@@ -116,7 +113,7 @@ impl ScalarUDFImpl for Function {
     fn coerce_types(&self, given: &[DataType]) -> Result<Vec<DataType>> {
         match (self.scalar.coerce)(given) {
             Some(types) => Ok(types),
-            None => plan_err!("{SYNTAX_STARTS}{}{SYNTAX_ENDS}", self.scalar.syntax),
+            None => plan_err!("{}", tidemill_common::syntax_note(self.scalar.syntax)),
         }
     }
 
@@ -131,12 +128,6 @@ impl ScalarUDFImpl for Function {
         }
         Ok(ColumnarValue::Array(result))
     }
-}
-
-/// How a call is written, if `message` is DataFusion's report that the arguments of one of ours do not fit.
-pub fn syntax_in(message: &str) -> Option<&str> {
-    let (_, rest) = message.split_once(SYNTAX_STARTS)?;
-    rest.split_once(SYNTAX_ENDS).map(|(syntax, _)| syntax)
 }
 
 /// The name by which users call `function`. A plan may have it under another, for one form of the call.

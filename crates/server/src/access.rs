@@ -10,7 +10,7 @@ use axum::middleware::Next;
 use axum::response::Response;
 use serde::Serialize;
 use subtle::ConstantTimeEq;
-use tidemill_plan::{Error, Kind};
+use tidemill_common::{Error, Kind};
 use utoipa::ToSchema;
 
 use crate::error::Failure;

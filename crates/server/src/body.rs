@@ -8,11 +8,11 @@ use axum::body::Body;
 use axum::http::{StatusCode, header};
 use bytes::Bytes;
 use futures::StreamExt;
-use tidemill_connectors::Format;
-use tidemill_connectors::read::is_compressed;
+use tidemill_common::units::format_size;
+use tidemill_common::{Error, Kind};
 use tidemill_engine::Config;
-use tidemill_plan::units::format_size;
-use tidemill_plan::{Error, Kind};
+use tidemill_formats::Format;
+use tidemill_formats::read::is_compressed;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 

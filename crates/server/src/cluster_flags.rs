@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use clap::Args;
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
+use tidemill_common::{Kind, Result};
 use tidemill_engine::{CancellationToken, ClusterPort, Config, Joining, Placement, Program, work_as_executor};
-use tidemill_plan::{Kind, Result};
 
 use crate::flags::{Listen, memory};
 

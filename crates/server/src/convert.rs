@@ -6,8 +6,8 @@ use axum::extract::State;
 use axum::response::Response;
 use serde::Deserialize;
 use serde_json::value::RawValue;
+use tidemill_common::Kind;
 use tidemill_engine::Column;
-use tidemill_plan::Kind;
 
 use crate::App;
 use crate::body::LARGEST_BODY;

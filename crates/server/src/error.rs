@@ -6,7 +6,7 @@ use axum::response::sse::Event;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde_json::json;
-use tidemill_plan::{Error, Kind};
+use tidemill_common::{Error, Kind};
 use utoipa::ToSchema;
 
 pub(crate) struct Failure {

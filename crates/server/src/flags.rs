@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 use clap::{Args, ValueEnum};
+use tidemill_common::units::{parse_duration, parse_size};
+use tidemill_common::{Kind, Result};
 use tidemill_connectors::{AllowedHosts, HostRule};
 use tidemill_engine::{Clock, Config};
-use tidemill_plan::units::{parse_duration, parse_size};
-use tidemill_plan::{Kind, Result};
 
 use crate::cluster_flags::Cluster;
 pub use crate::cluster_flags::Executor;

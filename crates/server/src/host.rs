@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tidemill_common::{Error, Kind, Result};
 use tidemill_engine::{CancellationToken, Engine, STACK_BYTES};
-use tidemill_plan::{Error, Kind, Result};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 

@@ -30,8 +30,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use axum::{Router, middleware};
+use tidemill_common::{Error, Kind, Result};
 use tidemill_engine::{CancellationToken, Engine};
-use tidemill_plan::{Error, Kind, Result};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use utoipa_axum::router::OpenApiRouter;

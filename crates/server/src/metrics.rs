@@ -8,9 +8,10 @@ use prometheus_client::encoding::DescriptorEncoder;
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::registry::Registry;
 use serde_json::Value;
-use tidemill_connectors::read::parse_instant;
-use tidemill_plan::Kind;
-use tidemill_plan::sql::ObjectKind::{self, Query, Sink, Stream, Table};
+use tidemill_common::Kind;
+use tidemill_formats::read::parse_instant;
+use tidemill_sql::ObjectKind;
+use tidemill_sql::ObjectKind::{Query, Sink, Stream, Table};
 
 use crate::App;
 use crate::error::Failure;

@@ -3,9 +3,9 @@
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
+use tidemill_common::Kind;
 use tidemill_engine::{Dependent, Origin, QueryStats, QueryStatus, SinkStatus, StreamStatus, TableStatus};
-use tidemill_plan::Kind;
-use tidemill_plan::sql::{Action, Alteration, Name, ObjectKind, Skip};
+use tidemill_sql::{Action, Alteration, Name, ObjectKind, Skip};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 

@@ -12,10 +12,10 @@ use axum::response::{IntoResponse, Response};
 use futures::stream;
 use parking_lot::Mutex;
 use serde_json::json;
-use tidemill_connectors::write::json_rows;
+use tidemill_common::{Kind, Result};
 use tidemill_engine::{CancellationToken, Engine, Origin, Preview, Reply, columns};
-use tidemill_plan::sql::{Action, Statement, parse};
-use tidemill_plan::{Kind, Result};
+use tidemill_formats::write::json_rows;
+use tidemill_sql::{Action, Statement, parse};
 use tokio::sync::mpsc;
 
 use crate::error::Failure;

@@ -5,10 +5,10 @@ use arrow::datatypes::SchemaRef;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use serde_json::Value;
-use tidemill_connectors::Format;
-use tidemill_connectors::write::{Writer, json_rows};
+use tidemill_common::{Options, Result};
 use tidemill_engine::{Reply, columns};
-use tidemill_plan::{Options, Result};
+use tidemill_formats::Format;
+use tidemill_formats::write::{Writer, json_rows};
 
 use crate::request::Call;
 

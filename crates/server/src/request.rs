@@ -3,7 +3,7 @@
 use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, header};
-use tidemill_plan::{Error, Kind, Options};
+use tidemill_common::{Error, Kind, Options};
 
 use crate::access::Role;
 use crate::error::Failure;

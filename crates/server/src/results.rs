@@ -12,10 +12,10 @@ use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use futures::{StreamExt, stream};
 use serde_json::json;
-use tidemill_connectors::write::{Writer, json_rows};
+use tidemill_common::units::parse_duration;
+use tidemill_common::{Kind, Options, Result};
 use tidemill_engine::{Batches, ResultBatch, Which, columns};
-use tidemill_plan::units::parse_duration;
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_formats::write::{Writer, json_rows};
 
 use crate::App;
 use crate::error::Failure;

@@ -10,10 +10,10 @@ use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde_json::{Map, Value};
-use tidemill_connectors::read::{decompress, is_compressed};
+use tidemill_common::{Error, Kind, Options, Place, Result};
 use tidemill_engine::{Origin, QueryStatus};
-use tidemill_plan::sql::{Action, Create, Definition, Name, ObjectKind, Statement, parse, parse_select};
-use tidemill_plan::{Error, Kind, Options, Place, Result};
+use tidemill_formats::read::{decompress, is_compressed};
+use tidemill_sql::{Action, Create, Definition, Name, ObjectKind, Statement, parse, parse_select};
 use tokio::sync::OwnedSemaphorePermit;
 use utoipa::ToSchema;
 

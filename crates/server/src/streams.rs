@@ -5,10 +5,10 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use serde::Serialize;
-use tidemill_connectors::Format;
+use tidemill_common::Kind;
 use tidemill_engine::Post;
-use tidemill_plan::Kind;
-use tidemill_plan::sql::InputKind;
+use tidemill_formats::Format;
+use tidemill_sql::InputKind;
 use utoipa::ToSchema;
 
 use crate::body::LARGEST_BODY;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use tidemill_plan::Kind;
+use tidemill_common::Kind;
 
 /// Any error of a closure's. `?` makes one from another error, and `.into()` from a string.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -10,11 +10,11 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// The result of a call to Tidemill.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-pub(crate) type Inner<T> = tidemill_plan::Result<T>;
+pub(crate) type Inner<T> = tidemill_common::Result<T>;
 
 /// What went wrong, and where.
 #[derive(Clone)]
-pub struct Error(pub(crate) tidemill_plan::Error);
+pub struct Error(pub(crate) tidemill_common::Error);
 
 impl Error {
     /// The kind of error, under the name that the HTTP API gives it, such as `invalid_sql`.
@@ -38,11 +38,11 @@ impl fmt::Debug for Error {
 
 impl std::error::Error for Error {}
 
-pub(crate) fn failed(error: impl fmt::Display) -> tidemill_plan::Error {
+pub(crate) fn failed(error: impl fmt::Display) -> tidemill_common::Error {
     Kind::Execution.error(error.to_string())
 }
 
-pub(crate) fn mistake(message: impl Into<String>) -> tidemill_plan::Error {
+pub(crate) fn mistake(message: impl Into<String>) -> tidemill_common::Error {
     Kind::Request.error(message)
 }
 

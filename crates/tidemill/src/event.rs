@@ -5,7 +5,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use tidemill_engine::Happening;
-use tidemill_plan::sql::ObjectKind;
+use tidemill_sql::ObjectKind;
 
 use crate::Error;
 
@@ -108,7 +108,7 @@ fn complain(event: &Event) {
     | ReceiverError { stream: name, error } = event
     {
         use std::io::Write;
-        writeln!(std::io::stderr(), "tidemill: {name}: {}", tidemill_connectors::write::printable(&error.to_string()))
+        writeln!(std::io::stderr(), "tidemill: {name}: {}", tidemill_formats::write::printable(&error.to_string()))
             .ok();
     }
 }

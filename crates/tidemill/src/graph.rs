@@ -13,9 +13,9 @@ use datafusion::execution::{SessionState, SessionStateDefaults};
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, ScalarUDF};
 use parking_lot::{Mutex, MutexGuard};
+use tidemill_common::{Error, Kept, Options, Place};
 use tidemill_engine::Program;
-use tidemill_plan::sql::{Dialect, Input, InputKind, Lookup, Name, Planner, Resolved, parse, parse_select};
-use tidemill_plan::{Error, Kept, Options, Place};
+use tidemill_sql::{Dialect, Input, InputKind, Lookup, Name, Planner, Resolved, parse, parse_select};
 
 use crate::Accumulator;
 use crate::error::{Inner, mistake};
@@ -72,7 +72,7 @@ impl Graph {
         declared.program.earlier_dialect = Some(dialect).filter(|dialect| *dialect != Dialect::LATEST);
         Self {
             declared: Mutex::new(Some((declared, mailbox))),
-            session: Mutex::new(tidemill_plan::sql::session(Arc::new(RuntimeEnv::default()))),
+            session: Mutex::new(tidemill_sql::session(Arc::new(RuntimeEnv::default()))),
             accumulators: Arc::default(),
             events,
             first_mistake: Mutex::default(),

@@ -1,6 +1,6 @@
 //! The options of a source or a sink.
 
-use tidemill_plan::Kept;
+use tidemill_common::Kept;
 
 use crate::error::Inner;
 
@@ -36,8 +36,8 @@ impl Options {
         self
     }
 
-    pub(crate) fn checked(&self) -> Inner<tidemill_plan::Options> {
-        let mut options = tidemill_plan::Options::default();
+    pub(crate) fn checked(&self) -> Inner<tidemill_common::Options> {
+        let mut options = tidemill_common::Options::default();
         for (name, kept, value) in self.0.clone() {
             match kept {
                 Kept::Written => options.insert(&name, value, None)?,

@@ -156,7 +156,7 @@ pub(crate) struct Writer<T> {
     written: PhantomData<fn(T)>,
 }
 
-fn unwritable<T>(why: impl std::fmt::Display) -> tidemill_plan::Error {
+fn unwritable<T>(why: impl std::fmt::Display) -> tidemill_common::Error {
     failed(format_args!("cannot write {}: {why}", type_name::<T>()))
 }
 

@@ -9,8 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use arrow::array::RecordBatch;
-use tidemill_plan::parallel;
-use tidemill_plan::sql::{Counts, add_counts};
+use tidemill_common::{Counts, add_counts, parallel};
 
 use crate::error::{Inner, guarded};
 
@@ -79,7 +78,8 @@ pub(crate) fn counting_each<P: Send, T: Send>(
 pub(crate) fn partitioned(batches: &[RecordBatch], count: usize) -> Inner<Vec<Vec<RecordBatch>>> {
     let mut partitions = vec![Vec::new(); count];
     for batch in batches {
-        for (partition, part) in partitions.iter_mut().zip(tidemill_state::scatter(batch, batch.columns(), count)?) {
+        for (partition, part) in partitions.iter_mut().zip(tidemill_operators::scatter(batch, batch.columns(), count)?)
+        {
             partition.extend((part.num_rows() > 0).then_some(part));
         }
     }

@@ -12,7 +12,7 @@ use axum::middleware::{Next, from_fn};
 use axum::response::IntoResponse;
 use ballista_core::extension::EndpointOverrideFn;
 use subtle::ConstantTimeEq;
-use tidemill_plan::{Kind, Result};
+use tidemill_common::{Kind, Result};
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Endpoint, Server};
 

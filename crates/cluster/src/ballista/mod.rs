@@ -12,6 +12,6 @@ mod stage;
 pub use executor::serve_as_executor;
 pub use scheduler::{Port, Scheduler};
 
-fn unreachable(error: impl std::fmt::Display) -> tidemill_plan::Error {
-    tidemill_plan::Kind::Unavailable.error(error.to_string())
+fn unreachable(error: impl std::fmt::Display) -> tidemill_common::Error {
+    tidemill_common::Kind::Unavailable.error(error.to_string())
 }

@@ -22,7 +22,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
-use tidemill_plan::{Kind, Result};
+use tidemill_common::{Kind, Result};
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 

@@ -5,10 +5,10 @@ use std::io::Write;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, SecondsFormat};
-use tidemill_plan::{Options, Result};
+use tidemill_common::{Options, Result};
+use tidemill_formats::write::table;
 
 use super::{COMMON, Sent, Sink, SinkContext, Staged};
-use crate::write::table;
 
 const SHOWN_ROWS: usize = 10;
 

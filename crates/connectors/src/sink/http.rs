@@ -10,15 +10,16 @@ use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use reqwest::StatusCode;
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
-use tidemill_plan::units::format_size;
-use tidemill_plan::{Error, Kind, Options, Result};
-use tidemill_store::network::block_on;
+use tidemill_common::units::format_size;
+use tidemill_common::{Error, Kind, Options, Result};
+use tidemill_formats::Format;
+use tidemill_formats::write::{Writer, json_rows};
+use tidemill_storage::network::block_on;
 
 use super::refused::without_refused;
 use super::{COMMON, Refusals, Sent, Sink, SinkContext, Staged, is_refusal};
+use crate::Access;
 use crate::access::Endpoint;
-use crate::write::{Writer, json_rows};
-use crate::{Access, Format};
 
 const OPTIONS: &[&str] = &["url", "header.*", "timeout", "max_request_size", "ca_file"];
 const OWN_HEADERS: &[&str] =

@@ -12,14 +12,14 @@ use rdkafka::consumer::{Consumer as _, ConsumerGroupMetadata};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer, ThreadedProducer};
 use rdkafka::{Offset, TopicPartitionList};
-use tidemill_plan::{Kind, Options, Result};
-use tidemill_store::network::block_on;
+use tidemill_common::{Kind, Options, Result};
+use tidemill_formats::Format;
+use tidemill_formats::write::{Writer, strings};
+use tidemill_storage::network::block_on;
 
 use super::refused::without_refused;
 use super::{COMMON, Refusals, Sent, Sink, SinkContext, Staged, find_column};
-use crate::Format;
 use crate::kafka::{self, Cluster, Complaints, PATIENCE, hear_errors};
-use crate::write::{Writer, strings};
 
 const QUEUE_POLL: Duration = Duration::from_millis(2);
 /// How much longer than its own timeout a call is waited for.

@@ -21,9 +21,8 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use serde_json::Value;
-use tidemill_plan::sql::Counts;
-use tidemill_plan::{Kind, Options, Result};
-use tidemill_store::Disk;
+use tidemill_common::{Counts, Kind, Options, Result};
+use tidemill_storage::Disk;
 
 use crate::Access;
 pub use crate::partition::FolderNames;

@@ -4,7 +4,7 @@
 
 use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::{filter_record_batch, take_record_batch};
-use tidemill_plan::{Error, Kind, Result, bisect};
+use tidemill_common::{Error, Kind, Result, bisect};
 
 /// Whether `error` is about the rows that were written, so that the same rows would get it again.
 pub fn is_refusal(error: &Error) -> bool {

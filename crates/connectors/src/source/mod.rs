@@ -24,10 +24,9 @@ use arrow::array::{RecordBatch, StringViewArray};
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_plan::sql::Input;
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_common::{Kind, Options, Result};
+use tidemill_formats::read::{Decoded, Reader};
 
-use crate::read::{Decoded, Reader};
 use crate::{Access, AllowedPaths};
 
 /// How far a pulled source has been planned, in the source's own terms.
@@ -274,29 +273,17 @@ impl Batch {
     pub fn extend(&mut self, decoded: Decoded, origin: impl Fn(u64) -> String) -> Result<()> {
         self.rows.extend(decoded.batches);
         if !decoded.rejects.is_empty() {
-            let column = |text: &dyn Fn(&crate::read::Reject) -> String| {
+            let column = |text: &dyn Fn(&tidemill_formats::read::Reject) -> String| {
                 Arc::new(StringViewArray::from_iter_values(decoded.rejects.iter().map(text))) as _
             };
             let columns = vec![
                 column(&|reject| reject.raw.clone()),
-                column(&|reject| tidemill_plan::Error { place: None, ..reject.error.clone() }.to_string()),
+                column(&|reject| tidemill_common::Error { place: None, ..reject.error.clone() }.to_string()),
                 column(&|reject| origin(reject.error.place.map_or(1, |place| place.line))),
             ];
-            self.rejected.push(RecordBatch::try_new(Input::rejected_schema(), columns)?);
+            self.rejected.push(RecordBatch::try_new(tidemill_common::rejected_schema(), columns)?);
         }
         Ok(())
-    }
-}
-
-impl Reader {
-    /// Like `read`, but input that cannot be read at all is one rejected record.
-    pub(crate) fn read_or_reject(&self, bytes: bytes::Bytes, schema: &SchemaRef) -> Result<Decoded> {
-        match self.read(bytes.clone(), schema) {
-            Err(error) if error.kind == Kind::Data => {
-                Ok(Decoded { batches: Vec::new(), rejects: vec![crate::read::Reject::whole(&bytes, error)] })
-            }
-            other => other,
-        }
     }
 }
 

@@ -6,13 +6,14 @@ use std::net::TcpStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_common::{Kind, Options, Result};
+use tidemill_formats::Format;
+use tidemill_formats::read::{Frames, Reader, decompressing};
 
 use super::{Batch, COMMON, Intake, PUSHED, Push, Source, SourceContext};
 use crate::hosts::split_address;
-use crate::read::{Frames, Reader, decompressing};
 use crate::secrets::Secret;
-use crate::{AllowedHosts, AllowedSecrets, Format};
+use crate::{AllowedHosts, AllowedSecrets};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(5);

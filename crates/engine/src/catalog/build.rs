@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
-use tidemill_connectors::read::Reader;
+use tidemill_common::{Error, Kind, Options, Result};
 use tidemill_connectors::source::{self, Position, Source, SourceContext};
-use tidemill_plan::flow::{Compiler, Flow, Rules};
-use tidemill_plan::sql::{
-    self, Action, Create, Definition, Dialect, Name, ObjectKind, Planner, TableShape, parse_in, parse_select,
+use tidemill_formats::read::Reader;
+use tidemill_planner::{Compiler, Flow, Rules};
+use tidemill_sql::{
+    Action, Create, Definition, Dialect, Name, ObjectKind, Planner, TableShape, parse_in, parse_select,
 };
-use tidemill_plan::{Error, Kind, Options, Result};
 
 use super::upgrade::can_upgrade;
 use super::{Body, Catalog, Object, Query, Role, Stream, Writer};
@@ -188,7 +188,7 @@ impl Builder<'_> {
         &self,
         id: Id,
         name: &Name,
-        body: &sql::Body,
+        body: &tidemill_sql::Body,
         planner: &Planner<'_>,
         compiler: impl Fn() -> Compiler,
     ) -> Result<(Flow, Role)> {

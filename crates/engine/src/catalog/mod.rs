@@ -9,9 +9,9 @@ mod upgrade;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tidemill_plan::flow::Flow;
-use tidemill_plan::sql::{Name, ObjectKind};
-use tidemill_plan::{Kind, Result};
+use tidemill_common::{Kind, Result};
+use tidemill_planner::Flow;
+use tidemill_sql::{Name, ObjectKind};
 
 pub(crate) use build::{Builder, Opening, definition, rejects_rows};
 pub(crate) use object::{Body, Object, Query, Role, Stream, Writer};

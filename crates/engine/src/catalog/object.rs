@@ -7,10 +7,10 @@ use std::time::Duration;
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::{LogicalPlan, ScalarUDF};
 use parking_lot::Mutex;
-use tidemill_connectors::read::Reader;
 use tidemill_connectors::source::{Pull, Source};
-use tidemill_plan::flow::{Explained, Flow};
-use tidemill_plan::sql::{Create, InputKind, Merge, ObjectKind, TableShape};
+use tidemill_formats::read::Reader;
+use tidemill_planner::{Explained, Flow};
+use tidemill_sql::{Create, InputKind, Merge, ObjectKind, TableShape};
 
 use crate::event_time::EventTime;
 use crate::ledger::{Remember, Stored};

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::Schema;
 use datafusion::logical_expr::ScalarUDF;
-use tidemill_plan::flow::Period;
-use tidemill_plan::sql::{Input, InputKind, Lookup, ObjectKind, Resolved};
+use tidemill_sql::{Input, InputKind, Lookup, ObjectKind, Period, Resolved};
 
 use super::{Body, Catalog, Object};
 use crate::Id;

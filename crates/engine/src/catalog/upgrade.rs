@@ -7,9 +7,9 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use tidemill_plan::flow::{Flow, Node};
-use tidemill_plan::sql::Dialect;
-use tidemill_store::{Disk, LocalDisk, peek};
+use tidemill_planner::{Flow, Node};
+use tidemill_sql::Dialect;
+use tidemill_storage::{Disk, LocalDisk, peek};
 
 use super::{Body, Query};
 use crate::ledger::{Ledger, Record};

@@ -9,9 +9,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tidemill_cluster::{Joining, Load, Worker, serve_as_executor};
-use tidemill_plan::{Kind, Result};
-use tidemill_state::remote::{Host, Parcel};
-use tidemill_store::{Depot, Filing, Holds};
+use tidemill_common::{Kind, Result};
+use tidemill_operators::remote::{Host, Parcel};
+use tidemill_storage::{Depot, Filing, Holds};
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
@@ -51,7 +51,7 @@ pub fn work_as_executor(
     serve_as_executor(joining, &hire, STACK_BYTES, tell, stop)
 }
 
-pub(super) fn misfit() -> tidemill_plan::Error {
+pub(super) fn misfit() -> tidemill_common::Error {
     Kind::Internal.error("an executor's order does not fit its definitions")
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tidemill_plan::Error;
+use tidemill_common::Error;
 
 use crate::Id;
 

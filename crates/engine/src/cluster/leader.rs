@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tidemill_cluster::{Job, Port, Scheduler, Task};
-use tidemill_plan::{Kind, Result};
-use tidemill_state::Compute;
-use tidemill_state::remote::{Fleet, Life, Orders, Reply, in_turn};
-use tidemill_store::{Depot, Filing, Holds};
+use tidemill_common::{Kind, Result};
+use tidemill_operators::Compute;
+use tidemill_operators::remote::{Fleet, Life, Orders, Reply, in_turn};
+use tidemill_storage::{Depot, Filing, Holds};
 use tokio_util::sync::CancellationToken;
 
 use super::failures::Failures;
@@ -32,7 +32,7 @@ pub(crate) fn is_large(batch: &BatchFigures) -> bool {
     batch.input_rows >= LARGE_ROWS || batch.state_bytes >= LARGE_BYTES
 }
 
-fn unstaffed() -> tidemill_plan::Error {
+fn unstaffed() -> tidemill_common::Error {
     Kind::Storage.error("it waits for an executor, as the cluster has none").hint("start one with tidemill executor")
 }
 

@@ -19,9 +19,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_connectors::AllowedHosts;
 use tidemill_connectors::sink::FolderNames;
-use tidemill_state::Rows;
-use tidemill_state::remote::Order;
-use tidemill_store::Chunk;
+use tidemill_operators::Rows;
+use tidemill_operators::remote::Order;
+use tidemill_storage::Chunk;
 
 pub use executor::work_as_executor;
 pub(crate) use leader::{Leader, is_large};

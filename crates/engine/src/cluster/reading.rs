@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_connectors::read::Reader;
+use tidemill_common::{Error, Kind, Result};
 use tidemill_connectors::source::{Part, Position, Pull, Scouts, Source};
-use tidemill_plan::sql::Dialect;
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_store::Chunk;
+use tidemill_formats::read::Reader;
+use tidemill_sql::Dialect;
+use tidemill_storage::Chunk;
 use tokio_util::sync::CancellationToken;
 
 use super::executor::misfit;

@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde_json::Value;
+use tidemill_common::Result;
 use tidemill_connectors::sink::{Sink, Staged, Staging};
-use tidemill_plan::Result;
-use tidemill_plan::sql::Dialect;
-use tidemill_state::remote::Life;
-use tidemill_store::{Chunk, Holds, random_id};
+use tidemill_operators::remote::Life;
+use tidemill_sql::Dialect;
+use tidemill_storage::{Chunk, Holds, random_id};
 
 use super::{Connector, Delivery, Errand, Leader};
 use crate::Id;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tidemill_connectors::source::Position;
-use tidemill_plan::sql::ObjectKind;
-use tidemill_state::{Delta, Rows, Snapshot};
+use tidemill_operators::{Delta, Rows, Snapshot};
+use tidemill_sql::ObjectKind;
 
 use super::{Content, Ledger, Mark, QueryLedger, SinkLedger, Stored, StreamLedger};
 use crate::Id;

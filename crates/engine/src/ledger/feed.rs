@@ -6,8 +6,8 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 use tidemill_connectors::source::Part;
-use tidemill_state::Rows;
-use tidemill_store::Chunk;
+use tidemill_operators::Rows;
+use tidemill_storage::Chunk;
 
 use super::Times;
 use super::versions::Standing;

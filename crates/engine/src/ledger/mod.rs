@@ -17,11 +17,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tidemill_common::Counts;
 use tidemill_connectors::sink::FolderNames;
 use tidemill_connectors::source::Position;
-use tidemill_plan::flow::Rules;
-use tidemill_plan::sql::{Counts, Dialect, ObjectKind};
-use tidemill_store::Chunk;
+use tidemill_planner::Rules;
+use tidemill_sql::{Dialect, ObjectKind};
+use tidemill_storage::Chunk;
 
 pub(crate) use change::Change;
 pub(crate) use feed::{Content, Feed, Remember};

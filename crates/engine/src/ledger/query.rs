@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tidemill_plan::flow::NodeId;
-use tidemill_state::{Delta, Journal, Rows, Snapshot};
-use tidemill_store::Chunk;
+use tidemill_operators::{Delta, Journal, Rows, Snapshot};
+use tidemill_planner::NodeId;
+use tidemill_storage::Chunk;
 
 use super::{Content, Feed, Marks, Rejected, RowCounts, Times, Version};
 

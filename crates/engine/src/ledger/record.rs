@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tidemill_common::{Counts, add_counts};
 use tidemill_connectors::source::{Cut, Position};
-use tidemill_plan::sql::{Counts, add_counts};
-use tidemill_state::Journal;
-use tidemill_store::Chunk;
+use tidemill_operators::Journal;
+use tidemill_storage::Chunk;
 
 use super::{Accepted, Change, Content, Key, Ledger, Refused, StreamLedger};
 use crate::Id;

@@ -9,10 +9,9 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringViewArray};
 use serde::{Deserialize, Serialize};
-use tidemill_plan::sql::Input;
-use tidemill_plan::{Error, Result};
-use tidemill_state::{RejectedRow, Rows};
-use tidemill_store::Chunk;
+use tidemill_common::{Error, Result};
+use tidemill_operators::{RejectedRow, Rows};
+use tidemill_storage::Chunk;
 
 use super::{Content, Feed, Remember, Times};
 
@@ -43,7 +42,7 @@ pub(crate) fn rejected_rows(rows: &[RejectedRow], time: i64) -> Result<Rows> {
         Arc::new(StringViewArray::from_iter_values(errors)),
         Arc::new(StringViewArray::from_iter_values(std::iter::repeat_n(&origin, rows.len()))),
     ];
-    Ok(vec![Chunk::kept(RecordBatch::try_new(Input::rejected_schema(), columns)?)])
+    Ok(vec![Chunk::kept(RecordBatch::try_new(tidemill_common::rejected_schema(), columns)?)])
 }
 
 impl Rejected {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_state::Rows;
+use tidemill_operators::Rows;
 
 use super::{Rejected, RowCounts};
 

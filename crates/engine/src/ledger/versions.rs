@@ -6,9 +6,9 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tidemill_plan::Result;
-use tidemill_state::{Delta, Rows};
-use tidemill_store::Chunk;
+use tidemill_common::Result;
+use tidemill_operators::{Delta, Rows};
+use tidemill_storage::Chunk;
 
 use super::feed::{Content, Entry, Feed};
 

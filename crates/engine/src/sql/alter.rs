@@ -1,10 +1,10 @@
 //! `ALTER QUERY`, adding a column to a stream, and `INSERT`.
 
 use datafusion::sql::sqlparser::ast::ColumnDef;
-use tidemill_plan::sql::{Alteration, Body, Definition, Dialect, Name, ObjectKind, Planner, Skip};
-use tidemill_plan::{Kind, Options, Result};
-use tidemill_state::conform;
-use tidemill_store::Chunk;
+use tidemill_common::{Kind, Options, Result};
+use tidemill_operators::conform;
+use tidemill_sql::{Alteration, Body, Definition, Dialect, Name, ObjectKind, Planner, Skip};
+use tidemill_storage::Chunk;
 
 use super::edit::count;
 use super::{Origin, Reply, Request};

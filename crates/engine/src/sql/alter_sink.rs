@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tidemill_common::{Kind, Options, Result};
 use tidemill_connectors::{as_mistake, sink};
-use tidemill_plan::sql::{Create, Skip};
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_sql::{Create, Skip};
 
 use super::Request;
 use super::alter::batch_to_skip;

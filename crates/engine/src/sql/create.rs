@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use tidemill_connectors::read::Reader;
+use tidemill_common::{Error, Kind, Result};
 use tidemill_connectors::{as_mistake, sink, source};
-use tidemill_plan::sql::{Create, Definition, Dialect, Name, ObjectKind, parse_column};
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::{Circuit, Merger, Snapshot};
+use tidemill_formats::read::Reader;
+use tidemill_operators::{Circuit, Merger, Snapshot};
+use tidemill_sql::{Create, Definition, Dialect, Name, ObjectKind, parse_column};
 
 use super::{Origin, Request};
 use crate::Id;

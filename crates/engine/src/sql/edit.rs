@@ -4,10 +4,10 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
-use tidemill_plan::sql::{Body, Edit, Name, ObjectKind, TableShape};
-use tidemill_plan::{Kind, Result};
-use tidemill_state::{Delta, Merger, Rows, Table};
-use tidemill_store::Chunk;
+use tidemill_common::{Kind, Result};
+use tidemill_operators::{Delta, Merger, Rows, Table};
+use tidemill_sql::{Body, Edit, Name, ObjectKind, TableShape};
+use tidemill_storage::Chunk;
 
 use super::{Reply, Request};
 use crate::Id;

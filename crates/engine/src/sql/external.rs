@@ -12,11 +12,11 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{CreateExternalTable, DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use futures::TryStreamExt;
+use tidemill_common::{Error, Kind, Result};
 use tidemill_connectors::as_mistake;
-use tidemill_plan::sql::{Body, Definition, Name, ObjectKind};
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::{Compute, conform};
-use tidemill_store::{Bucket, Chunk, Published};
+use tidemill_operators::{Compute, conform};
+use tidemill_sql::{Body, Definition, Name, ObjectKind};
+use tidemill_storage::{Bucket, Chunk, Published};
 
 use super::Request;
 use crate::Id;
@@ -97,7 +97,12 @@ impl Request<'_> {
         }
         let schema = Arc::new(Schema::new(fields));
         let scan = LogicalPlanBuilder::scan("files", provider_as_source(provider), None)?.build()?;
-        let rows = Compute { session: Arc::new(session), ..self.compute.clone() }.run_once(&scan, 0)?;
+        let rows = Compute {
+            resources: Arc::clone(session.runtime_env()),
+            session: Arc::new(session),
+            ..self.compute.clone()
+        }
+        .run_once(&scan, 0)?;
         let batches = rows.iter().map(|chunk| conform(&chunk.load()?, &schema)).collect::<Result<_>>()?;
         Ok((schema, batches))
     }

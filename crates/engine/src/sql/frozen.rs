@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde_json::Value;
-use tidemill_plan::flow::{Flow, Op};
-use tidemill_plan::sql::{Extent, Input};
-use tidemill_plan::{Kind, Result};
-use tidemill_state::{Delta, Inputs, Rows};
+use tidemill_common::{Kind, Result};
+use tidemill_operators::{Delta, Inputs, Rows};
+use tidemill_planner::{Flow, Op};
+use tidemill_sql::{Extent, Input};
 
 use crate::Id;
 use crate::catalog::Catalog;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemill_plan::{Error, Kind, Result};
+use tidemill_common::{Error, Kind, Result};
 
 use super::Request;
 use crate::Id;

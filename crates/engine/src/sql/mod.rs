@@ -19,9 +19,9 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
 use parking_lot::MutexGuard;
-use tidemill_plan::sql::{Action, ObjectKind, Statement};
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::{Compute, OnError};
+use tidemill_common::{Error, Kind, Result};
+use tidemill_operators::{Compute, OnError};
+use tidemill_sql::{Action, ObjectKind, Statement};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use create::repeats;

@@ -3,11 +3,11 @@
 
 use std::sync::Arc;
 
-use tidemill_connectors::write::json_objects;
-use tidemill_plan::flow::Flow;
-use tidemill_plan::sql::{Create, InputKind, ObjectKind};
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::{Carry, Compute, OnError, Rejections, Snapshot};
+use tidemill_common::{Error, Kind, Result};
+use tidemill_formats::write::json_objects;
+use tidemill_operators::{Carry, Compute, OnError, Rejections, Snapshot};
+use tidemill_planner::Flow;
+use tidemill_sql::{Create, InputKind, ObjectKind};
 
 use super::Request;
 use crate::Id;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use datafusion::logical_expr::LogicalPlan;
+use tidemill_common::units::format_duration;
+use tidemill_common::{Kind, Result};
 use tidemill_connectors::source::Ask;
-use tidemill_plan::flow::{Compiler, Flow, Rules};
-use tidemill_plan::sql::{Body, ObjectKind, Planner, PointRead, wanted_keys};
-use tidemill_plan::units::format_duration;
-use tidemill_plan::{Kind, Result};
-use tidemill_state::{Circuit, Compute, Journal, Snapshot, conform};
+use tidemill_operators::{Circuit, Compute, Journal, Snapshot, conform};
+use tidemill_planner::{Compiler, Flow, Rules};
+use tidemill_sql::{Body, ObjectKind, Planner, PointRead, wanted_keys};
 
 use super::frozen::{Frozen, Held};
 use super::{Origin, Reply, Request};

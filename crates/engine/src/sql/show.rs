@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray};
-use tidemill_plan::sql::{Name, ObjectKind, built_in_functions, type_name};
-use tidemill_plan::{Kind, Result};
-use tidemill_state::Figures;
+use tidemill_common::{Kind, Result, type_name};
+use tidemill_operators::Figures;
+use tidemill_sql::{Name, ObjectKind, built_in_functions};
 
 use super::{Reply, Request};
 use crate::catalog::Object;

@@ -1,9 +1,9 @@
 //! Finds the mistakes in statements without carrying them out. Definitions go into the request's
 //! own catalog, so that later statements can name them, and nothing is run, held or written.
 
-use tidemill_plan::Result;
-use tidemill_plan::flow::{Compiler, Rules};
-use tidemill_plan::sql::{Action, Alteration, ObjectKind};
+use tidemill_common::Result;
+use tidemill_planner::{Compiler, Rules};
+use tidemill_sql::{Action, Alteration, ObjectKind};
 
 use super::{Reply, Request};
 

@@ -9,10 +9,10 @@ use std::collections::BTreeSet;
 use arrow::datatypes::Schema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tidemill_common::{Result, type_name};
 use tidemill_connectors::sink;
 use tidemill_connectors::source::{self, Lag};
-use tidemill_plan::Result;
-use tidemill_plan::sql::{Definition, Name, ObjectKind, type_name};
+use tidemill_sql::{Definition, Name, ObjectKind};
 use utoipa::ToSchema;
 
 pub use query::{QueryStats, QueryStatus};

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use serde::Serialize;
-use tidemill_plan::Result;
-use tidemill_plan::flow::Explained;
-use tidemill_plan::sql::{InputKind, Name, ObjectKind};
-use tidemill_state::Figures;
-use tidemill_store::Chunk;
+use tidemill_common::Result;
+use tidemill_operators::Figures;
+use tidemill_planner::Explained;
+use tidemill_sql::{InputKind, Name, ObjectKind};
+use tidemill_storage::Chunk;
 use utoipa::ToSchema;
 
 use super::pace::{self, Pace};

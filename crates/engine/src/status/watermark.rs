@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::Serialize;
-use tidemill_plan::flow::{Flow, Marked};
-use tidemill_plan::sql::quote;
+use tidemill_common::quote;
+use tidemill_planner::{Flow, Marked};
 use utoipa::ToSchema;
 
 use crate::Id;

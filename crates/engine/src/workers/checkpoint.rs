@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidemill_plan::Result;
-use tidemill_store::{Checkpoints, Chunk, chunks_of, resident_bytes, trim_log};
+use tidemill_common::Result;
+use tidemill_storage::{Checkpoints, Chunk, chunks_of, resident_bytes, trim_log};
 
 use crate::Id;
 use crate::core::Core;

@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tidemill_common::units::{round_down, round_up};
+use tidemill_common::{Kind, Result};
 use tidemill_connectors::source::{Ask, Cut, rows_allowed};
-use tidemill_plan::units::{round_down, round_up};
-use tidemill_plan::{Kind, Result};
-use tidemill_store::Chunk;
+use tidemill_storage::Chunk;
 
 use crate::backpressure::Budget;
 use crate::catalog::{Catalog, Stream};

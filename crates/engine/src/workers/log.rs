@@ -3,8 +3,8 @@
 
 use std::sync::{Arc, mpsc};
 
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_store::{Encoded, Log, Reserve};
+use tidemill_common::{Error, Kind, Result};
+use tidemill_storage::{Encoded, Log, Reserve};
 
 use crate::catalog::Catalog;
 use crate::ledger::{Accepted, Change, Ledger, Record};

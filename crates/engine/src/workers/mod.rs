@@ -18,8 +18,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use tidemill_common::Result;
 use tidemill_connectors::source::Source;
-use tidemill_plan::Result;
 
 pub(crate) use ahead::next_batch;
 pub(crate) use checkpoint::Checkpointer;
@@ -136,7 +136,7 @@ impl Shared {
                 self.program().tell(|| Some(Happening::Health { kind, name: name.to_owned(), error }));
                 match now {
                     Some(error) => {
-                        tracing::warn!(%kind, name, "{object}: {}", tidemill_connectors::write::printable(&error))
+                        tracing::warn!(%kind, name, "{object}: {}", tidemill_formats::write::printable(&error))
                     }
                     None => tracing::info!(%kind, name, "{object} goes on"),
                 }

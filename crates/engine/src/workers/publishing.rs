@@ -2,9 +2,9 @@
 
 use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
-use tidemill_plan::Result;
-use tidemill_state::{Rows, conform};
-use tidemill_store::Chunk;
+use tidemill_common::Result;
+use tidemill_operators::{Rows, conform};
+use tidemill_storage::Chunk;
 
 /// A result this small is kept whole, as one chunk.
 pub(super) const SMALL_ROWS: usize = 4096;

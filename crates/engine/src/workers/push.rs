@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::datatypes::{Schema, SchemaRef};
+use tidemill_common::Kind;
 use tidemill_connectors::source::{Batch, Intake};
-use tidemill_plan::Kind;
 
 use crate::Id;
 use crate::core::Health;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use tidemill_plan::Kind;
+use tidemill_common::Kind;
 use tokio_util::sync::CancellationToken;
 
 use super::{Backoff, Signal, Working};

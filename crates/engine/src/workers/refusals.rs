@@ -2,10 +2,10 @@
 //! and otherwise stops the sink at the first. A result that is written again reports no row twice.
 
 use arrow::array::RecordBatch;
+use tidemill_common::{Error, Result};
 use tidemill_connectors::sink::Refusals;
-use tidemill_connectors::write::json_objects;
-use tidemill_plan::{Error, Result};
-use tidemill_state::RejectedRow;
+use tidemill_formats::write::json_objects;
+use tidemill_operators::RejectedRow;
 
 use crate::Id;
 use crate::ledger::{Record, Refused, RowCounts, rejected_rows};

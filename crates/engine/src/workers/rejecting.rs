@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray, UInt64Array};
 use arrow::datatypes::UInt64Type;
-use tidemill_plan::flow::NodeId;
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_state::{Evaluation, Journal, RejectedRow, Rejection};
-use tidemill_store::Chunk;
+use tidemill_common::{Error, Kind, Result};
+use tidemill_operators::{Evaluation, Journal, RejectedRow, Rejection};
+use tidemill_planner::NodeId;
+use tidemill_storage::Chunk;
 
 use crate::ledger::{FailingRows, REPLACED_NODES, RowCounts};
 

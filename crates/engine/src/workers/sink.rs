@@ -8,9 +8,9 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use serde_json::Value;
+use tidemill_common::{Error, Kind, Options, Result};
 use tidemill_connectors::sink::{self, FolderNames, Results, Sink, SinkContext, Staged, Visitor, is_refusal};
-use tidemill_plan::{Error, Kind, Options, Result};
-use tidemill_store::Chunk;
+use tidemill_storage::Chunk;
 
 use super::refusals::SinkRefusals;
 use super::{Backoff, Signal};
@@ -167,7 +167,7 @@ impl SinkTask<'_> {
         let is_programs = self.shared.catalog().get(self.id).is_some_and(|sink| is_own(&sink.create.options));
         self.shared.update(|core| core.live.get_mut(&self.id).map(|live| live.reached = None));
         if error.kind == Kind::NotFound && !std::mem::replace(&mut self.has_lost_folder, true) && !is_programs {
-            tracing::warn!("{}; writing their rows again", tidemill_connectors::write::printable(&error.message));
+            tracing::warn!("{}; writing their rows again", tidemill_formats::write::printable(&error.message));
             return None;
         }
         // A transaction can also be refused at its commit, when no result is being written.

@@ -4,11 +4,11 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use tidemill_plan::Result;
-use tidemill_plan::sql::TableShape;
-use tidemill_state::remote::{Far, FarTable};
-use tidemill_state::{Circuit, Compute, Delta, Evaluation, Figures, Merged, Merger, Rows};
-use tidemill_store::Chunk;
+use tidemill_common::Result;
+use tidemill_operators::remote::{Far, FarTable};
+use tidemill_operators::{Circuit, Compute, Delta, Evaluation, Figures, Merged, Merger, Rows};
+use tidemill_sql::TableShape;
+use tidemill_storage::Chunk;
 
 use super::publishing::{adopted, stored};
 use super::working::Batch;

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidemill_connectors::write::json_objects;
-use tidemill_plan::Result;
-use tidemill_plan::flow::Op;
-use tidemill_plan::sql::{Counts, InputKind, add_counts};
-use tidemill_state::remote::Far;
-use tidemill_state::{Circuit, Delta, Figures, Journal, OnError, Rejections, Rows, Snapshot};
-use tidemill_store::Chunk;
+use tidemill_common::{Counts, Result, add_counts};
+use tidemill_formats::write::json_objects;
+use tidemill_operators::remote::Far;
+use tidemill_operators::{Circuit, Delta, Figures, Journal, OnError, Rejections, Rows, Snapshot};
+use tidemill_planner::Op;
+use tidemill_sql::InputKind;
+use tidemill_storage::Chunk;
 
 use super::Runner;
 use super::publishing::{SMALL_ROWS, adopted, publishable, stored};

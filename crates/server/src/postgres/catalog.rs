@@ -19,9 +19,9 @@ use datafusion_pg_catalog::pg_catalog::context::EmptyContextProvider;
 use datafusion_pg_catalog::setup_pg_catalog;
 use datafusion_pg_catalog::sql::PostgresCompatibilityParser;
 use futures::TryStreamExt;
+use tidemill_common::{Kind, Result};
 use tidemill_engine::{Engine, Relation};
-use tidemill_plan::sql::{ObjectKind, words};
-use tidemill_plan::{Kind, Result};
+use tidemill_sql::{ObjectKind, words};
 
 use super::rows::carrier;
 

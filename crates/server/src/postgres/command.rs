@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use datafusion::sql::sqlparser::tokenizer::Token;
-use tidemill_plan::sql::{Statement, Word, parse, words};
-use tidemill_plan::{Error, Kind, Place, Result};
+use tidemill_common::{Error, Kind, Place, Result};
+use tidemill_sql::{Statement, Word, parse, words};
 
 use super::copy::Layout;
 use super::{Outcome, Stop};

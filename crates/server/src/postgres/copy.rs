@@ -8,7 +8,7 @@ use arrow::datatypes::{FieldRef, Schema};
 use bytes::{Buf, Bytes};
 use datafusion::sql::sqlparser::tokenizer::Token;
 use pgwire::api::Type;
-use tidemill_plan::{Error, Kind, Place, Result};
+use tidemill_common::{Error, Kind, Place, Result};
 
 use super::command::Reading;
 use super::rows::postgres_type;

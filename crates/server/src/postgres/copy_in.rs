@@ -6,11 +6,11 @@ use arrow::datatypes::FieldRef;
 use bytes::Bytes;
 use pgwire::messages::PgWireBackendMessage as Out;
 use pgwire::messages::copy::CopyInResponse;
-use tidemill_connectors::Format;
-use tidemill_connectors::write::Writer;
+use tidemill_common::{Kind, Result};
 use tidemill_engine::{CancellationToken, Engine, Post};
-use tidemill_plan::sql::ObjectKind;
-use tidemill_plan::{Kind, Result};
+use tidemill_formats::Format;
+use tidemill_formats::write::Writer;
+use tidemill_sql::ObjectKind;
 use tokio::time::{Instant, timeout_at};
 
 use super::copy::{Form, Layout};

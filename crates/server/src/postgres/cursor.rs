@@ -8,8 +8,8 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use pgwire::messages::PgWireBackendMessage as Out;
 use pgwire::messages::copy::CopyData;
+use tidemill_common::{Kind, Result};
 use tidemill_engine::{CancellationToken, Engine, Reply, Which};
-use tidemill_plan::{Kind, Result};
 use tokio::sync::watch;
 
 use super::catalog::{Catalog, setting};
@@ -114,7 +114,7 @@ impl Session<'_> {
                 };
                 let value = setting(&name).or(self.settings.get(&name).map(String::as_str)).ok_or_else(unknown)?;
                 let column: ArrayRef = Arc::new(StringArray::from(vec![value]));
-                Ok(Reply::from(RecordBatch::try_from_iter([(name, column)]).map_err(tidemill_plan::Error::from)?)
+                Ok(Reply::from(RecordBatch::try_from_iter([(name, column)]).map_err(tidemill_common::Error::from)?)
                     .into())
             }
             Read::Subscribe(subscription) => {

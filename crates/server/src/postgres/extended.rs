@@ -11,9 +11,9 @@ use pgwire::messages::PgWireBackendMessage as Out;
 use pgwire::messages::data::{NoData, ParameterDescription};
 use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete, PortalSuspended};
 use pgwire::messages::response::EmptyQueryResponse;
+use tidemill_common::{Error, Kind, Result};
 use tidemill_engine::Engine;
-use tidemill_plan::sql::{parse, words};
-use tidemill_plan::{Error, Kind, Result};
+use tidemill_sql::{parse, words};
 
 use super::command::Command;
 use super::cursor::Cursor;

@@ -19,8 +19,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use pgwire::messages::PgWireBackendMessage as Out;
 use pgwire::messages::startup::{Authentication, BackendKeyData, NegotiateProtocolVersion, SecretKey};
+use tidemill_common::{Error, Kind};
 use tidemill_engine::CancellationToken;
-use tidemill_plan::{Error, Kind};
 use tokio::net::TcpStream;
 
 use crate::access::{Access, Role};
@@ -146,7 +146,7 @@ impl Door {
             let wrong = || Kind::Forbidden.error("the token is wrong").hint("give the token as the password");
             role = given.ok_or_else(|| Stop::Fatal(wrong(), "28P01"))?;
         }
-        let key = tidemill_store::random_id()? >> 1;
+        let key = tidemill_storage::random_id()? >> 1;
         wire.send(Out::Authentication(Authentication::Ok));
         wire.send(Out::BackendKeyData(BackendKeyData::new((key >> 32) as i32, SecretKey::I32(key as i32))));
         Ok((role, key))

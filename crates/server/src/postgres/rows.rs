@@ -9,8 +9,8 @@ use arrow_pg::datatypes::{encode_recordbatch, field_into_pg_type};
 use pgwire::api::Type;
 use pgwire::api::results::{FieldFormat, FieldInfo};
 use pgwire::messages::data::{DataRow, RowDescription};
-use tidemill_connectors::write::as_text;
-use tidemill_plan::{Kind, Result};
+use tidemill_common::{Kind, Result};
+use tidemill_formats::write::as_text;
 
 /// About 260,000 years.
 const MOST_DAYS: i64 = 95_000_000;

@@ -9,8 +9,8 @@ use pgwire::messages::PgWireBackendMessage as Out;
 use pgwire::messages::copy::{CopyData, CopyDone, CopyOutResponse};
 use pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionStatus};
 use pgwire::messages::startup::ParameterStatus;
+use tidemill_common::{Kind, Result};
 use tidemill_engine::{CancellationToken, Engine, Origin, Reply};
-use tidemill_plan::{Kind, Result};
 
 use super::catalog::{Catalog, SETTINGS};
 use super::command::{Command, Request, Sorter};

@@ -1,7 +1,7 @@
 //! A client's transaction and its savepoints. Every statement takes effect when it runs, so these only
 //! know whether a rollback would have had something to undo, and then refuse it.
 
-use tidemill_plan::{Error, Kind, Result};
+use tidemill_common::{Error, Kind, Result};
 
 const MOST_SAVEPOINTS: usize = 10_000;
 

@@ -4,7 +4,7 @@
 use bytes::{Buf, Bytes};
 use chrono::{DateTime, TimeDelta};
 use pgwire::api::Type;
-use tidemill_plan::{Kind, Result};
+use tidemill_common::{Kind, Result};
 
 use super::wire::value;
 

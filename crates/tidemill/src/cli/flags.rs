@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use tidemill_connectors::read::parse_instant;
+use tidemill_formats::read::parse_instant;
 use tidemill_server::flags::{EngineFlags, Executor, Listen, Serve};
 
 /// Streaming SQL in one binary.

@@ -11,8 +11,8 @@ use std::process::ExitCode;
 use std::sync::OnceLock;
 
 use clap::{CommandFactory, Parser};
-use tidemill_connectors::write::printable;
-use tidemill_plan::{Kind, Result};
+use tidemill_common::{Kind, Result};
+use tidemill_formats::write::printable;
 use tracing_subscriber::EnvFilter;
 
 use flags::{Cli, Command, LogFormat};

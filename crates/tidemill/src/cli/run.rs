@@ -1,10 +1,10 @@
 //! `tidemill run`: a backfill or a test, with no port.
 
 use indicatif::{ProgressBar, ProgressStyle};
-use tidemill_connectors::write::printable;
+use tidemill_common::{Error, Kind, Result};
 use tidemill_engine::{Clock, Engine};
-use tidemill_plan::sql::ObjectKind;
-use tidemill_plan::{Error, Kind, Result};
+use tidemill_formats::write::printable;
+use tidemill_sql::ObjectKind;
 
 use crate::flags::Run;
 use crate::script::Script;

@@ -3,10 +3,10 @@
 use std::io::Write;
 use std::path::Path;
 
-use tidemill_connectors::write::{printable, table};
+use tidemill_common::{Error, Kind, Place, Result};
 use tidemill_engine::{CancellationToken, Engine, Origin};
-use tidemill_plan::sql::{Statement, parse};
-use tidemill_plan::{Error, Kind, Place, Result};
+use tidemill_formats::write::{printable, table};
+use tidemill_sql::{Statement, parse};
 
 use crate::note;
 

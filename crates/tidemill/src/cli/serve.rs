@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tidemill_common::Result;
 use tidemill_engine::{CancellationToken, Clock, Config, Engine, Program};
-use tidemill_plan::Result;
 use tidemill_server::Host;
 use tidemill_server::flags::{Executor, Listen, Serve};
 use tokio::signal::unix::{SignalKind, signal};

@@ -10,7 +10,7 @@ use std::time::Duration;
 use datafusion::execution::FunctionRegistry;
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 use tidemill_engine::dialect_of_program;
-use tidemill_plan::sql::Dialect;
+use tidemill_sql::Dialect;
 
 use crate::error::{Inner, mistake};
 use crate::graph::Graph;
@@ -33,7 +33,7 @@ pub(crate) fn whole_milliseconds(time: Duration) -> Inner<i64> {
     let whole =
         i64::try_from(time.as_millis()).ok().filter(|ms| *ms > 0 && time.subsec_nanos().is_multiple_of(1_000_000));
     let ms = whole.ok_or_else(|| mistake(format!("{time:?} is not a whole number of milliseconds above zero")))?;
-    tidemill_plan::units::parse_duration(&format!("{ms}ms"))
+    tidemill_common::units::parse_duration(&format!("{ms}ms"))
 }
 
 impl StreamingContext {

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use arrow::array::RecordBatch;
 use parking_lot::{Condvar, Mutex};
 use tempfile::TempDir;
+use tidemill_common::Kind;
 use tidemill_engine::{CancellationToken, Clock, Config, Engine, Origin, STACK_BYTES};
-use tidemill_plan::Kind;
-use tidemill_plan::sql::parse;
 use tidemill_server::{Host, Hosting};
+use tidemill_sql::parse;
 
 use super::StreamingContext;
 use super::settings::executor_flags;
@@ -73,14 +73,14 @@ impl StreamingContext {
         engine.execute(statements, Origin::Program, &CancellationToken::new()).map_err(|error| {
             match error.place.and_then(|place| declared.definitions.get((place.line as usize).checked_sub(1)?)) {
                 Some(definition) => {
-                    blamed(tidemill_plan::Error { place: None, ..error }, "the definition", definition.origin)
+                    blamed(tidemill_common::Error { place: None, ..error }, "the definition", definition.origin)
                 }
                 None => error,
             }
         })?;
         engine.start()?;
         let hosting = host
-            .map(|host| Ok::<_, tidemill_plan::Error>((host.url.clone(), host.serve(Arc::clone(&engine))?)))
+            .map(|host| Ok::<_, tidemill_common::Error>((host.url.clone(), host.serve(Arc::clone(&engine))?)))
             .transpose()?;
         Ok(Running { hosting: hosting.map(|(url, hosting)| (hosting, url)), engine, _temporary: temporary })
     }

@@ -8,10 +8,10 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field};
+use tidemill_common::type_name;
 use tidemill_connectors::source::Source;
 use tidemill_engine::{OWN_CONNECTOR, OpenSource};
-use tidemill_plan::sql::type_name;
-use tidemill_plan::sql::{Action, Definition as Defined, InputKind, Name, parse};
+use tidemill_sql::{Action, Definition as Defined, InputKind, Name, parse};
 
 use crate::error::{Inner, mistake};
 use crate::graph::Definition;

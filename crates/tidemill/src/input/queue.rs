@@ -6,9 +6,9 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use serde_json::Value;
+use tidemill_common::Kind;
 use tidemill_connectors::source::{Ask, Batch, Cut, Position, Pull};
-use tidemill_plan::Kind;
-use tidemill_state::conform;
+use tidemill_operators::conform;
 
 use crate::error::Inner;
 

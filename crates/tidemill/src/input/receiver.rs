@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use parking_lot::Mutex;
+use tidemill_common::Kind;
 use tidemill_connectors::source::{Batch, Intake, Push};
 use tidemill_engine::CancellationToken;
-use tidemill_plan::Kind;
-use tidemill_state::conform;
+use tidemill_operators::conform;
 
 use crate::error::{Inner, failed, guarded};
 use crate::event::Events;
@@ -74,7 +74,7 @@ impl<T> Clone for Inlet<T> {
     }
 }
 
-fn closed() -> tidemill_plan::Error {
+fn closed() -> tidemill_common::Error {
     Kind::Unavailable.error("the stream has been stopped")
 }
 

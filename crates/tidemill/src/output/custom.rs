@@ -5,10 +5,9 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
-use tidemill_connectors::CustomFormat;
+use tidemill_common::{Counts, Error, Kind};
 use tidemill_connectors::sink::{self, Staged};
-use tidemill_plan::sql::Counts;
-use tidemill_plan::{Error, Kind};
+use tidemill_formats::CustomFormat;
 
 use crate::error::{Inner, failed, guarded};
 use crate::shared::counting;

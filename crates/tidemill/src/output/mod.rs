@@ -10,7 +10,7 @@ use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tidemill_engine::OWN_CONNECTOR;
-use tidemill_plan::sql::Name;
+use tidemill_sql::Name;
 
 use crate::error::failed;
 use crate::graph::Definition;

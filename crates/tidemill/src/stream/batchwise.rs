@@ -10,7 +10,7 @@ use datafusion::functions_aggregate::count::count_all;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::DataFrame;
 use serde::de::DeserializeOwned;
-use tidemill_plan::sql::Needs;
+use tidemill_sql::Needs;
 
 use super::keyed::packed;
 use super::rowwise::each_batch;

@@ -9,7 +9,7 @@ use datafusion::logical_expr::{EmitTo, LogicalPlan};
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use serde::de::DeserializeOwned;
-use tidemill_plan::sql::Needs;
+use tidemill_sql::Needs;
 
 use super::{Step, fields};
 use crate::error::Inner;
@@ -85,7 +85,7 @@ pub(super) fn combined<V: DeserializeOwned, C: Row>(
             Ok(folded)
         };
         let batches = &turn.inputs[0];
-        let shares = batches.chunks(batches.len().div_ceil(rayon::current_num_threads()).max(1)).collect();
+        let shares = batches.chunks(batches.len().div_ceil(tidemill_common::parallel::threads()).max(1)).collect();
         let mut shares = counting_each(turn.counts, shares, fold)?.into_iter();
         let Some(mut all) = shares.next() else { return Ok(Vec::new()) };
         counting(turn.counts, || {

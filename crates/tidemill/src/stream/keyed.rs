@@ -28,7 +28,7 @@ fn joined(step: &Step<'_>, other: LogicalPlan, kind: JoinType) -> Inner<LogicalP
     let side = |plan: LogicalPlan, name: &str| {
         let (key, values) = step.on(plan.clone()).pair()?;
         let pairs = project(plan, vec![key, packed(values, name)])?;
-        Ok::<_, tidemill_plan::Error>(LogicalPlanBuilder::from(pairs).alias(name)?.build()?)
+        Ok::<_, tidemill_common::Error>(LogicalPlanBuilder::from(pairs).alias(name)?.build()?)
     };
     let (left, right) = (side(step.input.clone(), "left")?, side(other, "right")?);
     let [ours, theirs]: [Vec<Column>; 2] = [&left, &right].map(|side| side.schema().columns());

@@ -18,8 +18,8 @@ use arrow::datatypes::{Field, SchemaRef};
 use datafusion::common::{Column, TableReference};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use parking_lot::Mutex;
-use tidemill_plan::Options;
-use tidemill_plan::sql::{Closure, Input, InputKind, Name, Needs, StateShape, Turn};
+use tidemill_common::Options;
+use tidemill_sql::{Closure, Input, InputKind, Name, Needs, StateShape, Turn};
 
 use crate::error::{Inner, mistake};
 use crate::graph::{Definition, Graph, Origin, blamed};
@@ -115,7 +115,7 @@ impl Step<'_> {
             for (batches, schema) in turn.inputs.iter_mut().zip(&schemas) {
                 batches
                     .iter_mut()
-                    .try_for_each(|batch| tidemill_state::conform(batch, schema).map(|named| *batch = named))?;
+                    .try_for_each(|batch| tidemill_operators::conform(batch, schema).map(|named| *batch = named))?;
             }
             code(turn).map_err(|error| blamed(error, name, origin))
         };

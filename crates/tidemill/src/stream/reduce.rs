@@ -11,7 +11,7 @@ use datafusion::functions_aggregate::count::count_all;
 use datafusion::logical_expr::utils::find_aggregate_exprs;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use serde::de::DeserializeOwned;
-use tidemill_plan::sql::{Extent, Needs, StateShape, changes_of, windowed};
+use tidemill_sql::{Extent, Needs, StateShape, changes_of, windowed};
 
 use super::fold::{ByKey, combined};
 use super::{DStream, Planned, Step, column, columns, fields, name_of, project};

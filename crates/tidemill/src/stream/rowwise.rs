@@ -8,7 +8,7 @@ use arrow::compute::{filter_record_batch, take_arrays};
 use datafusion::common::UnnestOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use serde::de::DeserializeOwned;
-use tidemill_plan::sql::Needs;
+use tidemill_sql::Needs;
 
 use super::{DStream, Planned, Step, columns, fields, project};
 use crate::error::{Inner, failed};

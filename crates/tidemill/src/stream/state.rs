@@ -14,7 +14,7 @@ use arrow::array::{ArrayRef, BooleanArray, RecordBatch, new_null_array};
 use arrow::datatypes::{DataType, Field, SchemaRef};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use serde::de::DeserializeOwned;
-use tidemill_plan::sql::{KeyedState, Needs};
+use tidemill_sql::{KeyedState, Needs};
 
 use super::fold::{ByKey, keyed_schema};
 use super::update::{initial_rows, state_rows, state_shape};

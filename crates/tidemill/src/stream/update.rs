@@ -7,7 +7,7 @@ use arrow::compute::filter;
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use serde::de::DeserializeOwned;
-use tidemill_plan::sql::{Extent, Needs, StateShape};
+use tidemill_sql::{Extent, Needs, StateShape};
 
 use super::fold::{ByKey, keyed_schema};
 use super::reduce::Over;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tidemill_plan::sql::{Extent, windowed};
+use tidemill_sql::{Extent, windowed};
 
 use super::batchwise::counted;
 use super::reduce::Over;

@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_store::{Disk, DiskFile, make_folders, unless_gone};
+use tidemill_common::{Error, Kind, Result};
+use tidemill_storage::{Disk, DiskFile, make_folders, unless_gone};
 
 use crate::AllowedPaths;
 
@@ -201,7 +201,7 @@ impl Folder {
         let names = self.probe("probe")?;
         let tenure =
             |name: &str| name.split_once('@').and_then(|(_, rest)| rest.split('.').next()?.parse().ok()).unwrap_or(0);
-        let is_ours = |name: &&String| tidemill_store::undotted(name).starts_with(&self.hidden_prefix);
+        let is_ours = |name: &&String| tidemill_storage::undotted(name).starts_with(&self.hidden_prefix);
         for name in names.iter().filter(is_ours).filter(|name| self.tenure >= tenure(name)) {
             unless_gone(self.disk.remove(&self.path.join(name)))?;
         }

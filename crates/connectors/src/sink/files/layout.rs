@@ -7,11 +7,11 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray, UI
 use arrow::compute::{cast, take_record_batch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use arrow::row::{RowConverter, SortField};
-use tidemill_plan::{Error, Kind, Options, Result};
+use tidemill_common::{Error, Kind, Options, Result};
+use tidemill_formats::write::as_text;
 
 use crate::partition::FolderNames;
 use crate::sink::SinkContext;
-use crate::write::as_text;
 
 const BATCH_TIME: &str = "_batch_time";
 

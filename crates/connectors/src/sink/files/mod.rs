@@ -13,15 +13,15 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, SchemaRef};
 use serde::Deserialize;
 use serde_json::Value;
-use tidemill_plan::units::round_up;
-use tidemill_plan::{Kind, Options, Result};
-use tidemill_store::disk_for;
+use tidemill_common::units::round_up;
+use tidemill_common::{Kind, Options, Result};
+use tidemill_formats::Format;
+use tidemill_formats::walk::contains;
+use tidemill_formats::write::Writer;
+use tidemill_storage::disk_for;
 
 use super::refused::without_refused;
 use super::{COMMON, Refusals, Results, Sink, SinkContext, Staged, Staging};
-use crate::Format;
-use crate::walk::contains;
-use crate::write::Writer;
 use folder::{Folder, Rename};
 use layout::Layout;
 use roll::{MOST_OPEN, OpenFile, Output, Roll};
@@ -77,7 +77,7 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         tenure: context.tenure,
         path,
         paths: Arc::clone(&context.access.paths),
-        hidden_prefix: format!("{}{}-", tidemill_store::STAGED, context.id),
+        hidden_prefix: format!("{}{}-", tidemill_storage::STAGED, context.id),
         suffix: name_part(options, "suffix", &writer.extension(options))?,
     };
     let prefix = name_part(options, "prefix", context.query)?;
@@ -220,7 +220,7 @@ impl Refusals for AlreadyReported {
         true
     }
 
-    fn report(&mut self, _: &RecordBatch, _: Vec<tidemill_plan::Error>) -> Result<()> {
+    fn report(&mut self, _: &RecordBatch, _: Vec<tidemill_common::Error>) -> Result<()> {
         Ok(())
     }
 }

@@ -10,12 +10,12 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
-use tidemill_plan::Result;
-use tidemill_store::{Chunk, DiskFile};
+use tidemill_common::Result;
+use tidemill_formats::write::{Encoder, Writer};
+use tidemill_storage::{Chunk, DiskFile};
 
 use super::folder::{Folder, Rename};
 use super::unsynced::Unsynced;
-use crate::write::{Encoder, Writer};
 
 pub(super) const MOST_OPEN: usize = 128;
 /// Past this, the partitions with the most waiting rows get their files early.

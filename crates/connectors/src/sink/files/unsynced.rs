@@ -3,7 +3,7 @@
 
 use std::io;
 
-use tidemill_store::DiskFile;
+use tidemill_storage::DiskFile;
 
 /// Each file is held open, so only this many wait.
 const MOST_WAITING: usize = 64;

@@ -1,8 +1,8 @@
 //! Connects to PostgreSQL. Wherever TLS is used, the server's certificate and name are checked.
 
 use percent_encoding::percent_decode_str;
-use tidemill_plan::{Error, Kind, Options, Result};
-use tidemill_store::network::with_causes;
+use tidemill_common::{Error, Kind, Options, Result};
+use tidemill_storage::network::with_causes;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;

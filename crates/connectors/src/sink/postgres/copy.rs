@@ -5,9 +5,8 @@ use std::borrow::Cow;
 use arrow::array::{Array, ArrayRef, StringArray};
 use arrow::datatypes::DataType;
 use serde_json::value::RawValue;
-use tidemill_plan::Result;
-
-use crate::write::strings;
+use tidemill_common::Result;
+use tidemill_formats::write::strings;
 
 /// What of a column's type in the table changes how its values are written.
 #[derive(Clone, Copy, PartialEq)]

@@ -11,8 +11,8 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use arrow::compute::{filter_record_batch, not};
 use arrow::datatypes::SchemaRef;
-use tidemill_plan::{Kind, Options, Result};
-use tidemill_store::network::block_on;
+use tidemill_common::{Kind, Options, Result};
+use tidemill_storage::network::block_on;
 use tokio_postgres::Client;
 
 use super::refused::without_refused;

@@ -6,7 +6,7 @@ use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::datatypes::Schema;
 use bytes::Bytes;
 use futures::SinkExt;
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_common::{Kind, Options, Result};
 use tokio_postgres::Client;
 
 use super::connect::failed;

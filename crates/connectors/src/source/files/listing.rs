@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
-use tidemill_plan::{Options, Result};
-use tidemill_store::{Bucket, named, unless_gone};
+use tidemill_common::{Options, Result};
+use tidemill_storage::{Bucket, named, unless_gone};
 
 use crate::AllowedPaths;
 

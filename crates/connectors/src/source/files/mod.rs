@@ -16,11 +16,8 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_plan::units::parse_duration;
-use tidemill_plan::{Kind, Options, Result, parallel};
 
 use super::{Ask, Batch, COMMON, Cut, Position, Pull, Source, SourceContext, from_json, to_json};
-use crate::read::{Reader, Section, Sections};
 use arrow::datatypes::SchemaRef;
 use listing::{Place, Stamp};
 use objects::Lister;
@@ -29,6 +26,9 @@ use planning::first_section;
 use queue::{Queue, Taken, Waiting};
 use release::OnRelease;
 pub(super) use sample::infer;
+use tidemill_common::units::parse_duration;
+use tidemill_common::{Kind, Options, Result, parallel};
+use tidemill_formats::read::{Reader, Section, Sections};
 
 const OPTIONS: &[&str] = &["path", "max_files_per_batch", "settle", "list_interval", "on_release", "archive_path"];
 /// A listing is reused for this many times as long as it took, so a fast clock is not spent listing.

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use object_store::ObjectMeta;
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_store::{Bucket, unless_gone};
+use tidemill_common::{Error, Kind, Result};
+use tidemill_storage::{Bucket, unless_gone};
 
 use super::listing::{Listing, Place, Stamp};
 use super::{LISTING_REUSE, PUT_BACK};

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use arrow::datatypes::Schema;
 use percent_encoding::percent_decode_str;
+use tidemill_formats::read::{Given, positions_of};
 
 use crate::partition::{NULL_VALUE, is_cut_short};
-use crate::read::{Given, positions_of};
 
 /// The text column that holds the file's name.
 const FILE: &str = "_file";

@@ -5,11 +5,11 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use tidemill_store::named;
+use tidemill_formats::Format;
+use tidemill_formats::read::{Reader, Section, USUAL_EXPANSION, expansion};
+use tidemill_storage::named;
 
 use super::listing::Place;
-use crate::Format;
-use crate::read::{Reader, Section, USUAL_EXPANSION, expansion};
 
 /// About how large a section is once it is expanded, unless the memory limit is low.
 const SECTION_BYTES: u64 = 128 << 20;

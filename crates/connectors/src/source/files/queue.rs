@@ -6,9 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
+use tidemill_formats::read::Section;
 
 use super::listing::{Listing, Stamp};
-use crate::read::Section;
 use crate::source::{Ask, Lag};
 
 /// Missing files are forgotten once this many others have gone missing after them.
@@ -142,7 +142,7 @@ impl Queue {
                 Some(taken) if taken.stamp != stamp => {
                     let message = format!("{name} changed after it was read, and is not read again");
                     if self.reported.insert(name) {
-                        tracing::warn!("{}", crate::write::printable(&message));
+                        tracing::warn!("{}", tidemill_formats::write::printable(&message));
                     }
                     warning = Some(message);
                 }

@@ -8,14 +8,14 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
-use tidemill_plan::units::format_size;
-use tidemill_plan::{Error, Kind, Result};
-use tidemill_store::named;
+use tidemill_common::units::format_size;
+use tidemill_common::{Error, Kind, Result};
+use tidemill_formats::Format;
+use tidemill_formats::read::{Decoded, Reader, Reject, Section, Sections};
+use tidemill_storage::named;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Files, PUT_BACK, Piece, objects, path_columns};
-use crate::Format;
-use crate::read::{Decoded, Reader, Reject, Section, Sections};
 use crate::source::Batch;
 
 /// A file is not cut into stretches shorter than this.

@@ -4,8 +4,8 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use tidemill_plan::{Kind, Options, Result};
-use tidemill_store::{Disk, LocalDisk, make_folders};
+use tidemill_common::{Kind, Options, Result};
+use tidemill_storage::{Disk, LocalDisk, make_folders};
 
 use super::listing::{Place, Stamp};
 

@@ -5,13 +5,14 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use tidemill_plan::{Error, Kind, Options, Result};
-use tidemill_store::{Disk, named};
+use tidemill_common::{Error, Kind, Options, Result};
+use tidemill_formats::Format;
+use tidemill_formats::read::{Inference, Reader, is_compressed};
+use tidemill_storage::{Disk, named};
 
 use super::listing::Place;
 use super::path_columns::partitions;
-use crate::read::{Inference, Reader, is_compressed};
-use crate::{AllowedPaths, Format};
+use crate::AllowedPaths;
 
 const FILES: usize = 10;
 const TEXT_BYTES: u64 = 4 << 20;
@@ -37,7 +38,7 @@ pub(in crate::source) fn infer(options: &Options, reader: &Reader, paths: &Arc<A
     let (place, path) = Place::of(options, paths)?;
     let mut files: Vec<_> = place.list()?.files.into_iter().filter(|(_, stamp)| stamp.size > 0).collect();
     files.sort_by_key(|(_, stamp)| stamp.modified_ns);
-    let (mut inference, mut failures) = (Inference::new(), Vec::new());
+    let (mut inference, mut failures) = (Inference::default(), Vec::new());
     for (name, stamp) in files.iter().take(FILES) {
         let path = paths.check(place.root.join(name))?;
         let is_log = path.extension().is_some_and(|extension| extension == "log").then_some(Format::Text);

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use flate2::write::{ZlibDecoder, ZlibEncoder};
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_common::{Kind, Options, Result};
 
 use super::messages::{Decoder, Fact, Run};
 use super::{COMMON, Intake, PUSHED, Push, Source, SourceContext};

@@ -1,10 +1,10 @@
 //! Avro RPC as Flume's sink speaks it over Netty. A frame is a serial number, a count, and that many
 //! buffers with their lengths. The first call on a connection starts with a handshake.
 
-use tidemill_plan::units::format_size;
-use tidemill_plan::{Kind, Result};
+use tidemill_common::units::format_size;
+use tidemill_common::{Kind, Result};
+use tidemill_formats::read::{take_bytes, take_number};
 
-use crate::read::{take_bytes, take_number};
 use crate::source::messages::{Message, Messages};
 
 pub(super) const LARGEST_FRAME: usize = 64 << 20;

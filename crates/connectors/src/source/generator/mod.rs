@@ -11,8 +11,7 @@ use arrow::compute::{can_cast_types, cast};
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_plan::sql::type_name;
-use tidemill_plan::{Kind, Options, Result, parallel};
+use tidemill_common::{Kind, Options, Result, parallel, type_name};
 
 use nexmark::Entity;
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rdkafka::consumer::{CommitMode, Consumer as _};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::{Message as _, Offset};
-use tidemill_plan::{Error, Result};
+use tidemill_common::{Error, Result};
 
 use super::scout::{Answer, Question};
 use super::{FETCHING, Kafka, Offsets, POLL, copy, lane_of, may_pass, offsets_in, partition_list, place};

@@ -15,7 +15,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message as _, Offset, TopicPartitionList};
 use serde_json::Value;
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_common::{Kind, Options, Result};
 
 use super::lanes::{self, Board, Broker, Scouted, Span, Start};
 use super::messages::{Decoder, Fact, Message, Messages, Run, Spot};

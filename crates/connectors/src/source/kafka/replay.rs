@@ -5,7 +5,7 @@ use std::time::Instant;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
 use rdkafka::{Message as _, Offset};
-use tidemill_plan::{Error, Kind, Result};
+use tidemill_common::{Error, Kind, Result};
 
 use super::{FETCHING, Finder, Kafka, copy, next_message, partition_list};
 use crate::kafka::{Consumer, PATIENCE};

@@ -9,7 +9,7 @@ use rdkafka::error::KafkaError;
 use rdkafka::{Message as _, Offset};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_plan::Result;
+use tidemill_common::Result;
 
 use super::{FETCHING, Finder, Kafka, Offsets, copy, next_message, offsets_in, partition_list};
 use crate::kafka::Consumer;

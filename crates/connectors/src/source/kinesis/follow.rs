@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use tidemill_plan::Result;
-use tidemill_store::network::block_on;
+use tidemill_common::Result;
+use tidemill_storage::network::block_on;
 
 use super::haul::{Haul, Question};
 use super::{BETWEEN_READS, Kinesis, SHARDS_AT_ONCE, now_ms};

@@ -4,8 +4,8 @@
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_plan::{Error, Result};
-use tidemill_store::network::block_on;
+use tidemill_common::{Error, Result};
+use tidemill_storage::network::block_on;
 
 use super::{Kinesis, MOST_RECORDS, Reply, aggregate};
 use crate::source::lanes::{Lane, Scouted, number_of};

@@ -14,9 +14,9 @@ use aws_sdk_kinesis::primitives::DateTime;
 use aws_sdk_kinesis::types::{Record, Shard, ShardIteratorType as From};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::Value;
-use tidemill_plan::{Error, Kind, Options, Result};
-use tidemill_store::aws_settings;
-use tidemill_store::network::{block_on, with_causes};
+use tidemill_common::{Error, Kind, Options, Result};
+use tidemill_storage::aws_settings;
+use tidemill_storage::network::{block_on, with_causes};
 use tokio::sync::OnceCell;
 
 use super::lanes::{self, Board, Broker, Lane, Scouted, Span, Start};

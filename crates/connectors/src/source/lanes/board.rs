@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde_json::Value;
-use tidemill_plan::Error;
+use tidemill_common::Error;
 
 use super::Span;
 use crate::source::messages::{Messages, Run, Spot};

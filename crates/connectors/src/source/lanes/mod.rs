@@ -16,7 +16,7 @@ use std::time::Duration;
 use arrow::datatypes::SchemaRef;
 use parking_lot::{Mutex, MutexGuard};
 use serde_json::Value;
-use tidemill_plan::{Error, Kind, Options, Result, parallel};
+use tidemill_common::{Error, Kind, Options, Result, parallel};
 
 pub(super) use board::{Board, Lane, State};
 pub(super) use range::{Span, Start, number_of};
@@ -84,7 +84,7 @@ pub(super) fn open(
         broker: Arc::new(broker),
         board: Arc::new(board),
         decoder,
-        name: tidemill_plan::sql::quote(context.name.unwrap_or("name")).to_string(),
+        name: tidemill_common::quote(context.name.unwrap_or("name")).to_string(),
         origin,
         lane_rate: options.number("max_partition_rate", 1)?,
         once: context.once,

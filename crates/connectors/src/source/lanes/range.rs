@@ -1,7 +1,7 @@
 //! Where a stream starts, and what the log says of a batch. The serde forms are stored.
 
 use serde::{Deserialize, Serialize};
-use tidemill_plan::{Options, Result};
+use tidemill_common::{Options, Result};
 
 use crate::source::messages::Spot;
 
@@ -67,7 +67,7 @@ impl Start {
         let start = options.parse("start", |text| match text.to_ascii_lowercase().as_str() {
             "earliest" => Ok(Self::Earliest),
             "latest" => Ok(Self::Latest),
-            _ => crate::read::parse_instant(text)
+            _ => tidemill_formats::read::parse_instant(text)
                 .map(Self::At)
                 .map_err(|error| error.hint("give earliest, latest or a time")),
         });

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use parking_lot::Mutex;
-use tidemill_plan::Result;
+use tidemill_common::Result;
 
 use super::Span;
 use crate::source::messages::{Outline, Run};

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::{concat_batches, take};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use tidemill_plan::{Kind, Options, Result};
+use tidemill_common::{Kind, Options, Result};
+use tidemill_formats::Format;
+use tidemill_formats::read::{Decoded, Reader, Traced};
 
 use super::registry::Registry;
 use super::{Fact, Run, Spot};
-use crate::Format;
-use crate::read::{Decoded, Reader, Traced};
 use crate::source::{Batch, SourceContext};
 
 pub(in crate::source) struct Decoder {
@@ -75,7 +75,7 @@ impl Decoder {
         traced.rejects.sort_by_key(|(owner, _)| *owner);
         let (mut batch, mut rejects) = (Batch::default(), Vec::new());
         for (owner, mut reject) in traced.rejects {
-            reject.error.place = Some(tidemill_plan::Place { line: owner.into(), column: 1 });
+            reject.error.place = Some(tidemill_common::Place { line: owner.into(), column: 1 });
             rejects.push(reject);
         }
         batch

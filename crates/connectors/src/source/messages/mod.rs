@@ -12,11 +12,10 @@ use arrow::array::{
     ArrayRef, BinaryArray, BooleanArray, Int32Array, Int64Array, StringViewArray, TimestampMillisecondArray,
 };
 use serde::{Deserialize, Serialize};
-use tidemill_plan::Result;
+use tidemill_common::Result;
+use tidemill_formats::read::Packed;
 
 pub(super) use decode::Decoder;
-
-use crate::read::Packed;
 
 /// What holding a message costs besides its bytes.
 const OVERHEAD: usize = 48;

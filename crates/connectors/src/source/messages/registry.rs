@@ -9,11 +9,11 @@ use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use reqwest::StatusCode;
 use serde_json::Value;
-use tidemill_plan::{Kind, Options, Result};
-use tidemill_store::network::block_on;
+use tidemill_common::{Kind, Options, Result};
+use tidemill_formats::read::{Datums, Packed, Reader, Traced};
+use tidemill_storage::network::block_on;
 
 use crate::Access;
-use crate::read::{Datums, Packed, Reader, Traced};
 use crate::source::SourceContext;
 
 const OPTION: &str = "schema_registry";
@@ -49,7 +49,7 @@ impl Registry {
         url.path_segments_mut().into_iter().for_each(|mut all| _ = all.pop_if_empty().extend(path));
         let (status, body) = block_on(async {
             let reply = client.get(url).send().await.map_err(|error| endpoint.failed(error))?;
-            Ok::<_, tidemill_plan::Error>((
+            Ok::<_, tidemill_common::Error>((
                 reply.status(),
                 reply.bytes().await.map_err(|error| endpoint.failed(error))?,
             ))
@@ -70,7 +70,7 @@ impl Registry {
         let refuse = |why: &str| Err(Kind::Data.error(format!("the schema {number} {why}")));
         let found = self.get(&["schemas", "ids", &number.to_string()]);
         let found =
-            match found.map_err(|error| tidemill_plan::Error { kind: Kind::Unavailable, place: None, ..error })? {
+            match found.map_err(|error| tidemill_common::Error { kind: Kind::Unavailable, place: None, ..error })? {
                 None => refuse("is not in the registry"),
                 Some(found) if found["schemaType"].as_str().is_some_and(|kind| kind != "AVRO") => refuse("is not Avro"),
                 Some(found) if found["references"].get(0).is_some() => {

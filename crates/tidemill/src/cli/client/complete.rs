@@ -8,8 +8,9 @@ use rustyline::hint::{Hint, Hinter};
 use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{Context, Helper};
 use serde::Deserialize;
-use tidemill_connectors::write::printable;
-use tidemill_plan::sql::{is_complete, quote};
+use tidemill_common::quote;
+use tidemill_formats::write::printable;
+use tidemill_sql::is_complete;
 
 use super::output::Column;
 use super::remote::Remote;

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use reqwest::RequestBuilder;
-use tidemill_plan::Kind;
+use tidemill_common::Kind;
 
 use super::output::{Format, Output, Rows, count};
 use super::remote::{ErrorReply, Remote, segment};
@@ -44,7 +44,7 @@ impl Follower<'_> {
         match name {
             "" => self.show(&serde_json::from_str(data).map_err(unreadable)?),
             "error" => {
-                let error: tidemill_plan::Error =
+                let error: tidemill_common::Error =
                     serde_json::from_str::<ErrorReply>(data).map_err(unreadable)?.error.into();
                 Err(if data.contains("\"code\":\"unavailable\"") {
                     Stop::Unreachable(error.to_string())

@@ -12,8 +12,8 @@ mod statements;
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use tidemill_connectors::write::printable;
-use tidemill_plan::{Error, Place};
+use tidemill_common::{Error, Place};
+use tidemill_formats::write::printable;
 
 pub use remote::Target;
 pub use send::{Send, send};

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use clap::ValueEnum;
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use tidemill_connectors::write::{defused, printable};
+use tidemill_formats::write::{defused, printable};
 use unicode_width::UnicodeWidthStr;
 
 use super::{Outcome, print};

@@ -13,17 +13,17 @@ use clap::builder::BoolishValueParser;
 use reqwest::RequestBuilder;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tidemill_connectors::Format;
-use tidemill_connectors::read::{Frames, Piece, Reader, decompressing};
-use tidemill_connectors::write::printable;
-use tidemill_plan::sql::{Action, parse};
-use tidemill_plan::{Error, Kind, Options, Place};
 
 use super::output::count;
 use super::remote::{Problem, Remote, Target, segment};
 use super::{Outcome, Stop};
 use crate::note;
+use tidemill_common::{Error, Kind, Options, Place};
+use tidemill_formats::Format;
+use tidemill_formats::read::{Frames, Piece, Reader, decompressing};
+use tidemill_formats::write::printable;
 use tidemill_server::flags::duration;
+use tidemill_sql::{Action, parse};
 
 /// A file up to this size is one request. A larger one is sent in parts, as a pipe is.
 const WHOLE_FILE_BYTES: u64 = 16 << 20;
@@ -122,7 +122,7 @@ impl Sender {
         }
         let Send { stream, strict, wait, .. } = &self.flags;
         let path = format!("/v1/streams/{}?wait={wait}&lenient={}", segment(stream), !strict);
-        let key = format!("{:016x}{:016x}", tidemill_store::random_id()?, tidemill_store::random_id()?);
+        let key = format!("{:016x}{:016x}", tidemill_storage::random_id()?, tidemill_storage::random_id()?);
         let request = || {
             self.remote
                 .post(&path, piece.bytes.clone())

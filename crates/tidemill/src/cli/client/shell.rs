@@ -7,8 +7,8 @@ use clap::ValueEnum;
 use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
-use tidemill_plan::sql::{Action, parse};
-use tidemill_plan::{Error, Kind};
+use tidemill_common::{Error, Kind};
+use tidemill_sql::{Action, parse};
 
 use super::complete::Words;
 use super::output::{Format, Output, count};

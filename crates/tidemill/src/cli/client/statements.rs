@@ -6,9 +6,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 use clap::builder::BoolishValueParser;
-use tidemill_connectors::write::printable;
-use tidemill_plan::sql::parse;
-use tidemill_plan::{Error, Kind, Place};
+use tidemill_common::{Error, Kind, Place};
+use tidemill_formats::write::printable;
+use tidemill_sql::parse;
 use unicode_width::UnicodeWidthStr;
 
 use super::output::{Format, Output, Rows};

@@ -1,0 +1,250 @@
+//! The part of an aggregate that holds one share of the keys.
+//!
+//! Rows are first folded into a *pane*: the rows of one lane that enter and leave together. Every
+//! shard has the same panes, if only empty ones. A key has a slot while some pane or total has it.
+
+use std::collections::VecDeque;
+
+use arrow::array::{ArrayRef, AsArray, BooleanBufferBuilder, RecordBatch};
+use arrow::datatypes::Int64Type;
+use tidemill_common::Result;
+
+use super::fold::{FoldState, new_state};
+use super::shape::{Shape, Totals};
+use crate::columns::{BATCH_ROWS, batch_of};
+use crate::keys::{KeyIndex, Keys};
+
+/// One batch, ready for every shard.
+pub(super) struct Prepared {
+    pub keys: Keys,
+    /// For each shard, its rows.
+    pub rows: Vec<Vec<u32>>,
+    /// For each fold, what it reads.
+    pub columns: Vec<Option<ArrayRef>>,
+}
+
+/// What happens to a lane's panes at a due time.
+#[derive(Clone, Default)]
+pub(super) struct Moves {
+    pub entering: std::ops::Range<usize>,
+    /// Whether the entering panes are merged into the totals and forgotten.
+    pub settles: bool,
+    pub leaving: usize,
+    /// Before this many have left, the panes up to `entering.end` are flipped.
+    pub flip_after: Option<usize>,
+}
+
+pub(super) struct Shard {
+    index: KeyIndex,
+    folds: Vec<Box<dyn FoldState>>,
+    /// For each lane and pane, the slot of each entry.
+    panes: Vec<VecDeque<Vec<u32>>>,
+    /// For each slot, where it may be in the list being built. An entry is believed only if the
+    /// list has the slot there, so this never needs clearing.
+    positions: Vec<u32>,
+    /// The lane whose newest pane `positions` describes.
+    positioned: Option<usize>,
+    /// Slots whose settled totals changed since they were saved.
+    unsaved: Vec<u32>,
+    is_unsaved: Vec<bool>,
+    pane_entries: usize,
+}
+
+/// Adds `slot` to `list` unless it is there, and returns where it is.
+#[inline]
+fn enlist(list: &mut Vec<u32>, positions: &mut [u32], slot: u32) -> u32 {
+    let position = &mut positions[slot as usize];
+    if list.get(*position as usize) != Some(&slot) {
+        *position = list.len() as u32;
+        list.push(slot);
+    }
+    *position
+}
+
+impl Totals for Shard {
+    fn values(&self, slots: &[u32]) -> Result<Vec<ArrayRef>> {
+        Ok(self.totals(None, slots))
+    }
+
+    fn index(&self) -> &KeyIndex {
+        &self.index
+    }
+}
+
+impl Shard {
+    pub fn new(shape: &Shape) -> Result<Self> {
+        let lanes = shape.extents.len();
+        let folds = shape.folds.iter().map(|fold| new_state(fold.kind, &fold.data_type, lanes));
+        let mut shard = Self {
+            index: KeyIndex::default(),
+            folds: folds.collect::<Result<_>>()?,
+            panes: vec![VecDeque::new(); lanes],
+            positions: Vec::new(),
+            positioned: None,
+            unsaved: Vec::new(),
+            is_unsaved: Vec::new(),
+            pane_entries: 0,
+        };
+        if shape.keys == 0 {
+            shard.index.intern_null();
+            shard.grow();
+        }
+        Ok(shard)
+    }
+
+    fn grow(&mut self) {
+        let slots = self.index.slots();
+        self.positions.resize(slots, 0);
+        self.is_unsaved.resize(slots, false);
+        self.folds.iter_mut().for_each(|fold| fold.grow(slots));
+    }
+
+    pub fn open_pane(&mut self, lane: usize) {
+        self.panes[lane].push_back(Vec::new());
+        self.folds.iter_mut().for_each(|fold| fold.open_pane(lane));
+    }
+
+    /// Folds this shard's share of `batch` into the lane's newest pane.
+    pub fn add(&mut self, lane: usize, batch: &Prepared, share: usize, partial: bool) {
+        let rows = &batch.rows[share];
+        let mut targets = self.index.intern(&batch.keys, rows);
+        self.grow();
+        let Some(pane) = self.panes[lane].back_mut() else { return };
+        if self.positioned.replace(lane) != Some(lane) {
+            pane.iter().zip(0..).for_each(|(slot, entry)| self.positions[*slot as usize] = entry);
+        }
+        self.pane_entries -= pane.len();
+        targets.iter_mut().for_each(|target| *target = enlist(pane, &mut self.positions, *target));
+        self.pane_entries += pane.len();
+        for (fold, column) in self.folds.iter_mut().zip(&batch.columns) {
+            fold.add(lane, pane.len(), column.as_deref(), partial, rows, &targets);
+        }
+    }
+
+    /// Replaces the settled totals of the keys in `batch`.
+    pub fn overwrite(&mut self, lane: usize, batch: &Prepared, share: usize) {
+        let slots = self.index.intern(&batch.keys, &batch.rows[share]);
+        self.grow();
+        for (fold, column) in self.folds.iter_mut().zip(batch.columns.iter().flatten()) {
+            fold.overwrite(lane, column, &batch.rows[share], &slots);
+        }
+    }
+
+    /// The slots that `moves` touch, each once.
+    pub fn touched(&mut self, moves: &[Moves]) -> Vec<u32> {
+        let moving = self
+            .panes
+            .iter()
+            .zip(moves)
+            .flat_map(|(panes, moves)| (0..moves.leaving).chain(moves.entering.clone()).map(|pane| &panes[pane]));
+        let moving: Vec<&Vec<u32>> = moving.collect();
+        let (entries, slots) = (moving.iter().map(|pane| pane.len()).sum::<usize>(), self.index.slots());
+        if entries > BATCH_ROWS.max(slots / 64) {
+            // In the order of the slots, their values are read in one sweep of memory.
+            let mut marks = BooleanBufferBuilder::new(slots);
+            marks.append_n(slots, false);
+            moving.into_iter().flatten().for_each(|slot| marks.set_bit(*slot as usize, true));
+            return marks.finish().set_indices_u32().collect();
+        }
+        if let [only] = moving.as_slice() {
+            return only.to_vec();
+        }
+        let mut touched = Vec::new();
+        self.positioned = None;
+        for slot in moving.into_iter().flatten() {
+            enlist(&mut touched, &mut self.positions, *slot);
+        }
+        touched
+    }
+
+    /// Moves the panes, and returns the slots of those that left.
+    pub fn apply(&mut self, moves: &[Moves]) -> Vec<u32> {
+        let mut left = Vec::new();
+        for (lane, moves) in moves.iter().enumerate() {
+            for pane in moves.entering.clone() {
+                self.folds.iter_mut().for_each(|fold| fold.enter(lane, pane, &self.panes[lane][pane]));
+            }
+            for _ in moves.entering.clone().filter(|_| moves.settles) {
+                self.folds.iter_mut().for_each(|fold| fold.settle(lane));
+                let slots = self.pop_pane(lane).into_iter();
+                self.unsaved
+                    .extend(slots.filter(|slot| !std::mem::replace(&mut self.is_unsaved[*slot as usize], true)));
+            }
+            for gone in 0..moves.leaving {
+                if moves.flip_after == Some(gone) {
+                    self.flip(lane, moves.entering.end - gone);
+                }
+                let slots = self.pop_pane(lane);
+                self.folds.iter_mut().for_each(|fold| fold.leave(lane, &slots));
+                left.extend(slots);
+            }
+        }
+        left
+    }
+
+    fn pop_pane(&mut self, lane: usize) -> Vec<u32> {
+        let slots = self.panes[lane].pop_front().unwrap_or_default();
+        self.pane_entries -= slots.len();
+        slots
+    }
+
+    pub fn flip(&mut self, lane: usize, count: usize) {
+        let panes: Vec<&[u32]> = self.panes[lane].iter().take(count).map(Vec::as_slice).collect();
+        self.folds.iter_mut().for_each(|fold| fold.flip(lane, &panes));
+    }
+
+    /// Those of `slots` that have rows, or those that have none.
+    pub fn having_rows(&self, slots: &[u32], wanted: bool) -> Vec<u32> {
+        let counts = self.folds[0].totals(None, slots);
+        let counted = slots.iter().zip(counts.as_primitive::<Int64Type>().values());
+        counted.filter(|(_, count)| (**count > 0) == wanted).map(|(slot, _)| *slot).collect()
+    }
+
+    /// Frees those of `slots` that no row has any more. Every pane must have entered.
+    pub fn release(&mut self, slots: &[u32]) {
+        let mut empty = self.having_rows(slots, false);
+        empty.sort_unstable();
+        empty.dedup();
+        empty.into_iter().for_each(|slot| self.index.remove(slot));
+    }
+
+    pub fn all_slots(&self) -> Vec<u32> {
+        (0..self.index.slots() as u32).collect()
+    }
+
+    pub fn key_columns(&self, shape: &Shape, slots: &[u32]) -> Result<Vec<ArrayRef>> {
+        shape.codec.decode(&self.index, slots)
+    }
+
+    pub fn totals(&self, lane: Option<usize>, slots: &[u32]) -> Vec<ArrayRef> {
+        self.folds.iter().map(|fold| fold.totals(lane, slots)).collect()
+    }
+
+    /// A pane as batches of keys and partial values.
+    pub fn save_pane(&self, shape: &Shape, lane: usize, pane: usize) -> Result<Vec<RecordBatch>> {
+        let parts = self.panes[lane][pane].chunks(BATCH_ROWS).zip((0..).step_by(BATCH_ROWS));
+        let save = |(slots, first): (&[u32], usize)| {
+            let values = self.folds.iter().map(|fold| fold.pane(lane, pane, first..first + slots.len()));
+            batch_of(self.key_columns(shape, slots)?.into_iter().chain(values).collect(), slots.len())
+        };
+        parts.map(save).collect()
+    }
+
+    pub fn unsaved(&self) -> usize {
+        self.unsaved.len()
+    }
+
+    pub fn take_unsaved(&mut self) -> Vec<u32> {
+        self.unsaved.iter().for_each(|slot| self.is_unsaved[*slot as usize] = false);
+        std::mem::take(&mut self.unsaved)
+    }
+
+    pub fn keys(&self) -> usize {
+        self.index.len()
+    }
+
+    pub fn memory(&self) -> usize {
+        let lists = size_of::<u32>() * (self.pane_entries + self.positions.len() + self.unsaved.len());
+        self.index.memory() + lists + self.is_unsaved.len() + self.folds.iter().map(|fold| fold.memory()).sum::<usize>()
+    }
+}

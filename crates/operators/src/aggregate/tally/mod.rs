@@ -1,0 +1,224 @@
+//! An aggregate of a relation whose rows leave in any order, such as a join, a table or another aggregate.
+//!
+//! A key that has no rows left keeps its slot until that has been stored.
+
+mod bag;
+mod exact;
+mod total;
+mod upserts;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::datatypes::{Int64Type, SchemaRef};
+use serde::{Deserialize, Serialize};
+use tidemill_common::Result;
+use tidemill_common::parallel::map_on;
+use tidemill_planner::{Aggregation, Node};
+use tidemill_storage::Chunk;
+
+use total::Total;
+use upserts::Upserts;
+
+use super::saved::places;
+use super::shape::{Shape, Totals};
+use crate::columns::{BATCH_ROWS, batch_of, conform, nullable, pieces};
+use crate::keys::KeyIndex;
+use crate::operator::{self, Operator, Size, Step, mismatch};
+use crate::{Compute, Delta, Rows};
+
+/// In all of these, a later row for a key replaces an earlier one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Saved {
+    started: bool,
+    /// The keys, then a column for each fold.
+    totals: Rows,
+    /// For each fold: the keys, a value, and how often the key has it.
+    bags: Vec<Rows>,
+}
+
+impl Saved {
+    pub(crate) fn lists(&mut self) -> Vec<&mut Rows> {
+        self.bags.iter_mut().chain([&mut self.totals]).collect()
+    }
+
+    /// This state of `from` as a state of `to`, if it has every fold that `to` needs.
+    pub(crate) fn select(&self, from: &Aggregation, to: &Aggregation) -> Result<Option<Self>> {
+        let Some(folds) = places(from, to) else { return Ok(None) };
+        let columns: Vec<usize> = (0..to.keys).chain(folds.iter().map(|fold| to.keys + fold)).collect();
+        let totals =
+            self.totals.iter().map(|chunk| Ok(Chunk::cold(chunk.load()?.project(&columns)?))).collect::<Result<_>>()?;
+        Ok(Some(Self {
+            started: self.started,
+            totals,
+            bags: folds.iter().map(|fold| self.bags[*fold].clone()).collect(),
+        }))
+    }
+}
+
+pub(crate) struct Tally {
+    shape: Shape,
+    input: SchemaRef,
+    index: KeyIndex,
+    /// The first counts rows.
+    totals: Vec<Total>,
+    live: usize,
+    saved: Upserts,
+    pending: Delta,
+    is_touched: Vec<bool>,
+    started: bool,
+    compute: Compute,
+}
+
+impl Totals for Tally {
+    fn values(&self, slots: &[u32]) -> Result<Vec<ArrayRef>> {
+        self.totals.iter().map(|total| total.get(slots)).collect()
+    }
+
+    fn index(&self) -> &KeyIndex {
+        &self.index
+    }
+}
+
+impl Tally {
+    pub fn new(node: &Node, spec: &Aggregation, input: &Node, compute: &Compute) -> Result<Self> {
+        let total = |fold: &tidemill_planner::Fold| {
+            Total::new(fold, fold.column.map(|column| input.schema.field(column).data_type()), input.grows_only)
+        };
+        let mut tally = Self {
+            shape: Shape::new(spec, &node.schema)?,
+            input: nullable(&input.schema),
+            index: KeyIndex::default(),
+            totals: spec.folds.iter().map(total).collect::<Result<_>>()?,
+            live: 0,
+            saved: Upserts::default(),
+            pending: Delta::default(),
+            is_touched: Vec::new(),
+            started: false,
+            compute: compute.clone(),
+        };
+        if spec.keys == 0 {
+            tally.slots(&batch_of(Vec::new(), 1)?)?;
+        }
+        Ok(tally)
+    }
+
+    fn slots(&mut self, batch: &RecordBatch) -> Result<Vec<u32>> {
+        let keys = batch.columns().get(..self.shape.keys).ok_or_else(mismatch)?;
+        let slots = self.index.intern_all(&self.shape.codec.encode(keys, batch.num_rows())?);
+        self.totals.iter_mut().for_each(|total| total.grow(self.index.slots()));
+        self.is_touched.resize(self.index.slots(), false);
+        Ok(slots)
+    }
+
+    fn having_rows(&self, slots: impl Iterator<Item = u32>) -> impl Iterator<Item = u32> {
+        slots.filter(|slot| self.totals[0].counts()[*slot as usize] > 0)
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let key_columns = |slots: &[u32]| self.shape.codec.decode(&self.index, slots);
+        let bags: Vec<_> = self.totals.iter_mut().filter_map(|total| total.bag.as_mut()).collect();
+        let threads = self.compute.threads_for(bags.iter().map(|bag| bag.saved.waiting()).sum());
+        map_on(threads, bags, |bag| bag.flush(key_columns))?;
+        let empty = self.saved.flush(self.totals[0].counts(), self.live, |slots| {
+            let values = self.totals.iter().map(|total| total.stored(slots)).collect::<Result<Vec<_>>>()?;
+            batch_of([key_columns(slots)?, values].concat(), slots.len())
+        })?;
+        empty.into_iter().filter(|_| self.shape.keys > 0).for_each(|slot| self.index.remove(slot));
+        Ok(())
+    }
+}
+
+impl Operator for Tally {
+    fn accept(&mut self, _: usize, _: i64, delta: Delta) -> Result<()> {
+        self.pending = delta;
+        Ok(())
+    }
+
+    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+        let (delta, mut batches) = (std::mem::take(&mut self.pending), Vec::new());
+        for (piece, sign) in pieces(&delta.deleted).map(|p| (p, -1)).chain(pieces(&delta.inserted).map(|p| (p, 1))) {
+            let batch = conform(&piece.load()?, &self.input)?;
+            batches.push((self.slots(&batch)?, batch, sign));
+        }
+        let slots = batches.iter().flat_map(|(slots, ..)| slots).copied().chain((self.shape.keys == 0).then_some(0));
+        let touched: Vec<u32> =
+            slots.filter(|slot| !std::mem::replace(&mut self.is_touched[*slot as usize], true)).collect();
+        let (before, had_rows) =
+            (self.shape.results(self, &touched, self.started)?, self.having_rows(touched.iter().copied()).count());
+        map_on(self.compute.threads_for(delta.rows()), self.totals.iter_mut().collect(), |total| {
+            batches.iter().try_for_each(|(slots, batch, sign)| total.add(slots, batch.columns(), *sign))?;
+            total.keep_extremes(&touched);
+            Ok(())
+        })?;
+        for slot in &touched {
+            self.is_touched[*slot as usize] = false;
+            self.saved.touch(*slot);
+        }
+        (self.live, self.started) = (self.live + self.having_rows(touched.iter().copied()).count() - had_rows, true);
+        let delta = self.shape.delta(self, &touched, before)?;
+        let mut bags = self.totals.iter().filter_map(|total| total.bag.as_ref());
+        if self.index.len() > 2 * self.live + BATCH_ROWS || bags.any(|bag| bag.dead() > bag.live + BATCH_ROWS) {
+            self.flush()?;
+        }
+        Ok(delta)
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        let all = 0..self.index.slots() as u32;
+        let slots: Vec<u32> = if self.shape.keys == 0 { all.collect() } else { self.having_rows(all).collect() };
+        self.shape.rows(self, &slots, self.started)
+    }
+
+    fn save(&mut self) -> Result<operator::Saved> {
+        self.flush()?;
+        let bags =
+            self.totals.iter().map(|total| total.bag.as_ref().map(|bag| bag.saved.chunks.clone()).unwrap_or_default());
+        Ok(operator::Saved::Tally(Saved {
+            started: self.started,
+            totals: self.saved.chunks.clone(),
+            bags: bags.collect(),
+        }))
+    }
+
+    fn restore(&mut self, saved: &operator::Saved) -> Result<()> {
+        let operator::Saved::Tally(saved) = saved else { return Err(mismatch()) };
+        let keys = self.shape.keys;
+        for chunk in &saved.totals {
+            let batch = Some(chunk.load()?)
+                .filter(|batch| batch.num_columns() == keys + self.totals.len())
+                .ok_or_else(mismatch)?;
+            let slots = self.slots(&batch)?;
+            self.totals
+                .iter_mut()
+                .zip(&batch.columns()[keys..])
+                .try_for_each(|(total, column)| total.overwrite(&slots, column))?;
+        }
+        for (fold, chunk) in
+            saved.bags.iter().enumerate().flat_map(|(fold, chunks)| chunks.iter().map(move |chunk| (fold, chunk)))
+        {
+            let batch = chunk.load()?;
+            let (slots, bag) = (self.slots(&batch)?, self.totals.get_mut(fold).and_then(|total| total.bag.as_mut()));
+            let (Some(bag), [values, counts]) = (bag, &batch.columns()[keys..]) else { return Err(mismatch()) };
+            bag.overwrite(&slots, values, counts.as_primitive_opt::<Int64Type>().ok_or_else(mismatch)?.values())?;
+        }
+        for (bag, chunks) in
+            self.totals.iter_mut().zip(&saved.bags).filter_map(|(total, chunks)| Some((total.bag.as_mut()?, chunks)))
+        {
+            bag.restored(chunks);
+        }
+        let gone: Vec<u32> =
+            (0..).zip(self.totals[0].counts()).filter(|(_, count)| **count == 0).map(|(slot, _)| slot).collect();
+        (self.live, self.started) = (self.index.len() - gone.len(), saved.started);
+        gone.into_iter().filter(|_| keys > 0).for_each(|slot| self.index.remove(slot));
+        self.saved.chunks.clone_from(&saved.totals);
+        Ok(())
+    }
+
+    fn size(&self) -> Size {
+        let totals: usize = self.totals.iter().map(Total::memory).sum();
+        Size {
+            keys: self.live,
+            pinned: self.index.memory() + self.saved.memory() + self.is_touched.len() + totals,
+            ..Size::default()
+        }
+    }
+}

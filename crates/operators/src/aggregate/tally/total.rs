@@ -1,0 +1,189 @@
+//! One fold's value for each key, where rows can leave in any order.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, BinaryArray, Float64Array, Int64Array, NullArray,
+    PrimitiveArray, UInt32Array,
+};
+use arrow::compute::{SortOptions, take};
+use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Float64Type, Int64Type};
+use tidemill_common::Result;
+use tidemill_functions::exact::{wide_type, widen};
+use tidemill_planner::{Fold, FoldKind};
+
+use super::bag::Bag;
+use super::exact::ExactSum;
+use crate::operator::mismatch;
+use crate::rows::Packer;
+
+enum Values {
+    Counts(Vec<i64>),
+    Sums(Sums<Decimal128Type>),
+    LongSums(Sums<Decimal256Type>),
+    Floats(Vec<ExactSum>),
+    /// The bag has them.
+    Extreme {
+        is_max: bool,
+    },
+}
+
+/// Sums of integers or decimals, in a type that is too wide to wrap.
+struct Sums<T: ArrowPrimitiveType> {
+    wide: DataType,
+    sums: Vec<T::Native>,
+}
+
+impl<T: ArrowPrimitiveType> Sums<T> {
+    fn new(wide: DataType) -> Self {
+        Self { wide, sums: Vec::new() }
+    }
+
+    /// `rows` has each row of `column` with its slot.
+    fn add(&mut self, column: &dyn Array, rows: impl Iterator<Item = (usize, usize)>, sign: i64) -> Result<()> {
+        let column = widen(column, &self.wide)?;
+        let terms = column.as_primitive::<T>().values();
+        for (row, slot) in rows {
+            let sum = self.sums[slot];
+            self.sums[slot] = if sign > 0 { sum.add_wrapping(terms[row]) } else { sum.sub_wrapping(terms[row]) };
+        }
+        Ok(())
+    }
+
+    fn get(&self, slots: impl Iterator<Item = usize>) -> ArrayRef {
+        let sums = PrimitiveArray::<T>::from_iter_values(slots.map(|slot| self.sums[slot]));
+        Arc::new(sums.with_data_type(self.wide.clone()))
+    }
+
+    fn overwrite(&mut self, stored: &dyn Array, rows: impl Iterator<Item = (usize, usize)>) -> Result<()> {
+        let stored = widen(stored, &self.wide)?;
+        rows.for_each(|(row, slot)| self.sums[slot] = stored.as_primitive::<T>().value(row));
+        Ok(())
+    }
+}
+
+pub(super) struct Total {
+    fold: Fold,
+    values: Values,
+    pub bag: Option<Bag>,
+    /// For an extreme of rows that never leave, where only the best value matters: packs that one first.
+    best_first: Option<Packer>,
+}
+
+impl Total {
+    /// `input` is the type of the column that it reads.
+    pub fn new(fold: &Fold, input: Option<&DataType>, grows_only: bool) -> Result<Self> {
+        let values = match (fold.kind, wide_type(&fold.data_type)) {
+            (FoldKind::Min | FoldKind::Max, _) => Values::Extreme { is_max: fold.kind == FoldKind::Max },
+            (FoldKind::Count, _) => Values::Counts(Vec::new()),
+            (FoldKind::Sum, Some(wide @ DataType::Decimal128(..))) => Values::Sums(Sums::new(wide)),
+            (FoldKind::Sum, Some(wide)) => Values::LongSums(Sums::new(wide)),
+            (FoldKind::Sum, None) => Values::Floats(Vec::new()),
+        };
+        let is_ordered = matches!(values, Values::Extreme { .. });
+        let bag = input.filter(|_| is_ordered || fold.distinct).map(|input| Bag::new(input, is_ordered)).transpose()?;
+        let order = [SortOptions { descending: fold.kind == FoldKind::Max, nulls_first: false }];
+        let best_first = input.filter(|_| is_ordered && grows_only).map(|of| Packer::sorted(vec![of.clone()], &order));
+        Ok(Self { fold: fold.clone(), values, bag, best_first: best_first.transpose()? })
+    }
+
+    pub fn counts(&self) -> &[i64] {
+        if let Values::Counts(counts) = &self.values { counts } else { &[] }
+    }
+
+    pub fn grow(&mut self, slots: usize) {
+        match &mut self.values {
+            Values::Counts(values) => values.resize(slots, 0),
+            Values::Sums(values) => values.sums.resize(slots, 0),
+            Values::LongSums(values) => values.sums.resize(slots, Default::default()),
+            Values::Floats(values) => values.resize(slots, ExactSum::default()),
+            Values::Extreme { .. } => {}
+        }
+    }
+
+    /// Adds the rows of a batch to the keys `slots`, or with a `sign` of -1 takes them out.
+    pub fn add(&mut self, slots: &[u32], columns: &[ArrayRef], sign: i64) -> Result<()> {
+        let column = self.fold.column.map(|column| &columns[column]);
+        if let (Some(packer), Some(bag), Some(column)) = (&self.best_first, &mut self.bag, column) {
+            let best = UInt32Array::from(packer.pack(std::slice::from_ref(column))?.leading(slots, 1));
+            let slots: Vec<u32> = best.values().iter().map(|row| slots[*row as usize]).collect();
+            return bag.add(&slots, &take(column, &best, None)?, sign).map(drop);
+        }
+        let rows: Vec<u32> = match (&mut self.bag, column, column.and_then(|column| column.logical_nulls())) {
+            (Some(bag), Some(column), _) => bag.add(slots, column, sign)?,
+            (_, _, Some(nulls)) => nulls.inner().set_indices_u32().collect(),
+            _ => (0..slots.len() as u32).collect(),
+        };
+        let rows = rows.into_iter().map(|row| (row as usize, slots[row as usize] as usize));
+        match (&mut self.values, column.filter(|_| self.fold.kind == FoldKind::Sum)) {
+            (Values::Counts(counts), None) => rows.for_each(|(_, slot)| counts[slot] += sign),
+            (Values::Sums(sums), Some(column)) => sums.add(column, rows, sign)?,
+            (Values::LongSums(sums), Some(column)) => sums.add(column, rows, sign)?,
+            (Values::Floats(sums), Some(column)) => {
+                let terms = column.as_primitive::<Float64Type>().values();
+                rows.for_each(|(row, slot)| sums[slot].add(terms[row], sign));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub fn keep_extremes(&mut self, slots: &[u32]) {
+        if let (Values::Extreme { is_max }, Some(bag), Some(_)) = (&self.values, &mut self.bag, &self.best_first) {
+            bag.keep_extremes(slots, *is_max);
+        }
+    }
+
+    pub fn get(&self, slots: &[u32]) -> Result<ArrayRef> {
+        let each = slots.iter().map(|slot| *slot as usize);
+        match (&self.values, &self.bag) {
+            (Values::Counts(values), _) => Ok(Arc::new(Int64Array::from_iter_values(each.map(|slot| values[slot])))),
+            (Values::Sums(sums), _) => Ok(sums.get(each)),
+            (Values::LongSums(sums), _) => Ok(sums.get(each)),
+            (Values::Floats(values), _) => {
+                Ok(Arc::new(Float64Array::from_iter_values(each.map(|slot| values[slot].value()))))
+            }
+            (Values::Extreme { is_max }, bag) => bag.as_ref().ok_or_else(mismatch)?.extremes(slots, *is_max),
+        }
+    }
+
+    pub fn stored(&self, slots: &[u32]) -> Result<ArrayRef> {
+        match &self.values {
+            Values::Floats(values) => {
+                Ok(Arc::new(BinaryArray::from_iter_values(slots.iter().map(|slot| values[*slot as usize].to_bytes()))))
+            }
+            Values::Extreme { .. } => Ok(Arc::new(NullArray::new(slots.len()))),
+            _ => self.get(slots),
+        }
+    }
+
+    pub fn overwrite(&mut self, slots: &[u32], stored: &ArrayRef) -> Result<()> {
+        let rows = slots.iter().map(|slot| *slot as usize).enumerate();
+        match &mut self.values {
+            Values::Counts(values) => {
+                let stored = stored.as_primitive_opt::<Int64Type>().ok_or_else(mismatch)?;
+                rows.for_each(|(row, slot)| values[slot] = stored.value(row));
+            }
+            Values::Sums(sums) => sums.overwrite(stored, rows)?,
+            Values::LongSums(sums) => sums.overwrite(stored, rows)?,
+            Values::Floats(values) => {
+                let stored = stored.as_binary_opt::<i32>().ok_or_else(mismatch)?;
+                rows.for_each(|(row, slot)| values[slot] = ExactSum::from_bytes(stored.value(row)));
+            }
+            Values::Extreme { .. } => {}
+        }
+        Ok(())
+    }
+
+    pub fn memory(&self) -> usize {
+        let values = match &self.values {
+            Values::Counts(values) => size_of_val(&**values),
+            Values::Sums(values) => size_of_val(&*values.sums),
+            Values::LongSums(values) => size_of_val(&*values.sums),
+            // Most sums have two bins.
+            Values::Floats(values) => size_of_val(&**values) + values.len() * 2 * size_of::<(u8, i128)>(),
+            Values::Extreme { .. } => 0,
+        };
+        values + self.bag.as_ref().map_or(0, Bag::memory)
+    }
+}

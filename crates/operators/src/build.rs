@@ -1,0 +1,55 @@
+//! The operator for each kind of node.
+
+use std::sync::Arc;
+
+use tidemill_common::Result;
+use tidemill_planner::{Flow, NodeId, Op};
+use tidemill_sql::EventWindow;
+
+use crate::Compute;
+use crate::aggregate::Aggregate;
+use crate::aggregate::tally::Tally;
+use crate::changes::Compare;
+use crate::closure::Stateful;
+use crate::event::{Gate, Sessions, Slices};
+use crate::follow::Follow;
+use crate::groups::Groups;
+use crate::join::{Join, Lookup};
+use crate::operator::Operator;
+use crate::top::Top;
+use crate::window::Window;
+
+/// `None` if the node keeps no state.
+pub(crate) fn operator(
+    flow: &Flow,
+    id: NodeId,
+    has_state: bool,
+    compute: &Compute,
+) -> Result<Option<Box<dyn Operator>>> {
+    let node = &flow.nodes[id];
+    let input = |lane: usize| Arc::clone(&flow.nodes[node.inputs[lane]].schema);
+    Ok(Some(match &node.op {
+        // After a replacement, it compares once with what the old plan reported.
+        Op::Changes { .. } if has_state => Box::new(Compare::new(input(0), true)),
+        Op::Input(_) | Op::Fragment(_) | Op::Changes { .. } => return Ok(None),
+        Op::Closure(closure) => match &closure.state {
+            Some(shape) => Box::new(Stateful::new(closure, shape, &node.schema, compute)?),
+            None => return Ok(None),
+        },
+        Op::Follow(input, tells_expiry) => Box::new(Follow::new(input.clone(), *tells_expiry)),
+        Op::Window(extent) => Box::new(Window::new(*extent, node.forgets())),
+        Op::Compare => Box::new(Compare::new(input(0), true)),
+        Op::Difference => Box::new(Compare::new(input(0), false)),
+        Op::Aggregate(spec) => Box::new(Aggregate::new(node, spec, input(0), compute)?),
+        Op::Tally(spec) => Box::new(Tally::new(node, spec, &flow.nodes[node.inputs[0]], compute)?),
+        Op::Groups(spec) => Box::new(Groups::new(id, node, spec, &input(0), compute)?),
+        Op::Join(spec) if spec.probes => Box::new(Lookup::new(id, node, spec, [input(0), input(1)], compute)?),
+        Op::Join(spec) => Box::new(Join::new(id, node, spec, [input(0), input(1)], compute)?),
+        Op::Top(spec) => Box::new(Top::new(spec, &input(0), compute)?),
+        Op::Gate(spec) => Box::new(Gate::new(spec)),
+        Op::Closing(spec) => match spec.window {
+            EventWindow::Hop { slide, size } => Box::new(Slices::new(node, spec, (slide, size), &input(0), compute)?),
+            EventWindow::Session { gap } => Box::new(Sessions::new(node, spec, gap, &input(0), compute)?),
+        },
+    }))
+}

@@ -1,0 +1,153 @@
+//! The state for a query's new definition. A node's state is carried over from the old one where it
+//! means the same, or derived from its inputs' rows, or else rebuilt by running remembered input.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tidemill_common::Result;
+use tidemill_planner::{Flow, Node, NodeId, Op};
+
+use crate::columns::keep;
+use crate::operator::{Saved, Step};
+use crate::{Circuit, Compute, Inputs, Journal, Snapshot};
+
+pub struct Carry {
+    flow: Arc<Flow>,
+    carried: BTreeMap<NodeId, Saved>,
+    derived: Vec<NodeId>,
+    rebuilt: Vec<NodeId>,
+    /// Set if a `CHANGES` cannot go on from the rows that it has reported, as it does not keep them.
+    pub loses_track: bool,
+}
+
+/// The state of `old` as one of `new`, if it can be that.
+fn converted(saved: &Saved, old: &Node, new: &Node) -> Result<Option<Saved>> {
+    Ok(match (saved, &old.op, &new.op) {
+        _ if old.identity != new.identity || (old.forgets() && !new.forgets()) => None,
+        (Saved::Aggregate(saved), Op::Aggregate(from), Op::Aggregate(to)) => {
+            saved.select(from, to)?.map(Saved::Aggregate)
+        }
+        (Saved::Tally(saved), Op::Tally(from), Op::Tally(to)) => saved.select(from, to)?.map(Saved::Tally),
+        (Saved::Aggregate(_) | Saved::Tally(_), ..) => None,
+        _ => Some(saved.clone()),
+    })
+}
+
+/// Whether a node's rows can be had between batches, from state alone.
+fn has_rows(flow: &Flow, id: NodeId) -> bool {
+    let node = &flow.nodes[id];
+    match &node.op {
+        Op::Fragment(_) => node.inputs.iter().all(|input| has_rows(flow, *input)),
+        Op::Input(input) => input.is_table(),
+        Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) | Op::Closure(_) => false,
+        Op::Join(join) if join.probes => false,
+        _ => !node.forgets(),
+    }
+}
+
+impl Carry {
+    /// `state` is the snapshot of `circuit`, which runs the old definition and is at `time`.
+    pub fn new(
+        circuit: &mut Circuit,
+        state: &Snapshot,
+        time: i64,
+        flow: Arc<Flow>,
+        inputs: &mut dyn Inputs,
+    ) -> Result<Self> {
+        let old = Arc::clone(&circuit.flow);
+        let mut this = Self {
+            flow: Arc::clone(&flow),
+            carried: BTreeMap::new(),
+            derived: Vec::new(),
+            rebuilt: Vec::new(),
+            loses_track: false,
+        };
+        // Whoever applies the changes has what the old plan reported, so the new one starts from that.
+        for (was, is) in corresponding_changes(&old, &flow) {
+            let (source, can_compare) =
+                (old.nodes[was].inputs[0], flow.nodes[is].is_stateful() || has_rows(&flow, flow.nodes[is].inputs[0]));
+            let reported = match state.0.get(&was) {
+                Some(Saved::Compare(previous)) if can_compare => previous.clone(),
+                None if can_compare
+                    && old.nodes[was].signature != flow.nodes[is].signature
+                    && has_rows(&old, source) =>
+                {
+                    keep(&circuit.rows(source, &mut Step::new(time, inputs, &mut Journal::new()))?)?
+                }
+                _ => {
+                    this.loses_track |= old.nodes[was].signature != flow.nodes[is].signature;
+                    continue;
+                }
+            };
+            this.carried.insert(is, Saved::Compare(reported));
+        }
+        for (id, node) in flow.nodes.iter().enumerate().filter(|(_, node)| node.is_stateful()) {
+            let mut found = this.carried.remove(&id);
+            for (old_id, saved) in &state.0 {
+                found = if found.is_some() { found } else { converted(saved, &old.nodes[*old_id], node)? };
+            }
+            // A lookup keeps nothing of its first input.
+            let kept = node.inputs.iter().skip(usize::from(matches!(&node.op, Op::Join(join) if join.probes)));
+            let is_function =
+                |input: &NodeId| flow.nodes[*input].gives_changes || matches!(node.op, Op::Compare | Op::Difference);
+            // Changes that it takes later must fit the rows that it has.
+            let is_cut_off =
+                node.inputs.iter().any(|input| this.gives_rebuilt_changes(*input)) && !matches!(node.op, Op::Compare);
+            match found.filter(|_| !is_cut_off) {
+                None if matches!(node.op, Op::Window(_)) && node.forgets() => {}
+                Some(saved) => drop(this.carried.insert(id, saved)),
+                None if kept.clone().all(|input| is_function(input) && has_rows(&flow, *input)) => {
+                    this.derived.push(id)
+                }
+                None => this.rebuilt.push(id),
+            }
+        }
+        Ok(this)
+    }
+
+    fn gives_rebuilt_changes(&self, id: NodeId) -> bool {
+        let node = &self.flow.nodes[id];
+        node.gives_changes
+            && (self.rebuilt.contains(&id) || node.inputs.iter().any(|input| self.gives_rebuilt_changes(*input)))
+    }
+
+    /// The time of the first batch that must be run again to reach `time`, if any must.
+    /// An event-time window is taken to look back as far as `closing`.
+    pub fn replays_from(&self, time: i64, interval: i64, closing: i64) -> Option<i64> {
+        let reaches = self.flow.reaches(interval, i64::MAX, closing);
+        let first = |id: &NodeId| {
+            let node = &self.flow.nodes[*id];
+            // What `CHANGES` keeps is its input as it is now, and no older.
+            let reach = reaches[if matches!(node.op, Op::Compare) { node.inputs[0] } else { *id }];
+            node.period.last_due(time).saturating_sub(reach)
+        };
+        self.rebuilt.iter().map(first).min()
+    }
+
+    /// The state at `time`, given the batch times from `replays_from` up to it.
+    pub fn finish(self, time: i64, replay: &[i64], compute: &Compute, inputs: &mut dyn Inputs) -> Result<Snapshot> {
+        let mut circuit = Circuit::new(Arc::clone(&self.flow), compute.clone(), &Snapshot::default())?;
+        for time in replay {
+            circuit.step(*time, inputs, &mut Journal::new())?;
+        }
+        let mut snapshot = circuit.snapshot()?;
+        snapshot.0.retain(|id, _| self.rebuilt.contains(id));
+        snapshot.0.extend(self.carried);
+        let mut circuit = Circuit::new(Arc::clone(&self.flow), compute.clone(), &snapshot)?;
+        self.derived.into_iter().try_for_each(|id| circuit.prime(id, time, inputs))?;
+        circuit.snapshot()
+    }
+}
+
+/// Pairs each `CHANGES` of `old` with the one in its place in `new`, where their columns agree.
+fn corresponding_changes(old: &Flow, new: &Flow) -> Vec<(NodeId, NodeId)> {
+    let all = |flow: &Flow| -> Vec<NodeId> {
+        (0..flow.nodes.len()).filter(|id| matches!(flow.nodes[*id].op, Op::Compare | Op::Changes { .. })).collect()
+    };
+    let types = |flow: &Flow, id: NodeId| {
+        flow.nodes[id].schema.fields().iter().map(|field| field.data_type().clone()).collect::<Vec<_>>()
+    };
+    let (before, after) = (all(old), all(new));
+    let lines_up = before.len() == after.len();
+    before.into_iter().zip(after).filter(|(was, is)| lines_up && types(old, *was) == types(new, *is)).collect()
+}

@@ -1,0 +1,88 @@
+//! `CHANGES`: the multiset difference of two evaluations, with removals before inserts.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, StringViewArray};
+use arrow::datatypes::SchemaRef;
+use tidemill_common::Result;
+use tidemill_storage::Chunk;
+
+use crate::columns::{batch_of, keep, load};
+use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::{Delta, Rows};
+
+/// The rows of `delta` with their `_op`. `schema` is that of the rows without it.
+pub(crate) fn labelled(delta: Delta, schema: &SchemaRef, cancels: bool) -> Result<Delta> {
+    let label = |op: &str, chunks: Rows| -> Result<Rows> {
+        let most = chunks.iter().map(Chunk::rows).max().unwrap_or(0);
+        let ops = StringViewArray::from_iter_values(std::iter::repeat_n(op, most));
+        let with_op = |batch: RecordBatch| {
+            let op = Arc::new(ops.slice(0, batch.num_rows())) as _;
+            batch_of(batch.columns().iter().cloned().chain([op]).collect(), batch.num_rows()).map(Chunk::passing)
+        };
+        load(&chunks, schema)?.into_iter().map(with_op).collect()
+    };
+    let Delta { deleted, expired, inserted } = if cancels { delta.cancel(schema)? } else { delta };
+    Ok(Delta {
+        deleted: label("delete", deleted)?,
+        expired: label("expire", expired)?,
+        inserted: label("insert", inserted)?,
+    })
+}
+
+/// Finds changes by the law: it compares all the rows with those of the previous evaluation.
+pub(crate) struct Compare {
+    input: SchemaRef,
+    /// Whether its rows are the changes with their `_op`, or those of its input.
+    labels: bool,
+    previous: Rows,
+    difference: Delta,
+}
+
+impl Compare {
+    pub fn new(input: SchemaRef, labels: bool) -> Self {
+        Self { input: crate::columns::nullable(&input), labels, previous: Vec::new(), difference: Delta::default() }
+    }
+}
+
+impl Operator for Compare {
+    fn accept(&mut self, _: usize, _: i64, rows: Delta) -> Result<()> {
+        let inserted = keep(&rows.inserted)?;
+        let deleted = std::mem::replace(&mut self.previous, inserted.clone());
+        self.difference = Delta::new(deleted, inserted).cancel(&self.input)?;
+        Ok(())
+    }
+
+    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+        Ok(if self.labels { Delta::default() } else { std::mem::take(&mut self.difference) })
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        self.rows_by_side().map(Delta::concat)
+    }
+
+    fn rows_by_side(&mut self) -> Result<Delta> {
+        match self.labels {
+            true => labelled(self.difference.clone(), &self.input, false),
+            false => Ok(Delta::inserting(self.previous.clone())),
+        }
+    }
+
+    fn save(&mut self) -> Result<Saved> {
+        Ok(Saved::Compare(self.previous.clone()))
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result<()> {
+        let Saved::Compare(previous) = saved else { return Err(mismatch()) };
+        self.previous.clone_from(previous);
+        Ok(())
+    }
+
+    fn size(&self) -> Size {
+        Size {
+            keys: Chunk::total_rows(&self.previous),
+            spillable: Chunk::total_bytes(&self.previous),
+            ..Size::default()
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! A node's rows and changes, which are worked out from its inputs only when they are asked for.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidemill_common::Result;
+use tidemill_planner::{NodeId, Op};
+use tidemill_storage::Chunk;
+
+use super::{Body, Circuit, timed};
+use crate::changes::labelled;
+use crate::closure::Call;
+use crate::columns::keep;
+use crate::operator::{Step, mismatch};
+use crate::reject::{Evaluation, PlanRejects};
+use crate::{Delta, Rows};
+
+impl Circuit {
+    fn run(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
+        let Body::Fragment(runner) = &mut self.bodies[id] else { return Err(mismatch()) };
+        self.compute.most_rows = if id == self.flow.root() { self.most_rows } else { usize::MAX };
+        timed(&mut self.figures[id].time, || match &self.remote {
+            Some(remote) if has_rows(&inputs) => {
+                Ok((remote.run(id, time, inputs.into_iter().map(Delta::inserting).collect())?.inserted, Vec::new()))
+            }
+            _ => runner.run_or_reject(&self.compute, time, inputs),
+        })
+    }
+
+    /// Runs a fragment on all the rows of its inputs.
+    fn run_whole(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+        let (rows, rejects) = self.run(id, time, inputs)?;
+        if self.compute.on_error.rejects() {
+            let inputs = &self.flow.nodes[id].inputs;
+            let mut lasting = Vec::new();
+            for PlanRejects { rows, slots, .. } in rejects {
+                if slots.iter().all(|slot| self.flow.has_lasting_rows(inputs[*slot])) {
+                    lasting.extend(rows);
+                } else {
+                    self.compute.on_error.report(id, Evaluation::Once, rows);
+                }
+            }
+            self.compute.on_error.report(id, Evaluation::Whole, lasting);
+        }
+        Ok(rows)
+    }
+
+    /// Runs a row-wise fragment on each side of its inputs' changes.
+    fn run_changes(&mut self, id: NodeId, time: i64, inputs: &[Delta]) -> Result<Delta> {
+        Delta::side_by_side(inputs, |inputs, is_new| {
+            let (rows, rejects) = self.run(id, time, inputs)?;
+            let rejected = rejects.into_iter().flat_map(|rejects| rejects.rows).collect();
+            self.compute.on_error.report_change(id, is_new, self.flow.nodes[id].gives_rows, rejected);
+            Ok(rows)
+        })
+    }
+
+    pub(crate) fn rows(&mut self, id: NodeId, step: &mut Step<'_>) -> Result<Rows> {
+        let flow = Arc::clone(&self.flow);
+        let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
+        let time = node.period.last_due(step.time);
+        let rows = match &node.op {
+            _ if let Some(ready) = self.remote.as_ref().and_then(|remote| remote.ready(id, false)) => ready?.concat(),
+            Op::Input(input) => timed(&mut spent, || step.inputs.read(input, time))?,
+            Op::Fragment(_) if step.journal.contains_key(&id) => step.journal[&id].clone(),
+            Op::Fragment(fragment) => {
+                let inputs = node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
+                let mut rows = self.run_whole(id, time, inputs)?;
+                if !fragment.repeatable {
+                    rows = keep(&rows)?;
+                    step.journal.insert(id, rows.clone());
+                }
+                rows
+            }
+            Op::Closure(closure) if closure.state.is_none() => {
+                let inputs: Vec<Rows> =
+                    node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
+                let call = Call { closure, schema: &node.schema, compute: &self.compute, time };
+                // A replay runs it even so, for what it gives to accumulators.
+                let called = timed(&mut spent, || match &self.remote {
+                    Some(remote) if has_rows(&inputs) => remote.call(id, time, inputs, &mut step.counts),
+                    _ => call.run(&inputs, None, &mut step.counts),
+                });
+                match called? {
+                    (rows, true) => rows,
+                    (rows, false) => step.journal.entry(id).or_insert(keep(&rows)?).clone(),
+                }
+            }
+            Op::Changes { cancel } if matches!(self.bodies[id], Body::Stateless) => {
+                let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
+                timed(&mut spent, || match &self.remote {
+                    Some(remote) if delta.rows() > 0 => remote.label(id, time, delta),
+                    _ => labelled(delta, schema, *cancel).map(Delta::concat),
+                })?
+            }
+            _ => match self.operator(id)?.stands_for() {
+                Some(input) => timed(&mut spent, || step.inputs.read(input, time))?,
+                None => timed(&mut spent, || self.operator(id)?.rows())?,
+            },
+        };
+        self.figures[id].rows = Chunk::total_rows(&rows);
+        self.figures[id].time += spent;
+        Ok(rows)
+    }
+
+    /// A fragment that gives changes is row-wise, so it runs on each side of its inputs' changes.
+    pub(super) fn delta(&mut self, id: NodeId, time: i64) -> Result<Delta> {
+        let flow = Arc::clone(&self.flow);
+        let delta = match self.remote.as_ref().and_then(|remote| remote.ready(id, true)) {
+            Some(ready) if flow.nodes[id].is_stateful() => return ready,
+            Some(ready) => ready?,
+            None if flow.nodes[id].is_stateful() => return Ok(std::mem::take(&mut self.deltas[id])),
+            None => {
+                let inputs: Vec<Delta> =
+                    flow.nodes[id].inputs.iter().map(|input| self.delta(*input, time)).collect::<Result<_>>()?;
+                match self.remote.as_ref().filter(|_| inputs.iter().any(|delta| delta.rows() > 0)) {
+                    Some(remote) => timed(&mut self.figures[id].time, || remote.run(id, time, inputs))?,
+                    None => self.run_changes(id, time, &inputs)?,
+                }
+            }
+        };
+        self.figures[id].rows = delta.rows();
+        Ok(delta)
+    }
+}
+
+fn has_rows(inputs: &[Rows]) -> bool {
+    inputs.iter().any(|rows| Chunk::total_rows(rows) > 0)
+}

@@ -1,0 +1,136 @@
+//! Small helpers on batches and columns that several operators share.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
+use arrow::compute::{cast, concat_batches, take_arrays};
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::execution::memory_pool::MemoryReservation;
+use tidemill_common::Result;
+use tidemill_storage::Chunk;
+
+use crate::keys::ABSENT;
+use crate::{Compute, Rows};
+
+/// The most rows that an operator puts in one batch.
+pub(crate) const BATCH_ROWS: usize = 16_384;
+
+/// Below this many rows, handing work to other threads costs more than it saves.
+pub(crate) const PARALLEL_ROWS: usize = 16_384;
+
+/// `batch` under `schema`, by position. Columns that were added later are NULL, and those that a
+/// reader does not know are left out.
+pub fn conform(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    let column = |(index, field): (usize, &Arc<Field>)| match batch.columns().get(index) {
+        Some(column) if column.data_type() == field.data_type() => Ok(Arc::clone(column)),
+        Some(column) => cast(column, field.data_type()),
+        None => Ok(new_null_array(field.data_type(), batch.num_rows())),
+    };
+    let columns = schema.fields().iter().enumerate().map(column).collect::<Result<_, _>>()?;
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
+}
+
+pub(crate) fn load(chunks: &[Chunk], schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+    chunks.iter().map(|chunk| conform(&chunk.load()?, schema)).collect()
+}
+
+pub(crate) fn keep(chunks: &[Chunk]) -> Result<Rows> {
+    Ok(chunks.iter().map(Chunk::keep).collect::<Result<_, _>>()?)
+}
+
+/// `chunks` in parts of at most `BATCH_ROWS`.
+pub(crate) fn pieces(chunks: &[Chunk]) -> impl Iterator<Item = Chunk> {
+    chunks.iter().flat_map(|chunk| (0..chunk.rows()).step_by(BATCH_ROWS).map(|first| chunk.slice(first, BATCH_ROWS)))
+}
+
+/// The same rows, with small neighbours joined.
+pub(crate) fn coalesce(chunks: Rows, schema: &SchemaRef) -> Result<Rows> {
+    let (mut joined, mut rest) = (Vec::new(), &chunks[..]);
+    while !rest.is_empty() {
+        let mut rows = 0;
+        let fits = |chunk: &&Chunk| {
+            rows += chunk.rows();
+            rows <= BATCH_ROWS
+        };
+        let (small, after) = rest.split_at(rest.iter().take_while(fits).count().max(1));
+        joined.push(if let [only] = small {
+            only.clone()
+        } else {
+            Chunk::passing(concat_batches(schema, &load(small, schema)?)?)
+        });
+        rest = after;
+    }
+    Ok(joined)
+}
+
+pub(crate) fn nullable(schema: &Schema) -> SchemaRef {
+    Arc::new(Schema::new(
+        schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true)).collect::<Vec<_>>(),
+    ))
+}
+
+/// What `read` gives for `slots`, with NULL for those that are `ABSENT`.
+pub(crate) fn or_null(slots: &[u32], read: impl FnOnce(&[u32]) -> Result<Vec<ArrayRef>>) -> Result<Vec<ArrayRef>> {
+    let found: Vec<u32> = slots.iter().copied().filter(|slot| *slot != ABSENT).collect();
+    let (columns, mut next) = (read(&found)?, 0..);
+    Ok(match found.len() {
+        count if count == slots.len() => columns,
+        0 => columns.iter().map(|column| new_null_array(column.data_type(), slots.len())).collect(),
+        _ => take_arrays(
+            &columns,
+            &slots.iter().map(|slot| if *slot == ABSENT { None } else { next.next() }).collect::<UInt32Array>(),
+            None,
+        )?,
+    })
+}
+
+/// The bytes of a column, not counting buffers that it only has a view or slice of.
+pub(crate) fn own_bytes(column: &ArrayRef) -> usize {
+    match column.as_string_view_opt() {
+        Some(strings) => strings.views().inner().len() + strings.total_buffer_bytes_used(),
+        None => column.to_data().get_slice_memory_size().unwrap_or(0),
+    }
+}
+
+/// Gathers an operator's rows, which are charged to the memory pool, so that a runaway result fails.
+pub(crate) struct Output {
+    pub rows: Rows,
+    memory: MemoryReservation,
+}
+
+impl Output {
+    pub fn new(compute: &Compute) -> Self {
+        Self { rows: Vec::new(), memory: compute.reserve("a batch's rows") }
+    }
+
+    pub fn push(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
+        if let Some(count) = columns.first().map(|column| column.len()).filter(|count| *count > 0) {
+            self.memory.try_grow(columns.iter().map(own_bytes).sum())?;
+            self.rows.push(Chunk::passing(batch_of(columns, count)?));
+        }
+        Ok(())
+    }
+
+    pub fn append(&mut self, mut other: Self) -> Result<()> {
+        self.memory.try_grow(other.memory.free())?;
+        self.rows.append(&mut other.rows);
+        Ok(())
+    }
+}
+
+/// A batch of columns that are known by position only.
+pub(crate) fn batch_of(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let field = |(index, column): (usize, &ArrayRef)| Field::new(format!("#{index}"), column.data_type().clone(), true);
+    let schema = Schema::new(columns.iter().enumerate().map(field).collect::<Vec<_>>());
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(Arc::new(schema), columns, &options)?)
+}
+
+/// The `pieces` of `chunks` in rounds that keep `threads` busy, so that little is worked on at once.
+pub(crate) fn rounds(chunks: &[Chunk], threads: usize) -> impl Iterator<Item = Vec<Chunk>> {
+    let mut pieces = pieces(chunks);
+    std::iter::from_fn(move || {
+        Some(pieces.by_ref().take(8 * threads).collect::<Vec<_>>()).filter(|round| !round.is_empty())
+    })
+}

@@ -1,0 +1,108 @@
+//! Event time. Times and lengths are nanoseconds here, and windows are `[start, end)` from the epoch.
+//!
+//! A window is closed once the watermark is at its end or beyond, and it never opens again.
+
+mod gate;
+mod sessions;
+mod slices;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch};
+use arrow::datatypes::{DataType, Int64Type, SchemaRef, TimeUnit};
+use serde::{Deserialize, Serialize};
+use tidemill_common::Result;
+use tidemill_sql::EventWindow;
+
+pub(crate) use gate::{Gate, GateState};
+pub(crate) use sessions::Sessions;
+pub(crate) use slices::{Slices, SlicesState};
+
+use crate::columns::batch_of;
+use crate::keys::retype;
+use crate::operator::{Saved, mismatch};
+
+/// The watermark before there has been any event.
+pub const NO_WATERMARK: i64 = i64::MIN;
+
+/// What the shards of an event-time window must agree on, to close windows as one operator would.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Frontier {
+    closed: i64,
+    pub has_rows: bool,
+}
+
+impl Frontier {
+    pub fn of(saved: &Saved) -> Option<Self> {
+        if let Saved::Slices(state) = saved { Some(state.frontier()) } else { None }
+    }
+
+    pub fn joined(self, other: Self) -> Self {
+        Self { closed: self.closed.max(other.closed), has_rows: self.has_rows || other.has_rows }
+    }
+}
+
+/// Times of any unit. One that does not fit is the earliest or the latest that does.
+pub fn nanos(times: &dyn Array) -> Result<Int64Array> {
+    let factor: i64 = match times.data_type() {
+        DataType::Timestamp(TimeUnit::Second, _) => 1_000_000_000,
+        DataType::Timestamp(TimeUnit::Millisecond, _) => 1_000_000,
+        DataType::Timestamp(TimeUnit::Microsecond, _) => 1_000,
+        DataType::Timestamp(TimeUnit::Nanosecond, _) | DataType::Int64 => 1,
+        _ => return Err(mismatch()),
+    };
+    let times = retype(times, &DataType::Int64)?.as_primitive::<Int64Type>().clone();
+    Ok(if factor == 1 { times } else { times.unary(|time| time.saturating_mul(factor)) })
+}
+
+/// The same numbers, each once, in as few runs as can be.
+pub(crate) fn united(mut runs: Vec<Range<i64>>) -> Vec<Range<i64>> {
+    runs.sort_unstable_by_key(|run| run.start);
+    runs.dedup_by(|next, run| {
+        let touches = next.start <= run.end;
+        run.end = if touches { run.end.max(next.end) } else { run.end };
+        touches
+    });
+    runs
+}
+
+fn floor(time: i64, step: i64) -> i64 {
+    time.saturating_sub(time.rem_euclid(step))
+}
+
+#[derive(Clone, Copy)]
+struct Hop {
+    slide: i64,
+    size: i64,
+}
+
+impl Hop {
+    /// The start of the first window that ends after `time`.
+    fn first_after(self, time: i64) -> i64 {
+        match time.checked_sub(self.size) {
+            Some(earliest) => floor(earliest, self.slide).saturating_add(self.slide),
+            None => i64::MIN,
+        }
+    }
+}
+
+/// The longest stretch of time whose rows are always in the same windows.
+fn slice_length(window: EventWindow) -> i64 {
+    match window {
+        EventWindow::Session { gap } => gap,
+        EventWindow::Hop { mut slide, mut size } => {
+            while slide != 0 {
+                (size, slide) = (slide, size % slide);
+            }
+            size
+        }
+    }
+}
+
+/// `rows` with their windows' bounds, as the last two columns of `schema`.
+fn with_bounds(rows: &[ArrayRef], bounds: [Int64Array; 2], schema: &SchemaRef) -> Result<RecordBatch> {
+    let (count, of) = (bounds[0].len(), schema.field(schema.fields().len() - 1).data_type());
+    let bounds = bounds.iter().map(|bound| retype(bound, of)).collect::<Result<Vec<_>>>()?;
+    batch_of(rows.iter().map(Arc::clone).chain(bounds).collect(), count)
+}

@@ -1,0 +1,168 @@
+//! Any plan whose rows for a key depend only on that key's input, run again for just the keys that changed.
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use tidemill_common::Result;
+
+use tidemill_planner::{Node, NodeId};
+use tidemill_storage::Chunk;
+
+use crate::columns::{batch_of, keep};
+use crate::fragment::{Compute, Runner};
+use crate::history::History;
+use crate::keys::{Codec, KeyIndex};
+use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::reject::Evaluation;
+use crate::rows::RowsByKey;
+use crate::{Delta, Rows};
+
+const INPUT: usize = 0;
+const OUTPUT: usize = 1;
+
+pub(crate) struct Groups {
+    id: NodeId,
+    compute: Compute,
+    recompute: Runner,
+    repeatable: bool,
+    reduce: Option<Runner>,
+    codec: Codec,
+    /// The keys that changed since the last due time.
+    touched: KeyIndex,
+    /// If rows are rejected, those that came since the last due time.
+    entered: Rows,
+    tables: [RowsByKey; 2],
+    history: History,
+    started: bool,
+}
+
+impl Groups {
+    pub fn new(
+        id: NodeId,
+        node: &Node,
+        spec: &tidemill_planner::Groups,
+        input: &SchemaRef,
+        compute: &Compute,
+    ) -> Result<Self> {
+        let tables = [RowsByKey::new(input, spec.keys)?, RowsByKey::new(&node.schema, spec.keys)?];
+        Ok(Self {
+            id,
+            compute: compute.clone(),
+            recompute: Runner::new(&spec.recompute, 1)?,
+            repeatable: spec.recompute.repeatable,
+            reduce: spec.reduce.as_ref().map(|reduce| Runner::new(reduce, 1)).transpose()?,
+            codec: Codec::of(&input.fields()[..spec.keys])?,
+            touched: KeyIndex::default(),
+            entered: Vec::new(),
+            history: History::new(tables.iter().map(|table| table.schema.clone()).collect()),
+            tables,
+            started: false,
+        })
+    }
+
+    fn apply(&mut self, lane: usize, delta: &Delta) -> Result<()> {
+        let table = &mut self.tables[lane];
+        for (chunk, is_new) in delta.deleted.iter().map(|c| (c, false)).chain(delta.inserted.iter().map(|c| (c, true)))
+        {
+            let rows = table.prepare(&chunk.load()?)?;
+            if is_new { table.insert(&rows) } else { table.delete(&rows) }?;
+            if lane == INPUT {
+                self.touched.intern_all(&rows.keys);
+            }
+        }
+        Ok(())
+    }
+
+    fn change(&mut self, lane: usize, delta: &Delta) -> Result<()> {
+        self.apply(lane, delta)?;
+        self.history.record(lane, delta, self.tables.iter().map(RowsByKey::len).sum())
+    }
+
+    /// Runs the plan on `rows`, which are all those of some keys. A row that fails is reported when it is new,
+    /// and not each time that its key changes.
+    fn recompute(&mut self, time: i64, rows: Rows) -> Result<Rows> {
+        let entered = std::mem::take(&mut self.entered);
+        let (result, rejects) = self.recompute.run_or_reject(&self.compute, time, vec![rows])?;
+        let (of_inputs, mut reported): (Vec<_>, Vec<_>) = rejects.into_iter().partition(|rejects| rejects.are_inputs);
+        if !of_inputs.is_empty() && !entered.is_empty() {
+            let (_, rejects) = self.recompute.run_or_reject(&self.compute, time, vec![entered])?;
+            reported.extend(rejects.into_iter().filter(|rejects| rejects.are_inputs));
+        }
+        let rejected = reported.into_iter().flat_map(|rejects| rejects.rows).collect();
+        self.compute.on_error.report(self.id, Evaluation::Once, rejected);
+        Ok(result)
+    }
+
+    fn rows_of(&self, lane: usize, keys: &RecordBatch) -> Result<Rows> {
+        let table = &self.tables[lane];
+        let slots = table.find(&self.codec.encode(keys.columns(), keys.num_rows())?);
+        table.chunks(&slots.into_iter().flat_map(|key| table.rows_of(key)).collect::<Vec<_>>())
+    }
+}
+
+impl Operator for Groups {
+    fn accept(&mut self, _: usize, _: i64, delta: Delta) -> Result<()> {
+        if self.compute.on_error.rejects() {
+            self.entered.extend(delta.inserted.iter().cloned());
+        }
+        self.change(INPUT, &delta)
+    }
+
+    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+        // An aggregate with no keys has its one row even when it has no input.
+        if !std::mem::replace(&mut self.started, true) && self.tables[INPUT].keys == 0 {
+            self.touched.intern_null();
+        }
+        let slots: Vec<u32> = (0..self.touched.slots() as u32).collect();
+        if slots.is_empty() {
+            return Ok(Delta::default());
+        }
+        let keys = batch_of(self.codec.decode(&self.touched, &slots)?, slots.len())?;
+        let mut rows = self.rows_of(INPUT, &keys)?;
+        if let Some(reduce) = self.reduce.as_mut().filter(|_| Chunk::total_rows(&rows) > slots.len()) {
+            let reduced = reduce.run(&self.compute, step.time, vec![rows.clone()])?;
+            self.change(INPUT, &Delta::new(std::mem::replace(&mut rows, reduced.clone()), reduced))?;
+        }
+        self.touched = KeyIndex::default();
+        let new = match step.journal.get(&self.id) {
+            Some(rows) => {
+                self.entered.clear();
+                rows.clone()
+            }
+            None => self.recompute(step.time, rows)?,
+        };
+        if !self.repeatable {
+            step.journal.insert(self.id, keep(&new)?);
+        }
+        let delta = Delta::new(self.rows_of(OUTPUT, &keys)?, new).cancel(&self.tables[OUTPUT].schema)?;
+        self.change(OUTPUT, &delta)?;
+        Ok(delta)
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        self.tables[OUTPUT].chunks(&self.tables[OUTPUT].all())
+    }
+
+    fn save(&mut self) -> Result<Saved> {
+        let rows = self.history.save(|| self.tables.iter().map(|table| table.chunks(&table.all())).collect())?;
+        Ok(Saved::Groups { started: self.started, rows })
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result<()> {
+        let Saved::Groups { started, rows } = saved else { return Err(mismatch()) };
+        for (lane, (copy, since)) in self.history.restore_keyed(rows, self.tables[INPUT].keys)?.into_iter().enumerate()
+        {
+            self.apply(lane, &Delta::inserting(copy))?;
+            self.apply(lane, &since)?;
+        }
+        (self.started, self.touched) = (*started, KeyIndex::default());
+        Ok(())
+    }
+
+    fn size(&self) -> Size {
+        Size {
+            keys: self.tables[INPUT].key_count(),
+            pinned: self.tables.iter().map(RowsByKey::memory).sum(),
+            ..Size::default()
+        }
+    }
+}

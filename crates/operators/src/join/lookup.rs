@@ -1,0 +1,151 @@
+//! A batch joined to a maintained relation, whose index is kept up and never built again. The result
+//! is in the order of the batch's rows.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, UInt32Array, new_null_array};
+use arrow::compute::take_arrays;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::JoinType;
+use tidemill_common::{Result, parallel};
+
+use tidemill_planner::{Node, NodeId};
+
+use super::Layout;
+use super::probe::Prober;
+use super::side::Shown;
+use crate::columns::{BATCH_ROWS, Output, batch_of, pieces};
+use crate::fragment::Compute;
+use crate::history::History;
+use crate::keys::ABSENT;
+use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::reject::Evaluation;
+use crate::rows::{Keyed, RowsByKey};
+use crate::{Delta, Rows};
+
+pub(crate) struct Lookup {
+    id: NodeId,
+    layout: Layout,
+    prober: Prober,
+    is_null_aware: bool,
+    /// Keeps nothing; it reads the batch.
+    left: RowsByKey,
+    right: RowsByKey,
+    batch: Rows,
+    history: History,
+    compute: Compute,
+}
+
+impl Lookup {
+    pub fn new(
+        id: NodeId,
+        node: &Node,
+        spec: &tidemill_planner::Join,
+        [left, right]: [SchemaRef; 2],
+        compute: &Compute,
+    ) -> Result<Self> {
+        let (left, right) = (RowsByKey::new(&left, spec.keys)?, RowsByKey::new(&right, spec.keys)?);
+        Ok(Self {
+            id,
+            layout: Layout { kind: spec.kind, schema: Arc::clone(&node.schema) },
+            prober: Prober::new(spec, compute)?,
+            is_null_aware: spec.is_null_aware,
+            history: History::new(vec![Arc::clone(&right.schema)]),
+            left,
+            right,
+            batch: Vec::new(),
+            compute: compute.clone(),
+        })
+    }
+
+    fn apply(&mut self, delta: &Delta) -> Result<()> {
+        pieces(&delta.deleted)
+            .try_for_each(|piece| self.right.delete(&self.right.prepare(&piece.load()?)?).map(drop))?;
+        pieces(&delta.inserted).try_for_each(|piece| self.right.insert(&self.right.prepare(&piece.load()?)?).map(drop))
+    }
+
+    fn left_join(&self, batch: &Keyed, output: &mut Output) -> Result<()> {
+        let (mut own, mut others) = (Vec::new(), Vec::new());
+        let mut next = 0;
+        self.prober.probe(0, batch, &self.right, false, |pairs| {
+            for (row, other) in pairs.own.into_iter().zip(pairs.others) {
+                others.extend((next..row).map(|_| ABSENT).chain([other]));
+                own.extend((next..row).chain([row]));
+                next = row + 1;
+            }
+            Ok(())
+        })?;
+        own.extend(next..batch.batch.num_rows() as u32);
+        others.resize(own.len(), ABSENT);
+        for (own, others) in own.chunks(BATCH_ROWS).zip(others.chunks(BATCH_ROWS)) {
+            let left = take_arrays(&batch.batch.columns()[self.left.keys..], &UInt32Array::from(own.to_vec()), None)?;
+            output.push([left, crate::columns::or_null(others, |found| self.right.values(found))?].concat())?;
+        }
+        Ok(())
+    }
+
+    fn filter(&self, batch: &Keyed, output: &mut Output) -> Result<()> {
+        let mut found = self.prober.has_partner(batch, &self.right)?;
+        if self.is_null_aware && self.right.len() > 0 {
+            let key: &ArrayRef = batch.batch.column(0);
+            let null = self.right.prepare(&batch_of(vec![new_null_array(key.data_type(), 1)], 1)?)?;
+            let has_null = self.right.find(&null.keys) != [ABSENT];
+            let nulls = key.logical_nulls();
+            found
+                .iter_mut()
+                .enumerate()
+                .for_each(|(row, found)| *found |= has_null || nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)));
+        }
+        let shown = found.into_iter().map(|found| if found { Shown::Matched } else { Shown::Unmatched });
+        self.layout.add_alone(0, batch, self.left.keys, shown.collect(), output)
+    }
+}
+
+impl Operator for Lookup {
+    fn accept(&mut self, lane: usize, _: i64, delta: Delta) -> Result<()> {
+        if lane == 0 {
+            self.batch = delta.inserted;
+            return Ok(());
+        }
+        self.apply(&delta)?;
+        self.history.record(0, &delta, self.right.len())
+    }
+
+    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+        Ok(Delta::default())
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        let threads = self.compute.threads_for(tidemill_storage::Chunk::total_rows(&self.batch));
+        let joined = parallel::map_on(threads, pieces(&self.batch).collect(), |piece| {
+            let (batch, mut output) = (self.left.prepare(&piece.load()?)?, Output::new(&self.compute));
+            match self.layout.kind {
+                JoinType::Inner => {
+                    self.prober.probe(0, &batch, &self.right, true, |pairs| output.push(pairs.columns))?
+                }
+                JoinType::Left => self.left_join(&batch, &mut output)?,
+                _ => self.filter(&batch, &mut output)?,
+            }
+            Ok(output)
+        })?;
+        self.compute.on_error.report(self.id, Evaluation::Once, self.prober.take_rejected());
+        Ok(joined.into_iter().flat_map(|output| output.rows).collect())
+    }
+
+    fn save(&mut self) -> Result<Saved> {
+        self.history.save(|| Ok(vec![self.right.chunks(&self.right.all())?])).map(Saved::Join)
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result<()> {
+        let Saved::Join(saved) = saved else { return Err(mismatch()) };
+        for (copy, since) in self.history.restore(saved)? {
+            self.apply(&Delta::inserting(copy))?;
+            self.apply(&since)?;
+        }
+        Ok(())
+    }
+
+    fn size(&self) -> Size {
+        Size { keys: self.right.len(), pinned: self.right.memory(), ..Size::default() }
+    }
+}

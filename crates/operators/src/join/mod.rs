@@ -1,0 +1,250 @@
+//! A join on equal keys whose sides change.
+//!
+//! Deletions of both sides go before insertions of either, so a deleted pair was in the result and an
+//! inserted one stays in it. Rows that show by themselves are reported last, by their net change.
+
+mod lookup;
+mod probe;
+mod side;
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, UInt32Array, new_null_array};
+use arrow::compute::take_arrays;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::JoinType;
+use tidemill_common::Result;
+use tidemill_common::parallel::map_on;
+
+use tidemill_planner::{Node, NodeId};
+use tidemill_storage::Chunk;
+
+pub(crate) use lookup::Lookup;
+use probe::Prober;
+use side::{Shown, Side};
+
+use crate::columns::{BATCH_ROWS, Output, rounds};
+use crate::fragment::Compute;
+use crate::history::History;
+use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::reject::Evaluation;
+use crate::rows::Keyed;
+use crate::{Delta, Rows};
+
+/// How the result is made of the two sides.
+struct Layout {
+    kind: JoinType,
+    schema: SchemaRef,
+}
+
+impl Layout {
+    fn has_pairs(&self) -> bool {
+        matches!(self.kind, JoinType::Inner | JoinType::Left | JoinType::Full)
+    }
+
+    /// Whether a row of a side that counts its partners is in the result by itself.
+    fn has_alone(&self, shown: Shown) -> bool {
+        match self.kind {
+            JoinType::LeftMark => shown != Shown::Nothing,
+            JoinType::LeftSemi => shown == Shown::Matched,
+            _ => shown == Shown::Unmatched,
+        }
+    }
+
+    /// The result's rows for `values` of one side, which are by themselves.
+    fn alone(&self, side: usize, values: Vec<ArrayRef>, shown: &[Shown]) -> Vec<ArrayRef> {
+        let (fields, width) = (self.schema.fields(), values.len());
+        let nulls = |fields: &[arrow::datatypes::FieldRef]| {
+            fields.iter().map(|field| new_null_array(field.data_type(), shown.len())).collect::<Vec<_>>()
+        };
+        match (self.kind, side) {
+            (JoinType::LeftMark, _) => [
+                values,
+                vec![Arc::new(shown.iter().map(|shown| Some(*shown == Shown::Matched)).collect::<BooleanArray>())],
+            ]
+            .concat(),
+            (_, 0) => [values, nulls(&fields[width..])].concat(),
+            _ => [nulls(&fields[..fields.len() - width]), values].concat(),
+        }
+    }
+
+    /// Adds those rows of `batch` that are in the result by themselves.
+    fn add_alone(&self, side: usize, batch: &Keyed, keys: usize, shown: Vec<Shown>, output: &mut Output) -> Result<()> {
+        let (rows, shown): (Vec<u32>, Vec<Shown>) =
+            (0..).zip(shown).filter(|(_, shown)| self.has_alone(*shown)).unzip();
+        output.push(self.alone(
+            side,
+            take_arrays(&batch.batch.columns()[keys..], &UInt32Array::from(rows), None)?,
+            &shown,
+        ))
+    }
+}
+
+/// Rows of one side, and what they found on the other.
+struct Meeting {
+    batch: Keyed,
+    /// How many partners each row has, if its side counts them.
+    partners: Vec<u32>,
+    /// The partners, if their side counts its own.
+    others: Vec<u32>,
+    pairs: Output,
+}
+
+pub(crate) struct Join {
+    id: NodeId,
+    layout: Layout,
+    prober: Prober,
+    sides: [Side; 2],
+    pending: [Delta; 2],
+    watermarks: Vec<[i64; 2]>,
+    gives_changes: bool,
+    gives_rows: bool,
+    history: History,
+    compute: Compute,
+}
+
+impl Join {
+    pub fn new(
+        id: NodeId,
+        node: &Node,
+        spec: &tidemill_planner::Join,
+        inputs: [SchemaRef; 2],
+        compute: &Compute,
+    ) -> Result<Self> {
+        let counts = [spec.kind != JoinType::Inner, spec.kind == JoinType::Full];
+        let side = |side: usize| {
+            Side::new(&inputs[side], spec.keys, counts[side], spec.deadlines[side].filter(|_| node.forgets()))
+        };
+        let sides = [side(0)?, side(1)?];
+        Ok(Self {
+            id,
+            gives_rows: node.gives_rows,
+            layout: Layout { kind: spec.kind, schema: Arc::clone(&node.schema) },
+            prober: Prober::new(spec, compute)?,
+            history: History::new(sides.iter().map(|side| Arc::clone(&side.rows.schema)).collect()),
+            sides,
+            pending: Default::default(),
+            watermarks: Vec::new(),
+            gives_changes: node.gives_changes,
+            compute: compute.clone(),
+        })
+    }
+
+    /// Meets rows of one side with the other side. It changes nothing, so pieces can meet side by side.
+    fn meet(&self, side: usize, piece: &Chunk, is_new: bool, reports: bool) -> Result<Meeting> {
+        let (own, other) = (&self.sides[side], &self.sides[1 - side]);
+        let batch = own.rows.prepare(&piece.load()?)?;
+        let (mut partners, mut others) = (vec![0; if own.counts { piece.rows() } else { 0 }], Vec::new());
+        let (wants_pairs, mut output) = (reports && self.layout.has_pairs(), Output::new(&self.compute));
+        if wants_pairs || other.counts || (own.counts && is_new) {
+            self.prober.probe(side, &batch, &other.rows, wants_pairs, |pairs| {
+                pairs.own.iter().filter(|_| own.counts).for_each(|row| partners[*row as usize] += 1);
+                others.extend(pairs.others.iter().filter(|_| other.counts));
+                if wants_pairs { output.push(pairs.columns) } else { Ok(()) }
+            })?;
+        }
+        own.rows.pack(&batch)?;
+        Ok(Meeting { batch, partners, others, pairs: output })
+    }
+
+    /// Inserts or deletes rows of one side.
+    fn change(&mut self, side: usize, meeting: Meeting, is_new: bool, mut output: Option<&mut Output>) -> Result<()> {
+        let Meeting { batch, partners, others, pairs } = meeting;
+        output.as_mut().map_or(Ok(()), |output| output.append(pairs))?;
+        self.sides[1 - side].count(&others, is_new);
+        let own = &mut self.sides[side];
+        if is_new {
+            return own.insert(&batch, &partners);
+        }
+        let shown = own.delete(&batch)?;
+        output
+            .filter(|_| own.counts)
+            .map_or(Ok(()), |output| self.layout.add_alone(side, &batch, own.rows.keys, shown, output))
+    }
+
+    fn add_kept(&self, side: usize, rows: impl Iterator<Item = (u32, Shown)>, output: &mut Output) -> Result<()> {
+        let (rows, shown): (Vec<u32>, Vec<Shown>) = rows.filter(|(_, shown)| self.layout.has_alone(*shown)).unzip();
+        let mut parts = rows.chunks(BATCH_ROWS).zip(shown.chunks(BATCH_ROWS));
+        parts.try_for_each(|(rows, shown)| {
+            output.push(self.layout.alone(side, self.sides[side].rows.values(rows)?, shown))
+        })
+    }
+
+    fn apply(&mut self, deltas: &[Delta; 2], reports: bool) -> Result<Delta> {
+        let mut outputs = [Output::new(&self.compute), Output::new(&self.compute)];
+        for (is_new, output) in [false, true].into_iter().zip(&mut outputs) {
+            for (side, delta) in deltas.iter().enumerate() {
+                let rows = if is_new { &delta.inserted } else { &delta.deleted };
+                let threads = self.compute.threads_for(Chunk::total_rows(rows));
+                for round in rounds(rows, threads) {
+                    for meeting in map_on(threads, round, |piece| self.meet(side, &piece, is_new, reports))? {
+                        self.change(side, meeting, is_new, reports.then_some(&mut *output))?;
+                    }
+                }
+            }
+            self.compute.on_error.report_change(self.id, is_new, self.gives_rows, self.prober.take_rejected());
+        }
+        let [mut deleted, mut inserted] = outputs;
+        for side in 0..2 {
+            let changed = self.sides[side].reshow();
+            if reports {
+                self.add_kept(side, changed.iter().map(|(row, before, _)| (*row, *before)), &mut deleted)?;
+                self.add_kept(side, changed.iter().map(|(row, _, now)| (*row, *now)), &mut inserted)?;
+            }
+        }
+        Ok(Delta::new(deleted.rows, inserted.rows))
+    }
+}
+
+impl Operator for Join {
+    fn begin(&mut self, _: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+        self.watermarks = watermarks.to_vec();
+        Ok(())
+    }
+
+    fn accept(&mut self, lane: usize, _: i64, delta: Delta) -> Result<()> {
+        self.pending[lane] = delta;
+        Ok(())
+    }
+
+    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+        let deltas = std::mem::take(&mut self.pending);
+        let changes = self.apply(&deltas, self.gives_changes)?;
+        self.sides.iter_mut().zip(&self.watermarks).for_each(|(side, [_, now])| side.forget(*now));
+        let live = self.size().keys;
+        deltas.iter().enumerate().try_for_each(|(lane, delta)| self.history.record(lane, delta, live))?;
+        Ok(changes)
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        let ([left, right], mut output) = (&self.sides, Output::new(&self.compute));
+        for rows in left.rows.all().chunks(BATCH_ROWS).filter(|_| self.layout.has_pairs()) {
+            let batch = left.rows.prepare(&left.rows.batch(rows)?)?;
+            self.prober.probe(0, &batch, &right.rows, true, |pairs| output.push(pairs.columns))?;
+        }
+        self.compute.on_error.report(self.id, Evaluation::Whole, self.prober.take_rejected());
+        for (index, side) in self.sides.iter().enumerate().filter(|(_, side)| side.counts) {
+            self.add_kept(index, side.rows.all().into_iter().map(|row| (row, side.shown(row))), &mut output)?;
+        }
+        Ok(output.rows)
+    }
+
+    fn save(&mut self) -> Result<Saved> {
+        self.history.save(|| self.sides.iter().map(Side::copy).collect()).map(Saved::Join)
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result<()> {
+        let Saved::Join(saved) = saved else { return Err(mismatch()) };
+        let mut deltas: [Delta; 2] = Default::default();
+        for (side, (copy, since)) in self.history.restore(saved)?.into_iter().enumerate() {
+            copy.iter().try_for_each(|chunk| self.sides[side].load(&chunk.load()?))?;
+            deltas[side] = since;
+        }
+        self.apply(&deltas, false).map(drop)
+    }
+
+    fn size(&self) -> Size {
+        let sum = |figure: fn(&Side) -> usize| self.sides.iter().map(figure).sum();
+        Size { keys: sum(|side| side.rows.len()), pinned: sum(Side::memory), ..Size::default() }
+    }
+}

@@ -1,0 +1,135 @@
+//! Finds the partners of a batch's rows among those that the other side keeps.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array};
+use arrow::buffer::NullBuffer;
+use arrow::compute::{filter, prep_null_mask_filter, take_arrays};
+use arrow::datatypes::SchemaRef;
+use datafusion::physical_expr::PhysicalExpr;
+use parking_lot::Mutex;
+use tidemill_common::Result;
+use tidemill_planner::Join;
+use tidemill_sql::Usage;
+
+use crate::columns::BATCH_ROWS;
+use crate::fragment::Compute;
+use crate::reject::{RejectedRow, evaluate_condition};
+use crate::rows::{Keyed, RowsByKey};
+
+pub(super) struct Prober {
+    nulls_match: bool,
+    condition: Option<(Arc<dyn PhysicalExpr>, SchemaRef)>,
+    /// Of a pair's columns.
+    names: Vec<String>,
+    /// The pairs on which the condition has failed. They do not match.
+    rejected: Mutex<Vec<RejectedRow>>,
+    compute: Compute,
+}
+
+/// Some of the pairs that match, in the order of the batch's rows.
+#[derive(Default)]
+pub(super) struct Pairs {
+    pub own: Vec<u32>,
+    pub others: Vec<u32>,
+    /// The left side's values, then the right's, if they were asked for.
+    pub columns: Vec<ArrayRef>,
+}
+
+impl Prober {
+    pub fn new(spec: &Join, compute: &Compute) -> Result<Self> {
+        let plan = |(condition, schema): &(_, datafusion::common::DFSchemaRef)| {
+            Ok::<_, tidemill_common::Error>((
+                compute.expr(condition, Usage::Condition, schema, 0)?,
+                Arc::clone(schema.inner()),
+            ))
+        };
+        let fields = spec.condition.iter().flat_map(|(_, schema)| schema.fields());
+        Ok(Self {
+            names: fields.map(|field| field.name().clone()).collect(),
+            rejected: Mutex::default(),
+            nulls_match: spec.nulls_match,
+            condition: spec.condition.as_ref().map(plan).transpose()?,
+            compute: compute.clone(),
+        })
+    }
+
+    /// The pairs that were rejected since the last call.
+    pub fn take_rejected(&self) -> Vec<RejectedRow> {
+        std::mem::take(&mut self.rejected.lock())
+    }
+
+    /// The rows whose key can equal none.
+    pub fn incomparable(&self, keys: &[ArrayRef]) -> Option<NullBuffer> {
+        let keys = keys.iter().filter(|_| !self.nulls_match);
+        keys.fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()))
+    }
+
+    /// `batch` is of side `side`. Without `wants_columns`, `take` may get only row numbers.
+    pub fn probe(
+        &self,
+        side: usize,
+        batch: &Keyed,
+        other: &RowsByKey,
+        wants_columns: bool,
+        mut take: impl FnMut(Pairs) -> Result<()>,
+    ) -> Result<()> {
+        let (keys, values) = batch.batch.columns().split_at(other.keys);
+        let nulls = self.incomparable(keys);
+        let mut pairs = Pairs::default();
+        let mut flush = |mut pairs: Pairs| {
+            self.compute.check_cancelled()?;
+            if wants_columns || self.condition.is_some() {
+                let mut sides =
+                    [take_arrays(values, &UInt32Array::from(pairs.own.clone()), None)?, other.values(&pairs.others)?];
+                sides.rotate_left(side);
+                pairs.columns = sides.concat();
+            }
+            take(self.satisfying(pairs)?)
+        };
+        let slots = other.find(&batch.keys);
+        for (row, key) in slots.iter().copied().enumerate() {
+            other.fetch(&slots, row);
+            for partner in other.rows_of(key).take_while(|_| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))) {
+                pairs.own.push(row as u32);
+                pairs.others.push(partner);
+                if pairs.own.len() == BATCH_ROWS {
+                    flush(std::mem::take(&mut pairs))?;
+                }
+            }
+        }
+        if pairs.own.is_empty() { Ok(()) } else { flush(pairs) }
+    }
+
+    /// For each row, whether it has a partner, which needs no pairs if keys are all that must agree.
+    pub fn has_partner(&self, batch: &Keyed, other: &RowsByKey) -> Result<Vec<bool>> {
+        if self.condition.is_none() {
+            let keys = &batch.batch.columns()[..other.keys];
+            let nulls = self.incomparable(keys);
+            let is_comparable = |row: usize| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
+            let slots = other.find(&batch.keys).into_iter().enumerate();
+            return Ok(slots.map(|(row, key)| key != crate::keys::ABSENT && is_comparable(row)).collect());
+        }
+        let mut found = vec![false; batch.batch.num_rows()];
+        self.probe(0, batch, other, false, |pairs| {
+            pairs.own.iter().for_each(|row| found[*row as usize] = true);
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
+    fn satisfying(&self, pairs: Pairs) -> Result<Pairs> {
+        let Some((condition, schema)) = &self.condition else { return Ok(pairs) };
+        let batch = RecordBatch::try_new(Arc::clone(schema), pairs.columns.clone())?;
+        let mut rejected = Vec::new();
+        let holds = evaluate_condition(condition, &batch, &self.names, &self.compute.on_error, &mut rejected)?;
+        if !rejected.is_empty() {
+            self.rejected.lock().extend(rejected);
+        }
+        let holds: BooleanArray =
+            if holds.null_count() > 0 { prep_null_mask_filter(holds.as_boolean()) } else { holds.as_boolean().clone() };
+        let kept = |rows: &[u32]| holds.values().set_indices().map(|pair| rows[pair]).collect();
+        let columns = pairs.columns.iter().map(|column| filter(column, &holds)).collect::<Result<_, _>>()?;
+        Ok(Pairs { own: kept(&pairs.own), others: kept(&pairs.others), columns })
+    }
+}

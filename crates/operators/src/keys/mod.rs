@@ -1,0 +1,196 @@
+//! Keys of state tables: columns encoded for hashing, and an index from key to a dense slot number.
+//!
+//! Equal keys encode equally, as `GROUP BY` sees them: NULL equals NULL, and `-0.0` equals `0.0`. The
+//! encoding is never stored.
+
+mod cell;
+mod index;
+mod slots;
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, StringViewArray, UInt64Array, make_array, make_view};
+use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
+use arrow::datatypes::DataType;
+use arrow::row::{RowConverter, SortField};
+use datafusion::common::utils::normalize_float_zero;
+use tidemill_common::Result;
+
+use cell::{Cell, hash_word};
+pub(crate) use index::{ABSENT, CACHED_KEYS, KeyIndex, STRIDE};
+
+/// For up to this many shards, a pass without branches for each is faster than one pass for all.
+const FEW_SHARDS: usize = 3;
+const TEXT_BUFFER_BYTES: usize = 1 << 30;
+
+/// How the key columns of one state table are encoded.
+pub(crate) enum Codec {
+    /// No columns: every row has the NULL key.
+    Unit,
+    /// One column of 64-bit values, as they are.
+    Word(DataType),
+    /// One string column, as it is.
+    Text,
+    Rows(RowConverter, Vec<DataType>),
+}
+
+enum Values {
+    Words(ScalarBuffer<u64>),
+    Bytes(Vec<Cell>, Source),
+}
+
+/// Where the keys that do not fit their cells are.
+enum Source {
+    Text(StringViewArray),
+    Rows(arrow::row::Rows),
+}
+
+impl Source {
+    #[inline]
+    fn get(&self, row: usize) -> &[u8] {
+        match self {
+            Self::Text(text) => text.value(row).as_bytes(),
+            Self::Rows(rows) => rows.row(row).data(),
+        }
+    }
+}
+
+/// The keys of one batch.
+pub(crate) struct Keys {
+    values: Values,
+    nulls: Option<NullBuffer>,
+    hashes: Vec<u64>,
+}
+
+/// The same buffers under another type of the same width.
+pub(crate) fn retype(array: &dyn Array, data_type: &DataType) -> Result<ArrayRef> {
+    Ok(make_array(array.to_data().into_builder().data_type(data_type.clone()).build()?))
+}
+
+/// Copies a text that does not fit its view to the end of `buffers`.
+fn append_view(buffers: &mut Vec<Vec<u8>>, text: &[u8]) -> u128 {
+    if buffers.last().is_none_or(|last| last.len() >= TEXT_BUFFER_BYTES) {
+        buffers.push(Vec::new());
+    }
+    let last = buffers.len() - 1;
+    let view = make_view(text, last as u32, buffers[last].len() as u32);
+    buffers[last].extend_from_slice(text);
+    view
+}
+
+impl Codec {
+    pub fn of(fields: &[arrow::datatypes::FieldRef]) -> Result<Self> {
+        Self::new(fields.iter().map(|field| field.data_type().clone()).collect())
+    }
+    pub fn new(types: Vec<DataType>) -> Result<Self> {
+        Ok(match types.as_slice() {
+            [] => Self::Unit,
+            [DataType::Utf8View] => Self::Text,
+            [only] if only.primitive_width() == Some(8) && !matches!(only, DataType::Interval(_)) => {
+                Self::Word(only.clone())
+            }
+            _ => Self::Rows(RowConverter::new(types.iter().cloned().map(SortField::new).collect())?, types),
+        })
+    }
+
+    pub fn encode(&self, columns: &[ArrayRef], rows: usize) -> Result<Keys> {
+        let columns: Vec<ArrayRef> = columns.iter().map(normalize_float_zero).collect();
+        let (values, nulls) = match self {
+            Self::Unit => (Values::Words(vec![0; rows].into()), Some(NullBuffer::new_null(rows))),
+            Self::Word(_) => {
+                let data = columns[0].to_data();
+                (
+                    Values::Words(ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), rows)),
+                    data.nulls().cloned(),
+                )
+            }
+            Self::Text => {
+                let text = columns[0].as_string_view();
+                let cell = |(row, view): (usize, &u128)| {
+                    Cell::of_view(*view).unwrap_or_else(|| Cell::new(text.value(row).as_bytes(), 0))
+                };
+                (
+                    Values::Bytes(text.views().iter().enumerate().map(cell).collect(), Source::Text(text.clone())),
+                    text.nulls().cloned(),
+                )
+            }
+            Self::Rows(converter, _) => {
+                let rows = converter.convert_columns(&columns)?;
+                (Values::Bytes(rows.iter().map(|row| Cell::new(row.data(), 0)).collect(), Source::Rows(rows)), None)
+            }
+        };
+        let mut hashes: Vec<u64> = match &values {
+            Values::Words(words) => words.iter().map(|word| hash_word(*word)).collect(),
+            Values::Bytes(cells, source) => {
+                cells.iter().enumerate().map(|(row, cell)| cell.hash(|| source.get(row))).collect()
+            }
+        };
+        let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
+        for (hash, is_valid) in hashes.iter_mut().zip(nulls.iter().flatten()) {
+            *hash *= u64::from(is_valid);
+        }
+        Ok(Keys { values, nulls, hashes })
+    }
+
+    /// The key columns of `slots`.
+    pub fn decode(&self, index: &KeyIndex, slots: &[u32]) -> Result<Vec<ArrayRef>> {
+        let nulls = index.null_slot().map(|null| slots.iter().map(|slot| *slot != null).collect::<NullBuffer>());
+        Ok(match self {
+            Self::Unit => Vec::new(),
+            Self::Word(data_type) => {
+                let words = slots.iter().map(|slot| index.word(*slot)).collect();
+                vec![retype(&UInt64Array::new(words, nulls), data_type)?]
+            }
+            Self::Text => {
+                let mut long = Vec::new();
+                let view = |slot: &u32| match Some(*slot) == index.null_slot() {
+                    true => 0,
+                    false => index.cell(*slot).view().unwrap_or_else(|| append_view(&mut long, index.bytes(*slot))),
+                };
+                let views = slots.iter().map(view).collect();
+                let buffers: Vec<Buffer> = long.into_iter().map(Buffer::from_vec).collect();
+                vec![Arc::new(StringViewArray::try_new(views, buffers, nulls)?)]
+            }
+            Self::Rows(converter, types) => {
+                let parser = converter.parser();
+                let columns = converter.convert_rows(slots.iter().map(|slot| parser.parse(index.bytes(*slot))))?;
+                // Dictionaries come back as their values.
+                columns
+                    .iter()
+                    .zip(types)
+                    .map(|(column, to)| arrow::compute::cast(column, to))
+                    .collect::<Result<_, _>>()?
+            }
+        })
+    }
+}
+
+impl Keys {
+    #[inline]
+    fn is_null(&self, row: usize) -> bool {
+        self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+    }
+
+    /// The rows that belong to each of `shards` shards. It uses hash bits that the index does not.
+    pub fn split(&self, shards: usize) -> Vec<Vec<u32>> {
+        if shards == 1 {
+            return vec![(0..self.hashes.len() as u32).collect()];
+        }
+        let shard = |hash: &u64| ((hash >> 48) as usize * shards) >> 16;
+        if shards <= FEW_SHARDS {
+            let share = |wanted: usize| {
+                let (mut rows, mut count) = (vec![0; self.hashes.len()], 0);
+                for (row, hash) in (0..).zip(&self.hashes) {
+                    rows[count] = row;
+                    count += usize::from(shard(hash) == wanted);
+                }
+                rows.truncate(count);
+                rows
+            };
+            return (0..shards).map(share).collect();
+        }
+        let mut rows = (0..shards).map(|_| Vec::with_capacity(self.hashes.len() / shards * 5 / 4)).collect::<Vec<_>>();
+        (0..).zip(&self.hashes).for_each(|(row, hash)| rows[shard(hash)].push(row));
+        rows
+    }
+}

@@ -1,0 +1,45 @@
+//! Runs flows: the stateless fragments on DataFusion, and the operators that keep state between them.
+//!
+//! A [`Circuit`] is a function of its saved state, the batch time and the batch's input. It knows no
+//! connector, clock or log.
+
+mod aggregate;
+mod build;
+mod carry;
+mod changes;
+mod circuit;
+mod closure;
+mod columns;
+mod contains;
+mod delta;
+mod event;
+mod follow;
+mod fragment;
+mod groups;
+mod history;
+mod join;
+mod keys;
+mod operator;
+mod reject;
+pub mod remote;
+mod rows;
+mod scan;
+mod scatter;
+mod table;
+mod top;
+mod unnest;
+mod window;
+
+pub use carry::Carry;
+pub use circuit::{Circuit, Figures, Snapshot};
+pub use columns::conform;
+pub use delta::Delta;
+pub use event::{NO_WATERMARK, nanos};
+pub use fragment::Compute;
+pub use operator::{Inputs, Journal};
+pub use reject::{Evaluation, OnError, RejectedRow, Rejection, Rejections};
+pub use scatter::scatter;
+pub use table::{Merged, Merger, Table};
+
+/// The rows of a relation.
+pub type Rows = Vec<tidemill_storage::Chunk>;

@@ -1,0 +1,152 @@
+//! The steps in which a circuit on a cluster differs from one in a single process.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tidemill_common::{Counts, Result, add_counts};
+use tidemill_planner::{Flow, NodeId, Op};
+use tidemill_sql::Needs;
+
+use super::Far;
+use super::gate::FarGate;
+use super::orders::{Feed, Report, Stage, Stateless};
+use super::sharded::Sharded;
+use super::stateless::{Together, joined};
+use crate::event::Gate;
+use crate::operator::{Operator, Step, mismatch};
+use crate::{Circuit, Delta, Rows};
+
+/// How a node's work is shared. It follows from the flow alone.
+struct Sharing {
+    takes_any_share: bool,
+    /// For a fragment with stages: how many come before the shuffle, its keys, and whether one comes after.
+    stages: Option<(usize, usize, bool)>,
+    tail: Vec<NodeId>,
+}
+
+pub(crate) struct Remote {
+    far: Far,
+    flow: Arc<Flow>,
+    sharing: Vec<Sharing>,
+    /// What shards have worked out in this batch for the last node of their tail.
+    ready: BTreeMap<NodeId, Result<Delta>>,
+}
+
+impl Remote {
+    pub fn new(far: Far, flow: &Arc<Flow>) -> Self {
+        let sharing = |id: NodeId| {
+            let node = &flow.nodes[id];
+            let stages = if let Op::Fragment(fragment) = &node.op { fragment.stages() } else { None };
+            let stages = stages.map(|stages| (stages.before.len(), stages.keys, stages.after.is_some()));
+            Sharing { takes_any_share: node.takes_any_share(), stages, tail: flow.tail(id) }
+        };
+        let sharing = (0..flow.nodes.len()).map(sharing).collect();
+        Self { far, flow: Arc::clone(flow), sharing, ready: BTreeMap::new() }
+    }
+
+    /// What stands for the operator `local` here.
+    pub fn operator(&self, id: NodeId, local: Box<dyn Operator>) -> Box<dyn Operator> {
+        match &self.flow.nodes[id].op {
+            _ if self.flow.nodes[id].only_lists_chunks() => local,
+            Op::Gate(spec) => Box::new(FarGate { gate: Gate::new(spec), node: id, far: self.far.clone() }),
+            _ => Box::new(Sharded::new(&self.flow, id, local, &self.far)),
+        }
+    }
+
+    pub fn begin_batch(&mut self) {
+        self.ready.clear();
+    }
+
+    /// The changes of a node that gives them, or the rows of one that does not, if shards have worked those out.
+    pub fn ready(&self, id: NodeId, as_changes: bool) -> Option<Result<Delta>> {
+        self.ready.get(&id).filter(|_| self.flow.nodes[id].gives_changes == as_changes).cloned()
+    }
+
+    /// Whether executors run the fragment `input` on their way to the operator `id`, so that its rows are never stored.
+    pub fn fuses(&self, input: NodeId, id: NodeId) -> bool {
+        self.sharing[input].takes_any_share
+            && !self.flow.nodes[id].only_lists_chunks()
+            && !self.ready.contains_key(&input)
+    }
+
+    pub fn feed(
+        operator: &mut dyn Operator,
+        lane: usize,
+        time: i64,
+        fragment: NodeId,
+        inputs: Vec<Delta>,
+    ) -> Result<()> {
+        operator.feed(lane, Feed::through(time, (fragment, Stage::Whole), inputs))
+    }
+
+    /// Runs a fragment on each side of its inputs.
+    pub fn run(&self, id: NodeId, time: i64, inputs: Vec<Delta>) -> Result<Delta> {
+        let (sharing, rows) = (&self.sharing[id], inputs.iter().map(Delta::rows).sum());
+        let pass = |stage: Stage, inputs: Vec<Delta>, how: Together| {
+            self.far.apply(id, Stateless::Pass, &[Feed::through(time, (id, stage), inputs)], how).map(joined)
+        };
+        match sharing.stages {
+            _ if sharing.takes_any_share => pass(Stage::Whole, inputs, Together::None),
+            Some((lanes, keys, has_after)) if self.far.can_share(rows)? => {
+                let feed =
+                    |lane| Feed::through(time, (id, Stage::Before(lane)), inputs.clone()).by((0..keys).collect());
+                let feeds: Vec<Feed> = (0..lanes).map(feed).collect();
+                let rows = joined(self.far.apply(id, Stateless::ByKey, &feeds, Together::SameKey)?);
+                if has_after { pass(Stage::After, vec![rows], Together::All) } else { Ok(rows) }
+            }
+            _ => pass(Stage::Whole, inputs, Together::All),
+        }
+    }
+
+    /// The rows of a `CHANGES`.
+    pub fn label(&self, id: NodeId, time: i64, delta: Delta) -> Result<Rows> {
+        let cancels = matches!(self.flow.nodes[id].op, Op::Changes { cancel: true });
+        let (feed, how) = (Feed::new(time, delta), if cancels { Together::SameKey } else { Together::None });
+        Ok(joined(self.far.apply(id, Stateless::Label, &[feed.by(self.flow.shard_keys(id))], how)?).concat())
+    }
+
+    /// The rows of a closure that keeps no state, and whether it would give the same again.
+    pub fn call(&self, id: NodeId, time: i64, inputs: Vec<Rows>, counts: &mut Counts) -> Result<(Rows, bool)> {
+        let Op::Closure(closure) = &self.flow.nodes[id].op else { return Err(mismatch()) };
+        let how = match closure.needs {
+            Needs::OneRow => Together::None,
+            Needs::OneKey => Together::SameKey,
+            Needs::AllRows => Together::All,
+        };
+        let feed = |rows: Rows| Feed::new(time, Delta::inserting(rows)).by(self.flow.shard_keys(id));
+        let mut replies =
+            self.far.apply(id, Stateless::Closure, &inputs.into_iter().map(feed).collect::<Vec<_>>(), how)?;
+        replies.iter_mut().for_each(|reply| add_counts(counts, std::mem::take(&mut reply.counts)));
+        let is_repeatable = replies.iter().all(|reply| !reply.is_unrepeatable);
+        Ok((joined(replies).inserted, is_repeatable))
+    }
+}
+
+impl Circuit {
+    /// Ends a batch for an operator with shards. Returns how many rows changed, if it is due.
+    pub(crate) fn finish_shards(&mut self, id: NodeId, step: &mut Step<'_>) -> Result<Option<usize>> {
+        let (flow, time) = (Arc::clone(&self.flow), step.time);
+        if !flow.nodes[id].period.is_due(time) {
+            return self.operator(id)?.sharded().ok_or_else(mismatch)?.settle().map(|()| None);
+        }
+        let mut tail = self.remote.as_ref().ok_or_else(mismatch)?.sharing[id].tail.clone();
+        // After a replacement, a `CHANGES` has an operator for a batch.
+        tail.truncate(tail.iter().take_while(|node| self.operator(**node).is_err()).count());
+        let last = tail.last().copied().unwrap_or(id);
+        let top = flow.reader_of(last).filter(|_| flow.nodes[last].gives_changes);
+        let floor = top.and_then(|top| Some((top, self.operator(top).ok()?.sharded()?.floor.clone()?)));
+        let gives_changes = flow.nodes[id].gives_changes;
+        let report = if gives_changes { Report::Changes { tail, floor } } else { Report::Rows };
+        let mut may_run_dry = matches!(&flow.nodes[id].op, Op::Top(top) if top.refills());
+        let (reported, changed) = loop {
+            let sharded = self.operator(id)?.sharded().ok_or_else(mismatch)?;
+            if let Some(reported) = sharded.advance_with(step, report.clone(), std::mem::take(&mut may_run_dry))? {
+                break (reported, sharded.changed);
+            }
+            let rows = self.rows(flow.nodes[id].inputs[0], step)?;
+            self.operator(id)?.accept(0, time, Delta::inserting(rows))?;
+        };
+        self.remote.as_mut().ok_or_else(mismatch)?.ready.extend(gives_changes.then_some((last, reported)));
+        Ok(Some(changed))
+    }
+}

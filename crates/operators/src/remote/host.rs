@@ -1,0 +1,171 @@
+//! One query on one executor: its plans, and the stateless orders. Its shards are in `stepping`.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use tidemill_common::Result;
+use tidemill_common::parallel::map_on;
+use tidemill_planner::{Flow, Node, NodeId, Op, Stages};
+use tidemill_sql::{Merge, TableShape};
+use tidemill_storage::Chunk;
+
+use super::orders::{Feed, Stage, Stateless, Task};
+use super::shares::{by_key, columns};
+use super::stepping::Slot;
+use super::{Order, Parcel, Reply};
+use crate::changes::labelled;
+use crate::closure::Call;
+use crate::columns::{coalesce, conform, keep};
+use crate::event::Gate;
+use crate::fragment::Runner;
+use crate::operator::{Operator, mismatch};
+use crate::{Compute, Delta, Rows};
+
+pub struct Host {
+    pub(super) flow: Arc<Flow>,
+    /// Set if the flow is the source of a `MERGE`.
+    pub(super) table: Option<(Arc<TableShape>, Arc<Merge>)>,
+    pub(super) compute: Compute,
+    /// For each aggregate, for how many more feeds its rows are not worth folding before they are dealt.
+    pub(super) unfolded: Mutex<BTreeMap<NodeId, u32>>,
+    pub(super) stack_bytes: usize,
+    stages: Vec<OnceLock<Option<Stages>>>,
+    /// Those that are not in use.
+    runners: Mutex<BTreeMap<(NodeId, Stage), Vec<Runner>>>,
+    /// By their life, each with its bytes.
+    pub(super) shards: Mutex<BTreeMap<u64, (Slot, usize)>>,
+}
+
+impl Host {
+    pub fn new(
+        flow: Arc<Flow>,
+        table: Option<(Arc<TableShape>, Arc<Merge>)>,
+        compute: Compute,
+        stack_bytes: usize,
+    ) -> Self {
+        let (stages, (runners, shards, unfolded)) =
+            (flow.nodes.iter().map(|_| OnceLock::new()).collect(), Default::default());
+        Self { flow, table, compute, stack_bytes, stages, runners, shards, unfolded }
+    }
+
+    /// Lets go of the shards that do not live any more.
+    pub fn retain(&self, lives: impl Fn(u64) -> bool) {
+        self.shards.lock().retain(|life, _| lives(*life));
+    }
+
+    pub fn cancel(&self) {
+        self.compute.cancel.cancel();
+    }
+
+    /// The bytes of each shard.
+    pub fn sizes(&self) -> Vec<usize> {
+        self.shards.lock().values().map(|(_, bytes)| *bytes).collect()
+    }
+
+    pub(super) fn node(&self, id: NodeId) -> Result<&Node> {
+        self.flow.nodes.get(id).ok_or_else(mismatch)
+    }
+
+    fn runner(&self, id: NodeId, stage: Stage) -> Result<Runner> {
+        let Node { op: Op::Fragment(fragment), inputs, .. } = self.node(id)? else { return Err(mismatch()) };
+        let stages = || self.stages[id].get_or_init(|| fragment.stages()).as_ref().ok_or_else(mismatch);
+        match stage {
+            Stage::Whole => Runner::new(fragment, inputs.len()),
+            Stage::Before(lane) => Runner::new(stages()?.before.get(lane).ok_or_else(mismatch)?, inputs.len()),
+            Stage::ByKey => Runner::new(&stages()?.by_key, stages()?.before.len()),
+            Stage::After => Runner::new(stages()?.after.as_ref().ok_or_else(mismatch)?, 1),
+        }
+    }
+
+    fn run(&self, plan: (NodeId, Stage), time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+        let idle = self.runners.lock().get_mut(&plan).and_then(Vec::pop);
+        let mut runner = idle.map_or_else(|| self.runner(plan.0, plan.1), Ok)?;
+        let rows = runner.run(&self.compute, time, inputs)?;
+        self.runners.lock().entry(plan).or_default().push(runner);
+        Ok(rows)
+    }
+
+    /// A feed's rows, after its fragment.
+    pub(super) fn evaluate(&self, Feed { time, through, inputs, .. }: &Feed) -> Result<Delta> {
+        match through {
+            None => Ok(inputs.iter().cloned().collect()),
+            // It may have a row even so.
+            Some(plan @ (_, Stage::After)) => self
+                .run(*plan, *time, inputs.iter().map(|delta| delta.inserted.clone()).collect())
+                .map(Delta::inserting),
+            Some(plan) => Delta::side_by_side(inputs, |inputs, _| self.run(*plan, *time, inputs)),
+        }
+    }
+
+    pub(super) fn label(&self, id: NodeId, delta: Delta) -> Result<Delta> {
+        let node = self.node(id)?;
+        let schema = &self.node(*node.inputs.first().ok_or_else(mismatch)?)?.schema;
+        labelled(delta, schema, matches!(node.op, Op::Changes { cancel: true }))
+    }
+
+    /// Rows of node `id`, ready to leave. A query's result has its own names, so the leader need not read it.
+    pub(super) fn outgoing(&self, id: NodeId, delta: Delta) -> Result<Delta> {
+        let schema = &self.flow.result().schema;
+        let named = |chunk: &Chunk| Ok(Chunk::passing(conform(&chunk.load()?, schema)?));
+        delta.try_map(|rows| match id == self.flow.root() {
+            true => keep(&coalesce(rows.iter().map(named).collect::<Result<_>>()?, schema)?),
+            false => keep(&rows),
+        })
+    }
+
+    fn apply(&self, mut id: NodeId, work: Stateless, time: i64, lanes: Vec<Delta>) -> Result<Reply> {
+        let (mut reply, all) = (Reply::default(), || lanes.iter().cloned().collect::<Delta>());
+        let inserted = || lanes.iter().map(|delta| delta.inserted.clone()).collect::<Vec<_>>();
+        let delta = match (work, self.flow.nodes.get(id)) {
+            (Stateless::Pass, _) => all(),
+            (Stateless::Cancel(columns), _) => all().cancel(columns.load()?.schema_ref())?,
+            (Stateless::Label, _) => self.label(id, all())?,
+            (Stateless::ByKey, Some(_)) => {
+                let rows = self.run((id, Stage::ByKey), time, inserted())?;
+                if self.stages[id].get().and_then(Option::as_ref).is_some_and(|stages| stages.after.is_some()) {
+                    id = NodeId::MAX;
+                }
+                Delta::inserting(rows)
+            }
+            (Stateless::Sort(state), Some(Node { op: Op::Gate(spec), .. })) => {
+                let mut gate = Gate::new(spec);
+                gate.restore(&state)?;
+                gate.accept(0, time, all())?;
+                reply.gate = Some(gate.save()?);
+                Delta::inserting(gate.rows()?)
+            }
+            (Stateless::Closure, Some(Node { op: Op::Closure(closure), schema, .. })) => {
+                let call = Call { closure, schema, compute: &self.compute, time };
+                let (rows, is_repeatable) = call.run(&inserted(), None, &mut reply.counts)?;
+                reply.is_unrepeatable = !is_repeatable;
+                Delta::inserting(rows)
+            }
+            _ => return Err(mismatch()),
+        };
+        Ok(Reply { delta: self.outgoing(id, delta)?, ..reply })
+    }
+
+    pub fn carry_out(&self, Order { node: id, task }: Order, parcels: Vec<Parcel>) -> Result<Reply> {
+        match task {
+            Task::Deal { .. } => Err(mismatch()),
+            Task::Apply { work, time, feeds } => {
+                let own = feeds.iter().map(|feed| self.evaluate(feed));
+                let dealt = Parcel::sort(parcels, 1).into_iter().flatten().map(|share| Ok(share.delta));
+                self.apply(id, work, time, own.chain(dealt).collect::<Result<_>>()?)
+            }
+            Task::Step { work, count, shards, is_replay } => {
+                let shards = self.step_all((id, count), shards, work, parcels, is_replay)?;
+                Ok(Reply { shards, ..Reply::default() })
+            }
+            Task::Divide { lists, keys, count, wanted } => {
+                let cold = |chunk: Chunk| if chunk.is_stored() { Ok(chunk) } else { Ok(Chunk::cold(chunk.load()?)) };
+                let divide = |rows: Rows| {
+                    let shares = by_key(&rows, &columns(&keys), count, &wanted)?.into_iter();
+                    shares.map(|rows| rows.into_iter().map(cold).collect()).collect()
+                };
+                Ok(Reply { divided: map_on(self.compute.parallelism, lists, divide)?, ..Reply::default() })
+            }
+        }
+    }
+}

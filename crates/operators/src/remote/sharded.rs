@@ -1,0 +1,147 @@
+//! Stands in the leader's circuit for an operator whose state is on executors, and answers as that would.
+
+use tidemill_common::{Result, add_counts};
+use tidemill_planner::{Closing, Flow, NodeId, Op};
+
+use super::Far;
+use super::orders::{Call, Feed, Outcome, Report, reported};
+use super::shards::{Shards, journal_of, snapshot_of};
+use crate::event::{Frontier, united};
+use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::{Delta, Rows};
+
+pub(crate) struct Sharded {
+    node: NodeId,
+    keys: Vec<usize>,
+    /// How many windows are open, if several shards can have rows of one.
+    shared_windows: Option<usize>,
+    /// It never has state, and answers what follows from the plan alone.
+    empty: Box<dyn Operator>,
+    shards: Shards,
+    watermarks: Option<[i64; 2]>,
+    frontier: Option<Frontier>,
+    /// Its rows at the last due time, if they came with that.
+    rows: Option<Result<Rows>>,
+    pub(super) floor: Option<Vec<u8>>,
+    /// How many rows changed at the last due time.
+    pub(super) changed: usize,
+}
+
+impl Sharded {
+    pub(super) fn new(flow: &Flow, id: NodeId, empty: Box<dyn Operator>, far: &Far) -> Self {
+        let node = &flow.nodes[id];
+        let folds = node.takes_summaries() || matches!(node.op, Op::Closing(Closing { reduce: Some(_), .. }));
+        Self {
+            node: id,
+            keys: flow.shard_keys(id),
+            shared_windows: None,
+            shards: Shards::new(id, flow.stored_keys(id), folds, far.clone()),
+            watermarks: empty.watermarks(),
+            empty,
+            frontier: None,
+            rows: None,
+            floor: None,
+            changed: 0,
+        }
+    }
+
+    fn perform(&mut self, last: Option<Call>) -> Result<Vec<Outcome>> {
+        let outcomes = self.shards.perform(last)?;
+        self.frontier = outcomes.iter().filter_map(|outcome| outcome.frontier).reduce(Frontier::joined);
+        // Only the end of the input takes a shard ahead of the others, and that leaves no rows.
+        let is_open = self.frontier.is_some_and(|frontier| frontier.has_rows);
+        let joined = |a: [i64; 2], b: [i64; 2]| [a[0].min(b[0]), if is_open { a[1].min(b[1]) } else { a[1].max(b[1]) }];
+        self.watermarks = outcomes.iter().filter_map(|outcome| outcome.watermarks).reduce(joined);
+        let windows = united(outcomes.iter().flat_map(|outcome| outcome.windows.clone()).collect());
+        self.shared_windows = windows.into_iter().map(Iterator::count).reduce(|sum, count| sum + count);
+        self.floor = outcomes.first().and_then(|outcome| outcome.floor.clone());
+        Ok(outcomes)
+    }
+
+    /// Hands over a batch that is not due, so that a row that fails does so in its own batch.
+    pub(super) fn settle(&mut self) -> Result<()> {
+        if self.shards.has_rows_pending() { self.perform(None).map(drop) } else { Ok(()) }
+    }
+
+    /// Advances, and gives what `report` asks for, or the error of working that out. With `may_run_dry`,
+    /// it gives `None` if it must first accept all its input anew.
+    pub(super) fn advance_with(
+        &mut self,
+        step: &mut Step<'_>,
+        report: Report,
+        may_run_dry: bool,
+    ) -> Result<Option<Result<Delta>>> {
+        let (time, journal, gives_rows) =
+            (step.time, step.journal.get(&self.node).cloned(), matches!(report, Report::Rows));
+        may_run_dry.then(|| self.shards.call(Call::RunsDry));
+        let is_final = step.inputs.is_final(time);
+        let mut outcomes = self.perform(Some(Call::Advance { time, is_final, journal, report }))?;
+        if outcomes.iter().any(|outcome| outcome.is_dry) {
+            return Ok(None);
+        }
+        step.journal.extend(journal_of(&outcomes).map(|rows| (self.node, rows)));
+        self.changed = outcomes.iter().map(|outcome| outcome.changed).sum();
+        outcomes.iter_mut().for_each(|outcome| add_counts(&mut step.counts, std::mem::take(&mut outcome.counts)));
+        let reported = reported(outcomes);
+        self.rows = gives_rows.then(|| reported.clone().map(Delta::concat));
+        Ok(Some(if gives_rows { Ok(Delta::default()) } else { reported }))
+    }
+}
+
+impl Operator for Sharded {
+    fn wants(&self, lane: usize, time: i64) -> bool {
+        self.empty.wants(lane, time)
+    }
+
+    fn begin(&mut self, step: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+        self.shards.call(Call::Begin { time: step.time, watermarks: watermarks.to_vec(), frontier: self.frontier });
+        Ok(())
+    }
+
+    fn accept(&mut self, lane: usize, time: i64, delta: Delta) -> Result<()> {
+        self.feed(lane, Feed::new(time, delta))
+    }
+
+    fn feed(&mut self, lane: usize, feed: Feed) -> Result<()> {
+        self.shards.feed(lane, feed.by(self.keys.clone()));
+        Ok(())
+    }
+
+    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+        Err(mismatch())
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        self.rows.clone().unwrap_or_else(|| reported(self.perform(Some(Call::Rows))?).map(Delta::concat))
+    }
+
+    fn save(&mut self) -> Result<Saved> {
+        snapshot_of(self.perform(Some(Call::Save))?)
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result<()> {
+        self.frontier = Frontier::of(saved);
+        self.shards.start_from(saved.clone());
+        Ok(())
+    }
+
+    /// None of it is the leader's memory.
+    fn size(&self) -> Size {
+        let add = |sum: Size, size: Size| Size {
+            keys: sum.keys + size.keys,
+            spillable: sum.spillable + size.pinned + size.spillable,
+            open_windows: self.shared_windows.unwrap_or(sum.open_windows + size.open_windows),
+            next_close: sum.next_close.into_iter().chain(size.next_close).min(),
+            ..sum
+        };
+        self.shards.sizes().fold(Size::default(), add)
+    }
+
+    fn sharded(&mut self) -> Option<&mut Sharded> {
+        Some(self)
+    }
+
+    fn watermarks(&self) -> Option<[i64; 2]> {
+        self.watermarks
+    }
+}

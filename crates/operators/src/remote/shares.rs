@@ -1,0 +1,135 @@
+//! Rows and stored state, cut into shares and put together again. The shards' snapshots add up to the
+//! one that a single process would store, so a data folder does not depend on where it ran.
+
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use arrow::compute::take_record_batch;
+use tidemill_common::Result;
+use tidemill_planner::NodeId;
+use tidemill_storage::Chunk;
+
+use super::orders::{Feed, Task};
+use super::{Far, LEAST_SHARE, Order};
+use crate::operator::{Saved, mismatch};
+use crate::scatter::shares;
+use crate::{Delta, Rows};
+
+/// Part `part` of `parts` of `lists`, taken as one. So the parts in turn have the rows in the same order, however many they are.
+fn stretch(lists: &[&Rows], part: usize, parts: usize) -> Vec<Rows> {
+    let mut left = lists.iter().map(|rows| Chunk::total_rows(rows)).sum::<usize>().div_ceil(parts);
+    let mut skipped = part * left;
+    let page = |rows: &&Rows| {
+        let page = Chunk::page(rows, skipped, left);
+        (skipped, left) = (skipped.saturating_sub(Chunk::total_rows(rows)), left - Chunk::total_rows(&page));
+        page
+    };
+    lists.iter().map(page).collect()
+}
+
+impl Feed {
+    pub(super) fn stretch(&self, part: usize, parts: usize) -> Self {
+        let [deleted, expired, inserted] = [0, 1, 2]
+            .map(|side| stretch(&self.inputs.iter().map(|delta| delta.sides()[side]).collect::<Vec<_>>(), part, parts));
+        let inputs = deleted.into_iter().zip(expired).zip(inserted);
+        Self {
+            inputs: inputs.map(|((deleted, expired), inserted)| Delta { deleted, expired, inserted }).collect(),
+            keys: self.keys.clone(),
+            ..*self
+        }
+    }
+}
+
+/// Gives the columns that decide the shards of a batch's rows.
+pub(super) type KeysOf<'a> = dyn Fn(&RecordBatch) -> Result<Vec<ArrayRef>> + Sync + 'a;
+
+/// A column that was added after the rows counts as NULL, which adds nothing to their hash.
+pub(super) fn columns(keys: &[usize]) -> impl Fn(&RecordBatch) -> Result<Vec<ArrayRef>> + Sync {
+    |batch| Ok(keys.iter().filter_map(|key| batch.columns().get(*key).cloned()).collect())
+}
+
+/// The rows of each of the `wanted` shards, out of `count`.
+pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[usize]) -> Result<Vec<Rows>> {
+    if count == 1 {
+        return Ok(vec![rows.to_vec()]);
+    }
+    let mut parts = vec![Vec::new(); wanted.len()];
+    for chunk in rows {
+        let batch = chunk.load()?;
+        let mut shares = shares(batch.num_rows(), &keys(&batch)?, count)?;
+        for (part, shard) in parts.iter_mut().zip(wanted) {
+            match std::mem::take(shares.get_mut(*shard).ok_or_else(mismatch)?) {
+                rows if rows.is_empty() => {}
+                rows if rows.len() == batch.num_rows() => part.push(chunk.clone()),
+                rows => part.push(Chunk::passing(take_record_batch(&batch, &UInt32Array::from(rows))?)),
+            }
+        }
+    }
+    Ok(parts)
+}
+
+impl Saved {
+    /// The lists of chunks of a state that can be sharded.
+    fn lists(&mut self) -> Result<Vec<&mut Rows>> {
+        match self {
+            Self::Aggregate(saved) => Ok(saved.lists()),
+            Self::Tally(saved) => Ok(saved.lists()),
+            Self::Slices(saved) => Ok(saved.lists()),
+            Self::Table(saved) => Ok(saved.lists()),
+            Self::Compare(rows) => Ok(vec![rows]),
+            Self::Join(rows)
+            | Self::Top(rows)
+            | Self::Groups { rows, .. }
+            | Self::Closure { rows, .. }
+            | Self::Sessions { rows, .. } => Ok(rows.lists()),
+            Self::Window(_) | Self::Follow(_) | Self::Gate(_) => Err(mismatch()),
+        }
+    }
+
+    /// But for event-time windows, every shard has the same lists, and the same in all else.
+    pub(super) fn merged(mut self, mut other: Self) -> Result<Self> {
+        match (&mut self, &mut other) {
+            (Self::Slices(own), Self::Slices(other)) => own.align(other),
+            (Self::Sessions { closed, .. }, Self::Sessions { closed: other, .. }) => *closed = *other.max(closed),
+            _ => {}
+        }
+        let (own, others) = (self.lists()?, other.lists()?);
+        if own.len() != others.len() {
+            return Err(mismatch());
+        }
+        own.into_iter().zip(others).for_each(|(own, others)| own.append(others));
+        Ok(self)
+    }
+}
+
+impl Far {
+    /// The share of `whole` of each of the `wanted` shards. It is read once, by all executors together.
+    pub(super) fn divide(
+        &self,
+        node: NodeId,
+        whole: &Saved,
+        keys: &[usize],
+        count: usize,
+        wanted: &[usize],
+    ) -> Result<Vec<Saved>> {
+        let mut bare = whole.clone();
+        let lists: Vec<Rows> =
+            if count > 1 { bare.lists()?.into_iter().map(std::mem::take).collect() } else { Vec::new() };
+        let (rows, mut bases) =
+            (lists.iter().map(|rows| Chunk::total_rows(rows)).sum::<usize>(), vec![bare; wanted.len()]);
+        if rows == 0 {
+            return Ok(bases);
+        }
+        let replies = self.insist(rows / LEAST_SHARE, |executors| {
+            let order = |(part, executor): (usize, &String)| {
+                let lists = stretch(&lists.iter().collect::<Vec<_>>(), part, executors.len());
+                let task = Task::Divide { lists, keys: keys.to_vec(), count, wanted: wanted.to_vec() };
+                (executor.clone(), Order { node, task })
+            };
+            [Vec::new(), executors.iter().enumerate().map(order).collect()]
+        })?;
+        let mut lists = bases.iter_mut().map(Saved::lists).collect::<Result<Vec<_>>>()?;
+        for (list, shares) in replies.into_iter().flat_map(|reply| reply.divided.into_iter().enumerate()) {
+            lists.iter_mut().zip(shares).for_each(|(lists, rows)| lists[list].extend(rows));
+        }
+        Ok(bases)
+    }
+}

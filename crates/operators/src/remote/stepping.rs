@@ -1,0 +1,245 @@
+//! The shards that live on one executor, and the calls that they make.
+//!
+//! A shard remembers its last answer, so an order that comes twice is carried out once.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use parking_lot::Mutex;
+use tidemill_common::{Kind, Result};
+use tidemill_planner::{Node, NodeId, Op};
+use tidemill_sql::{Closure, Input, StateShape};
+use tidemill_storage::Chunk;
+
+use super::orders::{Call, Feed, Outcome, Report, Share, Stage, Target, Work};
+use super::shares::{by_key, columns};
+use super::table::TableShard;
+use super::{Host, Parcel};
+use crate::closure::Stateful;
+use crate::columns::{conform, load};
+use crate::operator::{Operator, Step, mismatch};
+use crate::{Compute, Delta, Inputs, Journal, Rows};
+
+pub(super) struct Shard {
+    operator: Box<dyn Operator>,
+    version: u64,
+    last: Outcome,
+    memory: datafusion::execution::memory_pool::MemoryReservation,
+}
+
+pub(super) type Slot = Arc<Mutex<Option<Shard>>>;
+
+/// Shard `index` of the `count` that node `id` has.
+#[derive(Clone, Copy)]
+struct Seat {
+    id: NodeId,
+    count: usize,
+    index: usize,
+}
+
+/// An operator on an executor is given all that it reads.
+struct NoInputs {
+    is_final: bool,
+}
+
+impl Inputs for NoInputs {
+    fn read(&mut self, _: &Input, _: i64) -> Result<Rows> {
+        Err(mismatch())
+    }
+
+    fn changes(&mut self, _: &Input, _: i64, _: i64) -> Result<Delta> {
+        Err(mismatch())
+    }
+
+    fn watermarks(&mut self, _: &Input, _: usize, _: i64) -> Result<[Option<i64>; 2]> {
+        Err(mismatch())
+    }
+
+    fn is_idle(&self, _: &Input, _: i64) -> [bool; 2] {
+        [false; 2]
+    }
+
+    fn is_final(&self, _: i64) -> bool {
+        self.is_final
+    }
+}
+
+impl Host {
+    pub(super) fn step_all(
+        &self,
+        (id, count): (NodeId, usize),
+        targets: Vec<Target>,
+        Work { calls, feeds }: Work,
+        mut parcels: Vec<Parcel>,
+        is_replay: bool,
+    ) -> Result<Vec<Option<Outcome>>> {
+        let wanted: Vec<usize> = targets.iter().map(|target| target.index).collect();
+        parcels.push(Parcel(self.split(id, feeds, (count, &wanted), false)?));
+        self.side_by_side(targets.into_iter().zip(Parcel::sort(parcels, wanted.len())).collect(), |(target, feeds)| {
+            self.step(Seat { id, count, index: target.index }, target, (&calls, feeds), is_replay)
+        })
+    }
+
+    /// An operator may plan SQL, which needs more stack than the threads for columns have.
+    fn side_by_side<T: Send, R: Send>(&self, mut jobs: Vec<T>, work: impl Fn(T) -> Result<R> + Sync) -> Result<Vec<R>> {
+        let each = jobs.len().div_ceil(self.compute.parallelism).max(1);
+        let all = |jobs: Vec<T>| jobs.into_iter().map(&work).collect::<Result<Vec<R>>>();
+        std::thread::scope(|scope| {
+            let mut threads = Vec::new();
+            while jobs.len() > each {
+                let (share, thread) =
+                    (jobs.split_off(jobs.len() - each), std::thread::Builder::new().stack_size(self.stack_bytes));
+                threads.push(thread.spawn_scoped(scope, || all(share))?);
+            }
+            let mut results = all(jobs)?;
+            for thread in threads.into_iter().rev() {
+                results.extend(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+            }
+            Ok(results)
+        })
+    }
+
+    /// The rows that belong to the shard, of some that start with its keys.
+    fn own(&self, Seat { id, count, index }: Seat, rows: &[Chunk]) -> Result<Rows> {
+        Ok(by_key(rows, &columns(&self.flow.stored_keys(id)), count, &[index])?.concat())
+    }
+
+    fn operator(&self, seat: Seat) -> Result<Box<dyn Operator>> {
+        let parallelism = if seat.count > 1 { 1 } else { self.compute.parallelism };
+        let compute = Compute { parallelism, ..self.compute.clone() };
+        match (self.flow.nodes.get(seat.id), &self.table) {
+            (Some(Node { op: Op::Closure(closure @ Closure { state: Some(shape), .. }), schema, .. }), _) => {
+                let conformed = |batch| conform(batch, &shape.schema).map(Chunk::passing);
+                let initial: Rows = shape.initial.iter().map(conformed).collect::<Result<_>>()?;
+                let shape = StateShape { initial: load(&self.own(seat, &initial)?, &shape.schema)?, ..shape.clone() };
+                Ok(Box::new(Stateful::new(closure, &shape, schema, &compute)?))
+            }
+            (Some(_), _) => crate::build::operator(&self.flow, seat.id, true, &compute)?.ok_or_else(mismatch),
+            (None, Some((shape, merge))) => Ok(Box::new(TableShard::new(shape, merge, compute)?)),
+            (None, None) => Err(mismatch()),
+        }
+    }
+
+    fn step(
+        &self,
+        seat: Seat,
+        target: Target,
+        work: (&[Call], Vec<Share>),
+        is_replay: bool,
+    ) -> Result<Option<Outcome>> {
+        let Target { life, version, base, .. } = target;
+        let slot = Arc::clone(&self.shards.lock().entry(life).or_default().0);
+        let mut slot = slot.lock();
+        // After an error it is half updated, and stays out.
+        let mut shard = match slot.take_if(|shard| shard.version == version) {
+            Some(shard) => shard,
+            None if slot.is_some() || version > 0 => {
+                return Ok(slot.as_ref().filter(|shard| shard.version == version + 1).map(|shard| shard.last.clone()));
+            }
+            None => {
+                let mut operator = self.operator(seat)?;
+                base.iter().try_for_each(|saved| operator.restore(saved))?;
+                Shard { operator, version, last: Outcome::default(), memory: self.compute.reserve("a query's state") }
+            }
+        };
+        let outcome = self.make_calls(seat, &mut shard.operator, work, is_replay)?;
+        let size = shard.operator.size();
+        shard.memory.try_resize(size.pinned).map_err(|_| {
+            let error = Kind::Memory.error("the query's keyed state no longer fits an executor's memory limit");
+            error.hint("add executors, or raise their --memory-limit")
+        })?;
+        self.shards.lock().entry(life).and_modify(|known| known.1 = size.pinned + size.spillable);
+        let outcome = if is_replay { Outcome::default() } else { Outcome { size, ..outcome } };
+        *slot = Some(Shard { version: version + 1, last: outcome.clone(), ..shard });
+        Ok(Some(outcome))
+    }
+
+    fn make_calls(
+        &self,
+        seat: Seat,
+        operator: &mut Box<dyn Operator>,
+        (calls, feeds): (&[Call], Vec<Share>),
+        is_replay: bool,
+    ) -> Result<Outcome> {
+        let (id, mut feeds, mut outcome) = (seat.id, feeds.into_iter(), Outcome::default());
+        let node = self.flow.nodes.get(id);
+        for call in calls {
+            let (mut inputs, mut logged) =
+                (NoInputs { is_final: matches!(call, Call::Advance { is_final: true, .. }) }, Journal::new());
+            match call {
+                Call::Begin { time, watermarks, frontier } => {
+                    frontier.iter().for_each(|frontier| operator.agree(*frontier));
+                    operator.begin(&mut Step::new(*time, &mut inputs, &mut logged), watermarks)?;
+                }
+                Call::Accept { lane, time, has_rows } => {
+                    let Share { mut delta, summaries } = feeds.next().ok_or_else(mismatch)?;
+                    // An aggregate's shards must have the same panes, for their snapshots to add up.
+                    if let Some(Node { op: Op::Aggregate(_), inputs, .. }) = node.filter(|_| *has_rows)
+                        && delta.inserted.is_empty()
+                    {
+                        let input = self.node(*inputs.get(*lane).ok_or_else(mismatch)?)?;
+                        delta.inserted.push(Chunk::passing(RecordBatch::new_empty(Arc::clone(&input.schema))));
+                    }
+                    operator.accept(*lane, *time, delta)?;
+                    (!summaries.is_empty()).then(|| operator.accept_summaries(*lane, &summaries)).transpose()?;
+                }
+                Call::RunsDry if operator.runs_dry()? => {
+                    outcome.is_dry = true;
+                    break;
+                }
+                Call::RunsDry => {}
+                Call::Advance { time, journal, report, .. } => {
+                    logged
+                        .extend(journal.as_ref().map(|rows| self.own(seat, rows)).transpose()?.map(|rows| (id, rows)));
+                    let mut step = Step::new(*time, &mut inputs, &mut logged);
+                    let delta = operator.advance(&mut step)?;
+                    (outcome.changed, outcome.counts) = (delta.rows(), step.counts);
+                    (outcome.journal, outcome.depends_on_order) = (logged.remove(&id), operator.depends_on_order());
+                    outcome.report = (!is_replay).then(|| match report {
+                        Report::Rows => self.outgoing(id, operator.rows_by_side()?),
+                        Report::Changes { tail, floor } => self.follow(id, delta, *time, tail, floor.as_ref()),
+                    });
+                }
+                Call::Rows => outcome.report = Some(self.outgoing(id, operator.rows_by_side()?)),
+                Call::Save => {
+                    let saved = outcome.saved.insert(operator.save()?);
+                    // Its snapshot lacks its spare rows, and a rebuilt one must run dry in the same batches.
+                    if matches!(node, Some(Node { op: Op::Top(top), .. }) if top.refills()) {
+                        *operator = self.operator(seat)?;
+                        operator.restore(saved)?;
+                    }
+                }
+            }
+        }
+        Ok(Outcome {
+            watermarks: operator.watermarks(),
+            frontier: operator.frontier(),
+            windows: operator.shared_windows(),
+            floor: operator.floor(),
+            ..outcome
+        })
+    }
+
+    /// Takes the changes of node `id` through `tail`.
+    fn follow(
+        &self,
+        id: NodeId,
+        mut delta: Delta,
+        time: i64,
+        tail: &[NodeId],
+        floor: Option<&(NodeId, Vec<u8>)>,
+    ) -> Result<Delta> {
+        for next in tail {
+            delta = match self.node(*next)?.op {
+                Op::Fragment(_) => self.evaluate(&Feed::through(time, (*next, Stage::Whole), vec![delta]))?,
+                _ => self.label(*next, delta)?,
+            };
+        }
+        let last = tail.last().copied().unwrap_or(id);
+        if let Some((top, floor)) = floor {
+            let Op::Top(spec) = &self.node(*top)?.op else { return Err(mismatch()) };
+            delta = crate::top::above(spec, &self.node(last)?.schema, floor, delta)?;
+        }
+        self.outgoing(last, delta)
+    }
+}

@@ -1,0 +1,144 @@
+//! A state table in shards. Its stored changes say what it holds, so a shard is rebuilt from those,
+//! and no `MERGE` runs twice.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tidemill_common::Result;
+use tidemill_planner::Flow;
+use tidemill_sql::{Merge, TableShape};
+use tidemill_storage::Chunk;
+
+use super::Far;
+use super::orders::{Call, Feed, Keys, Report, reported};
+use super::shards::{Shards, snapshot_of};
+use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::{Compute, Delta, Merged, Merger, Rows, Table};
+
+const SOURCE: usize = 0;
+const EDITS: usize = 1;
+
+/// A whole copy of a table, and its changes since, each with its time.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Contents {
+    copy: Rows,
+    copied_at: i64,
+    steps: Vec<(i64, Arc<Delta>)>,
+}
+
+impl Contents {
+    pub fn lists(&mut self) -> Vec<&mut Rows> {
+        let steps = self.steps.iter_mut().map(|(_, step)| Arc::make_mut(step));
+        let sides = steps.flat_map(|step| [&mut step.deleted, &mut step.expired, &mut step.inserted]);
+        std::iter::once(&mut self.copy).chain(sides).collect()
+    }
+}
+
+pub struct FarTable {
+    key: Vec<usize>,
+    shards: Shards,
+}
+
+impl FarTable {
+    pub fn new(far: Far, source: &Flow, shape: &TableShape, merge: &Merge) -> Self {
+        // A random key would be one thing for the dealer, and another for the shard.
+        let key = if merge.is_random() { Vec::new() } else { shape.key.clone() };
+        Self { shards: Shards::new(source.nodes.len(), key.clone(), false, far), key }
+    }
+
+    /// Says what the table holds, once the changes that it has been given are made.
+    pub fn holds(&mut self, copy: Rows, copied_at: i64, steps: Vec<(i64, Arc<Delta>)>) {
+        self.shards.start_from(Saved::Table(Contents { copy, copied_at, steps }));
+    }
+
+    /// Makes a change that is not its own. It does no harm to a shard that is rebuilt with it.
+    pub fn apply(&mut self, delta: Delta, time: i64) {
+        self.shards.feed(EDITS, Feed::new(time, delta).by(self.key.clone()));
+    }
+
+    /// Merges `source`, if there is one, and lets rows expire.
+    pub fn write(&mut self, source: Option<Rows>, time: i64) -> Result<Merged> {
+        let feed = |rows: Rows| Feed { keys: Keys::Merge, ..Feed::new(time, Delta::inserting(rows)) };
+        source.into_iter().for_each(|rows| self.shards.feed(SOURCE, feed(rows)));
+        let report = Report::Changes { tail: Vec::new(), floor: None };
+        let outcomes = self.shards.perform(Some(Call::Advance { time, is_final: false, journal: None, report }))?;
+        let has_repeats = outcomes.iter().any(|outcome| outcome.depends_on_order);
+        Ok(Merged { delta: reported(outcomes)?, count: 0, has_repeats, rejected: Vec::new() })
+    }
+
+    /// All its rows, in the form that `Table::new` takes.
+    pub fn copy(&mut self) -> Result<Rows> {
+        match snapshot_of(self.shards.perform(Some(Call::Save))?)? {
+            Saved::Table(contents) => Ok(contents.copy),
+            _ => Err(mismatch()),
+        }
+    }
+
+    pub fn memory(&self) -> usize {
+        self.shards.sizes().map(|size| size.pinned).sum()
+    }
+}
+
+pub(super) struct TableShard {
+    table: Table,
+    merge: Arc<Merge>,
+    /// Kept unless its clauses mention the batch time.
+    merger: Option<Merger>,
+    compute: Compute,
+    merged: Delta,
+    has_repeats: bool,
+    time: i64,
+}
+
+impl TableShard {
+    pub fn new(shape: &Arc<TableShape>, merge: &Arc<Merge>, compute: Compute) -> Result<Self> {
+        let (table, merge) = (Table::new(Arc::clone(shape), &[], 0)?, Arc::clone(merge));
+        Ok(Self { table, merge, merger: None, compute, merged: Delta::default(), has_repeats: false, time: 0 })
+    }
+}
+
+impl Operator for TableShard {
+    fn accept(&mut self, lane: usize, time: i64, delta: Delta) -> Result<()> {
+        if lane == EDITS {
+            return self.table.apply(&delta, time);
+        }
+        let merger = self.merger.take().map_or_else(|| Merger::new(&self.merge, &self.compute, time), Ok)?;
+        Merged { delta: self.merged, has_repeats: self.has_repeats, .. } = merger.run(&self.table, &delta.inserted)?;
+        self.merger = Some(merger).filter(|_| self.merge.is_timeless());
+        Ok(())
+    }
+
+    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+        let mut delta = std::mem::take(&mut self.merged);
+        (delta.expired, self.time) = (self.table.expiring(&delta, step.time)?, step.time);
+        self.table.apply(&delta, step.time)?;
+        let cold = |chunk: &Chunk| Ok(Chunk::cold(crate::conform(&chunk.load()?, &self.table.shape().schema)?));
+        delta.try_map(|rows| rows.iter().map(cold).collect())
+    }
+
+    fn depends_on_order(&mut self) -> bool {
+        std::mem::take(&mut self.has_repeats)
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        self.table.all()
+    }
+
+    fn save(&mut self) -> Result<Saved> {
+        Ok(Saved::Table(Contents {
+            copy: self.table.copy(&Delta::default())?,
+            copied_at: self.time,
+            steps: Vec::new(),
+        }))
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result<()> {
+        let Saved::Table(Contents { copy, copied_at, steps }) = saved else { return Err(mismatch()) };
+        self.table = Table::new(Arc::clone(self.table.shape()), copy, *copied_at)?;
+        steps.iter().try_for_each(|(time, step)| self.table.apply(step, *time))
+    }
+
+    fn size(&self) -> Size {
+        Size { keys: self.table.len(), pinned: self.table.memory(), ..Size::default() }
+    }
+}

@@ -1,0 +1,275 @@
+//! The first rows of each key, in an order that has no ties: by the sort columns, then by batch where
+//! rows never leave, so that a tie does not push out the earlier row, then by all other columns.
+//!
+//! With no key it keeps only the rows up to a *floor*, and starts over if too few of them are left.
+
+mod intake;
+mod ranked;
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, UInt64Array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use tidemill_common::Result;
+use tidemill_common::parallel::map_on;
+
+use tidemill_storage::Chunk;
+
+pub(crate) use intake::above;
+use intake::{Candidates, Intake};
+use ranked::{Ranked, Row};
+
+use crate::columns::{BATCH_ROWS, batch_of, rounds};
+use crate::history::History;
+use crate::keys::KeyIndex;
+use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::{Compute, Delta, Rows};
+
+/// How many rows above those shown a floor leaves room for at first.
+const SPARE: usize = 512;
+/// What a row takes besides its bytes.
+const OVERHEAD: usize = 40;
+
+pub(crate) struct Top {
+    keys: usize,
+    /// Where rows never leave: the column that is added for the batch time.
+    arrival: Option<usize>,
+    /// How many packed columns are only there for the order.
+    hidden: usize,
+    shown: std::ops::Range<usize>,
+    numbers: bool,
+    intake: Intake,
+    index: KeyIndex,
+    ranked: Vec<Ranked>,
+    /// The most rows that a key keeps.
+    room: usize,
+    /// Every row before this is kept, and none after it.
+    floor: Option<Row>,
+    /// The keys that changed since the last due time, with the rows that they showed then.
+    before: Vec<(u32, Vec<Row>)>,
+    is_touched: Vec<bool>,
+    rows: usize,
+    bytes: usize,
+    history: History,
+    compute: Compute,
+}
+
+impl Top {
+    pub fn new(spec: &tidemill_planner::Top, input: &SchemaRef, compute: &Compute) -> Result<Self> {
+        let mut fields = crate::columns::nullable(input).fields().to_vec();
+        let arrival = spec.grows_only.then_some(spec.keys + spec.order.len());
+        arrival.inspect(|at| fields.insert(*at, Arc::new(Field::new("arrival", DataType::Int64, true))));
+        let (schema, last) = (Arc::new(Schema::new(fields)), spec.skip.saturating_add(spec.fetch));
+        Ok(Self {
+            keys: spec.keys,
+            arrival,
+            hidden: spec.order.len() + usize::from(spec.grows_only),
+            shown: spec.skip..last,
+            numbers: spec.numbers,
+            intake: Intake::new(spec, Arc::clone(&schema))?,
+            index: KeyIndex::default(),
+            ranked: Vec::new(),
+            room: if spec.grows_only {
+                last
+            } else if spec.refills() {
+                last.saturating_add(SPARE)
+            } else {
+                usize::MAX
+            },
+            floor: None,
+            before: Vec::new(),
+            is_touched: Vec::new(),
+            rows: 0,
+            bytes: 0,
+            history: History::new(vec![schema]),
+            compute: compute.clone(),
+        })
+    }
+
+    fn refills(&self) -> bool {
+        self.keys == 0 && self.arrival.is_none()
+    }
+
+    fn showing(&self, key: u32) -> impl Iterator<Item = &Row> {
+        self.ranked[key as usize].iter().take(self.shown.end).skip(self.shown.start)
+    }
+
+    fn touch(&mut self, key: u32) {
+        if !std::mem::replace(&mut self.is_touched[key as usize], true) {
+            self.before.push((key, self.showing(key).cloned().collect()));
+        }
+    }
+
+    fn remove(&mut self, key: u32, row: &[u8]) {
+        self.touch(key);
+        if self.ranked[key as usize].remove(row) {
+            (self.rows, self.bytes) = (self.rows - 1, self.bytes - row.len());
+        }
+    }
+
+    fn insert(&mut self, key: u32, row: &[u8]) {
+        let ranked = &self.ranked[key as usize];
+        let last = ranked.last().filter(|_| ranked.len() >= self.room).cloned();
+        if last.as_ref().is_none_or(|last| row < &last[..]) {
+            self.touch(key);
+            self.ranked[key as usize].insert(row.into());
+            (self.rows, self.bytes) = (self.rows + 1, self.bytes + row.len());
+            last.iter().for_each(|last| self.remove(key, last));
+        }
+        if self.keys == 0 && last.is_some() {
+            self.floor = self.ranked[key as usize].last().cloned();
+        }
+    }
+
+    fn change(&mut self, Candidates { keys, packed, .. }: &Candidates, is_new: bool) {
+        let slots = self.index.intern_all(keys);
+        self.ranked.resize_with(self.index.slots(), Ranked::default);
+        self.is_touched.resize(self.index.slots(), false);
+        let mut rows: Vec<usize> = (0..slots.len()).collect();
+        if self.keys == 0 && is_new && rows.len() > self.room {
+            // One more than fits, which sets the floor.
+            rows.select_nth_unstable_by_key(self.room, |row| packed.row(*row));
+            rows.truncate(self.room + 1);
+        }
+        for (key, row) in rows.into_iter().map(|row| (slots[row], packed.row(row))) {
+            match is_new {
+                _ if self.floor.as_ref().is_some_and(|floor| row > &floor[..]) => {}
+                true => self.insert(key, row),
+                false => self.remove(key, row),
+            }
+        }
+    }
+
+    /// Returns the part of `delta` that could matter.
+    fn apply(&mut self, delta: &Delta) -> Result<Delta> {
+        let (threads, mut applied) = (self.compute.threads_for(delta.rows()), Delta::default());
+        for (rows, kept, is_new) in
+            [(&delta.deleted, &mut applied.deleted, false), (&delta.inserted, &mut applied.inserted, true)]
+        {
+            for round in rounds(rows, threads) {
+                let sift = |piece: Chunk| self.intake.candidates(&piece.load()?, self.floor.as_deref(), self.room);
+                for candidates in map_on(threads, round, sift)? {
+                    self.change(&candidates, is_new);
+                    kept.push(Chunk::passing(candidates.batch));
+                }
+            }
+        }
+        Ok(applied)
+    }
+
+    /// The result's columns for rows that stand at the given places among those shown.
+    fn unpack(&self, rows: &[(usize, &Row)]) -> Result<Rows> {
+        let unpack = |rows: &[(usize, &Row)]| {
+            let mut columns = self.intake.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?.split_off(self.hidden);
+            let numbers = rows.iter().map(|(place, _)| (self.shown.start + place + 1) as u64);
+            columns.extend(self.numbers.then(|| Arc::new(UInt64Array::from_iter_values(numbers)) as ArrayRef));
+            batch_of(columns, rows.len()).map(Chunk::passing)
+        };
+        map_on(self.compute.threads_for(rows.len()), rows.chunks(BATCH_ROWS).collect(), unpack)
+    }
+
+    fn copy(&self) -> Result<Rows> {
+        let most = if self.refills() { self.shown.end } else { usize::MAX };
+        let rows: Vec<(u32, &Row)> =
+            (0..).zip(&self.ranked).flat_map(|(key, rows)| rows.iter().take(most).map(move |row| (key, row))).collect();
+        let copy = |rows: &[(u32, &Row)]| {
+            let keys = self.intake.codec.decode(&self.index, &rows.iter().map(|(key, _)| *key).collect::<Vec<_>>())?;
+            batch_of([keys, self.intake.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?].concat(), rows.len())
+                .map(Chunk::passing)
+        };
+        map_on(self.compute.threads_for(rows.len()), rows.chunks(BATCH_ROWS).collect(), copy)
+    }
+
+    /// Frees the keys that have no rows left, and takes what is shown now as reported.
+    fn settle(&mut self, touched: &[(u32, Vec<Row>)]) {
+        for (key, _) in touched {
+            self.is_touched[*key as usize] = false;
+            if self.keys > 0 && self.ranked[*key as usize].len() == 0 {
+                self.ranked[*key as usize] = Ranked::default();
+                self.index.remove(*key);
+            }
+        }
+    }
+}
+
+impl Operator for Top {
+    fn accept(&mut self, _: usize, time: i64, mut delta: Delta) -> Result<()> {
+        if let Some(at) = self.arrival {
+            for chunk in &mut delta.inserted {
+                let mut columns = chunk.load()?.columns().to_vec();
+                columns.insert(at, Arc::new(Int64Array::from_value(time, chunk.rows())));
+                *chunk = Chunk::passing(batch_of(columns, chunk.rows())?);
+            }
+        }
+        let applied = self.apply(&delta)?;
+        // What lies past the floor is not kept, so neither are the changes to it.
+        if self.refills() && delta.rows() > 0 {
+            self.history.give_up();
+        }
+        self.history.record(0, &applied, self.rows)
+    }
+
+    fn runs_dry(&mut self) -> Result<bool> {
+        let is_dry = self.floor.is_some() && self.rows < self.shown.end;
+        if is_dry {
+            self.touch(0);
+            (self.ranked[0], self.floor, self.rows, self.bytes) = (Ranked::default(), None, 0, 0);
+            // So that an input that keeps losing its best rows is read whole ever more rarely.
+            self.room = self.room.saturating_mul(2);
+        }
+        Ok(is_dry)
+    }
+
+    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+        let (touched, mut deleted, mut inserted) = (std::mem::take(&mut self.before), Vec::new(), Vec::new());
+        for (key, before) in &touched {
+            let (mut old, mut new) = (before.iter().enumerate().peekable(), self.showing(*key).enumerate().peekable());
+            loop {
+                let rank = |place: usize| if self.numbers { place } else { 0 };
+                match (old.peek().map(|old| (rank(old.0), old.1)), new.peek().map(|new| (rank(new.0), new.1))) {
+                    (None, None) => break,
+                    (was, is) if was == is => _ = (old.next(), new.next()),
+                    (Some(was), is) if is.as_ref().is_none_or(|is| was < *is) => deleted.extend(old.next()),
+                    _ => inserted.extend(new.next()),
+                }
+            }
+        }
+        let delta = Delta::new(self.unpack(&deleted)?, self.unpack(&inserted)?);
+        self.settle(&touched);
+        Ok(delta)
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        self.unpack(&(0..self.ranked.len() as u32).flat_map(|key| self.showing(key).enumerate()).collect::<Vec<_>>())
+    }
+
+    fn floor(&self) -> Option<Vec<u8>> {
+        self.floor.as_ref().filter(|_| self.refills()).map(|floor| floor.to_vec())
+    }
+
+    fn save(&mut self) -> Result<Saved> {
+        let mut history = std::mem::replace(&mut self.history, History::new(Vec::new()));
+        let saved = history.save(|| Ok(vec![self.copy()?]));
+        self.history = history;
+        saved.map(Saved::Top)
+    }
+
+    fn restore(&mut self, saved: &Saved) -> Result<()> {
+        let Saved::Top(saved) = saved else { return Err(mismatch()) };
+        for (copy, since) in self.history.restore(saved)? {
+            self.apply(&Delta::inserting(copy))?;
+            self.apply(&since)?;
+        }
+        if self.refills() && self.rows >= self.shown.end {
+            self.floor = self.ranked[0].last().cloned();
+        }
+        let touched = std::mem::take(&mut self.before);
+        self.settle(&touched);
+        Ok(())
+    }
+
+    fn size(&self) -> Size {
+        let pinned = self.index.memory() + size_of_val(&*self.ranked) + self.bytes + self.rows * OVERHEAD;
+        Size { keys: self.rows, pinned, ..Size::default() }
+    }
+}

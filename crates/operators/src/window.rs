@@ -1,0 +1,101 @@
+//! `SLIDING` and `RUNNING` as the rows themselves, kept until they leave.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+use tidemill_common::Result;
+use tidemill_common::units::round_up;
+use tidemill_sql::Extent;
+use tidemill_storage::Chunk;
+
+use crate::operator::{self, Operator, Size, Step, mismatch};
+use crate::{Delta, Rows};
+
+pub(crate) const NEVER: i64 = i64::MAX;
+
+/// When the rows of batch `time` leave a relation; `None` if they fall between two windows.
+pub(crate) fn expiry(extent: Extent, time: i64) -> Option<i64> {
+    match extent {
+        Extent::Batch => Some(time + 1),
+        Extent::Running => Some(NEVER),
+        Extent::Sliding { width, slide: None } => Some(time + width),
+        Extent::Sliding { width, slide: Some(slide) } => {
+            let expiry = round_up(time + width, slide);
+            (expiry > round_up(time, slide)).then_some(expiry)
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Saved {
+    /// Each chunk with its expiry, oldest first.
+    chunks: VecDeque<(i64, Chunk)>,
+    /// How many of them had come by the last due time.
+    visible: usize,
+}
+
+pub(crate) struct Window {
+    extent: Extent,
+    /// Its reader takes each row once, and none ever leaves, so none is kept.
+    forgets: bool,
+    state: Saved,
+    size: Size,
+}
+
+impl Window {
+    pub fn new(extent: Extent, forgets: bool) -> Self {
+        Self { extent, forgets, state: Saved::default(), size: Size::default() }
+    }
+
+    fn push(&mut self, expiry: i64, chunk: Chunk) {
+        self.size.keys += chunk.rows();
+        self.size.spillable += chunk.bytes();
+        self.state.chunks.push_back((expiry, chunk));
+    }
+}
+
+impl Operator for Window {
+    fn wants(&self, _: usize, time: i64) -> bool {
+        expiry(self.extent, time).is_some()
+    }
+
+    fn accept(&mut self, _: usize, time: i64, rows: Delta) -> Result<()> {
+        let Some(expiry) = expiry(self.extent, time) else { return Ok(()) };
+        for chunk in rows.inserted {
+            self.push(expiry, if self.forgets { chunk } else { chunk.keep()? });
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+        let entering = self.state.chunks.iter().skip(self.state.visible).map(|(_, chunk)| chunk.clone());
+        let mut delta = Delta::inserting(entering.collect());
+        while let Some((_, chunk)) = self.state.chunks.pop_front_if(|(expiry, _)| *expiry <= step.time || self.forgets)
+        {
+            self.size.keys -= chunk.rows();
+            self.size.spillable -= chunk.bytes();
+            delta.deleted.extend((!self.forgets).then_some(chunk));
+        }
+        self.state.visible = self.state.chunks.len();
+        Ok(delta)
+    }
+
+    fn rows(&mut self) -> Result<Rows> {
+        Ok(self.state.chunks.iter().take(self.state.visible).map(|(_, chunk)| chunk.clone()).collect())
+    }
+
+    fn save(&mut self) -> Result<operator::Saved> {
+        Ok(operator::Saved::Window(self.state.clone()))
+    }
+
+    fn restore(&mut self, saved: &operator::Saved) -> Result<()> {
+        let operator::Saved::Window(saved) = saved else { return Err(mismatch()) };
+        saved.chunks.iter().for_each(|(expiry, chunk)| self.push(*expiry, chunk.clone()));
+        self.state.visible = saved.visible;
+        Ok(())
+    }
+
+    fn size(&self) -> Size {
+        self.size
+    }
+}

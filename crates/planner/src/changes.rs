@@ -1,0 +1,191 @@
+//! Nodes that report how a relation changed.
+//!
+//! A relation is *maintained* if its changes cost only what changed. Any other relation can report
+//! its changes too, by comparing its rows with those it had before.
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::logical_expr::LogicalPlan;
+use tidemill_common::Result;
+use tidemill_sql::walk::rewriter;
+use tidemill_sql::{Extent, Input, Period, Temporal, TemporalKind, keys_of, passes};
+
+use crate::columns::{Built, all, needs, pick, positions, renamed, with_input};
+use crate::inspect::{is_row_wise, is_self_contained, keeps_rows_apart};
+use crate::{Compiler, NodeId, Op, Rules};
+
+/// One branch of a union, as the rows that enter it and how long they stay.
+pub(crate) struct Lane<'a> {
+    /// The operators above `source`, from the top down. Each treats rows one by one, or is a union.
+    above: Vec<&'a LogicalPlan>,
+    pub source: &'a LogicalPlan,
+    pub extent: Extent,
+}
+
+/// Rows have no order inside a relation, so a sort with no limit changes nothing about them.
+fn is_transparent(plan: &LogicalPlan) -> bool {
+    is_row_wise(plan) || matches!(plan, LogicalPlan::Sort(sort) if sort.fetch.is_none())
+}
+
+fn below_row_wise(mut plan: &LogicalPlan) -> &LogicalPlan {
+    while is_row_wise(plan) {
+        plan = plan.inputs()[0];
+    }
+    plan
+}
+
+pub(crate) fn lanes(plan: &LogicalPlan) -> Vec<Lane<'_>> {
+    if let Some(Temporal { kind: TemporalKind::Window(extent), .. }) = Temporal::of(plan) {
+        return vec![Lane { above: Vec::new(), source: plan, extent: *extent }];
+    }
+    if !is_row_wise(plan) && !matches!(plan, LogicalPlan::Union(_)) {
+        return vec![Lane { above: Vec::new(), source: plan, extent: Extent::Batch }];
+    }
+    let mut lanes: Vec<Lane<'_>> = plan.inputs().into_iter().flat_map(lanes).collect();
+    lanes.iter_mut().for_each(|lane| lane.above.insert(0, plan));
+    lanes
+}
+
+/// Columns in which no two rows of `plan` agree.
+pub(crate) fn unique_key(plan: &LogicalPlan) -> Option<Vec<usize>> {
+    let key: Vec<usize> = match (plan, Input::of(plan), Temporal::of(plan)) {
+        // A query's key may change when it is replaced.
+        (_, Some(input), _) => input.key.clone().filter(|_| input.is_table())?,
+        (_, _, Some(Temporal { kind: TemporalKind::Top(top), input, .. })) if top.fetch == 1 => {
+            let position =
+                |key: &datafusion::logical_expr::Expr| input.schema().maybe_index_of_column(key.try_as_col()?);
+            top.keys.iter().map(position).collect::<Option<_>>()?
+        }
+        (LogicalPlan::Aggregate(aggregate), ..) => (0..keys_of(aggregate)?.len()).collect(),
+        _ if is_transparent(plan) && !matches!(plan, LogicalPlan::Unnest(_)) => {
+            let copy =
+                |below: usize| (0..all(plan).len()).find(|index| passes(plan, *index).is_some_and(|p| p.1 == below));
+            unique_key(plan.inputs()[0])?.into_iter().map(copy).collect::<Option<_>>()?
+        }
+        _ => return None,
+    };
+    Some(key).filter(|key| !key.is_empty())
+}
+
+impl Compiler {
+    pub(crate) fn is_maintained(&self, plan: &LogicalPlan) -> bool {
+        match (plan, Input::of(plan), Temporal::of(plan)) {
+            _ if self.rules == Rules::Plain => false,
+            (_, Some(input), _) => input.is_maintained,
+            (_, _, Some(temporal)) => matches!(temporal.kind, TemporalKind::Window(_) | TemporalKind::Top(_)),
+            _ if is_transparent(plan) => self.is_maintained(plan.inputs()[0]),
+            (LogicalPlan::Union(union), ..) => {
+                union.inputs.iter().any(|input| self.is_maintained(input)) && is_self_contained(plan)
+            }
+            _ => self.has_maintaining_rule(plan),
+        }
+    }
+
+    /// The rows of a window cost nothing to give whole, and an order can only be given whole.
+    pub(crate) fn is_published_by_changes(&self, plan: &LogicalPlan) -> bool {
+        let (lanes, mut is_sorted) = (lanes(plan), false);
+        let is_kept = |lane: &Lane<'_>| {
+            is_sorted |= matches!(lane.source, LogicalPlan::Sort(_));
+            lane.extent == Extent::Batch && self.is_maintained(lane.source)
+        };
+        lanes.iter().map(is_kept).filter(|is_kept| *is_kept).count() > 0 && !is_sorted && self.is_maintained(plan)
+    }
+
+    /// The rows that enter a lane, in the columns of its union, and how often they do.
+    pub(crate) fn entering(&self, lane: &Lane<'_>, period: Period) -> Result<(LogicalPlan, Period)> {
+        let (mut plan, period) = match Temporal::of(lane.source).filter(|_| lane.extent != Extent::Batch) {
+            Some(window) => (window.input.clone(), self.periods(window, period)?.1),
+            None => (lane.source.clone(), period),
+        };
+        for operator in lane.above.iter().rev() {
+            plan = match operator {
+                LogicalPlan::Union(union) => renamed(plan, &positions(&all(operator), 0), &union.schema)?,
+                _ => with_input(operator, plan)?,
+            };
+        }
+        Ok((plan, period))
+    }
+
+    /// Keeps the rows of `entering` for the extent of `lane`, and reports their changes.
+    pub(crate) fn window(&mut self, lane: &Lane<'_>, entering: NodeId, period: Period) -> Result<NodeId> {
+        let period = Temporal::of(lane.source).map_or(Ok((period, period)), |window| self.periods(window, period))?.0;
+        let node = self.add(Op::Window(lane.extent), vec![entering], self.nodes[entering].schema.clone(), period);
+        Ok(self.reporting(node))
+    }
+
+    fn reporting(&mut self, node: NodeId) -> NodeId {
+        self.nodes[node].gives_changes = true;
+        node
+    }
+
+    /// A node that reports the changes of `plan`.
+    pub(crate) fn changes(&mut self, plan: LogicalPlan, period: Period) -> Result<NodeId> {
+        let mut inputs = Vec::new();
+        let plan = self.cut_changes(&plan, &all(&plan), period, &mut inputs)?;
+        let node = self.add_fragment(plan, inputs, period);
+        Ok(self.reporting(node))
+    }
+
+    /// Leaves only operators that can run on deleted and on inserted rows alike.
+    fn cut_changes(
+        &mut self,
+        plan: &LogicalPlan,
+        needed: &[bool],
+        period: Period,
+        inputs: &mut Vec<NodeId>,
+    ) -> Result<LogicalPlan> {
+        let picked = |node: NodeId| Built { node, columns: positions(needed, 0) };
+        let is_windowed = Temporal::of(below_row_wise(plan)).is_some_and(|t| matches!(t.kind, TemporalKind::Window(_)));
+        let built = if !self.is_maintained(plan) {
+            let rows = self.fragment(pick(plan.clone(), needed)?, period)?;
+            picked(self.add(Op::Difference, vec![rows], self.nodes[rows].schema.clone(), period))
+        } else if let ([lane], true) = (&lanes(plan)[..], is_windowed) {
+            let (rows, inner) = self.entering(lane, period)?;
+            let rows = self.fragment(pick(rows, needed)?, inner)?;
+            picked(self.window(lane, rows, period)?)
+        } else if let LogicalPlan::Sort(sort) = plan {
+            return self.cut_changes(&sort.input, needed, period, inputs);
+        } else if let Some(input) = Input::of(plan) {
+            Built::whole(self.follow(input, false, period), needed.len())
+        } else if let Some(built) = self.boundary(plan, needed, period)? {
+            built
+        } else {
+            let cut = |input: LogicalPlan| {
+                Ok(Transformed::yes(self.cut_changes(&input, &needs(plan, needed, &input), period, inputs)?))
+            };
+            return Ok(plan.clone().map_children(rewriter(cut))?.data);
+        };
+        self.reporting(built.node);
+        self.slot(&built, plan.schema(), inputs)
+    }
+
+    fn follow(&mut self, input: &Input, tells_expiry: bool, period: Period) -> NodeId {
+        let op = Op::Follow(input.clone(), tells_expiry);
+        let node = self.add(op, Vec::new(), input.numbered(), input.period.unwrap_or(period));
+        self.reporting(node)
+    }
+
+    /// The operator for `CHANGES` of `plan`, and its input.
+    pub(crate) fn reported_changes(&mut self, plan: &LogicalPlan, period: Period) -> Result<(Op, NodeId)> {
+        let (mut source, table) = (plan, below_row_wise(plan));
+        while is_row_wise(source) && keeps_rows_apart(source) {
+            source = source.inputs()[0];
+        }
+        // Only the table knows which rows expired, so both evaluators ask it.
+        if let Some(input) = Input::of(table).filter(|input| input.is_table()) {
+            let (changes, mut inputs) = (Built::whole(self.follow(input, true, period), all(table).len()), Vec::new());
+            let rows = self.slot(&changes, table.schema(), &mut inputs)?;
+            let rows = lanes(plan)
+                .iter()
+                .flat_map(|lane| lane.above.iter().rev())
+                .try_fold(rows, |rows, operator| with_input(operator, rows))?;
+            let node = self.add_fragment(rows, inputs, period);
+            return Ok((Op::Changes { cancel: Input::of(source).is_none() }, self.reporting(node)));
+        }
+        if !self.is_maintained(plan) {
+            return Ok((Op::Compare, self.rows(plan, period)?));
+        }
+        let node = self.changes(plan.clone(), period)?;
+        // An aggregate reports only the keys whose values differ.
+        Ok((Op::Changes { cancel: !matches!(source, LogicalPlan::Aggregate(_)) }, node))
+    }
+}

@@ -1,0 +1,75 @@
+//! The rules for the first rows of a maintained relation, and for other window functions of one.
+
+use std::sync::Arc;
+
+use arrow::compute::SortOptions;
+use arrow::datatypes::{DataType, Field, Schema};
+use datafusion::logical_expr::{Expr, LogicalPlan, Window, lit};
+use tidemill_common::Result;
+use tidemill_sql::{Period, Ranking};
+
+use crate::columns::{Built, all, columns, mark, numbered, positions, project, renamed, scan};
+use crate::{Compiler, Fragment, Groups, Op, Top};
+
+/// The needed columns of `input`, or a constant if there are none.
+fn carried(input: &LogicalPlan, needed: &[bool]) -> Vec<Expr> {
+    Some(columns(input.schema(), needed)).filter(|columns| !columns.is_empty()).unwrap_or(vec![lit(true)])
+}
+
+/// The expressions that all of a window's calls are partitioned by, if there are any.
+pub(crate) fn common_partition(window: &Window) -> Option<Vec<Expr>> {
+    let keys_of = |call: &Expr| match call.clone().unalias_nested().data {
+        Expr::WindowFunction(call) => call.params.partition_by,
+        _ => Vec::new(),
+    };
+    let mut keys = keys_of(window.window_expr.first()?);
+    keys.retain(|key| window.window_expr.iter().all(|call| keys_of(call).contains(key)));
+    Some(keys).filter(|keys| !keys.is_empty())
+}
+
+impl Compiler {
+    pub(crate) fn top(
+        &mut self,
+        ranking: &Ranking,
+        input: &LogicalPlan,
+        needed: &[bool],
+        period: Period,
+    ) -> Result<Built> {
+        let (needed, number) = needed.split_at(all(input).len());
+        let (keys, numbers) = (ranking.keys.len(), number == [true]);
+        let sorted = ranking.order.iter().map(|sort| sort.expr.clone());
+        let exprs = ranking.keys.iter().cloned().chain(sorted).chain(carried(input, needed));
+        let changes = self.changes(project(input.clone(), exprs.collect())?, period)?;
+        let order =
+            ranking.order.iter().map(|sort| SortOptions { descending: !sort.asc, nulls_first: sort.nulls_first });
+        let mut fields = self.nodes[changes].schema.fields()[keys + order.len()..].to_vec();
+        let columns = positions(needed, 0).into_iter().chain(number.iter().map(|_| numbers.then_some(fields.len())));
+        let columns = columns.collect();
+        fields.extend(numbers.then(|| Arc::new(Field::new("number", DataType::UInt64, false))));
+        let (skip, fetch, grows_only) = (ranking.skip, ranking.fetch, self.nodes[changes].grows_only);
+        let top =
+            Top { keys, order: order.collect(), skip, fetch, numbers, grows_only, description: ranking.to_string() };
+        Ok(Built { node: self.add(Op::Top(top), vec![changes], Arc::new(Schema::new(fields)), period), columns })
+    }
+
+    /// What all the functions of `window` partition by, if its input is maintained.
+    pub(super) fn partition_keys(&self, window: &Window) -> Option<Vec<Expr>> {
+        common_partition(window).filter(|_| self.is_maintained(&window.input))
+    }
+
+    pub(super) fn partitions(&mut self, window: &Window, needed: &[bool], period: Period) -> Result<Option<Built>> {
+        let Some(key_exprs) = self.partition_keys(window) else { return Ok(None) };
+        let (input, keys) = (window.input.as_ref(), key_exprs.len());
+        let mut read = needed[..all(input).len()].to_vec();
+        window.window_expr.iter().for_each(|call| mark(&mut read, input.schema(), call));
+        let changes =
+            self.changes(project(input.clone(), [key_exprs.clone(), carried(input, &read)].concat())?, period)?;
+        let rows = renamed(scan(0, &self.nodes[changes].schema)?, &positions(&read, keys), input.schema())?;
+        let plan = LogicalPlan::Window(Window { input: Arc::new(rows), ..window.clone() });
+        let (description, exprs) = (plan.display().to_string(), [key_exprs, carried(&plan, needed)].concat());
+        let recompute = Fragment::new(project(plan, exprs)?);
+        let schema = numbered(recompute.plan.schema());
+        let op = Op::Groups(Groups { keys, recompute, reduce: None, has_partials: false, description });
+        Ok(Some(Built { node: self.add(op, vec![changes], schema, period), columns: positions(needed, keys) }))
+    }
+}
