@@ -45,6 +45,11 @@ function userOf(page, server) {
     server,
     editor,
     visit: (hash = "") => page.goto(`${server.url}/#/${hash}`),
+    async openTab(hash) {
+      const other = userOf(await page.context().newPage(), server);
+      await other.visit(hash);
+      return other;
+    },
     button: (name) => page.getByRole("button", { name, exact: true }),
     click: (name) => user.button(name).click(),
     region: (name) => page.getByRole("region", { name, exact: true }),

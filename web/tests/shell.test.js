@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { ORDERS, SALES, consoleTest, eventually } from "./harness.js";
 
 async function signIn(user, token) {
-  await user.page.getByLabel("Token").fill(token);
+  await user.page.getByLabel("Token", { exact: true }).fill(token);
   await user.page.keyboard.press("Enter");
 }
 
@@ -44,6 +44,45 @@ consoleTest(
     await user.run("DROP QUERY sales");
     await user.reads(user.page.getByRole("alert"), /read/i);
     assert.deepEqual(await user.server.names("queries"), ["sales"]);
+  },
+);
+
+consoleTest("forgetting the token signs every tab out", { token: "open-sesame", sql: ORDERS }, async (user) => {
+  await user.visit();
+  await signIn(user, "open-sesame");
+  const previewing = await user.openTab("sql");
+  await signIn(previewing, "open-sesame");
+  await previewing.preview("SELECT * FROM orders");
+  const away = await user.openTab();
+  await signIn(away, "open-sesame");
+  await away.region("Graph").waitFor();
+  await away.page.goto("about:blank");
+
+  await user.click("Forget the token");
+  await eventually(async () => assert.equal((await user.server.fetch("previews/1/result")).status, 404));
+  await away.visit();
+  for (const tab of [user, previewing, away]) {
+    await tab.sees("This server needs a token");
+    assert.ok(!(await tab.page.evaluate(() => JSON.stringify([localStorage, sessionStorage]))).includes("sesame"));
+  }
+
+  await signIn(away, "open-sesame");
+  await away.region("Graph").waitFor();
+  await away.page.reload();
+  await away.region("Graph").waitFor();
+});
+
+consoleTest(
+  "an ingest token is refused with the reason, and another can be entered",
+  { token: "admin", flags: ["--ingest-token", "sender"] },
+  async (user) => {
+    await user.visit();
+    await signIn(user, "sender");
+    await user.reads(user.page.getByRole("alert"), /can only send rows.*needs the admin token/);
+    await user.page.reload();
+    await user.reads(user.page.getByRole("alert"), /can only send rows/);
+    await signIn(user, "admin");
+    await user.sees("Nothing is running yet");
   },
 );
 

@@ -1,11 +1,13 @@
 // The frame around the pages. A page stays mounted while the server is away, so that it goes on where it was.
 import type { VNode } from "preact";
 import { useEffect, useLayoutEffect, useRef, useState } from "preact/hooks";
+import type { Problem } from "../api/client";
 import type { Server } from "../api/types";
 import { route } from "../state/route";
 import { session } from "../state/session";
 import { useStore } from "../state/store";
 import { dismiss, toasts } from "../state/toasts";
+import { forgetToken, token } from "../state/token";
 import { Icon } from "../ui/Icon";
 import { Button, Empty } from "../ui/parts";
 import { Header, usePages } from "./Header";
@@ -27,8 +29,12 @@ function Toasts(): VNode {
   );
 }
 
+function outage(problem: Problem | null): string {
+  return problem ? `The server answers with an error: ${problem.message}` : "The server does not answer";
+}
+
 function Frame({ server }: { server: Server }): VNode {
-  const { link, catalog, executors } = useStore(session);
+  const { link, problem, catalog, executors } = useStore(session);
   const pages = usePages();
   const here = useStore(route);
   const main = useRef<HTMLElement>(null);
@@ -65,7 +71,7 @@ function Frame({ server }: { server: Server }): VNode {
       <Header server={server} onSearch={() => setSearching(true)} />
       {link === "offline" && (
         <p class="banner warn" role="alert">
-          The server does not answer. Reconnecting… What you see may be out of date.
+          {outage(problem)}. Reconnecting… What you see may be out of date.
         </p>
       )}
       <main ref={main} tabIndex={-1}>
@@ -78,14 +84,15 @@ function Frame({ server }: { server: Server }): VNode {
 }
 
 export function App(): VNode | null {
-  const { link, server } = useStore(session);
-  if (link === "locked") return <SignIn />;
+  const { link, problem, server } = useStore(session);
+  if (link === "locked") return <SignIn problem={problem} />;
   if (server) return <Frame server={server} />;
   if (link === "connecting") return null;
+  const forget = token.get() !== null && <Button onClick={forgetToken}>Forget the token</Button>;
   return (
     <main class="gate">
-      <Empty icon="warn" title="The server does not answer">
-        The console connects as soon as it does.
+      <Empty icon="warn" title={outage(problem)} action={forget}>
+        The console connects as soon as it can.
       </Empty>
     </main>
   );

@@ -8,7 +8,7 @@ import { session } from "../state/session";
 import { useStore } from "../state/store";
 import { theme, toggleTheme } from "../state/theme";
 import { act } from "../state/toasts";
-import { setToken, token } from "../state/token";
+import { forgetToken, token } from "../state/token";
 import { MOD, clock, duration } from "../ui/format";
 import type { IconName } from "../ui/Icon";
 import { Badge, Button } from "../ui/parts";
@@ -89,9 +89,7 @@ export function Header({ server, onSearch }: { server: Server; onSearch: () => v
           label={dark ? "Light theme" : "Dark theme"}
           onClick={toggleTheme}
         />
-        {hasToken && (
-          <Button icon="leave" look="quiet" label="Forget the token" onClick={() => setToken(null, false)} />
-        )}
+        {hasToken && <Button icon="leave" look="quiet" label="Forget the token" onClick={forgetToken} />}
       </div>
     </header>
   );

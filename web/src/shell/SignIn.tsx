@@ -1,14 +1,25 @@
-// Asks for the token when the server answers 401. It is all that shows until the server accepts one.
+// Asks for the token when the server answers 401 or 403. It is all that shows until the server accepts one.
 import type { VNode } from "preact";
 import { useLayoutEffect, useRef, useState } from "preact/hooks";
+import type { Problem } from "../api/client";
+import { capital } from "../state/entities";
 import { refresh, session } from "../state/session";
-import { setToken, token } from "../state/token";
+import { forgetToken, setToken, token } from "../state/token";
 import { Button, Notice } from "../ui/parts";
 
-export function SignIn(): VNode {
+function Refusal({ problem }: { problem: Problem | null }): VNode {
+  if (problem?.code !== "forbidden") return <Notice tone="bad" title="The server refused that token" />;
+  return (
+    <Notice tone="bad" title={capital(problem.message)}>
+      <p>{capital(problem.hint ?? "the console needs the admin token or the read-only one")}</p>
+    </Notice>
+  );
+}
+
+export function SignIn({ problem }: { problem: Problem | null }): VNode {
   const field = useRef<HTMLInputElement>(null);
   const [lasting, setLasting] = useState(false);
-  const [refused, setRefused] = useState(token.get() !== null);
+  const [refused, setRefused] = useState(token.get() !== null || problem?.code === "forbidden");
   useLayoutEffect(() => field.current?.focus(), []);
 
   const submit = async (): Promise<void> => {
@@ -46,8 +57,13 @@ export function SignIn(): VNode {
           <input type="checkbox" checked={lasting} onChange={(event) => setLasting(event.currentTarget.checked)} />{" "}
           Remember it in this browser
         </label>
-        {refused && <Notice tone="bad" title="The server refused that token" />}
+        {refused && <Refusal problem={problem} />}
         <Button look="primary">Connect</Button>
+        {refused && token.get() !== null && (
+          <Button look="quiet" onClick={forgetToken}>
+            Forget the token
+          </Button>
+        )}
       </form>
     </main>
   );

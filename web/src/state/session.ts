@@ -9,6 +9,8 @@ import { token } from "./token";
 
 export interface Session {
   link: "connecting" | "online" | "offline" | "locked";
+  /** The error that the server answered the last poll with. Null if it gave none, or did not answer. */
+  problem: Problem | null;
   server: Server | null;
   catalog: Catalog;
   /** Null if the server leads no cluster. */
@@ -18,6 +20,7 @@ export interface Session {
 const POLL_MS = 1000;
 const PATIENCE_MS = 10_000;
 const NOTHING: Omit<Session, "link"> = {
+  problem: null,
   server: null,
   catalog: { streams: [], queries: [], tables: [], sinks: [] },
   executors: null,
@@ -47,10 +50,12 @@ async function look(): Promise<Session> {
       fetchJson<Executors>("executors", init).catch(noCluster),
     ]);
     const executors = membersOf(cluster, session.get().executors);
-    return { link: "online", server, catalog: { streams, queries, tables, sinks }, executors };
+    return { link: "online", problem: null, server, catalog: { streams, queries, tables, sinks }, executors };
   } catch (error) {
-    if (error instanceof ApiError && error.status === 401) return { link: "locked", ...NOTHING };
-    return { ...session.get(), link: "offline" };
+    if (!(error instanceof ApiError) || error.passing) return { ...session.get(), link: "offline", problem: null };
+    // Waiting does not help a token that is wrong, or whose role may not read.
+    if ([401, 403].includes(error.status)) return { ...NOTHING, link: "locked", problem: error.problem };
+    return { ...session.get(), link: "offline", problem: error.problem };
   }
 }
 
@@ -69,7 +74,14 @@ export function startPolling(): void {
     setTimeout(() => void poll(), POLL_MS);
   };
   void poll();
-  token.subscribe(() => void refresh());
+  token.subscribe(() => {
+    if (token.get() === null) {
+      // What the token showed goes at once, even if the server is away or an answer is on its way.
+      answered = ++asked;
+      session.set({ link: "connecting", ...NOTHING });
+    }
+    void refresh();
+  });
 }
 
 export function useCanChange(): boolean {

@@ -34,22 +34,42 @@ export function useStore<T>(store: Store<T>): T {
 
 type Area = "localStorage" | "sessionStorage";
 
+const PREFIX = "tidemill.";
+
 // A browser may refuse storage, and the console must then work without it.
 export function recall(area: Area, key: string): string | null {
   try {
-    return window[area].getItem(`tidemill.${key}`);
+    return window[area].getItem(PREFIX + key);
   } catch {
     return null;
   }
 }
 
-export function remember(area: Area, key: string, value: string | null): void {
+export function storedKeys(area: Area): string[] {
   try {
-    if (value === null) window[area].removeItem(`tidemill.${key}`);
-    else window[area].setItem(`tidemill.${key}`, value);
+    const own = Object.keys(window[area]).filter((key) => key.startsWith(PREFIX));
+    return own.map((key) => key.slice(PREFIX.length));
   } catch {
-    // See above.
+    return [];
   }
+}
+
+/** Gives whether the browser took it. */
+export function remember(area: Area, key: string, value: string | null): boolean {
+  try {
+    if (value === null) window[area].removeItem(PREFIX + key);
+    else window[area].setItem(PREFIX + key, value);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Calls `listener` when another tab may have changed `localStorage`. */
+export function onStorageChange(listener: () => void): void {
+  addEventListener("storage", listener);
+  // A page gets no events while it is in the back-forward cache.
+  addEventListener("pageshow", listener);
 }
 
 export function mediaStore(query: string): Store<boolean> {
