@@ -77,6 +77,24 @@ consoleTest("a preview takes no waiting input and leaves nothing behind", { sql:
   assert.deepEqual((await server.json("queries/later/result")).rows, [{ item: "tea", amount: 3 }]);
 });
 
+consoleTest("a preview counts waiting rows once when a query takes them later", { sql: ORDERS }, async (user) => {
+  const { server } = user;
+  await user.visit("sql");
+  await user.preview("SELECT count(*) AS n FROM RUNNING(orders)");
+  await server.sql("INSERT INTO orders VALUES ('tea', 3), ('jam', 5)");
+  await server.tick();
+  await user.seesRows("Result", [["2"]]);
+
+  await server.sql("CREATE QUERY first AS SELECT count(*) AS n FROM RUNNING(orders)");
+  await server.tick();
+  await user.sees("1 row at 00:00:02");
+  assert.deepEqual(await user.cells("Result"), [["2"]]);
+  await server.sql("INSERT INTO orders VALUES ('tea', 1)");
+  await server.tick();
+  await user.seesRows("Result", [["3"]]);
+  assert.deepEqual((await server.json("queries/first/result")).rows, [{ n: 3 }]);
+});
+
 consoleTest("a preview that fails says why, and keeps its rows on show", { sql: ORDERS }, async (user) => {
   await user.visit("sql");
   await user.preview("SELECT 6 / amount AS share FROM orders");
