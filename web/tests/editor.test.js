@@ -1,6 +1,6 @@
 // The editor: completion, underlined errors, examples and scripts.
 import assert from "node:assert/strict";
-import { readFile, readdir } from "node:fs/promises";
+import { readdir } from "node:fs/promises";
 import { ORDERS, consoleTest, eventually } from "./harness.js";
 
 const NAMES = `${ORDERS}; CREATE STREAM "Odd name" ("Unit ""price""" DOUBLE, amperes INT);
@@ -11,7 +11,7 @@ consoleTest("completes streams, views and columns, with quotes where needed", { 
     await user.write(before + after);
     for (let left = after.length; left > 0; left--) await user.page.keyboard.press("ArrowLeft");
     await user.page.keyboard.type(typed);
-    await user.reads(user.page.getByRole("option", { selected: true }).locator(".cm-completionLabel"), option);
+    await user.reads(user.page.getByRole("option").first().locator(".cm-completionLabel"), option);
     const offered = await user.page.locator(".cm-completionLabel").allTextContents();
     await eventually(async () => {
       await user.editor.press("Tab");
@@ -92,7 +92,7 @@ consoleTest("offers every example, says what each needs, and keeps the draft", {
   await user.reads(example("Word count"), /Reads a socket/);
 
   await example("Demo").click();
-  await eventually(async () => assert.equal(await user.text(), await readFile(new URL("demo.sql", folder), "utf8")));
+  await user.reads(user.editor, /CREATE STREAM demo_clicks/);
   await user.editor.press("ControlOrMeta+z");
   assert.equal(await user.text(), "-- mine");
   await user.page.reload();

@@ -24,6 +24,8 @@ const PATTERNS: [Token["kind"], RegExp][] = [
   ["mark", /[^]/uy],
 ];
 
+const MODIFIERS = ["or", "replace", "external", "if", "not", "exists"];
+
 /** Block comments nest, which no regular expression can follow. */
 function endOfComment(text: string, from: number): number {
   const marks = /\/\*|\*\//g;
@@ -64,6 +66,10 @@ export function isMark(token: Token | undefined, mark: string): boolean {
   return token?.kind === "mark" && token.value === mark;
 }
 
+export function isWord(token: Token | undefined, ...words: string[]): boolean {
+  return token?.kind === "word" && words.includes(token.value);
+}
+
 export function isName(token: Token | undefined): token is Token {
   return token?.kind === "word" || token?.kind === "quoted";
 }
@@ -87,14 +93,26 @@ export function isSelect({ tokens }: Statement): boolean {
   return ["select", "with", "values", "from", "("].includes(tokens[0]?.value ?? "");
 }
 
-/** The names that a script's CREATE statements define. */
-export function definedNames(text: string): string[] {
-  const leading = ["create", "or", "replace", "external", "if", "not", "exists"];
-  return statements(text)
-    .filter(({ tokens }) => tokens[0]?.value === "create")
-    .flatMap(
-      ({ tokens }) => tokens.filter(({ kind, value }) => kind !== "word" || !leading.includes(value))[1]?.value ?? [],
-    );
+/** Whether it changes nothing. */
+export function isRead(statement: Statement): boolean {
+  return isSelect(statement) || isWord(statement.tokens[0], "show", "describe", "explain");
+}
+
+export interface Target {
+  /** Such as `stream` or `sink`. */
+  kind: string;
+  name: Token;
+  /** Whether the statement says `OR REPLACE`, `IF EXISTS` or `IF NOT EXISTS`. */
+  isConditional: boolean;
+}
+
+/** The object that the statement names, if it begins with `verb`. */
+export function targetOf({ tokens }: Statement, verb: "create" | "alter" | "drop"): Target | null {
+  if (!isWord(tokens[0], verb)) return null;
+  const [kind, name] = tokens.slice(1).filter((token) => !isWord(token, ...MODIFIERS));
+  if (!kind || !isName(name)) return null;
+  const head = tokens.slice(0, tokens.indexOf(name));
+  return { kind: kind.value, name, isConditional: head.some((token) => isWord(token, "replace", "exists")) };
 }
 
 /** The offset of a 1-based line and column. The server counts characters, where JavaScript counts UTF-16 units. */

@@ -3,7 +3,8 @@
 const list = (words: string): string[] => words.trim().split(/\s+/);
 
 /** A name that is one of these needs quotes. */
-const RESERVED = list(`all and anti as asc between by case cast create cross current_date current_time current_timestamp
+export const RESERVED =
+  list(`all and anti as asc between by case cast create cross current_date current_time current_timestamp
   current_user desc distinct else end except exists false fetch for from full group having ilike in inner intersect interval
   into is join left like limit natural not null offset on or order outer qualify right select semi set table then top true
   union user using values view when where window with`);
@@ -31,6 +32,13 @@ export const RELATIONS = [
   ["ON_TIME", "${stream}", "The rows that are not late"],
   ["REJECTED", "${name}", "The bad rows of a stream, a query or a sink"],
 ] as const;
+
+/** The words that the name of a relation follows. */
+export const BEFORE_RELATION = list("from join into update using describe");
+
+export function isWindow(word: string | undefined): boolean {
+  return RELATIONS.some(([name]) => name.toLowerCase() === word);
+}
 
 export function quoted(name: string): string {
   return `"${name.replaceAll('"', '""')}"`;

@@ -1,5 +1,7 @@
 // What the editor offers to start from: the scripts of sql/, bundled by the build, and a sample that needs nothing.
-import { definedNames, statements } from "../editor/script";
+// Each script's objects get its name as a prefix, so that examples clash neither with each other nor with the user's.
+import { isMark, isWord, statements, targetOf, type Statement, type Token } from "../editor/script";
+import { BEFORE_RELATION, isWindow } from "../editor/words";
 import { capital } from "../state/entities";
 
 declare const EXAMPLE_FILES: { file: string; sql: string }[];
@@ -32,12 +34,44 @@ function needs(sql: string): string | null {
   return null;
 }
 
+function definedNames(sql: string): string[] {
+  return statements(sql).flatMap((statement) => targetOf(statement, "create")?.name.value ?? []);
+}
+
+/** The words that stand where an object is named. A column may have the same name as an object. */
+function objectNames(statement: Statement, functions: string[]): Token[] {
+  const { tokens } = statement;
+  const created = targetOf(statement, "create")?.name;
+  return tokens.filter((token, index) => {
+    const isCall = isMark(tokens[index + 1], "(");
+    if (token === created || isWord(tokens[index - 1], "into")) return true;
+    if (isCall) return functions.includes(token.value);
+    if (isMark(tokens[index - 1], "(")) return isWindow(tokens[index - 2]?.value);
+    return isWord(tokens[index - 1], ...BEFORE_RELATION);
+  });
+}
+
+function withPrefix(sql: string, prefix: string): string {
+  const all = statements(sql);
+  const names = definedNames(sql);
+  const created = all.flatMap((statement) => targetOf(statement, "create") ?? []);
+  const functions = created.filter(({ kind }) => kind === "function").map(({ name }) => name.value);
+  let renamed = sql;
+  for (const { value, from } of all.flatMap((statement) => objectNames(statement, functions)).toReversed()) {
+    if (names.includes(value)) renamed = renamed.slice(0, from) + prefix + renamed.slice(from);
+  }
+  // Comments suggest this statement.
+  return renamed.replaceAll("`REFRESH TABLE ", `$&${prefix}`);
+}
+
 function example(title: string, sql: string): Example {
   const summary = /^-- (.*)/.exec(sql)?.[1] ?? "";
   return { title, summary, sql, needs: needs(sql), defines: sql === SAMPLE ? [] : definedNames(sql) };
 }
 
-export const EXAMPLES: Example[] = [
-  example("Sample clicks", SAMPLE),
-  ...EXAMPLE_FILES.map(({ file, sql }) => example(capital(file.replace(/\.sql$/, "").replaceAll("_", " ")), sql)),
-];
+function fileExample({ file, sql }: { file: string; sql: string }): Example {
+  const stem = file.replace(/\.sql$/, "");
+  return example(capital(stem.replaceAll("_", " ")), withPrefix(sql, `${stem}_`));
+}
+
+export const EXAMPLES: Example[] = [example("Sample clicks", SAMPLE), ...EXAMPLE_FILES.map(fileExample)];
