@@ -1,5 +1,5 @@
-// Completes names and keywords. It offers the columns of the relations that the statement names, and whatever it
-// inserts is quoted as SQL needs.
+// Completes names and keywords. It offers what is in scope at the cursor, on the server or earlier in the script, and
+// whatever it inserts is quoted as SQL needs.
 import {
   insertCompletionText,
   snippetCompletion,
@@ -10,22 +10,19 @@ import {
 import type { EditorView } from "@codemirror/view";
 import { session } from "../state/session";
 import { definitions, relations, type Relation } from "./schema";
-import { isMark, isName, tokenize, type Token } from "./script";
-import { KEYWORDS, RELATIONS, TYPES, identifier } from "./words";
+import { relationsAfter, scopeAt } from "./scope";
+import { isMark, isName, isWord, statements, targetOf, tokenize, type Statement, type Token } from "./script";
+import { BEFORE_RELATION, KEYWORDS, RELATIONS, TYPES, identifier, isWindow } from "./words";
 
+// The last field is empty, so that Tab ends up after the bracket.
 const WINDOWS: Completion[] = RELATIONS.map(([label, parameters, info]) =>
-  snippetCompletion(`${label}(${parameters})`, { label, info, type: "function" }),
+  snippetCompletion(`${label}(${parameters})\${}`, { label, info, type: "function" }),
 );
 const WORDS: Completion[] = [...KEYWORDS, ...TYPES].map((word) => ({
   label: word.toUpperCase(),
   type: "keyword",
   boost: -1,
 }));
-const BEFORE_RELATION = ["from", "join", "into", "update", "describe"];
-
-function isWindow(token: Token | undefined): boolean {
-  return RELATIONS.some(([name]) => name.toLowerCase() === token?.value);
-}
 
 /** The tokens between the semicolons around `at`. */
 function statementAround(tokens: Token[], at: number): Token[] {
@@ -34,44 +31,39 @@ function statementAround(tokens: Token[], at: number): Token[] {
   return tokens.slice(start, end < 0 ? undefined : end).filter(({ kind }) => kind !== "comment");
 }
 
-/** The relations that a statement names, by their names and their aliases. */
-function scopeOf(tokens: Token[], known: Relation[]): Map<string, Relation> {
-  const scope = new Map<string, Relation>();
-  tokens.forEach((token, index) => {
-    if (!isName(token)) return;
-    const dotted = isMark(tokens[index - 1], ".") ? `${tokens[index - 2]?.value ?? ""}.${token.value}` : token.value;
-    const relation = known.find(({ name }) => name === dotted);
-    if (!relation) return;
-    scope.set(token.value, relation);
-    let next = index + 1;
-    // The alias of `SLIDING(clicks, '1 minute') c` follows the brackets.
-    for (let open = index - 1; isMark(tokens[open], "(") && isWindow(tokens[open - 1]); open -= 2) {
-      while (next < tokens.length && !isMark(tokens[next++], ")"));
-    }
-    const alias = tokens[tokens[next]?.value === "as" ? next + 1 : next];
-    if (isName(alias) && !KEYWORDS.includes(alias.value)) scope.set(alias.value, relation);
-  });
-  return scope;
+/** The server's functions, and those that the `earlier` statements create. */
+function functionsAfter(earlier: Statement[]): Completion[] {
+  const options = new Map<string, Completion>();
+  for (const { name, isBuiltIn, syntax, description } of definitions.get().functions) {
+    const info = description ? `${syntax}: ${description}` : undefined;
+    options.set(name, { label: name, apply: isBuiltIn ? name : identifier(name), type: "function", info });
+  }
+  for (const statement of earlier) {
+    const created = targetOf(statement, "create");
+    if (created?.kind !== "function") continue;
+    const label = created.name.value;
+    options.set(label, { label, apply: identifier(label), type: "function" });
+  }
+  return [...options.values()];
 }
 
-/** The columns that the statement's window functions add. */
-function addedColumns(tokens: Token[]): string[] {
-  const uses = (...names: string[]): boolean =>
-    tokens.some((token, index) => names.includes(token.value) && isMark(tokens[index + 1], "("));
-  return [
-    ...(uses("tumble", "hop", "session") ? ["window_start", "window_end"] : []),
-    ...(uses("changes") ? ["_op"] : []),
-    ...(uses("rejected") ? ["raw", "error", "origin"] : []),
-  ];
+/** Whether the name of a relation comes next. */
+function wantsRelation(before: Token[]): boolean {
+  if (isMark(before.at(-1), "(")) return isWindow(before.at(-2)?.value);
+  // The FROM of `extract(hour FROM ts)` and of `IS DISTINCT FROM` comes before a value.
+  if (isWord(before.at(-2), "distinct") || isWord(before.at(-4), "extract", "substring", "trim")) return false;
+  return isWord(before.at(-1), ...BEFORE_RELATION);
 }
 
 export function complete({ state, pos, explicit }: CompletionContext): CompletionResult | null {
-  const all = tokenize(state.doc.toString());
+  const text = state.doc.toString();
+  const all = tokenize(text);
   const under = all.find(({ from, to }) => from < pos && pos <= to);
   if (under?.kind === "comment" || under?.kind === "string" || /^\d/.test(under?.value ?? "")) return null;
   const typed = isName(under) ? under : undefined;
-  const tokens = statementAround(all, pos);
-  const before = tokens.filter(({ to }) => to <= (typed?.from ?? pos));
+  // A half-typed name would be read as an alias or a column, and be offered back.
+  const tokens = statementAround(all, pos).filter((token) => token !== typed);
+  const before = tokens.filter(({ to }) => to <= pos);
   const afterDot = isMark(before.at(-1), ".");
   if (!typed && !afterDot && !explicit) return null;
 
@@ -84,7 +76,7 @@ export function complete({ state, pos, explicit }: CompletionContext): Completio
       view.dispatch(insertCompletionText(view.state, sql, from - Number(inQuotes), to + Number(closed)));
     },
   });
-  const columnsOf = (sources: Relation[]): Completion[] => {
+  const columnsOf = (sources: Pick<Relation, "columns">[]): Completion[] => {
     const types = new Map(
       sources.flatMap(({ columns }) => columns.map((column) => [column.name, column.type] as const)),
     );
@@ -92,35 +84,37 @@ export function complete({ state, pos, explicit }: CompletionContext): Completio
   };
 
   const defined = definitions.get();
-  const known = relations(session.get().catalog, defined);
-  const scope = scopeOf(tokens, known);
-  const named = known.map(({ name: label, sql, kind }) => name(label, sql, { detail: kind, type: kind, boost: 1 }));
+  const earlier = statements(text.slice(0, before[0]?.from ?? typed?.from ?? pos));
+  const known = relationsAfter(earlier, relations(session.get().catalog, defined));
+  const scope = scopeAt(tokens, pos, known);
+  const named = scope.relations.map(({ name: label, sql, kind }) =>
+    name(label, sql, { detail: kind, type: kind, boost: 1 }),
+  );
+  // Before FROM is written, any column may be meant.
+  const hasFrom = scope.sources.some(({ columns }) => columns.length > 0);
+  const sources = hasFrom ? scope.sources : scope.relations.filter((one) => one !== defined.builtIn);
+
   let options: Completion[];
   if (afterDot) {
     const owner = before.at(-2)?.value ?? "";
-    const relation = scope.get(owner);
-    const members = known
-      .filter(({ sql }) => sql.startsWith(`${owner}.`))
-      .map(({ sql }) => ({ label: sql.slice(owner.length + 1), type: "stream" }));
-    options = relation ? columnsOf([relation]) : members;
-  } else if (
-    BEFORE_RELATION.includes(before.at(-1)?.value ?? "") ||
-    (isMark(before.at(-1), "(") && isWindow(before.at(-2)))
-  ) {
+    const source = scope.sources.findLast((candidate) => candidate.name === owner);
+    const members = known.filter(({ sql }) => sql.startsWith(`${owner}.`));
+    if (members.length > 0)
+      options = members.map(({ sql }) => ({ label: sql.slice(owner.length + 1), type: "stream" }));
+    else if (source) options = columnsOf([source]);
+    else options = hasFrom ? [] : columnsOf(sources);
+  } else if (wantsRelation(before)) {
     options = inQuotes ? named : [...named, ...WINDOWS];
+  } else if (isWord(before.at(-1), "as")) {
+    // A new name, a type or a SELECT follows, and never a name that exists.
+    options = inQuotes ? [] : WORDS;
   } else {
-    // Before FROM is written, any column may be meant.
-    const columns = columnsOf(
-      scope.size > 0 ? [...scope.values()] : known.filter((relation) => relation !== defined.builtIn),
-    );
-    const added = addedColumns(tokens).map((label) => name(label, label, { type: "column", boost: 2 }));
-    const functions = defined.functions.map(({ name: label, isBuiltIn, syntax, description }) => ({
-      label,
-      apply: isBuiltIn ? label : identifier(label),
-      type: "function",
-      ...(description ? { info: `${syntax}: ${description}` } : {}),
-    }));
-    options = [...columns, ...added, ...named, ...(inQuotes ? [] : [...functions, ...WINDOWS, ...WORDS])];
+    const columns = columnsOf([{ columns: scope.aliases }, ...sources]);
+    const aliases = scope.sources
+      .filter((source) => source.name !== "" && !named.some(({ label }) => label === source.name))
+      .map((source) => name(source.name, identifier(source.name), { detail: "alias", type: "alias", boost: 1 }));
+    options = [...columns, ...aliases, ...named];
+    if (!inQuotes) options.push(...functionsAfter(earlier), ...WINDOWS, ...WORDS);
   }
   return { from: (typed?.from ?? pos) + Number(inQuotes), options, validFor: /^[\p{L}\p{N}_]+$/u };
 }

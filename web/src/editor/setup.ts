@@ -1,9 +1,19 @@
 // Assembles the SQL editor. Tab takes a completion and otherwise leaves the editor, so the keyboard is never trapped.
-import { acceptCompletion, autocompletion, closeBrackets, closeBracketsKeymap } from "@codemirror/autocomplete";
-import { defaultKeymap, history, historyKeymap } from "@codemirror/commands";
+// Enter takes only a completion that the arrow keys have chosen, so typing alone never changes a word.
+import {
+  acceptCompletion,
+  autocompletion,
+  closeBrackets,
+  closeBracketsKeymap,
+  currentCompletions,
+  nextSnippetField,
+  selectedCompletionIndex,
+  setSelectedCompletion,
+} from "@codemirror/autocomplete";
+import { defaultKeymap, history, historyKeymap, insertNewlineKeepIndent } from "@codemirror/commands";
 import { bracketMatching, syntaxHighlighting } from "@codemirror/language";
 import { nextDiagnostic } from "@codemirror/lint";
-import type { Extension } from "@codemirror/state";
+import { Prec, type Extension } from "@codemirror/state";
 import {
   EditorView,
   drawSelection,
@@ -17,6 +27,17 @@ import {
 import { complete } from "./completion";
 import { highlighter, language } from "./language";
 
+/** Takes the chosen completion, or else the first. */
+function takeCompletion(view: EditorView): boolean {
+  const { state } = view;
+  if (currentCompletions(state).length === 0) return false;
+  if (selectedCompletionIndex(state) === null) view.dispatch({ effects: setSelectedCompletion(0) });
+  acceptCompletion(view);
+  // An argument that was typed in full needs no second Tab.
+  if (view.state.doc.eq(state.doc)) nextSnippetField(view);
+  return true;
+}
+
 /** `actions` are by key, and come before the editor's own bindings. */
 export function sqlEditor(actions: Record<string, () => void>): Extension {
   const bindings = Object.entries(actions).map(([key, action]) => ({
@@ -27,9 +48,11 @@ export function sqlEditor(actions: Record<string, () => void>): Extension {
     },
   }));
   return [
+    // A snippet binds Tab too, at this precedence.
+    Prec.highest(keymap.of([{ key: "Tab", run: takeCompletion }])),
     keymap.of([
       ...bindings,
-      { key: "Tab", run: acceptCompletion },
+      { key: "Enter", run: insertNewlineKeepIndent },
       { key: "F8", run: nextDiagnostic },
       ...closeBracketsKeymap,
       ...defaultKeymap,
@@ -37,7 +60,7 @@ export function sqlEditor(actions: Record<string, () => void>): Extension {
     ]),
     language,
     syntaxHighlighting(highlighter),
-    autocompletion({ override: [complete], interactionDelay: 0 }),
+    autocompletion({ override: [complete], selectOnOpen: false, activateOnTypingDelay: 0, interactionDelay: 0 }),
     lineNumbers(),
     highlightActiveLineGutter(),
     highlightSpecialChars(),
