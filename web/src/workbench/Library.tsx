@@ -1,4 +1,4 @@
-// The panel beside the editor: the names that SQL can use, and the examples. Choosing either only edits the text.
+// The panel beside the editor: examples, the names that SQL can use, and drafts. Choosing one only edits the text.
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { definitions, relations, type Relation } from "../editor/schema";
@@ -9,23 +9,24 @@ import { useStore } from "../state/store";
 import { Icon } from "../ui/Icon";
 import { Button, Choice } from "../ui/parts";
 import { openInEditor } from "./draft";
+import { Drafts } from "./Drafts";
 import { EXAMPLES } from "./examples";
 
-const TABS = ["Examples", "Schema"] as const;
+const TABS = ["Examples", "Schema", "Drafts"] as const;
 
 function Examples(): VNode {
   const existing = entities(useStore(session).catalog).map(({ name }) => name);
   return (
     <ul class="examples" aria-label="Examples">
       {EXAMPLES.map(({ title, summary, sql, needs, defines }) => {
-        const taken = defines.filter((name) => existing.includes(name));
+        const isTaken = defines.some((name) => existing.includes(name));
         return (
           <li key={title}>
             <button type="button" onClick={() => openInEditor(sql)}>
               <strong>{title}</strong>
               <span class="muted">{summary}</span>
               {needs && <small>{needs}</small>}
-              {taken.length > 0 && <small>Already on this server: {taken.join(", ")}.</small>}
+              {isTaken && <small>Already on this server. Run offers to start it afresh.</small>}
             </button>
           </li>
         );
@@ -77,11 +78,9 @@ export function Library({ insert }: { insert: (text: string) => void }): VNode {
         <Choice label="Library" options={TABS} value={tab} onChange={setTab} />
       </header>
       <div class="shelf">
-        {tab === "Examples" ? (
-          <Examples />
-        ) : (
-          known.map((relation) => <Entry key={relation.sql} relation={relation} insert={insert} />)
-        )}
+        {tab === "Examples" && <Examples />}
+        {tab === "Schema" && known.map((relation) => <Entry key={relation.sql} relation={relation} insert={insert} />)}
+        {tab === "Drafts" && <Drafts />}
       </div>
     </aside>
   );

@@ -2,7 +2,7 @@
 import { closeCompletion } from "@codemirror/autocomplete";
 import { isolateHistory } from "@codemirror/commands";
 import { forceLinting } from "@codemirror/lint";
-import { EditorState } from "@codemirror/state";
+import { Annotation, EditorState, type Transaction } from "@codemirror/state";
 import { EditorView } from "@codemirror/view";
 import type { VNode } from "preact";
 import { useEffect, useLayoutEffect, useRef } from "preact/hooks";
@@ -15,33 +15,65 @@ import { session } from "../state/session";
 import { Store, useStore } from "../state/store";
 import { MOD } from "../ui/format";
 import { Button } from "../ui/parts";
-import { handover, saveDraft, savedDraft } from "./draft";
+import { closeDraft, drafts, handover, saveText, startingText } from "./draft";
+import { DraftNotes } from "./Drafts";
 import { Library } from "./Library";
 import { Output } from "./Output";
 import { isActive, lastRun, start, stop } from "./run";
 
+/** Marks text that the user did not type. */
+const handedOver = Annotation.define<true>();
+
 const hasSelection = new Store(false);
+const currentText = new Store("");
+/** The draft that a handover took the place of, until the next edit. */
+const replaced = new Store<string | null>(null);
 let view: EditorView | null = null;
 let keptState: EditorState | null = null;
 
 function runText(live: boolean): void {
   if (!view) return;
   const { doc, selection } = view.state;
-  void start(doc.toString(), selection.main.empty ? { from: 0, to: doc.length } : selection.main, live);
+  const span = selection.main.empty ? { from: 0, to: doc.length } : selection.main;
+  void start(doc.toString(), span, live);
 }
 
 function failureOf(text: string): Problem | null {
   const run = lastRun.get();
-  return run?.text === text ? run.problem : null;
+  if (run?.text !== text) return null;
+  return run.problem;
+}
+
+function save(transaction: Transaction): void {
+  const before = transaction.startState.doc.toString();
+  const after = transaction.newDoc.toString();
+  const isTyped = !transaction.annotation(handedOver);
+  let isReplacement = !isTyped;
+  transaction.changes.iterChangedRanges((from, to) => {
+    // Deleting the last character replaces the whole text too, but leaves nothing worth keeping.
+    if (from === 0 && to === before.length && to > 1) isReplacement = true;
+  });
+  if (isReplacement) closeDraft();
+  saveText(after, isTyped);
+  currentText.set(after);
+
+  if (isTyped || after === replaced.get()) replaced.set(null);
+  else if (before !== after && drafts.get().some(({ sql }) => sql === before)) replaced.set(before);
 }
 
 function newState(): EditorState {
   const keys = { "Mod-Enter": () => runText(true), "Mod-Shift-Enter": () => runText(false), "Mod-.": stop };
-  const listener = EditorView.updateListener.of(({ docChanged, state }) => {
-    if (docChanged) saveDraft(state.doc.toString());
+  const listener = EditorView.updateListener.of(({ transactions, state }) => {
+    for (const transaction of transactions) {
+      if (transaction.docChanged) save(transaction);
+    }
     hasSelection.set(!state.selection.main.empty);
   });
-  return EditorState.create({ doc: savedDraft(), extensions: [sqlEditor(keys), underlining(failureOf), listener] });
+  currentText.set(startingText());
+  return EditorState.create({
+    doc: currentText.get(),
+    extensions: [sqlEditor(keys), underlining(failureOf), listener],
+  });
 }
 
 function takeHandover(): void {
@@ -49,7 +81,8 @@ function takeHandover(): void {
   if (!given || !view) return;
   handover.set(null);
   const changes = { from: 0, to: view.state.doc.length, insert: given.sql };
-  view.dispatch({ changes, selection: { anchor: 0 }, annotations: isolateHistory.of("full"), scrollIntoView: true });
+  const annotations = [isolateHistory.of("full"), handedOver.of(true)];
+  view.dispatch({ changes, selection: { anchor: 0 }, annotations, scrollIntoView: true });
   view.focus();
   if (given.run) runText(true);
 }
@@ -79,6 +112,7 @@ export function Workbench(): VNode {
   const host = useRef<HTMLDivElement>(null);
   const run = useStore(lastRun);
   const selected = useStore(hasSelection);
+  const replacedText = useStore(replaced);
   const { catalog, link } = useStore(session);
   const names = JSON.stringify(entities(catalog).map(({ id }) => id));
 
@@ -101,17 +135,21 @@ export function Workbench(): VNode {
       <div class="stack">
         <section class="card" aria-label="Editor">
           <div class="editor" ref={host} />
+          <DraftNotes replaced={replacedText} />
           <footer class="bar">
             <Button
               icon="play"
               look="primary"
-              title="Run the statements, and preview a last SELECT live"
+              title="Run the statements, and preview each SELECT live"
               onClick={() => runText(true)}
             >
               {selected ? "Run selection" : "Run"}
               <kbd aria-hidden="true">{MOD} ↵</kbd>
             </Button>
-            <Button title={`Run a SELECT on the latest batch only (${MOD}+Shift+Enter)`} onClick={() => runText(false)}>
+            <Button
+              title={`Run each SELECT on the latest batch only (${MOD}+Shift+Enter)`}
+              onClick={() => runText(false)}
+            >
               Run once
             </Button>
             {isActive(run) && (
@@ -120,7 +158,7 @@ export function Workbench(): VNode {
               </Button>
             )}
             <span class="spacer" />
-            <span class="muted tip">Ctrl+Space completes · F8 shows the error</span>
+            <span class="muted tip">Tab completes · F8 shows the error</span>
           </footer>
         </section>
         <Output run={run} />
