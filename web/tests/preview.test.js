@@ -130,3 +130,37 @@ consoleTest("downloads hold every row of a preview, a query and a one-off result
   await user.server.json("streams/back", { method: "POST", body: bytes });
   assert.deepEqual(await user.server.sql("SELECT * FROM back"), [{ item: "tea", total: 1124250 }]);
 });
+
+consoleTest("previews in many tabs leave every tab usable, and the oldest say why they stopped", {}, async (user) => {
+  const { server } = user;
+  await user.visit("sql");
+  await user.preview(`${ORDERS}; INSERT INTO orders VALUES ('tea', 3); SELECT count(*) AS n FROM RUNNING(orders)`);
+  const tabs = [user];
+  while (tabs.length < 7) {
+    const tab = await user.openTab("sql");
+    await tab.preview("SELECT count(*) AS n FROM RUNNING(orders)");
+    tabs.push(tab);
+  }
+  await user.click("Tick");
+  for (const tab of tabs.slice(0, 3)) await tab.sees(/Another tab needed its connection/);
+  for (const tab of tabs.slice(3)) await tab.seesRows("Result", [["1"]]);
+
+  // A closed tab makes room, so no other has to give way.
+  await tabs.pop().page.close({ runBeforeUnload: true });
+  await user.click("Preview again");
+  await user.sees("Live");
+  await server.sql("INSERT INTO orders VALUES ('jam', 5)");
+  await server.tick();
+  for (const tab of [user, ...tabs.slice(3)]) await tab.seesRows("Result", [["2"]]);
+
+  await tabs[1].preview("SELECT 1; SELECT 2; SELECT 3; SELECT 4");
+  for (const tab of [user, ...tabs.slice(3)]) await tab.sees("The preview has stopped");
+});
+
+consoleTest("a tab that the browser freezes gives its preview up", { sql: ORDERS }, async (user) => {
+  await user.visit("sql");
+  await user.preview("SELECT * FROM orders");
+  await user.page.evaluate(() => document.dispatchEvent(new Event("freeze")));
+  await user.sees(/The browser put this tab to sleep/);
+  await eventually(async () => assert.equal((await user.server.fetch("previews/1/result")).status, 404));
+});

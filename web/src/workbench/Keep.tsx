@@ -1,4 +1,5 @@
 // Keeps the SELECT on show as a query. A free name is filled in, so that one click is enough.
+// It never keeps SQL that the editor no longer holds.
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { fetchText, post } from "../api/client";
@@ -20,7 +21,7 @@ function freeName(sql: string, taken: string[]): string {
   return name;
 }
 
-export function Keep({ sql }: { sql: string }): VNode {
+export function Keep({ sql, isEdited }: { sql: string; isEdited: boolean }): VNode {
   const taken = relations(useStore(session).catalog, useStore(definitions)).map(({ name }) => name);
   const [typed, setName] = useState<string | null>(null);
   const name = typed ?? freeName(sql, taken);
@@ -41,6 +42,7 @@ export function Keep({ sql }: { sql: string }): VNode {
 
   return (
     <form class="keep" onSubmit={submit}>
+      {isEdited && <span class="muted">The SQL has changed. Run it before you keep it.</span>}
       <input
         aria-label="Query name"
         required
@@ -48,7 +50,7 @@ export function Keep({ sql }: { sql: string }): VNode {
         value={name}
         onInput={(event) => setName(event.currentTarget.value)}
       />
-      <Button icon="keep" disabled={busy}>
+      <Button icon="keep" disabled={busy || isEdited}>
         Keep as query
       </Button>
     </form>

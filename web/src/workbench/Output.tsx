@@ -1,5 +1,6 @@
 // What the last run gave: its error, what it changed, and its rows. It describes the text that ran, not later edits.
-import type { VNode } from "preact";
+import { Fragment, type VNode } from "preact";
+import { useMemo } from "preact/hooks";
 import { path } from "../api/client";
 import type { Download } from "../results/Downloads";
 import { Results } from "../results/Results";
@@ -9,10 +10,12 @@ import { useStore } from "../state/store";
 import { EntityLinks } from "../ui/EntityLink";
 import { MOD, plural } from "../ui/format";
 import { Badge, Button, Empty, Notice, ProblemNotice } from "../ui/parts";
+import { MOST_PREVIEWS, type Interruption } from "./connections";
 import { openInEditor } from "./draft";
 import { SAMPLE } from "./examples";
 import { Keep } from "./Keep";
-import type { Run } from "./run";
+import { isEdited, type Run, type StatementRun } from "./lastRun";
+import { previewAgain } from "./run";
 
 const PHASES = {
   running: ["idle", "Running"],
@@ -23,7 +26,12 @@ const PHASES = {
   failed: ["bad", "Failed"],
 } as const;
 
-function downloadOf({ phase, previewId }: Run): Download {
+const INTERRUPTIONS: Record<Interruption, string> = {
+  crowded: `Another tab needed its connection. All tabs together have room for ${MOST_PREVIEWS} previews.`,
+  asleep: "The browser put this tab to sleep.",
+};
+
+function downloadOf({ phase, previewId }: StatementRun): Download {
   if (previewId === null) return { name: "result" };
   if (phase !== "live") return { name: "preview" };
   return { name: "preview", wholeBatch: () => path`previews/${previewId}/result` };
@@ -40,18 +48,43 @@ function Applied({ run }: { run: Run }): VNode {
   );
 }
 
-function Rows({ run }: { run: Run }): VNode | null {
+function Interrupted({ reason }: { reason: Interruption }): VNode {
+  return (
+    <Notice tone="warn" title="The preview has stopped">
+      <p>{INTERRUPTIONS[reason]} A new preview starts with empty windows, and repeats no other statement.</p>
+      <p>
+        <Button icon="play" onClick={previewAgain}>
+          Preview again
+        </Button>
+      </p>
+    </Notice>
+  );
+}
+
+interface RowsProps {
+  run: StatementRun;
+  /** Whether the script has other results, from which its line tells it apart. */
+  isOneOfMany: boolean;
+  isEdited: boolean;
+}
+
+function Rows({ run, isOneOfMany, isEdited }: RowsProps): VNode | null {
   const manual = useStore(session).server?.clock === "manual";
   const canChange = useCanChange();
-  if (!run.feed) return null;
-  const live = run.previewId !== null;
   const [tone, label] = PHASES[run.phase];
+  if (!run.feed) {
+    return run.phase === "failed" ? null : (
+      <Notice tone={tone} title={isOneOfMany ? `Line ${run.line}: ${label}` : label} />
+    );
+  }
+  const live = run.previewId !== null;
   const heading = (
     <>
       <h2>{live ? "Preview" : "Result"}</h2>
+      {isOneOfMany && <span class="muted">Line {run.line}</span>}
       <Badge tone={tone}>{label}</Badge>
       <span class="spacer" />
-      {run.select !== null && canChange && <Keep sql={run.select} />}
+      {run.select !== null && canChange && <Keep sql={run.select} isEdited={isEdited} />}
     </>
   );
   let hint = "The statement gave an empty result.";
@@ -60,13 +93,15 @@ function Rows({ run }: { run: Run }): VNode | null {
       ? "The clock is manual: press Tick to run a batch."
       : "A preview starts with empty windows, and shows rows as its inputs get them.";
   if (live && run.phase !== "live") hint = "None came while the preview was open.";
-  return (
-    <Results key={run.serial} feed={run.feed} live={live} heading={heading} download={downloadOf(run)} hint={hint} />
-  );
+  return <Results feed={run.feed} live={live} heading={heading} download={downloadOf(run)} hint={hint} />;
 }
 
-export function Output({ run }: { run: Run | null }): VNode {
+/** `text` is what the editor holds now. */
+export function Output({ run, text }: { run: Run | null; text: string }): VNode {
   const canChange = useCanChange();
+  const ran = run?.text;
+  const span = run?.span;
+  const edited = useMemo(() => ran !== undefined && span !== undefined && isEdited(ran, span, text), [ran, span, text]);
   if (!run) {
     const sample = canChange && (
       <Button icon="play" onClick={() => openInEditor(SAMPLE, true)}>
@@ -81,20 +116,33 @@ export function Output({ run }: { run: Run | null }): VNode {
       </div>
     );
   }
-  const { phase, problem, applied, select, feed, warnings } = run;
+  const { serial, phase, problem, applied, results, warnings, interruption } = run;
+  // The count that a lone INSERT gives says as much.
+  const isCounted = applied.length === 1 && results.some(({ statement }) => statement === applied[0]);
   return (
     <>
       {problem && <ProblemNotice problem={problem} />}
-      {applied.length > 0 && (select !== null || !feed) && <Applied run={run} />}
+      {applied.length > 0 && !isCounted && <Applied run={run} />}
       {warnings.map((warning) => (
         <Notice key={warning} tone="warn" title={capital(warning)} />
       ))}
-      {!feed && phase !== "done" && phase !== "failed" && (
+      {(phase === "running" || phase === "stopped") && (
         <Notice tone={PHASES[phase][0]} title={PHASES[phase][1]}>
           {phase === "stopped" && <p>Statements that the server had already begun may still take effect.</p>}
         </Notice>
       )}
-      <Rows run={run} />
+      {interruption && <Interrupted reason={interruption} />}
+      {results.map((result) => (
+        <Fragment key={`${serial}:${result.statement.from}`}>
+          {result.note && (
+            <p class="aside">
+              Line {result.line}: {result.note}
+            </p>
+          )}
+          {result.problem && <ProblemNotice problem={result.problem} />}
+          <Rows run={result} isOneOfMany={results.length > 1} isEdited={edited} />
+        </Fragment>
+      ))}
     </>
   );
 }

@@ -15,11 +15,13 @@ import { session } from "../state/session";
 import { Store, useStore } from "../state/store";
 import { MOD } from "../ui/format";
 import { Button } from "../ui/parts";
+import { AfreshDialog, dismissQuestion, startOrAsk } from "./Afresh";
 import { closeDraft, drafts, handover, saveText, startingText } from "./draft";
 import { DraftNotes } from "./Drafts";
+import { isActive, lastRun } from "./lastRun";
 import { Library } from "./Library";
 import { Output } from "./Output";
-import { isActive, lastRun, start, stop } from "./run";
+import { stop } from "./run";
 
 /** Marks text that the user did not type. */
 const handedOver = Annotation.define<true>();
@@ -35,13 +37,13 @@ function runText(live: boolean): void {
   if (!view) return;
   const { doc, selection } = view.state;
   const span = selection.main.empty ? { from: 0, to: doc.length } : selection.main;
-  void start(doc.toString(), span, live);
+  void startOrAsk(doc.toString(), span, live, () => view !== null);
 }
 
 function failureOf(text: string): Problem | null {
   const run = lastRun.get();
   if (run?.text !== text) return null;
-  return run.problem;
+  return run.problem ?? run.results.find(({ problem }) => problem)?.problem ?? null;
 }
 
 function save(transaction: Transaction): void {
@@ -100,6 +102,7 @@ function mount(parent: HTMLElement): () => void {
   const unsubscribe = handover.subscribe(takeHandover);
   return () => {
     unsubscribe();
+    dismissQuestion();
     stop();
     closeCompletion(editor);
     keptState = editor.state;
@@ -112,9 +115,11 @@ export function Workbench(): VNode {
   const host = useRef<HTMLDivElement>(null);
   const run = useStore(lastRun);
   const selected = useStore(hasSelection);
+  const text = useStore(currentText);
   const replacedText = useStore(replaced);
   const { catalog, link } = useStore(session);
   const names = JSON.stringify(entities(catalog).map(({ id }) => id));
+  const phases = JSON.stringify([run?.phase, run?.results.map(({ phase }) => phase)]);
 
   useLayoutEffect(() => (host.current ? mount(host.current) : undefined), []);
 
@@ -127,7 +132,7 @@ export function Workbench(): VNode {
     view.dispatch({ effects: recheck.of(null) });
     forceLinting(view);
     return () => leave.abort();
-  }, [names, link, run?.phase]);
+  }, [names, link, phases]);
 
   return (
     <div class="workbench">
@@ -161,9 +166,10 @@ export function Workbench(): VNode {
             <span class="muted tip">Tab completes · F8 shows the error</span>
           </footer>
         </section>
-        <Output run={run} />
+        <Output run={run} text={text} />
       </div>
       <Library insert={insert} />
+      <AfreshDialog />
     </div>
   );
 }

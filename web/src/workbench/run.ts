@@ -1,54 +1,93 @@
-// Runs the editor's text. Statements take effect once; only a last SELECT is previewed, and only that is ever sent
-// again. At most one run is open, and stopping it closes its connection, which ends the preview on the server.
-import { ApiError, checkSql, fetchJson, problemOf, request, runSql, unreachable, type Problem } from "../api/client";
-import { events } from "../api/events";
-import { readResult } from "../api/rows";
-import type { Column, Server } from "../api/types";
-import { isSelect, offsetOf, positionOf, statements, type Span, type Statement } from "../editor/script";
+// Runs the editor's text by its plan. Changes take effect once, and only a SELECT is ever sent again.
+// At most one run is open, and stopping it closes its connections.
+import { ApiError, checkSql, fetchJson, problemOf, runSql } from "../api/client";
+import type { Server } from "../api/types";
+import { isSelect, isWord, type Span, type Statement } from "../editor/script";
 import { append, emptyFeed, type Feed } from "../results/feed";
 import { refresh, session } from "../state/session";
-import { Store } from "../state/store";
+import { MOST_PREVIEWS, claimConnections, type Interruption } from "./connections";
+import { addResult, isOpen, lastRun, update, updateResult, warn, type StatementRun } from "./lastRun";
+import { joined, placed, planOf, sqlOf, statementsIn, trialOf, type Piece, type Plan } from "./plan";
+import { preview } from "./preview";
 
-export interface Run {
-  serial: number;
-  /** The whole text of the editor. A problem's line and column count in it. */
-  text: string;
-  phase: "running" | "live" | "reconnecting" | "stopped" | "done" | "failed";
-  /** The statements, other than a last SELECT, that took effect. */
-  applied: Statement[];
-  /** The last statement, if it is a SELECT. */
-  select: string | null;
-  previewId: string | null;
-  feed: Feed | null;
-  warnings: string[];
-  problem: Problem | null;
-}
-
-/** Batches may come every 10 ms, which is more often than is worth drawing. */
-const REDRAW_MS = 100;
+/** About how long it takes to apply a script and open its previews. */
+const OPENING_MS = 400;
 
 const MISSED_BATCH = "a batch ran while the preview was starting, so it may lack the script's first rows";
+const AFTER_CHANGES = "A script's changes take effect together, so this result also reflects those below it.";
+const DROP_USERS = "nothing was dropped. Drop what uses it, and run the example again";
+const NOT_PREVIEWED = `This ran once, because only a script's last ${MOST_PREVIEWS} SELECTs are previewed.`;
 
-export const lastRun = new Store<Run | null>(null);
 let open = new AbortController();
 
-export function isActive(run: Run | null): boolean {
-  return run !== null && ["running", "live", "reconnecting"].includes(run.phase);
+function halt(interruption: Interruption | null): void {
+  update(open.signal, (run) => ({
+    phase: isOpen(run) ? "stopped" : run.phase,
+    results: run.results.map((result) => (isOpen(result) ? { ...result, phase: "stopped" } : result)),
+    interruption,
+  }));
+  open.abort();
 }
 
 export function stop(): void {
-  open.abort();
-  const run = lastRun.get();
-  if (run && isActive(run)) lastRun.set({ ...run, phase: "stopped" });
+  halt(null);
 }
 
-function nextPoll(): Promise<void> {
-  return new Promise((resolve) => {
-    const unsubscribe = session.subscribe(() => {
-      unsubscribe();
-      resolve();
-    });
-  });
+/** Sends `pieces` by `request`, and places its error in the editor's text. */
+async function send<T>(text: string, pieces: Piece[], request: (sql: string) => Promise<T>): Promise<T> {
+  try {
+    return await request(sqlOf(text, pieces));
+  } catch (error) {
+    throw error instanceof ApiError ? new ApiError(error.status, placed(text, pieces, error.problem)) : error;
+  }
+}
+
+/** Gives the rows of the last statement, if it has columns. */
+async function once(signal: AbortSignal, text: string, pieces: Piece[]): Promise<Feed | null> {
+  const result = await send(text, pieces, (sql) => runSql(sql, signal));
+  warn(signal, result.warnings);
+  return result.columns.length > 0 ? append(emptyFeed(result.columns), result) : null;
+}
+
+async function showOnce(signal: AbortSignal, text: string, read: Statement): Promise<void> {
+  try {
+    updateResult(signal, read, { phase: "done", feed: await once(signal, text, [read]) });
+  } catch (error) {
+    updateResult(signal, read, { phase: "failed", problem: problemOf(error) });
+  }
+}
+
+/** Calls `onOpen` when the server first opens the preview. */
+async function showLive(signal: AbortSignal, text: string, select: Statement, onOpen: () => void): Promise<void> {
+  let hasOpened = false;
+  const report = (change: Partial<StatementRun>): void => {
+    updateResult(signal, select, change);
+    if (change.phase !== "live") return;
+    if (!hasOpened) onOpen();
+    hasOpened = true;
+  };
+  try {
+    await send(text, [select], (sql) => preview(sql, signal, report));
+  } catch (error) {
+    const problem = problemOf(error);
+    if (!hasOpened && problem.code === "unsupported") await showOnce(signal, text, select);
+    else report({ phase: "failed", problem });
+  }
+}
+
+async function showPreviews(
+  signal: AbortSignal,
+  text: string,
+  selects: Statement[],
+  onOpen: () => void,
+): Promise<void> {
+  if (selects.length === 0 || signal.aborted) return;
+  const release = claimConnections(selects.length, (reason) => !signal.aborted && halt(reason));
+  // The next run must find these connections given up, and a page that is closing cannot wait.
+  signal.addEventListener("abort", release);
+  await Promise.all(selects.map((select) => showLive(signal, text, select, onOpen)));
+  signal.removeEventListener("abort", release);
+  if (!signal.aborted) release();
 }
 
 async function serverTime(signal: AbortSignal): Promise<number> {
@@ -57,122 +96,117 @@ async function serverTime(signal: AbortSignal): Promise<number> {
 
 /** Whether the statement may set rows flowing with the very next batch. */
 function startsRows({ tokens }: Statement): boolean {
-  return tokens.slice(0, 4).some(({ value }) => value === "insert" || value === "query");
+  return tokens.slice(0, 4).some((token) => isWord(token, "insert", "query"));
 }
 
-type Report = (change: Partial<Run>) => void;
+/** Lets a batch that is about to be cut go first. A browser whose clock is off only gains nothing by it. */
+async function avoidBatch(): Promise<void> {
+  const { server } = session.get();
+  if (server?.clock !== "wall") return;
+  const untilBatchMs = server.batch_interval_ms - (Date.now() % server.batch_interval_ms);
+  if (untilBatchMs < OPENING_MS) await new Promise((resolve) => setTimeout(resolve, untilBatchMs + OPENING_MS / 10));
+}
 
-async function previewOnce(sql: string, signal: AbortSignal, report: Report): Promise<void> {
-  let feed = emptyFeed([]);
-  let redraw: number | undefined;
-  const show = (): void => {
-    clearTimeout(redraw);
-    redraw = undefined;
-    report({ feed });
-  };
+async function check(signal: AbortSignal, text: string, plan: Plan, prelude: string): Promise<void> {
+  const trial = (pieces: Piece[]): Promise<void> => send(text, [prelude, ...pieces], (sql) => checkSql(sql, signal));
   try {
-    for await (const { name, data } of events(await request("previews", { method: "POST", body: sql, signal }))) {
-      if (name === "error") throw new ApiError(400, (JSON.parse(data) as { error: Problem }).error);
-      if (name === "preview") {
-        const { id, columns } = JSON.parse(data) as { id: string; columns: Column[] };
-        feed = emptyFeed(columns);
-        report({ phase: "live", previewId: id, feed });
-      } else if (name === "") {
-        feed = append(feed, readResult(data));
-        redraw ??= setTimeout(show, REDRAW_MS);
-      }
-    }
-  } finally {
-    if (redraw !== undefined) show();
-  }
-  // The server ends a preview without an error only when it stops.
-  throw unreachable();
-}
-
-async function preview(sql: string, signal: AbortSignal, report: Report): Promise<void> {
-  while (!signal.aborted) {
-    try {
-      await previewOnce(sql, signal, report);
-    } catch (error) {
-      if (!(error instanceof ApiError && error.passing)) throw error;
-      report({ phase: "reconnecting" });
-      await nextPoll();
-    }
+    await trial(trialOf(plan));
+  } catch (error) {
+    // A SELECT that no query supports is run once instead.
+    if (problemOf(error).code !== "unsupported") throw error;
+    await trial(joined(plan.all));
   }
 }
 
-/** Runs `span` of `text`. With `live`, a last SELECT is previewed instead of run once. */
-export async function start(text: string, span: Span, live: boolean): Promise<void> {
-  const script = text.slice(span.from, span.to);
-  const all = statements(script);
-  const last = all.at(-1);
-  if (!last) return;
+/** Runs everything up to the changes, and those. Gives the time before them, if a preview could miss their rows. */
+async function apply(signal: AbortSignal, text: string, plan: Plan, prelude: string): Promise<number | null> {
+  const { all, changes, before, together, previewed } = plan;
+  const last = together.at(-1);
+  if (!last) return null;
+  // A mistake in a read must not leave the changes applied.
+  if (together.length < all.length) await check(signal, text, plan, prelude);
+  for (const read of before) {
+    const feed = await once(signal, text, [read]);
+    addResult(signal, text, read, null);
+    updateResult(signal, read, { phase: "done", feed });
+  }
+
+  let time: number | null = null;
+  if (previewed.length > 0 && changes.some(startsRows)) {
+    await avoidBatch();
+    time = await serverTime(signal);
+  }
+  const feed = await once(signal, text, [prelude, ...joined(together)]);
+  update(signal, () => ({ applied: changes }));
+  if (feed && last === all.at(-1)) {
+    addResult(signal, text, last, null);
+    updateResult(signal, last, { phase: "done", feed });
+  }
+  return time;
+}
+
+function noteOn(read: Statement, { changes, previewed }: Plan): string | null {
+  if (changes.some(({ from }) => from > read.from)) return AFTER_CHANGES;
+  return previewed.length > 0 && isSelect(read) && !previewed.includes(read) ? NOT_PREVIEWED : null;
+}
+
+/** Runs `span` of `text`, and with `live` previews its SELECTs. `prelude` is SQL that goes ahead of its changes. */
+export async function start(text: string, span: Span, live: boolean, prelude = ""): Promise<void> {
+  const plan = planOf(statementsIn(text, span), live);
+  if (plan.all.length === 0) return;
   open.abort();
   open = new AbortController();
   const { signal } = open;
-  const select = isSelect(last) ? script.slice(last.from, last.to) : null;
-  const applied = all.filter((statement) => !isSelect(statement));
-  const serial = (lastRun.get()?.serial ?? 0) + 1;
-  let run: Run = {
-    serial,
+  lastRun.set({
+    serial: (lastRun.get()?.serial ?? 0) + 1,
     text,
+    span,
     phase: "running",
     applied: [],
-    select,
-    previewId: null,
-    feed: null,
+    results: [],
     warnings: [],
     problem: null,
-  };
-  const report: Report = (change) => {
-    if (!signal.aborted) lastRun.set((run = { ...run, ...change }));
-  };
-  report({});
+    interruption: null,
+  });
 
-  // Where the text that was last sent begins, to place an error in the editor.
-  let sentFrom = span.from;
-  const once = async (sql: string): Promise<void> => {
-    const result = await runSql(sql, signal);
-    const feed = result.columns.length > 0 ? append(emptyFeed(result.columns), result) : null;
-    report({ phase: "done", applied, feed, warnings: [...run.warnings, ...result.warnings] });
-    void refresh();
-  };
+  let timeBefore: number | null;
+  try {
+    timeBefore = await apply(signal, text, plan, prelude);
+  } catch (error) {
+    const problem = problemOf(error);
+    // The server's hint is about a DROP that the user did not write.
+    if (prelude !== "" && problem.code === "conflict" && problem.line === undefined) problem.hint = DROP_USERS;
+    return update(signal, () => ({ phase: "failed", problem }));
+  }
+  for (const read of plan.after) addResult(signal, text, read, noteOn(read, plan));
+  update(signal, () => ({ phase: "done" }));
 
-  // The statements and the preview are two requests, so a batch can fall between them.
-  let before: number | null = null;
-  const watch: Report = (change) => {
-    report(change);
-    if (before === null || change.phase !== "live") return;
-    const earlier = before;
-    before = null;
+  // The changes and a preview are two requests, so a batch can fall between them.
+  const onOpen = (): void => {
+    if (timeBefore === null) return;
     serverTime(signal).then(
-      (now) => now > earlier && report({ warnings: [...run.warnings, MISSED_BATCH] }),
+      (now) => now > timeBefore && warn(signal, [MISSED_BATCH]),
       () => undefined,
     );
   };
-
-  try {
-    if (!live || select === null) return await once(script);
-    if (all.length > 1) {
-      // A mistake in the SELECT must not leave the statements before it applied.
-      await checkSql(script, signal);
-      if (applied.some(startsRows)) before = await serverTime(signal);
-      const { warnings } = await runSql(script.slice(0, last.from), signal);
-      report({ applied, warnings });
-      void refresh();
-    }
-    sentFrom += last.from;
-    await preview(select, signal, watch).catch((error: unknown) => {
-      if (run.previewId === null && problemOf(error).code === "unsupported") return once(select);
-      throw error;
-    });
-  } catch (error) {
-    const problem = problemOf(error);
-    const within =
-      problem.line === undefined ? null : offsetOf(text.slice(sentFrom), problem.line, problem.column ?? 1);
-    report({
-      phase: "failed",
-      problem: within === null ? problem : { ...problem, ...positionOf(text, sentFrom + within) },
-    });
+  void showPreviews(signal, text, plan.previewed, onOpen);
+  // The previews ask first, so that they do not wait for a connection.
+  if (plan.changes.length > 0) void refresh();
+  // One at a time, they take only one more connection.
+  for (const read of plan.after) {
+    if (!plan.previewed.includes(read)) await showOnce(signal, text, read);
   }
+}
+
+/** Opens the previews that were interrupted again, and repeats no other statement. */
+export function previewAgain(): void {
+  const run = lastRun.get();
+  if (!run) return;
+  open.abort();
+  open = new AbortController();
+  const stopped = run.results.filter(({ phase, select }) => phase === "stopped" && select !== null);
+  const selects = stopped.map(({ statement }) => statement).slice(-MOST_PREVIEWS);
+  update(open.signal, () => ({ serial: run.serial + 1, interruption: null }));
+  for (const select of selects) updateResult(open.signal, select, { phase: "running", feed: null });
+  void showPreviews(open.signal, run.text, selects, () => undefined);
 }
