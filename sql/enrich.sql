@@ -1,4 +1,4 @@
--- Revenue so far per category: a stream of orders joined to reference data, with each batch written as Parquet.
+-- Revenue so far per category: a stream of orders joined to reference data, with each sale written as Parquet.
 -- From the repository's root: `tidemill run sql/enrich.sql`
 CREATE STREAM orders (order_id BIGINT, product_id BIGINT, quantity INT)
 WITH (connector = 'files', format = 'json', path = 'sql/data/orders*.json');
@@ -17,6 +17,8 @@ SELECT category, count(*) AS orders, sum(quantity) AS items, sum(amount) AS reve
 FROM RUNNING(sales)
 GROUP BY category;
 
-CREATE SINK on_disk FROM revenue WITH (connector = 'files', format = 'parquet', path = 'out/revenue');
+-- The files hold the sales and not the totals, which every batch restates.
+CREATE QUERY new_sales AS SELECT * FROM sales;
+CREATE SINK on_disk FROM new_sales WITH (connector = 'files', format = 'parquet', path = 'out/sales');
 
 SELECT * FROM revenue ORDER BY category;

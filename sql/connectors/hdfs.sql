@@ -6,4 +6,5 @@ WITH (connector = 'files', path = 'hdfs://namenode:8020/in', format = 'json');
 CREATE QUERY totals AS SELECT url, sum(amount) AS total FROM RUNNING(clicks) GROUP BY url;
 CREATE QUERY moved AS SELECT url, total FROM CHANGES(totals) WHERE _op = 'insert';
 
+-- A page's current total is its row with the latest _batch_time. Do not sum the rows.
 CREATE SINK to_hdfs FROM moved WITH (format = 'parquet', path = 'hdfs://namenode:8020/out');

@@ -6,4 +6,5 @@ WITH (connector = 'kafka', brokers = 'kafka:9092', topics = 'clicks', format = '
 CREATE QUERY totals AS SELECT url, sum(amount) AS total FROM RUNNING(clicks) GROUP BY url;
 CREATE QUERY moved AS SELECT url, total FROM CHANGES(totals) WHERE _op = 'insert';
 
+-- A page's current total is its row with the latest _batch_time. Do not sum the rows.
 CREATE SINK lake FROM moved WITH (format = 'parquet', path = 's3://lake/totals', roll_interval = '10 seconds');

@@ -68,9 +68,10 @@ fn the_demo_prints_batches_and_writes_parquet() {
     {
         shell(&server, line);
     }
+    let is_parquet = |file: &PathBuf| file.extension().is_some_and(|extension| extension == "parquet");
+    eventually("a file is written", || files_under(&server.path("out/page_views")).iter().any(is_parquet));
     server.terminate();
     assert!(server.exit_status().success() && server.output().contains("| /item/0"));
-    assert_eq!(files_under(&server.path("out/top_pages"))[0].extension().unwrap(), "parquet");
 }
 
 #[track_caller]

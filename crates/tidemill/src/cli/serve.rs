@@ -34,7 +34,7 @@ pub fn demo(listen: Listen) -> Result<()> {
              curl {url}/v1/queries/top_pages/result\n  \
              curl -N {url}/v1/queries/top_pages/events\n  \
              curl {url}/v1/sql -d \"SELECT country, count(*) AS n FROM SLIDING(clicks, '30 seconds') GROUP BY country\"\n  \
-             ls out/top_pages\n"
+             ls out/page_views\n"
         ));
     })
 }
