@@ -78,6 +78,20 @@ consoleTest(
   },
 );
 
+consoleTest("a running preview's chart is not summed over batches", { sql: PAYMENTS }, async (user) => {
+  await user.visit("sql");
+  await user.preview("SELECT ts, sum(amount) AS amount FROM RUNNING(payments) GROUP BY ts");
+  await pay(user.server, [
+    ["2020-01-01T10:00:00", 5],
+    ["2020-01-01T10:00:00", 7],
+    ["2020-01-01T11:00:00", 2],
+  ]);
+  await user.click("Chart");
+  await user.sees(/only the batch of 00:00:03 is drawn/);
+  await readsPoint(user, "first", "2020-01-01 10:00:00amount12");
+  await readsPoint(user, "last", "2020-01-01 11:00:00amount2");
+});
+
 consoleTest("a chart over several days has their dates on its axis", { sql: PAYMENTS }, async (user) => {
   const { page, server } = user;
   await server.sql("CREATE QUERY each AS SELECT ts, amount FROM payments");
