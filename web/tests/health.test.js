@@ -55,6 +55,20 @@ consoleTest("a query under backpressure is behind its source, in every view", SM
 });
 
 consoleTest(
+  "a slow query on a generator does not keep up, though backpressure keeps its own lag short",
+  { clock: "wall", interval: "100ms", sql: generator(200_000) },
+  async (user) => {
+    await user.server.sql("CREATE QUERY hashes AS SELECT max(sha512(user_id::VARCHAR)) FROM clicks");
+    await user.visit("queries/hashes");
+    await user.reads(user.region("Verdict"), /^Not keeping up.*source of clicks.*ahead by [1-9].*Most of the time/);
+    await user.reads(user.figure("Lag"), /^[1-9][\d,]* rows$/);
+    await user.visit();
+    await user.reads(attention(user), /clicks.*behind its source.*hashes Falls behind clicks/);
+    await readsRow(user, "Queries", "hashes", /Falling behind/);
+  },
+);
+
+consoleTest(
   "a fast query behind a slow one names it, and is not blamed",
   { clock: "wall", interval: "10ms" },
   async (user) => {

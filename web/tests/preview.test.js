@@ -63,10 +63,13 @@ consoleTest("a preview takes no waiting input and leaves nothing behind", { sql:
   await server.sql("INSERT INTO orders VALUES ('tea', 3)");
   await user.visit("sql");
   for (const leave of [() => user.click("Stop"), () => page.getByRole("link", { name: "Overview" }).click()]) {
-    await user.preview("SELECT * FROM orders");
+    await user.preview("SELECT item, amount FROM orders CROSS JOIN range(1001)");
     await server.tick();
-    await user.seesRows("Result", [["tea", "3"]]);
+    await user.sees(/^1,001 rows at/);
+    assert.deepEqual((await user.cells("Result"))[0], ["tea", "3"]);
+    // Only a batch that is cut short on screen is fetched from the preview, which gives its address away.
     const [request] = await Promise.all([page.waitForRequest(/previews\/.+\/result/), download(user, "CSV")]);
+    assert.equal((await fetch(request.url())).status, 200);
     await leave();
     await eventually(async () => assert.equal((await fetch(request.url())).status, 404));
   }
