@@ -19,7 +19,8 @@ const PURPOSES: Record<Kind, string> = {
 
 function template(kind: Kind, { streams, queries }: Catalog): string {
   const stream = identifier(streams[0]?.name ?? "events");
-  const query = identifier(queries[0]?.name ?? "my_query");
+  // The files of a query that restates its result would repeat its rows.
+  const query = identifier((queries.find(({ restates }) => !restates) ?? queries[0])?.name ?? "my_query");
   return {
     stream:
       "-- Send it rows over HTTP, or drop a file on its page.\nCREATE STREAM events (id BIGINT, message VARCHAR);\n",
