@@ -60,8 +60,8 @@ consoleTest(
   async (user) => {
     await user.server.sql("CREATE QUERY hashes AS SELECT max(sha512(user_id::VARCHAR)) FROM clicks");
     await user.visit("queries/hashes");
-    await user.reads(user.region("Verdict"), /^Not keeping up.*source of clicks.*ahead by [1-9].*Most of the time/);
-    await user.reads(user.figure("Lag"), /^[1-9][\d,]* rows$/);
+    await user.reads(user.region("Verdict"), /^Not keeping up.*clicks.*ahead by [1-9].*Backpressure limits.*Most of/);
+    await user.reads(user.figure("Lag"), /^[1-9][\d,.]*M? rows$/);
     await user.visit();
     await user.reads(attention(user), /clicks.*behind its source.*hashes Falls behind clicks/);
     await readsRow(user, "Queries", "hashes", /Falling behind/);
@@ -79,7 +79,7 @@ consoleTest(
     await user.visit("queries/light");
     await user.reads(user.region("Verdict"), /^Slowed by heavy(?!.*Most of the time)/);
     await user.visit();
-    await user.reads(node(user, "light"), /slowed by heavy/);
+    await user.reads(node(user, "light"), /Slowed by heavy/);
     await readsRow(user, "Queries", "heavy", /Falling behind/);
   },
 );
@@ -112,7 +112,12 @@ consoleTest("a sink behind a failed query waits, and has that query's lag", { sq
   await user.visit("sinks");
   await readsRow(user, "Sinks", "archive", /Waiting.*\| 5 s/);
   await user.visit();
-  await user.reads(node(user, "archive"), /Waiting.*waits for ratio/);
+  await user.reads(node(user, "archive"), /Waiting.*Waits for ratio/);
+
+  // A stream comes first in the catalog, but a failure is graver than its rejected row.
+  await server.json("streams/orders?lenient=true", { method: "POST", body: "item,amount\nb,many\n" });
+  await server.tick();
+  await user.reads(attention(user), /^3 need attentionratio .*orders .*archive /);
 });
 
 const timed = (name, options = "") =>
@@ -132,7 +137,8 @@ consoleTest("an open window says what it waits for, and warns once its stream is
     verdict,
     /^Keeping up.*1 open window.*reaches 2020-01-01 10:01:00 UTC\. It is at 2020-01-01 10:00:05/,
   );
-  await user.reads(verdict, /The stream east holds the watermark back.*needs a row at 2020-01-01 10:01:05 UTC/);
+  await user.sees("A window gives its rows when it closes.");
+  await user.reads(verdict, /The stream east sets the watermark.*needs a row at 2020-01-01 10:01:05 UTC/);
 
   await server.tick(40);
   await user.reads(verdict, /^The watermark is stuck.*no row for 40 s.*Later rows.*idle_timeout.*ignore_idle_after/s);

@@ -2,7 +2,7 @@
 // keyboard's focus in the order of the flow. A part that is too long for the window runs downwards.
 import type { VNode } from "preact";
 import { useMemo, useState } from "preact/hooks";
-import type { Entity } from "../state/entities";
+import { capital, type Entity } from "../state/entities";
 import { sum } from "../ui/format";
 import { Icon } from "../ui/Icon";
 import { useWidth } from "../ui/useWidth";
@@ -73,7 +73,7 @@ function NodeBody({ entity: { kind, name, tone, label, detail, figure, trouble }
         <span>{tone === "good" || label === "Loaded" ? detail : label}</span>
         <b>{figure}</b>
       </span>
-      {trouble && <span class="trouble">{trouble}</span>}
+      {trouble && <span class="trouble">{capital(trouble)}</span>}
     </>
   );
 }

@@ -58,7 +58,10 @@ export function Overview({ catalog }: { catalog: Catalog }): VNode {
   const all = entities(catalog);
   if (all.length === 0) return <Welcome />;
   const { streams, queries, sinks } = catalog;
-  const troubled = all.filter(({ needsAttention }) => needsAttention);
+  // A failure comes first, because it is often the cause of the rest.
+  const troubled = all
+    .filter(({ needsAttention }) => needsAttention)
+    .sort((a, b) => Number(b.tone === "bad") - Number(a.tone === "bad"));
   const running = queries.filter(({ state }) => state === "running");
   return (
     <div class="stack">

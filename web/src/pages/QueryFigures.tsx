@@ -123,21 +123,18 @@ export function QueryFigures({ query, batches, streams, server }: Props): VNode 
           ["Lag", ...queryLag(query, streams)],
           ["Scheduling delay", duration(latest?.scheduling_delay_ms), "before its batch starts"],
           ["Period", duration(query.period_ms), "between results"],
-          watermarkFact(
-            query.watermark,
-            query.open_windows > 0 ? plural(query.open_windows, "open window") : undefined,
-          ),
+          watermarkFact(query.watermark),
           ["Late rows", count(query.late_rows), "left out of windows"],
           ["Rejected rows", count(query.rejected_rows), "by its input streams"],
-          ["Failed rows", count(query.failed_rows), "rejected by its expressions"],
+          ["Failed rows", count(query.failed_rows), "rejected by the query"],
         ]}
       />
     </>
   );
 }
 
-export function watermarkFact(watermark: string | null, more?: string): [string, string, string] {
+export function watermarkFact(watermark: string | null): [string, string, string] {
   if (watermark === null) return ["Watermark", NONE, "none so far"];
   const [date, time = ""] = watermark.replace("Z", "").split("T");
-  return ["Watermark", time, [`${date ?? ""} UTC`, more].filter(Boolean).join(", ")];
+  return ["Watermark", time, `${date ?? ""} UTC`];
 }

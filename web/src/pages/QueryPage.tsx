@@ -88,6 +88,13 @@ function Placement({ query }: { query: Query }): VNode | null {
   );
 }
 
+function whyNoRows({ state, open_windows }: Query, server: Server): string {
+  if (state === "failed" || state === "paused") return "The query gives none until it is resumed.";
+  if (open_windows > 0) return "A window gives its rows when it closes.";
+  if (server.clock === "manual") return "Send its streams some rows, then press Tick.";
+  return "They appear here as soon as a batch gives any.";
+}
+
 interface Watched {
   stats: Stats;
   feed: Feed;
@@ -143,11 +150,7 @@ export function QueryPage({ entity, query, server }: { entity: Entity; query: Qu
         live
         restates={query.restates}
         download={{ name, wholeBatch: (time) => path`queries/${name}/result?at=${time}&columns=original` }}
-        hint={
-          server.clock === "manual"
-            ? "Send its streams some rows, then press Tick."
-            : "They appear here as soon as a batch gives any."
-        }
+        hint={whyNoRows(query, server)}
       />
       {query.failed_rows > 0 && <Recent title="Rows that failed" route={path`queries/${name}/rejected`} />}
       {operators.length > 0 && (

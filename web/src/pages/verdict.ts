@@ -15,6 +15,7 @@ export interface Verdict {
 }
 
 const RECENT_BATCHES = 10;
+const SHRUNK_BATCHES = "Backpressure limits each batch to what this query can process.";
 
 function sentences(...parts: string[]): string {
   return parts.filter(Boolean).join(" ");
@@ -81,11 +82,14 @@ function paceVerdict(query: Query, batches: BatchStats[], streams: Stream[]): Ve
   if (keeps_up) return { tone: "good", title: "Keeping up", text: work };
   // The server blames no operator when the query has time to spare.
   const isAtSizeLimit = sources.length > 0 && query.slowest_operator === null && overrun(query) === null;
-  const limit = isAtSizeLimit ? "Batches are already as large as the server allows." : "";
+  let reasons = [work, lag];
+  if (isAtSizeLimit) reasons = ["Batches are already as large as the server allows.", work, lag];
+  // Smaller batches make its load and its own lag look well, so they would only contradict the title.
+  else if (sources.length > 0) reasons = [SHRUNK_BATCHES, progress(query)];
   return {
     tone: "warn",
     title: "Not keeping up",
-    text: sentences(...sources, limit, work, lag),
+    text: sentences(...sources, ...reasons),
     operator: query.slowest_operator?.trim(),
   };
 }
@@ -97,8 +101,9 @@ function eventTime(rfc3339: string): string {
 function holding(holder: WatermarkHolder, isStuck: boolean): string {
   const { latest_event_time: latest, needed_event_time: needed } = holder;
   const isSilent = isStuck || latest === null;
+  const name = capital(nameOfHolder(holder));
   return sentences(
-    `${capital(nameOfHolder(holder))} holds the watermark back${isSilent ? `, and ${silenceOf(holder)}` : ""}.`,
+    isSilent ? `${name} holds the watermark back, and ${silenceOf(holder)}.` : `${name} sets the watermark.`,
     latest === null ? "" : `Its latest event time is ${eventTime(latest)}.`,
     needed === null ? "" : `It needs a row at ${eventTime(needed)} or later.`,
   );

@@ -1,7 +1,7 @@
 // How far behind things are, in words. A query under backpressure has little lag of its own, because its input waits
 // in the source, so that lag is given instead.
 import type { Catalog, Query, Stream } from "../api/types";
-import { bytes, duration, plural } from "../ui/format";
+import { bytes, compact, duration, plural } from "../ui/format";
 
 const PUSHED_CONNECTORS = ["http", "socket", "flume"];
 
@@ -9,10 +9,14 @@ export function isPulled({ connector }: Stream): boolean {
   return !PUSHED_CONNECTORS.includes(connector);
 }
 
+function rows(amount: number): string {
+  return amount < 1_000_000 ? plural(amount, "row") : `${compact(amount)} rows`;
+}
+
 /** What the source holds that no batch has taken, in each measure that it can give. */
 export function sourceLag(stream: Stream): string[] {
   const measures: string[] = [];
-  if (stream.source_lag_rows !== null) measures.push(plural(stream.source_lag_rows, "row"));
+  if (stream.source_lag_rows !== null) measures.push(rows(stream.source_lag_rows));
   if (stream.source_lag_bytes !== null) measures.push(bytes(stream.source_lag_bytes));
   if (stream.source_lag_ms !== null) measures.push(duration(stream.source_lag_ms));
   return measures;

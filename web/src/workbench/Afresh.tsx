@@ -77,10 +77,10 @@ export function AfreshDialog(): VNode | null {
           These exist already, perhaps from an earlier run. The example gives its results only if they are dropped
           first, with their rows and state. This cannot be undone.
         </p>
-        <ul class="taken" aria-label="To be dropped">
+        <ul class="dependents" aria-label="To be dropped" tabIndex={0}>
           {asked.taken.map(({ kind, name }) => (
             <li key={name.from}>
-              <span class="muted">{kind}</span> {name.value}
+              <span class="muted">{kind}</span> <strong>{name.value}</strong>
             </li>
           ))}
         </ul>

@@ -93,7 +93,16 @@ function Rows({ run, isOneOfMany, isEdited }: RowsProps): VNode | null {
       ? "The clock is manual: press Tick to run a batch."
       : "A preview starts with empty windows, and shows rows as its inputs get them.";
   if (live && run.phase !== "live") hint = "None came while the preview was open.";
-  return <Results feed={run.feed} live={live} restates={run.restates} heading={heading} download={downloadOf(run)} hint={hint} />;
+  return (
+    <Results
+      feed={run.feed}
+      live={live}
+      restates={run.restates}
+      heading={heading}
+      download={downloadOf(run)}
+      hint={hint}
+    />
+  );
 }
 
 /** `text` is what the editor holds now. */
