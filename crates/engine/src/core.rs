@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use tidemill_common::Error;
-use tidemill_operators::Figures;
+use tidemill_operators::NodeMetrics as Figures;
 use tidemill_sql::ObjectKind;
 use tokio::sync::watch;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tidemill_common::{Kind, Result};
 use tidemill_connectors::source::{Ask, Pull, Source, rows_allowed};
-use tidemill_operators::{Circuit, Delta, Inputs, Journal, NO_WATERMARK, Rows, Snapshot, conform};
+use tidemill_operators::{Circuit, Delta, Determinants as Journal, Inputs, NO_WATERMARK, Rows, Snapshot, conform};
 use tidemill_planner::{Compiler, Flow};
 use tidemill_sql::{Body, Input, InputKind, Planner};
 use tidemill_storage::Chunk;

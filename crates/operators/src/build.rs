@@ -8,15 +8,15 @@ use tidemill_sql::EventWindow;
 
 use crate::Compute;
 use crate::aggregate::Aggregate;
-use crate::aggregate::tally::Tally;
+use crate::aggregate::retractable::RetractableAggregate;
+use crate::changelog_scan::ChangelogScan;
 use crate::changes::Compare;
-use crate::closure::Stateful;
-use crate::event::{Gate, Sessions, Slices};
-use crate::follow::Follow;
+use crate::closure::StatefulClosure;
+use crate::event::{Sessions, Slices, WatermarkFilter};
 use crate::groups::Groups;
-use crate::join::{Join, Lookup};
+use crate::join::{Join, LookupJoin};
 use crate::operator::Operator;
-use crate::top::Top;
+use crate::top_n::TopN;
 use crate::window::Window;
 
 /// `None` if the node keeps no state.
@@ -27,27 +27,29 @@ pub(crate) fn operator(
     compute: &Compute,
 ) -> Result<Option<Box<dyn Operator>>> {
     let node = &flow.nodes[id];
-    let input = |lane: usize| Arc::clone(&flow.nodes[node.inputs[lane]].schema);
+    let input = |input_index: usize| Arc::clone(&flow.nodes[node.inputs[input_index]].schema);
     Ok(Some(match &node.op {
         // After a replacement, it compares once with what the old plan reported.
         Op::Changes { .. } if has_state => Box::new(Compare::new(input(0), true)),
         Op::Input(_) | Op::Fragment(_) | Op::Changes { .. } => return Ok(None),
         Op::Closure(closure) => match &closure.state {
-            Some(shape) => Box::new(Stateful::new(closure, shape, &node.schema, compute)?),
+            Some(shape) => Box::new(StatefulClosure::new(closure, shape, &node.schema, compute)?),
             None => return Ok(None),
         },
-        Op::Follow(input, tells_expiry) => Box::new(Follow::new(input.clone(), *tells_expiry)),
+        Op::ChangelogScan(input, reports_expiry) => Box::new(ChangelogScan::new(input.clone(), *reports_expiry)),
         Op::Window(extent) => Box::new(Window::new(*extent, node.forgets())),
         Op::Compare => Box::new(Compare::new(input(0), true)),
         Op::Difference => Box::new(Compare::new(input(0), false)),
         Op::Aggregate(spec) => Box::new(Aggregate::new(node, spec, input(0), compute)?),
-        Op::Tally(spec) => Box::new(Tally::new(node, spec, &flow.nodes[node.inputs[0]], compute)?),
+        Op::RetractableAggregate(spec) => {
+            Box::new(RetractableAggregate::new(node, spec, &flow.nodes[node.inputs[0]], compute)?)
+        }
         Op::Groups(spec) => Box::new(Groups::new(id, node, spec, &input(0), compute)?),
-        Op::Join(spec) if spec.probes => Box::new(Lookup::new(id, node, spec, [input(0), input(1)], compute)?),
+        Op::Join(spec) if spec.is_lookup => Box::new(LookupJoin::new(id, node, spec, [input(0), input(1)], compute)?),
         Op::Join(spec) => Box::new(Join::new(id, node, spec, [input(0), input(1)], compute)?),
-        Op::Top(spec) => Box::new(Top::new(spec, &input(0), compute)?),
-        Op::Gate(spec) => Box::new(Gate::new(spec)),
-        Op::Closing(spec) => match spec.window {
+        Op::TopN(spec) => Box::new(TopN::new(spec, &input(0), compute)?),
+        Op::WatermarkFilter(spec) => Box::new(WatermarkFilter::new(spec)),
+        Op::EventTimeWindow(spec) => match spec.window {
             EventWindow::Hop { slide, size } => Box::new(Slices::new(node, spec, (slide, size), &input(0), compute)?),
             EventWindow::Session { gap } => Box::new(Sessions::new(node, spec, gap, &input(0), compute)?),
         },

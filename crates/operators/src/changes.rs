@@ -8,7 +8,7 @@ use tidemill_common::Result;
 use tidemill_storage::Chunk;
 
 use crate::columns::{batch_of, keep, load};
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::{Delta, Rows};
 
 /// The rows of `delta` with their `_op`. `schema` is that of the rows without it.
@@ -53,7 +53,7 @@ impl Operator for Compare {
         Ok(())
     }
 
-    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         Ok(if self.labels { Delta::default() } else { std::mem::take(&mut self.difference) })
     }
 
@@ -68,21 +68,21 @@ impl Operator for Compare {
         }
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        Ok(Saved::Compare(self.previous.clone()))
+    fn save(&mut self) -> Result<OperatorState> {
+        Ok(OperatorState::Compare(self.previous.clone()))
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Compare(previous) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::Compare(previous) = saved else { return Err(mismatch()) };
         self.previous.clone_from(previous);
         Ok(())
     }
 
-    fn size(&self) -> Size {
-        Size {
+    fn size(&self) -> StateSize {
+        StateSize {
             keys: Chunk::total_rows(&self.previous),
             spillable: Chunk::total_bytes(&self.previous),
-            ..Size::default()
+            ..StateSize::default()
         }
     }
 }

@@ -15,17 +15,17 @@ use tidemill_storage::Chunk;
 
 use crate::columns::{batch_of, conform, load, pieces};
 use crate::history::History;
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::{Compute, Delta, Rows, Table};
 
-pub(crate) struct Call<'a> {
+pub(crate) struct ClosureCall<'a> {
     pub closure: &'a Closure,
     pub schema: &'a SchemaRef,
     pub compute: &'a Compute,
     pub time: i64,
 }
 
-impl Call<'_> {
+impl ClosureCall<'_> {
     /// The closure's rows, and whether the plans that it ran would give the same again.
     pub fn run(
         &self,
@@ -51,20 +51,20 @@ impl Call<'_> {
     }
 }
 
-struct Kept {
+struct ClosureTable {
     shape: StateShape,
     table: Table,
     history: History,
     time: i64,
 }
 
-impl Kept {
+impl ClosureTable {
     fn seen(&self, rows: &[Chunk]) -> Result<Vec<RecordBatch>> {
         load(rows, &self.shape.schema)
     }
 }
 
-impl KeyedState for Kept {
+impl KeyedState for ClosureTable {
     fn get(&self, keys: &ArrayRef) -> Result<Vec<RecordBatch>> {
         self.seen(&self.table.get(std::slice::from_ref(keys))?)
     }
@@ -90,17 +90,17 @@ impl KeyedState for Kept {
     }
 }
 
-pub(crate) struct Stateful {
+pub(crate) struct StatefulClosure {
     closure: Closure,
     schema: SchemaRef,
     compute: Compute,
-    kept: Kept,
+    state: ClosureTable,
     started: bool,
     input: Rows,
     output: Rows,
 }
 
-impl Stateful {
+impl StatefulClosure {
     pub fn new(closure: &Closure, shape: &StateShape, schema: &SchemaRef, compute: &Compute) -> Result<Self> {
         let written = Arc::new(Field::new("written", DataType::Int64, true));
         let stored = Arc::new(Schema::new(shape.schema.fields().iter().cloned().chain([written]).collect::<Vec<_>>()));
@@ -111,7 +111,7 @@ impl Stateful {
             closure: closure.clone(),
             schema: Arc::clone(schema),
             compute: compute.clone(),
-            kept: Kept { shape: shape.clone(), table, history, time: 0 },
+            state: ClosureTable { shape: shape.clone(), table, history, time: 0 },
             started: false,
             input: Vec::new(),
             output: Vec::new(),
@@ -119,19 +119,20 @@ impl Stateful {
     }
 }
 
-impl Operator for Stateful {
+impl Operator for StatefulClosure {
     fn accept(&mut self, _: usize, _: i64, delta: Delta) -> Result<()> {
         self.input = delta.inserted;
         Ok(())
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
-        self.kept.time = step.time;
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
+        self.state.time = step.time;
         if !std::mem::replace(&mut self.started, true) {
-            self.kept.change(Vec::new(), self.kept.shape.initial.clone())?;
+            self.state.change(Vec::new(), self.state.shape.initial.clone())?;
         }
-        let call = Call { closure: &self.closure, schema: &self.schema, compute: &self.compute, time: step.time };
-        self.output = call.run(&[std::mem::take(&mut self.input)], Some(&mut self.kept), &mut step.counts)?.0;
+        let call =
+            ClosureCall { closure: &self.closure, schema: &self.schema, compute: &self.compute, time: step.time };
+        self.output = call.run(&[std::mem::take(&mut self.input)], Some(&mut self.state), &mut step.counts)?.0;
         Ok(Delta::inserting(self.output.clone()))
     }
 
@@ -139,25 +140,25 @@ impl Operator for Stateful {
         Ok(self.output.clone())
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        let Kept { table, history, .. } = &mut self.kept;
-        Ok(Saved::Closure { started: self.started, rows: history.save(|| Ok(vec![table.all()?]))? })
+    fn save(&mut self) -> Result<OperatorState> {
+        let ClosureTable { table, history, .. } = &mut self.state;
+        Ok(OperatorState::Closure { started: self.started, rows: history.save(|| Ok(vec![table.all()?]))? })
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Closure { started, rows } = saved else { return Err(mismatch()) };
-        let (copy, since) = self.kept.history.restore(rows)?.pop().ok_or_else(mismatch)?;
-        let shape = Arc::clone(self.kept.table.shape());
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::Closure { started, rows } = saved else { return Err(mismatch()) };
+        let (copy, since) = self.state.history.restore(rows)?.pop().ok_or_else(mismatch)?;
+        let shape = Arc::clone(self.state.table.shape());
         let width = shape.schema.fields().len();
         // The table takes a further column as the times of writing.
         let timed =
             |batch: RecordBatch| Ok(Chunk::passing(batch.project(&(0..width).chain([width - 1]).collect::<Vec<_>>())?));
         let rows = load(&since.apply(copy, &shape.schema)?, &shape.schema)?.into_iter().map(timed);
-        (self.kept.table, self.started) = (Table::new(shape, &rows.collect::<Result<Rows>>()?, 0)?, *started);
+        (self.state.table, self.started) = (Table::new(shape, &rows.collect::<Result<Rows>>()?, 0)?, *started);
         Ok(())
     }
 
-    fn size(&self) -> Size {
-        Size { keys: self.kept.table.len(), pinned: self.kept.table.memory(), ..Size::default() }
+    fn size(&self) -> StateSize {
+        StateSize { keys: self.state.table.len(), pinned: self.state.table.memory(), ..StateSize::default() }
     }
 }

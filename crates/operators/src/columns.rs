@@ -94,12 +94,12 @@ pub(crate) fn own_bytes(column: &ArrayRef) -> usize {
 }
 
 /// Gathers an operator's rows, which are charged to the memory pool, so that a runaway result fails.
-pub(crate) struct Output {
+pub(crate) struct OutputBuffer {
     pub rows: Rows,
     memory: MemoryReservation,
 }
 
-impl Output {
+impl OutputBuffer {
     pub fn new(compute: &Compute) -> Self {
         Self { rows: Vec::new(), memory: compute.reserve("a batch's rows") }
     }

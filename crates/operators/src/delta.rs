@@ -10,7 +10,7 @@ use tidemill_storage::Chunk;
 
 use crate::Rows;
 use crate::columns::load;
-use crate::rows::{Packed, Packer};
+use crate::rows::{PackedRows, Packer};
 
 /// Every deleted or expired row was there before, and every inserted one is there now. A row may be both.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -100,14 +100,15 @@ fn cancel(deleted: Rows, inserted: Rows, schema: &SchemaRef) -> Result<(Rows, Ro
     }
     let packer = Packer::of(schema.fields())?;
     let pack = |batch: RecordBatch| Ok((packer.pack(batch.columns())?, batch));
-    let deleted: Vec<(Packed, RecordBatch)> = load(&deleted, schema)?.into_iter().map(pack).collect::<Result<_>>()?;
+    let deleted: Vec<(PackedRows, RecordBatch)> =
+        load(&deleted, schema)?.into_iter().map(pack).collect::<Result<_>>()?;
     let mut unmatched: HashMap<&[u8], usize> =
         HashMap::with_capacity(deleted.iter().map(|part| part.1.num_rows()).sum());
     for (rows, batch) in &deleted {
         (0..batch.num_rows()).for_each(|row| *unmatched.entry(rows.row(row)).or_default() += 1);
     }
     // Takes one unmatched deletion for each row, and keeps the rows for which that went as `wanted`.
-    let mut select = |(rows, batch): &(Packed, RecordBatch), wanted: bool, kept: &mut Rows| -> Result<()> {
+    let mut select = |(rows, batch): &(PackedRows, RecordBatch), wanted: bool, kept: &mut Rows| -> Result<()> {
         let mask = arrow::buffer::BooleanBuffer::collect_bool(batch.num_rows(), |row| {
             let count = unmatched.get_mut(rows.row(row)).filter(|count| **count > 0);
             count.map(|count| *count -= 1).is_some() == wanted

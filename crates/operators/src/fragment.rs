@@ -24,7 +24,7 @@ use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use futures::TryStreamExt;
 use tidemill_common::{Error, Kind, Result};
-use tidemill_planner::{Fragment, Slot};
+use tidemill_planner::{Fragment, InputSlot};
 use tidemill_sql::{Usage, exact, short_circuited};
 use tidemill_storage::Chunk;
 use tokio::runtime::Handle;
@@ -92,7 +92,7 @@ impl Compute {
         Ok(short_circuited(self.session.create_physical_expr(simplified, schema)?, usage)?)
     }
 
-    async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: i64) -> Result<Prepared> {
+    async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: i64) -> Result<PreparedPlan> {
         let mut session = self.session.as_ref().clone();
         session.config_mut().options_mut().execution.target_partitions = partitions;
         session.mark_start_execution();
@@ -104,7 +104,7 @@ impl Compute {
             planned = session.create_physical_plan(plan).await;
         }
         let plan = crate::unnest::without_copies(planned?)?;
-        Ok(Prepared {
+        Ok(PreparedPlan {
             plan: with_pauses(crate::contains::searching_buffers(plan)?)?,
             context: Arc::new(TaskContext::from(&session).with_runtime(Arc::clone(&self.resources))),
             runs: 0,
@@ -126,13 +126,13 @@ fn cancelled() -> Error {
     Kind::Unavailable.error("the query was cancelled")
 }
 
-struct Prepared {
+struct PreparedPlan {
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
     runs: u32,
 }
 
-impl Prepared {
+impl PreparedPlan {
     async fn run(self, compute: &Compute) -> Result<Rows> {
         execute(self.plan, self.context, compute).await
     }
@@ -141,13 +141,13 @@ impl Prepared {
 async fn execute(plan: Arc<dyn ExecutionPlan>, context: Arc<TaskContext>, compute: &Compute) -> Result<Rows> {
     let mut streams = execute_stream_partitioned(plan, context)?;
     let memory = compute.reserve("a batch's rows");
-    let room = Arc::new(Room { memory, rows: AtomicUsize::new(0), most_rows: compute.most_rows });
+    let budget = Arc::new(OutputBudget { memory, rows: AtomicUsize::new(0), most_rows: compute.most_rows });
     if let [stream] = streams.as_mut_slice() {
-        return collect(stream, &room).await;
+        return collect(stream, &budget).await;
     }
     let spawn = |mut stream: SendableRecordBatchStream| {
-        let room = Arc::clone(&room);
-        SpawnedTask::spawn(async move { collect(&mut stream, &room).await })
+        let budget = Arc::clone(&budget);
+        SpawnedTask::spawn(async move { collect(&mut stream, &budget).await })
     };
     let mut rows = Vec::new();
     for task in streams.into_iter().map(spawn).collect::<Vec<_>>() {
@@ -157,7 +157,7 @@ async fn execute(plan: Arc<dyn ExecutionPlan>, context: Arc<TaskContext>, comput
 }
 
 /// What a plan's output has taken so far.
-struct Room {
+struct OutputBudget {
     memory: MemoryReservation,
     rows: AtomicUsize,
     most_rows: usize,
@@ -173,38 +173,41 @@ pub(crate) fn check_rows(rows: usize, most: usize) -> Result<()> {
 }
 
 /// DataFusion's pool does not see a plan's output, so a runaway result is charged to it here.
-async fn collect(stream: &mut SendableRecordBatchStream, room: &Room) -> Result<Rows> {
+async fn collect(stream: &mut SendableRecordBatchStream, budget: &OutputBudget) -> Result<Rows> {
     let mut rows = Vec::new();
     while let Some(batch) = stream.try_next().await? {
         if batch.num_rows() > 0 {
-            check_rows(room.rows.fetch_add(batch.num_rows(), Ordering::Relaxed) + batch.num_rows(), room.most_rows)?;
-            room.memory.try_grow(batch.columns().iter().map(own_bytes).sum())?;
+            check_rows(
+                budget.rows.fetch_add(batch.num_rows(), Ordering::Relaxed) + batch.num_rows(),
+                budget.most_rows,
+            )?;
+            budget.memory.try_grow(batch.columns().iter().map(own_bytes).sum())?;
             rows.push(Chunk::passing(batch));
         }
     }
     Ok(rows)
 }
 
-pub(crate) struct Runner {
+pub(crate) struct FragmentRunner {
     plan: LogicalPlan,
     slots: Vec<Option<SlotTable>>,
     single_use: bool,
     is_serial: bool,
     picks: Option<Vec<usize>>,
     /// For one thread, and for all.
-    prepared: [Option<Prepared>; 2],
+    prepared: [Option<PreparedPlan>; 2],
     /// What it gave when its inputs were empty, which an idle query asks for in every batch.
     for_nothing: Option<Rows>,
     /// Whether its last run rejected rows. The next then starts with guards, to spare an attempt that would fail.
     expects_failures: bool,
 }
 
-fn slot_of(plan: &LogicalPlan) -> Option<&Slot> {
+fn slot_of(plan: &LogicalPlan) -> Option<&InputSlot> {
     let LogicalPlan::TableScan(scan) = plan else { return None };
     (scan.source.as_ref() as &dyn std::any::Any).downcast_ref()
 }
 
-impl Runner {
+impl FragmentRunner {
     pub fn new(fragment: &Fragment, inputs: usize) -> Result<Self> {
         let mut slots = vec![None; inputs];
         let mut names = BTreeMap::new();

@@ -8,10 +8,10 @@ use tidemill_planner::{Node, NodeId};
 use tidemill_storage::Chunk;
 
 use crate::columns::{batch_of, keep};
-use crate::fragment::{Compute, Runner};
+use crate::fragment::{Compute, FragmentRunner};
 use crate::history::History;
-use crate::keys::{Codec, KeyIndex};
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::keys::{KeyCodec, KeyIndex};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::reject::Evaluation;
 use crate::rows::RowsByKey;
 use crate::{Delta, Rows};
@@ -22,10 +22,10 @@ const OUTPUT: usize = 1;
 pub(crate) struct Groups {
     id: NodeId,
     compute: Compute,
-    recompute: Runner,
+    recompute: FragmentRunner,
     repeatable: bool,
-    reduce: Option<Runner>,
-    codec: Codec,
+    reduce: Option<FragmentRunner>,
+    codec: KeyCodec,
     /// The keys that changed since the last due time.
     touched: KeyIndex,
     /// If rows are rejected, those that came since the last due time.
@@ -39,7 +39,7 @@ impl Groups {
     pub fn new(
         id: NodeId,
         node: &Node,
-        spec: &tidemill_planner::Groups,
+        spec: &tidemill_planner::GroupsSpec,
         input: &SchemaRef,
         compute: &Compute,
     ) -> Result<Self> {
@@ -47,10 +47,10 @@ impl Groups {
         Ok(Self {
             id,
             compute: compute.clone(),
-            recompute: Runner::new(&spec.recompute, 1)?,
+            recompute: FragmentRunner::new(&spec.recompute, 1)?,
             repeatable: spec.recompute.repeatable,
-            reduce: spec.reduce.as_ref().map(|reduce| Runner::new(reduce, 1)).transpose()?,
-            codec: Codec::of(&input.fields()[..spec.keys])?,
+            reduce: spec.reduce.as_ref().map(|reduce| FragmentRunner::new(reduce, 1)).transpose()?,
+            codec: KeyCodec::of(&input.fields()[..spec.keys])?,
             touched: KeyIndex::default(),
             entered: Vec::new(),
             history: History::new(tables.iter().map(|table| table.schema.clone()).collect()),
@@ -59,22 +59,22 @@ impl Groups {
         })
     }
 
-    fn apply(&mut self, lane: usize, delta: &Delta) -> Result<()> {
-        let table = &mut self.tables[lane];
+    fn apply(&mut self, collection: usize, delta: &Delta) -> Result<()> {
+        let table = &mut self.tables[collection];
         for (chunk, is_new) in delta.deleted.iter().map(|c| (c, false)).chain(delta.inserted.iter().map(|c| (c, true)))
         {
             let rows = table.prepare(&chunk.load()?)?;
             if is_new { table.insert(&rows) } else { table.delete(&rows) }?;
-            if lane == INPUT {
+            if collection == INPUT {
                 self.touched.intern_all(&rows.keys);
             }
         }
         Ok(())
     }
 
-    fn change(&mut self, lane: usize, delta: &Delta) -> Result<()> {
-        self.apply(lane, delta)?;
-        self.history.record(lane, delta, self.tables.iter().map(RowsByKey::len).sum())
+    fn change(&mut self, collection: usize, delta: &Delta) -> Result<()> {
+        self.apply(collection, delta)?;
+        self.history.record(collection, delta, self.tables.iter().map(RowsByKey::len).sum())
     }
 
     /// Runs the plan on `rows`, which are all those of some keys. A row that fails is reported when it is new,
@@ -92,8 +92,8 @@ impl Groups {
         Ok(result)
     }
 
-    fn rows_of(&self, lane: usize, keys: &RecordBatch) -> Result<Rows> {
-        let table = &self.tables[lane];
+    fn rows_of(&self, collection: usize, keys: &RecordBatch) -> Result<Rows> {
+        let table = &self.tables[collection];
         let slots = table.find(&self.codec.encode(keys.columns(), keys.num_rows())?);
         table.chunks(&slots.into_iter().flat_map(|key| table.rows_of(key)).collect::<Vec<_>>())
     }
@@ -107,7 +107,7 @@ impl Operator for Groups {
         self.change(INPUT, &delta)
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         // An aggregate with no keys has its one row even when it has no input.
         if !std::mem::replace(&mut self.started, true) && self.tables[INPUT].keys == 0 {
             self.touched.intern_null();
@@ -123,7 +123,7 @@ impl Operator for Groups {
             self.change(INPUT, &Delta::new(std::mem::replace(&mut rows, reduced.clone()), reduced))?;
         }
         self.touched = KeyIndex::default();
-        let new = match step.journal.get(&self.id) {
+        let new = match step.determinants.get(&self.id) {
             Some(rows) => {
                 self.entered.clear();
                 rows.clone()
@@ -131,7 +131,7 @@ impl Operator for Groups {
             None => self.recompute(step.time, rows)?,
         };
         if !self.repeatable {
-            step.journal.insert(self.id, keep(&new)?);
+            step.determinants.insert(self.id, keep(&new)?);
         }
         let delta = Delta::new(self.rows_of(OUTPUT, &keys)?, new).cancel(&self.tables[OUTPUT].schema)?;
         self.change(OUTPUT, &delta)?;
@@ -142,27 +142,28 @@ impl Operator for Groups {
         self.tables[OUTPUT].chunks(&self.tables[OUTPUT].all())
     }
 
-    fn save(&mut self) -> Result<Saved> {
+    fn save(&mut self) -> Result<OperatorState> {
         let rows = self.history.save(|| self.tables.iter().map(|table| table.chunks(&table.all())).collect())?;
-        Ok(Saved::Groups { started: self.started, rows })
+        Ok(OperatorState::Groups { started: self.started, rows })
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Groups { started, rows } = saved else { return Err(mismatch()) };
-        for (lane, (copy, since)) in self.history.restore_keyed(rows, self.tables[INPUT].keys)?.into_iter().enumerate()
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::Groups { started, rows } = saved else { return Err(mismatch()) };
+        for (collection, (copy, since)) in
+            self.history.restore_keyed(rows, self.tables[INPUT].keys)?.into_iter().enumerate()
         {
-            self.apply(lane, &Delta::inserting(copy))?;
-            self.apply(lane, &since)?;
+            self.apply(collection, &Delta::inserting(copy))?;
+            self.apply(collection, &since)?;
         }
         (self.started, self.touched) = (*started, KeyIndex::default());
         Ok(())
     }
 
-    fn size(&self) -> Size {
-        Size {
+    fn size(&self) -> StateSize {
+        StateSize {
             keys: self.tables[INPUT].key_count(),
             pinned: self.tables.iter().map(RowsByKey::memory).sum(),
-            ..Size::default()
+            ..StateSize::default()
         }
     }
 }

@@ -15,27 +15,29 @@ use crate::{Delta, Rows};
 const SLACK: usize = 256;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Lane {
+struct StoredCollection {
     copy: Rows,
     since: Delta,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Saved(Vec<Lane>);
+pub(crate) struct HistoryState(Vec<StoredCollection>);
 
-impl Saved {
+impl HistoryState {
     pub fn lists(&mut self) -> Vec<&mut Rows> {
-        let lanes = self.0.iter_mut();
-        lanes
-            .flat_map(|Lane { copy, since }| [copy, &mut since.deleted, &mut since.expired, &mut since.inserted])
+        let collections = self.0.iter_mut();
+        collections
+            .flat_map(|StoredCollection { copy, since }| {
+                [copy, &mut since.deleted, &mut since.expired, &mut since.inserted]
+            })
             .collect()
     }
 }
 
 pub(crate) struct History {
-    /// The columns of each lane's changes. Its copy may have more.
+    /// The columns of each collection's changes. Its copy may have more.
     schemas: Vec<SchemaRef>,
-    saved: Saved,
+    saved: HistoryState,
     unsaved: Vec<Delta>,
     /// In both, or `None` if they are given up for a new copy.
     rows: Option<usize>,
@@ -60,17 +62,18 @@ fn with_plain_zeros(rows: Rows, keys: usize) -> Result<Rows> {
 
 impl History {
     pub fn new(schemas: Vec<SchemaRef>) -> Self {
-        let (saved, unsaved) = (Saved(vec![Lane::default(); schemas.len()]), vec![Delta::default(); schemas.len()]);
+        let (saved, unsaved) =
+            (HistoryState(vec![StoredCollection::default(); schemas.len()]), vec![Delta::default(); schemas.len()]);
         Self { schemas, saved, unsaved, rows: Some(0) }
     }
 
-    /// `live` is how many rows a copy would have, over all lanes.
-    pub fn record(&mut self, lane: usize, delta: &Delta, live: usize) -> Result<()> {
+    /// `live` is how many rows a copy would have, over all collections.
+    pub fn record(&mut self, collection: usize, delta: &Delta, live: usize) -> Result<()> {
         self.rows = self.rows.map(|rows| rows + delta.rows());
         if self.rows.is_none_or(|rows| rows > 2 * live + SLACK) {
             self.give_up();
         } else {
-            self.unsaved[lane].extend(delta.clone().try_map(|rows| cold(&rows))?);
+            self.unsaved[collection].extend(delta.clone().try_map(|rows| cold(&rows))?);
         }
         Ok(())
     }
@@ -79,43 +82,44 @@ impl History {
         *self = Self { rows: None, ..Self::new(std::mem::take(&mut self.schemas)) };
     }
 
-    /// `copy` gives each lane's rows as they are now.
-    pub fn save(&mut self, copy: impl FnOnce() -> Result<Vec<Rows>>) -> Result<Saved> {
-        let chunks: usize = self.saved.0.iter().flat_map(|lane| lane.since.sides()).map(Vec::len).sum();
+    /// `copy` gives each collection's rows as they are now.
+    pub fn save(&mut self, copy: impl FnOnce() -> Result<Vec<Rows>>) -> Result<HistoryState> {
+        let chunks: usize = self.saved.0.iter().flat_map(|collection| collection.since.sides()).map(Vec::len).sum();
         if self.rows.is_none_or(|rows| chunks > 2 * rows / BATCH_ROWS + SLACK) {
             self.give_up();
-            for (lane, rows) in self.saved.0.iter_mut().zip(copy()?) {
-                lane.copy = cold(&rows)?;
+            for (collection, rows) in self.saved.0.iter_mut().zip(copy()?) {
+                collection.copy = cold(&rows)?;
             }
-            self.rows = Some(self.saved.0.iter().map(|lane| Chunk::total_rows(&lane.copy)).sum());
+            self.rows = Some(self.saved.0.iter().map(|collection| Chunk::total_rows(&collection.copy)).sum());
         }
-        for ((lane, unsaved), schema) in self.saved.0.iter_mut().zip(&mut self.unsaved).zip(&self.schemas) {
-            lane.since.extend(std::mem::take(unsaved).try_map(|rows| cold(&coalesce(rows, schema)?))?);
+        for ((collection, unsaved), schema) in self.saved.0.iter_mut().zip(&mut self.unsaved).zip(&self.schemas) {
+            collection.since.extend(std::mem::take(unsaved).try_map(|rows| cold(&coalesce(rows, schema)?))?);
         }
         Ok(self.saved.clone())
     }
 
-    /// For each lane, its copy and what to apply to that.
-    pub fn restore(&mut self, saved: &Saved) -> Result<Vec<(Rows, Delta)>> {
+    /// For each collection, its copy and what to apply to that.
+    pub fn restore(&mut self, saved: &HistoryState) -> Result<Vec<(Rows, Delta)>> {
         self.restore_keyed(saved, 0)
     }
 
     /// The same for an operator that records deletions as it reads them from its own index, of the first `keys`
     /// columns. A row that came with the key `-0.0` leaves with `0.0`, and the two must still cancel.
-    pub fn restore_keyed(&mut self, saved: &Saved, keys: usize) -> Result<Vec<(Rows, Delta)>> {
+    pub fn restore_keyed(&mut self, saved: &HistoryState, keys: usize) -> Result<Vec<(Rows, Delta)>> {
         if saved.0.len() != self.schemas.len() {
             return Err(mismatch());
         }
         self.saved = saved.clone();
-        self.rows = Some(saved.0.iter().map(|lane| Chunk::total_rows(&lane.copy) + lane.since.rows()).sum());
-        let mut lanes = Vec::new();
-        for (lane, schema) in saved.0.iter().zip(&self.schemas) {
-            let mut since = lane.since.clone();
+        self.rows =
+            Some(saved.0.iter().map(|collection| Chunk::total_rows(&collection.copy) + collection.since.rows()).sum());
+        let mut collections = Vec::new();
+        for (collection, schema) in saved.0.iter().zip(&self.schemas) {
+            let mut since = collection.since.clone();
             if keys > 0 {
                 since = since.try_map(|rows| with_plain_zeros(rows, keys))?;
             }
-            lanes.push((lane.copy.clone(), since.cancel(schema)?));
+            collections.push((collection.copy.clone(), since.cancel(schema)?));
         }
-        Ok(lanes)
+        Ok(collections)
     }
 }

@@ -13,8 +13,8 @@ use tidemill_sql::Input;
 use tidemill_storage::Chunk;
 
 use crate::event::Frontier;
-use crate::remote::{Contents, Feed, Sharded};
-use crate::{Delta, Rows, aggregate, event, follow, history, window};
+use crate::remote::{ShardInput, Sharded, TableContents};
+use crate::{Delta, Rows, aggregate, changelog_scan, event, history, window};
 
 pub trait Inputs {
     /// The rows of `input` in the batch at `time`.
@@ -42,38 +42,38 @@ pub trait Inputs {
 
 /// What the plans that could have answered otherwise gave in one batch, by node. Given to a replay
 /// of that batch, it makes the replay come out the same.
-pub type Journal = BTreeMap<NodeId, Rows>;
+pub type Determinants = BTreeMap<NodeId, Rows>;
 
 /// One batch in progress.
-pub(crate) struct Step<'a> {
+pub(crate) struct BatchContext<'a> {
     pub time: i64,
     pub inputs: &'a mut dyn Inputs,
-    pub journal: &'a mut Journal,
+    pub determinants: &'a mut Determinants,
     pub counts: Counts,
 }
 
-impl<'a> Step<'a> {
-    pub fn new(time: i64, inputs: &'a mut dyn Inputs, journal: &'a mut Journal) -> Self {
-        Self { time, inputs, journal, counts: Counts::new() }
+impl<'a> BatchContext<'a> {
+    pub fn new(time: i64, inputs: &'a mut dyn Inputs, determinants: &'a mut Determinants) -> Self {
+        Self { time, inputs, determinants, counts: Counts::new() }
     }
 }
 
 pub(crate) trait Operator: Send {
-    /// Whether the rows of input `lane` at `time` can matter. If not, they are not computed.
+    /// Whether the rows of input `input_index` at `time` can matter. If not, they are not computed.
     fn wants(&self, _lane: usize, _time: i64) -> bool {
         true
     }
 
     /// Is called in every batch before the inputs, with the node's watermarks before and after it.
-    fn begin(&mut self, _step: &mut Step<'_>, _watermarks: &[[i64; 2]]) -> Result<()> {
+    fn begin(&mut self, _step: &mut BatchContext<'_>, _watermarks: &[[i64; 2]]) -> Result<()> {
         Ok(())
     }
 
     /// Takes an input that is due at `time`: its changes if it gives them, or else its rows as inserted.
-    fn accept(&mut self, lane: usize, time: i64, delta: Delta) -> Result<()>;
+    fn accept(&mut self, input_index: usize, time: i64, delta: Delta) -> Result<()>;
 
     /// The same on a cluster, where the input may have a fragment to go through first.
-    fn feed(&mut self, _lane: usize, _feed: Feed) -> Result<()> {
+    fn feed(&mut self, _lane: usize, _feed: ShardInput) -> Result<()> {
         Err(mismatch())
     }
 
@@ -88,12 +88,12 @@ pub(crate) trait Operator: Send {
     }
 
     /// Whether it cannot advance until it has accepted all the rows of its first input anew.
-    fn runs_dry(&mut self) -> Result<bool> {
+    fn needs_refill(&mut self) -> Result<bool> {
         Ok(false)
     }
 
     /// Moves to a due time. The changes need be reported only if the node says it gives them.
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta>;
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta>;
 
     fn rows(&mut self) -> Result<Rows>;
 
@@ -131,12 +131,12 @@ pub(crate) trait Operator: Send {
     }
 
     /// The state, in chunks that are new only where it changed since the last call.
-    fn save(&mut self) -> Result<Saved>;
+    fn save(&mut self) -> Result<OperatorState>;
 
     /// Fills a new operator.
-    fn restore(&mut self, saved: &Saved) -> Result<()>;
+    fn restore(&mut self, saved: &OperatorState) -> Result<()>;
 
-    fn size(&self) -> Size;
+    fn size(&self) -> StateSize;
 
     /// Itself, if it stands for shards on executors.
     fn sharded(&mut self) -> Option<&mut Sharded> {
@@ -150,7 +150,7 @@ pub(crate) trait Operator: Send {
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(crate) struct Size {
+pub(crate) struct StateSize {
     /// Keys, or for an operator that keeps rows, rows.
     pub keys: usize,
     /// Memory that cannot be spilled.
@@ -166,31 +166,35 @@ pub(crate) struct Size {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Saved {
-    Window(window::Saved),
-    Aggregate(aggregate::Saved),
+pub(crate) enum OperatorState {
+    Window(window::WindowState),
+    Aggregate(aggregate::AggregateState),
     /// The rows of the previous evaluation.
     Compare(Rows),
-    Follow(follow::Saved),
-    Tally(aggregate::tally::Saved),
-    Join(history::Saved),
+    #[serde(rename = "follow")]
+    ChangelogScan(changelog_scan::ChangelogScanState),
+    #[serde(rename = "tally")]
+    RetractableAggregate(aggregate::retractable::RetractableAggregateState),
+    Join(history::HistoryState),
     Groups {
         started: bool,
-        rows: history::Saved,
+        rows: history::HistoryState,
     },
     Closure {
         started: bool,
-        rows: history::Saved,
+        rows: history::HistoryState,
     },
-    Top(history::Saved),
-    Gate(event::GateState),
+    #[serde(rename = "top")]
+    TopN(history::HistoryState),
+    #[serde(rename = "gate")]
+    WatermarkFilter(event::WatermarkFilterState),
     Slices(event::SlicesState),
     Sessions {
         closed: i64,
-        rows: history::Saved,
+        rows: history::HistoryState,
     },
     /// It only travels to executors, and is in no checkpoint.
-    Table(Contents),
+    Table(TableContents),
 }
 
 pub(crate) fn mismatch() -> Error {

@@ -8,7 +8,7 @@ use tidemill_common::units::round_up;
 use tidemill_sql::Extent;
 use tidemill_storage::Chunk;
 
-use crate::operator::{self, Operator, Size, Step, mismatch};
+use crate::operator::{self, BatchContext, Operator, StateSize, mismatch};
 use crate::{Delta, Rows};
 
 pub(crate) const NEVER: i64 = i64::MAX;
@@ -27,7 +27,7 @@ pub(crate) fn expiry(extent: Extent, time: i64) -> Option<i64> {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Saved {
+pub(crate) struct WindowState {
     /// Each chunk with its expiry, oldest first.
     chunks: VecDeque<(i64, Chunk)>,
     /// How many of them had come by the last due time.
@@ -38,13 +38,13 @@ pub(crate) struct Window {
     extent: Extent,
     /// Its reader takes each row once, and none ever leaves, so none is kept.
     forgets: bool,
-    state: Saved,
-    size: Size,
+    state: WindowState,
+    size: StateSize,
 }
 
 impl Window {
     pub fn new(extent: Extent, forgets: bool) -> Self {
-        Self { extent, forgets, state: Saved::default(), size: Size::default() }
+        Self { extent, forgets, state: WindowState::default(), size: StateSize::default() }
     }
 
     fn push(&mut self, expiry: i64, chunk: Chunk) {
@@ -67,7 +67,7 @@ impl Operator for Window {
         Ok(())
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let entering = self.state.chunks.iter().skip(self.state.visible).map(|(_, chunk)| chunk.clone());
         let mut delta = Delta::inserting(entering.collect());
         while let Some((_, chunk)) = self.state.chunks.pop_front_if(|(expiry, _)| *expiry <= step.time || self.forgets)
@@ -84,18 +84,18 @@ impl Operator for Window {
         Ok(self.state.chunks.iter().take(self.state.visible).map(|(_, chunk)| chunk.clone()).collect())
     }
 
-    fn save(&mut self) -> Result<operator::Saved> {
-        Ok(operator::Saved::Window(self.state.clone()))
+    fn save(&mut self) -> Result<operator::OperatorState> {
+        Ok(operator::OperatorState::Window(self.state.clone()))
     }
 
-    fn restore(&mut self, saved: &operator::Saved) -> Result<()> {
-        let operator::Saved::Window(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &operator::OperatorState) -> Result<()> {
+        let operator::OperatorState::Window(saved) = saved else { return Err(mismatch()) };
         saved.chunks.iter().for_each(|(expiry, chunk)| self.push(*expiry, chunk.clone()));
         self.state.visible = saved.visible;
         Ok(())
     }
 
-    fn size(&self) -> Size {
+    fn size(&self) -> StateSize {
         self.size
     }
 }

@@ -14,7 +14,7 @@ use crate::inspect::{is_row_wise, is_self_contained, keeps_rows_apart};
 use crate::{Compiler, NodeId, Op, Rules};
 
 /// One branch of a union, as the rows that enter it and how long they stay.
-pub(crate) struct Lane<'a> {
+pub(crate) struct UnionBranch<'a> {
     /// The operators above `source`, from the top down. Each treats rows one by one, or is a union.
     above: Vec<&'a LogicalPlan>,
     pub source: &'a LogicalPlan,
@@ -33,16 +33,16 @@ fn below_row_wise(mut plan: &LogicalPlan) -> &LogicalPlan {
     plan
 }
 
-pub(crate) fn lanes(plan: &LogicalPlan) -> Vec<Lane<'_>> {
+pub(crate) fn branches(plan: &LogicalPlan) -> Vec<UnionBranch<'_>> {
     if let Some(Temporal { kind: TemporalKind::Window(extent), .. }) = Temporal::of(plan) {
-        return vec![Lane { above: Vec::new(), source: plan, extent: *extent }];
+        return vec![UnionBranch { above: Vec::new(), source: plan, extent: *extent }];
     }
     if !is_row_wise(plan) && !matches!(plan, LogicalPlan::Union(_)) {
-        return vec![Lane { above: Vec::new(), source: plan, extent: Extent::Batch }];
+        return vec![UnionBranch { above: Vec::new(), source: plan, extent: Extent::Batch }];
     }
-    let mut lanes: Vec<Lane<'_>> = plan.inputs().into_iter().flat_map(lanes).collect();
-    lanes.iter_mut().for_each(|lane| lane.above.insert(0, plan));
-    lanes
+    let mut branches: Vec<UnionBranch<'_>> = plan.inputs().into_iter().flat_map(branches).collect();
+    branches.iter_mut().for_each(|branch| branch.above.insert(0, plan));
+    branches
 }
 
 /// Columns in which no two rows of `plan` agree.
@@ -82,21 +82,21 @@ impl Compiler {
 
     /// The rows of a window cost nothing to give whole, and an order can only be given whole.
     pub(crate) fn is_published_by_changes(&self, plan: &LogicalPlan) -> bool {
-        let (lanes, mut is_sorted) = (lanes(plan), false);
-        let is_kept = |lane: &Lane<'_>| {
-            is_sorted |= matches!(lane.source, LogicalPlan::Sort(_));
-            lane.extent == Extent::Batch && self.is_maintained(lane.source)
+        let (branches, mut is_sorted) = (branches(plan), false);
+        let is_kept = |branch: &UnionBranch<'_>| {
+            is_sorted |= matches!(branch.source, LogicalPlan::Sort(_));
+            branch.extent == Extent::Batch && self.is_maintained(branch.source)
         };
-        lanes.iter().map(is_kept).filter(|is_kept| *is_kept).count() > 0 && !is_sorted && self.is_maintained(plan)
+        branches.iter().map(is_kept).filter(|is_kept| *is_kept).count() > 0 && !is_sorted && self.is_maintained(plan)
     }
 
-    /// The rows that enter a lane, in the columns of its union, and how often they do.
-    pub(crate) fn entering(&self, lane: &Lane<'_>, period: Period) -> Result<(LogicalPlan, Period)> {
-        let (mut plan, period) = match Temporal::of(lane.source).filter(|_| lane.extent != Extent::Batch) {
+    /// The rows that enter a branch, in the columns of its union, and how often they do.
+    pub(crate) fn entering(&self, branch: &UnionBranch<'_>, period: Period) -> Result<(LogicalPlan, Period)> {
+        let (mut plan, period) = match Temporal::of(branch.source).filter(|_| branch.extent != Extent::Batch) {
             Some(window) => (window.input.clone(), self.periods(window, period)?.1),
-            None => (lane.source.clone(), period),
+            None => (branch.source.clone(), period),
         };
-        for operator in lane.above.iter().rev() {
+        for operator in branch.above.iter().rev() {
             plan = match operator {
                 LogicalPlan::Union(union) => renamed(plan, &positions(&all(operator), 0), &union.schema)?,
                 _ => with_input(operator, plan)?,
@@ -105,15 +105,15 @@ impl Compiler {
         Ok((plan, period))
     }
 
-    /// Keeps the rows of `entering` for the extent of `lane`, and reports their changes.
-    pub(crate) fn window(&mut self, lane: &Lane<'_>, entering: NodeId, period: Period) -> Result<NodeId> {
-        let period = Temporal::of(lane.source).map_or(Ok((period, period)), |window| self.periods(window, period))?.0;
-        let node = self.add(Op::Window(lane.extent), vec![entering], self.nodes[entering].schema.clone(), period);
+    /// Keeps the rows of `entering` for the extent of `branch`, and reports their changes.
+    pub(crate) fn window(&mut self, branch: &UnionBranch<'_>, entering: NodeId, period: Period) -> Result<NodeId> {
+        let period = Temporal::of(branch.source).map_or(Ok((period, period)), |window| self.periods(window, period))?.0;
+        let node = self.add(Op::Window(branch.extent), vec![entering], self.nodes[entering].schema.clone(), period);
         Ok(self.reporting(node))
     }
 
     fn reporting(&mut self, node: NodeId) -> NodeId {
-        self.nodes[node].gives_changes = true;
+        self.nodes[node].emits_changelog = true;
         node
     }
 
@@ -138,10 +138,10 @@ impl Compiler {
         let built = if !self.is_maintained(plan) {
             let rows = self.fragment(pick(plan.clone(), needed)?, period)?;
             picked(self.add(Op::Difference, vec![rows], self.nodes[rows].schema.clone(), period))
-        } else if let ([lane], true) = (&lanes(plan)[..], is_windowed) {
-            let (rows, inner) = self.entering(lane, period)?;
+        } else if let ([branch], true) = (&branches(plan)[..], is_windowed) {
+            let (rows, inner) = self.entering(branch, period)?;
             let rows = self.fragment(pick(rows, needed)?, inner)?;
-            picked(self.window(lane, rows, period)?)
+            picked(self.window(branch, rows, period)?)
         } else if let LogicalPlan::Sort(sort) = plan {
             return self.cut_changes(&sort.input, needed, period, inputs);
         } else if let Some(input) = Input::of(plan) {
@@ -158,8 +158,8 @@ impl Compiler {
         self.slot(&built, plan.schema(), inputs)
     }
 
-    fn follow(&mut self, input: &Input, tells_expiry: bool, period: Period) -> NodeId {
-        let op = Op::Follow(input.clone(), tells_expiry);
+    fn follow(&mut self, input: &Input, reports_expiry: bool, period: Period) -> NodeId {
+        let op = Op::ChangelogScan(input.clone(), reports_expiry);
         let node = self.add(op, Vec::new(), input.numbered(), input.period.unwrap_or(period));
         self.reporting(node)
     }
@@ -174,9 +174,9 @@ impl Compiler {
         if let Some(input) = Input::of(table).filter(|input| input.is_table()) {
             let (changes, mut inputs) = (Built::whole(self.follow(input, true, period), all(table).len()), Vec::new());
             let rows = self.slot(&changes, table.schema(), &mut inputs)?;
-            let rows = lanes(plan)
+            let rows = branches(plan)
                 .iter()
-                .flat_map(|lane| lane.above.iter().rev())
+                .flat_map(|branch| branch.above.iter().rev())
                 .try_fold(rows, |rows, operator| with_input(operator, rows))?;
             let node = self.add_fragment(rows, inputs, period);
             return Ok((Op::Changes { cancel: Input::of(source).is_none() }, self.reporting(node)));

@@ -11,7 +11,7 @@ use tidemill_common::Result;
 use tidemill_sql::walk::rewriter;
 use tidemill_sql::{has_subquery, passes};
 
-use crate::{NodeId, Slot};
+use crate::{InputSlot, NodeId};
 
 /// A node that stands for a relation.
 pub(crate) struct Built {
@@ -45,7 +45,7 @@ pub(crate) fn columns(schema: &DFSchema, needed: &[bool]) -> Vec<Expr> {
 }
 
 /// Marks the columns of `schema` that `expr` reads.
-pub(crate) fn mark(needed: &mut [bool], schema: &DFSchema, expr: &Expr) {
+pub(crate) fn mark_read(needed: &mut [bool], schema: &DFSchema, expr: &Expr) {
     if has_subquery(expr) {
         needed.fill(true);
     }
@@ -64,7 +64,7 @@ pub(crate) fn needs(operator: &LogicalPlan, needed: &[bool], input: &LogicalPlan
         Aggregate(_) => {}
         _ => return all(input),
     }
-    exprs.iter().for_each(|expr| mark(&mut below, input.schema(), expr));
+    exprs.iter().for_each(|expr| mark_read(&mut below, input.schema(), expr));
     below
 }
 
@@ -110,11 +110,11 @@ pub(crate) fn renamed(plan: LogicalPlan, columns: &[Option<usize>], schema: &DFS
 
 /// Reads a fragment's input number `index`.
 pub(crate) fn scan(index: usize, schema: &SchemaRef) -> Result<LogicalPlan> {
-    let source = Arc::new(Slot { index, schema: Arc::clone(schema) });
+    let source = Arc::new(InputSlot { index, schema: Arc::clone(schema) });
     Ok(LogicalPlanBuilder::scan(TableReference::bare(format!("input {index}")), source, None)?.build()?)
 }
 
-pub(crate) fn slot_of(plan: &LogicalPlan) -> Option<&Slot> {
+pub(crate) fn slot_of(plan: &LogicalPlan) -> Option<&InputSlot> {
     let LogicalPlan::TableScan(scan) = plan else { return None };
     (scan.source.as_ref() as &dyn std::any::Any).downcast_ref()
 }

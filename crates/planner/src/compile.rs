@@ -25,7 +25,7 @@ use crate::{Flow, Fragment, Node, NodeId, Op, Rules};
 pub struct Compiler {
     pub(crate) nodes: Vec<Node>,
     /// The node that closes each event-time window so far.
-    pub(crate) closers: Vec<(Temporal, NodeId)>,
+    pub(crate) event_time_windows: Vec<(Temporal, NodeId)>,
     pub(crate) rules: Rules,
     /// A rule that changes the shape of state applies only from the dialect that brought it.
     pub(crate) dialect: Dialect,
@@ -65,7 +65,7 @@ impl Fragment {
 
 impl Compiler {
     pub fn new(interval: i64, rules: Rules) -> Self {
-        Self { nodes: Vec::new(), closers: Vec::new(), interval, rules, dialect: Dialect::LATEST }
+        Self { nodes: Vec::new(), event_time_windows: Vec::new(), interval, rules, dialect: Dialect::LATEST }
     }
 
     pub fn in_dialect(self, dialect: Dialect) -> Self {
@@ -126,45 +126,60 @@ impl Compiler {
         for id in (0..=root).rev() {
             let node = &self.nodes[id];
             let reads_rows = match &node.op {
-                Op::Fragment(_) => node.gives_rows,
-                Op::Top(top) => top.refills(),
+                Op::Fragment(_) => node.emits_rows,
+                Op::TopN(top) => top.refills(),
                 _ => false,
             };
             for input in node.inputs.clone() {
-                self.nodes[input].gives_rows = reads_rows || !self.nodes[input].gives_changes;
+                self.nodes[input].emits_rows = reads_rows || !self.nodes[input].emits_changelog;
             }
         }
-        let key = super::changes::unique_key(plan).filter(|_| self.nodes[root].gives_changes);
+        let key = super::changes::unique_key(plan).filter(|_| self.nodes[root].emits_changelog);
         Flow { nodes: self.nodes, event_times, key }
     }
 
     pub(crate) fn add(&mut self, op: Op, inputs: Vec<NodeId>, schema: SchemaRef, period: Period) -> NodeId {
         let own = match &op {
             Op::Input(input) => format!("{} {:?}", input.id, input.kind),
-            Op::Follow(input, tells_expiry) => format!("{} {:?} {tells_expiry}", input.id, input.kind),
+            Op::ChangelogScan(input, reports_expiry) => format!("{} {:?} {reports_expiry}", input.id, input.kind),
             Op::Fragment(fragment) => fingerprint(&fragment.plan),
             Op::Groups(groups) => fingerprint(&groups.recompute.plan),
-            Op::Join(join) => format!("{} {:?}", join.description, (join.probes, join.nulls_match, join.deadlines)),
-            Op::Closing(closing) => format!("{:?}", (closing.window, &closing.keys)),
+            Op::Join(join) => format!("{} {:?}", join.description, (join.is_lookup, join.nulls_match, join.deadlines)),
+            Op::EventTimeWindow(closing) => format!("{:?}", (closing.window, &closing.keys)),
+            Op::RetractableAggregate(spec) => format!("Tally({spec:?})"),
+            Op::TopN(spec) => {
+                format!("Top({spec:?})").replacen("TopNSpec", "Top", 1).replacen("append_only", "grows_only", 1)
+            }
+            Op::WatermarkFilter(spec) => format!("Gate({spec:?})").replacen("WatermarkFilterSpec", "Gate", 1),
             other => format!("{other:?}"),
         };
         let below: Vec<u64> = inputs.iter().map(|input| self.nodes[*input].signature).collect();
         let types: Vec<_> = schema.fields().iter().map(|field| field.data_type()).collect();
         let signature = xxh3_64(format!("{own} {below:?} {types:?} {period:?}").as_bytes());
-        let inputs_grow = inputs.iter().all(|input| self.nodes[*input].grows_only);
-        let grows_only = match &op {
+        let inputs_grow = inputs.iter().all(|input| self.nodes[*input].append_only);
+        let append_only = match &op {
             Op::Window(extent) => *extent == Extent::Running,
             Op::Fragment(_) => inputs_grow,
             Op::Aggregate(spec) => spec.outputs.is_empty() && spec.extents.iter().all(|e| *e == Extent::Running),
             Op::Join(join) => {
                 use datafusion::common::JoinType::{Inner, LeftSemi};
-                inputs_grow && !join.probes && matches!(join.kind, Inner | LeftSemi)
+                inputs_grow && !join.is_lookup && matches!(join.kind, Inner | LeftSemi)
             }
             _ => false,
         };
-        let (identity, watermarks, gives_changes, gives_rows) = (signature, Vec::new(), false, true);
-        let node =
-            Node { op, inputs, schema, period, signature, identity, gives_changes, gives_rows, grows_only, watermarks };
+        let (identity, watermarks, emits_changelog, emits_rows) = (signature, Vec::new(), false, true);
+        let node = Node {
+            op,
+            inputs,
+            schema,
+            period,
+            signature,
+            identity,
+            emits_changelog,
+            emits_rows,
+            append_only,
+            watermarks,
+        };
         self.nodes.push(node);
         self.nodes.len() - 1
     }
@@ -231,7 +246,7 @@ impl Compiler {
         let (op, input) = match &temporal.kind {
             TemporalKind::Window(extent) => (Op::Window(*extent), self.rows(&temporal.input, inner)?),
             TemporalKind::Changes => self.reported_changes(&temporal.input, inner)?,
-            TemporalKind::Top(ranking) => return self.top(ranking, &temporal.input, needed, period).map(Some),
+            TemporalKind::Top(ranking) => return self.top_n(ranking, &temporal.input, needed, period).map(Some),
             TemporalKind::Lateness(passes) => return self.lateness(temporal, *passes, period).map(Some),
             TemporalKind::Event(call) => return self.event_rows(temporal, call, needed, period).map(Some),
         };

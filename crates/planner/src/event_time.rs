@@ -8,12 +8,12 @@ use tidemill_common::{Kind, Result};
 use tidemill_sql::{EventWindow, Input, Passes, Temporal, TemporalKind, passes};
 
 use crate::columns::all;
-use crate::{Compiler, Flow, Marked, Op, Watermark};
+use crate::{Compiler, Flow, Op, Watermark, WatermarkSource};
 
-pub(crate) struct EventTime {
+pub(crate) struct EventTimeColumn {
     pub watermark: Watermark,
     /// No row is ever behind the watermark of the batch before.
-    pub is_punctual: bool,
+    pub is_never_late: bool,
 }
 
 impl Flow {
@@ -26,7 +26,7 @@ impl Flow {
     pub fn windows(&self) -> impl Iterator<Item = EventWindow> {
         self.nodes
             .iter()
-            .filter_map(|node| if let Op::Closing(closing) = &node.op { Some(closing.window) } else { None })
+            .filter_map(|node| if let Op::EventTimeWindow(closing) = &node.op { Some(closing.window) } else { None })
     }
 
     /// The inputs that its event-time windows go by, if a row's part in them ends within `event_span`.
@@ -34,12 +34,12 @@ impl Flow {
     pub fn windowed_inputs(&self, interval: i64) -> Option<Vec<u64>> {
         let (reaches, mut inputs) = (self.reaches(interval, i64::MAX, 0), Vec::new());
         for (node, reach) in self.nodes.iter().zip(reaches) {
-            let Op::Closing(closing) = &node.op else { continue };
+            let Op::EventTimeWindow(closing) = &node.op else { continue };
             (reach == 0 && matches!(closing.window, EventWindow::Hop { .. })).then_some(())?;
-            let marked = node.watermarks.iter().flatten();
-            inputs.extend(
-                marked.filter_map(|marked| if let Marked::Input(input, _) = marked { Some(input.id) } else { None }),
-            );
+            let origin = node.watermarks.iter().flatten();
+            inputs.extend(origin.filter_map(|origin| {
+                if let WatermarkSource::Input(input, _) = origin { Some(input.id) } else { None }
+            }));
         }
         Some(inputs)
     }
@@ -47,13 +47,13 @@ impl Flow {
     /// How many rows were left out for being late, from each node's count. Windows that go by the
     /// same watermark see the same rows, which count once.
     pub fn late_rows(&self, counts: impl Iterator<Item = u64>) -> u64 {
-        let source = |marked: &Marked| match marked {
-            Marked::Input(input, column) => (Some(input.id), *column),
-            Marked::Windows(node) => (None, *node),
+        let source = |origin: &WatermarkSource| match origin {
+            WatermarkSource::Input(input, column) => (Some(input.id), *column),
+            WatermarkSource::Windows(node) => (None, *node),
         };
         let mut most: BTreeMap<Vec<_>, u64> = BTreeMap::new();
         for (node, count) in self.nodes.iter().zip(counts) {
-            if matches!(&node.op, Op::Gate(gate) if gate.passes != Passes::Late) {
+            if matches!(&node.op, Op::WatermarkFilter(gate) if gate.passes != Passes::Late) {
                 let known = most.entry(node.watermarks.iter().flatten().map(source).collect()).or_default();
                 *known = count.max(*known);
             }
@@ -64,18 +64,18 @@ impl Flow {
 
 impl Compiler {
     /// The windows in `plan` must have been compiled.
-    pub(crate) fn event_time(&self, plan: &LogicalPlan, index: usize) -> Option<EventTime> {
+    pub(crate) fn event_time(&self, plan: &LogicalPlan, index: usize) -> Option<EventTimeColumn> {
         if let Some(input) = Input::of(plan) {
-            let watermark = vec![Marked::Input(input.clone(), index)];
-            return input.event_times.contains(&index).then_some(EventTime { watermark, is_punctual: false });
+            let watermark = vec![WatermarkSource::Input(input.clone(), index)];
+            return input.event_times.contains(&index).then_some(EventTimeColumn { watermark, is_never_late: false });
         }
         if let LogicalPlan::Union(union) = plan {
             let branches: Vec<_> =
                 union.inputs.iter().map(|input| self.event_time(input, index)).collect::<Option<_>>()?;
-            let is_punctual = branches.iter().all(|branch| branch.is_punctual);
-            return Some(EventTime {
+            let is_never_late = branches.iter().all(|branch| branch.is_never_late);
+            return Some(EventTimeColumn {
                 watermark: branches.into_iter().flat_map(|b| b.watermark).collect(),
-                is_punctual,
+                is_never_late,
             });
         }
         let Some(temporal) = Temporal::of(plan) else {
@@ -85,12 +85,12 @@ impl Compiler {
         };
         match temporal.kind {
             TemporalKind::Lateness(Passes::OnTime) => {
-                let is_punctual = self.event_times(&temporal.input).next() == Some(index);
-                Some(EventTime { is_punctual, ..self.event_time(&temporal.input, index)? })
+                let is_never_late = self.event_times(&temporal.input).next() == Some(index);
+                Some(EventTimeColumn { is_never_late, ..self.event_time(&temporal.input, index)? })
             }
             TemporalKind::Event(_) if index == all(&temporal.input).len() => {
-                let (_, node) = self.closers.iter().rfind(|(closed, _)| closed == temporal)?;
-                Some(EventTime { watermark: vec![Marked::Windows(*node)], is_punctual: true })
+                let (_, node) = self.event_time_windows.iter().rfind(|(closed, _)| closed == temporal)?;
+                Some(EventTimeColumn { watermark: vec![WatermarkSource::Windows(*node)], is_never_late: true })
             }
             _ => None,
         }

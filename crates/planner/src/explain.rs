@@ -5,7 +5,7 @@ use datafusion::logical_expr::LogicalPlan;
 use tidemill_sql::{Extent, Merge, Passes, TableShape, When};
 
 use crate::columns::slot_of;
-use crate::{Flow, FoldKind, NodeId, Op, Slot};
+use crate::{Flow, FoldKind, InputSlot, NodeId, Op};
 
 pub struct Explained {
     /// Indented by its depth in the tree.
@@ -24,7 +24,7 @@ impl Flow {
         lines
     }
 
-    /// The same for the source of a `MERGE`, whose figures follow those of the last node.
+    /// The same for the source of a `MERGE`, whose metrics follow those of the last node.
     pub fn explain_merge(&self, merge: &Merge, table: &TableShape) -> Vec<Explained> {
         let visits_all = merge.clauses.iter().any(|clause| clause.when == When::NotInSource);
         let (operator, state) = (format!("MERGE into {}", table.name), "one row per key".to_owned());
@@ -40,9 +40,9 @@ impl Flow {
         match &node.op {
             Op::Input(input) => !input.is_table(),
             Op::Fragment(_) | Op::Closure(_) => node.inputs.iter().all(|input| self.is_batch_sized(*input)),
-            Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) => true,
-            Op::Join(join) => join.probes,
-            Op::Top(top) => top.keys == 0,
+            Op::Compare | Op::Changes { .. } | Op::WatermarkFilter(_) | Op::EventTimeWindow(_) => true,
+            Op::Join(join) => join.is_lookup,
+            Op::TopN(top) => top.keys == 0,
             _ => false,
         }
     }
@@ -60,12 +60,12 @@ impl Flow {
             }
             Op::Input(input) if self.is_batch_sized(id) => (input.to_string(), "per batch", String::new()),
             Op::Input(input) => (input.to_string(), "recomputed", String::new()),
-            Op::Follow(input, _) => (input.to_string(), "incremental", String::new()),
+            Op::ChangelogScan(input, _) => (input.to_string(), "incremental", String::new()),
             Op::Window(extent) => {
-                let evaluation = if node.gives_changes { "incremental" } else { "recomputed" };
+                let evaluation = if node.emits_changelog { "incremental" } else { "recomputed" };
                 (extent.to_string(), evaluation, if node.forgets() { "" } else { kept(*extent) }.into())
             }
-            Op::Tally(tally) => {
+            Op::RetractableAggregate(tally) => {
                 let keeps_values =
                     tally.folds.iter().any(|fold| fold.distinct || matches!(fold.kind, FoldKind::Min | FoldKind::Max));
                 let state = if keeps_values { "totals and distinct values per key" } else { "totals per key" };
@@ -80,23 +80,23 @@ impl Flow {
                 )
             }
             Op::Join(join) => {
-                let state = match (join.probes, node.forgets()) {
+                let state = match (join.is_lookup, node.forgets()) {
                     (true, _) => "an index of the second input",
                     (_, true) => "an index of each input, until the watermark rules a match out",
                     _ => "an index of each input",
                 };
                 (join.description.clone(), "incremental", state.into())
             }
-            Op::Top(top) => {
+            Op::TopN(top) => {
                 let state =
-                    if top.grows_only || top.refills() { "the first rows" } else { "the rows of each key, in order" };
+                    if top.append_only || top.refills() { "the first rows" } else { "the rows of each key, in order" };
                 (top.description.clone(), "incremental", state.into())
             }
-            Op::Gate(gate) => {
+            Op::WatermarkFilter(gate) => {
                 let name = if gate.passes == Passes::Late { "LATE" } else { "ON_TIME" };
                 (name.into(), "per batch", String::new())
             }
-            Op::Closing(closing) => {
+            Op::EventTimeWindow(closing) => {
                 let state = if closing.reduce.is_some() { "partial aggregates" } else { "the rows" };
                 (closing.window.to_string(), "incremental", format!("{state} of the open windows"))
             }
@@ -112,7 +112,7 @@ impl Flow {
                 let over: Vec<String> = aggregation.extents.iter().map(Extent::to_string).collect();
                 let slides = aggregation.extents.iter().any(|extent| *extent != Extent::Running);
                 let state = if slides { "partial aggregates per key and slide" } else { "totals per key" };
-                let reads_changes = self.nodes[node.inputs[0]].gives_changes;
+                let reads_changes = self.nodes[node.inputs[0]].emits_changelog;
                 let over = if reads_changes { String::new() } else { format!(" over {}", over.join(" and ")) };
                 let operator = aggregation.description.clone() + &over;
                 (operator, "incremental", state.into())
@@ -130,7 +130,7 @@ impl Flow {
         let reads_state = super::inspect::any_operator(plan, |plan| {
             slot_of(plan).is_some_and(|slot| !self.is_batch_sized(node.inputs[slot.index]))
         });
-        let evaluation = match (node.gives_changes, reads_state) {
+        let evaluation = match (node.emits_changelog, reads_state) {
             (true, _) => "incremental",
             (false, true) => "recomputed",
             (false, false) => "per batch",
@@ -152,7 +152,7 @@ fn kept(extent: Extent) -> &'static str {
 }
 
 /// The slot that `plan` reads, if all it does is choose columns for the next node or rename them.
-fn only_slot(plan: &LogicalPlan) -> Option<&Slot> {
+fn only_slot(plan: &LogicalPlan) -> Option<&InputSlot> {
     let LogicalPlan::Projection(projection) = plan else { return slot_of(plan) };
     let is_numbered = plan.schema().fields().first().is_some_and(|field| field.name() == "#0");
     let is_copy = |index: usize| tidemill_sql::passes(plan, index).is_some();

@@ -26,7 +26,10 @@ use tidemill_sql::{Closure, Extent, Input, Period};
 
 pub use compile::Compiler;
 pub use explain::Explained;
-pub use op::{Aggregation, Closing, Fold, FoldKind, Fragment, Gate, Groups, Join, Op, Output, Slot, Top};
+pub use op::{
+    AggregateOutput, Aggregation, EventTimeWindowSpec, Fold, FoldKind, Fragment, GroupsSpec, InputSlot, JoinSpec, Op,
+    TopNSpec, WatermarkFilterSpec,
+};
 pub use spread::flat_columns;
 pub use stages::Stages;
 
@@ -43,10 +46,10 @@ pub enum Rules {
 pub type NodeId = usize;
 
 /// The least of the watermarks of these.
-pub type Watermark = Vec<Marked>;
+pub type Watermark = Vec<WatermarkSource>;
 
 #[derive(Clone, Debug)]
-pub enum Marked {
+pub enum WatermarkSource {
     /// A column of a stream or of a query's result.
     Input(Input, usize),
     /// The `window_start` of a node's windows.
@@ -74,11 +77,11 @@ pub struct Node {
     /// one identity may still differ in their folds.
     pub identity: u64,
     /// Whether its reader takes its changes rather than its rows.
-    pub gives_changes: bool,
+    pub emits_changelog: bool,
     /// Whether anything reads all its rows. If not, it may forget them.
-    pub gives_rows: bool,
+    pub emits_rows: bool,
     /// No row ever leaves it.
-    pub grows_only: bool,
+    pub append_only: bool,
     /// The watermarks that its operator goes by.
     pub watermarks: Vec<Watermark>,
 }
@@ -99,7 +102,7 @@ impl Node {
             Op::Join(join) => join.deadlines.iter().any(Option::is_some),
             _ => false,
         };
-        may && !self.gives_rows
+        may && !self.emits_rows
     }
 }
 
@@ -118,7 +121,7 @@ impl Flow {
 
     pub fn inputs(&self) -> impl Iterator<Item = &Input> {
         self.nodes.iter().filter_map(|node| match &node.op {
-            Op::Input(input) | Op::Follow(input, _) => Some(input),
+            Op::Input(input) | Op::ChangelogScan(input, _) => Some(input),
             _ => None,
         })
     }
@@ -128,10 +131,12 @@ impl Flow {
         let node = &self.nodes[id];
         match &node.op {
             Op::Input(input) => input.is_table() || input.is_maintained,
-            Op::Window(Extent::Sliding { width, slide: Some(slide) }) if !node.gives_changes => width > slide,
-            Op::Follow(..) | Op::Window(_) | Op::Aggregate(_) | Op::Tally(_) | Op::Difference => true,
-            Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) => false,
-            Op::Fragment(_) | Op::Groups(_) | Op::Join(_) | Op::Top(_) | Op::Closure(_) => {
+            Op::Window(Extent::Sliding { width, slide: Some(slide) }) if !node.emits_changelog => width > slide,
+            Op::ChangelogScan(..) | Op::Window(_) | Op::Aggregate(_) | Op::RetractableAggregate(_) | Op::Difference => {
+                true
+            }
+            Op::Compare | Op::Changes { .. } | Op::WatermarkFilter(_) | Op::EventTimeWindow(_) => false,
+            Op::Fragment(_) | Op::Groups(_) | Op::Join(_) | Op::TopN(_) | Op::Closure(_) => {
                 node.inputs.iter().all(|input| self.has_lasting_rows(*input))
             }
         }
@@ -150,10 +155,11 @@ impl Flow {
     pub fn looks_back_on(&self, id: u64) -> bool {
         let mut reads: Vec<bool> = Vec::with_capacity(self.nodes.len());
         self.nodes.iter().any(|node| {
-            let is_it = matches!(&node.op, Op::Input(input) | Op::Follow(input, _) if input.id == id);
+            let is_it = matches!(&node.op, Op::Input(input) | Op::ChangelogScan(input, _) if input.id == id);
             reads.push(is_it || node.inputs.iter().any(|input| reads[*input]));
-            let gathers = |input: &NodeId| reads[*input] && !self.nodes[*input].gives_changes;
-            matches!(node.op, Op::Window(_) | Op::Aggregate(_) | Op::Closing(_)) && node.inputs.iter().any(gathers)
+            let gathers = |input: &NodeId| reads[*input] && !self.nodes[*input].emits_changelog;
+            matches!(node.op, Op::Window(_) | Op::Aggregate(_) | Op::EventTimeWindow(_))
+                && node.inputs.iter().any(gathers)
         })
     }
 
@@ -162,17 +168,17 @@ impl Flow {
     pub fn reaches(&self, interval: i64, running: i64, closing: i64) -> Vec<i64> {
         let mut reaches: Vec<i64> = Vec::with_capacity(self.nodes.len());
         for node in &self.nodes {
-            let through = |(lane, input): (usize, &NodeId)| {
+            let through = |(branch, input): (usize, &NodeId)| {
                 let extent = match &node.op {
                     Op::Window(extent) => *extent,
-                    Op::Aggregate(_) if self.nodes[*input].gives_changes => Extent::Batch,
-                    Op::Aggregate(aggregation) => aggregation.extents[lane],
+                    Op::Aggregate(_) if self.nodes[*input].emits_changelog => Extent::Batch,
+                    Op::Aggregate(aggregation) => aggregation.extents[branch],
                     _ => Extent::Batch,
                 };
                 let own = match (extent, &node.op) {
                     (Extent::Sliding { width, .. }, _) => width - self.nodes[*input].period.ms(interval),
                     (Extent::Running, _) => running,
-                    (_, Op::Closing(_)) => closing,
+                    (_, Op::EventTimeWindow(_)) => closing,
                     (_, Op::Closure(Closure { state: Some(state), .. })) => {
                         running.max(state.timeout.map_or(0, |timeout| timeout + node.period.ms(interval)))
                     }

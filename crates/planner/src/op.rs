@@ -9,19 +9,19 @@ use tidemill_sql::{Closure, EventWindow, Extent, Input, Passes};
 pub enum Op {
     Input(Input),
     /// The changes of a table or of a maintained result. Expired rows are told apart if the flag says so.
-    Follow(Input, bool),
+    ChangelogScan(Input, bool),
     Fragment(Fragment),
     /// Keeps its input's rows for as long as the extent says.
     Window(Extent),
     /// Keeps partial aggregates of its inputs' rows.
     Aggregate(Aggregation),
     /// Keeps aggregates of a relation whose rows leave in any order.
-    Tally(Aggregation),
-    Groups(Groups),
-    Join(Join),
-    Top(Top),
-    Gate(Gate),
-    Closing(Closing),
+    RetractableAggregate(Aggregation),
+    Groups(GroupsSpec),
+    Join(JoinSpec),
+    TopN(TopNSpec),
+    WatermarkFilter(WatermarkFilterSpec),
+    EventTimeWindow(EventTimeWindowSpec),
     Closure(Closure),
     /// Finds the changes of a recomputed relation.
     Difference,
@@ -33,7 +33,7 @@ pub enum Op {
     },
 }
 
-/// A stateless plan that reads the node's inputs through [`Slot`]s.
+/// A stateless plan that reads the node's inputs through [`InputSlot`]s.
 #[derive(Debug)]
 pub struct Fragment {
     pub plan: LogicalPlan,
@@ -53,12 +53,12 @@ pub struct Fragment {
 
 /// Stands in a fragment for the rows of the node's input number `index`.
 #[derive(Debug)]
-pub struct Slot {
+pub struct InputSlot {
     pub index: usize,
     pub schema: SchemaRef,
 }
 
-impl TableSource for Slot {
+impl TableSource for InputSlot {
     fn schema(&self) -> SchemaRef {
         SchemaRef::clone(&self.schema)
     }
@@ -70,7 +70,7 @@ pub struct Aggregation {
     pub keys: usize,
     /// The first fold counts rows, which tells when a key is gone.
     pub folds: Vec<Fold>,
-    pub outputs: Vec<Output>,
+    pub outputs: Vec<AggregateOutput>,
     /// One for each input, unless the aggregate reads changes.
     pub extents: Vec<Extent>,
     /// Whether the rows of a batch may come in another order when it is replayed.
@@ -101,7 +101,7 @@ pub enum FoldKind {
 
 /// How an aggregate's value follows from folds, which are named by position.
 #[derive(Clone, Copy, Debug)]
-pub enum Output {
+pub enum AggregateOutput {
     Fold(usize),
     Sum { sum: usize, count: usize },
     Average { sum: usize, count: usize },
@@ -110,7 +110,7 @@ pub enum Output {
 /// Keeps its inputs' rows by key, and runs a plan on those of the keys that changed. The inputs and
 /// the plans have the key columns first.
 #[derive(Debug)]
-pub struct Groups {
+pub struct GroupsSpec {
     pub keys: usize,
     pub recompute: Fragment,
     /// Merges a key's rows into one, where they are partial aggregates that never leave.
@@ -122,7 +122,7 @@ pub struct Groups {
 /// Each of the two inputs has the key columns first. The result has the other columns of the left
 /// input, and then those of the right one, or a mark, or nothing, as its kind says.
 #[derive(Debug)]
-pub struct Join {
+pub struct JoinSpec {
     /// Never one of the right-hand kinds.
     pub kind: JoinType,
     pub keys: usize,
@@ -132,7 +132,7 @@ pub struct Join {
     /// What a pair must satisfy besides equal keys, and the names of a pair's columns.
     pub condition: Option<(Expr, DFSchemaRef)>,
     /// The left input is a batch that looks rows up, and is not kept.
-    pub probes: bool,
+    pub is_lookup: bool,
     /// If set, a row of that side can match nothing once the node's watermark for that side has
     /// passed the row's last column plus this many nanoseconds.
     pub deadlines: [Option<i64>; 2],
@@ -142,34 +142,34 @@ pub struct Join {
 /// The first rows of each key. The input has the keys, then what is sorted by, then the columns of
 /// the result, to which the row's number is added if `numbers` says so.
 #[derive(Debug)]
-pub struct Top {
+pub struct TopNSpec {
     pub keys: usize,
     pub order: Vec<arrow::compute::SortOptions>,
     pub skip: usize,
     pub fetch: usize,
     pub numbers: bool,
     /// No row ever leaves the input, so only the first ones are kept.
-    pub grows_only: bool,
+    pub append_only: bool,
     pub description: String,
 }
 
-impl Top {
+impl TopNSpec {
     /// Whether it keeps only the best rows, and reads its whole input again when they run out.
     pub fn refills(&self) -> bool {
-        self.keys == 0 && !self.grows_only
+        self.keys == 0 && !self.append_only
     }
 }
 
 /// Sorts a batch's rows into the late ones and the others, by the watermark of the batch before.
 #[derive(Debug)]
-pub struct Gate {
+pub struct WatermarkFilterSpec {
     pub column: usize,
     pub passes: Passes,
 }
 
 /// Keeps rows, or partial aggregates of them, until their windows close, and adds the windows' bounds.
 #[derive(Debug)]
-pub struct Closing {
+pub struct EventTimeWindowSpec {
     pub window: EventWindow,
     pub slice: usize,
     /// For sessions: the columns of the keys, and of the first and last event time that a row stands for.

@@ -20,17 +20,17 @@ impl Flow {
             };
             let inputs_restate = node.inputs.iter().all(|input| restating[*input]);
             restating.push(match &node.op {
-                Op::Input(input) | Op::Follow(input, _) => {
+                Op::Input(input) | Op::ChangelogScan(input, _) => {
                     input.is_table() || (input.kind == InputKind::Query && query_restates(input))
                 }
                 Op::Window(extent) => overlaps(extent) || inputs_restate,
                 Op::Aggregate(aggregation) => aggregation.extents.iter().any(overlaps) || inputs_restate,
-                Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) => false,
+                Op::Compare | Op::Changes { .. } | Op::WatermarkFilter(_) | Op::EventTimeWindow(_) => false,
                 Op::Fragment(_)
-                | Op::Tally(_)
+                | Op::RetractableAggregate(_)
                 | Op::Groups(_)
                 | Op::Join(_)
-                | Op::Top(_)
+                | Op::TopN(_)
                 | Op::Closure(_)
                 | Op::Difference => inputs_restate,
             });

@@ -48,7 +48,7 @@ fn state_word(node: &Node) -> Option<String> {
         Op::Input(_) | Op::Fragment(_) | Op::Changes { .. } => return None,
         Op::Closure(closure) => format!("closure {}", columns(&closure.state.as_ref()?.schema)),
         Op::Window(extent) => format!("window {}", extent_word(extent)),
-        Op::Aggregate(spec) | Op::Tally(spec) => {
+        Op::Aggregate(spec) | Op::RetractableAggregate(spec) => {
             let folds = spec.folds.iter().map(|fold| match fold.kind {
                 FoldKind::Count => "count",
                 FoldKind::Sum => "sum",
@@ -60,13 +60,13 @@ fn state_word(node: &Node) -> Option<String> {
         }
         Op::Groups(spec) => format!("groups {}", spec.keys),
         Op::Join(spec) => format!("join {}", spec.keys),
-        Op::Top(spec) => format!("top {} {} {}", spec.keys, spec.skip, spec.fetch),
-        Op::Closing(spec) => match spec.window {
+        Op::TopN(spec) => format!("top {} {} {}", spec.keys, spec.skip, spec.fetch),
+        Op::EventTimeWindow(spec) => match spec.window {
             EventWindow::Hop { slide, size } => format!("hop {slide} {size}"),
             EventWindow::Session { gap } => format!("session {gap}"),
         },
-        Op::Gate(_) => "gate".into(),
-        Op::Follow(..) => "follow".into(),
+        Op::WatermarkFilter(_) => "gate".into(),
+        Op::ChangelogScan(..) => "follow".into(),
         Op::Difference | Op::Compare => "compare".into(),
     })
 }

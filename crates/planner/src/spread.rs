@@ -6,7 +6,7 @@ use tidemill_sql::{EventWindow, InputKind, Needs, has_subquery};
 use crate::columns::slot_of;
 use crate::inspect::any_operator;
 use crate::rules::{Phase, phase_of};
-use crate::{Closing, Flow, Fold, FoldKind, Node, NodeId, Op};
+use crate::{EventTimeWindowSpec, Flow, Fold, FoldKind, Node, NodeId, Op};
 
 /// Whether the operator gives the same rows, within one batch, if its input is dealt out in any way.
 pub(crate) fn is_divisible(operator: &LogicalPlan) -> bool {
@@ -36,7 +36,7 @@ impl Node {
 
     /// Whether its state is only which chunks it has, so that it can stay with the leader and read none.
     pub fn only_lists_chunks(&self) -> bool {
-        matches!(self.op, Op::Window(_) | Op::Follow(..))
+        matches!(self.op, Op::Window(_) | Op::ChangelogScan(..))
     }
 }
 
@@ -51,19 +51,21 @@ impl Flow {
         let node = &self.nodes[id];
         let whole_rows = || flat_columns(&self.nodes[node.inputs[0]].schema);
         let leading = match &node.op {
-            Op::Aggregate(spec) | Op::Tally(spec) => spec.keys,
+            Op::Aggregate(spec) | Op::RetractableAggregate(spec) => spec.keys,
             Op::Groups(spec) => spec.keys,
-            Op::Top(spec) => spec.keys,
+            Op::TopN(spec) => spec.keys,
             // For `NOT IN`, a NULL in one shard would decide for all.
             Op::Join(spec) if !spec.is_null_aware => spec.keys,
             Op::Closure(closure) => usize::from(closure.needs == Needs::OneKey && node.inputs.len() == 1),
-            Op::Closing(Closing { window: EventWindow::Session { .. }, keys, .. }) => return keys.clone(),
+            Op::EventTimeWindow(EventTimeWindowSpec { window: EventWindow::Session { .. }, keys, .. }) => {
+                return keys.clone();
+            }
             // The slice comes first, and is left out, so that a group stays in one shard.
-            Op::Closing(Closing { reduce: Some(reduce), .. }) => match &reduce.plan {
+            Op::EventTimeWindow(EventTimeWindowSpec { reduce: Some(reduce), .. }) => match &reduce.plan {
                 LogicalPlan::Aggregate(aggregate) => return (1..aggregate.group_expr.len()).collect(),
                 _ => 0,
             },
-            Op::Closing(_) => return whole_rows(),
+            Op::EventTimeWindow(_) => return whole_rows(),
             Op::Compare | Op::Difference | Op::Changes { .. } if !self.is_ordered(node.inputs[0]) => {
                 return whole_rows();
             }
@@ -75,7 +77,9 @@ impl Flow {
     /// The same columns in the rows that the node stores.
     pub fn stored_keys(&self, id: NodeId) -> Vec<usize> {
         match &self.nodes[id].op {
-            Op::Closing(Closing { window: EventWindow::Session { .. }, keys, .. }) => (0..keys.len()).collect(),
+            Op::EventTimeWindow(EventTimeWindowSpec { window: EventWindow::Session { .. }, keys, .. }) => {
+                (0..keys.len()).collect()
+            }
             _ => self.shard_keys(id),
         }
     }
@@ -88,7 +92,7 @@ impl Flow {
             Op::Fragment(fragment) if any_operator(&fragment.plan, sorts) => true,
             Op::Fragment(_) | Op::Difference => node.inputs.iter().any(|input| self.is_ordered(*input)),
             Op::Input(input) => input.kind == InputKind::Query,
-            Op::Top(top) => top.keys == 0,
+            Op::TopN(top) => top.keys == 0,
             Op::Closure(closure) => closure.needs == Needs::AllRows,
             _ => false,
         }
@@ -105,7 +109,7 @@ impl Flow {
             let is_divisible = node.takes_any_share() || matches!(node.op, Op::Changes { cancel: false });
             is_divisible && node.inputs.len() == 1 && node.period == self.nodes[id].period
         };
-        let first = self.reader_of(id).filter(|_| self.nodes[id].gives_changes);
+        let first = self.reader_of(id).filter(|_| self.nodes[id].emits_changelog);
         std::iter::successors(first.filter(goes_on), |last| self.reader_of(*last).filter(goes_on)).collect()
     }
 
@@ -115,7 +119,7 @@ impl Flow {
         match &node.op {
             Op::Input(_) => "shared store",
             _ if node.only_lists_chunks() => "shared store",
-            Op::Gate(_) | Op::Changes { cancel: false } => "executors",
+            Op::WatermarkFilter(_) | Op::Changes { cancel: false } => "executors",
             Op::Closure(closure) if closure.needs == Needs::OneRow => "executors",
             _ if node.takes_any_share() => "executors",
             Op::Fragment(fragment) if fragment.stages().is_some() => "executors, by key",

@@ -33,17 +33,17 @@ pub struct Stages {
 }
 
 /// What comes before the shuffle, how many keys that gives, and what stands for the operator after it.
-type Cut = (Vec<LogicalPlan>, usize, LogicalPlan);
+type StageCut = (Vec<LogicalPlan>, usize, LogicalPlan);
 
 fn is_shared(plan: &LogicalPlan) -> bool {
     !any_operator(plan, |operator| !is_divisible(operator) || matches!(operator, LogicalPlan::Aggregate(_)))
 }
 
 /// Reads the rows of the stage before. A column that nothing needs may be NULL there, whatever its plan says.
-fn read_back(lane: usize, stage: &LogicalPlan) -> Result<LogicalPlan> {
+fn read_back(input_index: usize, stage: &LogicalPlan) -> Result<LogicalPlan> {
     let schema = numbered(stage.schema());
     let fields: Vec<_> = schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true)).collect();
-    scan(lane, &Arc::new(Schema::new(fields)))
+    scan(input_index, &Arc::new(Schema::new(fields)))
 }
 
 /// Filters come first and unused columns go, as they would in one task. What those spare could fail.
@@ -57,10 +57,10 @@ fn narrowed(plan: &LogicalPlan) -> Option<LogicalPlan> {
     Optimizer::with_rules(rules).optimize(plan.clone(), &OptimizerContext::new(), |_, _| {}).ok()
 }
 
-/// `input` with `keys` in front, and the same rows as they are read back from lane `lane`.
-fn keyed(input: &LogicalPlan, keys: &[Expr], lane: usize) -> Result<(LogicalPlan, LogicalPlan)> {
+/// `input` with `keys` in front, and the same rows as they are read back from branch `input_index`.
+fn keyed(input: &LogicalPlan, keys: &[Expr], input_index: usize) -> Result<(LogicalPlan, LogicalPlan)> {
     let before = project(input.clone(), [keys, &columns(input.schema(), &all(input))].concat())?;
-    let read = renamed(read_back(lane, &before)?, &positions(&all(input), keys.len()), input.schema())?;
+    let read = renamed(read_back(input_index, &before)?, &positions(&all(input), keys.len()), input.schema())?;
     Ok((before, read))
 }
 
@@ -68,13 +68,13 @@ fn are_hashable(keys: &[Expr], schema: &DFSchema) -> bool {
     keys.iter().all(|key| key.get_type(schema).is_ok_and(|of| !of.is_nested()))
 }
 
-fn whole_rows(operator: &LogicalPlan, keys: &[Expr]) -> Option<Cut> {
+fn whole_rows(operator: &LogicalPlan, keys: &[Expr]) -> Option<StageCut> {
     let input = *operator.inputs().first().filter(|input| !keys.is_empty() && are_hashable(keys, input.schema()))?;
     let (before, read) = keyed(input, keys, 0).ok()?;
     Some((vec![before], keys.len(), with_input(operator, read).ok()?))
 }
 
-fn partial(operator: &LogicalPlan, aggregate: &Aggregate, keys: &[Expr]) -> Option<Cut> {
+fn partial(operator: &LogicalPlan, aggregate: &Aggregate, keys: &[Expr]) -> Option<StageCut> {
     let (input, calls) = (aggregate.input.as_ref(), &aggregate.aggr_expr);
     (calls.iter().all(|call| phase_of(call).is_none()) && are_hashable(keys, input.schema())).then_some(())?;
     let partials = Partials::new(keys.to_vec(), calls, input.schema(), false)?;
@@ -85,7 +85,7 @@ fn partial(operator: &LogicalPlan, aggregate: &Aggregate, keys: &[Expr]) -> Opti
     Some((vec![before], keys.len(), finished.ok()?))
 }
 
-fn joined(join: &Join) -> Option<Cut> {
+fn joined(join: &Join) -> Option<StageCut> {
     let (left, right) = (join.left.schema(), join.right.schema());
     let written =
         join.filter.iter().flat_map(split_conjunction).filter_map(|condition| key_pair(condition, join, false));
@@ -99,7 +99,7 @@ fn joined(join: &Join) -> Option<Cut> {
     Some((vec![left.0, right.0], left_keys.len(), read))
 }
 
-fn cut(operator: &LogicalPlan) -> Option<Cut> {
+fn cut(operator: &LogicalPlan) -> Option<StageCut> {
     match operator {
         _ if !is_timeless(operator) => None,
         LogicalPlan::Aggregate(aggregate) => {

@@ -115,7 +115,7 @@ impl Query {
     }
 
     pub fn is_maintained(&self) -> bool {
-        self.flow.result().gives_changes
+        self.flow.result().emits_changelog
     }
 
     pub fn event_times(&self) -> impl Iterator<Item = usize> {

@@ -41,7 +41,7 @@ fn fits_query(stored: &Query, latest: &Query) -> bool {
 fn fits_flow(stored: &Flow, latest: &Flow) -> bool {
     let types = |node: &Node| node.schema.fields().iter().map(|field| field.data_type().clone()).collect::<Vec<_>>();
     let fits = |(stored, latest): (&Node, &Node)| {
-        let is_remembered = |node: &Node| node.is_stateful() || node.gives_changes;
+        let is_remembered = |node: &Node| node.is_stateful() || node.emits_changelog;
         let is_free = !is_remembered(stored) && !is_remembered(latest);
         types(stored) == types(latest) && (is_free || stored.signature == latest.signature)
     };

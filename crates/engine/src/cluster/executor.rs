@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tidemill_cluster::{Joining, Load, Worker, serve_as_executor};
 use tidemill_common::{Kind, Result};
-use tidemill_operators::remote::{Host, Parcel};
+use tidemill_operators::remote::{Parcel, QueryHost as Host};
 use tidemill_storage::{Depot, Filing, Holds};
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use tidemill_cluster::{Job, Port, Scheduler, Task};
 use tidemill_common::{Kind, Result};
 use tidemill_operators::Compute;
-use tidemill_operators::remote::{Fleet, Life, Orders, Reply, in_turn};
+use tidemill_operators::remote::{Fleet, Life, Orders, TaskReply as Reply, in_turn};
 use tidemill_storage::{Depot, Filing, Holds};
 use tokio_util::sync::CancellationToken;
 

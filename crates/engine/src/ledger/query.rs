@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tidemill_operators::{Delta, Journal, Rows, Snapshot};
+use tidemill_operators::{Delta, Determinants as Journal, Rows, Snapshot};
 use tidemill_planner::NodeId;
 use tidemill_storage::Chunk;
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_common::{Counts, add_counts};
 use tidemill_connectors::source::{Cut, Position};
-use tidemill_operators::Journal;
+use tidemill_operators::Determinants as Journal;
 use tidemill_storage::Chunk;
 
 use super::{Accepted, Change, Content, Key, Ledger, Refused, StreamLedger};

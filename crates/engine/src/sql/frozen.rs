@@ -86,7 +86,7 @@ fn earliest(flow: &Flow, time: i64, interval: i64, open: i64) -> Vec<i64> {
             earliest[*input] = match node.op {
                 _ if due == i64::MIN => due,
                 Op::Window(Extent::Running) => i64::MIN,
-                Op::Closing(_) => open.min(due),
+                Op::EventTimeWindow(_) => open.min(due),
                 Op::Window(Extent::Sliding { width, .. }) => period.next_due(due - width + 1),
                 Op::Compare | Op::Changes { .. } => due - period.ms(interval),
                 _ => due,
@@ -109,7 +109,7 @@ impl<'a> Frozen<'a> {
     pub fn new(flow: &Flow, catalog: &'a Catalog, ledger: &Ledger, core: &Core, edited: &BTreeSet<Id>) -> Result<Self> {
         let time = common_time(flow, ledger, core);
         let mut firsts: BTreeMap<Id, (i64, &Input)> = BTreeMap::new();
-        let closing = || flow.nodes.iter().enumerate().filter(|(_, node)| matches!(node.op, Op::Closing(_)));
+        let closing = || flow.nodes.iter().enumerate().filter(|(_, node)| matches!(node.op, Op::EventTimeWindow(_)));
         let unwindowed = earliest(flow, time, ledger.interval, time);
         let closed_by = closing().map(|(id, _)| unwindowed[id].saturating_sub(ledger.interval)).min();
         let open = closed_by.and_then(|time| ledger.start_of_open_windows(catalog, flow, time)).unwrap_or(i64::MIN);
@@ -128,7 +128,7 @@ impl<'a> Frozen<'a> {
                 Op::Input(input) if input.is_rejected_by() => {
                     start = start.min(this.add_rejected(input, ledger, first, flow.is_stateful())?);
                 }
-                Op::Input(input) | Op::Follow(input, _) => {
+                Op::Input(input) | Op::ChangelogScan(input, _) => {
                     firsts.entry(input.id).and_modify(|known| known.0 = first.min(known.0)).or_insert((first, input));
                 }
                 _ => {}

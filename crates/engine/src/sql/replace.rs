@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tidemill_common::{Error, Kind, Result};
 use tidemill_formats::write::json_objects;
-use tidemill_operators::{Carry, Compute, OnError, Rejections, Snapshot};
+use tidemill_operators::{Compute, OnError, Rejections, Snapshot, StateMigration as Carry};
 use tidemill_planner::Flow;
 use tidemill_sql::{Create, InputKind, ObjectKind};
 

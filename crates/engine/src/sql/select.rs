@@ -8,7 +8,7 @@ use datafusion::logical_expr::LogicalPlan;
 use tidemill_common::units::format_duration;
 use tidemill_common::{Kind, Result};
 use tidemill_connectors::source::Ask;
-use tidemill_operators::{Circuit, Compute, Journal, Snapshot, conform};
+use tidemill_operators::{Circuit, Compute, Determinants as Journal, Snapshot, conform};
 use tidemill_planner::{Compiler, Flow, Rules};
 use tidemill_sql::{Body, ObjectKind, Planner, PointRead, wanted_keys};
 

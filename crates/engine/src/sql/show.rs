@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray};
 use tidemill_common::{Kind, Result, type_name};
-use tidemill_operators::Figures;
+use tidemill_operators::NodeMetrics as Figures;
 use tidemill_sql::{Name, ObjectKind, built_in_functions};
 
 use super::{Reply, Request};

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 use tidemill_common::Result;
-use tidemill_operators::Figures;
+use tidemill_operators::NodeMetrics as Figures;
 use tidemill_planner::Explained;
 use tidemill_sql::{InputKind, Name, ObjectKind};
 use tidemill_storage::Chunk;

@@ -8,7 +8,7 @@ use std::fmt;
 
 use serde::Serialize;
 use tidemill_common::quote;
-use tidemill_planner::{Flow, Marked};
+use tidemill_planner::{Flow, WatermarkSource as Marked};
 use utoipa::ToSchema;
 
 use crate::Id;

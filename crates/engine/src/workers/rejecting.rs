@@ -8,7 +8,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray, UInt64Array};
 use arrow::datatypes::UInt64Type;
 use tidemill_common::{Error, Kind, Result};
-use tidemill_operators::{Evaluation, Journal, RejectedRow, Rejection};
+use tidemill_operators::{Determinants as Journal, Evaluation, RejectedRow, Rejection};
 use tidemill_planner::NodeId;
 use tidemill_storage::Chunk;
 

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use tidemill_common::Result;
 use tidemill_operators::remote::{Far, FarTable};
-use tidemill_operators::{Circuit, Compute, Delta, Evaluation, Figures, Merged, Merger, Rows};
+use tidemill_operators::{Circuit, Compute, Delta, Evaluation, Merged, Merger, NodeMetrics as Figures, Rows};
 use tidemill_sql::TableShape;
 use tidemill_storage::Chunk;
 

@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 use tidemill_common::{Counts, Result, add_counts};
 use tidemill_formats::write::json_objects;
 use tidemill_operators::remote::Far;
-use tidemill_operators::{Circuit, Delta, Figures, Journal, OnError, Rejections, Rows, Snapshot};
+use tidemill_operators::{
+    Circuit, Delta, Determinants as Journal, NodeMetrics as Figures, OnError, Rejections, Rows, Snapshot,
+};
 use tidemill_planner::Op;
 use tidemill_sql::InputKind;
 use tidemill_storage::Chunk;
@@ -260,7 +262,7 @@ impl Working {
             let ledger = core.ledger.queries.get(&id).ok_or_else(stopped)?;
             let readers = || core.catalog.readers(id).iter().map(|reader| core.catalog.query(*reader));
             let ops = || readers().flatten().flat_map(|reader| &reader.flow.nodes).map(|node| &node.op);
-            let is_followed = ops().any(|op| matches!(op, Op::Follow(input, _) if input.id == id));
+            let is_followed = ops().any(|op| matches!(op, Op::ChangelogScan(input, _) if input.id == id));
             let is_scanned =
                 ops().any(|op| matches!(op, Op::Input(input) if input.id == id && !input.is_rejected_by()));
             (
@@ -310,7 +312,7 @@ impl Working {
             live.speed = Some(live.speed.map_or(speed, |before| (before + speed) / 2.0));
         }
         live.nodes.clear();
-        live.nodes.extend(self.circuit.figures());
+        live.nodes.extend(self.circuit.metrics());
         let is_published = outcome.is_some();
         if let Some(Outcome { result, watermarks, is_idle }) = outcome {
             if is_idle != query.is_idle(time) {

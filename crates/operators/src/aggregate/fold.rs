@@ -1,4 +1,4 @@
-//! One fold's state in one lane of one shard: a value per slot, and a value per key of each pane.
+//! One fold's state in one branch of one shard: a value per slot, and a value per key of each pane.
 //!
 //! A pane that leaves is subtracted where that is exact. Otherwise the panes form two stacks: the
 //! older ones are *flipped*, each knowing the value of those flipped after it, and the newer ones
@@ -15,31 +15,31 @@ use tidemill_planner::FoldKind;
 use super::monoid::{Count, Extreme, Monoid, ShortSum, Sum, TextExtreme};
 use crate::operator::mismatch;
 
-/// Panes go by their position in the lane, oldest first; `slots` are those of the pane's entries.
+/// Panes go by their position in the branch, oldest first; `slots` are those of the pane's entries.
 pub(super) trait FoldState: Send {
     fn grow(&mut self, slots: usize);
-    fn open_pane(&mut self, lane: usize);
-    /// Folds rows into the `entries` entries of the lane's newest pane. `partial` rows are stored values.
+    fn open_pane(&mut self, branch: usize);
+    /// Folds rows into the `entries` entries of the branch's newest pane. `partial` rows are stored values.
     fn add(
         &mut self,
-        lane: usize,
+        branch: usize,
         entries: usize,
         column: Option<&dyn Array>,
         partial: bool,
         rows: &[u32],
         targets: &[u32],
     );
-    fn enter(&mut self, lane: usize, pane: usize, slots: &[u32]);
+    fn enter(&mut self, branch: usize, pane: usize, slots: &[u32]);
     /// Forgets the oldest pane, which stays in the totals for good.
-    fn settle(&mut self, lane: usize);
-    fn flip(&mut self, lane: usize, panes: &[&[u32]]);
+    fn settle(&mut self, branch: usize);
+    fn flip(&mut self, branch: usize, panes: &[&[u32]]);
     /// Takes the oldest pane out, which must be flipped.
-    fn leave(&mut self, lane: usize, slots: &[u32]);
-    /// Replaces the totals of a lane whose panes settle.
-    fn overwrite(&mut self, lane: usize, column: &dyn Array, rows: &[u32], slots: &[u32]);
-    /// The values of `slots` in one lane, or over all.
-    fn totals(&self, lane: Option<usize>, slots: &[u32]) -> ArrayRef;
-    fn pane(&self, lane: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef;
+    fn leave(&mut self, branch: usize, slots: &[u32]);
+    /// Replaces the totals of a branch whose panes settle.
+    fn overwrite(&mut self, branch: usize, column: &dyn Array, rows: &[u32], slots: &[u32]);
+    /// The values of `slots` in one branch, or over all.
+    fn totals(&self, branch: Option<usize>, slots: &[u32]) -> ArrayRef;
+    fn pane(&self, branch: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef;
     fn memory(&self) -> usize;
 }
 
@@ -53,25 +53,25 @@ pub(super) fn stored_type(kind: FoldKind, data_type: &DataType) -> DataType {
     }
 }
 
-pub(super) fn new_state(kind: FoldKind, data_type: &DataType, lanes: usize) -> Result<Box<dyn FoldState>> {
+pub(super) fn new_state(kind: FoldKind, data_type: &DataType, branches: usize) -> Result<Box<dyn FoldState>> {
     let data_type = &stored_type(kind, data_type);
     macro_rules! extreme {
         ($t:ty, $max:expr) => {
             if $max {
-                Fold::<Extreme<$t, true>>::boxed(data_type, lanes)
+                PaneFold::<Extreme<$t, true>>::boxed(data_type, branches)
             } else {
-                Fold::<Extreme<$t, false>>::boxed(data_type, lanes)
+                PaneFold::<Extreme<$t, false>>::boxed(data_type, branches)
             }
         };
     }
     Ok(match (kind, data_type) {
-        (FoldKind::Count, _) => Fold::<Count>::boxed(data_type, lanes),
-        (FoldKind::Sum, DataType::Decimal128(..)) => Box::new(WideningSum::new(data_type, lanes)),
-        (FoldKind::Sum, DataType::Decimal256(..)) => Fold::<Sum<Decimal256Type, true>>::boxed(data_type, lanes),
-        (FoldKind::Sum, DataType::Float64) => Fold::<Sum<Float64Type, false>>::boxed(data_type, lanes),
+        (FoldKind::Count, _) => PaneFold::<Count>::boxed(data_type, branches),
+        (FoldKind::Sum, DataType::Decimal128(..)) => Box::new(WideningSum::new(data_type, branches)),
+        (FoldKind::Sum, DataType::Decimal256(..)) => PaneFold::<Sum<Decimal256Type, true>>::boxed(data_type, branches),
+        (FoldKind::Sum, DataType::Float64) => PaneFold::<Sum<Float64Type, false>>::boxed(data_type, branches),
         (FoldKind::Sum, _) => return Err(mismatch()),
-        (FoldKind::Min, DataType::Utf8View) => Fold::<TextExtreme<false>>::boxed(data_type, lanes),
-        (FoldKind::Max, DataType::Utf8View) => Fold::<TextExtreme<true>>::boxed(data_type, lanes),
+        (FoldKind::Min, DataType::Utf8View) => PaneFold::<TextExtreme<false>>::boxed(data_type, branches),
+        (FoldKind::Max, DataType::Utf8View) => PaneFold::<TextExtreme<true>>::boxed(data_type, branches),
         (FoldKind::Min | FoldKind::Max, _) => {
             let max = kind == FoldKind::Max;
             downcast_primitive! {
@@ -83,62 +83,66 @@ pub(super) fn new_state(kind: FoldKind, data_type: &DataType, lanes: usize) -> R
 }
 
 #[derive(Default)]
-struct Pane<V> {
+struct PaneValues<V> {
     values: Vec<V>,
     /// Once flipped: for each entry, what `front` becomes when this pane leaves.
     after: Vec<V>,
 }
 
 #[derive(Default)]
-struct Lane<V> {
+struct BranchValues<V> {
     /// Empty until the first flip.
     front: Vec<V>,
     back: Vec<V>,
-    panes: VecDeque<Pane<V>>,
+    panes: VecDeque<PaneValues<V>>,
 }
 
-struct Fold<M: Monoid> {
+struct PaneFold<M: Monoid> {
     data_type: DataType,
-    lanes: Vec<Lane<M::Value>>,
+    branches: Vec<BranchValues<M::Value>>,
     /// Values held in panes.
     entries: usize,
 }
 
-impl<M: Monoid> Fold<M> {
-    fn new(data_type: &DataType, lanes: usize) -> Self {
-        Self { data_type: data_type.clone(), lanes: (0..lanes).map(|_| Lane::default()).collect(), entries: 0 }
+impl<M: Monoid> PaneFold<M> {
+    fn new(data_type: &DataType, branches: usize) -> Self {
+        Self {
+            data_type: data_type.clone(),
+            branches: (0..branches).map(|_| BranchValues::default()).collect(),
+            entries: 0,
+        }
     }
 
-    fn boxed(data_type: &DataType, lanes: usize) -> Box<dyn FoldState> {
-        Box::new(Self::new(data_type, lanes))
+    fn boxed(data_type: &DataType, branches: usize) -> Box<dyn FoldState> {
+        Box::new(Self::new(data_type, branches))
     }
 
-    fn pop(&mut self, lane: usize) -> Pane<M::Value> {
-        let pane = self.lanes[lane].panes.pop_front().unwrap_or_default();
+    fn pop(&mut self, branch: usize) -> PaneValues<M::Value> {
+        let pane = self.branches[branch].panes.pop_front().unwrap_or_default();
         self.entries -= pane.values.len() + pane.after.len();
         pane
     }
 }
 
-impl<M: Monoid> FoldState for Fold<M> {
+impl<M: Monoid> FoldState for PaneFold<M> {
     fn grow(&mut self, slots: usize) {
-        self.lanes.iter_mut().for_each(|lane| lane.back.resize(slots, M::Value::default()));
+        self.branches.iter_mut().for_each(|branch| branch.back.resize(slots, M::Value::default()));
     }
 
-    fn open_pane(&mut self, lane: usize) {
-        self.lanes[lane].panes.push_back(Pane::default());
+    fn open_pane(&mut self, branch: usize) {
+        self.branches[branch].panes.push_back(PaneValues::default());
     }
 
     fn add(
         &mut self,
-        lane: usize,
+        branch: usize,
         entries: usize,
         column: Option<&dyn Array>,
         partial: bool,
         rows: &[u32],
         targets: &[u32],
     ) {
-        let Some(Pane { values, .. }) = self.lanes[lane].panes.back_mut() else { return };
+        let Some(PaneValues { values, .. }) = self.branches[branch].panes.back_mut() else { return };
         self.entries += entries - values.len();
         values.resize(entries, M::Value::default());
         match column {
@@ -147,22 +151,22 @@ impl<M: Monoid> FoldState for Fold<M> {
         }
     }
 
-    fn enter(&mut self, lane: usize, pane: usize, slots: &[u32]) {
-        let Lane { back, panes, .. } = &mut self.lanes[lane];
+    fn enter(&mut self, branch: usize, pane: usize, slots: &[u32]) {
+        let BranchValues { back, panes, .. } = &mut self.branches[branch];
         for (slot, value) in slots.iter().zip(&panes[pane].values) {
             M::combine(&mut back[*slot as usize], value);
         }
     }
 
-    fn settle(&mut self, lane: usize) {
-        self.pop(lane);
+    fn settle(&mut self, branch: usize) {
+        self.pop(branch);
     }
 
-    fn flip(&mut self, lane: usize, flipped: &[&[u32]]) {
+    fn flip(&mut self, branch: usize, flipped: &[&[u32]]) {
         if M::SUBTRACTS {
             return;
         }
-        let Lane { front, back, panes } = &mut self.lanes[lane];
+        let BranchValues { front, back, panes } = &mut self.branches[branch];
         front.resize(back.len(), M::Value::default());
         for (slots, pane) in flipped.iter().zip(panes.iter_mut()).rev() {
             let entries = slots.iter().zip(&pane.values).map(|(slot, value)| {
@@ -176,9 +180,9 @@ impl<M: Monoid> FoldState for Fold<M> {
         }
     }
 
-    fn leave(&mut self, lane: usize, slots: &[u32]) {
-        let pane = self.pop(lane);
-        let Lane { front, back, .. } = &mut self.lanes[lane];
+    fn leave(&mut self, branch: usize, slots: &[u32]) {
+        let pane = self.pop(branch);
+        let BranchValues { front, back, .. } = &mut self.branches[branch];
         if M::SUBTRACTS {
             slots.iter().zip(&pane.values).for_each(|(slot, value)| M::remove(&mut back[*slot as usize], value));
         } else {
@@ -186,37 +190,38 @@ impl<M: Monoid> FoldState for Fold<M> {
         }
     }
 
-    fn overwrite(&mut self, lane: usize, column: &dyn Array, rows: &[u32], slots: &[u32]) {
-        let back = &mut self.lanes[lane].back;
+    fn overwrite(&mut self, branch: usize, column: &dyn Array, rows: &[u32], slots: &[u32]) {
+        let back = &mut self.branches[branch].back;
         slots.iter().for_each(|slot| back[*slot as usize] = M::Value::default());
         M::merge(back, column, rows, slots);
     }
 
-    fn totals(&self, lane: Option<usize>, slots: &[u32]) -> ArrayRef {
-        let lanes = lane.map_or(&self.lanes[..], |lane| &self.lanes[lane..=lane]);
-        if let [Lane { front, back, .. }] = lanes
+    fn totals(&self, branch: Option<usize>, slots: &[u32]) -> ArrayRef {
+        let branches = branch.map_or(&self.branches[..], |branch| &self.branches[branch..=branch]);
+        if let [BranchValues { front, back, .. }] = branches
             && front.is_empty()
         {
             return M::to_array(slots.iter().map(|slot| back[*slot as usize].clone()), &self.data_type);
         }
         let total = |slot: &u32| {
             let mut total = M::Value::default();
-            let parts = lanes.iter().flat_map(|lane| [&lane.front, &lane.back]);
+            let parts = branches.iter().flat_map(|branch| [&branch.front, &branch.back]);
             parts.filter_map(|part| part.get(*slot as usize)).for_each(|value| M::combine(&mut total, value));
             total
         };
         M::to_array(slots.iter().map(total), &self.data_type)
     }
 
-    fn pane(&self, lane: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef {
-        M::to_array(self.lanes[lane].panes[pane].values[entries].iter().cloned(), &self.data_type)
+    fn pane(&self, branch: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef {
+        M::to_array(self.branches[branch].panes[pane].values[entries].iter().cloned(), &self.data_type)
     }
 
     /// What values hold on the heap is estimated from a sample, so that this costs the same at any size.
     fn memory(&self) -> usize {
         const SAMPLE: usize = 64;
-        let values = self.entries + self.lanes.iter().map(|lane| lane.front.len() + lane.back.len()).sum::<usize>();
-        let sample = self.lanes.iter().flat_map(|lane| lane.back.iter().step_by(lane.back.len() / SAMPLE + 1));
+        let values =
+            self.entries + self.branches.iter().map(|branch| branch.front.len() + branch.back.len()).sum::<usize>();
+        let sample = self.branches.iter().flat_map(|branch| branch.back.iter().step_by(branch.back.len() / SAMPLE + 1));
         let (count, heap) = sample.fold((0, 0), |(count, heap), value| (count + 1, heap + M::heap(value)));
         values * (size_of::<M::Value>() + heap / usize::max(count, 1))
     }
@@ -226,15 +231,15 @@ impl<M: Monoid> FoldState for Fold<M> {
 enum WideningSum {
     /// `magnitude` is the sum of the absolute values of all terms so far.
     Short {
-        fold: Fold<ShortSum>,
+        fold: PaneFold<ShortSum>,
         magnitude: u128,
     },
-    Wide(Fold<Sum<Decimal128Type, true>>),
+    Wide(PaneFold<Sum<Decimal128Type, true>>),
 }
 
 impl WideningSum {
-    fn new(data_type: &DataType, lanes: usize) -> Self {
-        Self::Short { fold: Fold::new(data_type, lanes), magnitude: 0 }
+    fn new(data_type: &DataType, branches: usize) -> Self {
+        Self::Short { fold: PaneFold::new(data_type, branches), magnitude: 0 }
     }
 
     fn state(&self) -> &dyn FoldState {
@@ -262,12 +267,13 @@ impl WideningSum {
             return;
         }
         let widen = |values: Vec<i64>| values.into_iter().map(i128::from).collect();
-        let mut lanes = Vec::new();
-        for Lane { front, back, panes } in std::mem::take(&mut fold.lanes) {
-            let panes = panes.into_iter().map(|pane| Pane { values: widen(pane.values), after: widen(pane.after) });
-            lanes.push(Lane { front: widen(front), back: widen(back), panes: panes.collect() });
+        let mut branches = Vec::new();
+        for BranchValues { front, back, panes } in std::mem::take(&mut fold.branches) {
+            let panes =
+                panes.into_iter().map(|pane| PaneValues { values: widen(pane.values), after: widen(pane.after) });
+            branches.push(BranchValues { front: widen(front), back: widen(back), panes: panes.collect() });
         }
-        *self = Self::Wide(Fold { data_type: fold.data_type.clone(), lanes, entries: fold.entries });
+        *self = Self::Wide(PaneFold { data_type: fold.data_type.clone(), branches, entries: fold.entries });
     }
 }
 
@@ -276,13 +282,13 @@ impl FoldState for WideningSum {
         self.state_mut().grow(slots);
     }
 
-    fn open_pane(&mut self, lane: usize) {
-        self.state_mut().open_pane(lane);
+    fn open_pane(&mut self, branch: usize) {
+        self.state_mut().open_pane(branch);
     }
 
     fn add(
         &mut self,
-        lane: usize,
+        branch: usize,
         entries: usize,
         column: Option<&dyn Array>,
         partial: bool,
@@ -292,36 +298,36 @@ impl FoldState for WideningSum {
         if let Some(column) = column {
             self.make_room(column, rows);
         }
-        self.state_mut().add(lane, entries, column, partial, rows, targets);
+        self.state_mut().add(branch, entries, column, partial, rows, targets);
     }
 
-    fn enter(&mut self, lane: usize, pane: usize, slots: &[u32]) {
-        self.state_mut().enter(lane, pane, slots);
+    fn enter(&mut self, branch: usize, pane: usize, slots: &[u32]) {
+        self.state_mut().enter(branch, pane, slots);
     }
 
-    fn settle(&mut self, lane: usize) {
-        self.state_mut().settle(lane);
+    fn settle(&mut self, branch: usize) {
+        self.state_mut().settle(branch);
     }
 
-    fn flip(&mut self, lane: usize, panes: &[&[u32]]) {
-        self.state_mut().flip(lane, panes);
+    fn flip(&mut self, branch: usize, panes: &[&[u32]]) {
+        self.state_mut().flip(branch, panes);
     }
 
-    fn leave(&mut self, lane: usize, slots: &[u32]) {
-        self.state_mut().leave(lane, slots);
+    fn leave(&mut self, branch: usize, slots: &[u32]) {
+        self.state_mut().leave(branch, slots);
     }
 
-    fn overwrite(&mut self, lane: usize, column: &dyn Array, rows: &[u32], slots: &[u32]) {
+    fn overwrite(&mut self, branch: usize, column: &dyn Array, rows: &[u32], slots: &[u32]) {
         self.make_room(column, rows);
-        self.state_mut().overwrite(lane, column, rows, slots);
+        self.state_mut().overwrite(branch, column, rows, slots);
     }
 
-    fn totals(&self, lane: Option<usize>, slots: &[u32]) -> ArrayRef {
-        self.state().totals(lane, slots)
+    fn totals(&self, branch: Option<usize>, slots: &[u32]) -> ArrayRef {
+        self.state().totals(branch, slots)
     }
 
-    fn pane(&self, lane: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef {
-        self.state().pane(lane, pane, entries)
+    fn pane(&self, branch: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef {
+        self.state().pane(branch, pane, entries)
     }
 
     fn memory(&self) -> usize {

@@ -97,7 +97,7 @@ impl Monoid for ShortSum {
 
 pub(super) struct Count;
 
-type Counts = Sum<Int64Type, true>;
+type CountSum = Sum<Int64Type, true>;
 
 impl Monoid for Count {
     type Value = i64;
@@ -112,7 +112,7 @@ impl Monoid for Count {
     }
 
     fn merge(values: &mut [i64], column: &dyn Array, rows: &[u32], targets: &[u32]) {
-        Counts::merge(values, column, rows, targets);
+        CountSum::merge(values, column, rows, targets);
     }
 
     fn add(values: &mut [i64], column: Option<&dyn Array>, rows: &[u32], targets: &[u32]) {
@@ -123,7 +123,7 @@ impl Monoid for Count {
     }
 
     fn to_array(values: impl Iterator<Item = i64>, data_type: &DataType) -> ArrayRef {
-        Counts::to_array(values, data_type)
+        CountSum::to_array(values, data_type)
     }
 }
 

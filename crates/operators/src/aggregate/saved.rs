@@ -9,16 +9,17 @@ use tidemill_storage::Chunk;
 use crate::Rows;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Saved {
+pub(crate) struct AggregateState {
     /// Whether it has been due yet.
     pub(super) started: bool,
-    pub(super) lanes: Vec<Lane>,
+    #[serde(rename = "lanes")]
+    pub(super) branches: Vec<BranchState>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Lane {
+pub(super) struct BranchState {
     /// Oldest first.
-    pub panes: std::collections::VecDeque<Pane>,
+    pub panes: std::collections::VecDeque<PaneState>,
     /// How many panes are in the result; the others wait for the next due time.
     pub entered: usize,
     /// How many are flipped. Keeping this makes float sums round the same after a restart.
@@ -28,7 +29,7 @@ pub(super) struct Lane {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Pane {
+pub(super) struct PaneState {
     pub expiry: i64,
     /// In memory, this is empty until the pane is saved, and again if it grows.
     pub rows: Rows,
@@ -42,10 +43,12 @@ pub(super) fn places(from: &Aggregation, to: &Aggregation) -> Option<Vec<usize>>
     to.folds.iter().map(|wanted| from.folds.iter().position(|fold| is_same(fold, wanted))).collect()
 }
 
-impl Saved {
+impl AggregateState {
     pub(crate) fn lists(&mut self) -> Vec<&mut Rows> {
-        let lanes = self.lanes.iter_mut();
-        lanes.flat_map(|lane| lane.panes.iter_mut().map(|pane| &mut pane.rows).chain([&mut lane.settled])).collect()
+        let branches = self.branches.iter_mut();
+        branches
+            .flat_map(|branch| branch.panes.iter_mut().map(|pane| &mut pane.rows).chain([&mut branch.settled]))
+            .collect()
     }
 
     /// This state of `from` as a state of `to`, if it has every fold that `to` needs.
@@ -53,8 +56,8 @@ impl Saved {
         let Some(folds) = places(from, to) else { return Ok(None) };
         let columns: Vec<usize> = (0..to.keys).chain(folds.iter().map(|fold| to.keys + fold)).collect();
         let mut selected = self.clone();
-        for lane in &mut selected.lanes {
-            for chunk in lane.panes.iter_mut().flat_map(|pane| &mut pane.rows).chain(&mut lane.settled) {
+        for branch in &mut selected.branches {
+            for chunk in branch.panes.iter_mut().flat_map(|pane| &mut pane.rows).chain(&mut branch.settled) {
                 *chunk = Chunk::cold(chunk.load()?.project(&columns)?);
             }
         }

@@ -1,6 +1,6 @@
 //! The part of an aggregate that holds one share of the keys.
 //!
-//! Rows are first folded into a *pane*: the rows of one lane that enter and leave together. Every
+//! Rows are first folded into a *pane*: the rows of one branch that enter and leave together. Every
 //! shard has the same panes, if only empty ones. A key has a slot while some pane or total has it.
 
 use std::collections::VecDeque;
@@ -10,22 +10,22 @@ use arrow::datatypes::Int64Type;
 use tidemill_common::Result;
 
 use super::fold::{FoldState, new_state};
-use super::shape::{Shape, Totals};
+use super::layout::{AggregateLayout, FoldTotals};
 use crate::columns::{BATCH_ROWS, batch_of};
-use crate::keys::{KeyIndex, Keys};
+use crate::keys::{EncodedKeys, KeyIndex};
 
 /// One batch, ready for every shard.
-pub(super) struct Prepared {
-    pub keys: Keys,
+pub(super) struct PreparedBatch {
+    pub keys: EncodedKeys,
     /// For each shard, its rows.
     pub rows: Vec<Vec<u32>>,
     /// For each fold, what it reads.
     pub columns: Vec<Option<ArrayRef>>,
 }
 
-/// What happens to a lane's panes at a due time.
+/// What happens to a branch's panes at a due time.
 #[derive(Clone, Default)]
-pub(super) struct Moves {
+pub(super) struct PaneMoves {
     pub entering: std::ops::Range<usize>,
     /// Whether the entering panes are merged into the totals and forgotten.
     pub settles: bool,
@@ -34,15 +34,15 @@ pub(super) struct Moves {
     pub flip_after: Option<usize>,
 }
 
-pub(super) struct Shard {
+pub(super) struct AggregateShard {
     index: KeyIndex,
     folds: Vec<Box<dyn FoldState>>,
-    /// For each lane and pane, the slot of each entry.
+    /// For each branch and pane, the slot of each entry.
     panes: Vec<VecDeque<Vec<u32>>>,
     /// For each slot, where it may be in the list being built. An entry is believed only if the
     /// list has the slot there, so this never needs clearing.
     positions: Vec<u32>,
-    /// The lane whose newest pane `positions` describes.
+    /// The branch whose newest pane `positions` describes.
     positioned: Option<usize>,
     /// Slots whose settled totals changed since they were saved.
     unsaved: Vec<u32>,
@@ -61,7 +61,7 @@ fn enlist(list: &mut Vec<u32>, positions: &mut [u32], slot: u32) -> u32 {
     *position
 }
 
-impl Totals for Shard {
+impl FoldTotals for AggregateShard {
     fn values(&self, slots: &[u32]) -> Result<Vec<ArrayRef>> {
         Ok(self.totals(None, slots))
     }
@@ -71,21 +71,21 @@ impl Totals for Shard {
     }
 }
 
-impl Shard {
-    pub fn new(shape: &Shape) -> Result<Self> {
-        let lanes = shape.extents.len();
-        let folds = shape.folds.iter().map(|fold| new_state(fold.kind, &fold.data_type, lanes));
+impl AggregateShard {
+    pub fn new(layout: &AggregateLayout) -> Result<Self> {
+        let branches = layout.extents.len();
+        let folds = layout.folds.iter().map(|fold| new_state(fold.kind, &fold.data_type, branches));
         let mut shard = Self {
             index: KeyIndex::default(),
             folds: folds.collect::<Result<_>>()?,
-            panes: vec![VecDeque::new(); lanes],
+            panes: vec![VecDeque::new(); branches],
             positions: Vec::new(),
             positioned: None,
             unsaved: Vec::new(),
             is_unsaved: Vec::new(),
             pane_entries: 0,
         };
-        if shape.keys == 0 {
+        if layout.keys == 0 {
             shard.index.intern_null();
             shard.grow();
         }
@@ -99,39 +99,39 @@ impl Shard {
         self.folds.iter_mut().for_each(|fold| fold.grow(slots));
     }
 
-    pub fn open_pane(&mut self, lane: usize) {
-        self.panes[lane].push_back(Vec::new());
-        self.folds.iter_mut().for_each(|fold| fold.open_pane(lane));
+    pub fn open_pane(&mut self, branch: usize) {
+        self.panes[branch].push_back(Vec::new());
+        self.folds.iter_mut().for_each(|fold| fold.open_pane(branch));
     }
 
-    /// Folds this shard's share of `batch` into the lane's newest pane.
-    pub fn add(&mut self, lane: usize, batch: &Prepared, share: usize, partial: bool) {
+    /// Folds this shard's share of `batch` into the branch's newest pane.
+    pub fn add(&mut self, branch: usize, batch: &PreparedBatch, share: usize, partial: bool) {
         let rows = &batch.rows[share];
         let mut targets = self.index.intern(&batch.keys, rows);
         self.grow();
-        let Some(pane) = self.panes[lane].back_mut() else { return };
-        if self.positioned.replace(lane) != Some(lane) {
+        let Some(pane) = self.panes[branch].back_mut() else { return };
+        if self.positioned.replace(branch) != Some(branch) {
             pane.iter().zip(0..).for_each(|(slot, entry)| self.positions[*slot as usize] = entry);
         }
         self.pane_entries -= pane.len();
         targets.iter_mut().for_each(|target| *target = enlist(pane, &mut self.positions, *target));
         self.pane_entries += pane.len();
         for (fold, column) in self.folds.iter_mut().zip(&batch.columns) {
-            fold.add(lane, pane.len(), column.as_deref(), partial, rows, &targets);
+            fold.add(branch, pane.len(), column.as_deref(), partial, rows, &targets);
         }
     }
 
     /// Replaces the settled totals of the keys in `batch`.
-    pub fn overwrite(&mut self, lane: usize, batch: &Prepared, share: usize) {
+    pub fn overwrite(&mut self, branch: usize, batch: &PreparedBatch, share: usize) {
         let slots = self.index.intern(&batch.keys, &batch.rows[share]);
         self.grow();
         for (fold, column) in self.folds.iter_mut().zip(batch.columns.iter().flatten()) {
-            fold.overwrite(lane, column, &batch.rows[share], &slots);
+            fold.overwrite(branch, column, &batch.rows[share], &slots);
         }
     }
 
     /// The slots that `moves` touch, each once.
-    pub fn touched(&mut self, moves: &[Moves]) -> Vec<u32> {
+    pub fn touched(&mut self, moves: &[PaneMoves]) -> Vec<u32> {
         let moving = self
             .panes
             .iter()
@@ -158,39 +158,39 @@ impl Shard {
     }
 
     /// Moves the panes, and returns the slots of those that left.
-    pub fn apply(&mut self, moves: &[Moves]) -> Vec<u32> {
+    pub fn apply(&mut self, moves: &[PaneMoves]) -> Vec<u32> {
         let mut left = Vec::new();
-        for (lane, moves) in moves.iter().enumerate() {
+        for (branch, moves) in moves.iter().enumerate() {
             for pane in moves.entering.clone() {
-                self.folds.iter_mut().for_each(|fold| fold.enter(lane, pane, &self.panes[lane][pane]));
+                self.folds.iter_mut().for_each(|fold| fold.enter(branch, pane, &self.panes[branch][pane]));
             }
             for _ in moves.entering.clone().filter(|_| moves.settles) {
-                self.folds.iter_mut().for_each(|fold| fold.settle(lane));
-                let slots = self.pop_pane(lane).into_iter();
+                self.folds.iter_mut().for_each(|fold| fold.settle(branch));
+                let slots = self.pop_pane(branch).into_iter();
                 self.unsaved
                     .extend(slots.filter(|slot| !std::mem::replace(&mut self.is_unsaved[*slot as usize], true)));
             }
             for gone in 0..moves.leaving {
                 if moves.flip_after == Some(gone) {
-                    self.flip(lane, moves.entering.end - gone);
+                    self.flip(branch, moves.entering.end - gone);
                 }
-                let slots = self.pop_pane(lane);
-                self.folds.iter_mut().for_each(|fold| fold.leave(lane, &slots));
+                let slots = self.pop_pane(branch);
+                self.folds.iter_mut().for_each(|fold| fold.leave(branch, &slots));
                 left.extend(slots);
             }
         }
         left
     }
 
-    fn pop_pane(&mut self, lane: usize) -> Vec<u32> {
-        let slots = self.panes[lane].pop_front().unwrap_or_default();
+    fn pop_pane(&mut self, branch: usize) -> Vec<u32> {
+        let slots = self.panes[branch].pop_front().unwrap_or_default();
         self.pane_entries -= slots.len();
         slots
     }
 
-    pub fn flip(&mut self, lane: usize, count: usize) {
-        let panes: Vec<&[u32]> = self.panes[lane].iter().take(count).map(Vec::as_slice).collect();
-        self.folds.iter_mut().for_each(|fold| fold.flip(lane, &panes));
+    pub fn flip(&mut self, branch: usize, count: usize) {
+        let panes: Vec<&[u32]> = self.panes[branch].iter().take(count).map(Vec::as_slice).collect();
+        self.folds.iter_mut().for_each(|fold| fold.flip(branch, &panes));
     }
 
     /// Those of `slots` that have rows, or those that have none.
@@ -212,20 +212,20 @@ impl Shard {
         (0..self.index.slots() as u32).collect()
     }
 
-    pub fn key_columns(&self, shape: &Shape, slots: &[u32]) -> Result<Vec<ArrayRef>> {
-        shape.codec.decode(&self.index, slots)
+    pub fn key_columns(&self, layout: &AggregateLayout, slots: &[u32]) -> Result<Vec<ArrayRef>> {
+        layout.codec.decode(&self.index, slots)
     }
 
-    pub fn totals(&self, lane: Option<usize>, slots: &[u32]) -> Vec<ArrayRef> {
-        self.folds.iter().map(|fold| fold.totals(lane, slots)).collect()
+    pub fn totals(&self, branch: Option<usize>, slots: &[u32]) -> Vec<ArrayRef> {
+        self.folds.iter().map(|fold| fold.totals(branch, slots)).collect()
     }
 
     /// A pane as batches of keys and partial values.
-    pub fn save_pane(&self, shape: &Shape, lane: usize, pane: usize) -> Result<Vec<RecordBatch>> {
-        let parts = self.panes[lane][pane].chunks(BATCH_ROWS).zip((0..).step_by(BATCH_ROWS));
+    pub fn save_pane(&self, layout: &AggregateLayout, branch: usize, pane: usize) -> Result<Vec<RecordBatch>> {
+        let parts = self.panes[branch][pane].chunks(BATCH_ROWS).zip((0..).step_by(BATCH_ROWS));
         let save = |(slots, first): (&[u32], usize)| {
-            let values = self.folds.iter().map(|fold| fold.pane(lane, pane, first..first + slots.len()));
-            batch_of(self.key_columns(shape, slots)?.into_iter().chain(values).collect(), slots.len())
+            let values = self.folds.iter().map(|fold| fold.pane(branch, pane, first..first + slots.len()));
+            batch_of(self.key_columns(layout, slots)?.into_iter().chain(values).collect(), slots.len())
         };
         parts.map(save).collect()
     }

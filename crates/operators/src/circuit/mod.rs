@@ -13,21 +13,21 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use serde::{Deserialize, Serialize};
 use tidemill_common::units::format_size;
 use tidemill_common::{Counts, Kind, Result, add_counts};
-use tidemill_planner::{Flow, Marked, NodeId, Op, Watermark};
+use tidemill_planner::{Flow, NodeId, Op, Watermark, WatermarkSource};
 use tidemill_storage::Chunk;
 
-use crate::fragment::{Compute, Runner, check_rows};
-use crate::operator::{Operator, Saved, Step, mismatch};
-use crate::remote::{Far, Remote};
-use crate::{Delta, Inputs, Journal, NO_WATERMARK, Rows};
+use crate::fragment::{Compute, FragmentRunner, check_rows};
+use crate::operator::{BatchContext, Operator, OperatorState, mismatch};
+use crate::remote::{ClusterDriver, Far};
+use crate::{Delta, Determinants, Inputs, NO_WATERMARK, Rows};
 
 /// The state of a circuit's operators, by node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Snapshot(pub(crate) BTreeMap<NodeId, Saved>);
+pub struct Snapshot(pub(crate) BTreeMap<NodeId, OperatorState>);
 
 /// What a node did in the last batch that used it, and what it holds.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Figures {
+pub struct NodeMetrics {
     pub rows: usize,
     pub time: Duration,
     pub keys: usize,
@@ -39,9 +39,9 @@ pub struct Figures {
     pub next_close: Option<i64>,
 }
 
-enum Body {
+enum NodeRuntime {
     Stateless,
-    Fragment(Box<Runner>),
+    Fragment(Box<FragmentRunner>),
     Operator(Box<dyn Operator>),
 }
 
@@ -49,11 +49,11 @@ pub struct Circuit {
     pub(crate) flow: Arc<Flow>,
     compute: Compute,
     /// Set if its work is done by executors.
-    pub(crate) remote: Option<Remote>,
-    bodies: Vec<Body>,
+    pub(crate) remote: Option<ClusterDriver>,
+    runtimes: Vec<NodeRuntime>,
     /// Each node's changes at its last due time, if it gives them.
     deltas: Vec<Delta>,
-    figures: Vec<Figures>,
+    metrics: Vec<NodeMetrics>,
     /// `Changes` nodes that made their one comparison in the last step.
     compared: BTreeSet<NodeId>,
     memory: MemoryReservation,
@@ -69,31 +69,33 @@ impl Circuit {
     }
 
     pub fn on(far: Option<Far>, flow: Arc<Flow>, compute: Compute, snapshot: &Snapshot) -> Result<Self> {
-        let (mut bodies, remote) = (Vec::new(), far.map(|far| Remote::new(far, &flow)));
+        let (mut runtimes, remote) = (Vec::new(), far.map(|far| ClusterDriver::new(far, &flow)));
         for (id, node) in flow.nodes.iter().enumerate() {
-            let mut body = match (&node.op, crate::build::operator(&flow, id, snapshot.0.contains_key(&id), &compute)?)
-            {
-                (_, Some(local)) if let Some(remote) = &remote => Body::Operator(remote.operator(id, local)),
-                (_, Some(operator)) => Body::Operator(operator),
-                (Op::Fragment(fragment), _) => Body::Fragment(Box::new(Runner::new(fragment, node.inputs.len())?)),
-                _ => Body::Stateless,
-            };
-            match (&mut body, snapshot.0.get(&id)) {
-                (Body::Operator(operator), Some(saved)) => operator.restore(saved)?,
+            let mut runtime =
+                match (&node.op, crate::build::operator(&flow, id, snapshot.0.contains_key(&id), &compute)?) {
+                    (_, Some(local)) if let Some(remote) = &remote => NodeRuntime::Operator(remote.operator(id, local)),
+                    (_, Some(operator)) => NodeRuntime::Operator(operator),
+                    (Op::Fragment(fragment), _) => {
+                        NodeRuntime::Fragment(Box::new(FragmentRunner::new(fragment, node.inputs.len())?))
+                    }
+                    _ => NodeRuntime::Stateless,
+                };
+            match (&mut runtime, snapshot.0.get(&id)) {
+                (NodeRuntime::Operator(operator), Some(saved)) => operator.restore(saved)?,
                 (_, Some(_)) => return Err(mismatch()),
                 (_, None) => {}
             }
-            bodies.push(body);
+            runtimes.push(runtime);
         }
-        let (deltas, figures) = (vec![Delta::default(); bodies.len()], vec![Figures::default(); bodies.len()]);
+        let (deltas, metrics) = (vec![Delta::default(); runtimes.len()], vec![NodeMetrics::default(); runtimes.len()]);
         let mut circuit = Self {
             memory: compute.reserve("a query's state"),
             flow,
             compute,
             remote,
-            bodies,
+            runtimes,
             deltas,
-            figures,
+            metrics,
             compared: BTreeSet::new(),
             most_rows: usize::MAX,
             counts: Counts::new(),
@@ -104,22 +106,22 @@ impl Circuit {
 
     /// Plans every fragment, which finds the mistakes that only physical planning sees.
     pub fn check(&mut self, time: i64) -> Result<()> {
-        self.bodies.iter_mut().try_for_each(|body| match body {
-            Body::Fragment(runner) => runner.check(&self.compute, time),
+        self.runtimes.iter_mut().try_for_each(|runtime| match runtime {
+            NodeRuntime::Fragment(runner) => runner.check(&self.compute, time),
             _ => Ok(()),
         })
     }
 
     /// Brings the state to batch `time`. It is called for every batch, in order.
-    pub fn step(&mut self, time: i64, inputs: &mut dyn Inputs, journal: &mut Journal) -> Result<()> {
-        let mut step = Step::new(time, inputs, journal);
-        self.remote.iter_mut().for_each(Remote::begin_batch);
-        for id in 0..self.bodies.len() {
+    pub fn step(&mut self, time: i64, inputs: &mut dyn Inputs, determinants: &mut Determinants) -> Result<()> {
+        let mut step = BatchContext::new(time, inputs, determinants);
+        self.remote.iter_mut().for_each(ClusterDriver::begin_batch);
+        for id in 0..self.runtimes.len() {
             if self.compared.remove(&id) {
-                self.bodies[id] = Body::Stateless;
+                self.runtimes[id] = NodeRuntime::Stateless;
             }
-            self.figures[id].time = Duration::ZERO;
-            if matches!(self.bodies[id], Body::Operator(_)) {
+            self.metrics[id].time = Duration::ZERO;
+            if matches!(self.runtimes[id], NodeRuntime::Operator(_)) {
                 self.step_node(id, &mut step, false)?;
             }
         }
@@ -129,17 +131,17 @@ impl Circuit {
 
     /// Gives a new operator the state that follows from its inputs' rows after the batch at `time`.
     pub(crate) fn prime(&mut self, id: NodeId, time: i64, inputs: &mut dyn Inputs) -> Result<()> {
-        let mut journal = Journal::new();
-        let mut step = Step::new(self.flow.nodes[id].period.last_due(time), inputs, &mut journal);
+        let mut determinants = Determinants::new();
+        let mut step = BatchContext::new(self.flow.nodes[id].period.last_due(time), inputs, &mut determinants);
         self.step_node(id, &mut step, true)?;
-        if matches!(self.flow.nodes[id].op, Op::Follow(..)) {
-            self.operator(id)?.begin(&mut Step { time, ..step }, &[])?;
+        if matches!(self.flow.nodes[id].op, Op::ChangelogScan(..)) {
+            self.operator(id)?.begin(&mut BatchContext { time, ..step }, &[])?;
         }
         Ok(())
     }
 
     /// If it `primes` the node, all the rows of its inputs are taken as inserted.
-    fn step_node(&mut self, id: NodeId, step: &mut Step<'_>, primes: bool) -> Result<()> {
+    fn step_node(&mut self, id: NodeId, step: &mut BatchContext<'_>, primes: bool) -> Result<()> {
         let (flow, time) = (Arc::clone(&self.flow), step.time);
         let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
         let is_due = node.period.is_due(time);
@@ -153,10 +155,10 @@ impl Circuit {
                 node.watermarks.iter().map(|of| self.watermarks(of, skips_idle, step)).collect::<Result<Vec<_>>>()?;
             timed(&mut spent, || self.operator(id)?.begin(step, &watermarks))?;
         }
-        let has_no_batch = primes && matches!(&node.op, Op::Join(join) if join.probes);
-        for (lane, input) in node.inputs.iter().enumerate().skip(has_no_batch.into()) {
-            if flow.nodes[*input].period.is_due(time) && self.operator(id)?.wants(lane, time) {
-                let takes_changes = flow.nodes[*input].gives_changes && node.is_stateful() && !primes;
+        let has_no_batch = primes && matches!(&node.op, Op::Join(join) if join.is_lookup);
+        for (input_index, input) in node.inputs.iter().enumerate().skip(has_no_batch.into()) {
+            if flow.nodes[*input].period.is_due(time) && self.operator(id)?.wants(input_index, time) {
+                let takes_changes = flow.nodes[*input].emits_changelog && node.is_stateful() && !primes;
                 let mut taken = |this: &mut Self, input: NodeId| match takes_changes {
                     true => this.delta(input, time),
                     false => this.rows(input, step).map(Delta::inserting),
@@ -164,40 +166,40 @@ impl Circuit {
                 if self.remote.as_ref().is_some_and(|remote| remote.fuses(*input, id)) {
                     let inputs =
                         flow.nodes[*input].inputs.iter().map(|below| taken(self, *below)).collect::<Result<_>>()?;
-                    timed(&mut spent, || Remote::feed(self.operator(id)?, lane, time, *input, inputs))?;
+                    timed(&mut spent, || ClusterDriver::feed(self.operator(id)?, input_index, time, *input, inputs))?;
                     continue;
                 }
                 let delta = taken(self, *input)?;
-                timed(&mut spent, || self.operator(id)?.accept(lane, time, delta))?;
+                timed(&mut spent, || self.operator(id)?.accept(input_index, time, delta))?;
             }
         }
-        if is_due && timed(&mut spent, || self.operator(id)?.runs_dry())? {
+        if is_due && timed(&mut spent, || self.operator(id)?.needs_refill())? {
             let rows = self.rows(node.inputs[0], step)?;
             timed(&mut spent, || self.operator(id)?.accept(0, time, Delta::inserting(rows)))?;
         }
         if self.operator(id)?.sharded().is_some() {
             let changed = timed(&mut spent, || self.finish_shards(id, step))?;
-            self.figures[id].rows = changed.unwrap_or(self.figures[id].rows);
+            self.metrics[id].rows = changed.unwrap_or(self.metrics[id].rows);
         } else if is_due {
             let delta = timed(&mut spent, || self.operator(id)?.advance(step))?;
-            self.figures[id].rows = delta.rows();
-            self.deltas[id] = if node.gives_changes { delta } else { Delta::default() };
+            self.metrics[id].rows = delta.rows();
+            self.deltas[id] = if node.emits_changelog { delta } else { Delta::default() };
         }
-        self.figures[id].time += spent;
+        self.metrics[id].time += spent;
         Ok(())
     }
 
     /// The least of some watermarks, before and after the batch. With `skips_idle`, those of idle inputs count
     /// only if all are.
-    fn watermarks(&mut self, watermark: &Watermark, skips_idle: bool, step: &mut Step<'_>) -> Result<[i64; 2]> {
+    fn watermarks(&mut self, watermark: &Watermark, skips_idle: bool, step: &mut BatchContext<'_>) -> Result<[i64; 2]> {
         let mut of_all = [None; 2];
         let mut of_active = [None; 2];
-        for marked in watermark {
-            let (found, is_idle) = match marked {
-                Marked::Input(input, column) => {
+        for source in watermark {
+            let (found, is_idle) = match source {
+                WatermarkSource::Input(input, column) => {
                     (step.inputs.watermarks(input, *column, step.time)?, step.inputs.is_idle(input, step.time))
                 }
-                Marked::Windows(node) => {
+                WatermarkSource::Windows(node) => {
                     let found = self.operator(*node)?.watermarks().ok_or_else(mismatch)?;
                     (found.map(Some), self.has_only_idle_inputs(*node, step))
                 }
@@ -213,12 +215,12 @@ impl Circuit {
     }
 
     /// Whether every input with an event time below node `id` is idle, before and after the batch.
-    fn has_only_idle_inputs(&self, id: NodeId, step: &Step<'_>) -> [bool; 2] {
+    fn has_only_idle_inputs(&self, id: NodeId, step: &BatchContext<'_>) -> [bool; 2] {
         let mut are_idle = [true; 2];
         let mut left = vec![id];
         while let Some(id) = left.pop() {
             let node = &self.flow.nodes[id];
-            if let Op::Input(input) | Op::Follow(input, _) = &node.op
+            if let Op::Input(input) | Op::ChangelogScan(input, _) = &node.op
                 && !input.event_times.is_empty()
             {
                 let is_idle = step.inputs.is_idle(input, step.time);
@@ -231,14 +233,14 @@ impl Circuit {
 
     /// Whether the result's event times stand still because their inputs are idle, after the step to `time`.
     pub fn is_result_idle(&self, time: i64, inputs: &mut dyn Inputs) -> bool {
-        let mut journal = Journal::new();
-        let step = Step::new(time, inputs, &mut journal);
+        let mut determinants = Determinants::new();
+        let step = BatchContext::new(time, inputs, &mut determinants);
         !self.flow.event_times.is_empty() && self.has_only_idle_inputs(self.flow.root(), &step)[1]
     }
 
     /// The query's rows after the step to `time`, or at its last due time before that.
-    pub fn result(&mut self, time: i64, inputs: &mut dyn Inputs, journal: &mut Journal) -> Result<Rows> {
-        let mut step = Step::new(time, inputs, journal);
+    pub fn result(&mut self, time: i64, inputs: &mut dyn Inputs, determinants: &mut Determinants) -> Result<Rows> {
+        let mut step = BatchContext::new(time, inputs, determinants);
         let rows = self.rows(self.flow.root(), &mut step)?;
         add_counts(&mut self.counts, step.counts);
         check_rows(Chunk::total_rows(&rows), self.most_rows).map(|()| rows)
@@ -251,26 +253,28 @@ impl Circuit {
 
     /// The watermarks of each of the result's event times, before and after the step to the due time `time`.
     pub fn result_watermarks(&mut self, time: i64, inputs: &mut dyn Inputs) -> Result<BTreeMap<usize, [i64; 2]>> {
-        let (flow, mut journal) = (Arc::clone(&self.flow), Journal::new());
-        let mut step = Step::new(time, inputs, &mut journal);
+        let (flow, mut determinants) = (Arc::clone(&self.flow), Determinants::new());
+        let mut step = BatchContext::new(time, inputs, &mut determinants);
         flow.event_times.iter().map(|(column, of)| Ok((*column, self.watermarks(of, true, &mut step)?))).collect()
     }
 
     pub fn snapshot(&mut self) -> Result<Snapshot> {
-        let saved = self.bodies.iter_mut().enumerate().filter_map(|(id, body)| match body {
-            Body::Operator(operator) if !self.compared.contains(&id) => Some(operator.save().map(|saved| (id, saved))),
+        let saved = self.runtimes.iter_mut().enumerate().filter_map(|(id, runtime)| match runtime {
+            NodeRuntime::Operator(operator) if !self.compared.contains(&id) => {
+                Some(operator.save().map(|saved| (id, saved)))
+            }
             _ => None,
         });
         saved.collect::<Result<_>>().map(Snapshot)
     }
 
-    pub fn figures(&self) -> &[Figures] {
-        &self.figures
+    pub fn metrics(&self) -> &[NodeMetrics] {
+        &self.metrics
     }
 
     pub(crate) fn operator(&mut self, id: NodeId) -> Result<&mut dyn Operator> {
-        match &mut self.bodies[id] {
-            Body::Operator(operator) => Ok(operator.as_mut()),
+        match &mut self.runtimes[id] {
+            NodeRuntime::Operator(operator) => Ok(operator.as_mut()),
             _ => Err(mismatch()),
         }
     }
@@ -278,12 +282,12 @@ impl Circuit {
     /// Charges the state that cannot be spilled to the memory pool.
     fn account(&mut self) -> Result<()> {
         let mut pinned = 0;
-        for (body, figures) in self.bodies.iter().zip(&mut self.figures) {
-            if let Body::Operator(operator) = body {
+        for (runtime, metrics) in self.runtimes.iter().zip(&mut self.metrics) {
+            if let NodeRuntime::Operator(operator) = runtime {
                 let size = operator.size();
-                (figures.keys, figures.bytes) = (size.keys, size.pinned + size.spillable);
-                (figures.late_rows, figures.watermark) = (size.late_rows, size.watermark);
-                (figures.open_windows, figures.next_close) = (size.open_windows, size.next_close);
+                (metrics.keys, metrics.bytes) = (size.keys, size.pinned + size.spillable);
+                (metrics.late_rows, metrics.watermark) = (size.late_rows, size.watermark);
+                (metrics.open_windows, metrics.next_close) = (size.open_windows, size.next_close);
                 pinned += size.pinned;
             }
         }

@@ -7,19 +7,19 @@ use tidemill_common::Result;
 use tidemill_planner::{NodeId, Op};
 use tidemill_storage::Chunk;
 
-use super::{Body, Circuit, timed};
+use super::{Circuit, NodeRuntime, timed};
 use crate::changes::labelled;
-use crate::closure::Call;
+use crate::closure::ClosureCall;
 use crate::columns::keep;
-use crate::operator::{Step, mismatch};
+use crate::operator::{BatchContext, mismatch};
 use crate::reject::{Evaluation, PlanRejects};
 use crate::{Delta, Rows};
 
 impl Circuit {
     fn run(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
-        let Body::Fragment(runner) = &mut self.bodies[id] else { return Err(mismatch()) };
+        let NodeRuntime::Fragment(runner) = &mut self.runtimes[id] else { return Err(mismatch()) };
         self.compute.most_rows = if id == self.flow.root() { self.most_rows } else { usize::MAX };
-        timed(&mut self.figures[id].time, || match &self.remote {
+        timed(&mut self.metrics[id].time, || match &self.remote {
             Some(remote) if has_rows(&inputs) => {
                 Ok((remote.run(id, time, inputs.into_iter().map(Delta::inserting).collect())?.inserted, Vec::new()))
             }
@@ -50,32 +50,32 @@ impl Circuit {
         Delta::side_by_side(inputs, |inputs, is_new| {
             let (rows, rejects) = self.run(id, time, inputs)?;
             let rejected = rejects.into_iter().flat_map(|rejects| rejects.rows).collect();
-            self.compute.on_error.report_change(id, is_new, self.flow.nodes[id].gives_rows, rejected);
+            self.compute.on_error.report_change(id, is_new, self.flow.nodes[id].emits_rows, rejected);
             Ok(rows)
         })
     }
 
-    pub(crate) fn rows(&mut self, id: NodeId, step: &mut Step<'_>) -> Result<Rows> {
+    pub(crate) fn rows(&mut self, id: NodeId, step: &mut BatchContext<'_>) -> Result<Rows> {
         let flow = Arc::clone(&self.flow);
         let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
         let time = node.period.last_due(step.time);
         let rows = match &node.op {
             _ if let Some(ready) = self.remote.as_ref().and_then(|remote| remote.ready(id, false)) => ready?.concat(),
             Op::Input(input) => timed(&mut spent, || step.inputs.read(input, time))?,
-            Op::Fragment(_) if step.journal.contains_key(&id) => step.journal[&id].clone(),
+            Op::Fragment(_) if step.determinants.contains_key(&id) => step.determinants[&id].clone(),
             Op::Fragment(fragment) => {
                 let inputs = node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
                 let mut rows = self.run_whole(id, time, inputs)?;
                 if !fragment.repeatable {
                     rows = keep(&rows)?;
-                    step.journal.insert(id, rows.clone());
+                    step.determinants.insert(id, rows.clone());
                 }
                 rows
             }
             Op::Closure(closure) if closure.state.is_none() => {
                 let inputs: Vec<Rows> =
                     node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
-                let call = Call { closure, schema: &node.schema, compute: &self.compute, time };
+                let call = ClosureCall { closure, schema: &node.schema, compute: &self.compute, time };
                 // A replay runs it even so, for what it gives to accumulators.
                 let called = timed(&mut spent, || match &self.remote {
                     Some(remote) if has_rows(&inputs) => remote.call(id, time, inputs, &mut step.counts),
@@ -83,10 +83,10 @@ impl Circuit {
                 });
                 match called? {
                     (rows, true) => rows,
-                    (rows, false) => step.journal.entry(id).or_insert(keep(&rows)?).clone(),
+                    (rows, false) => step.determinants.entry(id).or_insert(keep(&rows)?).clone(),
                 }
             }
-            Op::Changes { cancel } if matches!(self.bodies[id], Body::Stateless) => {
+            Op::Changes { cancel } if matches!(self.runtimes[id], NodeRuntime::Stateless) => {
                 let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
                 timed(&mut spent, || match &self.remote {
                     Some(remote) if delta.rows() > 0 => remote.label(id, time, delta),
@@ -98,8 +98,8 @@ impl Circuit {
                 None => timed(&mut spent, || self.operator(id)?.rows())?,
             },
         };
-        self.figures[id].rows = Chunk::total_rows(&rows);
-        self.figures[id].time += spent;
+        self.metrics[id].rows = Chunk::total_rows(&rows);
+        self.metrics[id].time += spent;
         Ok(rows)
     }
 
@@ -114,12 +114,12 @@ impl Circuit {
                 let inputs: Vec<Delta> =
                     flow.nodes[id].inputs.iter().map(|input| self.delta(*input, time)).collect::<Result<_>>()?;
                 match self.remote.as_ref().filter(|_| inputs.iter().any(|delta| delta.rows() > 0)) {
-                    Some(remote) => timed(&mut self.figures[id].time, || remote.run(id, time, inputs))?,
+                    Some(remote) => timed(&mut self.metrics[id].time, || remote.run(id, time, inputs))?,
                     None => self.run_changes(id, time, &inputs)?,
                 }
             }
         };
-        self.figures[id].rows = delta.rows();
+        self.metrics[id].rows = delta.rows();
         Ok(delta)
     }
 }

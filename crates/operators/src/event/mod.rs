@@ -2,9 +2,9 @@
 //!
 //! A window is closed once the watermark is at its end or beyond, and it never opens again.
 
-mod gate;
 mod sessions;
 mod slices;
+mod watermark_filter;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,13 +15,13 @@ use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
 use tidemill_sql::EventWindow;
 
-pub(crate) use gate::{Gate, GateState};
 pub(crate) use sessions::Sessions;
 pub(crate) use slices::{Slices, SlicesState};
+pub(crate) use watermark_filter::{WatermarkFilter, WatermarkFilterState};
 
 use crate::columns::batch_of;
 use crate::keys::retype;
-use crate::operator::{Saved, mismatch};
+use crate::operator::{OperatorState, mismatch};
 
 /// The watermark before there has been any event.
 pub const NO_WATERMARK: i64 = i64::MIN;
@@ -34,8 +34,8 @@ pub(crate) struct Frontier {
 }
 
 impl Frontier {
-    pub fn of(saved: &Saved) -> Option<Self> {
-        if let Saved::Slices(state) = saved { Some(state.frontier()) } else { None }
+    pub fn of(saved: &OperatorState) -> Option<Self> {
+        if let OperatorState::Slices(state) = saved { Some(state.frontier()) } else { None }
     }
 
     pub fn joined(self, other: Self) -> Self {

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use arrow::array::Int64Array;
 use arrow::datatypes::{Schema, SchemaRef};
 use tidemill_common::Result;
-use tidemill_planner::{Closing, Node};
+use tidemill_planner::{EventTimeWindowSpec, Node};
 use tidemill_storage::Chunk;
 
 use super::{Frontier, NO_WATERMARK, nanos, with_bounds};
 use crate::columns::{BATCH_ROWS, batch_of, nullable, pieces};
-use crate::fragment::{Compute, Runner};
+use crate::fragment::{Compute, FragmentRunner};
 use crate::history::History;
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::rows::RowsByKey;
 use crate::{Delta, Rows};
 
@@ -22,7 +22,7 @@ const LOOSE_ROWS: usize = 8;
 /// What a session takes besides its rows.
 const SESSION_BYTES: usize = 128;
 
-struct Session {
+struct OpenSession {
     first: i64,
     last: i64,
     rows: Vec<u32>,
@@ -36,12 +36,12 @@ pub(crate) struct Sessions {
     slice: usize,
     span: [usize; 2],
     schema: SchemaRef,
-    reduce: Option<Runner>,
+    reduce: Option<FragmentRunner>,
     compute: Compute,
     /// The keys, then all the input's columns.
     rows: RowsByKey,
     /// For each key, in order of time.
-    sessions: Vec<Vec<Session>>,
+    sessions: Vec<Vec<OpenSession>>,
     /// The first and the last time of each session, with its key.
     firsts: BTreeSet<(i64, u32)>,
     lasts: BTreeSet<(i64, u32)>,
@@ -54,7 +54,13 @@ pub(crate) struct Sessions {
 }
 
 impl Sessions {
-    pub fn new(node: &Node, spec: &Closing, gap: i64, input: &SchemaRef, compute: &Compute) -> Result<Self> {
+    pub fn new(
+        node: &Node,
+        spec: &EventTimeWindowSpec,
+        gap: i64,
+        input: &SchemaRef,
+        compute: &Compute,
+    ) -> Result<Self> {
         let fields = spec.keys.iter().map(|key| &input.fields()[*key]).chain(input.fields());
         let rows = RowsByKey::new(&Arc::new(Schema::new(fields.cloned().collect::<Vec<_>>())), spec.keys.len())?;
         Ok(Self {
@@ -63,7 +69,7 @@ impl Sessions {
             slice: spec.slice,
             span: spec.span,
             schema: nullable(&node.schema),
-            reduce: spec.reduce.as_ref().map(|reduce| Runner::new(reduce, 1)).transpose()?,
+            reduce: spec.reduce.as_ref().map(|reduce| FragmentRunner::new(reduce, 1)).transpose()?,
             compute: compute.clone(),
             history: History::new(vec![Arc::clone(&rows.schema)]),
             rows,
@@ -104,14 +110,14 @@ impl Sessions {
         let mut touched = Vec::new();
         for rows in added.chunk_by(|a, b| a.0 == b.0 && b.1 < a.2.saturating_add(self.gap)).collect::<Vec<_>>() {
             let (key, first, last) = (rows[0].0, rows[0].1, rows.iter().map(|row| row.2).max().unwrap_or_default());
-            self.join(key, Session { first, last, rows: rows.iter().map(|row| row.3).collect(), merged: 0 });
+            self.join(key, OpenSession { first, last, rows: rows.iter().map(|row| row.3).collect(), merged: 0 });
             touched.push(key);
         }
         touched.dedup();
         Ok(touched)
     }
 
-    fn join(&mut self, key: u32, mut new: Session) {
+    fn join(&mut self, key: u32, mut new: OpenSession) {
         self.sessions.resize_with(self.sessions.len().max(key as usize + 1), Vec::new);
         let sessions = &mut self.sessions[key as usize];
         let start = sessions.partition_point(|other| other.last.saturating_add(self.gap) <= new.first);
@@ -120,7 +126,7 @@ impl Sessions {
             self.firsts.remove(&(other.first, key));
             self.lasts.remove(&(other.last, key));
             other.rows.append(&mut new.rows);
-            new = Session {
+            new = OpenSession {
                 first: other.first.min(new.first),
                 last: other.last.max(new.last),
                 merged: other.merged + new.merged,
@@ -171,7 +177,7 @@ impl Sessions {
 }
 
 impl Operator for Sessions {
-    fn begin(&mut self, _: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
         let [[before, after]] = watermarks else { return Err(mismatch()) };
         self.closed = self.closed.max(*before);
         (self.next, self.reported, self.emitted) = (*after, self.result_watermark(), Vec::new());
@@ -185,7 +191,7 @@ impl Operator for Sessions {
         self.merge(&touched, time)
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let watermark = if step.inputs.is_final(step.time) { i64::MAX } else { self.next };
         let (mut rows, mut starts, mut ends) = (Vec::new(), Vec::new(), Vec::new());
         let mut closing: Vec<u32> = Vec::new();
@@ -230,15 +236,15 @@ impl Operator for Sessions {
         self.closed = frontier.closed;
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        Ok(Saved::Sessions {
+    fn save(&mut self) -> Result<OperatorState> {
+        Ok(OperatorState::Sessions {
             closed: self.closed,
             rows: self.history.save(|| Ok(vec![self.rows.chunks(&self.rows.all())?]))?,
         })
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Sessions { closed, rows } = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::Sessions { closed, rows } = saved else { return Err(mismatch()) };
         for (copy, since) in self.history.restore_keyed(rows, self.rows.keys)? {
             self.insert(&since.apply(copy, &self.rows.schema)?)?;
         }
@@ -246,13 +252,13 @@ impl Operator for Sessions {
         Ok(())
     }
 
-    fn size(&self) -> Size {
-        Size {
+    fn size(&self) -> StateSize {
+        StateSize {
             keys: self.rows.len(),
             pinned: self.rows.memory() + size_of::<u32>() * self.rows.len() + SESSION_BYTES * self.lasts.len(),
             open_windows: self.lasts.len(),
             next_close: self.lasts.first().map(|(last, _)| last.saturating_add(self.gap)),
-            ..Size::default()
+            ..StateSize::default()
         }
     }
 

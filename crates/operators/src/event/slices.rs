@@ -10,13 +10,13 @@ use arrow::compute::{sort_to_indices, take_record_batch};
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
-use tidemill_planner::{Closing, Node};
+use tidemill_planner::{EventTimeWindowSpec, Node};
 use tidemill_storage::Chunk;
 
 use super::{Frontier, Hop, NO_WATERMARK, nanos, united, with_bounds};
-use crate::columns::{Output, coalesce, keep, nullable};
-use crate::fragment::{Compute, Runner};
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::columns::{OutputBuffer, coalesce, keep, nullable};
+use crate::fragment::{Compute, FragmentRunner};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::{Delta, Rows};
 
 /// A slice's chunks are merged once there are this many more than the last merge left.
@@ -58,7 +58,7 @@ pub(crate) struct Slices {
     column: usize,
     input: SchemaRef,
     schema: SchemaRef,
-    reduce: Option<Runner>,
+    reduce: Option<FragmentRunner>,
     compute: Compute,
     state: SlicesState,
     /// The watermark before the batch in progress, and the input's after it.
@@ -71,7 +71,7 @@ pub(crate) struct Slices {
 impl Slices {
     pub fn new(
         node: &Node,
-        spec: &Closing,
+        spec: &EventTimeWindowSpec,
         (slide, size): (i64, i64),
         input: &SchemaRef,
         compute: &Compute,
@@ -81,7 +81,7 @@ impl Slices {
             column: spec.slice,
             input: nullable(input),
             schema: nullable(&node.schema),
-            reduce: spec.reduce.as_ref().map(|reduce| Runner::new(reduce, 1)).transpose()?,
+            reduce: spec.reduce.as_ref().map(|reduce| FragmentRunner::new(reduce, 1)).transpose()?,
             compute: compute.clone(),
             state: SlicesState { closed: NO_WATERMARK, slices: BTreeMap::new() },
             watermarks: [NO_WATERMARK; 2],
@@ -142,7 +142,7 @@ impl Slices {
 }
 
 impl Operator for Slices {
-    fn begin(&mut self, _: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
         let [[before, after]] = watermarks else { return Err(mismatch()) };
         // A window that has rows is closed only by giving them.
         if self.state.slices.is_empty() && !self.has_rows {
@@ -162,9 +162,9 @@ impl Operator for Slices {
         starts.into_iter().try_for_each(|start| self.merge(start, time))
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let watermark = if step.inputs.is_final(step.time) { i64::MAX } else { self.watermarks[1] };
-        let (size, mut output) = (self.hop.size, Output::new(&self.compute));
+        let (size, mut output) = (self.hop.size, OutputBuffer::new(&self.compute));
         while let Some(start) =
             self.next_window(self.state.closed).filter(|start| start.saturating_add(size) <= watermark)
         {
@@ -206,24 +206,24 @@ impl Operator for Slices {
         (self.state.closed, self.has_rows) = (frontier.closed, frontier.has_rows);
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        Ok(Saved::Slices(self.state.clone()))
+    fn save(&mut self) -> Result<OperatorState> {
+        Ok(OperatorState::Slices(self.state.clone()))
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Slices(state) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::Slices(state) = saved else { return Err(mismatch()) };
         (self.state, self.watermarks) = (state.clone(), [state.closed; 2]);
         Ok(())
     }
 
-    fn size(&self) -> Size {
+    fn size(&self) -> StateSize {
         let chunks = || self.state.slices.values().flat_map(|slice| slice.merged.iter().chain(&slice.loose));
-        Size {
+        StateSize {
             keys: chunks().map(Chunk::rows).sum(),
             spillable: chunks().map(Chunk::bytes).sum(),
             open_windows: self.open_runs().map(Iterator::count).sum(),
             next_close: self.next_window(self.state.closed).map(|start| start.saturating_add(self.hop.size)),
-            ..Size::default()
+            ..StateSize::default()
         }
     }
 

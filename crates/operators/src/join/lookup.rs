@@ -11,21 +11,21 @@ use tidemill_common::{Result, parallel};
 
 use tidemill_planner::{Node, NodeId};
 
-use super::Layout;
+use super::JoinLayout;
 use super::probe::Prober;
 use super::side::Shown;
-use crate::columns::{BATCH_ROWS, Output, batch_of, pieces};
+use crate::columns::{BATCH_ROWS, OutputBuffer, batch_of, pieces};
 use crate::fragment::Compute;
 use crate::history::History;
 use crate::keys::ABSENT;
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::reject::Evaluation;
-use crate::rows::{Keyed, RowsByKey};
+use crate::rows::{KeyedBatch, RowsByKey};
 use crate::{Delta, Rows};
 
-pub(crate) struct Lookup {
+pub(crate) struct LookupJoin {
     id: NodeId,
-    layout: Layout,
+    layout: JoinLayout,
     prober: Prober,
     is_null_aware: bool,
     /// Keeps nothing; it reads the batch.
@@ -36,18 +36,18 @@ pub(crate) struct Lookup {
     compute: Compute,
 }
 
-impl Lookup {
+impl LookupJoin {
     pub fn new(
         id: NodeId,
         node: &Node,
-        spec: &tidemill_planner::Join,
+        spec: &tidemill_planner::JoinSpec,
         [left, right]: [SchemaRef; 2],
         compute: &Compute,
     ) -> Result<Self> {
         let (left, right) = (RowsByKey::new(&left, spec.keys)?, RowsByKey::new(&right, spec.keys)?);
         Ok(Self {
             id,
-            layout: Layout { kind: spec.kind, schema: Arc::clone(&node.schema) },
+            layout: JoinLayout { kind: spec.kind, schema: Arc::clone(&node.schema) },
             prober: Prober::new(spec, compute)?,
             is_null_aware: spec.is_null_aware,
             history: History::new(vec![Arc::clone(&right.schema)]),
@@ -64,7 +64,7 @@ impl Lookup {
         pieces(&delta.inserted).try_for_each(|piece| self.right.insert(&self.right.prepare(&piece.load()?)?).map(drop))
     }
 
-    fn left_join(&self, batch: &Keyed, output: &mut Output) -> Result<()> {
+    fn left_join(&self, batch: &KeyedBatch, output: &mut OutputBuffer) -> Result<()> {
         let (mut own, mut others) = (Vec::new(), Vec::new());
         let mut next = 0;
         self.prober.probe(0, batch, &self.right, false, |pairs| {
@@ -84,7 +84,7 @@ impl Lookup {
         Ok(())
     }
 
-    fn filter(&self, batch: &Keyed, output: &mut Output) -> Result<()> {
+    fn filter(&self, batch: &KeyedBatch, output: &mut OutputBuffer) -> Result<()> {
         let mut found = self.prober.has_partner(batch, &self.right)?;
         if self.is_null_aware && self.right.len() > 0 {
             let key: &ArrayRef = batch.batch.column(0);
@@ -101,9 +101,9 @@ impl Lookup {
     }
 }
 
-impl Operator for Lookup {
-    fn accept(&mut self, lane: usize, _: i64, delta: Delta) -> Result<()> {
-        if lane == 0 {
+impl Operator for LookupJoin {
+    fn accept(&mut self, input_index: usize, _: i64, delta: Delta) -> Result<()> {
+        if input_index == 0 {
             self.batch = delta.inserted;
             return Ok(());
         }
@@ -111,14 +111,14 @@ impl Operator for Lookup {
         self.history.record(0, &delta, self.right.len())
     }
 
-    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         Ok(Delta::default())
     }
 
     fn rows(&mut self) -> Result<Rows> {
         let threads = self.compute.threads_for(tidemill_storage::Chunk::total_rows(&self.batch));
         let joined = parallel::map_on(threads, pieces(&self.batch).collect(), |piece| {
-            let (batch, mut output) = (self.left.prepare(&piece.load()?)?, Output::new(&self.compute));
+            let (batch, mut output) = (self.left.prepare(&piece.load()?)?, OutputBuffer::new(&self.compute));
             match self.layout.kind {
                 JoinType::Inner => {
                     self.prober.probe(0, &batch, &self.right, true, |pairs| output.push(pairs.columns))?
@@ -132,12 +132,12 @@ impl Operator for Lookup {
         Ok(joined.into_iter().flat_map(|output| output.rows).collect())
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        self.history.save(|| Ok(vec![self.right.chunks(&self.right.all())?])).map(Saved::Join)
+    fn save(&mut self) -> Result<OperatorState> {
+        self.history.save(|| Ok(vec![self.right.chunks(&self.right.all())?])).map(OperatorState::Join)
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Join(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::Join(saved) = saved else { return Err(mismatch()) };
         for (copy, since) in self.history.restore(saved)? {
             self.apply(&Delta::inserting(copy))?;
             self.apply(&since)?;
@@ -145,7 +145,7 @@ impl Operator for Lookup {
         Ok(())
     }
 
-    fn size(&self) -> Size {
-        Size { keys: self.right.len(), pinned: self.right.memory(), ..Size::default() }
+    fn size(&self) -> StateSize {
+        StateSize { keys: self.right.len(), pinned: self.right.memory(), ..StateSize::default() }
     }
 }

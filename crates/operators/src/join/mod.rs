@@ -19,25 +19,25 @@ use tidemill_common::parallel::map_on;
 use tidemill_planner::{Node, NodeId};
 use tidemill_storage::Chunk;
 
-pub(crate) use lookup::Lookup;
+pub(crate) use lookup::LookupJoin;
 use probe::Prober;
 use side::{Shown, Side};
 
-use crate::columns::{BATCH_ROWS, Output, rounds};
+use crate::columns::{BATCH_ROWS, OutputBuffer, rounds};
 use crate::fragment::Compute;
 use crate::history::History;
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::reject::Evaluation;
-use crate::rows::Keyed;
+use crate::rows::KeyedBatch;
 use crate::{Delta, Rows};
 
 /// How the result is made of the two sides.
-struct Layout {
+struct JoinLayout {
     kind: JoinType,
     schema: SchemaRef,
 }
 
-impl Layout {
+impl JoinLayout {
     fn has_pairs(&self) -> bool {
         matches!(self.kind, JoinType::Inner | JoinType::Left | JoinType::Full)
     }
@@ -69,7 +69,14 @@ impl Layout {
     }
 
     /// Adds those rows of `batch` that are in the result by themselves.
-    fn add_alone(&self, side: usize, batch: &Keyed, keys: usize, shown: Vec<Shown>, output: &mut Output) -> Result<()> {
+    fn add_alone(
+        &self,
+        side: usize,
+        batch: &KeyedBatch,
+        keys: usize,
+        shown: Vec<Shown>,
+        output: &mut OutputBuffer,
+    ) -> Result<()> {
         let (rows, shown): (Vec<u32>, Vec<Shown>) =
             (0..).zip(shown).filter(|(_, shown)| self.has_alone(*shown)).unzip();
         output.push(self.alone(
@@ -81,24 +88,24 @@ impl Layout {
 }
 
 /// Rows of one side, and what they found on the other.
-struct Meeting {
-    batch: Keyed,
+struct ProbedBatch {
+    batch: KeyedBatch,
     /// How many partners each row has, if its side counts them.
     partners: Vec<u32>,
     /// The partners, if their side counts its own.
     others: Vec<u32>,
-    pairs: Output,
+    pairs: OutputBuffer,
 }
 
 pub(crate) struct Join {
     id: NodeId,
-    layout: Layout,
+    layout: JoinLayout,
     prober: Prober,
     sides: [Side; 2],
     pending: [Delta; 2],
     watermarks: Vec<[i64; 2]>,
-    gives_changes: bool,
-    gives_rows: bool,
+    emits_changelog: bool,
+    emits_rows: bool,
     history: History,
     compute: Compute,
 }
@@ -107,7 +114,7 @@ impl Join {
     pub fn new(
         id: NodeId,
         node: &Node,
-        spec: &tidemill_planner::Join,
+        spec: &tidemill_planner::JoinSpec,
         inputs: [SchemaRef; 2],
         compute: &Compute,
     ) -> Result<Self> {
@@ -118,24 +125,24 @@ impl Join {
         let sides = [side(0)?, side(1)?];
         Ok(Self {
             id,
-            gives_rows: node.gives_rows,
-            layout: Layout { kind: spec.kind, schema: Arc::clone(&node.schema) },
+            emits_rows: node.emits_rows,
+            layout: JoinLayout { kind: spec.kind, schema: Arc::clone(&node.schema) },
             prober: Prober::new(spec, compute)?,
             history: History::new(sides.iter().map(|side| Arc::clone(&side.rows.schema)).collect()),
             sides,
             pending: Default::default(),
             watermarks: Vec::new(),
-            gives_changes: node.gives_changes,
+            emits_changelog: node.emits_changelog,
             compute: compute.clone(),
         })
     }
 
     /// Meets rows of one side with the other side. It changes nothing, so pieces can meet side by side.
-    fn meet(&self, side: usize, piece: &Chunk, is_new: bool, reports: bool) -> Result<Meeting> {
+    fn probe(&self, side: usize, piece: &Chunk, is_new: bool, reports: bool) -> Result<ProbedBatch> {
         let (own, other) = (&self.sides[side], &self.sides[1 - side]);
         let batch = own.rows.prepare(&piece.load()?)?;
         let (mut partners, mut others) = (vec![0; if own.counts { piece.rows() } else { 0 }], Vec::new());
-        let (wants_pairs, mut output) = (reports && self.layout.has_pairs(), Output::new(&self.compute));
+        let (wants_pairs, mut output) = (reports && self.layout.has_pairs(), OutputBuffer::new(&self.compute));
         if wants_pairs || other.counts || (own.counts && is_new) {
             self.prober.probe(side, &batch, &other.rows, wants_pairs, |pairs| {
                 pairs.own.iter().filter(|_| own.counts).for_each(|row| partners[*row as usize] += 1);
@@ -144,12 +151,18 @@ impl Join {
             })?;
         }
         own.rows.pack(&batch)?;
-        Ok(Meeting { batch, partners, others, pairs: output })
+        Ok(ProbedBatch { batch, partners, others, pairs: output })
     }
 
     /// Inserts or deletes rows of one side.
-    fn change(&mut self, side: usize, meeting: Meeting, is_new: bool, mut output: Option<&mut Output>) -> Result<()> {
-        let Meeting { batch, partners, others, pairs } = meeting;
+    fn change(
+        &mut self,
+        side: usize,
+        probed: ProbedBatch,
+        is_new: bool,
+        mut output: Option<&mut OutputBuffer>,
+    ) -> Result<()> {
+        let ProbedBatch { batch, partners, others, pairs } = probed;
         output.as_mut().map_or(Ok(()), |output| output.append(pairs))?;
         self.sides[1 - side].count(&others, is_new);
         let own = &mut self.sides[side];
@@ -162,7 +175,7 @@ impl Join {
             .map_or(Ok(()), |output| self.layout.add_alone(side, &batch, own.rows.keys, shown, output))
     }
 
-    fn add_kept(&self, side: usize, rows: impl Iterator<Item = (u32, Shown)>, output: &mut Output) -> Result<()> {
+    fn add_kept(&self, side: usize, rows: impl Iterator<Item = (u32, Shown)>, output: &mut OutputBuffer) -> Result<()> {
         let (rows, shown): (Vec<u32>, Vec<Shown>) = rows.filter(|(_, shown)| self.layout.has_alone(*shown)).unzip();
         let mut parts = rows.chunks(BATCH_ROWS).zip(shown.chunks(BATCH_ROWS));
         parts.try_for_each(|(rows, shown)| {
@@ -171,18 +184,18 @@ impl Join {
     }
 
     fn apply(&mut self, deltas: &[Delta; 2], reports: bool) -> Result<Delta> {
-        let mut outputs = [Output::new(&self.compute), Output::new(&self.compute)];
+        let mut outputs = [OutputBuffer::new(&self.compute), OutputBuffer::new(&self.compute)];
         for (is_new, output) in [false, true].into_iter().zip(&mut outputs) {
             for (side, delta) in deltas.iter().enumerate() {
                 let rows = if is_new { &delta.inserted } else { &delta.deleted };
                 let threads = self.compute.threads_for(Chunk::total_rows(rows));
                 for round in rounds(rows, threads) {
-                    for meeting in map_on(threads, round, |piece| self.meet(side, &piece, is_new, reports))? {
-                        self.change(side, meeting, is_new, reports.then_some(&mut *output))?;
+                    for probed in map_on(threads, round, |piece| self.probe(side, &piece, is_new, reports))? {
+                        self.change(side, probed, is_new, reports.then_some(&mut *output))?;
                     }
                 }
             }
-            self.compute.on_error.report_change(self.id, is_new, self.gives_rows, self.prober.take_rejected());
+            self.compute.on_error.report_change(self.id, is_new, self.emits_rows, self.prober.take_rejected());
         }
         let [mut deleted, mut inserted] = outputs;
         for side in 0..2 {
@@ -197,27 +210,27 @@ impl Join {
 }
 
 impl Operator for Join {
-    fn begin(&mut self, _: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
         self.watermarks = watermarks.to_vec();
         Ok(())
     }
 
-    fn accept(&mut self, lane: usize, _: i64, delta: Delta) -> Result<()> {
-        self.pending[lane] = delta;
+    fn accept(&mut self, input_index: usize, _: i64, delta: Delta) -> Result<()> {
+        self.pending[input_index] = delta;
         Ok(())
     }
 
-    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         let deltas = std::mem::take(&mut self.pending);
-        let changes = self.apply(&deltas, self.gives_changes)?;
+        let changes = self.apply(&deltas, self.emits_changelog)?;
         self.sides.iter_mut().zip(&self.watermarks).for_each(|(side, [_, now])| side.forget(*now));
         let live = self.size().keys;
-        deltas.iter().enumerate().try_for_each(|(lane, delta)| self.history.record(lane, delta, live))?;
+        deltas.iter().enumerate().try_for_each(|(input_index, delta)| self.history.record(input_index, delta, live))?;
         Ok(changes)
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        let ([left, right], mut output) = (&self.sides, Output::new(&self.compute));
+        let ([left, right], mut output) = (&self.sides, OutputBuffer::new(&self.compute));
         for rows in left.rows.all().chunks(BATCH_ROWS).filter(|_| self.layout.has_pairs()) {
             let batch = left.rows.prepare(&left.rows.batch(rows)?)?;
             self.prober.probe(0, &batch, &right.rows, true, |pairs| output.push(pairs.columns))?;
@@ -229,12 +242,12 @@ impl Operator for Join {
         Ok(output.rows)
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        self.history.save(|| self.sides.iter().map(Side::copy).collect()).map(Saved::Join)
+    fn save(&mut self) -> Result<OperatorState> {
+        self.history.save(|| self.sides.iter().map(Side::copy).collect()).map(OperatorState::Join)
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Join(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::Join(saved) = saved else { return Err(mismatch()) };
         let mut deltas: [Delta; 2] = Default::default();
         for (side, (copy, since)) in self.history.restore(saved)?.into_iter().enumerate() {
             copy.iter().try_for_each(|chunk| self.sides[side].load(&chunk.load()?))?;
@@ -243,8 +256,8 @@ impl Operator for Join {
         self.apply(&deltas, false).map(drop)
     }
 
-    fn size(&self) -> Size {
-        let sum = |figure: fn(&Side) -> usize| self.sides.iter().map(figure).sum();
-        Size { keys: sum(|side| side.rows.len()), pinned: sum(Side::memory), ..Size::default() }
+    fn size(&self) -> StateSize {
+        let sum = |measure: fn(&Side) -> usize| self.sides.iter().map(measure).sum();
+        StateSize { keys: sum(|side| side.rows.len()), pinned: sum(Side::memory), ..StateSize::default() }
     }
 }

@@ -9,13 +9,13 @@ use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
 use parking_lot::Mutex;
 use tidemill_common::Result;
-use tidemill_planner::Join;
+use tidemill_planner::JoinSpec;
 use tidemill_sql::Usage;
 
 use crate::columns::BATCH_ROWS;
 use crate::fragment::Compute;
 use crate::reject::{RejectedRow, evaluate_condition};
-use crate::rows::{Keyed, RowsByKey};
+use crate::rows::{KeyedBatch, RowsByKey};
 
 pub(super) struct Prober {
     nulls_match: bool,
@@ -37,7 +37,7 @@ pub(super) struct Pairs {
 }
 
 impl Prober {
-    pub fn new(spec: &Join, compute: &Compute) -> Result<Self> {
+    pub fn new(spec: &JoinSpec, compute: &Compute) -> Result<Self> {
         let plan = |(condition, schema): &(_, datafusion::common::DFSchemaRef)| {
             Ok::<_, tidemill_common::Error>((
                 compute.expr(condition, Usage::Condition, schema, 0)?,
@@ -69,7 +69,7 @@ impl Prober {
     pub fn probe(
         &self,
         side: usize,
-        batch: &Keyed,
+        batch: &KeyedBatch,
         other: &RowsByKey,
         wants_columns: bool,
         mut take: impl FnMut(Pairs) -> Result<()>,
@@ -102,7 +102,7 @@ impl Prober {
     }
 
     /// For each row, whether it has a partner, which needs no pairs if keys are all that must agree.
-    pub fn has_partner(&self, batch: &Keyed, other: &RowsByKey) -> Result<Vec<bool>> {
+    pub fn has_partner(&self, batch: &KeyedBatch, other: &RowsByKey) -> Result<Vec<bool>> {
         if self.condition.is_none() {
             let keys = &batch.batch.columns()[..other.keys];
             let nulls = self.incomparable(keys);

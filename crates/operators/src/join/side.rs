@@ -13,7 +13,7 @@ use crate::Rows;
 use crate::columns::{BATCH_ROWS, batch_of};
 use crate::event::nanos;
 use crate::operator::mismatch;
-use crate::rows::{Keyed, RowsByKey};
+use crate::rows::{KeyedBatch, RowsByKey};
 
 /// What the result shows of a row.
 #[derive(Clone, Copy, PartialEq)]
@@ -50,7 +50,7 @@ impl Side {
     }
 
     /// `partners` has an entry for each row, if this side counts them.
-    pub fn insert(&mut self, batch: &Keyed, partners: &[u32]) -> Result<()> {
+    pub fn insert(&mut self, batch: &KeyedBatch, partners: &[u32]) -> Result<()> {
         let numbers = self.rows.insert(batch)?;
         if self.counts {
             self.partners.resize(self.rows.numbers(), 0);
@@ -68,7 +68,7 @@ impl Side {
     }
 
     /// Returns how each row was shown.
-    pub fn delete(&mut self, batch: &Keyed) -> Result<Vec<Shown>> {
+    pub fn delete(&mut self, batch: &KeyedBatch) -> Result<Vec<Shown>> {
         let numbers = self.rows.delete(batch)?;
         Ok(if self.counts { numbers.into_iter().map(|row| self.unshow(row)).collect() } else { Vec::new() })
     }

@@ -6,7 +6,7 @@ const LONGEST_INLINE: usize = 15;
 const LONG: u8 = u8::MAX;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Cell([u8; 16]);
+pub(super) struct KeyCell([u8; 16]);
 
 fn fold(a: u64, b: u64) -> u64 {
     let product = u128::from(a) * u128::from(b);
@@ -18,7 +18,7 @@ pub(super) fn hash_word(word: u64) -> u64 {
     fold(fold(word ^ 0x2d35_8dcc_aa6c_78a5, 0x9e37_79b9_7f4a_7c15), 0xff51_afd7_ed55_8ccd)
 }
 
-impl Cell {
+impl KeyCell {
     /// A key that does not fit is said to be at `offset`.
     #[inline]
     pub fn new(key: &[u8], offset: usize) -> Self {

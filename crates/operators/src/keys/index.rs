@@ -3,9 +3,9 @@
 
 use std::hint::black_box;
 
-use super::cell::{Cell, hash_word};
+use super::cell::{KeyCell, hash_word};
 use super::slots::Slots;
-use super::{Keys, Values};
+use super::{EncodedKeys, KeyValues};
 
 /// The slot of a key that is not there.
 pub(crate) const ABSENT: u32 = u32::MAX;
@@ -21,7 +21,7 @@ pub(crate) struct KeyIndex {
     slots: usize,
     /// Each slot's key. An index has keys of one of these kinds only.
     words: Vec<u64>,
-    cells: Vec<Cell>,
+    cells: Vec<KeyCell>,
     /// The keys that do not fit their cells.
     arena: Vec<u8>,
     /// Bytes of the arena that belong to removed keys.
@@ -36,7 +36,7 @@ fn set<T: Copy + Default>(keys: &mut Vec<T>, slot: u32, key: T) {
 }
 
 impl KeyIndex {
-    fn fetch(&self, keys: &Keys, rows: &[u32]) {
+    fn fetch(&self, keys: &EncodedKeys, rows: &[u32]) {
         if self.slots > CACHED_KEYS {
             let mut likely = [ABSENT; STRIDE];
             likely
@@ -44,8 +44,8 @@ impl KeyIndex {
                 .zip(rows)
                 .for_each(|(slot, row)| *slot = self.table.likely(keys.hashes[*row as usize] as u32));
             let stored = |slot: &u32| match &keys.values {
-                Values::Words(_) => self.words.get(*slot as usize).is_some_and(|word| *word == 0),
-                Values::Bytes(..) => self.cells.get(*slot as usize).is_some_and(|cell| cell.span().is_some()),
+                KeyValues::Words(_) => self.words.get(*slot as usize).is_some_and(|word| *word == 0),
+                KeyValues::Bytes(..) => self.cells.get(*slot as usize).is_some_and(|cell| cell.span().is_some()),
             };
             black_box(likely.iter().map(|slot| usize::from(stored(slot))).sum::<usize>());
         }
@@ -53,19 +53,19 @@ impl KeyIndex {
 
     /// The slot of a key that is not NULL, or else the place for it in the table.
     #[inline(always)]
-    fn search(&self, keys: &Keys, row: usize) -> Result<u32, usize> {
+    fn search(&self, keys: &EncodedKeys, row: usize) -> Result<u32, usize> {
         let hash = keys.hashes[row] as u32;
         match &keys.values {
-            Values::Words(words) => self.table.find(hash, |slot| self.words[slot as usize] == words[row]),
-            Values::Bytes(cells, _) if cells[row].span().is_none() => {
+            KeyValues::Words(words) => self.table.find(hash, |slot| self.words[slot as usize] == words[row]),
+            KeyValues::Bytes(cells, _) if cells[row].span().is_none() => {
                 self.table.find(hash, |slot| self.cells[slot as usize] == cells[row])
             }
-            Values::Bytes(_, source) => self.table.find(hash, |slot| self.bytes(slot) == source.get(row)),
+            KeyValues::Bytes(_, source) => self.table.find(hash, |slot| self.bytes(slot) == source.get(row)),
         }
     }
 
     /// The slot of each of `rows`, which is new if the key is.
-    pub fn intern(&mut self, keys: &Keys, rows: &[u32]) -> Vec<u32> {
+    pub fn intern(&mut self, keys: &EncodedKeys, rows: &[u32]) -> Vec<u32> {
         let mut slots = Vec::with_capacity(rows.len());
         for rows in rows.chunks(STRIDE) {
             self.table.reserve(rows.len());
@@ -78,11 +78,11 @@ impl KeyIndex {
         slots
     }
 
-    pub fn intern_all(&mut self, keys: &Keys) -> Vec<u32> {
+    pub fn intern_all(&mut self, keys: &EncodedKeys) -> Vec<u32> {
         self.intern(keys, &(0..keys.hashes.len() as u32).collect::<Vec<_>>())
     }
 
-    pub fn find(&self, keys: &Keys) -> Vec<u32> {
+    pub fn find(&self, keys: &EncodedKeys) -> Vec<u32> {
         let mut slots: Vec<u32> = (0..keys.hashes.len() as u32).collect();
         for rows in slots.chunks_mut(STRIDE) {
             self.fetch(keys, rows);
@@ -103,13 +103,13 @@ impl KeyIndex {
     }
 
     #[inline(never)]
-    fn add(&mut self, keys: &Keys, row: usize, place: usize) -> u32 {
+    fn add(&mut self, keys: &EncodedKeys, row: usize, place: usize) -> u32 {
         let slot = self.claim();
         match &keys.values {
-            Values::Words(words) => set(&mut self.words, slot, words[row]),
-            Values::Bytes(cells, _) if cells[row].span().is_none() => set(&mut self.cells, slot, cells[row]),
-            Values::Bytes(_, source) => {
-                set(&mut self.cells, slot, Cell::new(source.get(row), self.arena.len()));
+            KeyValues::Words(words) => set(&mut self.words, slot, words[row]),
+            KeyValues::Bytes(cells, _) if cells[row].span().is_none() => set(&mut self.cells, slot, cells[row]),
+            KeyValues::Bytes(_, source) => {
+                set(&mut self.cells, slot, KeyCell::new(source.get(row), self.arena.len()));
                 self.arena.extend_from_slice(source.get(row));
             }
         }
@@ -147,7 +147,7 @@ impl KeyIndex {
     fn compact(&mut self) {
         let mut arena = Vec::with_capacity(self.arena.len() - self.garbage);
         for (span, cell) in self.cells.iter_mut().filter_map(|cell| Some((cell.span()?, cell))) {
-            *cell = Cell::new(&self.arena[span.clone()], arena.len());
+            *cell = KeyCell::new(&self.arena[span.clone()], arena.len());
             arena.extend_from_slice(&self.arena[span]);
         }
         (self.arena, self.garbage) = (arena, 0);
@@ -159,7 +159,7 @@ impl KeyIndex {
     }
 
     #[inline]
-    pub(super) fn cell(&self, slot: u32) -> Cell {
+    pub(super) fn cell(&self, slot: u32) -> KeyCell {
         self.cells[slot as usize]
     }
 

@@ -16,7 +16,7 @@ use arrow::row::{RowConverter, SortField};
 use datafusion::common::utils::normalize_float_zero;
 use tidemill_common::Result;
 
-use cell::{Cell, hash_word};
+use cell::{KeyCell, hash_word};
 pub(crate) use index::{ABSENT, CACHED_KEYS, KeyIndex, STRIDE};
 
 /// For up to this many shards, a pass without branches for each is faster than one pass for all.
@@ -24,7 +24,7 @@ const FEW_SHARDS: usize = 3;
 const TEXT_BUFFER_BYTES: usize = 1 << 30;
 
 /// How the key columns of one state table are encoded.
-pub(crate) enum Codec {
+pub(crate) enum KeyCodec {
     /// No columns: every row has the NULL key.
     Unit,
     /// One column of 64-bit values, as they are.
@@ -34,18 +34,18 @@ pub(crate) enum Codec {
     Rows(RowConverter, Vec<DataType>),
 }
 
-enum Values {
+enum KeyValues {
     Words(ScalarBuffer<u64>),
-    Bytes(Vec<Cell>, Source),
+    Bytes(Vec<KeyCell>, LongKeys),
 }
 
 /// Where the keys that do not fit their cells are.
-enum Source {
+enum LongKeys {
     Text(StringViewArray),
     Rows(arrow::row::Rows),
 }
 
-impl Source {
+impl LongKeys {
     #[inline]
     fn get(&self, row: usize) -> &[u8] {
         match self {
@@ -56,8 +56,8 @@ impl Source {
 }
 
 /// The keys of one batch.
-pub(crate) struct Keys {
-    values: Values,
+pub(crate) struct EncodedKeys {
+    values: KeyValues,
     nulls: Option<NullBuffer>,
     hashes: Vec<u64>,
 }
@@ -78,7 +78,7 @@ fn append_view(buffers: &mut Vec<Vec<u8>>, text: &[u8]) -> u128 {
     view
 }
 
-impl Codec {
+impl KeyCodec {
     pub fn of(fields: &[arrow::datatypes::FieldRef]) -> Result<Self> {
         Self::new(fields.iter().map(|field| field.data_type().clone()).collect())
     }
@@ -93,35 +93,41 @@ impl Codec {
         })
     }
 
-    pub fn encode(&self, columns: &[ArrayRef], rows: usize) -> Result<Keys> {
+    pub fn encode(&self, columns: &[ArrayRef], rows: usize) -> Result<EncodedKeys> {
         let columns: Vec<ArrayRef> = columns.iter().map(normalize_float_zero).collect();
         let (values, nulls) = match self {
-            Self::Unit => (Values::Words(vec![0; rows].into()), Some(NullBuffer::new_null(rows))),
+            Self::Unit => (KeyValues::Words(vec![0; rows].into()), Some(NullBuffer::new_null(rows))),
             Self::Word(_) => {
                 let data = columns[0].to_data();
                 (
-                    Values::Words(ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), rows)),
+                    KeyValues::Words(ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), rows)),
                     data.nulls().cloned(),
                 )
             }
             Self::Text => {
                 let text = columns[0].as_string_view();
                 let cell = |(row, view): (usize, &u128)| {
-                    Cell::of_view(*view).unwrap_or_else(|| Cell::new(text.value(row).as_bytes(), 0))
+                    KeyCell::of_view(*view).unwrap_or_else(|| KeyCell::new(text.value(row).as_bytes(), 0))
                 };
                 (
-                    Values::Bytes(text.views().iter().enumerate().map(cell).collect(), Source::Text(text.clone())),
+                    KeyValues::Bytes(text.views().iter().enumerate().map(cell).collect(), LongKeys::Text(text.clone())),
                     text.nulls().cloned(),
                 )
             }
             Self::Rows(converter, _) => {
                 let rows = converter.convert_columns(&columns)?;
-                (Values::Bytes(rows.iter().map(|row| Cell::new(row.data(), 0)).collect(), Source::Rows(rows)), None)
+                (
+                    KeyValues::Bytes(
+                        rows.iter().map(|row| KeyCell::new(row.data(), 0)).collect(),
+                        LongKeys::Rows(rows),
+                    ),
+                    None,
+                )
             }
         };
         let mut hashes: Vec<u64> = match &values {
-            Values::Words(words) => words.iter().map(|word| hash_word(*word)).collect(),
-            Values::Bytes(cells, source) => {
+            KeyValues::Words(words) => words.iter().map(|word| hash_word(*word)).collect(),
+            KeyValues::Bytes(cells, source) => {
                 cells.iter().enumerate().map(|(row, cell)| cell.hash(|| source.get(row))).collect()
             }
         };
@@ -129,7 +135,7 @@ impl Codec {
         for (hash, is_valid) in hashes.iter_mut().zip(nulls.iter().flatten()) {
             *hash *= u64::from(is_valid);
         }
-        Ok(Keys { values, nulls, hashes })
+        Ok(EncodedKeys { values, nulls, hashes })
     }
 
     /// The key columns of `slots`.
@@ -165,7 +171,7 @@ impl Codec {
     }
 }
 
-impl Keys {
+impl EncodedKeys {
     #[inline]
     fn is_null(&self, row: usize) -> bool {
         self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))

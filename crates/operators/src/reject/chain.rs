@@ -17,7 +17,7 @@ use super::{Failing, OnError, RejectedRow, failing_rows, with_names};
 
 /// What a step hands to the next.
 #[derive(Debug)]
-pub(super) enum Output {
+pub(super) enum StepOutput {
     /// Its input.
     Same,
     /// The values of its expressions.
@@ -27,19 +27,19 @@ pub(super) enum Output {
 }
 
 #[derive(Debug)]
-pub(super) struct Step {
+pub(super) struct ChainStep {
     pub exprs: Vec<Arc<dyn PhysicalExpr>>,
     /// Of the columns that the expressions read.
     pub names: Vec<String>,
-    pub output: Output,
+    pub output: StepOutput,
 }
 
 #[derive(Debug)]
-pub(super) struct Chain {
+pub(super) struct StepChain {
     names: Vec<String>,
     /// The columns that the first step reads, if not all.
     projection: Option<Vec<usize>>,
-    steps: Vec<Step>,
+    steps: Vec<ChainStep>,
     /// Whether an expression has an `AND` or `OR` that does not short-circuit, as in a sort key. DataFusion evaluates
     /// its second side for more or fewer rows depending on the other rows of the batch.
     depends_on_batch: bool,
@@ -61,15 +61,15 @@ impl Reached {
     }
 }
 
-impl Chain {
+impl StepChain {
     /// `None` if no step can fail.
     pub fn new(
         names: Vec<String>,
         projection: Option<Vec<usize>>,
-        mut steps: Vec<Step>,
+        mut steps: Vec<ChainStep>,
         on_error: OnError,
     ) -> Option<Self> {
-        let computes = |step: &Step| step.exprs.iter().any(|expr| !expr.children().is_empty());
+        let computes = |step: &ChainStep| step.exprs.iter().any(|expr| !expr.children().is_empty());
         steps.truncate(steps.iter().rposition(computes)? + 1);
         let is_logic = |part: &Arc<dyn PhysicalExpr>| {
             Ok(part.downcast_ref::<BinaryExpr>().is_some_and(|binary| binary.op().is_logic_operator()))
@@ -153,7 +153,7 @@ impl Chain {
     }
 }
 
-impl Output {
+impl StepOutput {
     fn apply(&self, reached: &mut Reached, values: Vec<ArrayRef>) -> Result<()> {
         match self {
             Self::Same => {}

@@ -12,7 +12,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::Result as DfResult;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateInputMode};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::coop::CooperativeExec;
@@ -30,26 +30,23 @@ use datafusion::physical_plan::{
 use futures::{StreamExt, TryStreamExt};
 use tidemill_common::Result;
 
-use super::chain::{Chain, Output, Step};
+use super::chain::{ChainStep, StepChain, StepOutput};
 use super::condition::GuardedCondition;
-use super::names::{names_of, pair_names};
+use super::names::{ExecutionPlanRef, names_of, pair_names};
 use super::{OnError, PlanRejects, PlanSink};
 use crate::scan::SlotScan;
 
-type Plan = Arc<dyn ExecutionPlan>;
-type Physical = Arc<dyn PhysicalExpr>;
-
 /// `plan` with its guards, which put what they reject into `sink`.
-pub(crate) fn guard_plan(plan: Plan, on_error: &OnError, sink: &PlanSink) -> Result<Plan> {
-    Rewriter { on_error, sink }.rewrite(plan, Vec::new())
+pub(crate) fn guard_plan(plan: ExecutionPlanRef, on_error: &OnError, sink: &PlanSink) -> Result<ExecutionPlanRef> {
+    GuardRewriter { on_error, sink }.rewrite(plan, Vec::new())
 }
 
-struct Rewriter<'a> {
+struct GuardRewriter<'a> {
     on_error: &'a OnError,
     sink: &'a PlanSink,
 }
 
-fn expressions(plan: &Plan) -> Result<Vec<Physical>> {
+fn expressions(plan: &ExecutionPlanRef) -> Result<Vec<PhysicalExprRef>> {
     let mut all = Vec::new();
     plan.apply_expressions(&mut |expr| {
         all.push(Arc::clone(expr));
@@ -58,7 +55,7 @@ fn expressions(plan: &Plan) -> Result<Vec<Physical>> {
     Ok(all)
 }
 
-fn slots_below(plan: &Plan) -> Result<Vec<usize>> {
+fn slots_below(plan: &ExecutionPlanRef) -> Result<Vec<usize>> {
     let mut slots = Vec::new();
     plan.apply(|operator| {
         slots.extend(operator.downcast_ref::<SlotScan>().map(|scan| scan.table.index));
@@ -68,24 +65,24 @@ fn slots_below(plan: &Plan) -> Result<Vec<usize>> {
 }
 
 /// What `plan` does to each row of its one input, if it is a link of a chain.
-fn link(plan: &Plan) -> Result<Option<Step>> {
+fn link(plan: &ExecutionPlanRef) -> Result<Option<ChainStep>> {
     let [input] = plan.children()[..] else { return Ok(None) };
     let output = if plan.is::<ProjectionExec>() {
-        Output::Values(plan.schema())
+        StepOutput::Values(plan.schema())
     } else if let Some(filter) = plan.downcast_ref::<FilterExec>() {
-        Output::Passing(filter.projection().as_deref().map(<[usize]>::to_vec))
+        StepOutput::Passing(filter.projection().as_deref().map(<[usize]>::to_vec))
     } else if plan.is::<RepartitionExec>() || plan.is::<CoalescePartitionsExec>() || plan.is::<CooperativeExec>() {
-        Output::Same
+        StepOutput::Same
     } else {
         return Ok(None);
     };
-    Ok(Some(Step { exprs: expressions(plan)?, names: names_of(input), output }))
+    Ok(Some(ChainStep { exprs: expressions(plan)?, names: names_of(input), output }))
 }
 
 /// What an operator that ends a chain evaluates on the rows of its input number `side`.
-fn last_steps(plan: &Plan, side: usize) -> Result<Vec<Step>> {
+fn last_steps(plan: &ExecutionPlanRef, side: usize) -> Result<Vec<ChainStep>> {
     let names = names_of(plan.children()[side]);
-    let evaluating = |exprs: Vec<Physical>| Step { exprs, names: names.clone(), output: Output::Same };
+    let evaluating = |exprs: Vec<PhysicalExprRef>| ChainStep { exprs, names: names.clone(), output: StepOutput::Same };
     if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
         let keys = join.on().iter().map(|(left, right)| Arc::clone([left, right][side]));
         return Ok(vec![evaluating(keys.collect())]);
@@ -117,9 +114,9 @@ fn last_steps(plan: &Plan, side: usize) -> Result<Vec<Step>> {
     Ok(steps)
 }
 
-impl Rewriter<'_> {
+impl GuardRewriter<'_> {
     /// `steps` is what the operators above do to the rows of `plan`, in order.
-    fn rewrite(&self, plan: Plan, mut steps: Vec<Step>) -> Result<Plan> {
+    fn rewrite(&self, plan: ExecutionPlanRef, mut steps: Vec<ChainStep>) -> Result<ExecutionPlanRef> {
         if let Some(step) = link(&plan)? {
             steps.insert(0, step);
             let input = self.rewrite(Arc::clone(plan.children()[0]), steps)?;
@@ -135,8 +132,8 @@ impl Rewriter<'_> {
             None => (Arc::clone(&start), names_of(&plan), None),
         };
         let are_inputs = projection.is_some();
-        let Some(chain) = Chain::new(names, projection, steps, self.on_error.clone()) else { return Ok(start) };
-        Ok(Arc::new(Guard {
+        let Some(chain) = StepChain::new(names, projection, steps, self.on_error.clone()) else { return Ok(start) };
+        Ok(Arc::new(GuardExec {
             input,
             chain: Arc::new(chain),
             slots: slots_below(&plan)?,
@@ -147,7 +144,7 @@ impl Rewriter<'_> {
     }
 
     /// `plan`, and if it is a join, with a condition that does not fail.
-    fn with_condition(&self, plan: &Plan) -> Result<Plan> {
+    fn with_condition(&self, plan: &ExecutionPlanRef) -> Result<ExecutionPlanRef> {
         let guarded = |filter: &JoinFilter| -> Result<Option<JoinFilter>> {
             let condition = GuardedCondition {
                 condition: Arc::clone(filter.expression()),
@@ -175,22 +172,22 @@ impl Rewriter<'_> {
 
 /// Passes on the rows of its input that get through a chain.
 #[derive(Clone, Debug)]
-struct Guard {
-    input: Plan,
-    chain: Arc<Chain>,
+struct GuardExec {
+    input: ExecutionPlanRef,
+    chain: Arc<StepChain>,
     slots: Vec<usize>,
     are_inputs: bool,
     sink: PlanSink,
     properties: Arc<PlanProperties>,
 }
 
-impl DisplayAs for Guard {
+impl DisplayAs for GuardExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Guard")
     }
 }
 
-impl ExecutionPlan for Guard {
+impl ExecutionPlan for GuardExec {
     fn name(&self) -> &str {
         "Guard"
     }
@@ -199,18 +196,18 @@ impl ExecutionPlan for Guard {
         &self.properties
     }
 
-    fn children(&self) -> Vec<&Plan> {
+    fn children(&self) -> Vec<&ExecutionPlanRef> {
         vec![&self.input]
     }
 
     fn apply_expressions(
         &self,
-        _: &mut dyn FnMut(&Physical) -> DfResult<TreeNodeRecursion>,
+        _: &mut dyn FnMut(&PhysicalExprRef) -> DfResult<TreeNodeRecursion>,
     ) -> DfResult<TreeNodeRecursion> {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> DfResult<Plan> {
+    fn with_new_children(self: Arc<Self>, mut children: Vec<ExecutionPlanRef>) -> DfResult<ExecutionPlanRef> {
         let input = children.pop().unwrap_or_else(|| Arc::clone(&self.input));
         Ok(Arc::new(Self { input, ..Self::clone(&self) }))
     }

@@ -17,7 +17,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use super::text::expression_text;
 use crate::scan::SlotScan;
 
-type Plan = Arc<dyn ExecutionPlan>;
+pub(super) type ExecutionPlanRef = Arc<dyn ExecutionPlan>;
 
 /// The names that `projection` gives to the columns of the slot that it reads. The others keep their own.
 pub(crate) fn slot_names(projection: &Projection) -> Vec<String> {
@@ -41,7 +41,7 @@ fn picked(names: &[String], columns: Option<&[usize]>) -> Vec<String> {
 }
 
 /// The names of `columns`, which come from the two inputs of `join`.
-pub(super) fn pair_names(join: &Plan, columns: &[ColumnIndex]) -> Vec<String> {
+pub(super) fn pair_names(join: &ExecutionPlanRef, columns: &[ColumnIndex]) -> Vec<String> {
     let sides: Vec<Vec<String>> = join.children().into_iter().map(names_of).collect();
     let name = |column: &ColumnIndex| match column.side {
         JoinSide::Left => sides.first()?.get(column.index).cloned(),
@@ -51,7 +51,7 @@ pub(super) fn pair_names(join: &Plan, columns: &[ColumnIndex]) -> Vec<String> {
     columns.iter().map(|column| name(column).unwrap_or_else(|| "mark".to_owned())).collect()
 }
 
-fn join_names(join: &Plan, kind: &JoinType, projection: Option<&[usize]>) -> Vec<String> {
+fn join_names(join: &ExecutionPlanRef, kind: &JoinType, projection: Option<&[usize]>) -> Vec<String> {
     let [left, right] = join.children()[..] else { return Vec::new() };
     let (_, columns) = build_join_schema(&left.schema(), &right.schema(), kind);
     picked(&pair_names(join, &columns), projection)
@@ -65,7 +65,7 @@ fn computed(expr: &Arc<dyn PhysicalExpr>, own: &str, input: &[String]) -> String
 }
 
 /// One name for each column of `plan`.
-pub(super) fn names_of(plan: &Plan) -> Vec<String> {
+pub(super) fn names_of(plan: &ExecutionPlanRef) -> Vec<String> {
     let mut own: Vec<String> = plan.schema().fields().iter().map(|field| field.name().clone()).collect();
     let input = || plan.children().first().map(|input| names_of(input)).unwrap_or_default();
     let known = if let Some(scan) = plan.downcast_ref::<SlotScan>() {

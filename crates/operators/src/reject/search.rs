@@ -3,22 +3,18 @@
 //! Halving finds any of them. Casts, arithmetic and times in a format, which cause most failures, first name their
 //! suspects in one pass over a column. A suspect counts only if it then fails alone.
 
-use std::sync::Arc;
-
 use arrow::array::RecordBatch;
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::PhysicalExprRef;
 use tidemill_common::{Error, Result, bisect};
 
 use super::is_row_fault;
 use super::suspects::suspects;
 use super::text::expression_text;
 
-type Physical = Arc<dyn PhysicalExpr>;
-
 /// Rows by their place in the batch, in order. Each error names the part of the expression that failed.
 pub(crate) type Failing = Vec<(usize, Error)>;
 
-fn fault(expr: &Physical, batch: &RecordBatch) -> Result<Option<Error>> {
+fn fault(expr: &PhysicalExprRef, batch: &RecordBatch) -> Result<Option<Error>> {
     match expr.evaluate(batch).map_err(Error::from) {
         Ok(_) => Ok(None),
         Err(error) if is_row_fault(&error) => Ok(Some(error)),
@@ -27,7 +23,7 @@ fn fault(expr: &Physical, batch: &RecordBatch) -> Result<Option<Error>> {
 }
 
 /// The innermost part of `expr` that fails on `batch` with `error`.
-fn culprit<'a>(expr: &'a Physical, batch: &RecordBatch, error: &Error) -> &'a Physical {
+fn culprit<'a>(expr: &'a PhysicalExprRef, batch: &RecordBatch, error: &Error) -> &'a PhysicalExprRef {
     for child in expr.children() {
         let is_leaf = child.children().is_empty();
         if !is_leaf && fault(child, batch).ok().flatten().is_some_and(|own| own.message == error.message) {
@@ -42,7 +38,7 @@ fn in_expression(error: Error, text: &str) -> Error {
 }
 
 /// `error`, with which `expr` fails on the one row of `row`, naming the part that fails.
-pub(crate) fn in_culprit(expr: &Physical, row: &RecordBatch, error: Error, names: &[String]) -> Error {
+pub(crate) fn in_culprit(expr: &PhysicalExprRef, row: &RecordBatch, error: Error, names: &[String]) -> Error {
     let text = expression_text(culprit(expr, row, &error), names);
     in_expression(error, &text)
 }
@@ -50,7 +46,7 @@ pub(crate) fn in_culprit(expr: &Physical, row: &RecordBatch, error: Error, names
 /// Up to `most` of the rows on which `expr` fails, after it failed on `batch` with `error`. There may be more,
 /// and there are none if no row fails alone. `names` are those of the batch's columns.
 pub(crate) fn failing_rows(
-    expr: &Physical,
+    expr: &PhysicalExprRef,
     batch: &RecordBatch,
     error: &Error,
     names: &[String],

@@ -4,7 +4,6 @@
 //! It may name too many rows or too few. Its callers try each row, and search again for any that are left.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array, RecordBatch};
 use arrow::compute::kernels::numeric;
@@ -12,18 +11,16 @@ use arrow::compute::{and, cast, is_not_null, is_null, prep_null_mask_filter};
 use arrow::datatypes::{DataType, Float64Type};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::CastExpr;
-use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 use tidemill_common::Error;
 use tidemill_functions::exact::{Written, as_written};
 use tidemill_functions::time::unreadable_times;
-
-type Physical = Arc<dyn PhysicalExpr>;
 
 /// Floats round, so a result counts as too large from this share of its type's limit on.
 const NEAR_LIMIT: f64 = 0.999_999;
 
 /// The rows on which `part` is likely to fail with `error`, if there is a quick way to tell.
-pub(super) fn suspects(part: &Physical, batch: &RecordBatch, error: &Error) -> Option<BooleanArray> {
+pub(super) fn suspects(part: &PhysicalExprRef, batch: &RecordBatch, error: &Error) -> Option<BooleanArray> {
     let mask = if let Some(conversion) = part.downcast_ref::<CastExpr>() {
         let operand = values(conversion.expr(), batch)?;
         let converted = cast(&operand, conversion.cast_type()).ok()?;
@@ -40,11 +37,11 @@ pub(super) fn suspects(part: &Physical, batch: &RecordBatch, error: &Error) -> O
     Some(if mask.null_count() > 0 { prep_null_mask_filter(&mask) } else { mask })
 }
 
-fn values(expr: &Physical, batch: &RecordBatch) -> Option<ArrayRef> {
+fn values(expr: &PhysicalExprRef, batch: &RecordBatch) -> Option<ArrayRef> {
     expr.evaluate(batch).ok()?.into_array(batch.num_rows()).ok()
 }
 
-fn floats(expr: &Physical, batch: &RecordBatch) -> Option<Float64Array> {
+fn floats(expr: &PhysicalExprRef, batch: &RecordBatch) -> Option<Float64Array> {
     Some(cast(&values(expr, batch)?, &DataType::Float64).ok()?.as_primitive_opt::<Float64Type>()?.clone())
 }
 

@@ -7,21 +7,19 @@ use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Field, Schema};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
-use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
 use tidemill_common::{Result, type_name, without_jargon};
 use tidemill_functions::exact::{Written, as_written};
 use tidemill_functions::written_name;
 
-type Physical = Arc<dyn PhysicalExpr>;
-
 /// `expr` as SQL. `names` are those of the columns that it reads.
-pub(crate) fn expression_text(expr: &Physical, names: &[String]) -> String {
+pub(crate) fn expression_text(expr: &PhysicalExprRef, names: &[String]) -> String {
     text(expr, names, false)
 }
 
-fn text(expr: &Physical, names: &[String], is_operand: bool) -> String {
-    let infix = |left: &Physical, operator: String, right: &Physical| {
+fn text(expr: &PhysicalExprRef, names: &[String], is_operand: bool) -> String {
+    let infix = |left: &PhysicalExprRef, operator: String, right: &PhysicalExprRef| {
         let whole = format!("{} {operator} {}", text(left, names, true), text(right, names, true));
         if is_operand { format!("({whole})") } else { whole }
     };
@@ -52,8 +50,9 @@ fn text(expr: &Physical, names: &[String], is_operand: bool) -> String {
         };
     }
     // DataFusion prints the other kinds, with each part standing in as a column that has the part's text as its name.
-    let with_texts = Arc::clone(expr)
-        .map_children(|part| Ok(Transformed::yes(Arc::new(Column::new(&text(&part, names, true), 0)) as Physical)));
+    let with_texts = Arc::clone(expr).map_children(|part| {
+        Ok(Transformed::yes(Arc::new(Column::new(&text(&part, names, true), 0)) as PhysicalExprRef))
+    });
     without_jargon(&fmt_sql(with_texts.as_ref().map_or(expr, |printable| &printable.data).as_ref()).to_string())
 }
 

@@ -8,12 +8,12 @@ use tidemill_planner::{Flow, NodeId, Op};
 use tidemill_sql::Needs;
 
 use super::Far;
-use super::gate::FarGate;
-use super::orders::{Feed, Report, Stage, Stateless};
+use super::filter::FarWatermarkFilter;
+use super::orders::{Report, ShardInput, Stage, Stateless};
 use super::sharded::Sharded;
 use super::stateless::{Together, joined};
-use crate::event::Gate;
-use crate::operator::{Operator, Step, mismatch};
+use crate::event::WatermarkFilter;
+use crate::operator::{BatchContext, Operator, mismatch};
 use crate::{Circuit, Delta, Rows};
 
 /// How a node's work is shared. It follows from the flow alone.
@@ -24,7 +24,7 @@ struct Sharing {
     tail: Vec<NodeId>,
 }
 
-pub(crate) struct Remote {
+pub(crate) struct ClusterDriver {
     far: Far,
     flow: Arc<Flow>,
     sharing: Vec<Sharing>,
@@ -32,7 +32,7 @@ pub(crate) struct Remote {
     ready: BTreeMap<NodeId, Result<Delta>>,
 }
 
-impl Remote {
+impl ClusterDriver {
     pub fn new(far: Far, flow: &Arc<Flow>) -> Self {
         let sharing = |id: NodeId| {
             let node = &flow.nodes[id];
@@ -48,7 +48,9 @@ impl Remote {
     pub fn operator(&self, id: NodeId, local: Box<dyn Operator>) -> Box<dyn Operator> {
         match &self.flow.nodes[id].op {
             _ if self.flow.nodes[id].only_lists_chunks() => local,
-            Op::Gate(spec) => Box::new(FarGate { gate: Gate::new(spec), node: id, far: self.far.clone() }),
+            Op::WatermarkFilter(spec) => {
+                Box::new(FarWatermarkFilter { filter: WatermarkFilter::new(spec), node: id, far: self.far.clone() })
+            }
             _ => Box::new(Sharded::new(&self.flow, id, local, &self.far)),
         }
     }
@@ -59,7 +61,7 @@ impl Remote {
 
     /// The changes of a node that gives them, or the rows of one that does not, if shards have worked those out.
     pub fn ready(&self, id: NodeId, as_changes: bool) -> Option<Result<Delta>> {
-        self.ready.get(&id).filter(|_| self.flow.nodes[id].gives_changes == as_changes).cloned()
+        self.ready.get(&id).filter(|_| self.flow.nodes[id].emits_changelog == as_changes).cloned()
     }
 
     /// Whether executors run the fragment `input` on their way to the operator `id`, so that its rows are never stored.
@@ -71,26 +73,27 @@ impl Remote {
 
     pub fn feed(
         operator: &mut dyn Operator,
-        lane: usize,
+        input_index: usize,
         time: i64,
         fragment: NodeId,
         inputs: Vec<Delta>,
     ) -> Result<()> {
-        operator.feed(lane, Feed::through(time, (fragment, Stage::Whole), inputs))
+        operator.feed(input_index, ShardInput::through(time, (fragment, Stage::Whole), inputs))
     }
 
     /// Runs a fragment on each side of its inputs.
     pub fn run(&self, id: NodeId, time: i64, inputs: Vec<Delta>) -> Result<Delta> {
         let (sharing, rows) = (&self.sharing[id], inputs.iter().map(Delta::rows).sum());
         let pass = |stage: Stage, inputs: Vec<Delta>, how: Together| {
-            self.far.apply(id, Stateless::Pass, &[Feed::through(time, (id, stage), inputs)], how).map(joined)
+            self.far.apply(id, Stateless::Pass, &[ShardInput::through(time, (id, stage), inputs)], how).map(joined)
         };
         match sharing.stages {
             _ if sharing.takes_any_share => pass(Stage::Whole, inputs, Together::None),
-            Some((lanes, keys, has_after)) if self.far.can_share(rows)? => {
-                let feed =
-                    |lane| Feed::through(time, (id, Stage::Before(lane)), inputs.clone()).by((0..keys).collect());
-                let feeds: Vec<Feed> = (0..lanes).map(feed).collect();
+            Some((input_count, keys, has_after)) if self.far.can_share(rows)? => {
+                let feed = |input_index| {
+                    ShardInput::through(time, (id, Stage::Before(input_index)), inputs.clone()).by((0..keys).collect())
+                };
+                let feeds: Vec<ShardInput> = (0..input_count).map(feed).collect();
                 let rows = joined(self.far.apply(id, Stateless::ByKey, &feeds, Together::SameKey)?);
                 if has_after { pass(Stage::After, vec![rows], Together::All) } else { Ok(rows) }
             }
@@ -101,7 +104,7 @@ impl Remote {
     /// The rows of a `CHANGES`.
     pub fn label(&self, id: NodeId, time: i64, delta: Delta) -> Result<Rows> {
         let cancels = matches!(self.flow.nodes[id].op, Op::Changes { cancel: true });
-        let (feed, how) = (Feed::new(time, delta), if cancels { Together::SameKey } else { Together::None });
+        let (feed, how) = (ShardInput::new(time, delta), if cancels { Together::SameKey } else { Together::None });
         Ok(joined(self.far.apply(id, Stateless::Label, &[feed.by(self.flow.shard_keys(id))], how)?).concat())
     }
 
@@ -113,7 +116,7 @@ impl Remote {
             Needs::OneKey => Together::SameKey,
             Needs::AllRows => Together::All,
         };
-        let feed = |rows: Rows| Feed::new(time, Delta::inserting(rows)).by(self.flow.shard_keys(id));
+        let feed = |rows: Rows| ShardInput::new(time, Delta::inserting(rows)).by(self.flow.shard_keys(id));
         let mut replies =
             self.far.apply(id, Stateless::Closure, &inputs.into_iter().map(feed).collect::<Vec<_>>(), how)?;
         replies.iter_mut().for_each(|reply| add_counts(counts, std::mem::take(&mut reply.counts)));
@@ -124,7 +127,7 @@ impl Remote {
 
 impl Circuit {
     /// Ends a batch for an operator with shards. Returns how many rows changed, if it is due.
-    pub(crate) fn finish_shards(&mut self, id: NodeId, step: &mut Step<'_>) -> Result<Option<usize>> {
+    pub(crate) fn finish_shards(&mut self, id: NodeId, step: &mut BatchContext<'_>) -> Result<Option<usize>> {
         let (flow, time) = (Arc::clone(&self.flow), step.time);
         if !flow.nodes[id].period.is_due(time) {
             return self.operator(id)?.sharded().ok_or_else(mismatch)?.settle().map(|()| None);
@@ -133,11 +136,11 @@ impl Circuit {
         // After a replacement, a `CHANGES` has an operator for a batch.
         tail.truncate(tail.iter().take_while(|node| self.operator(**node).is_err()).count());
         let last = tail.last().copied().unwrap_or(id);
-        let top = flow.reader_of(last).filter(|_| flow.nodes[last].gives_changes);
+        let top = flow.reader_of(last).filter(|_| flow.nodes[last].emits_changelog);
         let floor = top.and_then(|top| Some((top, self.operator(top).ok()?.sharded()?.floor.clone()?)));
-        let gives_changes = flow.nodes[id].gives_changes;
-        let report = if gives_changes { Report::Changes { tail, floor } } else { Report::Rows };
-        let mut may_run_dry = matches!(&flow.nodes[id].op, Op::Top(top) if top.refills());
+        let emits_changelog = flow.nodes[id].emits_changelog;
+        let report = if emits_changelog { Report::Changes { tail, floor } } else { Report::Rows };
+        let mut may_run_dry = matches!(&flow.nodes[id].op, Op::TopN(top) if top.refills());
         let (reported, changed) = loop {
             let sharded = self.operator(id)?.sharded().ok_or_else(mismatch)?;
             if let Some(reported) = sharded.advance_with(step, report.clone(), std::mem::take(&mut may_run_dry))? {
@@ -146,7 +149,7 @@ impl Circuit {
             let rows = self.rows(flow.nodes[id].inputs[0], step)?;
             self.operator(id)?.accept(0, time, Delta::inserting(rows))?;
         };
-        self.remote.as_mut().ok_or_else(mismatch)?.ready.extend(gives_changes.then_some((last, reported)));
+        self.remote.as_mut().ok_or_else(mismatch)?.ready.extend(emits_changelog.then_some((last, reported)));
         Ok(Some(changed))
     }
 }

@@ -8,9 +8,9 @@ use tidemill_planner::{Node, NodeId, Op};
 use tidemill_sql::Closure;
 use tidemill_storage::Chunk;
 
-use super::orders::{Feed, Keys, Share, Task};
+use super::orders::{ExecutorTask, ShardInput, ShardKey, ShardShare};
 use super::shares::{KeysOf, by_key, columns};
-use super::{Host, Order, Parcel};
+use super::{Order, Parcel, QueryHost};
 use crate::columns::{coalesce, keep, nullable};
 use crate::operator::mismatch;
 use crate::{Delta, Merger, Rows};
@@ -20,11 +20,12 @@ const UNFOLDED_FEEDS: u32 = 32;
 
 impl Parcel {
     /// For each of a task's `shards`, its share of each feed.
-    pub(super) fn sort(parcels: Vec<Self>, shards: usize) -> Vec<Vec<Share>> {
+    pub(super) fn sort(parcels: Vec<Self>, shards: usize) -> Vec<Vec<ShardShare>> {
         let feeds = parcels.iter().map(|parcel| parcel.0.len()).max().unwrap_or(0);
-        let mut sorted: Vec<Vec<Share>> = (0..shards).map(|_| (0..feeds).map(|_| Share::default()).collect()).collect();
+        let mut sorted: Vec<Vec<ShardShare>> =
+            (0..shards).map(|_| (0..feeds).map(|_| ShardShare::default()).collect()).collect();
         for (feed, shares) in parcels.into_iter().flat_map(|parcel| parcel.0.into_iter().enumerate()) {
-            for (feeds, Share { delta, summaries }) in sorted.iter_mut().zip(shares) {
+            for (feeds, ShardShare { delta, summaries }) in sorted.iter_mut().zip(shares) {
                 feeds[feed].delta.extend(delta);
                 feeds[feed].summaries.extend(summaries);
             }
@@ -40,7 +41,7 @@ fn packed(rows: Rows) -> Result<Rows> {
     keep(&coalesce(rows, &nullable(widest))?)
 }
 
-impl Host {
+impl QueryHost {
     fn summarize(&self, id: NodeId, rows: &[Chunk]) -> Result<Option<Rows>> {
         let is_paused = || self.unfolded.lock().get_mut(&id).filter(|left| **left > 0).map(|left| *left -= 1).is_some();
         if rows.is_empty() || !self.flow.nodes.get(id).is_some_and(Node::takes_summaries) || is_paused() {
@@ -54,9 +55,9 @@ impl Host {
         Ok(Some(summaries))
     }
 
-    fn keys_of<'a>(&'a self, id: NodeId, feed: &'a Feed) -> Result<Box<KeysOf<'a>>> {
+    fn keys_of<'a>(&'a self, id: NodeId, feed: &'a ShardInput) -> Result<Box<KeysOf<'a>>> {
         Ok(match (&feed.keys, self.flow.nodes.get(id).map(|node| &node.op)) {
-            (Keys::Merge, _) => {
+            (ShardKey::Merge, _) => {
                 let (shape, merge) = self.table.as_ref().ok_or_else(mismatch)?;
                 let merger = Merger::new(merge, &self.compute, feed.time)?;
                 Box::new(move |batch| Ok(merger.keyed(shape, &[Chunk::passing(batch.clone())])?.1))
@@ -65,7 +66,7 @@ impl Host {
             (_, Some(Op::Closure(Closure { state: Some(state), .. }))) => {
                 Box::new(|batch| Ok(vec![cast(batch.column(0), state.schema.field(0).data_type())?]))
             }
-            (Keys::Columns(keys), _) => Box::new(columns(keys)),
+            (ShardKey::Columns(keys), _) => Box::new(columns(keys)),
         })
     }
 
@@ -73,10 +74,10 @@ impl Host {
     pub(super) fn split(
         &self,
         id: NodeId,
-        feeds: Vec<Feed>,
+        feeds: Vec<ShardInput>,
         (count, wanted): (usize, &[usize]),
         folds: bool,
-    ) -> Result<Vec<Vec<Share>>> {
+    ) -> Result<Vec<Vec<ShardShare>>> {
         let dealt = |rows: Rows, keys: &KeysOf<'_>| -> Result<Vec<Rows>> {
             let threads = self.compute.threads_for(Chunk::total_rows(&rows));
             let mut parts = map_on(threads, rows, |chunk| by_key(&[chunk], keys, count, wanted))?;
@@ -84,7 +85,7 @@ impl Host {
                 .map(|at| parts.iter_mut().flat_map(|part| std::mem::take(&mut part[at])).collect())
                 .collect())
         };
-        let split = |feed: Feed| {
+        let split = |feed: ShardInput| {
             let (Delta { deleted, expired, inserted }, keys) = (self.evaluate(&feed)?, self.keys_of(id, &feed)?);
             let dealt = |rows: Rows| dealt(rows, &keys);
             let (inserted, summaries) = match folds.then(|| self.summarize(id, &inserted)).transpose()?.flatten() {
@@ -94,7 +95,7 @@ impl Host {
             let removed = dealt(deleted)?.into_iter().zip(dealt(expired)?);
             let shares = removed.zip(dealt(inserted)?.into_iter().zip(dealt(summaries)?));
             Ok(shares
-                .map(|((deleted, expired), (inserted, summaries))| Share {
+                .map(|((deleted, expired), (inserted, summaries))| ShardShare {
                     delta: Delta { deleted, expired, inserted },
                     summaries,
                 })
@@ -105,12 +106,12 @@ impl Host {
 
     /// A dealer's order gives a parcel for each task.
     pub fn deal(&self, Order { node, task }: Order) -> Result<Vec<Parcel>> {
-        let Task::Deal { feeds, count, tasks } = task else { return Err(mismatch()) };
+        let ExecutorTask::Deal { feeds, count, tasks } = task else { return Err(mismatch()) };
         let mut feeds = self.split(node, feeds, (count, &tasks.concat()), true)?;
-        let pack = |Share { delta, summaries }: Share| {
-            Ok(Share { delta: delta.try_map(packed)?, summaries: packed(summaries)? })
+        let pack = |ShardShare { delta, summaries }: ShardShare| {
+            Ok(ShardShare { delta: delta.try_map(packed)?, summaries: packed(summaries)? })
         };
-        let mut next = |shards: usize| -> Result<Vec<Vec<Share>>> {
+        let mut next = |shards: usize| -> Result<Vec<Vec<ShardShare>>> {
             feeds
                 .iter_mut()
                 .map(|feed| map_on(self.compute.parallelism, feed.drain(..shards).collect(), pack))

@@ -10,19 +10,19 @@ use tidemill_planner::{Flow, Node, NodeId, Op, Stages};
 use tidemill_sql::{Merge, TableShape};
 use tidemill_storage::Chunk;
 
-use super::orders::{Feed, Stage, Stateless, Task};
+use super::orders::{ExecutorTask, ShardInput, Stage, Stateless};
 use super::shares::{by_key, columns};
-use super::stepping::Slot;
-use super::{Order, Parcel, Reply};
+use super::stepping::ShardCell;
+use super::{Order, Parcel, TaskReply};
 use crate::changes::labelled;
-use crate::closure::Call;
+use crate::closure::ClosureCall;
 use crate::columns::{coalesce, conform, keep};
-use crate::event::Gate;
-use crate::fragment::Runner;
+use crate::event::WatermarkFilter;
+use crate::fragment::FragmentRunner;
 use crate::operator::{Operator, mismatch};
 use crate::{Compute, Delta, Rows};
 
-pub struct Host {
+pub struct QueryHost {
     pub(super) flow: Arc<Flow>,
     /// Set if the flow is the source of a `MERGE`.
     pub(super) table: Option<(Arc<TableShape>, Arc<Merge>)>,
@@ -32,12 +32,12 @@ pub struct Host {
     pub(super) stack_bytes: usize,
     stages: Vec<OnceLock<Option<Stages>>>,
     /// Those that are not in use.
-    runners: Mutex<BTreeMap<(NodeId, Stage), Vec<Runner>>>,
+    runners: Mutex<BTreeMap<(NodeId, Stage), Vec<FragmentRunner>>>,
     /// By their life, each with its bytes.
-    pub(super) shards: Mutex<BTreeMap<u64, (Slot, usize)>>,
+    pub(super) shards: Mutex<BTreeMap<u64, (ShardCell, usize)>>,
 }
 
-impl Host {
+impl QueryHost {
     pub fn new(
         flow: Arc<Flow>,
         table: Option<(Arc<TableShape>, Arc<Merge>)>,
@@ -67,14 +67,16 @@ impl Host {
         self.flow.nodes.get(id).ok_or_else(mismatch)
     }
 
-    fn runner(&self, id: NodeId, stage: Stage) -> Result<Runner> {
+    fn runner(&self, id: NodeId, stage: Stage) -> Result<FragmentRunner> {
         let Node { op: Op::Fragment(fragment), inputs, .. } = self.node(id)? else { return Err(mismatch()) };
         let stages = || self.stages[id].get_or_init(|| fragment.stages()).as_ref().ok_or_else(mismatch);
         match stage {
-            Stage::Whole => Runner::new(fragment, inputs.len()),
-            Stage::Before(lane) => Runner::new(stages()?.before.get(lane).ok_or_else(mismatch)?, inputs.len()),
-            Stage::ByKey => Runner::new(&stages()?.by_key, stages()?.before.len()),
-            Stage::After => Runner::new(stages()?.after.as_ref().ok_or_else(mismatch)?, 1),
+            Stage::Whole => FragmentRunner::new(fragment, inputs.len()),
+            Stage::Before(input_index) => {
+                FragmentRunner::new(stages()?.before.get(input_index).ok_or_else(mismatch)?, inputs.len())
+            }
+            Stage::ByKey => FragmentRunner::new(&stages()?.by_key, stages()?.before.len()),
+            Stage::After => FragmentRunner::new(stages()?.after.as_ref().ok_or_else(mismatch)?, 1),
         }
     }
 
@@ -87,7 +89,7 @@ impl Host {
     }
 
     /// A feed's rows, after its fragment.
-    pub(super) fn evaluate(&self, Feed { time, through, inputs, .. }: &Feed) -> Result<Delta> {
+    pub(super) fn evaluate(&self, ShardInput { time, through, inputs, .. }: &ShardInput) -> Result<Delta> {
         match through {
             None => Ok(inputs.iter().cloned().collect()),
             // It may have a row even so.
@@ -114,9 +116,9 @@ impl Host {
         })
     }
 
-    fn apply(&self, mut id: NodeId, work: Stateless, time: i64, lanes: Vec<Delta>) -> Result<Reply> {
-        let (mut reply, all) = (Reply::default(), || lanes.iter().cloned().collect::<Delta>());
-        let inserted = || lanes.iter().map(|delta| delta.inserted.clone()).collect::<Vec<_>>();
+    fn apply(&self, mut id: NodeId, work: Stateless, time: i64, deltas: Vec<Delta>) -> Result<TaskReply> {
+        let (mut reply, all) = (TaskReply::default(), || deltas.iter().cloned().collect::<Delta>());
+        let inserted = || deltas.iter().map(|delta| delta.inserted.clone()).collect::<Vec<_>>();
         let delta = match (work, self.flow.nodes.get(id)) {
             (Stateless::Pass, _) => all(),
             (Stateless::Cancel(columns), _) => all().cancel(columns.load()?.schema_ref())?,
@@ -128,43 +130,43 @@ impl Host {
                 }
                 Delta::inserting(rows)
             }
-            (Stateless::Sort(state), Some(Node { op: Op::Gate(spec), .. })) => {
-                let mut gate = Gate::new(spec);
-                gate.restore(&state)?;
-                gate.accept(0, time, all())?;
-                reply.gate = Some(gate.save()?);
-                Delta::inserting(gate.rows()?)
+            (Stateless::Sort(state), Some(Node { op: Op::WatermarkFilter(spec), .. })) => {
+                let mut filter = WatermarkFilter::new(spec);
+                filter.restore(&state)?;
+                filter.accept(0, time, all())?;
+                reply.filter = Some(filter.save()?);
+                Delta::inserting(filter.rows()?)
             }
             (Stateless::Closure, Some(Node { op: Op::Closure(closure), schema, .. })) => {
-                let call = Call { closure, schema, compute: &self.compute, time };
+                let call = ClosureCall { closure, schema, compute: &self.compute, time };
                 let (rows, is_repeatable) = call.run(&inserted(), None, &mut reply.counts)?;
                 reply.is_unrepeatable = !is_repeatable;
                 Delta::inserting(rows)
             }
             _ => return Err(mismatch()),
         };
-        Ok(Reply { delta: self.outgoing(id, delta)?, ..reply })
+        Ok(TaskReply { delta: self.outgoing(id, delta)?, ..reply })
     }
 
-    pub fn carry_out(&self, Order { node: id, task }: Order, parcels: Vec<Parcel>) -> Result<Reply> {
+    pub fn carry_out(&self, Order { node: id, task }: Order, parcels: Vec<Parcel>) -> Result<TaskReply> {
         match task {
-            Task::Deal { .. } => Err(mismatch()),
-            Task::Apply { work, time, feeds } => {
+            ExecutorTask::Deal { .. } => Err(mismatch()),
+            ExecutorTask::Apply { work, time, feeds } => {
                 let own = feeds.iter().map(|feed| self.evaluate(feed));
                 let dealt = Parcel::sort(parcels, 1).into_iter().flatten().map(|share| Ok(share.delta));
                 self.apply(id, work, time, own.chain(dealt).collect::<Result<_>>()?)
             }
-            Task::Step { work, count, shards, is_replay } => {
+            ExecutorTask::Step { work, count, shards, is_replay } => {
                 let shards = self.step_all((id, count), shards, work, parcels, is_replay)?;
-                Ok(Reply { shards, ..Reply::default() })
+                Ok(TaskReply { shards, ..TaskReply::default() })
             }
-            Task::Divide { lists, keys, count, wanted } => {
+            ExecutorTask::Divide { lists, keys, count, wanted } => {
                 let cold = |chunk: Chunk| if chunk.is_stored() { Ok(chunk) } else { Ok(Chunk::cold(chunk.load()?)) };
                 let divide = |rows: Rows| {
                     let shares = by_key(&rows, &columns(&keys), count, &wanted)?.into_iter();
                     shares.map(|rows| rows.into_iter().map(cold).collect()).collect()
                 };
-                Ok(Reply { divided: map_on(self.compute.parallelism, lists, divide)?, ..Reply::default() })
+                Ok(TaskReply { divided: map_on(self.compute.parallelism, lists, divide)?, ..TaskReply::default() })
             }
         }
     }

@@ -5,7 +5,7 @@
 
 mod circuit;
 mod dealing;
-mod gate;
+mod filter;
 mod host;
 mod orders;
 mod sharded;
@@ -20,13 +20,13 @@ use std::sync::Arc;
 use tidemill_common::Result;
 use tidemill_storage::Holds;
 
-pub(crate) use circuit::Remote;
-pub use host::Host;
-pub(crate) use orders::Feed;
-pub use orders::{Order, Parcel, Reply};
+pub(crate) use circuit::ClusterDriver;
+pub use host::QueryHost;
+pub(crate) use orders::ShardInput;
+pub use orders::{Order, Parcel, TaskReply};
 pub(crate) use sharded::Sharded;
-pub(crate) use table::Contents;
 pub use table::FarTable;
+pub(crate) use table::TableContents;
 
 use crate::Compute;
 
@@ -47,7 +47,13 @@ pub trait Fleet: Send + Sync {
     fn life(&self) -> Life;
 
     /// Gives the replies of `tasks`, or `None` if an executor was lost. The files that either side refers to are added to `holds`.
-    fn run(&self, dealers: Orders, tasks: Orders, holds: &mut Holds, compute: &Compute) -> Result<Option<Vec<Reply>>>;
+    fn run(
+        &self,
+        dealers: Orders,
+        tasks: Orders,
+        holds: &mut Holds,
+        compute: &Compute,
+    ) -> Result<Option<Vec<TaskReply>>>;
 }
 
 /// A query's executors, and what ends its wait for them.
@@ -66,7 +72,7 @@ impl Far {
         self.fleet.executors(&self.compute)
     }
 
-    fn run(&self, dealers: Orders, tasks: Orders, holds: &mut Holds) -> Result<Option<Vec<Reply>>> {
+    fn run(&self, dealers: Orders, tasks: Orders, holds: &mut Holds) -> Result<Option<Vec<TaskReply>>> {
         self.fleet.run(dealers, tasks, holds, &self.compute)
     }
 

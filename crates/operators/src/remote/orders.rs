@@ -6,24 +6,24 @@ use tidemill_planner::NodeId;
 use tidemill_storage::Chunk;
 
 use crate::event::Frontier;
-use crate::operator::{Saved, Size};
+use crate::operator::{OperatorState, StateSize};
 use crate::{Delta, Rows};
 
 /// A `MERGE`'s table counts as the node after the last of its source.
 #[derive(Serialize, Deserialize)]
 pub struct Order {
     pub(super) node: NodeId,
-    pub(super) task: Task,
+    pub(super) task: ExecutorTask,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Task {
+pub(super) enum ExecutorTask {
     /// With no `feeds`, it takes those that the dealers had.
-    Apply { work: Stateless, time: i64, feeds: Vec<Feed> },
+    Apply { work: Stateless, time: i64, feeds: Vec<ShardInput> },
     /// Splits `feeds` among `count` shards, and gives each task those that it lists.
-    Deal { feeds: Vec<Feed>, count: usize, tasks: Vec<Vec<usize>> },
+    Deal { feeds: Vec<ShardInput>, count: usize, tasks: Vec<Vec<usize>> },
     /// The feeds that were not dealt come with `work`.
-    Step { work: Work, count: usize, shards: Vec<Target>, is_replay: bool },
+    Step { work: Work, count: usize, shards: Vec<ShardTarget>, is_replay: bool },
     /// Splits each list of a snapshot among the `wanted` shards, out of `count`.
     Divide { lists: Vec<Rows>, keys: Vec<usize>, count: usize, wanted: Vec<usize> },
 }
@@ -36,8 +36,8 @@ pub(super) enum Stateless {
     /// The chunk has no rows, and the columns that count.
     Cancel(Chunk),
     Label,
-    /// Takes the feed through a gate that is in this state.
-    Sort(Saved),
+    /// Takes the feed through a watermark filter that is in this state.
+    Sort(OperatorState),
     Closure,
 }
 
@@ -52,17 +52,17 @@ pub(super) enum Stage {
 
 /// What an operator or a task takes from one input.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Feed {
+pub(crate) struct ShardInput {
     pub(super) time: i64,
     /// What `inputs` go through first, if there is not just the one.
     pub(super) through: Option<(NodeId, Stage)>,
     pub(super) inputs: Vec<Delta>,
-    pub(super) keys: Keys,
+    pub(super) keys: ShardKey,
 }
 
 /// What decides the shard of a feed's row.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Keys {
+pub(super) enum ShardKey {
     Columns(Vec<usize>),
     /// The key that the `MERGE` gives it.
     Merge,
@@ -71,12 +71,12 @@ pub(super) enum Keys {
 /// Calls that every shard makes, in order.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Work {
-    pub calls: Vec<Call>,
-    pub feeds: Vec<Feed>,
+    pub calls: Vec<ShardCall>,
+    pub feeds: Vec<ShardInput>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Call {
+pub(super) enum ShardCall {
     Begin {
         time: i64,
         watermarks: Vec<[i64; 2]>,
@@ -84,7 +84,8 @@ pub(super) enum Call {
     },
     /// Takes the next feed.
     Accept {
-        lane: usize,
+        #[serde(rename = "lane")]
+        input_index: usize,
         time: i64,
         has_rows: bool,
     },
@@ -93,7 +94,8 @@ pub(super) enum Call {
     Advance {
         time: i64,
         is_final: bool,
-        journal: Option<Rows>,
+        #[serde(rename = "journal")]
+        determinants: Option<Rows>,
         report: Report,
     },
     Rows,
@@ -112,58 +114,60 @@ pub(super) enum Report {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Target {
+pub(super) struct ShardTarget {
     pub index: usize,
     pub life: u64,
     /// How many orders it has carried out in this life.
     pub version: u64,
     /// What a new life starts from.
-    pub base: Option<Saved>,
+    pub base: Option<OperatorState>,
 }
 
 /// A dealer's rows for one task: for each feed, those of each of its shards.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Parcel(pub(super) Vec<Vec<Share>>);
+pub struct Parcel(pub(super) Vec<Vec<ShardShare>>);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Share {
+pub(super) struct ShardShare {
     pub delta: Delta,
     /// Inserted rows that an aggregate's dealer has folded already.
     pub summaries: Rows,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Reply {
+pub struct TaskReply {
     pub(super) delta: Delta,
-    pub(super) gate: Option<Saved>,
+    #[serde(rename = "gate")]
+    pub(super) filter: Option<OperatorState>,
     pub(super) counts: Counts,
     /// Whether a closure could give other rows another time.
     pub(super) is_unrepeatable: bool,
     /// `None` for a shard that is not there in the version asked for.
-    pub(super) shards: Vec<Option<Outcome>>,
+    pub(super) shards: Vec<Option<ShardOutcome>>,
     /// For each list, the rows of each shard.
     pub(super) divided: Vec<Vec<Rows>>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Outcome {
+pub(super) struct ShardOutcome {
     /// An error in it counts only if the rows turn out to be needed.
     pub report: Option<Result<Delta>>,
     /// How many rows changed, even if they are not reported.
     pub changed: usize,
     pub is_dry: bool,
     pub depends_on_order: bool,
-    pub journal: Option<Rows>,
+    #[serde(rename = "journal")]
+    pub determinants: Option<Rows>,
     pub counts: Counts,
-    pub saved: Option<Saved>,
-    pub size: Size,
+    pub saved: Option<OperatorState>,
+    pub size: StateSize,
     pub watermarks: Option<[i64; 2]>,
     pub frontier: Option<Frontier>,
     pub windows: Vec<std::ops::Range<i64>>,
     pub floor: Option<Vec<u8>>,
 }
 
-impl Reply {
+impl TaskReply {
     /// Whether the executor goes on referring to the reply's chunks.
     pub fn is_snapshot(&self) -> bool {
         self.shards.iter().flatten().any(|outcome| outcome.saved.is_some())
@@ -173,21 +177,21 @@ impl Reply {
 impl Order {
     /// If it is a dealer's, how many parcels it gives.
     pub fn parcels(&self) -> Option<usize> {
-        if let Task::Deal { tasks, .. } = &self.task { Some(tasks.len()) } else { None }
+        if let ExecutorTask::Deal { tasks, .. } = &self.task { Some(tasks.len()) } else { None }
     }
 }
 
-impl Feed {
+impl ShardInput {
     pub(super) fn new(time: i64, delta: Delta) -> Self {
-        Self { time, through: None, inputs: vec![delta], keys: Keys::Columns(Vec::new()) }
+        Self { time, through: None, inputs: vec![delta], keys: ShardKey::Columns(Vec::new()) }
     }
 
     pub(super) fn through(time: i64, stage: (NodeId, Stage), inputs: Vec<Delta>) -> Self {
-        Self { time, through: Some(stage), inputs, keys: Keys::Columns(Vec::new()) }
+        Self { time, through: Some(stage), inputs, keys: ShardKey::Columns(Vec::new()) }
     }
 
     pub(super) fn by(self, columns: Vec<usize>) -> Self {
-        Self { keys: Keys::Columns(columns), ..self }
+        Self { keys: ShardKey::Columns(columns), ..self }
     }
 
     pub(super) fn rows(&self) -> usize {
@@ -196,6 +200,6 @@ impl Feed {
 }
 
 /// The shards' reports as one.
-pub(super) fn reported(outcomes: Vec<Outcome>) -> Result<Delta> {
+pub(super) fn reported(outcomes: Vec<ShardOutcome>) -> Result<Delta> {
     outcomes.into_iter().filter_map(|outcome| outcome.report).collect()
 }

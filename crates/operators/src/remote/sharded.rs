@@ -1,13 +1,13 @@
 //! Stands in the leader's circuit for an operator whose state is on executors, and answers as that would.
 
 use tidemill_common::{Result, add_counts};
-use tidemill_planner::{Closing, Flow, NodeId, Op};
+use tidemill_planner::{EventTimeWindowSpec, Flow, NodeId, Op};
 
 use super::Far;
-use super::orders::{Call, Feed, Outcome, Report, reported};
-use super::shards::{Shards, journal_of, snapshot_of};
+use super::orders::{Report, ShardCall, ShardInput, ShardOutcome, reported};
+use super::shards::{Shards, determinants_of, snapshot_of};
 use crate::event::{Frontier, united};
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::{Delta, Rows};
 
 pub(crate) struct Sharded {
@@ -30,7 +30,8 @@ pub(crate) struct Sharded {
 impl Sharded {
     pub(super) fn new(flow: &Flow, id: NodeId, empty: Box<dyn Operator>, far: &Far) -> Self {
         let node = &flow.nodes[id];
-        let folds = node.takes_summaries() || matches!(node.op, Op::Closing(Closing { reduce: Some(_), .. }));
+        let folds = node.takes_summaries()
+            || matches!(node.op, Op::EventTimeWindow(EventTimeWindowSpec { reduce: Some(_), .. }));
         Self {
             node: id,
             keys: flow.shard_keys(id),
@@ -45,7 +46,7 @@ impl Sharded {
         }
     }
 
-    fn perform(&mut self, last: Option<Call>) -> Result<Vec<Outcome>> {
+    fn perform(&mut self, last: Option<ShardCall>) -> Result<Vec<ShardOutcome>> {
         let outcomes = self.shards.perform(last)?;
         self.frontier = outcomes.iter().filter_map(|outcome| outcome.frontier).reduce(Frontier::joined);
         // Only the end of the input takes a shard ahead of the others, and that leaves no rows.
@@ -67,74 +68,78 @@ impl Sharded {
     /// it gives `None` if it must first accept all its input anew.
     pub(super) fn advance_with(
         &mut self,
-        step: &mut Step<'_>,
+        step: &mut BatchContext<'_>,
         report: Report,
         may_run_dry: bool,
     ) -> Result<Option<Result<Delta>>> {
-        let (time, journal, gives_rows) =
-            (step.time, step.journal.get(&self.node).cloned(), matches!(report, Report::Rows));
-        may_run_dry.then(|| self.shards.call(Call::RunsDry));
+        let (time, determinants, emits_rows) =
+            (step.time, step.determinants.get(&self.node).cloned(), matches!(report, Report::Rows));
+        may_run_dry.then(|| self.shards.call(ShardCall::RunsDry));
         let is_final = step.inputs.is_final(time);
-        let mut outcomes = self.perform(Some(Call::Advance { time, is_final, journal, report }))?;
+        let mut outcomes = self.perform(Some(ShardCall::Advance { time, is_final, determinants, report }))?;
         if outcomes.iter().any(|outcome| outcome.is_dry) {
             return Ok(None);
         }
-        step.journal.extend(journal_of(&outcomes).map(|rows| (self.node, rows)));
+        step.determinants.extend(determinants_of(&outcomes).map(|rows| (self.node, rows)));
         self.changed = outcomes.iter().map(|outcome| outcome.changed).sum();
         outcomes.iter_mut().for_each(|outcome| add_counts(&mut step.counts, std::mem::take(&mut outcome.counts)));
         let reported = reported(outcomes);
-        self.rows = gives_rows.then(|| reported.clone().map(Delta::concat));
-        Ok(Some(if gives_rows { Ok(Delta::default()) } else { reported }))
+        self.rows = emits_rows.then(|| reported.clone().map(Delta::concat));
+        Ok(Some(if emits_rows { Ok(Delta::default()) } else { reported }))
     }
 }
 
 impl Operator for Sharded {
-    fn wants(&self, lane: usize, time: i64) -> bool {
-        self.empty.wants(lane, time)
+    fn wants(&self, input_index: usize, time: i64) -> bool {
+        self.empty.wants(input_index, time)
     }
 
-    fn begin(&mut self, step: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
-        self.shards.call(Call::Begin { time: step.time, watermarks: watermarks.to_vec(), frontier: self.frontier });
+    fn begin(&mut self, step: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+        self.shards.call(ShardCall::Begin {
+            time: step.time,
+            watermarks: watermarks.to_vec(),
+            frontier: self.frontier,
+        });
         Ok(())
     }
 
-    fn accept(&mut self, lane: usize, time: i64, delta: Delta) -> Result<()> {
-        self.feed(lane, Feed::new(time, delta))
+    fn accept(&mut self, input_index: usize, time: i64, delta: Delta) -> Result<()> {
+        self.feed(input_index, ShardInput::new(time, delta))
     }
 
-    fn feed(&mut self, lane: usize, feed: Feed) -> Result<()> {
-        self.shards.feed(lane, feed.by(self.keys.clone()));
+    fn feed(&mut self, input_index: usize, feed: ShardInput) -> Result<()> {
+        self.shards.feed(input_index, feed.by(self.keys.clone()));
         Ok(())
     }
 
-    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         Err(mismatch())
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        self.rows.clone().unwrap_or_else(|| reported(self.perform(Some(Call::Rows))?).map(Delta::concat))
+        self.rows.clone().unwrap_or_else(|| reported(self.perform(Some(ShardCall::Rows))?).map(Delta::concat))
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        snapshot_of(self.perform(Some(Call::Save))?)
+    fn save(&mut self) -> Result<OperatorState> {
+        snapshot_of(self.perform(Some(ShardCall::Save))?)
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
         self.frontier = Frontier::of(saved);
         self.shards.start_from(saved.clone());
         Ok(())
     }
 
     /// None of it is the leader's memory.
-    fn size(&self) -> Size {
-        let add = |sum: Size, size: Size| Size {
+    fn size(&self) -> StateSize {
+        let add = |sum: StateSize, size: StateSize| StateSize {
             keys: sum.keys + size.keys,
             spillable: sum.spillable + size.pinned + size.spillable,
             open_windows: self.shared_windows.unwrap_or(sum.open_windows + size.open_windows),
             next_close: sum.next_close.into_iter().chain(size.next_close).min(),
             ..sum
         };
-        self.shards.sizes().fold(Size::default(), add)
+        self.shards.sizes().fold(StateSize::default(), add)
     }
 
     fn sharded(&mut self) -> Option<&mut Sharded> {

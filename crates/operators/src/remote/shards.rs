@@ -7,10 +7,10 @@ use tidemill_common::Result;
 use tidemill_planner::NodeId;
 use tidemill_storage::Holds;
 
-use super::orders::{Call, Feed, Outcome, Target, Task, Work};
+use super::orders::{ExecutorTask, ShardCall, ShardInput, ShardOutcome, ShardTarget, Work};
 use super::{Far, LEAST_SHARE, Life, Order, Orders};
 use crate::Rows;
-use crate::operator::{Saved, Size, mismatch};
+use crate::operator::{OperatorState, StateSize, mismatch};
 
 /// It divides evenly among most small numbers of executors.
 const FEWEST_SHARDS: usize = 12;
@@ -24,10 +24,10 @@ struct Home {
 }
 
 #[derive(Default)]
-struct Shard {
+struct ShardHandle {
     home: Option<Home>,
-    base: Option<Saved>,
-    size: Size,
+    base: Option<OperatorState>,
+    size: StateSize,
 }
 
 pub(super) struct Shards {
@@ -38,16 +38,16 @@ pub(super) struct Shards {
     folds: bool,
     far: Far,
     /// None until the first job, when the executors are known.
-    shards: Vec<Shard>,
+    shards: Vec<ShardHandle>,
     /// The snapshot of all keys, for the shards that have no base of their own.
-    origin: Option<Saved>,
+    origin: Option<OperatorState>,
     since: Vec<Work>,
     holds: Holds,
     pending: Work,
 }
 
-pub(super) fn journal_of(outcomes: &[Outcome]) -> Option<Rows> {
-    outcomes.iter().filter_map(|outcome| outcome.journal.clone()).reduce(|rows, more| [rows, more].concat())
+pub(super) fn determinants_of(outcomes: &[ShardOutcome]) -> Option<Rows> {
+    outcomes.iter().filter_map(|outcome| outcome.determinants.clone()).reduce(|rows, more| [rows, more].concat())
 }
 
 impl Shards {
@@ -57,12 +57,12 @@ impl Shards {
     }
 
     /// Says that the shards' state is their share of `whole`, so that a new life can start from that.
-    pub fn start_from(&mut self, whole: Saved) {
+    pub fn start_from(&mut self, whole: OperatorState) {
         self.rebase(Holds::default(), std::iter::empty());
         self.origin = Some(whole);
     }
 
-    fn rebase(&mut self, holds: Holds, mut bases: impl Iterator<Item = Saved>) {
+    fn rebase(&mut self, holds: Holds, mut bases: impl Iterator<Item = OperatorState>) {
         for shard in &mut self.shards {
             shard.home.iter_mut().for_each(|home| home.done = 0);
             shard.base = bases.next();
@@ -70,12 +70,12 @@ impl Shards {
         (self.origin, self.since, self.holds) = (None, Vec::new(), holds);
     }
 
-    pub fn call(&mut self, call: Call) {
+    pub fn call(&mut self, call: ShardCall) {
         self.pending.calls.push(call);
     }
 
-    pub fn feed(&mut self, lane: usize, feed: Feed) {
-        self.call(Call::Accept { lane, time: feed.time, has_rows: feed.rows() > 0 });
+    pub fn feed(&mut self, input_index: usize, feed: ShardInput) {
+        self.call(ShardCall::Accept { input_index, time: feed.time, has_rows: feed.rows() > 0 });
         self.pending.feeds.push(feed);
     }
 
@@ -83,7 +83,7 @@ impl Shards {
         self.pending.feeds.iter().any(|feed| feed.rows() > 0)
     }
 
-    pub fn sizes(&self) -> impl Iterator<Item = Size> {
+    pub fn sizes(&self) -> impl Iterator<Item = StateSize> {
         self.shards.iter().map(|shard| shard.size)
     }
 
@@ -91,7 +91,7 @@ impl Shards {
     fn place(&mut self, executors: &[String]) {
         if self.shards.is_empty() {
             let count = if self.keys.is_empty() { 1 } else { FEWEST_SHARDS.max(2 * executors.len()) };
-            self.shards.resize_with(count, Shard::default);
+            self.shards.resize_with(count, ShardHandle::default);
         }
         let (most, mut loads) = (self.shards.len().div_ceil(executors.len()), vec![0; executors.len()]);
         for shard in &mut self.shards {
@@ -113,7 +113,8 @@ impl Shards {
 
     /// Gives the new lives their share of the origin. Says whether that was needed.
     fn endow(&mut self) -> Result<bool> {
-        let is_new = |shard: &Shard| shard.base.is_none() && shard.home.as_ref().is_some_and(|home| home.version == 0);
+        let is_new =
+            |shard: &ShardHandle| shard.base.is_none() && shard.home.as_ref().is_some_and(|home| home.version == 0);
         let wanted: Vec<usize> = (0..self.shards.len()).filter(|index| is_new(&self.shards[*index])).collect();
         let Some(origin) = self.origin.as_ref().filter(|_| !wanted.is_empty()) else { return Ok(false) };
         let bases = self.far.divide(self.node, origin, &self.keys, self.shards.len(), &wanted)?;
@@ -131,34 +132,35 @@ impl Shards {
     ) -> ([Orders; 2], Vec<usize>) {
         let (node, count, mut tasks, mut lists) = (self.node, self.shards.len(), Vec::new(), Vec::new());
         let target = |executor: &String, index: usize| {
-            let Shard { home, base, .. } = &self.shards[index];
+            let ShardHandle { home, base, .. } = &self.shards[index];
             let Home { life, version, .. } = home.as_ref().filter(|home| home.executor == *executor)?;
             let base = base.as_ref().filter(|_| *version == 0).cloned();
-            Some(Target { index, life: **life, version: *version, base })
+            Some(ShardTarget { index, life: **life, version: *version, base })
         };
         let homes = executors
             .iter()
             .map(|executor| (executor, chosen.iter().filter_map(|index| target(executor, *index)).collect()));
-        let homes: Vec<(&String, Vec<Target>)> = homes.filter(|(_, shards): &(_, Vec<_>)| !shards.is_empty()).collect();
-        let rows: usize = work.feeds.iter().map(Feed::rows).sum();
+        let homes: Vec<(&String, Vec<ShardTarget>)> =
+            homes.filter(|(_, shards): &(_, Vec<_>)| !shards.is_empty()).collect();
+        let rows: usize = work.feeds.iter().map(ShardInput::rows).sum();
         let is_dealt = homes.len() > 1 || (executors.len() > 1 && self.folds);
         let parts = if is_dealt { (rows / LEAST_SHARE).min(executors.len()) } else { 0 };
         for (executor, shards) in homes {
             lists.push(shards.iter().map(|shard| shard.index).collect::<Vec<_>>());
             let work = if parts == 0 { work.clone() } else { Work { calls: work.calls.clone(), feeds: Vec::new() } };
-            tasks.push((executor.clone(), Order { node, task: Task::Step { work, count, shards, is_replay } }));
+            tasks.push((executor.clone(), Order { node, task: ExecutorTask::Step { work, count, shards, is_replay } }));
         }
         let dealer = |(part, executor): (usize, String)| {
             let feeds = work.feeds.iter().map(|feed| feed.stretch(part, parts)).collect();
-            (executor, Order { node, task: Task::Deal { feeds, count, tasks: lists.clone() } })
+            (executor, Order { node, task: ExecutorTask::Deal { feeds, count, tasks: lists.clone() } })
         };
         let dealers = (0..parts).zip(self.far.chosen(executors.to_vec(), parts)).map(dealer).collect();
         ([dealers, tasks], lists.concat())
     }
 
     /// Has every shard do `work`, once it has caught up. The outcomes of one executor's shards follow each other.
-    fn carry_out(&mut self, work: &Work, holds: &mut Holds) -> Result<Vec<(usize, Outcome)>> {
-        let mut outcomes: Vec<(usize, Outcome)> = Vec::new();
+    fn carry_out(&mut self, work: &Work, holds: &mut Holds) -> Result<Vec<(usize, ShardOutcome)>> {
+        let mut outcomes: Vec<(usize, ShardOutcome)> = Vec::new();
         loop {
             let executors = self.far.executors()?;
             self.place(&executors);
@@ -176,7 +178,7 @@ impl Shards {
                 self.far.run(dealers, tasks, if earlier.is_some() { &mut self.holds } else { holds })?
             else {
                 // They may count on files of which only the lost reply told.
-                let is_saving = matches!(work.calls.last(), Some(Call::Save));
+                let is_saving = matches!(work.calls.last(), Some(ShardCall::Save));
                 asked.iter().filter(|_| is_saving).for_each(|index| self.shards[*index].home = None);
                 continue;
             };
@@ -190,20 +192,21 @@ impl Shards {
     }
 
     /// Has every shard make the pending calls and `last`.
-    pub fn perform(&mut self, last: Option<Call>) -> Result<Vec<Outcome>> {
+    pub fn perform(&mut self, last: Option<ShardCall>) -> Result<Vec<ShardOutcome>> {
         let (mut work, mut holds) = (std::mem::take(&mut self.pending), Holds::default());
         work.calls.extend(last);
-        let (indexes, outcomes): (Vec<usize>, Vec<Outcome>) = self.carry_out(&work, &mut holds)?.into_iter().unzip();
+        let (indexes, outcomes): (Vec<usize>, Vec<ShardOutcome>) =
+            self.carry_out(&work, &mut holds)?.into_iter().unzip();
         indexes.iter().zip(&outcomes).for_each(|(index, outcome)| self.shards[*index].size = outcome.size);
-        if matches!(work.calls.last(), Some(Call::Save)) {
+        if matches!(work.calls.last(), Some(ShardCall::Save)) {
             let mut bases: Vec<_> = indexes.iter().zip(outcomes.iter().map(|outcome| outcome.saved.clone())).collect();
             bases.sort_by_key(|(index, _)| **index);
             self.rebase(holds, bases.into_iter().filter_map(|(_, base)| base));
             return Ok(outcomes);
         }
-        work.calls.retain(|call| !matches!(call, Call::Rows));
-        if let Some(Call::Advance { journal, .. }) = work.calls.last_mut() {
-            *journal = journal_of(&outcomes);
+        work.calls.retain(|call| !matches!(call, ShardCall::Rows));
+        if let Some(ShardCall::Advance { determinants, .. }) = work.calls.last_mut() {
+            *determinants = determinants_of(&outcomes);
         }
         self.since.extend((!work.calls.is_empty()).then_some(work));
         let homes = self.shards.iter_mut().filter_map(|shard| shard.home.as_mut());
@@ -214,7 +217,7 @@ impl Shards {
 }
 
 /// The snapshot that one process would have, from the outcomes of a `Save`.
-pub(super) fn snapshot_of(outcomes: Vec<Outcome>) -> Result<Saved> {
+pub(super) fn snapshot_of(outcomes: Vec<ShardOutcome>) -> Result<OperatorState> {
     let mut parts = outcomes.into_iter().map(|outcome| outcome.saved.ok_or_else(mismatch));
     let first = parts.next().ok_or_else(mismatch)??;
     parts.try_fold(first, |whole, part| whole.merged(part?))

@@ -7,9 +7,9 @@ use tidemill_common::Result;
 use tidemill_planner::NodeId;
 use tidemill_storage::Chunk;
 
-use super::orders::{Feed, Task};
+use super::orders::{ExecutorTask, ShardInput};
 use super::{Far, LEAST_SHARE, Order};
-use crate::operator::{Saved, mismatch};
+use crate::operator::{OperatorState, mismatch};
 use crate::scatter::shares;
 use crate::{Delta, Rows};
 
@@ -25,7 +25,7 @@ fn stretch(lists: &[&Rows], part: usize, parts: usize) -> Vec<Rows> {
     lists.iter().map(page).collect()
 }
 
-impl Feed {
+impl ShardInput {
     pub(super) fn stretch(&self, part: usize, parts: usize) -> Self {
         let [deleted, expired, inserted] = [0, 1, 2]
             .map(|side| stretch(&self.inputs.iter().map(|delta| delta.sides()[side]).collect::<Vec<_>>(), part, parts));
@@ -66,21 +66,21 @@ pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[
     Ok(parts)
 }
 
-impl Saved {
+impl OperatorState {
     /// The lists of chunks of a state that can be sharded.
     fn lists(&mut self) -> Result<Vec<&mut Rows>> {
         match self {
             Self::Aggregate(saved) => Ok(saved.lists()),
-            Self::Tally(saved) => Ok(saved.lists()),
+            Self::RetractableAggregate(saved) => Ok(saved.lists()),
             Self::Slices(saved) => Ok(saved.lists()),
             Self::Table(saved) => Ok(saved.lists()),
             Self::Compare(rows) => Ok(vec![rows]),
             Self::Join(rows)
-            | Self::Top(rows)
+            | Self::TopN(rows)
             | Self::Groups { rows, .. }
             | Self::Closure { rows, .. }
             | Self::Sessions { rows, .. } => Ok(rows.lists()),
-            Self::Window(_) | Self::Follow(_) | Self::Gate(_) => Err(mismatch()),
+            Self::Window(_) | Self::ChangelogScan(_) | Self::WatermarkFilter(_) => Err(mismatch()),
         }
     }
 
@@ -105,11 +105,11 @@ impl Far {
     pub(super) fn divide(
         &self,
         node: NodeId,
-        whole: &Saved,
+        whole: &OperatorState,
         keys: &[usize],
         count: usize,
         wanted: &[usize],
-    ) -> Result<Vec<Saved>> {
+    ) -> Result<Vec<OperatorState>> {
         let mut bare = whole.clone();
         let lists: Vec<Rows> =
             if count > 1 { bare.lists()?.into_iter().map(std::mem::take).collect() } else { Vec::new() };
@@ -121,12 +121,12 @@ impl Far {
         let replies = self.insist(rows / LEAST_SHARE, |executors| {
             let order = |(part, executor): (usize, &String)| {
                 let lists = stretch(&lists.iter().collect::<Vec<_>>(), part, executors.len());
-                let task = Task::Divide { lists, keys: keys.to_vec(), count, wanted: wanted.to_vec() };
+                let task = ExecutorTask::Divide { lists, keys: keys.to_vec(), count, wanted: wanted.to_vec() };
                 (executor.clone(), Order { node, task })
             };
             [Vec::new(), executors.iter().enumerate().map(order).collect()]
         })?;
-        let mut lists = bases.iter_mut().map(Saved::lists).collect::<Result<Vec<_>>>()?;
+        let mut lists = bases.iter_mut().map(OperatorState::lists).collect::<Result<Vec<_>>>()?;
         for (list, shares) in replies.into_iter().flat_map(|reply| reply.divided.into_iter().enumerate()) {
             lists.iter_mut().zip(shares).for_each(|(lists, rows)| lists[list].extend(rows));
         }

@@ -11,27 +11,27 @@ use tidemill_planner::{Node, NodeId, Op};
 use tidemill_sql::{Closure, Input, StateShape};
 use tidemill_storage::Chunk;
 
-use super::orders::{Call, Feed, Outcome, Report, Share, Stage, Target, Work};
+use super::orders::{Report, ShardCall, ShardInput, ShardOutcome, ShardShare, ShardTarget, Stage, Work};
 use super::shares::{by_key, columns};
 use super::table::TableShard;
-use super::{Host, Parcel};
-use crate::closure::Stateful;
+use super::{Parcel, QueryHost};
+use crate::closure::StatefulClosure;
 use crate::columns::{conform, load};
-use crate::operator::{Operator, Step, mismatch};
-use crate::{Compute, Delta, Inputs, Journal, Rows};
+use crate::operator::{BatchContext, Operator, mismatch};
+use crate::{Compute, Delta, Determinants, Inputs, Rows};
 
-pub(super) struct Shard {
+pub(super) struct HostedShard {
     operator: Box<dyn Operator>,
     version: u64,
-    last: Outcome,
+    last: ShardOutcome,
     memory: datafusion::execution::memory_pool::MemoryReservation,
 }
 
-pub(super) type Slot = Arc<Mutex<Option<Shard>>>;
+pub(super) type ShardCell = Arc<Mutex<Option<HostedShard>>>;
 
 /// Shard `index` of the `count` that node `id` has.
 #[derive(Clone, Copy)]
-struct Seat {
+struct ShardId {
     id: NodeId,
     count: usize,
     index: usize,
@@ -64,19 +64,19 @@ impl Inputs for NoInputs {
     }
 }
 
-impl Host {
+impl QueryHost {
     pub(super) fn step_all(
         &self,
         (id, count): (NodeId, usize),
-        targets: Vec<Target>,
+        targets: Vec<ShardTarget>,
         Work { calls, feeds }: Work,
         mut parcels: Vec<Parcel>,
         is_replay: bool,
-    ) -> Result<Vec<Option<Outcome>>> {
+    ) -> Result<Vec<Option<ShardOutcome>>> {
         let wanted: Vec<usize> = targets.iter().map(|target| target.index).collect();
         parcels.push(Parcel(self.split(id, feeds, (count, &wanted), false)?));
         self.side_by_side(targets.into_iter().zip(Parcel::sort(parcels, wanted.len())).collect(), |(target, feeds)| {
-            self.step(Seat { id, count, index: target.index }, target, (&calls, feeds), is_replay)
+            self.step(ShardId { id, count, index: target.index }, target, (&calls, feeds), is_replay)
         })
     }
 
@@ -100,11 +100,11 @@ impl Host {
     }
 
     /// The rows that belong to the shard, of some that start with its keys.
-    fn own(&self, Seat { id, count, index }: Seat, rows: &[Chunk]) -> Result<Rows> {
+    fn own(&self, ShardId { id, count, index }: ShardId, rows: &[Chunk]) -> Result<Rows> {
         Ok(by_key(rows, &columns(&self.flow.stored_keys(id)), count, &[index])?.concat())
     }
 
-    fn operator(&self, seat: Seat) -> Result<Box<dyn Operator>> {
+    fn operator(&self, seat: ShardId) -> Result<Box<dyn Operator>> {
         let parallelism = if seat.count > 1 { 1 } else { self.compute.parallelism };
         let compute = Compute { parallelism, ..self.compute.clone() };
         match (self.flow.nodes.get(seat.id), &self.table) {
@@ -112,7 +112,7 @@ impl Host {
                 let conformed = |batch| conform(batch, &shape.schema).map(Chunk::passing);
                 let initial: Rows = shape.initial.iter().map(conformed).collect::<Result<_>>()?;
                 let shape = StateShape { initial: load(&self.own(seat, &initial)?, &shape.schema)?, ..shape.clone() };
-                Ok(Box::new(Stateful::new(closure, &shape, schema, &compute)?))
+                Ok(Box::new(StatefulClosure::new(closure, &shape, schema, &compute)?))
             }
             (Some(_), _) => crate::build::operator(&self.flow, seat.id, true, &compute)?.ok_or_else(mismatch),
             (None, Some((shape, merge))) => Ok(Box::new(TableShard::new(shape, merge, compute)?)),
@@ -122,12 +122,12 @@ impl Host {
 
     fn step(
         &self,
-        seat: Seat,
-        target: Target,
-        work: (&[Call], Vec<Share>),
+        seat: ShardId,
+        target: ShardTarget,
+        work: (&[ShardCall], Vec<ShardShare>),
         is_replay: bool,
-    ) -> Result<Option<Outcome>> {
-        let Target { life, version, base, .. } = target;
+    ) -> Result<Option<ShardOutcome>> {
+        let ShardTarget { life, version, base, .. } = target;
         let slot = Arc::clone(&self.shards.lock().entry(life).or_default().0);
         let mut slot = slot.lock();
         // After an error it is half updated, and stays out.
@@ -139,7 +139,12 @@ impl Host {
             None => {
                 let mut operator = self.operator(seat)?;
                 base.iter().try_for_each(|saved| operator.restore(saved))?;
-                Shard { operator, version, last: Outcome::default(), memory: self.compute.reserve("a query's state") }
+                HostedShard {
+                    operator,
+                    version,
+                    last: ShardOutcome::default(),
+                    memory: self.compute.reserve("a query's state"),
+                }
             }
         };
         let outcome = self.make_calls(seat, &mut shard.operator, work, is_replay)?;
@@ -149,69 +154,71 @@ impl Host {
             error.hint("add executors, or raise their --memory-limit")
         })?;
         self.shards.lock().entry(life).and_modify(|known| known.1 = size.pinned + size.spillable);
-        let outcome = if is_replay { Outcome::default() } else { Outcome { size, ..outcome } };
-        *slot = Some(Shard { version: version + 1, last: outcome.clone(), ..shard });
+        let outcome = if is_replay { ShardOutcome::default() } else { ShardOutcome { size, ..outcome } };
+        *slot = Some(HostedShard { version: version + 1, last: outcome.clone(), ..shard });
         Ok(Some(outcome))
     }
 
     fn make_calls(
         &self,
-        seat: Seat,
+        seat: ShardId,
         operator: &mut Box<dyn Operator>,
-        (calls, feeds): (&[Call], Vec<Share>),
+        (calls, feeds): (&[ShardCall], Vec<ShardShare>),
         is_replay: bool,
-    ) -> Result<Outcome> {
-        let (id, mut feeds, mut outcome) = (seat.id, feeds.into_iter(), Outcome::default());
+    ) -> Result<ShardOutcome> {
+        let (id, mut feeds, mut outcome) = (seat.id, feeds.into_iter(), ShardOutcome::default());
         let node = self.flow.nodes.get(id);
         for call in calls {
             let (mut inputs, mut logged) =
-                (NoInputs { is_final: matches!(call, Call::Advance { is_final: true, .. }) }, Journal::new());
+                (NoInputs { is_final: matches!(call, ShardCall::Advance { is_final: true, .. }) }, Determinants::new());
             match call {
-                Call::Begin { time, watermarks, frontier } => {
+                ShardCall::Begin { time, watermarks, frontier } => {
                     frontier.iter().for_each(|frontier| operator.agree(*frontier));
-                    operator.begin(&mut Step::new(*time, &mut inputs, &mut logged), watermarks)?;
+                    operator.begin(&mut BatchContext::new(*time, &mut inputs, &mut logged), watermarks)?;
                 }
-                Call::Accept { lane, time, has_rows } => {
-                    let Share { mut delta, summaries } = feeds.next().ok_or_else(mismatch)?;
+                ShardCall::Accept { input_index, time, has_rows } => {
+                    let ShardShare { mut delta, summaries } = feeds.next().ok_or_else(mismatch)?;
                     // An aggregate's shards must have the same panes, for their snapshots to add up.
                     if let Some(Node { op: Op::Aggregate(_), inputs, .. }) = node.filter(|_| *has_rows)
                         && delta.inserted.is_empty()
                     {
-                        let input = self.node(*inputs.get(*lane).ok_or_else(mismatch)?)?;
+                        let input = self.node(*inputs.get(*input_index).ok_or_else(mismatch)?)?;
                         delta.inserted.push(Chunk::passing(RecordBatch::new_empty(Arc::clone(&input.schema))));
                     }
-                    operator.accept(*lane, *time, delta)?;
-                    (!summaries.is_empty()).then(|| operator.accept_summaries(*lane, &summaries)).transpose()?;
+                    operator.accept(*input_index, *time, delta)?;
+                    (!summaries.is_empty()).then(|| operator.accept_summaries(*input_index, &summaries)).transpose()?;
                 }
-                Call::RunsDry if operator.runs_dry()? => {
+                ShardCall::RunsDry if operator.needs_refill()? => {
                     outcome.is_dry = true;
                     break;
                 }
-                Call::RunsDry => {}
-                Call::Advance { time, journal, report, .. } => {
-                    logged
-                        .extend(journal.as_ref().map(|rows| self.own(seat, rows)).transpose()?.map(|rows| (id, rows)));
-                    let mut step = Step::new(*time, &mut inputs, &mut logged);
+                ShardCall::RunsDry => {}
+                ShardCall::Advance { time, determinants, report, .. } => {
+                    logged.extend(
+                        determinants.as_ref().map(|rows| self.own(seat, rows)).transpose()?.map(|rows| (id, rows)),
+                    );
+                    let mut step = BatchContext::new(*time, &mut inputs, &mut logged);
                     let delta = operator.advance(&mut step)?;
                     (outcome.changed, outcome.counts) = (delta.rows(), step.counts);
-                    (outcome.journal, outcome.depends_on_order) = (logged.remove(&id), operator.depends_on_order());
+                    (outcome.determinants, outcome.depends_on_order) =
+                        (logged.remove(&id), operator.depends_on_order());
                     outcome.report = (!is_replay).then(|| match report {
                         Report::Rows => self.outgoing(id, operator.rows_by_side()?),
                         Report::Changes { tail, floor } => self.follow(id, delta, *time, tail, floor.as_ref()),
                     });
                 }
-                Call::Rows => outcome.report = Some(self.outgoing(id, operator.rows_by_side()?)),
-                Call::Save => {
+                ShardCall::Rows => outcome.report = Some(self.outgoing(id, operator.rows_by_side()?)),
+                ShardCall::Save => {
                     let saved = outcome.saved.insert(operator.save()?);
                     // Its snapshot lacks its spare rows, and a rebuilt one must run dry in the same batches.
-                    if matches!(node, Some(Node { op: Op::Top(top), .. }) if top.refills()) {
+                    if matches!(node, Some(Node { op: Op::TopN(top), .. }) if top.refills()) {
                         *operator = self.operator(seat)?;
                         operator.restore(saved)?;
                     }
                 }
             }
         }
-        Ok(Outcome {
+        Ok(ShardOutcome {
             watermarks: operator.watermarks(),
             frontier: operator.frontier(),
             windows: operator.shared_windows(),
@@ -231,14 +238,14 @@ impl Host {
     ) -> Result<Delta> {
         for next in tail {
             delta = match self.node(*next)?.op {
-                Op::Fragment(_) => self.evaluate(&Feed::through(time, (*next, Stage::Whole), vec![delta]))?,
+                Op::Fragment(_) => self.evaluate(&ShardInput::through(time, (*next, Stage::Whole), vec![delta]))?,
                 _ => self.label(*next, delta)?,
             };
         }
         let last = tail.last().copied().unwrap_or(id);
         if let Some((top, floor)) = floor {
-            let Op::Top(spec) = &self.node(*top)?.op else { return Err(mismatch()) };
-            delta = crate::top::above(spec, &self.node(last)?.schema, floor, delta)?;
+            let Op::TopN(spec) = &self.node(*top)?.op else { return Err(mismatch()) };
+            delta = crate::top_n::above(spec, &self.node(last)?.schema, floor, delta)?;
         }
         self.outgoing(last, delta)
     }

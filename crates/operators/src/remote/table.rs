@@ -10,9 +10,9 @@ use tidemill_sql::{Merge, TableShape};
 use tidemill_storage::Chunk;
 
 use super::Far;
-use super::orders::{Call, Feed, Keys, Report, reported};
+use super::orders::{Report, ShardCall, ShardInput, ShardKey, reported};
 use super::shards::{Shards, snapshot_of};
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::{Compute, Delta, Merged, Merger, Rows, Table};
 
 const SOURCE: usize = 0;
@@ -20,13 +20,13 @@ const EDITS: usize = 1;
 
 /// A whole copy of a table, and its changes since, each with its time.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Contents {
+pub(crate) struct TableContents {
     copy: Rows,
     copied_at: i64,
     steps: Vec<(i64, Arc<Delta>)>,
 }
 
-impl Contents {
+impl TableContents {
     pub fn lists(&mut self) -> Vec<&mut Rows> {
         let steps = self.steps.iter_mut().map(|(_, step)| Arc::make_mut(step));
         let sides = steps.flat_map(|step| [&mut step.deleted, &mut step.expired, &mut step.inserted]);
@@ -48,28 +48,29 @@ impl FarTable {
 
     /// Says what the table holds, once the changes that it has been given are made.
     pub fn holds(&mut self, copy: Rows, copied_at: i64, steps: Vec<(i64, Arc<Delta>)>) {
-        self.shards.start_from(Saved::Table(Contents { copy, copied_at, steps }));
+        self.shards.start_from(OperatorState::Table(TableContents { copy, copied_at, steps }));
     }
 
     /// Makes a change that is not its own. It does no harm to a shard that is rebuilt with it.
     pub fn apply(&mut self, delta: Delta, time: i64) {
-        self.shards.feed(EDITS, Feed::new(time, delta).by(self.key.clone()));
+        self.shards.feed(EDITS, ShardInput::new(time, delta).by(self.key.clone()));
     }
 
     /// Merges `source`, if there is one, and lets rows expire.
     pub fn write(&mut self, source: Option<Rows>, time: i64) -> Result<Merged> {
-        let feed = |rows: Rows| Feed { keys: Keys::Merge, ..Feed::new(time, Delta::inserting(rows)) };
+        let feed = |rows: Rows| ShardInput { keys: ShardKey::Merge, ..ShardInput::new(time, Delta::inserting(rows)) };
         source.into_iter().for_each(|rows| self.shards.feed(SOURCE, feed(rows)));
         let report = Report::Changes { tail: Vec::new(), floor: None };
-        let outcomes = self.shards.perform(Some(Call::Advance { time, is_final: false, journal: None, report }))?;
+        let outcomes =
+            self.shards.perform(Some(ShardCall::Advance { time, is_final: false, determinants: None, report }))?;
         let has_repeats = outcomes.iter().any(|outcome| outcome.depends_on_order);
         Ok(Merged { delta: reported(outcomes)?, count: 0, has_repeats, rejected: Vec::new() })
     }
 
     /// All its rows, in the form that `Table::new` takes.
     pub fn copy(&mut self) -> Result<Rows> {
-        match snapshot_of(self.shards.perform(Some(Call::Save))?)? {
-            Saved::Table(contents) => Ok(contents.copy),
+        match snapshot_of(self.shards.perform(Some(ShardCall::Save))?)? {
+            OperatorState::Table(contents) => Ok(contents.copy),
             _ => Err(mismatch()),
         }
     }
@@ -98,8 +99,8 @@ impl TableShard {
 }
 
 impl Operator for TableShard {
-    fn accept(&mut self, lane: usize, time: i64, delta: Delta) -> Result<()> {
-        if lane == EDITS {
+    fn accept(&mut self, input_index: usize, time: i64, delta: Delta) -> Result<()> {
+        if input_index == EDITS {
             return self.table.apply(&delta, time);
         }
         let merger = self.merger.take().map_or_else(|| Merger::new(&self.merge, &self.compute, time), Ok)?;
@@ -108,7 +109,7 @@ impl Operator for TableShard {
         Ok(())
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let mut delta = std::mem::take(&mut self.merged);
         (delta.expired, self.time) = (self.table.expiring(&delta, step.time)?, step.time);
         self.table.apply(&delta, step.time)?;
@@ -124,21 +125,21 @@ impl Operator for TableShard {
         self.table.all()
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        Ok(Saved::Table(Contents {
+    fn save(&mut self) -> Result<OperatorState> {
+        Ok(OperatorState::Table(TableContents {
             copy: self.table.copy(&Delta::default())?,
             copied_at: self.time,
             steps: Vec::new(),
         }))
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Table(Contents { copy, copied_at, steps }) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::Table(TableContents { copy, copied_at, steps }) = saved else { return Err(mismatch()) };
         self.table = Table::new(Arc::clone(self.table.shape()), copy, *copied_at)?;
         steps.iter().try_for_each(|(time, step)| self.table.apply(step, *time))
     }
 
-    fn size(&self) -> Size {
-        Size { keys: self.table.len(), pinned: self.table.memory(), ..Size::default() }
+    fn size(&self) -> StateSize {
+        StateSize { keys: self.table.len(), pinned: self.table.memory(), ..StateSize::default() }
     }
 }

@@ -12,10 +12,10 @@ use tidemill_common::Result;
 use tidemill_storage::Chunk;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Heap, Packed, Packer};
+use super::{Heap, PackedRows, Packer};
 use crate::Rows;
 use crate::columns::{BATCH_ROWS, batch_of, conform};
-use crate::keys::{ABSENT, CACHED_KEYS, Codec, KeyIndex, Keys, STRIDE};
+use crate::keys::{ABSENT, CACHED_KEYS, EncodedKeys, KeyCodec, KeyIndex, STRIDE};
 use crate::operator::mismatch;
 
 /// A row to remove is looked for among this many of its key's oldest, before all rows are indexed.
@@ -31,36 +31,36 @@ struct Link {
 
 /// Finds a row by its key and bytes. Equal rows form a ring, of which the table has the newest.
 #[derive(Default)]
-struct Twins {
+struct DuplicateIndex {
     newest: HashTable<u32>,
     next: Vec<u32>,
 }
 
 /// A batch with its keys hashed.
-pub(crate) struct Keyed {
-    pub keys: Keys,
+pub(crate) struct KeyedBatch {
+    pub keys: EncodedKeys,
     pub batch: RecordBatch,
-    packed: OnceLock<Packed>,
+    packed: OnceLock<PackedRows>,
 }
 
 pub(crate) struct RowsByKey {
     /// The key columns come first.
     pub schema: SchemaRef,
     pub keys: usize,
-    codec: Codec,
+    codec: KeyCodec,
     packer: Packer,
     index: KeyIndex,
     oldest: Vec<u32>,
     heap: Heap,
     links: Vec<Link>,
     free: Vec<u32>,
-    twins: Option<Twins>,
+    duplicates: Option<DuplicateIndex>,
 }
 
 impl RowsByKey {
     pub fn new(schema: &SchemaRef, keys: usize) -> Result<Self> {
         let (key_fields, others) = schema.fields().split_at(keys);
-        let (codec, packer) = (Codec::of(key_fields)?, Packer::of(others)?);
+        let (codec, packer) = (KeyCodec::of(key_fields)?, Packer::of(others)?);
         let (schema, heap) = (crate::columns::nullable(schema), Heap::new(packer.width()));
         Ok(Self {
             schema,
@@ -72,13 +72,13 @@ impl RowsByKey {
             oldest: Vec::new(),
             links: Vec::new(),
             free: Vec::new(),
-            twins: None,
+            duplicates: None,
         })
     }
 
-    pub fn prepare(&self, batch: &RecordBatch) -> Result<Keyed> {
+    pub fn prepare(&self, batch: &RecordBatch) -> Result<KeyedBatch> {
         let batch = conform(batch, &self.schema)?;
-        Ok(Keyed {
+        Ok(KeyedBatch {
             keys: self.codec.encode(&batch.columns()[..self.keys], batch.num_rows())?,
             batch,
             packed: OnceLock::new(),
@@ -86,7 +86,7 @@ impl RowsByKey {
     }
 
     /// Done once, so it can be done ahead and on another thread.
-    pub fn pack<'a>(&self, rows: &'a Keyed) -> Result<&'a Packed> {
+    pub fn pack<'a>(&self, rows: &'a KeyedBatch) -> Result<&'a PackedRows> {
         if let Some(packed) = rows.packed.get() {
             return Ok(packed);
         }
@@ -95,7 +95,7 @@ impl RowsByKey {
     }
 
     /// The slot of each key, or `ABSENT`. The keys may come from any table whose keys have these types.
-    pub fn find(&self, keys: &Keys) -> Vec<u32> {
+    pub fn find(&self, keys: &EncodedKeys) -> Vec<u32> {
         self.index.find(keys)
     }
 
@@ -115,7 +115,7 @@ impl RowsByKey {
     }
 
     /// Returns the numbers of the new rows.
-    pub fn insert(&mut self, rows: &Keyed) -> Result<Vec<u32>> {
+    pub fn insert(&mut self, rows: &KeyedBatch) -> Result<Vec<u32>> {
         let (packed, slots) = (self.pack(rows)?, self.index.intern_all(&rows.keys));
         self.oldest.resize(self.index.slots(), ABSENT);
         Ok(slots.into_iter().enumerate().map(|(row, key)| self.add(key, packed.row(row))).collect())
@@ -139,7 +139,7 @@ impl RowsByKey {
     }
 
     fn index_row(&mut self, row: u32) {
-        let Some(Twins { newest, next }) = &mut self.twins else { return };
+        let Some(DuplicateIndex { newest, next }) = &mut self.duplicates else { return };
         let whole = |row: &u32| (self.links[*row as usize].key, self.heap.get(*row));
         next.resize(self.links.len(), ABSENT);
         next[row as usize] = row;
@@ -150,7 +150,7 @@ impl RowsByKey {
     }
 
     /// Removes the oldest row that equals each of `rows`, and returns the numbers that they had.
-    pub fn delete(&mut self, rows: &Keyed) -> Result<Vec<u32>> {
+    pub fn delete(&mut self, rows: &KeyedBatch) -> Result<Vec<u32>> {
         let (packed, slots) = (self.pack(rows)?, self.find(&rows.keys));
         let delete = |row: usize| {
             self.fetch(&slots, row);
@@ -162,14 +162,14 @@ impl RowsByKey {
     }
 
     fn search(&mut self, key: u32, bytes: &[u8]) -> Option<u32> {
-        if self.twins.is_none() {
+        if self.duplicates.is_none() {
             if let Some(found) = self.rows_of(key).take(SEARCHED).find(|row| self.heap.get(*row) == bytes) {
                 return Some(found);
             }
-            self.twins = Some(Twins::default());
+            self.duplicates = Some(DuplicateIndex::default());
             self.all().into_iter().for_each(|row| self.index_row(row));
         }
-        let Twins { newest, next } = self.twins.as_mut()?;
+        let DuplicateIndex { newest, next } = self.duplicates.as_mut()?;
         let is_same = |row: &u32| self.links[*row as usize].key == key && self.heap.get(*row) == bytes;
         let entry = newest.find_entry(hash((key, bytes)), is_same).ok()?;
         let (last, first) = (*entry.get(), next[*entry.get() as usize]);
@@ -239,9 +239,12 @@ impl RowsByKey {
     }
 
     pub fn memory(&self) -> usize {
-        let twins = self.twins.as_ref().map_or(0, |twins| twins.newest.allocation_size() + size_of_val(&*twins.next));
+        let duplicates = self
+            .duplicates
+            .as_ref()
+            .map_or(0, |duplicates| duplicates.newest.allocation_size() + size_of_val(&*duplicates.next));
         let lists = size_of_val(&*self.oldest) + size_of_val(&*self.links) + size_of_val(&*self.free);
-        self.index.memory() + self.heap.memory() + lists + twins
+        self.index.memory() + self.heap.memory() + lists + duplicates
     }
 }
 

@@ -10,7 +10,7 @@ use arrow::datatypes::{DataType, FieldRef};
 use arrow::row::{RowConverter, SortField};
 use tidemill_common::Result;
 
-pub(crate) use by_key::{Keyed, RowsByKey};
+pub(crate) use by_key::{KeyedBatch, RowsByKey};
 pub(crate) use heap::Heap;
 
 /// Packed rows compare as their columns do, and are equal only if those are.
@@ -19,21 +19,21 @@ pub(crate) struct Packer {
     types: Vec<DataType>,
 }
 
-pub(crate) struct Packed(Option<arrow::row::Rows>);
+pub(crate) struct PackedRows(Option<arrow::row::Rows>);
 
-impl Packed {
+impl PackedRows {
     #[inline]
     pub fn row(&self, row: usize) -> &[u8] {
         self.0.as_ref().map_or(&[], |rows| rows.row(row).data())
     }
 
-    /// The rows that are among the first `room` of their key, or tie with one that is, in ascending order.
-    pub fn leading(&self, keys: &[u32], room: usize) -> Vec<u32> {
+    /// The rows that are among the first `capacity` of their key, or tie with one that is, in ascending order.
+    pub fn leading(&self, keys: &[u32], capacity: usize) -> Vec<u32> {
         let mut by_key: Vec<u64> = (0..).zip(keys).map(|(row, key)| u64::from(*key) << 32 | row).collect();
         by_key.sort_unstable();
         let (bytes, mut leads) = (|entry: &u64| self.row(*entry as u32 as usize), vec![true; keys.len()]);
-        for group in by_key.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|group| group.len() > room) {
-            let (_, last, after) = group.select_nth_unstable_by_key(room.saturating_sub(1), bytes);
+        for group in by_key.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|group| group.len() > capacity) {
+            let (_, last, after) = group.select_nth_unstable_by_key(capacity.saturating_sub(1), bytes);
             after.iter().for_each(|entry| leads[*entry as u32 as usize] = bytes(entry) == bytes(last));
         }
         (0..keys.len() as u32).filter(|row| leads[*row as usize]).collect()
@@ -61,8 +61,8 @@ impl Packer {
             .sum()
     }
 
-    pub fn pack(&self, columns: &[ArrayRef]) -> Result<Packed> {
-        Ok(Packed((!columns.is_empty()).then(|| self.converter.convert_columns(columns)).transpose()?))
+    pub fn pack(&self, columns: &[ArrayRef]) -> Result<PackedRows> {
+        Ok(PackedRows((!columns.is_empty()).then(|| self.converter.convert_columns(columns)).transpose()?))
     }
 
     pub fn unpack<'a>(&self, rows: impl Iterator<Item = &'a [u8]>) -> Result<Vec<ArrayRef>> {

@@ -9,7 +9,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::{cmp, zip::zip};
 use arrow::compute::{cast, concat_batches, filter_record_batch, take_arrays};
 use datafusion::common::utils::normalize_float_zero;
-use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::PhysicalExprRef;
 use tidemill_common::{Error, Kind, Result, bisect};
 use tidemill_sql::{Effect, Merge, TableShape, Usage, When};
 use tidemill_storage::Chunk;
@@ -24,21 +24,19 @@ use crate::{Compute, Delta};
 /// Strings that pass through many rounds gather buffers, so they are copied this often.
 const ROUNDS_PER_COPY: usize = 64;
 
-type Physical = Arc<dyn PhysicalExpr>;
-
-struct Clause {
+struct PlannedClause {
     when: When,
-    condition: Option<Physical>,
+    condition: Option<PhysicalExprRef>,
     effect: Effect,
-    values: Vec<Option<Physical>>,
+    values: Vec<Option<PhysicalExprRef>>,
 }
 
 pub struct Merger {
     pair: arrow::datatypes::SchemaRef,
     /// Of the pair's columns: the table's, then the source's.
     names: Vec<String>,
-    keys: Vec<Physical>,
-    clauses: Vec<Clause>,
+    keys: Vec<PhysicalExprRef>,
+    clauses: Vec<PlannedClause>,
     compute: Compute,
 }
 
@@ -97,7 +95,7 @@ impl Merger {
         let clause = |clause: &tidemill_sql::Clause| {
             let values = if let Effect::Write(values) = &clause.effect { &values[..] } else { &[] };
             let values = values.iter().map(|value| value.as_ref().map(plan).transpose()).collect::<Result<_>>()?;
-            Ok(Clause {
+            Ok(PlannedClause {
                 when: clause.when,
                 condition: clause.condition.as_ref().map(plan_condition).transpose()?,
                 effect: clause.effect.clone(),
@@ -269,7 +267,7 @@ impl Merger {
     }
 
     /// `expr` for the rows of `pair` that `fits` selects.
-    fn evaluate(&self, expr: &Physical, pair: &RecordBatch, fits: &BooleanArray) -> Result<ArrayRef> {
+    fn evaluate(&self, expr: &PhysicalExprRef, pair: &RecordBatch, fits: &BooleanArray) -> Result<ArrayRef> {
         match expr.evaluate_selection(pair, fits).map_err(Error::from) {
             Ok(values) => Ok(values.into_array(fits.len())?),
             Err(error) if fits.len() == 1 && self.compute.on_error.looks_into(&error) => {
@@ -311,7 +309,7 @@ impl Merger {
                 }
                 Effect::Delete => current.is_present = &current.is_present & &!fits.values(),
                 Effect::Write(_) => {
-                    let evaluate = |value: &Physical| self.evaluate(value, &pair, &fits);
+                    let evaluate = |value: &PhysicalExprRef| self.evaluate(value, &pair, &fits);
                     write(table, clause, &evaluate, &fits, keys, &mut current.columns)?;
                     current.is_present = &current.is_present | fits.values();
                 }
@@ -324,8 +322,8 @@ impl Merger {
 
 fn write(
     table: &Table,
-    clause: &Clause,
-    evaluate: &dyn Fn(&Physical) -> Result<ArrayRef>,
+    clause: &PlannedClause,
+    evaluate: &dyn Fn(&PhysicalExprRef) -> Result<ArrayRef>,
     fits: &BooleanArray,
     keys: &[ArrayRef],
     columns: &mut [ArrayRef],

@@ -18,7 +18,7 @@ use tidemill_storage::Chunk;
 pub use merge::{Merged, Merger};
 
 use crate::columns::{BATCH_ROWS, conform, load, nullable, pieces};
-use crate::keys::{ABSENT, Codec, KeyIndex, Keys};
+use crate::keys::{ABSENT, EncodedKeys, KeyCodec, KeyIndex};
 use crate::rows::{Heap, Packer};
 use crate::{Delta, Rows};
 
@@ -27,7 +27,7 @@ pub struct Table {
     schema: SchemaRef,
     /// The columns that are not in the key.
     values: Vec<usize>,
-    codec: Codec,
+    codec: KeyCodec,
     packer: Packer,
     index: KeyIndex,
     heap: Heap,
@@ -47,7 +47,7 @@ impl Table {
         let values: Vec<usize> =
             (0..shape.schema.fields().len()).filter(|column| !shape.key.contains(column)).collect();
         let (codec, packer) = (
-            Codec::of(shape.schema.project(&shape.key)?.fields())?,
+            KeyCodec::of(shape.schema.project(&shape.key)?.fields())?,
             Packer::of(shape.schema.project(&values)?.fields())?,
         );
         let (schema, heap, index) = (nullable(&shape.schema), Heap::new(packer.width()), KeyIndex::default());
@@ -82,7 +82,7 @@ impl Table {
         &self.shape
     }
 
-    fn keys_of(&self, batch: &RecordBatch) -> Result<Keys> {
+    fn keys_of(&self, batch: &RecordBatch) -> Result<EncodedKeys> {
         self.codec.encode(batch.project(&self.shape.key)?.columns(), batch.num_rows())
     }
 

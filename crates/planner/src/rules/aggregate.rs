@@ -2,7 +2,7 @@
 //! that keeps most.
 //!
 //! Row-wise operators between the aggregate and its windows move below the windows, so they see
-//! each row once. Each window is a *lane*; a union has several.
+//! each row once. Each window is a *branch*; a union has several.
 
 use std::sync::Arc;
 
@@ -15,16 +15,16 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::folds::{Folds, decompose};
 use super::partial::Partials;
-use crate::changes::lanes;
+use crate::changes::branches;
 use crate::columns::{column, columns, needs, numbered, positions, project, renamed, scan};
 use crate::inspect::{fingerprint, has_lasting_order, is_self_contained};
-use crate::{Aggregation, Compiler, Fragment, Groups, NodeId, Op, Output};
+use crate::{AggregateOutput, Aggregation, Compiler, Fragment, GroupsSpec, NodeId, Op};
 
 pub(super) enum Method<'a> {
     /// Folds for each key and slide.
-    Panes(Folds<'a>, Vec<Output>),
+    Panes(Folds<'a>, Vec<AggregateOutput>),
     /// Folds for each key, which take changes.
-    Totals(Folds<'a>, Vec<Output>),
+    Totals(Folds<'a>, Vec<AggregateOutput>),
     /// DataFusion's partial aggregates for each key and batch, merged for the keys that changed.
     Partials(Partials),
     /// The rows, aggregated again for the keys that changed.
@@ -66,11 +66,11 @@ impl Compiler {
     pub(super) fn method<'a>(&self, aggregate: &'a Aggregate) -> Option<Method<'a>> {
         let keys = keys_of(aggregate)
             .filter(|_| self.is_maintained(&aggregate.input) && is_self_contained(&aggregate.input))?;
-        let lanes = lanes(&aggregate.input);
-        let is_window = |lane: &crate::changes::Lane<'_>| lane.extent != Extent::Batch;
+        let branches = branches(&aggregate.input);
+        let is_window = |branch: &crate::changes::UnionBranch<'_>| branch.extent != Extent::Batch;
         if let Some((folds, outputs)) = decompose(aggregate) {
-            let has_panes = lanes.iter().any(is_window)
-                && lanes.iter().all(|lane| is_window(lane) || !self.is_maintained(lane.source));
+            let has_panes = branches.iter().any(is_window)
+                && branches.iter().all(|branch| is_window(branch) || !self.is_maintained(branch.source));
             let is_distinct = folds.folds.iter().any(|fold| fold.distinct);
             return Some(if has_panes && !is_distinct {
                 Method::Panes(folds, outputs)
@@ -79,7 +79,7 @@ impl Compiler {
             });
         }
         let partials = Partials::new(keys.clone(), &aggregate.aggr_expr, aggregate.input.schema(), false);
-        match partials.filter(|_| lanes.iter().all(is_window)) {
+        match partials.filter(|_| branches.iter().all(is_window)) {
             Some(partials) => Some(Method::Partials(partials)),
             // With one group, recomputing what changed is recomputing everything.
             None => (!keys.is_empty()).then_some(Method::Rows(keys)),
@@ -93,7 +93,7 @@ impl Compiler {
         let keys = schema.fields().len() - aggregate.aggr_expr.len();
         let groups = |recompute, reduce: Option<LogicalPlan>, has_partials| {
             let (recompute, reduce) = (Fragment::new(recompute), reduce.map(Fragment::new));
-            Op::Groups(Groups { keys, recompute, reduce, has_partials, description: description.clone() })
+            Op::Groups(GroupsSpec { keys, recompute, reduce, has_partials, description: description.clone() })
         };
         let folded = |folds: Folds<'_>, outputs, extents, is_unordered| Aggregation {
             keys,
@@ -103,32 +103,37 @@ impl Compiler {
             is_unordered,
             description: description.clone(),
         };
-        let (lanes, mut inputs) = (lanes(&aggregate.input), Vec::new());
+        let (branches, mut inputs) = (branches(&aggregate.input), Vec::new());
         let op = match method {
             Method::Panes(folds, outputs) => {
                 let mut is_unordered = false;
-                for lane in &lanes {
-                    let (rows, period) = self.entering(lane, period)?;
+                for branch in &branches {
+                    let (rows, period) = self.entering(branch, period)?;
                     is_unordered |= !has_lasting_order(&rows);
                     inputs.push(self.fragment(project(rows, folds.columns.clone())?, period)?);
                 }
-                Op::Aggregate(folded(folds, outputs, lanes.iter().map(|lane| lane.extent).collect(), is_unordered))
+                Op::Aggregate(folded(
+                    folds,
+                    outputs,
+                    branches.iter().map(|branch| branch.extent).collect(),
+                    is_unordered,
+                ))
             }
             Method::Totals(folds, outputs) => {
                 inputs.push(self.changes(project(aggregate.input.as_ref().clone(), folds.columns.clone())?, period)?);
-                match self.nodes[inputs[0]].grows_only && !folds.folds.iter().any(|fold| fold.distinct) {
+                match self.nodes[inputs[0]].append_only && !folds.folds.iter().any(|fold| fold.distinct) {
                     true => Op::Aggregate(folded(folds, outputs, vec![Extent::Running], true)),
-                    false => Op::Tally(folded(folds, outputs, Vec::new(), true)),
+                    false => Op::RetractableAggregate(folded(folds, outputs, Vec::new(), true)),
                 }
             }
             Method::Partials(partials) => {
-                for lane in &lanes {
-                    let (rows, inner) = self.entering(lane, period)?;
+                for branch in &branches {
+                    let (rows, inner) = self.entering(branch, period)?;
                     let entering = self.fragment(partials.start(rows, &[])?, inner)?;
-                    inputs.push(self.window(lane, entering, period)?);
+                    inputs.push(self.window(branch, entering, period)?);
                 }
                 let kept = scan(0, &self.nodes[inputs[0]].schema)?;
-                let never_leave = lanes.iter().all(|lane| lane.extent == Extent::Running);
+                let never_leave = branches.iter().all(|branch| branch.extent == Extent::Running);
                 let reduce = never_leave.then(|| partials.reduce(kept.clone(), &[])).transpose()?;
                 let keys = (0..keys).map(|key| column(kept.schema(), key)).collect();
                 groups(partials.finish(kept, keys)?, reduce, true)
@@ -144,7 +149,7 @@ impl Compiler {
                 groups(LogicalPlan::Aggregate(aggregate), None, false)
             }
         };
-        let has_folds = matches!(op, Op::Aggregate(_) | Op::Tally(_));
+        let has_folds = matches!(op, Op::Aggregate(_) | Op::RetractableAggregate(_));
         let identity = format!(
             "{:?} {period:?} {}",
             aggregate.group_expr.iter().map(Expr::to_string).collect::<Vec<_>>(),

@@ -1,4 +1,4 @@
-//! Event-time windows: a gate that holds back late rows, then a node that keeps the others until
+//! Event-time windows: a watermark filter that holds back late rows, then a node that keeps the others until
 //! their windows close. Under an aggregate, partial aggregates are kept in place of the rows.
 
 use std::sync::Arc;
@@ -14,13 +14,13 @@ use tidemill_sql::walk::{rewriter, visitor};
 use tidemill_sql::{EventCall, EventWindow, Passes, Period, Temporal, TemporalKind, keys_of};
 
 use super::partial::{Partials, Plain};
-use crate::columns::{Built, all, column, mark, pick, positions, renamed, scan};
+use crate::columns::{Built, all, column, mark_read, pick, positions, renamed, scan};
 use crate::inspect::is_row_wise;
-use crate::{Closing, Compiler, Fragment, Gate, NodeId, Op};
+use crate::{Compiler, EventTimeWindowSpec, Fragment, NodeId, Op, WatermarkFilterSpec};
 
 /// Projections that reuse a column double an expression each, so past this many parts they stay.
 const LARGEST_INLINED: usize = 2000;
-/// The columns that a gate adds.
+/// The columns that a watermark filter adds.
 const ADDED: [&str; 2] = ["#time", "#slice"];
 
 fn extended(schema: &SchemaRef, types: [DataType; 2]) -> SchemaRef {
@@ -79,7 +79,7 @@ fn inlined(aggregate: &Aggregate) -> Option<(&LogicalPlan, [Vec<Expr>; 3])> {
 }
 
 impl Compiler {
-    fn gate(
+    fn watermark_filter(
         &mut self,
         temporal: &Temporal,
         time: Option<usize>,
@@ -94,7 +94,7 @@ impl Compiler {
             schema = extended(&schema, [DataType::Int64, DataType::Int64]);
         }
         let column = needed[..time].iter().filter(|is_needed| **is_needed).count();
-        let node = self.add(Op::Gate(Gate { column, passes }), vec![input], schema, period);
+        let node = self.add(Op::WatermarkFilter(WatermarkFilterSpec { column, passes }), vec![input], schema, period);
         self.nodes[node].watermarks = vec![watermark];
         Ok(node)
     }
@@ -102,15 +102,21 @@ impl Compiler {
     /// `LATE` or `ON_TIME`.
     pub(crate) fn lateness(&mut self, temporal: &Temporal, passes: Passes, period: Period) -> Result<Built> {
         let needed = all(&temporal.input);
-        Ok(Built::whole(self.gate(temporal, None, passes, &needed, period)?, needed.len()))
+        Ok(Built::whole(self.watermark_filter(temporal, None, passes, &needed, period)?, needed.len()))
     }
 
-    fn closing(&mut self, temporal: &Temporal, gate: NodeId, input: NodeId, spec: Closing) -> NodeId {
+    fn event_time_window(
+        &mut self,
+        temporal: &Temporal,
+        watermark_filter: NodeId,
+        input: NodeId,
+        spec: EventTimeWindowSpec,
+    ) -> NodeId {
         let bound = temporal.bound_type();
         let schema = extended(&self.nodes[input].schema, [bound.clone(), bound]);
-        let node = self.add(Op::Closing(spec), vec![input], schema, self.nodes[gate].period);
-        self.nodes[node].watermarks = self.nodes[gate].watermarks.clone();
-        self.closers.push((temporal.clone(), node));
+        let node = self.add(Op::EventTimeWindow(spec), vec![input], schema, self.nodes[watermark_filter].period);
+        self.nodes[node].watermarks = self.nodes[watermark_filter].watermarks.clone();
+        self.event_time_windows.push((temporal.clone(), node));
         node
     }
 
@@ -123,12 +129,14 @@ impl Compiler {
     ) -> Result<Built> {
         let mut needed = needed[..needed.len() - 2].to_vec();
         call.keys.iter().chain([&call.time]).for_each(|index| needed[*index] = true);
-        let gate = self.gate(temporal, Some(call.time), Passes::Open(call.window), &needed, period)?;
-        let (mut columns, width) = (positions(&needed, 0), self.nodes[gate].schema.fields().len());
+        let watermark_filter =
+            self.watermark_filter(temporal, Some(call.time), Passes::Open(call.window), &needed, period)?;
+        let (mut columns, width) = (positions(&needed, 0), self.nodes[watermark_filter].schema.fields().len());
         let keys = call.keys.iter().filter_map(|key| columns[*key]).collect();
-        let spec = Closing { window: call.window, slice: width - 1, keys, span: [width - 2; 2], reduce: None };
+        let spec =
+            EventTimeWindowSpec { window: call.window, slice: width - 1, keys, span: [width - 2; 2], reduce: None };
         columns.extend([Some(width), Some(width + 1)]);
-        Ok(Built { node: self.closing(temporal, gate, gate, spec), columns })
+        Ok(Built { node: self.event_time_window(temporal, watermark_filter, watermark_filter, spec), columns })
     }
 
     pub(super) fn event_aggregate(&mut self, aggregate: &Aggregate, period: Period) -> Result<Option<NodeId>> {
@@ -139,7 +147,7 @@ impl Compiler {
         let (schema, width) = (window.schema(), all(&temporal.input).len());
         let reads = |expr: &Expr| {
             let mut read = vec![false; width + 2];
-            mark(&mut read, schema, expr);
+            mark_read(&mut read, schema, expr);
             (read[..width].contains(&true), read[width..].contains(&true))
         };
         // What reads only a window's bounds waits until it closes. All else must not depend on them.
@@ -162,7 +170,7 @@ impl Compiler {
             return Ok(None);
         };
         let (mut needed, mut filter) = (vec![false; width + 2], conjunction(row_conditions));
-        row_keys.iter().chain(&calls).chain(&filter).for_each(|expr| mark(&mut needed, schema, expr));
+        row_keys.iter().chain(&calls).chain(&filter).for_each(|expr| mark_read(&mut needed, schema, expr));
         call.keys.iter().chain([&call.time]).for_each(|index| needed[*index] = true);
         needed.truncate(width);
         let mut leading: Vec<Expr> =
@@ -177,26 +185,30 @@ impl Compiler {
         }
         let added = ADDED.map(|name| (None, Arc::new(Field::new(name, DataType::Int64, false))));
         let fields = schema.iter().take(width).map(|(owner, field)| (owner.cloned(), Arc::clone(field)));
-        let gated = DFSchema::new_with_metadata(fields.chain(added).collect(), Default::default())?;
+        let filtered_schema = DFSchema::new_with_metadata(fields.chain(added).collect(), Default::default())?;
         let first_key = leading.len();
-        let Some(partials) = Partials::new([leading, row_keys].concat(), &calls, &gated, true) else { return Ok(None) };
+        let Some(partials) = Partials::new([leading, row_keys].concat(), &calls, &filtered_schema, true) else {
+            return Ok(None);
+        };
 
         let period = self.periods(temporal, period)?.0;
-        let gate = self.gate(temporal, Some(call.time), Passes::Open(call.window), &needed, period)?;
+        let watermark_filter =
+            self.watermark_filter(temporal, Some(call.time), Passes::Open(call.window), &needed, period)?;
         needed.extend([true, true]);
-        let rows = renamed(scan(0, &self.nodes[gate].schema)?, &positions(&needed, 0), &gated)?;
+        let rows = renamed(scan(0, &self.nodes[watermark_filter].schema)?, &positions(&needed, 0), &filtered_schema)?;
         let span: &[Plain] = if is_session { &[(min, time.clone()), (max, time)] } else { &[] };
-        let entering = self.add_fragment(partials.start(filtered(rows, filter)?, span)?, vec![gate], period);
+        let entering =
+            self.add_fragment(partials.start(filtered(rows, filter)?, span)?, vec![watermark_filter], period);
         let reduce = Some(Fragment::new(partials.reduce(scan(0, &self.nodes[entering].schema)?, span)?));
         let (session_keys, span) = ((1..=call.keys.len()).collect(), [partials.width(), partials.width() + 1]);
-        let closing = self.closing(
+        let event_time_window = self.event_time_window(
             temporal,
-            gate,
+            watermark_filter,
             entering,
-            Closing { window: call.window, slice: 0, keys: session_keys, span, reduce },
+            EventTimeWindowSpec { window: call.window, slice: 0, keys: session_keys, span, reduce },
         );
 
-        let closed = scan(0, &self.nodes[closing].schema)?;
+        let closed = scan(0, &self.nodes[event_time_window].schema)?;
         let (names, mut next_key) = (Arc::clone(closed.schema()), first_key..);
         let bounds = names.fields().len() - 2;
         let late = |expr: &Expr| {
@@ -207,7 +219,7 @@ impl Compiler {
         let conditions = conditions.iter().filter(|condition| is_postponed(condition)).filter_map(late);
         let conditions = conjunction(conditions.chain(flag.map(|_| column(&names, first_key - 1))));
         let plan = partials.finish(filtered(closed, conditions)?, keys.collect())?;
-        Ok(Some(self.add_fragment(plan, vec![closing], period)))
+        Ok(Some(self.add_fragment(plan, vec![event_time_window], period)))
     }
 }
 

@@ -5,7 +5,7 @@ use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, lit, when};
 use tidemill_sql::keys_of;
 
-use crate::{Fold, FoldKind, Output};
+use crate::{AggregateOutput, Fold, FoldKind};
 
 /// Collects the folds of an aggregate and the columns they read, sharing equal ones.
 pub(super) struct Folds<'a> {
@@ -28,7 +28,7 @@ impl Folds<'_> {
         self.add(FoldKind::Count, argument, &DataType::Int64)
     }
 
-    fn call(&mut self, expr: &Expr, result: &DataType) -> Option<Output> {
+    fn call(&mut self, expr: &Expr, result: &DataType) -> Option<AggregateOutput> {
         use DataType::{Decimal128, Float64, Int64, UInt64};
         let Expr::AggregateFunction(call) = expr.clone().unalias_nested().data else { return None };
         let [argument] = call.params.args.as_slice() else { return None };
@@ -44,20 +44,20 @@ impl Folds<'_> {
         let counted = (!is_constant || self.distinct).then_some(&argument);
         let argument = Some(&argument);
         match (name, &data_type, result) {
-            ("count", ..) => Some(Output::Fold(self.count(counted))),
+            ("count", ..) => Some(AggregateOutput::Fold(self.count(counted))),
             ("sum", Int64 | UInt64 | Float64 | Decimal128(..), _) => {
                 let sum = self.add(FoldKind::Sum, argument, &data_type);
-                Some(Output::Sum { sum, count: self.count(counted) })
+                Some(AggregateOutput::Sum { sum, count: self.count(counted) })
             }
             ("avg", Float64, Float64) | ("avg", Decimal128(..), Decimal128(..)) => {
                 let sum = self.add(FoldKind::Sum, argument, &data_type);
-                Some(Output::Average { sum, count: self.count(counted) })
+                Some(AggregateOutput::Average { sum, count: self.count(counted) })
             }
             ("min" | "bool_and", ..) if is_ordered(&data_type) => {
-                Some(Output::Fold(self.add(FoldKind::Min, argument, &data_type)))
+                Some(AggregateOutput::Fold(self.add(FoldKind::Min, argument, &data_type)))
             }
             ("max" | "bool_or", ..) if is_ordered(&data_type) => {
-                Some(Output::Fold(self.add(FoldKind::Max, argument, &data_type)))
+                Some(AggregateOutput::Fold(self.add(FoldKind::Max, argument, &data_type)))
             }
             _ => None,
         }
@@ -76,7 +76,7 @@ fn is_ordered(data_type: &DataType) -> bool {
     (data_type.is_primitive() && !matches!(data_type, Interval(_))) || data_type.is_string() || *data_type == Boolean
 }
 
-pub(super) fn decompose(aggregate: &Aggregate) -> Option<(Folds<'_>, Vec<Output>)> {
+pub(super) fn decompose(aggregate: &Aggregate) -> Option<(Folds<'_>, Vec<AggregateOutput>)> {
     let keys = keys_of(aggregate)?;
     let results = aggregate.schema.fields().get(keys.len()..)?;
     let mut folds = Folds { schema: aggregate.input.schema(), distinct: false, columns: keys, folds: Vec::new() };

@@ -10,7 +10,7 @@ use tidemill_common::Result;
 use tidemill_functions::time::UTC;
 use tidemill_sql::{Dialect, Extent, Input, Period, Temporal, TemporalKind, passes};
 
-use crate::columns::{Built, all, columns, mark, positions, project};
+use crate::columns::{Built, all, columns, mark_read, positions, project};
 use crate::inspect::{any_operator, is_row_wise, is_self_contained};
 use crate::normalize::side_of;
 use crate::{Compiler, Op, Watermark};
@@ -23,7 +23,7 @@ pub(super) struct Sides {
     keys: Vec<[Expr; 2]>,
     nulls_match: bool,
     others: Vec<Expr>,
-    pub probes: bool,
+    pub is_lookup: bool,
 }
 
 /// The two halves of an equality between the sides of `join`.
@@ -65,20 +65,22 @@ impl Compiler {
         let swaps = matches!(join.join_type, Right | RightSemi | RightAnti | RightMark)
             || (join.join_type == Inner && is_batch[1]);
         let (kind, order) = if swaps { (join.join_type.swap(), [1, 0]) } else { (join.join_type, [0, 1]) };
-        let probes = is_batch[order[0]] && kind != Full;
-        let is_covered = !join.null_aware || (probes && keys.len() == 1 && others.is_empty());
+        let is_lookup = is_batch[order[0]] && kind != Full;
+        let is_covered = !join.null_aware || (is_lookup && keys.len() == 1 && others.is_empty());
         (!keys.is_empty() && is_covered && keys.iter().all(is_typed_alike)).then_some(Sides {
             kind,
             order,
             keys,
             nulls_match,
             others,
-            probes,
+            is_lookup,
         })
     }
 
     pub(super) fn join(&mut self, join: &Join, needed: &[bool], period: Period) -> Result<Option<Built>> {
-        let Some(Sides { kind, order, keys, nulls_match, others, probes }) = self.sides(join) else { return Ok(None) };
+        let Some(Sides { kind, order, keys, nulls_match, others, is_lookup }) = self.sides(join) else {
+            return Ok(None);
+        };
         let inputs = [join.left.as_ref(), join.right.as_ref()];
         let has_pairs = matches!(kind, JoinType::Inner | JoinType::Left | JoinType::Full);
         let mut read = inputs.map(|input| vec![false; all(input).len()]);
@@ -95,13 +97,14 @@ impl Compiler {
             (Vec::new(), Vec::new(), [Vec::new(), Vec::new()], Vec::new());
         for side in order {
             let (input, other) = (inputs[side], inputs[1 - side]);
-            others.iter().for_each(|condition| mark(&mut read[side], input.schema(), condition));
-            let is_punctual =
-                |column: usize| running_input(other, column).is_some_and(|(rows, column)| is_gated(rows, column));
+            others.iter().for_each(|condition| mark_read(&mut read[side], input.schema(), condition));
+            let is_never_late = |column: usize| {
+                running_input(other, column).is_some_and(|(rows, column)| may_filter_late_rows(rows, column))
+            };
             let bound = conditions.iter().flat_map(upper_bounds).find_map(|(lesser, greater)| {
                 let (column, offset) = shifted_column(&lesser, other.schema(), self.dialect)?;
                 let is_time = matches!(greater.get_type(input.schema()), Ok(DataType::Timestamp(..)));
-                (is_time && side_of(&greater, join) == Some(side) && is_punctual(column))
+                (is_time && side_of(&greater, join) == Some(side) && is_never_late(column))
                     .then_some((column, offset, greater))
             });
             let mut kept = columns(input.schema(), &read[side]);
@@ -115,7 +118,7 @@ impl Compiler {
                 kept.push(last);
             }
             let plan = project(input.clone(), keys.iter().map(|key| key[side].clone()).chain(kept).collect())?;
-            nodes.push(if probes && side == order[0] {
+            nodes.push(if is_lookup && side == order[0] {
                 self.fragment(plan, period)?
             } else {
                 self.changes(plan, period)?
@@ -132,21 +135,21 @@ impl Compiler {
             columns.push(Some(left_width));
             types.push(DataType::Boolean);
         }
-        let grows_only = !probes && nodes.iter().all(|node| self.nodes[*node].grows_only);
+        let append_only = !is_lookup && nodes.iter().all(|node| self.nodes[*node].append_only);
         let bound = |side: usize| {
-            let (other, column, offset) = bounds[side].filter(|_| grows_only)?;
+            let (other, column, offset) = bounds[side].filter(|_| append_only)?;
             let (rows, column) = running_input(other, column)?;
-            Some((-offset, self.event_time(rows, column).filter(|time| time.is_punctual)?.watermark))
+            Some((-offset, self.event_time(rows, column).filter(|time| time.is_never_late)?.watermark))
         };
         let bounds: [Option<(i64, Watermark)>; 2] = [bound(0), bound(1)];
         let schema = DFSchema::new_with_metadata(pair, Default::default())?;
-        let spec = crate::Join {
+        let spec = crate::JoinSpec {
             kind,
             keys: keys.len(),
             nulls_match,
             is_null_aware: join.null_aware,
             condition: conjunction(others).map(|condition| (condition, Arc::new(schema))),
-            probes,
+            is_lookup,
             deadlines: [0, 1].map(|side| bounds[side].as_ref().map(|bound| bound.0)),
             description: LogicalPlan::Join(join.clone()).display().to_string(),
         };
@@ -170,11 +173,11 @@ fn running_input(mut plan: &LogicalPlan, mut index: usize) -> Option<(&LogicalPl
 }
 
 /// Whether `plan` might have no late rows. That is known for sure only once it is compiled.
-fn is_gated(plan: &LogicalPlan, index: usize) -> bool {
-    let gates = |plan: &LogicalPlan| {
+fn may_filter_late_rows(plan: &LogicalPlan, index: usize) -> bool {
+    let filters_late_rows = |plan: &LogicalPlan| {
         Temporal::of(plan).is_some_and(|t| matches!(t.kind, TemporalKind::Lateness(_) | TemporalKind::Event(_)))
     };
-    matches!(plan.schema().field(index).data_type(), DataType::Timestamp(..)) && any_operator(plan, gates)
+    matches!(plan.schema().field(index).data_type(), DataType::Timestamp(..)) && any_operator(plan, filters_late_rows)
 }
 
 /// The pairs in which `condition` lets the first be no greater than the second.

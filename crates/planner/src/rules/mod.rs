@@ -7,7 +7,7 @@ mod event;
 mod folds;
 mod join;
 mod partial;
-mod top;
+mod top_n;
 
 use datafusion::logical_expr::LogicalPlan;
 use tidemill_common::Result;
@@ -15,7 +15,7 @@ use tidemill_sql::Period;
 
 pub(super) use join::key_pair;
 pub(super) use partial::{Partials, Phase, Phased, phase_of};
-pub(super) use top::common_partition;
+pub(super) use top_n::common_partition;
 
 use super::columns::Built;
 use super::inspect::is_timeless;
@@ -44,7 +44,7 @@ impl Compiler {
         match plan {
             _ if !is_timeless(plan) => false,
             LogicalPlan::Aggregate(aggregate) => self.method(aggregate).is_some(),
-            LogicalPlan::Join(join) => self.sides(join).is_some_and(|sides| !sides.probes),
+            LogicalPlan::Join(join) => self.sides(join).is_some_and(|sides| !sides.is_lookup),
             LogicalPlan::Window(window) => self.partition_keys(window).is_some(),
             _ => false,
         }

@@ -52,15 +52,15 @@ impl AggregateUDFImpl for Phased {
 }
 
 impl Phased {
-    fn step<A>(&self, inner: A) -> Step<A> {
+    fn step<A>(&self, inner: A) -> PhaseAccumulator<A> {
         let stored = self.state.first().filter(|_| self.call.fun().name() == "sum");
         let is_wide = stored.is_some_and(|stored| wide_type(stored.data_type()).is_some());
-        Step { inner, phase: self.phase, state: self.state.clone(), is_wide }
+        PhaseAccumulator { inner, phase: self.phase, state: self.state.clone(), is_wide }
     }
 }
 
 #[derive(Debug)]
-struct Step<A> {
+struct PhaseAccumulator<A> {
     inner: A,
     phase: Phase,
     state: Fields,
@@ -68,7 +68,7 @@ struct Step<A> {
     is_wide: bool,
 }
 
-impl<A> Step<A> {
+impl<A> PhaseAccumulator<A> {
     fn pack(&self, columns: &[ArrayRef]) -> Result<StructArray> {
         let stored = |(column, field): (&ArrayRef, &FieldRef)| match self.is_wide {
             true => narrow(column, field.data_type()),
@@ -83,7 +83,7 @@ fn unpack(values: &[ArrayRef]) -> &[ArrayRef] {
     values[0].as_struct().columns()
 }
 
-impl Accumulator for Step<Box<dyn Accumulator>> {
+impl Accumulator for PhaseAccumulator<Box<dyn Accumulator>> {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
         if self.phase == Phase::Start {
             self.inner.update_batch(values)
@@ -113,7 +113,7 @@ impl Accumulator for Step<Box<dyn Accumulator>> {
     }
 }
 
-impl GroupsAccumulator for Step<Box<dyn GroupsAccumulator>> {
+impl GroupsAccumulator for PhaseAccumulator<Box<dyn GroupsAccumulator>> {
     fn update_batch(
         &mut self,
         values: &[ArrayRef],

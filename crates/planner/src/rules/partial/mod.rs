@@ -70,7 +70,7 @@ impl Hash for Phased {
 /// An aggregate that is its own partial form, and its operand.
 pub(crate) type Plain = (fn(Expr) -> Expr, Expr);
 
-struct Call {
+struct PartialCall {
     function: Phased,
     arguments: Vec<Expr>,
     filter: Option<Expr>,
@@ -79,10 +79,10 @@ struct Call {
 /// An aggregate whose partial form has its keys, and then a column for each call.
 pub(crate) struct Partials {
     keys: Vec<Expr>,
-    calls: Vec<Call>,
+    calls: Vec<PartialCall>,
 }
 
-impl Call {
+impl PartialCall {
     fn new(expr: &Expr, schema: &DFSchema, counts_distinct: bool) -> Option<Self> {
         let expr = expr.clone().unalias_nested().data;
         let Expr::AggregateFunction(AggregateFunction { func, params }) = &expr else { return None };
@@ -164,7 +164,7 @@ fn grouped(input: LogicalPlan, keys: Vec<Expr>, calls: Vec<Expr>) -> Result<Logi
 
 impl Partials {
     pub fn new(keys: Vec<Expr>, calls: &[Expr], schema: &DFSchema, counts_distinct: bool) -> Option<Self> {
-        let calls = calls.iter().map(|call| Call::new(call, schema, counts_distinct)).collect::<Option<_>>()?;
+        let calls = calls.iter().map(|call| PartialCall::new(call, schema, counts_distinct)).collect::<Option<_>>()?;
         Some(Self { keys, calls })
     }
 
@@ -205,7 +205,7 @@ impl Partials {
         let (count, exprs) = (keys.len(), keys.into_iter().chain(states).collect());
         let partials = project(partials, exprs)?;
         let schema = Arc::clone(partials.schema());
-        let finish = |(call, at): (&Call, usize)| call.step(Phase::Finish, vec![column(&schema, at)], None, at);
+        let finish = |(call, at): (&PartialCall, usize)| call.step(Phase::Finish, vec![column(&schema, at)], None, at);
         grouped(
             partials,
             (0..count).map(|key| column(&schema, key)).collect(),

@@ -8,8 +8,8 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Window, lit};
 use tidemill_common::Result;
 use tidemill_sql::{Period, Ranking};
 
-use crate::columns::{Built, all, columns, mark, numbered, positions, project, renamed, scan};
-use crate::{Compiler, Fragment, Groups, Op, Top};
+use crate::columns::{Built, all, columns, mark_read, numbered, positions, project, renamed, scan};
+use crate::{Compiler, Fragment, GroupsSpec, Op, TopNSpec};
 
 /// The needed columns of `input`, or a constant if there are none.
 fn carried(input: &LogicalPlan, needed: &[bool]) -> Vec<Expr> {
@@ -28,7 +28,7 @@ pub(crate) fn common_partition(window: &Window) -> Option<Vec<Expr>> {
 }
 
 impl Compiler {
-    pub(crate) fn top(
+    pub(crate) fn top_n(
         &mut self,
         ranking: &Ranking,
         input: &LogicalPlan,
@@ -46,10 +46,17 @@ impl Compiler {
         let columns = positions(needed, 0).into_iter().chain(number.iter().map(|_| numbers.then_some(fields.len())));
         let columns = columns.collect();
         fields.extend(numbers.then(|| Arc::new(Field::new("number", DataType::UInt64, false))));
-        let (skip, fetch, grows_only) = (ranking.skip, ranking.fetch, self.nodes[changes].grows_only);
-        let top =
-            Top { keys, order: order.collect(), skip, fetch, numbers, grows_only, description: ranking.to_string() };
-        Ok(Built { node: self.add(Op::Top(top), vec![changes], Arc::new(Schema::new(fields)), period), columns })
+        let (skip, fetch, append_only) = (ranking.skip, ranking.fetch, self.nodes[changes].append_only);
+        let top = TopNSpec {
+            keys,
+            order: order.collect(),
+            skip,
+            fetch,
+            numbers,
+            append_only,
+            description: ranking.to_string(),
+        };
+        Ok(Built { node: self.add(Op::TopN(top), vec![changes], Arc::new(Schema::new(fields)), period), columns })
     }
 
     /// What all the functions of `window` partition by, if its input is maintained.
@@ -61,7 +68,7 @@ impl Compiler {
         let Some(key_exprs) = self.partition_keys(window) else { return Ok(None) };
         let (input, keys) = (window.input.as_ref(), key_exprs.len());
         let mut read = needed[..all(input).len()].to_vec();
-        window.window_expr.iter().for_each(|call| mark(&mut read, input.schema(), call));
+        window.window_expr.iter().for_each(|call| mark_read(&mut read, input.schema(), call));
         let changes =
             self.changes(project(input.clone(), [key_exprs.clone(), carried(input, &read)].concat())?, period)?;
         let rows = renamed(scan(0, &self.nodes[changes].schema)?, &positions(&read, keys), input.schema())?;
@@ -69,7 +76,7 @@ impl Compiler {
         let (description, exprs) = (plan.display().to_string(), [key_exprs, carried(&plan, needed)].concat());
         let recompute = Fragment::new(project(plan, exprs)?);
         let schema = numbered(recompute.plan.schema());
-        let op = Op::Groups(Groups { keys, recompute, reduce: None, has_partials: false, description });
+        let op = Op::Groups(GroupsSpec { keys, recompute, reduce: None, has_partials: false, description });
         Ok(Some(Built { node: self.add(op, vec![changes], schema, period), columns: positions(needed, keys) }))
     }
 }

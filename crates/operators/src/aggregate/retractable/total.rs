@@ -17,7 +17,7 @@ use super::exact::ExactSum;
 use crate::operator::mismatch;
 use crate::rows::Packer;
 
-enum Values {
+enum TotalValues {
     Counts(Vec<i64>),
     Sums(Sums<Decimal128Type>),
     LongSums(Sums<Decimal256Type>),
@@ -64,7 +64,7 @@ impl<T: ArrowPrimitiveType> Sums<T> {
 
 pub(super) struct Total {
     fold: Fold,
-    values: Values,
+    values: TotalValues,
     pub bag: Option<Bag>,
     /// For an extreme of rows that never leave, where only the best value matters: packs that one first.
     best_first: Option<Packer>,
@@ -72,32 +72,32 @@ pub(super) struct Total {
 
 impl Total {
     /// `input` is the type of the column that it reads.
-    pub fn new(fold: &Fold, input: Option<&DataType>, grows_only: bool) -> Result<Self> {
+    pub fn new(fold: &Fold, input: Option<&DataType>, append_only: bool) -> Result<Self> {
         let values = match (fold.kind, wide_type(&fold.data_type)) {
-            (FoldKind::Min | FoldKind::Max, _) => Values::Extreme { is_max: fold.kind == FoldKind::Max },
-            (FoldKind::Count, _) => Values::Counts(Vec::new()),
-            (FoldKind::Sum, Some(wide @ DataType::Decimal128(..))) => Values::Sums(Sums::new(wide)),
-            (FoldKind::Sum, Some(wide)) => Values::LongSums(Sums::new(wide)),
-            (FoldKind::Sum, None) => Values::Floats(Vec::new()),
+            (FoldKind::Min | FoldKind::Max, _) => TotalValues::Extreme { is_max: fold.kind == FoldKind::Max },
+            (FoldKind::Count, _) => TotalValues::Counts(Vec::new()),
+            (FoldKind::Sum, Some(wide @ DataType::Decimal128(..))) => TotalValues::Sums(Sums::new(wide)),
+            (FoldKind::Sum, Some(wide)) => TotalValues::LongSums(Sums::new(wide)),
+            (FoldKind::Sum, None) => TotalValues::Floats(Vec::new()),
         };
-        let is_ordered = matches!(values, Values::Extreme { .. });
+        let is_ordered = matches!(values, TotalValues::Extreme { .. });
         let bag = input.filter(|_| is_ordered || fold.distinct).map(|input| Bag::new(input, is_ordered)).transpose()?;
         let order = [SortOptions { descending: fold.kind == FoldKind::Max, nulls_first: false }];
-        let best_first = input.filter(|_| is_ordered && grows_only).map(|of| Packer::sorted(vec![of.clone()], &order));
+        let best_first = input.filter(|_| is_ordered && append_only).map(|of| Packer::sorted(vec![of.clone()], &order));
         Ok(Self { fold: fold.clone(), values, bag, best_first: best_first.transpose()? })
     }
 
     pub fn counts(&self) -> &[i64] {
-        if let Values::Counts(counts) = &self.values { counts } else { &[] }
+        if let TotalValues::Counts(counts) = &self.values { counts } else { &[] }
     }
 
     pub fn grow(&mut self, slots: usize) {
         match &mut self.values {
-            Values::Counts(values) => values.resize(slots, 0),
-            Values::Sums(values) => values.sums.resize(slots, 0),
-            Values::LongSums(values) => values.sums.resize(slots, Default::default()),
-            Values::Floats(values) => values.resize(slots, ExactSum::default()),
-            Values::Extreme { .. } => {}
+            TotalValues::Counts(values) => values.resize(slots, 0),
+            TotalValues::Sums(values) => values.sums.resize(slots, 0),
+            TotalValues::LongSums(values) => values.sums.resize(slots, Default::default()),
+            TotalValues::Floats(values) => values.resize(slots, ExactSum::default()),
+            TotalValues::Extreme { .. } => {}
         }
     }
 
@@ -116,10 +116,10 @@ impl Total {
         };
         let rows = rows.into_iter().map(|row| (row as usize, slots[row as usize] as usize));
         match (&mut self.values, column.filter(|_| self.fold.kind == FoldKind::Sum)) {
-            (Values::Counts(counts), None) => rows.for_each(|(_, slot)| counts[slot] += sign),
-            (Values::Sums(sums), Some(column)) => sums.add(column, rows, sign)?,
-            (Values::LongSums(sums), Some(column)) => sums.add(column, rows, sign)?,
-            (Values::Floats(sums), Some(column)) => {
+            (TotalValues::Counts(counts), None) => rows.for_each(|(_, slot)| counts[slot] += sign),
+            (TotalValues::Sums(sums), Some(column)) => sums.add(column, rows, sign)?,
+            (TotalValues::LongSums(sums), Some(column)) => sums.add(column, rows, sign)?,
+            (TotalValues::Floats(sums), Some(column)) => {
                 let terms = column.as_primitive::<Float64Type>().values();
                 rows.for_each(|(row, slot)| sums[slot].add(terms[row], sign));
             }
@@ -129,7 +129,7 @@ impl Total {
     }
 
     pub fn keep_extremes(&mut self, slots: &[u32]) {
-        if let (Values::Extreme { is_max }, Some(bag), Some(_)) = (&self.values, &mut self.bag, &self.best_first) {
+        if let (TotalValues::Extreme { is_max }, Some(bag), Some(_)) = (&self.values, &mut self.bag, &self.best_first) {
             bag.keep_extremes(slots, *is_max);
         }
     }
@@ -137,22 +137,24 @@ impl Total {
     pub fn get(&self, slots: &[u32]) -> Result<ArrayRef> {
         let each = slots.iter().map(|slot| *slot as usize);
         match (&self.values, &self.bag) {
-            (Values::Counts(values), _) => Ok(Arc::new(Int64Array::from_iter_values(each.map(|slot| values[slot])))),
-            (Values::Sums(sums), _) => Ok(sums.get(each)),
-            (Values::LongSums(sums), _) => Ok(sums.get(each)),
-            (Values::Floats(values), _) => {
+            (TotalValues::Counts(values), _) => {
+                Ok(Arc::new(Int64Array::from_iter_values(each.map(|slot| values[slot]))))
+            }
+            (TotalValues::Sums(sums), _) => Ok(sums.get(each)),
+            (TotalValues::LongSums(sums), _) => Ok(sums.get(each)),
+            (TotalValues::Floats(values), _) => {
                 Ok(Arc::new(Float64Array::from_iter_values(each.map(|slot| values[slot].value()))))
             }
-            (Values::Extreme { is_max }, bag) => bag.as_ref().ok_or_else(mismatch)?.extremes(slots, *is_max),
+            (TotalValues::Extreme { is_max }, bag) => bag.as_ref().ok_or_else(mismatch)?.extremes(slots, *is_max),
         }
     }
 
     pub fn stored(&self, slots: &[u32]) -> Result<ArrayRef> {
         match &self.values {
-            Values::Floats(values) => {
+            TotalValues::Floats(values) => {
                 Ok(Arc::new(BinaryArray::from_iter_values(slots.iter().map(|slot| values[*slot as usize].to_bytes()))))
             }
-            Values::Extreme { .. } => Ok(Arc::new(NullArray::new(slots.len()))),
+            TotalValues::Extreme { .. } => Ok(Arc::new(NullArray::new(slots.len()))),
             _ => self.get(slots),
         }
     }
@@ -160,29 +162,29 @@ impl Total {
     pub fn overwrite(&mut self, slots: &[u32], stored: &ArrayRef) -> Result<()> {
         let rows = slots.iter().map(|slot| *slot as usize).enumerate();
         match &mut self.values {
-            Values::Counts(values) => {
+            TotalValues::Counts(values) => {
                 let stored = stored.as_primitive_opt::<Int64Type>().ok_or_else(mismatch)?;
                 rows.for_each(|(row, slot)| values[slot] = stored.value(row));
             }
-            Values::Sums(sums) => sums.overwrite(stored, rows)?,
-            Values::LongSums(sums) => sums.overwrite(stored, rows)?,
-            Values::Floats(values) => {
+            TotalValues::Sums(sums) => sums.overwrite(stored, rows)?,
+            TotalValues::LongSums(sums) => sums.overwrite(stored, rows)?,
+            TotalValues::Floats(values) => {
                 let stored = stored.as_binary_opt::<i32>().ok_or_else(mismatch)?;
                 rows.for_each(|(row, slot)| values[slot] = ExactSum::from_bytes(stored.value(row)));
             }
-            Values::Extreme { .. } => {}
+            TotalValues::Extreme { .. } => {}
         }
         Ok(())
     }
 
     pub fn memory(&self) -> usize {
         let values = match &self.values {
-            Values::Counts(values) => size_of_val(&**values),
-            Values::Sums(values) => size_of_val(&*values.sums),
-            Values::LongSums(values) => size_of_val(&*values.sums),
+            TotalValues::Counts(values) => size_of_val(&**values),
+            TotalValues::Sums(values) => size_of_val(&*values.sums),
+            TotalValues::LongSums(values) => size_of_val(&*values.sums),
             // Most sums have two bins.
-            Values::Floats(values) => size_of_val(&**values) + values.len() * 2 * size_of::<(u8, i128)>(),
-            Values::Extreme { .. } => 0,
+            TotalValues::Floats(values) => size_of_val(&**values) + values.len() * 2 * size_of::<(u8, i128)>(),
+            TotalValues::Extreme { .. } => 0,
         };
         values + self.bag.as_ref().map_or(0, Bag::memory)
     }

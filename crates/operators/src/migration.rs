@@ -8,12 +8,12 @@ use tidemill_common::Result;
 use tidemill_planner::{Flow, Node, NodeId, Op};
 
 use crate::columns::keep;
-use crate::operator::{Saved, Step};
-use crate::{Circuit, Compute, Inputs, Journal, Snapshot};
+use crate::operator::{BatchContext, OperatorState};
+use crate::{Circuit, Compute, Determinants, Inputs, Snapshot};
 
-pub struct Carry {
+pub struct StateMigration {
     flow: Arc<Flow>,
-    carried: BTreeMap<NodeId, Saved>,
+    carried: BTreeMap<NodeId, OperatorState>,
     derived: Vec<NodeId>,
     rebuilt: Vec<NodeId>,
     /// Set if a `CHANGES` cannot go on from the rows that it has reported, as it does not keep them.
@@ -21,14 +21,16 @@ pub struct Carry {
 }
 
 /// The state of `old` as one of `new`, if it can be that.
-fn converted(saved: &Saved, old: &Node, new: &Node) -> Result<Option<Saved>> {
+fn converted(saved: &OperatorState, old: &Node, new: &Node) -> Result<Option<OperatorState>> {
     Ok(match (saved, &old.op, &new.op) {
         _ if old.identity != new.identity || (old.forgets() && !new.forgets()) => None,
-        (Saved::Aggregate(saved), Op::Aggregate(from), Op::Aggregate(to)) => {
-            saved.select(from, to)?.map(Saved::Aggregate)
+        (OperatorState::Aggregate(saved), Op::Aggregate(from), Op::Aggregate(to)) => {
+            saved.select(from, to)?.map(OperatorState::Aggregate)
         }
-        (Saved::Tally(saved), Op::Tally(from), Op::Tally(to)) => saved.select(from, to)?.map(Saved::Tally),
-        (Saved::Aggregate(_) | Saved::Tally(_), ..) => None,
+        (OperatorState::RetractableAggregate(saved), Op::RetractableAggregate(from), Op::RetractableAggregate(to)) => {
+            saved.select(from, to)?.map(OperatorState::RetractableAggregate)
+        }
+        (OperatorState::Aggregate(_) | OperatorState::RetractableAggregate(_), ..) => None,
         _ => Some(saved.clone()),
     })
 }
@@ -39,13 +41,13 @@ fn has_rows(flow: &Flow, id: NodeId) -> bool {
     match &node.op {
         Op::Fragment(_) => node.inputs.iter().all(|input| has_rows(flow, *input)),
         Op::Input(input) => input.is_table(),
-        Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) | Op::Closure(_) => false,
-        Op::Join(join) if join.probes => false,
+        Op::Compare | Op::Changes { .. } | Op::WatermarkFilter(_) | Op::EventTimeWindow(_) | Op::Closure(_) => false,
+        Op::Join(join) if join.is_lookup => false,
         _ => !node.forgets(),
     }
 }
 
-impl Carry {
+impl StateMigration {
     /// `state` is the snapshot of `circuit`, which runs the old definition and is at `time`.
     pub fn new(
         circuit: &mut Circuit,
@@ -67,19 +69,19 @@ impl Carry {
             let (source, can_compare) =
                 (old.nodes[was].inputs[0], flow.nodes[is].is_stateful() || has_rows(&flow, flow.nodes[is].inputs[0]));
             let reported = match state.0.get(&was) {
-                Some(Saved::Compare(previous)) if can_compare => previous.clone(),
+                Some(OperatorState::Compare(previous)) if can_compare => previous.clone(),
                 None if can_compare
                     && old.nodes[was].signature != flow.nodes[is].signature
                     && has_rows(&old, source) =>
                 {
-                    keep(&circuit.rows(source, &mut Step::new(time, inputs, &mut Journal::new()))?)?
+                    keep(&circuit.rows(source, &mut BatchContext::new(time, inputs, &mut Determinants::new()))?)?
                 }
                 _ => {
                     this.loses_track |= old.nodes[was].signature != flow.nodes[is].signature;
                     continue;
                 }
             };
-            this.carried.insert(is, Saved::Compare(reported));
+            this.carried.insert(is, OperatorState::Compare(reported));
         }
         for (id, node) in flow.nodes.iter().enumerate().filter(|(_, node)| node.is_stateful()) {
             let mut found = this.carried.remove(&id);
@@ -87,9 +89,9 @@ impl Carry {
                 found = if found.is_some() { found } else { converted(saved, &old.nodes[*old_id], node)? };
             }
             // A lookup keeps nothing of its first input.
-            let kept = node.inputs.iter().skip(usize::from(matches!(&node.op, Op::Join(join) if join.probes)));
+            let kept = node.inputs.iter().skip(usize::from(matches!(&node.op, Op::Join(join) if join.is_lookup)));
             let is_function =
-                |input: &NodeId| flow.nodes[*input].gives_changes || matches!(node.op, Op::Compare | Op::Difference);
+                |input: &NodeId| flow.nodes[*input].emits_changelog || matches!(node.op, Op::Compare | Op::Difference);
             // Changes that it takes later must fit the rows that it has.
             let is_cut_off =
                 node.inputs.iter().any(|input| this.gives_rebuilt_changes(*input)) && !matches!(node.op, Op::Compare);
@@ -107,7 +109,7 @@ impl Carry {
 
     fn gives_rebuilt_changes(&self, id: NodeId) -> bool {
         let node = &self.flow.nodes[id];
-        node.gives_changes
+        node.emits_changelog
             && (self.rebuilt.contains(&id) || node.inputs.iter().any(|input| self.gives_rebuilt_changes(*input)))
     }
 
@@ -128,7 +130,7 @@ impl Carry {
     pub fn finish(self, time: i64, replay: &[i64], compute: &Compute, inputs: &mut dyn Inputs) -> Result<Snapshot> {
         let mut circuit = Circuit::new(Arc::clone(&self.flow), compute.clone(), &Snapshot::default())?;
         for time in replay {
-            circuit.step(*time, inputs, &mut Journal::new())?;
+            circuit.step(*time, inputs, &mut Determinants::new())?;
         }
         let mut snapshot = circuit.snapshot()?;
         snapshot.0.retain(|id, _| self.rebuilt.contains(id));

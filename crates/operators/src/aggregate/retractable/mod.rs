@@ -18,16 +18,16 @@ use tidemill_storage::Chunk;
 use total::Total;
 use upserts::Upserts;
 
+use super::layout::{AggregateLayout, FoldTotals};
 use super::saved::places;
-use super::shape::{Shape, Totals};
 use crate::columns::{BATCH_ROWS, batch_of, conform, nullable, pieces};
 use crate::keys::KeyIndex;
-use crate::operator::{self, Operator, Size, Step, mismatch};
+use crate::operator::{self, BatchContext, Operator, StateSize, mismatch};
 use crate::{Compute, Delta, Rows};
 
 /// In all of these, a later row for a key replaces an earlier one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Saved {
+pub(crate) struct RetractableAggregateState {
     started: bool,
     /// The keys, then a column for each fold.
     totals: Rows,
@@ -35,7 +35,7 @@ pub(crate) struct Saved {
     bags: Vec<Rows>,
 }
 
-impl Saved {
+impl RetractableAggregateState {
     pub(crate) fn lists(&mut self) -> Vec<&mut Rows> {
         self.bags.iter_mut().chain([&mut self.totals]).collect()
     }
@@ -54,8 +54,8 @@ impl Saved {
     }
 }
 
-pub(crate) struct Tally {
-    shape: Shape,
+pub(crate) struct RetractableAggregate {
+    layout: AggregateLayout,
     input: SchemaRef,
     index: KeyIndex,
     /// The first counts rows.
@@ -68,7 +68,7 @@ pub(crate) struct Tally {
     compute: Compute,
 }
 
-impl Totals for Tally {
+impl FoldTotals for RetractableAggregate {
     fn values(&self, slots: &[u32]) -> Result<Vec<ArrayRef>> {
         self.totals.iter().map(|total| total.get(slots)).collect()
     }
@@ -78,13 +78,13 @@ impl Totals for Tally {
     }
 }
 
-impl Tally {
+impl RetractableAggregate {
     pub fn new(node: &Node, spec: &Aggregation, input: &Node, compute: &Compute) -> Result<Self> {
         let total = |fold: &tidemill_planner::Fold| {
-            Total::new(fold, fold.column.map(|column| input.schema.field(column).data_type()), input.grows_only)
+            Total::new(fold, fold.column.map(|column| input.schema.field(column).data_type()), input.append_only)
         };
-        let mut tally = Self {
-            shape: Shape::new(spec, &node.schema)?,
+        let mut retractable = Self {
+            layout: AggregateLayout::new(spec, &node.schema)?,
             input: nullable(&input.schema),
             index: KeyIndex::default(),
             totals: spec.folds.iter().map(total).collect::<Result<_>>()?,
@@ -96,14 +96,14 @@ impl Tally {
             compute: compute.clone(),
         };
         if spec.keys == 0 {
-            tally.slots(&batch_of(Vec::new(), 1)?)?;
+            retractable.slots(&batch_of(Vec::new(), 1)?)?;
         }
-        Ok(tally)
+        Ok(retractable)
     }
 
     fn slots(&mut self, batch: &RecordBatch) -> Result<Vec<u32>> {
-        let keys = batch.columns().get(..self.shape.keys).ok_or_else(mismatch)?;
-        let slots = self.index.intern_all(&self.shape.codec.encode(keys, batch.num_rows())?);
+        let keys = batch.columns().get(..self.layout.keys).ok_or_else(mismatch)?;
+        let slots = self.index.intern_all(&self.layout.codec.encode(keys, batch.num_rows())?);
         self.totals.iter_mut().for_each(|total| total.grow(self.index.slots()));
         self.is_touched.resize(self.index.slots(), false);
         Ok(slots)
@@ -114,7 +114,7 @@ impl Tally {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let key_columns = |slots: &[u32]| self.shape.codec.decode(&self.index, slots);
+        let key_columns = |slots: &[u32]| self.layout.codec.decode(&self.index, slots);
         let bags: Vec<_> = self.totals.iter_mut().filter_map(|total| total.bag.as_mut()).collect();
         let threads = self.compute.threads_for(bags.iter().map(|bag| bag.saved.waiting()).sum());
         map_on(threads, bags, |bag| bag.flush(key_columns))?;
@@ -122,28 +122,28 @@ impl Tally {
             let values = self.totals.iter().map(|total| total.stored(slots)).collect::<Result<Vec<_>>>()?;
             batch_of([key_columns(slots)?, values].concat(), slots.len())
         })?;
-        empty.into_iter().filter(|_| self.shape.keys > 0).for_each(|slot| self.index.remove(slot));
+        empty.into_iter().filter(|_| self.layout.keys > 0).for_each(|slot| self.index.remove(slot));
         Ok(())
     }
 }
 
-impl Operator for Tally {
+impl Operator for RetractableAggregate {
     fn accept(&mut self, _: usize, _: i64, delta: Delta) -> Result<()> {
         self.pending = delta;
         Ok(())
     }
 
-    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         let (delta, mut batches) = (std::mem::take(&mut self.pending), Vec::new());
         for (piece, sign) in pieces(&delta.deleted).map(|p| (p, -1)).chain(pieces(&delta.inserted).map(|p| (p, 1))) {
             let batch = conform(&piece.load()?, &self.input)?;
             batches.push((self.slots(&batch)?, batch, sign));
         }
-        let slots = batches.iter().flat_map(|(slots, ..)| slots).copied().chain((self.shape.keys == 0).then_some(0));
+        let slots = batches.iter().flat_map(|(slots, ..)| slots).copied().chain((self.layout.keys == 0).then_some(0));
         let touched: Vec<u32> =
             slots.filter(|slot| !std::mem::replace(&mut self.is_touched[*slot as usize], true)).collect();
         let (before, had_rows) =
-            (self.shape.results(self, &touched, self.started)?, self.having_rows(touched.iter().copied()).count());
+            (self.layout.results(self, &touched, self.started)?, self.having_rows(touched.iter().copied()).count());
         map_on(self.compute.threads_for(delta.rows()), self.totals.iter_mut().collect(), |total| {
             batches.iter().try_for_each(|(slots, batch, sign)| total.add(slots, batch.columns(), *sign))?;
             total.keep_extremes(&touched);
@@ -154,7 +154,7 @@ impl Operator for Tally {
             self.saved.touch(*slot);
         }
         (self.live, self.started) = (self.live + self.having_rows(touched.iter().copied()).count() - had_rows, true);
-        let delta = self.shape.delta(self, &touched, before)?;
+        let delta = self.layout.delta(self, &touched, before)?;
         let mut bags = self.totals.iter().filter_map(|total| total.bag.as_ref());
         if self.index.len() > 2 * self.live + BATCH_ROWS || bags.any(|bag| bag.dead() > bag.live + BATCH_ROWS) {
             self.flush()?;
@@ -164,24 +164,24 @@ impl Operator for Tally {
 
     fn rows(&mut self) -> Result<Rows> {
         let all = 0..self.index.slots() as u32;
-        let slots: Vec<u32> = if self.shape.keys == 0 { all.collect() } else { self.having_rows(all).collect() };
-        self.shape.rows(self, &slots, self.started)
+        let slots: Vec<u32> = if self.layout.keys == 0 { all.collect() } else { self.having_rows(all).collect() };
+        self.layout.rows(self, &slots, self.started)
     }
 
-    fn save(&mut self) -> Result<operator::Saved> {
+    fn save(&mut self) -> Result<operator::OperatorState> {
         self.flush()?;
         let bags =
             self.totals.iter().map(|total| total.bag.as_ref().map(|bag| bag.saved.chunks.clone()).unwrap_or_default());
-        Ok(operator::Saved::Tally(Saved {
+        Ok(operator::OperatorState::RetractableAggregate(RetractableAggregateState {
             started: self.started,
             totals: self.saved.chunks.clone(),
             bags: bags.collect(),
         }))
     }
 
-    fn restore(&mut self, saved: &operator::Saved) -> Result<()> {
-        let operator::Saved::Tally(saved) = saved else { return Err(mismatch()) };
-        let keys = self.shape.keys;
+    fn restore(&mut self, saved: &operator::OperatorState) -> Result<()> {
+        let operator::OperatorState::RetractableAggregate(saved) = saved else { return Err(mismatch()) };
+        let keys = self.layout.keys;
         for chunk in &saved.totals {
             let batch = Some(chunk.load()?)
                 .filter(|batch| batch.num_columns() == keys + self.totals.len())
@@ -213,12 +213,12 @@ impl Operator for Tally {
         Ok(())
     }
 
-    fn size(&self) -> Size {
+    fn size(&self) -> StateSize {
         let totals: usize = self.totals.iter().map(Total::memory).sum();
-        Size {
+        StateSize {
             keys: self.live,
             pinned: self.index.memory() + self.saved.memory() + self.is_touched.len() + totals,
-            ..Size::default()
+            ..StateSize::default()
         }
     }
 }

@@ -3,7 +3,7 @@
 //!
 //! With no key it keeps only the rows up to a *floor*, and starts over if too few of them are left.
 
-mod intake;
+mod filter;
 mod ranked;
 
 use std::sync::Arc;
@@ -15,14 +15,14 @@ use tidemill_common::parallel::map_on;
 
 use tidemill_storage::Chunk;
 
-pub(crate) use intake::above;
-use intake::{Candidates, Intake};
-use ranked::{Ranked, Row};
+pub(crate) use filter::above;
+use filter::{CandidateFilter, Candidates};
+use ranked::{Ranked, RankedRow};
 
 use crate::columns::{BATCH_ROWS, batch_of, rounds};
 use crate::history::History;
 use crate::keys::KeyIndex;
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::{Compute, Delta, Rows};
 
 /// How many rows above those shown a floor leaves room for at first.
@@ -30,7 +30,7 @@ const SPARE: usize = 512;
 /// What a row takes besides its bytes.
 const OVERHEAD: usize = 40;
 
-pub(crate) struct Top {
+pub(crate) struct TopN {
     keys: usize,
     /// Where rows never leave: the column that is added for the batch time.
     arrival: Option<usize>,
@@ -38,15 +38,15 @@ pub(crate) struct Top {
     hidden: usize,
     shown: std::ops::Range<usize>,
     numbers: bool,
-    intake: Intake,
+    filter: CandidateFilter,
     index: KeyIndex,
     ranked: Vec<Ranked>,
     /// The most rows that a key keeps.
-    room: usize,
+    capacity: usize,
     /// Every row before this is kept, and none after it.
-    floor: Option<Row>,
+    floor: Option<RankedRow>,
     /// The keys that changed since the last due time, with the rows that they showed then.
-    before: Vec<(u32, Vec<Row>)>,
+    before: Vec<(u32, Vec<RankedRow>)>,
     is_touched: Vec<bool>,
     rows: usize,
     bytes: usize,
@@ -54,22 +54,22 @@ pub(crate) struct Top {
     compute: Compute,
 }
 
-impl Top {
-    pub fn new(spec: &tidemill_planner::Top, input: &SchemaRef, compute: &Compute) -> Result<Self> {
+impl TopN {
+    pub fn new(spec: &tidemill_planner::TopNSpec, input: &SchemaRef, compute: &Compute) -> Result<Self> {
         let mut fields = crate::columns::nullable(input).fields().to_vec();
-        let arrival = spec.grows_only.then_some(spec.keys + spec.order.len());
+        let arrival = spec.append_only.then_some(spec.keys + spec.order.len());
         arrival.inspect(|at| fields.insert(*at, Arc::new(Field::new("arrival", DataType::Int64, true))));
         let (schema, last) = (Arc::new(Schema::new(fields)), spec.skip.saturating_add(spec.fetch));
         Ok(Self {
             keys: spec.keys,
             arrival,
-            hidden: spec.order.len() + usize::from(spec.grows_only),
+            hidden: spec.order.len() + usize::from(spec.append_only),
             shown: spec.skip..last,
             numbers: spec.numbers,
-            intake: Intake::new(spec, Arc::clone(&schema))?,
+            filter: CandidateFilter::new(spec, Arc::clone(&schema))?,
             index: KeyIndex::default(),
             ranked: Vec::new(),
-            room: if spec.grows_only {
+            capacity: if spec.append_only {
                 last
             } else if spec.refills() {
                 last.saturating_add(SPARE)
@@ -90,7 +90,7 @@ impl Top {
         self.keys == 0 && self.arrival.is_none()
     }
 
-    fn showing(&self, key: u32) -> impl Iterator<Item = &Row> {
+    fn showing(&self, key: u32) -> impl Iterator<Item = &RankedRow> {
         self.ranked[key as usize].iter().take(self.shown.end).skip(self.shown.start)
     }
 
@@ -109,7 +109,7 @@ impl Top {
 
     fn insert(&mut self, key: u32, row: &[u8]) {
         let ranked = &self.ranked[key as usize];
-        let last = ranked.last().filter(|_| ranked.len() >= self.room).cloned();
+        let last = ranked.last().filter(|_| ranked.len() >= self.capacity).cloned();
         if last.as_ref().is_none_or(|last| row < &last[..]) {
             self.touch(key);
             self.ranked[key as usize].insert(row.into());
@@ -126,10 +126,10 @@ impl Top {
         self.ranked.resize_with(self.index.slots(), Ranked::default);
         self.is_touched.resize(self.index.slots(), false);
         let mut rows: Vec<usize> = (0..slots.len()).collect();
-        if self.keys == 0 && is_new && rows.len() > self.room {
+        if self.keys == 0 && is_new && rows.len() > self.capacity {
             // One more than fits, which sets the floor.
-            rows.select_nth_unstable_by_key(self.room, |row| packed.row(*row));
-            rows.truncate(self.room + 1);
+            rows.select_nth_unstable_by_key(self.capacity, |row| packed.row(*row));
+            rows.truncate(self.capacity + 1);
         }
         for (key, row) in rows.into_iter().map(|row| (slots[row], packed.row(row))) {
             match is_new {
@@ -147,7 +147,7 @@ impl Top {
             [(&delta.deleted, &mut applied.deleted, false), (&delta.inserted, &mut applied.inserted, true)]
         {
             for round in rounds(rows, threads) {
-                let sift = |piece: Chunk| self.intake.candidates(&piece.load()?, self.floor.as_deref(), self.room);
+                let sift = |piece: Chunk| self.filter.candidates(&piece.load()?, self.floor.as_deref(), self.capacity);
                 for candidates in map_on(threads, round, sift)? {
                     self.change(&candidates, is_new);
                     kept.push(Chunk::passing(candidates.batch));
@@ -158,9 +158,9 @@ impl Top {
     }
 
     /// The result's columns for rows that stand at the given places among those shown.
-    fn unpack(&self, rows: &[(usize, &Row)]) -> Result<Rows> {
-        let unpack = |rows: &[(usize, &Row)]| {
-            let mut columns = self.intake.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?.split_off(self.hidden);
+    fn unpack(&self, rows: &[(usize, &RankedRow)]) -> Result<Rows> {
+        let unpack = |rows: &[(usize, &RankedRow)]| {
+            let mut columns = self.filter.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?.split_off(self.hidden);
             let numbers = rows.iter().map(|(place, _)| (self.shown.start + place + 1) as u64);
             columns.extend(self.numbers.then(|| Arc::new(UInt64Array::from_iter_values(numbers)) as ArrayRef));
             batch_of(columns, rows.len()).map(Chunk::passing)
@@ -170,18 +170,18 @@ impl Top {
 
     fn copy(&self) -> Result<Rows> {
         let most = if self.refills() { self.shown.end } else { usize::MAX };
-        let rows: Vec<(u32, &Row)> =
+        let rows: Vec<(u32, &RankedRow)> =
             (0..).zip(&self.ranked).flat_map(|(key, rows)| rows.iter().take(most).map(move |row| (key, row))).collect();
-        let copy = |rows: &[(u32, &Row)]| {
-            let keys = self.intake.codec.decode(&self.index, &rows.iter().map(|(key, _)| *key).collect::<Vec<_>>())?;
-            batch_of([keys, self.intake.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?].concat(), rows.len())
+        let copy = |rows: &[(u32, &RankedRow)]| {
+            let keys = self.filter.codec.decode(&self.index, &rows.iter().map(|(key, _)| *key).collect::<Vec<_>>())?;
+            batch_of([keys, self.filter.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?].concat(), rows.len())
                 .map(Chunk::passing)
         };
         map_on(self.compute.threads_for(rows.len()), rows.chunks(BATCH_ROWS).collect(), copy)
     }
 
     /// Frees the keys that have no rows left, and takes what is shown now as reported.
-    fn settle(&mut self, touched: &[(u32, Vec<Row>)]) {
+    fn settle(&mut self, touched: &[(u32, Vec<RankedRow>)]) {
         for (key, _) in touched {
             self.is_touched[*key as usize] = false;
             if self.keys > 0 && self.ranked[*key as usize].len() == 0 {
@@ -192,7 +192,7 @@ impl Top {
     }
 }
 
-impl Operator for Top {
+impl Operator for TopN {
     fn accept(&mut self, _: usize, time: i64, mut delta: Delta) -> Result<()> {
         if let Some(at) = self.arrival {
             for chunk in &mut delta.inserted {
@@ -209,18 +209,18 @@ impl Operator for Top {
         self.history.record(0, &applied, self.rows)
     }
 
-    fn runs_dry(&mut self) -> Result<bool> {
-        let is_dry = self.floor.is_some() && self.rows < self.shown.end;
-        if is_dry {
+    fn needs_refill(&mut self) -> Result<bool> {
+        let is_short = self.floor.is_some() && self.rows < self.shown.end;
+        if is_short {
             self.touch(0);
             (self.ranked[0], self.floor, self.rows, self.bytes) = (Ranked::default(), None, 0, 0);
             // So that an input that keeps losing its best rows is read whole ever more rarely.
-            self.room = self.room.saturating_mul(2);
+            self.capacity = self.capacity.saturating_mul(2);
         }
-        Ok(is_dry)
+        Ok(is_short)
     }
 
-    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         let (touched, mut deleted, mut inserted) = (std::mem::take(&mut self.before), Vec::new(), Vec::new());
         for (key, before) in &touched {
             let (mut old, mut new) = (before.iter().enumerate().peekable(), self.showing(*key).enumerate().peekable());
@@ -247,15 +247,15 @@ impl Operator for Top {
         self.floor.as_ref().filter(|_| self.refills()).map(|floor| floor.to_vec())
     }
 
-    fn save(&mut self) -> Result<Saved> {
+    fn save(&mut self) -> Result<OperatorState> {
         let mut history = std::mem::replace(&mut self.history, History::new(Vec::new()));
         let saved = history.save(|| Ok(vec![self.copy()?]));
         self.history = history;
-        saved.map(Saved::Top)
+        saved.map(OperatorState::TopN)
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Top(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::TopN(saved) = saved else { return Err(mismatch()) };
         for (copy, since) in self.history.restore(saved)? {
             self.apply(&Delta::inserting(copy))?;
             self.apply(&since)?;
@@ -268,8 +268,8 @@ impl Operator for Top {
         Ok(())
     }
 
-    fn size(&self) -> Size {
+    fn size(&self) -> StateSize {
         let pinned = self.index.memory() + size_of_val(&*self.ranked) + self.bytes + self.rows * OVERHEAD;
-        Size { keys: self.rows, pinned, ..Size::default() }
+        StateSize { keys: self.rows, pinned, ..StateSize::default() }
     }
 }

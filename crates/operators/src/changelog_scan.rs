@@ -5,31 +5,31 @@ use tidemill_common::Result;
 use tidemill_sql::Input;
 
 use crate::columns::keep;
-use crate::operator::{self, Operator, Size, Step, mismatch};
+use crate::operator::{self, BatchContext, Operator, StateSize, mismatch};
 use crate::{Delta, Rows};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Saved {
+pub(crate) struct ChangelogScanState {
     /// The last batch whose changes it has taken, from its first evaluation on.
     seen: Option<i64>,
     /// Those since the last due time, which the input does not keep for us.
     pending: Delta,
 }
 
-pub(crate) struct Follow {
+pub(crate) struct ChangelogScan {
     input: Input,
-    tells_expiry: bool,
-    state: Saved,
+    reports_expiry: bool,
+    state: ChangelogScanState,
 }
 
-impl Follow {
-    pub fn new(input: Input, tells_expiry: bool) -> Self {
-        Self { input, tells_expiry, state: Saved::default() }
+impl ChangelogScan {
+    pub fn new(input: Input, reports_expiry: bool) -> Self {
+        Self { input, reports_expiry, state: ChangelogScanState::default() }
     }
 }
 
-impl Operator for Follow {
-    fn begin(&mut self, step: &mut Step<'_>, _: &[[i64; 2]]) -> Result<()> {
+impl Operator for ChangelogScan {
+    fn begin(&mut self, step: &mut BatchContext<'_>, _: &[[i64; 2]]) -> Result<()> {
         if let Some(seen) = self.state.seen.as_mut() {
             let after = std::mem::replace(seen, step.time);
             self.state.pending.extend(step.inputs.changes(&self.input, after, step.time)?);
@@ -41,12 +41,12 @@ impl Operator for Follow {
         Err(mismatch())
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         if self.state.seen.replace(step.time).is_none() {
             return step.inputs.read(&self.input, step.time).map(Delta::inserting);
         }
         let mut delta = step.inputs.cancel(std::mem::take(&mut self.state.pending), &self.input.schema)?;
-        if !self.tells_expiry {
+        if !self.reports_expiry {
             delta.deleted.append(&mut delta.expired);
         }
         Ok(delta)
@@ -60,18 +60,18 @@ impl Operator for Follow {
         self.state.seen.map(|_| &self.input)
     }
 
-    fn save(&mut self) -> Result<operator::Saved> {
+    fn save(&mut self) -> Result<operator::OperatorState> {
         self.state.pending = std::mem::take(&mut self.state.pending).try_map(|rows| keep(&rows))?;
-        Ok(operator::Saved::Follow(self.state.clone()))
+        Ok(operator::OperatorState::ChangelogScan(self.state.clone()))
     }
 
-    fn restore(&mut self, saved: &operator::Saved) -> Result<()> {
-        let operator::Saved::Follow(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &operator::OperatorState) -> Result<()> {
+        let operator::OperatorState::ChangelogScan(saved) = saved else { return Err(mismatch()) };
         self.state = saved.clone();
         Ok(())
     }
 
-    fn size(&self) -> Size {
-        Size { spillable: self.state.pending.bytes(), ..Size::default() }
+    fn size(&self) -> StateSize {
+        StateSize { spillable: self.state.pending.bytes(), ..StateSize::default() }
     }
 }

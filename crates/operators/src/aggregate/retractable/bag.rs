@@ -10,7 +10,7 @@ use tidemill_common::Result;
 
 use super::upserts::Upserts;
 use crate::columns::{batch_of, or_null};
-use crate::keys::{ABSENT, Codec, KeyIndex};
+use crate::keys::{ABSENT, KeyCodec, KeyIndex};
 
 /// What an entry of the order takes.
 const ORDERED_BYTES: usize = 72;
@@ -20,7 +20,7 @@ type Pair = (u32, Box<[u8]>);
 
 pub(super) struct Bag {
     /// Of a key's slot and a value, in the order of those.
-    codec: Codec,
+    codec: KeyCodec,
     index: KeyIndex,
     counts: Vec<i64>,
     pub live: usize,
@@ -30,7 +30,8 @@ pub(super) struct Bag {
 
 impl Bag {
     pub fn new(data_type: &DataType, is_ordered: bool) -> Result<Self> {
-        let (codec, order) = (Codec::new(vec![DataType::UInt32, data_type.clone()])?, is_ordered.then(BTreeMap::new));
+        let (codec, order) =
+            (KeyCodec::new(vec![DataType::UInt32, data_type.clone()])?, is_ordered.then(BTreeMap::new));
         Ok(Self { codec, index: KeyIndex::default(), counts: Vec::new(), live: 0, order, saved: Upserts::default() })
     }
 

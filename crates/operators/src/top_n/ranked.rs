@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub(super) type Row = Arc<[u8]>;
+pub(super) type RankedRow = Arc<[u8]>;
 
 /// Past this many rows, moving them to make room costs more than a tree does.
 const MOST_IN_LIST: usize = 256;
 
 pub(super) enum Ranked {
-    List(Vec<Row>),
+    List(Vec<RankedRow>),
     /// With the number of rows.
-    Tree(Box<(BTreeMap<Row, usize>, usize)>),
+    Tree(Box<(BTreeMap<RankedRow, usize>, usize)>),
 }
 
 impl Default for Ranked {
@@ -28,7 +28,7 @@ impl Ranked {
         }
     }
 
-    pub fn insert(&mut self, row: Row) {
+    pub fn insert(&mut self, row: RankedRow) {
         match self {
             Self::List(rows) if rows.len() < MOST_IN_LIST => {
                 // Most keys only ever have one row.
@@ -63,14 +63,14 @@ impl Ranked {
         }
     }
 
-    pub fn last(&self) -> Option<&Row> {
+    pub fn last(&self) -> Option<&RankedRow> {
         match self {
             Self::List(rows) => rows.last(),
             Self::Tree(tree) => tree.0.keys().next_back(),
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Row> {
+    pub fn iter(&self) -> impl Iterator<Item = &RankedRow> {
         let (list, tree) = match self {
             Self::List(rows) => (&rows[..], None),
             Self::Tree(tree) => (&[][..], Some(&tree.0)),

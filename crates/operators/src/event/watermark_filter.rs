@@ -12,40 +12,40 @@ use tidemill_storage::Chunk;
 
 use super::{Hop, NO_WATERMARK, floor, nanos, slice_length};
 use crate::columns::batch_of;
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
 use crate::{Delta, Rows};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct GateState {
+pub(crate) struct WatermarkFilterState {
     late_rows: u64,
     /// The watermark so far. The end of a run's input can put it ahead of the input's own.
     watermark: i64,
     greatest: i64,
 }
 
-pub(crate) struct Gate {
+pub(crate) struct WatermarkFilter {
     column: usize,
     passes: Passes,
-    state: GateState,
+    state: WatermarkFilterState,
     /// The input's watermark after the batch in progress.
     next: i64,
     passed: Rows,
 }
 
-impl Gate {
-    pub fn new(spec: &tidemill_planner::Gate) -> Self {
-        let state = GateState { late_rows: 0, watermark: NO_WATERMARK, greatest: NO_WATERMARK };
+impl WatermarkFilter {
+    pub fn new(spec: &tidemill_planner::WatermarkFilterSpec) -> Self {
+        let state = WatermarkFilterState { late_rows: 0, watermark: NO_WATERMARK, greatest: NO_WATERMARK };
         Self { column: spec.column, passes: spec.passes, state, next: NO_WATERMARK, passed: Vec::new() }
     }
 
     /// The state for a copy that sorts some of the batch's rows.
-    pub fn lend(&self) -> Saved {
-        Saved::Gate(GateState { late_rows: 0, ..self.state })
+    pub fn lend(&self) -> OperatorState {
+        OperatorState::WatermarkFilter(WatermarkFilterState { late_rows: 0, ..self.state })
     }
 
     /// Takes over what such a copy has counted and passed.
-    pub fn absorb(&mut self, copy: &Saved, passed: Rows) -> Result<()> {
-        let Saved::Gate(copy) = copy else { return Err(mismatch()) };
+    pub fn absorb(&mut self, copy: &OperatorState, passed: Rows) -> Result<()> {
+        let OperatorState::WatermarkFilter(copy) = copy else { return Err(mismatch()) };
         self.state.late_rows += copy.late_rows;
         self.state.greatest = self.state.greatest.max(copy.greatest);
         self.passed.extend(passed);
@@ -92,8 +92,8 @@ impl Gate {
     }
 }
 
-impl Operator for Gate {
-    fn begin(&mut self, _: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+impl Operator for WatermarkFilter {
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
         let [[before, after]] = watermarks else { return Err(mismatch()) };
         (self.state.watermark, self.next) = (self.state.watermark.max(*before), *after);
         self.passed.clear();
@@ -108,7 +108,7 @@ impl Operator for Gate {
         Ok(())
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let greatest =
             Some(self.state.greatest).filter(|greatest| *greatest != NO_WATERMARK && step.inputs.is_final(step.time));
         let flushed = greatest.map_or(NO_WATERMARK, |greatest| match self.passes {
@@ -124,17 +124,17 @@ impl Operator for Gate {
         Ok(self.passed.clone())
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        Ok(Saved::Gate(self.state.clone()))
+    fn save(&mut self) -> Result<OperatorState> {
+        Ok(OperatorState::WatermarkFilter(self.state.clone()))
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Gate(state) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::WatermarkFilter(state) = saved else { return Err(mismatch()) };
         self.state = state.clone();
         Ok(())
     }
 
-    fn size(&self) -> Size {
-        Size { late_rows: self.state.late_rows, watermark: Some(self.state.watermark), ..Size::default() }
+    fn size(&self) -> StateSize {
+        StateSize { late_rows: self.state.late_rows, watermark: Some(self.state.watermark), ..StateSize::default() }
     }
 }

@@ -11,48 +11,48 @@ use arrow::datatypes::{
 };
 use tidemill_common::{Kind, Result};
 use tidemill_functions::exact::{narrow, widen};
-use tidemill_planner::{Aggregation, Fold, FoldKind, Output};
+use tidemill_planner::{AggregateOutput, Aggregation, Fold, FoldKind};
 use tidemill_sql::Extent;
 use tidemill_storage::Chunk;
 
 use super::fold::stored_type;
-use super::shard::Prepared;
+use super::shard::PreparedBatch;
 use crate::columns::{BATCH_ROWS, batch_of};
-use crate::keys::{Codec, KeyIndex};
+use crate::keys::{KeyCodec, KeyIndex};
 use crate::operator::mismatch;
 use crate::{Delta, Rows};
 
 /// Keys with the values of their folds.
-pub(super) trait Totals {
+pub(super) trait FoldTotals {
     fn values(&self, slots: &[u32]) -> Result<Vec<ArrayRef>>;
     fn index(&self) -> &KeyIndex;
 }
 
-pub(super) struct Shape {
+pub(super) struct AggregateLayout {
     pub keys: usize,
-    pub codec: Codec,
+    pub codec: KeyCodec,
     pub folds: Vec<Fold>,
     pub extents: Vec<Extent>,
-    outputs: Vec<(Output, DataType)>,
+    outputs: Vec<(AggregateOutput, DataType)>,
 }
 
 /// The results of some slots at one moment.
-pub(super) struct Results {
+pub(super) struct GroupResults {
     /// Which of the slots have a row in the aggregate.
     present: BooleanBuffer,
     columns: Vec<ArrayRef>,
 }
 
-impl Shape {
+impl AggregateLayout {
     pub fn new(spec: &Aggregation, schema: &SchemaRef) -> Result<Self> {
         let mut types = schema.fields().iter().map(|field| field.data_type().clone());
-        let codec = Codec::new(types.by_ref().take(spec.keys).collect())?;
+        let codec = KeyCodec::new(types.by_ref().take(spec.keys).collect())?;
         let outputs = spec.outputs.iter().copied().zip(types).collect();
         Ok(Self { keys: spec.keys, codec, folds: spec.folds.clone(), extents: spec.extents.clone(), outputs })
     }
 
     /// `stored` rows have one column for each fold after the keys.
-    pub fn prepare(&self, batch: &RecordBatch, stored: bool, shards: usize) -> Result<Prepared> {
+    pub fn prepare(&self, batch: &RecordBatch, stored: bool, shards: usize) -> Result<PreparedBatch> {
         if stored && batch.num_columns() != self.keys + self.folds.len() {
             return Err(mismatch());
         }
@@ -70,10 +70,10 @@ impl Shape {
         };
         let keys = self.codec.encode(&batch.columns()[..self.keys], batch.num_rows())?;
         let columns = self.folds.iter().enumerate().map(column).collect::<Result<_>>()?;
-        Ok(Prepared { rows: keys.split(shards), keys, columns })
+        Ok(PreparedBatch { rows: keys.split(shards), keys, columns })
     }
 
-    /// Drops the stored rows that count no input: their keys are only in other lanes, which may let go of them.
+    /// Drops the stored rows that count no input: their keys are only in other branches, which may let go of them.
     pub fn without_empty(&self, stored: RecordBatch) -> Result<RecordBatch> {
         let has_rows =
             BooleanArray::from_unary(stored.column(self.keys).as_primitive::<Int64Type>(), |count| count > 0);
@@ -81,18 +81,18 @@ impl Shape {
     }
 
     /// An aggregate with no keys has its one row even when it has no input, once it has `started`.
-    pub fn results(&self, shard: &impl Totals, slots: &[u32], started: bool) -> Result<Vec<Results>> {
+    pub fn results(&self, shard: &impl FoldTotals, slots: &[u32], started: bool) -> Result<Vec<GroupResults>> {
         let results = |slots: &[u32]| {
             let totals = shard.values(slots)?;
             let counts = totals[0].as_primitive::<Int64Type>().values();
             let present = BooleanBuffer::collect_bool(slots.len(), |i| counts[i] > 0 || (self.keys == 0 && started));
             let columns = self.outputs.iter().map(|(output, data_type)| finish(*output, &totals, data_type));
-            Ok(Results { present, columns: columns.collect::<Result<_>>()? })
+            Ok(GroupResults { present, columns: columns.collect::<Result<_>>()? })
         };
         slots.chunks(BATCH_ROWS).map(results).collect()
     }
 
-    pub fn rows(&self, shard: &impl Totals, slots: &[u32], started: bool) -> Result<Rows> {
+    pub fn rows(&self, shard: &impl FoldTotals, slots: &[u32], started: bool) -> Result<Rows> {
         let mut rows = Vec::new();
         for (slots, results) in slots.chunks(BATCH_ROWS).zip(self.results(shard, slots, started)?) {
             rows.extend(select(&self.codec.decode(shard.index(), slots)?, &results.columns, results.present)?);
@@ -101,7 +101,7 @@ impl Shape {
     }
 
     /// How the rows of `slots` differ from `before`.
-    pub fn delta(&self, shard: &impl Totals, slots: &[u32], before: Vec<Results>) -> Result<Delta> {
+    pub fn delta(&self, shard: &impl FoldTotals, slots: &[u32], before: Vec<GroupResults>) -> Result<Delta> {
         let mut delta = Delta::default();
         for ((slots, old), new) in slots.chunks(BATCH_ROWS).zip(before).zip(self.results(shard, slots, true)?) {
             let mut changed = &old.present ^ &new.present;
@@ -125,19 +125,19 @@ fn select(keys: &[ArrayRef], values: &[ArrayRef], wanted: BooleanBuffer) -> Resu
     Ok(Some(Chunk::passing(batch_of(columns, count)?)))
 }
 
-fn finish(output: Output, totals: &[ArrayRef], data_type: &DataType) -> Result<ArrayRef> {
+fn finish(output: AggregateOutput, totals: &[ArrayRef], data_type: &DataType) -> Result<ArrayRef> {
     let unless_empty = |sum: usize, count: usize| {
         let is_empty = BooleanArray::from_unary(totals[count].as_primitive::<Int64Type>(), |count| count == 0);
         if is_empty.true_count() == 0 { Ok(Arc::clone(&totals[sum])) } else { nullif(&totals[sum], &is_empty) }
     };
     Ok(match (output, data_type) {
-        (Output::Fold(fold), _) => cast(&totals[fold], data_type)?,
-        (Output::Sum { sum, count }, DataType::Float64) => unless_empty(sum, count)?,
-        (Output::Sum { sum, count }, _) => narrow(&unless_empty(sum, count)?, data_type)?,
-        (Output::Average { sum, count }, DataType::Decimal128(precision, scale)) => {
+        (AggregateOutput::Fold(fold), _) => cast(&totals[fold], data_type)?,
+        (AggregateOutput::Sum { sum, count }, DataType::Float64) => unless_empty(sum, count)?,
+        (AggregateOutput::Sum { sum, count }, _) => narrow(&unless_empty(sum, count)?, data_type)?,
+        (AggregateOutput::Average { sum, count }, DataType::Decimal128(precision, scale)) => {
             decimal_average(&unless_empty(sum, count)?, &totals[count], *precision, *scale)?
         }
-        (Output::Average { sum, count }, _) => {
+        (AggregateOutput::Average { sum, count }, _) => {
             numeric::div(&unless_empty(sum, count)?, &cast(&totals[count], data_type)?)?
         }
     })
