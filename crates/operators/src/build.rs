@@ -36,13 +36,13 @@ pub(crate) fn operator(
             Some(shape) => Box::new(StatefulClosure::new(closure, shape, &node.schema, compute)?),
             None => return Ok(None),
         },
-        Op::ChangelogScan(input, reports_expiry) => Box::new(ChangelogScan::new(input.clone(), *reports_expiry)),
+        Op::ChangelogScan(spec) => Box::new(ChangelogScan::new(spec.input.clone(), spec.reports_expiry)),
         Op::Window(extent) => Box::new(Window::new(*extent, node.forgets())),
         Op::Compare => Box::new(Compare::new(input(0), true)),
         Op::Difference => Box::new(Compare::new(input(0), false)),
-        Op::Aggregate(spec) => Box::new(Aggregate::new(node, spec, input(0), compute)?),
+        Op::Aggregate(spec) => Box::new(Aggregate::new(node, &spec.0, input(0), compute)?),
         Op::RetractableAggregate(spec) => {
-            Box::new(RetractableAggregate::new(node, spec, &flow.nodes[node.inputs[0]], compute)?)
+            Box::new(RetractableAggregate::new(node, &spec.0, &flow.nodes[node.inputs[0]], compute)?)
         }
         Op::Groups(spec) => Box::new(Groups::new(id, node, spec, &input(0), compute)?),
         Op::Join(spec) if spec.is_lookup => Box::new(LookupJoin::new(id, node, spec, [input(0), input(1)], compute)?),

@@ -25,26 +25,14 @@ fn converted(saved: &OperatorState, old: &Node, new: &Node) -> Result<Option<Ope
     Ok(match (saved, &old.op, &new.op) {
         _ if old.identity != new.identity || (old.forgets() && !new.forgets()) => None,
         (OperatorState::Aggregate(saved), Op::Aggregate(from), Op::Aggregate(to)) => {
-            saved.select(from, to)?.map(OperatorState::Aggregate)
+            saved.select(&from.0, &to.0)?.map(OperatorState::Aggregate)
         }
         (OperatorState::RetractableAggregate(saved), Op::RetractableAggregate(from), Op::RetractableAggregate(to)) => {
-            saved.select(from, to)?.map(OperatorState::RetractableAggregate)
+            saved.select(&from.0, &to.0)?.map(OperatorState::RetractableAggregate)
         }
         (OperatorState::Aggregate(_) | OperatorState::RetractableAggregate(_), ..) => None,
         _ => Some(saved.clone()),
     })
-}
-
-/// Whether a node's rows can be had between batches, from state alone.
-fn has_rows(flow: &Flow, id: NodeId) -> bool {
-    let node = &flow.nodes[id];
-    match &node.op {
-        Op::Fragment(_) => node.inputs.iter().all(|input| has_rows(flow, *input)),
-        Op::Input(input) => input.is_table(),
-        Op::Compare | Op::Changes { .. } | Op::WatermarkFilter(_) | Op::EventTimeWindow(_) | Op::Closure(_) => false,
-        Op::Join(join) if join.is_lookup => false,
-        _ => !node.forgets(),
-    }
 }
 
 impl StateMigration {
@@ -66,13 +54,15 @@ impl StateMigration {
         };
         // Whoever applies the changes has what the old plan reported, so the new one starts from that.
         for (was, is) in corresponding_changes(&old, &flow) {
-            let (source, can_compare) =
-                (old.nodes[was].inputs[0], flow.nodes[is].is_stateful() || has_rows(&flow, flow.nodes[is].inputs[0]));
+            let (source, can_compare) = (
+                old.nodes[was].inputs[0],
+                flow.nodes[is].is_stateful() || flow.has_rows_between_batches(flow.nodes[is].inputs[0]),
+            );
             let reported = match state.0.get(&was) {
                 Some(OperatorState::Compare(previous)) if can_compare => previous.clone(),
                 None if can_compare
                     && old.nodes[was].signature != flow.nodes[is].signature
-                    && has_rows(&old, source) =>
+                    && old.has_rows_between_batches(source) =>
                 {
                     keep(&circuit.rows(source, &mut BatchContext::new(time, inputs, &mut Determinants::new()))?)?
                 }
@@ -88,8 +78,7 @@ impl StateMigration {
             for (old_id, saved) in &state.0 {
                 found = if found.is_some() { found } else { converted(saved, &old.nodes[*old_id], node)? };
             }
-            // A lookup keeps nothing of its first input.
-            let kept = node.inputs.iter().skip(usize::from(matches!(&node.op, Op::Join(join) if join.is_lookup)));
+            let kept = node.inputs.iter().skip(node.first_kept_input());
             let is_function =
                 |input: &NodeId| flow.nodes[*input].emits_changelog || matches!(node.op, Op::Compare | Op::Difference);
             // Changes that it takes later must fit the rows that it has.
@@ -98,7 +87,7 @@ impl StateMigration {
             match found.filter(|_| !is_cut_off) {
                 None if matches!(node.op, Op::Window(_)) && node.forgets() => {}
                 Some(saved) => drop(this.carried.insert(id, saved)),
-                None if kept.clone().all(|input| is_function(input) && has_rows(&flow, *input)) => {
+                None if kept.clone().all(|input| is_function(input) && flow.has_rows_between_batches(*input)) => {
                     this.derived.push(id)
                 }
                 None => this.rebuilt.push(id),

@@ -7,64 +7,13 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::LogicalPlan;
 use tidemill_common::Result;
 use tidemill_sql::walk::rewriter;
-use tidemill_sql::{Extent, Input, Period, Temporal, TemporalKind, keys_of, passes};
+use tidemill_sql::{Extent, Input, Period, Temporal, TemporalKind};
 
-use crate::columns::{Built, all, needs, pick, positions, renamed, with_input};
+use crate::branches::{UnionBranch, below_row_wise, branches, is_transparent};
+use crate::columns::{all, needs, pick, positions, renamed, with_input};
+use crate::compile::Built;
 use crate::inspect::{is_row_wise, is_self_contained, keeps_rows_apart};
-use crate::{Compiler, NodeId, Op, Rules};
-
-/// One branch of a union, as the rows that enter it and how long they stay.
-pub(crate) struct UnionBranch<'a> {
-    /// The operators above `source`, from the top down. Each treats rows one by one, or is a union.
-    above: Vec<&'a LogicalPlan>,
-    pub source: &'a LogicalPlan,
-    pub extent: Extent,
-}
-
-/// Rows have no order inside a relation, so a sort with no limit changes nothing about them.
-fn is_transparent(plan: &LogicalPlan) -> bool {
-    is_row_wise(plan) || matches!(plan, LogicalPlan::Sort(sort) if sort.fetch.is_none())
-}
-
-fn below_row_wise(mut plan: &LogicalPlan) -> &LogicalPlan {
-    while is_row_wise(plan) {
-        plan = plan.inputs()[0];
-    }
-    plan
-}
-
-pub(crate) fn branches(plan: &LogicalPlan) -> Vec<UnionBranch<'_>> {
-    if let Some(Temporal { kind: TemporalKind::Window(extent), .. }) = Temporal::of(plan) {
-        return vec![UnionBranch { above: Vec::new(), source: plan, extent: *extent }];
-    }
-    if !is_row_wise(plan) && !matches!(plan, LogicalPlan::Union(_)) {
-        return vec![UnionBranch { above: Vec::new(), source: plan, extent: Extent::Batch }];
-    }
-    let mut branches: Vec<UnionBranch<'_>> = plan.inputs().into_iter().flat_map(branches).collect();
-    branches.iter_mut().for_each(|branch| branch.above.insert(0, plan));
-    branches
-}
-
-/// Columns in which no two rows of `plan` agree.
-pub(crate) fn unique_key(plan: &LogicalPlan) -> Option<Vec<usize>> {
-    let key: Vec<usize> = match (plan, Input::of(plan), Temporal::of(plan)) {
-        // A query's key may change when it is replaced.
-        (_, Some(input), _) => input.key.clone().filter(|_| input.is_table())?,
-        (_, _, Some(Temporal { kind: TemporalKind::Top(top), input, .. })) if top.fetch == 1 => {
-            let position =
-                |key: &datafusion::logical_expr::Expr| input.schema().maybe_index_of_column(key.try_as_col()?);
-            top.keys.iter().map(position).collect::<Option<_>>()?
-        }
-        (LogicalPlan::Aggregate(aggregate), ..) => (0..keys_of(aggregate)?.len()).collect(),
-        _ if is_transparent(plan) && !matches!(plan, LogicalPlan::Unnest(_)) => {
-            let copy =
-                |below: usize| (0..all(plan).len()).find(|index| passes(plan, *index).is_some_and(|p| p.1 == below));
-            unique_key(plan.inputs()[0])?.into_iter().map(copy).collect::<Option<_>>()?
-        }
-        _ => return None,
-    };
-    Some(key).filter(|key| !key.is_empty())
-}
+use crate::{ChangelogScanSpec, ChangesSpec, Compiler, NodeId, Op, Rules};
 
 impl Compiler {
     pub(crate) fn is_maintained(&self, plan: &LogicalPlan) -> bool {
@@ -109,10 +58,10 @@ impl Compiler {
     pub(crate) fn window(&mut self, branch: &UnionBranch<'_>, entering: NodeId, period: Period) -> Result<NodeId> {
         let period = Temporal::of(branch.source).map_or(Ok((period, period)), |window| self.periods(window, period))?.0;
         let node = self.add(Op::Window(branch.extent), vec![entering], self.nodes[entering].schema.clone(), period);
-        Ok(self.reporting(node))
+        Ok(self.as_changelog(node))
     }
 
-    fn reporting(&mut self, node: NodeId) -> NodeId {
+    fn as_changelog(&mut self, node: NodeId) -> NodeId {
         self.nodes[node].emits_changelog = true;
         node
     }
@@ -122,7 +71,7 @@ impl Compiler {
         let mut inputs = Vec::new();
         let plan = self.cut_changes(&plan, &all(&plan), period, &mut inputs)?;
         let node = self.add_fragment(plan, inputs, period);
-        Ok(self.reporting(node))
+        Ok(self.as_changelog(node))
     }
 
     /// Leaves only operators that can run on deleted and on inserted rows alike.
@@ -145,7 +94,7 @@ impl Compiler {
         } else if let LogicalPlan::Sort(sort) = plan {
             return self.cut_changes(&sort.input, needed, period, inputs);
         } else if let Some(input) = Input::of(plan) {
-            Built::whole(self.follow(input, false, period), needed.len())
+            Built::whole(self.changelog_scan(input, false, period), needed.len())
         } else if let Some(built) = self.boundary(plan, needed, period)? {
             built
         } else {
@@ -154,14 +103,14 @@ impl Compiler {
             };
             return Ok(plan.clone().map_children(rewriter(cut))?.data);
         };
-        self.reporting(built.node);
+        self.as_changelog(built.node);
         self.slot(&built, plan.schema(), inputs)
     }
 
-    fn follow(&mut self, input: &Input, reports_expiry: bool, period: Period) -> NodeId {
-        let op = Op::ChangelogScan(input.clone(), reports_expiry);
+    fn changelog_scan(&mut self, input: &Input, reports_expiry: bool, period: Period) -> NodeId {
+        let op = Op::ChangelogScan(ChangelogScanSpec { input: input.clone(), reports_expiry });
         let node = self.add(op, Vec::new(), input.numbered(), input.period.unwrap_or(period));
-        self.reporting(node)
+        self.as_changelog(node)
     }
 
     /// The operator for `CHANGES` of `plan`, and its input.
@@ -172,20 +121,21 @@ impl Compiler {
         }
         // Only the table knows which rows expired, so both evaluators ask it.
         if let Some(input) = Input::of(table).filter(|input| input.is_table()) {
-            let (changes, mut inputs) = (Built::whole(self.follow(input, true, period), all(table).len()), Vec::new());
+            let (changes, mut inputs) =
+                (Built::whole(self.changelog_scan(input, true, period), all(table).len()), Vec::new());
             let rows = self.slot(&changes, table.schema(), &mut inputs)?;
             let rows = branches(plan)
                 .iter()
                 .flat_map(|branch| branch.above.iter().rev())
                 .try_fold(rows, |rows, operator| with_input(operator, rows))?;
             let node = self.add_fragment(rows, inputs, period);
-            return Ok((Op::Changes { cancel: Input::of(source).is_none() }, self.reporting(node)));
+            return Ok((Op::Changes(ChangesSpec { cancel: Input::of(source).is_none() }), self.as_changelog(node)));
         }
         if !self.is_maintained(plan) {
             return Ok((Op::Compare, self.rows(plan, period)?));
         }
         let node = self.changes(plan.clone(), period)?;
         // An aggregate reports only the keys whose values differ.
-        Ok((Op::Changes { cancel: !matches!(source, LogicalPlan::Aggregate(_)) }, node))
+        Ok((Op::Changes(ChangesSpec { cancel: !matches!(source, LogicalPlan::Aggregate(_)) }), node))
     }
 }

@@ -6,23 +6,21 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, ScalarValue, TableReference};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Projection, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Projection, TableSource, lit};
 use tidemill_common::Result;
 use tidemill_sql::walk::rewriter;
 use tidemill_sql::{has_subquery, passes};
 
-use crate::{InputSlot, NodeId};
-
-/// A node that stands for a relation.
-pub(crate) struct Built {
-    pub node: NodeId,
-    /// For each column of the relation, the node's column, if it has one.
-    pub columns: Vec<Option<usize>>,
+/// Stands in a fragment's plan for the rows of the node's input number `index`.
+#[derive(Debug)]
+pub struct InputSlot {
+    pub index: usize,
+    pub schema: SchemaRef,
 }
 
-impl Built {
-    pub fn whole(node: NodeId, width: usize) -> Self {
-        Self { node, columns: (0..width).map(Some).collect() }
+impl TableSource for InputSlot {
+    fn schema(&self) -> SchemaRef {
+        SchemaRef::clone(&self.schema)
     }
 }
 

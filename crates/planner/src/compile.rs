@@ -10,18 +10,42 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use serde::{Deserialize, Serialize};
 use tidemill_common::{Kind, Result};
 use tidemill_sql::walk::rewriter;
 use tidemill_sql::{Applied, Dialect, Extent, Input, Period, Temporal, TemporalKind};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::columns::{Built, all, needs, numbered, picks, renamed, scan, slot_of};
-use crate::inspect::{
-    any_operator, fingerprint, has_lasting_order, is_random, is_repeatable, is_self_contained, is_single_use,
-};
+use crate::branches::unique_key;
+use crate::columns::{all, needs, numbered, renamed, scan};
+use crate::inspect::{any_operator, has_lasting_order, is_self_contained};
 use crate::period::{period_of, temporal_period};
-use crate::{Flow, Fragment, Node, NodeId, Op, Rules};
+use crate::{Flow, Fragment, Node, NodeId, Op};
 
+/// Which rewrites compile a query. It is stored with the query and never changes, since the shape
+/// of its state follows from it. New rules are a new variant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Rules {
+    /// Keep the rows of every window, and recompute.
+    Plain,
+    Incremental1,
+}
+
+/// A node that stands for a relation.
+pub(crate) struct Built {
+    pub node: NodeId,
+    /// For each column of the relation, the node's column, if it has one.
+    pub columns: Vec<Option<usize>>,
+}
+
+impl Built {
+    pub fn whole(node: NodeId, width: usize) -> Self {
+        Self { node, columns: (0..width).map(Some).collect() }
+    }
+}
+
+/// Compiles one query. Its methods for each kind of relation are in `normalize`, `changes`, `event_time` and `rules`.
 pub struct Compiler {
     pub(crate) nodes: Vec<Node>,
     /// The node that closes each event-time window so far.
@@ -30,37 +54,6 @@ pub struct Compiler {
     /// A rule that changes the shape of state applies only from the dialect that brought it.
     pub(crate) dialect: Dialect,
     interval: i64,
-}
-
-/// Whether `plan` has no rows while all its slots are empty.
-fn needs_rows(plan: &LogicalPlan) -> bool {
-    use LogicalPlan::{
-        Aggregate, Distinct, Filter, Join, Limit, Projection, Sort, SubqueryAlias, Union, Unnest, Window,
-    };
-    let makes_no_rows = match plan {
-        Projection(_) | Filter(_) | SubqueryAlias(_) | Unnest(_) | Union(_) | Join(_) => true,
-        Sort(_) | Limit(_) | Window(_) | Distinct(_) => true,
-        // With no key, and in a grouping set with none, there is a row even for no input.
-        Aggregate(aggregate) => !matches!(aggregate.group_expr[..], [] | [Expr::GroupingSet(_), ..]),
-        _ => slot_of(plan).is_some(),
-    };
-    makes_no_rows && plan.inputs().into_iter().all(needs_rows)
-}
-
-impl Fragment {
-    pub fn new(plan: LogicalPlan) -> Self {
-        let (single_use, is_random) = (is_single_use(&plan), is_random(&plan));
-        let repeatable = !is_random && is_repeatable(&plan);
-        Self {
-            single_use,
-            needs_rows: needs_rows(&plan),
-            repeatable,
-            is_random,
-            is_serial: false,
-            picks: picks(&plan),
-            plan,
-        }
-    }
 }
 
 impl Compiler {
@@ -125,62 +118,33 @@ impl Compiler {
         self.nodes[root].schema = Arc::new(Schema::new(fields));
         for id in (0..=root).rev() {
             let node = &self.nodes[id];
-            let reads_rows = match &node.op {
-                Op::Fragment(_) => node.emits_rows,
-                Op::TopN(top) => top.refills(),
-                _ => false,
-            };
+            let reads_rows = node.op.kind().rereads_inputs(node.emits_rows);
             for input in node.inputs.clone() {
                 self.nodes[input].emits_rows = reads_rows || !self.nodes[input].emits_changelog;
             }
         }
-        let key = super::changes::unique_key(plan).filter(|_| self.nodes[root].emits_changelog);
+        let key = unique_key(plan).filter(|_| self.nodes[root].emits_changelog);
         Flow { nodes: self.nodes, event_times, key }
     }
 
     pub(crate) fn add(&mut self, op: Op, inputs: Vec<NodeId>, schema: SchemaRef, period: Period) -> NodeId {
-        let own = match &op {
-            Op::Input(input) => format!("{} {:?}", input.id, input.kind),
-            Op::ChangelogScan(input, reports_expiry) => format!("{} {:?} {reports_expiry}", input.id, input.kind),
-            Op::Fragment(fragment) => fingerprint(&fragment.plan),
-            Op::Groups(groups) => fingerprint(&groups.recompute.plan),
-            Op::Join(join) => format!("{} {:?}", join.description, (join.is_lookup, join.nulls_match, join.deadlines)),
-            Op::EventTimeWindow(closing) => format!("{:?}", (closing.window, &closing.keys)),
-            Op::RetractableAggregate(spec) => format!("Tally({spec:?})"),
-            Op::TopN(spec) => {
-                format!("Top({spec:?})").replacen("TopNSpec", "Top", 1).replacen("append_only", "grows_only", 1)
-            }
-            Op::WatermarkFilter(spec) => format!("Gate({spec:?})").replacen("WatermarkFilterSpec", "Gate", 1),
-            other => format!("{other:?}"),
-        };
+        let own = op.kind().signature();
         let below: Vec<u64> = inputs.iter().map(|input| self.nodes[*input].signature).collect();
         let types: Vec<_> = schema.fields().iter().map(|field| field.data_type()).collect();
         let signature = xxh3_64(format!("{own} {below:?} {types:?} {period:?}").as_bytes());
-        let inputs_grow = inputs.iter().all(|input| self.nodes[*input].append_only);
-        let append_only = match &op {
-            Op::Window(extent) => *extent == Extent::Running,
-            Op::Fragment(_) => inputs_grow,
-            Op::Aggregate(spec) => spec.outputs.is_empty() && spec.extents.iter().all(|e| *e == Extent::Running),
-            Op::Join(join) => {
-                use datafusion::common::JoinType::{Inner, LeftSemi};
-                inputs_grow && !join.is_lookup && matches!(join.kind, Inner | LeftSemi)
-            }
-            _ => false,
-        };
-        let (identity, watermarks, emits_changelog, emits_rows) = (signature, Vec::new(), false, true);
-        let node = Node {
+        let append_only = op.kind().is_append_only(inputs.iter().all(|input| self.nodes[*input].append_only));
+        self.nodes.push(Node {
             op,
             inputs,
             schema,
             period,
             signature,
-            identity,
-            emits_changelog,
-            emits_rows,
+            identity: signature,
+            emits_changelog: false,
+            emits_rows: true,
             append_only,
-            watermarks,
-        };
-        self.nodes.push(node);
+            watermarks: Vec::new(),
+        });
         self.nodes.len() - 1
     }
 

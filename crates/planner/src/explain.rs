@@ -2,11 +2,13 @@
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::LogicalPlan;
-use tidemill_sql::{Extent, Merge, Passes, TableShape, When};
+use tidemill_sql::{Merge, TableShape, When};
 
 use crate::columns::slot_of;
-use crate::{Flow, FoldKind, InputSlot, NodeId, Op};
+use crate::kinds::contract::Explanation;
+use crate::{Flow, InputSlot, NodeId};
 
+/// One line of the output.
 pub struct Explained {
     /// Indented by its depth in the tree.
     pub operator: String,
@@ -36,90 +38,26 @@ impl Flow {
 
     /// Whether the node's rows are only those that the batch brought or changed.
     fn is_batch_sized(&self, id: NodeId) -> bool {
-        let node = &self.nodes[id];
-        match &node.op {
-            Op::Input(input) => !input.is_table(),
-            Op::Fragment(_) | Op::Closure(_) => node.inputs.iter().all(|input| self.is_batch_sized(*input)),
-            Op::Compare | Op::Changes { .. } | Op::WatermarkFilter(_) | Op::EventTimeWindow(_) => true,
-            Op::Join(join) => join.is_lookup,
-            Op::TopN(top) => top.keys == 0,
-            _ => false,
-        }
+        self.ask(id, |kind, _| kind.is_batch_sized())
     }
 
     fn explain_node(&self, id: NodeId, depth: usize, lines: &mut Vec<Explained>) {
         let node = &self.nodes[id];
-        let (operator, evaluation, state) = match &node.op {
-            Op::Fragment(fragment) => {
+        match node.op.kind().explain(&self.view(id), self.is_batch_sized(id)) {
+            Explanation::Plan(plan) => {
                 let first = lines.len();
-                self.explain_plan(id, &fragment.plan, depth, lines);
+                self.explain_plan(id, plan, depth, lines);
                 if let Some(line) = lines.get_mut(first) {
                     line.node.get_or_insert(id);
                 }
-                return;
             }
-            Op::Input(input) if self.is_batch_sized(id) => (input.to_string(), "per batch", String::new()),
-            Op::Input(input) => (input.to_string(), "recomputed", String::new()),
-            Op::ChangelogScan(input, _) => (input.to_string(), "incremental", String::new()),
-            Op::Window(extent) => {
-                let evaluation = if node.emits_changelog { "incremental" } else { "recomputed" };
-                (extent.to_string(), evaluation, if node.forgets() { "" } else { kept(*extent) }.into())
+            Explanation::Line { operator, evaluation, state } => {
+                lines.push(Explained { operator: "  ".repeat(depth) + &operator, evaluation, state, node: Some(id) });
+                for input in &node.inputs {
+                    self.explain_node(*input, depth + 1, lines);
+                }
             }
-            Op::RetractableAggregate(tally) => {
-                let keeps_values =
-                    tally.folds.iter().any(|fold| fold.distinct || matches!(fold.kind, FoldKind::Min | FoldKind::Max));
-                let state = if keeps_values { "totals and distinct values per key" } else { "totals per key" };
-                (tally.description.clone(), "incremental", state.into())
-            }
-            Op::Groups(groups) => {
-                let state = if groups.has_partials { "partial aggregates" } else { "the rows" };
-                (
-                    groups.description.clone(),
-                    "incremental",
-                    format!("{state} of each key, to recompute the keys that change"),
-                )
-            }
-            Op::Join(join) => {
-                let state = match (join.is_lookup, node.forgets()) {
-                    (true, _) => "an index of the second input",
-                    (_, true) => "an index of each input, until the watermark rules a match out",
-                    _ => "an index of each input",
-                };
-                (join.description.clone(), "incremental", state.into())
-            }
-            Op::TopN(top) => {
-                let state =
-                    if top.append_only || top.refills() { "the first rows" } else { "the rows of each key, in order" };
-                (top.description.clone(), "incremental", state.into())
-            }
-            Op::WatermarkFilter(gate) => {
-                let name = if gate.passes == Passes::Late { "LATE" } else { "ON_TIME" };
-                (name.into(), "per batch", String::new())
-            }
-            Op::EventTimeWindow(closing) => {
-                let state = if closing.reduce.is_some() { "partial aggregates" } else { "the rows" };
-                (closing.window.to_string(), "incremental", format!("{state} of the open windows"))
-            }
-            Op::Closure(closure) => match closure.state {
-                Some(_) => (format!("{closure:?}"), "incremental", "one row per key".into()),
-                None if self.is_batch_sized(id) => (format!("{closure:?}"), "per batch", String::new()),
-                None => (format!("{closure:?}"), "recomputed", String::new()),
-            },
-            Op::Difference => ("Difference".into(), "recomputed", "the rows of the previous evaluation".into()),
-            Op::Compare => ("CHANGES".into(), "recomputed", "the rows of the previous evaluation".into()),
-            Op::Changes { .. } => ("CHANGES".into(), "incremental", String::new()),
-            Op::Aggregate(aggregation) => {
-                let over: Vec<String> = aggregation.extents.iter().map(Extent::to_string).collect();
-                let slides = aggregation.extents.iter().any(|extent| *extent != Extent::Running);
-                let state = if slides { "partial aggregates per key and slide" } else { "totals per key" };
-                let reads_changes = self.nodes[node.inputs[0]].emits_changelog;
-                let over = if reads_changes { String::new() } else { format!(" over {}", over.join(" and ")) };
-                let operator = aggregation.description.clone() + &over;
-                (operator, "incremental", state.into())
-            }
-        };
-        lines.push(Explained { operator: "  ".repeat(depth) + &operator, evaluation, state, node: Some(id) });
-        node.inputs.iter().for_each(|input| self.explain_node(*input, depth + 1, lines));
+        }
     }
 
     fn explain_plan(&self, id: NodeId, plan: &LogicalPlan, depth: usize, lines: &mut Vec<Explained>) {
@@ -145,10 +83,6 @@ impl Flow {
         debug_assert!(listed.is_ok());
         below.iter().for_each(|input| self.explain_plan(id, input, depth + 1, lines));
     }
-}
-
-fn kept(extent: Extent) -> &'static str {
-    if extent == Extent::Running { "the rows since the query started" } else { "the rows of the window" }
 }
 
 /// The slot that `plan` reads, if all it does is choose columns for the next node or rename them.

@@ -8,7 +8,8 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, Volatility};
 use tidemill_sql::walk::visitor;
 use tidemill_sql::{Applied, Input, InputKind, Needs, TimedCall, any_part, has_subquery, volatility};
 
-use crate::rules::{Phase, Phased};
+use crate::columns::slot_of;
+use crate::partial::{Phase, Phased, phase_of};
 
 /// Whether `test` holds for any operator of `plan`, those in subqueries included.
 pub(crate) fn any_operator(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bool) -> bool {
@@ -141,4 +142,17 @@ pub(crate) fn is_repeatable(plan: &LogicalPlan) -> bool {
 
 pub(crate) fn is_random(plan: &LogicalPlan) -> bool {
     any_operator(plan, |operator| calls(operator, Volatility::Volatile))
+}
+
+/// Whether the operator gives the same rows, within one batch, if its input is partitioned in any way.
+pub(crate) fn is_divisible(operator: &LogicalPlan) -> bool {
+    use LogicalPlan::{Aggregate, Filter, Projection, SubqueryAlias, Union, Unnest};
+    let is_start = |call: &Expr| phase_of(call) == Some(Phase::Start);
+    let fits = match operator {
+        Projection(_) | Filter(_) | SubqueryAlias(_) | Unnest(_) | Union(_) => true,
+        // Whatever takes partial aggregates merges those of one key.
+        Aggregate(aggregate) => aggregate.aggr_expr.iter().any(is_start),
+        _ => slot_of(operator).is_some(),
+    };
+    fits && !operator.expressions().iter().any(has_subquery)
 }

@@ -1,10 +1,8 @@
-//! What a program's query must keep for its stored state and results to fit. It is stored, so it uses
-//! only words of our own, and they never change.
+//! The words for types and windows in a query's shape, which tells whether a Rust program's query still fits its stored
+//! state. The shape is stored, so it uses only words of our own, and they never change.
 
 use arrow::datatypes::DataType;
-use tidemill_sql::{EventWindow, Extent};
-
-use crate::{Flow, FoldKind, Node, Op};
+use tidemill_sql::Extent;
 
 fn type_word(data_type: &DataType) -> String {
     use DataType as T;
@@ -31,51 +29,14 @@ fn type_word(data_type: &DataType) -> String {
 }
 
 /// Columns go by position, and the fields within them by name.
-fn columns(schema: &arrow::datatypes::Schema) -> String {
+pub(crate) fn columns_word(schema: &arrow::datatypes::Schema) -> String {
     format!("({})", schema.fields().iter().map(|field| type_word(field.data_type())).collect::<Vec<_>>().join(" "))
 }
 
-fn extent_word(extent: &Extent) -> String {
+pub(crate) fn extent_word(extent: &Extent) -> String {
     match extent {
         Extent::Batch => "batch".into(),
         Extent::Running => "running".into(),
         Extent::Sliding { width, slide } => format!("{width}/{}", slide.unwrap_or(0)),
-    }
-}
-
-fn state_word(node: &Node) -> Option<String> {
-    Some(match &node.op {
-        Op::Input(_) | Op::Fragment(_) | Op::Changes { .. } => return None,
-        Op::Closure(closure) => format!("closure {}", columns(&closure.state.as_ref()?.schema)),
-        Op::Window(extent) => format!("window {}", extent_word(extent)),
-        Op::Aggregate(spec) | Op::RetractableAggregate(spec) => {
-            let folds = spec.folds.iter().map(|fold| match fold.kind {
-                FoldKind::Count => "count",
-                FoldKind::Sum => "sum",
-                FoldKind::Min => "min",
-                FoldKind::Max => "max",
-            });
-            let extents: Vec<String> = spec.extents.iter().map(extent_word).collect();
-            format!("aggregate {} {} {}", spec.keys, folds.collect::<Vec<_>>().join(" "), extents.join(" "))
-        }
-        Op::Groups(spec) => format!("groups {}", spec.keys),
-        Op::Join(spec) => format!("join {}", spec.keys),
-        Op::TopN(spec) => format!("top {} {} {}", spec.keys, spec.skip, spec.fetch),
-        Op::EventTimeWindow(spec) => match spec.window {
-            EventWindow::Hop { slide, size } => format!("hop {slide} {size}"),
-            EventWindow::Session { gap } => format!("session {gap}"),
-        },
-        Op::WatermarkFilter(_) => "gate".into(),
-        Op::ChangelogScan(..) => "follow".into(),
-        Op::Difference | Op::Compare => "compare".into(),
-    })
-}
-
-impl Flow {
-    pub fn shape(&self) -> String {
-        let nodes = self.nodes.iter().enumerate();
-        let stateful =
-            nodes.filter_map(|(id, node)| Some(format!("{id}: {} {}; ", state_word(node)?, columns(&node.schema))));
-        stateful.chain([format!("{}: {}", self.root(), columns(&self.result().schema))]).collect()
     }
 }

@@ -18,9 +18,9 @@ use tidemill_sql::{has_subquery, keys_of};
 
 use crate::Fragment;
 use crate::columns::{all, column, columns, numbered, pick, positions, project, renamed, scan, with_input};
-use crate::inspect::{any_operator, is_random, is_timeless};
-use crate::rules::{Partials, common_partition, key_pair, phase_of};
-use crate::spread::is_divisible;
+use crate::inspect::{any_operator, is_divisible, is_random, is_timeless};
+use crate::partial::{Partials, phase_of};
+use crate::rules::{common_partition, key_pair};
 
 pub struct Stages {
     /// Each runs on any share of the fragment's inputs, and gives its keys first.

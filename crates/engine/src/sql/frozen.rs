@@ -128,7 +128,7 @@ impl<'a> Frozen<'a> {
                 Op::Input(input) if input.is_rejected_by() => {
                     start = start.min(this.add_rejected(input, ledger, first, flow.is_stateful())?);
                 }
-                Op::Input(input) | Op::ChangelogScan(input, _) => {
+                Op::Input(input) | Op::ChangelogScan(tidemill_planner::ChangelogScanSpec { input, .. }) => {
                     firsts.entry(input.id).and_modify(|known| known.0 = first.min(known.0)).or_insert((first, input));
                 }
                 _ => {}

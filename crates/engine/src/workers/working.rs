@@ -262,7 +262,7 @@ impl Working {
             let ledger = core.ledger.queries.get(&id).ok_or_else(stopped)?;
             let readers = || core.catalog.readers(id).iter().map(|reader| core.catalog.query(*reader));
             let ops = || readers().flatten().flat_map(|reader| &reader.flow.nodes).map(|node| &node.op);
-            let is_followed = ops().any(|op| matches!(op, Op::ChangelogScan(input, _) if input.id == id));
+            let is_followed = ops().any(|op| matches!(op, Op::ChangelogScan(scan) if scan.input.id == id));
             let is_scanned =
                 ops().any(|op| matches!(op, Op::Input(input) if input.id == id && !input.is_rejected_by()));
             (

@@ -149,14 +149,14 @@ impl Circuit {
             self.compared.insert(id);
         }
         if is_due || node.watermarks.is_empty() {
-            // A join forgets rows by its watermarks, and an idle input's next rows may still be on time for them.
-            let skips_idle = !matches!(node.op, Op::Join(_));
+            let skips_idle = !node.waits_for_idle_inputs();
             let watermarks =
                 node.watermarks.iter().map(|of| self.watermarks(of, skips_idle, step)).collect::<Result<Vec<_>>>()?;
             timed(&mut spent, || self.operator(id)?.begin(step, &watermarks))?;
         }
-        let has_no_batch = primes && matches!(&node.op, Op::Join(join) if join.is_lookup);
-        for (input_index, input) in node.inputs.iter().enumerate().skip(has_no_batch.into()) {
+        // There is no batch while priming, so an input that is only passed through has nothing to give.
+        let first_input = if primes { node.first_kept_input() } else { 0 };
+        for (input_index, input) in node.inputs.iter().enumerate().skip(first_input) {
             if flow.nodes[*input].period.is_due(time) && self.operator(id)?.wants(input_index, time) {
                 let takes_changes = flow.nodes[*input].emits_changelog && node.is_stateful() && !primes;
                 let mut taken = |this: &mut Self, input: NodeId| match takes_changes {
@@ -220,7 +220,7 @@ impl Circuit {
         let mut left = vec![id];
         while let Some(id) = left.pop() {
             let node = &self.flow.nodes[id];
-            if let Op::Input(input) | Op::ChangelogScan(input, _) = &node.op
+            if let Some(input) = node.op.source()
                 && !input.event_times.is_empty()
             {
                 let is_idle = step.inputs.is_idle(input, step.time);

@@ -86,11 +86,11 @@ impl Circuit {
                     (rows, false) => step.determinants.entry(id).or_insert(keep(&rows)?).clone(),
                 }
             }
-            Op::Changes { cancel } if matches!(self.runtimes[id], NodeRuntime::Stateless) => {
+            Op::Changes(spec) if matches!(self.runtimes[id], NodeRuntime::Stateless) => {
                 let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
                 timed(&mut spent, || match &self.remote {
                     Some(remote) if delta.rows() > 0 => remote.label(id, time, delta),
-                    _ => labelled(delta, schema, *cancel).map(Delta::concat),
+                    _ => labelled(delta, schema, spec.cancel).map(Delta::concat),
                 })?
             }
             _ => match self.operator(id)?.stands_for() {

@@ -103,7 +103,7 @@ impl ClusterDriver {
 
     /// The rows of a `CHANGES`.
     pub fn label(&self, id: NodeId, time: i64, delta: Delta) -> Result<Rows> {
-        let cancels = matches!(self.flow.nodes[id].op, Op::Changes { cancel: true });
+        let cancels = matches!(&self.flow.nodes[id].op, Op::Changes(spec) if spec.cancel);
         let (feed, how) = (ShardInput::new(time, delta), if cancels { Together::SameKey } else { Together::None });
         Ok(joined(self.far.apply(id, Stateless::Label, &[feed.by(self.flow.shard_keys(id))], how)?).concat())
     }

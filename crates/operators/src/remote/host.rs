@@ -103,7 +103,7 @@ impl QueryHost {
     pub(super) fn label(&self, id: NodeId, delta: Delta) -> Result<Delta> {
         let node = self.node(id)?;
         let schema = &self.node(*node.inputs.first().ok_or_else(mismatch)?)?.schema;
-        labelled(delta, schema, matches!(node.op, Op::Changes { cancel: true }))
+        labelled(delta, schema, matches!(&node.op, Op::Changes(spec) if spec.cancel))
     }
 
     /// Rows of node `id`, ready to leave. A query's result has its own names, so the leader need not read it.

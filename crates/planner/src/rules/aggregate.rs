@@ -14,11 +14,14 @@ use tidemill_sql::{Dialect, Extent, Period, keys_of};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::folds::{Folds, decompose};
-use super::partial::Partials;
-use crate::changes::branches;
+use crate::branches::{UnionBranch, branches};
 use crate::columns::{column, columns, needs, numbered, positions, project, renamed, scan};
 use crate::inspect::{fingerprint, has_lasting_order, is_self_contained};
-use crate::{AggregateOutput, Aggregation, Compiler, Fragment, GroupsSpec, NodeId, Op};
+use crate::partial::Partials;
+use crate::{
+    AggregateOutput, Aggregation, Compiler, Fragment, GroupsSpec, NodeId, Op, PaneAggregateSpec,
+    RetractableAggregateSpec,
+};
 
 pub(super) enum Method<'a> {
     /// Folds for each key and slide.
@@ -67,7 +70,7 @@ impl Compiler {
         let keys = keys_of(aggregate)
             .filter(|_| self.is_maintained(&aggregate.input) && is_self_contained(&aggregate.input))?;
         let branches = branches(&aggregate.input);
-        let is_window = |branch: &crate::changes::UnionBranch<'_>| branch.extent != Extent::Batch;
+        let is_window = |branch: &UnionBranch<'_>| branch.extent != Extent::Batch;
         if let Some((folds, outputs)) = decompose(aggregate) {
             let has_panes = branches.iter().any(is_window)
                 && branches.iter().all(|branch| is_window(branch) || !self.is_maintained(branch.source));
@@ -112,18 +115,15 @@ impl Compiler {
                     is_unordered |= !has_lasting_order(&rows);
                     inputs.push(self.fragment(project(rows, folds.columns.clone())?, period)?);
                 }
-                Op::Aggregate(folded(
-                    folds,
-                    outputs,
-                    branches.iter().map(|branch| branch.extent).collect(),
-                    is_unordered,
-                ))
+                let extents = branches.iter().map(|branch| branch.extent).collect();
+                Op::Aggregate(PaneAggregateSpec(folded(folds, outputs, extents, is_unordered)))
             }
             Method::Totals(folds, outputs) => {
                 inputs.push(self.changes(project(aggregate.input.as_ref().clone(), folds.columns.clone())?, period)?);
-                match self.nodes[inputs[0]].append_only && !folds.folds.iter().any(|fold| fold.distinct) {
-                    true => Op::Aggregate(folded(folds, outputs, vec![Extent::Running], true)),
-                    false => Op::RetractableAggregate(folded(folds, outputs, Vec::new(), true)),
+                if self.nodes[inputs[0]].append_only && !folds.folds.iter().any(|fold| fold.distinct) {
+                    Op::Aggregate(PaneAggregateSpec(folded(folds, outputs, vec![Extent::Running], true)))
+                } else {
+                    Op::RetractableAggregate(RetractableAggregateSpec(folded(folds, outputs, Vec::new(), true)))
                 }
             }
             Method::Partials(partials) => {

@@ -13,9 +13,10 @@ use tidemill_common::Result;
 use tidemill_sql::walk::{rewriter, visitor};
 use tidemill_sql::{EventCall, EventWindow, Passes, Period, Temporal, TemporalKind, keys_of};
 
-use super::partial::{Partials, Plain};
-use crate::columns::{Built, all, column, mark_read, pick, positions, renamed, scan};
+use crate::columns::{all, column, mark_read, pick, positions, renamed, scan};
+use crate::compile::Built;
 use crate::inspect::is_row_wise;
+use crate::partial::{Partials, Plain};
 use crate::{Compiler, EventTimeWindowSpec, Fragment, NodeId, Op, WatermarkFilterSpec};
 
 /// Projections that reuse a column double an expression each, so past this many parts they stay.

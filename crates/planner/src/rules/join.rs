@@ -10,7 +10,8 @@ use tidemill_common::Result;
 use tidemill_functions::time::UTC;
 use tidemill_sql::{Dialect, Extent, Input, Period, Temporal, TemporalKind, passes};
 
-use crate::columns::{Built, all, columns, mark_read, positions, project};
+use crate::columns::{all, columns, mark_read, positions, project};
+use crate::compile::Built;
 use crate::inspect::{any_operator, is_row_wise, is_self_contained};
 use crate::normalize::side_of;
 use crate::{Compiler, Op, Watermark};

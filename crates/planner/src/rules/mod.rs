@@ -6,7 +6,7 @@ mod aggregate;
 mod event;
 mod folds;
 mod join;
-mod partial;
+
 mod top_n;
 
 use datafusion::logical_expr::LogicalPlan;
@@ -14,10 +14,10 @@ use tidemill_common::Result;
 use tidemill_sql::Period;
 
 pub(super) use join::key_pair;
-pub(super) use partial::{Partials, Phase, Phased, phase_of};
+
 pub(super) use top_n::common_partition;
 
-use super::columns::Built;
+use super::compile::Built;
 use super::inspect::is_timeless;
 use super::{Compiler, Rules};
 

@@ -8,7 +8,8 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Window, lit};
 use tidemill_common::Result;
 use tidemill_sql::{Period, Ranking};
 
-use crate::columns::{Built, all, columns, mark_read, numbered, positions, project, renamed, scan};
+use crate::columns::{all, columns, mark_read, numbered, positions, project, renamed, scan};
+use crate::compile::Built;
 use crate::{Compiler, Fragment, GroupsSpec, Op, TopNSpec};
 
 /// The needed columns of `input`, or a constant if there are none.
