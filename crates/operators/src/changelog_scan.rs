@@ -2,10 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
+use tidemill_planner::ChangelogScanSpec;
 use tidemill_sql::Input;
 
 use crate::columns::keep;
-use crate::operator::{self, BatchContext, Operator, StateSize, mismatch};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, Operator, Persistent, StateSize};
 use crate::{Delta, Rows};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -23,8 +25,8 @@ pub(crate) struct ChangelogScan {
 }
 
 impl ChangelogScan {
-    pub fn new(input: Input, reports_expiry: bool) -> Self {
-        Self { input, reports_expiry, state: ChangelogScanState::default() }
+    pub fn new(spec: &ChangelogScanSpec) -> Self {
+        Self { input: spec.input.clone(), reports_expiry: spec.reports_expiry, state: ChangelogScanState::default() }
     }
 }
 
@@ -38,7 +40,7 @@ impl Operator for ChangelogScan {
     }
 
     fn accept(&mut self, _: usize, _: i64, _: Delta) -> Result<()> {
-        Err(mismatch())
+        Err(broken("a changelog scan has no input node"))
     }
 
     fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
@@ -60,18 +62,21 @@ impl Operator for ChangelogScan {
         self.state.seen.map(|_| &self.input)
     }
 
-    fn save(&mut self) -> Result<operator::OperatorState> {
-        self.state.pending = std::mem::take(&mut self.state.pending).try_map(|rows| keep(&rows))?;
-        Ok(operator::OperatorState::ChangelogScan(self.state.clone()))
-    }
-
-    fn restore(&mut self, saved: &operator::OperatorState) -> Result<()> {
-        let operator::OperatorState::ChangelogScan(saved) = saved else { return Err(mismatch()) };
-        self.state = saved.clone();
-        Ok(())
-    }
-
     fn size(&self) -> StateSize {
         StateSize { spillable: self.state.pending.bytes(), ..StateSize::default() }
+    }
+}
+
+impl Persistent for ChangelogScan {
+    type State = ChangelogScanState;
+
+    fn save(&mut self) -> Result<ChangelogScanState> {
+        self.state.pending = std::mem::take(&mut self.state.pending).try_map(|rows| keep(&rows))?;
+        Ok(self.state.clone())
+    }
+
+    fn restore(&mut self, saved: &ChangelogScanState) -> Result<()> {
+        self.state = saved.clone();
+        Ok(())
     }
 }

@@ -7,8 +7,8 @@ use arrow::datatypes::SchemaRef;
 use tidemill_common::Result;
 use tidemill_storage::Chunk;
 
-use crate::columns::{batch_of, keep, load};
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::columns::{batch_of, keep, load, nullable};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::{Delta, Rows};
 
 /// The rows of `delta` with their `_op`. `schema` is that of the rows without it.
@@ -40,8 +40,15 @@ pub(crate) struct Compare {
 }
 
 impl Compare {
-    pub fn new(input: SchemaRef, labels: bool) -> Self {
-        Self { input: crate::columns::nullable(&input), labels, previous: Vec::new(), difference: Delta::default() }
+    /// Gives its input a changelog.
+    pub fn new(setup: NodeSetup<'_>) -> Self {
+        let input = nullable(&setup.input(0).schema);
+        Self { input, labels: false, previous: Vec::new(), difference: Delta::default() }
+    }
+
+    /// Computes `CHANGES` of its input.
+    pub fn labelling(setup: NodeSetup<'_>) -> Self {
+        Self { labels: true, ..Self::new(setup) }
     }
 }
 
@@ -68,21 +75,24 @@ impl Operator for Compare {
         }
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
-        Ok(OperatorState::Compare(self.previous.clone()))
-    }
-
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::Compare(previous) = saved else { return Err(mismatch()) };
-        self.previous.clone_from(previous);
-        Ok(())
-    }
-
     fn size(&self) -> StateSize {
         StateSize {
             keys: Chunk::total_rows(&self.previous),
             spillable: Chunk::total_bytes(&self.previous),
             ..StateSize::default()
         }
+    }
+}
+
+impl Persistent for Compare {
+    type State = Rows;
+
+    fn save(&mut self) -> Result<Rows> {
+        Ok(self.previous.clone())
+    }
+
+    fn restore(&mut self, previous: &Rows) -> Result<()> {
+        self.previous.clone_from(previous);
+        Ok(())
     }
 }

@@ -8,14 +8,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
+use serde::{Deserialize, Serialize};
 use tidemill_common::{Counts, Result};
 use tidemill_planner::Fragment;
 use tidemill_sql::{Closure, KeyedState, StateShape, TableShape, Turn};
 use tidemill_storage::Chunk;
 
 use crate::columns::{batch_of, conform, load, pieces};
-use crate::history::History;
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::history::{History, HistoryState};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::{Compute, Delta, Rows, Table};
 
 pub(crate) struct ClosureCall<'a> {
@@ -90,6 +92,14 @@ impl KeyedState for ClosureTable {
     }
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ClosureState {
+    /// Whether the initial state has been written.
+    started: bool,
+    /// The rows of the state table.
+    pub rows: HistoryState,
+}
+
 pub(crate) struct StatefulClosure {
     closure: Closure,
     schema: SchemaRef,
@@ -101,7 +111,7 @@ pub(crate) struct StatefulClosure {
 }
 
 impl StatefulClosure {
-    pub fn new(closure: &Closure, shape: &StateShape, schema: &SchemaRef, compute: &Compute) -> Result<Self> {
+    pub fn new(setup: NodeSetup<'_>, closure: &Closure, shape: &StateShape) -> Result<Self> {
         let written = Arc::new(Field::new("written", DataType::Int64, true));
         let stored = Arc::new(Schema::new(shape.schema.fields().iter().cloned().chain([written]).collect::<Vec<_>>()));
         let (name, history) = (format!("the state of {}", closure.name), History::new(vec![Arc::clone(&stored)]));
@@ -109,8 +119,8 @@ impl StatefulClosure {
             Table::new(Arc::new(TableShape { name, schema: stored, key: vec![0], ttl: shape.timeout }), &[], 0)?;
         Ok(Self {
             closure: closure.clone(),
-            schema: Arc::clone(schema),
-            compute: compute.clone(),
+            schema: Arc::clone(&setup.node().schema),
+            compute: setup.compute.clone(),
             state: ClosureTable { shape: shape.clone(), table, history, time: 0 },
             started: false,
             input: Vec::new(),
@@ -140,14 +150,22 @@ impl Operator for StatefulClosure {
         Ok(self.output.clone())
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
+    fn size(&self) -> StateSize {
+        StateSize { keys: self.state.table.len(), pinned: self.state.table.memory(), ..StateSize::default() }
+    }
+}
+
+impl Persistent for StatefulClosure {
+    type State = ClosureState;
+
+    fn save(&mut self) -> Result<ClosureState> {
         let ClosureTable { table, history, .. } = &mut self.state;
-        Ok(OperatorState::Closure { started: self.started, rows: history.save(|| Ok(vec![table.all()?]))? })
+        Ok(ClosureState { started: self.started, rows: history.save(|| Ok(vec![table.all()?]))? })
     }
 
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::Closure { started, rows } = saved else { return Err(mismatch()) };
-        let (copy, since) = self.state.history.restore(rows)?.pop().ok_or_else(mismatch)?;
+    fn restore(&mut self, ClosureState { started, rows }: &ClosureState) -> Result<()> {
+        let (copy, since) =
+            self.state.history.restore(rows)?.pop().ok_or_else(|| broken("a closure's saved state has its table"))?;
         let shape = Arc::clone(self.state.table.shape());
         let width = shape.schema.fields().len();
         // The table takes a further column as the times of writing.
@@ -156,9 +174,5 @@ impl Operator for StatefulClosure {
         let rows = load(&since.apply(copy, &shape.schema)?, &shape.schema)?.into_iter().map(timed);
         (self.state.table, self.started) = (Table::new(shape, &rows.collect::<Result<Rows>>()?, 0)?, *started);
         Ok(())
-    }
-
-    fn size(&self) -> StateSize {
-        StateSize { keys: self.state.table.len(), pinned: self.state.table.memory(), ..StateSize::default() }
     }
 }

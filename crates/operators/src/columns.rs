@@ -5,12 +5,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
 use arrow::compute::{cast, concat_batches, take_arrays};
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::execution::memory_pool::MemoryReservation;
+
 use tidemill_common::Result;
 use tidemill_storage::Chunk;
 
+use crate::Rows;
 use crate::keys::ABSENT;
-use crate::{Compute, Rows};
 
 /// The most rows that an operator puts in one batch.
 pub(crate) const BATCH_ROWS: usize = 16_384;
@@ -90,32 +90,6 @@ pub(crate) fn own_bytes(column: &ArrayRef) -> usize {
     match column.as_string_view_opt() {
         Some(strings) => strings.views().inner().len() + strings.total_buffer_bytes_used(),
         None => column.to_data().get_slice_memory_size().unwrap_or(0),
-    }
-}
-
-/// Gathers an operator's rows, which are charged to the memory pool, so that a runaway result fails.
-pub(crate) struct OutputBuffer {
-    pub rows: Rows,
-    memory: MemoryReservation,
-}
-
-impl OutputBuffer {
-    pub fn new(compute: &Compute) -> Self {
-        Self { rows: Vec::new(), memory: compute.reserve("a batch's rows") }
-    }
-
-    pub fn push(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
-        if let Some(count) = columns.first().map(|column| column.len()).filter(|count| *count > 0) {
-            self.memory.try_grow(columns.iter().map(own_bytes).sum())?;
-            self.rows.push(Chunk::passing(batch_of(columns, count)?));
-        }
-        Ok(())
-    }
-
-    pub fn append(&mut self, mut other: Self) -> Result<()> {
-        self.memory.try_grow(other.memory.free())?;
-        self.rows.append(&mut other.rows);
-        Ok(())
     }
 }
 

@@ -1,23 +1,32 @@
 //! Any plan whose rows for a key depend only on that key's input, run again for just the keys that changed.
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
+
+use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
 
-use tidemill_planner::{Node, NodeId};
+use tidemill_planner::{GroupsSpec, NodeId};
 use tidemill_storage::Chunk;
 
 use crate::columns::{batch_of, keep};
 use crate::fragment::{Compute, FragmentRunner};
-use crate::history::History;
+use crate::history::{History, HistoryState};
 use crate::keys::{KeyCodec, KeyIndex};
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::reject::Evaluation;
 use crate::rows::RowsByKey;
 use crate::{Delta, Rows};
 
 const INPUT: usize = 0;
 const OUTPUT: usize = 1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct GroupsState {
+    /// Whether it has been due yet.
+    started: bool,
+    /// The input rows, then the result.
+    pub rows: HistoryState,
+}
 
 pub(crate) struct Groups {
     id: NodeId,
@@ -36,14 +45,10 @@ pub(crate) struct Groups {
 }
 
 impl Groups {
-    pub fn new(
-        id: NodeId,
-        node: &Node,
-        spec: &tidemill_planner::GroupsSpec,
-        input: &SchemaRef,
-        compute: &Compute,
-    ) -> Result<Self> {
-        let tables = [RowsByKey::new(input, spec.keys)?, RowsByKey::new(&node.schema, spec.keys)?];
+    pub fn new(setup: NodeSetup<'_>, spec: &GroupsSpec) -> Result<Self> {
+        let NodeSetup { id, compute, .. } = setup;
+        let input = &setup.input(0).schema;
+        let tables = [RowsByKey::new(input, spec.keys)?, RowsByKey::new(&setup.node().schema, spec.keys)?];
         Ok(Self {
             id,
             compute: compute.clone(),
@@ -142,13 +147,24 @@ impl Operator for Groups {
         self.tables[OUTPUT].chunks(&self.tables[OUTPUT].all())
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
+    fn size(&self) -> StateSize {
+        StateSize {
+            keys: self.tables[INPUT].key_count(),
+            pinned: self.tables.iter().map(RowsByKey::memory).sum(),
+            ..StateSize::default()
+        }
+    }
+}
+
+impl Persistent for Groups {
+    type State = GroupsState;
+
+    fn save(&mut self) -> Result<GroupsState> {
         let rows = self.history.save(|| self.tables.iter().map(|table| table.chunks(&table.all())).collect())?;
-        Ok(OperatorState::Groups { started: self.started, rows })
+        Ok(GroupsState { started: self.started, rows })
     }
 
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::Groups { started, rows } = saved else { return Err(mismatch()) };
+    fn restore(&mut self, GroupsState { started, rows }: &GroupsState) -> Result<()> {
         for (collection, (copy, since)) in
             self.history.restore_keyed(rows, self.tables[INPUT].keys)?.into_iter().enumerate()
         {
@@ -157,13 +173,5 @@ impl Operator for Groups {
         }
         (self.started, self.touched) = (*started, KeyIndex::default());
         Ok(())
-    }
-
-    fn size(&self) -> StateSize {
-        StateSize {
-            keys: self.tables[INPUT].key_count(),
-            pinned: self.tables.iter().map(RowsByKey::memory).sum(),
-            ..StateSize::default()
-        }
     }
 }

@@ -8,7 +8,7 @@ use tidemill_common::Result;
 use tidemill_storage::Chunk;
 
 use crate::columns::{BATCH_ROWS, batch_of, coalesce};
-use crate::operator::mismatch;
+use crate::invariant::broken;
 use crate::{Delta, Rows};
 
 /// So few rows or chunks are never worth a new copy.
@@ -107,7 +107,7 @@ impl History {
     /// columns. A row that came with the key `-0.0` leaves with `0.0`, and the two must still cancel.
     pub fn restore_keyed(&mut self, saved: &HistoryState, keys: usize) -> Result<Vec<(Rows, Delta)>> {
         if saved.0.len() != self.schemas.len() {
-            return Err(mismatch());
+            return Err(broken("saved state has as many collections of rows as its operator"));
         }
         self.saved = saved.clone();
         self.rows =

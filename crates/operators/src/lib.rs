@@ -4,7 +4,6 @@
 //! connector, clock or log.
 
 mod aggregate;
-mod build;
 mod changelog_scan;
 mod changes;
 mod circuit;
@@ -16,10 +15,14 @@ mod event;
 mod fragment;
 mod groups;
 mod history;
+mod inputs;
+mod invariant;
 mod join;
 mod keys;
 mod migration;
 mod operator;
+mod output;
+mod registry;
 mod reject;
 pub mod remote;
 mod rows;
@@ -35,8 +38,9 @@ pub use columns::conform;
 pub use delta::Delta;
 pub use event::{NO_WATERMARK, nanos};
 pub use fragment::Compute;
+pub use inputs::Inputs;
 pub use migration::StateMigration;
-pub use operator::{Determinants, Inputs};
+pub use operator::Determinants;
 pub use reject::{Evaluation, OnError, RejectedRow, Rejection, Rejections};
 pub use scatter::scatter;
 pub use table::{Merged, Merger, Table};

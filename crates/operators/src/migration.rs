@@ -8,7 +8,8 @@ use tidemill_common::Result;
 use tidemill_planner::{Flow, Node, NodeId, Op};
 
 use crate::columns::keep;
-use crate::operator::{BatchContext, OperatorState};
+use crate::operator::BatchContext;
+use crate::registry::OperatorState;
 use crate::{Circuit, Compute, Determinants, Inputs, Snapshot};
 
 pub struct StateMigration {
@@ -22,17 +23,10 @@ pub struct StateMigration {
 
 /// The state of `old` as one of `new`, if it can be that.
 fn converted(saved: &OperatorState, old: &Node, new: &Node) -> Result<Option<OperatorState>> {
-    Ok(match (saved, &old.op, &new.op) {
-        _ if old.identity != new.identity || (old.forgets() && !new.forgets()) => None,
-        (OperatorState::Aggregate(saved), Op::Aggregate(from), Op::Aggregate(to)) => {
-            saved.select(&from.0, &to.0)?.map(OperatorState::Aggregate)
-        }
-        (OperatorState::RetractableAggregate(saved), Op::RetractableAggregate(from), Op::RetractableAggregate(to)) => {
-            saved.select(&from.0, &to.0)?.map(OperatorState::RetractableAggregate)
-        }
-        (OperatorState::Aggregate(_) | OperatorState::RetractableAggregate(_), ..) => None,
-        _ => Some(saved.clone()),
-    })
+    if old.identity != new.identity || (old.forgets() && !new.forgets()) {
+        return Ok(None);
+    }
+    saved.migrated(&old.op, &new.op)
 }
 
 impl StateMigration {

@@ -1,48 +1,40 @@
-//! What every stateful operator does, and the forms in which their state is stored.
-//!
-//! An operator's rows change only in `advance`, so between due times they are those of the last one.
+//! What every stateful operator does. A new operator implements [`Operator`] and [`Persistent`], and is listed in
+//! `registry`.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
-use tidemill_common::{Counts, Error, Kind, Result};
-use tidemill_planner::NodeId;
+use tidemill_common::{Counts, Result};
+use tidemill_planner::{Flow, Node, NodeId};
 use tidemill_sql::Input;
 use tidemill_storage::Chunk;
 
-use crate::event::Frontier;
-use crate::remote::{ShardInput, Sharded, TableContents};
-use crate::{Delta, Rows, aggregate, changelog_scan, event, history, window};
+use crate::invariant::broken;
+use crate::{Compute, Delta, Inputs, Rows};
 
-pub trait Inputs {
-    /// The rows of `input` in the batch at `time`.
-    fn read(&mut self, input: &Input, time: i64) -> Result<Rows>;
+/// One batch's entry in the determinant log: the output of each node that could have answered otherwise, such as a plan
+/// with `random()` or `LIMIT`. A replay of the batch uses these rows, and so comes out the same.
+pub type Determinants = BTreeMap<NodeId, Rows>;
 
-    /// How a table or a maintained result changed from the batch at `after` to that at `time`.
-    fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta>;
-
-    /// Does what `Delta::cancel` does, wherever the query runs.
-    fn cancel(&mut self, delta: Delta, schema: &SchemaRef) -> Result<Delta> {
-        delta.cancel(schema)
-    }
-
-    /// The watermarks of a column before and after the batch at `time`. There are none for a stream
-    /// that has been silent from its start for longer than its timeout, which holds nothing back.
-    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]>;
-
-    /// Whether `input` is set aside as idle, before and after the batch at `time`. Its watermarks then
-    /// count only if all the other inputs are idle too.
-    fn is_idle(&self, input: &Input, time: i64) -> [bool; 2];
-
-    /// Whether the input ends with the batch at `time`, which closes every event-time window.
-    fn is_final(&self, time: i64) -> bool;
+/// What an operator is built from, besides its spec.
+#[derive(Clone, Copy)]
+pub(crate) struct NodeSetup<'a> {
+    pub flow: &'a Flow,
+    pub id: NodeId,
+    pub compute: &'a Compute,
 }
 
-/// What the plans that could have answered otherwise gave in one batch, by node. Given to a replay
-/// of that batch, it makes the replay come out the same.
-pub type Determinants = BTreeMap<NodeId, Rows>;
+impl<'a> NodeSetup<'a> {
+    pub fn node(self) -> &'a Node {
+        &self.flow.nodes[self.id]
+    }
+
+    pub fn input(self, index: usize) -> &'a Node {
+        &self.flow.nodes[self.node().inputs[index]]
+    }
+}
 
 /// One batch in progress.
 pub(crate) struct BatchContext<'a> {
@@ -58,46 +50,66 @@ impl<'a> BatchContext<'a> {
     }
 }
 
-pub(crate) trait Operator: Send {
-    /// Whether the rows of input `input_index` at `time` can matter. If not, they are not computed.
-    fn wants(&self, _lane: usize, _time: i64) -> bool {
+/// The state of one node, and the work that brings it from one batch to the next.
+///
+/// In each batch the circuit calls `begin`, then `accept` for each input that is due, then `advance` if the node itself
+/// is due. The operator's rows change only in `advance`, so between due times they are those of the last one.
+///
+/// The same calls on the same state must give the same rows, or else the operator must put its output in the batch's
+/// [`Determinants`]. After an error its state may be half updated, and it is not called again.
+pub(crate) trait Operator: Any + Send {
+    /// Whether the rows that an input has at `time` can matter. If not, they are not computed.
+    fn wants(&self, _input_index: usize, _time: i64) -> bool {
         true
     }
 
-    /// Is called in every batch before the inputs, with the node's watermarks before and after it.
+    /// Starts a batch, with each of the node's watermarks before and after it. A node that has watermarks gets this
+    /// call only when it is due.
     fn begin(&mut self, _step: &mut BatchContext<'_>, _watermarks: &[[i64; 2]]) -> Result<()> {
         Ok(())
     }
 
-    /// Takes an input that is due at `time`: its changes if it gives them, or else its rows as inserted.
+    /// Takes an input that is due at `time`: its changelog if it emits one, or else its rows as insertions.
     fn accept(&mut self, input_index: usize, time: i64, delta: Delta) -> Result<()>;
 
-    /// The same on a cluster, where the input may have a fragment to go through first.
-    fn feed(&mut self, _lane: usize, _feed: ShardInput) -> Result<()> {
-        Err(mismatch())
-    }
-
-    /// For an aggregate that is new: `rows`, folded by key.
-    fn summarize(&mut self, _rows: &[Chunk]) -> Result<Rows> {
-        Err(mismatch())
-    }
-
-    /// Adds what `summarize` gave to the rows that were accepted last.
-    fn accept_summaries(&mut self, _lane: usize, _summaries: &[Chunk]) -> Result<()> {
-        Err(mismatch())
-    }
-
-    /// Whether it cannot advance until it has accepted all the rows of its first input anew.
+    /// Whether it must accept all the rows of its first input again before it can advance. If so, it has cleared its
+    /// state to receive them.
     fn needs_refill(&mut self) -> Result<bool> {
         Ok(false)
     }
 
-    /// Moves to a due time. The changes need be reported only if the node says it gives them.
+    /// Moves to a due time, and returns how its rows changed. That may be empty unless the node emits a changelog.
     fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta>;
 
+    /// All its rows, as of the last `advance`.
     fn rows(&mut self) -> Result<Rows>;
 
-    /// The same in three parts. Of several shards, the parts of one kind go together.
+    /// The input whose rows are its own, if they are to be read from there instead.
+    fn stands_for(&self) -> Option<&Input> {
+        None
+    }
+
+    /// For an event-time window, the watermarks of its result before and after the last batch.
+    fn watermarks(&self) -> Option<[i64; 2]> {
+        None
+    }
+
+    /// It is called after every batch, so it should be cheap.
+    fn size(&self) -> StateSize;
+
+    // Only a cluster calls the remaining methods.
+
+    /// For an aggregate with no state yet: `rows`, pre-aggregated by key.
+    fn summarize(&mut self, _rows: &[Chunk]) -> Result<Rows> {
+        Err(broken("only a pane aggregate pre-aggregates rows for a shuffle"))
+    }
+
+    /// Adds what `summarize` gave to the rows that were accepted last.
+    fn accept_summaries(&mut self, _input_index: usize, _summaries: &[Chunk]) -> Result<()> {
+        Err(broken("only a pane aggregate receives pre-aggregated rows"))
+    }
+
+    /// Its rows in three parts, so that the retractions of all shards can be put before their insertions.
     fn rows_by_side(&mut self) -> Result<Delta> {
         self.rows().map(Delta::inserting)
     }
@@ -124,31 +136,22 @@ pub(crate) trait Operator: Send {
     fn floor(&self) -> Option<Vec<u8>> {
         None
     }
-
-    /// The input whose rows are its own, if they are to be read from there.
-    fn stands_for(&self) -> Option<&Input> {
-        None
-    }
-
-    /// The state, in chunks that are new only where it changed since the last call.
-    fn save(&mut self) -> Result<OperatorState>;
-
-    /// Fills a new operator.
-    fn restore(&mut self, saved: &OperatorState) -> Result<()>;
-
-    fn size(&self) -> StateSize;
-
-    /// Itself, if it stands for shards on executors.
-    fn sharded(&mut self) -> Option<&mut Sharded> {
-        None
-    }
-
-    /// For an event-time window, the watermarks of its result before and after the last batch.
-    fn watermarks(&self) -> Option<[i64; 2]> {
-        None
-    }
 }
 
+/// How an operator's state goes into a checkpoint and comes back. A restored operator must give the same rows as the
+/// one that was saved, whatever the number of threads of either.
+pub(crate) trait Persistent {
+    /// Its serde form is the stored format, so a field keeps its stored name and a new field needs a default.
+    type State;
+
+    /// The state, in chunks that are new only where it changed since the last call.
+    fn save(&mut self) -> Result<Self::State>;
+
+    /// Fills an operator that has had no other call.
+    fn restore(&mut self, saved: &Self::State) -> Result<()>;
+}
+
+/// What an operator holds, for memory accounting and for metrics.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct StateSize {
     /// Keys, or for an operator that keeps rows, rows.
@@ -164,39 +167,16 @@ pub(crate) struct StateSize {
     pub next_close: Option<i64>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum OperatorState {
-    Window(window::WindowState),
-    Aggregate(aggregate::AggregateState),
-    /// The rows of the previous evaluation.
-    Compare(Rows),
-    #[serde(rename = "follow")]
-    ChangelogScan(changelog_scan::ChangelogScanState),
-    #[serde(rename = "tally")]
-    RetractableAggregate(aggregate::retractable::RetractableAggregateState),
-    Join(history::HistoryState),
-    Groups {
-        started: bool,
-        rows: history::HistoryState,
-    },
-    Closure {
-        started: bool,
-        rows: history::HistoryState,
-    },
-    #[serde(rename = "top")]
-    TopN(history::HistoryState),
-    #[serde(rename = "gate")]
-    WatermarkFilter(event::WatermarkFilterState),
-    Slices(event::SlicesState),
-    Sessions {
-        closed: i64,
-        rows: history::HistoryState,
-    },
-    /// It only travels to executors, and is in no checkpoint.
-    Table(TableContents),
+/// What the shards of an event-time window must agree on, to close windows as one operator would.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Frontier {
+    /// Windows that end by this time, in nanoseconds, are closed.
+    pub closed: i64,
+    pub has_rows: bool,
 }
 
-pub(crate) fn mismatch() -> Error {
-    Kind::Internal.error("the stored state does not fit the query's plan")
+impl Frontier {
+    pub fn joined(self, other: Self) -> Self {
+        Self { closed: self.closed.max(other.closed), has_rows: self.has_rows || other.has_rows }
+    }
 }

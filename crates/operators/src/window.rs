@@ -8,7 +8,7 @@ use tidemill_common::units::round_up;
 use tidemill_sql::Extent;
 use tidemill_storage::Chunk;
 
-use crate::operator::{self, BatchContext, Operator, StateSize, mismatch};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::{Delta, Rows};
 
 pub(crate) const NEVER: i64 = i64::MAX;
@@ -43,8 +43,8 @@ pub(crate) struct Window {
 }
 
 impl Window {
-    pub fn new(extent: Extent, forgets: bool) -> Self {
-        Self { extent, forgets, state: WindowState::default(), size: StateSize::default() }
+    pub fn new(setup: NodeSetup<'_>, extent: Extent) -> Self {
+        Self { extent, forgets: setup.node().forgets(), state: WindowState::default(), size: StateSize::default() }
     }
 
     fn push(&mut self, expiry: i64, chunk: Chunk) {
@@ -84,18 +84,21 @@ impl Operator for Window {
         Ok(self.state.chunks.iter().take(self.state.visible).map(|(_, chunk)| chunk.clone()).collect())
     }
 
-    fn save(&mut self) -> Result<operator::OperatorState> {
-        Ok(operator::OperatorState::Window(self.state.clone()))
+    fn size(&self) -> StateSize {
+        self.size
+    }
+}
+
+impl Persistent for Window {
+    type State = WindowState;
+
+    fn save(&mut self) -> Result<WindowState> {
+        Ok(self.state.clone())
     }
 
-    fn restore(&mut self, saved: &operator::OperatorState) -> Result<()> {
-        let operator::OperatorState::Window(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &WindowState) -> Result<()> {
         saved.chunks.iter().for_each(|(expiry, chunk)| self.push(*expiry, chunk.clone()));
         self.state.visible = saved.visible;
         Ok(())
-    }
-
-    fn size(&self) -> StateSize {
-        self.size
     }
 }

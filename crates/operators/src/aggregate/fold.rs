@@ -13,7 +13,7 @@ use tidemill_functions::exact::wide_type;
 use tidemill_planner::FoldKind;
 
 use super::monoid::{Count, Extreme, Monoid, ShortSum, Sum, TextExtreme};
-use crate::operator::mismatch;
+use crate::invariant::broken;
 
 /// Panes go by their position in the branch, oldest first; `slots` are those of the pane's entries.
 pub(super) trait FoldState: Send {
@@ -69,14 +69,14 @@ pub(super) fn new_state(kind: FoldKind, data_type: &DataType, branches: usize) -
         (FoldKind::Sum, DataType::Decimal128(..)) => Box::new(WideningSum::new(data_type, branches)),
         (FoldKind::Sum, DataType::Decimal256(..)) => PaneFold::<Sum<Decimal256Type, true>>::boxed(data_type, branches),
         (FoldKind::Sum, DataType::Float64) => PaneFold::<Sum<Float64Type, false>>::boxed(data_type, branches),
-        (FoldKind::Sum, _) => return Err(mismatch()),
+        (FoldKind::Sum, _) => return Err(broken("a sum is kept as a decimal or a double")),
         (FoldKind::Min, DataType::Utf8View) => PaneFold::<TextExtreme<false>>::boxed(data_type, branches),
         (FoldKind::Max, DataType::Utf8View) => PaneFold::<TextExtreme<true>>::boxed(data_type, branches),
         (FoldKind::Min | FoldKind::Max, _) => {
             let max = kind == FoldKind::Max;
             downcast_primitive! {
                 data_type => (extreme, max),
-                _ => return Err(mismatch()),
+                _ => return Err(broken("a min or max is of a primitive or string type")),
             }
         }
     })

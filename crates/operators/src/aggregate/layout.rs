@@ -16,11 +16,20 @@ use tidemill_sql::Extent;
 use tidemill_storage::Chunk;
 
 use super::fold::stored_type;
-use super::shard::PreparedBatch;
+use crate::invariant::broken;
+
 use crate::columns::{BATCH_ROWS, batch_of};
-use crate::keys::{KeyCodec, KeyIndex};
-use crate::operator::mismatch;
+use crate::keys::{EncodedKeys, KeyCodec, KeyIndex};
 use crate::{Delta, Rows};
+
+/// One batch, ready for every shard.
+pub(super) struct PreparedBatch {
+    pub keys: EncodedKeys,
+    /// For each shard, its rows.
+    pub rows: Vec<Vec<u32>>,
+    /// For each fold, what it reads.
+    pub columns: Vec<Option<ArrayRef>>,
+}
 
 /// Keys with the values of their folds.
 pub(super) trait FoldTotals {
@@ -54,7 +63,7 @@ impl AggregateLayout {
     /// `stored` rows have one column for each fold after the keys.
     pub fn prepare(&self, batch: &RecordBatch, stored: bool, shards: usize) -> Result<PreparedBatch> {
         if stored && batch.num_columns() != self.keys + self.folds.len() {
-            return Err(mismatch());
+            return Err(broken("a stored row of an aggregate has its keys and one column for each fold"));
         }
         let column = |(index, fold): (usize, &Fold)| {
             let column = if stored { Some(self.keys + index) } else { fold.column };
@@ -146,7 +155,7 @@ fn finish(output: AggregateOutput, totals: &[ArrayRef], data_type: &DataType) ->
 /// Digits past the result's scale are cut, as DataFusion cuts them.
 fn decimal_average(sums: &dyn Array, counts: &dyn Array, precision: u8, scale: i8) -> Result<ArrayRef> {
     let (DataType::Decimal128(_, sum_scale) | DataType::Decimal256(_, sum_scale)) = *sums.data_type() else {
-        return Err(mismatch());
+        return Err(broken("a decimal average is computed from a decimal sum"));
     };
     let sums = widen(sums, &DataType::Decimal256(DECIMAL256_MAX_PRECISION, sum_scale))?;
     let factor = i256::from_i128(10).wrapping_pow((scale - sum_scale).unsigned_abs().into());

@@ -12,18 +12,19 @@ mod shard;
 use arrow::datatypes::SchemaRef;
 use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
-use tidemill_planner::{Aggregation, Node};
+use tidemill_planner::Aggregation;
 use tidemill_sql::Extent;
 use tidemill_storage::Chunk;
 
-use layout::AggregateLayout;
+use layout::{AggregateLayout, PreparedBatch};
 pub(crate) use saved::AggregateState;
 use saved::{BranchState, PaneState};
-use shard::{AggregateShard, PaneMoves, PreparedBatch};
+use shard::{AggregateShard, PaneMoves};
 
 use crate::columns::{BATCH_ROWS, batch_of, conform};
 use crate::fragment::Compute;
-use crate::operator::{self, BatchContext, Operator, StateSize, mismatch};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::window::expiry;
 use crate::{Delta, Rows};
 
@@ -44,13 +45,15 @@ pub(crate) struct Aggregate {
 }
 
 impl Aggregate {
-    pub fn new(node: &Node, spec: &Aggregation, input: SchemaRef, compute: &Compute) -> Result<Self> {
+    pub fn new(setup: NodeSetup<'_>, spec: &Aggregation) -> Result<Self> {
+        let node = setup.node();
+        let compute = setup.compute;
         let layout = AggregateLayout::new(spec, &node.schema)?;
         let count = if spec.keys == 0 { 1 } else { compute.parallelism };
         let shards = (0..count).map(|_| AggregateShard::new(&layout)).collect::<Result<_>>()?;
         let state = AggregateState { started: false, branches: vec![BranchState::default(); spec.extents.len()] };
         // Branches agree on types but not on which columns can be NULL.
-        let input = crate::columns::nullable(&input);
+        let input = crate::columns::nullable(&setup.input(0).schema);
         let order = order::float_terms(spec);
         Ok(Self {
             layout,
@@ -234,24 +237,26 @@ impl Operator for Aggregate {
         Ok(rows?.concat())
     }
 
-    fn save(&mut self) -> Result<operator::OperatorState> {
-        self.save_settled()?;
-        self.save_panes()?;
-        Ok(operator::OperatorState::Aggregate(self.state.clone()))
-    }
-
-    fn restore(&mut self, saved: &operator::OperatorState) -> Result<()> {
-        match saved {
-            operator::OperatorState::Aggregate(saved) if saved.branches.len() == self.state.branches.len() => {
-                self.state = saved.clone();
-                saved.branches.iter().enumerate().try_for_each(|(index, branch)| self.restore_branch(index, branch))
-            }
-            _ => Err(mismatch()),
-        }
-    }
-
     fn size(&self) -> StateSize {
         let sum = |measure: fn(&AggregateShard) -> usize| self.shards.iter().map(measure).sum();
         StateSize { keys: sum(AggregateShard::keys), pinned: sum(AggregateShard::memory), ..StateSize::default() }
+    }
+}
+
+impl Persistent for Aggregate {
+    type State = AggregateState;
+
+    fn save(&mut self) -> Result<AggregateState> {
+        self.save_settled()?;
+        self.save_panes()?;
+        Ok(self.state.clone())
+    }
+
+    fn restore(&mut self, saved: &AggregateState) -> Result<()> {
+        if saved.branches.len() != self.state.branches.len() {
+            return Err(broken("an aggregate's saved state has one branch for each input"));
+        }
+        self.state = saved.clone();
+        saved.branches.iter().enumerate().try_for_each(|(index, branch)| self.restore_branch(index, branch))
     }
 }

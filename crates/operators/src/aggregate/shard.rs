@@ -10,18 +10,9 @@ use arrow::datatypes::Int64Type;
 use tidemill_common::Result;
 
 use super::fold::{FoldState, new_state};
-use super::layout::{AggregateLayout, FoldTotals};
+use super::layout::{AggregateLayout, FoldTotals, PreparedBatch};
 use crate::columns::{BATCH_ROWS, batch_of};
-use crate::keys::{EncodedKeys, KeyIndex};
-
-/// One batch, ready for every shard.
-pub(super) struct PreparedBatch {
-    pub keys: EncodedKeys,
-    /// For each shard, its rows.
-    pub rows: Vec<Vec<u32>>,
-    /// For each fold, what it reads.
-    pub columns: Vec<Option<ArrayRef>>,
-}
+use crate::keys::KeyIndex;
 
 /// What happens to a branch's panes at a due time.
 #[derive(Clone, Default)]

@@ -3,6 +3,7 @@
 //! Stateful nodes are fed in order; everything else is computed only when a node asks for it. After
 //! an error the state is half updated, and the circuit must be rebuilt from a snapshot.
 
+mod cluster;
 mod stateless;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,8 +18,10 @@ use tidemill_planner::{Flow, NodeId, Op, Watermark, WatermarkSource};
 use tidemill_storage::Chunk;
 
 use crate::fragment::{Compute, FragmentRunner, check_rows};
-use crate::operator::{BatchContext, Operator, OperatorState, mismatch};
-use crate::remote::{ClusterDriver, Far};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, NodeSetup};
+use crate::registry::{OperatorState, StoredOperator, build};
+use crate::remote::{ClusterDriver, Far, Sharded};
 use crate::{Delta, Determinants, Inputs, NO_WATERMARK, Rows};
 
 /// The state of a circuit's operators, by node.
@@ -42,14 +45,14 @@ pub struct NodeMetrics {
 enum NodeRuntime {
     Stateless,
     Fragment(Box<FragmentRunner>),
-    Operator(Box<dyn Operator>),
+    Operator(Box<dyn StoredOperator>),
 }
 
 pub struct Circuit {
     pub(crate) flow: Arc<Flow>,
     compute: Compute,
     /// Set if its work is done by executors.
-    pub(crate) remote: Option<ClusterDriver>,
+    remote: Option<ClusterDriver>,
     runtimes: Vec<NodeRuntime>,
     /// Each node's changes at its last due time, if it gives them.
     deltas: Vec<Delta>,
@@ -69,21 +72,26 @@ impl Circuit {
     }
 
     pub fn on(far: Option<Far>, flow: Arc<Flow>, compute: Compute, snapshot: &Snapshot) -> Result<Self> {
-        let (mut runtimes, remote) = (Vec::new(), far.map(|far| ClusterDriver::new(far, &flow)));
+        let remote = far.map(|far| ClusterDriver::new(far, &flow));
+        let mut runtimes = Vec::new();
         for (id, node) in flow.nodes.iter().enumerate() {
-            let mut runtime =
-                match (&node.op, crate::build::operator(&flow, id, snapshot.0.contains_key(&id), &compute)?) {
-                    (_, Some(local)) if let Some(remote) = &remote => NodeRuntime::Operator(remote.operator(id, local)),
-                    (_, Some(operator)) => NodeRuntime::Operator(operator),
-                    (Op::Fragment(fragment), _) => {
-                        NodeRuntime::Fragment(Box::new(FragmentRunner::new(fragment, node.inputs.len())?))
-                    }
-                    _ => NodeRuntime::Stateless,
+            let saved = snapshot.0.get(&id);
+            let setup = NodeSetup { flow: &flow, id, compute: &compute };
+            let mut runtime = if let Some(local) = build(setup, saved.is_some())? {
+                NodeRuntime::Operator(match &remote {
+                    Some(remote) => remote.operator(id, local),
+                    None => local,
+                })
+            } else if let Op::Fragment(fragment) = &node.op {
+                NodeRuntime::Fragment(Box::new(FragmentRunner::new(fragment, node.inputs.len())?))
+            } else {
+                NodeRuntime::Stateless
+            };
+            if let Some(saved) = saved {
+                let NodeRuntime::Operator(operator) = &mut runtime else {
+                    return Err(broken("a snapshot has state only for stateful nodes"));
                 };
-            match (&mut runtime, snapshot.0.get(&id)) {
-                (NodeRuntime::Operator(operator), Some(saved)) => operator.restore(saved)?,
-                (_, Some(_)) => return Err(mismatch()),
-                (_, None) => {}
+                operator.restore_state(saved)?;
             }
             runtimes.push(runtime);
         }
@@ -177,7 +185,7 @@ impl Circuit {
             let rows = self.rows(node.inputs[0], step)?;
             timed(&mut spent, || self.operator(id)?.accept(0, time, Delta::inserting(rows)))?;
         }
-        if self.operator(id)?.sharded().is_some() {
+        if Sharded::of(self.operator(id)?).is_some() {
             let changed = timed(&mut spent, || self.finish_shards(id, step))?;
             self.metrics[id].rows = changed.unwrap_or(self.metrics[id].rows);
         } else if is_due {
@@ -200,7 +208,10 @@ impl Circuit {
                     (step.inputs.watermarks(input, *column, step.time)?, step.inputs.is_idle(input, step.time))
                 }
                 WatermarkSource::Windows(node) => {
-                    let found = self.operator(*node)?.watermarks().ok_or_else(mismatch)?;
+                    let found = self
+                        .operator(*node)?
+                        .watermarks()
+                        .ok_or_else(|| broken("only an event-time window is the source of a watermark"))?;
                     (found.map(Some), self.has_only_idle_inputs(*node, step))
                 }
             };
@@ -261,7 +272,7 @@ impl Circuit {
     pub fn snapshot(&mut self) -> Result<Snapshot> {
         let saved = self.runtimes.iter_mut().enumerate().filter_map(|(id, runtime)| match runtime {
             NodeRuntime::Operator(operator) if !self.compared.contains(&id) => {
-                Some(operator.save().map(|saved| (id, saved)))
+                Some(operator.save_state().map(|saved| (id, saved)))
             }
             _ => None,
         });
@@ -272,10 +283,10 @@ impl Circuit {
         &self.metrics
     }
 
-    pub(crate) fn operator(&mut self, id: NodeId) -> Result<&mut dyn Operator> {
+    pub(crate) fn operator(&mut self, id: NodeId) -> Result<&mut dyn StoredOperator> {
         match &mut self.runtimes[id] {
             NodeRuntime::Operator(operator) => Ok(operator.as_mut()),
-            _ => Err(mismatch()),
+            NodeRuntime::Stateless | NodeRuntime::Fragment(_) => Err(broken("a node that is stepped has an operator")),
         }
     }
 

@@ -11,13 +11,16 @@ use super::{Circuit, NodeRuntime, timed};
 use crate::changes::labelled;
 use crate::closure::ClosureCall;
 use crate::columns::keep;
-use crate::operator::{BatchContext, mismatch};
+use crate::invariant::broken;
+use crate::operator::BatchContext;
 use crate::reject::{Evaluation, PlanRejects};
 use crate::{Delta, Rows};
 
 impl Circuit {
     fn run(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
-        let NodeRuntime::Fragment(runner) = &mut self.runtimes[id] else { return Err(mismatch()) };
+        let NodeRuntime::Fragment(runner) = &mut self.runtimes[id] else {
+            return Err(broken("a node that runs a plan is a fragment"));
+        };
         self.compute.most_rows = if id == self.flow.root() { self.most_rows } else { usize::MAX };
         timed(&mut self.metrics[id].time, || match &self.remote {
             Some(remote) if has_rows(&inputs) => {
@@ -56,12 +59,24 @@ impl Circuit {
     }
 
     pub(crate) fn rows(&mut self, id: NodeId, step: &mut BatchContext<'_>) -> Result<Rows> {
+        let mut spent = Duration::ZERO;
+        let ready = self.remote.as_ref().and_then(|remote| remote.ready(id, false));
+        let rows = match ready {
+            Some(ready) => ready?.concat(),
+            None => self.evaluate(id, step, &mut spent)?,
+        };
+        self.metrics[id].rows = Chunk::total_rows(&rows);
+        self.metrics[id].time += spent;
+        Ok(rows)
+    }
+
+    /// Adds the time that the node itself takes, without its inputs, to `spent`.
+    fn evaluate(&mut self, id: NodeId, step: &mut BatchContext<'_>, spent: &mut Duration) -> Result<Rows> {
         let flow = Arc::clone(&self.flow);
-        let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
+        let node = &flow.nodes[id];
         let time = node.period.last_due(step.time);
-        let rows = match &node.op {
-            _ if let Some(ready) = self.remote.as_ref().and_then(|remote| remote.ready(id, false)) => ready?.concat(),
-            Op::Input(input) => timed(&mut spent, || step.inputs.read(input, time))?,
+        Ok(match &node.op {
+            Op::Input(input) => timed(spent, || step.inputs.read(input, time))?,
             Op::Fragment(_) if step.determinants.contains_key(&id) => step.determinants[&id].clone(),
             Op::Fragment(fragment) => {
                 let inputs = node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
@@ -77,7 +92,7 @@ impl Circuit {
                     node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
                 let call = ClosureCall { closure, schema: &node.schema, compute: &self.compute, time };
                 // A replay runs it even so, for what it gives to accumulators.
-                let called = timed(&mut spent, || match &self.remote {
+                let called = timed(spent, || match &self.remote {
                     Some(remote) if has_rows(&inputs) => remote.call(id, time, inputs, &mut step.counts),
                     _ => call.run(&inputs, None, &mut step.counts),
                 });
@@ -88,19 +103,28 @@ impl Circuit {
             }
             Op::Changes(spec) if matches!(self.runtimes[id], NodeRuntime::Stateless) => {
                 let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
-                timed(&mut spent, || match &self.remote {
+                timed(spent, || match &self.remote {
                     Some(remote) if delta.rows() > 0 => remote.label(id, time, delta),
                     _ => labelled(delta, schema, spec.cancel).map(Delta::concat),
                 })?
             }
-            _ => match self.operator(id)?.stands_for() {
-                Some(input) => timed(&mut spent, || step.inputs.read(input, time))?,
-                None => timed(&mut spent, || self.operator(id)?.rows())?,
+            Op::ChangelogScan(_)
+            | Op::Window(_)
+            | Op::Aggregate(_)
+            | Op::RetractableAggregate(_)
+            | Op::Groups(_)
+            | Op::Join(_)
+            | Op::TopN(_)
+            | Op::WatermarkFilter(_)
+            | Op::EventTimeWindow(_)
+            | Op::Closure(_)
+            | Op::Changes(_)
+            | Op::Compare
+            | Op::Difference => match self.operator(id)?.stands_for() {
+                Some(input) => timed(spent, || step.inputs.read(input, time))?,
+                None => timed(spent, || self.operator(id)?.rows())?,
             },
-        };
-        self.metrics[id].rows = Chunk::total_rows(&rows);
-        self.metrics[id].time += spent;
-        Ok(rows)
+        })
     }
 
     /// A fragment that gives changes is row-wise, so it runs on each side of its inputs' changes.

@@ -11,37 +11,20 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Int64Type, SchemaRef, TimeUnit};
-use serde::{Deserialize, Serialize};
+
 use tidemill_common::Result;
 use tidemill_sql::EventWindow;
 
-pub(crate) use sessions::Sessions;
+pub(crate) use sessions::{Sessions, SessionsState};
 pub(crate) use slices::{Slices, SlicesState};
 pub(crate) use watermark_filter::{WatermarkFilter, WatermarkFilterState};
 
 use crate::columns::batch_of;
+use crate::invariant::broken;
 use crate::keys::retype;
-use crate::operator::{OperatorState, mismatch};
 
 /// The watermark before there has been any event.
 pub const NO_WATERMARK: i64 = i64::MIN;
-
-/// What the shards of an event-time window must agree on, to close windows as one operator would.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Frontier {
-    closed: i64,
-    pub has_rows: bool,
-}
-
-impl Frontier {
-    pub fn of(saved: &OperatorState) -> Option<Self> {
-        if let OperatorState::Slices(state) = saved { Some(state.frontier()) } else { None }
-    }
-
-    pub fn joined(self, other: Self) -> Self {
-        Self { closed: self.closed.max(other.closed), has_rows: self.has_rows || other.has_rows }
-    }
-}
 
 /// Times of any unit. One that does not fit is the earliest or the latest that does.
 pub fn nanos(times: &dyn Array) -> Result<Int64Array> {
@@ -50,7 +33,7 @@ pub fn nanos(times: &dyn Array) -> Result<Int64Array> {
         DataType::Timestamp(TimeUnit::Millisecond, _) => 1_000_000,
         DataType::Timestamp(TimeUnit::Microsecond, _) => 1_000,
         DataType::Timestamp(TimeUnit::Nanosecond, _) | DataType::Int64 => 1,
-        _ => return Err(mismatch()),
+        _ => return Err(broken("an event time is a timestamp or a 64-bit integer")),
     };
     let times = retype(times, &DataType::Int64)?.as_primitive::<Int64Type>().clone();
     Ok(if factor == 1 { times } else { times.unary(|time| time.saturating_mul(factor)) })

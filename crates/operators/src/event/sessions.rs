@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use arrow::array::Int64Array;
 use arrow::datatypes::{Schema, SchemaRef};
+use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
-use tidemill_planner::{EventTimeWindowSpec, Node};
+use tidemill_planner::EventTimeWindowSpec;
 use tidemill_storage::Chunk;
 
-use super::{Frontier, NO_WATERMARK, nanos, with_bounds};
+use super::{NO_WATERMARK, nanos, with_bounds};
 use crate::columns::{BATCH_ROWS, batch_of, nullable, pieces};
 use crate::fragment::{Compute, FragmentRunner};
-use crate::history::History;
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::history::{History, HistoryState};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, Frontier, NodeSetup, Operator, Persistent, StateSize};
 use crate::rows::RowsByKey;
 use crate::{Delta, Rows};
 
@@ -27,6 +29,14 @@ struct OpenSession {
     last: i64,
     rows: Vec<u32>,
     merged: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SessionsState {
+    /// Sessions that end by this time are closed.
+    pub closed: i64,
+    /// The rows of the open sessions.
+    pub rows: HistoryState,
 }
 
 pub(crate) struct Sessions {
@@ -54,13 +64,8 @@ pub(crate) struct Sessions {
 }
 
 impl Sessions {
-    pub fn new(
-        node: &Node,
-        spec: &EventTimeWindowSpec,
-        gap: i64,
-        input: &SchemaRef,
-        compute: &Compute,
-    ) -> Result<Self> {
+    pub fn new(setup: NodeSetup<'_>, spec: &EventTimeWindowSpec, gap: i64) -> Result<Self> {
+        let input = &setup.input(0).schema;
         let fields = spec.keys.iter().map(|key| &input.fields()[*key]).chain(input.fields());
         let rows = RowsByKey::new(&Arc::new(Schema::new(fields.cloned().collect::<Vec<_>>())), spec.keys.len())?;
         Ok(Self {
@@ -68,9 +73,9 @@ impl Sessions {
             keys: spec.keys.clone(),
             slice: spec.slice,
             span: spec.span,
-            schema: nullable(&node.schema),
+            schema: nullable(&setup.node().schema),
             reduce: spec.reduce.as_ref().map(|reduce| FragmentRunner::new(reduce, 1)).transpose()?,
-            compute: compute.clone(),
+            compute: setup.compute.clone(),
             history: History::new(vec![Arc::clone(&rows.schema)]),
             rows,
             sessions: Vec::new(),
@@ -178,7 +183,7 @@ impl Sessions {
 
 impl Operator for Sessions {
     fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
-        let [[before, after]] = watermarks else { return Err(mismatch()) };
+        let [[before, after]] = watermarks else { return Err(broken("a session window has exactly one watermark")) };
         self.closed = self.closed.max(*before);
         (self.next, self.reported, self.emitted) = (*after, self.result_watermark(), Vec::new());
         Ok(())
@@ -236,22 +241,6 @@ impl Operator for Sessions {
         self.closed = frontier.closed;
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
-        Ok(OperatorState::Sessions {
-            closed: self.closed,
-            rows: self.history.save(|| Ok(vec![self.rows.chunks(&self.rows.all())?]))?,
-        })
-    }
-
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::Sessions { closed, rows } = saved else { return Err(mismatch()) };
-        for (copy, since) in self.history.restore_keyed(rows, self.rows.keys)? {
-            self.insert(&since.apply(copy, &self.rows.schema)?)?;
-        }
-        self.closed = *closed;
-        Ok(())
-    }
-
     fn size(&self) -> StateSize {
         StateSize {
             keys: self.rows.len(),
@@ -264,5 +253,24 @@ impl Operator for Sessions {
 
     fn watermarks(&self) -> Option<[i64; 2]> {
         Some([self.reported, self.result_watermark()])
+    }
+}
+
+impl Persistent for Sessions {
+    type State = SessionsState;
+
+    fn save(&mut self) -> Result<SessionsState> {
+        Ok(SessionsState {
+            closed: self.closed,
+            rows: self.history.save(|| Ok(vec![self.rows.chunks(&self.rows.all())?]))?,
+        })
+    }
+
+    fn restore(&mut self, SessionsState { closed, rows }: &SessionsState) -> Result<()> {
+        for (copy, since) in self.history.restore_keyed(rows, self.rows.keys)? {
+            self.insert(&since.apply(copy, &self.rows.schema)?)?;
+        }
+        self.closed = *closed;
+        Ok(())
     }
 }

@@ -10,13 +10,15 @@ use arrow::compute::{sort_to_indices, take_record_batch};
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
-use tidemill_planner::{EventTimeWindowSpec, Node};
+use tidemill_planner::EventTimeWindowSpec;
 use tidemill_storage::Chunk;
 
-use super::{Frontier, Hop, NO_WATERMARK, nanos, united, with_bounds};
-use crate::columns::{OutputBuffer, coalesce, keep, nullable};
+use super::{Hop, NO_WATERMARK, nanos, united, with_bounds};
+use crate::columns::{coalesce, keep, nullable};
 use crate::fragment::{Compute, FragmentRunner};
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, Frontier, NodeSetup, Operator, Persistent, StateSize};
+use crate::output::OutputBuffer;
 use crate::{Delta, Rows};
 
 /// A slice's chunks are merged once there are this many more than the last merge left.
@@ -69,20 +71,14 @@ pub(crate) struct Slices {
 }
 
 impl Slices {
-    pub fn new(
-        node: &Node,
-        spec: &EventTimeWindowSpec,
-        (slide, size): (i64, i64),
-        input: &SchemaRef,
-        compute: &Compute,
-    ) -> Result<Self> {
+    pub fn new(setup: NodeSetup<'_>, spec: &EventTimeWindowSpec, slide: i64, size: i64) -> Result<Self> {
         Ok(Self {
             hop: Hop { slide, size },
             column: spec.slice,
-            input: nullable(input),
-            schema: nullable(&node.schema),
+            input: nullable(&setup.input(0).schema),
+            schema: nullable(&setup.node().schema),
             reduce: spec.reduce.as_ref().map(|reduce| FragmentRunner::new(reduce, 1)).transpose()?,
-            compute: compute.clone(),
+            compute: setup.compute.clone(),
             state: SlicesState { closed: NO_WATERMARK, slices: BTreeMap::new() },
             watermarks: [NO_WATERMARK; 2],
             emitted: Vec::new(),
@@ -143,7 +139,9 @@ impl Slices {
 
 impl Operator for Slices {
     fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
-        let [[before, after]] = watermarks else { return Err(mismatch()) };
+        let [[before, after]] = watermarks else {
+            return Err(broken("a tumbling or hopping window has exactly one watermark"));
+        };
         // A window that has rows is closed only by giving them.
         if self.state.slices.is_empty() && !self.has_rows {
             self.state.closed = self.state.closed.max(*before);
@@ -206,16 +204,6 @@ impl Operator for Slices {
         (self.state.closed, self.has_rows) = (frontier.closed, frontier.has_rows);
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
-        Ok(OperatorState::Slices(self.state.clone()))
-    }
-
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::Slices(state) = saved else { return Err(mismatch()) };
-        (self.state, self.watermarks) = (state.clone(), [state.closed; 2]);
-        Ok(())
-    }
-
     fn size(&self) -> StateSize {
         let chunks = || self.state.slices.values().flat_map(|slice| slice.merged.iter().chain(&slice.loose));
         StateSize {
@@ -229,5 +217,18 @@ impl Operator for Slices {
 
     fn watermarks(&self) -> Option<[i64; 2]> {
         Some([self.watermarks[0], self.state.closed].map(|closed| self.hop.first_after(closed)))
+    }
+}
+
+impl Persistent for Slices {
+    type State = SlicesState;
+
+    fn save(&mut self) -> Result<SlicesState> {
+        Ok(self.state.clone())
+    }
+
+    fn restore(&mut self, state: &SlicesState) -> Result<()> {
+        (self.state, self.watermarks) = (state.clone(), [state.closed; 2]);
+        Ok(())
     }
 }

@@ -12,7 +12,8 @@ use tidemill_storage::Chunk;
 
 use super::{Hop, NO_WATERMARK, floor, nanos, slice_length};
 use crate::columns::batch_of;
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, Operator, Persistent, StateSize};
 use crate::{Delta, Rows};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,17 +40,15 @@ impl WatermarkFilter {
     }
 
     /// The state for a copy that sorts some of the batch's rows.
-    pub fn lend(&self) -> OperatorState {
-        OperatorState::WatermarkFilter(WatermarkFilterState { late_rows: 0, ..self.state })
+    pub fn lend(&self) -> WatermarkFilterState {
+        WatermarkFilterState { late_rows: 0, ..self.state }
     }
 
     /// Takes over what such a copy has counted and passed.
-    pub fn absorb(&mut self, copy: &OperatorState, passed: Rows) -> Result<()> {
-        let OperatorState::WatermarkFilter(copy) = copy else { return Err(mismatch()) };
+    pub fn absorb(&mut self, copy: &WatermarkFilterState, passed: Rows) {
         self.state.late_rows += copy.late_rows;
         self.state.greatest = self.state.greatest.max(copy.greatest);
         self.passed.extend(passed);
-        Ok(())
     }
 
     /// A row is late before the first of these, and of use to no window before the second.
@@ -94,7 +93,7 @@ impl WatermarkFilter {
 
 impl Operator for WatermarkFilter {
     fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
-        let [[before, after]] = watermarks else { return Err(mismatch()) };
+        let [[before, after]] = watermarks else { return Err(broken("a watermark filter has exactly one watermark")) };
         (self.state.watermark, self.next) = (self.state.watermark.max(*before), *after);
         self.passed.clear();
         Ok(())
@@ -124,17 +123,20 @@ impl Operator for WatermarkFilter {
         Ok(self.passed.clone())
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
-        Ok(OperatorState::WatermarkFilter(self.state.clone()))
-    }
-
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::WatermarkFilter(state) = saved else { return Err(mismatch()) };
-        self.state = state.clone();
-        Ok(())
-    }
-
     fn size(&self) -> StateSize {
         StateSize { late_rows: self.state.late_rows, watermark: Some(self.state.watermark), ..StateSize::default() }
+    }
+}
+
+impl Persistent for WatermarkFilter {
+    type State = WatermarkFilterState;
+
+    fn save(&mut self) -> Result<WatermarkFilterState> {
+        Ok(self.state.clone())
+    }
+
+    fn restore(&mut self, state: &WatermarkFilterState) -> Result<()> {
+        self.state = state.clone();
+        Ok(())
     }
 }

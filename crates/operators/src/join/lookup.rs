@@ -5,20 +5,21 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, UInt32Array, new_null_array};
 use arrow::compute::take_arrays;
-use arrow::datatypes::SchemaRef;
+
 use datafusion::common::JoinType;
 use tidemill_common::{Result, parallel};
 
-use tidemill_planner::{Node, NodeId};
+use tidemill_planner::{JoinSpec, NodeId};
 
 use super::JoinLayout;
 use super::probe::Prober;
 use super::side::Shown;
-use crate::columns::{BATCH_ROWS, OutputBuffer, batch_of, pieces};
+use crate::columns::{BATCH_ROWS, batch_of, pieces};
 use crate::fragment::Compute;
-use crate::history::History;
+use crate::history::{History, HistoryState};
 use crate::keys::ABSENT;
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
+use crate::output::OutputBuffer;
 use crate::reject::Evaluation;
 use crate::rows::{KeyedBatch, RowsByKey};
 use crate::{Delta, Rows};
@@ -37,14 +38,11 @@ pub(crate) struct LookupJoin {
 }
 
 impl LookupJoin {
-    pub fn new(
-        id: NodeId,
-        node: &Node,
-        spec: &tidemill_planner::JoinSpec,
-        [left, right]: [SchemaRef; 2],
-        compute: &Compute,
-    ) -> Result<Self> {
-        let (left, right) = (RowsByKey::new(&left, spec.keys)?, RowsByKey::new(&right, spec.keys)?);
+    pub fn new(setup: NodeSetup<'_>, spec: &JoinSpec) -> Result<Self> {
+        let NodeSetup { id, compute, .. } = setup;
+        let node = setup.node();
+        let left = RowsByKey::new(&setup.input(0).schema, spec.keys)?;
+        let right = RowsByKey::new(&setup.input(1).schema, spec.keys)?;
         Ok(Self {
             id,
             layout: JoinLayout { kind: spec.kind, schema: Arc::clone(&node.schema) },
@@ -132,20 +130,23 @@ impl Operator for LookupJoin {
         Ok(joined.into_iter().flat_map(|output| output.rows).collect())
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
-        self.history.save(|| Ok(vec![self.right.chunks(&self.right.all())?])).map(OperatorState::Join)
+    fn size(&self) -> StateSize {
+        StateSize { keys: self.right.len(), pinned: self.right.memory(), ..StateSize::default() }
+    }
+}
+
+impl Persistent for LookupJoin {
+    type State = HistoryState;
+
+    fn save(&mut self) -> Result<HistoryState> {
+        self.history.save(|| Ok(vec![self.right.chunks(&self.right.all())?]))
     }
 
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::Join(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &HistoryState) -> Result<()> {
         for (copy, since) in self.history.restore(saved)? {
             self.apply(&Delta::inserting(copy))?;
             self.apply(&since)?;
         }
         Ok(())
-    }
-
-    fn size(&self) -> StateSize {
-        StateSize { keys: self.right.len(), pinned: self.right.memory(), ..StateSize::default() }
     }
 }

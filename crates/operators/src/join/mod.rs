@@ -16,17 +16,18 @@ use datafusion::common::JoinType;
 use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
 
-use tidemill_planner::{Node, NodeId};
+use tidemill_planner::{JoinSpec, NodeId};
 use tidemill_storage::Chunk;
 
 pub(crate) use lookup::LookupJoin;
 use probe::Prober;
 use side::{Shown, Side};
 
-use crate::columns::{BATCH_ROWS, OutputBuffer, rounds};
+use crate::columns::{BATCH_ROWS, rounds};
 use crate::fragment::Compute;
-use crate::history::History;
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::history::{History, HistoryState};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
+use crate::output::OutputBuffer;
 use crate::reject::Evaluation;
 use crate::rows::KeyedBatch;
 use crate::{Delta, Rows};
@@ -111,16 +112,13 @@ pub(crate) struct Join {
 }
 
 impl Join {
-    pub fn new(
-        id: NodeId,
-        node: &Node,
-        spec: &tidemill_planner::JoinSpec,
-        inputs: [SchemaRef; 2],
-        compute: &Compute,
-    ) -> Result<Self> {
+    pub fn new(setup: NodeSetup<'_>, spec: &JoinSpec) -> Result<Self> {
+        let NodeSetup { id, compute, .. } = setup;
+        let node = setup.node();
         let counts = [spec.kind != JoinType::Inner, spec.kind == JoinType::Full];
         let side = |side: usize| {
-            Side::new(&inputs[side], spec.keys, counts[side], spec.deadlines[side].filter(|_| node.forgets()))
+            let deadline_offset = if node.forgets() { spec.deadlines[side] } else { None };
+            Side::new(&setup.input(side).schema, spec.keys, counts[side], deadline_offset)
         };
         let sides = [side(0)?, side(1)?];
         Ok(Self {
@@ -242,22 +240,25 @@ impl Operator for Join {
         Ok(output.rows)
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
-        self.history.save(|| self.sides.iter().map(Side::copy).collect()).map(OperatorState::Join)
+    fn size(&self) -> StateSize {
+        let sum = |measure: fn(&Side) -> usize| self.sides.iter().map(measure).sum();
+        StateSize { keys: sum(|side| side.rows.len()), pinned: sum(Side::memory), ..StateSize::default() }
+    }
+}
+
+impl Persistent for Join {
+    type State = HistoryState;
+
+    fn save(&mut self) -> Result<HistoryState> {
+        self.history.save(|| self.sides.iter().map(Side::copy).collect())
     }
 
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::Join(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &HistoryState) -> Result<()> {
         let mut deltas: [Delta; 2] = Default::default();
         for (side, (copy, since)) in self.history.restore(saved)?.into_iter().enumerate() {
             copy.iter().try_for_each(|chunk| self.sides[side].load(&chunk.load()?))?;
             deltas[side] = since;
         }
         self.apply(&deltas, false).map(drop)
-    }
-
-    fn size(&self) -> StateSize {
-        let sum = |measure: fn(&Side) -> usize| self.sides.iter().map(measure).sum();
-        StateSize { keys: sum(|side| side.rows.len()), pinned: sum(Side::memory), ..StateSize::default() }
     }
 }

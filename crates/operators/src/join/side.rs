@@ -12,7 +12,7 @@ use tidemill_storage::Chunk;
 use crate::Rows;
 use crate::columns::{BATCH_ROWS, batch_of};
 use crate::event::nanos;
-use crate::operator::mismatch;
+use crate::invariant::broken;
 use crate::rows::{KeyedBatch, RowsByKey};
 
 /// What the result shows of a row.
@@ -135,7 +135,7 @@ impl Side {
             .get(self.rows.schema.fields().len())
             .and_then(|column| column.as_primitive_opt::<UInt32Type>());
         if partners.is_some() != self.counts {
-            return Err(mismatch());
+            return Err(broken("a join's saved rows have match counts exactly if their side keeps them"));
         }
         self.insert(&self.rows.prepare(copy)?, partners.map_or(&[], |partners| partners.values()))
     }

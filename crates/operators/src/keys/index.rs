@@ -4,8 +4,8 @@
 use std::hint::black_box;
 
 use super::cell::{KeyCell, hash_word};
+use super::encoded::{EncodedKeys, KeyValues};
 use super::slots::Slots;
-use super::{EncodedKeys, KeyValues};
 
 /// The slot of a key that is not there.
 pub(crate) const ABSENT: u32 = u32::MAX;

@@ -1,5 +1,6 @@
 //! The steps in which a circuit on a cluster differs from one in a single process.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -9,12 +10,13 @@ use tidemill_sql::Needs;
 
 use super::Far;
 use super::filter::FarWatermarkFilter;
-use super::orders::{Report, ShardInput, Stage, Stateless};
+use super::orders::{ShardInput, Stage, Stateless};
 use super::sharded::Sharded;
 use super::stateless::{Together, joined};
 use crate::event::WatermarkFilter;
-use crate::operator::{BatchContext, Operator, mismatch};
-use crate::{Circuit, Delta, Rows};
+use crate::invariant::broken;
+use crate::registry::StoredOperator;
+use crate::{Delta, Rows};
 
 /// How a node's work is shared. It follows from the flow alone.
 struct Sharing {
@@ -45,14 +47,24 @@ impl ClusterDriver {
     }
 
     /// What stands for the operator `local` here.
-    pub fn operator(&self, id: NodeId, local: Box<dyn Operator>) -> Box<dyn Operator> {
-        match &self.flow.nodes[id].op {
-            _ if self.flow.nodes[id].only_lists_chunks() => local,
-            Op::WatermarkFilter(spec) => {
-                Box::new(FarWatermarkFilter { filter: WatermarkFilter::new(spec), node: id, far: self.far.clone() })
-            }
-            _ => Box::new(Sharded::new(&self.flow, id, local, &self.far)),
+    pub fn operator(&self, id: NodeId, local: Box<dyn StoredOperator>) -> Box<dyn StoredOperator> {
+        let node = &self.flow.nodes[id];
+        if node.only_lists_chunks() {
+            local
+        } else if let Op::WatermarkFilter(spec) = &node.op {
+            Box::new(FarWatermarkFilter { filter: WatermarkFilter::new(spec), node: id, far: self.far.clone() })
+        } else {
+            Box::new(Sharded::new(&self.flow, id, local, &self.far))
         }
+    }
+
+    /// The nodes that the shards of `id` take their own changes through.
+    pub fn tail(&self, id: NodeId) -> &[NodeId] {
+        &self.sharing[id].tail
+    }
+
+    pub fn set_ready(&mut self, id: NodeId, changes: Result<Delta>) {
+        self.ready.insert(id, changes);
     }
 
     pub fn begin_batch(&mut self) {
@@ -72,13 +84,18 @@ impl ClusterDriver {
     }
 
     pub fn feed(
-        operator: &mut dyn Operator,
+        operator: &mut dyn StoredOperator,
         input_index: usize,
         time: i64,
         fragment: NodeId,
         inputs: Vec<Delta>,
     ) -> Result<()> {
-        operator.feed(input_index, ShardInput::through(time, (fragment, Stage::Whole), inputs))
+        let feed = ShardInput::through(time, (fragment, Stage::Whole), inputs);
+        if let Some(sharded) = Sharded::of(operator) {
+            return sharded.feed(input_index, feed);
+        }
+        let filter = (operator as &mut dyn Any).downcast_mut::<FarWatermarkFilter>();
+        filter.ok_or_else(|| broken("only an operator on executors is fed through a fragment"))?.feed(input_index, feed)
     }
 
     /// Runs a fragment on each side of its inputs.
@@ -110,7 +127,9 @@ impl ClusterDriver {
 
     /// The rows of a closure that keeps no state, and whether it would give the same again.
     pub fn call(&self, id: NodeId, time: i64, inputs: Vec<Rows>, counts: &mut Counts) -> Result<(Rows, bool)> {
-        let Op::Closure(closure) = &self.flow.nodes[id].op else { return Err(mismatch()) };
+        let Op::Closure(closure) = &self.flow.nodes[id].op else {
+            return Err(broken("a node that executors call is a closure"));
+        };
         let how = match closure.needs {
             Needs::OneRow => Together::None,
             Needs::OneKey => Together::SameKey,
@@ -122,34 +141,5 @@ impl ClusterDriver {
         replies.iter_mut().for_each(|reply| add_counts(counts, std::mem::take(&mut reply.counts)));
         let is_repeatable = replies.iter().all(|reply| !reply.is_unrepeatable);
         Ok((joined(replies).inserted, is_repeatable))
-    }
-}
-
-impl Circuit {
-    /// Ends a batch for an operator with shards. Returns how many rows changed, if it is due.
-    pub(crate) fn finish_shards(&mut self, id: NodeId, step: &mut BatchContext<'_>) -> Result<Option<usize>> {
-        let (flow, time) = (Arc::clone(&self.flow), step.time);
-        if !flow.nodes[id].period.is_due(time) {
-            return self.operator(id)?.sharded().ok_or_else(mismatch)?.settle().map(|()| None);
-        }
-        let mut tail = self.remote.as_ref().ok_or_else(mismatch)?.sharing[id].tail.clone();
-        // After a replacement, a `CHANGES` has an operator for a batch.
-        tail.truncate(tail.iter().take_while(|node| self.operator(**node).is_err()).count());
-        let last = tail.last().copied().unwrap_or(id);
-        let top = flow.reader_of(last).filter(|_| flow.nodes[last].emits_changelog);
-        let floor = top.and_then(|top| Some((top, self.operator(top).ok()?.sharded()?.floor.clone()?)));
-        let emits_changelog = flow.nodes[id].emits_changelog;
-        let report = if emits_changelog { Report::Changes { tail, floor } } else { Report::Rows };
-        let mut may_run_dry = matches!(&flow.nodes[id].op, Op::TopN(top) if top.refills());
-        let (reported, changed) = loop {
-            let sharded = self.operator(id)?.sharded().ok_or_else(mismatch)?;
-            if let Some(reported) = sharded.advance_with(step, report.clone(), std::mem::take(&mut may_run_dry))? {
-                break (reported, sharded.changed);
-            }
-            let rows = self.rows(flow.nodes[id].inputs[0], step)?;
-            self.operator(id)?.accept(0, time, Delta::inserting(rows))?;
-        };
-        self.remote.as_mut().ok_or_else(mismatch)?.ready.extend(emits_changelog.then_some((last, reported)));
-        Ok(Some(changed))
     }
 }

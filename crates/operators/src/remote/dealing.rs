@@ -12,7 +12,9 @@ use super::orders::{ExecutorTask, ShardInput, ShardKey, ShardShare};
 use super::shares::{KeysOf, by_key, columns};
 use super::{Order, Parcel, QueryHost};
 use crate::columns::{coalesce, keep, nullable};
-use crate::operator::mismatch;
+use crate::invariant::broken;
+use crate::operator::NodeSetup;
+use crate::registry::build;
 use crate::{Delta, Merger, Rows};
 
 /// After folding has failed to halve the rows, it is not tried for so many feeds.
@@ -47,8 +49,10 @@ impl QueryHost {
         if rows.is_empty() || !self.flow.nodes.get(id).is_some_and(Node::takes_summaries) || is_paused() {
             return Ok(None);
         }
-        let summaries =
-            crate::build::operator(&self.flow, id, false, &self.compute)?.ok_or_else(mismatch)?.summarize(rows)?;
+        let setup = NodeSetup { flow: &self.flow, id, compute: &self.compute };
+        let summaries = build(setup, false)?
+            .ok_or_else(|| broken("a node that pre-aggregates has an operator"))?
+            .summarize(rows)?;
         if 2 * Chunk::total_rows(&summaries) > Chunk::total_rows(rows) {
             self.unfolded.lock().insert(id, UNFOLDED_FEEDS);
         }
@@ -58,7 +62,10 @@ impl QueryHost {
     fn keys_of<'a>(&'a self, id: NodeId, feed: &'a ShardInput) -> Result<Box<KeysOf<'a>>> {
         Ok(match (&feed.keys, self.flow.nodes.get(id).map(|node| &node.op)) {
             (ShardKey::Merge, _) => {
-                let (shape, merge) = self.table.as_ref().ok_or_else(mismatch)?;
+                let (shape, merge) = self
+                    .table
+                    .as_ref()
+                    .ok_or_else(|| broken("rows are partitioned by a MERGE key only for a table"))?;
                 let merger = Merger::new(merge, &self.compute, feed.time)?;
                 Box::new(move |batch| Ok(merger.keyed(shape, &[Chunk::passing(batch.clone())])?.1))
             }
@@ -106,7 +113,9 @@ impl QueryHost {
 
     /// A dealer's order gives a parcel for each task.
     pub fn deal(&self, Order { node, task }: Order) -> Result<Vec<Parcel>> {
-        let ExecutorTask::Deal { feeds, count, tasks } = task else { return Err(mismatch()) };
+        let ExecutorTask::Deal { feeds, count, tasks } = task else {
+            return Err(broken("a shuffle writer is given only shuffle tasks"));
+        };
         let mut feeds = self.split(node, feeds, (count, &tasks.concat()), true)?;
         let pack = |ShardShare { delta, summaries }: ShardShare| {
             Ok(ShardShare { delta: delta.try_map(packed)?, summaries: packed(summaries)? })

@@ -7,13 +7,30 @@ use super::Far;
 use super::orders::{ShardInput, Stateless};
 use super::stateless::Together;
 use crate::event::WatermarkFilter;
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, Operator, StateSize};
+use crate::registry::{OperatorState, StoredOperator};
 use crate::{Delta, Rows};
 
 pub(super) struct FarWatermarkFilter {
     pub filter: WatermarkFilter,
     pub node: NodeId,
     pub far: Far,
+}
+
+impl FarWatermarkFilter {
+    pub(super) fn feed(&mut self, _: usize, feed: ShardInput) -> Result<()> {
+        if feed.rows() > 0 {
+            let work = Stateless::Sort(OperatorState::WatermarkFilter(self.filter.lend()));
+            for reply in self.far.apply(self.node, work, &[feed], Together::None)? {
+                let Some(OperatorState::WatermarkFilter(copy)) = reply.filter else {
+                    return Err(broken("a watermark filter's task replies with its state"));
+                };
+                self.filter.absorb(&copy, reply.delta.inserted);
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Operator for FarWatermarkFilter {
@@ -25,15 +42,6 @@ impl Operator for FarWatermarkFilter {
         self.feed(input_index, ShardInput::new(time, delta))
     }
 
-    fn feed(&mut self, _: usize, feed: ShardInput) -> Result<()> {
-        if feed.rows() > 0 {
-            for reply in self.far.apply(self.node, Stateless::Sort(self.filter.lend()), &[feed], Together::None)? {
-                self.filter.absorb(&reply.filter.ok_or_else(mismatch)?, reply.delta.inserted)?;
-            }
-        }
-        Ok(())
-    }
-
     fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         self.filter.advance(step)
     }
@@ -42,15 +50,17 @@ impl Operator for FarWatermarkFilter {
         self.filter.rows()
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
-        self.filter.save()
-    }
-
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        self.filter.restore(saved)
-    }
-
     fn size(&self) -> StateSize {
         self.filter.size()
+    }
+}
+
+impl StoredOperator for FarWatermarkFilter {
+    fn save_state(&mut self) -> Result<OperatorState> {
+        self.filter.save_state()
+    }
+
+    fn restore_state(&mut self, saved: &OperatorState) -> Result<()> {
+        self.filter.restore_state(saved)
     }
 }

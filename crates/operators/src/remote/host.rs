@@ -10,17 +10,28 @@ use tidemill_planner::{Flow, Node, NodeId, Op, Stages};
 use tidemill_sql::{Merge, TableShape};
 use tidemill_storage::Chunk;
 
-use super::orders::{ExecutorTask, ShardInput, Stage, Stateless};
+use super::orders::{ExecutorTask, ShardInput, ShardOutcome, Stage, Stateless};
 use super::shares::{by_key, columns};
-use super::stepping::ShardCell;
+use crate::invariant::broken;
+use crate::registry::StoredOperator;
+
 use super::{Order, Parcel, TaskReply};
 use crate::changes::labelled;
 use crate::closure::ClosureCall;
 use crate::columns::{coalesce, conform, keep};
 use crate::event::WatermarkFilter;
 use crate::fragment::FragmentRunner;
-use crate::operator::{Operator, mismatch};
+use crate::operator::Operator;
 use crate::{Compute, Delta, Rows};
+
+pub(super) struct HostedShard {
+    pub operator: Box<dyn StoredOperator>,
+    pub version: u64,
+    pub last: ShardOutcome,
+    pub memory: datafusion::execution::memory_pool::MemoryReservation,
+}
+
+pub(super) type ShardCell = Arc<Mutex<Option<HostedShard>>>;
 
 pub struct QueryHost {
     pub(super) flow: Arc<Flow>,
@@ -64,19 +75,36 @@ impl QueryHost {
     }
 
     pub(super) fn node(&self, id: NodeId) -> Result<&Node> {
-        self.flow.nodes.get(id).ok_or_else(mismatch)
+        self.flow.nodes.get(id).ok_or_else(|| broken("a task names a node of its query's flow"))
     }
 
     fn runner(&self, id: NodeId, stage: Stage) -> Result<FragmentRunner> {
-        let Node { op: Op::Fragment(fragment), inputs, .. } = self.node(id)? else { return Err(mismatch()) };
-        let stages = || self.stages[id].get_or_init(|| fragment.stages()).as_ref().ok_or_else(mismatch);
+        let Node { op: Op::Fragment(fragment), inputs, .. } = self.node(id)? else {
+            return Err(broken("a node whose plan an executor runs is a fragment"));
+        };
+        let stages = || {
+            self.stages[id]
+                .get_or_init(|| fragment.stages())
+                .as_ref()
+                .ok_or_else(|| broken("a fragment that runs in stages can be split into them"))
+        };
         match stage {
             Stage::Whole => FragmentRunner::new(fragment, inputs.len()),
-            Stage::Before(input_index) => {
-                FragmentRunner::new(stages()?.before.get(input_index).ok_or_else(mismatch)?, inputs.len())
-            }
+            Stage::Before(input_index) => FragmentRunner::new(
+                stages()?
+                    .before
+                    .get(input_index)
+                    .ok_or_else(|| broken("a fragment has a first stage for each shuffled input"))?,
+                inputs.len(),
+            ),
             Stage::ByKey => FragmentRunner::new(&stages()?.by_key, stages()?.before.len()),
-            Stage::After => FragmentRunner::new(stages()?.after.as_ref().ok_or_else(mismatch)?, 1),
+            Stage::After => FragmentRunner::new(
+                stages()?
+                    .after
+                    .as_ref()
+                    .ok_or_else(|| broken("a fragment has the final stage that the leader asks for"))?,
+                1,
+            ),
         }
     }
 
@@ -102,7 +130,7 @@ impl QueryHost {
 
     pub(super) fn label(&self, id: NodeId, delta: Delta) -> Result<Delta> {
         let node = self.node(id)?;
-        let schema = &self.node(*node.inputs.first().ok_or_else(mismatch)?)?.schema;
+        let schema = &self.node(*node.inputs.first().ok_or_else(|| broken("a CHANGES node has an input"))?)?.schema;
         labelled(delta, schema, matches!(&node.op, Op::Changes(spec) if spec.cancel))
     }
 
@@ -132,9 +160,9 @@ impl QueryHost {
             }
             (Stateless::Sort(state), Some(Node { op: Op::WatermarkFilter(spec), .. })) => {
                 let mut filter = WatermarkFilter::new(spec);
-                filter.restore(&state)?;
+                filter.restore_state(&state)?;
                 filter.accept(0, time, all())?;
-                reply.filter = Some(filter.save()?);
+                reply.filter = Some(filter.save_state()?);
                 Delta::inserting(filter.rows()?)
             }
             (Stateless::Closure, Some(Node { op: Op::Closure(closure), schema, .. })) => {
@@ -143,14 +171,14 @@ impl QueryHost {
                 reply.is_unrepeatable = !is_repeatable;
                 Delta::inserting(rows)
             }
-            _ => return Err(mismatch()),
+            _ => return Err(broken("a stateless task fits the kind of its node")),
         };
         Ok(TaskReply { delta: self.outgoing(id, delta)?, ..reply })
     }
 
     pub fn carry_out(&self, Order { node: id, task }: Order, parcels: Vec<Parcel>) -> Result<TaskReply> {
         match task {
-            ExecutorTask::Deal { .. } => Err(mismatch()),
+            ExecutorTask::Deal { .. } => Err(broken("a shuffle task goes to a shuffle writer")),
             ExecutorTask::Apply { work, time, feeds } => {
                 let own = feeds.iter().map(|feed| self.evaluate(feed));
                 let dealt = Parcel::sort(parcels, 1).into_iter().flatten().map(|share| Ok(share.delta));

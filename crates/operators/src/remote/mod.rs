@@ -22,11 +22,10 @@ use tidemill_storage::Holds;
 
 pub(crate) use circuit::ClusterDriver;
 pub use host::QueryHost;
-pub(crate) use orders::ShardInput;
+pub(crate) use orders::Report;
 pub use orders::{Order, Parcel, TaskReply};
 pub(crate) use sharded::Sharded;
 pub use table::FarTable;
-pub(crate) use table::TableContents;
 
 use crate::Compute;
 

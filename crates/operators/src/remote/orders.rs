@@ -5,8 +5,9 @@ use tidemill_common::{Counts, Result};
 use tidemill_planner::NodeId;
 use tidemill_storage::Chunk;
 
-use crate::event::Frontier;
-use crate::operator::{OperatorState, StateSize};
+use crate::registry::OperatorState;
+
+use crate::operator::{Frontier, StateSize};
 use crate::{Delta, Rows};
 
 /// A `MERGE`'s table counts as the node after the last of its source.
@@ -52,7 +53,7 @@ pub(super) enum Stage {
 
 /// What an operator or a task takes from one input.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct ShardInput {
+pub(super) struct ShardInput {
     pub(super) time: i64,
     /// What `inputs` go through first, if there is not just the one.
     pub(super) through: Option<(NodeId, Stage)>,
@@ -104,7 +105,7 @@ pub(super) enum ShardCall {
 
 /// What a shard gives when it has advanced.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Report {
+pub(crate) enum Report {
     Rows,
     /// Its changes after these nodes, less those that the top-N with this floor has no use for.
     Changes {

@@ -1,13 +1,17 @@
 //! Stands in the leader's circuit for an operator whose state is on executors, and answers as that would.
 
+use std::any::Any;
+
 use tidemill_common::{Result, add_counts};
 use tidemill_planner::{EventTimeWindowSpec, Flow, NodeId, Op};
 
 use super::Far;
 use super::orders::{Report, ShardCall, ShardInput, ShardOutcome, reported};
 use super::shards::{Shards, determinants_of, snapshot_of};
-use crate::event::{Frontier, united};
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::event::united;
+use crate::invariant::broken;
+use crate::operator::{BatchContext, Frontier, Operator, StateSize};
+use crate::registry::{OperatorState, StoredOperator};
 use crate::{Delta, Rows};
 
 pub(crate) struct Sharded {
@@ -16,19 +20,24 @@ pub(crate) struct Sharded {
     /// How many windows are open, if several shards can have rows of one.
     shared_windows: Option<usize>,
     /// It never has state, and answers what follows from the plan alone.
-    empty: Box<dyn Operator>,
+    empty: Box<dyn StoredOperator>,
     shards: Shards,
     watermarks: Option<[i64; 2]>,
     frontier: Option<Frontier>,
     /// Its rows at the last due time, if they came with that.
     rows: Option<Result<Rows>>,
-    pub(super) floor: Option<Vec<u8>>,
+    pub(crate) floor: Option<Vec<u8>>,
     /// How many rows changed at the last due time.
-    pub(super) changed: usize,
+    pub(crate) changed: usize,
 }
 
 impl Sharded {
-    pub(super) fn new(flow: &Flow, id: NodeId, empty: Box<dyn Operator>, far: &Far) -> Self {
+    /// `operator`, if it stands for shards on executors.
+    pub(crate) fn of(operator: &mut dyn StoredOperator) -> Option<&mut Self> {
+        (operator as &mut dyn Any).downcast_mut()
+    }
+
+    pub(super) fn new(flow: &Flow, id: NodeId, empty: Box<dyn StoredOperator>, far: &Far) -> Self {
         let node = &flow.nodes[id];
         let folds = node.takes_summaries()
             || matches!(node.op, Op::EventTimeWindow(EventTimeWindowSpec { reduce: Some(_), .. }));
@@ -60,13 +69,13 @@ impl Sharded {
     }
 
     /// Hands over a batch that is not due, so that a row that fails does so in its own batch.
-    pub(super) fn settle(&mut self) -> Result<()> {
+    pub(crate) fn settle(&mut self) -> Result<()> {
         if self.shards.has_rows_pending() { self.perform(None).map(drop) } else { Ok(()) }
     }
 
     /// Advances, and gives what `report` asks for, or the error of working that out. With `may_run_dry`,
     /// it gives `None` if it must first accept all its input anew.
-    pub(super) fn advance_with(
+    pub(crate) fn advance_with(
         &mut self,
         step: &mut BatchContext<'_>,
         report: Report,
@@ -89,6 +98,13 @@ impl Sharded {
     }
 }
 
+impl Sharded {
+    pub(super) fn feed(&mut self, input_index: usize, feed: ShardInput) -> Result<()> {
+        self.shards.feed(input_index, feed.by(self.keys.clone()));
+        Ok(())
+    }
+}
+
 impl Operator for Sharded {
     fn wants(&self, input_index: usize, time: i64) -> bool {
         self.empty.wants(input_index, time)
@@ -107,27 +123,12 @@ impl Operator for Sharded {
         self.feed(input_index, ShardInput::new(time, delta))
     }
 
-    fn feed(&mut self, input_index: usize, feed: ShardInput) -> Result<()> {
-        self.shards.feed(input_index, feed.by(self.keys.clone()));
-        Ok(())
-    }
-
     fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
-        Err(mismatch())
+        Err(broken("a sharded operator is advanced through its shards"))
     }
 
     fn rows(&mut self) -> Result<Rows> {
         self.rows.clone().unwrap_or_else(|| reported(self.perform(Some(ShardCall::Rows))?).map(Delta::concat))
-    }
-
-    fn save(&mut self) -> Result<OperatorState> {
-        snapshot_of(self.perform(Some(ShardCall::Save))?)
-    }
-
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        self.frontier = Frontier::of(saved);
-        self.shards.start_from(saved.clone());
-        Ok(())
     }
 
     /// None of it is the leader's memory.
@@ -142,11 +143,19 @@ impl Operator for Sharded {
         self.shards.sizes().fold(StateSize::default(), add)
     }
 
-    fn sharded(&mut self) -> Option<&mut Sharded> {
-        Some(self)
-    }
-
     fn watermarks(&self) -> Option<[i64; 2]> {
         self.watermarks
+    }
+}
+
+impl StoredOperator for Sharded {
+    fn save_state(&mut self) -> Result<OperatorState> {
+        snapshot_of(self.perform(Some(ShardCall::Save))?)
+    }
+
+    fn restore_state(&mut self, saved: &OperatorState) -> Result<()> {
+        self.frontier = if let OperatorState::Slices(state) = saved { Some(state.frontier()) } else { None };
+        self.shards.start_from(saved.clone());
+        Ok(())
     }
 }

@@ -10,7 +10,9 @@ use tidemill_storage::Holds;
 use super::orders::{ExecutorTask, ShardCall, ShardInput, ShardOutcome, ShardTarget, Work};
 use super::{Far, LEAST_SHARE, Life, Order, Orders};
 use crate::Rows;
-use crate::operator::{OperatorState, StateSize, mismatch};
+use crate::invariant::broken;
+use crate::operator::StateSize;
+use crate::registry::OperatorState;
 
 /// It divides evenly among most small numbers of executors.
 const FEWEST_SHARDS: usize = 12;
@@ -218,7 +220,9 @@ impl Shards {
 
 /// The snapshot that one process would have, from the outcomes of a `Save`.
 pub(super) fn snapshot_of(outcomes: Vec<ShardOutcome>) -> Result<OperatorState> {
-    let mut parts = outcomes.into_iter().map(|outcome| outcome.saved.ok_or_else(mismatch));
-    let first = parts.next().ok_or_else(mismatch)??;
+    let mut parts = outcomes
+        .into_iter()
+        .map(|outcome| outcome.saved.ok_or_else(|| broken("every shard answers a save with its state")));
+    let first = parts.next().ok_or_else(|| broken("a sharded operator has at least one shard"))??;
     parts.try_fold(first, |whole, part| whole.merged(part?))
 }

@@ -9,7 +9,8 @@ use tidemill_storage::Chunk;
 
 use super::orders::{ExecutorTask, ShardInput};
 use super::{Far, LEAST_SHARE, Order};
-use crate::operator::{OperatorState, mismatch};
+use crate::invariant::broken;
+use crate::registry::OperatorState;
 use crate::scatter::shares;
 use crate::{Delta, Rows};
 
@@ -56,7 +57,9 @@ pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[
         let batch = chunk.load()?;
         let mut shares = shares(batch.num_rows(), &keys(&batch)?, count)?;
         for (part, shard) in parts.iter_mut().zip(wanted) {
-            match std::mem::take(shares.get_mut(*shard).ok_or_else(mismatch)?) {
+            match std::mem::take(
+                shares.get_mut(*shard).ok_or_else(|| broken("a shard's number is below the number of shards"))?,
+            ) {
                 rows if rows.is_empty() => {}
                 rows if rows.len() == batch.num_rows() => part.push(chunk.clone()),
                 rows => part.push(Chunk::passing(take_record_batch(&batch, &UInt32Array::from(rows))?)),
@@ -64,40 +67,6 @@ pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[
         }
     }
     Ok(parts)
-}
-
-impl OperatorState {
-    /// The lists of chunks of a state that can be sharded.
-    fn lists(&mut self) -> Result<Vec<&mut Rows>> {
-        match self {
-            Self::Aggregate(saved) => Ok(saved.lists()),
-            Self::RetractableAggregate(saved) => Ok(saved.lists()),
-            Self::Slices(saved) => Ok(saved.lists()),
-            Self::Table(saved) => Ok(saved.lists()),
-            Self::Compare(rows) => Ok(vec![rows]),
-            Self::Join(rows)
-            | Self::TopN(rows)
-            | Self::Groups { rows, .. }
-            | Self::Closure { rows, .. }
-            | Self::Sessions { rows, .. } => Ok(rows.lists()),
-            Self::Window(_) | Self::ChangelogScan(_) | Self::WatermarkFilter(_) => Err(mismatch()),
-        }
-    }
-
-    /// But for event-time windows, every shard has the same lists, and the same in all else.
-    pub(super) fn merged(mut self, mut other: Self) -> Result<Self> {
-        match (&mut self, &mut other) {
-            (Self::Slices(own), Self::Slices(other)) => own.align(other),
-            (Self::Sessions { closed, .. }, Self::Sessions { closed: other, .. }) => *closed = *other.max(closed),
-            _ => {}
-        }
-        let (own, others) = (self.lists()?, other.lists()?);
-        if own.len() != others.len() {
-            return Err(mismatch());
-        }
-        own.into_iter().zip(others).for_each(|(own, others)| own.append(others));
-        Ok(self)
-    }
 }
 
 impl Far {

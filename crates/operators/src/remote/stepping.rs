@@ -5,29 +5,23 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use parking_lot::Mutex;
+
 use tidemill_common::{Kind, Result};
 use tidemill_planner::{Node, NodeId, Op};
 use tidemill_sql::{Closure, Input, StateShape};
 use tidemill_storage::Chunk;
 
+use super::host::HostedShard;
 use super::orders::{Report, ShardCall, ShardInput, ShardOutcome, ShardShare, ShardTarget, Stage, Work};
 use super::shares::{by_key, columns};
 use super::table::TableShard;
 use super::{Parcel, QueryHost};
 use crate::closure::StatefulClosure;
 use crate::columns::{conform, load};
-use crate::operator::{BatchContext, Operator, mismatch};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, NodeSetup};
+use crate::registry::{StoredOperator, build};
 use crate::{Compute, Delta, Determinants, Inputs, Rows};
-
-pub(super) struct HostedShard {
-    operator: Box<dyn Operator>,
-    version: u64,
-    last: ShardOutcome,
-    memory: datafusion::execution::memory_pool::MemoryReservation,
-}
-
-pub(super) type ShardCell = Arc<Mutex<Option<HostedShard>>>;
 
 /// Shard `index` of the `count` that node `id` has.
 #[derive(Clone, Copy)]
@@ -44,15 +38,15 @@ struct NoInputs {
 
 impl Inputs for NoInputs {
     fn read(&mut self, _: &Input, _: i64) -> Result<Rows> {
-        Err(mismatch())
+        Err(broken("a shard reads no input rows by itself"))
     }
 
     fn changes(&mut self, _: &Input, _: i64, _: i64) -> Result<Delta> {
-        Err(mismatch())
+        Err(broken("a shard reads no changelog by itself"))
     }
 
     fn watermarks(&mut self, _: &Input, _: usize, _: i64) -> Result<[Option<i64>; 2]> {
-        Err(mismatch())
+        Err(broken("a shard reads no watermark by itself"))
     }
 
     fn is_idle(&self, _: &Input, _: i64) -> [bool; 2] {
@@ -104,19 +98,20 @@ impl QueryHost {
         Ok(by_key(rows, &columns(&self.flow.stored_keys(id)), count, &[index])?.concat())
     }
 
-    fn operator(&self, seat: ShardId) -> Result<Box<dyn Operator>> {
+    fn operator(&self, seat: ShardId) -> Result<Box<dyn StoredOperator>> {
         let parallelism = if seat.count > 1 { 1 } else { self.compute.parallelism };
         let compute = Compute { parallelism, ..self.compute.clone() };
+        let setup = NodeSetup { flow: &self.flow, id: seat.id, compute: &compute };
         match (self.flow.nodes.get(seat.id), &self.table) {
-            (Some(Node { op: Op::Closure(closure @ Closure { state: Some(shape), .. }), schema, .. }), _) => {
+            (Some(Node { op: Op::Closure(closure @ Closure { state: Some(shape), .. }), .. }), _) => {
                 let conformed = |batch| conform(batch, &shape.schema).map(Chunk::passing);
                 let initial: Rows = shape.initial.iter().map(conformed).collect::<Result<_>>()?;
                 let shape = StateShape { initial: load(&self.own(seat, &initial)?, &shape.schema)?, ..shape.clone() };
-                Ok(Box::new(StatefulClosure::new(closure, &shape, schema, &compute)?))
+                Ok(Box::new(StatefulClosure::new(setup, closure, &shape)?))
             }
-            (Some(_), _) => crate::build::operator(&self.flow, seat.id, true, &compute)?.ok_or_else(mismatch),
+            (Some(_), _) => build(setup, true)?.ok_or_else(|| broken("a node that has shards is stateful")),
             (None, Some((shape, merge))) => Ok(Box::new(TableShard::new(shape, merge, compute)?)),
-            (None, None) => Err(mismatch()),
+            (None, None) => Err(broken("the node after the last of a flow is the table of its MERGE")),
         }
     }
 
@@ -138,7 +133,7 @@ impl QueryHost {
             }
             None => {
                 let mut operator = self.operator(seat)?;
-                base.iter().try_for_each(|saved| operator.restore(saved))?;
+                base.iter().try_for_each(|saved| operator.restore_state(saved))?;
                 HostedShard {
                     operator,
                     version,
@@ -162,7 +157,7 @@ impl QueryHost {
     fn make_calls(
         &self,
         seat: ShardId,
-        operator: &mut Box<dyn Operator>,
+        operator: &mut Box<dyn StoredOperator>,
         (calls, feeds): (&[ShardCall], Vec<ShardShare>),
         is_replay: bool,
     ) -> Result<ShardOutcome> {
@@ -177,12 +172,18 @@ impl QueryHost {
                     operator.begin(&mut BatchContext::new(*time, &mut inputs, &mut logged), watermarks)?;
                 }
                 ShardCall::Accept { input_index, time, has_rows } => {
-                    let ShardShare { mut delta, summaries } = feeds.next().ok_or_else(mismatch)?;
+                    let ShardShare { mut delta, summaries } = feeds
+                        .next()
+                        .ok_or_else(|| broken("a shard gets rows for each input that it is told to accept"))?;
                     // An aggregate's shards must have the same panes, for their snapshots to add up.
                     if let Some(Node { op: Op::Aggregate(_), inputs, .. }) = node.filter(|_| *has_rows)
                         && delta.inserted.is_empty()
                     {
-                        let input = self.node(*inputs.get(*input_index).ok_or_else(mismatch)?)?;
+                        let input = self.node(
+                            *inputs
+                                .get(*input_index)
+                                .ok_or_else(|| broken("a shard accepts only inputs that its node has"))?,
+                        )?;
                         delta.inserted.push(Chunk::passing(RecordBatch::new_empty(Arc::clone(&input.schema))));
                     }
                     operator.accept(*input_index, *time, delta)?;
@@ -209,11 +210,11 @@ impl QueryHost {
                 }
                 ShardCall::Rows => outcome.report = Some(self.outgoing(id, operator.rows_by_side()?)),
                 ShardCall::Save => {
-                    let saved = outcome.saved.insert(operator.save()?);
+                    let saved = outcome.saved.insert(operator.save_state()?);
                     // Its snapshot lacks its spare rows, and a rebuilt one must run dry in the same batches.
                     if matches!(node, Some(Node { op: Op::TopN(top), .. }) if top.refills()) {
                         *operator = self.operator(seat)?;
-                        operator.restore(saved)?;
+                        operator.restore_state(saved)?;
                     }
                 }
             }
@@ -237,14 +238,15 @@ impl QueryHost {
         floor: Option<&(NodeId, Vec<u8>)>,
     ) -> Result<Delta> {
         for next in tail {
-            delta = match self.node(*next)?.op {
-                Op::Fragment(_) => self.evaluate(&ShardInput::through(time, (*next, Stage::Whole), vec![delta]))?,
-                _ => self.label(*next, delta)?,
+            delta = if matches!(self.node(*next)?.op, Op::Fragment(_)) {
+                self.evaluate(&ShardInput::through(time, (*next, Stage::Whole), vec![delta]))?
+            } else {
+                self.label(*next, delta)?
             };
         }
         let last = tail.last().copied().unwrap_or(id);
         if let Some((top, floor)) = floor {
-            let Op::TopN(spec) = &self.node(*top)?.op else { return Err(mismatch()) };
+            let Op::TopN(spec) = &self.node(*top)?.op else { return Err(broken("only a top-N has a floor")) };
             delta = crate::top_n::above(spec, &self.node(last)?.schema, floor, delta)?;
         }
         self.outgoing(last, delta)

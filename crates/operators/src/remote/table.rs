@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
 use tidemill_planner::Flow;
 use tidemill_sql::{Merge, TableShape};
@@ -12,27 +11,14 @@ use tidemill_storage::Chunk;
 use super::Far;
 use super::orders::{Report, ShardCall, ShardInput, ShardKey, reported};
 use super::shards::{Shards, snapshot_of};
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, Operator, StateSize};
+use crate::registry::{OperatorState, StoredOperator};
+use crate::table::TableContents;
 use crate::{Compute, Delta, Merged, Merger, Rows, Table};
 
 const SOURCE: usize = 0;
 const EDITS: usize = 1;
-
-/// A whole copy of a table, and its changes since, each with its time.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct TableContents {
-    copy: Rows,
-    copied_at: i64,
-    steps: Vec<(i64, Arc<Delta>)>,
-}
-
-impl TableContents {
-    pub fn lists(&mut self) -> Vec<&mut Rows> {
-        let steps = self.steps.iter_mut().map(|(_, step)| Arc::make_mut(step));
-        let sides = steps.flat_map(|step| [&mut step.deleted, &mut step.expired, &mut step.inserted]);
-        std::iter::once(&mut self.copy).chain(sides).collect()
-    }
-}
 
 pub struct FarTable {
     key: Vec<usize>,
@@ -69,10 +55,10 @@ impl FarTable {
 
     /// All its rows, in the form that `Table::new` takes.
     pub fn copy(&mut self) -> Result<Rows> {
-        match snapshot_of(self.shards.perform(Some(ShardCall::Save))?)? {
-            OperatorState::Table(contents) => Ok(contents.copy),
-            _ => Err(mismatch()),
-        }
+        let OperatorState::Table(contents) = snapshot_of(self.shards.perform(Some(ShardCall::Save))?)? else {
+            return Err(broken("a table's shards save a table"));
+        };
+        Ok(contents.copy)
     }
 
     pub fn memory(&self) -> usize {
@@ -125,7 +111,13 @@ impl Operator for TableShard {
         self.table.all()
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
+    fn size(&self) -> StateSize {
+        StateSize { keys: self.table.len(), pinned: self.table.memory(), ..StateSize::default() }
+    }
+}
+
+impl StoredOperator for TableShard {
+    fn save_state(&mut self) -> Result<OperatorState> {
         Ok(OperatorState::Table(TableContents {
             copy: self.table.copy(&Delta::default())?,
             copied_at: self.time,
@@ -133,13 +125,11 @@ impl Operator for TableShard {
         }))
     }
 
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::Table(TableContents { copy, copied_at, steps }) = saved else { return Err(mismatch()) };
+    fn restore_state(&mut self, saved: &OperatorState) -> Result<()> {
+        let OperatorState::Table(TableContents { copy, copied_at, steps }) = saved else {
+            return Err(broken("the state for a table's shard is a table"));
+        };
         self.table = Table::new(Arc::clone(self.table.shape()), copy, *copied_at)?;
         steps.iter().try_for_each(|(time, step)| self.table.apply(step, *time))
-    }
-
-    fn size(&self) -> StateSize {
-        StateSize { keys: self.table.len(), pinned: self.table.memory(), ..StateSize::default() }
     }
 }

@@ -15,8 +15,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::{Heap, PackedRows, Packer};
 use crate::Rows;
 use crate::columns::{BATCH_ROWS, batch_of, conform};
+use crate::invariant::broken;
 use crate::keys::{ABSENT, CACHED_KEYS, EncodedKeys, KeyCodec, KeyIndex, STRIDE};
-use crate::operator::mismatch;
 
 /// A row to remove is looked for among this many of its key's oldest, before all rows are indexed.
 const SEARCHED: usize = 16;
@@ -154,7 +154,9 @@ impl RowsByKey {
         let (packed, slots) = (self.pack(rows)?, self.find(&rows.keys));
         let delete = |row: usize| {
             self.fetch(&slots, row);
-            let found = self.search(slots[row], packed.row(row)).ok_or_else(mismatch)?;
+            let found = self
+                .search(slots[row], packed.row(row))
+                .ok_or_else(|| broken("a retraction matches a row that was inserted before"))?;
             self.remove(found);
             Ok(found)
         };

@@ -1,6 +1,7 @@
 //! The rows of a table, or of a maintained result, by their key. It is built from stored changes and
 //! never stored itself.
 
+mod contents;
 mod merge;
 mod rounds;
 
@@ -15,6 +16,7 @@ use tidemill_common::{Error, Kind, Result};
 use tidemill_sql::TableShape;
 use tidemill_storage::Chunk;
 
+pub(crate) use contents::TableContents;
 pub use merge::{Merged, Merger};
 
 use crate::columns::{BATCH_ROWS, conform, load, nullable, pieces};

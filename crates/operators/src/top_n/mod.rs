@@ -9,7 +9,7 @@ mod ranked;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, UInt64Array};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Schema};
 use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
 
@@ -20,9 +20,9 @@ use filter::{CandidateFilter, Candidates};
 use ranked::{Ranked, RankedRow};
 
 use crate::columns::{BATCH_ROWS, batch_of, rounds};
-use crate::history::History;
+use crate::history::{History, HistoryState};
 use crate::keys::KeyIndex;
-use crate::operator::{BatchContext, Operator, OperatorState, StateSize, mismatch};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::{Compute, Delta, Rows};
 
 /// How many rows above those shown a floor leaves room for at first.
@@ -55,8 +55,8 @@ pub(crate) struct TopN {
 }
 
 impl TopN {
-    pub fn new(spec: &tidemill_planner::TopNSpec, input: &SchemaRef, compute: &Compute) -> Result<Self> {
-        let mut fields = crate::columns::nullable(input).fields().to_vec();
+    pub fn new(setup: NodeSetup<'_>, spec: &tidemill_planner::TopNSpec) -> Result<Self> {
+        let mut fields = crate::columns::nullable(&setup.input(0).schema).fields().to_vec();
         let arrival = spec.append_only.then_some(spec.keys + spec.order.len());
         arrival.inspect(|at| fields.insert(*at, Arc::new(Field::new("arrival", DataType::Int64, true))));
         let (schema, last) = (Arc::new(Schema::new(fields)), spec.skip.saturating_add(spec.fetch));
@@ -82,7 +82,7 @@ impl TopN {
             rows: 0,
             bytes: 0,
             history: History::new(vec![schema]),
-            compute: compute.clone(),
+            compute: setup.compute.clone(),
         })
     }
 
@@ -247,15 +247,23 @@ impl Operator for TopN {
         self.floor.as_ref().filter(|_| self.refills()).map(|floor| floor.to_vec())
     }
 
-    fn save(&mut self) -> Result<OperatorState> {
+    fn size(&self) -> StateSize {
+        let pinned = self.index.memory() + size_of_val(&*self.ranked) + self.bytes + self.rows * OVERHEAD;
+        StateSize { keys: self.rows, pinned, ..StateSize::default() }
+    }
+}
+
+impl Persistent for TopN {
+    type State = HistoryState;
+
+    fn save(&mut self) -> Result<HistoryState> {
         let mut history = std::mem::replace(&mut self.history, History::new(Vec::new()));
         let saved = history.save(|| Ok(vec![self.copy()?]));
         self.history = history;
-        saved.map(OperatorState::TopN)
+        saved
     }
 
-    fn restore(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::TopN(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &HistoryState) -> Result<()> {
         for (copy, since) in self.history.restore(saved)? {
             self.apply(&Delta::inserting(copy))?;
             self.apply(&since)?;
@@ -266,10 +274,5 @@ impl Operator for TopN {
         let touched = std::mem::take(&mut self.before);
         self.settle(&touched);
         Ok(())
-    }
-
-    fn size(&self) -> StateSize {
-        let pinned = self.index.memory() + size_of_val(&*self.ranked) + self.bytes + self.rows * OVERHEAD;
-        StateSize { keys: self.rows, pinned, ..StateSize::default() }
     }
 }

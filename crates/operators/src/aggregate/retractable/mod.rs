@@ -12,7 +12,7 @@ use arrow::datatypes::{Int64Type, SchemaRef};
 use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
-use tidemill_planner::{Aggregation, Node};
+use tidemill_planner::Aggregation;
 use tidemill_storage::Chunk;
 
 use total::Total;
@@ -21,8 +21,9 @@ use upserts::Upserts;
 use super::layout::{AggregateLayout, FoldTotals};
 use super::saved::places;
 use crate::columns::{BATCH_ROWS, batch_of, conform, nullable, pieces};
+use crate::invariant::broken;
 use crate::keys::KeyIndex;
-use crate::operator::{self, BatchContext, Operator, StateSize, mismatch};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::{Compute, Delta, Rows};
 
 /// In all of these, a later row for a key replaces an earlier one.
@@ -79,12 +80,13 @@ impl FoldTotals for RetractableAggregate {
 }
 
 impl RetractableAggregate {
-    pub fn new(node: &Node, spec: &Aggregation, input: &Node, compute: &Compute) -> Result<Self> {
+    pub fn new(setup: NodeSetup<'_>, spec: &Aggregation) -> Result<Self> {
+        let input = setup.input(0);
         let total = |fold: &tidemill_planner::Fold| {
             Total::new(fold, fold.column.map(|column| input.schema.field(column).data_type()), input.append_only)
         };
-        let mut retractable = Self {
-            layout: AggregateLayout::new(spec, &node.schema)?,
+        let mut aggregate = Self {
+            layout: AggregateLayout::new(spec, &setup.node().schema)?,
             input: nullable(&input.schema),
             index: KeyIndex::default(),
             totals: spec.folds.iter().map(total).collect::<Result<_>>()?,
@@ -93,16 +95,19 @@ impl RetractableAggregate {
             pending: Delta::default(),
             is_touched: Vec::new(),
             started: false,
-            compute: compute.clone(),
+            compute: setup.compute.clone(),
         };
         if spec.keys == 0 {
-            retractable.slots(&batch_of(Vec::new(), 1)?)?;
+            aggregate.slots(&batch_of(Vec::new(), 1)?)?;
         }
-        Ok(retractable)
+        Ok(aggregate)
     }
 
     fn slots(&mut self, batch: &RecordBatch) -> Result<Vec<u32>> {
-        let keys = batch.columns().get(..self.layout.keys).ok_or_else(mismatch)?;
+        let keys = batch
+            .columns()
+            .get(..self.layout.keys)
+            .ok_or_else(|| broken("a retractable aggregate's rows start with all its keys"))?;
         let slots = self.index.intern_all(&self.layout.codec.encode(keys, batch.num_rows())?);
         self.totals.iter_mut().for_each(|total| total.grow(self.index.slots()));
         self.is_touched.resize(self.index.slots(), false);
@@ -168,24 +173,33 @@ impl Operator for RetractableAggregate {
         self.layout.rows(self, &slots, self.started)
     }
 
-    fn save(&mut self) -> Result<operator::OperatorState> {
+    fn size(&self) -> StateSize {
+        let totals: usize = self.totals.iter().map(Total::memory).sum();
+        StateSize {
+            keys: self.live,
+            pinned: self.index.memory() + self.saved.memory() + self.is_touched.len() + totals,
+            ..StateSize::default()
+        }
+    }
+}
+
+impl Persistent for RetractableAggregate {
+    type State = RetractableAggregateState;
+
+    fn save(&mut self) -> Result<RetractableAggregateState> {
         self.flush()?;
         let bags =
             self.totals.iter().map(|total| total.bag.as_ref().map(|bag| bag.saved.chunks.clone()).unwrap_or_default());
-        Ok(operator::OperatorState::RetractableAggregate(RetractableAggregateState {
-            started: self.started,
-            totals: self.saved.chunks.clone(),
-            bags: bags.collect(),
-        }))
+        Ok(RetractableAggregateState { started: self.started, totals: self.saved.chunks.clone(), bags: bags.collect() })
     }
 
-    fn restore(&mut self, saved: &operator::OperatorState) -> Result<()> {
-        let operator::OperatorState::RetractableAggregate(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &RetractableAggregateState) -> Result<()> {
         let keys = self.layout.keys;
         for chunk in &saved.totals {
-            let batch = Some(chunk.load()?)
-                .filter(|batch| batch.num_columns() == keys + self.totals.len())
-                .ok_or_else(mismatch)?;
+            let batch = chunk.load()?;
+            if batch.num_columns() != keys + self.totals.len() {
+                return Err(broken("saved totals have the keys and one column for each fold"));
+            }
             let slots = self.slots(&batch)?;
             self.totals
                 .iter_mut()
@@ -197,8 +211,17 @@ impl Operator for RetractableAggregate {
         {
             let batch = chunk.load()?;
             let (slots, bag) = (self.slots(&batch)?, self.totals.get_mut(fold).and_then(|total| total.bag.as_mut()));
-            let (Some(bag), [values, counts]) = (bag, &batch.columns()[keys..]) else { return Err(mismatch()) };
-            bag.overwrite(&slots, values, counts.as_primitive_opt::<Int64Type>().ok_or_else(mismatch)?.values())?;
+            let (Some(bag), [values, counts]) = (bag, &batch.columns()[keys..]) else {
+                return Err(broken("saved values belong to a fold that keeps values, and have a count each"));
+            };
+            bag.overwrite(
+                &slots,
+                values,
+                counts
+                    .as_primitive_opt::<Int64Type>()
+                    .ok_or_else(|| broken("the count of a saved value is a 64-bit integer"))?
+                    .values(),
+            )?;
         }
         for (bag, chunks) in
             self.totals.iter_mut().zip(&saved.bags).filter_map(|(total, chunks)| Some((total.bag.as_mut()?, chunks)))
@@ -211,14 +234,5 @@ impl Operator for RetractableAggregate {
         gone.into_iter().filter(|_| keys > 0).for_each(|slot| self.index.remove(slot));
         self.saved.chunks.clone_from(&saved.totals);
         Ok(())
-    }
-
-    fn size(&self) -> StateSize {
-        let totals: usize = self.totals.iter().map(Total::memory).sum();
-        StateSize {
-            keys: self.live,
-            pinned: self.index.memory() + self.saved.memory() + self.is_touched.len() + totals,
-            ..StateSize::default()
-        }
     }
 }

@@ -14,7 +14,7 @@ use tidemill_planner::{Fold, FoldKind};
 
 use super::bag::Bag;
 use super::exact::ExactSum;
-use crate::operator::mismatch;
+use crate::invariant::broken;
 use crate::rows::Packer;
 
 enum TotalValues {
@@ -145,7 +145,10 @@ impl Total {
             (TotalValues::Floats(values), _) => {
                 Ok(Arc::new(Float64Array::from_iter_values(each.map(|slot| values[slot].value()))))
             }
-            (TotalValues::Extreme { is_max }, bag) => bag.as_ref().ok_or_else(mismatch)?.extremes(slots, *is_max),
+            (TotalValues::Extreme { is_max }, bag) => bag
+                .as_ref()
+                .ok_or_else(|| broken("a retractable min or max keeps its values"))?
+                .extremes(slots, *is_max),
         }
     }
 
@@ -163,13 +166,16 @@ impl Total {
         let rows = slots.iter().map(|slot| *slot as usize).enumerate();
         match &mut self.values {
             TotalValues::Counts(values) => {
-                let stored = stored.as_primitive_opt::<Int64Type>().ok_or_else(mismatch)?;
+                let stored = stored
+                    .as_primitive_opt::<Int64Type>()
+                    .ok_or_else(|| broken("a saved count is a 64-bit integer"))?;
                 rows.for_each(|(row, slot)| values[slot] = stored.value(row));
             }
             TotalValues::Sums(sums) => sums.overwrite(stored, rows)?,
             TotalValues::LongSums(sums) => sums.overwrite(stored, rows)?,
             TotalValues::Floats(values) => {
-                let stored = stored.as_binary_opt::<i32>().ok_or_else(mismatch)?;
+                let stored =
+                    stored.as_binary_opt::<i32>().ok_or_else(|| broken("a saved float sum is a binary value"))?;
                 rows.for_each(|(row, slot)| values[slot] = ExactSum::from_bytes(stored.value(row)));
             }
             TotalValues::Extreme { .. } => {}

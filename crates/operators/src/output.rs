@@ -1,0 +1,35 @@
+//! Collects the rows that an operator produces.
+
+use arrow::array::ArrayRef;
+use datafusion::execution::memory_pool::MemoryReservation;
+use tidemill_common::Result;
+use tidemill_storage::Chunk;
+
+use crate::columns::{batch_of, own_bytes};
+use crate::{Compute, Rows};
+
+/// Gathers an operator's rows, which are charged to the memory pool, so that a runaway result fails.
+pub(crate) struct OutputBuffer {
+    pub rows: Rows,
+    memory: MemoryReservation,
+}
+
+impl OutputBuffer {
+    pub fn new(compute: &Compute) -> Self {
+        Self { rows: Vec::new(), memory: compute.reserve("a batch's rows") }
+    }
+
+    pub fn push(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
+        if let Some(count) = columns.first().map(|column| column.len()).filter(|count| *count > 0) {
+            self.memory.try_grow(columns.iter().map(own_bytes).sum())?;
+            self.rows.push(Chunk::passing(batch_of(columns, count)?));
+        }
+        Ok(())
+    }
+
+    pub fn append(&mut self, mut other: Self) -> Result<()> {
+        self.memory.try_grow(other.memory.free())?;
+        self.rows.append(&mut other.rows);
+        Ok(())
+    }
+}
