@@ -122,7 +122,7 @@ impl Engine {
         let core = self.shared.core.lock();
         let has_ended =
             core.ledger.finals.contains(&core.ledger.last_input) && remaining == 0 && !core.has_waiting_rows();
-        let has_windows = core.catalog.queries().any(|(_, query)| query.flow.event_span() > 0);
+        let has_windows = core.catalog.queries().any(|(_, query)| query.flow.event_span_ms() > 0);
         matches!(self.shared.config().clock, Clock::Backfill { is_final: true, .. }) && has_windows && !has_ended
     }
 

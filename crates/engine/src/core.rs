@@ -250,9 +250,9 @@ impl Core {
         let is_table = object.kind() == ObjectKind::Table;
         let restarts_after = |reader: &Id| match (ledger.queries.get(reader), self.catalog.query(*reader)) {
             // A new definition of the reader starts from the table as it was when the reader was last due.
-            (Some(reader), Some(query)) if is_table => {
-                Some(query.flow.result().period.last_due(reader.snapshot_time) - 1)
-            }
+            (Some(reader), Some(query)) if is_table => Some(
+                query.flow.result().period.last_due(tidemill_common::BatchTime::from_ms(reader.snapshot_time)).ms() - 1,
+            ),
             (Some(reader), _) => Some(reader.snapshot_time),
             _ => ledger.sinks.get(reader).map(|sink| sink.needs_after()),
         };

@@ -9,10 +9,11 @@ use arrow::datatypes::SchemaRef;
 use tidemill_common::units::{NANOS_PER_MS, format_duration};
 use tidemill_common::{Kind, Options, Result};
 use tidemill_formats::write::json_rows;
-use tidemill_operators::{NO_WATERMARK, nanos};
+use tidemill_operators::nanos;
 use tidemill_planner::Flow;
 use tidemill_sql::WatermarkFor;
 
+use crate::NO_WATERMARK;
 use crate::catalog::Catalog;
 use crate::inputs::keep;
 use crate::ledger::{Content, Ledger, Mark, StreamLedger};
@@ -205,7 +206,7 @@ impl Ledger {
             .map(|(stream, event_time)| event_time.watermark(stream, time).filter(|_| is_stamped(stream)));
         let greatest = streams.iter().filter_map(|(stream, _)| Some(stream.marks.at(forgotten)?.1.greatest)).max();
         let are_closed =
-            greatest.is_none_or(|greatest| Some(later(greatest, flow.event_span())) <= watermarks.min().flatten());
+            greatest.is_none_or(|greatest| Some(later(greatest, flow.event_span_ms())) <= watermarks.min().flatten());
         (are_closed && forgotten < time).then_some(forgotten + 1)
     }
 }

@@ -108,12 +108,22 @@ impl Index {
                     )?;
                 }
                 (
-                    Indexed { table: Table::new(Arc::clone(shape), &version.copy, version.copied_at)?, number, memory },
+                    Indexed {
+                        table: Table::new(
+                            Arc::clone(shape),
+                            &version.copy,
+                            tidemill_common::BatchTime::from_ms(version.copied_at),
+                        )?,
+                        number,
+                        memory,
+                    },
                     version.steps,
                 )
             }
         };
-        steps.iter().try_for_each(|(time, step)| indexed.table.apply(step, *time))?;
+        steps
+            .iter()
+            .try_for_each(|(time, step)| indexed.table.apply(step, tidemill_common::BatchTime::from_ms(*time)))?;
         indexed.memory.resize(indexed.table.memory());
         *slot = Some(Indexed { number, ..indexed });
         RwLockReadGuard::try_map(RwLockWriteGuard::downgrade(slot), Option::as_ref).map_err(|_| stopped())

@@ -9,11 +9,12 @@ use serde_json::Value;
 use tidemill_common::{Error, Kind, Result};
 use tidemill_connectors::source::Batch;
 use tidemill_operators::remote::Far;
-use tidemill_operators::{Delta, Inputs, NO_WATERMARK, Rows};
+use tidemill_operators::{Delta, Inputs, Rows};
 use tidemill_sql::{Input, InputKind};
 use tidemill_storage::Chunk;
 
 use crate::Id;
+use crate::NO_WATERMARK;
 use crate::catalog::{Catalog, Stream};
 use crate::ledger::{Content, Difference, Feed, Ledger, Record, Version};
 use crate::shared::Shared;
@@ -223,8 +224,8 @@ impl<'a> FeedInputs<'a> {
     }
 }
 
-impl Inputs for FeedInputs<'_> {
-    fn read(&mut self, input: &Input, time: i64) -> Result<Rows> {
+impl FeedInputs<'_> {
+    pub(crate) fn read_ms(&mut self, input: &Input, time: i64) -> Result<Rows> {
         let (shared, catalog, skips) = (self.shared, self.shared.catalog(), self.skips.contains(&time));
         let rows = match catalog.get(input.id).and_then(|object| object.stream()) {
             Some(stream) => {
@@ -254,9 +255,41 @@ impl Inputs for FeedInputs<'_> {
         Ok(rows)
     }
 
-    fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta> {
+    pub(crate) fn changes_ms(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta> {
         let difference = self.shared.core.lock().ledger.difference(input, after, time);
         difference.delta().inspect(|delta| self.count(input, delta.rows()))
+    }
+
+    pub(crate) fn watermarks_ms(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {
+        let catalog = self.shared.catalog();
+        if let Some(stream) = catalog.get(input.id).and_then(|object| object.stream()) {
+            self.shared.stamp(input.id, stream, time, self.skips.contains(&time))?;
+        }
+        Ok(self.shared.core.lock().ledger.watermarks(&catalog, input.id, column, time))
+    }
+
+    pub(crate) fn is_idle_ms(&self, input: &Input, time: i64) -> [bool; 2] {
+        let core = self.shared.core.lock();
+        core.ledger.is_idle(&core.catalog, input.id, time)
+    }
+
+    pub(crate) fn is_final_ms(&self, time: i64) -> bool {
+        self.shared.core.lock().ledger.finals.contains(&time)
+    }
+}
+
+impl Inputs for FeedInputs<'_> {
+    fn read(&mut self, input: &Input, time: tidemill_common::BatchTime) -> Result<Rows> {
+        self.read_ms(input, time.ms())
+    }
+
+    fn changes(
+        &mut self,
+        input: &Input,
+        after: tidemill_common::BatchTime,
+        time: tidemill_common::BatchTime,
+    ) -> Result<Delta> {
+        self.changes_ms(input, after.ms(), time.ms())
     }
 
     fn cancel(&mut self, delta: Delta, schema: &SchemaRef) -> Result<Delta> {
@@ -266,20 +299,20 @@ impl Inputs for FeedInputs<'_> {
         }
     }
 
-    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {
-        let catalog = self.shared.catalog();
-        if let Some(stream) = catalog.get(input.id).and_then(|object| object.stream()) {
-            self.shared.stamp(input.id, stream, time, self.skips.contains(&time))?;
-        }
-        Ok(self.shared.core.lock().ledger.watermarks(&catalog, input.id, column, time))
+    fn watermarks(
+        &mut self,
+        input: &Input,
+        column: usize,
+        time: tidemill_common::BatchTime,
+    ) -> Result<[Option<tidemill_common::EventTime>; 2]> {
+        Ok(self.watermarks_ms(input, column, time.ms())?.map(|end| end.map(tidemill_common::EventTime::from_nanos)))
     }
 
-    fn is_idle(&self, input: &Input, time: i64) -> [bool; 2] {
-        let core = self.shared.core.lock();
-        core.ledger.is_idle(&core.catalog, input.id, time)
+    fn is_idle(&self, input: &Input, time: tidemill_common::BatchTime) -> [bool; 2] {
+        self.is_idle_ms(input, time.ms())
     }
 
-    fn is_final(&self, time: i64) -> bool {
-        self.shared.core.lock().ledger.finals.contains(&time)
+    fn is_final(&self, time: tidemill_common::BatchTime) -> bool {
+        self.is_final_ms(time.ms())
     }
 }

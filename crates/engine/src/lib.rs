@@ -50,3 +50,5 @@ pub use tokio_util::sync::CancellationToken;
 
 /// Tells catalog objects apart. A number is never used twice.
 type Id = u64;
+
+const NO_WATERMARK: i64 = tidemill_common::EventTime::BEFORE_ALL.nanos();

@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 
 use tidemill_connectors::source::Part;
-use tidemill_operators::NO_WATERMARK;
 
+use crate::NO_WATERMARK;
 use crate::event_time::{EventTime, Times, is_in_range, later};
 use crate::ledger::{Mark, Partition};
 

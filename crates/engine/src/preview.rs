@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use tidemill_common::{Kind, Result};
 use tidemill_connectors::source::{Ask, Pull, Source, rows_allowed};
-use tidemill_operators::{Circuit, Delta, Determinants as Journal, Inputs, NO_WATERMARK, Rows, Snapshot, conform};
+use tidemill_operators::{Circuit, Delta, Determinants as Journal, Inputs, Rows, Snapshot, conform};
 use tidemill_planner::{Compiler, Flow};
 use tidemill_sql::{Body, Input, InputKind, Planner};
 use tidemill_storage::Chunk;
 
+use crate::NO_WATERMARK;
 use crate::catalog::{Catalog, Object, Stream};
 use crate::core::Core;
 use crate::figures::BATCHES;
@@ -91,7 +92,7 @@ impl Engine {
             let compute = shared.compute(shared.config().parallelism, cancel.clone());
             let mut circuit = Circuit::new(Arc::clone(&flow), compute, &Snapshot::default())?;
             circuit.most_rows = shared.config().select_rows;
-            circuit.check(time).map(|()| (flow, circuit))
+            circuit.check(tidemill_common::BatchTime::from_ms(time)).map(|()| (flow, circuit))
         };
         let (flow, circuit) = guarded(start).map_err(|error| select.locate(error))?;
         let streams =
@@ -154,11 +155,14 @@ impl Preview {
     fn step(&mut self, time: i64) -> Result<Option<Reply>> {
         self.inputs.load(time)?;
         let journal = &mut Journal::new();
-        self.circuit.step(time, &mut self.inputs, journal)?;
-        if !self.flow.result().period.is_due(time) {
+        self.circuit.step(tidemill_common::BatchTime::from_ms(time), &mut self.inputs, journal)?;
+        if !self.flow.result().period.is_due(tidemill_common::BatchTime::from_ms(time)) {
             return Ok(None);
         }
-        let (rows, schema) = (self.circuit.result(time, &mut self.inputs, journal)?, Arc::clone(self.schema()));
+        let (rows, schema) = (
+            self.circuit.result(tidemill_common::BatchTime::from_ms(time), &mut self.inputs, journal)?,
+            Arc::clone(self.schema()),
+        );
         let batches = rows.iter().map(|chunk| conform(&chunk.load()?, &schema)).collect::<Result<_>>()?;
         Ok(Some(Reply { schema, batches, warnings: Vec::new() }))
     }
@@ -230,34 +234,66 @@ impl Viewed {
     }
 }
 
-impl Inputs for Viewed {
-    fn read(&mut self, input: &Input, time: i64) -> Result<Rows> {
+impl Viewed {
+    pub(crate) fn read_ms(&mut self, input: &Input, time: i64) -> Result<Rows> {
         match self.contents.get(&input.id) {
             Some(content) => Ok(content.clone().part(input.kind)),
-            None => FeedInputs::new(&self.shared, Vec::new()).read(input, time),
+            None => FeedInputs::new(&self.shared, Vec::new()).read_ms(input, time),
         }
     }
 
-    fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta> {
-        FeedInputs::new(&self.shared, Vec::new()).changes(input, after, time)
+    pub(crate) fn changes_ms(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta> {
+        FeedInputs::new(&self.shared, Vec::new()).changes_ms(input, after, time)
     }
 
-    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {
+    pub(crate) fn watermarks_ms(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {
         match self.contents.contains_key(&input.id) {
             true => Ok(self.own.watermarks(&self.catalog, input.id, column, time)),
-            false => FeedInputs::new(&self.shared, Vec::new()).watermarks(input, column, time),
+            false => FeedInputs::new(&self.shared, Vec::new()).watermarks_ms(input, column, time),
         }
     }
 
-    fn is_idle(&self, input: &Input, time: i64) -> [bool; 2] {
+    pub(crate) fn is_idle_ms(&self, input: &Input, time: i64) -> [bool; 2] {
         if self.contents.contains_key(&input.id) {
             self.own.is_idle(&self.catalog, input.id, time)
         } else {
-            FeedInputs::new(&self.shared, Vec::new()).is_idle(input, time)
+            FeedInputs::new(&self.shared, Vec::new()).is_idle_ms(input, time)
         }
     }
 
-    fn is_final(&self, _: i64) -> bool {
+    pub(crate) fn is_final_ms(&self, _: i64) -> bool {
         false
+    }
+}
+
+impl Inputs for Viewed {
+    fn read(&mut self, input: &Input, time: tidemill_common::BatchTime) -> Result<Rows> {
+        self.read_ms(input, time.ms())
+    }
+
+    fn changes(
+        &mut self,
+        input: &Input,
+        after: tidemill_common::BatchTime,
+        time: tidemill_common::BatchTime,
+    ) -> Result<Delta> {
+        self.changes_ms(input, after.ms(), time.ms())
+    }
+
+    fn watermarks(
+        &mut self,
+        input: &Input,
+        column: usize,
+        time: tidemill_common::BatchTime,
+    ) -> Result<[Option<tidemill_common::EventTime>; 2]> {
+        Ok(self.watermarks_ms(input, column, time.ms())?.map(|end| end.map(tidemill_common::EventTime::from_nanos)))
+    }
+
+    fn is_idle(&self, input: &Input, time: tidemill_common::BatchTime) -> [bool; 2] {
+        self.is_idle_ms(input, time.ms())
+    }
+
+    fn is_final(&self, time: tidemill_common::BatchTime) -> bool {
+        self.is_final_ms(time.ms())
     }
 }

@@ -1,7 +1,7 @@
 //! Reads a table or a maintained result by its changes. The first evaluation inserts all its rows.
 
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, EventTime, Result};
 use tidemill_planner::ChangelogScanSpec;
 use tidemill_sql::Input;
 
@@ -13,7 +13,7 @@ use crate::{Delta, Rows};
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct ChangelogScanState {
     /// The last batch whose changes it has taken, from its first evaluation on.
-    seen: Option<i64>,
+    seen: Option<BatchTime>,
     /// Those since the last due time, which the input does not keep for us.
     pending: Delta,
 }
@@ -31,7 +31,7 @@ impl ChangelogScan {
 }
 
 impl Operator for ChangelogScan {
-    fn begin(&mut self, step: &mut BatchContext<'_>, _: &[[i64; 2]]) -> Result<()> {
+    fn begin(&mut self, step: &mut BatchContext<'_>, _: &[[EventTime; 2]]) -> Result<()> {
         if let Some(seen) = self.state.seen.as_mut() {
             let after = std::mem::replace(seen, step.time);
             self.state.pending.extend(step.inputs.changes(&self.input, after, step.time)?);
@@ -39,7 +39,7 @@ impl Operator for ChangelogScan {
         Ok(())
     }
 
-    fn accept(&mut self, _: usize, _: i64, _: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, _: BatchTime, _: Delta) -> Result<()> {
         Err(broken("a changelog scan has no input node"))
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, StringViewArray};
 use arrow::datatypes::SchemaRef;
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_storage::Chunk;
 
 use crate::columns::{batch_of, keep, load, nullable};
@@ -53,7 +53,7 @@ impl Compare {
 }
 
 impl Operator for Compare {
-    fn accept(&mut self, _: usize, _: i64, rows: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, _: BatchTime, rows: Delta) -> Result<()> {
         let inserted = keep(&rows.inserted)?;
         let deleted = std::mem::replace(&mut self.previous, inserted.clone());
         self.difference = Delta::new(deleted, inserted).cancel(&self.input)?;

@@ -9,7 +9,7 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
 use serde::{Deserialize, Serialize};
-use tidemill_common::{Counts, Result};
+use tidemill_common::{BatchTime, Counts, Result};
 use tidemill_planner::Fragment;
 use tidemill_sql::{Closure, KeyedState, StateShape, TableShape, Turn};
 use tidemill_storage::Chunk;
@@ -24,7 +24,7 @@ pub(crate) struct ClosureCall<'a> {
     pub closure: &'a Closure,
     pub schema: &'a SchemaRef,
     pub compute: &'a Compute,
-    pub time: i64,
+    pub time: BatchTime,
 }
 
 impl ClosureCall<'_> {
@@ -45,8 +45,14 @@ impl ClosureCall<'_> {
             load(&compute.run_once(plan, time)?)
         };
         let state = state.map(|state| state as &mut dyn KeyedState);
-        let batches =
-            (closure.code)(Turn { time, inputs, session: &compute.session, evaluate: &evaluate, state, counts })?;
+        let batches = (closure.code)(Turn {
+            time: time.ms(),
+            inputs,
+            session: &compute.session,
+            evaluate: &evaluate,
+            state,
+            counts,
+        })?;
         let filled = batches.iter().filter(|batch| batch.num_rows() > 0);
         let rows = filled.map(|batch| conform(batch, schema).map(Chunk::passing)).collect::<Result<_>>()?;
         Ok((rows, is_repeatable.load(Ordering::Relaxed)))
@@ -57,7 +63,7 @@ struct ClosureTable {
     shape: StateShape,
     table: Table,
     history: History,
-    time: i64,
+    time: BatchTime,
 }
 
 impl ClosureTable {
@@ -78,7 +84,7 @@ impl KeyedState for ClosureTable {
     fn change(&mut self, old: Vec<RecordBatch>, new: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
         let stamped = |batch: &RecordBatch| {
             let mut columns = conform(batch, &self.shape.schema)?.columns().to_vec();
-            columns.push(Arc::new(Int64Array::from_value(self.time, batch.num_rows())));
+            columns.push(Arc::new(Int64Array::from_value(self.time.ms(), batch.num_rows())));
             batch_of(columns, batch.num_rows()).map(Chunk::passing)
         };
         let inserted = new.iter().filter(|batch| batch.num_rows() > 0).map(stamped).collect::<Result<_>>()?;
@@ -115,13 +121,16 @@ impl StatefulClosure {
         let written = Arc::new(Field::new("written", DataType::Int64, true));
         let stored = Arc::new(Schema::new(shape.schema.fields().iter().cloned().chain([written]).collect::<Vec<_>>()));
         let (name, history) = (format!("the state of {}", closure.name), History::new(vec![Arc::clone(&stored)]));
-        let table =
-            Table::new(Arc::new(TableShape { name, schema: stored, key: vec![0], ttl: shape.timeout }), &[], 0)?;
+        let table = Table::new(
+            Arc::new(TableShape { name, schema: stored, key: vec![0], ttl: shape.timeout }),
+            &[],
+            BatchTime::default(),
+        )?;
         Ok(Self {
             closure: closure.clone(),
             schema: Arc::clone(&setup.node().schema),
             compute: setup.compute.clone(),
-            state: ClosureTable { shape: shape.clone(), table, history, time: 0 },
+            state: ClosureTable { shape: shape.clone(), table, history, time: BatchTime::default() },
             started: false,
             input: Vec::new(),
             output: Vec::new(),
@@ -130,7 +139,7 @@ impl StatefulClosure {
 }
 
 impl Operator for StatefulClosure {
-    fn accept(&mut self, _: usize, _: i64, delta: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, _: BatchTime, delta: Delta) -> Result<()> {
         self.input = delta.inserted;
         Ok(())
     }
@@ -172,7 +181,8 @@ impl Persistent for StatefulClosure {
         let timed =
             |batch: RecordBatch| Ok(Chunk::passing(batch.project(&(0..width).chain([width - 1]).collect::<Vec<_>>())?));
         let rows = load(&since.apply(copy, &shape.schema)?, &shape.schema)?.into_iter().map(timed);
-        (self.state.table, self.started) = (Table::new(shape, &rows.collect::<Result<Rows>>()?, 0)?, *started);
+        (self.state.table, self.started) =
+            (Table::new(shape, &rows.collect::<Result<Rows>>()?, BatchTime::default())?, *started);
         Ok(())
     }
 }

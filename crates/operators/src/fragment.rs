@@ -23,7 +23,7 @@ use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use futures::TryStreamExt;
-use tidemill_common::{Error, Kind, Result};
+use tidemill_common::{BatchTime, Error, Kind, Result};
 use tidemill_planner::{Fragment, InputSlot};
 use tidemill_sql::{Usage, exact, short_circuited};
 use tidemill_storage::Chunk;
@@ -63,7 +63,7 @@ impl Compute {
     }
 
     /// Runs any plan to its end, with the session as it is at `time`.
-    pub fn run_once(&self, plan: &LogicalPlan, time: i64) -> Result<Rows> {
+    pub fn run_once(&self, plan: &LogicalPlan, time: BatchTime) -> Result<Rows> {
         self.block_on(async { self.prepare(plan, self.parallelism, time).await?.run(self).await })
     }
 
@@ -82,21 +82,21 @@ impl Compute {
         expr: &Expr,
         usage: Usage,
         schema: &DFSchemaRef,
-        time: i64,
+        time: BatchTime,
     ) -> Result<Arc<dyn PhysicalExpr>> {
         let context = SimplifyContext::builder()
             .with_schema(Arc::clone(schema))
             .with_config_options(Arc::clone(self.session.config_options()))
-            .with_query_execution_start_time(DateTime::from_timestamp_millis(time));
+            .with_query_execution_start_time(DateTime::from_timestamp_millis(time.ms()));
         let simplified = ExprSimplifier::new(context.build()).simplify(exact(expr.clone(), schema)?)?;
         Ok(short_circuited(self.session.create_physical_expr(simplified, schema)?, usage)?)
     }
 
-    async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: i64) -> Result<PreparedPlan> {
+    async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: BatchTime) -> Result<PreparedPlan> {
         let mut session = self.session.as_ref().clone();
         session.config_mut().options_mut().execution.target_partitions = partitions;
         session.mark_start_execution();
-        session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time);
+        session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time.ms());
         let mut planned = session.create_physical_plan(plan).await;
         // That rule only saves work, and makes names ambiguous where a projection changes just a column's relation.
         if matches!(&planned, Err(DataFusionError::Context(what, _)) if what.contains("push_down_leaf_projections")) {
@@ -244,7 +244,7 @@ impl FragmentRunner {
     }
 
     /// Plans ahead of the first batch, so that a plan that cannot run is refused at once.
-    pub fn check(&mut self, compute: &Compute, time: i64) -> Result<()> {
+    pub fn check(&mut self, compute: &Compute, time: BatchTime) -> Result<()> {
         if self.picks.is_some() {
             return Ok(());
         }
@@ -254,7 +254,7 @@ impl FragmentRunner {
     }
 
     /// Runs a plan that must not leave out any row.
-    pub fn run(&mut self, compute: &Compute, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+    pub fn run(&mut self, compute: &Compute, time: BatchTime, inputs: Vec<Rows>) -> Result<Rows> {
         self.run_with(compute, &compute.on_error.without_rejecting(), time, inputs, &PlanSink::default())
     }
 
@@ -262,7 +262,7 @@ impl FragmentRunner {
     pub fn run_or_reject(
         &mut self,
         compute: &Compute,
-        time: i64,
+        time: BatchTime,
         inputs: Vec<Rows>,
     ) -> Result<(Rows, Vec<PlanRejects>)> {
         let sink = PlanSink::default();
@@ -275,7 +275,7 @@ impl FragmentRunner {
         &mut self,
         compute: &Compute,
         on_error: &OnError,
-        time: i64,
+        time: BatchTime,
         inputs: Vec<Rows>,
         sink: &PlanSink,
     ) -> Result<Rows> {
@@ -321,7 +321,7 @@ impl FragmentRunner {
         &mut self,
         compute: &Compute,
         threads: usize,
-        time: i64,
+        time: BatchTime,
         guards: Option<(&OnError, &PlanSink)>,
     ) -> Result<Rows> {
         let cached = &mut self.prepared[usize::from(threads > 1)];

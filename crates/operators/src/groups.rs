@@ -3,7 +3,7 @@
 use arrow::array::RecordBatch;
 
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 
 use tidemill_planner::{GroupsSpec, NodeId};
 use tidemill_storage::Chunk;
@@ -84,7 +84,7 @@ impl Groups {
 
     /// Runs the plan on `rows`, which are all those of some keys. A row that fails is reported when it is new,
     /// and not each time that its key changes.
-    fn recompute(&mut self, time: i64, rows: Rows) -> Result<Rows> {
+    fn recompute(&mut self, time: BatchTime, rows: Rows) -> Result<Rows> {
         let entered = std::mem::take(&mut self.entered);
         let (result, rejects) = self.recompute.run_or_reject(&self.compute, time, vec![rows])?;
         let (of_inputs, mut reported): (Vec<_>, Vec<_>) = rejects.into_iter().partition(|rejects| rejects.are_inputs);
@@ -105,7 +105,7 @@ impl Groups {
 }
 
 impl Operator for Groups {
-    fn accept(&mut self, _: usize, _: i64, delta: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, _: BatchTime, delta: Delta) -> Result<()> {
         if self.compute.on_error.rejects() {
             self.entered.extend(delta.inserted.iter().cloned());
         }

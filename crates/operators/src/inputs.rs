@@ -1,7 +1,7 @@
 //! What a circuit reads from the outside world.
 
 use arrow::datatypes::SchemaRef;
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, EventTime, Result};
 use tidemill_sql::Input;
 
 use crate::{Delta, Rows};
@@ -12,10 +12,10 @@ use crate::{Delta, Rows};
 /// what makes a replay reproduce the results that were published.
 pub trait Inputs {
     /// The rows of `input` in the batch at `time`.
-    fn read(&mut self, input: &Input, time: i64) -> Result<Rows>;
+    fn read(&mut self, input: &Input, time: BatchTime) -> Result<Rows>;
 
     /// How a table or a maintained result changed from the batch at `after` to that at `time`.
-    fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta>;
+    fn changes(&mut self, input: &Input, after: BatchTime, time: BatchTime) -> Result<Delta>;
 
     /// Does what `Delta::cancel` does, wherever the query runs.
     fn cancel(&mut self, delta: Delta, schema: &SchemaRef) -> Result<Delta> {
@@ -24,12 +24,12 @@ pub trait Inputs {
 
     /// The watermarks of a column before and after the batch at `time`. There are none for a stream
     /// that has been silent from its start for longer than its timeout, which holds nothing back.
-    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]>;
+    fn watermarks(&mut self, input: &Input, column: usize, time: BatchTime) -> Result<[Option<EventTime>; 2]>;
 
     /// Whether `input` is set aside as idle, before and after the batch at `time`. Its watermarks then
     /// count only if all the other inputs are idle too.
-    fn is_idle(&self, input: &Input, time: i64) -> [bool; 2];
+    fn is_idle(&self, input: &Input, time: BatchTime) -> [bool; 2];
 
     /// Whether the input ends with the batch at `time`, which closes every event-time window.
-    fn is_final(&self, time: i64) -> bool;
+    fn is_final(&self, time: BatchTime) -> bool;
 }

@@ -36,7 +36,7 @@ mod window;
 pub use circuit::{Circuit, NodeMetrics, Snapshot};
 pub use columns::conform;
 pub use delta::Delta;
-pub use event::{NO_WATERMARK, nanos};
+pub use event::nanos;
 pub use fragment::Compute;
 pub use inputs::Inputs;
 pub use migration::StateMigration;

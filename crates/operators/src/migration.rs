@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::{Flow, Node, NodeId, Op};
 
 use crate::columns::keep;
@@ -34,7 +34,7 @@ impl StateMigration {
     pub fn new(
         circuit: &mut Circuit,
         state: &Snapshot,
-        time: i64,
+        time: BatchTime,
         flow: Arc<Flow>,
         inputs: &mut dyn Inputs,
     ) -> Result<Self> {
@@ -97,20 +97,26 @@ impl StateMigration {
     }
 
     /// The time of the first batch that must be run again to reach `time`, if any must.
-    /// An event-time window is taken to look back as far as `closing`.
-    pub fn replays_from(&self, time: i64, interval: i64, closing: i64) -> Option<i64> {
-        let reaches = self.flow.reaches(interval, i64::MAX, closing);
+    /// An event-time window is taken to look back as far as `event_window_ms`.
+    pub fn replays_from(&self, time: BatchTime, interval_ms: i64, event_window_ms: i64) -> Option<BatchTime> {
+        let reaches = self.flow.reaches(interval_ms, i64::MAX, event_window_ms);
         let first = |id: &NodeId| {
             let node = &self.flow.nodes[*id];
             // What `CHANGES` keeps is its input as it is now, and no older.
             let reach = reaches[if matches!(node.op, Op::Compare) { node.inputs[0] } else { *id }];
-            node.period.last_due(time).saturating_sub(reach)
+            node.period.last_due(time) - reach
         };
         self.rebuilt.iter().map(first).min()
     }
 
     /// The state at `time`, given the batch times from `replays_from` up to it.
-    pub fn finish(self, time: i64, replay: &[i64], compute: &Compute, inputs: &mut dyn Inputs) -> Result<Snapshot> {
+    pub fn finish(
+        self,
+        time: BatchTime,
+        replay: &[BatchTime],
+        compute: &Compute,
+        inputs: &mut dyn Inputs,
+    ) -> Result<Snapshot> {
         let mut circuit = Circuit::new(Arc::clone(&self.flow), compute.clone(), &Snapshot::default())?;
         for time in replay {
             circuit.step(*time, inputs, &mut Determinants::new())?;

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
-use tidemill_common::{Counts, Result};
+use tidemill_common::{BatchTime, Counts, EventTime, Result};
 use tidemill_planner::{Flow, Node, NodeId};
 use tidemill_sql::Input;
 use tidemill_storage::Chunk;
@@ -38,14 +38,14 @@ impl<'a> NodeSetup<'a> {
 
 /// One batch in progress.
 pub(crate) struct BatchContext<'a> {
-    pub time: i64,
+    pub time: BatchTime,
     pub inputs: &'a mut dyn Inputs,
     pub determinants: &'a mut Determinants,
     pub counts: Counts,
 }
 
 impl<'a> BatchContext<'a> {
-    pub fn new(time: i64, inputs: &'a mut dyn Inputs, determinants: &'a mut Determinants) -> Self {
+    pub fn new(time: BatchTime, inputs: &'a mut dyn Inputs, determinants: &'a mut Determinants) -> Self {
         Self { time, inputs, determinants, counts: Counts::new() }
     }
 }
@@ -59,18 +59,18 @@ impl<'a> BatchContext<'a> {
 /// [`Determinants`]. After an error its state may be half updated, and it is not called again.
 pub(crate) trait Operator: Any + Send {
     /// Whether the rows that an input has at `time` can matter. If not, they are not computed.
-    fn wants(&self, _input_index: usize, _time: i64) -> bool {
+    fn wants(&self, _input_index: usize, _time: BatchTime) -> bool {
         true
     }
 
     /// Starts a batch, with each of the node's watermarks before and after it. A node that has watermarks gets this
     /// call only when it is due.
-    fn begin(&mut self, _step: &mut BatchContext<'_>, _watermarks: &[[i64; 2]]) -> Result<()> {
+    fn begin(&mut self, _step: &mut BatchContext<'_>, _watermarks: &[[EventTime; 2]]) -> Result<()> {
         Ok(())
     }
 
     /// Takes an input that is due at `time`: its changelog if it emits one, or else its rows as insertions.
-    fn accept(&mut self, input_index: usize, time: i64, delta: Delta) -> Result<()>;
+    fn accept(&mut self, input_index: usize, time: BatchTime, delta: Delta) -> Result<()>;
 
     /// Whether it must accept all the rows of its first input again before it can advance. If so, it has cleared its
     /// state to receive them.
@@ -90,7 +90,7 @@ pub(crate) trait Operator: Any + Send {
     }
 
     /// For an event-time window, the watermarks of its result before and after the last batch.
-    fn watermarks(&self) -> Option<[i64; 2]> {
+    fn watermarks(&self) -> Option<[EventTime; 2]> {
         None
     }
 
@@ -161,10 +161,10 @@ pub(crate) struct StateSize {
     /// Bytes in chunks, which can.
     pub spillable: usize,
     pub late_rows: u64,
-    pub watermark: Option<i64>,
+    pub watermark: Option<EventTime>,
     pub open_windows: usize,
     /// The earliest end of an open window.
-    pub next_close: Option<i64>,
+    pub next_close: Option<EventTime>,
 }
 
 /// What the shards of an event-time window must agree on, to close windows as one operator would.

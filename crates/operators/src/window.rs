@@ -3,25 +3,23 @@
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
-use tidemill_common::units::round_up;
+use tidemill_common::{BatchTime, Result};
+
 use tidemill_sql::Extent;
 use tidemill_storage::Chunk;
 
 use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::{Delta, Rows};
 
-pub(crate) const NEVER: i64 = i64::MAX;
-
 /// When the rows of batch `time` leave a relation; `None` if they fall between two windows.
-pub(crate) fn expiry(extent: Extent, time: i64) -> Option<i64> {
+pub(crate) fn expiry(extent: Extent, time: BatchTime) -> Option<BatchTime> {
     match extent {
         Extent::Batch => Some(time + 1),
-        Extent::Running => Some(NEVER),
+        Extent::Running => Some(BatchTime::AFTER_ALL),
         Extent::Sliding { width, slide: None } => Some(time + width),
         Extent::Sliding { width, slide: Some(slide) } => {
-            let expiry = round_up(time + width, slide);
-            (expiry > round_up(time, slide)).then_some(expiry)
+            let expiry = (time + width).round_up(slide);
+            (expiry > time.round_up(slide)).then_some(expiry)
         }
     }
 }
@@ -29,7 +27,7 @@ pub(crate) fn expiry(extent: Extent, time: i64) -> Option<i64> {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct WindowState {
     /// Each chunk with its expiry, oldest first.
-    chunks: VecDeque<(i64, Chunk)>,
+    chunks: VecDeque<(BatchTime, Chunk)>,
     /// How many of them had come by the last due time.
     visible: usize,
 }
@@ -47,7 +45,7 @@ impl Window {
         Self { extent, forgets: setup.node().forgets(), state: WindowState::default(), size: StateSize::default() }
     }
 
-    fn push(&mut self, expiry: i64, chunk: Chunk) {
+    fn push(&mut self, expiry: BatchTime, chunk: Chunk) {
         self.size.keys += chunk.rows();
         self.size.spillable += chunk.bytes();
         self.state.chunks.push_back((expiry, chunk));
@@ -55,11 +53,11 @@ impl Window {
 }
 
 impl Operator for Window {
-    fn wants(&self, _: usize, time: i64) -> bool {
+    fn wants(&self, _: usize, time: BatchTime) -> bool {
         expiry(self.extent, time).is_some()
     }
 
-    fn accept(&mut self, _: usize, time: i64, rows: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, time: BatchTime, rows: Delta) -> Result<()> {
         let Some(expiry) = expiry(self.extent, time) else { return Ok(()) };
         for chunk in rows.inserted {
             self.push(expiry, if self.forgets { chunk } else { chunk.keep()? });

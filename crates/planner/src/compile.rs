@@ -53,12 +53,12 @@ pub struct Compiler {
     pub(crate) rules: Rules,
     /// A rule that changes the shape of state applies only from the dialect that brought it.
     pub(crate) dialect: Dialect,
-    interval: i64,
+    interval_ms: i64,
 }
 
 impl Compiler {
-    pub fn new(interval: i64, rules: Rules) -> Self {
-        Self { nodes: Vec::new(), event_time_windows: Vec::new(), interval, rules, dialect: Dialect::LATEST }
+    pub fn new(interval_ms: i64, rules: Rules) -> Self {
+        Self { nodes: Vec::new(), event_time_windows: Vec::new(), interval_ms, rules, dialect: Dialect::LATEST }
     }
 
     pub fn in_dialect(self, dialect: Dialect) -> Self {
@@ -96,7 +96,7 @@ impl Compiler {
     }
 
     fn period(&self, plan: &LogicalPlan) -> Result<Period> {
-        Ok(period_of(plan, self.interval)?.map_or(Period::Batch, |(period, _)| period))
+        Ok(period_of(plan, self.interval_ms)?.map_or(Period::Batch, |(period, _)| period))
     }
 
     fn keeping_order(mut self) -> Self {
@@ -239,7 +239,7 @@ impl Compiler {
                 .hint("move that condition outside the function")
                 .at(temporal.place));
         }
-        let own = temporal_period(temporal, self.interval)?.map_or(outer, |(period, _)| period);
+        let own = temporal_period(temporal, self.interval_ms)?.map_or(outer, |(period, _)| period);
         match temporal.kind {
             TemporalKind::Window(Extent::Sliding { .. }) => Ok((own, self.period(&temporal.input)?)),
             _ => Ok((own, own)),

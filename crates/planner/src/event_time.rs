@@ -18,7 +18,7 @@ pub(crate) struct EventTimeColumn {
 
 impl Flow {
     /// How much event time can pass between a row and the closing of its last window, in milliseconds.
-    pub fn event_span(&self) -> i64 {
+    pub fn event_span_ms(&self) -> i64 {
         let length = |(EventWindow::Hop { size: length, .. } | EventWindow::Session { gap: length })| length;
         self.windows().map(|window| length(window) / tidemill_common::units::NANOS_PER_MS).sum()
     }
@@ -29,10 +29,10 @@ impl Flow {
             .filter_map(|node| if let Op::EventTimeWindow(closing) = &node.op { Some(closing.window) } else { None })
     }
 
-    /// The inputs that its event-time windows go by, if a row's part in them ends within `event_span`.
+    /// The inputs that its event-time windows go by, if a row's part in them ends within `event_span_ms`.
     /// That is not so for sessions, or where a window's input looks back in batch time.
-    pub fn windowed_inputs(&self, interval: i64) -> Option<Vec<u64>> {
-        let (reaches, mut inputs) = (self.reaches(interval, i64::MAX, 0), Vec::new());
+    pub fn windowed_inputs(&self, interval_ms: i64) -> Option<Vec<u64>> {
+        let (reaches, mut inputs) = (self.reaches(interval_ms, i64::MAX, 0), Vec::new());
         for (node, reach) in self.nodes.iter().zip(reaches) {
             let Op::EventTimeWindow(closing) = &node.op else { continue };
             (reach == 0 && matches!(closing.window, EventWindow::Hop { .. })).then_some(())?;

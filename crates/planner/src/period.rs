@@ -9,17 +9,17 @@ use tidemill_sql::{Extent, Input, Period, Temporal, TemporalKind};
 
 /// The period that the inputs of `plan` agree on, with the name of one that has it. `None` means
 /// that it reads only tables and constants.
-pub(crate) fn period_of(plan: &LogicalPlan, interval: i64) -> Result<Option<(Period, String)>> {
+pub(crate) fn period_of(plan: &LogicalPlan, interval_ms: i64) -> Result<Option<(Period, String)>> {
     let mut agreed: Option<(Period, String)> = None;
     plan.apply_with_subqueries(visitor(|plan| {
         let found = match (Input::of(plan), Temporal::of(plan)) {
             (Some(input), _) => input.period.map(|period| (period, input.name.clone())),
-            (_, Some(temporal)) => temporal_period(temporal, interval)?,
+            (_, Some(temporal)) => temporal_period(temporal, interval_ms)?,
             _ => return Ok(TreeNodeRecursion::Continue),
         };
         match (&agreed, found) {
-            (Some((first, first_name)), Some((other, name))) if first.ms(interval) != other.ms(interval) => {
-                let [first, other] = [*first, other].map(|period| format_duration(period.ms(interval)));
+            (Some((first, first_name)), Some((other, name))) if first.ms(interval_ms) != other.ms(interval_ms) => {
+                let [first, other] = [*first, other].map(|period| format_duration(period.ms(interval_ms)));
                 return Err(Kind::Sql
                     .error(format!(
                         "inputs must have the same period, but {first_name} is due every {first} \
@@ -37,13 +37,13 @@ pub(crate) fn period_of(plan: &LogicalPlan, interval: i64) -> Result<Option<(Per
     Ok(agreed)
 }
 
-pub(crate) fn temporal_period(temporal: &Temporal, interval: i64) -> Result<Option<(Period, String)>> {
-    let inner = period_of(&temporal.input, interval)?;
+pub(crate) fn temporal_period(temporal: &Temporal, interval_ms: i64) -> Result<Option<(Period, String)>> {
+    let inner = period_of(&temporal.input, interval_ms)?;
     let TemporalKind::Window(Extent::Sliding { width, slide }) = temporal.kind else {
         return Ok(inner);
     };
     let (period, name) = inner.unwrap_or((Period::Batch, "its input".to_owned()));
-    let step = period.ms(interval);
+    let step = period.ms(interval_ms);
     for (what, length) in [("width", width), ("slide", slide.unwrap_or(step))] {
         if length % step != 0 {
             let [length, step] = [length, step].map(format_duration);

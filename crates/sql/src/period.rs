@@ -1,6 +1,6 @@
 //! How often a relation has a result. It is due in the batches whose time is a multiple of its period.
 
-use tidemill_common::units::{round_down, round_up};
+use tidemill_common::BatchTime;
 
 /// `Batch` is kept apart from the interval's length, so that a flow outlives a change of interval.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -17,17 +17,17 @@ impl Period {
         }
     }
 
-    pub fn is_due(self, time: i64) -> bool {
+    pub fn is_due(self, time: BatchTime) -> bool {
         self.last_due(time) == time
     }
 
     /// For a batch time, the latest due time that is not after it.
-    pub fn last_due(self, time: i64) -> i64 {
-        round_down(time, self.ms(1))
+    pub fn last_due(self, time: BatchTime) -> BatchTime {
+        time.round_down(self.ms(1))
     }
 
     /// For a batch time, the first due time that is not before it.
-    pub fn next_due(self, time: i64) -> i64 {
-        round_up(time, self.ms(1))
+    pub fn next_due(self, time: BatchTime) -> BatchTime {
+        time.round_up(self.ms(1))
     }
 }

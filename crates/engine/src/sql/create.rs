@@ -134,9 +134,12 @@ impl Request<'_> {
             let (time, flow) =
                 (self.shared.core.lock().ledger.time, query.writes().map_or(&query.flow, |writer| &writer.source));
             let checked = Circuit::new(Arc::clone(flow), self.compute.clone(), &Snapshot::default())
-                .and_then(|mut circuit| circuit.check(time));
+                .and_then(|mut circuit| circuit.check(tidemill_common::BatchTime::from_ms(time)));
             let checked = checked.and_then(|()| {
-                query.writes().map(|writer| Merger::new(&writer.merge, &self.compute, time)).transpose()
+                query
+                    .writes()
+                    .map(|writer| Merger::new(&writer.merge, &self.compute, tidemill_common::BatchTime::from_ms(time)))
+                    .transpose()
             });
             checked.map_err(|error| select.locate(error))?;
             self.warnings

@@ -37,8 +37,8 @@ impl Request<'_> {
         let (delta, rows) = self.work_out(object.id, shape, edit).map_err(|error| body.locate(error))?;
         let delta = delta.try_map(|rows| stored(&rows, &shape.schema))?;
         if let Some(draft) = self.drafts.get_mut(&object.id).filter(|_| delta.rows() > 0) {
-            draft.written.apply(&delta, 0)?;
-            draft.removed.apply(&Delta::inserting(delta.deleted.clone()), 0)?;
+            draft.written.apply(&delta, tidemill_common::BatchTime::from_ms(0))?;
+            draft.removed.apply(&Delta::inserting(delta.deleted.clone()), tidemill_common::BatchTime::from_ms(0))?;
             self.changes.push(Change::EditTable { id: object.id, after: draft.after, delta });
         }
         count(rows)
@@ -55,7 +55,13 @@ impl Request<'_> {
                     Kind::Conflict.error(format!("{table} has not got back to where it was before the restart"));
                 return Err(error.hint("resume or drop the query that writes it"));
             }
-            let empty = || Table::new(Arc::new(TableShape { ttl: None, ..shape.as_ref().clone() }), &[], 0);
+            let empty = || {
+                Table::new(
+                    Arc::new(TableShape { ttl: None, ..shape.as_ref().clone() }),
+                    &[],
+                    tidemill_common::BatchTime::from_ms(0),
+                )
+            };
             self.drafts.insert(table.id, Draft { after, written: empty()?, removed: empty()? });
         }
         Ok(())
@@ -68,8 +74,11 @@ impl Request<'_> {
         {
             rows = index.want().latest(self.shared, id, shape)?.table.get(keys)?;
         }
-        let mut table = Table::new(Arc::clone(draft.written.shape()), &rows, 0)?;
-        table.apply(&Delta::new(draft.removed.get(keys)?, draft.written.get(keys)?), 0)?;
+        let mut table = Table::new(Arc::clone(draft.written.shape()), &rows, tidemill_common::BatchTime::from_ms(0))?;
+        table.apply(
+            &Delta::new(draft.removed.get(keys)?, draft.written.get(keys)?),
+            tidemill_common::BatchTime::from_ms(0),
+        )?;
         Ok(table)
     }
 
@@ -80,11 +89,19 @@ impl Request<'_> {
             Edit::Merge(merge) => {
                 let source: Rows =
                     self.evaluate(merge.source.clone())?.batches.into_iter().map(Chunk::passing).collect();
-                let merger = Merger::new(&merge, &self.compute, self.shared.core.lock().ledger.time)?;
+                let merger = Merger::new(
+                    &merge,
+                    &self.compute,
+                    tidemill_common::BatchTime::from_ms(self.shared.core.lock().ledger.time),
+                )?;
                 let table = match merger.visits_all() {
                     true => {
                         let version = self.view(|ledger, _| ledger.feed(id).map(|feed| feed.version(i64::MAX)));
-                        Table::new(Arc::clone(draft.written.shape()), &version.unwrap_or_default().rows()?, 0)?
+                        Table::new(
+                            Arc::clone(draft.written.shape()),
+                            &version.unwrap_or_default().rows()?,
+                            tidemill_common::BatchTime::from_ms(0),
+                        )?
                     }
                     false => self.drafted(id, draft, &merger.keyed(shape, &source)?.1)?,
                 };

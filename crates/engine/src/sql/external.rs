@@ -102,7 +102,7 @@ impl Request<'_> {
             session: Arc::new(session),
             ..self.compute.clone()
         }
-        .run_once(&scan, 0)?;
+        .run_once(&scan, tidemill_common::BatchTime::from_ms(0))?;
         let batches = rows.iter().map(|chunk| conform(&chunk.load()?, &schema)).collect::<Result<_>>()?;
         Ok((schema, batches))
     }

@@ -33,8 +33,8 @@ pub(super) struct Frozen<'a> {
     rejected: BTreeMap<(Id, i64), Rows>,
 }
 
-impl Inputs for Frozen<'_> {
-    fn read(&mut self, input: &Input, time: i64) -> Result<Rows> {
+impl Frozen<'_> {
+    pub(crate) fn read_ms(&mut self, input: &Input, time: i64) -> Result<Rows> {
         if input.is_rejected_by() {
             return Ok(self.rejected.get(&(input.id, time)).cloned().unwrap_or_default());
         }
@@ -57,20 +57,52 @@ impl Inputs for Frozen<'_> {
         Ok(stream.screen(content, self.ledger.limit(input.id, time), time)?.part(input.kind))
     }
 
-    fn changes(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta> {
+    pub(crate) fn changes_ms(&mut self, input: &Input, after: i64, time: i64) -> Result<Delta> {
         self.ledger.difference(input, after, time).delta()
     }
 
-    fn watermarks(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {
+    pub(crate) fn watermarks_ms(&mut self, input: &Input, column: usize, time: i64) -> Result<[Option<i64>; 2]> {
         Ok(self.ledger.watermarks(self.catalog, input.id, column, time))
     }
 
-    fn is_idle(&self, input: &Input, time: i64) -> [bool; 2] {
+    pub(crate) fn is_idle_ms(&self, input: &Input, time: i64) -> [bool; 2] {
         self.ledger.is_idle(self.catalog, input.id, time)
     }
 
-    fn is_final(&self, time: i64) -> bool {
+    pub(crate) fn is_final_ms(&self, time: i64) -> bool {
         self.ledger.finals.contains(&time)
+    }
+}
+
+impl Inputs for Frozen<'_> {
+    fn read(&mut self, input: &Input, time: tidemill_common::BatchTime) -> Result<Rows> {
+        self.read_ms(input, time.ms())
+    }
+
+    fn changes(
+        &mut self,
+        input: &Input,
+        after: tidemill_common::BatchTime,
+        time: tidemill_common::BatchTime,
+    ) -> Result<Delta> {
+        self.changes_ms(input, after.ms(), time.ms())
+    }
+
+    fn watermarks(
+        &mut self,
+        input: &Input,
+        column: usize,
+        time: tidemill_common::BatchTime,
+    ) -> Result<[Option<tidemill_common::EventTime>; 2]> {
+        Ok(self.watermarks_ms(input, column, time.ms())?.map(|end| end.map(tidemill_common::EventTime::from_nanos)))
+    }
+
+    fn is_idle(&self, input: &Input, time: tidemill_common::BatchTime) -> [bool; 2] {
+        self.is_idle_ms(input, time.ms())
+    }
+
+    fn is_final(&self, time: tidemill_common::BatchTime) -> bool {
+        self.is_final_ms(time.ms())
     }
 }
 
@@ -79,7 +111,11 @@ impl Inputs for Frozen<'_> {
 fn earliest(flow: &Flow, time: i64, interval: i64, open: i64) -> Vec<i64> {
     let mut earliest = vec![time; flow.nodes.len()];
     for (id, node) in flow.nodes.iter().enumerate().rev() {
-        let due = if earliest[id] == i64::MIN { i64::MIN } else { node.period.last_due(earliest[id]) };
+        let due = if earliest[id] == i64::MIN {
+            i64::MIN
+        } else {
+            node.period.last_due(tidemill_common::BatchTime::from_ms(earliest[id])).ms()
+        };
         earliest[id] = due;
         for input in &node.inputs {
             let period = flow.nodes[*input].period;
@@ -87,7 +123,9 @@ fn earliest(flow: &Flow, time: i64, interval: i64, open: i64) -> Vec<i64> {
                 _ if due == i64::MIN => due,
                 Op::Window(Extent::Running) => i64::MIN,
                 Op::EventTimeWindow(_) => open.min(due),
-                Op::Window(Extent::Sliding { width, .. }) => period.next_due(due - width + 1),
+                Op::Window(Extent::Sliding { width, .. }) => {
+                    period.next_due(tidemill_common::BatchTime::from_ms(due - width + 1)).ms()
+                }
                 Op::Compare | Op::Changes { .. } => due - period.ms(interval),
                 _ => due,
             };

@@ -48,7 +48,7 @@ impl Request<'_> {
         let had_windows = self
             .catalog
             .query(id)
-            .is_some_and(|old| old.flow.event_span() > 0 && !old.flow.windows().eq(flow.windows()));
+            .is_some_and(|old| old.flow.event_span_ms() > 0 && !old.flow.windows().eq(flow.windows()));
         if had_windows && !resets {
             self.warnings.push(format!("the event-time windows of {old} change: the old ones that are open and the new ones that have ended are not emitted"));
         }
@@ -62,7 +62,13 @@ impl Request<'_> {
             loaded.catch_up(self.shared, time).map_err(unavailable)?;
             let loaded = working.insert(loaded);
             let (state, mut inputs) = (loaded.save(self.shared)?, FeedInputs::new(self.shared, Vec::new()));
-            let carry = Carry::new(&mut loaded.circuit, &state, time, Arc::clone(flow), &mut inputs)?;
+            let carry = Carry::new(
+                &mut loaded.circuit,
+                &state,
+                tidemill_common::BatchTime::from_ms(time),
+                Arc::clone(flow),
+                &mut inputs,
+            )?;
             if carry.loses_track {
                 self.warnings.push(format!("{old} keeps no rows of its RUNNING relation, so CHANGES does not report how the new definition changes them"));
             }
@@ -98,7 +104,11 @@ impl Request<'_> {
 
     fn carry(&self, old: &Object, carry: Carry, flow: &Flow, time: i64, compute: &Compute) -> Result<Snapshot> {
         let mut replay = Vec::new();
-        let replays_from = |closing: i64| carry.replays_from(time, self.shared.config().batch_interval, closing);
+        let replays_from = |closing: i64| {
+            carry
+                .replays_from(tidemill_common::BatchTime::from_ms(time), self.shared.config().batch_interval, closing)
+                .map(|time| time.ms())
+        };
         if let Some((first, but_for_windows)) = replays_from(i64::MAX).zip(replays_from(0)) {
             let core = self.shared.core.lock();
             // What reads windows needs those that closed in its first batch too.
@@ -141,7 +151,12 @@ impl Request<'_> {
         let worker = self.catalog.worker(old.id);
         let skips =
             self.shared.core.lock().ledger.queries.get(&worker).map(|query| query.skips.keys().copied().collect());
-        carry.finish(time, &replay, compute, &mut FeedInputs::new(self.shared, skips.unwrap_or_default()))
+        carry.finish(
+            tidemill_common::BatchTime::from_ms(time),
+            &replay.iter().map(|time| tidemill_common::BatchTime::from_ms(*time)).collect::<Vec<_>>(),
+            compute,
+            &mut FeedInputs::new(self.shared, skips.unwrap_or_default()),
+        )
     }
 
     /// What reads the query must be able to go on reading it.

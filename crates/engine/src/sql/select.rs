@@ -91,10 +91,12 @@ impl Request<'_> {
             (Circuit::new(Arc::clone(&flow), compute.clone(), &Snapshot::default())?, frozen.time);
         circuit.most_rows = most_rows;
         for time in std::mem::take(&mut frozen.earlier).into_iter().chain([time]) {
-            circuit.step(time, &mut frozen, &mut Journal::new())?;
+            circuit.step(tidemill_common::BatchTime::from_ms(time), &mut frozen, &mut Journal::new())?;
         }
-        let (rows, schema) =
-            (circuit.result(time, &mut frozen, &mut Journal::new())?, Arc::clone(&flow.result().schema));
+        let (rows, schema) = (
+            circuit.result(tidemill_common::BatchTime::from_ms(time), &mut frozen, &mut Journal::new())?,
+            Arc::clone(&flow.result().schema),
+        );
         let batches = rows.iter().map(|chunk| conform(&chunk.load()?, &schema)).collect::<Result<_>>()?;
         Ok(Reply { schema, batches, warnings: Vec::new() })
     }

@@ -198,9 +198,19 @@ pub(super) fn status(core: &Core, object: &Object, common: Common) -> Option<Que
         failed_at_ms,
         failed_batch_rows: failed_at_ms.and_then(|time| input_rows(core, work, time)),
         restates: catalog.restates(&object.query()?.flow, core.ledger.interval),
-        watermark: nodes.iter().find_map(|node| node.watermark).or_else(passed_on).and_then(instant),
+        watermark: nodes
+            .iter()
+            .find_map(|node| node.watermark)
+            .map(|time| time.nanos())
+            .or_else(passed_on)
+            .and_then(instant),
         open_windows: nodes.iter().map(|node| node.open_windows).sum(),
-        next_window_end: nodes.iter().filter_map(|node| node.next_close).min().and_then(instant),
+        next_window_end: nodes
+            .iter()
+            .filter_map(|node| node.next_close)
+            .min()
+            .map(|time| time.nanos())
+            .and_then(instant),
         watermark_held_by: WatermarkHolder::of(core, worker),
         late_rows: work.flow.late_rows(nodes.iter().map(|node| node.late_rows)),
         rejected_rows: streams

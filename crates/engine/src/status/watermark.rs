@@ -34,7 +34,7 @@ impl WatermarkHolder {
     pub fn of(core: &Core, id: Id) -> Option<Self> {
         let flow = &core.catalog.query(id)?.flow;
         let nodes = flow.nodes.iter().zip(&core.live.get(&id)?.nodes);
-        let closing = nodes.filter_map(|(node, figures)| Some((node, figures.next_close?)));
+        let closing = nodes.filter_map(|(node, figures)| Some((node, figures.next_close?.nanos())));
         let (node, window_end) = closing.min_by_key(|(_, end)| *end)?;
         let time = core.progress(id);
 

@@ -192,7 +192,7 @@ fn lingering(catalog: &Catalog, id: Id, interval: i64, known: &mut BTreeMap<Id, 
         let idling = streams.filter_map(|time| Some(time.idle_timeout.max(time.ignore_idle_after)? + time.delay)).max();
         let ttl = query.table().and_then(|table| table.ttl).map_or(0, |ttl| ttl + interval);
         let own = query.flow.reaches(interval, 0, 0)[query.flow.root()] + query.flow.result().period.ms(interval);
-        let own = own + ttl + idling.unwrap_or(0) + if idles(catalog, id) { query.flow.event_span() } else { 0 };
+        let own = own + ttl + idling.unwrap_or(0) + if idles(catalog, id) { query.flow.event_span_ms() } else { 0 };
         let upstream = query.upstream().map(|input| lingering(catalog, input, interval, known)).max();
         known.insert(id, own + upstream.unwrap_or(0));
     }

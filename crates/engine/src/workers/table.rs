@@ -77,7 +77,10 @@ impl Writing {
             None => Delta::default(),
             Some((_, writer)) if let Some(logged) = writer.logged(batch) => logged,
             Some((rows, writer)) => {
-                let merger = self.merger.take().map_or_else(|| Merger::new(&writer.merge, &self.compute, time), Ok)?;
+                let merger = self.merger.take().map_or_else(
+                    || Merger::new(&writer.merge, &self.compute, tidemill_common::BatchTime::from_ms(time)),
+                    Ok,
+                )?;
                 let mut merged = merger.run(&indexed.table, &rows)?;
                 self.merger = Some(merger).filter(|_| writer.merge.is_timeless());
                 merged.delta = merged.delta.try_map(|rows| stored(&rows, &self.shape.schema))?;
@@ -86,7 +89,8 @@ impl Writing {
                 merged.delta
             }
         };
-        step.expired = stored(&indexed.table.expiring(&step, time)?, &self.shape.schema)?;
+        step.expired =
+            stored(&indexed.table.expiring(&step, tidemill_common::BatchTime::from_ms(time))?, &self.shape.schema)?;
         let growth = |size: fn(&[Chunk]) -> usize| {
             size(&step.inserted).saturating_sub(size(&step.deleted) + size(&step.expired))
         };
@@ -110,18 +114,28 @@ impl Writing {
         drop(core);
         let (mut table, edits) =
             known.unwrap_or_else(|| (FarTable::new(far, &writer.source, &self.shape, &writer.merge), Vec::new()));
-        table.holds(copy.clone(), copied_at, steps.clone());
-        edits.into_iter().for_each(|(time, edit)| table.apply(Arc::unwrap_or_clone(edit), time));
+        table.holds(
+            copy.clone(),
+            tidemill_common::BatchTime::from_ms(copied_at),
+            steps.iter().map(|(time, step)| (tidemill_common::BatchTime::from_ms(*time), Arc::clone(step))).collect(),
+        );
+        edits.into_iter().for_each(|(time, edit)| {
+            table.apply(Arc::unwrap_or_clone(edit), tidemill_common::BatchTime::from_ms(time))
+        });
         let logged = rows.as_ref().and_then(|_| writer.logged(batch));
-        logged.iter().for_each(|logged| table.apply(logged.clone(), time));
+        logged.iter().for_each(|logged| table.apply(logged.clone(), tidemill_common::BatchTime::from_ms(time)));
         let rows = rows.filter(|_| logged.is_none());
         let is_idle = rows.as_ref().is_none_or(|rows| rows.is_empty() && count == 0);
-        let mut merged = table.write(rows, time)?;
+        let mut merged = table.write(rows, tidemill_common::BatchTime::from_ms(time))?;
         merged.delta = merged.delta.try_map(|rows| adopted(&rows, &|rows| stored(rows, &self.shape.schema)))?;
         writer.log(&merged, is_idle, batch);
         let step: Delta = logged.into_iter().chain([merged.delta]).collect();
         steps.push((time, Arc::new(step.clone())));
-        table.holds(copy, copied_at, steps);
+        table.holds(
+            copy,
+            tidemill_common::BatchTime::from_ms(copied_at),
+            steps.into_iter().map(|(time, step)| (tidemill_common::BatchTime::from_ms(time), step)).collect(),
+        );
         let copy = self.wants_copy(shared, &step).then(|| table.copy()).transpose()?;
         let bytes = table.memory();
         self.shards = Some((table, number + u64::from(step.rows() > 0 || copy.is_some())));

@@ -126,7 +126,9 @@ impl Working {
             (time > query.done, query.skips.get(&time).copied().unwrap_or(0), query.journals.get(&time).cloned())
         };
         let name = |core: &Core, id: Id| Some(core.catalog.owner(id)?.name().to_owned());
-        let is_news = is_new && self.writing.is_none() && self.query.flow.result().period.is_due(time);
+        let is_news = is_new
+            && self.writing.is_none()
+            && self.query.flow.result().period.is_due(tidemill_common::BatchTime::from_ms(time));
         shared
             .program()
             .tell(|| Some(Happening::Started { query: name(&shared.core.lock(), self.id).filter(|_| is_news)?, time }));
@@ -136,9 +138,10 @@ impl Working {
         // What was left out while state was loaded or read belongs to no batch.
         self.rejections.iter().for_each(|rejections| drop(rejections.take()));
         if time > self.starts_after {
-            self.circuit.step(time, &mut batch.inputs, &mut batch.journal)?;
+            self.circuit.step(tidemill_common::BatchTime::from_ms(time), &mut batch.inputs, &mut batch.journal)?;
         }
-        let is_due = time > self.starts_after && self.query.flow.result().period.is_due(time);
+        let is_due = time > self.starts_after
+            && self.query.flow.result().period.is_due(tidemill_common::BatchTime::from_ms(time));
         // A batch that fails even with no input, because of a row in a window, is skipped a second time.
         let result = match &mut self.writing {
             _ if !is_new => None,
@@ -150,10 +153,16 @@ impl Working {
             None => Some(self.result(shared, &mut batch)?),
         };
         let watermarks = match result.is_some() && self.writing.is_none() {
-            true => self.circuit.result_watermarks(time, &mut batch.inputs)?,
+            true => self
+                .circuit
+                .result_watermarks(tidemill_common::BatchTime::from_ms(time), &mut batch.inputs)?
+                .into_iter()
+                .map(|(column, ends)| (column, ends.map(|end| end.nanos())))
+                .collect(),
             false => BTreeMap::new(),
         };
-        let is_idle = !watermarks.is_empty() && self.circuit.is_result_idle(time, &mut batch.inputs);
+        let is_idle = !watermarks.is_empty()
+            && self.circuit.is_result_idle(tidemill_common::BatchTime::from_ms(time), &mut batch.inputs);
         // An answer of no rows need not be logged, unless chance alone could have made it so.
         batch.journal.retain(|node, rows| match self.query.flow.nodes.get(*node).map(|node| &node.op) {
             Some(Op::Fragment(fragment)) => !rows.is_empty() || fragment.is_random,
@@ -246,7 +255,9 @@ impl Working {
     fn result(&mut self, shared: &Shared, batch: &mut Batch<'_>) -> Result<Published> {
         let (id, schema) = (self.id, Arc::clone(&self.query.flow.result().schema));
         let is_quiet = batch.inputs.rows == 0;
-        let mut whole = |circuit: &mut Circuit| circuit.result(batch.time, &mut batch.inputs, &mut batch.journal);
+        let mut whole = |circuit: &mut Circuit| {
+            circuit.result(tidemill_common::BatchTime::from_ms(batch.time), &mut batch.inputs, &mut batch.journal)
+        };
         let root = self.query.flow.result();
         let is_ready = self.far.is_some() && !root.only_lists_chunks() && !matches!(root.op, Op::Input(_));
         let ready = |rows: Rows, prepare: &dyn Fn(&[Chunk]) -> Result<Rows>| {
@@ -274,7 +285,9 @@ impl Working {
         };
         // Only its changes tell a failing row that has come from an equal one that has left.
         let is_stepped = follows_on && (is_followed || !is_small || is_quiet || self.rejections.is_some());
-        let step = is_stepped.then(|| self.circuit.result_changes(batch.time)?.try_map(cold)).transpose()?;
+        let step = is_stepped
+            .then(|| self.circuit.result_changes(tidemill_common::BatchTime::from_ms(batch.time))?.try_map(cold))
+            .transpose()?;
         let wants_copy = |step: &Delta| {
             ((is_read_whole || is_small) && step.rows() > 0)
                 || shared.core.lock().ledger.feed(id).is_some_and(|feed| feed.wants_copy(step))
@@ -333,7 +346,7 @@ impl Working {
             ..figures
         };
         live.is_large |= crate::cluster::is_large(&figures);
-        if is_published && flow.result().period.is_due(time) {
+        if is_published && flow.result().period.is_due(tidemill_common::BatchTime::from_ms(time)) {
             figures = core.record(self.id, figures, is_reported)?;
         }
         core.moved(self.id);

@@ -10,8 +10,8 @@ mod saved;
 mod shard;
 
 use arrow::datatypes::SchemaRef;
-use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::Aggregation;
 use tidemill_sql::Extent;
 use tidemill_storage::Chunk;
@@ -99,7 +99,7 @@ impl Aggregate {
     }
 
     /// Decides which of a branch's panes enter and leave at `time`, and records that they have.
-    fn plan_moves(branch: &mut BranchState, extent: Extent, time: i64) -> PaneMoves {
+    fn plan_moves(branch: &mut BranchState, extent: Extent, time: BatchTime) -> PaneMoves {
         let entering = branch.entered..branch.panes.len();
         let settles = extent == Extent::Running;
         let leaving = branch.panes.iter().take_while(|pane| pane.expiry <= time).count();
@@ -171,11 +171,11 @@ impl Aggregate {
 }
 
 impl Operator for Aggregate {
-    fn wants(&self, branch: usize, time: i64) -> bool {
+    fn wants(&self, branch: usize, time: BatchTime) -> bool {
         expiry(self.layout.extents[branch], time).is_some()
     }
 
-    fn accept(&mut self, branch: usize, time: i64, Delta { inserted: rows, .. }: Delta) -> Result<()> {
+    fn accept(&mut self, branch: usize, time: BatchTime, Delta { inserted: rows, .. }: Delta) -> Result<()> {
         let Some(expiry) = expiry(self.layout.extents[branch], time).filter(|_| !rows.is_empty()) else {
             return Ok(());
         };

@@ -2,7 +2,7 @@
 //! fold. Nothing in it depends on the number of shards.
 
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::{Aggregation, Fold};
 use tidemill_storage::Chunk;
 
@@ -30,7 +30,7 @@ pub(super) struct BranchState {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct PaneState {
-    pub expiry: i64,
+    pub expiry: BatchTime,
     /// In memory, this is empty until the pane is saved, and again if it grows.
     pub rows: Rows,
 }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use datafusion::execution::memory_pool::MemoryReservation;
 use serde::{Deserialize, Serialize};
 use tidemill_common::units::format_size;
-use tidemill_common::{Counts, Kind, Result, add_counts};
+use tidemill_common::{BatchTime, Counts, EventTime, Kind, Result, add_counts};
 use tidemill_planner::{Flow, NodeId, Op, Watermark, WatermarkSource};
 use tidemill_storage::Chunk;
 
@@ -22,7 +22,7 @@ use crate::invariant::broken;
 use crate::operator::{BatchContext, NodeSetup};
 use crate::registry::{OperatorState, StoredOperator, build};
 use crate::remote::{ClusterDriver, Far, Sharded};
-use crate::{Delta, Determinants, Inputs, NO_WATERMARK, Rows};
+use crate::{Delta, Determinants, Inputs, Rows};
 
 /// The state of a circuit's operators, by node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -36,10 +36,11 @@ pub struct NodeMetrics {
     pub keys: usize,
     pub bytes: usize,
     pub late_rows: u64,
-    /// In nanoseconds, as is `next_close`.
-    pub watermark: Option<i64>,
+
+    pub watermark: Option<EventTime>,
     pub open_windows: usize,
-    pub next_close: Option<i64>,
+    /// The earliest end of an open window.
+    pub next_close: Option<EventTime>,
 }
 
 enum NodeRuntime {
@@ -113,7 +114,7 @@ impl Circuit {
     }
 
     /// Plans every fragment, which finds the mistakes that only physical planning sees.
-    pub fn check(&mut self, time: i64) -> Result<()> {
+    pub fn check(&mut self, time: BatchTime) -> Result<()> {
         self.runtimes.iter_mut().try_for_each(|runtime| match runtime {
             NodeRuntime::Fragment(runner) => runner.check(&self.compute, time),
             _ => Ok(()),
@@ -121,7 +122,7 @@ impl Circuit {
     }
 
     /// Brings the state to batch `time`. It is called for every batch, in order.
-    pub fn step(&mut self, time: i64, inputs: &mut dyn Inputs, determinants: &mut Determinants) -> Result<()> {
+    pub fn step(&mut self, time: BatchTime, inputs: &mut dyn Inputs, determinants: &mut Determinants) -> Result<()> {
         let mut step = BatchContext::new(time, inputs, determinants);
         self.remote.iter_mut().for_each(ClusterDriver::begin_batch);
         for id in 0..self.runtimes.len() {
@@ -138,7 +139,7 @@ impl Circuit {
     }
 
     /// Gives a new operator the state that follows from its inputs' rows after the batch at `time`.
-    pub(crate) fn prime(&mut self, id: NodeId, time: i64, inputs: &mut dyn Inputs) -> Result<()> {
+    pub(crate) fn prime(&mut self, id: NodeId, time: BatchTime, inputs: &mut dyn Inputs) -> Result<()> {
         let mut determinants = Determinants::new();
         let mut step = BatchContext::new(self.flow.nodes[id].period.last_due(time), inputs, &mut determinants);
         self.step_node(id, &mut step, true)?;
@@ -199,7 +200,12 @@ impl Circuit {
 
     /// The least of some watermarks, before and after the batch. With `skips_idle`, those of idle inputs count
     /// only if all are.
-    fn watermarks(&mut self, watermark: &Watermark, skips_idle: bool, step: &mut BatchContext<'_>) -> Result<[i64; 2]> {
+    fn watermarks(
+        &mut self,
+        watermark: &Watermark,
+        skips_idle: bool,
+        step: &mut BatchContext<'_>,
+    ) -> Result<[EventTime; 2]> {
         let mut of_all = [None; 2];
         let mut of_active = [None; 2];
         for source in watermark {
@@ -222,7 +228,7 @@ impl Circuit {
                 }
             }
         }
-        Ok([0, 1].map(|end| of_active[end].or(of_all[end]).unwrap_or(NO_WATERMARK)))
+        Ok([0, 1].map(|end| of_active[end].or(of_all[end]).unwrap_or(EventTime::BEFORE_ALL)))
     }
 
     /// Whether every input with an event time below node `id` is idle, before and after the batch.
@@ -243,14 +249,19 @@ impl Circuit {
     }
 
     /// Whether the result's event times stand still because their inputs are idle, after the step to `time`.
-    pub fn is_result_idle(&self, time: i64, inputs: &mut dyn Inputs) -> bool {
+    pub fn is_result_idle(&self, time: BatchTime, inputs: &mut dyn Inputs) -> bool {
         let mut determinants = Determinants::new();
         let step = BatchContext::new(time, inputs, &mut determinants);
         !self.flow.event_times.is_empty() && self.has_only_idle_inputs(self.flow.root(), &step)[1]
     }
 
     /// The query's rows after the step to `time`, or at its last due time before that.
-    pub fn result(&mut self, time: i64, inputs: &mut dyn Inputs, determinants: &mut Determinants) -> Result<Rows> {
+    pub fn result(
+        &mut self,
+        time: BatchTime,
+        inputs: &mut dyn Inputs,
+        determinants: &mut Determinants,
+    ) -> Result<Rows> {
         let mut step = BatchContext::new(time, inputs, determinants);
         let rows = self.rows(self.flow.root(), &mut step)?;
         add_counts(&mut self.counts, step.counts);
@@ -258,12 +269,16 @@ impl Circuit {
     }
 
     /// How a maintained result changed in the step to the due time `time`.
-    pub fn result_changes(&mut self, time: i64) -> Result<Delta> {
+    pub fn result_changes(&mut self, time: BatchTime) -> Result<Delta> {
         self.delta(self.flow.root(), time)
     }
 
     /// The watermarks of each of the result's event times, before and after the step to the due time `time`.
-    pub fn result_watermarks(&mut self, time: i64, inputs: &mut dyn Inputs) -> Result<BTreeMap<usize, [i64; 2]>> {
+    pub fn result_watermarks(
+        &mut self,
+        time: BatchTime,
+        inputs: &mut dyn Inputs,
+    ) -> Result<BTreeMap<usize, [EventTime; 2]>> {
         let (flow, mut determinants) = (Arc::clone(&self.flow), Determinants::new());
         let mut step = BatchContext::new(time, inputs, &mut determinants);
         flow.event_times.iter().map(|(column, of)| Ok((*column, self.watermarks(of, true, &mut step)?))).collect()

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::{NodeId, Op};
 use tidemill_storage::Chunk;
 
@@ -17,7 +17,7 @@ use crate::reject::{Evaluation, PlanRejects};
 use crate::{Delta, Rows};
 
 impl Circuit {
-    fn run(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
+    fn run(&mut self, id: NodeId, time: BatchTime, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
         let NodeRuntime::Fragment(runner) = &mut self.runtimes[id] else {
             return Err(broken("a node that runs a plan is a fragment"));
         };
@@ -31,7 +31,7 @@ impl Circuit {
     }
 
     /// Runs a fragment on all the rows of its inputs.
-    fn run_whole(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+    fn run_whole(&mut self, id: NodeId, time: BatchTime, inputs: Vec<Rows>) -> Result<Rows> {
         let (rows, rejects) = self.run(id, time, inputs)?;
         if self.compute.on_error.rejects() {
             let inputs = &self.flow.nodes[id].inputs;
@@ -49,7 +49,7 @@ impl Circuit {
     }
 
     /// Runs a row-wise fragment on each side of its inputs' changes.
-    fn run_changes(&mut self, id: NodeId, time: i64, inputs: &[Delta]) -> Result<Delta> {
+    fn run_changes(&mut self, id: NodeId, time: BatchTime, inputs: &[Delta]) -> Result<Delta> {
         Delta::side_by_side(inputs, |inputs, is_new| {
             let (rows, rejects) = self.run(id, time, inputs)?;
             let rejected = rejects.into_iter().flat_map(|rejects| rejects.rows).collect();
@@ -128,7 +128,7 @@ impl Circuit {
     }
 
     /// A fragment that gives changes is row-wise, so it runs on each side of its inputs' changes.
-    pub(super) fn delta(&mut self, id: NodeId, time: i64) -> Result<Delta> {
+    pub(super) fn delta(&mut self, id: NodeId, time: BatchTime) -> Result<Delta> {
         let flow = Arc::clone(&self.flow);
         let delta = match self.remote.as_ref().and_then(|remote| remote.ready(id, true)) {
             Some(ready) if flow.nodes[id].is_stateful() => return ready,

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Int64Type, SchemaRef, TimeUnit};
 
-use tidemill_common::Result;
+use tidemill_common::{EventTime, Result};
 use tidemill_sql::EventWindow;
 
 pub(crate) use sessions::{Sessions, SessionsState};
@@ -23,8 +23,8 @@ use crate::columns::batch_of;
 use crate::invariant::broken;
 use crate::keys::retype;
 
-/// The watermark before there has been any event.
-pub const NO_WATERMARK: i64 = i64::MIN;
+/// The watermark before there has been any event. Window arithmetic works on raw nanoseconds, as the columns have them.
+const NO_WATERMARK: i64 = EventTime::BEFORE_ALL.nanos();
 
 /// Times of any unit. One that does not fit is the earliest or the latest that does.
 pub fn nanos(times: &dyn Array) -> Result<Int64Array> {

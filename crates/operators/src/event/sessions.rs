@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::Int64Array;
 use arrow::datatypes::{Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, EventTime, Result};
 use tidemill_planner::EventTimeWindowSpec;
 use tidemill_storage::Chunk;
 
@@ -149,7 +149,7 @@ impl Sessions {
     }
 
     /// Merges the partial aggregates of the long sessions of `keys`.
-    fn merge(&mut self, keys: &[u32], time: i64) -> Result<()> {
+    fn merge(&mut self, keys: &[u32], time: BatchTime) -> Result<()> {
         let (mut rows, mut firsts, mut merged) = (Vec::new(), Vec::new(), Vec::new());
         for key in keys.iter().filter(|_| self.reduce.is_some()) {
             let sessions = self.sessions[*key as usize].iter_mut().enumerate();
@@ -182,14 +182,15 @@ impl Sessions {
 }
 
 impl Operator for Sessions {
-    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
-        let [[before, after]] = watermarks else { return Err(broken("a session window has exactly one watermark")) };
-        self.closed = self.closed.max(*before);
-        (self.next, self.reported, self.emitted) = (*after, self.result_watermark(), Vec::new());
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[EventTime; 2]]) -> Result<()> {
+        let [watermark] = watermarks else { return Err(broken("a session window has exactly one watermark")) };
+        let [before, after] = watermark.map(EventTime::nanos);
+        self.closed = self.closed.max(before);
+        (self.next, self.reported, self.emitted) = (after, self.result_watermark(), Vec::new());
         Ok(())
     }
 
-    fn accept(&mut self, _: usize, time: i64, rows: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, time: BatchTime, rows: Delta) -> Result<()> {
         let rows = self.with_keys(&rows.inserted)?;
         let touched = self.insert(&rows)?;
         self.record(Delta::inserting(rows))?;
@@ -246,13 +247,13 @@ impl Operator for Sessions {
             keys: self.rows.len(),
             pinned: self.rows.memory() + size_of::<u32>() * self.rows.len() + SESSION_BYTES * self.lasts.len(),
             open_windows: self.lasts.len(),
-            next_close: self.lasts.first().map(|(last, _)| last.saturating_add(self.gap)),
+            next_close: self.lasts.first().map(|(last, _)| EventTime::from_nanos(last.saturating_add(self.gap))),
             ..StateSize::default()
         }
     }
 
-    fn watermarks(&self) -> Option<[i64; 2]> {
-        Some([self.reported, self.result_watermark()])
+    fn watermarks(&self) -> Option<[EventTime; 2]> {
+        Some([self.reported, self.result_watermark()].map(EventTime::from_nanos))
     }
 }
 

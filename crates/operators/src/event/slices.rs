@@ -9,7 +9,7 @@ use arrow::array::{Int64Array, RecordBatch};
 use arrow::compute::{sort_to_indices, take_record_batch};
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, EventTime, Result};
 use tidemill_planner::EventTimeWindowSpec;
 use tidemill_storage::Chunk;
 
@@ -102,7 +102,7 @@ impl Slices {
         Ok(starts.values().chunk_by(|a, b| a == b).map(file).collect())
     }
 
-    fn merge(&mut self, start: i64, time: i64) -> Result<()> {
+    fn merge(&mut self, start: i64, time: BatchTime) -> Result<()> {
         let Some(slice) = self.state.slices.get_mut(&start).filter(|slice| slice.loose.len() >= LOOSE_CHUNKS) else {
             return Ok(());
         };
@@ -138,19 +138,20 @@ impl Slices {
 }
 
 impl Operator for Slices {
-    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
-        let [[before, after]] = watermarks else {
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[EventTime; 2]]) -> Result<()> {
+        let [watermark] = watermarks else {
             return Err(broken("a tumbling or hopping window has exactly one watermark"));
         };
+        let [before, after] = watermark.map(EventTime::nanos);
         // A window that has rows is closed only by giving them.
         if self.state.slices.is_empty() && !self.has_rows {
-            self.state.closed = self.state.closed.max(*before);
+            self.state.closed = self.state.closed.max(before);
         }
-        (self.watermarks, self.emitted) = ([self.state.closed, *after], Vec::new());
+        (self.watermarks, self.emitted) = ([self.state.closed, after], Vec::new());
         Ok(())
     }
 
-    fn accept(&mut self, _: usize, time: i64, rows: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, time: BatchTime, rows: Delta) -> Result<()> {
         let mut starts = Vec::new();
         for chunk in coalesce(rows.inserted, &self.input)? {
             starts.extend(self.file(chunk.load()?)?);
@@ -210,13 +211,15 @@ impl Operator for Slices {
             keys: chunks().map(Chunk::rows).sum(),
             spillable: chunks().map(Chunk::bytes).sum(),
             open_windows: self.open_runs().map(Iterator::count).sum(),
-            next_close: self.next_window(self.state.closed).map(|start| start.saturating_add(self.hop.size)),
+            next_close: self
+                .next_window(self.state.closed)
+                .map(|start| EventTime::from_nanos(start.saturating_add(self.hop.size))),
             ..StateSize::default()
         }
     }
 
-    fn watermarks(&self) -> Option<[i64; 2]> {
-        Some([self.watermarks[0], self.state.closed].map(|closed| self.hop.first_after(closed)))
+    fn watermarks(&self) -> Option<[EventTime; 2]> {
+        Some([self.watermarks[0], self.state.closed].map(|closed| EventTime::from_nanos(self.hop.first_after(closed))))
     }
 }
 

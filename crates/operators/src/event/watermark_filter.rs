@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, EventTime, Result};
 
 use tidemill_sql::{EventWindow, Passes};
 use tidemill_storage::Chunk;
@@ -92,14 +92,15 @@ impl WatermarkFilter {
 }
 
 impl Operator for WatermarkFilter {
-    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
-        let [[before, after]] = watermarks else { return Err(broken("a watermark filter has exactly one watermark")) };
-        (self.state.watermark, self.next) = (self.state.watermark.max(*before), *after);
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[EventTime; 2]]) -> Result<()> {
+        let [watermark] = watermarks else { return Err(broken("a watermark filter has exactly one watermark")) };
+        let [before, after] = watermark.map(EventTime::nanos);
+        (self.state.watermark, self.next) = (self.state.watermark.max(before), after);
         self.passed.clear();
         Ok(())
     }
 
-    fn accept(&mut self, _: usize, _: i64, rows: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, _: BatchTime, rows: Delta) -> Result<()> {
         for chunk in rows.inserted {
             let batch = self.sort(chunk.load()?)?;
             self.passed.extend((batch.num_rows() > 0).then(|| Chunk::passing(batch)));
@@ -124,7 +125,11 @@ impl Operator for WatermarkFilter {
     }
 
     fn size(&self) -> StateSize {
-        StateSize { late_rows: self.state.late_rows, watermark: Some(self.state.watermark), ..StateSize::default() }
+        StateSize {
+            late_rows: self.state.late_rows,
+            watermark: Some(EventTime::from_nanos(self.state.watermark)),
+            ..StateSize::default()
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use arrow::array::{Array, ArrayRef, UInt32Array, new_null_array};
 use arrow::compute::take_arrays;
 
 use datafusion::common::JoinType;
-use tidemill_common::{Result, parallel};
+use tidemill_common::{BatchTime, Result, parallel};
 
 use tidemill_planner::{JoinSpec, NodeId};
 
@@ -100,7 +100,7 @@ impl LookupJoin {
 }
 
 impl Operator for LookupJoin {
-    fn accept(&mut self, input_index: usize, _: i64, delta: Delta) -> Result<()> {
+    fn accept(&mut self, input_index: usize, _: BatchTime, delta: Delta) -> Result<()> {
         if input_index == 0 {
             self.batch = delta.inserted;
             return Ok(());

@@ -13,8 +13,8 @@ use arrow::array::{ArrayRef, BooleanArray, UInt32Array, new_null_array};
 use arrow::compute::take_arrays;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::JoinType;
-use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
+use tidemill_common::{BatchTime, EventTime, Result};
 
 use tidemill_planner::{JoinSpec, NodeId};
 use tidemill_storage::Chunk;
@@ -104,7 +104,7 @@ pub(crate) struct Join {
     prober: Prober,
     sides: [Side; 2],
     pending: [Delta; 2],
-    watermarks: Vec<[i64; 2]>,
+    watermarks: Vec<[EventTime; 2]>,
     emits_changelog: bool,
     emits_rows: bool,
     history: History,
@@ -117,8 +117,8 @@ impl Join {
         let node = setup.node();
         let counts = [spec.kind != JoinType::Inner, spec.kind == JoinType::Full];
         let side = |side: usize| {
-            let deadline_offset = if node.forgets() { spec.deadlines[side] } else { None };
-            Side::new(&setup.input(side).schema, spec.keys, counts[side], deadline_offset)
+            let deadline_offset_nanos = if node.forgets() { spec.deadline_offsets_nanos[side] } else { None };
+            Side::new(&setup.input(side).schema, spec.keys, counts[side], deadline_offset_nanos)
         };
         let sides = [side(0)?, side(1)?];
         Ok(Self {
@@ -208,12 +208,12 @@ impl Join {
 }
 
 impl Operator for Join {
-    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[EventTime; 2]]) -> Result<()> {
         self.watermarks = watermarks.to_vec();
         Ok(())
     }
 
-    fn accept(&mut self, input_index: usize, _: i64, delta: Delta) -> Result<()> {
+    fn accept(&mut self, input_index: usize, _: BatchTime, delta: Delta) -> Result<()> {
         self.pending[input_index] = delta;
         Ok(())
     }

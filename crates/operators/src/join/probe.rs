@@ -8,7 +8,7 @@ use arrow::compute::{filter, prep_null_mask_filter, take_arrays};
 use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
 use parking_lot::Mutex;
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::JoinSpec;
 use tidemill_sql::Usage;
 
@@ -40,7 +40,7 @@ impl Prober {
     pub fn new(spec: &JoinSpec, compute: &Compute) -> Result<Self> {
         let plan = |(condition, schema): &(_, datafusion::common::DFSchemaRef)| {
             Ok::<_, tidemill_common::Error>((
-                compute.expr(condition, Usage::Condition, schema, 0)?,
+                compute.expr(condition, Usage::Condition, schema, BatchTime::default())?,
                 Arc::clone(schema.inner()),
             ))
         };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{SchemaRef, UInt32Type};
-use tidemill_common::Result;
+use tidemill_common::{EventTime, Result};
 use tidemill_storage::Chunk;
 
 use crate::Rows;
@@ -31,12 +31,12 @@ pub(super) struct Side {
     shown: Vec<Shown>,
     /// Rows that may no longer be as they are shown.
     touched: Vec<u32>,
-    deadline_offset: Option<i64>,
+    deadline_offset_nanos: Option<i64>,
     deadlines: BinaryHeap<Reverse<(i64, u32)>>,
 }
 
 impl Side {
-    pub fn new(schema: &SchemaRef, keys: usize, counts: bool, deadline_offset: Option<i64>) -> Result<Self> {
+    pub fn new(schema: &SchemaRef, keys: usize, counts: bool, deadline_offset_nanos: Option<i64>) -> Result<Self> {
         let (rows, deadlines) = (RowsByKey::new(schema, keys)?, BinaryHeap::new());
         Ok(Self {
             rows,
@@ -44,7 +44,7 @@ impl Side {
             partners: Vec::new(),
             shown: Vec::new(),
             touched: Vec::new(),
-            deadline_offset,
+            deadline_offset_nanos,
             deadlines,
         })
     }
@@ -58,7 +58,7 @@ impl Side {
             numbers.iter().zip(partners).for_each(|(row, count)| self.partners[*row as usize] = *count);
             self.touched.extend(&numbers);
         }
-        if let Some((offset, last)) = self.deadline_offset.zip(batch.batch.columns().last()) {
+        if let Some((offset, last)) = self.deadline_offset_nanos.zip(batch.batch.columns().last()) {
             let deadlines = nanos(last)?;
             // A comparison with NULL never holds.
             let deadlines = deadlines.iter().map(|time| time.map_or(i64::MIN, |time| time.saturating_add(offset)));
@@ -107,8 +107,8 @@ impl Side {
     }
 
     /// Drops the rows that nothing at or after `watermark` can match. The result keeps them.
-    pub fn forget(&mut self, watermark: i64) {
-        while let Some(Reverse((_, row))) = self.deadlines.peek().copied().filter(|next| next.0.0 < watermark) {
+    pub fn forget(&mut self, watermark: EventTime) {
+        while let Some(Reverse((_, row))) = self.deadlines.peek().copied().filter(|next| next.0.0 < watermark.nanos()) {
             self.deadlines.pop();
             self.rows.remove(row);
             if self.counts {

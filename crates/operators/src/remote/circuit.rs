@@ -4,7 +4,7 @@ use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tidemill_common::{Counts, Result, add_counts};
+use tidemill_common::{BatchTime, Counts, Result, add_counts};
 use tidemill_planner::{Flow, NodeId, Op};
 use tidemill_sql::Needs;
 
@@ -86,7 +86,7 @@ impl ClusterDriver {
     pub fn feed(
         operator: &mut dyn StoredOperator,
         input_index: usize,
-        time: i64,
+        time: BatchTime,
         fragment: NodeId,
         inputs: Vec<Delta>,
     ) -> Result<()> {
@@ -99,7 +99,7 @@ impl ClusterDriver {
     }
 
     /// Runs a fragment on each side of its inputs.
-    pub fn run(&self, id: NodeId, time: i64, inputs: Vec<Delta>) -> Result<Delta> {
+    pub fn run(&self, id: NodeId, time: BatchTime, inputs: Vec<Delta>) -> Result<Delta> {
         let (sharing, rows) = (&self.sharing[id], inputs.iter().map(Delta::rows).sum());
         let pass = |stage: Stage, inputs: Vec<Delta>, how: Together| {
             self.far.apply(id, Stateless::Pass, &[ShardInput::through(time, (id, stage), inputs)], how).map(joined)
@@ -119,14 +119,14 @@ impl ClusterDriver {
     }
 
     /// The rows of a `CHANGES`.
-    pub fn label(&self, id: NodeId, time: i64, delta: Delta) -> Result<Rows> {
+    pub fn label(&self, id: NodeId, time: BatchTime, delta: Delta) -> Result<Rows> {
         let cancels = matches!(&self.flow.nodes[id].op, Op::Changes(spec) if spec.cancel);
         let (feed, how) = (ShardInput::new(time, delta), if cancels { Together::SameKey } else { Together::None });
         Ok(joined(self.far.apply(id, Stateless::Label, &[feed.by(self.flow.shard_keys(id))], how)?).concat())
     }
 
     /// The rows of a closure that keeps no state, and whether it would give the same again.
-    pub fn call(&self, id: NodeId, time: i64, inputs: Vec<Rows>, counts: &mut Counts) -> Result<(Rows, bool)> {
+    pub fn call(&self, id: NodeId, time: BatchTime, inputs: Vec<Rows>, counts: &mut Counts) -> Result<(Rows, bool)> {
         let Op::Closure(closure) = &self.flow.nodes[id].op else {
             return Err(broken("a node that executors call is a closure"));
         };

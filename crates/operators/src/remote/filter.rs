@@ -1,6 +1,6 @@
 //! A watermark filter on a cluster. Its few numbers stay with the leader, and executors sort its rows by them.
 
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, EventTime, Result};
 use tidemill_planner::NodeId;
 
 use super::Far;
@@ -34,11 +34,11 @@ impl FarWatermarkFilter {
 }
 
 impl Operator for FarWatermarkFilter {
-    fn begin(&mut self, step: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+    fn begin(&mut self, step: &mut BatchContext<'_>, watermarks: &[[EventTime; 2]]) -> Result<()> {
         self.filter.begin(step, watermarks)
     }
 
-    fn accept(&mut self, input_index: usize, time: i64, delta: Delta) -> Result<()> {
+    fn accept(&mut self, input_index: usize, time: BatchTime, delta: Delta) -> Result<()> {
         self.feed(input_index, ShardInput::new(time, delta))
     }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::{Flow, Node, NodeId, Op, Stages};
 use tidemill_sql::{Merge, TableShape};
 use tidemill_storage::Chunk;
@@ -108,7 +108,7 @@ impl QueryHost {
         }
     }
 
-    fn run(&self, plan: (NodeId, Stage), time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+    fn run(&self, plan: (NodeId, Stage), time: BatchTime, inputs: Vec<Rows>) -> Result<Rows> {
         let idle = self.runners.lock().get_mut(&plan).and_then(Vec::pop);
         let mut runner = idle.map_or_else(|| self.runner(plan.0, plan.1), Ok)?;
         let rows = runner.run(&self.compute, time, inputs)?;
@@ -144,7 +144,7 @@ impl QueryHost {
         })
     }
 
-    fn apply(&self, mut id: NodeId, work: Stateless, time: i64, deltas: Vec<Delta>) -> Result<TaskReply> {
+    fn apply(&self, mut id: NodeId, work: Stateless, time: BatchTime, deltas: Vec<Delta>) -> Result<TaskReply> {
         let (mut reply, all) = (TaskReply::default(), || deltas.iter().cloned().collect::<Delta>());
         let inserted = || deltas.iter().map(|delta| delta.inserted.clone()).collect::<Vec<_>>();
         let delta = match (work, self.flow.nodes.get(id)) {

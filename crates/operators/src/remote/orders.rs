@@ -1,7 +1,7 @@
 //! What the leader asks of executors, and what they answer. None of it is stored.
 
 use serde::{Deserialize, Serialize};
-use tidemill_common::{Counts, Result};
+use tidemill_common::{BatchTime, Counts, EventTime, Result};
 use tidemill_planner::NodeId;
 use tidemill_storage::Chunk;
 
@@ -20,7 +20,7 @@ pub struct Order {
 #[derive(Serialize, Deserialize)]
 pub(super) enum ExecutorTask {
     /// With no `feeds`, it takes those that the dealers had.
-    Apply { work: Stateless, time: i64, feeds: Vec<ShardInput> },
+    Apply { work: Stateless, time: BatchTime, feeds: Vec<ShardInput> },
     /// Splits `feeds` among `count` shards, and gives each task those that it lists.
     Deal { feeds: Vec<ShardInput>, count: usize, tasks: Vec<Vec<usize>> },
     /// The feeds that were not dealt come with `work`.
@@ -54,7 +54,7 @@ pub(super) enum Stage {
 /// What an operator or a task takes from one input.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct ShardInput {
-    pub(super) time: i64,
+    pub(super) time: BatchTime,
     /// What `inputs` go through first, if there is not just the one.
     pub(super) through: Option<(NodeId, Stage)>,
     pub(super) inputs: Vec<Delta>,
@@ -79,21 +79,21 @@ pub(super) struct Work {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum ShardCall {
     Begin {
-        time: i64,
-        watermarks: Vec<[i64; 2]>,
+        time: BatchTime,
+        watermarks: Vec<[EventTime; 2]>,
         frontier: Option<Frontier>,
     },
     /// Takes the next feed.
     Accept {
         #[serde(rename = "lane")]
         input_index: usize,
-        time: i64,
+        time: BatchTime,
         has_rows: bool,
     },
     /// If it does, the calls after this are not made.
     RunsDry,
     Advance {
-        time: i64,
+        time: BatchTime,
         is_final: bool,
         #[serde(rename = "journal")]
         determinants: Option<Rows>,
@@ -162,7 +162,7 @@ pub(super) struct ShardOutcome {
     pub counts: Counts,
     pub saved: Option<OperatorState>,
     pub size: StateSize,
-    pub watermarks: Option<[i64; 2]>,
+    pub watermarks: Option<[EventTime; 2]>,
     pub frontier: Option<Frontier>,
     pub windows: Vec<std::ops::Range<i64>>,
     pub floor: Option<Vec<u8>>,
@@ -183,11 +183,11 @@ impl Order {
 }
 
 impl ShardInput {
-    pub(super) fn new(time: i64, delta: Delta) -> Self {
+    pub(super) fn new(time: BatchTime, delta: Delta) -> Self {
         Self { time, through: None, inputs: vec![delta], keys: ShardKey::Columns(Vec::new()) }
     }
 
-    pub(super) fn through(time: i64, stage: (NodeId, Stage), inputs: Vec<Delta>) -> Self {
+    pub(super) fn through(time: BatchTime, stage: (NodeId, Stage), inputs: Vec<Delta>) -> Self {
         Self { time, through: Some(stage), inputs, keys: ShardKey::Columns(Vec::new()) }
     }
 

@@ -2,7 +2,7 @@
 
 use std::any::Any;
 
-use tidemill_common::{Result, add_counts};
+use tidemill_common::{BatchTime, EventTime, Result, add_counts};
 use tidemill_planner::{EventTimeWindowSpec, Flow, NodeId, Op};
 
 use super::Far;
@@ -22,7 +22,7 @@ pub(crate) struct Sharded {
     /// It never has state, and answers what follows from the plan alone.
     empty: Box<dyn StoredOperator>,
     shards: Shards,
-    watermarks: Option<[i64; 2]>,
+    watermarks: Option<[EventTime; 2]>,
     frontier: Option<Frontier>,
     /// Its rows at the last due time, if they came with that.
     rows: Option<Result<Rows>>,
@@ -60,7 +60,9 @@ impl Sharded {
         self.frontier = outcomes.iter().filter_map(|outcome| outcome.frontier).reduce(Frontier::joined);
         // Only the end of the input takes a shard ahead of the others, and that leaves no rows.
         let is_open = self.frontier.is_some_and(|frontier| frontier.has_rows);
-        let joined = |a: [i64; 2], b: [i64; 2]| [a[0].min(b[0]), if is_open { a[1].min(b[1]) } else { a[1].max(b[1]) }];
+        let joined = |a: [EventTime; 2], b: [EventTime; 2]| {
+            [a[0].min(b[0]), if is_open { a[1].min(b[1]) } else { a[1].max(b[1]) }]
+        };
         self.watermarks = outcomes.iter().filter_map(|outcome| outcome.watermarks).reduce(joined);
         let windows = united(outcomes.iter().flat_map(|outcome| outcome.windows.clone()).collect());
         self.shared_windows = windows.into_iter().map(Iterator::count).reduce(|sum, count| sum + count);
@@ -106,11 +108,11 @@ impl Sharded {
 }
 
 impl Operator for Sharded {
-    fn wants(&self, input_index: usize, time: i64) -> bool {
+    fn wants(&self, input_index: usize, time: BatchTime) -> bool {
         self.empty.wants(input_index, time)
     }
 
-    fn begin(&mut self, step: &mut BatchContext<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
+    fn begin(&mut self, step: &mut BatchContext<'_>, watermarks: &[[EventTime; 2]]) -> Result<()> {
         self.shards.call(ShardCall::Begin {
             time: step.time,
             watermarks: watermarks.to_vec(),
@@ -119,7 +121,7 @@ impl Operator for Sharded {
         Ok(())
     }
 
-    fn accept(&mut self, input_index: usize, time: i64, delta: Delta) -> Result<()> {
+    fn accept(&mut self, input_index: usize, time: BatchTime, delta: Delta) -> Result<()> {
         self.feed(input_index, ShardInput::new(time, delta))
     }
 
@@ -143,7 +145,7 @@ impl Operator for Sharded {
         self.shards.sizes().fold(StateSize::default(), add)
     }
 
-    fn watermarks(&self) -> Option<[i64; 2]> {
+    fn watermarks(&self) -> Option<[EventTime; 2]> {
         self.watermarks
     }
 }

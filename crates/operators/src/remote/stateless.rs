@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::{NodeId, flat_columns};
 use tidemill_storage::{Chunk, Holds};
 
@@ -48,8 +48,10 @@ impl Far {
         feeds: &[ShardInput],
         how: Together,
     ) -> Result<Vec<TaskReply>> {
-        let (rows, time) =
-            (feeds.iter().map(ShardInput::rows).sum::<usize>(), feeds.first().map_or(0, |feed| feed.time));
+        let (rows, time) = (
+            feeds.iter().map(ShardInput::rows).sum::<usize>(),
+            feeds.first().map_or(BatchTime::default(), |feed| feed.time),
+        );
         let has_keys = feeds.iter().all(|feed| !matches!(&feed.keys, ShardKey::Columns(keys) if keys.is_empty()));
         let is_folded = feeds.iter().all(|feed| feed.through.is_some());
         let is_whole = how == Together::All || (how == Together::SameKey && !has_keys && !is_folded);
@@ -77,7 +79,7 @@ impl Far {
             return delta.cancel(schema);
         }
         let columns = Chunk::passing(RecordBatch::new_empty(Arc::clone(schema)));
-        let feed = ShardInput::new(0, delta).by(flat_columns(schema));
+        let feed = ShardInput::new(BatchTime::default(), delta).by(flat_columns(schema));
         self.apply(NodeId::MAX, Stateless::Cancel(columns), &[feed], Together::SameKey).map(joined)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 
-use tidemill_common::{Kind, Result};
+use tidemill_common::{BatchTime, EventTime, Kind, Result};
 use tidemill_planner::{Node, NodeId, Op};
 use tidemill_sql::{Closure, Input, StateShape};
 use tidemill_storage::Chunk;
@@ -37,23 +37,23 @@ struct NoInputs {
 }
 
 impl Inputs for NoInputs {
-    fn read(&mut self, _: &Input, _: i64) -> Result<Rows> {
+    fn read(&mut self, _: &Input, _: BatchTime) -> Result<Rows> {
         Err(broken("a shard reads no input rows by itself"))
     }
 
-    fn changes(&mut self, _: &Input, _: i64, _: i64) -> Result<Delta> {
+    fn changes(&mut self, _: &Input, _: BatchTime, _: BatchTime) -> Result<Delta> {
         Err(broken("a shard reads no changelog by itself"))
     }
 
-    fn watermarks(&mut self, _: &Input, _: usize, _: i64) -> Result<[Option<i64>; 2]> {
+    fn watermarks(&mut self, _: &Input, _: usize, _: BatchTime) -> Result<[Option<EventTime>; 2]> {
         Err(broken("a shard reads no watermark by itself"))
     }
 
-    fn is_idle(&self, _: &Input, _: i64) -> [bool; 2] {
+    fn is_idle(&self, _: &Input, _: BatchTime) -> [bool; 2] {
         [false; 2]
     }
 
-    fn is_final(&self, _: i64) -> bool {
+    fn is_final(&self, _: BatchTime) -> bool {
         self.is_final
     }
 }
@@ -233,7 +233,7 @@ impl QueryHost {
         &self,
         id: NodeId,
         mut delta: Delta,
-        time: i64,
+        time: BatchTime,
         tail: &[NodeId],
         floor: Option<&(NodeId, Vec<u8>)>,
     ) -> Result<Delta> {

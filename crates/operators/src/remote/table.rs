@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::Flow;
 use tidemill_sql::{Merge, TableShape};
 use tidemill_storage::Chunk;
@@ -33,17 +33,17 @@ impl FarTable {
     }
 
     /// Says what the table holds, once the changes that it has been given are made.
-    pub fn holds(&mut self, copy: Rows, copied_at: i64, steps: Vec<(i64, Arc<Delta>)>) {
+    pub fn holds(&mut self, copy: Rows, copied_at: BatchTime, steps: Vec<(BatchTime, Arc<Delta>)>) {
         self.shards.start_from(OperatorState::Table(TableContents { copy, copied_at, steps }));
     }
 
     /// Makes a change that is not its own. It does no harm to a shard that is rebuilt with it.
-    pub fn apply(&mut self, delta: Delta, time: i64) {
+    pub fn apply(&mut self, delta: Delta, time: BatchTime) {
         self.shards.feed(EDITS, ShardInput::new(time, delta).by(self.key.clone()));
     }
 
     /// Merges `source`, if there is one, and lets rows expire.
-    pub fn write(&mut self, source: Option<Rows>, time: i64) -> Result<Merged> {
+    pub fn write(&mut self, source: Option<Rows>, time: BatchTime) -> Result<Merged> {
         let feed = |rows: Rows| ShardInput { keys: ShardKey::Merge, ..ShardInput::new(time, Delta::inserting(rows)) };
         source.into_iter().for_each(|rows| self.shards.feed(SOURCE, feed(rows)));
         let report = Report::Changes { tail: Vec::new(), floor: None };
@@ -74,18 +74,26 @@ pub(super) struct TableShard {
     compute: Compute,
     merged: Delta,
     has_repeats: bool,
-    time: i64,
+    time: BatchTime,
 }
 
 impl TableShard {
     pub fn new(shape: &Arc<TableShape>, merge: &Arc<Merge>, compute: Compute) -> Result<Self> {
-        let (table, merge) = (Table::new(Arc::clone(shape), &[], 0)?, Arc::clone(merge));
-        Ok(Self { table, merge, merger: None, compute, merged: Delta::default(), has_repeats: false, time: 0 })
+        let (table, merge) = (Table::new(Arc::clone(shape), &[], BatchTime::default())?, Arc::clone(merge));
+        Ok(Self {
+            table,
+            merge,
+            merger: None,
+            compute,
+            merged: Delta::default(),
+            has_repeats: false,
+            time: BatchTime::default(),
+        })
     }
 }
 
 impl Operator for TableShard {
-    fn accept(&mut self, input_index: usize, time: i64, delta: Delta) -> Result<()> {
+    fn accept(&mut self, input_index: usize, time: BatchTime, delta: Delta) -> Result<()> {
         if input_index == EDITS {
             return self.table.apply(&delta, time);
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use tidemill_common::BatchTime;
 
 use crate::{Delta, Rows};
 
@@ -10,8 +11,8 @@ use crate::{Delta, Rows};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct TableContents {
     pub copy: Rows,
-    pub copied_at: i64,
-    pub steps: Vec<(i64, Arc<Delta>)>,
+    pub copied_at: BatchTime,
+    pub steps: Vec<(BatchTime, Arc<Delta>)>,
 }
 
 impl TableContents {

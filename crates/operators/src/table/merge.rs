@@ -10,7 +10,7 @@ use arrow::compute::kernels::{cmp, zip::zip};
 use arrow::compute::{cast, concat_batches, filter_record_batch, take_arrays};
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_expr::PhysicalExprRef;
-use tidemill_common::{Error, Kind, Result, bisect};
+use tidemill_common::{BatchTime, Error, Kind, Result, bisect};
 use tidemill_sql::{Effect, Merge, TableShape, Usage, When};
 use tidemill_storage::Chunk;
 
@@ -89,7 +89,7 @@ impl Current {
 
 impl Merger {
     /// `now()` in the clauses is `time`.
-    pub fn new(merge: &Merge, compute: &Compute, time: i64) -> Result<Self> {
+    pub fn new(merge: &Merge, compute: &Compute, time: BatchTime) -> Result<Self> {
         let plan = |expr: &_| compute.expr(expr, Usage::Value, &merge.pair, time);
         let plan_condition = |expr: &_| compute.expr(expr, Usage::Condition, &merge.pair, time);
         let clause = |clause: &tidemill_sql::Clause| {

@@ -12,7 +12,7 @@ use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch};
 use arrow::compute::concat_batches;
 use arrow::datatypes::{Int64Type, SchemaRef};
 use hashbrown::HashSet;
-use tidemill_common::{Error, Kind, Result};
+use tidemill_common::{BatchTime, Error, Kind, Result};
 use tidemill_sql::TableShape;
 use tidemill_storage::Chunk;
 
@@ -36,16 +36,16 @@ pub struct Table {
     /// A bit for each slot, which is set only while a change is applied.
     marks: Vec<u64>,
     /// With a `ttl`: when each slot was last written, and the slots that each batch wrote, oldest first.
-    written: Vec<i64>,
-    writes: VecDeque<(i64, Vec<u32>)>,
+    written: Vec<BatchTime>,
+    writes: VecDeque<(BatchTime, Vec<u32>)>,
     queued: usize,
 }
 
-const NEVER_WRITTEN: i64 = i64::MIN;
+const NEVER_WRITTEN: BatchTime = BatchTime::BEFORE_ALL;
 
 impl Table {
     /// `rows` may have one more column, which says when each was written. If not, that was at `time`.
-    pub fn new(shape: Arc<TableShape>, rows: &[Chunk], time: i64) -> Result<Self> {
+    pub fn new(shape: Arc<TableShape>, rows: &[Chunk], time: BatchTime) -> Result<Self> {
         let values: Vec<usize> =
             (0..shape.schema.fields().len()).filter(|column| !shape.key.contains(column)).collect();
         let (codec, packer) = (
@@ -73,7 +73,7 @@ impl Table {
                 .get(table.schema.fields().len())
                 .and_then(|times| times.as_primitive_opt::<Int64Type>());
             for (row, slot) in table.put(&batch)?.into_iter().enumerate().filter(|_| table.shape.ttl.is_some()) {
-                table.written[slot as usize] = times.map_or(time, |times| times.value(row));
+                table.written[slot as usize] = times.map_or(time, |times| BatchTime::from_ms(times.value(row)));
             }
         }
         table.requeue();
@@ -103,7 +103,7 @@ impl Table {
     }
 
     /// Makes the changes of the batch at `time`. A key that is both deleted and inserted keeps its slot.
-    pub fn apply(&mut self, delta: &Delta, time: i64) -> Result<()> {
+    pub fn apply(&mut self, delta: &Delta, time: BatchTime) -> Result<()> {
         let mut put = Vec::new();
         pieces(&delta.inserted).try_for_each(|piece| self.put(&piece.load()?).map(|slots| put.extend(slots)))?;
         put.iter().for_each(|slot| self.marks[*slot as usize / 64] |= 1 << (slot % 64));
@@ -127,8 +127,8 @@ impl Table {
     }
 
     /// Forgets the writes that later ones have outdated.
-    fn drop_writes(&mut self, before: i64) {
-        let is_spent = |(time, slots): &mut (i64, Vec<u32>)| {
+    fn drop_writes(&mut self, before: BatchTime) {
+        let is_spent = |(time, slots): &mut (BatchTime, Vec<u32>)| {
             *time < before && slots.iter().all(|slot| self.written[*slot as usize] != *time)
         };
         while let Some((_, slots)) = self.writes.pop_front_if(is_spent) {
@@ -140,7 +140,7 @@ impl Table {
     }
 
     fn requeue(&mut self) {
-        let mut slots: Vec<(i64, u32)> =
+        let mut slots: Vec<(BatchTime, u32)> =
             self.written.iter().copied().zip(0..).filter(|(time, _)| *time != NEVER_WRITTEN).collect();
         slots.sort_unstable();
         let same_time = slots.chunk_by(|a, b| a.0 == b.0);
@@ -149,7 +149,7 @@ impl Table {
     }
 
     /// The rows that outlive the `ttl` in the batch at `time`, in which `delta` comes first.
-    pub fn expiring(&self, delta: &Delta, time: i64) -> Result<Rows> {
+    pub fn expiring(&self, delta: &Delta, time: BatchTime) -> Result<Rows> {
         let old = self.writes.iter().take_while(|(written, _)| self.shape.ttl.is_some_and(|ttl| *written < time - ttl));
         let mut slots: Vec<u32> = old
             .flat_map(|(time, slots)| slots.iter().copied().filter(|slot| self.written[*slot as usize] == *time))
@@ -213,7 +213,7 @@ impl Table {
         let keep = if slots.len() < BATCH_ROWS { Chunk::kept } else { Chunk::cold };
         let copy = |slots: &[u32]| {
             let times = self.shape.ttl.map(|_| {
-                Arc::new(slots.iter().map(|slot| self.written[*slot as usize]).collect::<Int64Array>()) as ArrayRef
+                Arc::new(slots.iter().map(|slot| self.written[*slot as usize].ms()).collect::<Int64Array>()) as ArrayRef
             });
             crate::columns::batch_of(self.columns(slots)?.into_iter().chain(times).collect(), slots.len()).map(keep)
         };
@@ -276,7 +276,7 @@ impl Table {
     }
 
     pub fn memory(&self) -> usize {
-        let writes = size_of::<u32>() * self.queued + size_of::<(i64, Vec<u32>)>() * self.writes.len();
+        let writes = size_of::<u32>() * self.queued + size_of::<(BatchTime, Vec<u32>)>() * self.writes.len();
         self.index.memory() + self.heap.memory() + size_of_val(&*self.marks) + size_of_val(&*self.written) + writes
     }
 }

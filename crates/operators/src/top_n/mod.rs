@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema};
-use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
+use tidemill_common::{BatchTime, Result};
 
 use tidemill_storage::Chunk;
 
@@ -193,11 +193,11 @@ impl TopN {
 }
 
 impl Operator for TopN {
-    fn accept(&mut self, _: usize, time: i64, mut delta: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, time: BatchTime, mut delta: Delta) -> Result<()> {
         if let Some(at) = self.arrival {
             for chunk in &mut delta.inserted {
                 let mut columns = chunk.load()?.columns().to_vec();
-                columns.insert(at, Arc::new(Int64Array::from_value(time, chunk.rows())));
+                columns.insert(at, Arc::new(Int64Array::from_value(time.ms(), chunk.rows())));
                 *chunk = Chunk::passing(batch_of(columns, chunk.rows())?);
             }
         }

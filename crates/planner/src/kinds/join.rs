@@ -21,7 +21,7 @@ pub struct JoinSpec {
     pub is_lookup: bool,
     /// If set, a row of that side can match nothing once the node's watermark for that side has
     /// passed the row's last column plus this many nanoseconds.
-    pub deadlines: [Option<i64>; 2],
+    pub deadline_offsets_nanos: [Option<i64>; 2],
     pub description: String,
 }
 
@@ -31,7 +31,7 @@ impl NodeKind for JoinSpec {
     }
 
     fn signature(&self) -> String {
-        format!("{} {:?}", self.description, (self.is_lookup, self.nulls_match, self.deadlines))
+        format!("{} {:?}", self.description, (self.is_lookup, self.nulls_match, self.deadline_offsets_nanos))
     }
 
     fn shape_word(&self) -> Option<String> {
@@ -78,7 +78,8 @@ impl NodeKind for JoinSpec {
     }
 
     fn unbounded_state(&self, node: &NodeView<'_>, endless_inputs: &[bool]) -> Option<&'static str> {
-        let grows = |side: usize| endless_inputs[side] && !(node.forgets && self.deadlines[side].is_some());
+        let grows =
+            |side: usize| endless_inputs[side] && !(node.forgets && self.deadline_offsets_nanos[side].is_some());
         (self.first_kept_input()..2).any(grows).then_some(
             "its join keeps every row of a RUNNING relation; use SLIDING, or a table with a ttl, or read only the \
              CHANGES of a join that bounds the event times of two RUNNING(ON_TIME(...)) relations by each other",
@@ -95,7 +96,7 @@ impl NodeKind for JoinSpec {
     }
 
     fn can_forget(&self) -> bool {
-        self.deadlines.iter().any(Option::is_some)
+        self.deadline_offsets_nanos.iter().any(Option::is_some)
     }
 
     fn first_kept_input(&self) -> usize {

@@ -151,7 +151,7 @@ impl Compiler {
             is_null_aware: join.null_aware,
             condition: conjunction(others).map(|condition| (condition, Arc::new(schema))),
             is_lookup,
-            deadlines: [0, 1].map(|side| bounds[side].as_ref().map(|bound| bound.0)),
+            deadline_offsets_nanos: [0, 1].map(|side| bounds[side].as_ref().map(|bound| bound.0)),
             description: LogicalPlan::Join(join.clone()).display().to_string(),
         };
         let fields =

@@ -10,8 +10,8 @@ mod upserts;
 use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::{Int64Type, SchemaRef};
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::Aggregation;
 use tidemill_storage::Chunk;
 
@@ -133,7 +133,7 @@ impl RetractableAggregate {
 }
 
 impl Operator for RetractableAggregate {
-    fn accept(&mut self, _: usize, _: i64, delta: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, _: BatchTime, delta: Delta) -> Result<()> {
         self.pending = delta;
         Ok(())
     }
