@@ -47,3 +47,6 @@ pub use table::{Merged, Merger, Table};
 
 /// The rows of a relation.
 pub type Rows = Vec<tidemill_storage::Chunk>;
+
+#[cfg(test)]
+mod testing;

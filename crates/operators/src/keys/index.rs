@@ -189,3 +189,88 @@ impl KeyIndex {
             + size_of_val(&*self.free)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+    use std::sync::Arc;
+
+    use arrow::array::{ArrayRef, Float64Array, Int64Array, StringViewArray, UInt32Array};
+    use arrow::compute::take_arrays;
+
+    use super::*;
+    use crate::keys::KeyCodec;
+    use crate::testing::SeededRandom;
+
+    /// Adds, finds and removes rows of `pool`, which are all different, and compares the index with a map.
+    fn agrees_with_a_map(pool: &[ArrayRef]) {
+        let count = pool[0].len();
+        let codec = KeyCodec::new(pool.iter().map(|column| column.data_type().clone()).collect()).unwrap();
+        let columns = |keys: &[u32]| take_arrays(pool, &UInt32Array::from(keys.to_vec()), None).unwrap();
+        let all_keys = codec.encode(pool, count).unwrap();
+        let mut random = SeededRandom::new(1);
+        let mut index = KeyIndex::default();
+        let mut slot_of: BTreeMap<u32, u32> = BTreeMap::new();
+        let mut most_keys = 0;
+        for _ in 0..12 {
+            let keys: Vec<u32> = (0..random.below(2 * count)).map(|_| random.below(count) as u32).collect();
+            let slots = index.intern_all(&codec.encode(&columns(&keys), keys.len()).unwrap());
+            for (key, slot) in keys.iter().zip(&slots) {
+                assert_eq!(slot_of.entry(*key).or_insert(*slot), slot, "key {key} keeps its slot");
+            }
+            assert_eq!(codec.decode(&index, &slots).unwrap(), columns(&keys));
+            most_keys = most_keys.max(slot_of.len());
+            assert_eq!(index.slots(), most_keys, "freed slots are used before new ones");
+
+            let removed_percent = random.pick(&[10, 50, 90, 100]);
+            for (key, slot) in slot_of.clone() {
+                if random.below(100) < removed_percent {
+                    index.remove(slot);
+                    slot_of.remove(&key);
+                }
+            }
+            let expected: Vec<u32> =
+                (0..count as u32).map(|key| slot_of.get(&key).copied().unwrap_or(ABSENT)).collect();
+            assert_eq!(index.find(&all_keys), expected);
+            assert_eq!(index.len(), slot_of.len());
+            assert_eq!(index.live(), Vec::from_iter(BTreeSet::from_iter(slot_of.values().copied())));
+        }
+    }
+
+    /// Texts on both sides of the lengths that fit an Arrow view and a cell, some of which differ only in length.
+    fn texts() -> Vec<Option<String>> {
+        let zeros = (0..20).map(|length| "\0".repeat(length));
+        let numbered = (0..300).map(|number| format!("{}é{number}", "x".repeat(number % 30)));
+        zeros.chain(numbered).map(Some).chain([None]).collect()
+    }
+
+    #[test]
+    fn integer_keys_agree_with_a_map() {
+        let awkward = [None, Some(0), Some(-1), Some(i64::MIN), Some(i64::MAX)];
+        // There are enough of them for the index to prefetch, and they differ only in their high bits.
+        let many = (1..2 * CACHED_KEYS as i64).map(|number| Some(number << 32));
+        agrees_with_a_map(&[Arc::new(Int64Array::from_iter(many.chain(awkward)))]);
+        agrees_with_a_map(&[Arc::new(Int64Array::from_iter(awkward))]);
+    }
+
+    #[test]
+    fn text_keys_agree_with_a_map() {
+        agrees_with_a_map(&[Arc::new(StringViewArray::from_iter(texts()))]);
+    }
+
+    #[test]
+    fn keys_of_two_columns_agree_with_a_map() {
+        let texts = texts();
+        let numbers = [None, Some(0)].into_iter().flat_map(|number| std::iter::repeat_n(number, texts.len()));
+        let twice = texts.iter().chain(&texts).cloned();
+        agrees_with_a_map(&[Arc::new(Int64Array::from_iter(numbers)), Arc::new(StringViewArray::from_iter(twice))]);
+    }
+
+    #[test]
+    fn floats_are_equal_as_group_by_sees_them() {
+        let floats = vec![Some(0.0), Some(-0.0), None, Some(f64::NAN), Some(f64::NAN), None];
+        let column: ArrayRef = Arc::new(Float64Array::from(floats));
+        let keys = KeyCodec::new(vec![column.data_type().clone()]).unwrap().encode(&[column], 6).unwrap();
+        assert_eq!(KeyIndex::default().intern_all(&keys), [0, 0, 1, 2, 2, 1]);
+    }
+}

@@ -63,3 +63,70 @@ impl ExactSum {
         Self(bytes.as_chunks().0.iter().map(bin).collect())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::SeededRandom;
+
+    const AWKWARD: [f64; 10] =
+        [0.0, 0.1, -1e300, 5e-324, f64::MIN_POSITIVE, f64::MAX, f64::MIN, f64::INFINITY, f64::NEG_INFINITY, f64::NAN];
+
+    fn sum_of(terms: &[f64]) -> ExactSum {
+        let mut sum = ExactSum::default();
+        for term in terms {
+            sum.add(*term, 1);
+        }
+        sum
+    }
+
+    #[test]
+    fn one_term_comes_back_unchanged() {
+        let mut random = SeededRandom::new(1);
+        for term in (0..5000).map(|_| f64::from_bits(random.bits())).chain(AWKWARD) {
+            let value = sum_of(&[term]).value();
+            assert!(value == term || (value.is_nan() && term.is_nan()), "{term:e} became {value:e}");
+        }
+    }
+
+    #[test]
+    fn it_agrees_with_a_sum_of_integers() {
+        const UNIT: f64 = 1.0 / (1 << 30) as f64;
+        let mut random = SeededRandom::new(2);
+        for _ in 0..200 {
+            // The terms fall in several bins, and are small enough for their sum to be a float.
+            let units: Vec<i64> = (0..50).map(|_| random.bits() as i64 >> (18 + random.below(45))).collect();
+            let terms: Vec<f64> = units.iter().map(|units| *units as f64 * UNIT).collect();
+            assert_eq!(sum_of(&terms).value(), units.iter().sum::<i64>() as f64 * UNIT);
+        }
+    }
+
+    #[test]
+    fn retractions_in_any_order_leave_no_trace() {
+        let mut random = SeededRandom::new(3);
+        for _ in 0..50 {
+            let mut terms: Vec<f64> = (0..20).map(|_| f64::from_bits(random.bits())).collect();
+            terms.extend((0..20).map(|_| random.pick(&AWKWARD)));
+            let mut sum = sum_of(&terms);
+            while !terms.is_empty() {
+                sum.add(terms.swap_remove(random.below(terms.len())), -1);
+                sum = ExactSum::from_bytes(&sum.to_bytes());
+                assert_eq!(sum.0, sum_of(&terms).0);
+            }
+            assert_eq!(sum.value(), 0.0);
+        }
+    }
+
+    #[test]
+    fn large_terms_that_cancel_spare_the_small_ones() {
+        assert_eq!(sum_of(&[1e300, 0.1, -1e300]).value(), 0.1);
+        assert_eq!(sum_of(&[f64::MAX, f64::MAX, f64::MIN]).value(), f64::MAX);
+        assert!(sum_of(&[f64::INFINITY, f64::NEG_INFINITY]).value().is_nan());
+    }
+
+    #[test]
+    fn the_stored_form_is_a_bin_and_its_amount() {
+        let amount = 1_i128 << (52 + 31);
+        assert_eq!(sum_of(&[1.0]).to_bytes(), [&[31][..], &amount.to_le_bytes()].concat());
+    }
+}
