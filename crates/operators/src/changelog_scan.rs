@@ -1,4 +1,4 @@
-//! Reads a table or a maintained result by its changes. The first evaluation inserts all its rows.
+//! Reads the changelog of a table or of an incrementally maintained query. The first evaluation inserts all its rows.
 
 use serde::{Deserialize, Serialize};
 use tidemill_common::{BatchTime, EventTime, Result};

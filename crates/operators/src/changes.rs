@@ -30,7 +30,7 @@ pub(crate) fn labelled(delta: Delta, schema: &SchemaRef, cancels: bool) -> Resul
     })
 }
 
-/// Finds changes by the law: it compares all the rows with those of the previous evaluation.
+/// Finds the changes of a recomputed relation, by comparing all its rows with those of the previous evaluation.
 pub(crate) struct Compare {
     input: SchemaRef,
     /// Whether its rows are the changes with their `_op`, or those of its input.
@@ -69,9 +69,10 @@ impl Operator for Compare {
     }
 
     fn rows_by_side(&mut self) -> Result<Delta> {
-        match self.labels {
-            true => labelled(self.difference.clone(), &self.input, false),
-            false => Ok(Delta::inserting(self.previous.clone())),
+        if self.labels {
+            labelled(self.difference.clone(), &self.input, false)
+        } else {
+            Ok(Delta::inserting(self.previous.clone()))
         }
     }
 

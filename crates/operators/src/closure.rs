@@ -59,6 +59,7 @@ impl ClosureCall<'_> {
     }
 }
 
+/// A closure's state table.
 struct ClosureTable {
     shape: StateShape,
     table: Table,
@@ -120,7 +121,8 @@ impl StatefulClosure {
     pub fn new(setup: NodeSetup<'_>, closure: &Closure, shape: &StateShape) -> Result<Self> {
         let written = Arc::new(Field::new("written", DataType::Int64, true));
         let stored = Arc::new(Schema::new(shape.schema.fields().iter().cloned().chain([written]).collect::<Vec<_>>()));
-        let (name, history) = (format!("the state of {}", closure.name), History::new(vec![Arc::clone(&stored)]));
+        let name = format!("the state of {}", closure.name);
+        let history = History::new(vec![Arc::clone(&stored)]);
         let table = Table::new(
             Arc::new(TableShape { name, schema: stored, key: vec![0], ttl: shape.timeout }),
             &[],
@@ -181,8 +183,8 @@ impl Persistent for StatefulClosure {
         let timed =
             |batch: RecordBatch| Ok(Chunk::passing(batch.project(&(0..width).chain([width - 1]).collect::<Vec<_>>())?));
         let rows = load(&since.apply(copy, &shape.schema)?, &shape.schema)?.into_iter().map(timed);
-        (self.state.table, self.started) =
-            (Table::new(shape, &rows.collect::<Result<Rows>>()?, BatchTime::default())?, *started);
+        self.state.table = Table::new(shape, &rows.collect::<Result<Rows>>()?, BatchTime::default())?;
+        self.started = *started;
         Ok(())
     }
 }

@@ -46,14 +46,17 @@ pub(crate) fn pieces(chunks: &[Chunk]) -> impl Iterator<Item = Chunk> {
 
 /// The same rows, with small neighbours joined.
 pub(crate) fn coalesce(chunks: Rows, schema: &SchemaRef) -> Result<Rows> {
-    let (mut joined, mut rest) = (Vec::new(), &chunks[..]);
+    let mut joined = Vec::new();
+    let mut rest = &chunks[..];
     while !rest.is_empty() {
-        let mut rows = 0;
-        let fits = |chunk: &&Chunk| {
-            rows += chunk.rows();
-            rows <= BATCH_ROWS
-        };
-        let (small, after) = rest.split_at(rest.iter().take_while(fits).count().max(1));
+        // A chunk that is too large by itself stays as it is.
+        let mut count = 1;
+        let mut rows = rest[0].rows();
+        while count < rest.len() && rows + rest[count].rows() <= BATCH_ROWS {
+            rows += rest[count].rows();
+            count += 1;
+        }
+        let (small, after) = rest.split_at(count);
         joined.push(if let [only] = small {
             only.clone()
         } else {
@@ -73,7 +76,8 @@ pub(crate) fn nullable(schema: &Schema) -> SchemaRef {
 /// What `read` gives for `slots`, with NULL for those that are `ABSENT`.
 pub(crate) fn or_null(slots: &[u32], read: impl FnOnce(&[u32]) -> Result<Vec<ArrayRef>>) -> Result<Vec<ArrayRef>> {
     let found: Vec<u32> = slots.iter().copied().filter(|slot| *slot != ABSENT).collect();
-    let (columns, mut next) = (read(&found)?, 0..);
+    let columns = read(&found)?;
+    let mut next = 0..;
     Ok(match found.len() {
         count if count == slots.len() => columns,
         0 => columns.iter().map(|column| new_null_array(column.data_type(), slots.len())).collect(),

@@ -23,7 +23,8 @@ const LARGEST_GAP: u32 = 64;
 
 fn lie_in_order(texts: &StringViewArray) -> bool {
     let long = texts.views().iter().map(|view| ByteView::from(*view)).filter(|view| view.length > MAX_INLINE_VIEW_LEN);
-    let (mut end, mut jumps) = ((0, 0), 0);
+    let mut end = (0, 0);
+    let mut jumps = 0;
     for view in long {
         jumps += usize::from(view.buffer_index != end.0 || view.offset.wrapping_sub(end.1) > LARGEST_GAP);
         end = (view.buffer_index, view.offset.wrapping_add(view.length));
@@ -33,13 +34,17 @@ fn lie_in_order(texts: &StringViewArray) -> bool {
 
 fn search(texts: &StringViewArray, finder: &Finder<'_>) -> BooleanArray {
     // In the buffer `held`, no match starts in `from..next`.
-    let (mut held, mut from, mut next, width) = (u32::MAX, 0, 0, finder.needle().len());
+    let mut held = u32::MAX;
+    let mut from = 0;
+    let mut next = 0;
+    let width = finder.needle().len();
     let has_match = |row: usize| {
         let view = ByteView::from(texts.views()[row]);
         if view.length <= MAX_INLINE_VIEW_LEN {
             return finder.find(texts.value(row).as_bytes()).is_some();
         }
-        let (start, end) = (view.offset as usize, view.offset as usize + view.length as usize);
+        let start = view.offset as usize;
+        let end = view.offset as usize + view.length as usize;
         if view.buffer_index == held && from <= start && end < next + width {
             return false;
         }
@@ -55,8 +60,11 @@ fn search(texts: &StringViewArray, finder: &Finder<'_>) -> BooleanArray {
 fn replacement(like: &LikeExpr) -> Option<Arc<dyn PhysicalExpr>> {
     let ScalarValue::Utf8View(Some(pattern)) = like.pattern().downcast_ref::<Literal>()?.value() else { return None };
     let text = pattern.strip_prefix('%')?.strip_suffix('%')?;
-    (!like.case_insensitive() && !text.is_empty() && !text.contains(['%', '_', '\\'])).then_some(())?;
-    let (finder, wanted) = (Finder::new(text).into_owned(), StringViewArray::new_scalar(text));
+    if like.case_insensitive() || text.is_empty() || text.contains(['%', '_', '\\']) {
+        return None;
+    }
+    let finder = Finder::new(text).into_owned();
+    let wanted = StringViewArray::new_scalar(text);
     let evaluate = move |arguments: &[ColumnarValue]| {
         let column = ColumnarValue::values_to_arrays(arguments)?.remove(0);
         let found = match column.as_string_view_opt().filter(|texts| lie_in_order(texts)) {
@@ -65,9 +73,11 @@ fn replacement(like: &LikeExpr) -> Option<Arc<dyn PhysicalExpr>> {
         };
         Ok(ColumnarValue::Array(Arc::new(found)))
     };
-    let (name, types) = (format!("like {pattern}"), vec![DataType::Utf8View]);
+    let name = format!("like {pattern}");
+    let types = vec![DataType::Utf8View];
     let function = create_udf(&name, types, DataType::Boolean, Volatility::Immutable, Arc::new(evaluate));
-    let (field, arguments) = (Field::new(&name, DataType::Boolean, true), vec![Arc::clone(like.expr())]);
+    let field = Field::new(&name, DataType::Boolean, true);
+    let arguments = vec![Arc::clone(like.expr())];
     let call = Arc::new(ScalarFunctionExpr::new(&name, Arc::new(function), arguments, Arc::new(field), Arc::default()));
     Some(if like.negated() { Arc::new(NotExpr::new(call)) } else { call })
 }

@@ -12,6 +12,8 @@ use crate::Rows;
 use crate::columns::load;
 use crate::rows::{PackedRows, Packer};
 
+/// One step of a changelog: the retractions and the insertions of a batch.
+///
 /// Every deleted or expired row was there before, and every inserted one is there now. A row may be both.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -114,7 +116,9 @@ fn cancel(deleted: Rows, inserted: Rows, schema: &SchemaRef) -> Result<(Rows, Ro
             count.map(|count| *count -= 1).is_some() == wanted
         });
         let batch = filter_record_batch(batch, &BooleanArray::new(mask, None))?;
-        kept.extend((batch.num_rows() > 0).then(|| Chunk::passing(batch)));
+        if batch.num_rows() > 0 {
+            kept.push(Chunk::passing(batch));
+        }
         Ok(())
     };
     let mut left = (Vec::new(), Vec::new());

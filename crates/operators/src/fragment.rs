@@ -115,9 +115,12 @@ impl Compute {
 /// DataFusion pauses only between a scan's batches. A join can make any number of rows from one of
 /// those, and could not be cancelled meanwhile.
 fn with_pauses(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
-    let paused = plan.transform_up(|plan| match plan.name().contains("Join") {
-        true => Ok(Transformed::yes(Arc::new(CooperativeExec::new(plan)) as _)),
-        false => Ok(Transformed::no(plan)),
+    let paused = plan.transform_up(|plan| {
+        if plan.name().contains("Join") {
+            Ok(Transformed::yes(Arc::new(CooperativeExec::new(plan)) as _))
+        } else {
+            Ok(Transformed::no(plan))
+        }
     });
     Ok(paused?.data)
 }
@@ -188,6 +191,7 @@ async fn collect(stream: &mut SendableRecordBatchStream, budget: &OutputBudget) 
     Ok(rows)
 }
 
+/// Runs one fragment in every batch, and keeps its physical plans from one to the next.
 pub(crate) struct FragmentRunner {
     plan: LogicalPlan,
     slots: Vec<Option<SlotTable>>,
@@ -249,7 +253,7 @@ impl FragmentRunner {
             return Ok(());
         }
         let prepared = compute.block_on(compute.prepare(&self.plan, 1, time))?;
-        self.prepared[0] = Some(prepared).filter(|_| !self.single_use);
+        self.prepared[0] = if self.single_use { None } else { Some(prepared) };
         Ok(())
     }
 
@@ -299,7 +303,9 @@ impl FragmentRunner {
         }
         let threads = if self.is_serial { 1 } else { compute.threads_for(total) };
         for (slot, rows) in self.slots.iter().zip(inputs) {
-            slot.iter().for_each(|slot| slot.rows.lock().clone_from(&rows));
+            if let Some(slot) = slot {
+                slot.rows.lock().clone_from(&rows);
+            }
         }
         let guards = Some((on_error, sink));
         let rows = match self.attempt(compute, threads, time, if self.expects_failures { guards } else { None }) {

@@ -1,4 +1,5 @@
-//! Any plan whose rows for a key depend only on that key's input, run again for just the keys that changed.
+//! Keeps its input's rows by key, and runs a DataFusion plan again for just the keys that changed. The plan's rows for
+//! a key must depend only on that key's input. The result is kept too, so that the old rows can be retracted.
 
 use arrow::array::RecordBatch;
 
@@ -114,18 +115,22 @@ impl Operator for Groups {
 
     fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         // An aggregate with no keys has its one row even when it has no input.
-        if !std::mem::replace(&mut self.started, true) && self.tables[INPUT].keys == 0 {
+        if !self.started && self.tables[INPUT].keys == 0 {
             self.touched.intern_null();
         }
+        self.started = true;
         let slots: Vec<u32> = (0..self.touched.slots() as u32).collect();
         if slots.is_empty() {
             return Ok(Delta::default());
         }
         let keys = batch_of(self.codec.decode(&self.touched, &slots)?, slots.len())?;
         let mut rows = self.rows_of(INPUT, &keys)?;
-        if let Some(reduce) = self.reduce.as_mut().filter(|_| Chunk::total_rows(&rows) > slots.len()) {
+        if let Some(reduce) = &mut self.reduce
+            && Chunk::total_rows(&rows) > slots.len()
+        {
             let reduced = reduce.run(&self.compute, step.time, vec![rows.clone()])?;
-            self.change(INPUT, &Delta::new(std::mem::replace(&mut rows, reduced.clone()), reduced))?;
+            self.change(INPUT, &Delta::new(rows, reduced.clone()))?;
+            rows = reduced;
         }
         self.touched = KeyIndex::default();
         let new = match step.determinants.get(&self.id) {
@@ -171,7 +176,8 @@ impl Persistent for Groups {
             self.apply(collection, &Delta::inserting(copy))?;
             self.apply(collection, &since)?;
         }
-        (self.started, self.touched) = (*started, KeyIndex::default());
+        self.started = *started;
+        self.touched = KeyIndex::default();
         Ok(())
     }
 }

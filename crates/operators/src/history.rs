@@ -1,5 +1,5 @@
-//! Stores an operator's rows as a full copy and the changes since. A new copy is made only once
-//! those outnumber the rows, so saving costs what changed.
+//! Saves an operator's rows as a full copy and the changelog since. A new copy is made only once the changes outnumber
+//! the rows, so saving costs what changed. An operator may have several *collections* of rows, as a join has two sides.
 
 use arrow::datatypes::SchemaRef;
 use datafusion::common::utils::normalize_float_zero;
@@ -62,8 +62,8 @@ fn with_plain_zeros(rows: Rows, keys: usize) -> Result<Rows> {
 
 impl History {
     pub fn new(schemas: Vec<SchemaRef>) -> Self {
-        let (saved, unsaved) =
-            (HistoryState(vec![StoredCollection::default(); schemas.len()]), vec![Delta::default(); schemas.len()]);
+        let saved = HistoryState(vec![StoredCollection::default(); schemas.len()]);
+        let unsaved = vec![Delta::default(); schemas.len()];
         Self { schemas, saved, unsaved, rows: Some(0) }
     }
 

@@ -1,7 +1,10 @@
 //! Runs flows: the stateless fragments on DataFusion, and the operators that keep state between them.
 //!
-//! A [`Circuit`] is a function of its saved state, the batch time and the batch's input. It knows no
-//! connector, clock or log.
+//! A [`Circuit`] is a function of its saved state, the batch time and the batch's input. It knows no connector, clock
+//! or log, and reads everything through [`Inputs`].
+//!
+//! Start with `operator`, which has the contract of a stateful operator, and `registry`, which lists them. Most keep
+//! their state in `keys`, which gives each key a dense *slot* number, and in `rows`, which stores rows by slot.
 
 mod aggregate;
 mod changelog_scan;

@@ -1,5 +1,6 @@
-//! The state for a query's new definition. A node's state is carried over from the old one where it
-//! means the same, or derived from its inputs' rows, or else rebuilt by running remembered input.
+//! State migration, for when a query's definition is replaced. Each stateful node of the new flow gets its state in the
+//! cheapest way that is correct: *carried* over from an old node with the same identity, *derived* from its inputs'
+//! current rows, or *rebuilt* by replaying the retained input.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use crate::operator::BatchContext;
 use crate::registry::OperatorState;
 use crate::{Circuit, Compute, Determinants, Inputs, Snapshot};
 
+/// The plan for a migration. The caller runs `new`, asks `replays_from` which batches are needed, and runs `finish`.
 pub struct StateMigration {
     flow: Arc<Flow>,
     carried: BTreeMap<NodeId, OperatorState>,
@@ -39,7 +41,7 @@ impl StateMigration {
         inputs: &mut dyn Inputs,
     ) -> Result<Self> {
         let old = Arc::clone(&circuit.flow);
-        let mut this = Self {
+        let mut migration = Self {
             flow: Arc::clone(&flow),
             carried: BTreeMap::new(),
             derived: Vec::new(),
@@ -47,53 +49,59 @@ impl StateMigration {
             loses_track: false,
         };
         // Whoever applies the changes has what the old plan reported, so the new one starts from that.
-        for (was, is) in corresponding_changes(&old, &flow) {
-            let (source, can_compare) = (
-                old.nodes[was].inputs[0],
-                flow.nodes[is].is_stateful() || flow.has_rows_between_batches(flow.nodes[is].inputs[0]),
-            );
-            let reported = match state.0.get(&was) {
+        for (old_id, new_id) in corresponding_changes(&old, &flow) {
+            let source = old.nodes[old_id].inputs[0];
+            let can_compare =
+                flow.nodes[new_id].is_stateful() || flow.has_rows_between_batches(flow.nodes[new_id].inputs[0]);
+            let reported = match state.0.get(&old_id) {
                 Some(OperatorState::Compare(previous)) if can_compare => previous.clone(),
                 None if can_compare
-                    && old.nodes[was].signature != flow.nodes[is].signature
+                    && old.nodes[old_id].signature != flow.nodes[new_id].signature
                     && old.has_rows_between_batches(source) =>
                 {
                     keep(&circuit.rows(source, &mut BatchContext::new(time, inputs, &mut Determinants::new()))?)?
                 }
                 _ => {
-                    this.loses_track |= old.nodes[was].signature != flow.nodes[is].signature;
+                    migration.loses_track |= old.nodes[old_id].signature != flow.nodes[new_id].signature;
                     continue;
                 }
             };
-            this.carried.insert(is, OperatorState::Compare(reported));
+            migration.carried.insert(new_id, OperatorState::Compare(reported));
         }
         for (id, node) in flow.nodes.iter().enumerate().filter(|(_, node)| node.is_stateful()) {
-            let mut found = this.carried.remove(&id);
+            let mut found = migration.carried.remove(&id);
             for (old_id, saved) in &state.0 {
-                found = if found.is_some() { found } else { converted(saved, &old.nodes[*old_id], node)? };
+                if found.is_none() {
+                    found = converted(saved, &old.nodes[*old_id], node)?;
+                }
             }
             let kept = node.inputs.iter().skip(node.first_kept_input());
             let is_function =
                 |input: &NodeId| flow.nodes[*input].emits_changelog || matches!(node.op, Op::Compare | Op::Difference);
-            // Changes that it takes later must fit the rows that it has.
-            let is_cut_off =
-                node.inputs.iter().any(|input| this.gives_rebuilt_changes(*input)) && !matches!(node.op, Op::Compare);
-            match found.filter(|_| !is_cut_off) {
+            // A rebuilt input's later retractions might not match the rows in the old state.
+            let is_cut_off = node.inputs.iter().any(|input| migration.emits_rebuilt_changelog(*input))
+                && !matches!(node.op, Op::Compare);
+            if is_cut_off {
+                found = None;
+            }
+            match found {
                 None if matches!(node.op, Op::Window(_)) && node.forgets() => {}
-                Some(saved) => drop(this.carried.insert(id, saved)),
-                None if kept.clone().all(|input| is_function(input) && flow.has_rows_between_batches(*input)) => {
-                    this.derived.push(id)
+                Some(saved) => {
+                    migration.carried.insert(id, saved);
                 }
-                None => this.rebuilt.push(id),
+                None if kept.clone().all(|input| is_function(input) && flow.has_rows_between_batches(*input)) => {
+                    migration.derived.push(id)
+                }
+                None => migration.rebuilt.push(id),
             }
         }
-        Ok(this)
+        Ok(migration)
     }
 
-    fn gives_rebuilt_changes(&self, id: NodeId) -> bool {
+    fn emits_rebuilt_changelog(&self, id: NodeId) -> bool {
         let node = &self.flow.nodes[id];
         node.emits_changelog
-            && (self.rebuilt.contains(&id) || node.inputs.iter().any(|input| self.gives_rebuilt_changes(*input)))
+            && (self.rebuilt.contains(&id) || node.inputs.iter().any(|input| self.emits_rebuilt_changelog(*input)))
     }
 
     /// The time of the first batch that must be run again to reach `time`, if any must.
@@ -138,7 +146,12 @@ fn corresponding_changes(old: &Flow, new: &Flow) -> Vec<(NodeId, NodeId)> {
     let types = |flow: &Flow, id: NodeId| {
         flow.nodes[id].schema.fields().iter().map(|field| field.data_type().clone()).collect::<Vec<_>>()
     };
-    let (before, after) = (all(old), all(new));
+    let before = all(old);
+    let after = all(new);
     let lines_up = before.len() == after.len();
-    before.into_iter().zip(after).filter(|(was, is)| lines_up && types(old, *was) == types(new, *is)).collect()
+    before
+        .into_iter()
+        .zip(after)
+        .filter(|(old_id, new_id)| lines_up && types(old, *old_id) == types(new, *new_id))
+        .collect()
 }

@@ -113,7 +113,8 @@ impl ExecutionPlan for SlotScan {
         let rows = self.table.rows.lock();
         let share = Chunk::total_rows(&rows).div_ceil(self.properties.partitioning.partition_count());
         let chunks = Chunk::page(&rows, partition * share, share);
-        let (schema, projection) = (Arc::clone(&self.table.schema), self.projection.clone());
+        let schema = Arc::clone(&self.table.schema);
+        let projection = self.projection.clone();
         let read = move |chunk: Chunk| -> tidemill_common::Result<_> {
             Ok(conform(&chunk.load()?, &schema)?.project(&projection)?)
         };

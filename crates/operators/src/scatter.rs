@@ -44,7 +44,8 @@ pub fn scatter(batch: &RecordBatch, keys: &[ArrayRef], count: usize) -> Result<V
 
 /// The rows of each of `count` parts.
 pub(crate) fn shares(length: usize, keys: &[ArrayRef], count: usize) -> Result<Vec<Vec<u32>>> {
-    let (mut hashes, mut rows) = (vec![0; length], vec![Vec::with_capacity(length / count); count]);
+    let mut hashes = vec![0; length];
+    let mut rows = vec![Vec::with_capacity(length / count); count];
     keys.iter().try_for_each(|key| mix(key, &mut hashes))?;
     hashes.into_iter().zip(0..).for_each(|(hash, row)| rows[(((hash >> 32) * count as u64) >> 32) as usize].push(row));
     Ok(rows)

@@ -34,7 +34,8 @@ pub(crate) fn without_copies(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn Exe
             && !unnest.options().preserve_nulls()
             && matches!(unnest.input().schema().field(column).data_type(), DataType::List(_))
         {
-            let (input, properties) = (Arc::clone(unnest.input()), Arc::clone(plan.properties()));
+            let input = Arc::clone(unnest.input());
+            let properties = Arc::clone(plan.properties());
             return Ok(Transformed::yes(Arc::new(SliceList { input, column, properties }) as _));
         }
         Ok(Transformed::no(plan))
@@ -57,9 +58,8 @@ fn flatten(
     Ok((first..end).step_by(BATCH_ROWS).map(move |start| {
         let length = BATCH_ROWS.min(end - start);
         let owners = owners(list.value_offsets(), start, if batch.num_columns() > 1 { length } else { 0 });
-        let spread = |(index, values): (usize, &ArrayRef)| match index == column {
-            true => Ok(list.values().slice(start, length)),
-            false => take(values, &owners, None),
+        let spread = |(index, values): (usize, &ArrayRef)| {
+            if index == column { Ok(list.values().slice(start, length)) } else { take(values, &owners, None) }
         };
         let columns = batch.columns().iter().enumerate().map(spread).collect::<Result<_, _>>()?;
         Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
@@ -68,7 +68,8 @@ fn flatten(
 
 /// The row of each of `length` items from `start` on.
 fn owners(offsets: &[i32], start: usize, length: usize) -> UInt32Array {
-    let (mut rows, mut row) = (Vec::with_capacity(length), offsets.partition_point(|at| *at as usize <= start) - 1);
+    let mut rows = Vec::with_capacity(length);
+    let mut row = offsets.partition_point(|at| *at as usize <= start) - 1;
     while rows.len() < length {
         rows.resize(length.min(offsets[row + 1] as usize - start), row as u32);
         row += 1;
@@ -108,7 +109,8 @@ impl ExecutionPlan for SliceList {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (column, schema) = (self.column, self.schema());
+        let column = self.column;
+        let schema = self.schema();
         let parts =
             move |batch| std::future::ready(flatten(batch, column, Arc::clone(&schema)).map(futures::stream::iter));
         let rows = self.input.execute(partition, context)?.and_then(parts).try_flatten();

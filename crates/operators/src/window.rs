@@ -1,4 +1,4 @@
-//! `SLIDING` and `RUNNING` as the rows themselves, kept until they leave.
+//! `SLIDING` and `RUNNING`: windows in batch time. The rows are kept as they came, in chunks, until they expire.
 
 use std::collections::VecDeque;
 
@@ -72,7 +72,9 @@ impl Operator for Window {
         {
             self.size.keys -= chunk.rows();
             self.size.spillable -= chunk.bytes();
-            delta.deleted.extend((!self.forgets).then_some(chunk));
+            if !self.forgets {
+                delta.deleted.push(chunk);
+            }
         }
         self.state.visible = self.state.chunks.len();
         Ok(delta)

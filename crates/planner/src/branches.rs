@@ -42,7 +42,8 @@ pub(crate) fn branches(plan: &LogicalPlan) -> Vec<UnionBranch<'_>> {
 pub(crate) fn unique_key(plan: &LogicalPlan) -> Option<Vec<usize>> {
     let key: Vec<usize> = match (plan, Input::of(plan), Temporal::of(plan)) {
         // A query's key may change when it is replaced.
-        (_, Some(input), _) => input.key.clone().filter(|_| input.is_table())?,
+        (_, Some(input), _) if !input.is_table() => return None,
+        (_, Some(input), _) => input.key.clone()?,
         (_, _, Some(Temporal { kind: TemporalKind::Top(top), input, .. })) if top.fetch == 1 => {
             let position =
                 |key: &datafusion::logical_expr::Expr| input.schema().maybe_index_of_column(key.try_as_col()?);

@@ -1,7 +1,7 @@
-//! Nodes that report how a relation changed.
+//! Compiles a relation into nodes that emit its changelog.
 //!
-//! A relation is *maintained* if its changes cost only what changed. Any other relation can report
-//! its changes too, by comparing its rows with those it had before.
+//! A relation is *maintained* if it is incrementally maintained: its changelog costs only what changed. Any other
+//! relation can have a changelog too, by comparing its rows with those it had before.
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::LogicalPlan;
@@ -29,21 +29,21 @@ impl Compiler {
         }
     }
 
-    /// The rows of a window cost nothing to give whole, and an order can only be given whole.
+    /// Whether a query's result is published as a changelog. It is not if it has only the rows of windows, which cost
+    /// nothing to publish whole, or if it is sorted, since a changelog has no order.
     pub(crate) fn is_published_by_changes(&self, plan: &LogicalPlan) -> bool {
-        let (branches, mut is_sorted) = (branches(plan), false);
-        let is_kept = |branch: &UnionBranch<'_>| {
-            is_sorted |= matches!(branch.source, LogicalPlan::Sort(_));
-            branch.extent == Extent::Batch && self.is_maintained(branch.source)
-        };
-        branches.iter().map(is_kept).filter(|is_kept| *is_kept).count() > 0 && !is_sorted && self.is_maintained(plan)
+        let branches = branches(plan);
+        let is_materialized =
+            |branch: &UnionBranch<'_>| branch.extent == Extent::Batch && self.is_maintained(branch.source);
+        let is_sorted = |branch: &UnionBranch<'_>| matches!(branch.source, LogicalPlan::Sort(_));
+        branches.iter().any(is_materialized) && !branches.iter().any(is_sorted) && self.is_maintained(plan)
     }
 
     /// The rows that enter a branch, in the columns of its union, and how often they do.
     pub(crate) fn entering(&self, branch: &UnionBranch<'_>, period: Period) -> Result<(LogicalPlan, Period)> {
-        let (mut plan, period) = match Temporal::of(branch.source).filter(|_| branch.extent != Extent::Batch) {
-            Some(window) => (window.input.clone(), self.periods(window, period)?.1),
-            None => (branch.source.clone(), period),
+        let (mut plan, period) = match Temporal::of(branch.source) {
+            Some(window) if branch.extent != Extent::Batch => (window.input.clone(), self.periods(window, period)?.1),
+            _ => (branch.source.clone(), period),
         };
         for operator in branch.above.iter().rev() {
             plan = match operator {
@@ -56,7 +56,10 @@ impl Compiler {
 
     /// Keeps the rows of `entering` for the extent of `branch`, and reports their changes.
     pub(crate) fn window(&mut self, branch: &UnionBranch<'_>, entering: NodeId, period: Period) -> Result<NodeId> {
-        let period = Temporal::of(branch.source).map_or(Ok((period, period)), |window| self.periods(window, period))?.0;
+        let period = match Temporal::of(branch.source) {
+            Some(window) => self.periods(window, period)?.0,
+            None => period,
+        };
         let node = self.add(Op::Window(branch.extent), vec![entering], self.nodes[entering].schema.clone(), period);
         Ok(self.as_changelog(node))
     }
@@ -115,14 +118,15 @@ impl Compiler {
 
     /// The operator for `CHANGES` of `plan`, and its input.
     pub(crate) fn reported_changes(&mut self, plan: &LogicalPlan, period: Period) -> Result<(Op, NodeId)> {
-        let (mut source, table) = (plan, below_row_wise(plan));
+        let mut source = plan;
+        let table = below_row_wise(plan);
         while is_row_wise(source) && keeps_rows_apart(source) {
             source = source.inputs()[0];
         }
         // Only the table knows which rows expired, so both evaluators ask it.
         if let Some(input) = Input::of(table).filter(|input| input.is_table()) {
-            let (changes, mut inputs) =
-                (Built::whole(self.changelog_scan(input, true, period), all(table).len()), Vec::new());
+            let changes = Built::whole(self.changelog_scan(input, true, period), all(table).len());
+            let mut inputs = Vec::new();
             let rows = self.slot(&changes, table.schema(), &mut inputs)?;
             let rows = branches(plan)
                 .iter()

@@ -55,7 +55,8 @@ pub(crate) fn mark_read(needed: &mut [bool], schema: &DFSchema, expr: &Expr) {
 /// The columns of `input` that `operator` reads to give its `needed` ones.
 pub(crate) fn needs(operator: &LogicalPlan, needed: &[bool], input: &LogicalPlan) -> Vec<bool> {
     use LogicalPlan::{Aggregate, Filter, Limit, Projection, Sort, SubqueryAlias, Union};
-    let (mut below, mut exprs) = (vec![false; input.schema().fields().len()], operator.expressions());
+    let mut below = vec![false; input.schema().fields().len()];
+    let mut exprs = operator.expressions();
     match operator {
         Filter(_) | SubqueryAlias(_) | Sort(_) | Limit(_) | Union(_) => below = needed.to_vec(),
         Projection(_) => exprs = exprs.into_iter().zip(needed).filter(|pair| *pair.1).map(|pair| pair.0).collect(),
@@ -80,7 +81,9 @@ pub(crate) fn numbered(schema: &DFSchema) -> SchemaRef {
 
 /// `exprs` under numbered names. A relation with no columns could not be compared or stored, so it gets one.
 pub(crate) fn project(plan: LogicalPlan, mut exprs: Vec<Expr>) -> Result<LogicalPlan> {
-    exprs.extend(exprs.is_empty().then(|| lit(true)));
+    if exprs.is_empty() {
+        exprs.push(lit(true));
+    }
     let exprs = exprs.into_iter().enumerate().map(|(index, expr)| expr.unalias().alias(format!("#{index}")));
     Ok(LogicalPlan::Projection(Projection::try_new(exprs.collect(), Arc::new(plan))?))
 }

@@ -74,16 +74,18 @@ impl Compiler {
     /// The same for a plan that is known to fit `period`.
     pub fn every(mut self, period: Period, plan: LogicalPlan) -> Result<Flow> {
         let plan = self.normalize(presentable(plan)?)?;
-        match self.is_published_by_changes(&plan) {
-            true => self.changes(plan.clone(), period)?,
-            false => self.fragment(plan.clone(), period)?,
-        };
+        if self.is_published_by_changes(&plan) {
+            self.changes(plan.clone(), period)?;
+        } else {
+            self.fragment(plan.clone(), period)?;
+        }
         Ok(self.finish(&plan))
     }
 
     /// The flow of a continuous `MERGE`'s source, whose rows keep their order.
     pub fn source(mut self, plan: LogicalPlan) -> Result<Flow> {
-        let (period, plan) = (self.period(&plan)?, self.normalize(plan)?);
+        let period = self.period(&plan)?;
+        let plan = self.normalize(plan)?;
         self.fragment(plan.clone(), period)?;
         Ok(self.keeping_order().finish(&plan))
     }
@@ -114,7 +116,8 @@ impl Compiler {
         let fields = plan.schema().fields().iter();
         let fields: Vec<_> = fields.map(|field| Field::new(field.name(), field.data_type().clone(), true)).collect();
         let event_times = (0..fields.len()).filter_map(|index| Some((index, self.event_time(plan, index)?.watermark)));
-        let (event_times, root) = (event_times.collect(), self.nodes.len() - 1);
+        let event_times = event_times.collect();
+        let root = self.nodes.len() - 1;
         self.nodes[root].schema = Arc::new(Schema::new(fields));
         for id in (0..=root).rev() {
             let node = &self.nodes[id];
@@ -123,7 +126,7 @@ impl Compiler {
                 self.nodes[input].emits_rows = reads_rows || !self.nodes[input].emits_changelog;
             }
         }
-        let key = unique_key(plan).filter(|_| self.nodes[root].emits_changelog);
+        let key = if self.nodes[root].emits_changelog { unique_key(plan) } else { None };
         Flow { nodes: self.nodes, event_times, key }
     }
 
@@ -162,7 +165,8 @@ impl Compiler {
 
     /// A node that runs `plan` as it stands, down to the relations that are nodes of their own.
     pub(crate) fn fragment(&mut self, plan: LogicalPlan, period: Period) -> Result<NodeId> {
-        let (needed, mut inputs) = (all(&plan), Vec::new());
+        let needed = all(&plan);
+        let mut inputs = Vec::new();
         let plan = self.cut(plan, &needed, period, &mut inputs)?;
         Ok(self.add_fragment(plan, inputs, period))
     }
@@ -218,11 +222,11 @@ impl Compiler {
     }
 
     fn closure(&mut self, applied: &Applied, schema: SchemaRef, period: Period) -> Result<NodeId> {
-        let (is_ordered, mut inputs) =
-            (applied.closure.state.as_ref().is_some_and(|state| state.is_ordered), Vec::new());
+        let is_ordered = applied.closure.state.as_ref().is_some_and(|state| state.is_ordered);
+        let mut inputs = Vec::new();
         for input in &applied.inputs {
             inputs.push(self.fragment(input.clone(), period)?);
-            // An order that a replay could not find again is logged.
+            // If a replay could give these rows in another order, they go into the determinant log.
             if let Some(Op::Fragment(fragment)) = self.nodes.last_mut().map(|node| &mut node.op) {
                 fragment.repeatable &= !is_ordered || has_lasting_order(input);
             }

@@ -10,6 +10,7 @@ use tidemill_sql::{EventWindow, Input, Passes, Temporal, TemporalKind, passes};
 use crate::columns::all;
 use crate::{Compiler, Flow, Op, Watermark, WatermarkSource};
 
+/// A column that has a watermark.
 pub(crate) struct EventTimeColumn {
     pub watermark: Watermark,
     /// No row is ever behind the watermark of the batch before.
@@ -26,20 +27,24 @@ impl Flow {
     pub fn windows(&self) -> impl Iterator<Item = EventWindow> {
         self.nodes
             .iter()
-            .filter_map(|node| if let Op::EventTimeWindow(closing) = &node.op { Some(closing.window) } else { None })
+            .filter_map(|node| if let Op::EventTimeWindow(spec) = &node.op { Some(spec.window) } else { None })
     }
 
     /// The inputs that its event-time windows go by, if a row's part in them ends within `event_span_ms`.
     /// That is not so for sessions, or where a window's input looks back in batch time.
     pub fn windowed_inputs(&self, interval_ms: i64) -> Option<Vec<u64>> {
-        let (reaches, mut inputs) = (self.reaches(interval_ms, i64::MAX, 0), Vec::new());
+        let reaches = self.reaches(interval_ms, i64::MAX, 0);
+        let mut inputs = Vec::new();
         for (node, reach) in self.nodes.iter().zip(reaches) {
-            let Op::EventTimeWindow(closing) = &node.op else { continue };
-            (reach == 0 && matches!(closing.window, EventWindow::Hop { .. })).then_some(())?;
-            let origin = node.watermarks.iter().flatten();
-            inputs.extend(origin.filter_map(|origin| {
-                if let WatermarkSource::Input(input, _) = origin { Some(input.id) } else { None }
-            }));
+            let Op::EventTimeWindow(spec) = &node.op else { continue };
+            if reach != 0 || !matches!(spec.window, EventWindow::Hop { .. }) {
+                return None;
+            }
+            for source in node.watermarks.iter().flatten() {
+                if let WatermarkSource::Input(input, _) = source {
+                    inputs.push(input.id);
+                }
+            }
         }
         Some(inputs)
     }
@@ -53,7 +58,7 @@ impl Flow {
         };
         let mut most: BTreeMap<Vec<_>, u64> = BTreeMap::new();
         for (node, count) in self.nodes.iter().zip(counts) {
-            if matches!(&node.op, Op::WatermarkFilter(gate) if gate.passes != Passes::Late) {
+            if matches!(&node.op, Op::WatermarkFilter(filter) if filter.passes != Passes::Late) {
                 let known = most.entry(node.watermarks.iter().flatten().map(source).collect()).or_default();
                 *known = count.max(*known);
             }
@@ -102,7 +107,8 @@ impl Compiler {
 
     /// The watermark of the column that `temporal` goes by, which is the first event time if it names none.
     pub(crate) fn required_watermark(&self, temporal: &Temporal, index: Option<usize>) -> Result<(usize, Watermark)> {
-        let (input, schema) = (&temporal.input, temporal.input.schema());
+        let input = &temporal.input;
+        let schema = temporal.input.schema();
         let first = self.event_times(input).next();
         if let Some(found) = index.or(first).and_then(|index| Some((index, self.event_time(input, index)?.watermark))) {
             return Ok(found);

@@ -29,7 +29,8 @@ impl Flow {
     /// The same for the source of a `MERGE`, whose metrics follow those of the last node.
     pub fn explain_merge(&self, merge: &Merge, table: &TableShape) -> Vec<Explained> {
         let visits_all = merge.clauses.iter().any(|clause| clause.when == When::NotInSource);
-        let (operator, state) = (format!("MERGE into {}", table.name), "one row per key".to_owned());
+        let operator = format!("MERGE into {}", table.name);
+        let state = "one row per key".to_owned();
         let evaluation = if visits_all { "recomputed" } else { "incremental" };
         let mut lines = vec![Explained { operator, evaluation, state, node: Some(self.nodes.len()) }];
         self.explain_node(self.root(), 1, &mut lines);

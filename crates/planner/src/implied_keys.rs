@@ -17,7 +17,8 @@ pub(crate) fn without_implied_keys(plan: LogicalPlan, needed: &[bool]) -> Result
     if !any_operator(&plan, |plan| matches!(plan, LogicalPlan::Unnest(_))) {
         return Ok(Transformed::no(plan));
     }
-    let (operator, kept) = (plan.clone(), kept_columns(&plan, needed));
+    let operator = plan.clone();
+    let kept = kept_columns(&plan, needed);
     let below = |input: LogicalPlan| Ok(without_implied_keys(input.clone(), &needs(&operator, needed, &input))?);
     let inside = |subquery: LogicalPlan| Ok(without_implied_keys(subquery.clone(), &all(&subquery))?);
     let plan = plan.map_subqueries(rewriter(inside))?;

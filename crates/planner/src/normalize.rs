@@ -98,9 +98,9 @@ impl Compiler {
                 }
                 match (side_of(condition, &join), join.join_type) {
                     (Some(0), Inner | Left | LeftSemi | LeftAnti | LeftMark) => {
-                        join.left = self.sink(condition, &join.left)?
+                        join.left = self.push_down(condition, &join.left)?
                     }
-                    (Some(1), Inner | Right) => join.right = self.sink(condition, &join.right)?,
+                    (Some(1), Inner | Right) => join.right = self.push_down(condition, &join.right)?,
                     (_, Inner) => join.filter = conjunction(join.filter.into_iter().chain([condition.clone()])),
                     _ => return Ok(None),
                 }
@@ -121,19 +121,23 @@ impl Compiler {
         }
     }
 
-    fn sink(&self, condition: &Expr, plan: &LogicalPlan) -> Result<Arc<LogicalPlan>> {
+    /// `plan` filtered by `condition`, as far down as that can go.
+    fn push_down(&self, condition: &Expr, plan: &LogicalPlan) -> Result<Arc<LogicalPlan>> {
         self.lower(condition, plan)?.map_or_else(|| filtered(plan.clone(), vec![condition.clone()]), Ok).map(Arc::new)
     }
 
     /// A condition on one side filters that side, unless the join keeps its unmatched rows.
     fn with_conditions_lowered(&self, original: &Join) -> Result<LogicalPlan> {
         use JoinType::{Inner, Left, LeftAnti, LeftMark, LeftSemi, Right};
-        let (mut join, mut left) = (original.clone(), Vec::new());
+        let mut join = original.clone();
+        let mut left = Vec::new();
         for condition in original.filter.iter().flat_map(split_conjunction) {
-            match (side_of(condition, &join).filter(|_| is_constant(condition) && !join.null_aware), join.join_type) {
-                (Some(0), Inner | Right | LeftSemi) => join.left = self.sink(condition, &join.left)?,
+            let can_move = is_constant(condition) && !join.null_aware;
+            let side = if can_move { side_of(condition, &join) } else { None };
+            match (side, join.join_type) {
+                (Some(0), Inner | Right | LeftSemi) => join.left = self.push_down(condition, &join.left)?,
                 (Some(1), Inner | Left | LeftSemi | LeftAnti | LeftMark) => {
-                    join.right = self.sink(condition, &join.right)?
+                    join.right = self.push_down(condition, &join.right)?
                 }
                 _ => left.push(condition.clone()),
             }
@@ -148,8 +152,12 @@ impl Compiler {
         let (owner, field) = window.schema.qualified_field(window.schema.fields().len() - 1);
         let bound = upper_bound(condition, &Expr::Column((owner, field).into()));
         let is_fit = call.fun.name() == "row_number" && is_timeless(&LogicalPlan::Window(window.clone()));
-        let Some((skip, last)) = bound.filter(|_| is_fit && self.is_maintained(&window.input)) else { return Ok(None) };
-        let (keys, order) = (call.params.partition_by, call.params.order_by);
+        let Some((skip, last)) = bound else { return Ok(None) };
+        if !is_fit || !self.is_maintained(&window.input) {
+            return Ok(None);
+        }
+        let keys = call.params.partition_by;
+        let order = call.params.order_by;
         let ranking = Ranking { keys, order, skip, fetch: last - skip, number: Some(field.name().clone()) };
         top(ranking, &window.input).map(Some)
     }
@@ -163,7 +171,8 @@ impl Compiler {
         else {
             return Ok(None);
         };
-        let (mut above, mut plan) = (Vec::new(), limit.input.as_ref());
+        let mut above = Vec::new();
+        let mut plan = limit.input.as_ref();
         while let LogicalPlan::Projection(Projection { input, .. }) = plan {
             above.push(plan);
             plan = input;

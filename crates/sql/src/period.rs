@@ -10,9 +10,9 @@ pub enum Period {
 }
 
 impl Period {
-    pub fn ms(self, interval: i64) -> i64 {
+    pub fn ms(self, interval_ms: i64) -> i64 {
         match self {
-            Self::Batch => interval,
+            Self::Batch => interval_ms,
             Self::Every(ms) => ms,
         }
     }

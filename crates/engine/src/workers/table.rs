@@ -54,9 +54,9 @@ impl Writing {
 
     /// `source` is given if the `MERGE` is to run.
     pub fn write(&mut self, shared: &Shared, source: Option<&mut Circuit>, batch: &mut Batch<'_>) -> Result<Published> {
-        let rows = source
-            .filter(|_| self.writer.is_some())
-            .map(|source| source.result(batch.time, &mut batch.inputs, &mut batch.journal));
+        let rows = source.filter(|_| self.writer.is_some()).map(|source| {
+            source.result(tidemill_common::BatchTime::from_ms(batch.time), &mut batch.inputs, &mut batch.journal)
+        });
         let (rows, start) = (rows.transpose()?, Instant::now());
         let (step, copy, bytes) = match batch.inputs.far.clone() {
             Some(far) => self.write_shards(shared, far, rows, batch)?,

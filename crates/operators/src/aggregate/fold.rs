@@ -15,6 +15,9 @@ use tidemill_planner::FoldKind;
 use super::monoid::{Count, Extreme, Monoid, ShortSum, Sum, TextExtreme};
 use crate::invariant::broken;
 
+/// The values of one fold, with their type erased.
+///
+/// A pane is opened, takes rows, and enters. It then either settles, or is flipped and later leaves.
 /// Panes go by their position in the branch, oldest first; `slots` are those of the pane's entries.
 pub(super) trait FoldState: Send {
     fn grow(&mut self, slots: usize);
@@ -29,9 +32,11 @@ pub(super) trait FoldState: Send {
         rows: &[u32],
         targets: &[u32],
     );
+    /// Adds a pane to the totals.
     fn enter(&mut self, branch: usize, pane: usize, slots: &[u32]);
     /// Forgets the oldest pane, which stays in the totals for good.
     fn settle(&mut self, branch: usize);
+    /// Moves the oldest panes, whose slots are `panes`, to the front stack. That must be empty.
     fn flip(&mut self, branch: usize, panes: &[&[u32]]);
     /// Takes the oldest pane out, which must be flipped.
     fn leave(&mut self, branch: usize, slots: &[u32]);

@@ -31,9 +31,11 @@ pub(super) struct PreparedBatch {
     pub columns: Vec<Option<ArrayRef>>,
 }
 
-/// Keys with the values of their folds.
+/// Keys with the values of their folds. Both kinds of aggregate implement it, and so share how results are computed.
 pub(super) trait FoldTotals {
+    /// One column for each fold, with a row for each of `slots`. The first column counts rows.
     fn values(&self, slots: &[u32]) -> Result<Vec<ArrayRef>>;
+
     fn index(&self) -> &KeyIndex;
 }
 
@@ -126,7 +128,8 @@ impl AggregateLayout {
 }
 
 fn select(keys: &[ArrayRef], values: &[ArrayRef], wanted: BooleanBuffer) -> Result<Option<Chunk>> {
-    let (count, wanted) = (wanted.count_set_bits(), BooleanArray::new(wanted, None));
+    let count = wanted.count_set_bits();
+    let wanted = BooleanArray::new(wanted, None);
     if count == 0 {
         return Ok(None);
     }

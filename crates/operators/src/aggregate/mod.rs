@@ -1,5 +1,9 @@
-//! An aggregate over windows that keeps partial aggregates and not rows, so that a batch costs what
-//! entered and left. This file moves the panes in time; shards hold the keys.
+//! An aggregate over `SLIDING` and `RUNNING` windows. It keeps partial aggregates and not rows, so a batch costs only
+//! what entered and left.
+//!
+//! Each input is a *branch* of a union, with a window of its own. The rows of a branch that enter and leave together
+//! are pre-aggregated into a *pane*. A pane of `RUNNING` never leaves, so it *settles*: it is added to the totals and
+//! dropped. This file moves the panes in time, `shard` holds the keys, and `fold` holds the values.
 
 mod fold;
 mod layout;
@@ -72,7 +76,8 @@ impl Aggregate {
         rows: usize,
         work: impl Fn(&AggregateLayout, &mut AggregateShard, usize) -> Result<R> + Send + Sync,
     ) -> Result<Vec<R>> {
-        let (layout, shards) = (&self.layout, self.shards.iter_mut().enumerate().collect());
+        let layout = &self.layout;
+        let shards = self.shards.iter_mut().enumerate().collect();
         map_on(self.compute.threads_for(rows), shards, |(share, shard)| work(layout, shard, share))
     }
 
@@ -85,7 +90,9 @@ impl Aggregate {
     ) -> Result<()> {
         let total = Chunk::total_rows(chunks);
         for round in (0..total).step_by(ROUND_ROWS) {
-            let (layout, input, shards) = (&self.layout, &self.input, self.shards.len());
+            let layout = &self.layout;
+            let input = &self.input;
+            let shards = self.shards.len();
             let prepared = map_on(self.compute.threads_for(total), Chunk::page(chunks, round, ROUND_ROWS), |chunk| {
                 let batch = if stored { chunk.load()? } else { conform(&chunk.load()?, input)? };
                 layout.prepare(&batch, stored, shards)
@@ -112,10 +119,14 @@ impl Aggregate {
 
     /// Appends the totals that changed, or all of them once the old rows outnumber the keys.
     fn save_settled(&mut self) -> Result<()> {
-        let (keys, unsaved) = (self.size().keys, self.shards.iter().map(AggregateShard::unsaved).sum::<usize>());
+        let keys = self.size().keys;
+        let unsaved = self.shards.iter().map(AggregateShard::unsaved).sum::<usize>();
         let branches: Vec<usize> =
             (0..self.state.branches.len()).filter(|branch| self.layout.extents[*branch] == Extent::Running).collect();
-        let Some(first) = branches.first().filter(|_| unsaved > 0) else { return Ok(()) };
+        let Some(first) = branches.first() else { return Ok(()) };
+        if unsaved == 0 {
+            return Ok(());
+        }
         let settled = &self.state.branches[*first].settled;
         let rewrites = Chunk::total_rows(settled) + unsaved > 2 * keys || settled.len() > keys / BATCH_ROWS * 2 + 256;
         let saved = self.on_shards(unsaved, |layout, shard, _| {
@@ -132,8 +143,14 @@ impl Aggregate {
             }
             Ok(saved)
         })?;
-        branches.iter().filter(|_| rewrites).for_each(|branch| self.state.branches[*branch].settled.clear());
-        saved.into_iter().flatten().for_each(|(branch, chunk)| self.state.branches[branch].settled.push(chunk));
+        if rewrites {
+            for branch in &branches {
+                self.state.branches[*branch].settled.clear();
+            }
+        }
+        for (branch, chunk) in saved.into_iter().flatten() {
+            self.state.branches[branch].settled.push(chunk);
+        }
         Ok(())
     }
 
@@ -176,9 +193,10 @@ impl Operator for Aggregate {
     }
 
     fn accept(&mut self, branch: usize, time: BatchTime, Delta { inserted: rows, .. }: Delta) -> Result<()> {
-        let Some(expiry) = expiry(self.layout.extents[branch], time).filter(|_| !rows.is_empty()) else {
+        let Some(expiry) = expiry(self.layout.extents[branch], time) else { return Ok(()) };
+        if rows.is_empty() {
             return Ok(());
-        };
+        }
         let BranchState { panes, entered, .. } = &mut self.state.branches[branch];
         let is_waiting = panes.len() > *entered;
         match panes.back_mut().filter(|pane| is_waiting && pane.expiry == expiry) {
@@ -208,7 +226,8 @@ impl Operator for Aggregate {
     fn advance(&mut self, &mut BatchContext { time, .. }: &mut BatchContext<'_>) -> Result<Delta> {
         let branches = self.state.branches.iter_mut().zip(&self.layout.extents);
         let moves: Vec<PaneMoves> = branches.map(|(branch, extent)| Self::plan_moves(branch, *extent, time)).collect();
-        let (started, emits_changelog) = (std::mem::replace(&mut self.state.started, true), self.emits_changelog);
+        let started = std::mem::replace(&mut self.state.started, true);
+        let emits_changelog = self.emits_changelog;
         let taken = std::mem::take(&mut self.taken);
         let deltas = self.on_shards(taken, |layout, shard, _| {
             let touched = match (emits_changelog, layout.keys) {
@@ -229,7 +248,8 @@ impl Operator for Aggregate {
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        let (keys, started) = (self.size().keys, self.state.started);
+        let keys = self.size().keys;
+        let started = self.state.started;
         let rows = self.on_shards(keys, |layout, shard, _| {
             let slots = if layout.keys == 0 { shard.all_slots() } else { shard.having_rows(&shard.all_slots(), true) };
             layout.rows(shard, &slots, started)

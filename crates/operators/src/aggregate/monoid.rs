@@ -7,6 +7,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, PrimitiveArray, StringViewArray};
 use arrow::datatypes::{DataType, Decimal128Type, Int64Type};
 
+/// An associative way to combine values, so that a window's value can be built from those of its panes.
 pub(super) trait Monoid: Send + 'static {
     type Value: Clone + Default + Send;
 

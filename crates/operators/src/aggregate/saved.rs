@@ -22,7 +22,7 @@ pub(super) struct BranchState {
     pub panes: std::collections::VecDeque<PaneState>,
     /// How many panes are in the result; the others wait for the next due time.
     pub entered: usize,
-    /// How many are flipped. Keeping this makes float sums round the same after a restart.
+    /// How many are in the front stack of `fold`. Keeping this makes float sums round the same after a restart.
     pub flipped: usize,
     /// The totals of rows that never leave. A later row for a key replaces an earlier one.
     pub settled: Rows,

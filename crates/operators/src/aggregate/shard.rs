@@ -129,7 +129,8 @@ impl AggregateShard {
             .zip(moves)
             .flat_map(|(panes, moves)| (0..moves.leaving).chain(moves.entering.clone()).map(|pane| &panes[pane]));
         let moving: Vec<&Vec<u32>> = moving.collect();
-        let (entries, slots) = (moving.iter().map(|pane| pane.len()).sum::<usize>(), self.index.slots());
+        let entries = moving.iter().map(|pane| pane.len()).sum::<usize>();
+        let slots = self.index.slots();
         if entries > BATCH_ROWS.max(slots / 64) {
             // In the order of the slots, their values are read in one sweep of memory.
             let mut marks = BooleanBufferBuilder::new(slots);
@@ -155,7 +156,8 @@ impl AggregateShard {
             for pane in moves.entering.clone() {
                 self.folds.iter_mut().for_each(|fold| fold.enter(branch, pane, &self.panes[branch][pane]));
             }
-            for _ in moves.entering.clone().filter(|_| moves.settles) {
+            let settling = if moves.settles { moves.entering.len() } else { 0 };
+            for _ in 0..settling {
                 self.folds.iter_mut().for_each(|fold| fold.settle(branch));
                 let slots = self.pop_pane(branch).into_iter();
                 self.unsaved

@@ -43,12 +43,14 @@ pub struct NodeMetrics {
     pub next_close: Option<EventTime>,
 }
 
+/// What a circuit keeps for a node from batch to batch.
 enum NodeRuntime {
     Stateless,
     Fragment(Box<FragmentRunner>),
     Operator(Box<dyn StoredOperator>),
 }
 
+/// A running query. `step` brings its state to a batch, and the `result` methods then read its output.
 pub struct Circuit {
     pub(crate) flow: Arc<Flow>,
     compute: Compute,
@@ -58,7 +60,8 @@ pub struct Circuit {
     /// Each node's changes at its last due time, if it gives them.
     deltas: Vec<Delta>,
     metrics: Vec<NodeMetrics>,
-    /// `Changes` nodes that made their one comparison in the last step.
+    /// After a query is replaced, a `Changes` node compares once with what the old plan reported. These did so in the
+    /// last step, and are stateless from the next.
     compared: BTreeSet<NodeId>,
     memory: MemoryReservation,
     /// The most rows that its result may have.
@@ -72,6 +75,7 @@ impl Circuit {
         Self::on(None, flow, compute, snapshot)
     }
 
+    /// With `far`, its work is done by the executors of a cluster.
     pub fn on(far: Option<Far>, flow: Arc<Flow>, compute: Compute, snapshot: &Snapshot) -> Result<Self> {
         let remote = far.map(|far| ClusterDriver::new(far, &flow));
         let mut runtimes = Vec::new();
@@ -96,7 +100,8 @@ impl Circuit {
             }
             runtimes.push(runtime);
         }
-        let (deltas, metrics) = (vec![Delta::default(); runtimes.len()], vec![NodeMetrics::default(); runtimes.len()]);
+        let deltas = vec![Delta::default(); runtimes.len()];
+        let metrics = vec![NodeMetrics::default(); runtimes.len()];
         let mut circuit = Self {
             memory: compute.reserve("a query's state"),
             flow,
@@ -115,16 +120,20 @@ impl Circuit {
 
     /// Plans every fragment, which finds the mistakes that only physical planning sees.
     pub fn check(&mut self, time: BatchTime) -> Result<()> {
-        self.runtimes.iter_mut().try_for_each(|runtime| match runtime {
-            NodeRuntime::Fragment(runner) => runner.check(&self.compute, time),
-            _ => Ok(()),
-        })
+        for runtime in &mut self.runtimes {
+            if let NodeRuntime::Fragment(runner) = runtime {
+                runner.check(&self.compute, time)?;
+            }
+        }
+        Ok(())
     }
 
     /// Brings the state to batch `time`. It is called for every batch, in order.
     pub fn step(&mut self, time: BatchTime, inputs: &mut dyn Inputs, determinants: &mut Determinants) -> Result<()> {
         let mut step = BatchContext::new(time, inputs, determinants);
-        self.remote.iter_mut().for_each(ClusterDriver::begin_batch);
+        if let Some(remote) = &mut self.remote {
+            remote.begin_batch();
+        }
         for id in 0..self.runtimes.len() {
             if self.compared.remove(&id) {
                 self.runtimes[id] = NodeRuntime::Stateless;
@@ -151,8 +160,10 @@ impl Circuit {
 
     /// If it `primes` the node, all the rows of its inputs are taken as inserted.
     fn step_node(&mut self, id: NodeId, step: &mut BatchContext<'_>, primes: bool) -> Result<()> {
-        let (flow, time) = (Arc::clone(&self.flow), step.time);
-        let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
+        let flow = Arc::clone(&self.flow);
+        let time = step.time;
+        let node = &flow.nodes[id];
+        let mut spent = Duration::ZERO;
         let is_due = node.period.is_due(time);
         if !node.is_stateful() && is_due {
             self.compared.insert(id);
@@ -168,9 +179,8 @@ impl Circuit {
         for (input_index, input) in node.inputs.iter().enumerate().skip(first_input) {
             if flow.nodes[*input].period.is_due(time) && self.operator(id)?.wants(input_index, time) {
                 let takes_changes = flow.nodes[*input].emits_changelog && node.is_stateful() && !primes;
-                let mut taken = |this: &mut Self, input: NodeId| match takes_changes {
-                    true => this.delta(input, time),
-                    false => this.rows(input, step).map(Delta::inserting),
+                let mut taken = |this: &mut Self, input: NodeId| {
+                    if takes_changes { this.delta(input, time) } else { this.rows(input, step).map(Delta::inserting) }
                 };
                 if self.remote.as_ref().is_some_and(|remote| remote.fuses(*input, id)) {
                     let inputs =
@@ -265,7 +275,8 @@ impl Circuit {
         let mut step = BatchContext::new(time, inputs, determinants);
         let rows = self.rows(self.flow.root(), &mut step)?;
         add_counts(&mut self.counts, step.counts);
-        check_rows(Chunk::total_rows(&rows), self.most_rows).map(|()| rows)
+        check_rows(Chunk::total_rows(&rows), self.most_rows)?;
+        Ok(rows)
     }
 
     /// How a maintained result changed in the step to the due time `time`.
@@ -279,19 +290,22 @@ impl Circuit {
         time: BatchTime,
         inputs: &mut dyn Inputs,
     ) -> Result<BTreeMap<usize, [EventTime; 2]>> {
-        let (flow, mut determinants) = (Arc::clone(&self.flow), Determinants::new());
+        let flow = Arc::clone(&self.flow);
+        let mut determinants = Determinants::new();
         let mut step = BatchContext::new(time, inputs, &mut determinants);
         flow.event_times.iter().map(|(column, of)| Ok((*column, self.watermarks(of, true, &mut step)?))).collect()
     }
 
     pub fn snapshot(&mut self) -> Result<Snapshot> {
-        let saved = self.runtimes.iter_mut().enumerate().filter_map(|(id, runtime)| match runtime {
-            NodeRuntime::Operator(operator) if !self.compared.contains(&id) => {
-                Some(operator.save_state().map(|saved| (id, saved)))
+        let mut snapshot = Snapshot::default();
+        for (id, runtime) in self.runtimes.iter_mut().enumerate() {
+            if let NodeRuntime::Operator(operator) = runtime
+                && !self.compared.contains(&id)
+            {
+                snapshot.0.insert(id, operator.save_state()?);
             }
-            _ => None,
-        });
-        saved.collect::<Result<_>>().map(Snapshot)
+        }
+        Ok(snapshot)
     }
 
     pub fn metrics(&self) -> &[NodeMetrics] {
@@ -311,9 +325,12 @@ impl Circuit {
         for (runtime, metrics) in self.runtimes.iter().zip(&mut self.metrics) {
             if let NodeRuntime::Operator(operator) = runtime {
                 let size = operator.size();
-                (metrics.keys, metrics.bytes) = (size.keys, size.pinned + size.spillable);
-                (metrics.late_rows, metrics.watermark) = (size.late_rows, size.watermark);
-                (metrics.open_windows, metrics.next_close) = (size.open_windows, size.next_close);
+                metrics.keys = size.keys;
+                metrics.bytes = size.pinned + size.spillable;
+                metrics.late_rows = size.late_rows;
+                metrics.watermark = size.watermark;
+                metrics.open_windows = size.open_windows;
+                metrics.next_close = size.next_close;
                 pinned += size.pinned;
             }
         }

@@ -96,13 +96,12 @@ impl Circuit {
                     Some(remote) if has_rows(&inputs) => remote.call(id, time, inputs, &mut step.counts),
                     _ => call.run(&inputs, None, &mut step.counts),
                 });
-                match called? {
-                    (rows, true) => rows,
-                    (rows, false) => step.determinants.entry(id).or_insert(keep(&rows)?).clone(),
-                }
+                let (rows, is_repeatable) = called?;
+                if is_repeatable { rows } else { step.determinants.entry(id).or_insert(keep(&rows)?).clone() }
             }
             Op::Changes(spec) if matches!(self.runtimes[id], NodeRuntime::Stateless) => {
-                let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
+                let delta = self.delta(node.inputs[0], time)?;
+                let schema = &flow.nodes[node.inputs[0]].schema;
                 timed(spent, || match &self.remote {
                     Some(remote) if delta.rows() > 0 => remote.label(id, time, delta),
                     _ => labelled(delta, schema, spec.cancel).map(Delta::concat),
@@ -137,9 +136,11 @@ impl Circuit {
             None => {
                 let inputs: Vec<Delta> =
                     flow.nodes[id].inputs.iter().map(|input| self.delta(*input, time)).collect::<Result<_>>()?;
-                match self.remote.as_ref().filter(|_| inputs.iter().any(|delta| delta.rows() > 0)) {
-                    Some(remote) => timed(&mut self.metrics[id].time, || remote.run(id, time, inputs))?,
-                    None => self.run_changes(id, time, &inputs)?,
+                match &self.remote {
+                    Some(remote) if inputs.iter().any(|delta| delta.rows() > 0) => {
+                        timed(&mut self.metrics[id].time, || remote.run(id, time, inputs))?
+                    }
+                    _ => self.run_changes(id, time, &inputs)?,
                 }
             }
         };

@@ -85,7 +85,8 @@ fn slice_length(window: EventWindow) -> i64 {
 
 /// `rows` with their windows' bounds, as the last two columns of `schema`.
 fn with_bounds(rows: &[ArrayRef], bounds: [Int64Array; 2], schema: &SchemaRef) -> Result<RecordBatch> {
-    let (count, of) = (bounds[0].len(), schema.field(schema.fields().len() - 1).data_type());
+    let count = bounds[0].len();
+    let of = schema.field(schema.fields().len() - 1).data_type();
     let bounds = bounds.iter().map(|bound| retype(bound, of)).collect::<Result<Vec<_>>>()?;
     batch_of(rows.iter().map(Arc::clone).chain(bounds).collect(), count)
 }

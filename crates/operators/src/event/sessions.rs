@@ -103,7 +103,9 @@ impl Sessions {
         for piece in pieces(rows) {
             let batch = self.rows.prepare(&piece.load()?)?;
             let [firsts, lasts] = self.span.map(|column| nanos(batch.batch.column(self.keys.len() + column)));
-            let (firsts, lasts, numbers) = (firsts?, lasts?, self.rows.insert(&batch)?);
+            let firsts = firsts?;
+            let lasts = lasts?;
+            let numbers = self.rows.insert(&batch)?;
             added.extend(
                 numbers
                     .into_iter()
@@ -114,7 +116,9 @@ impl Sessions {
         added.sort_unstable();
         let mut touched = Vec::new();
         for rows in added.chunk_by(|a, b| a.0 == b.0 && b.1 < a.2.saturating_add(self.gap)).collect::<Vec<_>>() {
-            let (key, first, last) = (rows[0].0, rows[0].1, rows.iter().map(|row| row.2).max().unwrap_or_default());
+            let key = rows[0].0;
+            let first = rows[0].1;
+            let last = rows.iter().map(|row| row.2).max().unwrap_or_default();
             self.join(key, OpenSession { first, last, rows: rows.iter().map(|row| row.3).collect(), merged: 0 });
             touched.push(key);
         }
@@ -150,8 +154,11 @@ impl Sessions {
 
     /// Merges the partial aggregates of the long sessions of `keys`.
     fn merge(&mut self, keys: &[u32], time: BatchTime) -> Result<()> {
-        let (mut rows, mut firsts, mut merged) = (Vec::new(), Vec::new(), Vec::new());
-        for key in keys.iter().filter(|_| self.reduce.is_some()) {
+        let Some(reduce) = &mut self.reduce else { return Ok(()) };
+        let mut rows = Vec::new();
+        let mut firsts = Vec::new();
+        let mut merged = Vec::new();
+        for key in keys {
             let sessions = self.sessions[*key as usize].iter_mut().enumerate();
             for (at, session) in sessions.filter(|(_, session)| session.rows.len() >= 2 * session.merged + LOOSE_ROWS) {
                 rows.append(&mut session.rows);
@@ -159,7 +166,9 @@ impl Sessions {
                 merged.push((*key as usize, at));
             }
         }
-        let Some(reduce) = self.reduce.as_mut().filter(|_| !rows.is_empty()) else { return Ok(()) };
+        if rows.is_empty() {
+            return Ok(());
+        }
         // One slice for a whole session makes one group of it.
         let relabel = |(rows, firsts): (&[u32], &[i64])| {
             let mut columns = self.rows.values(rows)?;
@@ -186,7 +195,9 @@ impl Operator for Sessions {
         let [watermark] = watermarks else { return Err(broken("a session window has exactly one watermark")) };
         let [before, after] = watermark.map(EventTime::nanos);
         self.closed = self.closed.max(before);
-        (self.next, self.reported, self.emitted) = (after, self.result_watermark(), Vec::new());
+        self.next = after;
+        self.reported = self.result_watermark();
+        self.emitted = Vec::new();
         Ok(())
     }
 
@@ -199,7 +210,9 @@ impl Operator for Sessions {
 
     fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let watermark = if step.inputs.is_final(step.time) { i64::MAX } else { self.next };
-        let (mut rows, mut starts, mut ends) = (Vec::new(), Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut starts = Vec::new();
+        let mut ends = Vec::new();
         let mut closing: Vec<u32> = Vec::new();
         while let Some((_, key)) =
             self.lasts.first().copied().filter(|(last, _)| last.saturating_add(self.gap) <= watermark)
@@ -227,7 +240,8 @@ impl Operator for Sessions {
             )?));
         }
         rows.into_iter().for_each(|row| self.rows.remove(row));
-        self.record(Delta::new(removed, Vec::new())).map(|()| Delta::default())
+        self.record(Delta::new(removed, Vec::new()))?;
+        Ok(Delta::default())
     }
 
     fn rows(&mut self) -> Result<Rows> {

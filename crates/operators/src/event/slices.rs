@@ -1,5 +1,5 @@
-//! `TUMBLE` and `HOP`. A row, or a partial aggregate of rows, is kept once, in its slice, however many
-//! windows it is in.
+//! `TUMBLE` and `HOP`, by stream slicing. A *slice* is a stretch of event time whose rows are all in the same windows.
+//! A row, or a partial aggregate of rows, is kept once, in its slice, however many windows it is in.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -50,8 +50,12 @@ impl SlicesState {
     /// Gives the states of two shards the same slices.
     pub fn align(&mut self, other: &mut Self) {
         self.closed = self.closed.max(other.closed);
-        other.slices.keys().for_each(|start| _ = self.slices.entry(*start).or_default());
-        self.slices.keys().for_each(|start| _ = other.slices.entry(*start).or_default());
+        for start in other.slices.keys() {
+            self.slices.entry(*start).or_default();
+        }
+        for start in self.slices.keys() {
+            other.slices.entry(*start).or_default();
+        }
     }
 }
 
@@ -86,20 +90,22 @@ impl Slices {
         })
     }
 
-    /// Returns the slices that got rows.
-    fn file(&mut self, mut batch: RecordBatch) -> Result<Vec<i64>> {
+    /// Adds each row to its slice, and returns the slices that got rows.
+    fn insert(&mut self, mut batch: RecordBatch) -> Result<Vec<i64>> {
         let mut starts = nanos(batch.column(self.column))?;
         if !starts.values().is_sorted() {
             batch = take_record_batch(&batch, &sort_to_indices(&starts, None, None)?)?;
             starts = nanos(batch.column(self.column))?;
         }
-        let (chunk, mut offset) = (Chunk::kept(batch), 0);
-        let file = |run: &[i64]| {
+        let chunk = Chunk::kept(batch);
+        let mut offset = 0;
+        let mut touched = Vec::new();
+        for run in starts.values().chunk_by(|a, b| a == b) {
             self.state.slices.entry(run[0]).or_default().loose.push(chunk.slice(offset, run.len()));
             offset += run.len();
-            run[0]
-        };
-        Ok(starts.values().chunk_by(|a, b| a == b).map(file).collect())
+            touched.push(run[0]);
+        }
+        Ok(touched)
     }
 
     fn merge(&mut self, start: i64, time: BatchTime) -> Result<()> {
@@ -122,12 +128,13 @@ impl Slices {
     fn next_window(&self, time: i64) -> Option<i64> {
         let open = self.hop.first_after(time);
         let (slice, _) = self.state.slices.range(open..).next()?;
-        Some(open.max(self.hop.first_after(*slice))).filter(|_| time < i64::MAX)
+        (time < i64::MAX).then_some(open.max(self.hop.first_after(*slice)))
     }
 
     /// The open windows that have rows, numbered by their start, in runs.
     fn open_runs(&self) -> impl Iterator<Item = Range<i64>> {
-        let (Hop { slide, .. }, mut next) = (self.hop, self.hop.first_after(self.state.closed));
+        let Hop { slide, .. } = self.hop;
+        let mut next = self.hop.first_after(self.state.closed);
         self.state.slices.keys().map(move |slice| {
             let first = next.max(self.hop.first_after(*slice));
             let count = if first <= *slice { slice.saturating_sub(first) / slide + 1 } else { 0 };
@@ -147,14 +154,15 @@ impl Operator for Slices {
         if self.state.slices.is_empty() && !self.has_rows {
             self.state.closed = self.state.closed.max(before);
         }
-        (self.watermarks, self.emitted) = ([self.state.closed, after], Vec::new());
+        self.watermarks = [self.state.closed, after];
+        self.emitted = Vec::new();
         Ok(())
     }
 
     fn accept(&mut self, _: usize, time: BatchTime, rows: Delta) -> Result<()> {
         let mut starts = Vec::new();
         for chunk in coalesce(rows.inserted, &self.input)? {
-            starts.extend(self.file(chunk.load()?)?);
+            starts.extend(self.insert(chunk.load()?)?);
         }
         starts.sort_unstable();
         starts.dedup();
@@ -163,7 +171,8 @@ impl Operator for Slices {
 
     fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let watermark = if step.inputs.is_final(step.time) { i64::MAX } else { self.watermarks[1] };
-        let (size, mut output) = (self.hop.size, OutputBuffer::new(&self.compute));
+        let size = self.hop.size;
+        let mut output = OutputBuffer::new(&self.compute);
         while let Some(start) =
             self.next_window(self.state.closed).filter(|start| start.saturating_add(size) <= watermark)
         {
@@ -202,7 +211,8 @@ impl Operator for Slices {
     }
 
     fn agree(&mut self, frontier: Frontier) {
-        (self.state.closed, self.has_rows) = (frontier.closed, frontier.has_rows);
+        self.state.closed = frontier.closed;
+        self.has_rows = frontier.has_rows;
     }
 
     fn size(&self) -> StateSize {
@@ -231,7 +241,8 @@ impl Persistent for Slices {
     }
 
     fn restore(&mut self, state: &SlicesState) -> Result<()> {
-        (self.state, self.watermarks) = (state.clone(), [state.closed; 2]);
+        self.state = state.clone();
+        self.watermarks = [state.closed; 2];
         Ok(())
     }
 }

@@ -21,6 +21,7 @@ pub(crate) struct WatermarkFilterState {
     late_rows: u64,
     /// The watermark so far. The end of a run's input can put it ahead of the input's own.
     watermark: i64,
+    /// The greatest event time so far.
     greatest: i64,
 }
 
@@ -39,7 +40,7 @@ impl WatermarkFilter {
         Self { column: spec.column, passes: spec.passes, state, next: NO_WATERMARK, passed: Vec::new() }
     }
 
-    /// The state for a copy that sorts some of the batch's rows.
+    /// The state for a copy that filters some of the batch's rows.
     pub fn lend(&self) -> WatermarkFilterState {
         WatermarkFilterState { late_rows: 0, ..self.state }
     }
@@ -59,8 +60,10 @@ impl WatermarkFilter {
         if open == i64::MIN { (open, open) } else { (open.saturating_sub(slide).saturating_add(size), open) }
     }
 
-    fn sort(&mut self, batch: RecordBatch) -> Result<RecordBatch> {
-        let (times, (late, useless)) = (nanos(batch.column(self.column))?, self.limits());
+    /// Counts the late rows, and returns those that pass. For a window, it adds their event time and slice.
+    fn filter(&mut self, batch: RecordBatch) -> Result<RecordBatch> {
+        let times = nanos(batch.column(self.column))?;
+        let (late, useless) = self.limits();
         self.state.greatest = self.state.greatest.max(arrow::compute::max(&times).unwrap_or(NO_WATERMARK));
         // An outer join can leave a row without its event time.
         let on_time = BooleanArray::from_unary(&times, |time| time >= late);
@@ -77,7 +80,8 @@ impl WatermarkFilter {
             }
             _ => BooleanArray::from_unary(&times, |time| time >= useless),
         };
-        let (length, mut last) = (slice_length(window), i64::MAX);
+        let length = slice_length(window);
+        let mut last = i64::MAX;
         // Neighbours are mostly in one slice, which spares the division.
         let slices = times.values().iter().map(|time| {
             if !(last..last.saturating_add(length)).contains(time) {
@@ -95,27 +99,34 @@ impl Operator for WatermarkFilter {
     fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[EventTime; 2]]) -> Result<()> {
         let [watermark] = watermarks else { return Err(broken("a watermark filter has exactly one watermark")) };
         let [before, after] = watermark.map(EventTime::nanos);
-        (self.state.watermark, self.next) = (self.state.watermark.max(before), after);
+        self.state.watermark = self.state.watermark.max(before);
+        self.next = after;
         self.passed.clear();
         Ok(())
     }
 
     fn accept(&mut self, _: usize, _: BatchTime, rows: Delta) -> Result<()> {
         for chunk in rows.inserted {
-            let batch = self.sort(chunk.load()?)?;
-            self.passed.extend((batch.num_rows() > 0).then(|| Chunk::passing(batch)));
+            let batch = self.filter(chunk.load()?)?;
+            if batch.num_rows() > 0 {
+                self.passed.push(Chunk::passing(batch));
+            }
         }
         Ok(())
     }
 
     fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
-        let greatest =
-            Some(self.state.greatest).filter(|greatest| *greatest != NO_WATERMARK && step.inputs.is_final(step.time));
-        let flushed = greatest.map_or(NO_WATERMARK, |greatest| match self.passes {
-            Passes::Open(EventWindow::Hop { slide, size }) => floor(greatest, slide).saturating_add(size),
-            Passes::Open(EventWindow::Session { gap }) => greatest.saturating_add(gap),
-            Passes::Late | Passes::OnTime => NO_WATERMARK,
-        });
+        // The end of the input closes every window, so later rows are late for all the windows that had any.
+        let greatest = self.state.greatest;
+        let flushed = if greatest != NO_WATERMARK && step.inputs.is_final(step.time) {
+            match self.passes {
+                Passes::Open(EventWindow::Hop { slide, size }) => floor(greatest, slide).saturating_add(size),
+                Passes::Open(EventWindow::Session { gap }) => greatest.saturating_add(gap),
+                Passes::Late | Passes::OnTime => NO_WATERMARK,
+            }
+        } else {
+            NO_WATERMARK
+        };
         self.state.watermark = self.state.watermark.max(self.next).max(flushed);
         Ok(Delta::default())
     }

@@ -63,7 +63,8 @@ impl LookupJoin {
     }
 
     fn left_join(&self, batch: &KeyedBatch, output: &mut OutputBuffer) -> Result<()> {
-        let (mut own, mut others) = (Vec::new(), Vec::new());
+        let mut own = Vec::new();
+        let mut others = Vec::new();
         let mut next = 0;
         self.prober.probe(0, batch, &self.right, false, |pairs| {
             for (row, other) in pairs.own.into_iter().zip(pairs.others) {
@@ -116,7 +117,8 @@ impl Operator for LookupJoin {
     fn rows(&mut self) -> Result<Rows> {
         let threads = self.compute.threads_for(tidemill_storage::Chunk::total_rows(&self.batch));
         let joined = parallel::map_on(threads, pieces(&self.batch).collect(), |piece| {
-            let (batch, mut output) = (self.left.prepare(&piece.load()?)?, OutputBuffer::new(&self.compute));
+            let batch = self.left.prepare(&piece.load()?)?;
+            let mut output = OutputBuffer::new(&self.compute);
             match self.layout.kind {
                 JoinType::Inner => {
                     self.prober.probe(0, &batch, &self.right, true, |pairs| output.push(pairs.columns))?

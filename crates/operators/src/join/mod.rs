@@ -54,7 +54,8 @@ impl JoinLayout {
 
     /// The result's rows for `values` of one side, which are by themselves.
     fn alone(&self, side: usize, values: Vec<ArrayRef>, shown: &[Shown]) -> Vec<ArrayRef> {
-        let (fields, width) = (self.schema.fields(), values.len());
+        let fields = self.schema.fields();
+        let width = values.len();
         let nulls = |fields: &[arrow::datatypes::FieldRef]| {
             fields.iter().map(|field| new_null_array(field.data_type(), shown.len())).collect::<Vec<_>>()
         };
@@ -135,16 +136,23 @@ impl Join {
         })
     }
 
-    /// Meets rows of one side with the other side. It changes nothing, so pieces can meet side by side.
+    /// Probes the other side with rows of `side`. It changes nothing, so pieces can be probed in parallel.
     fn probe(&self, side: usize, piece: &Chunk, is_new: bool, reports: bool) -> Result<ProbedBatch> {
-        let (own, other) = (&self.sides[side], &self.sides[1 - side]);
+        let own = &self.sides[side];
+        let other = &self.sides[1 - side];
         let batch = own.rows.prepare(&piece.load()?)?;
-        let (mut partners, mut others) = (vec![0; if own.counts { piece.rows() } else { 0 }], Vec::new());
-        let (wants_pairs, mut output) = (reports && self.layout.has_pairs(), OutputBuffer::new(&self.compute));
+        let mut partners = vec![0; if own.counts { piece.rows() } else { 0 }];
+        let mut others = Vec::new();
+        let wants_pairs = reports && self.layout.has_pairs();
+        let mut output = OutputBuffer::new(&self.compute);
         if wants_pairs || other.counts || (own.counts && is_new) {
             self.prober.probe(side, &batch, &other.rows, wants_pairs, |pairs| {
-                pairs.own.iter().filter(|_| own.counts).for_each(|row| partners[*row as usize] += 1);
-                others.extend(pairs.others.iter().filter(|_| other.counts));
+                if own.counts {
+                    pairs.own.iter().for_each(|row| partners[*row as usize] += 1);
+                }
+                if other.counts {
+                    others.extend(&pairs.others);
+                }
                 if wants_pairs { output.push(pairs.columns) } else { Ok(()) }
             })?;
         }
@@ -161,16 +169,21 @@ impl Join {
         mut output: Option<&mut OutputBuffer>,
     ) -> Result<()> {
         let ProbedBatch { batch, partners, others, pairs } = probed;
-        output.as_mut().map_or(Ok(()), |output| output.append(pairs))?;
+        if let Some(output) = &mut output {
+            output.append(pairs)?;
+        }
         self.sides[1 - side].count(&others, is_new);
         let own = &mut self.sides[side];
         if is_new {
             return own.insert(&batch, &partners);
         }
         let shown = own.delete(&batch)?;
-        output
-            .filter(|_| own.counts)
-            .map_or(Ok(()), |output| self.layout.add_alone(side, &batch, own.rows.keys, shown, output))
+        if let Some(output) = output
+            && own.counts
+        {
+            self.layout.add_alone(side, &batch, own.rows.keys, shown, output)?;
+        }
+        Ok(())
     }
 
     fn add_kept(&self, side: usize, rows: impl Iterator<Item = (u32, Shown)>, output: &mut OutputBuffer) -> Result<()> {
@@ -228,10 +241,13 @@ impl Operator for Join {
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        let ([left, right], mut output) = (&self.sides, OutputBuffer::new(&self.compute));
-        for rows in left.rows.all().chunks(BATCH_ROWS).filter(|_| self.layout.has_pairs()) {
-            let batch = left.rows.prepare(&left.rows.batch(rows)?)?;
-            self.prober.probe(0, &batch, &right.rows, true, |pairs| output.push(pairs.columns))?;
+        let [left, right] = &self.sides;
+        let mut output = OutputBuffer::new(&self.compute);
+        if self.layout.has_pairs() {
+            for rows in left.rows.all().chunks(BATCH_ROWS) {
+                let batch = left.rows.prepare(&left.rows.batch(rows)?)?;
+                self.prober.probe(0, &batch, &right.rows, true, |pairs| output.push(pairs.columns))?;
+            }
         }
         self.compute.on_error.report(self.id, Evaluation::Whole, self.prober.take_rejected());
         for (index, side) in self.sides.iter().enumerate().filter(|(_, side)| side.counts) {

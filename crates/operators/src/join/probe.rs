@@ -61,8 +61,10 @@ impl Prober {
 
     /// The rows whose key can equal none.
     pub fn incomparable(&self, keys: &[ArrayRef]) -> Option<NullBuffer> {
-        let keys = keys.iter().filter(|_| !self.nulls_match);
-        keys.fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()))
+        if self.nulls_match {
+            return None;
+        }
+        keys.iter().fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()))
     }
 
     /// `batch` is of side `side`. Without `wants_columns`, `take` may get only row numbers.

@@ -15,7 +15,7 @@ use crate::event::nanos;
 use crate::invariant::broken;
 use crate::rows::{KeyedBatch, RowsByKey};
 
-/// What the result shows of a row.
+/// A row's match status as last emitted. Outer, semi and anti joins emit a row by itself depending on that.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Shown {
     Nothing,
@@ -37,7 +37,8 @@ pub(super) struct Side {
 
 impl Side {
     pub fn new(schema: &SchemaRef, keys: usize, counts: bool, deadline_offset_nanos: Option<i64>) -> Result<Self> {
-        let (rows, deadlines) = (RowsByKey::new(schema, keys)?, BinaryHeap::new());
+        let rows = RowsByKey::new(schema, keys)?;
+        let deadlines = BinaryHeap::new();
         Ok(Self {
             rows,
             counts,
@@ -79,7 +80,10 @@ impl Side {
     }
 
     pub fn count(&mut self, rows: &[u32], is_new: bool) {
-        for row in rows.iter().filter(|_| self.counts) {
+        if !self.counts {
+            return;
+        }
+        for row in rows {
             let partners = &mut self.partners[*row as usize];
             *partners = if is_new { *partners + 1 } else { *partners - 1 };
             if *partners == u32::from(is_new) {

@@ -50,7 +50,8 @@ impl EncodedKeys {
         let shard = |hash: &u64| ((hash >> 48) as usize * shards) >> 16;
         if shards <= FEW_SHARDS {
             let share = |wanted: usize| {
-                let (mut rows, mut count) = (vec![0; self.hashes.len()], 0);
+                let mut rows = vec![0; self.hashes.len()];
+                let mut count = 0;
                 for (row, hash) in (0..).zip(&self.hashes) {
                     rows[count] = row;
                     count += usize::from(shard(hash) == wanted);

@@ -70,9 +70,12 @@ impl KeyIndex {
         for rows in rows.chunks(STRIDE) {
             self.table.reserve(rows.len());
             self.fetch(keys, rows);
-            slots.extend(rows.iter().map(|row| *row as usize).map(|row| match keys.is_null(row) {
-                true => self.intern_null(),
-                false => self.search(keys, row).unwrap_or_else(|place| self.add(keys, row, place)),
+            slots.extend(rows.iter().map(|row| *row as usize).map(|row| {
+                if keys.is_null(row) {
+                    self.intern_null()
+                } else {
+                    self.search(keys, row).unwrap_or_else(|place| self.add(keys, row, place))
+                }
             }));
         }
         slots
@@ -150,7 +153,8 @@ impl KeyIndex {
             *cell = KeyCell::new(&self.arena[span.clone()], arena.len());
             arena.extend_from_slice(&self.arena[span]);
         }
-        (self.arena, self.garbage) = (arena, 0);
+        self.arena = arena;
+        self.garbage = 0;
     }
 
     #[inline]

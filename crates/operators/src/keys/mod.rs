@@ -122,9 +122,12 @@ impl KeyCodec {
             }
             Self::Text => {
                 let mut long = Vec::new();
-                let view = |slot: &u32| match Some(*slot) == index.null_slot() {
-                    true => 0,
-                    false => index.cell(*slot).view().unwrap_or_else(|| append_view(&mut long, index.bytes(*slot))),
+                let view = |slot: &u32| {
+                    if Some(*slot) == index.null_slot() {
+                        0
+                    } else {
+                        index.cell(*slot).view().unwrap_or_else(|| append_view(&mut long, index.bytes(*slot)))
+                    }
                 };
                 let views = slots.iter().map(view).collect();
                 let buffers: Vec<Buffer> = long.into_iter().map(Buffer::from_vec).collect();

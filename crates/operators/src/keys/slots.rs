@@ -50,7 +50,8 @@ impl Slots {
     /// Makes room for `more` keys. A small table is kept emptier, as that is faster and costs little.
     #[inline]
     pub fn reserve(&mut self, more: usize) {
-        let (wanted, size) = (self.len + more, self.entries.len());
+        let wanted = self.len + more;
+        let size = self.entries.len();
         let is_small = wanted < 1 << 17;
         if wanted * 4 >= size * if is_small { 2 } else { 3 } {
             self.resize(wanted * if is_small { 4 } else { 2 });
@@ -75,7 +76,8 @@ impl Slots {
             }
             gap = self.after(gap);
         }
-        let (mut at, size) = (self.after(gap), self.entries.len());
+        let mut at = self.after(gap);
+        let size = self.entries.len();
         while self.entries[at] != EMPTY {
             let behind = |place: usize| if place <= at { at - place } else { at + size - place };
             if behind(self.home((self.entries[at] >> 32) as u32)) >= behind(gap) {

@@ -60,8 +60,10 @@ pub(crate) struct RowsByKey {
 impl RowsByKey {
     pub fn new(schema: &SchemaRef, keys: usize) -> Result<Self> {
         let (key_fields, others) = schema.fields().split_at(keys);
-        let (codec, packer) = (KeyCodec::of(key_fields)?, Packer::of(others)?);
-        let (schema, heap) = (crate::columns::nullable(schema), Heap::new(packer.width()));
+        let codec = KeyCodec::of(key_fields)?;
+        let packer = Packer::of(others)?;
+        let schema = crate::columns::nullable(schema);
+        let heap = Heap::new(packer.width());
         Ok(Self {
             schema,
             keys,
@@ -116,7 +118,8 @@ impl RowsByKey {
 
     /// Returns the numbers of the new rows.
     pub fn insert(&mut self, rows: &KeyedBatch) -> Result<Vec<u32>> {
-        let (packed, slots) = (self.pack(rows)?, self.index.intern_all(&rows.keys));
+        let packed = self.pack(rows)?;
+        let slots = self.index.intern_all(&rows.keys);
         self.oldest.resize(self.index.slots(), ABSENT);
         Ok(slots.into_iter().enumerate().map(|(row, key)| self.add(key, packed.row(row))).collect())
     }
@@ -145,13 +148,16 @@ impl RowsByKey {
         next[row as usize] = row;
         match newest.entry(hash(whole(&row)), |other| whole(other) == whole(&row), |other| hash(whole(other))) {
             Entry::Occupied(mut entry) => next.swap(row as usize, std::mem::replace(entry.get_mut(), row) as usize),
-            Entry::Vacant(entry) => _ = entry.insert(row),
+            Entry::Vacant(entry) => {
+                entry.insert(row);
+            }
         }
     }
 
     /// Removes the oldest row that equals each of `rows`, and returns the numbers that they had.
     pub fn delete(&mut self, rows: &KeyedBatch) -> Result<Vec<u32>> {
-        let (packed, slots) = (self.pack(rows)?, self.find(&rows.keys));
+        let packed = self.pack(rows)?;
+        let slots = self.find(&rows.keys);
         let delete = |row: usize| {
             self.fetch(&slots, row);
             let found = self
@@ -174,7 +180,8 @@ impl RowsByKey {
         let DuplicateIndex { newest, next } = self.duplicates.as_mut()?;
         let is_same = |row: &u32| self.links[*row as usize].key == key && self.heap.get(*row) == bytes;
         let entry = newest.find_entry(hash((key, bytes)), is_same).ok()?;
-        let (last, first) = (*entry.get(), next[*entry.get() as usize]);
+        let last = *entry.get();
+        let first = next[*entry.get() as usize];
         next[last as usize] = next[first as usize];
         if first == last {
             entry.remove();

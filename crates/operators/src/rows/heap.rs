@@ -58,7 +58,8 @@ impl Heap {
             for start in self.starts.iter_mut().filter(|start| **start != EMPTY) {
                 *start = append(&mut arena, at(&self.bytes, *start));
             }
-            (self.bytes, self.garbage) = (arena, 0);
+            self.bytes = arena;
+            self.garbage = 0;
         }
     }
 

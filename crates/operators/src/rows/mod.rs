@@ -31,7 +31,8 @@ impl PackedRows {
     pub fn leading(&self, keys: &[u32], capacity: usize) -> Vec<u32> {
         let mut by_key: Vec<u64> = (0..).zip(keys).map(|(row, key)| u64::from(*key) << 32 | row).collect();
         by_key.sort_unstable();
-        let (bytes, mut leads) = (|entry: &u64| self.row(*entry as u32 as usize), vec![true; keys.len()]);
+        let bytes = |entry: &u64| self.row(*entry as u32 as usize);
+        let mut leads = vec![true; keys.len()];
         for group in by_key.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|group| group.len() > capacity) {
             let (_, last, after) = group.select_nth_unstable_by_key(capacity.saturating_sub(1), bytes);
             after.iter().for_each(|entry| leads[*entry as u32 as usize] = bytes(entry) == bytes(last));
@@ -66,7 +67,8 @@ impl Packer {
     }
 
     pub fn unpack<'a>(&self, rows: impl Iterator<Item = &'a [u8]>) -> Result<Vec<ArrayRef>> {
-        let (parser, rows) = (self.converter.parser(), rows.collect::<Vec<_>>());
+        let parser = self.converter.parser();
+        let rows = rows.collect::<Vec<_>>();
         let columns = self.converter.convert_rows(rows.into_iter().map(|row| parser.parse(row)))?;
         // Dictionaries come back as their values.
         Ok(columns

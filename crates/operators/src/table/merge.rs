@@ -31,6 +31,7 @@ struct PlannedClause {
     values: Vec<Option<PhysicalExprRef>>,
 }
 
+/// A planned `MERGE`. It can serve many batches, unless its clauses mention the batch time.
 pub struct Merger {
     pair: arrow::datatypes::SchemaRef,
     /// Of the pair's columns: the table's, then the source's.
@@ -102,10 +103,8 @@ impl Merger {
                 values,
             })
         };
-        let (keys, clauses) = (
-            merge.keys.iter().map(plan).collect::<Result<_>>()?,
-            merge.clauses.iter().map(clause).collect::<Result<_>>()?,
-        );
+        let keys = merge.keys.iter().map(plan).collect::<Result<_>>()?;
+        let clauses = merge.clauses.iter().map(clause).collect::<Result<_>>()?;
         let names = merge.pair.fields().iter().map(|field| field.name().clone()).collect();
         Ok(Self { pair: Arc::clone(merge.pair.inner()), names, keys, clauses, compute: compute.clone() })
     }
@@ -178,21 +177,25 @@ impl Merger {
     pub fn run(&self, table: &Table, source: &[Chunk]) -> Result<Merged> {
         let mut rejected = Vec::new();
         let (source, mut keys) = self.keyed_or_rejected(&table.shape, source, &mut rejected)?;
-        let (mut source, rows, mut distinct) = (source.columns().to_vec(), source.num_rows(), KeyIndex::default());
+        let rows = source.num_rows();
+        let mut source = source.columns().to_vec();
+        let mut distinct = KeyIndex::default();
         let encoded = table.codec.encode(&keys, rows)?;
-        let (Rounds { order, sizes }, mut slots) =
-            (Rounds::new(&distinct.intern_all(&encoded), distinct.len()), table.index.find(&encoded));
+        let Rounds { order, sizes } = Rounds::new(&distinct.intern_all(&encoded), distinct.len());
+        let mut slots = table.index.find(&encoded);
         let mut merged = Merged { delta: Delta::default(), count: 0, has_repeats: order.is_some(), rejected };
         if let Some(order) = order {
             slots = order[..sizes[0]].iter().map(|row| slots[*row as usize]).collect();
             let order = UInt32Array::from(order);
-            (source, keys) = (take_arrays(&source, &order, None)?, take_arrays(&keys, &order, None)?);
+            source = take_arrays(&source, &order, None)?;
+            keys = take_arrays(&keys, &order, None)?;
         }
         let old = Current::new(
             or_null(&slots, |found| table.columns(found))?,
             slots.iter().map(|slot| *slot != ABSENT).collect(),
         );
-        let (mut current, mut start) = (old.clone(), 0);
+        let mut current = old.clone();
+        let mut start = 0;
         for (round, size) in sizes.iter().copied().enumerate().filter(|(_, size)| *size > 0) {
             let part =
                 |columns: &[ArrayRef]| columns.iter().map(|column| column.slice(start, size)).collect::<Vec<_>>();
@@ -294,7 +297,9 @@ impl Merger {
                 if clause.when == When::NotMatched { &is_open & &!&was_present } else { &is_open & &was_present },
                 None,
             );
-            if let Some(condition) = clause.condition.as_ref().filter(|_| fits.true_count() > 0) {
+            if let Some(condition) = &clause.condition
+                && fits.true_count() > 0
+            {
                 let holds = self.evaluate(condition, &pair, &fits)?;
                 let is_true = holds.nulls().map_or_else(
                     || holds.as_boolean().values().clone(),
@@ -314,7 +319,8 @@ impl Merger {
                     current.is_present = &current.is_present | fits.values();
                 }
             }
-            (current.is_written, is_open) = (&current.is_written | fits.values(), &is_open & &!fits.values());
+            current.is_written = &current.is_written | fits.values();
+            is_open = &is_open & &!fits.values();
         }
         Ok(offered - is_open.count_set_bits())
     }
@@ -337,15 +343,15 @@ fn write(
         )?;
         if let Some(key) = table.shape.key.iter().position(|key| *key == index) {
             let given = std::mem::replace(&mut value, Arc::clone(&keys[key]));
-            let differs = match given.data_type().is_nested() {
-                true => {
-                    let compare = arrow::array::make_comparator(&given, &value, Default::default())?;
-                    BooleanBuffer::collect_bool(fits.len(), |row| compare(row, row).is_ne())
-                }
-                false => cmp::distinct(&normalize_float_zero(&given), &value)?.values().clone(),
+            let differs = if given.data_type().is_nested() {
+                let compare = arrow::array::make_comparator(&given, &value, Default::default())?;
+                BooleanBuffer::collect_bool(fits.len(), |row| compare(row, row).is_ne())
+            } else {
+                cmp::distinct(&normalize_float_zero(&given), &value)?.values().clone()
             };
             if let Some(row) = (&differs & fits.values()).set_indices().next() {
-                let (name, key) = (&table.shape.name, table.describe(keys, row));
+                let name = &table.shape.name;
+                let key = table.describe(keys, row);
                 return Err(Kind::Data.error(format!(
                     "the INSERT into {name} gives a row another primary key than ON does, which is {key}"
                 )));

@@ -48,11 +48,11 @@ impl Table {
     pub fn new(shape: Arc<TableShape>, rows: &[Chunk], time: BatchTime) -> Result<Self> {
         let values: Vec<usize> =
             (0..shape.schema.fields().len()).filter(|column| !shape.key.contains(column)).collect();
-        let (codec, packer) = (
-            KeyCodec::of(shape.schema.project(&shape.key)?.fields())?,
-            Packer::of(shape.schema.project(&values)?.fields())?,
-        );
-        let (schema, heap, index) = (nullable(&shape.schema), Heap::new(packer.width()), KeyIndex::default());
+        let codec = KeyCodec::of(shape.schema.project(&shape.key)?.fields())?;
+        let packer = Packer::of(shape.schema.project(&values)?.fields())?;
+        let schema = nullable(&shape.schema);
+        let heap = Heap::new(packer.width());
+        let index = KeyIndex::default();
         let mut table = Self {
             shape,
             schema,
@@ -72,7 +72,11 @@ impl Table {
                 .columns()
                 .get(table.schema.fields().len())
                 .and_then(|times| times.as_primitive_opt::<Int64Type>());
-            for (row, slot) in table.put(&batch)?.into_iter().enumerate().filter(|_| table.shape.ttl.is_some()) {
+            let slots = table.put(&batch)?;
+            if table.shape.ttl.is_none() {
+                continue;
+            }
+            for (row, slot) in slots.into_iter().enumerate() {
                 table.written[slot as usize] = times.map_or(time, |times| BatchTime::from_ms(times.value(row)));
             }
         }
@@ -94,8 +98,8 @@ impl Table {
 
     fn put(&mut self, batch: &RecordBatch) -> Result<Vec<u32>> {
         let batch = conform(batch, &self.schema)?;
-        let (slots, packed) =
-            (self.index.intern_all(&self.keys_of(&batch)?), self.packer.pack(batch.project(&self.values)?.columns())?);
+        let slots = self.index.intern_all(&self.keys_of(&batch)?);
+        let packed = self.packer.pack(batch.project(&self.values)?.columns())?;
         slots.iter().enumerate().for_each(|(row, slot)| self.heap.set(*slot, packed.row(row)));
         self.marks.resize(self.index.slots().div_ceil(64), 0);
         self.written.resize(self.shape.ttl.map_or(0, |_| self.index.slots()), NEVER_WRITTEN);
@@ -105,14 +109,18 @@ impl Table {
     /// Makes the changes of the batch at `time`. A key that is both deleted and inserted keeps its slot.
     pub fn apply(&mut self, delta: &Delta, time: BatchTime) -> Result<()> {
         let mut put = Vec::new();
-        pieces(&delta.inserted).try_for_each(|piece| self.put(&piece.load()?).map(|slots| put.extend(slots)))?;
+        for piece in pieces(&delta.inserted) {
+            put.extend(self.put(&piece.load()?)?);
+        }
         put.iter().for_each(|slot| self.marks[*slot as usize / 64] |= 1 << (slot % 64));
         for piece in pieces(&delta.deleted).chain(pieces(&delta.expired)) {
             for slot in self.slots_of(&piece)?.into_iter().filter(|slot| *slot != ABSENT) {
                 if self.marks[slot as usize / 64] >> (slot % 64) & 1 == 0 {
                     self.index.remove(slot);
                     self.heap.clear(slot);
-                    self.written.get_mut(slot as usize).into_iter().for_each(|written| *written = NEVER_WRITTEN);
+                    if let Some(written) = self.written.get_mut(slot as usize) {
+                        *written = NEVER_WRITTEN;
+                    }
                 }
             }
         }
@@ -144,8 +152,8 @@ impl Table {
             self.written.iter().copied().zip(0..).filter(|(time, _)| *time != NEVER_WRITTEN).collect();
         slots.sort_unstable();
         let same_time = slots.chunk_by(|a, b| a.0 == b.0);
-        (self.writes, self.queued) =
-            (same_time.map(|run| (run[0].0, run.iter().map(|write| write.1).collect())).collect(), slots.len());
+        self.writes = same_time.map(|run| (run[0].0, run.iter().map(|write| write.1).collect())).collect();
+        self.queued = slots.len();
     }
 
     /// The rows that outlive the `ttl` in the batch at `time`, in which `delta` comes first.
@@ -156,8 +164,9 @@ impl Table {
             .collect();
         if !slots.is_empty() {
             let mut seen = HashSet::new();
-            pieces(&delta.deleted)
-                .try_for_each(|piece| self.slots_of(&piece).map(|rewritten| seen.extend(rewritten)))?;
+            for piece in pieces(&delta.deleted) {
+                seen.extend(self.slots_of(&piece)?);
+            }
             slots.retain(|slot| seen.insert(*slot));
         }
         self.chunks(&slots)
@@ -222,13 +231,17 @@ impl Table {
 
     /// Refuses an edit that would put NULL where none may be, or give two rows one key.
     pub fn check(&self, delta: &Delta) -> Result<()> {
-        let (mut freed, mut seen) = (HashSet::new(), KeyIndex::default());
-        pieces(&delta.deleted).try_for_each(|piece| self.slots_of(&piece).map(|slots| freed.extend(slots)))?;
+        let mut freed = HashSet::new();
+        let mut seen = KeyIndex::default();
+        for piece in pieces(&delta.deleted) {
+            freed.extend(self.slots_of(&piece)?);
+        }
         for piece in pieces(&delta.inserted) {
             let batch = conform(&piece.load()?, &self.schema)?;
             (0..batch.num_columns())
                 .try_for_each(|column| self.check_nulls(column, batch.column(column).logical_null_count()))?;
-            let (keys, known) = (self.keys_of(&batch)?, seen.slots());
+            let keys = self.keys_of(&batch)?;
+            let known = seen.slots();
             let mut places = seen.intern_all(&keys).into_iter().zip(known as u32..).zip(self.index.find(&keys));
             if let Some(row) =
                 places.position(|((got, next), slot)| got != next || (slot != ABSENT && !freed.contains(&slot)))
@@ -242,13 +255,10 @@ impl Table {
     fn check_nulls(&self, column: usize, nulls: usize) -> Result<()> {
         let field = self.shape.schema.field(column);
         let why = if self.shape.key.contains(&column) { "is in its primary key" } else { "is NOT NULL" };
-        match nulls == 0 || field.is_nullable() {
-            true => Ok(()),
-            false => Err(Kind::Data.error(format!(
-                "a row for {} has NULL in {}, which {why}",
-                self.shape.name,
-                field.name()
-            ))),
+        if nulls == 0 || field.is_nullable() {
+            Ok(())
+        } else {
+            Err(Kind::Data.error(format!("a row for {} has NULL in {}, which {why}", self.shape.name, field.name())))
         }
     }
 

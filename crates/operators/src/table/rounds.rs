@@ -19,7 +19,8 @@ impl Rounds {
         keys.iter().for_each(|key| rows[*key as usize] += 1);
         let mut busiest: Vec<usize> = (0..count).collect();
         busiest.sort_by_key(|key| std::cmp::Reverse(rows[*key]));
-        let (mut places, mut sizes) = (vec![0; count], vec![0; rows[busiest[0]]]);
+        let mut places = vec![0; count];
+        let mut sizes = vec![0; rows[busiest[0]]];
         for (place, key) in busiest.into_iter().enumerate() {
             places[key] = place;
             sizes[..rows[key]].iter_mut().for_each(|size| *size += 1);

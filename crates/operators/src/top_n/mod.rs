@@ -1,14 +1,15 @@
-//! The first rows of each key, in an order that has no ties: by the sort columns, then by batch where
-//! rows never leave, so that a tie does not push out the earlier row, then by all other columns.
+//! Top-N: the first rows of each key. The order has no ties. It goes by the sort columns, then by batch time if the
+//! input is append-only, so that a tie does not push out the earlier row, and then by all other columns.
 //!
-//! With no key it keeps only the rows up to a *floor*, and starts over if too few of them are left.
+//! With no key it keeps only the rows up to a cut-off, the *floor*. If retractions leave too few of those, it
+//! *refills*: it reads its whole input again.
 
 mod filter;
 mod ranked;
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int64Array, UInt64Array};
+use arrow::array::{Int64Array, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema};
 use tidemill_common::parallel::map_on;
 use tidemill_common::{BatchTime, Result};
@@ -58,8 +59,11 @@ impl TopN {
     pub fn new(setup: NodeSetup<'_>, spec: &tidemill_planner::TopNSpec) -> Result<Self> {
         let mut fields = crate::columns::nullable(&setup.input(0).schema).fields().to_vec();
         let arrival = spec.append_only.then_some(spec.keys + spec.order.len());
-        arrival.inspect(|at| fields.insert(*at, Arc::new(Field::new("arrival", DataType::Int64, true))));
-        let (schema, last) = (Arc::new(Schema::new(fields)), spec.skip.saturating_add(spec.fetch));
+        if let Some(at) = arrival {
+            fields.insert(at, Arc::new(Field::new("arrival", DataType::Int64, true)));
+        }
+        let schema = Arc::new(Schema::new(fields));
+        let last = spec.skip.saturating_add(spec.fetch);
         Ok(Self {
             keys: spec.keys,
             arrival,
@@ -103,18 +107,22 @@ impl TopN {
     fn remove(&mut self, key: u32, row: &[u8]) {
         self.touch(key);
         if self.ranked[key as usize].remove(row) {
-            (self.rows, self.bytes) = (self.rows - 1, self.bytes - row.len());
+            self.rows -= 1;
+            self.bytes -= row.len();
         }
     }
 
     fn insert(&mut self, key: u32, row: &[u8]) {
         let ranked = &self.ranked[key as usize];
-        let last = ranked.last().filter(|_| ranked.len() >= self.capacity).cloned();
+        let last = if ranked.len() >= self.capacity { ranked.last().cloned() } else { None };
         if last.as_ref().is_none_or(|last| row < &last[..]) {
             self.touch(key);
             self.ranked[key as usize].insert(row.into());
-            (self.rows, self.bytes) = (self.rows + 1, self.bytes + row.len());
-            last.iter().for_each(|last| self.remove(key, last));
+            self.rows += 1;
+            self.bytes += row.len();
+            if let Some(last) = &last {
+                self.remove(key, last);
+            }
         }
         if self.keys == 0 && last.is_some() {
             self.floor = self.ranked[key as usize].last().cloned();
@@ -132,17 +140,21 @@ impl TopN {
             rows.truncate(self.capacity + 1);
         }
         for (key, row) in rows.into_iter().map(|row| (slots[row], packed.row(row))) {
-            match is_new {
-                _ if self.floor.as_ref().is_some_and(|floor| row > &floor[..]) => {}
-                true => self.insert(key, row),
-                false => self.remove(key, row),
+            if self.floor.as_ref().is_some_and(|floor| row > &floor[..]) {
+                continue;
+            }
+            if is_new {
+                self.insert(key, row);
+            } else {
+                self.remove(key, row);
             }
         }
     }
 
     /// Returns the part of `delta` that could matter.
     fn apply(&mut self, delta: &Delta) -> Result<Delta> {
-        let (threads, mut applied) = (self.compute.threads_for(delta.rows()), Delta::default());
+        let threads = self.compute.threads_for(delta.rows());
+        let mut applied = Delta::default();
         for (rows, kept, is_new) in
             [(&delta.deleted, &mut applied.deleted, false), (&delta.inserted, &mut applied.inserted, true)]
         {
@@ -162,7 +174,9 @@ impl TopN {
         let unpack = |rows: &[(usize, &RankedRow)]| {
             let mut columns = self.filter.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?.split_off(self.hidden);
             let numbers = rows.iter().map(|(place, _)| (self.shown.start + place + 1) as u64);
-            columns.extend(self.numbers.then(|| Arc::new(UInt64Array::from_iter_values(numbers)) as ArrayRef));
+            if self.numbers {
+                columns.push(Arc::new(UInt64Array::from_iter_values(numbers)));
+            }
             batch_of(columns, rows.len()).map(Chunk::passing)
         };
         map_on(self.compute.threads_for(rows.len()), rows.chunks(BATCH_ROWS).collect(), unpack)
@@ -213,7 +227,10 @@ impl Operator for TopN {
         let is_short = self.floor.is_some() && self.rows < self.shown.end;
         if is_short {
             self.touch(0);
-            (self.ranked[0], self.floor, self.rows, self.bytes) = (Ranked::default(), None, 0, 0);
+            self.ranked[0] = Ranked::default();
+            self.floor = None;
+            self.rows = 0;
+            self.bytes = 0;
             // So that an input that keeps losing its best rows is read whole ever more rarely.
             self.capacity = self.capacity.saturating_mul(2);
         }
@@ -221,14 +238,20 @@ impl Operator for TopN {
     }
 
     fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
-        let (touched, mut deleted, mut inserted) = (std::mem::take(&mut self.before), Vec::new(), Vec::new());
+        let touched = std::mem::take(&mut self.before);
+        let mut deleted = Vec::new();
+        let mut inserted = Vec::new();
         for (key, before) in &touched {
-            let (mut old, mut new) = (before.iter().enumerate().peekable(), self.showing(*key).enumerate().peekable());
+            let mut old = before.iter().enumerate().peekable();
+            let mut new = self.showing(*key).enumerate().peekable();
             loop {
                 let rank = |place: usize| if self.numbers { place } else { 0 };
                 match (old.peek().map(|old| (rank(old.0), old.1)), new.peek().map(|new| (rank(new.0), new.1))) {
                     (None, None) => break,
-                    (was, is) if was == is => _ = (old.next(), new.next()),
+                    (was, is) if was == is => {
+                        old.next();
+                        new.next();
+                    }
                     (Some(was), is) if is.as_ref().is_none_or(|is| was < *is) => deleted.extend(old.next()),
                     _ => inserted.extend(new.next()),
                 }
@@ -244,7 +267,7 @@ impl Operator for TopN {
     }
 
     fn floor(&self) -> Option<Vec<u8>> {
-        self.floor.as_ref().filter(|_| self.refills()).map(|floor| floor.to_vec())
+        if self.refills() { self.floor.as_deref().map(<[u8]>::to_vec) } else { None }
     }
 
     fn size(&self) -> StateSize {

@@ -1,6 +1,7 @@
 //! Aggregates that keep a few values for each key, called folds, in place of the rows. `avg` is a sum and a count.
 //!
-//! The `Debug` text of [`Aggregation`] and of its parts is in the node's signature, so renaming any of them changes that.
+//! The `Debug` text of [`Aggregation`] and of its parts is in the node's signature, so renaming any of them changes
+//! that.
 
 use arrow::datatypes::DataType;
 use tidemill_sql::Extent;

@@ -18,7 +18,7 @@ pub(crate) trait NodeKind {
     fn is_stateful(&self) -> bool;
 
     /// Text that differs between two specs whose output can differ. Its hash decides whether state survives when a
-    /// query is replaced or planned in a newer dialect.
+    /// query is replaced or planned in a newer dialect. Some kinds spell it with a former name, so that the hash stays.
     fn signature(&self) -> String;
 
     /// Describes the layout of its state, if it has any. The text is stored, so it must never change.

@@ -10,6 +10,7 @@ use super::fragment::Fragment;
 #[derive(Debug)]
 pub struct EventTimeWindowSpec {
     pub window: EventWindow,
+    /// The column with the start of the row's slice, which is a stretch of time whose rows are all in the same windows.
     pub slice: usize,
     /// For sessions: the columns of the keys, and of the first and last event time that a row stands for.
     pub keys: Vec<usize>,

@@ -17,7 +17,7 @@ pub struct JoinSpec {
     pub is_null_aware: bool,
     /// What a pair must satisfy besides equal keys, and the names of a pair's columns.
     pub condition: Option<(Expr, DFSchemaRef)>,
-    /// The left input is a batch that looks rows up, and is not kept.
+    /// Whether it is a lookup join: the left input is a batch that probes the right one, and is not kept.
     pub is_lookup: bool,
     /// If set, a row of that side can match nothing once the node's watermark for that side has
     /// passed the row's last column plus this many nanoseconds.

@@ -11,7 +11,7 @@ pub struct TopNSpec {
     pub skip: usize,
     pub fetch: usize,
     pub numbers: bool,
-    /// No row ever leaves the input, so only the first ones are kept.
+    /// Whether the input never retracts a row, so that only the first rows need be kept.
     pub append_only: bool,
     pub description: String,
 }

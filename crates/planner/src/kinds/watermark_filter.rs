@@ -4,7 +4,7 @@ use tidemill_sql::Passes;
 
 use super::contract::{Explanation, InputEdge, NodeKind, NodeView, Site, Verdict};
 
-/// Sorts a batch's rows into the late ones and the others, by the watermark of the batch before.
+/// Separates a batch's late rows from the others, by the watermark of the batch before.
 #[derive(Debug)]
 pub struct WatermarkFilterSpec {
     pub column: usize,

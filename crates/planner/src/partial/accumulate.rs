@@ -53,8 +53,8 @@ impl AggregateUDFImpl for Phased {
 
 impl Phased {
     fn step<A>(&self, inner: A) -> PhaseAccumulator<A> {
-        let stored = self.state.first().filter(|_| self.call.fun().name() == "sum");
-        let is_wide = stored.is_some_and(|stored| wide_type(stored.data_type()).is_some());
+        let is_sum = self.call.fun().name() == "sum";
+        let is_wide = is_sum && self.state.first().is_some_and(|stored| wide_type(stored.data_type()).is_some());
         PhaseAccumulator { inner, phase: self.phase, state: self.state.clone(), is_wide }
     }
 }
@@ -70,9 +70,12 @@ struct PhaseAccumulator<A> {
 
 impl<A> PhaseAccumulator<A> {
     fn pack(&self, columns: &[ArrayRef]) -> Result<StructArray> {
-        let stored = |(column, field): (&ArrayRef, &FieldRef)| match self.is_wide {
-            true => narrow(column, field.data_type()),
-            false => Ok(arrow::compute::cast(column, field.data_type())?),
+        let stored = |(column, field): (&ArrayRef, &FieldRef)| {
+            if self.is_wide {
+                narrow(column, field.data_type())
+            } else {
+                Ok(arrow::compute::cast(column, field.data_type())?)
+            }
         };
         let columns = columns.iter().zip(&self.state).map(stored);
         Ok(StructArray::try_new(self.state.clone(), columns.collect::<Result<_>>()?, None)?)

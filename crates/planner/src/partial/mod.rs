@@ -96,14 +96,15 @@ impl PartialCall {
         let mut arguments: Vec<Expr> =
             params.args.iter().chain(params.order_by.iter().map(|sort| &sort.expr)).cloned().collect();
         // What FILTER leaves out must not fail in an argument.
-        for (argument, filter) in
-            arguments.iter_mut().filter_map(|argument| Some((argument, params.filter.as_deref()?)))
-        {
-            if argument.try_as_col().is_none() && !argument.column_refs().is_empty() {
-                *argument = datafusion::logical_expr::when(filter.clone(), argument.clone()).end().ok()?;
+        if let Some(filter) = params.filter.as_deref() {
+            for argument in &mut arguments {
+                if argument.try_as_col().is_none() && !argument.column_refs().is_empty() {
+                    *argument = datafusion::logical_expr::when(filter.clone(), argument.clone()).end().ok()?;
+                }
             }
         }
-        let (mut fields, mut inputs) = (Vec::new(), Vec::<Arc<dyn PhysicalExpr>>::new());
+        let mut fields = Vec::new();
+        let mut inputs = Vec::<Arc<dyn PhysicalExpr>>::new();
         for (index, argument) in arguments.iter().enumerate() {
             fields.push(Field::new(format!("#{index}"), argument.get_type(schema).ok()?, true));
             // Some functions read a constant argument when they are made.
@@ -180,7 +181,8 @@ impl Partials {
         let mut calls = Vec::new();
         for call in &self.calls {
             let arguments = next.by_ref().take(call.arguments.len()).collect();
-            calls.push(call.step(Phase::Start, arguments, call.filter.as_ref().and_then(|_| next.next()), calls.len()));
+            let filter = if call.filter.is_some() { next.next() } else { None };
+            calls.push(call.step(Phase::Start, arguments, filter, calls.len()));
         }
         calls.extend(more.iter().zip(next).map(|((function, _), operand)| function(operand)));
         grouped(rows, keys, calls)
@@ -189,7 +191,8 @@ impl Partials {
     /// One row for each key of what `start` gave.
     pub fn reduce(&self, partials: LogicalPlan, more: &[Plain]) -> Result<LogicalPlan> {
         let schema = Arc::clone(partials.schema());
-        let (first, last) = (self.keys.len(), self.keys.len() + self.calls.len());
+        let first = self.keys.len();
+        let last = self.keys.len() + self.calls.len();
         let calls = self
             .calls
             .iter()
@@ -202,7 +205,8 @@ impl Partials {
     /// The values of the calls, for each of `keys`.
     pub fn finish(&self, partials: LogicalPlan, keys: Vec<Expr>) -> Result<LogicalPlan> {
         let states = (self.keys.len()..self.width()).map(|state| column(partials.schema(), state));
-        let (count, exprs) = (keys.len(), keys.into_iter().chain(states).collect());
+        let count = keys.len();
+        let exprs = keys.into_iter().chain(states).collect();
         let partials = project(partials, exprs)?;
         let schema = Arc::clone(partials.schema());
         let finish = |(call, at): (&PartialCall, usize)| call.step(Phase::Finish, vec![column(&schema, at)], None, at);

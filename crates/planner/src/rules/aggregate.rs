@@ -41,7 +41,8 @@ pub(super) fn in_fixed_order(
     needed: &[bool],
     dialect: Dialect,
 ) -> Result<(Aggregate, Vec<Option<usize>>)> {
-    let (calls, schema) = (&aggregate.aggr_expr, &aggregate.schema);
+    let calls = &aggregate.aggr_expr;
+    let schema = &aggregate.schema;
     let width = schema.fields().len();
     let keys = width - calls.len();
     let mut order: Vec<usize> = (0..width).collect();
@@ -67,8 +68,10 @@ pub(super) fn in_fixed_order(
 
 impl Compiler {
     pub(super) fn method<'a>(&self, aggregate: &'a Aggregate) -> Option<Method<'a>> {
-        let keys = keys_of(aggregate)
-            .filter(|_| self.is_maintained(&aggregate.input) && is_self_contained(&aggregate.input))?;
+        let keys = keys_of(aggregate)?;
+        if !self.is_maintained(&aggregate.input) || !is_self_contained(&aggregate.input) {
+            return None;
+        }
         let branches = branches(&aggregate.input);
         let is_window = |branch: &UnionBranch<'_>| branch.extent != Extent::Batch;
         if let Some((folds, outputs)) = decompose(aggregate) {
@@ -82,20 +85,22 @@ impl Compiler {
             });
         }
         let partials = Partials::new(keys.clone(), &aggregate.aggr_expr, aggregate.input.schema(), false);
-        match partials.filter(|_| branches.iter().all(is_window)) {
-            Some(partials) => Some(Method::Partials(partials)),
+        match partials {
+            Some(partials) if branches.iter().all(is_window) => Some(Method::Partials(partials)),
             // With one group, recomputing what changed is recomputing everything.
-            None => (!keys.is_empty()).then_some(Method::Rows(keys)),
+            _ => (!keys.is_empty()).then_some(Method::Rows(keys)),
         }
     }
 
     pub(super) fn aggregate(&mut self, aggregate: &Aggregate, period: Period) -> Result<Option<NodeId>> {
         let Some(method) = self.method(aggregate) else { return Ok(None) };
         let plan = LogicalPlan::Aggregate(aggregate.clone());
-        let (schema, description) = (numbered(plan.schema()), plan.display().to_string());
+        let schema = numbered(plan.schema());
+        let description = plan.display().to_string();
         let keys = schema.fields().len() - aggregate.aggr_expr.len();
         let groups = |recompute, reduce: Option<LogicalPlan>, has_partials| {
-            let (recompute, reduce) = (Fragment::new(recompute), reduce.map(Fragment::new));
+            let recompute = Fragment::new(recompute);
+            let reduce = reduce.map(Fragment::new);
             Op::Groups(GroupsSpec { keys, recompute, reduce, has_partials, description: description.clone() })
         };
         let folded = |folds: Folds<'_>, outputs, extents, is_unordered| Aggregation {
@@ -106,7 +111,8 @@ impl Compiler {
             is_unordered,
             description: description.clone(),
         };
-        let (branches, mut inputs) = (branches(&aggregate.input), Vec::new());
+        let branches = branches(&aggregate.input);
+        let mut inputs = Vec::new();
         let op = match method {
             Method::Panes(folds, outputs) => {
                 let mut is_unordered = false;
@@ -139,7 +145,8 @@ impl Compiler {
                 groups(partials.finish(kept, keys)?, reduce, true)
             }
             Method::Rows(key_exprs) => {
-                let (input, needed) = (&aggregate.input, needs(&plan, &[], &aggregate.input));
+                let input = &aggregate.input;
+                let needed = needs(&plan, &[], &aggregate.input);
                 let kept = [key_exprs, columns(input.schema(), &needed)].concat();
                 let kept = if kept.len() > keys { kept } else { [kept, vec![lit(true)]].concat() };
                 inputs.push(self.changes(project(input.as_ref().clone(), kept)?, period)?);

@@ -1,4 +1,4 @@
-//! Event-time windows: a watermark filter that holds back late rows, then a node that keeps the others until
+//! The rules for event-time windows: a watermark filter that drops late rows, then a node that keeps the others until
 //! their windows close. Under an aggregate, partial aggregates are kept in place of the rows.
 
 use std::sync::Arc;
@@ -38,19 +38,11 @@ fn substituted(expr: Expr, schema: &DFSchema, value: impl Fn(usize) -> Option<Ex
         let found = expr.try_as_col().and_then(|name| value(schema.maybe_index_of_column(name)?));
         Ok(found.map_or(Transformed::no(expr), Transformed::yes))
     };
-    let (expr, mut parts) = (expr.transform_up(rewriter(replace)).data().ok()?, 0);
+    let expr = expr.transform_up(rewriter(replace)).data().ok()?;
+    let mut parts = 0;
     expr.apply(visitor(|_| {
-        Ok(
-            if {
-                parts += 1;
-                parts
-            } > LARGEST_INLINED
-            {
-                TreeNodeRecursion::Stop
-            } else {
-                TreeNodeRecursion::Continue
-            },
-        )
+        parts += 1;
+        Ok(if parts > LARGEST_INLINED { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     }))
     .ok()?;
     (parts <= LARGEST_INLINED).then_some(expr)
@@ -58,8 +50,8 @@ fn substituted(expr: Expr, schema: &DFSchema, value: impl Fn(usize) -> Option<Ex
 
 /// An aggregate's keys and calls, and the conditions below it, in terms of the window's columns.
 fn inlined(aggregate: &Aggregate) -> Option<(&LogicalPlan, [Vec<Expr>; 3])> {
-    let (mut plan, mut parts) =
-        (aggregate.input.as_ref(), [keys_of(aggregate)?, aggregate.aggr_expr.clone(), Vec::new()]);
+    let mut plan = aggregate.input.as_ref();
+    let mut parts = [keys_of(aggregate)?, aggregate.aggr_expr.clone(), Vec::new()];
     while is_row_wise(plan) {
         let input = plan.inputs()[0];
         let value = |index: usize| match plan {
@@ -70,7 +62,9 @@ fn inlined(aggregate: &Aggregate) -> Option<(&LogicalPlan, [Vec<Expr>; 3])> {
             *part = part.drain(..).map(|expr| substituted(expr, plan.schema(), value)).collect::<Option<_>>()?;
         }
         match plan {
-            LogicalPlan::Filter(filter) => _ = parts[2].splice(..0, split_conjunction_owned(filter.predicate.clone())),
+            LogicalPlan::Filter(filter) => {
+                parts[2].splice(..0, split_conjunction_owned(filter.predicate.clone()));
+            }
             LogicalPlan::Unnest(_) => return None,
             _ => {}
         }
@@ -132,7 +126,8 @@ impl Compiler {
         call.keys.iter().chain([&call.time]).for_each(|index| needed[*index] = true);
         let watermark_filter =
             self.watermark_filter(temporal, Some(call.time), Passes::Open(call.window), &needed, period)?;
-        let (mut columns, width) = (positions(&needed, 0), self.nodes[watermark_filter].schema.fields().len());
+        let mut columns = positions(&needed, 0);
+        let width = self.nodes[watermark_filter].schema.fields().len();
         let keys = call.keys.iter().filter_map(|key| columns[*key]).collect();
         let spec =
             EventTimeWindowSpec { window: call.window, slice: width - 1, keys, span: [width - 2; 2], reduce: None };
@@ -145,7 +140,8 @@ impl Compiler {
         let Some(temporal @ Temporal { kind: TemporalKind::Event(call), .. }) = Temporal::of(window) else {
             return Ok(None);
         };
-        let (schema, width) = (window.schema(), all(&temporal.input).len());
+        let schema = window.schema();
+        let width = all(&temporal.input).len();
         let reads = |expr: &Expr| {
             let mut read = vec![false; width + 2];
             mark_read(&mut read, schema, expr);
@@ -170,7 +166,8 @@ impl Compiler {
         let (Some(mut row_keys), Some(mut calls), Some(row_conditions)) = (row_keys, calls, row_conditions) else {
             return Ok(None);
         };
-        let (mut needed, mut filter) = (vec![false; width + 2], conjunction(row_conditions));
+        let mut needed = vec![false; width + 2];
+        let mut filter = conjunction(row_conditions);
         row_keys.iter().chain(&calls).chain(&filter).for_each(|expr| mark_read(&mut needed, schema, expr));
         call.keys.iter().chain([&call.time]).for_each(|index| needed[*index] = true);
         needed.truncate(width);
@@ -178,7 +175,7 @@ impl Compiler {
             [slice.clone()].into_iter().chain(call.keys.iter().map(|key| column(schema, *key))).collect();
         let is_session = matches!(call.window, EventWindow::Session { .. });
         // A row that the filter drops still holds its session open.
-        let flag = filter.take_if(|_| is_session);
+        let flag = if is_session { filter.take() } else { None };
         if let Some(flag) = &flag {
             row_keys = row_keys.into_iter().map(|key| when(flag.clone(), key).end()).collect::<Result<_, _>>()?;
             calls = calls.into_iter().map(|call| guarded(call, flag)).collect::<Result<_>>()?;
@@ -201,7 +198,8 @@ impl Compiler {
         let entering =
             self.add_fragment(partials.start(filtered(rows, filter)?, span)?, vec![watermark_filter], period);
         let reduce = Some(Fragment::new(partials.reduce(scan(0, &self.nodes[entering].schema)?, span)?));
-        let (session_keys, span) = ((1..=call.keys.len()).collect(), [partials.width(), partials.width() + 1]);
+        let session_keys = (1..=call.keys.len()).collect();
+        let span = [partials.width(), partials.width() + 1];
         let event_time_window = self.event_time_window(
             temporal,
             watermark_filter,
@@ -210,7 +208,8 @@ impl Compiler {
         );
 
         let closed = scan(0, &self.nodes[event_time_window].schema)?;
-        let (names, mut next_key) = (Arc::clone(closed.schema()), first_key..);
+        let names = Arc::clone(closed.schema());
+        let mut next_key = first_key..;
         let bounds = names.fields().len() - 2;
         let late = |expr: &Expr| {
             substituted(expr.clone(), schema, |index| Some(column(&names, bounds + index.checked_sub(width)?)))
@@ -231,9 +230,12 @@ fn filtered(plan: LogicalPlan, condition: Option<Expr>) -> Result<LogicalPlan> {
 
 /// `call` with operands that are not computed for the rows where `flag` fails.
 fn guarded(call: Expr, flag: &Expr) -> Result<Expr> {
-    let guard = |operand: Expr| match operand.column_refs().is_empty() {
-        true => Ok(Transformed::no(operand)),
-        false => when(flag.clone(), operand).end().map(Transformed::yes),
+    let guard = |operand: Expr| {
+        if operand.column_refs().is_empty() {
+            Ok(Transformed::no(operand))
+        } else {
+            when(flag.clone(), operand).end().map(Transformed::yes)
+        }
     };
     Ok(call.unalias_nested().data.map_children(rewriter(guard))?.data)
 }

@@ -30,7 +30,10 @@ pub(super) struct Sides {
 /// The two halves of an equality between the sides of `join`.
 pub(crate) fn key_pair(condition: &Expr, join: &Join, nulls_match: bool) -> Option<[Expr; 2]> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return None };
-    (*op == if nulls_match { Operator::IsNotDistinctFrom } else { Operator::Eq }).then_some(())?;
+    let equality = if nulls_match { Operator::IsNotDistinctFrom } else { Operator::Eq };
+    if *op != equality {
+        return None;
+    }
     match (side_of(left, join)?, side_of(right, join)?) {
         (0, 1) => Some([*left.clone(), *right.clone()]),
         (1, 0) => Some([*right.clone(), *left.clone()]),
@@ -89,15 +92,17 @@ impl Compiler {
             let width = read[side].len();
             read[side].copy_from_slice(&needed[start..start + width]);
         }
-        let conditions: Vec<Expr> = others
-            .iter()
-            .cloned()
-            .chain(keys.iter().filter(|_| !nulls_match).map(|[a, b]| a.clone().eq(b.clone())))
-            .collect();
-        let (mut nodes, mut pair, mut places, mut bounds) =
-            (Vec::new(), Vec::new(), [Vec::new(), Vec::new()], Vec::new());
+        let mut conditions = others.clone();
+        if !nulls_match {
+            conditions.extend(keys.iter().map(|[a, b]| a.clone().eq(b.clone())));
+        }
+        let mut nodes = Vec::new();
+        let mut pair = Vec::new();
+        let mut places = [Vec::new(), Vec::new()];
+        let mut bounds = Vec::new();
         for side in order {
-            let (input, other) = (inputs[side], inputs[1 - side]);
+            let input = inputs[side];
+            let other = inputs[1 - side];
             others.iter().for_each(|condition| mark_read(&mut read[side], input.schema(), condition));
             let is_never_late = |column: usize| {
                 running_input(other, column).is_some_and(|(rows, column)| may_filter_late_rows(rows, column))
@@ -138,7 +143,11 @@ impl Compiler {
         }
         let append_only = !is_lookup && nodes.iter().all(|node| self.nodes[*node].append_only);
         let bound = |side: usize| {
-            let (other, column, offset) = bounds[side].filter(|_| append_only)?;
+            // A row that may still be retracted must be kept, whatever the watermark.
+            if !append_only {
+                return None;
+            }
+            let (other, column, offset) = bounds[side]?;
             let (rows, column) = running_input(other, column)?;
             Some((-offset, self.event_time(rows, column).filter(|time| time.is_never_late)?.watermark))
         };
@@ -207,7 +216,7 @@ fn shifted_column(expr: &Expr, schema: &DFSchema, dialect: Dialect) -> Option<(u
             (DataType::Timestamp(_, from), DataType::Timestamp(Nanosecond, to)) => {
                 // A time with no zone counts as UTC, so that cast keeps its value.
                 let adds_utc = dialect.has_corrections() && from.is_none() && to.as_deref() == Some(UTC);
-                shifted_column(&cast.expr, schema, dialect).filter(|_| from == *to || adds_utc)
+                if from == *to || adds_utc { shifted_column(&cast.expr, schema, dialect) } else { None }
             }
             _ => None,
         },
@@ -215,11 +224,16 @@ fn shifted_column(expr: &Expr, schema: &DFSchema, dialect: Dialect) -> Option<(u
             let Expr::Literal(ScalarValue::IntervalMonthDayNano(Some(length)), _) = right.as_ref() else { return None };
             // Months differ in length, and so do days where clocks change.
             let has_zone = matches!(left.get_type(schema).ok()?, DataType::Timestamp(_, Some(_)));
-            (length.months == 0 && (length.days == 0 || !has_zone)).then_some(())?;
+            if length.months != 0 || (length.days != 0 && has_zone) {
+                return None;
+            }
             let length = i64::from(length.days).checked_mul(86_400_000_000_000)?.checked_add(length.nanoseconds)?;
             // A sum is rounded to its unit.
             let DataType::Timestamp(unit, _) = left.get_type(schema).ok()? else { return None };
-            (length % 1000_i64.pow(Nanosecond as u32 - unit as u32) == 0).then_some(())?;
+            let nanos_per_unit = 1000_i64.pow(Nanosecond as u32 - unit as u32);
+            if length % nanos_per_unit != 0 {
+                return None;
+            }
             let (column, offset) = shifted_column(left, schema, dialect)?;
             let offset = if *op == Operator::Plus { offset.checked_add(length) } else { offset.checked_sub(length) };
             Some((column, offset.filter(|offset| *offset > i64::MIN)?))

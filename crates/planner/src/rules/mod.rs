@@ -1,6 +1,7 @@
 //! The rules that give an operator a node of its own, so that it need not be recomputed.
 //!
-//! A rule keeps the law: an operator that none fits stays in a fragment.
+//! A rule must give the same rows as evaluating the query from scratch in every batch. An operator that no rule fits
+//! stays in a fragment. A rule decides the layout of stored state, so a new one needs a new variant of [`Rules`].
 
 mod aggregate;
 mod event;

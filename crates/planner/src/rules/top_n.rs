@@ -14,7 +14,8 @@ use crate::{Compiler, Fragment, GroupsSpec, Op, TopNSpec};
 
 /// The needed columns of `input`, or a constant if there are none.
 fn carried(input: &LogicalPlan, needed: &[bool]) -> Vec<Expr> {
-    Some(columns(input.schema(), needed)).filter(|columns| !columns.is_empty()).unwrap_or(vec![lit(true)])
+    let columns = columns(input.schema(), needed);
+    if columns.is_empty() { vec![lit(true)] } else { columns }
 }
 
 /// The expressions that all of a window's calls are partitioned by, if there are any.
@@ -37,7 +38,8 @@ impl Compiler {
         period: Period,
     ) -> Result<Built> {
         let (needed, number) = needed.split_at(all(input).len());
-        let (keys, numbers) = (ranking.keys.len(), number == [true]);
+        let keys = ranking.keys.len();
+        let numbers = number == [true];
         let sorted = ranking.order.iter().map(|sort| sort.expr.clone());
         let exprs = ranking.keys.iter().cloned().chain(sorted).chain(carried(input, needed));
         let changes = self.changes(project(input.clone(), exprs.collect())?, period)?;
@@ -46,8 +48,12 @@ impl Compiler {
         let mut fields = self.nodes[changes].schema.fields()[keys + order.len()..].to_vec();
         let columns = positions(needed, 0).into_iter().chain(number.iter().map(|_| numbers.then_some(fields.len())));
         let columns = columns.collect();
-        fields.extend(numbers.then(|| Arc::new(Field::new("number", DataType::UInt64, false))));
-        let (skip, fetch, append_only) = (ranking.skip, ranking.fetch, self.nodes[changes].append_only);
+        if numbers {
+            fields.push(Arc::new(Field::new("number", DataType::UInt64, false)));
+        }
+        let skip = ranking.skip;
+        let fetch = ranking.fetch;
+        let append_only = self.nodes[changes].append_only;
         let top = TopNSpec {
             keys,
             order: order.collect(),
@@ -62,19 +68,22 @@ impl Compiler {
 
     /// What all the functions of `window` partition by, if its input is maintained.
     pub(super) fn partition_keys(&self, window: &Window) -> Option<Vec<Expr>> {
-        common_partition(window).filter(|_| self.is_maintained(&window.input))
+        let keys = common_partition(window)?;
+        self.is_maintained(&window.input).then_some(keys)
     }
 
     pub(super) fn partitions(&mut self, window: &Window, needed: &[bool], period: Period) -> Result<Option<Built>> {
         let Some(key_exprs) = self.partition_keys(window) else { return Ok(None) };
-        let (input, keys) = (window.input.as_ref(), key_exprs.len());
+        let input = window.input.as_ref();
+        let keys = key_exprs.len();
         let mut read = needed[..all(input).len()].to_vec();
         window.window_expr.iter().for_each(|call| mark_read(&mut read, input.schema(), call));
         let changes =
             self.changes(project(input.clone(), [key_exprs.clone(), carried(input, &read)].concat())?, period)?;
         let rows = renamed(scan(0, &self.nodes[changes].schema)?, &positions(&read, keys), input.schema())?;
         let plan = LogicalPlan::Window(Window { input: Arc::new(rows), ..window.clone() });
-        let (description, exprs) = (plan.display().to_string(), [key_exprs, carried(&plan, needed)].concat());
+        let description = plan.display().to_string();
+        let exprs = [key_exprs, carried(&plan, needed)].concat();
         let recompute = Fragment::new(project(plan, exprs)?);
         let schema = numbered(recompute.plan.schema());
         let op = Op::Groups(GroupsSpec { keys, recompute, reduce: None, has_partials: false, description });

@@ -1,4 +1,5 @@
-//! How often each key has each value, for `DISTINCT` and for a `min` or `max` that can leave.
+//! A bag, or multiset, of values for each key. `DISTINCT` needs it to tell a value's first and last row, and `min` and
+//! `max` need it to find the next best value when the best is retracted.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -30,8 +31,8 @@ pub(super) struct Bag {
 
 impl Bag {
     pub fn new(data_type: &DataType, is_ordered: bool) -> Result<Self> {
-        let (codec, order) =
-            (KeyCodec::new(vec![DataType::UInt32, data_type.clone()])?, is_ordered.then(BTreeMap::new));
+        let codec = KeyCodec::new(vec![DataType::UInt32, data_type.clone()])?;
+        let order = is_ordered.then(BTreeMap::new);
         Ok(Self { codec, index: KeyIndex::default(), counts: Vec::new(), live: 0, order, saved: Upserts::default() })
     }
 
@@ -51,12 +52,17 @@ impl Bag {
 
     /// Returns whether the value came or went.
     fn set(&mut self, key: u32, entry: u32, count: i64) -> bool {
-        let (was, is) = (std::mem::replace(&mut self.counts[entry as usize], count) > 0, count > 0);
+        let was = std::mem::replace(&mut self.counts[entry as usize], count) > 0;
+        let is = count > 0;
         self.saved.touch(entry);
         self.live = self.live + usize::from(is) - usize::from(was);
         match &mut self.order {
-            Some(order) if is && !was => _ = order.insert((key, self.index.bytes(entry).into()), entry),
-            Some(order) if was && !is => _ = order.remove(&(key, self.index.bytes(entry).into())),
+            Some(order) if is && !was => {
+                order.insert((key, self.index.bytes(entry).into()), entry);
+            }
+            Some(order) if was && !is => {
+                order.remove(&(key, self.index.bytes(entry).into()));
+            }
             _ => {}
         }
         was != is
@@ -104,7 +110,9 @@ impl Bag {
         for key in keys {
             let best = self.extreme(*key, is_max);
             let others: Vec<u32> = self.ordered(*key).filter(|entry| Some(*entry) != best).collect();
-            others.into_iter().for_each(|entry| _ = self.set(*key, entry, 0));
+            for entry in others {
+                self.set(*key, entry, 0);
+            }
         }
     }
 

@@ -17,8 +17,8 @@ pub(super) struct ExactSum(Vec<(u8, i128)>);
 impl ExactSum {
     /// `sign` is 1 or -1.
     pub fn add(&mut self, term: f64, sign: i64) {
-        let (exponent, fraction) =
-            ((term.to_bits() >> 52 & 0x7ff) as u32, i128::from(term.to_bits() & ((1 << 52) - 1)));
+        let exponent = (term.to_bits() >> 52 & 0x7ff) as u32;
+        let fraction = i128::from(term.to_bits() & ((1 << 52) - 1));
         let (bin, amount) = match term {
             _ if term.is_nan() => (NAN, 1),
             f64::INFINITY => (INFINITY, 1),

@@ -1,6 +1,7 @@
-//! An aggregate of a relation whose rows leave in any order, such as a join, a table or another aggregate.
+//! An aggregate of a changelog whose rows are retracted in any order, such as that of a join, a table or another
+//! aggregate. Every fold here can take a row out again exactly.
 //!
-//! A key that has no rows left keeps its slot until that has been stored.
+//! A key that has no rows left keeps its slot until its zero count has been saved, or a restore would revive it.
 
 mod bag;
 mod exact;
@@ -127,7 +128,12 @@ impl RetractableAggregate {
             let values = self.totals.iter().map(|total| total.stored(slots)).collect::<Result<Vec<_>>>()?;
             batch_of([key_columns(slots)?, values].concat(), slots.len())
         })?;
-        empty.into_iter().filter(|_| self.layout.keys > 0).for_each(|slot| self.index.remove(slot));
+        // An aggregate with no keys keeps its one slot.
+        if self.layout.keys > 0 {
+            for slot in empty {
+                self.index.remove(slot);
+            }
+        }
         Ok(())
     }
 }
@@ -139,7 +145,8 @@ impl Operator for RetractableAggregate {
     }
 
     fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
-        let (delta, mut batches) = (std::mem::take(&mut self.pending), Vec::new());
+        let delta = std::mem::take(&mut self.pending);
+        let mut batches = Vec::new();
         for (piece, sign) in pieces(&delta.deleted).map(|p| (p, -1)).chain(pieces(&delta.inserted).map(|p| (p, 1))) {
             let batch = conform(&piece.load()?, &self.input)?;
             batches.push((self.slots(&batch)?, batch, sign));
@@ -147,8 +154,8 @@ impl Operator for RetractableAggregate {
         let slots = batches.iter().flat_map(|(slots, ..)| slots).copied().chain((self.layout.keys == 0).then_some(0));
         let touched: Vec<u32> =
             slots.filter(|slot| !std::mem::replace(&mut self.is_touched[*slot as usize], true)).collect();
-        let (before, had_rows) =
-            (self.layout.results(self, &touched, self.started)?, self.having_rows(touched.iter().copied()).count());
+        let before = self.layout.results(self, &touched, self.started)?;
+        let had_rows = self.having_rows(touched.iter().copied()).count();
         map_on(self.compute.threads_for(delta.rows()), self.totals.iter_mut().collect(), |total| {
             batches.iter().try_for_each(|(slots, batch, sign)| total.add(slots, batch.columns(), *sign))?;
             total.keep_extremes(&touched);
@@ -158,7 +165,8 @@ impl Operator for RetractableAggregate {
             self.is_touched[*slot as usize] = false;
             self.saved.touch(*slot);
         }
-        (self.live, self.started) = (self.live + self.having_rows(touched.iter().copied()).count() - had_rows, true);
+        self.live = self.live + self.having_rows(touched.iter().copied()).count() - had_rows;
+        self.started = true;
         let delta = self.layout.delta(self, &touched, before)?;
         let mut bags = self.totals.iter().filter_map(|total| total.bag.as_ref());
         if self.index.len() > 2 * self.live + BATCH_ROWS || bags.any(|bag| bag.dead() > bag.live + BATCH_ROWS) {
@@ -210,7 +218,8 @@ impl Persistent for RetractableAggregate {
             saved.bags.iter().enumerate().flat_map(|(fold, chunks)| chunks.iter().map(move |chunk| (fold, chunk)))
         {
             let batch = chunk.load()?;
-            let (slots, bag) = (self.slots(&batch)?, self.totals.get_mut(fold).and_then(|total| total.bag.as_mut()));
+            let slots = self.slots(&batch)?;
+            let bag = self.totals.get_mut(fold).and_then(|total| total.bag.as_mut());
             let (Some(bag), [values, counts]) = (bag, &batch.columns()[keys..]) else {
                 return Err(broken("saved values belong to a fold that keeps values, and have a count each"));
             };
@@ -230,8 +239,13 @@ impl Persistent for RetractableAggregate {
         }
         let gone: Vec<u32> =
             (0..).zip(self.totals[0].counts()).filter(|(_, count)| **count == 0).map(|(slot, _)| slot).collect();
-        (self.live, self.started) = (self.index.len() - gone.len(), saved.started);
-        gone.into_iter().filter(|_| keys > 0).for_each(|slot| self.index.remove(slot));
+        self.live = self.index.len() - gone.len();
+        self.started = saved.started;
+        if keys > 0 {
+            for slot in gone {
+                self.index.remove(slot);
+            }
+        }
         self.saved.chunks.clone_from(&saved.totals);
         Ok(())
     }

@@ -22,7 +22,7 @@ enum TotalValues {
     Sums(Sums<Decimal128Type>),
     LongSums(Sums<Decimal256Type>),
     Floats(Vec<ExactSum>),
-    /// The bag has them.
+    /// A `min` or `max` is read from the ordered values in [`Total::bag`].
     Extreme {
         is_max: bool,
     },
@@ -81,10 +81,16 @@ impl Total {
             (FoldKind::Sum, None) => TotalValues::Floats(Vec::new()),
         };
         let is_ordered = matches!(values, TotalValues::Extreme { .. });
-        let bag = input.filter(|_| is_ordered || fold.distinct).map(|input| Bag::new(input, is_ordered)).transpose()?;
+        let bag = match input {
+            Some(input) if is_ordered || fold.distinct => Some(Bag::new(input, is_ordered)?),
+            _ => None,
+        };
         let order = [SortOptions { descending: fold.kind == FoldKind::Max, nulls_first: false }];
-        let best_first = input.filter(|_| is_ordered && append_only).map(|of| Packer::sorted(vec![of.clone()], &order));
-        Ok(Self { fold: fold.clone(), values, bag, best_first: best_first.transpose()? })
+        let best_first = match input {
+            Some(input) if is_ordered && append_only => Some(Packer::sorted(vec![input.clone()], &order)?),
+            _ => None,
+        };
+        Ok(Self { fold: fold.clone(), values, bag, best_first })
     }
 
     pub fn counts(&self) -> &[i64] {
@@ -115,7 +121,8 @@ impl Total {
             _ => (0..slots.len() as u32).collect(),
         };
         let rows = rows.into_iter().map(|row| (row as usize, slots[row as usize] as usize));
-        match (&mut self.values, column.filter(|_| self.fold.kind == FoldKind::Sum)) {
+        let terms = if self.fold.kind == FoldKind::Sum { column } else { None };
+        match (&mut self.values, terms) {
             (TotalValues::Counts(counts), None) => rows.for_each(|(_, slot)| counts[slot] += sign),
             (TotalValues::Sums(sums), Some(column)) => sums.add(column, rows, sign)?,
             (TotalValues::LongSums(sums), Some(column)) => sums.add(column, rows, sign)?,
