@@ -89,12 +89,86 @@ fn absurd_statements_are_refused() {
     assert_eq!(server.sql("SELECT count(*) AS n FROM range(5000)"), json!([{"n": 5000}]));
 }
 
+/// `form` within itself, `depth` times. Each `@` stands for the next one inside.
+fn nested(form: &str, depth: usize, innermost: &str) -> String {
+    (0..depth).fold(innermost.to_owned(), |inner, _| form.replace('@', &inner))
+}
+
+#[test]
+fn statements_that_would_grow_exponentially_are_refused() {
+    let server = Server::new("serve --clock manual");
+    server.sql(
+        "CREATE STREAM s (x BIGINT, b BOOLEAN, i INTERVAL, l BIGINT[]); CREATE TABLE t (k BIGINT PRIMARY KEY, x BIGINT);
+         CREATE FUNCTION f0(x BIGINT) RETURNS BIGINT RETURN x + x",
+    );
+    let function =
+        |n: usize| format!("CREATE FUNCTION f{n}(x BIGINT) RETURNS BIGINT RETURN f{0}(x) + f{0}(x + 1);", n - 1);
+    let calls = nested("f0(@)", 40, "x");
+    let layers: String = (1..40).map(|n| format!(", t{n} AS (SELECT x + x AS x FROM t{})", n - 1)).collect();
+    let keys: Vec<String> = (0..40).map(|n| format!("x + {n}")).collect();
+    let select = |form: &str, innermost: &str| format!("SELECT {} FROM s", nested(form, 30, innermost));
+    for sql in [
+        (1..40).map(function).collect(),
+        format!("CREATE QUERY q AS SELECT {calls} FROM s"),
+        format!("CREATE VIEW v AS SELECT {calls} FROM s"),
+        format!("UPDATE t SET x = {calls}"),
+        format!("DELETE FROM t WHERE {calls} > 0"),
+        format!("INSERT INTO s (x) VALUES ({})", nested("f0(@)", 40, "CAST(random() AS BIGINT)")),
+        format!("INSERT INTO t VALUES (1, 1) ON CONFLICT (k) DO UPDATE SET x = {calls}"),
+        format!("MERGE INTO t USING (SELECT 1 AS n) ON k = n WHEN MATCHED THEN UPDATE SET x = {calls}"),
+        format!("WITH t0 AS (SELECT x FROM s){layers} SELECT * FROM t39 WHERE x > 0"),
+        format!("SELECT count(*) FROM s GROUP BY CUBE({})", keys.join(", ")),
+        select("coalesce(@, x)", "x"),
+        select("(@ BETWEEN b AND b)", "b"),
+        select("CASE WHEN @ THEN b END", "b"),
+        select("greatest(@, i)", "i"),
+        select("(@ = ALL([b]))", "b"),
+        select("transform(@, item -> item + 1)", "l"),
+        nested("SELECT x FROM s WHERE x > ANY (@)", 20, "SELECT x FROM s"),
+        nested("SELECT b FROM s WHERE NOT (b IN (@) OR b)", 12, "SELECT b FROM s"),
+    ] {
+        assert_refused(&server, "POST /v1/sql", sql, 413, "250000 terms");
+    }
+    let sql = format!("SELECT {} AS n FROM range(1, 2)", nested("f0(@)", 8, "value"));
+    assert_eq!(server.sql(&sql), json!([{"n": 256}]));
+    let sql = format!("SELECT {} AS n FROM range(1, 2)", nested("coalesce(NULL, @)", 40, "value"));
+    assert_eq!(server.sql(&sql), json!([{"n": 1}]));
+}
+
+#[test]
+fn slow_calls_end_at_the_time_limit() {
+    let server = Server::new("serve --clock manual --select-timeout 500ms");
+    server.sql("CREATE TABLE t (k BIGINT PRIMARY KEY)");
+    for sql in [
+        "SELECT levenshtein(repeat('a', 3000000), repeat('b', 3000000))",
+        "SELECT * FROM t WHERE k = levenshtein(repeat('a', 3000000), repeat('b', 3000000))",
+        "SELECT sum(levenshtein(repeat('a', 8000) || value, repeat('b', 8000))) FROM range(8000)",
+        "SELECT cardinality(regexp_extract_all(repeat('A', 3000000), '.*[^A-Z]|[A-Z]', 0))",
+        r"SELECT count(*) FROM range(8000) WHERE 'abc' ~ ('\w{20}' || value)",
+        "SELECT count(*) FROM range(8000) WHERE repeat('a', 2000) LIKE '%' || repeat('a_', 500) || value || '%'",
+    ] {
+        assert_refused(&server, "POST /v1/sql", sql, 400, "ran for more than");
+        eventually("it stops", || server.running_threads() == 0);
+    }
+}
+
+#[test]
+fn large_values_are_compared_in_linear_time() {
+    let server = Server::new("serve --clock manual");
+    let sql = "SELECT range(300000) @> array_reverse(range(300000)) AS has_all,
+                      btrim(repeat('a', 1000000) || 'x', repeat('b', 1000000) || 'a') AS trimmed";
+    assert_eq!(server.sql(sql), json!([{"has_all": true, "trimmed": "x"}]));
+}
+
 #[test]
 fn a_select_stops_when_its_client_goes_away() {
     let server = Server::new("serve --clock manual");
     for sql in [
         "SELECT sum(value) FROM range(1000000000000)",
         "SELECT max(a.value + b.value) FROM range(1000000) a, range(1000000) b",
+        // These are computed while the statement is planned.
+        "SELECT levenshtein(repeat('a', 3000000), repeat('b', 3000000))",
+        "SELECT * FROM range(levenshtein(repeat('a', 3000000), repeat('b', 3000000)))",
     ] {
         let (before, connection) = (server.cpu_ticks(), sent(&server, &(head("/v1/sql", sql.len()) + sql)));
         eventually("it runs", || server.cpu_ticks() > before + 30);

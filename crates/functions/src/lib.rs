@@ -2,16 +2,18 @@
 //! [`library`] of functions that PostgreSQL, Spark and Flink have and DataFusion lacks.
 //! They run on every row, so a release build optimises this crate fully, and the planner only lightly.
 
+pub mod cancel;
 pub mod exact;
 mod library;
 mod numbers;
 mod placeholder;
 mod scalar;
-mod short_cut;
+pub mod slow;
 mod split;
 mod text;
 pub mod time;
 mod to_char;
+mod wrapper;
 
 use datafusion::common::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
@@ -19,8 +21,8 @@ use datafusion::execution::{FunctionRegistry, SessionState};
 pub use library::{Entry, Library, internal, library};
 pub use placeholder::is_placeholder;
 pub use scalar::{check_constants, written_name};
-pub use short_cut::short_cut;
 pub use text::similar::similar_to_escape;
+pub use wrapper::wrap;
 
 /// Puts the faster kernels in place of DataFusion's own.
 pub fn register(state: &mut SessionState) -> Result<()> {

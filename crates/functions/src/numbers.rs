@@ -9,7 +9,7 @@ use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::type_coercion::binary::BinaryTypeCoercer;
 
 use crate::exact::divide;
-use crate::scalar::Scalar;
+use crate::scalar::{Scalar, ScalarKernel};
 
 pub(crate) static MOD: Scalar = Scalar {
     names: &["mod"],
@@ -17,7 +17,7 @@ pub(crate) static MOD: Scalar = Scalar {
     description: "The remainder of a divided by b, with the sign of a.",
     coerce: |given| operands(given, Operator::Modulo),
     returns: |types| result(types, numeric::rem),
-    kernel: |arguments| Ok(numeric::rem(&arguments[0], &arguments[1])?),
+    kernel: ScalarKernel::Linear(|arguments| Ok(numeric::rem(&arguments[0], &arguments[1])?)),
 };
 
 pub(crate) static TRY_DIVIDE: Scalar = Scalar {
@@ -29,7 +29,7 @@ pub(crate) static TRY_DIVIDE: Scalar = Scalar {
         _ => Some(vec![DataType::Float64; 2]),
     },
     returns: |types| result(types, numeric::div),
-    kernel: try_divide,
+    kernel: ScalarKernel::Linear(try_divide),
 };
 
 fn operands(given: &[DataType], operator: Operator) -> Option<Vec<DataType>> {

@@ -9,10 +9,13 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, new_null_array};
 use arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
+
+use crate::cancel::PeriodicCheck;
 
 /// Times that come from dates or text have this unit, which reaches the year 9999.
 pub(crate) const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
@@ -27,7 +30,25 @@ pub(crate) struct Scalar {
     /// The types to cast the arguments to, if they fit.
     pub coerce: fn(&[DataType]) -> Option<Vec<DataType>>,
     pub returns: fn(&[DataType]) -> DataType,
-    pub kernel: fn(&[ArrayRef]) -> Result<ArrayRef>,
+    pub kernel: ScalarKernel,
+}
+
+/// Computes a function's value for each row.
+#[derive(Debug)]
+pub(crate) enum ScalarKernel {
+    /// It takes time in proportion to the size of its arguments.
+    Linear(fn(&[ArrayRef]) -> Result<ArrayRef>),
+    /// It can take far longer, so it checks for cancellation as it goes.
+    Cancellable(fn(&[ArrayRef], &mut PeriodicCheck<'_>) -> Result<ArrayRef>),
+}
+
+impl ScalarKernel {
+    fn invoke(&self, arguments: &[ArrayRef], options: &ConfigOptions) -> Result<ArrayRef> {
+        match self {
+            Self::Linear(kernel) => kernel(arguments),
+            Self::Cancellable(kernel) => kernel(arguments, &mut PeriodicCheck::new(options)),
+        }
+    }
 }
 
 /// What a parameter takes. NULL fits any.
@@ -122,7 +143,7 @@ impl ScalarUDFImpl for Function {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let result = (self.scalar.kernel)(&ColumnarValue::values_to_arrays(&call.args)?)?;
+        let result = self.scalar.kernel.invoke(&ColumnarValue::values_to_arrays(&call.args)?, &call.config_options)?;
         if call.args.iter().all(|argument| matches!(argument, ColumnarValue::Scalar(_))) {
             return Ok(ColumnarValue::Scalar(ScalarValue::try_from_array(&result, 0)?));
         }
@@ -155,7 +176,7 @@ pub fn check_constants(function: &ScalarUDF, arguments: &[Expr], types: &[DataTy
         }
     }
     if has_column {
-        (scalar.kernel)(&row)?;
+        scalar.kernel.invoke(&row, &ConfigOptions::new())?;
     }
     Ok(())
 }

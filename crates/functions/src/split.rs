@@ -10,13 +10,13 @@ use datafusion::common::Result;
 use datafusion::functions_nested::string::string_to_array_udf;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 
-use crate::short_cut::short_cut;
+use crate::wrapper::wrap;
 
 /// The longest text that a view holds itself.
 const INLINE: usize = 12;
 
 pub(crate) fn function() -> Arc<ScalarUDF> {
-    short_cut(string_to_array_udf(), invoke)
+    wrap(string_to_array_udf(), invoke)
 }
 
 fn invoke(original: &ScalarUDF, call: ScalarFunctionArgs) -> Result<ColumnarValue> {

@@ -10,12 +10,12 @@ use chrono::format::{Fixed, Item, Numeric, StrftimeItems};
 use datafusion::common::Result;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 
-use crate::short_cut::short_cut;
+use crate::wrapper::wrap;
 
 const DAY: i64 = 86_400;
 
 pub(crate) fn function() -> Arc<ScalarUDF> {
-    short_cut(datafusion::functions::datetime::to_char(), invoke)
+    wrap(datafusion::functions::datetime::to_char(), invoke)
 }
 
 fn invoke(original: &ScalarUDF, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {

@@ -24,8 +24,9 @@ use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use futures::TryStreamExt;
 use tidemill_common::{Error, Kind, Result};
+use tidemill_functions::cancel::set_token;
 use tidemill_planner::{Fragment, Slot};
-use tidemill_sql::{Usage, exact, short_circuited};
+use tidemill_sql::{Usage, exact, short_circuited, with_cancellation};
 use tidemill_storage::Chunk;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -84,17 +85,22 @@ impl Compute {
         schema: &DFSchemaRef,
         time: i64,
     ) -> Result<Arc<dyn PhysicalExpr>> {
+        let mut options = Arc::clone(self.session.config_options());
+        set_token(Arc::make_mut(&mut options), self.cancel.clone());
         let context = SimplifyContext::builder()
             .with_schema(Arc::clone(schema))
-            .with_config_options(Arc::clone(self.session.config_options()))
+            .with_config_options(Arc::clone(&options))
             .with_query_execution_start_time(DateTime::from_timestamp_millis(time));
         let simplified = ExprSimplifier::new(context.build()).simplify(exact(expr.clone(), schema)?)?;
-        Ok(short_circuited(self.session.create_physical_expr(simplified, schema)?, usage)?)
+        self.check_cancelled()?;
+        let planned = with_cancellation(self.session.create_physical_expr(simplified, schema)?, &options)?;
+        Ok(short_circuited(planned, usage)?)
     }
 
     async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: i64) -> Result<Prepared> {
         let mut session = self.session.as_ref().clone();
         session.config_mut().options_mut().execution.target_partitions = partitions;
+        set_token(session.config_mut().options_mut(), self.cancel.clone());
         session.mark_start_execution();
         session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time);
         let mut planned = session.create_physical_plan(plan).await;
@@ -103,6 +109,8 @@ impl Compute {
             session.config_mut().options_mut().optimizer.enable_leaf_expression_pushdown = false;
             planned = session.create_physical_plan(plan).await;
         }
+        // DataFusion ignores the failure of a constant, and EXPLAIN that of a rule.
+        self.check_cancelled()?;
         let plan = crate::unnest::without_copies(planned?)?;
         Ok(Prepared {
             plan: with_pauses(crate::contains::searching_buffers(plan)?)?,

@@ -10,7 +10,7 @@ use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 use tidemill_common::Kind;
 use tidemill_common::units::format_size;
-use tidemill_functions::short_cut;
+use tidemill_functions::wrap;
 
 /// The most that one call may give for one batch of rows.
 const MOST_BYTES: u64 = 1 << 30;
@@ -18,7 +18,7 @@ const DAY_NANOS: f64 = 86_400e9;
 
 pub(crate) fn register(session: &mut SessionState) -> Result<()> {
     for name in ["repeat", "lpad", "rpad", "range", "generate_series", "array_repeat", "array_resize"] {
-        session.register_udf(short_cut(session.udf(name)?, invoke))?;
+        session.register_udf(wrap(session.udf(name)?, invoke))?;
     }
     Ok(())
 }

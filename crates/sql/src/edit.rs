@@ -157,7 +157,7 @@ impl Planner<'_> {
             }
             Some(_) => return Err(Kind::Unsupported.error("expected ON CONFLICT")),
         }
-        Ok(Merge { keys, pair: scope.pair, clauses, source })
+        self.within_limits(Merge { keys, pair: scope.pair, clauses, source })
     }
 }
 

@@ -1,5 +1,6 @@
 //! Puts exact arithmetic in place of DataFusion's, as the last step before a plan is optimised and run.
 //!
+//! It also makes the slow functions cancellable.
 //! No name or type changes. A flow is cut before this step, so it applies to stored queries of any dialect.
 
 use arrow::datatypes::DataType;
@@ -14,6 +15,7 @@ use datafusion::optimizer::AnalyzerRule;
 use tidemill_functions::exact::{
     can_overflow, checked, checked_negative, corrected, corrected_in_window, with_seconds, without_negative_zero,
 };
+use tidemill_functions::slow::cancellable;
 
 use crate::walk::rewriter;
 
@@ -76,6 +78,10 @@ fn replace(expr: Expr, schema: &DFSchema) -> Expr {
         (Expr::TryCast(mut cast), _) if is_timestamp(cast.field.data_type()) && is_text(&cast.expr) => {
             *cast.expr = with_seconds(*cast.expr);
             Expr::TryCast(cast)
+        }
+        (Expr::ScalarFunction(mut call), _) => {
+            call.func = cancellable(&call.func).unwrap_or(call.func);
+            Expr::ScalarFunction(call)
         }
         (Expr::AggregateFunction(mut call), _) => {
             let argument = call.params.args.first().map_or(DataType::Null, type_of);

@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
 use datafusion::sql::sqlparser::ast::{Expr, Query, Spanned, Statement, Value, Visit, VisitMut, Visitor, VisitorMut};
-use tidemill_common::{Error, Place};
+use tidemill_common::{Error, Kind, Place};
 
 /// After this long, the search settles for what it has.
 const TIME_LIMIT: Duration = Duration::from_secs(1);
@@ -117,6 +117,7 @@ impl Search<'_> {
         for number in wholes.into_iter().take_while(|_| Instant::now() < self.deadline) {
             match (self.error_of)(swap(self.statement, number, null())?.0) {
                 None => return Some(number),
+                Some(other) if other.kind == Kind::Unavailable => return None,
                 Some(other) if other.message != self.error.message && self.has_parts(number) => {
                     changes_error = Some(number);
                 }

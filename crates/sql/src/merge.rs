@@ -282,6 +282,12 @@ impl Planner<'_> {
         let scope = Scope::new(self, table, &alias, &source).map_err(|error| body.locate(error))?;
         let keys = scope.keys(&merge.on).map_err(|error| body.locate(error))?;
         let clauses = merge.clauses.iter().map(|clause| scope.clause(clause, &keys)).collect::<Result<_>>()?;
-        Ok(Merge { keys, pair: scope.pair, clauses, source })
+        self.within_limits(Merge { keys, pair: scope.pair, clauses, source })
+    }
+
+    /// Each expression has been checked by itself, and this checks them together.
+    pub(crate) fn within_limits(&self, merge: Merge) -> Result<Merge> {
+        self.limits.check_exprs(merge.exprs(), &merge.pair)?;
+        Ok(merge)
     }
 }

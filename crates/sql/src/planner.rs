@@ -21,12 +21,15 @@ use datafusion::optimizer::Analyzer;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use tidemill_common::{Error, Kind, Place, Result};
+use tidemill_functions::cancel::set_token;
 use tidemill_functions::library;
+use tokio_util::sync::CancellationToken;
 
 use crate::corrections::hooks::Hooks;
 use crate::corrections::syntax;
 use crate::exact::ExactArithmetic;
 use crate::expansion::check_expansion;
+use crate::limits::PlanningLimits;
 use crate::relation::{FUNCTIONS, REJECTED_BY_ANY, REJECTED_BY_SINK, TemporalPlanner};
 use crate::scalar_subquery::make_nullable;
 use crate::{Body, Dialect, Input, corrections, faulty_expr, has_subquery, table_function};
@@ -55,8 +58,8 @@ pub struct Planner<'a> {
     relation_planners: Vec<Arc<dyn RelationPlanner>>,
     expr_planners: Vec<Arc<dyn ExprPlanner>>,
     used: Rc<RefCell<BTreeSet<u64>>>,
-    /// Where they differ from the session's.
-    options: Option<ConfigOptions>,
+    options: Arc<ConfigOptions>,
+    pub(crate) limits: PlanningLimits,
     allows_nulls: bool,
 }
 
@@ -73,24 +76,48 @@ impl<'a> Planner<'a> {
             relation_planners.push(Arc::clone(&hooks) as _);
             expr_planners.push(hooks);
         }
-        let used = Rc::default();
-        Self { session, catalog, dialect, relation_planners, expr_planners, used, options: None, allows_nulls: false }
+        Self {
+            session,
+            catalog,
+            dialect,
+            relation_planners,
+            expr_planners,
+            used: Rc::default(),
+            options: Arc::clone(session.config_options()),
+            limits: PlanningLimits::default(),
+            allows_nulls: false,
+        }
+    }
+
+    /// This planner, for a statement that a request brings. It refuses a statement that would grow too large when its
+    /// functions are inlined and its expressions rewritten, and it stops soon after `cancel` is cancelled.
+    ///
+    /// Do not use it for a stored definition, which must load whatever its size.
+    pub fn for_request(mut self, cancel: CancellationToken) -> Self {
+        set_token(Arc::make_mut(&mut self.options), cancel);
+        self.limits = PlanningLimits::for_request(Arc::clone(&self.options));
+        self
+    }
+
+    /// A planner with the same catalog, options and limits, which has planned nothing yet.
+    fn fresh(&self) -> Self {
+        Self {
+            options: Arc::clone(&self.options),
+            limits: self.limits.clone(),
+            ..Self::in_dialect(self.dialect, self.session, self.catalog)
+        }
     }
 
     /// This planner, but the `ORDER BY` of a subquery stays.
     pub(crate) fn keeping_order(&self) -> Self {
         let mut options = self.options().clone();
         options.sql_parser.enable_subquery_sort_elimination = false;
-        Self {
-            used: Rc::clone(&self.used),
-            options: Some(options),
-            ..Self::in_dialect(self.dialect, self.session, self.catalog)
-        }
+        Self { used: Rc::clone(&self.used), options: Arc::new(options), ..self.fresh() }
     }
 
     /// This planner, but no column is `NOT NULL`.
     pub(crate) fn allowing_nulls(&self) -> Self {
-        Self { allows_nulls: true, ..Self::in_dialect(self.dialect, self.session, self.catalog) }
+        Self { allows_nulls: true, ..self.fresh() }
     }
 
     /// An expression of the columns of `schema`, before types are coerced.
@@ -99,9 +126,15 @@ impl<'a> Planner<'a> {
         if self.dialect.has_corrections() {
             syntax::rewrite_expr(&mut expr, &|name| self.catalog.function(name).is_some());
         }
+        self.limits.check_syntax(&expr)?;
         let planned = SqlToRel::new(self).sql_to_expr(expr, schema, context);
+        self.limits.check_cancelled()?;
         let planned = planned.map_err(|error| self.with_nearest_function(error.into()))?;
-        Ok(if self.dialect.has_corrections() { corrections::correct_expr(planned, schema)? } else { planned })
+        Ok(if self.dialect.has_corrections() {
+            corrections::correct_expr(planned, schema, &self.limits)?
+        } else {
+            planned
+        })
     }
 
     /// The column of `rows` at `index`, as a value for a column of the type `target`.
@@ -153,9 +186,12 @@ impl<'a> Planner<'a> {
         if self.dialect.has_corrections() {
             syntax::rewrite_statement(&mut statement, &|name| self.catalog.function(name).is_some());
         }
+        self.limits.check_statement(&statement)?;
         let planned = SqlToRel::new(self).statement_to_plan(statement);
+        // DataFusion turns some failures, such as that of a constant, into other errors.
+        self.limits.check_cancelled()?;
         let planned = planned.map_err(|error| self.with_nearest_function(error.into()))?;
-        Ok(if self.dialect.has_corrections() { corrections::correct(planned)? } else { planned })
+        Ok(if self.dialect.has_corrections() { corrections::correct(planned, &self.limits)? } else { planned })
     }
 
     /// A name in upper case comes from the corrections of syntax, which prefer our own function to DataFusion's.
@@ -184,7 +220,7 @@ impl<'a> Planner<'a> {
     pub fn select(&self, body: &Body) -> Result<LogicalPlan> {
         self.plan_select(body).map_err(|mut error| {
             if error.place.is_none()
-                && error.kind != Kind::TooLarge
+                && !matches!(error.kind, Kind::TooLarge | Kind::Unavailable)
                 && let Some(statement) = body.statement()
             {
                 error.place =
@@ -211,7 +247,9 @@ impl<'a> Planner<'a> {
         // The rules for flows know DataFusion's operators, so exact arithmetic waits until a fragment runs.
         let mut analyzer: Analyzer = self.session.analyzer().clone();
         analyzer.rules.retain(|rule| rule.name() != ExactArithmetic::NAME);
-        Ok(analyzer.execute_and_check(make_nullable(plan)?, self.options(), |_, _| {})?)
+        let plan = analyzer.execute_and_check(make_nullable(plan)?, self.options(), |_, _| {})?;
+        self.limits.check_plan(&plan)?;
+        Ok(plan)
     }
 }
 
@@ -230,6 +268,7 @@ impl TableSource for View {
 
 impl ContextProvider for Planner<'_> {
     fn get_table_source(&self, name: TableReference) -> DfResult<Arc<dyn TableSource>> {
+        self.limits.check_cancelled()?;
         let found = match name.schema() {
             None | Some("public") => self.catalog.relation(name.table()),
             Some(schema @ (REJECTED_BY_ANY | REJECTED_BY_SINK)) => {
@@ -263,7 +302,8 @@ impl ContextProvider for Planner<'_> {
                 .suggest(name, functions.keys().map(String::as_str).chain(FUNCTIONS))
                 .into());
         };
-        table_function::call(Arc::clone(function), args, self.session).map(provider_as_source)
+        self.limits.check_exprs(&args, &DFSchema::empty())?;
+        table_function::call(Arc::clone(function), args, self.session, &self.options).map(provider_as_source)
     }
 
     fn create_cte_work_table(&self, name: &str, schema: SchemaRef) -> DfResult<Arc<dyn TableSource>> {
@@ -309,7 +349,7 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn options(&self) -> &ConfigOptions {
-        self.options.as_ref().unwrap_or(self.session.config_options())
+        &self.options
     }
 
     fn udf_names(&self) -> Vec<String> {

@@ -5,15 +5,19 @@ use std::collections::BTreeMap;
 use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, Volatility};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+use tidemill_functions::cancel::set_token;
+use tidemill_functions::slow::cancellable;
+use tokio_util::sync::CancellationToken;
 
-use crate::walk::visitor;
+use crate::walk::{rewriter, visitor};
 use crate::{Input, Name, Temporal, passes, volatility};
 
 const MOST_KEYS: usize = 10_000;
@@ -85,14 +89,15 @@ impl PointRead {
     }
 }
 
-/// For each keyed input of which `plan` reads only certain keys, those keys.
-pub fn wanted_keys(plan: &LogicalPlan) -> BTreeMap<u64, Vec<ArrayRef>> {
+/// For each keyed input of which `plan` reads only certain keys, those keys. Once `cancel` is cancelled, it stops
+/// computing constants, and may find fewer inputs.
+pub fn wanted_keys(plan: &LogicalPlan, cancel: &CancellationToken) -> BTreeMap<u64, Vec<ArrayRef>> {
     let (mut found, mut scans, mut looks_back) = (BTreeMap::new(), Vec::new(), false);
     let walk = plan.apply_with_subqueries(visitor(|plan| {
         scans.extend(Input::of(plan).map(|input| input.id));
         looks_back |= Temporal::of(plan).is_some();
         if let LogicalPlan::Filter(filter) = plan {
-            found.extend(filtered_keys(&filter.predicate, &filter.input));
+            found.extend(filtered_keys(&filter.predicate, &filter.input, cancel));
         }
         Ok(TreeNodeRecursion::Continue)
     }));
@@ -100,7 +105,7 @@ pub fn wanted_keys(plan: &LogicalPlan) -> BTreeMap<u64, Vec<ArrayRef>> {
     found
 }
 
-fn filtered_keys(condition: &Expr, filtered: &LogicalPlan) -> Option<(u64, Vec<ArrayRef>)> {
+fn filtered_keys(condition: &Expr, filtered: &LogicalPlan, cancel: &CancellationToken) -> Option<(u64, Vec<ArrayRef>)> {
     let renames = |plan: &LogicalPlan| {
         matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_))
     };
@@ -111,9 +116,13 @@ fn filtered_keys(condition: &Expr, filtered: &LogicalPlan) -> Option<(u64, Vec<A
         }
         Some((Input::of(plan)?, index))
     };
-    let simplifier = ExprSimplifier::new(SimplifyContext::builder().with_schema(filtered.schema().clone()).build());
+    let mut options = ConfigOptions::new();
+    set_token(&mut options, cancel.clone());
+    let context = SimplifyContext::builder().with_schema(filtered.schema().clone()).with_config_options(options.into());
+    let simplifier = ExprSimplifier::new(context.build());
     let parts = split_conjunction(condition).into_iter().filter(|part| volatility(part) == Volatility::Immutable);
-    let parts: Vec<Expr> = parts.filter_map(|part| simplifier.simplify(part.clone()).ok()).collect();
+    let parts: Vec<Expr> =
+        parts.filter_map(|part| simplifier.simplify(with_cancellable_calls(part.clone()).ok()?).ok()).collect();
     let choices: Vec<_> =
         parts.iter().filter_map(choices).filter_map(|(name, values)| Some((source(name)?, values))).collect();
     let input = choices.first()?.0.0;
@@ -126,6 +135,18 @@ fn filtered_keys(condition: &Expr, filtered: &LogicalPlan) -> Option<(u64, Vec<A
     }
     let column = |index: usize| ScalarValue::iter_to_array(keys.iter().map(|key| key[index].clone())).ok();
     Some((input.id, (0..keys.first()?.len()).map(column).collect::<Option<_>>()?))
+}
+
+fn with_cancellable_calls(expr: Expr) -> datafusion::common::Result<Expr> {
+    let replace = |mut part: Expr| {
+        if let Expr::ScalarFunction(call) = &mut part
+            && let Some(function) = cancellable(&call.func)
+        {
+            call.func = function;
+        }
+        Ok(Transformed::yes(part))
+    };
+    expr.transform_up(rewriter(replace)).data()
 }
 
 /// If `condition` holds only where something has one of a few values, that and the values.

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::optimizer::Optimizer;
+use datafusion::optimizer::{Analyzer, Optimizer};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
 use tidemill_common::Result;
 
+use crate::cancellable_rule::CancellableRule;
 use crate::exact::ExactArithmetic;
 use crate::guard_first::GuardFirst;
 use crate::short_circuit::ShortCircuitLogic;
@@ -28,6 +29,8 @@ pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
     options.execution.skip_physical_aggregate_schema_check = true;
     // Its default of 10 MB for each sort would make a small memory limit fail small sorts.
     options.execution.sort_spill_reservation_bytes = 1 << 20;
+    let mut analyzer_rules = Analyzer::new().rules;
+    analyzer_rules.push(Arc::new(ExactArithmetic));
     let mut logical_rules = Optimizer::new().rules;
     let hoisting = logical_rules.iter().position(|rule| rule.name() == "common_sub_expression_eliminate");
     logical_rules.insert(hoisting.unwrap_or(0), Arc::new(GuardFirst));
@@ -36,9 +39,11 @@ pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
     let mut state = SessionStateBuilder::new_with_default_features()
         .with_config(config)
         .with_runtime_env(runtime)
-        .with_analyzer_rule(Arc::new(ExactArithmetic))
-        .with_optimizer_rules(logical_rules)
-        .with_physical_optimizer_rules(physical_rules)
+        .with_analyzer_rules(analyzer_rules.into_iter().map(|rule| Arc::new(CancellableRule(rule)) as _).collect())
+        .with_optimizer_rules(logical_rules.into_iter().map(|rule| Arc::new(CancellableRule(rule)) as _).collect())
+        .with_physical_optimizer_rules(
+            physical_rules.into_iter().map(|rule| Arc::new(CancellableRule(rule)) as _).collect(),
+        )
         .build();
     datafusion_functions_json::register_all(&mut state)?;
     tidemill_functions::register(&mut state)?;

@@ -4,6 +4,7 @@
 //! fail or not depending on the other rows. Here a row fails only if no operand decides it, in whatever order they
 //! stand. DataFusion's own evaluation is tried first, so this costs nothing until an operand fails.
 
+use std::cell::LazyCell;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -27,6 +28,8 @@ use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
 use datafusion::physical_plan::joins::utils::JoinFilter;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, NestedLoopJoinExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
+
+use crate::cancellable_match::{slow_match, with_cancellable_matches, without_cancellation};
 
 type Physical = Arc<dyn PhysicalExpr>;
 type Plan = Arc<dyn ExecutionPlan>;
@@ -66,6 +69,7 @@ fn logic_operator(expr: &Physical) -> Option<Operator> {
 /// Whether this one node could fail. DataFusion's optimiser learns more from logic that is left as it is.
 fn can_fail(expr: &Physical) -> bool {
     use Operator::{And, Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq, Or};
+    let expr = without_cancellation(expr);
     if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
         return !matches!(
             binary.op(),
@@ -195,20 +199,27 @@ impl PhysicalExpr for ShortCircuit {
     }
 }
 
-/// Applies [`short_circuited`] to filters, projections, joins and aggregates. It must be the first rule, since the
-/// others rely on what they have learned from an operator's expressions.
+/// Applies [`with_cancellable_matches`] and [`short_circuited`] to filters, projections, joins and aggregates. It must be
+/// the first rule, since the others rely on what they have learned from an operator's expressions.
 #[derive(Debug)]
 pub struct ShortCircuitLogic;
 
 impl PhysicalOptimizerRule for ShortCircuitLogic {
-    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
+    fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+        let options = LazyCell::new(|| Arc::new(options.clone()));
+        let in_expr = |expr, usage| short_circuited(with_cancellable_matches(expr, &options)?, usage);
         let rewrite = |operator: Plan| {
-            let mut has_logic = false;
+            let mut needs_rewrite = false;
             operator.apply_expressions(&mut |expr| {
-                has_logic |= expr.exists(|part| Ok(logic_operator(part).is_some()))?;
+                needs_rewrite |=
+                    expr.exists(|part| Ok(logic_operator(part).is_some() || slow_match(part).is_some()))?;
                 Ok(TreeNodeRecursion::Continue)
             })?;
-            if has_logic { in_operator(operator).map(Transformed::yes) } else { Ok(Transformed::no(operator)) }
+            if needs_rewrite {
+                in_operator(operator, &in_expr).map(Transformed::yes)
+            } else {
+                Ok(Transformed::no(operator))
+            }
         };
         plan.transform_up(rewrite).data()
     }
@@ -222,13 +233,15 @@ impl PhysicalOptimizerRule for ShortCircuitLogic {
     }
 }
 
-fn in_operator(plan: Plan) -> Result<Plan> {
+type ExprRewrite<'a> = &'a dyn Fn(Physical, Usage) -> Result<Physical>;
+
+fn in_operator(plan: Plan, rewrite: ExprRewrite<'_>) -> Result<Plan> {
     if let Some(filter) = plan.downcast_ref::<FilterExec>() {
-        let predicate = short_circuited(Arc::clone(filter.predicate()), Usage::Condition)?;
+        let predicate = rewrite(Arc::clone(filter.predicate()), Usage::Condition)?;
         return Ok(Arc::new(FilterExecBuilder::from(filter).with_predicate(predicate).build()?));
     }
     if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        let exprs = projection.projection_expr().clone().try_map_exprs(|expr| short_circuited(expr, Usage::Value))?;
+        let exprs = projection.projection_expr().clone().try_map_exprs(|expr| rewrite(expr, Usage::Value))?;
         let input = Arc::clone(projection.input());
         return Ok(Arc::new(ProjectionExec::try_new_with_schema_metadata(
             exprs.iter().cloned(),
@@ -237,40 +250,43 @@ fn in_operator(plan: Plan) -> Result<Plan> {
         )?));
     }
     if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
-        return join.builder().with_filter(join.filter().map(in_join).transpose()?).build_exec();
+        return join
+            .builder()
+            .with_filter(join.filter().map(|filter| in_join(filter, rewrite)).transpose()?)
+            .build_exec();
     }
     if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
-        let filter = join.filter().map(in_join).transpose()?;
+        let filter = join.filter().map(|filter| in_join(filter, rewrite)).transpose()?;
         return Ok(Arc::new(NestedLoopJoinExecBuilder::from(join).with_filter(filter).build()?));
     }
     match plan.downcast_ref::<AggregateExec>() {
-        Some(aggregate) => in_aggregate(aggregate),
+        Some(aggregate) => in_aggregate(aggregate, rewrite),
         None => Ok(plan),
     }
 }
 
-fn in_join(filter: &JoinFilter) -> Result<JoinFilter> {
-    let condition = short_circuited(Arc::clone(filter.expression()), Usage::Condition)?;
+fn in_join(filter: &JoinFilter, rewrite: ExprRewrite<'_>) -> Result<JoinFilter> {
+    let condition = rewrite(Arc::clone(filter.expression()), Usage::Condition)?;
     Ok(JoinFilter::new(condition, filter.column_indices().to_vec(), Arc::clone(filter.schema())))
 }
 
-fn in_aggregate(aggregate: &AggregateExec) -> Result<Plan> {
+fn in_aggregate(aggregate: &AggregateExec, rewrite: ExprRewrite<'_>) -> Result<Plan> {
     let old = aggregate.group_expr();
     let mut keys = Vec::new();
     for (key, name) in old.expr() {
-        keys.push((short_circuited(Arc::clone(key), Usage::Value)?, name.clone()));
+        keys.push((rewrite(Arc::clone(key), Usage::Value)?, name.clone()));
     }
     let groups = PhysicalGroupBy::new(keys, old.null_expr().to_vec(), old.groups().to_vec(), old.has_grouping_set());
     let mut calls = Vec::new();
     for call in aggregate.aggr_expr() {
         let exprs = call.all_expressions();
-        let arguments = exprs.args.into_iter().map(|argument| short_circuited(argument, Usage::Value));
+        let arguments = exprs.args.into_iter().map(|argument| rewrite(argument, Usage::Value));
         let changed = call.with_new_expressions(arguments.collect::<Result<_>>()?, exprs.order_by_exprs);
         calls.push(changed.map_or_else(|| Arc::clone(call), Arc::new));
     }
     let mut filters = Vec::new();
     for filter in aggregate.filter_expr() {
-        filters.push(filter.clone().map(|filter| short_circuited(filter, Usage::Condition)).transpose()?);
+        filters.push(filter.clone().map(|filter| rewrite(filter, Usage::Condition)).transpose()?);
     }
     let input = Arc::clone(aggregate.input());
     Ok(Arc::new(AggregateExec::try_new(*aggregate.mode(), groups, calls, filters, input, aggregate.input_schema())?))

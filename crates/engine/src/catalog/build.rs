@@ -35,6 +35,8 @@ pub(crate) struct Builder<'a> {
     pub catalog: &'a Catalog,
     /// Whether the statement is only being checked.
     pub is_trial: bool,
+    /// The token of the request that brings a new definition.
+    pub cancel: Option<tokio_util::sync::CancellationToken>,
 }
 
 /// The statement of a stored definition.
@@ -123,7 +125,10 @@ impl Builder<'_> {
         let config = &self.environment.config;
         let known = stored.clone();
         let scope = self.catalog.scope(Some(&known));
-        let planner = Planner::in_dialect(dialect, &self.environment.session, &scope);
+        let mut planner = Planner::in_dialect(dialect, &self.environment.session, &scope);
+        if let Some(cancel) = &self.cancel {
+            planner = planner.for_request(cancel.clone());
+        }
         let compiler = || Compiler::new(config.batch_interval, known.rules).in_dialect(dialect);
         let mut uses = BTreeSet::new();
         let options = &create.options;
@@ -299,7 +304,7 @@ impl Catalog {
                 _ => format!("cannot restore the {} {}", stored.kind, create.name),
             };
             let position = ledger.streams.get(id).map(|stream| stream.position.clone()).unwrap_or_default();
-            let built = Builder { environment, catalog: &catalog, is_trial: false }.build(
+            let built = Builder { environment, catalog: &catalog, is_trial: false, cancel: None }.build(
                 *id,
                 (*create).clone(),
                 stored.clone(),

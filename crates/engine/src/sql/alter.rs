@@ -58,8 +58,12 @@ impl Request<'_> {
         if old.kind() == ObjectKind::Sink {
             return self.set_sink_options(old, options);
         }
-        let builder =
-            Builder { environment: &self.shared.environment, catalog: &self.catalog, is_trial: self.is_trial };
+        let builder = Builder {
+            environment: &self.shared.environment,
+            catalog: &self.catalog,
+            is_trial: self.is_trial,
+            cancel: None,
+        };
         let new = builder.with_options(old, options)?;
         let worker = self.catalog.worker(old.id);
         if !self.is_trial {

@@ -127,8 +127,12 @@ impl Request<'_> {
         if kind == ObjectKind::Function && is_built_in {
             return Err(Kind::Conflict.error(format!("{name} is a built-in function")).at(create.name.place));
         }
-        let builder =
-            Builder { environment: &self.shared.environment, catalog: &self.catalog, is_trial: self.is_trial };
+        let builder = Builder {
+            environment: &self.shared.environment,
+            catalog: &self.catalog,
+            is_trial: self.is_trial,
+            cancel: stored.sql.is_empty().then(|| self.compute.cancel.clone()),
+        };
         let object = builder.build(id, create, stored, &Default::default())?;
         if let (Some(query), Definition::Query(select)) = (object.query(), &object.create.definition) {
             let (time, flow) =

@@ -42,7 +42,10 @@ impl Engine {
 
 impl Request<'_> {
     pub(super) fn plan<T>(&self, plan: impl FnOnce(&Planner<'_>) -> Result<T>) -> Result<T> {
-        plan(&Planner::new(&self.shared.environment.session, &self.catalog.scope(None)))
+        plan(
+            &Planner::new(&self.shared.environment.session, &self.catalog.scope(None))
+                .for_request(self.compute.cancel.clone()),
+        )
     }
 
     pub(super) fn select(&self, body: &Body) -> Result<Reply> {
@@ -71,7 +74,7 @@ impl Request<'_> {
     }
 
     fn evaluate_within(&self, plan: LogicalPlan, compute: &Compute, most_rows: usize) -> Result<Reply> {
-        let keys = wanted_keys(&plan);
+        let keys = wanted_keys(&plan, &compute.cancel);
         let flow = Arc::new(Compiler::new(self.shared.config().batch_interval, Rules::Plain).one_off(plan)?);
         for input in flow.inputs().filter(|input| self.catalog.query(input.id).is_some()) {
             self.shared.await_replay(input.id)?;

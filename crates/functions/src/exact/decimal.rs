@@ -12,7 +12,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
-use crate::scalar::{Parameter, Scalar, fit};
+use crate::scalar::{Parameter, Scalar, ScalarKernel, fit};
 
 /// A `DOUBLE` that remembers the digits of its literal, in case it meets a decimal.
 pub(crate) static LONG_LITERAL: Scalar = Scalar {
@@ -21,7 +21,7 @@ pub(crate) static LONG_LITERAL: Scalar = Scalar {
     description: "",
     coerce: |given| fit(given, &[Parameter::Text], 0),
     returns: |_| DataType::Float64,
-    kernel: |arguments| Ok(cast(&arguments[0], &DataType::Float64)?),
+    kernel: ScalarKernel::Linear(|arguments| Ok(cast(&arguments[0], &DataType::Float64)?)),
 };
 
 /// The digits of `expr`, if it is a literal with more than a `DOUBLE` keeps.

@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType, Float64Type, Int64Type};
 use datafusion::common::Result;
 use datafusion::logical_expr::Expr;
 
-use crate::scalar::{Parameter, Scalar, fit};
+use crate::scalar::{Parameter, Scalar, ScalarKernel, fit};
 
 /// From here on, a `DOUBLE` has no fraction.
 const WHOLE: f64 = (1_u64 << 52) as f64;
@@ -20,7 +20,7 @@ static ROUND: Scalar = Scalar {
     description: "",
     coerce: |given| fit(given, &[Parameter::Float, Parameter::Integer], 0),
     returns: |_| DataType::Float64,
-    kernel,
+    kernel: ScalarKernel::Linear(kernel),
 };
 
 pub fn round_double(value: Expr, places: Expr) -> Expr {

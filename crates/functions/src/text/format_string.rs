@@ -8,13 +8,13 @@ use arrow::datatypes::DataType;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 
-use crate::short_cut;
+use crate::wrapper::wrap;
 
 /// The most that the widths and precisions of one format may add up to.
 const MOST_WIDTH: u64 = 10_000;
 
 pub(crate) fn function() -> Arc<ScalarUDF> {
-    short_cut(datafusion_spark::function::string::format_string(), invoke)
+    wrap(datafusion_spark::function::string::format_string(), invoke)
 }
 
 /// The sum of the numbers in the format's specifiers.

@@ -12,7 +12,7 @@ use datafusion_functions_json::udfs::json_as_text_udf;
 
 use super::text;
 use crate::scalar::Parameter::Text;
-use crate::scalar::{Scalar, fit};
+use crate::scalar::{Scalar, ScalarKernel, fit};
 
 pub(crate) static JSON: [Scalar; 2] = [
     Scalar {
@@ -21,7 +21,7 @@ pub(crate) static JSON: [Scalar; 2] = [
         description: "The value at a path such as '$.items[0].name', as text. NULL if there is none.",
         coerce: |given| fit(given, &[Text, Text], 0),
         returns: |_| DataType::Utf8,
-        kernel: get_json_object,
+        kernel: ScalarKernel::Linear(get_json_object),
     },
     Scalar {
         names: &["to_json"],
@@ -29,7 +29,7 @@ pub(crate) static JSON: [Scalar; 2] = [
         description: "The value as JSON text. A struct's NULL fields are left out.",
         coerce: |given| (given.len() == 1).then(|| given.to_vec()),
         returns: |_| DataType::Utf8,
-        kernel: to_json,
+        kernel: ScalarKernel::Linear(to_json),
     },
 ];
 

@@ -8,7 +8,7 @@ use datafusion::common::Result;
 
 use super::{integer_or, text};
 use crate::scalar::Parameter::{Integer, Text};
-use crate::scalar::{Scalar, fit};
+use crate::scalar::{Scalar, ScalarKernel, fit};
 
 pub(crate) static SEARCH: [Scalar; 2] = [
     Scalar {
@@ -17,7 +17,7 @@ pub(crate) static SEARCH: [Scalar; 2] = [
         description: "The position of part in text, from 1, or 0 if it is not there. The search begins at start.",
         coerce: |given| fit(given, &[Text, Text, Integer], 1),
         returns: |_| DataType::Int32,
-        kernel: locate,
+        kernel: ScalarKernel::Linear(locate),
     },
     Scalar {
         names: &["split_index"],
@@ -25,7 +25,7 @@ pub(crate) static SEARCH: [Scalar; 2] = [
         description: "The part with that index, from 0, or NULL if there is none.",
         coerce: |given| fit(given, &[Text, Text, Integer], 0),
         returns: |_| DataType::Utf8View,
-        kernel: split_index,
+        kernel: ScalarKernel::Linear(split_index),
     },
 ];
 

@@ -10,7 +10,7 @@ use datafusion::logical_expr::Expr;
 
 use super::text;
 use crate::scalar::Parameter::Text;
-use crate::scalar::{Scalar, fit};
+use crate::scalar::{Scalar, ScalarKernel, fit};
 
 static SIMILAR_TO_ESCAPE: Scalar = Scalar {
     names: &["similar_to_escape"],
@@ -18,7 +18,7 @@ static SIMILAR_TO_ESCAPE: Scalar = Scalar {
     description: "",
     coerce: |given| fit(given, &[Text, Text], 0),
     returns: |_| DataType::Utf8,
-    kernel,
+    kernel: ScalarKernel::Linear(kernel),
 };
 
 pub fn similar_to_escape(pattern: Expr, escape: Expr) -> Expr {

@@ -9,7 +9,7 @@ use datafusion::common::{Result, exec_err};
 
 use super::column::{Times, integer, out_of_range, timestamps};
 use crate::scalar::Parameter::{Integer, Text, Timestamp};
-use crate::scalar::{Parsed, Scalar, fit};
+use crate::scalar::{Parsed, Scalar, ScalarKernel, fit};
 
 pub(crate) static CALENDAR: [Scalar; 6] = [
     Scalar {
@@ -18,7 +18,7 @@ pub(crate) static CALENDAR: [Scalar; 6] = [
         description: "The time that many units later. A unit is a word from MICROSECOND to YEAR.",
         coerce: |given| fit(given, &[Text, Integer, Timestamp], 0),
         returns: |types| types[2].clone(),
-        kernel: add_units,
+        kernel: ScalarKernel::Linear(add_units),
     },
     Scalar {
         names: &["timestampdiff"],
@@ -26,7 +26,7 @@ pub(crate) static CALENDAR: [Scalar; 6] = [
         description: "The number of whole units from start to end.",
         coerce: |given| fit(given, &[Text, Timestamp, Timestamp], 0),
         returns: |_| DataType::Int64,
-        kernel: count_units,
+        kernel: ScalarKernel::Linear(count_units),
     },
     Scalar {
         names: &["datediff", "date_diff"],
@@ -34,7 +34,9 @@ pub(crate) static CALENDAR: [Scalar; 6] = [
         description: "The number of days from the date of start to the date of end. With a unit, it is timestampdiff.",
         coerce: |given| fit(given, &[Timestamp, Timestamp], 0).or_else(|| fit(given, &[Text, Timestamp, Timestamp], 0)),
         returns: |types| if types.len() == 2 { DataType::Int32 } else { DataType::Int64 },
-        kernel: |arguments| if arguments.len() == 2 { count_days(arguments) } else { count_units(arguments) },
+        kernel: ScalarKernel::Linear(
+            |arguments| if arguments.len() == 2 { count_days(arguments) } else { count_units(arguments) },
+        ),
     },
     Scalar {
         names: &["date_add", "dateadd"],
@@ -42,7 +44,9 @@ pub(crate) static CALENDAR: [Scalar; 6] = [
         description: "The date that many days later. With a unit, it is timestampadd.",
         coerce: |given| fit(given, &[Timestamp, Integer], 0).or_else(|| fit(given, &[Text, Integer, Timestamp], 0)),
         returns: |types| types.get(2).cloned().unwrap_or(DataType::Date32),
-        kernel: |arguments| if arguments.len() == 2 { shift_dates(arguments, DAY, 1) } else { add_units(arguments) },
+        kernel: ScalarKernel::Linear(|arguments| {
+            if arguments.len() == 2 { shift_dates(arguments, DAY, 1) } else { add_units(arguments) }
+        }),
     },
     Scalar {
         names: &["date_sub"],
@@ -50,7 +54,7 @@ pub(crate) static CALENDAR: [Scalar; 6] = [
         description: "The date that many days earlier.",
         coerce: |given| fit(given, &[Timestamp, Integer], 0),
         returns: |_| DataType::Date32,
-        kernel: |arguments| shift_dates(arguments, DAY, -1),
+        kernel: ScalarKernel::Linear(|arguments| shift_dates(arguments, DAY, -1)),
     },
     Scalar {
         names: &["add_months"],
@@ -58,7 +62,7 @@ pub(crate) static CALENDAR: [Scalar; 6] = [
         description: "The date that many months later, or the last day of that month if it is too short.",
         coerce: |given| fit(given, &[Timestamp, Integer], 0),
         returns: |_| DataType::Date32,
-        kernel: |arguments| shift_dates(arguments, Unit::Months(1), 1),
+        kernel: ScalarKernel::Linear(|arguments| shift_dates(arguments, Unit::Months(1), 1)),
     },
 ];
 

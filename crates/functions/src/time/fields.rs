@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use datafusion::logical_expr::Expr;
 
 use super::interval::intervals;
-use crate::scalar::{Parameter, Scalar, fit};
+use crate::scalar::{Parameter, Scalar, ScalarKernel, fit};
 
 const fn field(
     names: &'static [&'static str],
@@ -17,7 +17,7 @@ const fn field(
     description: &'static str,
     kernel: fn(&[ArrayRef]) -> Result<ArrayRef>,
 ) -> Scalar {
-    Scalar { names, syntax, description, coerce, returns: |_| DataType::Int32, kernel }
+    Scalar { names, syntax, description, coerce, returns: |_| DataType::Int32, kernel: ScalarKernel::Linear(kernel) }
 }
 
 fn coerce(given: &[DataType]) -> Option<Vec<DataType>> {
@@ -57,7 +57,7 @@ static SECONDS: Scalar = Scalar {
     description: "",
     coerce: |given| coerce(given).or_else(|| fit(given, &[Parameter::Interval], 0)),
     returns: |_| DataType::Float64,
-    kernel: seconds,
+    kernel: ScalarKernel::Linear(seconds),
 };
 
 pub fn seconds_with_fraction(time: Expr) -> Expr {

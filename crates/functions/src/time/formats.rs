@@ -12,7 +12,7 @@ use super::column::{Times, timestamps};
 use super::interval::intervals;
 use super::pattern::Pattern;
 use crate::scalar::Parameter::{Interval, Text, Timestamp};
-use crate::scalar::{Parsed, Scalar, TIMESTAMP, fit};
+use crate::scalar::{Parsed, Scalar, ScalarKernel, TIMESTAMP, fit};
 
 pub(crate) static DATE_FORMAT: Scalar = Scalar {
     names: &["date_format"],
@@ -20,13 +20,13 @@ pub(crate) static DATE_FORMAT: Scalar = Scalar {
     description: "The time as text, in a format of Java's such as 'yyyy-MM-dd HH:mm:ss', or one of strftime's.",
     coerce: coerce_written,
     returns: |_| DataType::Utf8,
-    kernel: |arguments| write(arguments, Pattern::java),
+    kernel: ScalarKernel::Linear(|arguments| write(arguments, Pattern::java)),
 };
 
 static TO_CHAR: Scalar = Scalar {
     names: &["to_char"],
     syntax: "to_char(time, format)",
-    kernel: |arguments| write(arguments, Pattern::postgres),
+    kernel: ScalarKernel::Linear(|arguments| write(arguments, Pattern::postgres)),
     ..DATE_FORMAT
 };
 
@@ -36,13 +36,13 @@ static PARSE_TIME: Scalar = Scalar {
     description: "",
     coerce: |given| given.iter().map(|given| Text.coerce(given)).collect(),
     returns: |_| TIMESTAMP,
-    kernel: |arguments| read(arguments, postgres_for_reading, false),
+    kernel: ScalarKernel::Linear(|arguments| read(arguments, postgres_for_reading, false)),
 };
 
 static PARSE_DATE: Scalar = Scalar {
     names: &["parse_date"],
     syntax: "to_date(text, format)",
-    kernel: |arguments| read(arguments, postgres_for_reading, true),
+    kernel: ScalarKernel::Linear(|arguments| read(arguments, postgres_for_reading, true)),
     ..PARSE_TIME
 };
 
@@ -52,7 +52,7 @@ pub(crate) static UNIX_TIMESTAMP: Scalar = Scalar {
     description: "The whole seconds since 1970, of the batch time if none is given. A format is as in date_format.",
     coerce: |given| fit(given, &[Timestamp], 0).or_else(|| fit(given, &[Text, Text], 0)),
     returns: |_| DataType::Int64,
-    kernel: unix_timestamp,
+    kernel: ScalarKernel::Linear(unix_timestamp),
 };
 
 /// `to_char` for any format.

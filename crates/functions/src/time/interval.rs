@@ -11,7 +11,7 @@ use datafusion::logical_expr::Expr;
 
 use super::INTERVAL;
 use crate::scalar::Parameter::{Float, Interval};
-use crate::scalar::{Scalar, fit};
+use crate::scalar::{Scalar, ScalarKernel, fit};
 
 const DAY_NANOS: i128 = 86_400_000_000_000;
 const MONTH_DAYS: i128 = 30;
@@ -22,7 +22,7 @@ pub(crate) static JUSTIFY_HOURS: Scalar = Scalar {
     description: "The same length, with each 24 hours as a day.",
     coerce: |given| fit(given, &[Interval], 0),
     returns: |_| INTERVAL,
-    kernel: |arguments| map_intervals(&arguments[0], |_, interval| with_days(interval).map(Some)),
+    kernel: ScalarKernel::Linear(|arguments| map_intervals(&arguments[0], |_, interval| with_days(interval).map(Some))),
 };
 
 pub(crate) static JUSTIFY_INTERVAL: Scalar = Scalar {
@@ -31,7 +31,9 @@ pub(crate) static JUSTIFY_INTERVAL: Scalar = Scalar {
     description: "The same length, with each 24 hours as a day and each 30 days as a month.",
     coerce: |given| fit(given, &[Interval], 0),
     returns: |_| INTERVAL,
-    kernel: |arguments| map_intervals(&arguments[0], |_, interval| with_months(interval).map(Some)),
+    kernel: ScalarKernel::Linear(|arguments| {
+        map_intervals(&arguments[0], |_, interval| with_months(interval).map(Some))
+    }),
 };
 
 static MULTIPLY: Scalar = Scalar {
@@ -40,13 +42,13 @@ static MULTIPLY: Scalar = Scalar {
     description: "",
     coerce: |given| fit(given, &[Interval, Float], 0),
     returns: |_| INTERVAL,
-    kernel: |arguments| scale_all(arguments, false),
+    kernel: ScalarKernel::Linear(|arguments| scale_all(arguments, false)),
 };
 
 static DIVIDE: Scalar = Scalar {
     names: &["divide_interval"],
     syntax: "interval / number",
-    kernel: |arguments| scale_all(arguments, true),
+    kernel: ScalarKernel::Linear(|arguments| scale_all(arguments, true)),
     ..MULTIPLY
 };
 

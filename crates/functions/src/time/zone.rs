@@ -11,7 +11,7 @@ use super::UTC;
 use super::column::{Times, out_of_range, timestamps};
 use super::interval::intervals;
 use crate::scalar::Parameter::{Interval, Text, Timestamp};
-use crate::scalar::{Parsed, Scalar, fit};
+use crate::scalar::{Parsed, Scalar, ScalarKernel, fit};
 
 pub(crate) static ZONES: [Scalar; 4] = [
     Scalar {
@@ -20,7 +20,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
         description: "A TIMESTAMPTZ as local time in the zone, or a local TIMESTAMP in the zone as a TIMESTAMPTZ.",
         coerce: coerce_timezone,
         returns: |types| other_kind(&types[1]),
-        kernel: timezone,
+        kernel: ScalarKernel::Linear(timezone),
     },
     Scalar {
         names: &["from_utc_timestamp"],
@@ -28,7 +28,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
         description: "Converts a time in UTC to local time in the zone.",
         coerce: |given| fit(given, &[Timestamp, Text], 0),
         returns: |types| without_zone(&types[0]),
-        kernel: |arguments| convert(&arguments[0], None, Some(&arguments[1])),
+        kernel: ScalarKernel::Linear(|arguments| convert(&arguments[0], None, Some(&arguments[1]))),
     },
     Scalar {
         names: &["to_utc_timestamp"],
@@ -36,7 +36,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
         description: "Converts a local time in the zone to UTC.",
         coerce: |given| fit(given, &[Timestamp, Text], 0),
         returns: |types| without_zone(&types[0]),
-        kernel: |arguments| convert(&arguments[0], Some(&arguments[1]), None),
+        kernel: ScalarKernel::Linear(|arguments| convert(&arguments[0], Some(&arguments[1]), None)),
     },
     Scalar {
         names: &["convert_tz"],
@@ -44,7 +44,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
         description: "Converts a local time in from_zone to local time in to_zone.",
         coerce: |given| fit(given, &[Timestamp, Text, Text], 0),
         returns: |types| without_zone(&types[0]),
-        kernel: |arguments| convert(&arguments[0], Some(&arguments[1]), Some(&arguments[2])),
+        kernel: ScalarKernel::Linear(|arguments| convert(&arguments[0], Some(&arguments[1]), Some(&arguments[2]))),
     },
 ];
 

@@ -28,30 +28,36 @@ use datafusion::logical_expr::{BinaryExpr, Distinct, Expr, ExprSchemable, Like, 
 use datafusion::optimizer::analyzer::type_coercion::coerce_union_schema;
 use tidemill_functions::{check_constants, similar_to_escape};
 
+use crate::limits::PlanningLimits;
 use crate::walk::rewriter;
 use columns::type_of;
 pub(super) use decimals::{assigned, constant_of};
 
-pub(super) fn correct(plan: LogicalPlan) -> Result<LogicalPlan> {
-    Corrector::default().plan(plan)
+pub(super) fn correct(plan: LogicalPlan, limits: &PlanningLimits) -> Result<LogicalPlan> {
+    Corrector::new(limits).plan(plan)
 }
 
 /// The same for an expression of one row of `schema`.
-pub(super) fn correct_expr(expr: Expr, schema: &DFSchema) -> Result<Expr> {
-    Corrector::default().expr(expr, schema)
+pub(super) fn correct_expr(expr: Expr, schema: &DFSchema, limits: &PlanningLimits) -> Result<Expr> {
+    Corrector::new(limits).expr(expr, schema)
 }
 
-#[derive(Default)]
-struct Corrector {
+struct Corrector<'a> {
+    limits: &'a PlanningLimits,
     /// The columns of the queries around the subquery that is being corrected, the innermost last.
     outer: Vec<DFSchema>,
     /// How many lateral subqueries have been joined, so that each gets names of its own.
     laterals: usize,
 }
 
-impl Corrector {
+impl<'a> Corrector<'a> {
+    fn new(limits: &'a PlanningLimits) -> Self {
+        Self { limits, outer: Vec::new(), laterals: 0 }
+    }
+
     fn plan(&mut self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let plan = self.with_inputs_corrected(using::without_hint(plan))?;
+        self.limits.check_cancelled()?;
         let plan = common_types::in_operator(self.with_exprs_corrected(plan)?)?;
         match refreshed(plan)? {
             LogicalPlan::Join(join) if set_operations::counts_rows(&join) => set_operations::with_counts(&join),
@@ -145,7 +151,12 @@ impl Corrector {
         hide_any_text(&mut expr);
         let expr = decimals::correct(expr, schema)?;
         let expr = aggregates::correct(expr, schema)?;
+        let was_call = matches!(expr, Expr::ScalarFunction(_));
         let expr = times::correct(expr, schema)?;
+        if was_call && matches!(expr, Expr::Case(_)) {
+            // `greatest` and `least` of intervals have become a CASE with three copies of each argument.
+            self.limits.check_copied_expr(&expr, schema)?;
+        }
         if let Expr::ScalarFunction(call) = &expr {
             let types: Vec<DataType> = call.args.iter().map(|argument| type_of(argument, schema)).collect();
             check_constants(&call.func, &call.args, &types)?;
@@ -161,7 +172,10 @@ impl Corrector {
         self.outer.push(schema.clone());
         let corrected = self.plan(subquery.subquery.as_ref().clone());
         self.outer.pop();
-        *subquery = with_outer_columns(subquery.with_plan(Arc::new(corrected?)));
+        let corrected = corrected?;
+        // The correction of a negated IN copies its subquery, which may have such copies itself.
+        self.limits.check_copied_plan(&corrected)?;
+        *subquery = with_outer_columns(subquery.with_plan(Arc::new(corrected)));
         Ok(())
     }
 }
