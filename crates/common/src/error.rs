@@ -13,7 +13,7 @@ pub enum Kind {
     Request,
     /// A record that cannot be read.
     Data,
-    /// A statement that was sound but failed on its data.
+    /// A statement that was valid but failed on its data.
     Execution,
     Unsupported,
     NotFound,

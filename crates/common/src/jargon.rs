@@ -61,9 +61,9 @@ pub fn without_jargon(message: &str) -> String {
     plain
 }
 
-/// A quotation ends at the next `mark` that is not an apostrophe within a word, or else with the text.
-fn quotation_length(text: &str, mark: char) -> usize {
-    let mut ends = text.match_indices(mark).skip(1).map(|(at, _)| at + 1);
+/// A quotation ends at the next `quote` that is not an apostrophe within a word, or else with the text.
+fn quotation_length(text: &str, quote: char) -> usize {
+    let mut ends = text.match_indices(quote).skip(1).map(|(at, _)| at + 1);
     ends.find(|end| !text[*end..].starts_with(char::is_alphanumeric)).unwrap_or(text.len())
 }
 

@@ -19,7 +19,7 @@ pub use counts::{Counts, add_counts};
 pub use diagnose::{DEEPEST, syntax_note};
 pub use error::{Error, Kind, Place, Result, nearest};
 pub use jargon::without_jargon;
-pub use options::{Kept, Options};
+pub use options::{OptionSource, Options};
 pub use quote::quote;
 pub use rejected::rejected_schema;
 pub use time::{BatchTime, EventTime};

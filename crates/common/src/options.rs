@@ -38,21 +38,21 @@ fn without_secret(name: &str, value: &str) -> String {
 
 /// Where an option's value is. Unless it is written out, the option's text only names it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kept {
+pub enum OptionSource {
     Written,
     InEnvironment,
     InFile,
 }
 
-impl Kept {
+impl OptionSource {
     pub fn by_function(name: &str) -> Option<Self> {
         [("env", Self::InEnvironment), ("file", Self::InFile)]
             .into_iter()
             .find(|(known, _)| known.eq_ignore_ascii_case(name))
-            .map(|(_, kept)| kept)
+            .map(|(_, source)| source)
     }
 
-    /// How SQL writes a value that is kept in this way.
+    /// How SQL writes a value that comes from here.
     pub fn sql(self, text: &str) -> String {
         let quoted = format!("'{}'", text.replace('\'', "''"));
         match self {
@@ -66,7 +66,7 @@ impl Kept {
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     values: BTreeMap<String, (String, Option<Place>)>,
-    fetched: BTreeMap<String, Kept>,
+    fetched: BTreeMap<String, OptionSource>,
 }
 
 impl Options {
@@ -78,24 +78,30 @@ impl Options {
     }
 
     /// Adds an option whose value is to be fetched from `from`.
-    pub fn insert_fetched(&mut self, name: &str, kept: Kept, from: String, place: Option<Place>) -> Result<()> {
+    pub fn insert_fetched(
+        &mut self,
+        name: &str,
+        source: OptionSource,
+        from: String,
+        place: Option<Place>,
+    ) -> Result<()> {
         if !FETCHABLE.iter().any(|known| is_covered(known, &name.to_lowercase())) {
             let error = Kind::Sql.error(format!("the option {name} cannot be a secret, as its value would show"));
             return Err(error.hint(format!("those that can are {}", FETCHABLE.join(", "))).at(place));
         }
-        self.fetched.insert(name.to_lowercase(), kept);
+        self.fetched.insert(name.to_lowercase(), source);
         self.insert(name, from, place)
     }
 
-    pub fn kept(&self, name: &str) -> Kept {
-        self.fetched.get(name).copied().unwrap_or(Kept::Written)
+    pub fn source_of(&self, name: &str) -> OptionSource {
+        self.fetched.get(name).copied().unwrap_or(OptionSource::Written)
     }
 
     /// These options as they may be shown.
     pub fn redacted(&self) -> Self {
         let mut shown = self.clone();
         for (name, (value, _)) in &mut shown.values {
-            if self.kept(name) == Kept::Written {
+            if self.source_of(name) == OptionSource::Written {
                 *value = without_secret(name, value);
             }
         }
@@ -156,7 +162,7 @@ impl Options {
             .ok_or_else(|| Kind::Sql.error(format!("{owner} needs the option {name}")))
     }
 
-    /// Marks `error` as being about the option `name`.
+    /// Says in `error` that it is about the option `name`, and gives it that place.
     pub fn blame(&self, name: &str, mut error: Error) -> Error {
         if error.kind == Kind::Request {
             error.kind = Kind::Sql;
@@ -222,7 +228,7 @@ impl fmt::Display for Options {
         let pairs: Vec<String> = self
             .iter()
             .map(|(name, value)| {
-                format!("{} = {}", datafusion_common::utils::quote_identifier(name), self.kept(name).sql(value))
+                format!("{} = {}", datafusion_common::utils::quote_identifier(name), self.source_of(name).sql(value))
             })
             .collect();
         write!(f, " WITH ({})", pairs.join(", "))

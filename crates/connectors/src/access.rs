@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use tidemill_common::{Error, Kept, Kind, Options, Result};
+use tidemill_common::{Error, Kind, OptionSource, Options, Result};
 use tidemill_formats::CustomFormats;
 use tidemill_storage::network::with_causes;
 use url::Url;
@@ -59,8 +59,8 @@ impl Access {
             let error = Kind::Sql.error(format!("it must be a URL such as {}://host/path", schemes[0].0));
             return Err(options.blame(name, error));
         };
-        let label = match options.kept(name) {
-            Kept::Written => format!("{host}:{port}"),
+        let label = match options.source_of(name) {
+            OptionSource::Written => format!("{host}:{port}"),
             kept => kept.sql(options.text(name).unwrap_or_default()),
         };
         let addresses = self.hosts.resolve(host.trim_matches(['[', ']']), port);

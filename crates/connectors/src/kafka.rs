@@ -11,7 +11,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer as _, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
-use tidemill_common::{Error, Kept, Kind, Options, Result};
+use tidemill_common::{Error, Kind, OptionSource, Options, Result};
 
 use crate::Access;
 use crate::hosts::split_address;
@@ -167,7 +167,8 @@ impl Cluster {
 
     /// The client quotes its settings in what it says.
     fn without_secrets(&self, said: String) -> String {
-        let fetched = self.options.under("kafka.").filter(|(name, _)| self.options.kept(name) != Kept::Written);
+        let fetched =
+            self.options.under("kafka.").filter(|(name, _)| self.options.source_of(name) != OptionSource::Written);
         let values = fetched.filter_map(|(name, _)| self.access.reveal(&self.options, name).ok()?);
         values.filter(|value| !value.is_empty()).fold(said, |said, value| said.replace(&value, "***"))
     }

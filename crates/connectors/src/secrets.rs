@@ -4,7 +4,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use tidemill_common::{Kept, Kind, Options, Result};
+use tidemill_common::{Kind, OptionSource, Options, Result};
 
 use crate::paths::resolve;
 
@@ -21,18 +21,18 @@ pub struct AllowedSecrets {
 /// An option whose value may be kept elsewhere.
 #[derive(Clone)]
 pub(crate) struct Secret {
-    kept: Kept,
+    kept: OptionSource,
     text: String,
 }
 
 impl Secret {
     pub fn of(options: &Options, name: &str) -> Option<Self> {
-        Some(Self { kept: options.kept(name), text: options.text(name)?.to_owned() })
+        Some(Self { kept: options.source_of(name), text: options.text(name)?.to_owned() })
     }
 
     /// What stands for it in messages. For a value that is written out, that is the value.
     pub fn label(&self) -> String {
-        if self.kept == Kept::Written { self.text.clone() } else { self.kept.sql(&self.text) }
+        if self.kept == OptionSource::Written { self.text.clone() } else { self.kept.sql(&self.text) }
     }
 }
 
@@ -58,8 +58,8 @@ impl AllowedSecrets {
                 .hint(format!("start Tidemill with {flag} for it"))
         };
         let value = match kept {
-            Kept::Written => return Ok(text.clone()),
-            Kept::InEnvironment => {
+            OptionSource::Written => return Ok(text.clone()),
+            OptionSource::InEnvironment => {
                 // A pattern never covers the server's own settings, its tokens among them.
                 let covers = |rule: &String| match rule.strip_suffix('*') {
                     Some(start) => text.starts_with(start) && !text.starts_with("TIDEMILL_"),
@@ -68,7 +68,7 @@ impl AllowedSecrets {
                 self.variables.iter().find(|rule| covers(rule)).ok_or_else(|| forbidden("--allow-env"))?;
                 std::env::var(text).map_err(|_| "it is not set, or is not text".to_owned())
             }
-            Kept::InFile => {
+            OptionSource::InFile => {
                 let path = self.allowed_file(text);
                 let (file, mut value) =
                     (std::fs::File::open(path.ok_or_else(|| forbidden("--allow-secret"))?), String::new());

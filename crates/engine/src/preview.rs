@@ -9,7 +9,7 @@ use tidemill_common::{Kind, Result};
 use tidemill_connectors::source::{Ask, Pull, Source, rows_allowed};
 use tidemill_operators::{Circuit, Delta, Inputs, Journal, NO_WATERMARK, Rows, Snapshot, conform};
 use tidemill_planner::{Compiler, Flow};
-use tidemill_sql::{Body, Input, InputKind, Planner};
+use tidemill_sql::{Input, InputKind, ParsedSql, Planner};
 use tidemill_storage::Chunk;
 
 use crate::catalog::{Catalog, Object, Stream};
@@ -82,7 +82,7 @@ pub struct Preview {
 
 impl Engine {
     /// `cancel` ends the preview's waiting and its work.
-    pub fn preview(&self, select: &Body, cancel: CancellationToken) -> Result<Preview> {
+    pub fn preview(&self, select: &ParsedSql, cancel: CancellationToken) -> Result<Preview> {
         let (shared, catalog, time) = (Arc::clone(&self.shared), self.shared.catalog(), self.time());
         let start = || {
             let plan = Planner::new(&shared.environment.session, &catalog.scope(None)).select(select)?;

@@ -18,7 +18,7 @@ mod wrapper;
 use datafusion::common::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
 
-pub use library::{Entry, Library, internal, library};
+pub use library::{FunctionEntry, Library, internal, library};
 pub use placeholder::is_placeholder;
 pub use scalar::{check_constants, written_name};
 pub use text::similar::similar_to_escape;

@@ -17,7 +17,7 @@ use crate::time::{calendar, fields, formats, interval, zone};
 use crate::{exact, numbers, placeholder};
 
 /// A function as the reference shows it.
-pub struct Entry {
+pub struct FunctionEntry {
     pub section: &'static str,
     /// The first is its name, and the others are aliases.
     pub names: Vec<&'static str>,
@@ -30,7 +30,7 @@ pub struct Library {
     pub scalars: HashMap<&'static str, Arc<ScalarUDF>>,
     pub aggregates: HashMap<&'static str, Arc<AggregateUDF>>,
     pub higher_order: HashMap<&'static str, Arc<HigherOrderUDF>>,
-    pub entries: Vec<Entry>,
+    pub entries: Vec<FunctionEntry>,
     /// The section that is being filled.
     section: &'static str,
 }
@@ -58,14 +58,14 @@ impl Library {
         for scalar in scalars {
             self.scalars.extend(scalar.names.iter().map(|name| (*name, scalar.function())));
             let Scalar { names, syntax, description, .. } = scalar;
-            self.entries.push(Entry { section: self.section, names: names.to_vec(), syntax, description });
+            self.entries.push(FunctionEntry { section: self.section, names: names.to_vec(), syntax, description });
         }
     }
 
     /// Adds an entry, and gives the name that its syntax starts with.
     fn entry(&mut self, syntax: &'static str, description: &'static str) -> &'static str {
         let name = syntax.split('(').next().unwrap_or(syntax);
-        self.entries.push(Entry { section: self.section, names: vec![name], syntax, description });
+        self.entries.push(FunctionEntry { section: self.section, names: vec![name], syntax, description });
         name
     }
 

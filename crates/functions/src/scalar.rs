@@ -8,7 +8,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, new_null_array};
-use arrow::datatypes::{DataType, TimeUnit};
+use arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::logical_expr::{
@@ -19,6 +19,9 @@ use crate::cancel::PeriodicCheck;
 
 /// Times that come from dates or text have this unit, which reaches the year 9999.
 pub(crate) const TIMESTAMP: DataType = DataType::Timestamp(TimeUnit::Microsecond, None);
+
+/// The type of an `INTERVAL`.
+pub const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
 
 #[derive(Debug)]
 pub(crate) struct Scalar {
@@ -74,7 +77,7 @@ impl Parameter {
             (Self::Timestamp, Timestamp(..)) | (Self::Interval, Duration(_)) => Some(given.clone()),
             (Self::Timestamp, Date32 | Date64 | Null) => Some(TIMESTAMP),
             (Self::Timestamp, _) if given.is_string() => Some(TIMESTAMP),
-            (Self::Interval, Interval(_) | Null) => Some(crate::time::INTERVAL),
+            (Self::Interval, Interval(_) | Null) => Some(INTERVAL),
             _ => None,
         }
     }

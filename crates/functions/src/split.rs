@@ -1,4 +1,4 @@
-//! `string_to_array` with a short cut for its commonest use: a column cut at one ASCII character.
+//! `string_to_array` with a fast path for its commonest use: a column cut at one ASCII character.
 //! The parts are views of the column's own bytes. Every other call is DataFusion's.
 
 use std::sync::Arc;
@@ -20,12 +20,12 @@ pub(crate) fn function() -> Arc<ScalarUDF> {
 }
 
 fn invoke(original: &ScalarUDF, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-    if let ([ColumnarValue::Array(texts), ColumnarValue::Scalar(mark)], DataType::List(item)) =
+    if let ([ColumnarValue::Array(texts), ColumnarValue::Scalar(separator)], DataType::List(item)) =
         (&call.args[..], call.return_type())
-        && let (Some(texts), Some([mark])) =
-            (texts.as_string_view_opt(), mark.try_as_str().flatten().map(str::as_bytes))
+        && let (Some(texts), Some([separator])) =
+            (texts.as_string_view_opt(), separator.try_as_str().flatten().map(str::as_bytes))
         && *item.data_type() == DataType::Utf8View
-        && let Some((offsets, parts)) = split(texts, *mark)
+        && let Some((offsets, parts)) = split(texts, *separator)
     {
         return Ok(ColumnarValue::Array(Arc::new(ListArray::try_new(
             Arc::clone(item),
@@ -49,17 +49,17 @@ fn view(bytes: &[u8], buffer: u32, start: usize, length: usize) -> u128 {
         | length as u128
 }
 
-/// A bit for each of up to 64 bytes, which is set where the byte is `mark`.
+/// A bit for each of up to 64 bytes, which is set where the byte is `separator`.
 #[inline]
-fn marks(bytes: &[u8], mark: u8) -> u64 {
-    let mut is_mark = [0; 64];
-    is_mark.iter_mut().zip(bytes).for_each(|(is_mark, byte)| *is_mark = u8::from(*byte == mark));
+fn separator_bits(bytes: &[u8], separator: u8) -> u64 {
+    let mut is_separator = [0; 64];
+    is_separator.iter_mut().zip(bytes).for_each(|(is_separator, byte)| *is_separator = u8::from(*byte == separator));
     let gather = |flags: &[u8; 8]| u64::from_le_bytes(*flags).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-    is_mark.as_chunks().0.iter().rev().fold(0, |bits, flags| bits << 8 | gather(flags))
+    is_separator.as_chunks().0.iter().rev().fold(0, |bits, flags| bits << 8 | gather(flags))
 }
 
-/// A one-byte `mark` is ASCII, as it is a whole string. `None` if the parts are too many for a list.
-fn split(texts: &StringViewArray, mark: u8) -> Option<(OffsetBuffer<i32>, StringViewArray)> {
+/// A one-byte `separator` is ASCII, as it is a whole string. `None` if the parts are too many for a list.
+fn split(texts: &StringViewArray, separator: u8) -> Option<(OffsetBuffer<i32>, StringViewArray)> {
     let (mut views, mut offsets) = (Vec::with_capacity(texts.len() + texts.total_buffer_bytes_used() / 6), vec![0]);
     for (row, whole) in texts.views().iter().enumerate() {
         let (own, length, buffer) = (whole.to_le_bytes(), *whole as u32 as usize, (whole >> 64) as u32);
@@ -71,7 +71,7 @@ fn split(texts: &StringViewArray, mark: u8) -> Option<(OffsetBuffer<i32>, String
             };
             let mut start = first;
             for (from, block) in (first..).step_by(64).zip(bytes[first..first + length].chunks(64)) {
-                let mut found = marks(block, mark);
+                let mut found = separator_bits(block, separator);
                 while found != 0 {
                     let end = from + found.trailing_zeros() as usize;
                     views.push(view(bytes, buffer, start, end - start));

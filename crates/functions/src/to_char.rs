@@ -1,4 +1,4 @@
-//! `to_char` with a short cut for a constant format: neighbouring times that the format cannot tell
+//! `to_char` with a fast path for a constant format: neighbouring times that the format cannot tell
 //! apart are formatted once. All formatting is DataFusion's.
 
 use std::sync::Arc;

@@ -7,7 +7,7 @@ use datafusion::sql::planner::SqlToRel;
 use datafusion::sql::sqlparser::ast::{self, ColumnDef, ColumnOption};
 use tidemill_common::{Kind, Place, Result};
 
-use crate::{Body, Planner};
+use crate::{ParsedSql, Planner};
 
 impl Planner<'_> {
     pub(crate) fn data_type(&self, data_type: &ast::DataType) -> Result<DataType> {
@@ -44,9 +44,9 @@ impl Planner<'_> {
     }
 
     /// The schema that a list of column definitions declares.
-    pub fn schema(&self, columns: &[Body<ColumnDef>]) -> Result<SchemaRef> {
+    pub fn schema(&self, columns: &[ParsedSql<ColumnDef>]) -> Result<SchemaRef> {
         let mut fields: Vec<Field> = Vec::new();
-        for Body { ast: column, .. } in columns {
+        for ParsedSql { ast: column, .. } in columns {
             let place = Place::of(column.name.span.start);
             let name = datafusion::sql::planner::IdentNormalizer::default().normalize(column.name.clone());
             let mut nullable = true;

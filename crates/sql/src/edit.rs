@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use datafusion::common::Column;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
-use datafusion::sql::sqlparser::ast::{self, OnConflictAction, SelectItem, Spanned, TableFactor};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::parser::Parser;
-use tidemill_common::{Kind, Place, Result};
+use datafusion::sql::sqlparser::ast::{self, OnConflictAction, SelectItem};
+use tidemill_common::{Kind, Result};
 
-use crate::merge::Scope;
+use crate::dml::{alias_of, assignments, select_from};
+use crate::merge::MergeScope;
 use crate::table::position;
-use crate::{Body, Clause, Effect, Merge, Name, Planner, TableShape, When};
+use crate::{Effect, Merge, MergeClause, Name, ParsedSql, Planner, TableShape, When};
 
 pub enum Edit {
     Merge(Merge),
@@ -20,51 +19,8 @@ pub enum Edit {
     Rewrite(LogicalPlan),
 }
 
-/// `SELECT *, more FROM relation WHERE condition`, with the places that those parts have.
-pub(crate) fn select_from(
-    relation: TableFactor,
-    more: Vec<SelectItem>,
-    condition: Option<ast::Expr>,
-) -> Result<ast::Statement> {
-    let mut query = Parser::new(&GenericDialect).try_with_sql("SELECT *")?.parse_query()?;
-    if let ast::SetExpr::Select(select) = query.body.as_mut() {
-        (select.from, select.selection) = (vec![ast::TableWithJoins { relation, joins: Vec::new() }], condition);
-        select.projection.extend(more);
-    }
-    Ok(ast::Statement::Query(query))
-}
-
-/// What a statement calls the table `name` that it changes.
-pub(crate) fn alias_of(table: &TableFactor, name: &Name) -> Name {
-    if let TableFactor::Table { alias: Some(alias), .. } = table { Name::of(&alias.name) } else { name.clone() }
-}
-
-/// The columns that a `SET` list names, each with its value.
-pub(crate) fn assignments<'a>(
-    table: &TableShape,
-    alias: &Name,
-    list: &'a [ast::Assignment],
-) -> Result<Vec<(usize, &'a ast::Expr)>> {
-    let mut assigned: Vec<(usize, &ast::Expr)> = Vec::new();
-    for assignment in list {
-        let invalid = |why: &str| Kind::Sql.error(why).at(Place::of(assignment.span().start));
-        let ast::AssignmentTarget::ColumnName(name) = &assignment.target else {
-            return Err(invalid("SET takes one column at a time"));
-        };
-        if name.0.iter().rev().skip(1).any(|owner| owner.as_ident().map(Name::of).as_ref() != Some(alias)) {
-            return Err(invalid(&format!("{name} is not a whole column of {}", table.name)));
-        }
-        let column = position(&table.schema, &Name::last_of(name))?;
-        if assigned.iter().any(|(other, _)| *other == column) {
-            return Err(invalid(&format!("{name} is set twice")));
-        }
-        assigned.push((column, &assignment.value));
-    }
-    Ok(assigned)
-}
-
 impl Planner<'_> {
-    pub fn edit(&self, body: &Body, name: &Name, table: &TableShape) -> Result<Edit> {
+    pub fn edit(&self, body: &ParsedSql, name: &Name, table: &TableShape) -> Result<Edit> {
         let extras = || {
             Err(Kind::Unsupported
                 .error("UPDATE and DELETE take one table and a WHERE, and nothing more")
@@ -100,7 +56,7 @@ impl Planner<'_> {
         }
     }
 
-    fn update(&self, body: &Body, update: &ast::Update, name: &Name, table: &TableShape) -> Result<LogicalPlan> {
+    fn update(&self, body: &ParsedSql, update: &ast::Update, name: &Name, table: &TableShape) -> Result<LogicalPlan> {
         let alias = alias_of(&update.table.relation, name);
         let (assigned, width) = (assignments(table, &alias, &update.assignments)?, table.schema.fields().len());
         let named = |(column, value): &(usize, &ast::Expr)| SelectItem::ExprWithAlias {
@@ -121,21 +77,21 @@ impl Planner<'_> {
     }
 
     /// An `INSERT` is a merge whose source is named `excluded`.
-    fn insert(&self, body: &Body, mut insert: ast::Insert, name: &Name, table: &TableShape) -> Result<Merge> {
+    fn insert(&self, body: &ParsedSql, mut insert: ast::Insert, name: &Name, table: &TableShape) -> Result<Merge> {
         let on = insert.on.take();
         let source =
             LogicalPlanBuilder::from(self.inserted(&body.with(ast::Statement::Insert(insert)), &table.schema)?)
                 .alias("excluded")?
                 .build()?;
-        let scope = Scope::new(self, table, name, &source)?;
+        let scope = MergeScope::new(self, table, name, &source)?;
         let row: Vec<Expr> = scope.source.columns().into_iter().map(Expr::Column).collect();
         let keys: Vec<Expr> = table.key.iter().map(|key| row[*key].clone()).collect();
-        let mut clauses = vec![Clause {
+        let mut clauses = vec![MergeClause {
             when: When::NotMatched,
             condition: None,
             effect: Effect::Write(row.into_iter().map(Some).collect()),
         }];
-        let matched = |condition, effect| Clause { when: When::Matched, condition, effect };
+        let matched = |condition, effect| MergeClause { when: When::Matched, condition, effect };
         match on {
             None => clauses.push(matched(None, Effect::Refuse)),
             Some(ast::OnInsert::OnConflict(mut conflict)) => {

@@ -20,7 +20,7 @@ use tidemill_functions::slow::cancellable;
 use crate::walk::rewriter;
 
 #[derive(Debug)]
-pub struct ExactArithmetic;
+pub(crate) struct ExactArithmetic;
 
 impl ExactArithmetic {
     pub const NAME: &str = "exact_arithmetic";

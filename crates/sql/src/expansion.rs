@@ -13,19 +13,19 @@ use datafusion::sql::sqlparser::ast::{
 use tidemill_common::{Kind, Result};
 
 use crate::walk::visitor;
-use crate::{Lookup, Name, Resolved};
+use crate::{Name, PlanningCatalog, Resolved};
 
 const MOST_STEPS: usize = 10_000;
 
-struct Sizes<'a> {
-    catalog: &'a dyn Lookup,
+struct StepCounter<'a> {
+    catalog: &'a dyn PlanningCatalog,
     /// The steps so far of each query that is being visited, and of what is around them all.
     open: Vec<usize>,
     ctes: HashMap<*const Query, String>,
     known: HashMap<String, usize>,
 }
 
-impl Sizes<'_> {
+impl StepCounter<'_> {
     fn add(&mut self, steps: usize) -> ControlFlow<()> {
         let Some(total) = self.open.last_mut() else { return ControlFlow::Continue(()) };
         *total += steps;
@@ -62,7 +62,7 @@ impl Sizes<'_> {
     }
 }
 
-impl Visitor for Sizes<'_> {
+impl Visitor for StepCounter<'_> {
     type Break = ();
 
     fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
@@ -89,8 +89,8 @@ impl Visitor for Sizes<'_> {
     }
 }
 
-pub(crate) fn check_expansion(statement: &Parsed, catalog: &dyn Lookup) -> Result<()> {
-    let mut sizes = Sizes { catalog, open: vec![0], ctes: HashMap::new(), known: HashMap::new() };
+pub(crate) fn check_expansion(statement: &Parsed, catalog: &dyn PlanningCatalog) -> Result<()> {
+    let mut sizes = StepCounter { catalog, open: vec![0], ctes: HashMap::new(), known: HashMap::new() };
     match statement {
         Parsed::Explain(explain) => check_expansion(&explain.statement, catalog),
         Parsed::CopyTo(_) => Err(Kind::Unsupported.error("COPY is not supported")),

@@ -13,7 +13,7 @@ use tidemill_common::{Error, Kind, Place};
 const TIME_LIMIT: Duration = Duration::from_secs(1);
 
 /// An expression of the statement. Its number is its position in a walk that takes parents first.
-struct Node {
+struct OutlineNode {
     /// The number after that of its last part.
     end: usize,
     /// How many queries it is within.
@@ -24,14 +24,14 @@ struct Node {
 }
 
 #[derive(Default)]
-struct Outline {
-    nodes: Vec<Node>,
+struct ExprOutline {
+    nodes: Vec<OutlineNode>,
     /// The expressions that the walk is within, the innermost last.
     open: Vec<usize>,
     depth: usize,
 }
 
-impl Visitor for Outline {
+impl Visitor for ExprOutline {
     type Break = ();
 
     fn pre_visit_query(&mut self, _: &Query) -> ControlFlow<()> {
@@ -50,7 +50,7 @@ impl Visitor for Outline {
     fn pre_visit_expr(&mut self, _: &Expr) -> ControlFlow<()> {
         let is_whole = self.open.last().is_none_or(|parent| self.nodes[*parent].depth < self.depth);
         self.open.push(self.nodes.len());
-        self.nodes.push(Node { end: 0, depth: self.depth, is_whole, has_subquery: false });
+        self.nodes.push(OutlineNode { end: 0, depth: self.depth, is_whole, has_subquery: false });
         ControlFlow::Continue(())
     }
 
@@ -91,15 +91,15 @@ fn null() -> Expr {
     Expr::value(Value::Null)
 }
 
-struct Search<'a> {
+struct FaultSearch<'a> {
     statement: &'a Statement,
     error: &'a Error,
     error_of: &'a dyn Fn(Statement) -> Option<Error>,
-    nodes: Vec<Node>,
+    nodes: Vec<OutlineNode>,
     deadline: Instant,
 }
 
-impl Search<'_> {
+impl FaultSearch<'_> {
     fn has_parts(&self, number: usize) -> bool {
         self.nodes[number].end > number + 1
     }
@@ -153,9 +153,10 @@ pub(crate) fn place(
     error: &Error,
     error_of: &dyn Fn(Statement) -> Option<Error>,
 ) -> Option<Place> {
-    let mut outline = Outline::default();
+    let mut outline = ExprOutline::default();
     let _ = Visit::visit(statement, &mut outline);
-    let search = Search { statement, error, error_of, nodes: outline.nodes, deadline: Instant::now() + TIME_LIMIT };
+    let search =
+        FaultSearch { statement, error, error_of, nodes: outline.nodes, deadline: Instant::now() + TIME_LIMIT };
     let faulty = search.narrow(search.find_whole()?)?;
     Place::of(swap(statement, faulty, null())?.1.span().start)
 }

@@ -14,7 +14,7 @@ use crate::corrections::assigned;
 use crate::limits::inlined_size;
 use crate::sql_function::SqlFunction;
 use crate::walk::rewriter;
-use crate::{Body, Name, Planner, exact, volatility};
+use crate::{Name, ParsedSql, Planner, exact, volatility};
 
 impl Planner<'_> {
     pub fn function(
@@ -22,7 +22,7 @@ impl Planner<'_> {
         name: &Name,
         parameters: &[(Option<Name>, ast::DataType)],
         returns: &ast::DataType,
-        body: &Body<ast::Expr>,
+        body: &ParsedSql<ast::Expr>,
     ) -> Result<ScalarUDF> {
         let typed = parameters.iter().enumerate().map(|(index, (name, data_type))| {
             let name = name.as_ref().map_or(format!("${}", index + 1), |name| name.text.clone());
@@ -43,7 +43,7 @@ impl Planner<'_> {
         Ok(SqlFunction { name: name.text.clone(), signature, parameters, returns, body, inlined }.into())
     }
 
-    fn function_body(&self, parameters: &DFSchema, returns: &DataType, body: &Body<ast::Expr>) -> Result<Expr> {
+    fn function_body(&self, parameters: &DFSchema, returns: &DataType, body: &ParsedSql<ast::Expr>) -> Result<Expr> {
         let fields = parameters.fields();
         let mut context =
             PlannerContext::new().with_prepare_param_data_types(fields.iter().cloned().map(Some).collect());

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Operator};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 #[derive(Debug)]
-pub struct GuardFirst;
+pub(crate) struct GuardFirst;
 
 impl OptimizerRule for GuardFirst {
     fn name(&self) -> &str {

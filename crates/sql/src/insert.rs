@@ -10,7 +10,7 @@ use datafusion::sql::sqlparser::ast::{self, SelectItem, SetExpr};
 use tidemill_common::{Kind, Result};
 
 use crate::table::position;
-use crate::{Body, Name, Planner};
+use crate::{Name, ParsedSql, Planner};
 
 /// Names mean nothing here, but DataFusion refuses two that are alike.
 fn name_apart(rows: &mut SetExpr) {
@@ -36,7 +36,7 @@ fn name_apart(rows: &mut SetExpr) {
 }
 
 impl Planner<'_> {
-    pub fn inserted(&self, body: &Body, schema: &Schema) -> Result<LogicalPlan> {
+    pub fn inserted(&self, body: &ParsedSql, schema: &Schema) -> Result<LogicalPlan> {
         let Some(ast::Statement::Insert(insert)) = body.statement() else {
             return Err(Kind::Sql.error("expected INSERT"));
         };

@@ -12,10 +12,10 @@ use datafusion::sql::sqlparser::ast::{self, MergeAction, MergeClauseKind, MergeI
 use tidemill_common::{Error, Kind, Place, Result};
 
 use crate::corrections::assigned;
-use crate::edit::{alias_of, assignments, select_from};
+use crate::dml::{alias_of, assignments, select_from};
 use crate::table::position;
 use crate::walk::rewriter;
-use crate::{Body, Input, InputKind, Name, Planner, TableShape};
+use crate::{Input, InputKind, Name, ParsedSql, Planner, TableShape};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum When {
@@ -34,7 +34,7 @@ pub enum Effect {
 }
 
 #[derive(Clone, Debug)]
-pub struct Clause {
+pub struct MergeClause {
     pub when: When,
     pub condition: Option<Expr>,
     pub effect: Effect,
@@ -47,7 +47,7 @@ pub struct Merge {
     pub keys: Vec<Expr>,
     /// What the clauses read: the table's columns, then the source's.
     pub pair: DFSchemaRef,
-    pub clauses: Vec<Clause>,
+    pub clauses: Vec<MergeClause>,
 }
 
 impl Merge {
@@ -83,7 +83,7 @@ impl Merge {
 }
 
 /// The names that the clauses of one statement can use.
-pub(crate) struct Scope<'a> {
+pub(crate) struct MergeScope<'a> {
     pub planner: &'a Planner<'a>,
     pub table: &'a TableShape,
     alias: Name,
@@ -92,7 +92,7 @@ pub(crate) struct Scope<'a> {
     pub pair: DFSchemaRef,
 }
 
-impl<'a> Scope<'a> {
+impl<'a> MergeScope<'a> {
     pub fn new(planner: &'a Planner<'a>, table: &'a TableShape, alias: &Name, source: &LogicalPlan) -> Result<Self> {
         // Either side is all NULL in the rows that have only the other.
         let loosened = |schema: &DFSchema| {
@@ -227,7 +227,7 @@ impl<'a> Scope<'a> {
         keys.into_iter().collect::<Option<_>>().ok_or_else(|| invalid("in all its columns"))
     }
 
-    fn clause(&self, clause: &ast::MergeClause, keys: &[Expr]) -> Result<Clause> {
+    fn clause(&self, clause: &ast::MergeClause, keys: &[Expr]) -> Result<MergeClause> {
         let when = match clause.clause_kind {
             MergeClauseKind::Matched => When::Matched,
             MergeClauseKind::NotMatched | MergeClauseKind::NotMatchedByTarget => When::NotMatched,
@@ -246,11 +246,11 @@ impl<'a> Scope<'a> {
                     .at(Place::of(clause.when_token.0.span.start)));
             }
         };
-        Ok(Clause { when, condition: self.condition(clause.predicate.as_ref(), when)?, effect })
+        Ok(MergeClause { when, condition: self.condition(clause.predicate.as_ref(), when)?, effect })
     }
 }
 
-impl Body {
+impl ParsedSql {
     pub(crate) fn as_merge(&self) -> Option<&ast::Merge> {
         if let ast::Statement::Merge(merge) = self.statement()? { Some(merge) } else { None }
     }
@@ -266,7 +266,7 @@ impl Body {
 }
 
 impl Planner<'_> {
-    pub fn merge(&self, body: &Body, table: &TableShape) -> Result<Merge> {
+    pub fn merge(&self, body: &ParsedSql, table: &TableShape) -> Result<Merge> {
         let (Some(merge), Some(name)) = (body.as_merge(), body.merges_into()) else {
             return Err(body.locate(Kind::Sql.error("expected MERGE INTO and a table's name")));
         };
@@ -279,7 +279,7 @@ impl Planner<'_> {
         if source.schema().iter().any(|(owner, _)| owner.is_none()) {
             source = LogicalPlanBuilder::from(source).alias("source")?.build()?;
         }
-        let scope = Scope::new(self, table, &alias, &source).map_err(|error| body.locate(error))?;
+        let scope = MergeScope::new(self, table, &alias, &source).map_err(|error| body.locate(error))?;
         let keys = scope.keys(&merge.on).map_err(|error| body.locate(error))?;
         let clauses = merge.clauses.iter().map(|clause| scope.clause(clause, &keys)).collect::<Result<_>>()?;
         self.within_limits(Merge { keys, pair: scope.pair, clauses, source })

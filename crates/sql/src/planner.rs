@@ -25,35 +25,20 @@ use tidemill_functions::cancel::set_token;
 use tidemill_functions::library;
 use tokio_util::sync::CancellationToken;
 
-use crate::corrections::hooks::Hooks;
+use crate::corrections::hooks::PlannerHooks;
 use crate::corrections::syntax;
 use crate::exact::ExactArithmetic;
 use crate::expansion::check_expansion;
 use crate::limits::PlanningLimits;
 use crate::relation::{FUNCTIONS, REJECTED_BY_ANY, REJECTED_BY_SINK, TemporalPlanner};
 use crate::scalar_subquery::make_nullable;
-use crate::{Body, Dialect, Input, corrections, faulty_expr, has_subquery, table_function};
-
-/// What a name in `FROM` stands for.
-pub enum Resolved {
-    Input(Input),
-    View(Arc<LogicalPlan>),
-}
-
-/// The catalog, as far as planning needs it. Objects are told apart by a number.
-pub trait Lookup {
-    fn relation(&self, name: &str) -> Option<(u64, Resolved)>;
-    fn built_in(&self, schema: &str, name: &str) -> Option<(u64, Resolved)>;
-    /// What the query or the sink of this name has rejected. Unless `only_sink`, a stream or a query goes first.
-    fn rejected_by(&self, name: &str, only_sink: bool) -> Option<Input>;
-    fn relation_names(&self) -> Vec<String>;
-    fn function(&self, name: &str) -> Option<(u64, Arc<ScalarUDF>)>;
-    fn function_names(&self) -> Vec<String>;
-}
+use crate::{
+    Dialect, Input, ParsedSql, PlanningCatalog, Resolved, corrections, faulty_expr, has_subquery, table_function,
+};
 
 pub struct Planner<'a> {
-    pub(crate) session: &'a SessionState,
-    catalog: &'a dyn Lookup,
+    session: &'a SessionState,
+    catalog: &'a dyn PlanningCatalog,
     dialect: Dialect,
     relation_planners: Vec<Arc<dyn RelationPlanner>>,
     expr_planners: Vec<Arc<dyn ExprPlanner>>,
@@ -64,15 +49,15 @@ pub struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
-    pub fn new(session: &'a SessionState, catalog: &'a dyn Lookup) -> Self {
+    pub fn new(session: &'a SessionState, catalog: &'a dyn PlanningCatalog) -> Self {
         Self::in_dialect(Dialect::LATEST, session, catalog)
     }
 
-    pub fn in_dialect(dialect: Dialect, session: &'a SessionState, catalog: &'a dyn Lookup) -> Self {
+    pub fn in_dialect(dialect: Dialect, session: &'a SessionState, catalog: &'a dyn PlanningCatalog) -> Self {
         let mut relation_planners: Vec<Arc<dyn RelationPlanner>> = vec![Arc::new(TemporalPlanner)];
         let mut expr_planners = session.expr_planners().to_vec();
         if dialect.has_corrections() {
-            let hooks = Arc::new(Hooks::default());
+            let hooks = Arc::new(PlannerHooks::default());
             relation_planners.push(Arc::clone(&hooks) as _);
             expr_planners.push(hooks);
         }
@@ -176,11 +161,11 @@ impl<'a> Planner<'a> {
     }
 
     /// The logical plan of a statement, before types are coerced.
-    pub fn unchecked(&self, body: &Body) -> Result<LogicalPlan> {
+    pub fn unchecked(&self, body: &ParsedSql) -> Result<LogicalPlan> {
         self.plan(body).map_err(|error| body.locate(error))
     }
 
-    fn plan(&self, body: &Body) -> Result<LogicalPlan> {
+    fn plan(&self, body: &ParsedSql) -> Result<LogicalPlan> {
         check_expansion(&body.ast, self.catalog)?;
         let mut statement = *body.ast.clone();
         if self.dialect.has_corrections() {
@@ -217,7 +202,7 @@ impl<'a> Planner<'a> {
     }
 
     /// The logical plan of a statement that only reads, with types coerced but not optimised.
-    pub fn select(&self, body: &Body) -> Result<LogicalPlan> {
+    pub fn select(&self, body: &ParsedSql) -> Result<LogicalPlan> {
         self.plan_select(body).map_err(|mut error| {
             if error.place.is_none()
                 && !matches!(error.kind, Kind::TooLarge | Kind::Unavailable)
@@ -230,7 +215,7 @@ impl<'a> Planner<'a> {
         })
     }
 
-    fn plan_select(&self, body: &Body) -> Result<LogicalPlan> {
+    fn plan_select(&self, body: &ParsedSql) -> Result<LogicalPlan> {
         let plan = self.plan(body)?;
         if plan.schema().fields().is_empty() {
             return Err(Kind::Sql.error("the SELECT has no columns").hint("write SELECT * for all of them"));
@@ -315,7 +300,7 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
-        self.dialect.has_corrections().then(|| Arc::new(Hooks::default()) as _)
+        self.dialect.has_corrections().then(|| Arc::new(PlannerHooks::default()) as _)
     }
 
     fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {

@@ -57,7 +57,7 @@ mod tests {
     use super::*;
 
     const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/functions.md");
-    const MARK: &str = "<!-- The rest is generated: TIDEMILL_WRITE_DOCS=1 cargo test --workspace reference -->\n";
+    const SEPARATOR: &str = "<!-- The rest is generated: TIDEMILL_WRITE_DOCS=1 cargo test --workspace reference -->\n";
 
     fn code(words: &[&str], separator: &str) -> String {
         words.iter().map(|word| format!("`{word}`")).collect::<Vec<_>>().join(separator)
@@ -97,12 +97,12 @@ mod tests {
     #[test]
     fn the_reference_in_the_manual_is_current() -> Result<(), Box<dyn std::error::Error>> {
         let stored = std::fs::read_to_string(PAGE)?;
-        let (introduction, _) = stored.split_once(MARK).ok_or("the page has lost its mark")?;
-        let current = format!("{introduction}{MARK}{}", reference()?);
+        let (introduction, _) = stored.split_once(SEPARATOR).ok_or("the page has lost its separator")?;
+        let current = format!("{introduction}{SEPARATOR}{}", reference()?);
         if std::env::var_os("TIDEMILL_WRITE_DOCS").is_some() {
             return Ok(std::fs::write(PAGE, current)?);
         }
-        assert!(stored == current, "docs/functions.md is out of date: {MARK}");
+        assert!(stored == current, "docs/functions.md is out of date: {SEPARATOR}");
         Ok(())
     }
 

@@ -38,7 +38,7 @@ impl RelationPlanner for TemporalPlanner {
                 _ => None,
             });
             let arguments: Vec<_> = arguments.collect::<Option<_>>().unwrap_or_default();
-            let call = Call { context, place };
+            let call = TemporalCall { context, place };
             if let Some(plan) = call.plan(&name.to_string(), &arguments).map_err(|e| e.at(place))? {
                 let planned = PlannedRelation::new(plan, alias.clone());
                 return Ok(RelationPlanning::Planned(Box::new(planned)));
@@ -48,12 +48,12 @@ impl RelationPlanner for TemporalPlanner {
     }
 }
 
-struct Call<'a> {
+struct TemporalCall<'a> {
     context: &'a mut dyn RelationPlannerContext,
     place: Option<Place>,
 }
 
-impl Call<'_> {
+impl TemporalCall<'_> {
     /// Plans a call of one of our functions; `None` leaves the name to DataFusion.
     fn plan(mut self, name: &str, arguments: &[&ast::Expr]) -> Result<Option<LogicalPlan>> {
         let name = name.to_uppercase();

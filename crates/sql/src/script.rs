@@ -15,10 +15,10 @@ const MOST_OPERATORS: usize = 1000;
 /// Joins, set operations and CTEs in one statement: each one deepens its plan.
 const MOST_RELATIONS: usize = 500;
 
-pub(crate) struct Script<'a> {
+pub(crate) struct SqlScript<'a> {
     text: &'a str,
     /// For every `STRIDE`th character, its place and byte offset, so that finding a place is quick.
-    marks: Vec<((u64, u64), usize)>,
+    index: Vec<((u64, u64), usize)>,
 }
 
 const STRIDE: usize = 256;
@@ -32,10 +32,10 @@ fn places(text: &str, from: (u64, u64)) -> impl Iterator<Item = ((u64, u64), usi
     })
 }
 
-impl<'a> Script<'a> {
+impl<'a> SqlScript<'a> {
     pub fn new(text: &'a str) -> Self {
         let text = text.trim_start_matches('\u{feff}');
-        Self { text, marks: places(text, (1, 1)).step_by(STRIDE).collect() }
+        Self { text, index: places(text, (1, 1)).step_by(STRIDE).collect() }
     }
 
     fn tokens(&self) -> Result<Vec<TokenWithSpan>> {
@@ -66,8 +66,8 @@ impl<'a> Script<'a> {
 
     fn offset(&self, location: Location) -> usize {
         let wanted = (location.line, location.column);
-        let mark = self.marks.partition_point(|(place, _)| *place <= wanted).saturating_sub(1);
-        let (from, start) = self.marks.get(mark).copied().unwrap_or(((1, 1), 0));
+        let nearest = self.index.partition_point(|(place, _)| *place <= wanted).saturating_sub(1);
+        let (from, start) = self.index.get(nearest).copied().unwrap_or(((1, 1), 0));
         places(&self.text[start..], from)
             .find(|(place, _)| *place >= wanted)
             .map_or(self.text.len(), |(_, offset)| start + offset)
@@ -129,7 +129,7 @@ pub type Word = (Token, std::ops::Range<usize>);
 
 /// The words of each statement in `text`, as the parser would see them.
 pub fn words(text: &str) -> Result<Vec<Vec<Word>>> {
-    let script = Script::new(text);
+    let script = SqlScript::new(text);
     let (tokens, skipped) = (script.tokens()?, text.len() - script.text.len());
     let word = |token: &TokenWithSpan| {
         (token.token.clone(), skipped + script.offset(token.span.start)..skipped + script.offset(token.span.end))

@@ -17,10 +17,10 @@ use datafusion::common::cast::as_boolean_array;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{ColumnarValue, Operator};
-use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{
     BinaryExpr, Column, InListExpr, IsNotNullExpr, IsNullExpr, LikeExpr, Literal, NotExpr,
 };
+use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, PhysicalGroupBy};
@@ -31,9 +31,6 @@ use datafusion::physical_plan::projection::ProjectionExec;
 
 use crate::cancellable_match::{slow_match, with_cancellable_matches, without_cancellation};
 
-type Physical = Arc<dyn PhysicalExpr>;
-type Plan = Arc<dyn ExecutionPlan>;
-
 /// What an expression's value is needed for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Usage {
@@ -43,7 +40,7 @@ pub enum Usage {
 }
 
 /// `expr` with each `AND` and `OR` that could fail made to short-circuit.
-pub fn short_circuited(expr: Physical, usage: Usage) -> Result<Physical> {
+pub fn short_circuited(expr: PhysicalExprRef, usage: Usage) -> Result<PhysicalExprRef> {
     let Some(operator) = logic_operator(&expr) else {
         return expr.map_children(|part| short_circuited(part, Usage::Value).map(Transformed::yes)).data();
     };
@@ -62,12 +59,12 @@ pub fn short_circuited(expr: Physical, usage: Usage) -> Result<Physical> {
     Ok(Arc::new(ShortCircuit { operator, usage, operands, eager: expr }))
 }
 
-fn logic_operator(expr: &Physical) -> Option<Operator> {
+fn logic_operator(expr: &PhysicalExprRef) -> Option<Operator> {
     expr.downcast_ref::<BinaryExpr>().map(|binary| *binary.op()).filter(Operator::is_logic_operator)
 }
 
 /// Whether this one node could fail. DataFusion's optimiser learns more from logic that is left as it is.
-fn can_fail(expr: &Physical) -> bool {
+fn can_fail(expr: &PhysicalExprRef) -> bool {
     use Operator::{And, Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq, Or};
     let expr = without_cancellation(expr);
     if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
@@ -85,9 +82,9 @@ fn can_fail(expr: &Physical) -> bool {
 struct ShortCircuit {
     operator: Operator,
     usage: Usage,
-    operands: Vec<Physical>,
+    operands: Vec<PhysicalExprRef>,
     /// The same logic as DataFusion evaluates it, at every depth.
-    eager: Physical,
+    eager: PhysicalExprRef,
 }
 
 impl ShortCircuit {
@@ -106,7 +103,7 @@ impl ShortCircuit {
         let rows = batch.num_rows();
         let is_and = self.operator == Operator::And;
         let mut answers = BooleanArray::from(vec![is_and; rows]);
-        let mut pending: Vec<&Physical> = self.operands.iter().collect();
+        let mut pending: Vec<&PhysicalExprRef> = self.operands.iter().collect();
         loop {
             let mut failed = Vec::new();
             let mut first_failure = None;
@@ -142,8 +139,8 @@ impl ShortCircuit {
     }
 }
 
-fn as_eager(expr: &Physical) -> Result<Physical> {
-    let unwrap = |part: Physical| match part.downcast_ref::<ShortCircuit>() {
+fn as_eager(expr: &PhysicalExprRef) -> Result<PhysicalExprRef> {
+    let unwrap = |part: PhysicalExprRef| match part.downcast_ref::<ShortCircuit>() {
         Some(logic) => Ok(Transformed::new(Arc::clone(&logic.eager), true, TreeNodeRecursion::Jump)),
         None => Ok(Transformed::no(part)),
     };
@@ -183,12 +180,12 @@ impl PhysicalExpr for ShortCircuit {
         self.eager.evaluate(batch).or_else(|_| Ok(ColumnarValue::Array(Arc::new(self.lazily(batch)?))))
     }
 
-    fn children(&self) -> Vec<&Physical> {
+    fn children(&self) -> Vec<&PhysicalExprRef> {
         self.operands.iter().collect()
     }
 
-    fn with_new_children(self: Arc<Self>, operands: Vec<Physical>) -> Result<Physical> {
-        let parts: Vec<Physical> = operands.iter().map(as_eager).collect::<Result<_>>()?;
+    fn with_new_children(self: Arc<Self>, operands: Vec<PhysicalExprRef>) -> Result<PhysicalExprRef> {
+        let parts: Vec<PhysicalExprRef> = operands.iter().map(as_eager).collect::<Result<_>>()?;
         let joined = parts.into_iter().reduce(|left, right| Arc::new(BinaryExpr::new(left, self.operator, right)));
         let eager = joined.unwrap_or_else(|| Arc::clone(&self.eager));
         Ok(Arc::new(Self { operator: self.operator, usage: self.usage, operands, eager }))
@@ -202,13 +199,13 @@ impl PhysicalExpr for ShortCircuit {
 /// Applies [`with_cancellable_matches`] and [`short_circuited`] to filters, projections, joins and aggregates. It must be
 /// the first rule, since the others rely on what they have learned from an operator's expressions.
 #[derive(Debug)]
-pub struct ShortCircuitLogic;
+pub(crate) struct ShortCircuitLogic;
 
 impl PhysicalOptimizerRule for ShortCircuitLogic {
-    fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+    fn optimize(&self, plan: Arc<dyn ExecutionPlan>, options: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
         let options = LazyCell::new(|| Arc::new(options.clone()));
         let in_expr = |expr, usage| short_circuited(with_cancellable_matches(expr, &options)?, usage);
-        let rewrite = |operator: Plan| {
+        let rewrite = |operator: Arc<dyn ExecutionPlan>| {
             let mut needs_rewrite = false;
             operator.apply_expressions(&mut |expr| {
                 needs_rewrite |=
@@ -233,9 +230,9 @@ impl PhysicalOptimizerRule for ShortCircuitLogic {
     }
 }
 
-type ExprRewrite<'a> = &'a dyn Fn(Physical, Usage) -> Result<Physical>;
+type ExprRewrite<'a> = &'a dyn Fn(PhysicalExprRef, Usage) -> Result<PhysicalExprRef>;
 
-fn in_operator(plan: Plan, rewrite: ExprRewrite<'_>) -> Result<Plan> {
+fn in_operator(plan: Arc<dyn ExecutionPlan>, rewrite: ExprRewrite<'_>) -> Result<Arc<dyn ExecutionPlan>> {
     if let Some(filter) = plan.downcast_ref::<FilterExec>() {
         let predicate = rewrite(Arc::clone(filter.predicate()), Usage::Condition)?;
         return Ok(Arc::new(FilterExecBuilder::from(filter).with_predicate(predicate).build()?));
@@ -270,7 +267,7 @@ fn in_join(filter: &JoinFilter, rewrite: ExprRewrite<'_>) -> Result<JoinFilter> 
     Ok(JoinFilter::new(condition, filter.column_indices().to_vec(), Arc::clone(filter.schema())))
 }
 
-fn in_aggregate(aggregate: &AggregateExec, rewrite: ExprRewrite<'_>) -> Result<Plan> {
+fn in_aggregate(aggregate: &AggregateExec, rewrite: ExprRewrite<'_>) -> Result<Arc<dyn ExecutionPlan>> {
     let old = aggregate.group_expr();
     let mut keys = Vec::new();
     for (key, name) in old.expr() {

@@ -39,17 +39,17 @@ impl fmt::Display for ObjectKind {
 
 /// A part of a statement that DataFusion plans, with the text that it was parsed from.
 #[derive(Clone, Debug)]
-pub struct Body<T = Box<Parsed>> {
+pub struct ParsedSql<T = Box<Parsed>> {
     pub text: String,
     pub ast: T,
     pub(crate) tokens: Vec<TokenWithSpan>,
 }
 
-impl<T> Body<T> {
+impl<T> ParsedSql<T> {
     /// Gives a place to an error that has none: the first word that the message quotes or names.
     pub fn locate(&self, error: Error) -> Error {
         let mentions =
-            |text: &str| ['\'', '"', '`'].iter().any(|mark| error.message.contains(&format!("{mark}{text}{mark}")));
+            |text: &str| ['\'', '"', '`'].iter().any(|quote| error.message.contains(&format!("{quote}{text}{quote}")));
         let named = self.tokens.iter().find(|token| match &token.token {
             Token::Word(word) => mentions(&word.value) || mentions(&word.value.to_lowercase()),
             Token::SingleQuotedString(text) => mentions(text),
@@ -80,7 +80,7 @@ impl<T> Body<T> {
     }
 }
 
-impl Body {
+impl ParsedSql {
     pub fn is_explain(&self) -> bool {
         matches!(self.ast.as_ref(), Parsed::Explain(_))
             || matches!(self.statement(), Some(ast::Statement::Explain { .. }))
@@ -96,8 +96,8 @@ impl Body {
     }
 }
 
-/// Bodies are equal when they differ only in spacing, comments and the case of unquoted words.
-impl<T> PartialEq for Body<T> {
+/// Two are equal when they differ only in spacing, comments and the case of unquoted words.
+impl<T> PartialEq for ParsedSql<T> {
     fn eq(&self, other: &Self) -> bool {
         let same = |pair: (&Token, &Token)| match pair {
             (Token::Word(a), Token::Word(b)) if a.quote_style.or(b.quote_style).is_none() => {
@@ -121,23 +121,23 @@ pub struct WatermarkFor {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Definition {
     Stream {
-        columns: Vec<Body<ColumnDef>>,
+        columns: Vec<ParsedSql<ColumnDef>>,
         watermark: Option<WatermarkFor>,
     },
     /// The key is empty if a column says that it is the key.
     Table {
-        columns: Vec<Body<ColumnDef>>,
+        columns: Vec<ParsedSql<ColumnDef>>,
         key: Vec<Name>,
     },
     /// The body's text is what follows the table's name; its tree is the whole statement.
-    ExternalTable(Body),
-    View(Body),
+    ExternalTable(ParsedSql),
+    View(ParsedSql),
     Function {
         parameters: Vec<(Option<Name>, DataType)>,
         returns: DataType,
-        body: Box<Body<Expr>>,
+        body: Box<ParsedSql<Expr>>,
     },
-    Query(Body),
+    Query(ParsedSql),
     Sink {
         query: Name,
     },
@@ -166,7 +166,7 @@ impl Create {
 impl fmt::Display for Create {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { name, options, definition } = self;
-        let list = |columns: &[Body<ColumnDef>], last: Option<String>| {
+        let list = |columns: &[ParsedSql<ColumnDef>], last: Option<String>| {
             columns.iter().map(|column| column.text.clone()).chain(last).collect::<Vec<_>>().join(", ")
         };
         match definition {
@@ -242,12 +242,12 @@ pub enum Action {
     },
     Insert {
         into: Name,
-        body: Body,
+        body: ParsedSql,
     },
     /// `UPDATE`, `DELETE` or a one-off `MERGE`.
     Edit {
         table: Name,
-        body: Body,
+        body: ParsedSql,
     },
     /// `ALTER QUERY` or `ALTER SINK`.
     Alter {
@@ -260,7 +260,7 @@ pub enum Action {
         stream: Name,
         if_exists: bool,
         if_not_exists: bool,
-        column: Box<Body<ColumnDef>>,
+        column: Box<ParsedSql<ColumnDef>>,
     },
     /// Lets a stream go on after input that its source has lost.
     SkipLost {
@@ -283,7 +283,7 @@ pub enum Action {
         analyze: bool,
     },
     /// A one-off SELECT, or DataFusion's EXPLAIN of one.
-    Select(Body),
+    Select(ParsedSql),
 }
 
 #[derive(Clone, Debug)]

@@ -6,7 +6,7 @@ use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::sql::sqlparser::ast::{ColumnDef, ColumnOption};
 use tidemill_common::{Kind, Result, quote};
 
-use crate::{Body, Name, Planner, WatermarkFor};
+use crate::{Name, ParsedSql, Planner, WatermarkFor};
 
 /// A relation with one row for each key.
 #[derive(Clone, Debug)]
@@ -55,16 +55,16 @@ impl Planner<'_> {
     pub fn table(
         &self,
         name: &Name,
-        columns: &[Body<ColumnDef>],
+        columns: &[ParsedSql<ColumnDef>],
         key: &[Name],
         ttl: Option<i64>,
     ) -> Result<TableShape> {
-        let (mut columns, mut marked) = (columns.to_vec(), Vec::new());
+        let (mut columns, mut inline_keys) = (columns.to_vec(), Vec::new());
         for (index, column) in columns.iter_mut().enumerate() {
             let is_key = |option: &mut datafusion::sql::sqlparser::ast::ColumnOptionDef| {
                 matches!(option.option, ColumnOption::PrimaryKey(_))
             };
-            marked.extend(column.ast.options.extract_if(.., is_key).map(|_| index));
+            inline_keys.extend(column.ast.options.extract_if(.., is_key).map(|_| index));
         }
         let schema = self.schema(&columns)?;
         let listed: Vec<usize> = key.iter().map(|name| position(&schema, name)).collect::<Result<_>>()?;
@@ -74,9 +74,9 @@ impl Planner<'_> {
                 .hint("write PRIMARY KEY after one column, or PRIMARY KEY (a, b) after all")
                 .at(name.place))
         };
-        let key = match (&marked[..], &listed[..]) {
+        let key = match (&inline_keys[..], &listed[..]) {
             ([], []) => return invalid("needs a primary key"),
-            ([_], []) => marked,
+            ([_], []) => inline_keys,
             ([], _) if (1..listed.len()).all(|at| !listed[..at].contains(&listed[at])) => listed,
             ([], _) => return invalid("has a column twice in its primary key"),
             _ => return invalid("has more than one primary key"),

@@ -1,4 +1,4 @@
-//! The relations that look back in time. They stay in the logical plan as markers until it is
+//! The relations that look back in time. They stay in the logical plan as extension nodes until it is
 //! compiled into a flow.
 
 use std::cmp::Ordering;

@@ -6,15 +6,15 @@
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
 
-pub type Rewriter<'a, T> = Box<dyn FnMut(T) -> Result<Transformed<T>> + 'a>;
-pub type Visitor<'a, T> = Box<dyn FnMut(&T) -> Result<TreeNodeRecursion> + 'a>;
+pub type BoxedRewriter<'a, T> = Box<dyn FnMut(T) -> Result<Transformed<T>> + 'a>;
+pub type BoxedVisitor<'a, T> = Box<dyn FnMut(&T) -> Result<TreeNodeRecursion> + 'a>;
 
 /// For `transform_up`, `map_children` and the like.
-pub fn rewriter<'a, T>(rewrite: impl FnMut(T) -> Result<Transformed<T>> + 'a) -> Rewriter<'a, T> {
+pub fn rewriter<'a, T>(rewrite: impl FnMut(T) -> Result<Transformed<T>> + 'a) -> BoxedRewriter<'a, T> {
     Box::new(rewrite)
 }
 
 /// For `apply` and `apply_with_subqueries`.
-pub fn visitor<'a, T>(visit: impl FnMut(&T) -> Result<TreeNodeRecursion> + 'a) -> Visitor<'a, T> {
+pub fn visitor<'a, T>(visit: impl FnMut(&T) -> Result<TreeNodeRecursion> + 'a) -> BoxedVisitor<'a, T> {
     Box::new(visit)
 }

@@ -13,9 +13,9 @@ use datafusion::execution::{SessionState, SessionStateDefaults};
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, ScalarUDF};
 use parking_lot::{Mutex, MutexGuard};
-use tidemill_common::{Error, Kept, Options, Place};
+use tidemill_common::{Error, OptionSource, Options, Place};
 use tidemill_engine::Program;
-use tidemill_sql::{Dialect, Input, InputKind, Lookup, Name, Planner, Resolved, parse, parse_select};
+use tidemill_sql::{Dialect, Input, InputKind, Name, Planner, PlanningCatalog, Resolved, parse, parse_select};
 
 use crate::Accumulator;
 use crate::error::{Inner, mistake};
@@ -183,8 +183,9 @@ impl Declared {
                 .map_or(path, |glob| path[..glob].rsplit_once('/').map_or(".", |(folder, _)| folder))
                 .into()
         };
-        let variables =
-            all().flat_map(|options| options.iter().filter(|(name, _)| options.kept(name) == Kept::InEnvironment));
+        let variables = all().flat_map(|options| {
+            options.iter().filter(|(name, _)| options.source_of(name) == OptionSource::InEnvironment)
+        });
         (
             all().filter_map(|options| options.text("path")).map(folder).collect(),
             variables.map(|(_, name)| name.to_owned()).collect(),
@@ -206,7 +207,7 @@ impl Declared {
     }
 }
 
-impl Lookup for Declared {
+impl PlanningCatalog for Declared {
     fn relation(&self, name: &str) -> Option<(u64, Resolved)> {
         let view = self.views.get(name).cloned().map(Resolved::View);
         view.or_else(|| self.inputs.get(name).cloned().map(Resolved::Input)).map(|found| (0, found))

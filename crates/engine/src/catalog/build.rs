@@ -193,7 +193,7 @@ impl Builder<'_> {
         &self,
         id: Id,
         name: &Name,
-        body: &tidemill_sql::Body,
+        body: &tidemill_sql::ParsedSql,
         planner: &Planner<'_>,
         compiler: impl Fn() -> Compiler,
     ) -> Result<(Flow, Role)> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::Schema;
 use datafusion::logical_expr::ScalarUDF;
-use tidemill_sql::{Input, InputKind, Lookup, ObjectKind, Period, Resolved};
+use tidemill_sql::{Input, InputKind, ObjectKind, Period, PlanningCatalog, Resolved};
 
 use super::{Body, Catalog, Object};
 use crate::Id;
@@ -18,7 +18,7 @@ struct Scope<'a> {
 }
 
 impl Catalog {
-    pub fn scope<'a>(&'a self, stored: Option<&'a Stored>) -> impl Lookup {
+    pub fn scope<'a>(&'a self, stored: Option<&'a Stored>) -> impl PlanningCatalog {
         Scope { catalog: self, stored }
     }
 }
@@ -51,7 +51,7 @@ impl Scope<'_> {
     }
 }
 
-impl Lookup for Scope<'_> {
+impl PlanningCatalog for Scope<'_> {
     fn relation(&self, name: &str) -> Option<(Id, Resolved)> {
         self.resolve(self.catalog.named(ObjectKind::Stream, name)?)
     }

@@ -3,7 +3,7 @@
 use datafusion::sql::sqlparser::ast::ColumnDef;
 use tidemill_common::{Kind, Options, Result};
 use tidemill_operators::conform;
-use tidemill_sql::{Alteration, Body, Definition, Dialect, Name, ObjectKind, Planner, Skip};
+use tidemill_sql::{Alteration, Definition, Dialect, Name, ObjectKind, ParsedSql, Planner, Skip};
 use tidemill_storage::Chunk;
 
 use super::edit::count;
@@ -118,7 +118,7 @@ impl Request<'_> {
         name: &Name,
         if_exists: bool,
         if_not_exists: bool,
-        column: Body<ColumnDef>,
+        column: ParsedSql<ColumnDef>,
     ) -> Result<()> {
         let Some(old) = self.find(ObjectKind::Stream, name, if_exists)? else { return Ok(()) };
         // A program's next start compares the columns with its own, in its own dialect.
@@ -156,7 +156,7 @@ impl Request<'_> {
         self.install(stream)
     }
 
-    pub(super) fn insert(&mut self, into: &Name, body: &Body) -> Result<Reply> {
+    pub(super) fn insert(&mut self, into: &Name, body: &ParsedSql) -> Result<Reply> {
         let named = self.catalog.named(ObjectKind::Stream, &into.text);
         if named.is_some_and(|object| self.origin == Origin::Script && self.repeated.contains(&object.id)) {
             return count(0);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use tidemill_common::{Kind, Result};
 use tidemill_operators::{Delta, Merger, Rows, Table};
-use tidemill_sql::{Body, Edit, Name, ObjectKind, TableShape};
+use tidemill_sql::{Edit, Name, ObjectKind, ParsedSql, TableShape};
 use tidemill_storage::Chunk;
 
 use super::{Reply, Request};
@@ -29,7 +29,7 @@ pub(super) fn count(rows: usize) -> Result<Reply> {
 }
 
 impl Request<'_> {
-    pub(super) fn edit(&mut self, name: &Name, body: &Body) -> Result<Reply> {
+    pub(super) fn edit(&mut self, name: &Name, body: &ParsedSql) -> Result<Reply> {
         let object = Arc::clone(self.catalog.find(ObjectKind::Table, name)?);
         let shape = object.editable().map_err(|error| error.at(name.place))?;
         let edit = self.plan(|planner| planner.edit(body, name, shape)).map_err(|error| body.locate(error))?;

@@ -15,7 +15,7 @@ use futures::TryStreamExt;
 use tidemill_common::{Error, Kind, Result};
 use tidemill_connectors::as_mistake;
 use tidemill_operators::{Compute, conform};
-use tidemill_sql::{Body, Definition, Name, ObjectKind};
+use tidemill_sql::{Definition, Name, ObjectKind, ParsedSql};
 use tidemill_storage::{Bucket, Chunk, Published};
 
 use super::Request;
@@ -25,7 +25,7 @@ use crate::ledger::Change;
 
 impl Request<'_> {
     /// Reads a new table's files, and returns a chunk that has its columns.
-    pub(super) fn columns_of_external(&mut self, id: Id, body: &Body) -> Result<Chunk> {
+    pub(super) fn columns_of_external(&mut self, id: Id, body: &ParsedSql) -> Result<Chunk> {
         let (schema, batches) = self.read_external(body).map_err(|error| body.locate(error))?;
         self.changes.push(Change::LoadTable { id, rows: keep(batches) });
         Ok(Chunk::kept(RecordBatch::new_empty(schema)))
@@ -60,7 +60,7 @@ impl Request<'_> {
         Ok(())
     }
 
-    fn read_external(&self, body: &Body) -> Result<(SchemaRef, Vec<RecordBatch>)> {
+    fn read_external(&self, body: &ParsedSql) -> Result<(SchemaRef, Vec<RecordBatch>)> {
         let LogicalPlan::Ddl(DdlStatement::CreateExternalTable(mut command)) =
             self.plan(|planner| planner.unchecked(body))?
         else {

@@ -10,7 +10,7 @@ use tidemill_common::{Kind, Result};
 use tidemill_connectors::source::Ask;
 use tidemill_operators::{Circuit, Compute, Journal, Snapshot, conform};
 use tidemill_planner::{Compiler, Flow, Rules};
-use tidemill_sql::{Body, ObjectKind, Planner, PointRead, wanted_keys};
+use tidemill_sql::{ObjectKind, ParsedSql, Planner, PointRead, wanted_keys};
 
 use super::frozen::{Frozen, Held};
 use super::{Origin, Reply, Request};
@@ -48,7 +48,7 @@ impl Request<'_> {
         )
     }
 
-    pub(super) fn select(&self, body: &Body) -> Result<Reply> {
+    pub(super) fn select(&self, body: &ParsedSql) -> Result<Reply> {
         let (plan, config) = (self.plan(|planner| planner.select(body))?, self.shared.config());
         if self.origin == Origin::Script {
             return self.evaluate(plan).map_err(|error| body.locate(error));

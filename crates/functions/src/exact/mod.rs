@@ -7,8 +7,8 @@ mod aggregate;
 mod arithmetic;
 mod decimal;
 mod moving;
+mod normalize;
 mod round;
-mod unseen;
 mod wide;
 
 use datafusion::logical_expr::{Operator, ScalarUDF};
@@ -18,21 +18,21 @@ pub(crate) use arithmetic::divide;
 pub use arithmetic::{can_overflow, checked, checked_negative};
 pub(crate) use decimal::LONG_LITERAL;
 pub use decimal::{float_to_decimal, long_literal};
+pub use normalize::{with_seconds, without_negative_zero};
 pub use round::round_double;
-pub use unseen::{with_seconds, without_negative_zero};
 pub use wide::{narrow, wide_type, widen};
 
 /// What the user wrote where a plan calls one of these functions.
-pub enum Written {
+pub enum WrittenForm {
     Operator(Operator),
     /// Only the function's argument.
     Nothing,
 }
 
 /// `None` for a function that users call by its name.
-pub fn as_written(function: &ScalarUDF) -> Option<Written> {
+pub fn as_written(function: &ScalarUDF) -> Option<WrittenForm> {
     if let Some(checked) = function.inner().downcast_ref::<arithmetic::Checked>() {
-        return Some(Written::Operator(checked.operator));
+        return Some(WrittenForm::Operator(checked.operator));
     }
-    function.inner().is::<unseen::Unseen>().then_some(Written::Nothing)
+    function.inner().is::<normalize::Normalize>().then_some(WrittenForm::Nothing)
 }

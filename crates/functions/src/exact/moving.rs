@@ -64,11 +64,11 @@ impl Accumulator for MovingSum {
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
-        internal_err!("a moving frame has no partial state")
+        internal_err!("the accumulator of a moving frame must never be used for a partial aggregate")
     }
 
     fn merge_batch(&mut self, _: &[ArrayRef]) -> Result<()> {
-        internal_err!("a moving frame has no partial state")
+        internal_err!("the accumulator of a moving frame must never be used for a partial aggregate")
     }
 
     fn size(&self) -> usize {
@@ -79,7 +79,7 @@ impl Accumulator for MovingSum {
 /// A variance, a correlation or the like. Its totals are the states of DataFusion's accumulator.
 #[derive(Debug)]
 pub(super) struct MovingStatistic {
-    call: Call,
+    call: AccumulatorFactory,
     front: Vec<Vec<ArrayRef>>,
     /// The arguments of each row.
     back: Vec<Vec<ArrayRef>>,
@@ -87,7 +87,7 @@ pub(super) struct MovingStatistic {
 }
 
 #[derive(Debug)]
-struct Call {
+struct AccumulatorFactory {
     function: Arc<AggregateUDF>,
     return_field: FieldRef,
     schema: Schema,
@@ -95,7 +95,7 @@ struct Call {
     expr_fields: Vec<FieldRef>,
 }
 
-impl Call {
+impl AccumulatorFactory {
     fn accumulator(&self) -> Result<Box<dyn Accumulator>> {
         self.function.accumulator(AccumulatorArgs {
             return_field: Arc::clone(&self.return_field),
@@ -117,7 +117,7 @@ fn state_of(accumulator: &mut dyn Accumulator) -> Result<Vec<ArrayRef>> {
 
 impl MovingStatistic {
     pub fn new(function: Arc<AggregateUDF>, call: &AccumulatorArgs<'_>) -> Result<Self> {
-        let call = Call {
+        let call = AccumulatorFactory {
             function,
             return_field: Arc::clone(&call.return_field),
             schema: call.schema.clone(),
@@ -164,11 +164,11 @@ impl Accumulator for MovingStatistic {
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
-        internal_err!("a moving frame has no partial state")
+        internal_err!("the accumulator of a moving frame must never be used for a partial aggregate")
     }
 
     fn merge_batch(&mut self, _: &[ArrayRef]) -> Result<()> {
-        internal_err!("a moving frame has no partial state")
+        internal_err!("the accumulator of a moving frame must never be used for a partial aggregate")
     }
 
     fn size(&self) -> usize {

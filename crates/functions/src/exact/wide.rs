@@ -62,7 +62,9 @@ pub fn widen(values: &dyn Array, wide: &DataType) -> Result<ArrayRef> {
         (Decimal128(..), Decimal128(..)) => short(values.as_primitive().clone()),
         (Decimal128(..), Decimal256(..)) => long(values.as_primitive::<Decimal128Type>().unary(i256::from_i128)),
         (Decimal256(..), Decimal256(..)) => long(values.as_primitive().clone()),
-        (given, _) => return internal_err!("a sum of {given} cannot be kept as {wide}"),
+        (given, _) => {
+            return internal_err!("terms must be widened to their own wide type, but {given} is widened to {wide}");
+        }
     })
 }
 
@@ -79,7 +81,7 @@ pub fn narrow(sums: &dyn Array, result: &DataType) -> Result<ArrayRef> {
             let sums = sums.as_primitive::<Decimal256Type>();
             Ok(Arc::new(sums.try_unary::<_, IntervalMonthDayNanoType, _>(|sum| unpacked(sum).ok_or_else(too_long))?))
         }
-        _ => internal_err!("a sum cannot be {result}"),
+        _ => internal_err!("only a type that has a wide type can be the result of a wide sum, and {result} has none"),
     }
 }
 

@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, Date32Type};
 use chrono::{Datelike, Months, NaiveDateTime, TimeDelta};
 use datafusion::common::{Result, exec_err};
 
-use super::column::{Times, integer, out_of_range, timestamps};
+use super::column::{TimestampColumn, integer, out_of_range, timestamps};
 use crate::scalar::Parameter::{Integer, Text, Timestamp};
 use crate::scalar::{Parsed, Scalar, ScalarKernel, fit};
 
@@ -62,19 +62,19 @@ pub(crate) static CALENDAR: [Scalar; 6] = [
         description: "The date that many months later, or the last day of that month if it is too short.",
         coerce: |given| fit(given, &[Timestamp, Integer], 0),
         returns: |_| DataType::Date32,
-        kernel: ScalarKernel::Linear(|arguments| shift_dates(arguments, Unit::Months(1), 1)),
+        kernel: ScalarKernel::Linear(|arguments| shift_dates(arguments, CalendarUnit::Months(1), 1)),
     },
 ];
 
 #[derive(Clone, Copy)]
-enum Unit {
+enum CalendarUnit {
     Micros(i64),
     Months(i64),
 }
 
-const DAY: Unit = Unit::Micros(86_400_000_000);
+const DAY: CalendarUnit = CalendarUnit::Micros(86_400_000_000);
 
-impl Unit {
+impl CalendarUnit {
     fn parse(word: &str) -> Result<Self> {
         let lower = word.to_lowercase();
         Ok(match lower.strip_suffix('s').unwrap_or(&lower) {
@@ -127,8 +127,8 @@ impl Unit {
 
 fn add_units(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     let mut words = arguments[0].as_string_view().iter();
-    let mut units = Parsed::new(Unit::parse);
-    let times = Times::new(&arguments[2])?;
+    let mut units = Parsed::new(CalendarUnit::parse);
+    let times = TimestampColumn::new(&arguments[2])?;
     timestamps(arguments[0].len(), arguments[2].data_type(), |row| {
         let unit = units.get(words.next().flatten())?;
         let (Some(unit), Some(count), Some(time)) = (unit, integer(&arguments[1], row), times.local(row)?) else {
@@ -140,9 +140,9 @@ fn add_units(arguments: &[ArrayRef]) -> Result<ArrayRef> {
 }
 
 fn count_units(arguments: &[ArrayRef]) -> Result<ArrayRef> {
-    let mut units = Parsed::new(Unit::parse);
-    let starts = Times::new(&arguments[1])?;
-    let ends = Times::new(&arguments[2])?;
+    let mut units = Parsed::new(CalendarUnit::parse);
+    let starts = TimestampColumn::new(&arguments[1])?;
+    let ends = TimestampColumn::new(&arguments[2])?;
     let mut counts = Int64Array::builder(arguments[0].len());
     for (row, word) in arguments[0].as_string_view().iter().enumerate() {
         match (units.get(word)?, starts.utc(row)?, ends.utc(row)?) {
@@ -156,8 +156,8 @@ fn count_units(arguments: &[ArrayRef]) -> Result<ArrayRef> {
 }
 
 fn count_days(arguments: &[ArrayRef]) -> Result<ArrayRef> {
-    let ends = Times::new(&arguments[0])?;
-    let starts = Times::new(&arguments[1])?;
+    let ends = TimestampColumn::new(&arguments[0])?;
+    let starts = TimestampColumn::new(&arguments[1])?;
     let mut counts = Int32Array::builder(arguments[0].len());
     for row in 0..arguments[0].len() {
         let times = ends.local(row)?.zip(starts.local(row)?);
@@ -166,8 +166,8 @@ fn count_days(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     Ok(Arc::new(counts.finish()))
 }
 
-fn shift_dates(arguments: &[ArrayRef], unit: Unit, sign: i64) -> Result<ArrayRef> {
-    let times = Times::new(&arguments[0])?;
+fn shift_dates(arguments: &[ArrayRef], unit: CalendarUnit, sign: i64) -> Result<ArrayRef> {
+    let times = TimestampColumn::new(&arguments[0])?;
     let mut dates = Date32Array::builder(arguments[0].len());
     for row in 0..arguments[0].len() {
         let (Some(time), Some(count)) = (times.local(row)?, integer(&arguments[1], row)) else {

@@ -17,16 +17,19 @@ fn per_second(unit: TimeUnit) -> i64 {
     1000_i64.pow(unit as u32)
 }
 
-pub(super) struct Times {
+pub(super) struct TimestampColumn {
     values: Int64Array,
     per_second: i64,
     zone: Option<Tz>,
 }
 
-impl Times {
+impl TimestampColumn {
     pub fn new(column: &ArrayRef) -> Result<Self> {
         let DataType::Timestamp(unit, zone) = column.data_type() else {
-            return internal_err!("{} is no timestamp", column.data_type());
+            return internal_err!(
+                "a time argument must have been coerced to a timestamp, but it is {}",
+                column.data_type()
+            );
         };
         let values = cast(column, &DataType::Int64)?.as_primitive::<Int64Type>().clone();
         let zone = zone.as_deref().filter(|zone| *zone != super::UTC).map(str::parse).transpose()?;
@@ -58,7 +61,9 @@ pub(super) fn timestamps(
     data_type: &DataType,
     mut time_of: impl FnMut(usize) -> Result<Option<NaiveDateTime>>,
 ) -> Result<ArrayRef> {
-    let DataType::Timestamp(unit, _) = data_type else { return internal_err!("{data_type} is no timestamp") };
+    let DataType::Timestamp(unit, _) = data_type else {
+        return internal_err!("a column of times must have a timestamp type, but it has {data_type}");
+    };
     let per_second = per_second(*unit);
     let mut values = Int64Array::builder(rows);
     for row in 0..rows {

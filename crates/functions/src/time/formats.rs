@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::{Expr, ScalarUDF};
 
-use super::column::{Times, timestamps};
+use super::column::{TimestampColumn, timestamps};
 use super::interval::intervals;
 use super::pattern::Pattern;
 use crate::scalar::Parameter::{Interval, Text, Timestamp};
@@ -76,9 +76,9 @@ fn coerce_written(given: &[DataType]) -> Option<Vec<DataType>> {
 fn write(arguments: &[ArrayRef], parse: fn(&str) -> Result<Pattern>) -> Result<ArrayRef> {
     let values = &arguments[0];
     let times = match values.data_type() {
-        DataType::Timestamp(..) => Times::new(values)?,
+        DataType::Timestamp(..) => TimestampColumn::new(values)?,
         DataType::Time64(unit) => {
-            Times::new(&cast(&cast(values, &DataType::Int64)?, &DataType::Timestamp(*unit, None))?)?
+            TimestampColumn::new(&cast(&cast(values, &DataType::Int64)?, &DataType::Timestamp(*unit, None))?)?
         }
         _ => {
             let intervals = intervals(values)?;
@@ -122,7 +122,7 @@ fn java_for_reading(format: &str) -> Result<Pattern> {
     Pattern::java(format)?.for_reading(format)
 }
 
-/// If `function` reads times in a format, a test that marks the rows of its arguments whose text does not fit.
+/// If `function` reads times in a format, a test that finds the rows of its arguments whose text does not fit.
 pub fn unreadable_times(function: &ScalarUDF) -> Option<impl Fn(&[ArrayRef]) -> Option<BooleanArray>> {
     let parse: fn(&str) -> Result<Pattern> = if PARSE_TIME.is(function) || PARSE_DATE.is(function) {
         postgres_for_reading
@@ -132,13 +132,13 @@ pub fn unreadable_times(function: &ScalarUDF) -> Option<impl Fn(&[ArrayRef]) -> 
         return None;
     };
     Some(move |arguments: &[ArrayRef]| {
-        let mut marks = vec![false; arguments.first()?.as_string_view_opt()?.len()];
+        let mut is_unreadable = vec![false; arguments.first()?.as_string_view_opt()?.len()];
         read_or_else(arguments, parse, false, |row, _, _| {
-            marks[row] = true;
+            is_unreadable[row] = true;
             Ok(())
         })
         .ok()?;
-        Some(marks.into())
+        Some(is_unreadable.into())
     })
 }
 
@@ -183,7 +183,7 @@ fn unix_timestamp(arguments: &[ArrayRef]) -> Result<ArrayRef> {
         [times] => Arc::clone(times),
         _ => read(arguments, java_for_reading, false)?,
     };
-    let times = Times::new(&column)?;
+    let times = TimestampColumn::new(&column)?;
     let mut seconds = Int64Array::builder(column.len());
     for row in 0..column.len() {
         seconds.append_option(times.utc(row)?.map(|time| time.and_utc().timestamp()));

@@ -11,13 +11,11 @@ pub(crate) mod interval;
 mod pattern;
 pub(crate) mod zone;
 
-use arrow::datatypes::{DataType, IntervalUnit};
-
 pub use fields::seconds_with_fraction;
 pub use formats::{format_time, parse_time, unreadable_times};
 pub use interval::{divide_interval, justify_hours, justify_interval, multiply_interval};
 
-pub const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
+pub use crate::scalar::INTERVAL;
 
 /// The zone of a `TIMESTAMPTZ`.
 pub const UTC: &str = "UTC";

@@ -8,7 +8,7 @@ use chrono_tz::{TZ_VARIANTS, Tz};
 use datafusion::common::{Result, exec_datafusion_err};
 
 use super::UTC;
-use super::column::{Times, out_of_range, timestamps};
+use super::column::{TimestampColumn, out_of_range, timestamps};
 use super::interval::intervals;
 use crate::scalar::Parameter::{Interval, Text, Timestamp};
 use crate::scalar::{Parsed, Scalar, ScalarKernel, fit};
@@ -186,7 +186,7 @@ fn zones_of(column: &ArrayRef, parse: fn(&str) -> Result<Zone>) -> Result<Vec<Op
 
 fn timezone(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     let zones = zones_of(&arguments[0], Zone::postgres)?;
-    let times = Times::new(&arguments[1])?;
+    let times = TimestampColumn::new(&arguments[1])?;
     let is_instant = matches!(arguments[1].data_type(), DataType::Timestamp(_, Some(_)));
     timestamps(zones.len(), &other_kind(arguments[1].data_type()), |row| {
         let (Some(zone), Some(time)) = (zones[row], times.utc(row)?) else { return Ok(None) };
@@ -203,7 +203,7 @@ fn convert(column: &ArrayRef, from: Option<&ArrayRef>, to: Option<&ArrayRef>) ->
     };
     let from = zones(from)?;
     let to = zones(to)?;
-    let times = Times::new(column)?;
+    let times = TimestampColumn::new(column)?;
     timestamps(column.len(), &without_zone(column.data_type()), |row| {
         let (Some(from), Some(to), Some(time)) = (from[row], to[row], times.utc(row)?) else { return Ok(None) };
         let moved = from.utc_of(time, Repeated::Earlier).and_then(|utc| to.clock_at(utc));

@@ -14,7 +14,7 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::CastExpr;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use tidemill_common::Error;
-use tidemill_functions::exact::{Written, as_written};
+use tidemill_functions::exact::{WrittenForm, as_written};
 use tidemill_functions::time::unreadable_times;
 
 type Physical = Arc<dyn PhysicalExpr>;
@@ -62,7 +62,9 @@ fn safe_range(data_type: &DataType) -> Option<Range<f64>> {
 
 /// Works a checked operator out in floats, which do not overflow.
 fn overflowing(call: &ScalarFunctionExpr, batch: &RecordBatch) -> Option<BooleanArray> {
-    let (Some(Written::Operator(operator)), [left, right]) = (as_written(call.fun()), call.args()) else { return None };
+    let (Some(WrittenForm::Operator(operator)), [left, right]) = (as_written(call.fun()), call.args()) else {
+        return None;
+    };
     let safe = safe_range(call.return_type())?;
     let left = floats(left, batch)?;
     let right = floats(right, batch)?;

@@ -10,7 +10,7 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Liter
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
 use tidemill_common::{Result, type_name, without_jargon};
-use tidemill_functions::exact::{Written, as_written};
+use tidemill_functions::exact::{WrittenForm, as_written};
 use tidemill_functions::written_name;
 
 type Physical = Arc<dyn PhysicalExpr>;
@@ -42,9 +42,9 @@ fn text(expr: &Physical, names: &[String], is_operand: bool) -> String {
     }
     if let Some(call) = expr.downcast_ref::<ScalarFunctionExpr>() {
         return match (as_written(call.fun()), call.args()) {
-            (Some(Written::Operator(operator)), [left, right]) => infix(left, operator.to_string(), right),
-            (Some(Written::Operator(operator)), [only]) => format!("{operator}{}", text(only, names, true)),
-            (Some(Written::Nothing), [only]) => text(only, names, is_operand),
+            (Some(WrittenForm::Operator(operator)), [left, right]) => infix(left, operator.to_string(), right),
+            (Some(WrittenForm::Operator(operator)), [only]) => format!("{operator}{}", text(only, names, true)),
+            (Some(WrittenForm::Nothing), [only]) => text(only, names, is_operand),
             (_, arguments) => {
                 let arguments: Vec<String> = arguments.iter().map(|argument| text(argument, names, false)).collect();
                 format!("{}({})", written_name(call.fun()).to_lowercase(), arguments.join(", "))

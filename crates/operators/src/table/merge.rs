@@ -94,7 +94,7 @@ impl Merger {
     pub fn new(merge: &Merge, compute: &Compute, time: i64) -> Result<Self> {
         let plan = |expr: &_| compute.expr(expr, Usage::Value, &merge.pair, time);
         let plan_condition = |expr: &_| compute.expr(expr, Usage::Condition, &merge.pair, time);
-        let clause = |clause: &tidemill_sql::Clause| {
+        let clause = |clause: &tidemill_sql::MergeClause| {
             let values = if let Effect::Write(values) = &clause.effect { &values[..] } else { &[] };
             let values = values.iter().map(|value| value.as_ref().map(plan).transpose()).collect::<Result<_>>()?;
             Ok(Clause {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::common::{Column, DFSchema, Result};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection};
+use datafusion::optimizer::analyzer::type_coercion::coerce_union_schema;
 
 /// An expression with no type counts as NULL here. Coercion reports what is wrong with it.
 pub(super) fn type_of(expr: &Expr, schema: &DFSchema) -> DataType {
@@ -31,4 +32,18 @@ pub(super) fn named_as(exprs: impl IntoIterator<Item = Expr>, schema: &DFSchema)
 /// Each of `exprs` under `prefix` and its position.
 pub(super) fn numbered(exprs: impl IntoIterator<Item = Expr>, prefix: &str) -> Vec<Expr> {
     exprs.into_iter().enumerate().map(|(position, expr)| expr.alias(format!("{prefix} {position}"))).collect()
+}
+
+/// `plan` with the types that its inputs and expressions have now.
+pub(super) fn refreshed(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let LogicalPlan::Union(mut union) = plan else { return plan.recompute_schema() };
+    // Coercion reports branches that do not fit.
+    let Ok(common) = coerce_union_schema(&union.inputs) else { return Ok(LogicalPlan::Union(union)) };
+    let mut fields = Vec::new();
+    for ((owner, field), common) in union.schema.iter().zip(common.fields()) {
+        let field = field.as_ref().clone().with_data_type(common.data_type().clone());
+        fields.push((owner.cloned(), Arc::new(field.with_nullable(common.is_nullable()))));
+    }
+    union.schema = Arc::new(DFSchema::new_with_metadata(fields, union.schema.metadata().clone())?);
+    Ok(LogicalPlan::Union(union))
 }

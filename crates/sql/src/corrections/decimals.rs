@@ -78,7 +78,7 @@ pub(super) fn correct(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
 }
 
 /// `value` as the value of a column of the type `target`.
-pub fn assigned(value: Expr, target: &DataType, schema: &DFSchema) -> Result<Expr> {
+pub(crate) fn assigned(value: Expr, target: &DataType, schema: &DFSchema) -> Result<Expr> {
     if is_float_to_decimal(&value, target, schema) {
         return Ok(to_decimal(value, target, false, schema));
     }
@@ -86,7 +86,7 @@ pub fn assigned(value: Expr, target: &DataType, schema: &DFSchema) -> Result<Exp
 }
 
 /// The literal that a column of `plan` is, if it has more digits than the column's `DOUBLE` keeps.
-pub fn constant_of(plan: &LogicalPlan, column: usize) -> Option<Expr> {
+pub(crate) fn constant_of(plan: &LogicalPlan, column: usize) -> Option<Expr> {
     let LogicalPlan::Projection(projection) = plan else { return None };
     let expr = projection.expr.get(column)?.clone().unalias_nested().data;
     let number = if let Expr::Negative(number) = &expr { number } else { &expr };

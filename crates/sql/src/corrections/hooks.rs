@@ -19,12 +19,12 @@ use super::syntax::nodes::{RESOLVE_KEYS, call, cast, field_of, number};
 use super::using::{with_keys_resolved, with_merged_keys};
 
 #[derive(Debug, Default)]
-pub struct Hooks {
+pub(crate) struct PlannerHooks {
     /// The key columns of each `USING` join so far. DataFusion does not look for them in `WHERE` and `ON`.
     keys: Mutex<Vec<HashSet<Column>>>,
 }
 
-impl TypePlanner for Hooks {
+impl TypePlanner for PlannerHooks {
     /// A `TIMESTAMPTZ` is an instant.
     fn plan_type_field(&self, sql_type: &ast::DataType) -> Result<Option<FieldRef>> {
         let ast::DataType::Timestamp(digits, TimezoneInfo::Tz | TimezoneInfo::WithTimeZone) = sql_type else {
@@ -41,7 +41,7 @@ impl TypePlanner for Hooks {
     }
 }
 
-impl ExprPlanner for Hooks {
+impl ExprPlanner for PlannerHooks {
     fn plan_binary_op(&self, mut raw: RawBinaryExpr, schema: &DFSchema) -> Result<PlannerResult<RawBinaryExpr>> {
         use BinaryOperator::{Custom, Divide, Eq, Gt, GtEq, Lt, LtEq, Multiply, NotEq};
         let is_length = |expr: &Expr| matches!(type_of(expr, schema), DataType::Interval(_) | DataType::Duration(_));
@@ -61,7 +61,7 @@ impl ExprPlanner for Hooks {
     }
 }
 
-impl RelationPlanner for Hooks {
+impl RelationPlanner for PlannerHooks {
     fn plan_relation(
         &self,
         mut relation: TableFactor,

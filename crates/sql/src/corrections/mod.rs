@@ -25,12 +25,11 @@ use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{BinaryExpr, Distinct, Expr, ExprSchemable, Like, LogicalPlan, Operator, Subquery, lit};
-use datafusion::optimizer::analyzer::type_coercion::coerce_union_schema;
 use tidemill_functions::{check_constants, similar_to_escape};
 
 use crate::limits::PlanningLimits;
 use crate::walk::rewriter;
-use columns::type_of;
+use columns::{refreshed, type_of};
 pub(super) use decimals::{assigned, constant_of};
 
 pub(super) fn correct(plan: LogicalPlan, limits: &PlanningLimits) -> Result<LogicalPlan> {
@@ -182,20 +181,6 @@ impl<'a> Corrector<'a> {
 
 fn with_outer_columns(subquery: Subquery) -> Subquery {
     Subquery { outer_ref_columns: subquery.subquery.all_out_ref_exprs(), ..subquery }
-}
-
-/// `plan` with the types that its inputs and expressions have now.
-fn refreshed(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let LogicalPlan::Union(mut union) = plan else { return plan.recompute_schema() };
-    // Coercion reports branches that do not fit.
-    let Ok(common) = coerce_union_schema(&union.inputs) else { return Ok(LogicalPlan::Union(union)) };
-    let mut fields = Vec::new();
-    for ((owner, field), common) in union.schema.iter().zip(common.fields()) {
-        let field = field.as_ref().clone().with_data_type(common.data_type().clone());
-        fields.push((owner.cloned(), Arc::new(field.with_nullable(common.is_nullable()))));
-    }
-    union.schema = Arc::new(DFSchema::new_with_metadata(fields, union.schema.metadata().clone())?);
-    Ok(LogicalPlan::Union(union))
 }
 
 /// DataFusion turns a match with `.*` into `IS NOT NULL`, which is false where the match would be NULL.

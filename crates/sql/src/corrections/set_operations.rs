@@ -7,7 +7,7 @@ use datafusion::functions_aggregate::expr_fn::sum;
 use datafusion::functions_nested::range::range_udf;
 use datafusion::logical_expr::{Distinct, Expr, Join, LogicalPlan, LogicalPlanBuilder, lit};
 
-use super::columns::{columns, named_as, numbered, project};
+use super::columns::{columns, named_as, numbered, project, refreshed};
 
 const COPIES: &str = "#copies";
 
@@ -25,7 +25,7 @@ pub(super) fn with_counts(join: &Join) -> Result<LogicalPlan> {
         project(side.clone(), numbered(columns(side).into_iter().chain(tags), "#column"))
     };
     let both = LogicalPlanBuilder::from(tagged(&join.left, true)?).union(tagged(&join.right, false)?)?.build()?;
-    let both = super::refreshed(both)?;
+    let both = refreshed(both)?;
     let mut keys = columns(&both);
     let counts: Vec<Expr> = keys.split_off(width).into_iter().map(sum).collect();
     let counted = LogicalPlanBuilder::from(both).aggregate(keys.clone(), counts)?.build()?;

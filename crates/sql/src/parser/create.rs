@@ -2,11 +2,11 @@
 
 use datafusion::sql::sqlparser::ast::{ColumnDef, DataType};
 use datafusion::sql::sqlparser::tokenizer::Token;
-use tidemill_common::{Kept, Kind, Options, Result};
+use tidemill_common::{Kind, OptionSource, Options, Result};
 
-use super::Cursor;
+use super::StatementParser;
 use crate::relation::duration;
-use crate::{Action, Body, Create, Definition, Name, ObjectKind, WatermarkFor};
+use crate::{Action, Create, Definition, Name, ObjectKind, ParsedSql, WatermarkFor};
 
 const LONGEST_NAME: usize = 128;
 
@@ -22,7 +22,7 @@ impl Name {
     }
 }
 
-impl Cursor<'_> {
+impl StatementParser<'_> {
     pub(super) fn create(&mut self) -> Result<Action> {
         let or_replace = self.eat("OR REPLACE");
         let external = self.eat("EXTERNAL");
@@ -45,7 +45,7 @@ impl Cursor<'_> {
             }
             ObjectKind::Table if external => Definition::ExternalTable(self.delegate(self.tokens.to_vec())?),
             ObjectKind::Table => {
-                let (columns, key) = self.columns_and("PRIMARY KEY", |cursor| cursor.list(Self::name))?;
+                let (columns, key) = self.columns_and("PRIMARY KEY", |parser| parser.list(Self::name))?;
                 options = self.options()?;
                 Definition::Table { columns, key: key.unwrap_or_default() }
             }
@@ -89,13 +89,13 @@ impl Cursor<'_> {
         &mut self,
         phrase: &str,
         other: impl Fn(&mut Self) -> Result<T>,
-    ) -> Result<(Vec<Body<ColumnDef>>, Option<T>)> {
+    ) -> Result<(Vec<ParsedSql<ColumnDef>>, Option<T>)> {
         let (mut columns, mut found) = (Vec::new(), None);
-        self.list(|cursor| {
-            let place = cursor.place();
-            if !cursor.eat(phrase) {
-                columns.push(cursor.column()?);
-            } else if found.replace(other(cursor)?).is_some() {
+        self.list(|parser| {
+            let place = parser.place();
+            if !parser.eat(phrase) {
+                columns.push(parser.column()?);
+            } else if found.replace(other(parser)?).is_some() {
                 return Err(Kind::Sql.error(format!("{phrase} is given twice")).at(place));
             }
             Ok(())
@@ -103,13 +103,13 @@ impl Cursor<'_> {
         Ok((columns, found))
     }
 
-    pub(super) fn column(&mut self) -> Result<Body<ColumnDef>> {
+    pub(super) fn column(&mut self) -> Result<ParsedSql<ColumnDef>> {
         for (first, second, owner) in [("WATERMARK", "FOR", "CREATE STREAM"), ("PRIMARY", "KEY", "CREATE TABLE")] {
             if self.sees(0, first) && self.sees(1, second) {
                 return Err(Kind::Sql.error(format!("{first} {second} belongs in {owner}")).at(self.place()));
             }
         }
-        self.with_text(|cursor| cursor.part(|parser| parser.parse_column_def()))
+        self.with_text(|parser| parser.part(|parser| parser.parse_column_def()))
     }
 
     fn watermark(&mut self) -> Result<WatermarkFor> {
@@ -133,7 +133,7 @@ impl Cursor<'_> {
         self.expect("RETURNS")?;
         let returns = self.parser.parse_data_type()?;
         self.expect("RETURN")?;
-        let body = self.with_text(|cursor| cursor.part(|parser| parser.parse_expr()))?;
+        let body = self.with_text(|parser| parser.part(|parser| parser.parse_expr()))?;
         Ok(Definition::Function { parameters, returns, body: Box::new(body) })
     }
 
@@ -166,16 +166,16 @@ impl Cursor<'_> {
 
     pub(super) fn option_list(&mut self) -> Result<Options> {
         let mut options = Options::default();
-        self.list(|cursor| {
-            let place = cursor.place();
-            let name = cursor.option_name()?;
-            cursor.parser.expect_token(&Token::Eq)?;
-            let value = cursor.option_value()?;
-            match Kept::by_function(&value).filter(|_| cursor.parser.consume_token(&Token::LParen)) {
-                Some(kept) => {
-                    let from = cursor.option_text("a name in quotes")?;
-                    cursor.parser.expect_token(&Token::RParen)?;
-                    options.insert_fetched(&name, kept, from, place)
+        self.list(|parser| {
+            let place = parser.place();
+            let name = parser.option_name()?;
+            parser.parser.expect_token(&Token::Eq)?;
+            let value = parser.option_value()?;
+            match OptionSource::by_function(&value).filter(|_| parser.parser.consume_token(&Token::LParen)) {
+                Some(source) => {
+                    let from = parser.option_text("a name in quotes")?;
+                    parser.parser.expect_token(&Token::RParen)?;
+                    options.insert_fetched(&name, source, from, place)
                 }
                 None => options.insert(&name, value, place),
             }

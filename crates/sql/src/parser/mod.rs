@@ -12,8 +12,8 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan};
 use tidemill_common::{DEEPEST, Error, Kind, Place, Result};
 
-use super::script::Script;
-use super::{Action, Alteration, Body, Dialect, Name, ObjectKind, Skip, Statement, effort};
+use super::script::SqlScript;
+use super::{Action, Alteration, Dialect, Name, ObjectKind, ParsedSql, Skip, Statement, parse_budget};
 
 const KINDS: [(&str, &str, ObjectKind); 6] = [
     ("STREAM", "STREAMS", ObjectKind::Stream),
@@ -49,19 +49,19 @@ pub fn parse(text: &str) -> Result<Vec<Statement>> {
 
 /// The same, for text that was written in any version of the dialect.
 pub fn parse_in(dialect: Dialect, text: &str) -> Result<Vec<Statement>> {
-    let script = Script::new(text);
+    let script = SqlScript::new(text);
     let parse_one = |tokens: Vec<TokenWithSpan>| {
-        let action = Cursor::new(&script, &tokens).whole(Cursor::statement)?;
+        let action = StatementParser::new(&script, &tokens).whole(StatementParser::statement)?;
         Ok(Statement { action, place: tokens.first().and_then(|t| Place::of(t.span.start)) })
     };
     script.statements(dialect)?.into_iter().map(parse_one).collect()
 }
 
 /// Parses text that must be exactly one SELECT or MERGE.
-pub fn parse_select(text: &str) -> Result<Body> {
-    let script = Script::new(text);
+pub fn parse_select(text: &str) -> Result<ParsedSql> {
+    let script = SqlScript::new(text);
     match script.statements(Dialect::LATEST)?.as_slice() {
-        [tokens] => Cursor::new(&script, tokens).whole(Cursor::query),
+        [tokens] => StatementParser::new(&script, tokens).whole(StatementParser::query),
         [] => Err(Kind::Sql.error("the query is empty").at(Place { line: 1, column: 1 })),
         [_, second, ..] => Err(Kind::Sql
             .error("a query is one SELECT, but a second statement starts here")
@@ -70,20 +70,20 @@ pub fn parse_select(text: &str) -> Result<Body> {
 }
 
 /// Parses the definition of one column.
-pub fn parse_column(text: &str) -> Result<Body<ast::ColumnDef>> {
-    let script = Script::new(text);
-    Cursor::new(&script, &script.statements(Dialect::LATEST)?.concat()).whole(Cursor::column)
+pub fn parse_column(text: &str) -> Result<ParsedSql<ast::ColumnDef>> {
+    let script = SqlScript::new(text);
+    StatementParser::new(&script, &script.statements(Dialect::LATEST)?.concat()).whole(StatementParser::column)
 }
 
 /// A position in one statement.
-struct Cursor<'a> {
-    script: &'a Script<'a>,
+struct StatementParser<'a> {
+    script: &'a SqlScript<'a>,
     tokens: &'a [TokenWithSpan],
     parser: Parser<'static>,
 }
 
-impl<'a> Cursor<'a> {
-    fn new(script: &'a Script<'a>, tokens: &'a [TokenWithSpan]) -> Self {
+impl<'a> StatementParser<'a> {
+    fn new(script: &'a SqlScript<'a>, tokens: &'a [TokenWithSpan]) -> Self {
         let parser =
             Parser::new(&GenericDialect).with_recursion_limit(DEEPEST).with_tokens_with_locations(tokens.to_vec());
         Self { script, tokens, parser }
@@ -153,13 +153,13 @@ impl<'a> Cursor<'a> {
         if followed { self.kind().ok() } else { None }
     }
 
-    fn body<T>(&self, ast: T, range: Range<usize>) -> Body<T> {
+    fn body<T>(&self, ast: T, range: Range<usize>) -> ParsedSql<T> {
         let tokens = self.tokens.get(range).unwrap_or_default();
-        Body { text: self.script.text_of(tokens).to_owned(), ast, tokens: tokens.to_vec() }
+        ParsedSql { text: self.script.text_of(tokens).to_owned(), ast, tokens: tokens.to_vec() }
     }
 
     /// Runs `parse` and keeps the text that it read.
-    fn with_text<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<Body<T>> {
+    fn with_text<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<ParsedSql<T>> {
         let start = self.parser.index();
         let ast = parse(self)?;
         Ok(self.body(ast, start..self.parser.index().min(self.tokens.len())))
@@ -173,13 +173,13 @@ impl<'a> Cursor<'a> {
             depth -= i32::from(matches!(token.token, Token::RParen | Token::RBracket | Token::RBrace));
             depth == 0 && token.token == Token::Comma
         });
-        effort::check_part(&rest[..length.unwrap_or(rest.len())], parse)?;
+        parse_budget::check_part(&rest[..length.unwrap_or(rest.len())], parse)?;
         Ok(parse(&mut self.parser)?)
     }
 
     /// Has DataFusion parse `tokens`, which stand for the rest of the statement.
-    fn delegate(&mut self, tokens: Vec<TokenWithSpan>) -> Result<Body> {
-        effort::check_statement(&tokens)?;
+    fn delegate(&mut self, tokens: Vec<TokenWithSpan>) -> Result<ParsedSql> {
+        parse_budget::check_statement(&tokens)?;
         let mut inner =
             DFParserBuilder::new(tokens).with_dialect(&GenericDialect).with_recursion_limit(DEEPEST).build()?;
         let ast = Box::new(inner.parse_statement()?);
@@ -191,11 +191,11 @@ impl<'a> Cursor<'a> {
         Ok(self.body(ast, start..self.tokens.len()))
     }
 
-    fn rest(&mut self) -> Result<Body> {
+    fn rest(&mut self) -> Result<ParsedSql> {
         self.delegate(self.tokens.get(self.parser.index()..).unwrap_or_default().to_vec())
     }
 
-    fn select(&mut self) -> Result<Body> {
+    fn select(&mut self) -> Result<ParsedSql> {
         let opens = self.parser.peek_token_ref().token == Token::LParen;
         if !opens && !["SELECT", "WITH", "VALUES", "FROM"].iter().any(|word| self.sees(0, word)) {
             return Err(self.expected(&["SELECT"]));
@@ -204,7 +204,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// What a continuous query runs.
-    fn query(&mut self) -> Result<Body> {
+    fn query(&mut self) -> Result<ParsedSql> {
         if self.sees(0, "MERGE") { self.rest() } else { self.select() }
     }
 
@@ -311,7 +311,7 @@ impl<'a> Cursor<'a> {
             self.option_list().map(Alteration::Set)
         } else if self.eat("RESET") {
             let name =
-                |cursor: &mut Self| Ok(Name { place: cursor.place(), text: cursor.option_name()?.to_lowercase() });
+                |parser: &mut Self| Ok(Name { place: parser.place(), text: parser.option_name()?.to_lowercase() });
             self.list(name).map(Alteration::Reset)
         } else {
             Err(self.expected(&["PAUSE", "RESUME", "SET", "RESET"]))

@@ -3,7 +3,7 @@
 
 use datafusion::common::{Result, exec_err};
 
-use super::{Case, Field, Item, OffsetStyle, push_literal};
+use super::item::{Case, Field, Item, OffsetStyle, push_literal};
 
 pub(super) fn items(format: &str) -> Result<Vec<Item>> {
     let mut items = Vec::new();

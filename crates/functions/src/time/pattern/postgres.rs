@@ -1,6 +1,6 @@
 //! PostgreSQL's formats, such as `YYYY-MM-DD HH24:MI:SS`. Whatever is no keyword is copied, as is quoted text.
 
-use super::{Case, Field, Item, OffsetStyle, push_literal};
+use super::item::{Case, Field, Item, OffsetStyle, push_literal};
 
 /// A keyword stands before any that it starts with.
 #[rustfmt::skip]

@@ -4,7 +4,8 @@ use chrono::format::Parsed as StrftimeFields;
 use chrono::{FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Weekday};
 use datafusion::common::{Result, exec_err};
 
-use super::{Field, Item, MONTHS, Pattern, WEEKDAYS};
+use super::item::{Field, Item};
+use super::{MONTHS, Pattern, WEEKDAYS};
 use crate::time::zone::offset;
 
 /// What has been read so far.

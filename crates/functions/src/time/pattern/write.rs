@@ -6,7 +6,8 @@ use arrow::datatypes::IntervalMonthDayNano;
 use chrono::{DateTime, Datelike, FixedOffset, Timelike};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
-use super::{Case, Field, Item, MONTHS, OffsetStyle, Pattern, WEEKDAYS};
+use super::item::{Case, Field, Item, OffsetStyle};
+use super::{MONTHS, Pattern, WEEKDAYS};
 
 const NANOS_PER_SECOND: i64 = 1_000_000_000;
 /// The Julian day of the day before 1 January of the year 1.

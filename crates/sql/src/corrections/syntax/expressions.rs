@@ -4,9 +4,11 @@ use datafusion::sql::sqlparser::ast::{
     BinaryOperator, DataType, Expr, Function, Ident, ObjectName, TimezoneInfo, UnaryOperator, Value,
 };
 
-use super::IsOwn;
 use super::lambdas::as_lambda;
 use super::nodes::{arguments, built_in, call, cast, has_names, name_of, take, text, text_of};
+
+/// Whether a name is that of one of the user's functions, whose calls are left as they are.
+pub(crate) type IsUserFunction<'a> = &'a dyn Fn(&str) -> bool;
 
 const TAKE_LAMBDAS: [&str; 11] = [
     "transform",
@@ -24,7 +26,7 @@ const TAKE_LAMBDAS: [&str; 11] = [
 const TAKE_UNITS: [&str; 6] = ["timestampadd", "timestampdiff", "dateadd", "date_add", "datediff", "date_diff"];
 
 /// The parts of `expr` have been rewritten.
-pub(super) fn rewrite(expr: &mut Expr, is_own: IsOwn<'_>) {
+pub(super) fn rewrite(expr: &mut Expr, is_user_function: IsUserFunction<'_>) {
     let replacement = match expr {
         Expr::AtTimeZone { timestamp, time_zone } => {
             Some(call("timezone", vec![take(time_zone), as_instant(take(timestamp))]))
@@ -56,7 +58,7 @@ pub(super) fn rewrite(expr: &mut Expr, is_own: IsOwn<'_>) {
             _ => None,
         },
         Expr::Function(function) => {
-            name_of(function).filter(|name| !is_own(name)).and_then(|name| rewrite_call(&name, function))
+            name_of(function).filter(|name| !is_user_function(name)).and_then(|name| rewrite_call(&name, function))
         }
         _ => None,
     };

@@ -11,28 +11,29 @@ use std::ops::ControlFlow;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{Expr, Query, Select, TableFactor, VisitMut, VisitorMut};
 
-/// Whether a name is that of one of the user's functions, whose calls are left as they are.
-pub type IsOwn<'a> = &'a dyn Fn(&str) -> bool;
+use expressions::IsUserFunction;
 
-pub fn rewrite_statement(statement: &mut Statement, is_own: IsOwn<'_>) {
+pub(crate) fn rewrite_statement(statement: &mut Statement, is_user_function: IsUserFunction<'_>) {
     match statement {
-        Statement::Statement(statement) => _ = statement.visit(&mut Rewriter { is_own, has_using: false }),
-        Statement::Explain(explain) => rewrite_statement(&mut explain.statement, is_own),
+        Statement::Statement(statement) => {
+            _ = statement.visit(&mut SyntaxRewriter { is_user_function, has_using: false })
+        }
+        Statement::Explain(explain) => rewrite_statement(&mut explain.statement, is_user_function),
         _ => {}
     }
 }
 
-pub fn rewrite_expr(expr: &mut Expr, is_own: IsOwn<'_>) {
-    _ = expr.visit(&mut Rewriter { is_own, has_using: false });
+pub(crate) fn rewrite_expr(expr: &mut Expr, is_user_function: IsUserFunction<'_>) {
+    _ = expr.visit(&mut SyntaxRewriter { is_user_function, has_using: false });
 }
 
-struct Rewriter<'a> {
-    is_own: IsOwn<'a>,
+struct SyntaxRewriter<'a> {
+    is_user_function: IsUserFunction<'a>,
     /// Whether there has been a `USING` join, whose keys a condition may name.
     has_using: bool,
 }
 
-impl VisitorMut for Rewriter<'_> {
+impl VisitorMut for SyntaxRewriter<'_> {
     type Break = Infallible;
 
     fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<Infallible> {
@@ -68,7 +69,7 @@ impl VisitorMut for Rewriter<'_> {
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Infallible> {
-        expressions::rewrite(expr, self.is_own);
+        expressions::rewrite(expr, self.is_user_function);
         ControlFlow::Continue(())
     }
 }

@@ -1,4 +1,4 @@
-//! Functions that tidy a value on its way into an operator. They keep its type, and do not show in a column's name.
+//! Functions that normalise a value on its way into an operator. They keep its type, and do not show in a column's name.
 
 use std::sync::Arc;
 
@@ -11,34 +11,34 @@ use datafusion::logical_expr::{
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Tidying {
+enum Normalization {
     NegativeZero,
     Seconds,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub(super) struct Unseen {
-    tidying: Tidying,
+pub(super) struct Normalize {
+    normalization: Normalization,
     signature: Signature,
 }
 
 /// A float with one zero and one NaN, for an operator that compares bits.
 pub fn without_negative_zero(float: Expr) -> Expr {
-    tidied(float, Tidying::NegativeZero)
+    normalized(float, Normalization::NegativeZero)
 }
 
 /// The text of a timestamp with the seconds that Arrow's parser needs and SQL does not.
 pub fn with_seconds(text: Expr) -> Expr {
-    tidied(text, Tidying::Seconds)
+    normalized(text, Normalization::Seconds)
 }
 
-fn tidied(value: Expr, tidying: Tidying) -> Expr {
+fn normalized(value: Expr, normalization: Normalization) -> Expr {
     if let Expr::ScalarFunction(call) = &value
-        && call.func.inner().downcast_ref::<Unseen>().is_some()
+        && call.func.inner().downcast_ref::<Normalize>().is_some()
     {
         return value;
     }
-    ScalarUDF::from(Unseen { tidying, signature: Signature::any(1, Volatility::Immutable) }).call(vec![value])
+    ScalarUDF::from(Normalize { normalization, signature: Signature::any(1, Volatility::Immutable) }).call(vec![value])
 }
 
 fn canonical_floats(floats: &ArrayRef) -> ArrayRef {
@@ -75,11 +75,11 @@ fn complete_times(texts: &ArrayRef) -> Result<ArrayRef> {
     Ok(cast(&completed, texts.data_type())?)
 }
 
-impl ScalarUDFImpl for Unseen {
+impl ScalarUDFImpl for Normalize {
     fn name(&self) -> &str {
-        match self.tidying {
-            Tidying::NegativeZero => "without_negative_zero",
-            Tidying::Seconds => "with_seconds",
+        match self.normalization {
+            Normalization::NegativeZero => "without_negative_zero",
+            Normalization::Seconds => "with_seconds",
         }
     }
 
@@ -105,13 +105,13 @@ impl ScalarUDFImpl for Unseen {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let values = call.args[0].to_array(1)?;
-        let tidy = match self.tidying {
-            Tidying::NegativeZero => canonical_floats(&values),
-            Tidying::Seconds => complete_times(&values)?,
+        let result = match self.normalization {
+            Normalization::NegativeZero => canonical_floats(&values),
+            Normalization::Seconds => complete_times(&values)?,
         };
         Ok(match &call.args[0] {
-            ColumnarValue::Scalar(_) => ColumnarValue::Scalar(ScalarValue::try_from_array(&tidy, 0)?),
-            ColumnarValue::Array(_) => ColumnarValue::Array(tidy),
+            ColumnarValue::Scalar(_) => ColumnarValue::Scalar(ScalarValue::try_from_array(&result, 0)?),
+            ColumnarValue::Array(_) => ColumnarValue::Array(result),
         })
     }
 }

@@ -20,13 +20,13 @@ const FREE_ATTEMPTS: usize = 50_000;
 
 /// The generic dialect, with a bound on how many expressions may be begun.
 #[derive(Debug)]
-struct Counting(Cell<usize>);
+struct CountingDialect(Cell<usize>);
 
 macro_rules! as_generic {
     ($($method:ident)*) => { $(fn $method(&self) -> bool { GenericDialect.$method() })* };
 }
 
-impl Dialect for Counting {
+impl Dialect for CountingDialect {
     fn dialect(&self) -> TypeId {
         GenericDialect.dialect()
     }
@@ -90,7 +90,7 @@ fn deepest_form(tokens: &[TokenWithSpan]) -> Option<&TokenWithSpan> {
 /// `parse` reads `tokens` as the real parse will, in the dialect that it is given.
 fn check(tokens: &[TokenWithSpan], parse: impl FnOnce(&dyn Dialect)) -> Result<()> {
     let Some(deepest) = deepest_form(tokens) else { return Ok(()) };
-    let dialect = Counting(Cell::new(FREE_ATTEMPTS + ATTEMPTS_PER_TOKEN * tokens.len()));
+    let dialect = CountingDialect(Cell::new(FREE_ATTEMPTS + ATTEMPTS_PER_TOKEN * tokens.len()));
     parse(&dialect);
     if dialect.0.get() > 0 {
         return Ok(());
