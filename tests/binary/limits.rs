@@ -133,6 +133,9 @@ fn statements_that_would_grow_exponentially_are_refused() {
     assert_eq!(server.sql(&sql), json!([{"n": 256}]));
     let sql = format!("SELECT {} AS n FROM range(1, 2)", nested("coalesce(NULL, @)", 40, "value"));
     assert_eq!(server.sql(&sql), json!([{"n": 1}]));
+    // Each key is a `coalesce` of the one before, but no condition is pushed through them.
+    let joins: String = (0..20).map(|n| format!(" FULL JOIN t t{n} USING (k)")).collect();
+    server.sql(&format!("CREATE VIEW joined AS SELECT k FROM t{joins}"));
 }
 
 #[test]
@@ -144,6 +147,8 @@ fn slow_calls_end_at_the_time_limit() {
         "SELECT * FROM t WHERE k = levenshtein(repeat('a', 3000000), repeat('b', 3000000))",
         "SELECT sum(levenshtein(repeat('a', 8000) || value, repeat('b', 8000))) FROM range(8000)",
         "SELECT cardinality(regexp_extract_all(repeat('A', 3000000), '.*[^A-Z]|[A-Z]', 0))",
+        "SELECT regexp_count(repeat('A', 3000000), '.*[^A-Z]|[A-Z]')",
+        "SELECT length(regexp_replace(repeat('A', 3000000), '.*[^A-Z]|[A-Z]', '', 'g'))",
         r"SELECT count(*) FROM range(8000) WHERE 'abc' ~ ('\w{20}' || value)",
         "SELECT count(*) FROM range(8000) WHERE repeat('a', 2000) LIKE '%' || repeat('a_', 500) || value || '%'",
     ] {

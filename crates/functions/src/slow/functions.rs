@@ -16,12 +16,14 @@ use datafusion::functions::string::rtrim::RtrimFunc;
 use datafusion::functions_nested::array_has::{ArrayHasAll, ArrayHasAny};
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 
-use super::pairwise;
 use super::slices::{PatternSyntax, SLICE_WORK, in_slices, match_in_slices, rows_to_compute, sizes};
+use super::{all_matches, pairwise};
 use crate::wrapper::{Invoke, wrap};
 
 /// Against a constant of up to this size, a pairwise comparison takes linear time.
 const SMALL_CONSTANT: u64 = 64;
+/// A text of more bytes than this is a slice by itself when it is matched with a pattern.
+const LONG_TEXT: u64 = 1 << 16;
 
 /// A function with the name, the types and the answers of `function` that can be cancelled, if `function` needs one.
 pub fn cancellable(function: &Arc<ScalarUDF>) -> Option<Arc<ScalarUDF>> {
@@ -38,13 +40,12 @@ pub fn cancellable(function: &Arc<ScalarUDF>) -> Option<Arc<ScalarUDF>> {
         |original, call| invoke_pairwise(original, call, pairwise::array_has_all)
     } else if inner.is::<ArrayHasAny>() {
         invoke_array_has_any
-    } else if inner.is::<RegexpCountFunc>()
-        || inner.is::<RegexpInstrFunc>()
-        || inner.is::<RegexpLikeFunc>()
-        || inner.is::<RegexpMatchFunc>()
-        || inner.is::<RegexpReplaceFunc>()
-    {
-        invoke_regex
+    } else if inner.is::<RegexpCountFunc>() {
+        |original, call| invoke_regex(original, call, Some(all_matches::regexp_count))
+    } else if inner.is::<RegexpReplaceFunc>() {
+        |original, call| invoke_regex(original, call, Some(all_matches::regexp_replace))
+    } else if inner.is::<RegexpInstrFunc>() || inner.is::<RegexpLikeFunc>() || inner.is::<RegexpMatchFunc>() {
+        |original, call| invoke_regex(original, call, None)
     } else {
         return None;
     };
@@ -62,9 +63,25 @@ fn with_arguments(call: &ScalarFunctionArgs, args: Vec<ColumnarValue>, number_ro
     }
 }
 
-fn invoke_regex(original: &ScalarUDF, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+/// Answers one row that has a long text, or leaves it to DataFusion.
+type LongTextFunction = fn(&[ScalarValue], &ConfigOptions) -> Result<Option<ScalarValue>>;
+
+fn invoke_regex(
+    original: &ScalarUDF,
+    mut call: ScalarFunctionArgs,
+    long_text: Option<LongTextFunction>,
+) -> Result<ColumnarValue> {
     let arguments = std::mem::take(&mut call.args);
     match_in_slices(PatternSyntax::Regex, arguments, call.number_rows, &call.config_options, &|arguments, rows| {
+        if let (Some(long_text), Some(text)) = (long_text, arguments.first())
+            && rows_to_compute(&arguments, rows) == 1
+            && sizes(text, 1)?[0] > LONG_TEXT
+        {
+            let values: Vec<ScalarValue> = arguments.iter().map(only_value).collect::<Result<_>>()?;
+            if let Some(answer) = long_text(&values, &call.config_options)? {
+                return Ok(ColumnarValue::Scalar(answer.cast_to(call.return_type())?));
+            }
+        }
         original.invoke_with_args(with_arguments(&call, arguments, rows))
     })
 }
@@ -204,6 +221,17 @@ mod tests {
         for function in [regex::regexp_count(), regex::regexp_instr(), regex::regexp_like(), regex::regexp_match()] {
             assert_same_answers(function, &[Arc::clone(&wholes), Arc::clone(&patterns)]);
         }
+    }
+
+    #[test]
+    fn every_match_in_a_long_text_is_found() {
+        let column = |values: [&str; 4]| texts(values.map(|value| Some(value.to_owned())));
+        let long = "grüße AB ab ".repeat(6_000);
+        let wholes = column([&long, "ab", &long, &long]);
+        let patterns = column(["(a)(b)", "b", "x*", "ab"]);
+        assert_same_answers(regex::regexp_count(), &[Arc::clone(&wholes), Arc::clone(&patterns)]);
+        let arguments = [wholes, patterns, column([r"\2$1", "", "-", "x"]), column(["gi", "g", "g", "i"])];
+        assert_same_answers(regex::regexp_replace(), &arguments);
     }
 
     #[test]

@@ -23,7 +23,7 @@ const QUICK_SLICE: Duration = Duration::from_millis(25);
 const MOST_SLICE_WORK: u64 = 64 * SLICE_WORK;
 
 /// Compiling a regular expression can take milliseconds, however short it is.
-const REGEX_COMPILE_WORK: u64 = 1 << 20;
+const REGEX_COMPILE_WORK: u64 = 1 << 22;
 const LIKE_COMPILE_WORK_PER_BYTE: u64 = 1 << 10;
 /// A long pattern is usually a list of words, which is no slower to match than a short one.
 const MOST_WORK_PER_BYTE: u64 = 256;

@@ -7,9 +7,9 @@ use std::cell::OnceCell;
 
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Column, DFSchema};
-use datafusion::logical_expr::LogicalPlan;
-use datafusion::logical_expr::utils::merge_schema;
+use datafusion::common::{Column, DFSchema, JoinType};
+use datafusion::logical_expr::utils::{merge_schema, split_conjunction};
+use datafusion::logical_expr::{Expr, Join, LogicalPlan};
 
 use super::expression::{ExprSize, MOST_NODES};
 use crate::walk::visitor;
@@ -49,7 +49,7 @@ fn operator_excess(operator: &LogicalPlan, copies: u64, pushed: &PushedColumns) 
     // The visit cannot fail.
     let _ = operator.apply_expressions(|expr| {
         let in_conditions = match operator {
-            LogicalPlan::Filter(_) | LogicalPlan::Join(_) => copies,
+            LogicalPlan::Filter(_) => copies,
             LogicalPlan::Projection(_) => copies_at(pushed, position),
             LogicalPlan::Aggregate(aggregate) if position < aggregate.group_expr.len() => copies_at(pushed, position),
             _ => 0,
@@ -69,7 +69,24 @@ fn operator_excess(operator: &LogicalPlan, copies: u64, pushed: &PushedColumns) 
         }
         Ok(TreeNodeRecursion::Continue)
     });
+    if let LogicalPlan::Join(join) = operator {
+        for condition in one_sided_conditions(join) {
+            for (column, count) in ExprSize::of(condition, &schema).columns {
+                read.push((column.clone(), count.saturating_mul(copies)));
+            }
+        }
+    }
     (total, read)
+}
+
+/// The conditions of a join that can be pushed into one of its inputs, since they read only that one.
+fn one_sided_conditions(join: &Join) -> Vec<&Expr> {
+    let mut conditions = join.filter.as_ref().map(split_conjunction).unwrap_or_default();
+    conditions.retain(|condition| {
+        let columns = condition.column_refs();
+        [&join.left, &join.right].iter().any(|side| columns.iter().all(|column| side.schema().has_column(column)))
+    });
+    conditions
 }
 
 fn copies_at(pushed: &PushedColumns, position: usize) -> u64 {
@@ -86,6 +103,7 @@ fn pushed_into(
     let mut columns = PushedColumns::new();
     match operator {
         LogicalPlan::Projection(_) | LogicalPlan::Aggregate(_) | LogicalPlan::Limit(_) => {}
+        LogicalPlan::Join(join) if join.join_type == JoinType::Full => {}
         LogicalPlan::Join(_) | LogicalPlan::Unnest(_) => {
             for (position, copies) in pushed {
                 if *position < operator.schema().fields().len() {
@@ -106,7 +124,7 @@ fn pushed_into(
 }
 
 /// Whether the types of `schema` have more than [`MOST_NODES`] parts. A struct of two copies of a column doubles them.
-pub(super) fn has_huge_type(schema: &DFSchema) -> bool {
+fn has_huge_type(schema: &DFSchema) -> bool {
     let mut pending: Vec<&DataType> = schema.fields().iter().map(|field| field.data_type()).collect();
     let mut parts = 0;
     while let Some(data_type) = pending.pop() {
