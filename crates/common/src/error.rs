@@ -1,4 +1,7 @@
-//! The one error type that users see. Its kind says who must act; its place says where.
+//! The one error type that users see.
+//!
+//! Its [`Kind`] decides the error code and the HTTP status, and its [`Place`] points into the user's SQL. Errors are
+//! serialised, so the names of the fields and the kinds must not change.
 
 use std::fmt;
 

@@ -1,4 +1,8 @@
-//! The `WITH (name = value, ...)` list of a statement. Every error names the option and its place.
+//! The `WITH (name = value, ...)` list of a statement.
+//!
+//! Values are kept as text. Whoever owns the options first refuses unknown ones with [`Options::allow`], and then reads
+//! each as a duration, a size or the like. Every error names the option and its place. A value may be a secret, so show
+//! options to users only through [`Options::redacted`].
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -45,11 +49,13 @@ pub enum OptionSource {
 }
 
 impl OptionSource {
+    /// The source that a call such as `env(...)` stands for.
     pub fn by_function(name: &str) -> Option<Self> {
-        [("env", Self::InEnvironment), ("file", Self::InFile)]
-            .into_iter()
-            .find(|(known, _)| known.eq_ignore_ascii_case(name))
-            .map(|(_, source)| source)
+        match name.to_ascii_lowercase().as_str() {
+            "env" => Some(Self::InEnvironment),
+            "file" => Some(Self::InFile),
+            _ => None,
+        }
     }
 
     /// How SQL writes a value that comes from here.
@@ -63,6 +69,7 @@ impl OptionSource {
     }
 }
 
+/// Options by their names, which are in lower case. Two lists are equal whatever the places of their options.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     values: BTreeMap<String, (String, Option<Place>)>,
@@ -232,5 +239,54 @@ impl fmt::Display for Options {
             })
             .collect();
         write!(f, " WITH ({})", pairs.join(", "))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PLACE: Option<Place> = Some(Place { line: 2, column: 7 });
+
+    fn options(pairs: &[(&str, &str)]) -> Options {
+        let mut options = Options::default();
+        for (name, value) in pairs {
+            options.insert(name, (*value).to_owned(), PLACE).unwrap();
+        }
+        options
+    }
+
+    #[test]
+    fn an_error_names_the_option_and_its_place() {
+        let error = options(&[("TTL", "soon")]).duration("ttl").unwrap_err();
+        assert!(error.message.starts_with("option ttl: "), "{error}");
+        assert_eq!((error.kind, error.place), (Kind::Sql, PLACE));
+    }
+
+    #[test]
+    fn only_known_options_are_allowed() {
+        let known: &[&[&str]] = &[&["format", "header.*"]];
+        assert!(options(&[("format", "csv"), ("header.accept", "text")]).allow("a sink", known).is_ok());
+        assert!(options(&[("header.", "text")]).allow("a sink", known).is_err());
+        let error = options(&[("fromat", "csv")]).allow("a sink", known).unwrap_err();
+        assert_eq!(error.hint.as_deref(), Some("did you mean format?"));
+    }
+
+    #[test]
+    fn secrets_are_redacted_but_the_names_of_their_sources_are_not() {
+        let mut options = options(&[("password", "secret"), ("url", "https://user:secret@host/path?key=secret")]);
+        options.insert_fetched("login", OptionSource::InEnvironment, "LOGIN".to_owned(), None).unwrap();
+        let shown = options.redacted();
+        assert_eq!(shown.text("password"), Some("***"));
+        assert_eq!(shown.text("url"), Some("https://***@host/path?***"));
+        assert_eq!(shown.text("login"), Some("LOGIN"));
+    }
+
+    #[test]
+    fn a_change_replaces_the_source_of_a_value_too() {
+        let mut old = options(&[("format", "csv")]);
+        old.insert_fetched("password", OptionSource::InFile, "password.txt".to_owned(), None).unwrap();
+        let changed = old.changed_by(&options(&[("password", "new")]));
+        assert_eq!(changed, options(&[("format", "csv"), ("password", "new")]));
     }
 }

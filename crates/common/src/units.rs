@@ -32,7 +32,8 @@ pub fn parse_duration(text: &str) -> Result<i64> {
             .hint("write it like '30 seconds', '5m' or '100ms'")
     };
     let lower = text.trim().to_ascii_lowercase();
-    let (mut rest, mut total) = (lower.as_str(), 0.0);
+    let mut rest = lower.as_str();
+    let mut total = 0.0;
     if rest == "0" {
         return Ok(0);
     }
@@ -76,6 +77,7 @@ pub fn parse_size(text: &str) -> Result<u64> {
         .ok_or_else(|| Kind::Request.error(format!("'{text}' is not a size")).hint("write it like '64MB' or '8GB'"))
 }
 
+/// Writes a size in the largest unit that it reaches, to one decimal place.
 pub fn format_size(bytes: u64) -> String {
     let power = (bytes.max(1).ilog2() / 10).min(4);
     let number = format!("{:.1}", bytes as f64 / 1024f64.powi(power as i32));
@@ -90,4 +92,41 @@ pub fn round_up(time: i64, step: i64) -> i64 {
 /// The last multiple of `step` that is not after `time`.
 pub fn round_down(time: i64, step: i64) -> i64 {
     time - time.rem_euclid(step)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_duration_adds_up_its_parts() {
+        for (text, ms) in [("0", 0), ("30s", 30_000), ("1 Hour 30 minutes", 5_400_000), (" 1.5s ", 1_500)] {
+            assert_eq!(parse_duration(text).unwrap(), ms, "{text}");
+        }
+        for text in ["", "30", "-1s", "1 month", "0.5ms", "6000 weeks"] {
+            assert_eq!(parse_duration(text).unwrap_err().kind, Kind::Request, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_formatted_duration_is_read_back() {
+        for (ms, text) in [(1, "1 millisecond"), (90_000, "90 seconds"), (3_600_000, "1 hour"), (604_800_000, "7 days")]
+        {
+            assert_eq!(format_duration(ms), text);
+            assert_eq!(parse_duration(text).unwrap(), ms);
+        }
+    }
+
+    #[test]
+    fn sizes_count_in_powers_of_1024() {
+        assert_eq!(["512", "64MB", "1.5 GiB"].map(|text| parse_size(text).unwrap()), [512, 64 << 20, 3 << 29]);
+        assert!(["0", "MB", "1 PB", "1MB 2KB"].iter().all(|text| parse_size(text).is_err()));
+        assert_eq!([0, 1536, 1 << 30].map(format_size), ["0 B", "1.5 KB", "1 GB"]);
+    }
+
+    #[test]
+    fn times_before_1970_round_as_later_ones_do() {
+        assert_eq!([-15, -10, 15].map(|time| round_down(time, 10)), [-20, -10, 10]);
+        assert_eq!([-15, -10, 15].map(|time| round_up(time, 10)), [-10, -10, 20]);
+    }
 }

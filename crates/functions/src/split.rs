@@ -60,7 +60,8 @@ fn separator_bits(bytes: &[u8], separator: u8) -> u64 {
 
 /// A one-byte `separator` is ASCII, as it is a whole string. `None` if the parts are too many for a list.
 fn split(texts: &StringViewArray, separator: u8) -> Option<(OffsetBuffer<i32>, StringViewArray)> {
-    let (mut views, mut offsets) = (Vec::with_capacity(texts.len() + texts.total_buffer_bytes_used() / 6), vec![0]);
+    let mut views = Vec::with_capacity(texts.len() + texts.total_buffer_bytes_used() / 6);
+    let mut offsets = vec![0];
     for (row, whole) in texts.views().iter().enumerate() {
         let (own, length, buffer) = (whole.to_le_bytes(), *whole as u32 as usize, (whole >> 64) as u32);
         if texts.is_valid(row) && length > 0 {
@@ -82,7 +83,8 @@ fn split(texts: &StringViewArray, separator: u8) -> Option<(OffsetBuffer<i32>, S
         }
         offsets.push(i32::try_from(views.len()).ok()?);
     }
-    let (views, buffers) = (arrow::buffer::ScalarBuffer::from(views), texts.data_buffers().to_vec());
+    let views = arrow::buffer::ScalarBuffer::from(views);
+    let buffers = texts.data_buffers().to_vec();
     debug_assert!(StringViewArray::try_new(views.clone(), buffers.clone(), None).is_ok());
     // SAFETY: each view is of a stretch of a valid string, in that string's buffer, that starts and ends at
     // its ends or beside an ASCII character. Checking that again would take longer than making it.

@@ -23,7 +23,8 @@ fn invoke(original: &ScalarUDF, mut call: ScalarFunctionArgs) -> Result<Columnar
         && let Some(grain) = format.try_as_str().flatten().and_then(|format| grain(times.data_type(), format))
     {
         let (firsts, runs) = runs(times, grain)?;
-        (*times, call.number_rows) = (take(times, &firsts, None)?, firsts.len());
+        *times = take(times, &firsts, None)?;
+        call.number_rows = firsts.len();
         let texts = original.invoke_with_args(call)?.into_array(firsts.len())?;
         return Ok(ColumnarValue::Array(take(&texts, &runs, None)?));
     }
@@ -61,7 +62,9 @@ fn grain(of: &DataType, format: &str) -> Option<i64> {
 
 /// The first row of each run of times in one grain, and each row's run.
 fn runs(times: &ArrayRef, grain: i64) -> Result<(UInt32Array, UInt32Array)> {
-    let (numbers, mut firsts, mut last) = (cast(times, &DataType::Int64)?, Vec::new(), None);
+    let numbers = cast(times, &DataType::Int64)?;
+    let mut firsts = Vec::new();
+    let mut last = None;
     let run = |(row, time): (u32, Option<i64>)| {
         let this = Some(time?.div_euclid(grain));
         if std::mem::replace(&mut last, this) != this {

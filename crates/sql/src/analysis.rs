@@ -9,21 +9,24 @@ use crate::walk::visitor;
 /// The volatility of the most volatile function in `expr`.
 pub fn volatility(expr: &Expr) -> Volatility {
     let mut most = Volatility::Immutable;
-    any_part(expr, |part| {
+    // The visit cannot fail.
+    let _ = expr.apply(visitor(|part| {
         if let Expr::ScalarFunction(call) = part {
             most = most.max(call.func.signature().volatility);
         }
-        false
-    });
+        Ok(TreeNodeRecursion::Continue)
+    }));
     most
 }
 
+/// Whether `test` holds for `expr` or for any expression within it.
 pub fn any_part(expr: &Expr, mut test: impl FnMut(&Expr) -> bool) -> bool {
     let walk =
         expr.apply(visitor(|part| Ok(if test(part) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })));
     !matches!(walk, Ok(TreeNodeRecursion::Continue))
 }
 
+/// Whether `expr` has a subquery, or refers to an outer query's column.
 pub fn has_subquery(expr: &Expr) -> bool {
     use Expr::{Exists, InSubquery, OuterReferenceColumn, ScalarSubquery, SetComparison};
     any_part(expr, |part| {
@@ -63,6 +66,7 @@ pub fn passes(operator: &LogicalPlan, index: usize) -> Option<(&LogicalPlan, usi
     };
     Some((input, below?))
 }
+
 /// An aggregate's keys, each once, unless it has grouping sets.
 pub fn keys_of(aggregate: &Aggregate) -> Option<Vec<Expr>> {
     let mut keys = Vec::new();

@@ -23,7 +23,7 @@ pub(crate) fn register(session: &mut SessionState) -> Result<()> {
     Ok(())
 }
 
-/// Each value as a number, with times and intervals in nanoseconds. What is none counts as zero.
+/// Each value as a number, with times and intervals in nanoseconds. NULL, and a value that is no number, count as zero.
 fn numbers(values: &ArrayRef) -> Vec<f64> {
     if let Some(intervals) = values.as_primitive_opt::<IntervalMonthDayNanoType>() {
         let nanos = intervals.values().iter();

@@ -12,8 +12,8 @@ use datafusion::physical_optimizer::optimizer::PhysicalOptimizerContext;
 use datafusion::physical_plan::ExecutionPlan;
 use tidemill_functions::cancel::check_cancelled;
 
-/// A rule that checks for cancellation each time it is applied, which for most optimizer rules is once for each operator.
-/// It keeps the rule's name, and adds no step that `EXPLAIN VERBOSE` would list.
+/// A rule that checks for cancellation each time it is applied, which for most optimizer rules is once for each
+/// operator. It keeps the rule's name, and adds no step that `EXPLAIN VERBOSE` would list.
 #[derive(Debug)]
 pub(crate) struct CancellableRule<R: ?Sized>(pub Arc<R>);
 

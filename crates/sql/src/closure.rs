@@ -13,12 +13,15 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
 use tidemill_common::{Counts, Result};
 
-/// A closure's state table, in the columns of [`StateShape::schema`].
+/// A closure's state table, in the columns of [`StateShape::schema`]. The operator that runs the closure provides it,
+/// and stores it between batches.
 pub trait KeyedState {
     /// The rows that have one of `keys`.
     fn get(&self, keys: &ArrayRef) -> Result<Vec<RecordBatch>>;
+    /// Every row of the table.
     fn all(&self) -> Result<Vec<RecordBatch>>;
-    /// Replaces rows that it has given. Returns the others that have timed out, which are gone too.
+    /// Replaces `old`, which must be rows that `get` or `all` gave, by `new`. It also removes and returns the other
+    /// rows that have timed out.
     fn change(&mut self, old: Vec<RecordBatch>, new: Vec<RecordBatch>) -> Result<Vec<RecordBatch>>;
 }
 
@@ -67,6 +70,7 @@ impl fmt::Debug for Closure {
     }
 }
 
+/// The plan node that applies a closure to its inputs.
 #[derive(Clone, Debug)]
 pub struct Applied {
     pub closure: Closure,

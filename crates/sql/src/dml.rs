@@ -16,7 +16,8 @@ pub(crate) fn select_from(
 ) -> Result<ast::Statement> {
     let mut query = Parser::new(&GenericDialect).try_with_sql("SELECT *")?.parse_query()?;
     if let ast::SetExpr::Select(select) = query.body.as_mut() {
-        (select.from, select.selection) = (vec![ast::TableWithJoins { relation, joins: Vec::new() }], condition);
+        select.from = vec![ast::TableWithJoins { relation, joins: Vec::new() }];
+        select.selection = condition;
         select.projection.extend(more);
     }
     Ok(ast::Statement::Query(query))

@@ -13,6 +13,7 @@ use crate::merge::MergeScope;
 use crate::table::position;
 use crate::{Effect, Merge, MergeClause, Name, ParsedSql, Planner, TableShape, When};
 
+/// The plan of a statement that changes a table once.
 pub enum Edit {
     Merge(Merge),
     /// Gives the rows to take out, each followed by the row that replaces it if there is one.
@@ -20,6 +21,7 @@ pub enum Edit {
 }
 
 impl Planner<'_> {
+    /// Plans the `INSERT`, `UPDATE`, `DELETE` or `MERGE` in `body`, which changes the table `name`.
     pub fn edit(&self, body: &ParsedSql, name: &Name, table: &TableShape) -> Result<Edit> {
         let extras = || {
             Err(Kind::Unsupported
@@ -58,7 +60,8 @@ impl Planner<'_> {
 
     fn update(&self, body: &ParsedSql, update: &ast::Update, name: &Name, table: &TableShape) -> Result<LogicalPlan> {
         let alias = alias_of(&update.table.relation, name);
-        let (assigned, width) = (assignments(table, &alias, &update.assignments)?, table.schema.fields().len());
+        let assigned = assignments(table, &alias, &update.assignments)?;
+        let width = table.schema.fields().len();
         let named = |(column, value): &(usize, &ast::Expr)| SelectItem::ExprWithAlias {
             expr: (*value).clone(),
             alias: ast::Ident::with_quote('"', format!("#{column}")),

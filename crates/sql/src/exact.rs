@@ -1,7 +1,8 @@
-//! Puts exact arithmetic in place of DataFusion's, as the last step before a plan is optimised and run.
+//! Puts exact arithmetic in place of DataFusion's, and cancellable functions in place of its slow ones. This is the
+//! last step before a plan is optimised and run.
 //!
-//! It also makes the slow functions cancellable.
-//! No name or type changes. A flow is cut before this step, so it applies to stored queries of any dialect.
+//! No name or type changes. A plan is compiled into a dataflow before this step, so the step does not affect stored
+//! state, and applies to stored queries of any dialect.
 
 use arrow::datatypes::DataType;
 use datafusion::common::config::ConfigOptions;

@@ -1,5 +1,7 @@
-//! Each use of a view or a CTE is a copy of it, so a short statement can double its plan again and
-//! again. Its size is worked out from the syntax, since planning would make the copies.
+//! Limits the number of operators in a plan.
+//!
+//! Each use of a view or a CTE is a copy of it, so a short statement can double its plan again and again. The size is
+//! worked out from the syntax, since planning would make the copies. The size of expressions is limited in `limits`.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;

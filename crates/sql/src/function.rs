@@ -17,6 +17,7 @@ use crate::walk::rewriter;
 use crate::{Name, ParsedSql, Planner, exact, volatility};
 
 impl Planner<'_> {
+    /// Plans the body of a SQL function. A parameter without a name is called `$1`, `$2` and so on.
     pub fn function(
         &self,
         name: &Name,

@@ -32,7 +32,7 @@ pub struct Input {
     pub schema: SchemaRef,
     /// `None` for a table, which fits any period.
     pub period: Option<Period>,
-    /// Whether its changes can be read at the cost of what changed.
+    /// Whether it is maintained incrementally, so that its changelog can be read without comparing two versions.
     pub is_maintained: bool,
     /// Columns in which no two of its rows agree.
     pub key: Option<Vec<usize>>,
@@ -64,7 +64,7 @@ impl Input {
         matches!(self.kind, InputKind::Table | InputKind::Target)
     }
 
-    /// Its columns as a node has them.
+    /// Its schema with each column named by its position, as in the nodes of a dataflow.
     pub fn numbered(&self) -> SchemaRef {
         let fields = self.schema.fields().iter().enumerate();
         let fields = fields.map(|(index, field)| field.as_ref().clone().with_name(format!("#{index}")));

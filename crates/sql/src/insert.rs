@@ -12,7 +12,7 @@ use tidemill_common::{Kind, Result};
 use crate::table::position;
 use crate::{Name, ParsedSql, Planner};
 
-/// Names mean nothing here, but DataFusion refuses two that are alike.
+/// Gives the selected columns distinct names. An `INSERT` ignores the names, but DataFusion refuses two that are alike.
 fn name_apart(rows: &mut SetExpr) {
     match rows {
         SetExpr::Select(select) => {
@@ -30,12 +30,16 @@ fn name_apart(rows: &mut SetExpr) {
                 }
             }
         }
-        SetExpr::SetOperation { left, right, .. } => [left, right].into_iter().for_each(|side| name_apart(side)),
+        SetExpr::SetOperation { left, right, .. } => {
+            name_apart(left);
+            name_apart(right);
+        }
         _ => {}
     }
 }
 
 impl Planner<'_> {
+    /// Plans the rows of the `INSERT` in `body`, cast to the columns of `schema`.
     pub fn inserted(&self, body: &ParsedSql, schema: &Schema) -> Result<LogicalPlan> {
         let Some(ast::Statement::Insert(insert)) = body.statement() else {
             return Err(Kind::Sql.error("expected INSERT"));
@@ -43,7 +47,8 @@ impl Planner<'_> {
         let is_plain =
             insert.or.is_none() && insert.on.is_none() && insert.returning.is_none() && insert.partitioned.is_none();
         let is_plain = is_plain && !(insert.overwrite || insert.replace_into || insert.ignore);
-        let Some(mut source) = insert.source.clone().filter(|_| is_plain) else {
+        let source = if is_plain { insert.source.clone() } else { None };
+        let Some(mut source) = source else {
             return Err(Kind::Unsupported
                 .error("INSERT takes VALUES or a SELECT, and can only append")
                 .hint("for a table, ON CONFLICT may follow"));
@@ -58,10 +63,13 @@ impl Planner<'_> {
         let rows = self.keeping_order().select(&body.with(ast::Statement::Query(source)))?;
         let mut columns: Vec<usize> =
             insert.columns.iter().map(|name| position(schema, &Name::last_of(name))).collect::<Result<_>>()?;
-        columns.extend((0..schema.fields().len()).filter(|_| insert.columns.is_empty()));
+        if columns.is_empty() {
+            columns = (0..schema.fields().len()).collect();
+        }
         let given = Arc::clone(rows.schema());
         if columns.len() != given.fields().len() || (1..columns.len()).any(|at| columns[..at].contains(&columns[at])) {
-            let (wanted, given) = (columns.len(), given.fields().len());
+            let wanted = columns.len();
+            let given = given.fields().len();
             return Err(Kind::Sql.error(format!(
                 "the INSERT needs a value for each of {wanted} different columns, and its SELECT has {given}"
             )));

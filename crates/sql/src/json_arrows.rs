@@ -37,11 +37,7 @@ fn operand_start(tokens: &[TokenWithSpan]) -> Option<usize> {
             }
         }
         Token::RParen => {
-            let mut depth = 0;
-            start = tokens.iter().rposition(|token| {
-                depth += i32::from(token.token == Token::RParen) - i32::from(token.token == Token::LParen);
-                depth == 0
-            })?;
+            start = opening_bracket(tokens)?;
             let is_ours = tokens[start].span.start == tokens[start].span.end;
             start -= usize::from(!is_ours && before(start).is_some_and(names_a_function));
         }
@@ -54,6 +50,22 @@ fn operand_start(tokens: &[TokenWithSpan]) -> Option<usize> {
     let first_word = tokens[start..].iter().map(|token| &token.token).find(|token| **token != Token::LParen);
     let starts_lambda = before(start) == Some(&Token::Arrow) && before(start - 1) == first_word;
     (!is_part_of_more || starts_lambda).then_some(start)
+}
+
+/// The position of the `(` that matches the `)` at the end of `tokens`.
+fn opening_bracket(tokens: &[TokenWithSpan]) -> Option<usize> {
+    let mut depth = 0;
+    for (position, token) in tokens.iter().enumerate().rev() {
+        match token.token {
+            Token::RParen => depth += 1,
+            Token::LParen => depth -= 1,
+            _ => {}
+        }
+        if depth == 0 {
+            return Some(position);
+        }
+    }
+    None
 }
 
 fn names_a_function(token: &Token) -> bool {

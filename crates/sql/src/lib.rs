@@ -2,9 +2,9 @@
 //!
 //! 1. [`parse`] cuts a script into [`Statement`]s. It parses Tidemill's own statements itself, and hands `SELECT` and
 //!    the like to DataFusion's parser.
-//! 2. A [`Planner`] plans a statement against the caller's [`PlanningCatalog`], and corrects DataFusion's reading of SQL
-//!    as the statement's [`Dialect`] says. Windows and other relations in time stay in the plan as [`Temporal`] nodes,
-//!    for `tidemill-planner` to compile into a dataflow.
+//! 2. A [`Planner`] plans a statement against the caller's [`PlanningCatalog`], and corrects DataFusion's reading of
+//!    SQL as the statement's [`Dialect`] says. Windows and other relations in time stay in the plan as [`Temporal`]
+//!    nodes, for `tidemill-planner` to compile into a dataflow.
 //! 3. [`session`] makes the DataFusion session that runs the stateless parts of that dataflow. Its rules add exact
 //!    arithmetic, `AND` and `OR` that short-circuit, and cancellation.
 //!

@@ -17,6 +17,7 @@ use crate::table::position;
 use crate::walk::rewriter;
 use crate::{Input, InputKind, Name, ParsedSql, Planner, TableShape};
 
+/// The rows that a clause applies to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum When {
     Matched,
@@ -24,12 +25,13 @@ pub enum When {
     NotInSource,
 }
 
+/// What a clause does to the row of its key.
 #[derive(Clone, Debug)]
 pub enum Effect {
-    /// The row's new value in each column; none where it stays.
+    /// Writes the row's new value in each column. A column with `None` keeps its value.
     Write(Vec<Option<Expr>>),
     Delete,
-    /// The key must not be there.
+    /// The statement fails, as a plain `INSERT` does on a key that exists.
     Refuse,
 }
 
@@ -40,6 +42,7 @@ pub struct MergeClause {
     pub effect: Effect,
 }
 
+/// A planned `MERGE`, or an `INSERT` into a table. The first clause that applies to a row decides its effect.
 #[derive(Clone, Debug)]
 pub struct Merge {
     pub source: LogicalPlan,
@@ -56,6 +59,7 @@ impl Merge {
         self.exprs().any(|expr| crate::volatility(expr) == datafusion::logical_expr::Volatility::Volatile)
     }
 
+    /// Whether its expressions are the same in every batch, so that they need to be planned only once.
     pub fn is_timeless(&self) -> bool {
         self.exprs().all(|expr| crate::volatility(expr) == datafusion::logical_expr::Volatility::Immutable)
     }
@@ -157,7 +161,8 @@ impl<'a> MergeScope<'a> {
     }
 
     fn insert(&self, insert: &ast::MergeInsertExpr) -> Result<Effect> {
-        let (schema, place) = (&self.table.schema, Place::of(insert.insert_token.0.span.start));
+        let schema = &self.table.schema;
+        let place = Place::of(insert.insert_token.0.span.start);
         let invalid =
             |why: String| Err(Kind::Sql.error(format!("the INSERT into {} {why}", self.table.name)).at(place));
         let mut columns: Vec<usize> =
@@ -205,7 +210,8 @@ impl<'a> MergeScope<'a> {
                 ))
                 .at(Place::of(on.span().start))
         };
-        let (condition, mut keys) = (self.planner.uncoerced(on, &self.pair)?, vec![None; self.table.key.len()]);
+        let condition = self.planner.uncoerced(on, &self.pair)?;
+        let mut keys = vec![None; self.table.key.len()];
         let key_of = |expr: &Expr| {
             let column = self.target.maybe_index_of_column(expr.try_as_col()?)?;
             self.table.key.iter().position(|key| *key == column)

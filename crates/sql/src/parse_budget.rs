@@ -1,6 +1,8 @@
-//! When a form such as `CAST(...)` fails to parse, the parser tries it again as a call, so a mistake
-//! deep inside nested ones takes exponential time. A statement that nests them is first parsed with a
-//! count of the attempts, and refused if they far outnumber its tokens.
+//! Limits the work of parsing.
+//!
+//! When a form such as `CAST(...)` fails to parse, the parser tries it again as a call, so a mistake deep inside nested
+//! ones takes exponential time. A statement that nests them is first parsed with a count of the attempts, and refused
+//! if they far outnumber its tokens.
 
 use std::any::TypeId;
 use std::cell::Cell;
@@ -71,20 +73,27 @@ impl Dialect for CountingDialect {
 
 /// The innermost of the most deeply nested brackets that follow a keyword, if they are nested deeply.
 fn deepest_form(tokens: &[TokenWithSpan]) -> Option<&TokenWithSpan> {
-    let (mut open, mut deepest) = (vec![0], (HARMLESS_DEPTH, None));
+    let mut open = vec![0];
+    let mut greatest_depth = HARMLESS_DEPTH;
+    let mut deepest = None;
     for pair in tokens.windows(2) {
         match &pair[1].token {
             Token::LParen | Token::LBracket => {
                 let is_form = matches!(&pair[0].token, Token::Word(word) if word.keyword != Keyword::NoKeyword);
                 let depth = open.last().unwrap_or(&0) + usize::from(is_form);
                 open.push(depth);
-                deepest = if depth > deepest.0 { (depth, Some(&pair[1])) } else { deepest };
+                if depth > greatest_depth {
+                    greatest_depth = depth;
+                    deepest = Some(&pair[1]);
+                }
             }
-            Token::RParen | Token::RBracket => drop(open.pop()),
+            Token::RParen | Token::RBracket => {
+                open.pop();
+            }
             _ => {}
         }
     }
-    deepest.1
+    deepest
 }
 
 /// `parse` reads `tokens` as the real parse will, in the dialect that it is given.
@@ -102,19 +111,18 @@ fn check(tokens: &[TokenWithSpan], parse: impl FnOnce(&dyn Dialect)) -> Result<(
 
 pub(crate) fn check_statement(tokens: &[TokenWithSpan]) -> Result<()> {
     check(tokens, |dialect| {
-        drop(
-            DFParserBuilder::new(tokens.to_vec())
-                .with_dialect(dialect)
-                .with_recursion_limit(DEEPEST)
-                .build()
-                .map(|mut parser| parser.parse_statement()),
-        )
+        let builder = DFParserBuilder::new(tokens.to_vec()).with_dialect(dialect).with_recursion_limit(DEEPEST);
+        if let Ok(mut parser) = builder.build() {
+            // Only the count matters here. The real parse reports any error.
+            let _ = parser.parse_statement();
+        }
     })
 }
 
 /// The same for the part of a statement that `parse` reads from the start of `tokens`.
 pub(crate) fn check_part<T>(tokens: &[TokenWithSpan], parse: impl FnOnce(&mut Parser<'_>) -> T) -> Result<()> {
     check(tokens, |dialect| {
-        drop(parse(&mut Parser::new(dialect).with_recursion_limit(DEEPEST).with_tokens_with_locations(tokens.to_vec())))
+        let mut parser = Parser::new(dialect).with_recursion_limit(DEEPEST).with_tokens_with_locations(tokens.to_vec());
+        parse(&mut parser);
     })
 }

@@ -36,6 +36,10 @@ use crate::{
     Dialect, Input, ParsedSql, PlanningCatalog, Resolved, corrections, faulty_expr, has_subquery, table_function,
 };
 
+/// Plans statements in one version of the dialect, against one state of the catalog.
+///
+/// It is cheap to make, and is meant for one statement: [`Planner::used`] covers all that it has planned. Its methods
+/// for each kind of statement are in the module for that kind.
 pub struct Planner<'a> {
     session: &'a SessionState,
     catalog: &'a dyn PlanningCatalog,
@@ -129,6 +133,7 @@ impl<'a> Planner<'a> {
         Ok(corrections::assigned(value, target, rows.schema())?)
     }
 
+    /// An expression of one row of `schema`, before types are coerced. It may have no aggregate or subquery.
     pub(crate) fn uncoerced(&self, expr: &ast::Expr, schema: &DFSchema) -> Result<Expr> {
         let planned = self.expr(expr, schema, &mut PlannerContext::new())?;
         let reads_rows = planned.exists(|part| {
@@ -142,6 +147,7 @@ impl<'a> Planner<'a> {
         Ok(planned)
     }
 
+    /// `expr` with its types coerced. DataFusion's analyzer works on plans, so it is put in a projection for that.
     pub(crate) fn coerced(&self, expr: Expr, schema: &DFSchema) -> Result<Expr> {
         let rows = EmptyRelation { produce_one_row: true, schema: Arc::new(schema.clone()) };
         let plan = Projection::try_new(vec![expr.alias("value")], Arc::new(LogicalPlan::EmptyRelation(rows)))?;
@@ -203,16 +209,17 @@ impl<'a> Planner<'a> {
 
     /// The logical plan of a statement that only reads, with types coerced but not optimised.
     pub fn select(&self, body: &ParsedSql) -> Result<LogicalPlan> {
-        self.plan_select(body).map_err(|mut error| {
-            if error.place.is_none()
-                && !matches!(error.kind, Kind::TooLarge | Kind::Unavailable)
-                && let Some(statement) = body.statement()
-            {
-                error.place =
-                    faulty_expr::place(statement, &error, &|changed| self.plan_select(&body.with(changed)).err());
-            }
-            body.locate(error)
-        })
+        let mut error = match self.plan_select(body) {
+            Ok(plan) => return Ok(plan),
+            Err(error) => error,
+        };
+        if error.place.is_none()
+            && !matches!(error.kind, Kind::TooLarge | Kind::Unavailable)
+            && let Some(statement) = body.statement()
+        {
+            error.place = faulty_expr::place(statement, &error, &|changed| self.plan_select(&body.with(changed)).err());
+        }
+        Err(body.locate(error))
     }
 
     fn plan_select(&self, body: &ParsedSql) -> Result<LogicalPlan> {
@@ -228,6 +235,7 @@ impl<'a> Planner<'a> {
         self.coerce(plan)
     }
 
+    /// Runs the analyzer. Every plan and expression passes through here, so this also checks their size.
     pub fn coerce(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         // The rules for flows know DataFusion's operators, so exact arithmetic waits until a fragment runs.
         let mut analyzer: Analyzer = self.session.analyzer().clone();
@@ -317,8 +325,13 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
-        let added = || library().higher_order.get(name).filter(|_| self.catalog.function(name).is_none());
-        self.session.higher_order_functions().get(name).or_else(added).cloned()
+        if let Some(function) = self.session.higher_order_functions().get(name) {
+            return Some(Arc::clone(function));
+        }
+        if self.catalog.function(name).is_some() {
+            return None;
+        }
+        library().higher_order.get(name).cloned()
     }
 
     fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {

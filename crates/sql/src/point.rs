@@ -1,4 +1,7 @@
-//! Finds the one-off SELECTs that ask for rows by their key.
+//! Finds the one-off SELECTs that ask for rows by their key, so that an index can answer them in place of a scan.
+//!
+//! [`PointRead`] recognises the simplest form from its tokens alone, and [`wanted_keys`] finds the keys in any plan.
+//! Both may miss a lookup, which only costs time, but they never leave out a key that the statement reads.
 
 use std::collections::BTreeMap;
 
@@ -20,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 use crate::walk::{rewriter, visitor};
 use crate::{Input, Name, Temporal, passes, volatility};
 
+/// A SELECT that asks for more keys than this scans the whole input.
 const MOST_KEYS: usize = 10_000;
 
 /// `SELECT columns FROM name WHERE column = constant [AND ...]`, which needs no parser or planner.
@@ -34,7 +38,10 @@ impl PointRead {
     pub fn of(sql: &str) -> Option<Self> {
         let all = Tokenizer::new(&GenericDialect, sql.trim_end().trim_end_matches(';')).tokenize().ok()?;
         let mut tokens = all.iter().filter(|token| !matches!(token, Token::Whitespace(_))).peekable();
-        let is = |token: &Token, word: &str| matches!(token, Token::Word(seen) if seen.quote_style.is_none() && seen.value.eq_ignore_ascii_case(word));
+        let is = |token: &Token, word: &str| match token {
+            Token::Word(seen) => seen.quote_style.is_none() && seen.value.eq_ignore_ascii_case(word),
+            _ => false,
+        };
         let name = |token: &Token| {
             if let Token::Word(word) = token {
                 Some(Name::of(&word.to_ident(datafusion::sql::sqlparser::tokenizer::Span::empty())))
@@ -50,7 +57,8 @@ impl PointRead {
             }
         }
         tokens.next_if(|token| is(token, "FROM"))?;
-        let (from, mut equalities) = (name(tokens.next()?)?, Vec::new());
+        let from = name(tokens.next()?)?;
+        let mut equalities = Vec::new();
         while tokens.next_if(|token| is(token, if equalities.is_empty() { "WHERE" } else { "AND" })).is_some() {
             let column = name(tokens.next()?)?;
             tokens.next_if_eq(&&Token::Eq)?;
@@ -83,16 +91,24 @@ impl PointRead {
             } else {
                 field.data_type().is_string()
             };
-            value.cast_to(field.data_type()).ok().filter(|_| is_alike)?.to_array().ok()
+            if !is_alike {
+                return None;
+            }
+            value.cast_to(field.data_type()).ok()?.to_array().ok()
         };
-        table.key.iter().map(value).collect::<Option<_>>().filter(|_| self.equalities.len() == table.key.len())
+        if self.equalities.len() != table.key.len() {
+            return None;
+        }
+        table.key.iter().map(value).collect()
     }
 }
 
 /// For each keyed input of which `plan` reads only certain keys, those keys. Once `cancel` is cancelled, it stops
 /// computing constants, and may find fewer inputs.
 pub fn wanted_keys(plan: &LogicalPlan, cancel: &CancellationToken) -> BTreeMap<u64, Vec<ArrayRef>> {
-    let (mut found, mut scans, mut looks_back) = (BTreeMap::new(), Vec::new(), false);
+    let mut found = BTreeMap::new();
+    let mut scans = Vec::new();
+    let mut looks_back = false;
     let walk = plan.apply_with_subqueries(visitor(|plan| {
         scans.extend(Input::of(plan).map(|input| input.id));
         looks_back |= Temporal::of(plan).is_some();
@@ -110,7 +126,8 @@ fn filtered_keys(condition: &Expr, filtered: &LogicalPlan, cancel: &Cancellation
         matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_))
     };
     let source = |name: &Expr| {
-        let (mut plan, mut index) = (filtered, filtered.schema().maybe_index_of_column(name.try_as_col()?)?);
+        let mut plan = filtered;
+        let mut index = filtered.schema().maybe_index_of_column(name.try_as_col()?)?;
         while renames(plan) {
             (plan, index) = passes(plan, index)?;
         }
@@ -130,7 +147,9 @@ fn filtered_keys(condition: &Expr, filtered: &LogicalPlan, cancel: &Cancellation
     for column in input.key.as_ref()? {
         let (_, values) = choices.iter().find(|((_, index), _)| index == column)?;
         let is_typed = values.iter().all(|value| value.data_type() == *input.schema.field(*column).data_type());
-        (is_typed && keys.len() * values.len() <= MOST_KEYS).then_some(())?;
+        if !is_typed || keys.len() * values.len() > MOST_KEYS {
+            return None;
+        }
         keys = keys.iter().flat_map(|key| values.iter().map(|value| [&key[..], &[value]].concat())).collect();
     }
     let column = |index: usize| ScalarValue::iter_to_array(keys.iter().map(|key| key[index].clone())).ok();

@@ -17,7 +17,8 @@ use crate::{Extent, Input, InputKind, Planner, Temporal, TemporalKind};
 
 impl Input {
     pub fn unbound(name: &str, kind: InputKind, schema: SchemaRef) -> Self {
-        let (name, event_times) = (name.to_owned(), Vec::new());
+        let name = name.to_owned();
+        let event_times = Vec::new();
         Self { id: 0, name, kind, schema, period: None, is_maintained: false, key: None, event_times }
     }
 }

@@ -1,4 +1,5 @@
-//! Lists the built-in functions, for `SHOW FUNCTIONS` and the manual. Every name that a statement can call is here once.
+//! Lists the built-in functions, for `SHOW FUNCTIONS` and the manual. Every name that a statement can call is here
+//! once.
 
 use std::collections::BTreeMap;
 
@@ -30,10 +31,18 @@ pub fn built_in_functions(session: &SessionState) -> Vec<BuiltIn> {
         };
         found.insert(name.clone(), function);
     };
-    session.window_functions().iter().for_each(|(name, function)| add(name, "window", function.documentation()));
-    session.aggregate_functions().iter().for_each(|(name, function)| add(name, "aggregate", function.documentation()));
-    session.scalar_functions().iter().for_each(|(name, function)| add(name, "scalar", function.documentation()));
-    session.higher_order_functions().iter().for_each(|(name, function)| add(name, "scalar", function.documentation()));
+    for (name, function) in session.window_functions() {
+        add(name, "window", function.documentation());
+    }
+    for (name, function) in session.aggregate_functions() {
+        add(name, "aggregate", function.documentation());
+    }
+    for (name, function) in session.scalar_functions() {
+        add(name, "scalar", function.documentation());
+    }
+    for (name, function) in session.higher_order_functions() {
+        add(name, "scalar", function.documentation());
+    }
     for entry in &library().entries {
         for name in &entry.names {
             let function = BuiltIn {

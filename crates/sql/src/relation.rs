@@ -1,4 +1,7 @@
-//! Plans the functions of `FROM` that only exist in time.
+//! Plans Tidemill's own functions in `FROM`: the windows, `CHANGES`, `LATE`, `ON_TIME` and `REJECTED`.
+//!
+//! DataFusion offers each relation to [`TemporalPlanner`] first. A call of one of these becomes a [`Temporal`] node, or
+//! for `REJECTED` a scan, and any other relation is left to DataFusion.
 
 use std::sync::Arc;
 
@@ -60,7 +63,8 @@ impl TemporalCall<'_> {
         let usage = |form: &str| Err(Kind::Sql.error(format!("{name} is written {name}({form})")));
         let (kind, input) = match (name.as_str(), arguments) {
             ("SLIDING", [input, width, slide @ ..]) if slide.len() <= 1 => {
-                let (width, slide) = (length(width)?, slide.first().map(|e| length(e)));
+                let width = length(width)?;
+                let slide = slide.first().map(|e| length(e));
                 let extent = Extent::Sliding { width, slide: slide.transpose()? };
                 (TemporalKind::Window(extent), self.relation(input)?)
             }
@@ -105,7 +109,8 @@ impl TemporalCall<'_> {
                     .at(place)
             })
         };
-        let (time, keys) = (position(time)?, keys.iter().map(|key| position(key)).collect::<Result<_>>()?);
+        let time = position(time)?;
+        let keys = keys.iter().map(|key| position(key)).collect::<Result<_>>()?;
         Ok((TemporalKind::Event(EventCall { window, time, keys }), free_names(input, &BOUNDS)?))
     }
 
@@ -139,7 +144,8 @@ impl TemporalCall<'_> {
         let Some(input) = Input::of(&plan).filter(|input| input.kind == InputKind::Stream) else {
             return Err(Kind::Sql.error(format!("REJECTED takes a stream, a query or a sink, and {stream} is not one")));
         };
-        let (kind, schema) = (InputKind::Rejected, tidemill_common::rejected_schema());
+        let kind = InputKind::Rejected;
+        let schema = tidemill_common::rejected_schema();
         let name = datafusion::common::TableReference::bare(input.name.as_str());
         let source = Arc::new(Input { kind, schema, event_times: Vec::new(), ..input.clone() });
         Ok(LogicalPlanBuilder::scan(name, source, None)?.build()?)
@@ -208,9 +214,11 @@ pub(crate) fn free_names(input: LogicalPlan, added: &[&str]) -> Result<LogicalPl
 }
 
 fn hop(slide: &ast::Expr, size: &ast::Expr) -> Result<EventWindow> {
-    let (slide, size) = (length(slide)?, length(size)?);
+    let slide = length(slide)?;
+    let size = length(size)?;
     if size / slide > MOST_HOPS {
-        let (hops, [slide, size]) = (size / slide, [slide, size].map(format_duration));
+        let hops = size / slide;
+        let [slide, size] = [slide, size].map(format_duration);
         return Err(Kind::Sql
             .error(format!(
                 "a size of {size} with a slide of {slide} puts each row in {hops} windows, and the most is {MOST_HOPS}"

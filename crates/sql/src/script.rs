@@ -10,9 +10,9 @@ use tidemill_common::{Error, Kind, Place, Result};
 use crate::Dialect;
 use crate::json_arrows::bind_arrows;
 
-/// Operators in one expression: each one deepens its tree.
+/// The most operators in one expression, each of which deepens its tree.
 const MOST_OPERATORS: usize = 1000;
-/// Joins, set operations and CTEs in one statement: each one deepens its plan.
+/// The most joins and set operations in one statement, each of which deepens its plan.
 const MOST_RELATIONS: usize = 500;
 
 pub(crate) struct SqlScript<'a> {
@@ -48,9 +48,12 @@ impl<'a> SqlScript<'a> {
 
     /// Each statement's tokens, without white space, comments and the closing semicolon.
     pub fn statements(&self, dialect: Dialect) -> Result<Vec<Vec<TokenWithSpan>>> {
-        statements_of(&self.tokens()?)
-            .map(|statement| check_depth(statement).map(|()| dialect.correct(bind_arrows(statement))))
-            .collect()
+        let mut statements = Vec::new();
+        for statement in statements_of(&self.tokens()?) {
+            check_depth(statement)?;
+            statements.push(dialect.correct(bind_arrows(statement)));
+        }
+        Ok(statements)
     }
 
     /// The text from the first of `tokens` to the last, as the user wrote it.
@@ -77,7 +80,7 @@ impl<'a> SqlScript<'a> {
 /// The parser limits nesting, but builds a chain such as `1 + 1 + ...` to any depth.
 fn check_depth(tokens: &[TokenWithSpan]) -> Result<()> {
     use Keyword as K;
-    // Per open bracket: the operators since the last comma, and the deepest finished item.
+    // For each open bracket, this has the operators since the last comma, and the depth of the deepest finished item.
     let mut open = vec![(0, 0)];
     let mut relations = 0;
     for token in tokens {
@@ -130,13 +133,17 @@ pub type Word = (Token, std::ops::Range<usize>);
 /// The words of each statement in `text`, as the parser would see them.
 pub fn words(text: &str) -> Result<Vec<Vec<Word>>> {
     let script = SqlScript::new(text);
-    let (tokens, skipped) = (script.tokens()?, text.len() - script.text.len());
+    let tokens = script.tokens()?;
+    let skipped = text.len() - script.text.len();
     let word = |token: &TokenWithSpan| {
         (token.token.clone(), skipped + script.offset(token.span.start)..skipped + script.offset(token.span.end))
     };
-    statements_of(&tokens)
-        .map(|statement| check_depth(statement).map(|()| statement.iter().map(word).collect()))
-        .collect()
+    let mut statements = Vec::new();
+    for statement in statements_of(&tokens) {
+        check_depth(statement)?;
+        statements.push(statement.iter().map(word).collect());
+    }
+    Ok(statements)
 }
 
 fn statements_of(tokens: &[TokenWithSpan]) -> impl Iterator<Item = &[TokenWithSpan]> {

@@ -196,8 +196,8 @@ impl PhysicalExpr for ShortCircuit {
     }
 }
 
-/// Applies [`with_cancellable_matches`] and [`short_circuited`] to filters, projections, joins and aggregates. It must be
-/// the first rule, since the others rely on what they have learned from an operator's expressions.
+/// Applies [`with_cancellable_matches`] and [`short_circuited`] to filters, projections, joins and aggregates. It must
+/// be the first rule, since the others rely on what they have learned from an operator's expressions.
 #[derive(Debug)]
 pub(crate) struct ShortCircuitLogic;
 

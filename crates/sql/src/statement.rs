@@ -197,7 +197,8 @@ impl fmt::Display for Create {
                         (None, data_type) => data_type.to_string(),
                     })
                     .collect();
-                let (parameters, body) = (parameters.join(", "), &body.text);
+                let parameters = parameters.join(", ");
+                let body = &body.text;
                 write!(f, "CREATE FUNCTION {name}({parameters}) RETURNS {returns} RETURN {body}")
             }
             Definition::Query(body) => write!(f, "CREATE QUERY {name}{options} AS {}", body.text),

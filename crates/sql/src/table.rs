@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Schema, SchemaRef};
-use datafusion::sql::sqlparser::ast::{ColumnDef, ColumnOption};
+use datafusion::sql::sqlparser::ast::{ColumnDef, ColumnOption, ColumnOptionDef};
 use tidemill_common::{Kind, Result, quote};
 
 use crate::{Name, ParsedSql, Planner, WatermarkFor};
@@ -11,7 +11,7 @@ use crate::{Name, ParsedSql, Planner, WatermarkFor};
 /// A relation with one row for each key.
 #[derive(Clone, Debug)]
 pub struct TableShape {
-    /// As errors call it.
+    /// What error messages call it, such as "the table users".
     pub name: String,
     pub schema: SchemaRef,
     pub key: Vec<usize>,
@@ -52,6 +52,7 @@ impl WatermarkFor {
 }
 
 impl Planner<'_> {
+    /// The table that a `CREATE TABLE` declares. Its key is either `key`, or the column that says `PRIMARY KEY`.
     pub fn table(
         &self,
         name: &Name,
@@ -59,12 +60,17 @@ impl Planner<'_> {
         key: &[Name],
         ttl: Option<i64>,
     ) -> Result<TableShape> {
-        let (mut columns, mut inline_keys) = (columns.to_vec(), Vec::new());
+        let mut columns = columns.to_vec();
+        let mut inline_keys = Vec::new();
         for (index, column) in columns.iter_mut().enumerate() {
-            let is_key = |option: &mut datafusion::sql::sqlparser::ast::ColumnOptionDef| {
-                matches!(option.option, ColumnOption::PrimaryKey(_))
-            };
-            inline_keys.extend(column.ast.options.extract_if(.., is_key).map(|_| index));
+            let is_key = |option: &ColumnOptionDef| matches!(option.option, ColumnOption::PrimaryKey(_));
+            for option in std::mem::take(&mut column.ast.options) {
+                if is_key(&option) {
+                    inline_keys.push(index);
+                } else {
+                    column.ast.options.push(option);
+                }
+            }
         }
         let schema = self.schema(&columns)?;
         let listed: Vec<usize> = key.iter().map(|name| position(&schema, name)).collect::<Result<_>>()?;

@@ -49,7 +49,7 @@ impl fmt::Display for Extent {
     }
 }
 
-/// Lengths are in nanoseconds. A tumbling window is one that hops by its size.
+/// An event-time window, with lengths in nanoseconds. A tumbling window is one that hops by its size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd)]
 pub enum EventWindow {
     Hop { slide: i64, size: i64 },
@@ -67,7 +67,7 @@ impl fmt::Display for EventWindow {
     }
 }
 
-/// Columns go by their position in the input.
+/// A call of `TUMBLE`, `HOP` or `SESSION`. Columns are given by their position in the input.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd)]
 pub struct EventCall {
     pub window: EventWindow,
@@ -120,6 +120,7 @@ impl TemporalKind {
     }
 }
 
+/// The plan node of a relation that depends on earlier batches or on the watermark. DataFusion cannot run it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Temporal {
     pub kind: TemporalKind,
@@ -138,7 +139,9 @@ impl Temporal {
         match &kind {
             TemporalKind::Changes => {
                 // After a replacement, it may delete a row that an earlier definition gave.
-                fields.iter_mut().for_each(|(_, field)| *field = Arc::new(field.as_ref().clone().with_nullable(true)));
+                for (_, field) in &mut fields {
+                    *field = Arc::new(field.as_ref().clone().with_nullable(true));
+                }
                 fields.push((owner, field(OP, DataType::Utf8View)));
             }
             TemporalKind::Event(call) => {
@@ -154,11 +157,13 @@ impl Temporal {
                 );
             }
             TemporalKind::Top(top) => {
-                fields.extend(top.number.iter().map(|name| (None, field(name, DataType::UInt64))))
+                if let Some(name) = &top.number {
+                    fields.push((None, field(name, DataType::UInt64)));
+                }
             }
             TemporalKind::Window(_) | TemporalKind::Lateness(_) => {}
         }
-        // A new schema, because a key of one batch is no key of a window of batches.
+        // The input's functional dependencies are dropped, since a key of one batch is no key of a window of batches.
         let schema = Arc::new(DFSchema::new_with_metadata(fields, Default::default())?);
         Ok(Self { kind, input, place, schema })
     }

@@ -28,18 +28,18 @@ pub fn corrected(function: &Arc<AggregateUDF>, argument: &DataType) -> Option<Ar
         "min" | "max" => argument.is_floating(),
         _ => false,
     };
-    wrapped(function).filter(|_| is_needed)
+    if is_needed { wrapped(function) } else { None }
 }
 
 /// The same for a call with `OVER`.
 pub fn corrected_in_window(function: &Arc<AggregateUDF>) -> Option<Arc<AggregateUDF>> {
     const FAMILIES: [&str; 7] = ["sum", "avg", "var", "stddev", "covar", "corr", "regr"];
     let family = function.name().split('_').next().unwrap_or_default();
-    wrapped(function).filter(|_| FAMILIES.contains(&family))
+    if FAMILIES.contains(&family) { wrapped(function) } else { None }
 }
 
 /// `avg` for time differences. Its state is wide even where it is stored, so the planner must choose it before it
-/// cuts a flow.
+/// compiles a dataflow.
 pub fn wide_average(function: &Arc<AggregateUDF>) -> Arc<AggregateUDF> {
     wrapped(function).unwrap_or_else(|| Arc::clone(function))
 }
@@ -52,9 +52,10 @@ fn wrapped(function: &Arc<AggregateUDF>) -> Option<Arc<AggregateUDF>> {
 /// `min` or `max` for groups, in Arrow's total order of floats. DataFusion's starts from the largest finite value, and
 /// lets a NaN replace anything and be replaced by anything.
 fn float_extremes<T: ArrowPrimitiveType + Send>(is_max: bool) -> Box<dyn GroupsAccumulator> {
-    let (start, better) = match is_max {
-        true => (T::Native::MIN_TOTAL_ORDER, Ordering::Greater),
-        false => (T::Native::MAX_TOTAL_ORDER, Ordering::Less),
+    let (start, better) = if is_max {
+        (T::Native::MIN_TOTAL_ORDER, Ordering::Greater)
+    } else {
+        (T::Native::MAX_TOTAL_ORDER, Ordering::Less)
     };
     let keep_better = move |best: &mut T::Native, value: T::Native| {
         if value.compare(*best) == better {
@@ -69,7 +70,10 @@ impl Corrected {
     fn wide_field(&self, terms: &[FieldRef]) -> Option<FieldRef> {
         let terms = terms.first()?.data_type();
         let adds_up = matches!((self.name(), terms), ("sum", _) | ("avg", DataType::Duration(_)));
-        let wide = wide_type(terms).filter(|_| adds_up)?;
+        if !adds_up {
+            return None;
+        }
+        let wide = wide_type(terms)?;
         Some(Field::new("sum", wide, true).into())
     }
 

@@ -1,4 +1,5 @@
-//! Functions that normalise a value on its way into an operator. They keep its type, and do not show in a column's name.
+//! Functions that normalise a value on its way into an operator. They keep its type, and do not show in a column's
+//! name.
 
 use std::sync::Arc;
 

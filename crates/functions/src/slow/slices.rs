@@ -18,7 +18,8 @@ use crate::cancel::check_cancelled;
 
 /// The work of one slice, which takes about a tenth of a second at worst.
 pub(super) const SLICE_WORK: u64 = 1 << 26;
-/// Estimates are of the worst case, and each slice compiles its patterns again. So slices grow while they are this quick.
+/// Estimates are of the worst case, and each slice compiles its patterns again. So slices grow while they are this
+/// quick.
 const QUICK_SLICE: Duration = Duration::from_millis(25);
 const MOST_SLICE_WORK: u64 = 64 * SLICE_WORK;
 

@@ -128,11 +128,14 @@ fn scale_all(arguments: &[ArrayRef], divides: bool) -> Result<ArrayRef> {
             return Ok(None);
         }
         let number = numbers.value(row);
-        let scaled = match divides {
-            true if number == 0.0 => exec_err!("division by zero"),
-            true => scale(interval, |part| part / number),
-            false if number.fract() == 0.0 => repeat(interval, number as i64),
-            false => scale(interval, |part| part * number),
+        let scaled = if divides && number == 0.0 {
+            exec_err!("division by zero")
+        } else if divides {
+            scale(interval, |part| part / number)
+        } else if number.fract() == 0.0 {
+            repeat(interval, number as i64)
+        } else {
+            scale(interval, |part| part * number)
         };
         scaled.map(Some)
     })

@@ -81,7 +81,7 @@ impl Zone {
     /// An offset counts east of Greenwich, as in ISO 8601. Spark's abbreviations keep summer time, so they are refused
     /// rather than read otherwise.
     fn spark(text: &str) -> Result<Self> {
-        let utc = || Self::east(0).filter(|_| text == "Z");
+        let utc = || if text == "Z" { Self::east(0) } else { None };
         Self::named(text).or_else(utc).or_else(|| Self::east(offset(text)?)).ok_or_else(|| unknown(text))
     }
 
@@ -172,7 +172,7 @@ fn zones_of_intervals(column: &ArrayRef) -> Result<Vec<Option<Zone>>> {
             continue;
         };
         let seconds = i32::try_from(interval.nanoseconds / 1_000_000_000).ok();
-        let zone = seconds.filter(|_| interval.months == 0 && interval.days == 0).and_then(Zone::east);
+        let zone = if interval.months == 0 && interval.days == 0 { seconds.and_then(Zone::east) } else { None };
         zones.push(Some(zone.ok_or_else(|| exec_datafusion_err!("a zone's offset must be less than a day"))?));
     }
     Ok(zones)

@@ -1,4 +1,5 @@
-//! Writes `count_if`, `max_by` and `min_by` as the aggregates that they are short for, and makes `DISTINCT` see one zero.
+//! Writes `count_if`, `max_by` and `min_by` as the aggregates that they are short for, and makes `DISTINCT` see one
+//! zero.
 
 use datafusion::common::{DFSchema, Result};
 use datafusion::functions_aggregate::count::count_udaf;

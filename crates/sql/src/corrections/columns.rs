@@ -1,4 +1,5 @@
-//! Small steps for building plans by the positions of columns, whose names need not be distinct without their relations.
+//! Small steps for building plans by the positions of columns, whose names need not be distinct without their
+//! relations.
 
 use std::sync::Arc;
 

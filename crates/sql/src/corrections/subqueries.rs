@@ -92,7 +92,10 @@ fn three_valued(test: InSubquery, schema: &DFSchema) -> Result<Expr> {
 /// A projection or a filter without the subqueries that DataFusion cannot run there.
 pub(super) fn as_joins(plan: LogicalPlan, laterals: &mut usize) -> Result<LogicalPlan> {
     let exprs = plan.expressions();
-    let Some(input) = plan.inputs().pop().filter(|_| exprs.iter().any(has_subquery)) else { return Ok(plan) };
+    if !exprs.iter().any(has_subquery) {
+        return Ok(plan);
+    }
+    let Some(input) = plan.inputs().pop() else { return Ok(plan) };
     let is_projection = matches!(plan, LogicalPlan::Projection(_));
     let mut joined = input.clone();
     let mut replace = |part: Expr| {

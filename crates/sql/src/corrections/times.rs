@@ -36,7 +36,8 @@ pub(super) fn correct(mut expr: Expr, schema: &DFSchema) -> Result<Expr> {
             if let (name @ ("min" | "max"), [value]) = (call.func.name(), call.params.args.as_slice())
                 && is_interval(&type_of(value, schema))
             {
-                let (key, is_min) = (value.clone(), name == "min");
+                let key = value.clone();
+                let is_min = name == "min";
                 first_by_key(call, key, is_min);
             }
             if let ("avg", [value]) = (call.func.name(), call.params.args.as_slice())
@@ -121,7 +122,10 @@ fn with_days_as_hours(sum: &mut BinaryExpr, schema: &DFSchema) {
     let Expr::Literal(ScalarValue::IntervalMonthDayNano(Some(length)), _) = sum.right.as_mut() else { return };
     let is_utc = matches!(type_of(&sum.left, schema), DataType::Timestamp(_, Some(zone)) if zone.as_ref() == UTC);
     let nanos = i64::from(length.days).checked_mul(DAY_NANOS).and_then(|days| days.checked_add(length.nanoseconds));
-    if let Some(nanos) = nanos.filter(|_| is_utc && length.months == 0) {
+    if is_utc
+        && length.months == 0
+        && let Some(nanos) = nanos
+    {
         length.days = 0;
         length.nanoseconds = nanos;
     }

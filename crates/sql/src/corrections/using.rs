@@ -83,7 +83,8 @@ pub(super) fn without_hint(plan: LogicalPlan) -> LogicalPlan {
     }
 }
 
-/// `condition` with each bare name of a key as the column that it means. Each of `keys` has the columns of one join's keys.
+/// `condition` with each bare name of a key as the column that it means. Each of `keys` has the columns of one join's
+/// keys.
 pub(super) fn with_keys_resolved(condition: Expr, schema: &DFSchema, keys: &[HashSet<Column>]) -> Result<Expr> {
     let resolve = |part: Expr| {
         let resolved =

@@ -5,6 +5,8 @@
 //! is worked out beforehand, without making the copies: [`syntax`] measures what DataFusion's SQL planner would do, and
 //! [`plan`] what its optimiser would. Both estimate from above.
 //!
+//! The estimates follow the rewrites of one version of DataFusion, so review them when it is upgraded.
+//!
 //! A stored definition must always load, so it is planned without these limits.
 
 mod budget;

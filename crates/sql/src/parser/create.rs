@@ -36,9 +36,10 @@ impl StatementParser<'_> {
         let mut options = Options::default();
         let definition = match kind {
             ObjectKind::Stream => {
-                let (columns, watermark) = match self.sees(0, "WITH") {
-                    true => (Vec::new(), None),
-                    false => self.columns_and("WATERMARK FOR", Self::watermark)?,
+                let (columns, watermark) = if self.sees(0, "WITH") {
+                    (Vec::new(), None)
+                } else {
+                    self.columns_and("WATERMARK FOR", Self::watermark)?
                 };
                 options = self.options()?;
                 Definition::Stream { columns, watermark }
@@ -72,12 +73,12 @@ impl StatementParser<'_> {
 
     /// A list in parentheses, which may be empty or end in a comma.
     pub(super) fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
-        self.parser.expect_token(&Token::LParen)?;
+        self.inner.expect_token(&Token::LParen)?;
         let mut items = Vec::new();
-        while !self.parser.consume_token(&Token::RParen) {
+        while !self.inner.consume_token(&Token::RParen) {
             items.push(item(self)?);
-            let closes = self.parser.peek_token_ref().token == Token::RParen;
-            if !closes && !self.parser.consume_token(&Token::Comma) {
+            let closes = self.inner.peek_token_ref().token == Token::RParen;
+            if !closes && !self.inner.consume_token(&Token::Comma) {
                 return Err(self.expected(&["','", "')'"]));
             }
         }
@@ -90,14 +91,19 @@ impl StatementParser<'_> {
         phrase: &str,
         other: impl Fn(&mut Self) -> Result<T>,
     ) -> Result<(Vec<ParsedSql<ColumnDef>>, Option<T>)> {
-        let (mut columns, mut found) = (Vec::new(), None);
+        let mut columns = Vec::new();
+        let mut found = None;
         self.list(|parser| {
             let place = parser.place();
             if !parser.eat(phrase) {
                 columns.push(parser.column()?);
-            } else if found.replace(other(parser)?).is_some() {
+                return Ok(());
+            }
+            let item = other(parser)?;
+            if found.is_some() {
                 return Err(Kind::Sql.error(format!("{phrase} is given twice")).at(place));
             }
+            found = Some(item);
             Ok(())
         })?;
         Ok((columns, found))
@@ -121,7 +127,7 @@ impl StatementParser<'_> {
                 .error(format!("the watermark for {column} is {column}, or {column} minus an interval"))
                 .at(again.place));
         }
-        let is_delayed = self.parser.consume_token(&Token::Minus);
+        let is_delayed = self.inner.consume_token(&Token::Minus);
         Ok(WatermarkFor {
             column,
             delay: if is_delayed { duration(&self.part(|parser| parser.parse_expr())?)? } else { 0 },
@@ -131,7 +137,7 @@ impl StatementParser<'_> {
     fn function(&mut self) -> Result<Definition> {
         let parameters = self.list(Self::parameter)?;
         self.expect("RETURNS")?;
-        let returns = self.parser.parse_data_type()?;
+        let returns = self.inner.parse_data_type()?;
         self.expect("RETURN")?;
         let body = self.with_text(|parser| parser.part(|parser| parser.parse_expr()))?;
         Ok(Definition::Function { parameters, returns, body: Box::new(body) })
@@ -139,7 +145,7 @@ impl StatementParser<'_> {
 
     /// `type` or `name type`.
     fn parameter(&mut self) -> Result<(Option<Name>, DataType)> {
-        let alone = self.parser.maybe_parse(|parser| {
+        let alone = self.inner.maybe_parse(|parser| {
             let data_type = parser.parse_data_type()?;
             match parser.peek_token().token {
                 Token::Comma | Token::RParen => Ok(data_type),
@@ -148,7 +154,7 @@ impl StatementParser<'_> {
         })?;
         match alone {
             Some(data_type) => Ok((None, data_type)),
-            None => Ok((Some(self.name()?), self.parser.parse_data_type()?)),
+            None => Ok((Some(self.name()?), self.inner.parse_data_type()?)),
         }
     }
 
@@ -158,7 +164,7 @@ impl StatementParser<'_> {
 
     pub(super) fn option_name(&mut self) -> Result<String> {
         let mut name = self.option_text("an option's name")?;
-        while self.parser.consume_token(&Token::Period) {
+        while self.inner.consume_token(&Token::Period) {
             name = format!("{name}.{}", self.option_text("an option's name")?);
         }
         Ok(name)
@@ -169,40 +175,40 @@ impl StatementParser<'_> {
         self.list(|parser| {
             let place = parser.place();
             let name = parser.option_name()?;
-            parser.parser.expect_token(&Token::Eq)?;
+            parser.inner.expect_token(&Token::Eq)?;
             let value = parser.option_value()?;
-            match OptionSource::by_function(&value).filter(|_| parser.parser.consume_token(&Token::LParen)) {
-                Some(source) => {
-                    let from = parser.option_text("a name in quotes")?;
-                    parser.parser.expect_token(&Token::RParen)?;
-                    options.insert_fetched(&name, source, from, place)
-                }
-                None => options.insert(&name, value, place),
+            if let Some(source) = OptionSource::by_function(&value)
+                && parser.inner.consume_token(&Token::LParen)
+            {
+                let from = parser.option_text("a name in quotes")?;
+                parser.inner.expect_token(&Token::RParen)?;
+                return options.insert_fetched(&name, source, from, place);
             }
+            options.insert(&name, value, place)
         })?;
         Ok(options)
     }
 
     fn option_value(&mut self) -> Result<String> {
         let interval = self.eat("INTERVAL");
-        let sign = if self.parser.consume_token(&Token::Minus) { "-" } else { "" };
-        let number = matches!(self.parser.peek_token_ref().token, Token::Number(..));
+        let sign = if self.inner.consume_token(&Token::Minus) { "-" } else { "" };
+        let number = matches!(self.inner.peek_token_ref().token, Token::Number(..));
         let mut value = format!("{sign}{}", self.option_text("a value")?);
         // The unit of `30s` or of `INTERVAL '30' SECOND` is a token of its own.
-        if (interval || number) && matches!(self.parser.peek_token_ref().token, Token::Word(_)) {
+        if (interval || number) && matches!(self.inner.peek_token_ref().token, Token::Word(_)) {
             value += &self.option_text("a unit")?;
         }
         Ok(value)
     }
 
     fn option_text(&mut self, what: &str) -> Result<String> {
-        let text = match self.parser.peek_token().token {
+        let text = match self.inner.peek_token().token {
             Token::Word(word) => word.value,
             Token::Number(text, _) | Token::SingleQuotedString(text) => text,
             Token::EscapedStringLiteral(text) => text,
             _ => return Err(self.expected(&[what])),
         };
-        self.parser.advance_token();
+        self.inner.advance_token();
         Ok(text)
     }
 }

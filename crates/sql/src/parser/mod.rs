@@ -42,6 +42,20 @@ const FIRST_WORDS: [&str; 15] = [
     "CHECKPOINT",
 ];
 
+/// How many of `tokens` come before the first comma outside brackets.
+fn length_of_item(tokens: &[TokenWithSpan]) -> usize {
+    let mut depth = 0;
+    for (position, token) in tokens.iter().enumerate() {
+        match token.token {
+            Token::LParen | Token::LBracket | Token::LBrace => depth += 1,
+            Token::RParen | Token::RBracket | Token::RBrace => depth -= 1,
+            Token::Comma if depth == 0 => return position,
+            _ => {}
+        }
+    }
+    tokens.len()
+}
+
 /// Parses a script of statements separated by semicolons.
 pub fn parse(text: &str) -> Result<Vec<Statement>> {
     parse_in(Dialect::LATEST, text)
@@ -75,23 +89,24 @@ pub fn parse_column(text: &str) -> Result<ParsedSql<ast::ColumnDef>> {
     StatementParser::new(&script, &script.statements(Dialect::LATEST)?.concat()).whole(StatementParser::column)
 }
 
-/// A position in one statement.
+/// Parses one statement from its tokens.
 struct StatementParser<'a> {
     script: &'a SqlScript<'a>,
     tokens: &'a [TokenWithSpan],
-    parser: Parser<'static>,
+    /// sqlparser's parser, which holds the position.
+    inner: Parser<'static>,
 }
 
 impl<'a> StatementParser<'a> {
     fn new(script: &'a SqlScript<'a>, tokens: &'a [TokenWithSpan]) -> Self {
-        let parser =
+        let inner =
             Parser::new(&GenericDialect).with_recursion_limit(DEEPEST).with_tokens_with_locations(tokens.to_vec());
-        Self { script, tokens, parser }
+        Self { script, tokens, inner }
     }
 
     /// Runs `parse`, which must use up every token.
     fn whole<T>(mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let parsed = parse(&mut self).and_then(|parsed| match self.parser.peek_token_ref().token {
+        let parsed = parse(&mut self).and_then(|parsed| match self.inner.peek_token_ref().token {
             Token::EOF => Ok(parsed),
             _ => Err(self.expected(&["the end of the statement"])),
         });
@@ -99,11 +114,11 @@ impl<'a> StatementParser<'a> {
     }
 
     fn place(&self) -> Option<Place> {
-        Place::of(self.parser.peek_token_ref().span.start)
+        Place::of(self.inner.peek_token_ref().span.start)
     }
 
     fn expected(&self, what: &[&str]) -> Error {
-        let found = match &self.parser.peek_token_ref().token {
+        let found = match &self.inner.peek_token_ref().token {
             Token::EOF => "the end of the statement".to_owned(),
             token => token.to_string(),
         };
@@ -115,7 +130,7 @@ impl<'a> StatementParser<'a> {
     }
 
     fn sees(&self, ahead: usize, word: &str) -> bool {
-        matches!(&self.parser.peek_nth_token_ref(ahead).token,
+        matches!(&self.inner.peek_nth_token_ref(ahead).token,
             Token::Word(seen) if seen.quote_style.is_none() && seen.value.eq_ignore_ascii_case(word))
     }
 
@@ -123,7 +138,9 @@ impl<'a> StatementParser<'a> {
     fn eat(&mut self, phrase: &str) -> bool {
         let found = phrase.split(' ').enumerate().all(|(ahead, word)| self.sees(ahead, word));
         if found {
-            phrase.split(' ').for_each(|_| self.parser.advance_token());
+            for _ in phrase.split(' ') {
+                self.inner.advance_token();
+            }
         }
         found
     }
@@ -134,22 +151,26 @@ impl<'a> StatementParser<'a> {
 
     fn name(&mut self) -> Result<Name> {
         let place = self.place();
-        let Token::Word(word) = self.parser.peek_token().token else {
+        let Token::Word(word) = self.inner.peek_token().token else {
             return Err(self.expected(&["a name"]));
         };
-        self.parser.advance_token();
+        self.inner.advance_token();
         let text = if word.quote_style.is_some() { word.value } else { word.value.to_ascii_lowercase() };
         Ok(Name { text, place })
     }
 
     fn kind(&mut self) -> Result<ObjectKind> {
-        let found = KINDS.iter().find(|(word, ..)| self.eat(word));
-        found.map(|(.., kind)| *kind).ok_or_else(|| self.expected(&KINDS.map(|(word, ..)| word)))
+        for (word, _, kind) in KINDS {
+            if self.eat(word) {
+                return Ok(kind);
+            }
+        }
+        Err(self.expected(&KINDS.map(|(word, ..)| word)))
     }
 
     /// Takes a word such as `QUERY` only if a name follows, since it could be the name itself.
     fn optional_kind(&mut self) -> Option<ObjectKind> {
-        let followed = self.parser.peek_nth_token_ref(1).token != Token::EOF;
+        let followed = self.inner.peek_nth_token_ref(1).token != Token::EOF;
         if followed { self.kind().ok() } else { None }
     }
 
@@ -160,43 +181,38 @@ impl<'a> StatementParser<'a> {
 
     /// Runs `parse` and keeps the text that it read.
     fn with_text<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<ParsedSql<T>> {
-        let start = self.parser.index();
+        let start = self.inner.index();
         let ast = parse(self)?;
-        Ok(self.body(ast, start..self.parser.index().min(self.tokens.len())))
+        Ok(self.body(ast, start..self.inner.index().min(self.tokens.len())))
     }
 
     /// Has the library parse a part that can hold expressions, and that ends by the next comma outside brackets.
     fn part<T>(&mut self, parse: fn(&mut Parser<'_>) -> Result<T, ParserError>) -> Result<T> {
-        let (rest, mut depth) = (self.tokens.get(self.parser.index()..).unwrap_or_default(), 0);
-        let length = rest.iter().position(|token| {
-            depth += i32::from(matches!(token.token, Token::LParen | Token::LBracket | Token::LBrace));
-            depth -= i32::from(matches!(token.token, Token::RParen | Token::RBracket | Token::RBrace));
-            depth == 0 && token.token == Token::Comma
-        });
-        parse_budget::check_part(&rest[..length.unwrap_or(rest.len())], parse)?;
-        Ok(parse(&mut self.parser)?)
+        let rest = self.tokens.get(self.inner.index()..).unwrap_or_default();
+        parse_budget::check_part(&rest[..length_of_item(rest)], parse)?;
+        Ok(parse(&mut self.inner)?)
     }
 
     /// Has DataFusion parse `tokens`, which stand for the rest of the statement.
     fn delegate(&mut self, tokens: Vec<TokenWithSpan>) -> Result<ParsedSql> {
         parse_budget::check_statement(&tokens)?;
-        let mut inner =
+        let mut delegate =
             DFParserBuilder::new(tokens).with_dialect(&GenericDialect).with_recursion_limit(DEEPEST).build()?;
-        let ast = Box::new(inner.parse_statement()?);
-        let start = self.parser.index();
-        let stop = inner.parser.peek_token_ref().span;
-        while ![stop, Span::empty()].contains(&self.parser.peek_token_ref().span) {
-            self.parser.advance_token();
+        let ast = Box::new(delegate.parse_statement()?);
+        let start = self.inner.index();
+        let stop = delegate.parser.peek_token_ref().span;
+        while ![stop, Span::empty()].contains(&self.inner.peek_token_ref().span) {
+            self.inner.advance_token();
         }
         Ok(self.body(ast, start..self.tokens.len()))
     }
 
     fn rest(&mut self) -> Result<ParsedSql> {
-        self.delegate(self.tokens.get(self.parser.index()..).unwrap_or_default().to_vec())
+        self.delegate(self.tokens.get(self.inner.index()..).unwrap_or_default().to_vec())
     }
 
     fn select(&mut self) -> Result<ParsedSql> {
-        let opens = self.parser.peek_token_ref().token == Token::LParen;
+        let opens = self.inner.peek_token_ref().token == Token::LParen;
         if !opens && !["SELECT", "WITH", "VALUES", "FROM"].iter().any(|word| self.sees(0, word)) {
             return Err(self.expected(&["SELECT"]));
         }
@@ -213,7 +229,9 @@ impl<'a> StatementParser<'a> {
             self.create()
         } else if self.eat("DROP") {
             self.eat("EXTERNAL");
-            let (kind, if_exists, name) = (self.kind()?, self.eat("IF EXISTS"), self.name()?);
+            let kind = self.kind()?;
+            let if_exists = self.eat("IF EXISTS");
+            let name = self.name()?;
             let cascade = !self.eat("RESTRICT") && self.eat("CASCADE");
             Ok(Action::Drop { kind, name, if_exists, cascade })
         } else if self.eat("ALTER") {
@@ -226,13 +244,16 @@ impl<'a> StatementParser<'a> {
         } else if self.eat("SHOW CREATE") {
             Ok(Action::ShowCreate { kind: self.optional_kind(), name: self.name()? })
         } else if self.eat("SHOW") {
-            let found = KINDS.iter().find(|(_, plural, _)| self.eat(plural));
-            let plurals = KINDS.map(|(_, plural, _)| plural);
-            found.map(|(.., kind)| Action::Show(*kind)).ok_or_else(|| self.expected(&plurals))
+            for (_, plural, kind) in KINDS {
+                if self.eat(plural) {
+                    return Ok(Action::Show(kind));
+                }
+            }
+            Err(self.expected(&KINDS.map(|(_, plural, _)| plural)))
         } else if self.eat("DESCRIBE") || self.eat("DESC") {
             self.optional_kind();
             let mut name = self.name()?;
-            if self.parser.consume_token(&Token::Period) {
+            if self.inner.consume_token(&Token::Period) {
                 name.text = format!("{}.{}", name.text, self.name()?.text);
             }
             Ok(Action::Describe(name))
@@ -249,11 +270,12 @@ impl<'a> StatementParser<'a> {
             self.edit()
         } else {
             let unknown = self.expected(&FIRST_WORDS);
-            let start = self.parser.index();
-            self.select().map(Action::Select).map_err(|error| match error.place == unknown.place {
-                true if self.parser.index() == start => unknown,
-                _ => error,
-            })
+            let start = self.inner.index();
+            match self.select() {
+                Ok(body) => Ok(Action::Select(body)),
+                Err(error) if error.place == unknown.place && self.inner.index() == start => Err(unknown),
+                Err(error) => Err(error),
+            }
         }
     }
 
@@ -287,10 +309,10 @@ impl<'a> StatementParser<'a> {
         if !self.eat("AT") {
             return Ok(None);
         }
-        if let Token::Number(digits, _) = &self.parser.peek_token_ref().token
+        if let Token::Number(digits, _) = &self.inner.peek_token_ref().token
             && let Ok(time) = digits.parse()
         {
-            self.parser.advance_token();
+            self.inner.advance_token();
             return Ok(Some(time));
         }
         Err(self.expected(&["a batch time in milliseconds"]))
@@ -324,9 +346,11 @@ impl<'a> StatementParser<'a> {
             let if_exists = self.eat("IF EXISTS");
             Ok(Action::Alter { kind, if_exists, name: self.name()?, alteration: self.alteration()? })
         } else if self.eat("STREAM") {
-            let (if_exists, stream) = (self.eat("IF EXISTS"), self.name()?);
+            let if_exists = self.eat("IF EXISTS");
+            let stream = self.name()?;
             if self.eat("RESUME") {
-                return self.expect("SKIP LOST").map(|()| Action::SkipLost { stream, if_exists });
+                self.expect("SKIP LOST")?;
+                return Ok(Action::SkipLost { stream, if_exists });
             }
             self.expect("ADD")?;
             self.eat("COLUMN");

@@ -25,7 +25,7 @@ pub(super) fn items(format: &str) -> Vec<Item> {
         if let Some((_, after)) = strip(rest, "FM") {
             is_padded = false;
             rest = after;
-        } else if let Some((case, after)) = strip(rest, "TH").filter(|_| follows_number) {
+        } else if follows_number && let Some((case, after)) = strip(rest, "TH") {
             items.push(Item::Ordinal(case));
             rest = after;
         } else if let Some((item, after)) = keyword(rest, is_padded) {
@@ -37,7 +37,9 @@ pub(super) fn items(format: &str) -> Vec<Item> {
             rest = after;
         } else if letter == '"' {
             let (quoted, after) = rest[1..].split_once('"').unwrap_or((&rest[1..], ""));
-            quoted.chars().for_each(|letter| push_literal(&mut items, letter));
+            for letter in quoted.chars() {
+                push_literal(&mut items, letter);
+            }
             rest = after;
         } else {
             push_literal(&mut items, letter);

@@ -25,7 +25,7 @@ const TAKE_LAMBDAS: [&str; 11] = [
 ];
 const TAKE_UNITS: [&str; 6] = ["timestampadd", "timestampdiff", "dateadd", "date_add", "datediff", "date_diff"];
 
-/// The parts of `expr` have been rewritten.
+/// Rewrites one node, whose operands have been rewritten already.
 pub(super) fn rewrite(expr: &mut Expr, is_user_function: IsUserFunction<'_>) {
     let replacement = match expr {
         Expr::AtTimeZone { timestamp, time_zone } => {
@@ -71,7 +71,9 @@ pub(super) fn rewrite(expr: &mut Expr, is_user_function: IsUserFunction<'_>) {
 fn rewrite_call(name: &str, function: &mut Function) -> Option<Expr> {
     match (name, arguments(function).as_mut_slice()) {
         (_, [_, lambdas @ ..]) if TAKE_LAMBDAS.contains(&name) => {
-            lambdas.iter_mut().for_each(|lambda| as_lambda(lambda))
+            for lambda in lambdas {
+                as_lambda(lambda);
+            }
         }
         (_, [unit, _, _]) if TAKE_UNITS.contains(&name) => {
             if let Expr::Identifier(word) = unit {

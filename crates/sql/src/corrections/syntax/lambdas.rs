@@ -33,13 +33,15 @@ pub(super) fn as_lambda(argument: &mut Expr) {
 /// Leaves only the body in `expr`, if it starts with parameters and an arrow.
 fn take_parameters(expr: &mut Expr) -> Option<Vec<Ident>> {
     match expr {
-        Expr::BinaryOp { left, op, right } => match names(left).filter(|_| *op == BinaryOperator::Arrow) {
-            Some(names) => {
+        Expr::BinaryOp { left, op, right } => {
+            if *op == BinaryOperator::Arrow
+                && let Some(names) = names(left)
+            {
                 *expr = take(right);
-                Some(names)
+                return Some(names);
             }
-            None => take_parameters(left),
-        },
+            take_parameters(left)
+        }
         Expr::Nested(first)
         | Expr::Cast { expr: first, .. }
         | Expr::Between { expr: first, .. }

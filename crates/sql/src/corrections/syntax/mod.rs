@@ -41,7 +41,7 @@ impl VisitorMut for SyntaxRewriter<'_> {
         ControlFlow::Continue(())
     }
 
-    /// This comes before the call in a lateral view is taken for any other.
+    /// A lateral view is rewritten first, since its `explode` would otherwise be rewritten as an ordinary call.
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Infallible> {
         queries::lateral_views_as_joins(select);
         ControlFlow::Continue(())
@@ -52,7 +52,9 @@ impl VisitorMut for SyntaxRewriter<'_> {
         for from in &mut select.from {
             queries::bracket_using_joins(from, &mut self.has_using);
         }
-        if let Some(condition) = select.selection.as_mut().filter(|_| self.has_using) {
+        if self.has_using
+            && let Some(condition) = &mut select.selection
+        {
             nodes::resolve_keys(condition);
         }
         ControlFlow::Continue(())

@@ -14,7 +14,8 @@ pub(super) fn resolve_keys(condition: &mut Expr) {
     *condition = Expr::BinaryOp { left: Box::new(take(condition)), op, right: Box::new(Expr::value(Value::Null)) };
 }
 
-/// A call of a built-in function. Its name is quoted in upper case, so that no function of the user's can take its place.
+/// A call of a built-in function. Its name is quoted in upper case, so that no function of the user's can take its
+/// place.
 pub(in crate::corrections) fn call(name: &str, arguments: Vec<Expr>) -> Expr {
     let args = arguments.into_iter().map(|argument| FunctionArg::Unnamed(FunctionArgExpr::Expr(argument))).collect();
     Expr::Function(Function {

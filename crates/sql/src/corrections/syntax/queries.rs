@@ -58,9 +58,10 @@ fn exploded(mut view: LateralView) -> Option<Join> {
         with_offset_alias: None,
         with_ordinality: false,
     };
-    let join_operator = match is_outer {
-        true => JoinOperator::Left(JoinConstraint::On(Expr::value(Value::Boolean(true)))),
-        false => JoinOperator::CrossJoin(JoinConstraint::None),
+    let join_operator = if is_outer {
+        JoinOperator::Left(JoinConstraint::On(Expr::value(Value::Boolean(true))))
+    } else {
+        JoinOperator::CrossJoin(JoinConstraint::None)
     };
     Some(Join { relation, global: false, join_operator })
 }
