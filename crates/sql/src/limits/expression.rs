@@ -19,6 +19,8 @@ const FREE_FACTOR: u64 = 4;
 const REGEX_ALTERNATIVES: u64 = 4;
 /// DataFusion writes an `IN` list of up to this many items as comparisons.
 const SHORT_LIST: usize = 3;
+/// What a `coalesce` counts as. The CASE that it becomes is slow to simplify, since its type is worked out many times.
+const COALESCE_NODES: u64 = 8;
 /// `ANY` and `ALL` become several tests of the subquery.
 const SET_COMPARISON_COPIES: u64 = 4;
 
@@ -58,6 +60,7 @@ impl<'a> ExprSize<'a> {
         let mut nodes = 1;
         match node {
             Expr::Column(column) => self.columns.push((column, copies)),
+            Expr::ScalarFunction(call) if matches!(call.name(), "coalesce" | "nvl") => nodes = COALESCE_NODES,
             Expr::ScalarFunction(call) => nodes = inlined(call).map_or(1, |inlined| inlined.nodes),
             Expr::ScalarSubquery(scalar) => self.subqueries.push((&scalar.subquery, copies)),
             Expr::Exists(test) => self.subqueries.push((&test.subquery.subquery, copies)),
