@@ -2,6 +2,7 @@
 //! No message made here has a secret in it.
 
 use std::net::{SocketAddr, TcpStream};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use url::Url;
 use crate::secrets::Secret;
 use crate::{AllowedHosts, AllowedPaths, AllowedSecrets};
 
-pub(crate) const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The cryptography of our TLS. It is always named, as `object_store` or a program that embeds us may bring another.
 pub fn crypto_provider() -> CryptoProvider {
@@ -48,6 +49,11 @@ impl Access {
         value.transpose().map_err(|error| options.blame(name, error))
     }
 
+    /// Checks a file that a client library will read, which may be kept with the secrets.
+    pub(crate) fn check_credential(&self, path: &str) -> Result<PathBuf> {
+        self.secrets.allowed_file(path).map_or_else(|| self.paths.check(path), Ok)
+    }
+
     /// The URL in the option `name`. `schemes` are those that it may have, each with its usual port.
     pub(crate) fn endpoint(&self, options: &Options, name: &str, schemes: &[(&str, u16)]) -> Result<Endpoint> {
         let url = Url::parse(&self.reveal(options, name)?.unwrap_or_default()).ok();
@@ -70,7 +76,7 @@ impl Access {
     /// Trusts the certificates in the option `ca_file`, or else the machine's.
     pub(crate) fn tls(&self, options: &Options) -> Result<rustls::ClientConfig> {
         let own = options.parse("ca_file", |path| {
-            let file = CertificateDer::pem_file_iter(self.paths.check_credential(path, &self.secrets)?);
+            let file = CertificateDer::pem_file_iter(self.check_credential(path)?);
             let found = file.and_then(Iterator::collect::<Result<Vec<_>, _>>).ok().filter(|found| !found.is_empty());
             found.ok_or_else(|| Kind::Sql.error(format!("{path} is not a PEM file of certificates")))
         })?;
@@ -91,7 +97,7 @@ impl Access {
             .resolve_to_addrs(endpoint.url.host_str().unwrap_or_default(), &endpoint.addresses)
             .redirect(reqwest::redirect::Policy::none())
             .user_agent(concat!("tidemill/", env!("CARGO_PKG_VERSION")))
-            .connect_timeout(CONNECT_PATIENCE)
+            .connect_timeout(CONNECT_TIMEOUT)
             .timeout(timeout);
         let client = client.build().map_err(|error| endpoint.failed(error))?;
         Ok((endpoint, client))
@@ -104,8 +110,8 @@ impl Endpoint {
     }
 
     /// Finds out whether anything listens there, and sends nothing.
-    pub fn knock(&self) -> Result<()> {
-        let tried = self.addresses.iter().map(|address| TcpStream::connect_timeout(address, CONNECT_PATIENCE));
+    pub fn probe(&self) -> Result<()> {
+        let tried = self.addresses.iter().map(|address| TcpStream::connect_timeout(address, CONNECT_TIMEOUT));
         let mut last = String::new();
         for connection in tried {
             match connection {
@@ -118,7 +124,7 @@ impl Endpoint {
 }
 
 /// What a statement cannot reach is its maker's to put right, so it is not told as a passing fault.
-pub fn as_mistake(error: Error) -> Error {
+pub fn as_user_error(error: Error) -> Error {
     match error.kind {
         Kind::Storage | Kind::Unavailable => Error { kind: Kind::Request, ..error },
         _ => error,

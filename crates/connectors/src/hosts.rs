@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tidemill_common::{Error, Kind, Result};
 
 #[derive(Clone, Debug)]
-enum Host {
+enum HostPattern {
     Name(String),
     /// Names that end with this, which starts with a dot.
     Domain(String),
@@ -22,7 +22,7 @@ enum Host {
 pub struct HostRule {
     /// As it was given.
     text: String,
-    host: Host,
+    host: HostPattern,
     port: Option<u16>,
 }
 
@@ -48,9 +48,9 @@ impl FromStr for HostRule {
         let is_name =
             |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
         let host = match (network(host), host.strip_prefix('*')) {
-            (Some(network), _) => Host::Network(network),
-            (_, Some(domain)) if domain.starts_with('.') && is_name(domain) => Host::Domain(folded(domain)),
-            _ if is_name(host) => Host::Name(folded(host)),
+            (Some(network), _) => HostPattern::Network(network),
+            (_, Some(domain)) if domain.starts_with('.') && is_name(domain) => HostPattern::Domain(folded(domain)),
+            _ if is_name(host) => HostPattern::Name(folded(host)),
             _ => return Err(Kind::Request.error("write it like db.example.com, *.example.com:443 or 10.0.0.0/8")),
         };
         Ok(Self { text: text.to_owned(), host, port })
@@ -83,15 +83,15 @@ impl AllowedHosts {
         let name = folded(host);
         let is_named = self.0.is_empty()
             || rules().any(|rule| match rule {
-                Host::Name(allowed) => *allowed == name,
-                Host::Domain(domain) => name.ends_with(domain) && host.parse::<IpAddr>().is_err(),
-                Host::Network(_) => false,
+                HostPattern::Name(allowed) => *allowed == name,
+                HostPattern::Domain(domain) => name.ends_with(domain) && host.parse::<IpAddr>().is_err(),
+                HostPattern::Network(_) => false,
             });
         let forbidden = || {
             Kind::Forbidden.error("it is not among the allowed hosts").hint("start Tidemill with --allow-host for it")
         };
         let networks =
-            || rules().filter_map(|rule| if let Host::Network(network) = rule { Some(network) } else { None });
+            || rules().filter_map(|rule| if let HostPattern::Network(network) = rule { Some(network) } else { None });
         // Even looking a name up would tell its domain's owner something.
         if !is_named && networks().next().is_none() {
             return Err(forbidden());

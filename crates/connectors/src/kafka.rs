@@ -17,7 +17,7 @@ use crate::Access;
 use crate::hosts::split_address;
 
 pub(crate) const OPTIONS: &[&str] = &["brokers", "kafka.*"];
-pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 const USUAL_PORT: u16 = 9092;
 const LONGEST_TOPIC: usize = 249;
 /// Parts of the names of settings that SQL may not give.
@@ -42,8 +42,8 @@ const REFUSED: &[&str] = &[
 
 /// Keeps what the client says is wrong, which its calls only tell as a timeout.
 #[derive(Default)]
-pub(crate) struct Complaints {
-    said: Mutex<Option<String>>,
+pub(crate) struct ClientErrors {
+    last_error: Mutex<Option<String>>,
     /// Whether a broker has refused a message for what it holds.
     has_refusal: AtomicBool,
 }
@@ -54,42 +54,42 @@ fn is_about_message(error: &KafkaError) -> bool {
     matches!(error.rdkafka_error_code(), Some(Code::InvalidRecord | Code::InvalidMessage | Code::MessageSizeTooLarge))
 }
 
-impl ClientContext for Complaints {
+impl ClientContext for ClientErrors {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!(facility, "kafka: {message}");
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
         if error.rdkafka_error_code() != Some(Code::AllBrokersDown) {
-            *self.said.lock() = Some(reason.split(" (after ").next().unwrap_or(reason).to_owned());
+            *self.last_error.lock() = Some(reason.split(" (after ").next().unwrap_or(reason).to_owned());
         }
     }
 }
 
-impl ConsumerContext for Complaints {}
+impl ConsumerContext for ClientErrors {}
 
-impl ProducerContext for Complaints {
+impl ProducerContext for ClientErrors {
     type DeliveryOpaque = ();
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
         if let Err((error, _)) = result {
             self.has_refusal.fetch_or(is_about_message(error), Ordering::Relaxed);
-            self.said.lock().get_or_insert_with(|| error.to_string());
+            self.last_error.lock().get_or_insert_with(|| error.to_string());
         }
     }
 }
 
-pub(crate) type Consumer = BaseConsumer<Complaints>;
+pub(crate) type Consumer = BaseConsumer<ClientErrors>;
 
 #[derive(Clone)]
-pub(crate) struct Cluster {
+pub(crate) struct KafkaCluster {
     options: Options,
     access: Access,
     brokers: String,
 }
 
 /// Only forms are taken that librdkafka cannot read as another host.
-fn place_of(broker: &str) -> Option<(&str, u16)> {
+fn host_and_port(broker: &str) -> Option<(&str, u16)> {
     let is_word = |text: &str| !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
     let address = broker.split_once("://").filter(|(scheme, _)| is_word(scheme)).map_or(broker, |(_, rest)| rest);
     if address.parse::<SocketAddr>().is_ok() {
@@ -100,7 +100,7 @@ fn place_of(broker: &str) -> Option<(&str, u16)> {
     is_word(host).then_some((host, port))
 }
 
-impl Cluster {
+impl KafkaCluster {
     pub fn of(owner: &str, options: &Options, access: &Access) -> Result<Self> {
         options.required(owner, "brokers")?;
         if let Some((name, _)) = options.under("kafka.").find(|(_, own)| REFUSED.iter().any(|part| own.contains(part)))
@@ -111,14 +111,14 @@ impl Cluster {
     }
 
     /// The user's settings come after `defaults`, and before `fixed`.
-    pub fn client<T: FromClientConfigAndContext<Complaints>>(
+    pub fn client<T: FromClientConfigAndContext<ClientErrors>>(
         &self,
         defaults: &[(&str, &str)],
         fixed: &[(&str, &str)],
     ) -> Result<T> {
         let (Self { options, access, .. }, mut config) = (self, ClientConfig::new());
         for broker in options.list("brokers") {
-            let place = place_of(broker).ok_or_else(|| Kind::Sql.error("it is not host:port"));
+            let place = host_and_port(broker).ok_or_else(|| Kind::Sql.error("it is not host:port"));
             let checked = place.and_then(|(host, port)| access.hosts.check(host, port));
             checked.map_err(|error| options.blame("brokers", error.context(broker)))?;
         }
@@ -128,14 +128,14 @@ impl Cluster {
         for (name, own) in options.under("kafka.") {
             let mut value = access.reveal(options, name)?.unwrap_or_default();
             if own.ends_with(".location") && value != "probe" {
-                let path = access.paths.check_credential(&value, &access.secrets);
+                let path = access.check_credential(&value);
                 let unseen = |error: Error| Error { message: self.without_secrets(error.message.clone()), ..error };
                 value = path.map_err(|error| options.blame(name, unseen(error)))?.display().to_string();
             }
             config.set(own, value);
         }
         fixed.iter().for_each(|(name, value)| _ = config.set(*name, *value));
-        config.create_with_context(Complaints::default()).map_err(|error| match error {
+        config.create_with_context(ClientErrors::default()).map_err(|error| match error {
             // Its text would show the value.
             KafkaError::ClientConfig(code, _, own, _) => {
                 let is_unknown = code == rdkafka::types::RDKafkaConfRes::RD_KAFKA_CONF_UNKNOWN;
@@ -153,23 +153,23 @@ impl Cluster {
         self.client(&[&usual, defaults].concat(), &fixed)
     }
 
-    pub fn failed(&self, complaints: &Complaints, error: KafkaError) -> Error {
-        let why = complaints.said.lock().take().unwrap_or_else(|| error.to_string());
+    pub fn failed(&self, errors: &ClientErrors, error: KafkaError) -> Error {
+        let why = errors.last_error.lock().take().unwrap_or_else(|| error.to_string());
         Kind::Unavailable.error(format!("Kafka at {}: {}", self.brokers, self.without_secrets(why)))
     }
 
     /// The same for a producer, whose messages may be to blame.
-    pub fn not_produced(&self, complaints: &Complaints, error: KafkaError) -> Error {
-        let is_refusal = complaints.has_refusal.swap(false, Ordering::Relaxed) || is_about_message(&error);
-        let error = self.failed(complaints, error);
+    pub fn produce_failed(&self, errors: &ClientErrors, error: KafkaError) -> Error {
+        let is_refusal = errors.has_refusal.swap(false, Ordering::Relaxed) || is_about_message(&error);
+        let error = self.failed(errors, error);
         if is_refusal { Error { kind: Kind::Data, ..error } } else { error }
     }
 
     /// The client quotes its settings in what it says.
-    fn without_secrets(&self, said: String) -> String {
+    fn without_secrets(&self, message: String) -> String {
         let fetched = self.options.under("kafka.").filter(|(name, _)| self.options.kept(name) != Kept::Written);
         let values = fetched.filter_map(|(name, _)| self.access.reveal(&self.options, name).ok()?);
-        values.filter(|value| !value.is_empty()).fold(said, |said, value| said.replace(&value, "***"))
+        values.filter(|value| !value.is_empty()).fold(message, |message, value| message.replace(&value, "***"))
     }
 
     /// The topic's partitions. `idle` is called between tries, and must let the consumer's errors through.
@@ -177,12 +177,12 @@ impl Cluster {
         if topic.len() > LONGEST_TOPIC || !topic.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c)) {
             return Err(Kind::Sql.error(format!("'{topic}' cannot be a topic's name")));
         }
-        let (complaints, mut patience) = (consumer.context(), PATIENCE / 8);
-        complaints.said.lock().take();
+        let (errors, mut timeout) = (consumer.context(), TIMEOUT / 8);
+        errors.last_error.lock().take();
         let metadata = loop {
-            match consumer.fetch_metadata(Some(topic), patience).inspect_err(|_| idle()) {
-                Err(_) if patience < PATIENCE / 2 && complaints.said.lock().is_none() => patience *= 2,
-                other => break other.map_err(|error| self.failed(complaints, error))?,
+            match consumer.fetch_metadata(Some(topic), timeout).inspect_err(|_| idle()) {
+                Err(_) if timeout < TIMEOUT / 2 && errors.last_error.lock().is_none() => timeout *= 2,
+                other => break other.map_err(|error| self.failed(errors, error))?,
             }
         };
         for broker in metadata.brokers() {
@@ -207,6 +207,6 @@ impl Cluster {
 }
 
 /// Lets the errors through of a consumer that has nothing to read.
-pub(crate) fn hear_errors(consumer: &Consumer) {
+pub(crate) fn drain_errors(consumer: &Consumer) {
     std::iter::from_fn(|| consumer.poll(Duration::from_millis(10))).take(100).for_each(drop);
 }

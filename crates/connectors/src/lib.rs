@@ -8,16 +8,16 @@
 
 mod access;
 pub mod features;
+mod folder_names;
 mod hosts;
 #[cfg(feature = "kafka")]
 mod kafka;
-mod partition;
 mod paths;
 mod secrets;
 pub mod sink;
 pub mod source;
 
-pub use access::{Access, as_mistake, crypto_provider};
+pub use access::{Access, as_user_error, crypto_provider};
 pub use hosts::{AllowedHosts, HostRule};
 pub use paths::AllowedPaths;
 pub use secrets::AllowedSecrets;

@@ -108,11 +108,6 @@ impl AllowedPaths {
         Ok((root, urls))
     }
 
-    /// Checks a file that a client library will read, which may be kept with the secrets.
-    pub(crate) fn check_credential(&self, path: &str, secrets: &crate::AllowedSecrets) -> Result<PathBuf> {
-        secrets.allowed_file(path).map_or_else(|| self.check(path), Ok)
-    }
-
     /// Checks a path that may have wildcards: the folder before the first one, and the pattern after it.
     pub fn check_glob(&self, path: &str) -> Result<(PathBuf, Option<glob::Pattern>)> {
         let wildcard = path.find(['*', '?', '[']).filter(|_| !self.base.join(path).exists());

@@ -3,7 +3,7 @@
 //! A query under backpressure finishes every batch on time, because its batches are made smaller. So only the
 //! source's lag shows that it is too slow.
 
-use tidemill_connectors::source::{Cut, Lag};
+use tidemill_connectors::source::{Lag, OffsetRange};
 
 use crate::Id;
 use crate::core::Core;
@@ -59,7 +59,7 @@ pub(crate) struct Backpressure {
 }
 
 impl Backpressure {
-    pub fn note(&mut self, time: i64, budget: Budget, cut: &Cut) {
+    pub fn note(&mut self, time: i64, budget: Budget, cut: &OffsetRange) {
         // A source takes whole files or messages, so it may stop short of its budget. One that stops far short is
         // held by an option such as `max_rate`, which is no backpressure.
         let is_used_up = cut.bytes.saturating_mul(2) >= budget.bytes;
@@ -91,8 +91,8 @@ pub(crate) fn tolerated_lag(period_ms: i64) -> i64 {
 mod tests {
     use super::*;
 
-    fn cut(bytes: u64, rows_left: u64) -> Cut {
-        Cut { bytes, lag: Lag { rows: Some(rows_left), ..Lag::default() }, ..Cut::default() }
+    fn cut(bytes: u64, rows_left: u64) -> OffsetRange {
+        OffsetRange { bytes, lag: Lag { rows: Some(rows_left), ..Lag::default() }, ..OffsetRange::default() }
     }
 
     #[test]

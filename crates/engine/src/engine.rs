@@ -9,7 +9,7 @@ use tidemill_common::units::round_down;
 use tidemill_common::{Kind, Result};
 use tidemill_planner::Rules;
 use tidemill_sql::ObjectKind;
-use tidemill_storage::{Checkpoints, Folder, Log, Tenancy, random_id};
+use tidemill_storage::{Checkpoints, Folder, LeaseRole, Log, random_id};
 use tokio::runtime::Runtime;
 
 use crate::catalog::Catalog;
@@ -40,15 +40,15 @@ impl Engine {
         // A standby only tries its port, so that executors are refused there until it leads.
         let port = bind()?.filter(|_| !config.is_standby);
         let tenancy = match port {
-            _ if config.is_standby => Tenancy::Standby,
-            Some(_) => Tenancy::Leader,
-            None => Tenancy::Sole,
+            _ if config.is_standby => LeaseRole::Standby,
+            Some(_) => LeaseRole::Leader,
+            None => LeaseRole::Sole,
         };
         let root = environment.access.paths.data_folder();
         features::check_folder(config, root)?;
         let folder = Arc::new(Folder::open(Arc::clone(&config.disk), root, tenancy)?);
         let port = if config.is_standby { bind()? } else { port };
-        environment.tenure = folder.tenure();
+        environment.tenure = folder.epoch();
         let (checkpoints, restored) = Checkpoints::open::<Ledger>(Arc::clone(&folder), config.spill_bytes() / 2)?;
         let mut ledger = restored.document.unwrap_or_default();
         ledger.streams.entry(BATCHES).or_insert(StreamLedger { created: ledger.time, ..Default::default() });
@@ -61,7 +61,8 @@ impl Engine {
         features::check_definitions(&ledger)?;
 
         config.program.count(&ledger.counts);
-        let leader = port.map(|port| Leader::start(port, &environment, Arc::clone(&checkpoints.depot))).transpose()?;
+        let leader =
+            port.map(|port| Leader::start(port, &environment, Arc::clone(&checkpoints.exchange))).transpose()?;
         let catalog = Arc::new(Catalog::load(&environment, &ledger)?);
         let clock = clock_record(&environment.config, &ledger)?;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tidemill_common::units::format_size;
 use tidemill_common::{Error, Kind, Result};
-use tidemill_connectors::source::Batch;
+use tidemill_connectors::source::SourceBatch;
 use tidemill_formats::Format;
 use tidemill_sql::{Name, ObjectKind, TableShape};
 use tidemill_storage::resident_bytes;
@@ -132,7 +132,7 @@ impl Engine {
             Some(first) if !post.is_lenient => return Err(first),
             first => first.map(|first| (decoded.rejects.len(), first)),
         };
-        let mut batch = Batch::default();
+        let mut batch = SourceBatch::default();
         batch.extend(decoded, |line| format!("a POST, line {line}"))?;
         let outcome = shared.commit(vec![Record::Input { stream: object.id, content: batch.into(), key }], None)?;
         let receipt = outcome.map(receipt).ok_or_else(|| Kind::NotFound.error(format!("{object} was dropped")))?;

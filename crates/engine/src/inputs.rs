@@ -7,7 +7,7 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use serde_json::Value;
 use tidemill_common::{Error, Kind, Result};
-use tidemill_connectors::source::Batch;
+use tidemill_connectors::source::SourceBatch;
 use tidemill_operators::remote::Far;
 use tidemill_operators::{Delta, Inputs, NO_WATERMARK, Rows};
 use tidemill_sql::{Input, InputKind};
@@ -22,9 +22,9 @@ pub(crate) fn keep(batches: Vec<RecordBatch>) -> Rows {
     batches.into_iter().filter(|batch| batch.num_rows() > 0).map(Chunk::kept).collect()
 }
 
-impl From<Batch> for Content {
-    fn from(batch: Batch) -> Self {
-        Self { rows: keep(batch.rows), rejected: keep(batch.rejected), parts: batch.parts, ..Self::default() }
+impl From<SourceBatch> for Content {
+    fn from(batch: SourceBatch) -> Self {
+        Self { rows: keep(batch.rows), rejected: keep(batch.rejected), parts: batch.partitions, ..Self::default() }
     }
 }
 

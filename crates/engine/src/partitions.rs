@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use tidemill_connectors::source::Part;
+use tidemill_connectors::source::BatchPartition;
 use tidemill_operators::NO_WATERMARK;
 
 use crate::event_time::{EventTime, Times, is_in_range, later};
@@ -16,7 +16,7 @@ impl EventTime {
     pub fn partitions(
         &self,
         mut known: Partitions,
-        parts: &[Part],
+        parts: &[BatchPartition],
         times: &Times,
         time: i64,
         limit: Option<i64>,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tidemill_common::{Kind, Result};
-use tidemill_connectors::source::{Ask, Pull, Source, rows_allowed};
+use tidemill_connectors::source::{Pull, ReadLimit, Source, rows_allowed};
 use tidemill_operators::{Circuit, Delta, Inputs, Journal, NO_WATERMARK, Rows, Snapshot, conform};
 use tidemill_planner::{Compiler, Flow};
 use tidemill_sql::{Body, Input, InputKind, Planner};
@@ -224,8 +224,14 @@ impl Viewed {
         let (source, interval) = (glance.source.as_ref().ok_or_else(stopped)?, shared.config().batch_interval);
         let (max_rows, max_bytes) =
             (stream.max_rate.map(|rate| rows_allowed(rate, time, interval)), shared.config().batch_bytes());
-        let cut =
-            source.cut(&Ask { time, interval, now: shared.now(), schema: &stream.schema, max_rows, max_bytes })?;
+        let cut = source.plan(&ReadLimit {
+            time,
+            interval,
+            now: shared.now(),
+            schema: &stream.schema,
+            max_rows,
+            max_bytes,
+        })?;
         cut.range.map_or(Ok(Content::default()), |range| source.read(&range, &stream.schema).map(Content::from))
     }
 }

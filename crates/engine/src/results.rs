@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, new_null_array};
 use arrow::datatypes::SchemaRef;
 use tidemill_common::{Kind, Result};
-use tidemill_connectors::source::Ask;
+use tidemill_connectors::source::ReadLimit;
 use tidemill_sql::{InputKind, Name, ObjectKind};
 use tidemill_storage::Chunk;
 use tokio::sync::watch;
@@ -114,8 +114,14 @@ impl Engine {
         if let Some(pull) = stream.pull().filter(|_| catalog.readers(object.id).is_empty()) {
             let (now, interval) = (shared.now(), shared.config().batch_interval);
             let time = now.unwrap_or(self.time() + interval);
-            let ask =
-                Ask { time, interval, now, schema: &stream.schema, max_rows: Some(limit as u64), max_bytes: 1 << 20 };
+            let ask = ReadLimit {
+                time,
+                interval,
+                now,
+                schema: &stream.schema,
+                max_rows: Some(limit as u64),
+                max_bytes: 1 << 20,
+            };
             parts.extend(
                 pull.peek(&ask)?.map(|range| stream.read(&range)).transpose()?.map(|content| content.part(kind)),
             );

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use arrow::datatypes::Schema;
-use tidemill_common::{Options, Result};
+use tidemill_common::{Kind, Options, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -86,7 +86,7 @@ impl Format {
     }
 
     pub fn is_json(text: &str) -> bool {
-        text.trim_start().starts_with('{') || crate::read::opens_array(text.trim_start())
+        text.trim_start().starts_with('{') || opens_array(text.trim_start())
     }
 
     /// For text that comes with no format: JSON if it opens like it, else what the columns suggest.
@@ -104,4 +104,18 @@ impl Format {
     pub fn fits_text(schema: &Schema) -> bool {
         matches!(&schema.fields()[..], [only] if only.data_type().is_string())
     }
+}
+
+/// The CSV delimiter that the option `delimiter` gives, if it is set.
+pub(crate) fn delimiter_option(options: &Options) -> Result<Option<u8>> {
+    options.parse("delimiter", |text| match text.as_bytes() {
+        b"\\t" | b"tab" => Ok(b'\t'),
+        [one] if !b"\"\r\n".contains(one) => Ok(*one),
+        _ => Err(Kind::Sql.error("it must be one ASCII character, or 'tab'")),
+    })
+}
+
+/// Whether `text` starts with an array of records.
+pub(crate) fn opens_array(text: &str) -> bool {
+    text.strip_prefix('[').is_some_and(|inside| inside.trim_start().starts_with(['{', ']']))
 }

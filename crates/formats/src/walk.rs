@@ -8,10 +8,10 @@ use arrow::datatypes::{DataType, Field, FieldRef, UnionFields};
 use tidemill_common::Result;
 
 /// Gives an array's replacement, or `None` to go on to its children. It may add to the field's metadata.
-pub type Rewrite<'a> = dyn FnMut(&mut Field, &ArrayRef) -> Result<Option<ArrayRef>> + 'a;
+pub(crate) type Rewrite<'a> = dyn FnMut(&mut Field, &ArrayRef) -> Result<Option<ArrayRef>> + 'a;
 
 /// Offers `rewrite` the column and then its children, in the order in which a schema lists them.
-pub fn rewrite_nested(field: &Field, array: &ArrayRef, rewrite: &mut Rewrite<'_>) -> Result<(Field, ArrayRef)> {
+pub(crate) fn rewrite_nested(field: &Field, array: &ArrayRef, rewrite: &mut Rewrite<'_>) -> Result<(Field, ArrayRef)> {
     let mut field = field.clone();
     if let Some(replacement) = rewrite(&mut field, array)? {
         return Ok((field.with_data_type(replacement.data_type().clone()), replacement));

@@ -3,7 +3,8 @@
 //! A chunk is written once, and moved only when most of its file is dead. The two newest
 //! checkpoints are kept whole, so that the older can stand in for a damaged newer one.
 
-use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,14 +13,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::chunk::{Body, Pack, Stored};
-use crate::depot::{Depot, is_filed};
+use crate::chunk::{CHUNKS, ChunkBody, Pack, StoredChunk};
 use crate::disk::{damaged, numbered_files, numbered_path, write_new};
 use crate::document::{join, split};
+use crate::exchange::{ExchangeStore, is_filed};
 use crate::folder::Folder;
 
 const MANIFEST: &str = "manifest";
-pub(crate) const CHUNKS: &str = "chunks";
 /// Up to this much is written again rather than shared, so that one damaged file cannot spoil both checkpoints.
 const SELF_CONTAINED_BYTES: u64 = 4 << 20;
 
@@ -44,7 +44,7 @@ pub struct Restored<T> {
 
 /// A checkpoint that is still needed.
 #[derive(Default)]
-struct Kept {
+struct RetainedCheckpoint {
     number: Option<u64>,
     log_position: u64,
     packs: BTreeSet<u64>,
@@ -52,9 +52,9 @@ struct Kept {
 
 pub struct Checkpoints {
     folder: Arc<Folder>,
-    pub depot: Arc<Depot>,
+    pub exchange: Arc<ExchangeStore>,
     next: u64,
-    newest: Kept,
+    newest: RetainedCheckpoint,
     packs: BTreeMap<u64, Arc<Pack>>,
 }
 
@@ -68,8 +68,8 @@ impl Checkpoints {
             numbered_files(disk, &folder.checkpoints, CHUNKS)?.into_iter().rfind(|number| !is_filed(*number));
         let next = manifests.last().copied().max(last_pack).map_or(1, |last| last + 1);
         let log_is_whole = numbered_files(disk, &folder.log, "log")?.first() == Some(&0);
-        let depot = Depot::new(Arc::clone(&folder.disk), folder.checkpoints.clone(), cache_limit);
-        let mut this = Self { folder, depot, next, newest: Kept::default(), packs: BTreeMap::new() };
+        let exchange = ExchangeStore::new(Arc::clone(&folder.disk), folder.checkpoints.clone(), cache_limit);
+        let mut this = Self { folder, exchange, next, newest: RetainedCheckpoint::default(), packs: BTreeMap::new() };
         // Only the one before the newest is known to be able to stand in. An older one may still be
         // there if removing it failed, and before the first checkpoint there is the log itself.
         let (mut damage, is_first) = (None, manifests.len() == 1);
@@ -106,17 +106,18 @@ impl Checkpoints {
         let sound = bytes.split_at_checked(9).filter(|(first, json)| *first == checksum_line(json).as_bytes());
         let (_, json) = sound.ok_or_else(|| damaged(&path, "its checksum fails"))?;
         let manifest: Manifest = serde_json::from_slice(json).map_err(|error| damaged(&path, error))?;
-        let packs: BTreeMap<_, _> = manifest.files.iter().map(|(n, size)| (*n, self.depot.pack(*n, *size))).collect();
+        let packs: BTreeMap<_, _> =
+            manifest.files.iter().map(|(n, size)| (*n, self.exchange.pack(*n, *size))).collect();
         let mut bodies = Vec::new();
         for (pack, offset, length, checksum, rows, bytes, cold) in manifest.chunks {
             let pack = packs.get(&pack).cloned().ok_or_else(|| damaged(&path, "it lacks a file"))?;
-            let stored = Stored { pack, offset, length, checksum };
+            let stored = StoredChunk { pack, offset, length, checksum };
             stored.read()?;
-            bodies.push(Arc::new(Body::on_disk(stored, rows, bytes, cold)));
+            bodies.push(Arc::new(ChunkBody::on_disk(stored, rows, bytes, cold)));
         }
         let document = join(manifest.document.get().as_bytes(), bodies).map_err(|error| damaged(&path, error))?;
         let log_position = manifest.log_position;
-        self.newest = Kept { number: Some(number), log_position, packs: packs.keys().copied().collect() };
+        self.newest = RetainedCheckpoint { number: Some(number), log_position, packs: packs.keys().copied().collect() };
         self.packs = packs;
         Ok(Restored { document: Some(document), log_position })
     }
@@ -141,7 +142,12 @@ impl Checkpoints {
         Ok(older.log_position)
     }
 
-    fn write_files(&mut self, number: u64, document: &impl Serialize, log_position: u64) -> io::Result<Kept> {
+    fn write_files(
+        &mut self,
+        number: u64,
+        document: &impl Serialize,
+        log_position: u64,
+    ) -> io::Result<RetainedCheckpoint> {
         let mut json = Vec::new();
         let bodies = split(document, &mut json)?;
         let places = self.write_chunks(number, &bodies)?;
@@ -165,10 +171,10 @@ impl Checkpoints {
                 body.spill();
             }
         }
-        Ok(Kept { number: Some(number), log_position, packs })
+        Ok(RetainedCheckpoint { number: Some(number), log_position, packs })
     }
 
-    /// Makes durable those of `files` that were filed in the depot since the last checkpoint.
+    /// Makes durable those of `files` that were written by the exchange store since the last checkpoint.
     fn sync_adopted(&self, files: &BTreeMap<u64, u64>) -> io::Result<()> {
         let disk = self.folder.disk.as_ref();
         let is_new = |number: u64| is_filed(number) && disk.has_folders() && !self.packs.contains_key(&number);
@@ -181,8 +187,8 @@ impl Checkpoints {
     }
 
     /// Writes the bodies that are new or in a mostly dead file, and says where every body is.
-    fn write_chunks(&self, number: u64, bodies: &[Arc<Body>]) -> io::Result<Vec<Stored>> {
-        let mut places: Vec<Option<Stored>> = bodies.iter().map(|body| body.stored.lock().clone()).collect();
+    fn write_chunks(&self, number: u64, bodies: &[Arc<ChunkBody>]) -> io::Result<Vec<StoredChunk>> {
+        let mut places: Vec<Option<StoredChunk>> = bodies.iter().map(|body| body.stored.lock().clone()).collect();
         let mut live: BTreeMap<u64, u64> = BTreeMap::new();
         for place in places.iter().flatten() {
             *live.entry(place.pack.number).or_default() += place.length;
@@ -203,15 +209,15 @@ impl Checkpoints {
             })?;
             file.into_inner().map_err(io::IntoInnerError::into_error)?.sync()?;
             disk.sync_folder(&self.folder.checkpoints)?;
-            let pack = self.depot.pack(number, size);
+            let pack = self.exchange.pack(number, size);
             for (index, offset, length, checksum) in written {
-                places[index] = Some(Stored { pack: Arc::clone(&pack), offset, length, checksum });
+                places[index] = Some(StoredChunk { pack: Arc::clone(&pack), offset, length, checksum });
             }
         }
         Ok(places.into_iter().flatten().collect())
     }
 
-    fn remove_unused(&mut self, older: &Kept) -> io::Result<()> {
+    fn remove_unused(&mut self, older: &RetainedCheckpoint) -> io::Result<()> {
         let disk = self.folder.disk.as_ref();
         let kept = [older, &self.newest];
         self.packs.retain(|number, pack| Arc::strong_count(pack) > 1 || kept.iter().any(|k| k.packs.contains(number)));
@@ -234,7 +240,7 @@ impl Checkpoints {
 
 /// Gives `write` each body's bytes and their checksum, while another thread prepares the next few.
 fn encode_ahead<'b>(
-    bodies: impl Iterator<Item = (usize, &'b Arc<Body>)> + Send,
+    bodies: impl Iterator<Item = (usize, &'b Arc<ChunkBody>)> + Send,
     mut write: impl FnMut(usize, &[u8], u32) -> io::Result<()>,
 ) -> io::Result<()> {
     std::thread::scope(|scope| {

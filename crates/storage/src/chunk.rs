@@ -16,6 +16,8 @@ use parking_lot::Mutex;
 use crate::compact::{compact, footprint};
 use crate::disk::{Disk, damaged};
 
+pub(crate) const CHUNKS: &str = "chunks";
+
 static RESIDENT: AtomicUsize = AtomicUsize::new(0);
 
 /// The memory that kept chunks take in this process.
@@ -34,14 +36,14 @@ pub(crate) struct Pack {
 }
 
 #[derive(Clone)]
-pub(crate) struct Stored {
+pub(crate) struct StoredChunk {
     pub pack: Arc<Pack>,
     pub offset: u64,
     pub length: u64,
     pub checksum: u32,
 }
 
-impl Stored {
+impl StoredChunk {
     pub fn read(&self) -> io::Result<Vec<u8>> {
         let Pack { disk, path, .. } = self.pack.as_ref();
         let bytes = disk.read(path, Some(self.offset..self.offset + self.length))?;
@@ -52,23 +54,23 @@ impl Stored {
     }
 }
 
-pub(crate) struct Body {
+pub(crate) struct ChunkBody {
     pub rows: usize,
     /// Zero for a passing chunk, which is not accounted for.
     pub bytes: usize,
     /// Only a restart reads it, so it leaves memory as soon as it is stored.
     pub cold: bool,
     batch: Mutex<Option<RecordBatch>>,
-    pub stored: Mutex<Option<Stored>>,
+    pub stored: Mutex<Option<StoredChunk>>,
 }
 
-impl Body {
+impl ChunkBody {
     pub fn new(batch: RecordBatch, bytes: usize, cold: bool) -> Self {
         RESIDENT.fetch_add(bytes, Ordering::Relaxed);
         Self { rows: batch.num_rows(), bytes, cold, batch: Mutex::new(Some(batch)), stored: Mutex::new(None) }
     }
 
-    pub fn on_disk(stored: Stored, rows: usize, bytes: usize, cold: bool) -> Self {
+    pub fn on_disk(stored: StoredChunk, rows: usize, bytes: usize, cold: bool) -> Self {
         Self { rows, bytes, cold, batch: Mutex::new(None), stored: Mutex::new(Some(stored)) }
     }
 
@@ -76,7 +78,11 @@ impl Body {
         if let Some(batch) = self.batch.lock().as_ref() {
             return Ok(batch.clone());
         }
-        let stored = self.stored.lock().clone().ok_or_else(|| io::Error::other("a chunk has no body"))?;
+        let stored = self
+            .stored
+            .lock()
+            .clone()
+            .ok_or_else(|| io::Error::other("a chunk must be in memory or in a file, and is in neither"))?;
         let batch = from_ipc(&stored.read()?).map_err(|error| damaged(&stored.pack.path, error))?;
         let has_room = resident_bytes() + self.bytes < stored.pack.cache_limit;
         if !self.cold && has_room && self.batch.lock().replace(batch.clone()).is_none() {
@@ -108,7 +114,7 @@ impl Body {
     }
 }
 
-impl Drop for Body {
+impl Drop for ChunkBody {
     fn drop(&mut self) {
         if self.batch.get_mut().is_some() {
             RESIDENT.fetch_sub(self.bytes, Ordering::Relaxed);
@@ -123,33 +129,33 @@ pub(crate) fn from_ipc(bytes: &[u8]) -> io::Result<RecordBatch> {
 
 #[derive(Clone)]
 pub struct Chunk {
-    pub(crate) body: Arc<Body>,
+    pub(crate) body: Arc<ChunkBody>,
     pub(crate) offset: usize,
     pub(crate) length: usize,
 }
 
 impl Chunk {
-    pub(crate) fn whole(body: Body) -> Self {
+    pub(crate) fn whole(body: ChunkBody) -> Self {
         Self { offset: 0, length: body.rows, body: Arc::new(body) }
     }
 
     /// Rows that only pass from one operator to the next.
     pub fn passing(batch: RecordBatch) -> Self {
-        Self::whole(Body::new(batch, 0, false))
+        Self::whole(ChunkBody::new(batch, 0, false))
     }
 
     /// Rows that outlive their batch: cut loose from larger buffers, and accounted for.
     pub fn kept(batch: RecordBatch) -> Self {
         let batch = compact(batch);
         let bytes = footprint(&batch);
-        Self::whole(Body::new(batch, bytes, false))
+        Self::whole(ChunkBody::new(batch, bytes, false))
     }
 
     /// A copy of state that only a restart will read.
     pub fn cold(batch: RecordBatch) -> Self {
         let batch = compact(batch);
         let bytes = footprint(&batch);
-        Self::whole(Body::new(batch, bytes, true))
+        Self::whole(ChunkBody::new(batch, bytes, true))
     }
 
     /// This chunk as one that may outlive its batch.

@@ -3,12 +3,9 @@
 
 use std::any::Any;
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, IoSlice, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
-
-use crate::Bucket;
 
 pub trait DiskFile: Write + Send {
     fn sync(&mut self) -> io::Result<()>;
@@ -54,11 +51,6 @@ pub trait Disk: Send + Sync {
     fn allocate(&self, path: &Path, _bytes: u64) -> io::Result<()> {
         Err(named("allocate", path, io::ErrorKind::Unsupported.into()))
     }
-}
-
-/// The bucket that `path` is in, or else `local`.
-pub fn disk_for(path: &Path, local: &Arc<dyn Disk>) -> io::Result<Arc<dyn Disk>> {
-    Ok(Bucket::of(path)?.map_or_else(|| Arc::clone(local), |bucket| Arc::new(bucket)))
 }
 
 /// Puts what was tried, and on which file, in front of an error.
@@ -246,5 +238,13 @@ impl Disk for LocalDisk {
             fs::remove_file(path).ok();
             named("allocate", path, error.into())
         })
+    }
+}
+
+/// A file can go away between being listed and being looked at.
+pub fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
     }
 }

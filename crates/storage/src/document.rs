@@ -11,21 +11,21 @@ use std::sync::Arc;
 use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::chunk::{Body, Chunk, from_ipc};
+use crate::chunk::{Chunk, ChunkBody, from_ipc};
 
 #[derive(Default)]
-struct Table {
-    bodies: Vec<Arc<Body>>,
-    indexes: HashMap<*const Body, usize>,
+struct ChunkTable {
+    bodies: Vec<Arc<ChunkBody>>,
+    indexes: HashMap<*const ChunkBody, usize>,
 }
 
 thread_local! {
-    static TABLE: RefCell<Table> = RefCell::default();
+    static TABLE: RefCell<ChunkTable> = RefCell::default();
 }
 
 impl Serialize for Chunk {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let index = TABLE.with_borrow_mut(|Table { bodies, indexes }| {
+        let index = TABLE.with_borrow_mut(|ChunkTable { bodies, indexes }| {
             *indexes.entry(Arc::as_ptr(&self.body)).or_insert_with(|| {
                 bodies.push(Arc::clone(&self.body));
                 bodies.len() - 1
@@ -44,14 +44,14 @@ impl<'de> Deserialize<'de> for Chunk {
     }
 }
 
-pub(crate) fn split(document: &impl Serialize, json: impl io::Write) -> io::Result<Vec<Arc<Body>>> {
+pub(crate) fn split(document: &impl Serialize, json: impl io::Write) -> io::Result<Vec<Arc<ChunkBody>>> {
     let written = serde_json::to_writer(json, document);
     let table = TABLE.take();
     Ok(written.map(|()| table.bodies)?)
 }
 
-pub(crate) fn join<T: DeserializeOwned>(json: &[u8], bodies: Vec<Arc<Body>>) -> io::Result<T> {
-    TABLE.set(Table { bodies, indexes: HashMap::new() });
+pub(crate) fn join<T: DeserializeOwned>(json: &[u8], bodies: Vec<Arc<ChunkBody>>) -> io::Result<T> {
+    TABLE.set(ChunkTable { bodies, indexes: HashMap::new() });
     let document = serde_json::from_slice(json);
     TABLE.take();
     Ok(document?)

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::bucket::{Bucket, ObjectLog, take_over};
-use crate::disk::{Disk, damaged, disk_for, make_folders, write_new};
-use crate::lease::{Lease, Tenancy, await_lapse, claim, fenced};
+use crate::bucket::{Bucket, ObjectLog, disk_for, take_over};
+use crate::disk::{Disk, damaged, make_folders, write_new};
+use crate::lease::{Lease, LeaseRole, await_expiry, claim, fenced};
 use crate::reserve::Reserve;
 
 /// A folder on a disk, and one in a bucket. They differ only in the log.
@@ -31,7 +31,7 @@ pub struct Folder {
     /// In a bucket, the log as it was when this server took it over.
     pub(crate) objects: Option<ObjectLog>,
     /// On a disk with leases, this server's number and the folder that a successor takes away.
-    tenure: Option<(u64, PathBuf)>,
+    epoch: Option<(u64, PathBuf)>,
     _lease: Option<Lease>,
     _lock: Option<Box<dyn Any + Send + Sync>>,
 }
@@ -44,16 +44,6 @@ fn check_format(root: &Path, found: u32, wanted: u32) -> io::Result<()> {
         _ => format!("has format {found}, and this Tidemill reads up to {BUCKET_FORMAT}: use a newer one"),
     };
     Err(io::Error::other(format!("the data folder {} {why}", root.display())))
-}
-
-pub(crate) fn lock(disk: &dyn Disk, root: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
-    disk.lock(&root.join("lock")).map_err(|error| match error.kind() {
-        io::ErrorKind::WouldBlock => io::Error::new(
-            io::ErrorKind::ResourceBusy,
-            format!("the data folder {} is in use by another Tidemill", root.display()),
-        ),
-        _ => error,
-    })
 }
 
 /// Whether `root` is a data folder already. It fails if the folder has another format than `format`.
@@ -86,14 +76,14 @@ impl Folder {
             log,
             checkpoints,
             objects,
-            tenure: None,
+            epoch: None,
             _lease: None,
             _lock: None,
         }))
     }
 
     /// `local` is used unless `root` is a URL.
-    pub fn open(local: Arc<dyn Disk>, root: &Path, tenancy: Tenancy) -> io::Result<Self> {
+    pub fn open(local: Arc<dyn Disk>, root: &Path, role: LeaseRole) -> io::Result<Self> {
         let (bucket, disk) = (Bucket::of(root)?, disk_for(root, &local)?);
         let (marker, format) = (root.join(MARKER), if bucket.is_some() { BUCKET_FORMAT } else { DISK_FORMAT });
         let (log, checkpoints) = (root.join("log"), root.join("checkpoints"));
@@ -107,13 +97,13 @@ impl Folder {
             return Err(io::Error::other(message));
         }
         make_folders(disk.as_ref(), root)?;
-        let claim = bucket.is_none().then(|| claim(disk.as_ref(), root, tenancy)).transpose()?;
-        let (lock, tenure) = claim.map_or((None, None), |claim| (Some(claim.lock), claim.tenure));
-        if bucket.is_some() && tenancy == Tenancy::Standby {
-            await_lapse(disk.as_ref(), root);
+        let claim = bucket.is_none().then(|| claim(disk.as_ref(), root, role)).transpose()?;
+        let (lock, epoch) = claim.map_or((None, None), |claim| (Some(claim.lock), claim.epoch));
+        if bucket.is_some() && role == LeaseRole::Standby {
+            await_expiry(disk.as_ref(), root);
         }
-        let own = tenure.as_ref().map(|(_, own)| own.as_path());
-        let leased = own.or((bucket.is_some() && tenancy != Tenancy::Sole).then_some(root));
+        let own = epoch.as_ref().map(|(_, own)| own.as_path());
+        let leased = own.or((bucket.is_some() && role != LeaseRole::Sole).then_some(root));
         let lease = leased.map(|folder| Lease::hold(&disk, folder)).transpose()?;
         if !disk.exists(&marker)? {
             write_new(disk.as_ref(), &marker, &serde_json::to_vec(&Marker { format })?)?;
@@ -125,7 +115,7 @@ impl Folder {
         }
         let [log, checkpoints] = own.map_or([log, checkpoints], fenced);
         let objects = bucket.map(|bucket| take_over(&bucket, &log)).transpose()?;
-        Ok(Self { disk, root: root.to_owned(), log, checkpoints, objects, tenure, _lease: lease, _lock: lock })
+        Ok(Self { disk, root: root.to_owned(), log, checkpoints, objects, epoch, _lease: lease, _lock: lock })
     }
 
     pub fn reserve(&self) -> Reserve {
@@ -133,22 +123,17 @@ impl Folder {
     }
 
     /// A number above that of every server that this one took the folder from.
-    pub fn tenure(&self) -> u64 {
-        self.objects.as_ref().map(ObjectLog::position).or(self.tenure.as_ref().map(|tenure| tenure.0)).unwrap_or(0)
+    pub fn epoch(&self) -> u64 {
+        self.objects.as_ref().map(ObjectLog::position).or(self.epoch.as_ref().map(|epoch| epoch.0)).unwrap_or(0)
     }
 
     /// Fails once a standby has taken a folder on a disk. What was synced before this succeeds is seen by any successor.
-    pub fn check_tenure(&self) -> io::Result<()> {
-        match &self.tenure {
+    pub fn check_epoch(&self) -> io::Result<()> {
+        match &self.epoch {
             Some((_, own)) if !self.disk.exists(own)? => {
                 Err(io::Error::new(io::ErrorKind::ResourceBusy, "another Tidemill has taken over the data folder"))
             }
             _ => Ok(()),
         }
     }
-}
-
-/// A number that no other data folder is likely to pick.
-pub fn random_id() -> io::Result<u64> {
-    Ok(getrandom::u64()?)
 }

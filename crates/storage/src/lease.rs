@@ -1,7 +1,7 @@
 //! The lease by which a standby knows that the leader lives, and on a disk the fence that follows it.
 //!
 //! A lease says only when to take over, so no clock decides who may write. In a bucket the log does.
-//! On a disk the leader reaches every file by way of `leases/<tenure>/../..`, and a successor renames
+//! On a disk the leader reaches every file by way of `leases/<epoch>/../..`, and a successor renames
 //! that folder. Only one can, and all of the old leader's paths then lead nowhere.
 
 use std::any::Any;
@@ -10,17 +10,16 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use crate::bucket::unless_gone;
-use crate::disk::{Disk, make_folders, named, numbered_files, numbered_path};
-use crate::folder::{lock, random_id};
+use crate::disk::{Disk, make_folders, named, numbered_files, numbered_path, unless_gone};
+use crate::random::random_id;
 
 const RENEWAL: Duration = Duration::from_secs(1);
-const LAPSE: Duration = Duration::from_secs(5);
+const EXPIRY: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(200);
 
 /// How a server comes by its data folder.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Tenancy {
+pub enum LeaseRole {
     /// It holds a lease only if the folder is on a disk and has had one before.
     Sole,
     Leader,
@@ -36,7 +35,7 @@ pub(crate) struct Lease {
 pub(crate) struct Claim {
     pub lock: Box<dyn Any + Send + Sync>,
     /// With the folder that is this server's for as long as it leads.
-    pub tenure: Option<(u64, PathBuf)>,
+    pub epoch: Option<(u64, PathBuf)>,
 }
 
 impl Lease {
@@ -61,54 +60,54 @@ impl Lease {
 type Seen = (PathBuf, Option<Vec<u8>>);
 
 /// Times how long a lease has stayed the same.
-struct Watch(Option<(Seen, Instant)>);
+struct ExpiryWatch(Option<(Seen, Instant)>);
 
-impl Watch {
+impl ExpiryWatch {
     /// One that cannot be read may well be renewed.
-    fn has_lapsed(&mut self, disk: &dyn Disk, folder: &Path) -> bool {
+    fn has_expired(&mut self, disk: &dyn Disk, folder: &Path) -> bool {
         let seen = unless_gone(disk.read(&folder.join("lease"), None)).map(|text| (folder.to_owned(), text));
         self.0 =
             seen.ok().map(|seen| self.0.take().filter(|(before, _)| *before == seen).unwrap_or((seen, Instant::now())));
-        self.0.as_ref().is_some_and(|(_, since)| since.elapsed() > LAPSE)
+        self.0.as_ref().is_some_and(|(_, since)| since.elapsed() > EXPIRY)
     }
 }
 
-pub(crate) fn await_lapse(disk: &dyn Disk, root: &Path) {
-    let mut watch = Watch(None);
-    while !watch.has_lapsed(disk, root) {
+pub(crate) fn await_expiry(disk: &dyn Disk, root: &Path) {
+    let mut watch = ExpiryWatch(None);
+    while !watch.has_expired(disk, root) {
         std::thread::sleep(POLL);
     }
 }
 
 /// Makes this server the only one that can write a folder on a disk.
-pub(crate) fn claim(disk: &dyn Disk, root: &Path, tenancy: Tenancy) -> io::Result<Claim> {
-    let (leases, mut watch) = (root.join("leases"), Watch(None));
-    let folder = |tenure: u64| leases.join(tenure.to_string());
+pub(crate) fn claim(disk: &dyn Disk, root: &Path, role: LeaseRole) -> io::Result<Claim> {
+    let (leases, mut watch) = (root.join("leases"), ExpiryWatch(None));
+    let folder = |epoch: u64| leases.join(epoch.to_string());
     loop {
         let locked = lock(disk, root);
         let names = if disk.exists(&leases)? { disk.list(&leases)? } else { Vec::new() };
         let last = names.iter().filter_map(|name| name.parse::<u64>().ok()).max();
         let lock = match (locked, last) {
-            (Ok(lock), None) if tenancy == Tenancy::Sole => return Ok(Claim { lock, tenure: None }),
+            (Ok(lock), None) if role == LeaseRole::Sole => return Ok(Claim { lock, epoch: None }),
             (Ok(lock), None) => {
-                return make_folders(disk, &folder(1)).map(|()| Claim { lock, tenure: Some((1, folder(1))) });
+                return make_folders(disk, &folder(1)).map(|()| Claim { lock, epoch: Some((1, folder(1))) });
             }
             (Ok(lock), _) => Some(lock),
-            (Err(error), _) if tenancy != Tenancy::Standby || error.kind() != ErrorKind::ResourceBusy => {
+            (Err(error), _) if role != LeaseRole::Standby || error.kind() != ErrorKind::ResourceBusy => {
                 return Err(error);
             }
-            (_, Some(last)) if watch.has_lapsed(disk, &folder(last)) => None,
+            (_, Some(last)) if watch.has_expired(disk, &folder(last)) => None,
             _ => {
                 std::thread::sleep(POLL);
                 continue;
             }
         };
-        let tenure = last.unwrap_or(0) + 1;
-        match disk.rename_new(&folder(tenure - 1), &folder(tenure)) {
+        let epoch = last.unwrap_or(0) + 1;
+        match disk.rename_new(&folder(epoch - 1), &folder(epoch)) {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::AlreadyExists) => continue,
             renamed => renamed.and_then(|()| disk.sync_folder(&leases))?,
         }
-        let own = folder(tenure);
+        let own = folder(epoch);
         // A leader that is only frozen still has its files open, and its lock. The lock goes last, so whoever
         // finds it free need copy nothing.
         let seized = || {
@@ -118,7 +117,7 @@ pub(crate) fn claim(disk: &dyn Disk, root: &Path, tenancy: Tenancy) -> io::Resul
         };
         match lock.map_or_else(seized, Ok) {
             Err(error) if error.kind() == ErrorKind::ResourceBusy || !disk.exists(&own)? => {}
-            lock => return Ok(Claim { lock: lock?, tenure: Some((tenure, own)) }),
+            lock => return Ok(Claim { lock: lock?, epoch: Some((epoch, own)) }),
         }
     }
 }
@@ -141,4 +140,14 @@ fn unlink_open_files(disk: &dyn Disk, own: &Path) -> io::Result<()> {
     numbered_files(disk, checkpoints, "tmp")?
         .into_iter()
         .try_for_each(|number| disk.remove(&numbered_path(checkpoints, number, "tmp")))
+}
+
+fn lock(disk: &dyn Disk, root: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
+    disk.lock(&root.join("lock")).map_err(|error| match error.kind() {
+        io::ErrorKind::WouldBlock => io::Error::new(
+            io::ErrorKind::ResourceBusy,
+            format!("the data folder {} is in use by another Tidemill", root.display()),
+        ),
+        _ => error,
+    })
 }

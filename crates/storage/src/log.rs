@@ -10,13 +10,13 @@ use crate::document::Encoded;
 use crate::folder::Folder;
 use crate::segments::{self, Segments};
 
-enum Form {
+enum LogBackend {
     Segments(Segments, Arc<Folder>),
     Objects(ObjectLog),
 }
 
 /// An error of the kind `ResourceBusy` means that another server has taken the folder over.
-pub struct Log(Form);
+pub struct Log(LogBackend);
 
 impl Log {
     /// Hands every record from position `from` on to `apply`, and makes the log ready for more.
@@ -26,24 +26,24 @@ impl Log {
         apply: impl FnMut(T) -> io::Result<()>,
     ) -> io::Result<Self> {
         Ok(Self(match folder.objects.clone() {
-            Some(log) => log.replay(from, apply).map(|()| Form::Objects(log))?,
-            None => Form::Segments(Segments::open(Arc::clone(&folder), from, apply)?, folder),
+            Some(log) => log.replay(from, apply).map(|()| LogBackend::Objects(log))?,
+            None => LogBackend::Segments(Segments::open(Arc::clone(&folder), from, apply)?, folder),
         }))
     }
 
     /// The position of the next commit.
     pub fn position(&self) -> u64 {
         match &self.0 {
-            Form::Segments(log, _) => log.position(),
-            Form::Objects(log) => log.position(),
+            LogBackend::Segments(log, _) => log.position(),
+            LogBackend::Objects(log) => log.position(),
         }
     }
 
     /// Comes before a checkpoint. It shows that the folder is still this server's.
     pub fn roll(&mut self) -> io::Result<()> {
         match &mut self.0 {
-            Form::Segments(log, folder) => in_tenure(log.roll(), folder),
-            Form::Objects(log) => log.append(&[]).map(drop),
+            LogBackend::Segments(log, folder) => unless_fenced(log.roll(), folder),
+            LogBackend::Objects(log) => log.append(&[]).map(drop),
         }
     }
 
@@ -51,15 +51,15 @@ impl Log {
     /// count only if nothing more is appended.
     pub fn append(&mut self, records: &[&Encoded]) -> io::Result<u64> {
         match &mut self.0 {
-            Form::Segments(log, folder) => in_tenure(log.append(records), folder),
-            Form::Objects(log) => log.append(records),
+            LogBackend::Segments(log, folder) => unless_fenced(log.append(records), folder),
+            LogBackend::Objects(log) => log.append(records),
         }
     }
 }
 
 /// A write counts only if the folder is still this server's after it.
-fn in_tenure<T>(written: io::Result<T>, folder: &Folder) -> io::Result<T> {
-    folder.check_tenure().and(written)
+fn unless_fenced<T>(written: io::Result<T>, folder: &Folder) -> io::Result<T> {
+    folder.check_epoch().and(written)
 }
 
 /// Lets go of what holds only commits before `position`.

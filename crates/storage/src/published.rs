@@ -16,7 +16,7 @@ use object_store::{
 pub const STAGED: &str = ".tidemill-";
 
 #[derive(Debug)]
-pub struct Published(pub Arc<dyn ObjectStore>);
+pub struct PublishedStore(pub Arc<dyn ObjectStore>);
 
 /// A file's name without the further dot that HDFS's client puts before it while it writes.
 pub fn undotted(name: &str) -> &str {
@@ -27,14 +27,14 @@ fn is_published(object: &ObjectMeta) -> bool {
     !object.location.filename().is_some_and(|name| undotted(name).starts_with(STAGED))
 }
 
-impl fmt::Display for Published {
+impl fmt::Display for PublishedStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
 }
 
 #[async_trait::async_trait]
-impl ObjectStore for Published {
+impl ObjectStore for PublishedStore {
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
         self.0.list(prefix).try_filter(|object| std::future::ready(is_published(object))).boxed()
     }

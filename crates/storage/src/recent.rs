@@ -8,7 +8,7 @@ use arrow::record_batch::RecordBatch;
 
 const KEPT: Duration = Duration::from_secs(5);
 
-struct Entry {
+struct RecentChunk {
     /// Its file and offset.
     place: (u64, u64),
     batch: RecordBatch,
@@ -18,34 +18,34 @@ struct Entry {
 
 #[derive(Default)]
 pub(crate) struct Recent {
-    entries: VecDeque<Entry>,
+    entries: VecDeque<RecentChunk>,
     /// How many more bytes it may hold.
-    room: usize,
+    budget: usize,
 }
 
 impl Recent {
-    pub fn new(room: usize) -> Self {
-        Self { entries: VecDeque::new(), room }
+    pub fn new(budget: usize) -> Self {
+        Self { entries: VecDeque::new(), budget }
     }
 
     pub fn add(&mut self, place: (u64, u64), batch: RecordBatch, bytes: usize) {
-        self.make_room(bytes);
-        if bytes <= self.room {
-            self.room -= bytes;
-            self.entries.push_back(Entry { place, batch, bytes, filed: Instant::now() });
+        self.evict(bytes);
+        if bytes <= self.budget {
+            self.budget -= bytes;
+            self.entries.push_back(RecentChunk { place, batch, bytes, filed: Instant::now() });
         }
     }
 
     pub fn take(&mut self, place: (u64, u64)) -> Option<RecordBatch> {
         let entry = self.entries.remove(self.entries.iter().position(|entry| entry.place == place)?)?;
-        self.room += entry.bytes;
+        self.budget += entry.bytes;
         Some(entry.batch)
     }
 
     /// Also drops those that nobody has come for.
-    pub fn make_room(&mut self, bytes: usize) {
-        while let Some(entry) = self.entries.pop_front_if(|entry| self.room < bytes || entry.filed.elapsed() > KEPT) {
-            self.room += entry.bytes;
+    pub fn evict(&mut self, bytes: usize) {
+        while let Some(entry) = self.entries.pop_front_if(|entry| self.budget < bytes || entry.filed.elapsed() > KEPT) {
+            self.budget += entry.bytes;
         }
     }
 }

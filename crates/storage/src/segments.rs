@@ -100,9 +100,10 @@ impl Segments {
             self.roll()?;
         }
         let Some(Segment { path, length, file: slot }) = &mut self.segment else {
-            return Err(io::Error::other("the log has no segment"));
+            return Err(io::Error::other("the log must have a segment after it has rolled"));
         };
-        let mut file = slot.take().ok_or_else(|| io::Error::other("the log's segment is closed"))?;
+        let mut file =
+            slot.take().ok_or_else(|| io::Error::other("the log's segment must be open after it has rolled"))?;
         let pieces = || records.iter().flat_map(|record| &record.pieces);
         let (payload, mut checksum) = (pieces().map(Vec::len).sum::<usize>(), crc32fast::Hasher::new());
         records.iter().for_each(|record| checksum.combine(&record.checksum));

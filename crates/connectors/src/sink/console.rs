@@ -8,21 +8,23 @@ use chrono::{DateTime, SecondsFormat};
 use tidemill_common::{Options, Result};
 use tidemill_formats::write::table;
 
-use super::{COMMON, Sent, Sink, SinkContext, Staged};
+use super::contract::{Sink, SinkContext, Staged};
+use super::options::COMMON_OPTIONS;
+use super::progress::SentProgress;
 
 const SHOWN_ROWS: usize = 10;
 
-struct Console {
+struct ConsoleSink {
     query: String,
-    sent: Sent,
+    sent: SentProgress,
 }
 
 pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<dyn Sink>> {
-    options.allow("a console sink", &[COMMON])?;
-    Ok(Box::new(Console { query: context.query.to_owned(), sent: Sent::default() }))
+    options.allow("a console sink", &[COMMON_OPTIONS])?;
+    Ok(Box::new(ConsoleSink { query: context.query.to_owned(), sent: SentProgress::default() }))
 }
 
-impl Sink for Console {
+impl Sink for ConsoleSink {
     fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
         let instant =

@@ -16,29 +16,31 @@ use tidemill_formats::Format;
 use tidemill_formats::write::{Writer, json_rows};
 use tidemill_storage::network::block_on;
 
-use super::refused::without_refused;
-use super::{COMMON, Refusals, Sent, Sink, SinkContext, Staged, is_refusal};
+use super::contract::{Sink, SinkContext, Staged};
+use super::options::COMMON_OPTIONS;
+use super::progress::SentProgress;
+use super::refused::{Refusals, is_refusal, without_refused};
 use crate::Access;
 use crate::access::Endpoint;
 
 const OPTIONS: &[&str] = &["url", "header.*", "timeout", "max_request_size", "ca_file"];
 const OWN_HEADERS: &[&str] =
     &["host", "content-length", "transfer-encoding", "connection", "idempotency-key", "tidemill-batch-time"];
-const FIRST_RETRY: Duration = Duration::from_millis(100);
-const LAST_RETRY: Duration = Duration::from_secs(30);
+const MIN_BACKOFF: Duration = Duration::from_millis(100);
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 /// The answers that blame the request's rows. Any other may pass, or be the receiver's own fault.
 const REFUSALS: [StatusCode; 3] =
     [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
 
 #[derive(Clone)]
-struct Request {
+struct WebhookRequest {
     key: String,
     body: Bytes,
     rows: Vec<RecordBatch>,
 }
 
-struct Http {
+struct HttpSink {
     options: Options,
     access: Access,
     id: String,
@@ -49,20 +51,20 @@ struct Http {
     /// Made anew after each failure, as the name may have another address or a secret another value.
     client: Option<(Endpoint, reqwest::Client, HeaderMap)>,
     /// The requests of the current result that are not taken yet.
-    unsent: VecDeque<Request>,
+    unsent: VecDeque<WebhookRequest>,
     /// Whether the receiver has, or may have, taken a request of the current result.
     is_partly_sent: bool,
     backoff: Duration,
     retry_after: Option<Duration>,
-    sent: Sent,
+    sent: SentProgress,
 }
 
 pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<dyn Sink>> {
-    options.allow("an http sink", &[COMMON, OPTIONS, Writer::OPTIONS])?;
+    options.allow("an http sink", &[COMMON_OPTIONS, OPTIONS, Writer::OPTIONS])?;
     options.required("an http sink", "url")?;
     let writer = Writer::from_options(options, Format::Json)?;
     writer.encode(context.schema, &[])?;
-    Ok(Box::new(Http {
+    Ok(Box::new(HttpSink {
         options: options.clone(),
         access: context.access.clone(),
         id: context.id.to_owned(),
@@ -75,7 +77,7 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         is_partly_sent: false,
         backoff: Duration::ZERO,
         retry_after: None,
-        sent: Sent::default(),
+        sent: SentProgress::default(),
     }))
 }
 
@@ -99,7 +101,7 @@ fn in_fixed_order(schema: &SchemaRef, batches: &[RecordBatch]) -> Result<RecordB
     Ok(take_record_batch(&rows, &UInt32Array::from_iter_values(order.iter().map(|(_, row)| *row)))?)
 }
 
-impl Http {
+impl HttpSink {
     fn connect(&self) -> Result<(Endpoint, reqwest::Client, HeaderMap)> {
         let (Self { options, access, .. }, format) = (self, self.writer.format);
         let media_type = if format == Format::Json { "application/json" } else { format.media_type() };
@@ -121,12 +123,12 @@ impl Http {
         if self.writer.format == Format::Json { json_rows(batches) } else { self.writer.encode(schema, batches) }
     }
 
-    fn request(&self, key: String, schema: &SchemaRef, rows: Vec<RecordBatch>) -> Result<Request> {
-        Ok(Request { key, body: self.encode(&rows, schema)?.into(), rows })
+    fn request(&self, key: String, schema: &SchemaRef, rows: Vec<RecordBatch>) -> Result<WebhookRequest> {
+        Ok(WebhookRequest { key, body: self.encode(&rows, schema)?.into(), rows })
     }
 
     /// Adds requests for `rows` that are small enough. Their keys go on from the number of those before.
-    fn split(&self, time: i64, rows: &RecordBatch, requests: &mut VecDeque<Request>) -> Result<()> {
+    fn split(&self, time: i64, rows: &RecordBatch, requests: &mut VecDeque<WebhookRequest>) -> Result<()> {
         let key = format!("{}-{time}-{}", self.id, requests.len());
         let request = self.request(key, rows.schema_ref(), vec![rows.clone()])?;
         let bytes = request.body.len();
@@ -145,7 +147,7 @@ impl Http {
         Ok(())
     }
 
-    fn requests(&self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<VecDeque<Request>> {
+    fn requests(&self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<VecDeque<WebhookRequest>> {
         let mut requests = VecDeque::new();
         if batches.iter().all(|batch| batch.num_rows() == 0) {
             return Ok(requests);
@@ -161,7 +163,7 @@ impl Http {
 
     /// Sends the unsent requests. With `refusals`, one that the receiver refuses is sent again in halves.
     fn send(&mut self, time: i64, schema: &SchemaRef, mut refusals: Option<&mut dyn Refusals>) -> Result<()> {
-        while let Some(Request { key, body, rows }) = self.unsent.front().cloned() {
+        while let Some(WebhookRequest { key, body, rows }) = self.unsent.front().cloned() {
             let mut halves = Vec::new();
             match (self.post(time, &key, body), &mut refusals) {
                 (Ok(()), _) => {}
@@ -177,9 +179,9 @@ impl Http {
                     }
                 }
                 (Err((error, asked)), _) => {
-                    self.backoff = (self.backoff * 2).clamp(FIRST_RETRY, LAST_RETRY);
+                    self.backoff = (self.backoff * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
                     self.retry_after =
-                        Some(asked.map_or(self.backoff, |asked| asked.clamp(FIRST_RETRY, LONGEST_RETRY_AFTER)));
+                        Some(asked.map_or(self.backoff, |asked| asked.clamp(MIN_BACKOFF, LONGEST_RETRY_AFTER)));
                     return Err(error);
                 }
             }
@@ -219,10 +221,10 @@ impl Http {
     }
 }
 
-impl Sink for Http {
+impl Sink for HttpSink {
     fn prepare(&mut self) -> Result<()> {
         let (endpoint, ..) = self.connect()?;
-        if self.is_new { endpoint.knock().map_err(|error| self.options.blame("url", error)) } else { Ok(()) }
+        if self.is_new { endpoint.probe().map_err(|error| self.options.blame("url", error)) } else { Ok(()) }
     }
 
     fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {

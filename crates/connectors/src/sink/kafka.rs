@@ -17,9 +17,11 @@ use tidemill_formats::Format;
 use tidemill_formats::write::{Writer, strings};
 use tidemill_storage::network::block_on;
 
-use super::refused::without_refused;
-use super::{COMMON, Refusals, Sent, Sink, SinkContext, Staged, find_column};
-use crate::kafka::{self, Cluster, Complaints, PATIENCE, hear_errors};
+use super::contract::{Sink, SinkContext, Staged};
+use super::options::{COMMON_OPTIONS, find_column};
+use super::progress::SentProgress;
+use super::refused::{Refusals, without_refused};
+use crate::kafka::{self, ClientErrors, KafkaCluster, TIMEOUT, drain_errors};
 
 const QUEUE_POLL: Duration = Duration::from_millis(2);
 /// How much longer than its own timeout a call is waited for.
@@ -35,43 +37,44 @@ const BATCH_OVERHEAD: usize = 61;
 
 /// What a message must be like for the client and the topic to take it.
 #[derive(Clone, Copy)]
-struct Limits {
+struct MessageLimits {
     /// Of its key and its value together.
     most_bytes: usize,
     needs_key: bool,
 }
 
-struct Kafka {
-    cluster: Cluster,
+struct KafkaSink {
+    cluster: KafkaCluster,
     topic: String,
     key: Option<String>,
     writer: Writer,
     /// The client's own limit.
     largest_message: usize,
     /// They are asked for only after a message was refused.
-    limits: Option<Limits>,
+    limits: Option<MessageLimits>,
     /// Names the transactions and the group.
     id: String,
-    session: Option<Arc<Session>>,
+    session: Option<Arc<ProducerSession>>,
     /// The time of the last result that Kafka had at the start.
     committed: Option<i64>,
-    sent: Sent,
+    sent: SentProgress,
 }
 
-struct Session {
-    producer: ThreadedProducer<Complaints>,
+struct ProducerSession {
+    producer: ThreadedProducer<ClientErrors>,
     group: ConsumerGroupMetadata,
 }
 
 pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<dyn Sink>> {
     let owner = "a kafka sink";
-    options.allow(owner, &[COMMON, kafka::OPTIONS, &["topic", "key", "format", "delimiter", "escape_formulas"]])?;
+    options
+        .allow(owner, &[COMMON_OPTIONS, kafka::OPTIONS, &["topic", "key", "format", "delimiter", "escape_formulas"]])?;
     let writer = Writer::from_options(options, Format::Json)?;
     if writer.format.is_binary() {
         return Err(options.blame("format", Kind::Sql.error("a kafka sink writes json, csv or text")));
     }
-    Ok(Box::new(Kafka {
-        cluster: Cluster::of(owner, options, context.access)?,
+    Ok(Box::new(KafkaSink {
+        cluster: KafkaCluster::of(owner, options, context.access)?,
         topic: options.required(owner, "topic")?.to_owned(),
         key: options.parse("key", |name| find_column(context.schema, name))?,
         writer,
@@ -83,11 +86,11 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         id: format!("tidemill-{}", context.id),
         session: None,
         committed: None,
-        sent: Sent::default(),
+        sent: SentProgress::default(),
     }))
 }
 
-impl Kafka {
+impl KafkaSink {
     fn marker(&self, offset: Offset) -> Result<TopicPartitionList, KafkaError> {
         let mut list = TopicPartitionList::new();
         list.add_partition_offset(&self.topic, 0, offset).map(|()| list)
@@ -106,24 +109,24 @@ impl Kafka {
 
     /// The client can ignore the timeout of a transaction's call when the broker goes away. A call that
     /// is given up can do no harm later, since the next session fences this one before it reads the marker.
-    fn in_time(
+    fn with_timeout(
         &self,
-        session: &Arc<Session>,
-        patience: Duration,
-        call: impl FnOnce(&Session, Duration) -> Result<(), KafkaError> + Send + 'static,
+        session: &Arc<ProducerSession>,
+        timeout: Duration,
+        call: impl FnOnce(&ProducerSession, Duration) -> Result<(), KafkaError> + Send + 'static,
     ) -> Result<()> {
         let ((done, outcome), own) = (mpsc::channel(), Arc::clone(session));
-        std::thread::Builder::new().name("kafka call".into()).spawn(move || done.send(call(&own, patience)))?;
-        let outcome =
-            outcome.recv_timeout(patience + GRACE).unwrap_or(Err(KafkaError::Global(Code::OperationTimedOut)));
-        outcome.map_err(|error| self.cluster.not_produced(session.producer.context(), error))
+        std::thread::Builder::new().name("kafka call".into()).spawn(move || done.send(call(&own, timeout)))?;
+        let outcome = outcome.recv_timeout(timeout + GRACE).unwrap_or(Err(KafkaError::Global(Code::OperationTimedOut)));
+        outcome.map_err(|error| self.cluster.produce_failed(session.producer.context(), error))
     }
 
     /// The topic's settings are left out if the broker does not tell them.
-    fn limits(&self) -> Result<Limits> {
-        let mut limits = Limits { most_bytes: self.largest_message.saturating_sub(RECORD_OVERHEAD), needs_key: false };
-        let admin: AdminClient<Complaints> = self.cluster.client(&[], &[])?;
-        let asking = AdminOptions::new().request_timeout(Some(PATIENCE));
+    fn limits(&self) -> Result<MessageLimits> {
+        let mut limits =
+            MessageLimits { most_bytes: self.largest_message.saturating_sub(RECORD_OVERHEAD), needs_key: false };
+        let admin: AdminClient<ClientErrors> = self.cluster.client(&[], &[])?;
+        let asking = AdminOptions::new().request_timeout(Some(TIMEOUT));
         let topic = [ResourceSpecifier::Topic(&self.topic)];
         let described = block_on(async { Result::<_>::Ok(admin.describe_configs(&topic, &asking).await) })?;
         for topic in described.into_iter().flatten().flatten() {
@@ -137,7 +140,7 @@ impl Kafka {
     }
 
     /// Fails if Kafka would refuse one of the rows. A broker refuses whole batches of messages, and so names none.
-    fn check(&self, rows: &RecordBatch, limits: Limits) -> Result<()> {
+    fn check(&self, rows: &RecordBatch, limits: MessageLimits) -> Result<()> {
         let keys = self.keys(rows)?;
         let mut keys = keys.iter().flatten();
         self.writer.each_row(rows, |_, value| {
@@ -154,9 +157,9 @@ impl Kafka {
         })
     }
 
-    fn send(&self, session: &Arc<Session>, time: i64, batches: &[RecordBatch]) -> Result<()> {
+    fn send(&self, session: &Arc<ProducerSession>, time: i64, batches: &[RecordBatch]) -> Result<()> {
         let producer = &session.producer;
-        let failed = |error| self.cluster.not_produced(producer.context(), error);
+        let failed = |error| self.cluster.produce_failed(producer.context(), error);
         producer.begin_transaction().map_err(failed)?;
         for batch in batches {
             let keys = self.keys(batch)?;
@@ -176,32 +179,34 @@ impl Kafka {
             })?;
         }
         let marker = self.marker(Offset::Offset(time)).map_err(failed)?;
-        self.in_time(session, PATIENCE, move |own, patience| {
-            own.producer.send_offsets_to_transaction(&marker, &own.group, patience)
+        self.with_timeout(session, TIMEOUT, move |own, timeout| {
+            own.producer.send_offsets_to_transaction(&marker, &own.group, timeout)
         })?;
         // The client's own flush looks only ten times a second.
         let start = std::time::Instant::now();
-        while producer.in_flight_count() > 0 && start.elapsed() < PATIENCE {
+        while producer.in_flight_count() > 0 && start.elapsed() < TIMEOUT {
             std::thread::sleep(QUEUE_POLL);
         }
-        self.in_time(session, PATIENCE, |own, patience| own.producer.commit_transaction(patience))
+        self.with_timeout(session, TIMEOUT, |own, timeout| own.producer.commit_transaction(timeout))
     }
 }
 
-impl Sink for Kafka {
+impl Sink for KafkaSink {
     fn prepare(&mut self) -> Result<()> {
         let consumer = self.cluster.client::<kafka::Consumer>(
             &[],
             &[("group.id", &self.id), ("isolation.level", "read_committed"), ("enable.auto.commit", "false")],
         )?;
-        self.cluster.partitions(&consumer, &self.topic, || hear_errors(&consumer))?;
-        let producer: ThreadedProducer<Complaints> =
+        self.cluster.partitions(&consumer, &self.topic, || drain_errors(&consumer))?;
+        let producer: ThreadedProducer<ClientErrors> =
             self.cluster.client(PRODUCING, &[("transactional.id", &self.id)])?;
-        let group = consumer.group_metadata().ok_or_else(|| Kind::Internal.error("the consumer has no group"))?;
-        let session = Arc::new(Session { producer, group });
+        let group = consumer
+            .group_metadata()
+            .ok_or_else(|| Kind::Internal.error("a consumer that was given a group.id must have group metadata"))?;
+        let session = Arc::new(ProducerSession { producer, group });
         // This ends whatever transaction the sink had open, so the marker is final after it.
-        self.in_time(&session, PATIENCE * 2, |own, patience| own.producer.init_transactions(patience))?;
-        let marker = self.marker(Offset::Invalid).and_then(|asked| consumer.committed_offsets(asked, PATIENCE));
+        self.with_timeout(&session, TIMEOUT * 2, |own, timeout| own.producer.init_transactions(timeout))?;
+        let marker = self.marker(Offset::Invalid).and_then(|asked| consumer.committed_offsets(asked, TIMEOUT));
         let offset = marker.and_then(|marker| {
             marker.elements().iter().try_fold(Offset::Invalid, |_, item| item.error().map(|()| item.offset()))
         });
@@ -216,11 +221,12 @@ impl Sink for Kafka {
     fn check_target(&mut self) -> Result<()> {
         // A second producer would fence the one at work.
         let consumer = self.cluster.consumer(&self.id, &[])?;
-        self.cluster.partitions(&consumer, &self.topic, || hear_errors(&consumer)).map(drop)
+        self.cluster.partitions(&consumer, &self.topic, || drain_errors(&consumer)).map(drop)
     }
 
     fn write(&mut self, time: i64, _: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
-        let session = self.session.as_ref().ok_or_else(|| Kind::Internal.error("the sink is not prepared"))?;
+        let session =
+            self.session.as_ref().ok_or_else(|| Kind::Internal.error("a sink must be prepared before it writes"))?;
         let has_rows = batches.iter().any(|batch| batch.num_rows() > 0);
         if has_rows && Some(time) > self.committed {
             self.send(session, time, batches)?;

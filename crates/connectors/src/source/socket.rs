@@ -10,17 +10,18 @@ use tidemill_common::{Kind, Options, Result};
 use tidemill_formats::Format;
 use tidemill_formats::read::{Frames, Reader, decompressing};
 
-use super::{Batch, COMMON, Intake, PUSHED, Push, Source, SourceContext};
+use super::contract::{Push, Source, SourceBatch, SourceContext, SourceOutput};
+use super::options::{COMMON_OPTIONS, PUSH_OPTIONS};
 use crate::hosts::split_address;
 use crate::secrets::Secret;
 use crate::{AllowedHosts, AllowedSecrets};
 
-const FIRST_RETRY: Duration = Duration::from_millis(100);
-const LAST_RETRY: Duration = Duration::from_secs(5);
+const MIN_BACKOFF: Duration = Duration::from_millis(100);
+const MAX_BACKOFF: Duration = Duration::from_secs(5);
 /// How long a blocked read or connect can delay a stop.
-const PATIENCE: Duration = Duration::from_millis(200);
+const TIMEOUT: Duration = Duration::from_millis(200);
 /// How long whole lines wait for the rest of their record.
-const RECORD_PATIENCE: Duration = Duration::from_secs(10);
+const RECORD_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Socket {
     address: Secret,
@@ -31,7 +32,7 @@ struct Socket {
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
-    options.allow("a socket stream", &[COMMON, PUSHED, &["address", "login"], Reader::OPTIONS])?;
+    options.allow("a socket stream", &[COMMON_OPTIONS, PUSH_OPTIONS, &["address", "login"], Reader::OPTIONS])?;
     let missing = || Kind::Sql.error("a socket stream needs the option address");
     let socket = Socket {
         address: Secret::of(options, "address").ok_or_else(missing)?,
@@ -56,14 +57,14 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
 /// A connection whose reads wait until there is something, or the source should stop.
 struct Connection<'a> {
     stream: TcpStream,
-    intake: &'a dyn Intake,
+    output: &'a dyn SourceOutput,
     /// Called whenever nothing has come for a while.
     on_silence: &'a dyn Fn(),
 }
 
 impl Read for Connection<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.intake.pause(Duration::ZERO) {
+        while self.output.pause(Duration::ZERO) {
             match self.stream.read(buffer) {
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut) => {
                     (self.on_silence)()
@@ -90,48 +91,48 @@ impl Socket {
     fn connect(&self) -> Result<TcpStream> {
         let ((host, port), mut connected) = (self.target()?, Err(io::Error::other("the name has no address")));
         for address in self.hosts.resolve(&host, port)? {
-            connected = connected.or_else(|_| TcpStream::connect_timeout(&address, PATIENCE * 10));
+            connected = connected.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT * 10));
         }
         let mut stream = connected?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE * 10))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        stream.set_write_timeout(Some(TIMEOUT * 10))?;
         self.login()?.map(|login| stream.write_all(format!("{login}\n").as_bytes())).transpose()?;
         Ok(stream)
     }
 
     /// Hands over the whole records, and says whether there were any.
-    fn deliver(&self, frames: &mut Frames, is_last: bool, intake: &dyn Intake) -> Result<bool> {
-        let (schema, mut batch) = (intake.schema(), Batch::default());
+    fn deliver(&self, frames: &mut Frames, is_last: bool, output: &dyn SourceOutput) -> Result<bool> {
+        let (schema, mut batch) = (output.schema(), SourceBatch::default());
         while let Some(piece) = frames.take(Some(&schema), is_last) {
             batch.extend(frames.read(piece, &schema)?, |line| format!("{}, line {line}", self.address.label()))?;
         }
         let has_any = !batch.rows.is_empty() || !batch.rejected.is_empty();
         if has_any {
-            intake.push(batch);
+            output.push(batch);
         }
         Ok(has_any)
     }
 
     /// Reads until the peer closes, and says whether it sent any record.
-    fn receive(&self, stream: TcpStream, intake: &dyn Intake) -> Result<bool> {
+    fn receive(&self, stream: TcpStream, output: &dyn SourceOutput) -> Result<bool> {
         let (frames, heard) =
             (std::cell::RefCell::new(Frames::new(self.reader.clone())), std::cell::Cell::new(Instant::now()));
         let on_silence = || {
-            if heard.get().elapsed() > RECORD_PATIENCE {
+            if heard.get().elapsed() > RECORD_TIMEOUT {
                 heard.set(Instant::now());
                 frames.borrow_mut().end_record();
-                if let Err(error) = self.deliver(&mut frames.borrow_mut(), false, intake) {
-                    intake.report(Some(error.message));
+                if let Err(error) = self.deliver(&mut frames.borrow_mut(), false, output) {
+                    output.report(Some(error.message));
                 }
             }
         };
-        let mut input = decompressing(Connection { stream, intake, on_silence: &on_silence })?;
+        let mut input = decompressing(Connection { stream, output, on_silence: &on_silence })?;
         let (mut buffer, mut has_any) = (vec![0; 1 << 20], false);
         loop {
             let read = input.read(&mut buffer)?;
             heard.set(Instant::now());
             frames.borrow_mut().feed(&buffer[..read], read == 0);
-            has_any |= self.deliver(&mut frames.borrow_mut(), read == 0, intake)?;
+            has_any |= self.deliver(&mut frames.borrow_mut(), read == 0, output)?;
             if read == 0 {
                 return Ok(has_any);
             }
@@ -140,17 +141,17 @@ impl Socket {
 }
 
 impl Push for Socket {
-    fn run(&self, intake: &dyn Intake) {
+    fn run(&self, output: &dyn SourceOutput) {
         let mut wait = Duration::ZERO;
-        while intake.pause(wait) {
+        while output.pause(wait) {
             let received = self.connect().and_then(|stream| {
-                intake.report(None);
-                self.receive(stream, intake)
+                output.report(None);
+                self.receive(stream, output)
             });
-            wait = if matches!(received, Ok(true)) { FIRST_RETRY } else { (wait * 2).clamp(FIRST_RETRY, LAST_RETRY) };
+            wait = if matches!(received, Ok(true)) { MIN_BACKOFF } else { (wait * 2).clamp(MIN_BACKOFF, MAX_BACKOFF) };
             let cause = received.map_or_else(|error| error.message, |_| "the connection closed".to_owned());
-            if intake.pause(Duration::ZERO) {
-                intake.report(Some(format!("{}: {cause}; reconnecting", self.address.label())));
+            if output.pause(Duration::ZERO) {
+                output.report(Some(format!("{}: {cause}; reconnecting", self.address.label())));
             }
         }
     }

@@ -11,7 +11,7 @@ use serde::Serialize;
 use tidemill_cluster::{Joining, Load, Worker, serve_as_executor};
 use tidemill_common::{Kind, Result};
 use tidemill_operators::remote::{Host, Parcel};
-use tidemill_storage::{Depot, Filing, Holds};
+use tidemill_storage::{ExchangeStore, Filing, Holds};
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
@@ -29,7 +29,7 @@ const KEPT_BYTES: u64 = 128 << 20;
 struct Executor {
     environment: Environment,
     runtime: Option<Runtime>,
-    depot: Arc<Depot>,
+    depot: Arc<ExchangeStore>,
     /// By the life of their blueprint.
     hosts: Mutex<BTreeMap<u64, Arc<Host>>>,
     /// By the life of their job, the parcels that a dealer here has for the task here.
@@ -68,7 +68,7 @@ impl Executor {
         }
         let usual = Config::new(&terms.data, Clock::Manual);
         let memory_limit = memory_limit.unwrap_or(usual.memory_limit);
-        let depot = Depot::visit(&usual.disk, &terms.data, KEPT_BYTES.min(memory_limit / 16) as usize)?;
+        let depot = ExchangeStore::visit(&usual.disk, &terms.data, KEPT_BYTES.min(memory_limit / 16) as usize)?;
         let (environment, runtime) = Environment::new(Config {
             working_folder: terms.working_folder,
             allow_paths: terms.allow_paths,
@@ -135,7 +135,7 @@ impl Executor {
             }
             Errand::Scout { stream, questions } => {
                 let (numbers, questions): (Vec<usize>, Vec<_>) = questions.into_iter().unzip();
-                let answers = self.sources.open(environment, &stream)?.scout(&questions)?;
+                let answers = self.sources.open(environment, &stream)?.fetch_for_leader(&questions)?;
                 self.answer(Ok(numbers.into_iter().zip(answers).collect::<Vec<_>>()), Filing::Inline, trip)
             }
             Errand::Stage(delivery) => self.answer(self.sinks.stage(environment, delivery), Filing::Inline, trip),

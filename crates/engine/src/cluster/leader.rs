@@ -10,7 +10,7 @@ use tidemill_cluster::{Job, Port, Scheduler, Task};
 use tidemill_common::{Kind, Result};
 use tidemill_operators::Compute;
 use tidemill_operators::remote::{Fleet, Life, Orders, Reply, in_turn};
-use tidemill_storage::{Depot, Filing, Holds};
+use tidemill_storage::{ExchangeStore, Filing, Holds};
 use tokio_util::sync::CancellationToken;
 
 use super::failures::Failures;
@@ -54,13 +54,13 @@ impl Lives {
 
 pub(crate) struct Leader {
     pub scheduler: Scheduler,
-    depot: Arc<Depot>,
+    depot: Arc<ExchangeStore>,
     lives: Arc<Mutex<Lives>>,
     pub(super) failures: Failures,
 }
 
 impl Leader {
-    pub fn start(port: Port, environment: &Environment, depot: Arc<Depot>) -> Result<Arc<Self>> {
+    pub fn start(port: Port, environment: &Environment, depot: Arc<ExchangeStore>) -> Result<Arc<Self>> {
         let (config, lives) = (&environment.config, Arc::<Mutex<Lives>>::default());
         let terms = Terms {
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -129,7 +129,7 @@ impl Leader {
         holds: &mut Holds,
         cancel: &CancellationToken,
     ) -> Result<Option<Vec<T>>> {
-        let (trip, life) = (self.depot.trip()?, self.life());
+        let (trip, life) = (self.depot.job()?, self.life());
         let homes: Vec<String> = stages[1].iter().map(|(executor, _)| executor.clone()).collect();
         let [dealers, tasks] = stages.map(|errands| {
             let task = |(executor, errand): (String, Errand)| {

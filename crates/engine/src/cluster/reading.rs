@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_common::{Error, Kind, Result};
-use tidemill_connectors::source::{Part, Position, Pull, Scouts, Source};
+use tidemill_connectors::source::{BatchPartition, Position, Pull, Source, SplitReaders};
 use tidemill_formats::read::Reader;
 use tidemill_sql::Dialect;
 use tidemill_storage::Chunk;
@@ -39,7 +39,7 @@ fn joined(readings: Vec<Reading>) -> Content {
     let mut content: Content = readings.iter().map(|reading| &reading.content).collect();
     let is_summed_up = readings.iter().all(|reading| reading.latest.is_some());
     let mut latest: Vec<Option<i64>> = readings.iter().flat_map(|reading| &reading.latest).flatten().copied().collect();
-    let mut parts: Vec<(&Part, Vec<Chunk>, Option<i64>)> = Vec::new();
+    let mut parts: Vec<(&BatchPartition, Vec<Chunk>, Option<i64>)> = Vec::new();
     for Reading { content, latest, .. } in &readings {
         let mut skipped = 0;
         for (at, part) in content.parts.iter().enumerate() {
@@ -63,8 +63,8 @@ struct Asking {
     halt: CancellationToken,
 }
 
-impl Scouts for Asking {
-    fn ask(&self, questions: Vec<(usize, Value)>) -> Option<Vec<Value>> {
+impl SplitReaders for Asking {
+    fn fetch(&self, questions: Vec<(usize, Value)>) -> Option<Vec<Value>> {
         let leader = self.leader.upgrade().filter(|leader| !leader.failures.is_resting(self.stream.id))?;
         let errands = |executors: &[String]| {
             let mut shares: BTreeMap<usize, Vec<(usize, Value)>> = BTreeMap::new();

@@ -67,7 +67,7 @@ impl<'a> Courier<'a> {
     pub fn send(&mut self, sink: &dyn Sink, round: &Round, is_staged: bool) -> Result<Sent> {
         let Some(leader) = &self.shared.leader else { return Ok(Sent::Not) };
         let checked = self.try_send(sink.staging(), round, is_staged).and_then(|sent| {
-            if let Sent::Written(Some(Staged { ticket: Some(ticket), .. })) = &sent {
+            if let Sent::Written(Some(Staged { committable: Some(ticket), .. })) = &sent {
                 sink.check_staged(ticket)?;
                 leader.failures.forget(self.sink);
             }
@@ -117,10 +117,10 @@ impl<'a> Courier<'a> {
             return Ok(Sent::Not);
         };
         let files = replies.into_iter().flat_map(|sent| match sent {
-            Sent::Written(Some(Staged { ticket: Some(Value::Array(files)), .. })) => files,
+            Sent::Written(Some(Staged { committable: Some(Value::Array(files)), .. })) => files,
             _ => Vec::new(),
         });
-        Ok(Sent::Written(Some(Staged { through: *through, ticket: Some(files.collect()) })))
+        Ok(Sent::Written(Some(Staged { through: *through, committable: Some(files.collect()) })))
     }
 }
 

@@ -5,7 +5,7 @@
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
-use tidemill_connectors::source::Part;
+use tidemill_connectors::source::BatchPartition;
 use tidemill_operators::Rows;
 use tidemill_storage::Chunk;
 
@@ -19,7 +19,7 @@ pub(crate) struct Content {
     pub rejected: Rows,
     /// The partitions that the rows came from, if their source has any.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub parts: Vec<Part>,
+    pub parts: Vec<BatchPartition>,
     /// From executors that read it: the greatest event time of each partition, or of each stretch of rows.
     #[serde(skip)]
     pub latest: Option<Vec<Option<i64>>>,

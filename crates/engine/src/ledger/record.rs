@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_common::{Counts, add_counts};
-use tidemill_connectors::source::{Cut, Position};
+use tidemill_connectors::source::{OffsetRange, Position};
 use tidemill_operators::Journal;
 use tidemill_storage::Chunk;
 
@@ -85,7 +85,7 @@ pub(crate) struct BatchRecord {
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub takes: BTreeMap<Id, Take>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub cuts: BTreeMap<Id, Cut>,
+    pub cuts: BTreeMap<Id, OffsetRange>,
     /// The streams that can fall idle and do not count as silent, even with no rows.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub withheld: Vec<Id>,
@@ -116,7 +116,7 @@ impl Ledger {
             }
             Record::Batch(batch) => self.add_batch(batch),
             Record::Forgotten { stream, keys } => {
-                self.streams.get_mut(&stream)?.add_cut(self.time, Cut { unset: keys, ..Cut::default() })
+                self.streams.get_mut(&stream)?.add_cut(self.time, OffsetRange { unset: keys, ..OffsetRange::default() })
             }
             Record::Kept { stream, entries } => self.streams.get_mut(&stream)?.position.extend(entries),
             Record::Lost { stream, time } => _ = self.streams.get_mut(&stream)?.lost.insert(time),
@@ -209,7 +209,7 @@ impl StreamLedger {
         }
     }
 
-    fn add_cut(&mut self, time: i64, Cut { range, bytes, set, unset, .. }: Cut) {
+    fn add_cut(&mut self, time: i64, OffsetRange { range, bytes, set, unset, .. }: OffsetRange) {
         unset.iter().for_each(|key| _ = self.position.remove(key));
         self.position.extend(set);
         if let Some(range) = range {

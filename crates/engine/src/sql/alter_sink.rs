@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tidemill_common::{Kind, Options, Result};
-use tidemill_connectors::{as_mistake, sink};
+use tidemill_connectors::{as_user_error, sink};
 use tidemill_sql::{Create, Skip};
 
 use super::Request;
@@ -84,7 +84,7 @@ impl Request<'_> {
             check_fits_staged(old, &new.create.options)?;
         }
         self.check_pinned(old, &new.create.options)?;
-        opened.check_target().map_err(as_mistake)?;
+        opened.check_target().map_err(as_user_error)?;
         if was_rejecting && !is_rejecting {
             // A restart may write those results again, and must not then stop at their rows.
             self.changes.push(Change::RejectRows { id: old.id, through: written });

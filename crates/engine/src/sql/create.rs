@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tidemill_common::{Error, Kind, Result};
-use tidemill_connectors::{as_mistake, sink, source};
+use tidemill_connectors::{as_user_error, sink, source};
 use tidemill_formats::read::Reader;
 use tidemill_operators::{Circuit, Merger, Snapshot};
 use tidemill_sql::{Create, Definition, Dialect, Name, ObjectKind, parse_column};
@@ -189,8 +189,8 @@ impl Request<'_> {
     fn start_sink(&mut self, sink: &Object, query: Id) -> Result<()> {
         let from_latest = sink.create.options.choice("start", &[("earliest", false), ("latest", true)])? == Some(true);
         let Some(source) = &self.catalog.get(query).cloned() else { return Ok(()) };
-        let mut opened = self.shared.open_sink(sink, source, true).map_err(as_mistake)?;
-        opened.prepare().map_err(as_mistake)?;
+        let mut opened = self.shared.open_sink(sink, source, true).map_err(as_user_error)?;
+        opened.prepare().map_err(as_user_error)?;
         self.warnings.extend(opened.warning().map(|warning| format!("{sink}: {warning}")));
         self.warn_of_repeated_rows(sink, source);
         if from_latest {

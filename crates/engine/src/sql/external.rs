@@ -13,10 +13,10 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{CreateExternalTable, DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use futures::TryStreamExt;
 use tidemill_common::{Error, Kind, Result};
-use tidemill_connectors::as_mistake;
+use tidemill_connectors::as_user_error;
 use tidemill_operators::{Compute, conform};
 use tidemill_sql::{Body, Definition, Name, ObjectKind};
-use tidemill_storage::{Bucket, Chunk, Published};
+use tidemill_storage::{Bucket, Chunk, PublishedStore};
 
 use super::Request;
 use crate::Id;
@@ -74,7 +74,7 @@ impl Request<'_> {
         let runtime =
             RuntimeEnvBuilder::new().with_memory_pool(Arc::clone(&shared.runtime_env().memory_pool)).build_arc()?;
         let local = ObjectStoreUrl::local_filesystem();
-        runtime.register_object_store(local.as_ref(), Arc::new(Published(runtime.object_store(&local)?)));
+        runtime.register_object_store(local.as_ref(), Arc::new(PublishedStore(runtime.object_store(&local)?)));
         let session = SessionStateBuilder::new_from_existing(shared.clone()).with_runtime_env(runtime).build();
         let factory = session.table_factories().get(&command.file_type.to_uppercase()).cloned();
         let factory = factory.ok_or_else(|| {
@@ -113,8 +113,8 @@ impl Request<'_> {
         for location in &command.locations {
             let (path, pattern) = paths.check_glob(location)?;
             if let Some(bucket) = Bucket::of(&path)? {
-                let (root, found) = paths.objects(&bucket, &path, pattern.as_ref()).map_err(as_mistake)?;
-                session.runtime_env().register_object_store(&root, Arc::new(Published(bucket.store)));
+                let (root, found) = paths.objects(&bucket, &path, pattern.as_ref()).map_err(as_user_error)?;
+                session.runtime_env().register_object_store(&root, Arc::new(PublishedStore(bucket.store)));
                 locations.extend(found);
                 continue;
             }

@@ -7,7 +7,7 @@ use arrow::array::ArrayRef;
 use datafusion::logical_expr::LogicalPlan;
 use tidemill_common::units::format_duration;
 use tidemill_common::{Kind, Result};
-use tidemill_connectors::source::Ask;
+use tidemill_connectors::source::ReadLimit;
 use tidemill_operators::{Circuit, Compute, Journal, Snapshot, conform};
 use tidemill_planner::{Compiler, Flow, Rules};
 use tidemill_sql::{Body, ObjectKind, Planner, PointRead, wanted_keys};
@@ -130,8 +130,14 @@ impl Request<'_> {
             self.shared.stamp(input.id, stream, frozen.time, false)?;
             frozen.restamp(&self.shared.core.lock().ledger);
             let (interval, schema, max_bytes) = (config.batch_interval, &stream.schema, config.batch_bytes());
-            let ask =
-                Ask { time: now.unwrap_or(frozen.time + interval), interval, now, schema, max_rows: None, max_bytes };
+            let ask = ReadLimit {
+                time: now.unwrap_or(frozen.time + interval),
+                interval,
+                now,
+                schema,
+                max_rows: None,
+                max_bytes,
+            };
             let is_unread = self.shared.catalog().readers(input.id).is_empty();
             if is_unread && input.id == BATCHES {
                 let core = self.shared.core.lock();

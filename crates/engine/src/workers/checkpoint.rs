@@ -63,11 +63,11 @@ impl Shared {
     fn checkpoint(&self) -> Result<()> {
         let mut this = self.checkpointer.lock();
         // Listed first, since the capture shows that the folder is still this server's, and the files therefore too.
-        let filed = this.checkpoints.depot.list()?;
+        let filed = this.checkpoints.exchange.list()?;
         let (ledger, position) = self.capture()?;
         let needed = self.log_kept_files(&ledger).and_then(|()| Ok(this.checkpoints.write(&ledger, position)?));
         // Even after a failure, as those files may be what has filled the disk.
-        if let Err(error) = this.checkpoints.depot.sweep(filed) {
+        if let Err(error) = this.checkpoints.exchange.sweep(filed) {
             tracing::warn!("the executors' old files stay for now: {error}");
         }
         let needed = needed?;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tidemill_common::units::{round_down, round_up};
 use tidemill_common::{Kind, Result};
-use tidemill_connectors::source::{Ask, Cut, rows_allowed};
+use tidemill_connectors::source::{OffsetRange, ReadLimit, rows_allowed};
 use tidemill_storage::Chunk;
 
 use crate::backpressure::Budget;
@@ -113,7 +113,8 @@ impl Cutter {
                 continue;
             }
             shared.delegate(id, stream, pull.as_ref());
-            let cut = guarded(|| pull.cut(&Ask { time, interval, now, schema: &stream.schema, max_rows, max_bytes }));
+            let cut =
+                guarded(|| pull.plan(&ReadLimit { time, interval, now, schema: &stream.schema, max_rows, max_bytes }));
             if let Ok(cut) = &cut
                 && let Some(live) = shared.core.lock().live.get_mut(&id)
             {
@@ -127,7 +128,7 @@ impl Cutter {
                 Ok(_) if !was_sound => shared.set_health(id, Health::Sound),
                 Ok(_) => {}
             }
-            let moves = |cut: &Cut| cut.range.is_some() || !cut.set.is_empty() || !cut.unset.is_empty();
+            let moves = |cut: &OffsetRange| cut.range.is_some() || !cut.set.is_empty() || !cut.unset.is_empty();
             batch.cuts.extend(cut.ok().filter(moves).map(|cut| (id, cut)));
         }
         let mut core = shared.core.lock();

@@ -58,7 +58,7 @@ impl Shared {
 
     /// For what reaches the outside before the log has it.
     pub(super) fn check_tenure(&self) -> Result<()> {
-        self.folder.check_tenure().map_err(|error| failure(self, error))
+        self.folder.check_epoch().map_err(|error| failure(self, error))
     }
 
     pub(super) fn capture(&self) -> Result<(Ledger, u64)> {

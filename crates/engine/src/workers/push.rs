@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arrow::datatypes::{Schema, SchemaRef};
 use tidemill_common::Kind;
-use tidemill_connectors::source::{Batch, Intake};
+use tidemill_connectors::source::{SourceBatch, SourceOutput};
 
 use crate::Id;
 use crate::core::Health;
@@ -19,13 +19,13 @@ pub(super) struct StreamIntake<'a> {
     pub id: Id,
 }
 
-impl Intake for StreamIntake<'_> {
+impl SourceOutput for StreamIntake<'_> {
     fn schema(&self) -> SchemaRef {
         let schema = self.shared.catalog().get(self.id).and_then(|object| object.schema().cloned());
         schema.unwrap_or_else(|| Arc::new(Schema::empty()))
     }
 
-    fn push(&self, batch: Batch) -> bool {
+    fn push(&self, batch: SourceBatch) -> bool {
         let has_room = || self.shared.check_room(&self.shared.core.lock(), self.id).is_ok();
         while !has_room() && self.pause(BACKLOG_POLL) {}
         // This fails only if the stream is dropped or the engine halts.

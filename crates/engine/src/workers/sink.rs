@@ -9,7 +9,9 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use serde_json::Value;
 use tidemill_common::{Error, Kind, Options, Result};
-use tidemill_connectors::sink::{self, FolderNames, Results, Sink, SinkContext, Staged, Visitor, is_refusal};
+use tidemill_connectors::sink::{
+    self, FolderNames, ResultHistory, ResultVisitor, Sink, SinkContext, Staged, is_refusal,
+};
 use tidemill_storage::Chunk;
 
 use super::refusals::SinkRefusals;
@@ -45,7 +47,7 @@ impl Environment {
         is_new: bool,
     ) -> Result<Box<dyn Sink>> {
         let (disk, access, tenure) = (&self.config.disk, &self.access, self.tenure);
-        sink::open(options, &SinkContext { query, schema, id, disk, access, tenure, is_new, folder_names })
+        sink::open(options, &SinkContext { query, schema, id, disk, access, epoch: tenure, is_new, folder_names })
     }
 }
 
@@ -248,7 +250,7 @@ impl SinkTask<'_> {
             };
             written = round.results.last().map_or(written, |(time, _)| *time);
             committed = staged.as_ref().map_or(committed, |staged| staged.through);
-            if let Some(Staged { through, ticket: Some(ticket) }) = &staged {
+            if let Some(Staged { through, committable: Some(ticket) }) = &staged {
                 let counts = sink.take_counts();
                 let record =
                     Record::Staged { sink: id, through: *through, ticket: ticket.clone(), counts: counts.clone() };
@@ -340,8 +342,8 @@ impl SinkTask<'_> {
     }
 }
 
-impl Results for SinkTask<'_> {
-    fn visit(&mut self, times: RangeInclusive<i64>, visitor: &mut Visitor<'_>) -> Result<()> {
+impl ResultHistory for SinkTask<'_> {
+    fn visit(&mut self, times: RangeInclusive<i64>, visitor: &mut ResultVisitor<'_>) -> Result<()> {
         // After a restart, the query may have yet to make them again.
         self.shared.wait_until(|core| core.has_finished(self.query, *times.end()))?;
         let core = self.shared.core.lock();

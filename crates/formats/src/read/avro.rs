@@ -13,63 +13,65 @@ use arrow_avro::reader::{ReaderBuilder, read_header_info};
 use serde_json::Value;
 use tidemill_common::{Error, Kind, Result};
 
-use super::Reader;
-use super::columnar::BATCH_ROWS;
+use super::binary::BATCH_ROWS;
 use super::compression::expand;
 use super::limits::{MOST_FIELDS, expands_past};
+use super::reader::Reader;
 use crate::Format;
 
 pub(super) const SYNC_BYTES: usize = 16;
 const DEEPEST_TYPE: usize = 128;
 
 fn corrupt(why: impl std::fmt::Display) -> Error {
-    super::columnar::corrupt(Format::Avro, why)
+    super::binary::corrupt(Format::Avro, why)
 }
 
 /// How a value is laid out.
-enum Shape {
+enum AvroShape {
     Fixed(usize),
     Number,
     Bytes,
-    Record(Vec<Measured>),
-    Union(Vec<Measured>),
-    Array(Measured),
+    Record(Vec<MeasuredShape>),
+    Union(Vec<MeasuredShape>),
+    Array(MeasuredShape),
 }
 
 /// A shape, with how many parts and levels it has once its named types are written out.
 #[derive(Clone)]
-struct Measured(Rc<Shape>, usize, usize);
+struct MeasuredShape(Rc<AvroShape>, usize, usize);
 
 /// `None` also for a type that contains itself, which has no form as columns.
-fn shape(schema: &Value, named: &mut HashMap<String, Measured>) -> Option<Measured> {
+fn shape(schema: &Value, named: &mut HashMap<String, MeasuredShape>) -> Option<MeasuredShape> {
     let short = |name: &str| name.rsplit('.').next().unwrap_or(name).to_owned();
-    let leaf = |shape| Measured(Rc::new(shape), 1, 1);
-    let group = |make: fn(Vec<Measured>) -> Shape, parts: Vec<Measured>| {
+    let leaf = |shape| MeasuredShape(Rc::new(shape), 1, 1);
+    let group = |make: fn(Vec<MeasuredShape>) -> AvroShape, parts: Vec<MeasuredShape>| {
         let (size, depth) = parts.iter().fold((1, 1), |(size, depth), part| (size + part.1, depth.max(part.2 + 1)));
-        (size <= MOST_FIELDS && depth <= DEEPEST_TYPE).then(|| Measured(Rc::new(make(parts)), size, depth))
+        (size <= MOST_FIELDS && depth <= DEEPEST_TYPE).then(|| MeasuredShape(Rc::new(make(parts)), size, depth))
     };
-    let list = |item: Measured| Measured(Rc::new(Shape::Array(item.clone())), item.1 + 1, item.2 + 1);
+    let list = |item: MeasuredShape| MeasuredShape(Rc::new(AvroShape::Array(item.clone())), item.1 + 1, item.2 + 1);
     let found = match (schema, schema["type"].as_str()) {
         (Value::String(name), _) => match name.as_str() {
-            "null" => leaf(Shape::Fixed(0)),
-            "boolean" => leaf(Shape::Fixed(1)),
-            "float" => leaf(Shape::Fixed(4)),
-            "double" => leaf(Shape::Fixed(8)),
-            "int" | "long" => leaf(Shape::Number),
-            "string" | "bytes" => leaf(Shape::Bytes),
+            "null" => leaf(AvroShape::Fixed(0)),
+            "boolean" => leaf(AvroShape::Fixed(1)),
+            "float" => leaf(AvroShape::Fixed(4)),
+            "double" => leaf(AvroShape::Fixed(8)),
+            "int" | "long" => leaf(AvroShape::Number),
+            "string" | "bytes" => leaf(AvroShape::Bytes),
             name => named.get(&short(name))?.clone(),
         },
         (Value::Array(branches), _) => {
-            group(Shape::Union, branches.iter().map(|one| shape(one, named)).collect::<Option<_>>()?)?
+            group(AvroShape::Union, branches.iter().map(|one| shape(one, named)).collect::<Option<_>>()?)?
         }
         (_, Some("record" | "error")) => {
             let fields = schema["fields"].as_array()?.iter().map(|field| shape(&field["type"], named));
-            group(Shape::Record, fields.collect::<Option<_>>()?)?
+            group(AvroShape::Record, fields.collect::<Option<_>>()?)?
         }
         (_, Some("array")) => list(shape(&schema["items"], named)?),
-        (_, Some("map")) => list(group(Shape::Record, vec![leaf(Shape::Bytes), shape(&schema["values"], named)?])?),
-        (_, Some("enum")) => leaf(Shape::Number),
-        (_, Some("fixed")) => leaf(Shape::Fixed(schema["size"].as_u64()?.try_into().ok()?)),
+        (_, Some("map")) => {
+            list(group(AvroShape::Record, vec![leaf(AvroShape::Bytes), shape(&schema["values"], named)?])?)
+        }
+        (_, Some("enum")) => leaf(AvroShape::Number),
+        (_, Some("fixed")) => leaf(AvroShape::Fixed(schema["size"].as_u64()?.try_into().ok()?)),
         _ => shape(schema.get("type")?, named)?,
     };
     named.extend(schema["name"].as_str().map(|name| (short(name), found.clone())));
@@ -96,22 +98,22 @@ fn put_number(out: &mut Vec<u8>, number: u64) {
     out.push(zigzag as u8);
 }
 
-/// Passes over `count` values. `room` is how many more there may be in all, as some take no bytes.
-fn skip(shape: &Measured, count: u64, rest: &mut &[u8], room: &mut u64) -> Option<()> {
-    let left = room.checked_sub(count);
-    *room = left.unwrap_or(0);
+/// Passes over `count` values. `budget` is how many more there may be in all, as some take no bytes.
+fn skip(shape: &MeasuredShape, count: u64, rest: &mut &[u8], budget: &mut u64) -> Option<()> {
+    let left = budget.checked_sub(count);
+    *budget = left.unwrap_or(0);
     left?;
     (0..count).try_for_each(|_| match shape.0.as_ref() {
-        Shape::Fixed(size) => rest.split_off(..*size).map(drop),
-        Shape::Number => take_number(rest).map(drop),
-        Shape::Bytes => take_bytes(rest).map(drop),
-        Shape::Record(fields) => fields.iter().try_for_each(|field| skip(field, 1, rest, room)),
-        Shape::Union(branches) => skip(branches.get(usize::try_from(take_number(rest)?).ok()?)?, 1, rest, room),
-        Shape::Array(item) => loop {
+        AvroShape::Fixed(size) => rest.split_off(..*size).map(drop),
+        AvroShape::Number => take_number(rest).map(drop),
+        AvroShape::Bytes => take_bytes(rest).map(drop),
+        AvroShape::Record(fields) => fields.iter().try_for_each(|field| skip(field, 1, rest, budget)),
+        AvroShape::Union(branches) => skip(branches.get(usize::try_from(take_number(rest)?).ok()?)?, 1, rest, budget),
+        AvroShape::Array(item) => loop {
             match take_number(rest)? {
                 0 => break Some(()),
-                count @ 1.. => skip(item, count.unsigned_abs(), rest, room)?,
-                count => take_number(rest).and_then(|_| skip(item, count.unsigned_abs(), rest, room))?,
+                count @ 1.. => skip(item, count.unsigned_abs(), rest, budget)?,
+                count => take_number(rest).and_then(|_| skip(item, count.unsigned_abs(), rest, budget))?,
             }
         },
     })
@@ -140,7 +142,7 @@ fn decompress(codec: Option<Codec>, block: &[u8], limit: u64) -> Result<Vec<u8>>
     })
 }
 
-fn shape_of(schema: &str) -> Result<Measured> {
+fn shape_of(schema: &str) -> Result<MeasuredShape> {
     let shape = shape(&serde_json::from_str(schema).map_err(corrupt)?, &mut HashMap::new());
     shape.ok_or_else(|| corrupt("its schema is invalid, contains itself, or is too large"))
 }
@@ -159,7 +161,7 @@ fn put_block(file: &mut Vec<u8>, count: u64, block: &[u8], sync: &[u8]) {
 
 /// Gathers bare values of one schema into a file.
 pub struct Datums {
-    shape: Measured,
+    shape: MeasuredShape,
     file: Vec<u8>,
     block: Vec<u8>,
     count: u64,
@@ -172,8 +174,8 @@ impl Datums {
 
     /// Takes `datum` if it is exactly one value.
     pub fn push(&mut self, datum: &[u8]) -> Result<()> {
-        let (mut rest, mut room) = (datum, (datum.len() + 1) as u64 * 64 + self.shape.1 as u64);
-        if skip(&self.shape, 1, &mut rest, &mut room).is_none() || !rest.is_empty() {
+        let (mut rest, mut budget) = (datum, (datum.len() + 1) as u64 * 64 + self.shape.1 as u64);
+        if skip(&self.shape, 1, &mut rest, &mut budget).is_none() || !rest.is_empty() {
             return Err(corrupt("the value does not fit its schema"));
         }
         self.block.extend(datum);
@@ -195,7 +197,7 @@ fn checked(bytes: &[u8], limit: u64) -> Result<Vec<u8>> {
     let schema = header.writer_schema().map_err(corrupt)?.json_string;
     let (shape, codec) = (shape_of(&schema)?, header.compression().map_err(corrupt)?);
     let mut plain = file_header(&schema, &header.sync());
-    let (mut rest, mut room) = (bytes.get(header.header_len() as usize..).unwrap_or_default(), limit);
+    let (mut rest, mut budget) = (bytes.get(header.header_len() as usize..).unwrap_or_default(), limit);
     while !rest.is_empty() {
         let at = bytes.len() - rest.len();
         let broken = || corrupt(format_args!("the block at byte {at} is cut short or corrupt"));
@@ -204,8 +206,8 @@ fn checked(bytes: &[u8], limit: u64) -> Result<Vec<u8>> {
         let block = decompress(codec, block, limit.saturating_sub(plain.len() as u64));
         let block = block.map_err(|error| if error.kind == Kind::TooLarge { expands_past(limit) } else { error })?;
         let (count, mut records) = (u64::try_from(count).map_err(|_| broken())?, &block[..]);
-        if skip(&shape, count, &mut records, &mut room).is_none() || !records.is_empty() {
-            return Err(if room == 0 { expands_past(limit) } else { broken() });
+        if skip(&shape, count, &mut records, &mut budget).is_none() || !records.is_empty() {
+            return Err(if budget == 0 { expands_past(limit) } else { broken() });
         }
         put_block(&mut plain, count, &block, &header.sync());
     }

@@ -14,9 +14,11 @@ use encoding_rs::UTF_8;
 use memchr::memmem;
 use tidemill_common::{Kind, Result, parallel};
 
+use super::decoded::Decoded;
 use super::limits::LONGEST_RECORD;
-use super::text::{self, Text};
-use super::{BLOCK_BYTES, Decoded, Reader, json, views};
+use super::reader::Reader;
+use super::text::{self, BLOCK_BYTES, Text};
+use super::{json, views};
 use crate::Format;
 
 /// How far past its end a block is read at first, to find the end of its last record.
@@ -68,7 +70,8 @@ impl Reader {
             let lines = batch.num_rows();
             return Ok((Decoded { batches: vec![self.budget.keep(batch)?], rejects: Vec::new() }, lines));
         }
-        let bytes = buffer.get(range).ok_or_else(|| Kind::Internal.error("a block has lost its buffer"))?;
+        let bytes =
+            buffer.get(range).ok_or_else(|| Kind::Internal.error("a block's range must lie within its buffer"))?;
         let text = Text::part(bytes, self.encoding)?;
         let (plain, rest) = if is_json { json::plain_start(&text, &text, schema, self)? } else { (None, &*text) };
         let lines =

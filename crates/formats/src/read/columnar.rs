@@ -6,21 +6,17 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use arrow::datatypes::{Schema, SchemaRef};
 use bytes::Bytes;
-use tidemill_common::{Error, Kind, Place, Result, parallel, without_jargon};
+use tidemill_common::{Error, Kind, Place, Result, parallel};
 
-use super::cells::{FLAW_BYTES, forbidden_nulls, refusal, sound_rows};
+use super::binary::{BATCH_ROWS, corrupt, positions};
+use super::byte_range::{Fetch, Section};
+use super::cells::{FLAW_BYTES, cell_error, forbidden_nulls, valid_rows};
+use super::decoded::{Decoded, Reject};
 use super::limits::expands_past;
-use super::matcher::Matcher;
+use super::reader::Reader;
 use super::retype::retype;
-use super::sections::{Fetch, Section};
-use super::{Decoded, Reader, Reject, avro, ipc, parquet};
+use super::{avro, ipc, parquet};
 use crate::Format;
-
-pub(super) const BATCH_ROWS: usize = 16_384;
-
-pub(super) fn corrupt(format: Format, why: impl std::fmt::Display) -> Error {
-    Kind::Data.error(format!("the {} data cannot be read: {}", format.extension(), without_jargon(&why.to_string())))
-}
 
 /// The crates for these formats can panic on a corrupt file.
 fn guarded<T>(format: Format, work: impl FnOnce() -> Result<T>) -> Result<T> {
@@ -51,7 +47,7 @@ pub(super) fn read(format: Format, bytes: Bytes, schema: &SchemaRef, reader: &Re
 fn adapt_input(found: &Schema, batches: &[RecordBatch], schema: &SchemaRef, reader: &Reader) -> Result<Decoded> {
     let rows = batches.iter().fold(0, |rows: usize, batch| rows.saturating_add(batch.num_rows()));
     let reader = reader.for_one_input();
-    if !reader.budget.has_room(rows / 4, schema.fields().len()) {
+    if !reader.budget.allows(rows / 4, schema.fields().len()) {
         return Err(reader.budget.exceeded());
     }
     let parts = |batch: &RecordBatch| {
@@ -119,25 +115,13 @@ pub(super) fn adapt_all(batches: &[RecordBatch], schema: &SchemaRef, reader: &Re
     })
 }
 
-/// For each column of the stream, the one in `found` that feeds it.
-pub(super) fn positions(found: &Schema, schema: &Schema) -> Result<Vec<Option<usize>>> {
-    let positions = Matcher::new(schema.fields()).positions(found.fields().iter().map(|field| field.name()));
-    if positions.iter().all(Option::is_none) {
-        let names: Vec<&str> = found.fields().iter().map(|field| field.name().as_str()).collect();
-        return Err(
-            Kind::Data.error(format!("none of the data's columns is a column of the stream: {}", names.join(", ")))
-        );
-    }
-    Ok(positions)
-}
-
 pub(super) fn adapt(
     batch: &RecordBatch,
     first: usize,
     schema: &SchemaRef,
     reader: &Reader,
 ) -> Result<(RecordBatch, Vec<Reject>)> {
-    let (mut sound, mut arrays, mut rejects) = (vec![true; batch.num_rows()], Vec::new(), Vec::new());
+    let (mut is_valid_row, mut arrays, mut rejects) = (vec![true; batch.num_rows()], Vec::new(), Vec::new());
     for (index, (field, position)) in schema.fields().iter().zip(positions(batch.schema_ref(), schema)?).enumerate() {
         let (array, mut failures) =
             match position {
@@ -148,7 +132,7 @@ pub(super) fn adapt(
             };
         let array = reader.defaults.fill(index, array, &mut failures)?;
         failures.extend(forbidden_nulls(field, &array));
-        for (row, why) in failures.into_iter().filter(|(row, _)| std::mem::replace(&mut sound[*row], false)) {
+        for (row, why) in failures.into_iter().filter(|(row, _)| std::mem::replace(&mut is_valid_row[*row], false)) {
             if reader.is_strict
                 && rejects
                     .iter()
@@ -161,12 +145,16 @@ pub(super) fn adapt(
             let raw = crate::write::json_rows(&[batch.slice(row, 1)])?;
             let raw = String::from_utf8_lossy(&raw[1..raw.len() - 1]).into_owned();
             reader.budget.spend(FLAW_BYTES + raw.len())?;
-            rejects.push(Reject { raw, error: refusal(field, value.as_deref(), &why).at(place), is_abridged: false });
+            rejects.push(Reject {
+                raw,
+                error: cell_error(field, value.as_deref(), &why).at(place),
+                is_abridged: false,
+            });
         }
         arrays.push(array);
     }
     rejects.sort_by_key(|reject| reject.error.place.map(|place| place.line));
-    Ok((sound_rows(schema, arrays, sound)?, rejects))
+    Ok((valid_rows(schema, arrays, is_valid_row)?, rejects))
 }
 
 fn text_of(column: &ArrayRef, row: usize) -> Option<String> {

@@ -6,13 +6,13 @@ use arrow_avro::reader::read_header_info;
 use tidemill_common::Result;
 
 use super::avro::{SYNC_BYTES, take_bytes, take_number};
-use super::columnar::corrupt;
+use super::binary::corrupt;
 use super::ipc::FILE_MAGIC;
 use super::limits::expands_past;
 use crate::Format;
 
 /// What some bytes of the data are.
-enum Unit {
+enum ContainerUnit {
     /// A schema or a dictionary, which later blocks need.
     Header,
     /// A block with this many rows.
@@ -42,18 +42,18 @@ impl Container {
     }
 
     /// The unit that `bytes` start with and its length, if it is all there.
-    fn unit(&self, bytes: &[u8]) -> Option<(Unit, usize)> {
+    fn unit(&self, bytes: &[u8]) -> Option<(ContainerUnit, usize)> {
         let mut rest = bytes;
         let unit = if self.format == Format::Arrow {
             take_arrow_unit(&mut rest)?
         } else if self.header.is_empty() {
             rest.split_off(..read_header_info(bytes).ok()?.header_len() as usize)?;
-            Unit::Header
+            ContainerUnit::Header
         } else {
             let rows = take_number(&mut rest)?.unsigned_abs();
             take_bytes(&mut rest)?;
             rest.split_off(..SYNC_BYTES)?;
-            Unit::Rows(rows)
+            ContainerUnit::Rows(rows)
         };
         Some((unit, bytes.len() - rest.len()))
     }
@@ -64,15 +64,15 @@ impl Container {
         let mut length = 0;
         while let Some((unit, unit_length)) = self.unit(&self.pending[length..]) {
             match unit {
-                Unit::Rows(rows) => {
+                ContainerUnit::Rows(rows) => {
                     self.rows = self.rows.saturating_add(rows);
                     length += unit_length;
                 }
                 // The blocks so far must not see a dictionary that comes after them.
                 _ if length > 0 => break,
-                Unit::Header => self.header.extend(self.pending.drain(..unit_length)),
-                Unit::Padding => drop(self.pending.drain(..unit_length)),
-                Unit::End => {
+                ContainerUnit::Header => self.header.extend(self.pending.drain(..unit_length)),
+                ContainerUnit::Padding => drop(self.pending.drain(..unit_length)),
+                ContainerUnit::End => {
                     self.pending.clear();
                     self.has_ended = true;
                 }
@@ -94,17 +94,21 @@ impl Container {
 }
 
 /// An Arrow file is a stream of messages, between a padded magic word and a footer.
-fn take_arrow_unit(rest: &mut &[u8]) -> Option<Unit> {
+fn take_arrow_unit(rest: &mut &[u8]) -> Option<ContainerUnit> {
     if let Some(padded) = rest.strip_prefix(FILE_MAGIC) {
         *rest = &padded[padded.iter().position(|byte| *byte != 0)?..];
-        return Some(Unit::Padding);
+        return Some(ContainerUnit::Padding);
     }
     let (length, after) = rest.strip_prefix(&[0xff; 4]).unwrap_or(rest).split_first_chunk()?;
     let (header, after) = after.split_at_checked(u32::from_le_bytes(*length) as usize)?;
     if header.is_empty() {
-        return Some(Unit::End);
+        return Some(ContainerUnit::End);
     }
     let message = root_as_message(header).ok()?;
     *rest = after.get(usize::try_from(message.bodyLength()).ok()?..)?;
-    Some(message.header_as_record_batch().map_or(Unit::Header, |batch| Unit::Rows(batch.length().unsigned_abs())))
+    Some(
+        message
+            .header_as_record_batch()
+            .map_or(ContainerUnit::Header, |batch| ContainerUnit::Rows(batch.length().unsigned_abs())),
+    )
 }

@@ -5,12 +5,14 @@ use arrow::datatypes::SchemaRef;
 use csv_core::{ReadFieldResult, ReaderBuilder};
 use tidemill_common::{Kind, Place, Result, parallel};
 
-use super::cells::{Cells, Syntax};
+use super::cells::Cells;
+use super::convert::Syntax;
+use super::decoded::{Converted, Flaw, excerpt};
 use super::limits::{LONGEST_RECORD, MOST_FIELDS};
 use super::matcher::Matcher;
 use super::quoting::Quoting;
-use super::text::Text;
-use super::{BLOCKS_AT_ONCE, Converted, Flaw, Reader, excerpt};
+use super::reader::Reader;
+use super::text::{BLOCKS_AT_ONCE, Text};
 
 pub(super) const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 pub(super) const HEADER_WITHIN_LINES: usize = 20;
@@ -70,7 +72,7 @@ impl<'a> Records<'a> {
     }
 }
 
-struct Layout<'a> {
+struct CsvLayout<'a> {
     delimiter: u8,
     /// For each column, its field.
     positions: Vec<Option<usize>>,
@@ -82,7 +84,7 @@ struct Layout<'a> {
     body: &'a str,
 }
 
-impl<'a> Layout<'a> {
+impl<'a> CsvLayout<'a> {
     fn with_header(text: &'a str, delimiter: u8, quoting: Quoting, schema: &SchemaRef) -> Option<Self> {
         let (mut records, mut fields) = (Records::new(text, delimiter, quoting), Vec::new());
         let header = Some(records.next(&mut fields)?);
@@ -169,14 +171,14 @@ pub(super) fn delimiters<'a>(text: &'a str, reader: &Reader) -> (Vec<u8>, &'a st
 
 /// How much of `text` comes before its first record, if it has a header for `schema`.
 pub(super) fn preamble(text: &str, schema: &SchemaRef, reader: &Reader) -> Option<usize> {
-    let layout = Layout::find(text, schema, reader).ok()?;
+    let layout = CsvLayout::find(text, schema, reader).ok()?;
     Some(text.len() - layout.body.strip_prefix('\n').unwrap_or(layout.body).len())
 }
 
 /// The names in the header, if `text` has one for `schema`.
 pub(super) fn field_names(text: &str, schema: &SchemaRef, reader: &Reader) -> Vec<String> {
     let mut fields = Vec::new();
-    if let Ok(Layout { header: Some(header), delimiter, .. }) = Layout::find(text, schema, reader) {
+    if let Ok(CsvLayout { header: Some(header), delimiter, .. }) = CsvLayout::find(text, schema, reader) {
         Records::new(header, delimiter, reader.quoting).next(&mut fields);
     }
     fields.iter().map(|field| reader.quoting.unquote(field.trim()).unwrap_or_default().into_owned()).collect()
@@ -186,7 +188,7 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
     if text.trim().is_empty() {
         return Ok(Vec::new());
     }
-    let layout = Layout::find(text, schema, reader)?;
+    let layout = CsvLayout::find(text, schema, reader)?;
     if let Some(flaw) = layout.header.and_then(|header| text.check(header)) {
         return Err(text.locate(vec![flaw]).remove(0).error);
     }

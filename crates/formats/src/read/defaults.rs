@@ -6,14 +6,22 @@ use arrow::compute::kernels::zip::zip;
 use arrow::compute::{is_null, take};
 use tidemill_common::Result;
 
-use super::cells::{Failure, Why};
+use super::decoded::{Reason, RowFailure};
+
+/// A value that a source has for all the records of one input.
+#[derive(Clone)]
+pub struct SourceValue {
+    /// `None` is NULL. An error says why there is no text, to follow "it is".
+    pub text: Result<Option<String>, &'static str>,
+    pub origin: String,
+}
 
 /// By column, an array of one value in the column's type, or why the source's value does not fit.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Defaults(Vec<(usize, Result<ArrayRef, Why>)>);
+pub(super) struct Defaults(Vec<(usize, Result<ArrayRef, Reason>)>);
 
 impl Defaults {
-    pub fn insert(&mut self, column: usize, value: Result<ArrayRef, Why>) {
+    pub fn insert(&mut self, column: usize, value: Result<ArrayRef, Reason>) {
         self.0.push((column, value));
     }
 
@@ -23,7 +31,7 @@ impl Defaults {
     }
 
     /// `array` with the default for its NULLs. If that does not fit, the rows that need it fail.
-    pub fn fill(&self, column: usize, array: ArrayRef, failures: &mut Vec<Failure>) -> Result<ArrayRef> {
+    pub fn fill(&self, column: usize, array: ArrayRef, failures: &mut Vec<RowFailure>) -> Result<ArrayRef> {
         let Some((_, default)) = self.0.iter().find(|(known, _)| *known == column) else { return Ok(array) };
         match default {
             _ if array.null_count() == 0 => Ok(array),

@@ -7,17 +7,18 @@ use arrow::array::{Array, ArrayRef, BooleanBufferBuilder, Float64Array, Int64Arr
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::{DataType, Field, SchemaRef, TimeUnit};
 
-use super::cells::{Syntax, convert};
-use super::layout::{Layout, ONES, follows, next_special, number_end, value_end};
+use super::convert::{Syntax, convert, unquote};
+use super::layout::{JsonLayout, ONES, follows, next_special, number_end, value_end};
 use super::limits::LONGEST_RECORD;
+use super::number;
+use super::reader::Reader;
 use super::time::LastMinute;
 use super::views::{Copies, first};
-use super::{Reader, number};
 
 /// After this many rows, their size tells how many more to make room for.
 const SAMPLE_ROWS: usize = 32;
 
-enum Values<'a> {
+enum DirectValues<'a> {
     /// A field that is no column.
     Skipped,
     Integers(Vec<i64>),
@@ -28,9 +29,9 @@ enum Values<'a> {
     Cells(Vec<Option<&'a str>>),
 }
 
-struct Column<'a> {
+struct DirectColumn<'a> {
     before: &'a [u8],
-    values: Values<'a>,
+    values: DirectValues<'a>,
     nulls: Vec<usize>,
 }
 
@@ -57,15 +58,15 @@ fn closing_quote(text: &[u8], start: usize) -> Option<usize> {
     next_special(text, start + 1).filter(|end| text[*end] == b'"')
 }
 
-impl<'a> Column<'a> {
+impl<'a> DirectColumn<'a> {
     fn new(before: &'a [u8], field: Option<&Field>) -> Self {
         let values = match field.map(Field::data_type) {
-            None => Values::Skipped,
-            Some(DataType::Int64) => Values::Integers(Vec::new()),
-            Some(DataType::Float64) => Values::Floats(Vec::new()),
-            Some(DataType::Timestamp(unit, _)) => Values::Times(Vec::new(), *unit, LastMinute::default()),
-            Some(DataType::Utf8View) => Values::Texts(Copies::default()),
-            Some(_) => Values::Cells(Vec::new()),
+            None => DirectValues::Skipped,
+            Some(DataType::Int64) => DirectValues::Integers(Vec::new()),
+            Some(DataType::Float64) => DirectValues::Floats(Vec::new()),
+            Some(DataType::Timestamp(unit, _)) => DirectValues::Times(Vec::new(), *unit, LastMinute::default()),
+            Some(DataType::Utf8View) => DirectValues::Texts(Copies::default()),
+            Some(_) => DirectValues::Cells(Vec::new()),
         };
         Self { before, values, nulls: Vec::new() }
     }
@@ -76,22 +77,22 @@ impl<'a> Column<'a> {
     fn take(&mut self, text: &'a str, start: usize, reader: &Reader) -> Option<usize> {
         let bytes = text.as_bytes();
         match &mut self.values {
-            Values::Integers(values) => integer(bytes, start).map(|(value, end)| (values.push(value), end).1),
-            Values::Texts(texts) => {
+            DirectValues::Integers(values) => integer(bytes, start).map(|(value, end)| (values.push(value), end).1),
+            DirectValues::Texts(texts) => {
                 closing_quote(bytes, start).map(|end| (texts.push(text, start + 1..end), end + 1).1)
             }
-            Values::Times(values, unit, last) => {
+            DirectValues::Times(values, unit, last) => {
                 let end = closing_quote(bytes, start)?;
                 values.push(reader.times.plain_timestamp(&bytes[start + 1..end], false, *unit, last)?);
                 Some(end + 1)
             }
-            Values::Floats(values) => {
+            DirectValues::Floats(values) => {
                 let end = number_end(bytes, start)?;
                 values.push(number::float(text.get(start..end)?, None).ok()?);
                 Some(end)
             }
-            Values::Skipped => value_end(text, start),
-            Values::Cells(_) => None,
+            DirectValues::Skipped => value_end(text, start),
+            DirectValues::Cells(_) => None,
         }
     }
 
@@ -99,13 +100,15 @@ impl<'a> Column<'a> {
     fn take_other(&mut self, text: &'a str, start: usize, row: usize, reader: &Reader) -> Option<usize> {
         let end = value_end(text, start)?;
         let cell = Some(text.get(start..end)?).filter(|cell| *cell != "null");
-        let unquoted = || cell.map_or(Some("".into()), |cell| super::cells::unquote(cell, Syntax::Json).ok());
+        let unquoted = || cell.map_or(Some("".into()), |cell| unquote(cell, Syntax::Json).ok());
         match (&mut self.values, cell) {
-            (Values::Cells(cells), _) => cells.push(cell),
-            (Values::Texts(texts), _) => unquoted().map(|value| texts.push(&value, 0..value.len()))?,
-            (Values::Times(values, unit, _), Some(_)) => values.push(reader.times.timestamp(&unquoted()?, *unit).ok()?),
-            (Values::Integers(values) | Values::Times(values, ..), None) => values.push(0),
-            (Values::Floats(values), None) => values.push(0.0),
+            (DirectValues::Cells(cells), _) => cells.push(cell),
+            (DirectValues::Texts(texts), _) => unquoted().map(|value| texts.push(&value, 0..value.len()))?,
+            (DirectValues::Times(values, unit, _), Some(_)) => {
+                values.push(reader.times.timestamp(&unquoted()?, *unit).ok()?)
+            }
+            (DirectValues::Integers(values) | DirectValues::Times(values, ..), None) => values.push(0),
+            (DirectValues::Floats(values), None) => values.push(0.0),
             _ => return None,
         }
         self.nulls.extend(cell.is_none().then_some(row));
@@ -114,11 +117,11 @@ impl<'a> Column<'a> {
 
     fn expect(&mut self, rows: usize) {
         match &mut self.values {
-            Values::Integers(values) | Values::Times(values, ..) => values.reserve_exact(rows),
-            Values::Floats(values) => values.reserve_exact(rows),
-            Values::Texts(texts) => texts.expect(rows),
-            Values::Cells(cells) => cells.reserve_exact(rows),
-            Values::Skipped => {}
+            DirectValues::Integers(values) | DirectValues::Times(values, ..) => values.reserve_exact(rows),
+            DirectValues::Floats(values) => values.reserve_exact(rows),
+            DirectValues::Texts(texts) => texts.expect(rows),
+            DirectValues::Cells(cells) => cells.reserve_exact(rows),
+            DirectValues::Skipped => {}
         }
     }
 
@@ -131,17 +134,17 @@ impl<'a> Column<'a> {
             NullBuffer::new(valid.finish())
         });
         match self.values {
-            Values::Integers(values) | Values::Times(values, ..) => {
+            DirectValues::Integers(values) | DirectValues::Times(values, ..) => {
                 let data = Int64Array::new(first(values, rows), nulls).into_data().into_builder();
                 data.data_type(to.clone()).build().ok().map(arrow::array::make_array)
             }
-            Values::Floats(values) => Some(Arc::new(Float64Array::new(first(values, rows), nulls))),
-            Values::Texts(texts) => texts.finish(rows, nulls),
-            Values::Cells(cells) => {
+            DirectValues::Floats(values) => Some(Arc::new(Float64Array::new(first(values, rows), nulls))),
+            DirectValues::Texts(texts) => texts.finish(rows, nulls),
+            DirectValues::Cells(cells) => {
                 let mut failures = Vec::new();
                 convert(&cells[..rows], to, Syntax::Json, reader, &mut failures).ok().filter(|_| failures.is_empty())
             }
-            Values::Skipped => None,
+            DirectValues::Skipped => None,
         }
     }
 }
@@ -160,16 +163,17 @@ pub(super) fn next_record(text: &[u8], end: usize) -> Option<usize> {
 /// The rows that `text` starts with, and how much of it they took.
 pub(super) fn read<'a>(
     text: &'a str,
-    layout: &Layout<'a>,
+    layout: &JsonLayout<'a>,
     schema: &SchemaRef,
     reader: &Reader,
 ) -> Option<(RecordBatch, usize)> {
     (!layout.fields.is_empty() && text.len() <= LONGEST_RECORD).then_some(())?;
     let column =
-        |(before, index): &(&'a [u8], Option<usize>)| Column::new(before, index.map(|index| schema.field(index)));
-    let (mut columns, bytes): (Vec<Column<'a>>, _) = (layout.fields.iter().map(column).collect(), text.as_bytes());
+        |(before, index): &(&'a [u8], Option<usize>)| DirectColumn::new(before, index.map(|index| schema.field(index)));
+    let (mut columns, bytes): (Vec<DirectColumn<'a>>, _) =
+        (layout.fields.iter().map(column).collect(), text.as_bytes());
     let (mut rows, mut taken) = (0, 0);
-    let record = |columns: &mut [Column<'a>], mut at: usize, row: usize| {
+    let record = |columns: &mut [DirectColumn<'a>], mut at: usize, row: usize| {
         for column in columns {
             let start = follows(bytes, at, column.before).then_some(at + column.before.len())?;
             at = match column.take(text, start, reader) {
@@ -187,7 +191,7 @@ pub(super) fn read<'a>(
     }
     // A short run would only leave a tiny batch.
     (taken == text.len() || rows >= 16 * SAMPLE_ROWS).then_some(())?;
-    reader.budget.has_room(rows, schema.fields().len()).then_some(())?;
+    reader.budget.allows(rows, schema.fields().len()).then_some(())?;
     let mut arrays: Vec<Option<ArrayRef>> = vec![None; schema.fields().len()];
     for (column, index) in
         columns.into_iter().zip(&layout.fields).filter_map(|(column, (_, index))| Some((column, (*index)?)))

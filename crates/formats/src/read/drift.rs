@@ -7,7 +7,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
 use parking_lot::Mutex;
 
-use super::excerpt;
+use super::decoded::excerpt;
 use super::matcher::Matcher;
 
 /// A streak counts once it has lasted for this many rows, or for this many inputs.

@@ -7,10 +7,12 @@ use arrow::datatypes::SchemaRef;
 use encoding_rs::{Decoder, DecoderResult, UTF_8};
 use tidemill_common::Result;
 
+use super::compression;
 use super::csv::{self, DELIMITERS, HEADER_WITHIN_LINES};
+use super::decoded::{Decoded, Reject};
 use super::limits::{LONGEST_RECORD, Nesting, too_long};
+use super::reader::Reader;
 use super::text::encoding_of;
-use super::{Decoded, Reader, Reject, compression};
 use crate::Format;
 
 /// A quoted field of more lines than this is taken for a quote that is never closed.

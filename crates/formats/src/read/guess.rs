@@ -19,12 +19,12 @@ pub(super) enum Guess {
     Unknown,
     Plain(DataType),
     List(Box<Guess>),
-    Struct(Vec<Member>),
+    Struct(Vec<GuessedField>),
 }
 
 /// A field under one exact spelling of its name.
 #[derive(Clone)]
-pub(super) struct Member {
+pub(super) struct GuessedField {
     name: String,
     guess: Guess,
     /// Whether one record had it beside a name that differs only in case. Otherwise such names are one field.
@@ -34,7 +34,7 @@ pub(super) struct Member {
 impl Guess {
     /// The fields of one record.
     pub fn record(fields: impl IntoIterator<Item = (String, Self)>) -> Self {
-        let members = fields.into_iter().map(|(name, guess)| Member { name, guess, is_case_sensitive: false });
+        let members = fields.into_iter().map(|(name, guess)| GuessedField { name, guess, is_case_sensitive: false });
         let mut record = Self::Struct(Vec::new()).merge(Self::Struct(members.collect()));
         if let Self::Struct(members) = &mut record {
             let mut spellings: HashMap<String, usize> = HashMap::new();
@@ -106,19 +106,19 @@ impl Guess {
 
     /// Each field of a struct as `name TYPE`.
     pub fn declarations(&self) -> Vec<String> {
-        let mut columns: Vec<Member> = Vec::new();
+        let mut columns: Vec<GuessedField> = Vec::new();
         for member in self.members().iter().filter(|member| !member.name.is_empty()) {
             let is_case_sensitive =
                 self.members().iter().any(|other| other.is_case_sensitive && other.is_named_like(member));
             match columns.iter_mut().find(|column| column.is_named_like(member)) {
                 Some(column) if !is_case_sensitive => column.absorb(member.clone()),
-                _ => columns.push(Member { is_case_sensitive, ..member.clone() }),
+                _ => columns.push(GuessedField { is_case_sensitive, ..member.clone() }),
             }
         }
-        columns.iter().map(Member::declaration).collect()
+        columns.iter().map(GuessedField::declaration).collect()
     }
 
-    fn members(&self) -> &[Member] {
+    fn members(&self) -> &[GuessedField] {
         if let Self::Struct(members) = self { members } else { &[] }
     }
 
@@ -135,7 +135,7 @@ impl Guess {
     }
 }
 
-impl Member {
+impl GuessedField {
     fn is_named_like(&self, other: &Self) -> bool {
         self.name.eq_ignore_ascii_case(&other.name)
     }

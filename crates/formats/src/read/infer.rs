@@ -8,13 +8,16 @@ use bytes::Bytes;
 use serde_json::Value;
 use tidemill_common::{Kind, Result};
 
-use super::cells::means_null;
+use super::convert::means_null;
 use super::csv::{HEADER_WITHIN_LINES, Records, delimiters};
 use super::guess::{Guess, MOST_MEMBERS, TEXT, TIME};
-use super::json::{Elements, first_value, opens_array};
+use super::json::Elements;
+use super::layout::first_value;
+use super::reader::Reader;
 use super::text::Text;
-use super::{Reader, columnar, decompress, number};
+use super::{columnar, decompress, number};
 use crate::Format;
+use crate::format::opens_array;
 use crate::walk::rewrite_nested;
 
 const SAMPLED_RECORDS: usize = 10_000;

@@ -3,13 +3,13 @@
 use arrow::compute::kernels::cast_utils::{parse_interval_month_day_nano, string_to_time_nanoseconds};
 use arrow::datatypes::IntervalMonthDayNano;
 
-use super::cells::Why;
+use super::decoded::Reason;
 use super::iso::{self, NANOS_IN_DAY};
 
 pub(super) const NOT_A_TIME_OF_DAY: &str = "not a time of day; write it like 09:30:00";
 
 /// The nanoseconds since midnight.
-pub(super) fn time_of_day(text: &str) -> Result<i64, Why> {
+pub(super) fn time_of_day(text: &str) -> Result<i64, Reason> {
     let nanos = match string_to_time_nanoseconds(text) {
         Ok(nanos) => Some(nanos),
         Err(_) if text.starts_with('T') || iso::is_common_clock(text) => {
@@ -23,7 +23,7 @@ pub(super) fn time_of_day(text: &str) -> Result<i64, Why> {
     nanos.filter(|nanos| *nanos < NANOS_IN_DAY).ok_or(NOT_A_TIME_OF_DAY.into())
 }
 
-pub(super) fn interval(text: &str) -> Result<IntervalMonthDayNano, Why> {
+pub(super) fn interval(text: &str) -> Result<IntervalMonthDayNano, Reason> {
     let words = iso::duration_in_words(text).or_else(|| clock_in_words(text));
     let words = words.as_deref().unwrap_or(text);
     // Arrow would take a last number that has no unit for months.

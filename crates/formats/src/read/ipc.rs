@@ -10,14 +10,14 @@ use arrow::ipc::{root_as_footer, root_as_message};
 use bytes::Bytes;
 use tidemill_common::{Error, Result};
 
-use super::Reader;
 use super::limits::expands_past;
+use super::reader::Reader;
 use crate::Format;
 
 pub(super) const FILE_MAGIC: &[u8] = b"ARROW1";
 
 fn corrupt(why: impl std::fmt::Display) -> Error {
-    super::columnar::corrupt(Format::Arrow, why)
+    super::binary::corrupt(Format::Arrow, why)
 }
 
 /// What a column takes if nothing in it is shared.

@@ -8,10 +8,10 @@ use arrow::compute::{filter, is_not_null};
 use arrow::datatypes::{DataType, FieldRef};
 use tidemill_common::{Kind, Result};
 
-use super::cells::Failure;
+use super::decoded::RowFailure;
 
 /// Converted values, with those of them that failed.
-pub(super) type Values = (ArrayRef, Vec<Failure>);
+pub(super) type ConvertedValues = (ArrayRef, Vec<RowFailure>);
 
 /// Which items belong to which row. The offsets start at zero.
 pub(super) struct Items {
@@ -20,7 +20,12 @@ pub(super) struct Items {
 }
 
 impl Items {
-    pub fn into_list(self, item: &FieldRef, (values, failed): Values, failures: &mut Vec<Failure>) -> Result<ArrayRef> {
+    pub fn into_list(
+        self,
+        item: &FieldRef,
+        (values, failed): ConvertedValues,
+        failures: &mut Vec<RowFailure>,
+    ) -> Result<ArrayRef> {
         self.fail_rows(failed, "a list with an item", failures);
         Ok(Arc::new(ListArray::try_new(Arc::clone(item), self.offsets, values, self.nulls)?))
     }
@@ -28,12 +33,12 @@ impl Items {
     pub fn into_map(
         mut self,
         entry: &FieldRef,
-        (mut keys, mut failed_keys): Values,
-        (mut values, failed_values): Values,
-        failures: &mut Vec<Failure>,
+        (mut keys, mut failed_keys): ConvertedValues,
+        (mut values, failed_values): ConvertedValues,
+        failures: &mut Vec<RowFailure>,
     ) -> Result<ArrayRef> {
         let DataType::Struct(fields) = entry.data_type() else {
-            return Err(Kind::Internal.error("a map's entries are not pairs"));
+            return Err(Kind::Internal.error("a map's entries must be structs of a key and a value"));
         };
         failed_keys.extend((0..keys.len()).filter(|key| keys.is_null(*key)).map(|key| (key, "NULL".into())));
         self.fail_rows(failed_keys, "an object with a key", failures);
@@ -50,7 +55,7 @@ impl Items {
         Ok(Arc::new(MapArray::try_new(Arc::clone(entry), self.offsets, entries, self.nulls, false)?))
     }
 
-    fn fail_rows(&self, failed: Vec<Failure>, what: &str, failures: &mut Vec<Failure>) {
+    fn fail_rows(&self, failed: Vec<RowFailure>, what: &str, failures: &mut Vec<RowFailure>) {
         for (item, why) in failed {
             let row = self.offsets.partition_point(|offset| *offset as usize <= item) - 1;
             // Whatever lies under a NULL is no part of the value.

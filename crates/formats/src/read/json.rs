@@ -10,23 +10,27 @@ use arrow::datatypes::SchemaRef;
 use serde_json::value::RawValue;
 use tidemill_common::{Kind, Result, parallel};
 
-use super::cells::{Cells, Syntax};
-use super::layout::Layout;
+use super::cells::Cells;
+use super::convert::Syntax;
+use super::decoded::{Converted, Flaw, excerpt};
+use super::direct;
+use super::layout::{JsonLayout, first_value};
 use super::limits::{LONGEST_RECORD, Nesting, is_too_deep, too_deep};
 use super::matcher::Matcher;
-use super::text::Text;
-use super::{BLOCKS_AT_ONCE, Converted, Flaw, Reader, direct, split};
+use super::reader::Reader;
+use super::text::{BLOCKS_AT_ONCE, Text, split};
+use crate::format::opens_array;
 
 const ARRAY_BLOCK: usize = 8192;
 
-struct Block<'t, 'a> {
+struct JsonBlock<'t, 'a> {
     text: &'t Text<'t>,
     matcher: Matcher<'t>,
     values: Vec<Option<&'a str>>,
     cells: Cells<'a>,
 }
 
-impl<'t, 'a> Block<'t, 'a> {
+impl<'t, 'a> JsonBlock<'t, 'a> {
     fn new(text: &'t Text<'t>, schema: &'t SchemaRef, reader: &Reader) -> Self {
         let columns = schema.fields().len();
         Self {
@@ -105,10 +109,6 @@ fn broken_extent(rest: &str, line: usize) -> &str {
     rest[..end.map_or(rest.len(), |(end, _)| end)].trim_end()
 }
 
-pub(super) fn first_value(text: &str) -> Option<serde_json::Result<&str>> {
-    Some(serde_json::Deserializer::from_str(text).into_iter::<&RawValue>().next()?.map(RawValue::get))
-}
-
 /// The names of the fields in the first record of `text`, if that is sound.
 pub(super) fn field_names(text: &str) -> Vec<String> {
     let records = text.trim_start().trim_start_matches('[');
@@ -122,11 +122,7 @@ fn broken<'a>(record: &'a str, error: &serde_json::Error) -> Flaw<'a> {
     let message = error.to_string();
     let message = message.rsplit_once(" at line ").map_or(&*message, |(message, _)| message);
     let message = message.replace("EOF while parsing", "it ends inside");
-    Flaw {
-        record,
-        at,
-        error: Kind::Data.error(format!("the record is not a JSON object: {}", super::excerpt(&message))),
-    }
+    Flaw { record, at, error: Kind::Data.error(format!("the record is not a JSON object: {}", excerpt(&message))) }
 }
 
 /// The elements of an array, up to its end or to where it breaks.
@@ -175,11 +171,6 @@ fn broken_element(rest: &str) -> Option<&str> {
     Some(rest[..end?].trim_end()).filter(|element| !element.is_empty())
 }
 
-/// Whether `text` starts with an array of records.
-pub fn opens_array(text: &str) -> bool {
-    text.strip_prefix('[').is_some_and(|inside| inside.trim_start().starts_with(['{', ']']))
-}
-
 pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) -> Result<Vec<Converted<'a>>> {
     let mut converted = Vec::new();
     let mut rest = text.trim_start();
@@ -187,7 +178,7 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
         let mut elements = Elements::of(rest);
         while let some @ [_, ..] = &elements.by_ref().take(ARRAY_BLOCK * BLOCKS_AT_ONCE).collect::<Vec<_>>()[..] {
             converted.extend(parallel::map(some.chunks(ARRAY_BLOCK).collect(), |elements| {
-                let mut block = Block::new(text, schema, reader);
+                let mut block = JsonBlock::new(text, schema, reader);
                 elements.iter().for_each(|element| block.value(element));
                 block.cells.convert(schema, Syntax::Json, reader)
             })?);
@@ -215,7 +206,7 @@ pub(super) fn plain_start<'a>(
     schema: &SchemaRef,
     reader: &Reader,
 ) -> Result<(Option<RecordBatch>, &'a str)> {
-    let (mut matcher, mut layout) = (Matcher::new(schema.fields()), Layout::default());
+    let (mut matcher, mut layout) = (Matcher::new(schema.fields()), JsonLayout::default());
     let first = part.lines().next().filter(|first| text.is_valid() && first.len() <= LONGEST_RECORD);
     if let Some(first) = first.filter(|first| matcher.read(first, &mut vec![None; schema.fields().len()]).is_ok()) {
         layout.learn(first, &mut matcher);
@@ -234,7 +225,7 @@ pub(super) fn records<'a>(
     schema: &SchemaRef,
     reader: &Reader,
 ) -> Result<Converted<'a>> {
-    let (mut block, mut layout, bytes) = (Block::new(text, schema, reader), Layout::default(), part.as_bytes());
+    let (mut block, mut layout, bytes) = (JsonBlock::new(text, schema, reader), JsonLayout::default(), part.as_bytes());
     let (mut start, mut alike, mut misses) = (0, vec![None; schema.fields().len()], 0_u32);
     while start < part.len() {
         if let Some((end, next)) =

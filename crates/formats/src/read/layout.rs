@@ -1,13 +1,14 @@
 //! A short cut for JSON records that are laid out like an earlier one: the text between the values
 //! is only compared. It takes nothing that `serde_json` would read otherwise, and gives up on the rest.
 
-use super::json::first_value;
+use serde_json::value::RawValue;
+
 use super::limits::is_too_deep;
 use super::matcher::Matcher;
 
 /// What stands before each value, with the column that the value is for, and after the last.
 #[derive(Default)]
-pub(super) struct Layout<'a> {
+pub(super) struct JsonLayout<'a> {
     pub fields: Vec<(&'a [u8], Option<usize>)>,
     pub end: &'a [u8],
 }
@@ -95,7 +96,7 @@ pub(super) fn follows(text: &[u8], at: usize, wanted: &[u8]) -> bool {
     })
 }
 
-impl<'a> Layout<'a> {
+impl<'a> JsonLayout<'a> {
     /// Takes the layout of `record`, a valid object, if it is on one line and gives each column one value at most.
     pub fn learn(&mut self, record: &'a str, matcher: &mut Matcher<'_>) {
         self.fields.clear();
@@ -131,4 +132,8 @@ impl<'a> Layout<'a> {
         }
         follows(text.as_bytes(), at, self.end).then_some(at + self.end.len())
     }
+}
+
+pub(super) fn first_value(text: &str) -> Option<serde_json::Result<&str>> {
+    Some(serde_json::Deserializer::from_str(text).into_iter::<&RawValue>().next()?.map(RawValue::get))
 }

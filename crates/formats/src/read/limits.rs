@@ -8,13 +8,13 @@ use arrow::array::RecordBatch;
 use tidemill_common::units::format_size;
 use tidemill_common::{Error, Kind, Result};
 
-pub const LONGEST_RECORD: usize = 64 << 20;
+pub(super) const LONGEST_RECORD: usize = 64 << 20;
 pub(super) const DEEPEST_NESTING: usize = 512;
 pub(super) const MOST_FIELDS: usize = 100_000;
 /// About what a value takes, before or after it is converted.
 const CELL_BYTES: u64 = 16;
 
-pub fn too_long() -> Error {
+pub(super) fn too_long() -> Error {
     Kind::TooLarge.error(format!("the record is longer than {}", format_size(LONGEST_RECORD as u64)))
 }
 
@@ -64,12 +64,12 @@ impl Nesting {
 
 /// The memory that the rows and rejected records of one input may take. Clones share it.
 #[derive(Clone, Debug)]
-pub(super) struct Budget {
+pub(super) struct DecodeBudget {
     limit: u64,
     spent: Arc<AtomicU64>,
 }
 
-impl Budget {
+impl DecodeBudget {
     pub fn new(limit: u64) -> Self {
         Self { limit, spent: Arc::default() }
     }
@@ -78,7 +78,7 @@ impl Budget {
         (self.limit / CELL_BYTES / (columns as u64 + 1)) as usize
     }
 
-    pub fn has_room(&self, rows: usize, columns: usize) -> bool {
+    pub fn allows(&self, rows: usize, columns: usize) -> bool {
         rows <= self.most_rows(columns)
     }
 

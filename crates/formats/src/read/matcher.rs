@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use arrow::datatypes::Fields;
+use arrow::datatypes::{Fields, Schema};
 use serde::de::{DeserializeSeed, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
@@ -49,17 +49,17 @@ impl<'f> Matcher<'f> {
     pub fn read<'a>(&mut self, text: &'a str, values: &mut [Option<&'a str>]) -> serde_json::Result<bool> {
         values.fill(None);
         let mut parser = serde_json::Deserializer::from_str(text);
-        let matches = parser.deserialize_map(Object { matcher: self, values })?;
+        let matches = parser.deserialize_map(ObjectVisitor { matcher: self, values })?;
         parser.end().map(|()| matches)
     }
 }
 
-struct Object<'m, 'f, 'a> {
+struct ObjectVisitor<'m, 'f, 'a> {
     matcher: &'m mut Matcher<'f>,
     values: &'m mut [Option<&'a str>],
 }
 
-impl<'a> Visitor<'a> for Object<'_, '_, 'a> {
+impl<'a> Visitor<'a> for ObjectVisitor<'_, '_, 'a> {
     type Value = bool;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -100,4 +100,9 @@ impl Visitor<'_> for &mut Matcher<'_> {
     fn visit_str<E>(self, name: &str) -> Result<Self::Value, E> {
         Ok(self.find(name))
     }
+}
+
+/// For each column of `schema`, which of `names` feeds it.
+pub fn positions_of<'a>(schema: &Schema, names: impl IntoIterator<Item = &'a str>) -> Vec<Option<usize>> {
+    Matcher::new(schema.fields()).positions(names)
 }

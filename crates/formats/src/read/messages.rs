@@ -10,18 +10,20 @@ use bytes::Bytes;
 use encoding_rs::UTF_8;
 use tidemill_common::{Kind, Result};
 
+use super::decoded::{Decoded, Reject};
+use super::reader::Reader;
 use super::text::Text;
-use super::{Decoded, Reader, Reject, columnar, decompress, is_compressed};
+use super::{columnar, decompress, is_compressed};
 use crate::Format;
 
 /// Byte strings that may be missing. Each that is there is followed by a line break.
 #[derive(Default)]
-pub struct Packed {
+pub struct PackedBytes {
     bytes: Vec<u8>,
     ends: Vec<usize>,
 }
 
-impl Packed {
+impl PackedBytes {
     #[inline]
     pub fn push(&mut self, value: Option<&[u8]>) {
         if let Some(value) = value {
@@ -83,7 +85,7 @@ impl Traced {
         true
     }
 
-    pub fn add_message(&mut self, Decoded { batches, rejects }: Decoded, owner: u32) {
+    fn add_message(&mut self, Decoded { batches, rejects }: Decoded, owner: u32) {
         self.owners.extend(std::iter::repeat_n(owner, batches.iter().map(RecordBatch::num_rows).sum()));
         self.batches.extend(batches);
         self.rejects.extend(rejects.into_iter().map(|reject| (owner, reject)));
@@ -111,7 +113,7 @@ impl Reader {
     }
 
     /// Reads the `items` of `values` that are there.
-    pub fn read_messages(&self, values: &Packed, items: Range<usize>, schema: &SchemaRef) -> Result<Traced> {
+    pub fn read_messages(&self, values: &PackedBytes, items: Range<usize>, schema: &SchemaRef) -> Result<Traced> {
         let (mut traced, mut run) = (Traced::default(), Vec::with_capacity(items.len()));
         if self.format == Some(Format::Text) {
             return self.whole_values(values, items, schema);
@@ -137,7 +139,7 @@ impl Reader {
         self.read_run(values, &run, schema, &mut traced).map(|()| traced)
     }
 
-    fn read_run(&self, values: &Packed, run: &[u32], schema: &SchemaRef, traced: &mut Traced) -> Result<()> {
+    fn read_run(&self, values: &PackedBytes, run: &[u32], schema: &SchemaRef, traced: &mut Traced) -> Result<()> {
         let Some((first, last)) = run.first().zip(run.last()) else { return Ok(()) };
         let (lines, value) = (values.lines(*first as usize..*last as usize + 1), |item: &u32| {
             values.get(*item as usize).unwrap_or_default()
@@ -167,7 +169,7 @@ impl Reader {
     }
 
     /// Each value, line breaks and all, is the first column of a row.
-    fn whole_values(&self, values: &Packed, items: Range<usize>, schema: &SchemaRef) -> Result<Traced> {
+    fn whole_values(&self, values: &PackedBytes, items: Range<usize>, schema: &SchemaRef) -> Result<Traced> {
         let (mut traced, mut owners, mut cells) = (Traced::default(), Vec::new(), Vec::new());
         let is_raw = schema.field(0).data_type().is_binary();
         for (item, value) in items.filter_map(|item| Some((item as u32, values.get(item)?))) {
@@ -206,6 +208,8 @@ impl Reader {
     ) -> Result<()> {
         let (rows, rejects) = columnar::adapt(batch, 0, schema, &self.for_one_input())?;
         let is_traced = traced.add_lines(Decoded { batches: vec![rows], rejects }, owners);
-        is_traced.then_some(()).ok_or_else(|| Kind::Internal.error("rows were lost from their messages"))
+        is_traced
+            .then_some(())
+            .ok_or_else(|| Kind::Internal.error("each message must give one row or one rejected record"))
     }
 }

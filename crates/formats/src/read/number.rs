@@ -4,11 +4,11 @@
 use std::borrow::Cow;
 use std::str::FromStr;
 
-use super::cells::Why;
+use super::decoded::Reason;
 
 pub(super) const OUT_OF_RANGE: &str = "out of range for its type";
 
-pub(super) fn boolean(text: &str) -> Result<bool, Why> {
+pub(super) fn boolean(text: &str) -> Result<bool, Reason> {
     let is_any = |words: [&str; 5]| words.iter().any(|word| word.eq_ignore_ascii_case(text));
     match (is_any(["true", "t", "yes", "y", "1"]), is_any(["false", "f", "no", "n", "0"])) {
         (false, false) => Err("not true or false".into()),
@@ -27,7 +27,10 @@ pub(super) fn plain_integer(text: &[u8]) -> Option<i64> {
 }
 
 #[inline]
-pub(super) fn integer<T: lexical_core::FromLexical + TryFrom<i128>>(text: &str, point: Option<char>) -> Result<T, Why> {
+pub(super) fn integer<T: lexical_core::FromLexical + TryFrom<i128>>(
+    text: &str,
+    point: Option<char>,
+) -> Result<T, Reason> {
     lexical_core::parse(text.as_bytes()).or_else(|_| {
         let whole = scaled(&plain(text, point)?, 0)?;
         let hint = "not a whole number; declare the column as DOUBLE or DECIMAL, or if that marks thousands, set decimal_separator";
@@ -36,7 +39,7 @@ pub(super) fn integer<T: lexical_core::FromLexical + TryFrom<i128>>(text: &str, 
 }
 
 #[inline]
-pub(super) fn float<T: FromStr + Copy + Into<f64>>(text: &str, point: Option<char>) -> Result<T, Why> {
+pub(super) fn float<T: FromStr + Copy + Into<f64>>(text: &str, point: Option<char>) -> Result<T, Reason> {
     let value: T = match text.parse() {
         Ok(value) if point != Some(',') => value,
         _ => plain(text, point)?.parse().map_err(|_| "not a number")?,
@@ -46,14 +49,14 @@ pub(super) fn float<T: FromStr + Copy + Into<f64>>(text: &str, point: Option<cha
     if overflows || (value.into() == 0.0 && vanishes()) { Err(OUT_OF_RANGE.into()) } else { Ok(value) }
 }
 
-pub(super) fn decimal(text: &str, point: Option<char>, precision: u8, scale: i8) -> Result<i128, Why> {
+pub(super) fn decimal(text: &str, point: Option<char>, precision: u8, scale: i8) -> Result<i128, Reason> {
     let value = scaled(&plain(text, point)?, scale)?
         .ok_or_else(|| format!("more exact than the column's {scale} decimal places"))?;
     if value.unsigned_abs() < 10u128.pow(precision.into()) { Ok(value) } else { Err(OUT_OF_RANGE.into()) }
 }
 
 /// Refuses a number such as `1.200`, for where others beside it have a decimal comma.
-pub(super) fn unless_thousands(text: &str) -> Result<&str, Why> {
+pub(super) fn unless_thousands(text: &str) -> Result<&str, Reason> {
     let is_ambiguous = text.contains('.') && is_grouped(text, &['.']);
     if is_ambiguous {
         Err("ambiguous beside numbers with a decimal comma; set the stream option decimal_separator".into())
@@ -71,7 +74,7 @@ pub(super) fn has_decimal_comma(text: &str) -> bool {
 }
 
 /// The number times ten to the power of `scale`, or `None` if that is not whole.
-fn scaled(plain: &str, scale: i8) -> Result<Option<i128>, Why> {
+fn scaled(plain: &str, scale: i8) -> Result<Option<i128>, Reason> {
     let (mantissa, exponent) = plain.split_once(['e', 'E']).unwrap_or((plain, "0"));
     let unsigned = mantissa.strip_prefix(['-', '+']).unwrap_or(mantissa);
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
@@ -89,7 +92,7 @@ fn scaled(plain: &str, scale: i8) -> Result<Option<i128>, Why> {
 }
 
 /// The number with a point for decimals and nothing between thousands.
-fn plain(text: &str, point: Option<char>) -> Result<Cow<'_, str>, Why> {
+fn plain(text: &str, point: Option<char>) -> Result<Cow<'_, str>, Reason> {
     const SPACERS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '\u{2019}'];
     let is_plain = text.is_ascii()
         && !text.contains([',', ' ', '\''])

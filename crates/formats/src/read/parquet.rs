@@ -15,11 +15,11 @@ use parquet::file::reader::{ChunkReader, Length};
 use parquet::schema::types::SchemaDescriptor;
 use tidemill_common::{Error, Result, parallel};
 
-use super::Reader;
-use super::columnar::{BATCH_ROWS, positions};
+use super::binary::{BATCH_ROWS, positions};
+use super::byte_range::Fetch;
 use super::limits::expands_past;
 use super::parquet_types::{self, Leaf};
-use super::sections::Fetch;
+use super::reader::Reader;
 use crate::Format;
 use crate::walk::contains;
 
@@ -34,7 +34,7 @@ const TRAILER_BYTES: u64 = 8;
 const VALUE_BYTES: u64 = 8;
 
 fn corrupt(why: impl std::fmt::Display) -> Error {
-    super::columnar::corrupt(Format::Parquet, why)
+    super::binary::corrupt(Format::Parquet, why)
 }
 
 /// A file's footer, made ready for the crate's reader.

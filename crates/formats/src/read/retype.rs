@@ -12,14 +12,14 @@ use arrow::compute::{CastOptions, cast, cast_with_options, interleave, take};
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, Int64Type, TimeUnit, UnionFields};
 use tidemill_common::Result;
 
-use super::Reader;
-use super::cells::{Failure, Syntax, convert, fail_lost_values};
+use super::convert::{Syntax, convert, fail_lost_values, in_field};
+use super::decoded::RowFailure;
 use super::interval::NOT_A_TIME_OF_DAY;
 use super::iso::NANOS_IN_DAY;
-use super::items::{Items, Values};
+use super::items::{ConvertedValues, Items};
 use super::matcher::Matcher;
-use super::nested::in_field;
 use super::number::OUT_OF_RANGE;
+use super::reader::Reader;
 use super::time::OUTSIDE_NANOSECONDS;
 use crate::walk::rewrite_nested;
 
@@ -32,7 +32,7 @@ pub(super) fn is_uuid(field: &Field) -> bool {
 }
 
 /// `source` in the type `to`, and its rows that do not fit. `field` describes `source`.
-pub(super) fn retype(source: &ArrayRef, field: &Field, to: &DataType, reader: &Reader) -> Result<Values> {
+pub(super) fn retype(source: &ArrayRef, field: &Field, to: &DataType, reader: &Reader) -> Result<ConvertedValues> {
     use DataType as T;
     let mut failures = Vec::new();
     let array = match (source.data_type(), to) {
@@ -92,7 +92,7 @@ pub(super) fn retype(source: &ArrayRef, field: &Field, to: &DataType, reader: &R
 
 /// The same for a field, an item, a key or a value. There, bytes of a fixed length go into text as hex, which
 /// is what the streams that earlier releases inferred from them rely on.
-fn retype_part(source: &ArrayRef, field: &Field, to: &DataType, reader: &Reader) -> Result<Values> {
+fn retype_part(source: &ArrayRef, field: &Field, to: &DataType, reader: &Reader) -> Result<ConvertedValues> {
     if matches!(source.data_type(), DataType::FixedSizeBinary(_)) && to.is_string() {
         let mut failures = Vec::new();
         return Ok((through_text(source, field, to, reader, &mut failures)?, failures));
@@ -142,7 +142,13 @@ fn rescale(
     Ok(make_array(scaled.into_data().into_builder().data_type(to.clone()).build()?))
 }
 
-fn unpack(source: &ArrayRef, field: &Field, values: &DataType, to: &DataType, reader: &Reader) -> Result<Values> {
+fn unpack(
+    source: &ArrayRef,
+    field: &Field,
+    values: &DataType,
+    to: &DataType,
+    reader: &Reader,
+) -> Result<ConvertedValues> {
     // As views, a long text that a dictionary repeats is in memory once.
     let plain = if values.is_string() { &DataType::Utf8View } else { values };
     retype(&cast(source, plain)?, &field.clone().with_data_type(plain.clone()), to, reader)
@@ -154,7 +160,7 @@ fn union(
     branches: &UnionFields,
     to: &DataType,
     reader: &Reader,
-    failures: &mut Vec<Failure>,
+    failures: &mut Vec<RowFailure>,
 ) -> Result<ArrayRef> {
     let union = source.as_union();
     let mut parts = vec![new_empty_array(to)];
@@ -173,7 +179,12 @@ fn union(
     Ok(interleave(&parts, &places)?)
 }
 
-fn structure(source: &StructArray, fields: &Fields, reader: &Reader, failures: &mut Vec<Failure>) -> Result<ArrayRef> {
+fn structure(
+    source: &StructArray,
+    fields: &Fields,
+    reader: &Reader,
+    failures: &mut Vec<RowFailure>,
+) -> Result<ArrayRef> {
     let positions = Matcher::new(fields).positions(source.column_names());
     let mut columns = Vec::new();
     for (field, position) in fields.iter().zip(positions) {
@@ -196,7 +207,7 @@ fn through_text(
     field: &Field,
     to: &DataType,
     reader: &Reader,
-    failures: &mut Vec<Failure>,
+    failures: &mut Vec<RowFailure>,
 ) -> Result<ArrayRef> {
     let text = cast(&crate::write::as_text(&with_uuids_as_text(field, source)?)?, &DataType::Utf8View)?;
     let cells: Vec<Option<&str>> = text.as_string_view().iter().collect();

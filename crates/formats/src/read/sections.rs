@@ -11,12 +11,15 @@ use std::os::unix::fs::FileExt;
 
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use tidemill_common::{Error, Kind, Result};
 
+use super::byte_range::{Fetch, Section};
 use super::container::Container;
+use super::decoded::{Decoded, Reject};
+use super::frames::Frames;
 use super::limits::expands_past;
-use super::{Decoded, Frames, Reader, Reject, columnar, compression};
+use super::reader::Reader;
+use super::{columnar, compression};
 use crate::Format;
 
 /// The first bytes of a file tell its format and its compression.
@@ -28,27 +31,6 @@ const BLOCK_BYTES: Range<u64> = 4 << 10..8 << 20;
 const SAMPLE_BYTES: u64 = 1 << 20;
 /// How far binary or compressed data is taken to expand, where that cannot be found out.
 pub const USUAL_EXPANSION: u64 = 8;
-
-/// Gives a range of a file's bytes.
-pub type Fetch<'a> = dyn Fn(Range<u64>) -> Result<Bytes> + Sync + 'a;
-
-/// The bytes from `start` on. All of a file's sections have one length, but the file may end in the last.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Section {
-    pub start: u64,
-    pub length: u64,
-}
-
-impl Section {
-    pub fn end(self) -> u64 {
-        self.start.saturating_add(self.length)
-    }
-
-    /// The section after it, if a file of `size` bytes has one.
-    pub fn next(self, size: u64) -> Option<Self> {
-        (self.end() < size).then_some(Self { start: self.end(), ..self })
-    }
-}
 
 /// About how many bytes each stored byte of `file` becomes when it is read.
 pub fn expansion(file: &File, size: u64) -> io::Result<u64> {
@@ -79,12 +61,12 @@ pub fn expansion(file: &File, size: u64) -> io::Result<u64> {
 /// Collects what a decoder gives, up to a limit.
 struct Expanded {
     bytes: Vec<u8>,
-    room: u64,
+    budget: u64,
 }
 
 impl Write for Expanded {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.room = self.room.checked_sub(bytes.len() as u64).ok_or(io::ErrorKind::FileTooLarge)?;
+        self.budget = self.budget.checked_sub(bytes.len() as u64).ok_or(io::ErrorKind::FileTooLarge)?;
         self.bytes.write(bytes)
     }
 
@@ -101,7 +83,7 @@ enum Decompressor {
 
 impl Decompressor {
     fn new(head: &[u8]) -> io::Result<Self> {
-        let output = Expanded { bytes: Vec::new(), room: 0 };
+        let output = Expanded { bytes: Vec::new(), budget: 0 };
         Ok(match compression::detect(head) {
             None => Self::None(output),
             Some("gzip") => Self::Gzip(Box::new(flate2::write::MultiGzDecoder::new(output))),
@@ -133,7 +115,7 @@ impl Decompressor {
 }
 
 /// Cuts a file's plain bytes into parts that can be read alone.
-enum Cutter {
+enum RecordSplitter {
     /// It has these first bytes, which are too few to tell the format.
     Undecided(Vec<u8>),
     Text(Box<Frames>),
@@ -150,7 +132,7 @@ pub struct Sections {
     /// The start of the section that it can read with no scan.
     pub position: u64,
     decompressor: Decompressor,
-    cutter: Cutter,
+    splitter: RecordSplitter,
     is_parquet: bool,
 }
 
@@ -159,7 +141,7 @@ impl Sections {
         let head = fetch(0..HEAD_BYTES.min(size))?;
         let is_parquet = reader.custom.is_none() && Format::from_magic(&head) == Some(Format::Parquet);
         let decompressor = Decompressor::new(&head)?;
-        Ok(Self { reader, position: 0, decompressor, cutter: Cutter::Undecided(Vec::new()), is_parquet })
+        Ok(Self { reader, position: 0, decompressor, splitter: RecordSplitter::Undecided(Vec::new()), is_parquet })
     }
 
     /// The records of `section`, which must not start before `position`. An error is one of `fetch`.
@@ -172,15 +154,15 @@ impl Sections {
         while self.position <= section.start {
             let is_wanted = self.position == section.start;
             let end = self.position.saturating_add(section.length);
-            self.decompressor.output().room = self.reader.limit;
+            self.decompressor.output().budget = self.reader.limit;
             for start in (self.position..end.min(size)).step_by(block as usize) {
-                if matches!(self.cutter, Cutter::Broken) {
+                if matches!(self.splitter, RecordSplitter::Broken) {
                     break;
                 }
                 let stored = fetch(start..(start + block).min(end).min(size))?;
                 let is_last = start + stored.len() as u64 == size;
                 if let Err(error) = self.feed(&stored, is_last, schema, is_wanted.then_some(&mut decoded)) {
-                    self.cutter = Cutter::Broken;
+                    self.splitter = RecordSplitter::Broken;
                     let error = error.context(format_args!("from about byte {start} on, the file is not read"));
                     decoded.rejects.extend(is_wanted.then(|| Reject::whole(&[], error)));
                 }
@@ -209,17 +191,17 @@ impl Sections {
         schema: &SchemaRef,
         mut decoded: Option<&mut Decoded>,
     ) -> Result<()> {
-        if let Cutter::Undecided(head) = &mut self.cutter {
+        if let RecordSplitter::Undecided(head) = &mut self.splitter {
             head.append(&mut plain);
             if (head.len() as u64) < HEAD_BYTES && !is_last {
                 return Ok(());
             }
             plain = std::mem::take(head);
-            self.cutter = self.reader.cutter(&plain)?;
+            self.splitter = self.reader.splitter(&plain)?;
         }
         let reader = &self.reader;
-        match &mut self.cutter {
-            Cutter::Text(frames) => {
+        match &mut self.splitter {
+            RecordSplitter::Text(frames) => {
                 frames.feed(&plain, is_last);
                 while let Some(piece) = frames.take(Some(schema), is_last) {
                     if let Some(decoded) = &mut decoded {
@@ -231,7 +213,7 @@ impl Sections {
                     }
                 }
             }
-            Cutter::Container(container) => {
+            RecordSplitter::Container(container) => {
                 container.feed(&plain);
                 while let Some((part, rows_before)) = container.take(is_last, reader.limit)? {
                     if let Some(decoded) = &mut decoded {
@@ -239,7 +221,7 @@ impl Sections {
                     }
                 }
             }
-            Cutter::Whole(bytes) => {
+            RecordSplitter::Whole(bytes) => {
                 bytes.append(&mut plain);
                 if bytes.len() as u64 > reader.limit {
                     return Err(too_large_whole(reader.limit));
@@ -248,7 +230,7 @@ impl Sections {
                     decoded.add(reader.read(std::mem::take(bytes).into(), schema), 0);
                 }
             }
-            Cutter::Undecided(_) | Cutter::Broken => {}
+            RecordSplitter::Undecided(_) | RecordSplitter::Broken => {}
         }
         Ok(())
     }
@@ -260,13 +242,13 @@ fn too_large_whole(limit: u64) -> Error {
 
 impl Reader {
     /// The cutter for plain bytes that start with `head`.
-    fn cutter(&self, head: &[u8]) -> Result<Cutter> {
+    fn splitter(&self, head: &[u8]) -> Result<RecordSplitter> {
         compression::check_supported(head)?;
         Ok(match Format::from_magic(head).or(self.format) {
-            _ if self.custom.is_some() || compression::is_compressed(head) => Cutter::Whole(Vec::new()),
-            Some(Format::Parquet) => Cutter::Whole(Vec::new()),
-            Some(format @ (Format::Avro | Format::Arrow)) => Cutter::Container(Container::new(format)),
-            _ => Cutter::Text(Box::new(Frames::new(self.clone()))),
+            _ if self.custom.is_some() || compression::is_compressed(head) => RecordSplitter::Whole(Vec::new()),
+            Some(Format::Parquet) => RecordSplitter::Whole(Vec::new()),
+            Some(format @ (Format::Avro | Format::Arrow)) => RecordSplitter::Container(Container::new(format)),
+            _ => RecordSplitter::Text(Box::new(Frames::new(self.clone()))),
         })
     }
 }

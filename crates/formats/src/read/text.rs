@@ -8,8 +8,16 @@ use arrow::datatypes::SchemaRef;
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use tidemill_common::{Kind, Place, Result};
 
-use super::cells::{Cells, Syntax};
-use super::{Converted, Flaw, Reader, Reject};
+use super::cells::Cells;
+use super::convert::Syntax;
+use super::decoded::{Converted, Flaw, Reject};
+use super::reader::Reader;
+
+/// About how much text makes one batch of rows.
+pub(super) const BLOCK_BYTES: usize = 1 << 20;
+
+/// How many blocks are cut into cells before they are converted.
+pub(super) const BLOCKS_AT_ONCE: usize = 32;
 
 /// Input with more invalid bytes than this is not text at all.
 const MOST_INVALID: usize = 4 << 20;
@@ -162,4 +170,16 @@ pub(super) fn lines<'a>(text: &Text<'_>, block: &'a str, schema: &SchemaRef, rea
         }
     }
     cells.convert(schema, Syntax::Plain, reader)
+}
+
+/// Cuts `text` into blocks. Each ends with the line break that a `boundary` starts with.
+pub(super) fn split<'a>(mut text: &'a str, boundary: &str) -> Vec<&'a str> {
+    let mut blocks = Vec::new();
+    while !text.is_empty() {
+        let found = text.as_bytes().get(BLOCK_BYTES..).and_then(|rest| memchr::memmem::find(rest, boundary.as_bytes()));
+        let (block, rest) = text.split_at(found.map_or(text.len(), |at| BLOCK_BYTES + at + 1));
+        blocks.push(block);
+        text = rest;
+    }
+    blocks
 }

@@ -11,7 +11,7 @@ use chrono::format::{Fixed, Item, Parsed, StrftimeItems, parse_and_remainder};
 use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, TimeZone, Utc};
 use tidemill_common::{Kind, Options, Result};
 
-use super::cells::Why;
+use super::decoded::Reason;
 use super::number::plain_integer;
 use super::{iso, zone_name};
 
@@ -34,14 +34,14 @@ pub(super) struct TimeRules {
 }
 
 /// A time as it was written.
-struct Written<'a> {
+struct WrittenTime<'a> {
     local: NaiveDateTime,
     offset: Option<FixedOffset>,
     /// The name is used only if there is no offset.
     zone_name: Option<&'a str>,
 }
 
-impl Written<'_> {
+impl WrittenTime<'_> {
     fn new(local: NaiveDateTime, offset: Option<FixedOffset>) -> Self {
         Self { local, offset, zone_name: None }
     }
@@ -110,7 +110,7 @@ impl TimeRules {
     }
 
     #[inline]
-    pub fn timestamp(&self, text: &str, unit: TimeUnit) -> Result<i64, Why> {
+    pub fn timestamp(&self, text: &str, unit: TimeUnit) -> Result<i64, Reason> {
         let instant = self.instant(text)?;
         match unit {
             TimeUnit::Second => Ok(instant.timestamp()),
@@ -121,7 +121,7 @@ impl TimeRules {
     }
 
     /// Refuses a number that a spreadsheet may have written, unless the stream's format says what it counts.
-    pub fn unless_day_count<'t>(&self, text: &'t str) -> Result<&'t str, Why> {
+    pub fn unless_day_count<'t>(&self, text: &'t str) -> Result<&'t str, Reason> {
         if text.parse::<f64>().is_ok_and(|number| DAY_COUNTS.contains(&number)) && !self.explains(text) {
             return Err("a number that may count a spreadsheet's days or seconds since 1970; \
                         set the stream option timestamp_format to 'excel' or '%s'"
@@ -174,7 +174,7 @@ impl TimeRules {
     }
 
     /// The day as it was written, whatever time follows it.
-    pub fn date(&self, text: &str) -> Result<i32, Why> {
+    pub fn date(&self, text: &str) -> Result<i32, Reason> {
         // A small number could count days from 1970, days from 1900, or seconds.
         if text.parse::<f64>().is_ok_and(|number| number.abs() < 1e7) && !self.explains(text) {
             return Err("a number, which is not a date; write it like 2026-03-14, \
@@ -186,14 +186,14 @@ impl TimeRules {
     }
 
     #[inline]
-    fn instant(&self, text: &str) -> Result<DateTime<Utc>, Why> {
+    fn instant(&self, text: &str) -> Result<DateTime<Utc>, Reason> {
         if self.format.is_none()
             && self.zone.is_none()
             && let Ok(instant) = string_to_datetime(&Utc, text)
         {
             return Ok(instant);
         }
-        let Written { local, mut offset, zone_name } = self.written(text)?;
+        let WrittenTime { local, mut offset, zone_name } = self.written(text)?;
         if let (None, Some(name)) = (offset, zone_name) {
             offset = zone_name::offset(name, &local, self.named_zone);
             if offset.is_none() {
@@ -212,21 +212,21 @@ impl TimeRules {
         instant.ok_or("a time that the clocks skipped in the stream's time zone".into())
     }
 
-    fn written<'t>(&self, text: &'t str) -> Result<Written<'t>, Why> {
+    fn written<'t>(&self, text: &'t str) -> Result<WrittenTime<'t>, Reason> {
         if self.format.as_deref() == Some(SPREADSHEET) && text.parse::<f64>().is_ok() {
             return by_day_count(text).ok_or("not a spreadsheet's day from March 1900 to the year 9999".into());
         }
         self.in_common_form(text).or_else(|why| by_iso_8601(text).ok_or(why))
     }
 
-    fn by_own_format<'t>(&self, text: &'t str) -> Option<Written<'t>> {
+    fn by_own_format<'t>(&self, text: &'t str) -> Option<WrittenTime<'t>> {
         match self.format.as_deref()? {
             SPREADSHEET => by_day_count(text),
             format => by_format(text, format),
         }
     }
 
-    fn in_common_form<'t>(&self, text: &'t str) -> Result<Written<'t>, Why> {
+    fn in_common_form<'t>(&self, text: &'t str) -> Result<WrittenTime<'t>, Reason> {
         if let Some(written) = self.by_own_format(text) {
             return Ok(written);
         }
@@ -234,7 +234,7 @@ impl TimeRules {
             return Ok(written);
         }
         if let Ok(time) = DateTime::parse_from_rfc2822(text) {
-            return Ok(Written::new(time.naive_local(), Some(*time.offset())));
+            return Ok(WrittenTime::new(time.naive_local(), Some(*time.offset())));
         }
         let text = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
         // `%Y` also takes two digits, which would be a year in antiquity.
@@ -254,7 +254,7 @@ impl TimeRules {
 }
 
 /// The format may stop after the date or the hour, and the text may go on with a time after a date.
-fn by_format<'t>(text: &'t str, format: &str) -> Option<Written<'t>> {
+fn by_format<'t>(text: &'t str, format: &str) -> Option<WrittenTime<'t>> {
     let mut parsed = Parsed::new();
     let mut zone_name = None;
     let mut rest = text;
@@ -270,41 +270,41 @@ fn by_format<'t>(text: &'t str, format: &str) -> Option<Written<'t>> {
     }
     let written = if parsed.hour_mod_12().is_none() && parsed.timestamp().is_none() {
         let written = with_clock(parsed.to_naive_date().ok()?, rest)?;
-        Written::new(written.local, written.offset.or(parsed.offset().and_then(FixedOffset::east_opt)))
+        WrittenTime::new(written.local, written.offset.or(parsed.offset().and_then(FixedOffset::east_opt)))
     } else {
         if parsed.minute().is_none() && parsed.timestamp().is_none() {
             parsed.set_minute(0).ok()?;
         }
         let local =
             parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)).ok().filter(|_| rest.is_empty())?;
-        Written::new(local, parsed.offset().or(parsed.timestamp().map(|_| 0)).and_then(FixedOffset::east_opt))
+        WrittenTime::new(local, parsed.offset().or(parsed.timestamp().map(|_| 0)).and_then(FixedOffset::east_opt))
     };
-    Some(Written { zone_name, ..written }).filter(|written| written.local.year() >= 1000 || text.contains("000"))
+    Some(WrittenTime { zone_name, ..written }).filter(|written| written.local.year() >= 1000 || text.contains("000"))
 }
 
 /// Days since the end of 1899, to the millisecond. Spreadsheets disagree about the days before March 1900.
-fn by_day_count(text: &str) -> Option<Written<'static>> {
+fn by_day_count(text: &str) -> Option<WrittenTime<'static>> {
     let days: f64 = text.replacen(',', ".", 1).parse().ok()?;
     if !(61.0..=*DAY_COUNTS.end()).contains(&days) {
         return None;
     }
     let first = NaiveDate::from_ymd_opt(1899, 12, 30)?.and_time(NaiveTime::MIN);
-    Some(Written::new(first + TimeDelta::milliseconds((days * 86_400_000.0).round() as i64), None))
+    Some(WrittenTime::new(first + TimeDelta::milliseconds((days * 86_400_000.0).round() as i64), None))
 }
 
 /// Java, and RFC 9557, may add a zone's name in square brackets.
-fn by_iso_8601(text: &str) -> Option<Written<'_>> {
+fn by_iso_8601(text: &str) -> Option<WrittenTime<'_>> {
     let (local, rest) = iso::date_and_time(text)?;
     let (offset, zone_name) = match rest.strip_suffix(']').and_then(|rest| rest.split_once('[')) {
         Some((offset, name)) => (offset, Some(name)),
         None => (rest, None),
     };
     let offset = if offset.is_empty() { None } else { Some(iso::offset(offset)?) };
-    Some(Written { local, offset, zone_name })
+    Some(WrittenTime { local, offset, zone_name })
 }
 
 /// `20260314`, or a count since the epoch, whose unit follows from its size.
-fn by_digits(text: &str) -> Option<Written<'_>> {
+fn by_digits(text: &str) -> Option<WrittenTime<'_>> {
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
     let count: i64 = whole.parse().ok().filter(|_| fraction.bytes().all(|byte| byte.is_ascii_digit()))?;
     let is_recent = whole == text && (text.starts_with("19") || text.starts_with("20"));
@@ -324,15 +324,15 @@ fn by_digits(text: &str) -> Option<Written<'_>> {
         let nanos: i128 = format!("{whole}{fraction:0<digits$.digits$}").parse().ok()?;
         let instant =
             DateTime::from_timestamp(nanos.div_euclid(1_000_000_000) as i64, nanos.rem_euclid(1_000_000_000) as u32)?;
-        Some(Written::new(instant.naive_utc(), FixedOffset::east_opt(0)))
+        Some(WrittenTime::new(instant.naive_utc(), FixedOffset::east_opt(0)))
     })
 }
 
 /// `day` with the time of day and the offset that `rest` gives, if it gives any.
-fn with_clock(day: NaiveDate, rest: &str) -> Option<Written<'static>> {
+fn with_clock(day: NaiveDate, rest: &str) -> Option<WrittenTime<'static>> {
     let rest = rest.trim_start_matches([' ', 'T', 't', ':', ',']);
     if rest.is_empty() {
-        return Some(Written::new(day.and_time(NaiveTime::MIN), None));
+        return Some(WrittenTime::new(day.and_time(NaiveTime::MIN), None));
     }
     let rest = rest.replacen(',', ".", 1);
     CLOCKS.iter().find_map(|format| {
@@ -343,6 +343,6 @@ fn with_clock(day: NaiveDate, rest: &str) -> Option<Written<'static>> {
             hours if hours.len() == 3 => Some(format!("{hours}:00").parse().ok()?),
             offset => Some(offset.parse().ok().filter(|_| offset.len() <= "+00:00".len())?),
         };
-        Some(Written::new(day.and_time(clock), offset))
+        Some(WrittenTime::new(day.and_time(clock), offset))
     })
 }

@@ -10,8 +10,8 @@ use arrow_avro::writer::format::AvroOcfFormat;
 use arrow_avro::writer::{AvroWriter, WriterBuilder};
 use tidemill_common::{Error, Kind, Result};
 
-use super::Encoder;
-use super::types::{map_batch, map_schema};
+use super::encoder::{Counted, Encoder};
+use super::values::{map_batch, map_schema};
 
 fn portable(data_type: &DataType) -> Option<DataType> {
     use DataType as T;
@@ -33,9 +33,9 @@ fn failed(error: impl std::fmt::Display) -> Error {
 
 /// The crate keeps its output to itself, so it writes to memory that is emptied after each block.
 #[derive(Clone, Default)]
-struct Block(std::sync::Arc<parking_lot::Mutex<Vec<u8>>>);
+struct SharedBuffer(std::sync::Arc<parking_lot::Mutex<Vec<u8>>>);
 
-impl Write for Block {
+impl Write for SharedBuffer {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
         self.0.lock().write(bytes)
     }
@@ -46,16 +46,17 @@ impl Write for Block {
 }
 
 pub(super) struct AvroEncoder<W> {
-    writer: AvroWriter<Block>,
-    block: Block,
-    out: super::Counted<W>,
+    writer: AvroWriter<SharedBuffer>,
+    block: SharedBuffer,
+    out: Counted<W>,
 }
 
 impl<W: Write> AvroEncoder<W> {
     pub fn new(schema: &SchemaRef, out: W) -> Result<Self> {
-        let (builder, block) = (WriterBuilder::new(map_schema(schema, portable).as_ref().clone()), Block::default());
+        let (builder, block) =
+            (WriterBuilder::new(map_schema(schema, portable).as_ref().clone()), SharedBuffer::default());
         let writer = builder.with_compression(Some(CompressionCodec::Deflate)).build::<_, AvroOcfFormat>(block.clone());
-        let mut encoder = Self { writer: writer.map_err(failed)?, block, out: super::Counted(out, 0) };
+        let mut encoder = Self { writer: writer.map_err(failed)?, block, out: Counted(out, 0) };
         encoder.drain().map(|()| encoder)
     }
 

@@ -1,11 +1,12 @@
 //! Rows to bytes. Times are written in UTC, and text stays text in whatever opens the output.
 
 mod avro;
+mod encoder;
 mod json;
 mod parquet;
 mod text;
 mod time;
-mod types;
+mod values;
 
 use std::io::Write;
 use std::sync::Arc;
@@ -15,12 +16,15 @@ use arrow::datatypes::SchemaRef;
 use arrow::ipc::writer::{FileWriter, StreamWriter};
 use tidemill_common::{Options, Result, parallel};
 
-pub use json::{json_objects, json_rows};
-pub use text::strings;
-pub use text::{defused, printable, table};
-pub use types::as_text;
-
+use crate::format::delimiter_option;
 use crate::{CustomFormat, CustomFormats, Format};
+use encoder::Counted;
+
+pub use encoder::Encoder;
+pub use json::{json_objects, json_rows};
+
+pub use text::{defused, printable, table};
+pub use values::{as_text, strings};
 
 /// How rows are written.
 #[derive(Clone, Debug)]
@@ -30,28 +34,7 @@ pub struct Writer {
     pub escape_formulas: bool,
     custom: Option<Arc<dyn CustomFormat>>,
     delimiter: u8,
-    parquet: parquet::Settings,
-}
-
-/// One file being written.
-pub trait Encoder<W>: Send {
-    fn write(&mut self, batches: &[RecordBatch]) -> Result<()>;
-    /// About how large the file would be if it were finished now.
-    fn size(&self) -> u64;
-    fn finish(self: Box<Self>) -> Result<W>;
-}
-
-/// Counts what passes through.
-struct Counted<W>(W, u64);
-
-impl<W: Write> Write for Counted<W> {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        self.0.write(bytes).inspect(|written| self.1 += *written as u64)
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        self.0.flush()
-    }
+    parquet: parquet::ParquetSettings,
 }
 
 impl<W: Write + Send> Encoder<W> for FileWriter<Counted<W>> {
@@ -77,7 +60,7 @@ struct Lines<W> {
 impl<W: Write + Send> Encoder<W> for Lines<W> {
     fn write(&mut self, batches: &[RecordBatch]) -> Result<()> {
         let encode = |batch: &RecordBatch| match self.writer.format {
-            Format::Csv => text::csv(batch, &self.writer, false),
+            Format::Csv => self.writer.csv(batch, false),
             Format::Text => text::lines(batch),
             _ => json::json_lines(batch),
         };
@@ -126,7 +109,13 @@ impl Writer {
     pub const OPTIONS: &[&str] = &["format", "delimiter", "escape_formulas", "compression", "integer_encoding"];
 
     pub fn new(format: Format) -> Self {
-        Self { format, escape_formulas: true, custom: None, delimiter: b',', parquet: parquet::Settings::default() }
+        Self {
+            format,
+            escape_formulas: true,
+            custom: None,
+            delimiter: b',',
+            parquet: parquet::ParquetSettings::default(),
+        }
     }
 
     pub fn from_options(options: &Options, default: Format) -> Result<Self> {
@@ -146,8 +135,8 @@ impl Writer {
             format,
             escape_formulas: options.flag("escape_formulas")?.unwrap_or(true),
             custom: None,
-            delimiter: crate::read::delimiter(options)?.unwrap_or(b','),
-            parquet: parquet::Settings::new(options)?,
+            delimiter: delimiter_option(options)?.unwrap_or(b','),
+            parquet: parquet::ParquetSettings::new(options)?,
         })
     }
 
@@ -173,17 +162,21 @@ impl Writer {
             Format::Json | Format::Csv | Format::Text => {
                 let mut out = Counted(out, 0);
                 if self.format == Format::Csv {
-                    out.write_all(&text::csv(&RecordBatch::new_empty(schema.clone()), self, true)?)?;
+                    out.write_all(&self.csv(&RecordBatch::new_empty(schema.clone()), true)?)?;
                 }
                 Box::new(Lines { out, writer: self.clone() })
             }
         })
     }
 
+    fn csv(&self, batch: &RecordBatch, header: bool) -> Result<Vec<u8>> {
+        text::csv(batch, self.delimiter, self.escape_formulas, header)
+    }
+
     /// Each row by itself, with no header or line ending, in one of the formats of text.
     pub fn each_row(&self, batch: &RecordBatch, mut take: impl FnMut(usize, &[u8]) -> Result<()>) -> Result<()> {
         let text = match self.format {
-            Format::Csv => text::csv(batch, self, false)?,
+            Format::Csv => self.csv(batch, false)?,
             Format::Text => text::lines(batch)?,
             _ => json::json_lines(batch)?,
         };

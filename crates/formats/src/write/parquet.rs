@@ -13,8 +13,8 @@ use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::ColumnPath;
 use tidemill_common::{Error, Kind, Options, Result, parallel};
 
-use super::Encoder;
-use super::types::{map_array, map_schema};
+use super::encoder::Encoder;
+use super::values::{map_array, map_schema};
 
 const GROUP_ROWS: usize = 1 << 20;
 const GROUP_BYTES: usize = 64 << 20;
@@ -22,19 +22,19 @@ const NUMBER_DICTIONARY_BYTES: usize = 32 << 10;
 const PARALLEL_ROWS: usize = 8192;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Settings {
+pub(super) struct ParquetSettings {
     compression: Compression,
     /// Whether integers and times are written as `DELTA_BINARY_PACKED`, which Spark reads only from 3.3 on.
     packs_deltas: bool,
 }
 
-impl Default for Settings {
+impl Default for ParquetSettings {
     fn default() -> Self {
         Self { compression: Compression::SNAPPY, packs_deltas: false }
     }
 }
 
-impl Settings {
+impl ParquetSettings {
     pub fn new(options: &Options) -> Result<Self> {
         let codecs = [
             ("snappy", Compression::SNAPPY),
@@ -97,7 +97,7 @@ pub(super) struct ParquetEncoder<W: Write + Send> {
 }
 
 impl<W: Write + Send> ParquetEncoder<W> {
-    pub fn new(schema: &SchemaRef, settings: Settings, out: W) -> Result<Self> {
+    pub fn new(schema: &SchemaRef, settings: ParquetSettings, out: W) -> Result<Self> {
         let schema = map_schema(schema, portable);
         let mut properties = WriterProperties::builder()
             .set_compression(settings.compression)

@@ -5,16 +5,10 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, StringArray};
-use arrow::compute::cast;
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use tidemill_common::Result;
 
-use super::Writer;
-use super::types::{as_text, in_utc, map_array};
-
-pub fn strings(column: &ArrayRef) -> Result<StringArray> {
-    Ok(cast(&as_text(&map_array(column, in_utc)?)?, &DataType::Utf8)?.as_string().clone())
-}
+use super::values::{as_text, in_utc, map_array, strings};
 
 fn map_strings(column: &ArrayRef, change: fn(&str) -> Cow<'_, str>) -> Result<ArrayRef> {
     Ok(Arc::new(strings(column)?.iter().map(|value| value.map(change)).collect::<StringArray>()))
@@ -41,22 +35,19 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
-pub(super) fn csv(batch: &RecordBatch, writer: &Writer, header: bool) -> Result<Vec<u8>> {
+pub(super) fn csv(batch: &RecordBatch, delimiter: u8, escape_formulas: bool, header: bool) -> Result<Vec<u8>> {
     let mut columns = Vec::new();
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
         let column = map_array(column, in_utc)?;
         let column = match column.data_type() {
-            text if text.is_string() && writer.escape_formulas && may_have_formula(&column) => {
-                map_strings(&column, defused)?
-            }
+            text if text.is_string() && escape_formulas && may_have_formula(&column) => map_strings(&column, defused)?,
             nested if nested.is_nested() => as_text(&column)?,
             _ if let Some(texts) = super::time::distant_as_text(&column)? => Arc::new(texts),
             _ => super::time::as_text(&column).unwrap_or(column),
         };
-        columns.push((if writer.escape_formulas { defused(field.name()) } else { field.name().into() }, column));
+        columns.push((if escape_formulas { defused(field.name()) } else { field.name().into() }, column));
     }
-    let mut csv =
-        arrow::csv::WriterBuilder::new().with_header(header).with_delimiter(writer.delimiter).build(Vec::new());
+    let mut csv = arrow::csv::WriterBuilder::new().with_header(header).with_delimiter(delimiter).build(Vec::new());
     csv.write(&RecordBatch::try_from_iter(columns)?)?;
     Ok(csv.into_inner())
 }

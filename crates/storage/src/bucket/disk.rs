@@ -5,18 +5,20 @@ use std::any::Any;
 use std::io::{self, ErrorKind, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use object_store::{Attribute, Attributes, GetOptions, MultipartUpload, ObjectStoreExt};
-use object_store::{PutMultipartOptions, PutOptions};
+use object_store::{
+    Attribute, Attributes, GetOptions, MultipartUpload, ObjectStoreExt, PutMultipartOptions, PutOptions,
+};
 
-use super::{Bucket, call, unless_gone};
-use crate::disk::{Disk, DiskFile, named};
-use crate::folder::random_id;
+use super::{Bucket, call};
+use crate::disk::{Disk, DiskFile, named, unless_gone};
+use crate::random::random_id;
 
 /// S3 takes up to 10,000 parts, of at least 5 MB each.
 const PART_BYTES: usize = 16 << 20;
 /// Tells an object's copies from all others.
-const MARK: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("tidemill-file"));
+const FILE_ID: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("tidemill-file"));
 
 struct Upload {
     bucket: Bucket,
@@ -83,10 +85,10 @@ impl Drop for Upload {
 
 impl Bucket {
     /// What tells the object at `path` from others, if there is one.
-    fn mark(&self, path: &Path) -> io::Result<Option<Option<String>>> {
+    fn file_id(&self, path: &Path) -> io::Result<Option<Option<String>>> {
         unless_gone(call("look for", path, async {
             let found = self.store.get_opts(&self.key(path)?, GetOptions::default().with_head(true)).await?;
-            Ok(found.attributes.get(&MARK).map(|mark| mark.to_string()).or(found.meta.e_tag))
+            Ok(found.attributes.get(&FILE_ID).map(|file_id| file_id.to_string()).or(found.meta.e_tag))
         }))
     }
 }
@@ -97,7 +99,7 @@ fn unsupported<T>(action: &str, path: &Path) -> io::Result<T> {
 
 impl Disk for Bucket {
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
-        let attributes = Attributes::from_iter([(MARK, format!("{:016x}", random_id()?))]);
+        let attributes = Attributes::from_iter([(FILE_ID, format!("{:016x}", random_id()?))]);
         Ok(Box::new(Upload { bucket: self.clone(), path: path.into(), attributes, unsent: Vec::new(), parts: None }))
     }
 
@@ -143,15 +145,15 @@ impl Disk for Bucket {
         if self.is_file_system() {
             return call("publish", to, self.store.rename_if_not_exists(&source, &target));
         }
-        match self.mark(to)? {
+        match self.file_id(to)? {
             None => {
                 call("publish", to, self.store.copy(&source, &target))?;
                 // S3 answers a copy with 200 before it has copied, and puts any later error into the reply's body.
-                if self.mark(to)?.is_none() {
+                if self.file_id(to)?.is_none() {
                     return Err(named("publish", to, io::Error::other("the copy was accepted, and is not there")));
                 }
             }
-            taken if taken == self.mark(from)? => {}
+            taken if taken == self.file_id(from)? => {}
             _ => return Err(named("publish", to, ErrorKind::AlreadyExists.into())),
         }
         self.remove(from)
@@ -164,4 +166,9 @@ impl Disk for Bucket {
     fn lock(&self, path: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
         unsupported("lock", path)
     }
+}
+
+/// The bucket that `path` is in, or else `local`.
+pub fn disk_for(path: &Path, local: &Arc<dyn Disk>) -> io::Result<Arc<dyn Disk>> {
+    Ok(Bucket::of(path)?.map_or_else(|| Arc::clone(local), |bucket| Arc::new(bucket)))
 }

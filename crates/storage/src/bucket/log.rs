@@ -12,10 +12,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{ObjectStoreExt, PutMode, PutPayload};
 use serde::de::DeserializeOwned;
 
-use super::{Bucket, call, unless_gone};
-use crate::disk::{damaged, file_number, numbered_path};
+use super::{Bucket, call};
+use crate::disk::{damaged, file_number, numbered_path, unless_gone};
 use crate::document::{Encoded, take_number};
-use crate::folder::random_id;
+use crate::random::random_id;
 
 const EXTENSION: &str = "entry";
 /// As 64-bit numbers: the checksum of all that follows, the writer, its count of attempts, and flags.
@@ -138,7 +138,7 @@ impl ObjectLog {
         Ok(self.bucket.about(&numbered_path(&self.folder, self.next + 1, EXTENSION))?.is_some())
     }
 
-    fn deposed(&self) -> io::Error {
+    fn fenced_error(&self) -> io::Error {
         let root = self.folder.parent().unwrap_or(&self.folder).display();
         io::Error::new(ErrorKind::ResourceBusy, format!("another Tidemill has taken over {root}"))
     }
@@ -161,14 +161,14 @@ impl ObjectLog {
             let was_unsure = std::mem::replace(&mut self.is_unsure, true);
             let is_this = match put {
                 // The earlier write may have been followed by a takeover, and then been trimmed.
-                Ok(_) if was_unsure && self.is_followed()? => return Err(self.deposed()),
+                Ok(_) if was_unsure && self.is_followed()? => return Err(self.fenced_error()),
                 Ok(_) => true,
                 Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
                 Err(error) => match parse(&path, &unless_gone(self.bucket.fetch(&path))?.ok_or(error)?.1)?.0 {
                     [writer, attempt, _] if writer == self.writer => {
                         attempt == self.attempts && !(was_unsure && self.is_followed()?)
                     }
-                    _ => return Err(self.deposed()),
+                    _ => return Err(self.fenced_error()),
                 },
             };
             (self.next, self.voids_previous, self.is_unsure) = (self.next + 1, !is_this, false);

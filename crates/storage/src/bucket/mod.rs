@@ -19,13 +19,14 @@ use object_store::path::Path as Key;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
 
-pub(crate) use log::{ObjectLog, take_over, trim};
-
-use crate::disk::named;
+use crate::disk::{named, unless_gone};
 use crate::network::{block_on, with_causes};
 
+pub use disk::disk_for;
+pub(crate) use log::{ObjectLog, take_over, trim};
+
 /// HDFS's client waits for good on a server that has hung.
-const LONGEST_CALL: Duration = Duration::from_secs(600);
+const CALL_TIMEOUT: Duration = Duration::from_secs(600);
 
 static OPENED: Mutex<BTreeMap<String, Bucket>> = Mutex::new(BTreeMap::new());
 
@@ -148,15 +149,7 @@ impl Bucket {
     }
 }
 
-/// A file can go away between being listed and being looked at.
-pub fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        other => other.map(Some),
-    }
-}
-
 fn call<T>(action: &str, path: &Path, work: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
-    let answer = block_on(async { tokio::time::timeout(LONGEST_CALL, work).await?.map_err(io_error) });
+    let answer = block_on(async { tokio::time::timeout(CALL_TIMEOUT, work).await?.map_err(io_error) });
     answer.map_err(|error| named(action, path, error))
 }

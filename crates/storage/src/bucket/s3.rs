@@ -18,18 +18,18 @@ const RENEWAL: Duration = Duration::from_secs(300);
 const RETRIES: usize = 3;
 
 #[derive(Debug)]
-struct Chain {
+struct CachedCredentials {
     provider: SharedCredentialsProvider,
-    kept: Mutex<Option<(Credentials, SystemTime)>>,
+    cached: Mutex<Option<(Credentials, SystemTime)>>,
 }
 
 #[async_trait::async_trait]
-impl CredentialProvider for Chain {
+impl CredentialProvider for CachedCredentials {
     type Credential = AwsCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
-        let (mut kept, now) = (self.kept.lock().await, SystemTime::now());
-        let (credentials, _) = match &mut *kept {
+        let (mut cached, now) = (self.cached.lock().await, SystemTime::now());
+        let (credentials, _) = match &mut *cached {
             Some(fresh) if now < fresh.1 => fresh,
             stale => {
                 let found = self.provider.provide_credentials().await.map_err(|error| {
@@ -63,7 +63,7 @@ pub(super) async fn open(bucket: &str) -> object_store::Result<AmazonS3> {
         builder = builder.with_region(region.as_ref());
     }
     if let Some(provider) = settings.credentials_provider() {
-        builder = builder.with_credentials(Arc::new(Chain { provider, kept: Mutex::default() }));
+        builder = builder.with_credentials(Arc::new(CachedCredentials { provider, cached: Mutex::default() }));
     }
     if std::env::var_os("AWS_TIMEOUT").is_none() {
         builder = builder.with_config(Key::Client(ClientConfigKey::Timeout), "2m");

@@ -7,7 +7,7 @@ use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tidemill_common::Kind;
-use tidemill_connectors::source::{Ask, Batch, Cut, Position, Pull};
+use tidemill_connectors::source::{OffsetRange, Position, Pull, ReadLimit, SourceBatch};
 use tidemill_operators::conform;
 
 use crate::error::Inner;
@@ -26,23 +26,23 @@ impl Queue {
 }
 
 impl Pull for Queue {
-    fn cut(&self, _: &Ask<'_>) -> Inner<Cut> {
+    fn plan(&self, _: &ReadLimit<'_>) -> Inner<OffsetRange> {
         let mut taken = self.taken.lock();
-        let Some(batch) = self.batches.get(*taken) else { return Ok(Cut::default()) };
+        let Some(batch) = self.batches.get(*taken) else { return Ok(OffsetRange::default()) };
         let (range, bytes) = (Some((*taken).into()), batch.get_array_memory_size() as u64);
         *taken += 1;
-        Ok(Cut { range, bytes, set: [(TAKEN.to_owned(), (*taken).into())].into(), ..Cut::default() })
+        Ok(OffsetRange { range, bytes, set: [(TAKEN.to_owned(), (*taken).into())].into(), ..OffsetRange::default() })
     }
 
-    fn peek(&self, _: &Ask<'_>) -> Inner<Option<Value>> {
+    fn peek(&self, _: &ReadLimit<'_>) -> Inner<Option<Value>> {
         Ok(Some(*self.taken.lock()).filter(|next| *next < self.batches.len()).map(Into::into))
     }
 
-    fn read(&self, range: &Value, schema: &SchemaRef) -> Inner<Batch> {
+    fn read(&self, range: &Value, schema: &SchemaRef) -> Inner<SourceBatch> {
         let batch = range.as_u64().and_then(|number| self.batches.get(number as usize));
         let batch =
             batch.ok_or_else(|| Kind::Data.error(format!("the queue no longer has the batch at index {range}")))?;
-        Ok(Batch { rows: vec![conform(batch, schema)?], ..Batch::default() })
+        Ok(SourceBatch { rows: vec![conform(batch, schema)?], ..SourceBatch::default() })
     }
 
     fn next_arrival(&self, now: i64) -> Inner<Option<i64>> {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use arrow::array::RecordBatch;
 use parking_lot::Mutex;
 use tidemill_common::Kind;
-use tidemill_connectors::source::{Batch, Intake, Push};
+use tidemill_connectors::source::{Push, SourceBatch, SourceOutput};
 use tidemill_engine::CancellationToken;
 use tidemill_operators::conform;
 
@@ -147,12 +147,12 @@ impl<R: Receiver> Host<R> {
         })
     }
 
-    fn batch(&self, rows: &[R::Row], intake: &dyn Intake) -> Inner<RecordBatch> {
+    fn batch(&self, rows: &[R::Row], intake: &dyn SourceOutput) -> Inner<RecordBatch> {
         guarded(|| conform(&self.writer.batch(rows)?, &intake.schema()))
     }
 
     /// All of the rows or none.
-    fn store(&self, rows: Vec<R::Row>, intake: &dyn Intake) -> Inner<()> {
+    fn store(&self, rows: Vec<R::Row>, intake: &dyn SourceOutput) -> Inner<()> {
         if rows.is_empty() {
             return Ok(());
         }
@@ -162,7 +162,7 @@ impl<R: Receiver> Host<R> {
     }
 
     /// The rows came one by one, so one that cannot be stored does not take the others with it.
-    fn flush(&self, buffer: &mut Vec<R::Row>, intake: &dyn Intake) -> Inner<()> {
+    fn flush(&self, buffer: &mut Vec<R::Row>, intake: &dyn SourceOutput) -> Inner<()> {
         let rows = std::mem::take(buffer);
         if rows.is_empty() {
             return Ok(());
@@ -176,12 +176,12 @@ impl<R: Receiver> Host<R> {
     }
 }
 
-fn push(rows: Vec<RecordBatch>, intake: &dyn Intake) -> Inner<()> {
-    intake.push(Batch { rows, ..Batch::default() }).then_some(()).ok_or_else(closed)
+fn push(rows: Vec<RecordBatch>, intake: &dyn SourceOutput) -> Inner<()> {
+    intake.push(SourceBatch { rows, ..SourceBatch::default() }).then_some(()).ok_or_else(closed)
 }
 
 impl<R: Receiver> Push for Host<R> {
-    fn run(&self, intake: &dyn Intake) {
+    fn run(&self, intake: &dyn SourceOutput) {
         let ((requests, received), stopped) = (mpsc::sync_channel(BUFFER_ROWS), CancellationToken::new());
         let (inlet, _on_leaving) = (Inlet { requests, stopped: stopped.clone() }, stopped.clone().drop_guard());
         let (receiver, stream, events) = (Arc::clone(&self.receiver), self.stream.clone(), self.events.clone());

@@ -105,7 +105,10 @@ impl sink::Sink for Own {
     }
 
     fn stage(&mut self, _: bool) -> Inner<Option<Staged>> {
-        Ok(self.given.take().map(|(through, is_logged)| Staged { through, ticket: is_logged.then_some(true.into()) }))
+        Ok(self
+            .given
+            .take()
+            .map(|(through, is_logged)| Staged { through, committable: is_logged.then_some(true.into()) }))
     }
 
     fn take_counts(&mut self) -> Counts {

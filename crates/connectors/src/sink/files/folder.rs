@@ -15,12 +15,12 @@ use tidemill_storage::{Disk, DiskFile, make_folders, unless_gone};
 
 use crate::AllowedPaths;
 
-/// A staged file and the name that it is to get, both within the sink's path. A ticket is a list of these.
+/// A staged file and the name that it is to get, both within the sink's path. A committable is a list of these.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Rename {
     pub hidden: String,
     pub stem: String,
-    /// The tickets of earlier releases have neither of these.
+    /// The committables of earlier releases have neither of these.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub marker: Option<String>,
     /// The times of the first and the last result in the file.
@@ -35,13 +35,13 @@ impl Rename {
     }
 }
 
-pub(super) struct Folder {
+pub(super) struct SinkFolder {
     pub disk: Arc<dyn Disk>,
     pub path: PathBuf,
     pub paths: Arc<AllowedPaths>,
     pub hidden_prefix: String,
     /// In hidden names, so that a server that has lost its data folder leaves those of the next alone.
-    pub tenure: u64,
+    pub epoch: u64,
     pub suffix: String,
 }
 
@@ -49,9 +49,9 @@ fn markers(renames: &[Rename]) -> BTreeSet<&str> {
     renames.iter().filter_map(|rename| rename.marker.as_deref()).collect()
 }
 
-impl Folder {
+impl SinkFolder {
     pub fn hidden_name(&self, middle: std::fmt::Arguments<'_>) -> String {
-        format!("{}{middle}@{}.tmp", self.hidden_prefix, self.tenure)
+        format!("{}{middle}@{}.tmp", self.hidden_prefix, self.epoch)
     }
 
     /// Its kind makes the engine write the rows again at once.
@@ -115,7 +115,7 @@ impl Folder {
         self.unless_lost(self.disk.sync_folder(&self.path))
     }
 
-    /// Makes the folder, and a file that [`Folder::restore_marker`] will turn into the marker of lost files.
+    /// Makes the folder, and a file that [`SinkFolder::restore_marker`] will turn into the marker of lost files.
     /// It is there before they are written again, so it is gone if they are lost again.
     pub fn reserve_marker(&self) -> Result<String> {
         make_folders(self.disk.as_ref(), &self.path)?;
@@ -153,7 +153,7 @@ impl Folder {
     }
 
     /// Gives a staged file its name, or the next free one. Returns `false` if the file is not there.
-    pub fn reveal(&self, rename: &Rename) -> Result<bool> {
+    pub fn publish(&self, rename: &Rename) -> Result<bool> {
         let hidden = self.path.join(&rename.hidden);
         let mut attempt = 0;
         let mut has_made_partition = false;
@@ -199,10 +199,10 @@ impl Folder {
     /// Makes the folder, and removes what this sink staged in it and never logged.
     pub fn prepare(&self) -> Result<()> {
         let names = self.probe("probe")?;
-        let tenure =
+        let epoch =
             |name: &str| name.split_once('@').and_then(|(_, rest)| rest.split('.').next()?.parse().ok()).unwrap_or(0);
         let is_ours = |name: &&String| tidemill_storage::undotted(name).starts_with(&self.hidden_prefix);
-        for name in names.iter().filter(is_ours).filter(|name| self.tenure >= tenure(name)) {
+        for name in names.iter().filter(is_ours).filter(|name| self.epoch >= epoch(name)) {
             unless_gone(self.disk.remove(&self.path.join(name)))?;
         }
         Ok(())

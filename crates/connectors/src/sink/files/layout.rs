@@ -10,18 +10,18 @@ use arrow::row::{RowConverter, SortField};
 use tidemill_common::{Error, Kind, Options, Result};
 use tidemill_formats::write::as_text;
 
-use crate::partition::FolderNames;
-use crate::sink::SinkContext;
+use crate::folder_names::FolderNames;
+use crate::sink::contract::SinkContext;
 
 const BATCH_TIME: &str = "_batch_time";
 
-pub(super) struct Layout {
+pub(super) struct PartitionLayout {
     partition_by: Vec<String>,
     folder_names: FolderNames,
     adds_time: bool,
 }
 
-impl Layout {
+impl PartitionLayout {
     pub fn new(options: &Options, context: &SinkContext<'_>, adds_time: bool) -> Result<Self> {
         let schema = context.schema;
         let names = options.text("partition_by").into_iter().flat_map(|names| names.split(','));

@@ -20,11 +20,12 @@ use tidemill_formats::walk::contains;
 use tidemill_formats::write::Writer;
 use tidemill_storage::disk_for;
 
-use super::refused::without_refused;
-use super::{COMMON, Refusals, Results, Sink, SinkContext, Staged, Staging};
-use folder::{Folder, Rename};
-use layout::Layout;
-use roll::{MOST_OPEN, OpenFile, Output, Roll};
+use super::contract::{ResultHistory, Sink, SinkContext, Staged, Staging};
+use super::options::COMMON_OPTIONS;
+use super::refused::{Refusals, without_refused};
+use folder::{Rename, SinkFolder};
+use layout::PartitionLayout;
+use roll::{MOST_OPEN, OpenFile, Roll, StagedFileWriter};
 use unsynced::Unsynced;
 
 const OPTIONS: &[&str] = &["path", "prefix", "suffix", "write_empty", "roll_interval", "roll_size", "partition_by"];
@@ -35,9 +36,9 @@ const LARGEST_OBJECT: u64 = 4 << 30;
 /// How often one call writes lost files again, if their folder keeps going away.
 const REWRITES: usize = 3;
 
-struct Files {
-    output: Output,
-    layout: Layout,
+struct FileSink {
+    output: StagedFileWriter,
+    layout: PartitionLayout,
     write_empty: bool,
     roll_interval: Option<i64>,
     roll_size: Option<u64>,
@@ -61,28 +62,28 @@ fn name_part(options: &Options, option: &str, default: &str) -> Result<String> {
 }
 
 pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<dyn Sink>> {
-    options.allow("a files sink", &[COMMON, OPTIONS, Writer::OPTIONS])?;
+    options.allow("a files sink", &[COMMON_OPTIONS, OPTIONS, Writer::OPTIONS])?;
     let writer = Writer::among(&context.access.formats, options, Format::Parquet)?;
     let path = context
         .access
         .paths
         .check(options.required("a files sink", "path")?)
         .map_err(|error| options.blame("path", error))?;
-    let layout = Layout::new(options, context, writer.format != Format::Text)?;
+    let layout = PartitionLayout::new(options, context, writer.format != Format::Text)?;
     let file_schema = layout.file_schema(context.schema)?;
     writer.encode(&file_schema, &[])?;
     let warning = if writer.format == Format::Parquet { time_warning(&file_schema) } else { None };
-    let folder = Folder {
+    let folder = SinkFolder {
         disk: disk_for(&path, context.disk).map_err(|error| options.blame("path", error.into()))?,
-        tenure: context.tenure,
+        epoch: context.epoch,
         path,
         paths: Arc::clone(&context.access.paths),
         hidden_prefix: format!("{}{}-", tidemill_storage::STAGED, context.id),
         suffix: name_part(options, "suffix", &writer.extension(options))?,
     };
     let prefix = name_part(options, "prefix", context.query)?;
-    Ok(Box::new(Files {
-        output: Output { folder, writer, prefix, unsynced: Unsynced::default() },
+    Ok(Box::new(FileSink {
+        output: StagedFileWriter { folder, writer, prefix, unsynced: Unsynced::default() },
         layout,
         write_empty: options.flag("write_empty")?.unwrap_or(false),
         roll_interval: options.duration("roll_interval")?,
@@ -102,11 +103,11 @@ fn time_warning(schema: &SchemaRef) -> Option<String> {
     ))
 }
 
-fn renames_of(ticket: &Value) -> Result<Vec<Rename>> {
-    Ok(Vec::deserialize(ticket).map_err(std::io::Error::from)?)
+fn renames_of(committable: &Value) -> Result<Vec<Rename>> {
+    Ok(Vec::deserialize(committable).map_err(std::io::Error::from)?)
 }
 
-impl Files {
+impl FileSink {
     fn rolls(&self) -> bool {
         self.roll_interval.is_some() || self.roll_size.is_some()
     }
@@ -149,7 +150,7 @@ impl Files {
     }
 
     /// Stages the files `lost` again, under the names that the log has for them.
-    fn restage(&mut self, lost: &[Rename], results: &mut dyn Results) -> Result<()> {
+    fn restage(&mut self, lost: &[Rename], results: &mut dyn ResultHistory) -> Result<()> {
         // Until the files are back, a marker would pass them off as published.
         self.output.folder.unmark(lost)?;
         let reserved = self.output.folder.reserve_marker()?;
@@ -178,17 +179,18 @@ impl Files {
                 Ok(())
             })?;
             if files.len() < group.len() {
-                return Err(Kind::Internal.error("the rows of a lost file are no longer among the query's results"));
+                return Err(Kind::Internal
+                    .error("the rows of a staged file must stay among the query's results until it is published"));
             }
             let written: Vec<Rename> =
                 files.into_values().map(|file| self.output.finish(file)).collect::<Result<_>>()?;
             self.output.unsynced.sync()?;
-            let Folder { disk, path, .. } = &self.output.folder;
+            let SinkFolder { disk, path, .. } = &self.output.folder;
             for (written, wanted) in written.iter().zip(group) {
                 disk.rename_new(&path.join(&written.hidden), &path.join(&wanted.hidden))?;
             }
         }
-        // The files of a ticket share one marker.
+        // The files of a committable share one marker.
         match lost.iter().find_map(|rename| rename.marker.as_deref()) {
             Some(marker) => self.output.folder.restore_marker(&reserved, marker),
             None => Ok(()),
@@ -225,7 +227,7 @@ impl Refusals for AlreadyReported {
     }
 }
 
-impl Sink for Files {
+impl Sink for FileSink {
     fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         if self.roll.as_ref().is_some_and(|roll| roll.ends < time || roll.schema != *schema) {
             self.finish_roll()?;
@@ -271,7 +273,7 @@ impl Sink for Files {
         }
         let Some((through, mut renames)) = self.complete.take() else { return Ok(None) };
         if renames.is_empty() {
-            return Ok(Some(Staged { through, ticket: None }));
+            return Ok(Some(Staged { through, committable: None }));
         }
         let marker = self.output.folder.hidden_name(format_args!("{through}-marker"));
         for rename in &mut renames {
@@ -279,15 +281,15 @@ impl Sink for Files {
         }
         self.output.unsynced.sync()?;
         self.output.folder.mark(&renames)?;
-        Ok(Some(Staged { through, ticket: Some(serde_json::to_value(renames).map_err(std::io::Error::from)?) }))
+        Ok(Some(Staged { through, committable: Some(serde_json::to_value(renames).map_err(std::io::Error::from)?) }))
     }
 
     fn publishes_later(&self) -> bool {
         true
     }
 
-    fn publish(&mut self, ticket: &Value, is_repeat: bool, results: &mut dyn Results) -> Result<()> {
-        let all = renames_of(ticket)?;
+    fn publish(&mut self, committable: &Value, is_repeat: bool, results: &mut dyn ResultHistory) -> Result<()> {
+        let all = renames_of(committable)?;
         let mut unpublished = Vec::new();
         for rename in &all {
             if !(is_repeat && self.output.folder.was_published(rename)?) {
@@ -297,7 +299,7 @@ impl Sink for Files {
         for _ in 0..=REWRITES {
             let mut lost = Vec::new();
             for rename in unpublished {
-                if !self.output.folder.reveal(&rename)? {
+                if !self.output.folder.publish(&rename)? {
                     lost.push(rename);
                 }
             }
@@ -312,16 +314,16 @@ impl Sink for Files {
         Err(self.output.folder.lost())
     }
 
-    fn release(&mut self, ticket: &Value) -> Result<()> {
-        self.output.folder.unmark(&renames_of(ticket)?)
+    fn release(&mut self, committable: &Value) -> Result<()> {
+        self.output.folder.unmark(&renames_of(committable)?)
     }
 
     fn staging(&self) -> Staging {
         if self.rolls() { Staging::OnePlace } else { Staging::Anywhere }
     }
 
-    fn check_staged(&self, ticket: &Value) -> Result<()> {
-        for rename in renames_of(ticket)? {
+    fn check_staged(&self, committable: &Value) -> Result<()> {
+        for rename in renames_of(committable)? {
             if !self.output.folder.has_staged(&rename)? {
                 let path = self.output.folder.path.display();
                 let error = Kind::Storage.error(format!("an executor's file in {path} is not there for the leader"));

@@ -14,7 +14,7 @@ use tidemill_common::Result;
 use tidemill_formats::write::{Encoder, Writer};
 use tidemill_storage::{Chunk, DiskFile};
 
-use super::folder::{Folder, Rename};
+use super::folder::{Rename, SinkFolder};
 use super::unsynced::Unsynced;
 
 pub(super) const MOST_OPEN: usize = 128;
@@ -24,8 +24,8 @@ const MOST_WAITING_BYTES: usize = 64 << 20;
 const JOINED_BATCHES: usize = 16;
 
 /// Makes a sink's hidden files.
-pub(super) struct Output {
-    pub folder: Folder,
+pub(super) struct StagedFileWriter {
+    pub folder: SinkFolder,
     pub writer: Writer,
     pub prefix: String,
     pub unsynced: Unsynced,
@@ -36,7 +36,7 @@ pub(super) struct OpenFile {
     rename: Rename,
 }
 
-impl Output {
+impl StagedFileWriter {
     pub fn open(&self, rename: Rename, schema: &SchemaRef) -> Result<OpenFile> {
         let out = BufWriter::with_capacity(1 << 18, self.folder.create(&rename.hidden, rename.partition())?);
         Ok(OpenFile { encoder: self.writer.open(schema, out)?, rename })
@@ -49,7 +49,7 @@ impl Output {
 }
 
 /// The rows of a partition that has no open file.
-struct Waiting {
+struct BufferedRows {
     joined: Vec<RecordBatch>,
     loose: Vec<RecordBatch>,
     bytes: usize,
@@ -61,7 +61,7 @@ fn compacted(batch: RecordBatch) -> Result<RecordBatch> {
     Ok(Chunk::kept(batch).load()?)
 }
 
-impl Waiting {
+impl BufferedRows {
     fn add(&mut self, time: i64, batches: Vec<RecordBatch>) -> Result<()> {
         self.times.1 = time;
         for batch in batches {
@@ -86,7 +86,7 @@ pub(super) struct Roll {
     /// The time of the last result that it may take.
     pub ends: i64,
     open: BTreeMap<String, OpenFile>,
-    waiting: BTreeMap<String, Waiting>,
+    waiting: BTreeMap<String, BufferedRows>,
     finished: Vec<Rename>,
 }
 
@@ -96,7 +96,7 @@ impl Roll {
         Self { schema, file_schema, ends, open: BTreeMap::new(), waiting: BTreeMap::new(), finished: Vec::new() }
     }
 
-    fn open_file(&self, output: &Output, partition: &str, times: (i64, i64)) -> Result<OpenFile> {
+    fn open_file(&self, output: &StagedFileWriter, partition: &str, times: (i64, i64)) -> Result<OpenFile> {
         let number = self.open.len() + self.finished.len();
         let rename = Rename {
             hidden: output.folder.hidden_name(format_args!("{}-{number}", times.0)),
@@ -110,7 +110,7 @@ impl Roll {
     /// Writes one whole file.
     pub fn write_file(
         &mut self,
-        output: &mut Output,
+        output: &mut StagedFileWriter,
         partition: &str,
         times: (i64, i64),
         batches: &[RecordBatch],
@@ -122,13 +122,19 @@ impl Roll {
     }
 
     /// Adds the rows that a partition has in the result at `time`.
-    pub fn append(&mut self, output: &Output, time: i64, partition: String, batches: Vec<RecordBatch>) -> Result<()> {
+    pub fn append(
+        &mut self,
+        output: &StagedFileWriter,
+        time: i64,
+        partition: String,
+        batches: Vec<RecordBatch>,
+    ) -> Result<()> {
         if !self.open.contains_key(&partition) && self.open.len() < MOST_OPEN {
             let file = self.open_file(output, &partition, (time, time))?;
             self.open.insert(partition.clone(), file);
         }
         let Some(file) = self.open.get_mut(&partition) else {
-            let empty = || Waiting { joined: Vec::new(), loose: Vec::new(), bytes: 0, times: (time, time) };
+            let empty = || BufferedRows { joined: Vec::new(), loose: Vec::new(), bytes: 0, times: (time, time) };
             return self.waiting.entry(partition).or_insert_with(empty).add(time, batches);
         };
         if let (Some((_, last)), false) = (&mut file.rename.times, batches.is_empty()) {
@@ -138,9 +144,9 @@ impl Roll {
     }
 
     /// Writes the files of the largest waiting partitions, until no more than `most` bytes wait.
-    fn write_waiting(&mut self, output: &mut Output, most: usize) -> Result<()> {
+    fn write_waiting(&mut self, output: &mut StagedFileWriter, most: usize) -> Result<()> {
         let mut bytes: usize = self.waiting.values().map(|waiting| waiting.bytes).sum();
-        let mut by_size: Vec<(String, Waiting)> = std::mem::take(&mut self.waiting).into_iter().collect();
+        let mut by_size: Vec<(String, BufferedRows)> = std::mem::take(&mut self.waiting).into_iter().collect();
         by_size.sort_by_key(|(_, waiting)| waiting.bytes);
         while let Some((partition, waiting)) = by_size.pop_if(|_| bytes >= most) {
             bytes -= waiting.bytes;
@@ -151,7 +157,7 @@ impl Roll {
     }
 
     /// Keeps the waiting rows within their limit.
-    pub fn limit_memory(&mut self, output: &mut Output) -> Result<()> {
+    pub fn limit_memory(&mut self, output: &mut StagedFileWriter) -> Result<()> {
         if self.waiting.values().map(|waiting| waiting.bytes).sum::<usize>() > MOST_WAITING_BYTES {
             self.write_waiting(output, MOST_WAITING_BYTES / 2)?;
         }
@@ -173,7 +179,7 @@ impl Roll {
         !self.finished.is_empty()
     }
 
-    pub fn finish(mut self, output: &mut Output) -> Result<Vec<Rename>> {
+    pub fn finish(mut self, output: &mut StagedFileWriter) -> Result<Vec<Rename>> {
         self.write_waiting(output, 0)?;
         for file in self.open.into_values() {
             self.finished.push(output.finish(file)?);

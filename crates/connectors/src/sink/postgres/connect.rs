@@ -8,7 +8,7 @@ use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::Access;
-use crate::access::CONNECT_PATIENCE;
+use crate::access::CONNECT_TIMEOUT;
 
 /// The starts of the SQLSTATEs that a row can cause: a bad value, a broken constraint or view check, a
 /// value too large for its index, and an exception from a trigger.
@@ -58,7 +58,7 @@ pub(super) async fn connect(options: &Options, access: &Access) -> Result<(Clien
             .port(address.port());
     }
     let tls = MakeRustlsConnect::new(access.tls(options)?);
-    let (client, connection) = config.connect_timeout(CONNECT_PATIENCE).connect(tls).await.map_err(|error| {
+    let (client, connection) = config.connect_timeout(CONNECT_TIMEOUT).connect(tls).await.map_err(|error| {
         let error = failed(error).context(&label);
         if error.message.contains("certificate") {
             error.hint("name its authority in ca_file, or end the URL with ?sslmode=disable")

@@ -10,7 +10,7 @@ use tidemill_formats::write::strings;
 
 /// What of a column's type in the table changes how its values are written.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Target {
+pub(super) enum TargetType {
     Array,
     Interval,
     Json,
@@ -96,23 +96,25 @@ fn is_duration(data_type: &DataType) -> bool {
     }
 }
 
-fn texts(column: &ArrayRef, target: Target) -> Result<StringArray> {
+fn texts(column: &ArrayRef, target: TargetType) -> Result<StringArray> {
     let (texts, from) = (strings(column)?, column.data_type());
     let changed = |change: &dyn Fn(&str) -> String| texts.iter().map(|text| text.map(change)).collect();
     Ok(match target {
         // PostgreSQL wants a duration's sign after the letters.
-        Target::Array if is_duration(from) => {
+        TargetType::Array if is_duration(from) => {
             changed(&|json| array_literal(json).unwrap_or_default().replace("-PT", "PT-"))
         }
-        Target::Interval if is_duration(from) => changed(&|text| text.replace("-PT", "PT-")),
+        TargetType::Interval if is_duration(from) => changed(&|text| text.replace("-PT", "PT-")),
         _ if from.is_binary() => changed(&|hex| format!("\\x{hex}")),
-        Target::Array if from.is_nested() => changed(&|json| array_literal(json).unwrap_or_else(|| json.to_owned())),
-        Target::Json => changed(&|json| without_escaped_zeros(json).into_owned()),
+        TargetType::Array if from.is_nested() => {
+            changed(&|json| array_literal(json).unwrap_or_else(|| json.to_owned()))
+        }
+        TargetType::Json => changed(&|json| without_escaped_zeros(json).into_owned()),
         _ => texts,
     })
 }
 
-pub(super) fn encode(columns: &[(ArrayRef, Target)]) -> Result<Vec<u8>> {
+pub(super) fn encode(columns: &[(ArrayRef, TargetType)]) -> Result<Vec<u8>> {
     let columns: Vec<StringArray> =
         columns.iter().map(|(column, target)| texts(column, *target)).collect::<Result<_>>()?;
     let mut out = Vec::new();

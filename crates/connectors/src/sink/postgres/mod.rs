@@ -15,20 +15,22 @@ use tidemill_common::{Kind, Options, Result};
 use tidemill_storage::network::block_on;
 use tokio_postgres::Client;
 
-use super::refused::without_refused;
-use super::{COMMON, Refusals, Sent, Sink, SinkContext, Staged, find_column, is_refusal};
+use super::contract::{Sink, SinkContext, Staged};
+use super::options::{COMMON_OPTIONS, find_column};
+use super::progress::SentProgress;
+use super::refused::{Refusals, is_refusal, without_refused};
 use crate::Access;
 use connect::{connect, failed};
-use table::Table;
+use table::TargetTable;
 
 const OPTIONS: &[&str] = &["url", "password", "ca_file", "schema", "table", "key", "create_table", "timeout"];
 
-struct Postgres {
+struct PostgresSink {
     options: Options,
     access: Access,
     id: String,
     schema: SchemaRef,
-    table: Table,
+    table: TargetTable,
     creates: bool,
     is_new: bool,
     timeout: Duration,
@@ -36,15 +38,15 @@ struct Postgres {
     client: Option<(Client, String)>,
     /// While a transaction is open: the time of the last result that the table had before it.
     committed: Option<i64>,
-    sent: Sent,
+    sent: SentProgress,
 }
 
 pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<dyn Sink>> {
-    options.allow("a postgres sink", &[COMMON, OPTIONS])?;
+    options.allow("a postgres sink", &[COMMON_OPTIONS, OPTIONS])?;
     options.required("a postgres sink", "url")?;
     let key = options.list("key").into_iter().map(|name| find_column(context.schema, name)).collect::<Result<_>>();
-    Ok(Box::new(Postgres {
-        table: Table::of(options, key.map_err(|error| options.blame("key", error))?)?,
+    Ok(Box::new(PostgresSink {
+        table: TargetTable::of(options, key.map_err(|error| options.blame("key", error))?)?,
         options: options.clone(),
         access: context.access.clone(),
         id: context.id.to_owned(),
@@ -54,16 +56,16 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         timeout: Duration::from_millis(options.duration("timeout")?.unwrap_or(60_000) as u64),
         client: None,
         committed: None,
-        sent: Sent::default(),
+        sent: SentProgress::default(),
     }))
 }
 
-fn within<T>(timeout: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+fn with_timeout<T>(timeout: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
     let late = || Kind::Unavailable.error("PostgreSQL did not answer in time").hint("see the option timeout");
     block_on(async { tokio::time::timeout(timeout, work).await.map_err(|_| late())? })
 }
 
-impl Postgres {
+impl PostgresSink {
     /// The server must let go of its locks when we have given up, even if it never hears of that.
     fn begin(&self) -> String {
         let ms = self.timeout.as_millis().min(i32::MAX as u128);
@@ -111,8 +113,9 @@ impl Postgres {
     }
 
     fn call<T>(&self, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
-        let (client, label) = self.client.as_ref().ok_or_else(|| Kind::Internal.error("the sink is not prepared"))?;
-        within(self.timeout, work(client)).map_err(|error| error.context(label))
+        let (client, label) =
+            self.client.as_ref().ok_or_else(|| Kind::Internal.error("a sink must be prepared before it writes"))?;
+        with_timeout(self.timeout, work(client)).map_err(|error| error.context(label))
     }
 
     fn execute(&self, sql: &str) -> Result<()> {
@@ -168,10 +171,10 @@ impl Postgres {
     }
 }
 
-impl Sink for Postgres {
+impl Sink for PostgresSink {
     fn prepare(&mut self) -> Result<()> {
-        let (client, label) = within(self.timeout, connect(&self.options, &self.access))?;
-        within(self.timeout, self.set_up(&client)).map_err(|error| error.context(&label))?;
+        let (client, label) = with_timeout(self.timeout, connect(&self.options, &self.access))?;
+        with_timeout(self.timeout, self.set_up(&client)).map_err(|error| error.context(&label))?;
         self.client = Some((client, label));
         Ok(())
     }

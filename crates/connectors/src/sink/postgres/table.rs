@@ -10,19 +10,19 @@ use tidemill_common::{Kind, Options, Result};
 use tokio_postgres::Client;
 
 use super::connect::failed;
-use super::copy::{Target, encode, type_name};
+use super::copy::{TargetType, encode, type_name};
 
 /// The column in which `CHANGES` says what became of a row.
 const OP: &str = "_op";
 const ROWS_AT_ONCE: usize = 8192;
 
-pub(super) struct Table {
+pub(super) struct TargetTable {
     /// Quoted, with the schema if one was given.
     pub name: String,
     pub progress: String,
     key: Vec<String>,
     /// The table's columns.
-    targets: BTreeMap<String, Target>,
+    targets: BTreeMap<String, TargetType>,
 }
 
 fn quote(name: &str) -> String {
@@ -37,7 +37,7 @@ fn quoted<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
     listed(names, |name| name, ", ")
 }
 
-impl Table {
+impl TargetTable {
     pub fn of(options: &Options, key: Vec<String>) -> Result<Self> {
         let (table, schema) = (options.required("a postgres sink", "table")?, options.text("schema"));
         let (schema, table) = table
@@ -67,9 +67,10 @@ impl Table {
                    JOIN pg_type ON pg_type.oid = atttypid WHERE attrelid = to_regclass($1) AND attnum > 0";
         for row in client.query(sql, &[&self.name]).await.map_err(failed)? {
             let is = |column| row.try_get(column).unwrap_or(false);
-            let found =
-                [(1, Target::Array), (2, Target::Json), (3, Target::Interval)].into_iter().find(|(at, _)| is(*at));
-            let target = found.map_or(Target::Other, |(_, target)| target);
+            let found = [(1, TargetType::Array), (2, TargetType::Json), (3, TargetType::Interval)]
+                .into_iter()
+                .find(|(at, _)| is(*at));
+            let target = found.map_or(TargetType::Other, |(_, target)| target);
             self.targets.insert(row.try_get(0).map_err(failed)?, target);
         }
         Ok(!self.targets.is_empty())
@@ -84,7 +85,7 @@ impl Table {
                 let column = |name: &&String| {
                     Some((
                         part.column_by_name(name)?.clone(),
-                        self.targets.get(*name).copied().unwrap_or(Target::Other),
+                        self.targets.get(*name).copied().unwrap_or(TargetType::Other),
                     ))
                 };
                 sink.send(Bytes::from(encode(&names.iter().filter_map(column).collect::<Vec<_>>())?))

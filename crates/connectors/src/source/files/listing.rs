@@ -14,14 +14,17 @@ use tidemill_storage::{Bucket, named, unless_gone};
 
 use crate::AllowedPaths;
 
+/// A listing is reused for this many times as long as it took, so a fast clock is not spent listing.
+pub(super) const LISTING_REUSE: u32 = 10;
+
 /// What tells one state of a file from another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Stamp {
+pub(super) struct FileStamp {
     pub size: u64,
     pub modified_ns: i64,
 }
 
-impl Stamp {
+impl FileStamp {
     pub fn of(metadata: &Metadata) -> io::Result<Self> {
         let since = metadata.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default();
         Ok(Self { size: metadata.len(), modified_ns: i64::try_from(since.as_nanos()).unwrap_or(i64::MAX) })
@@ -34,7 +37,7 @@ impl Stamp {
 }
 
 #[derive(Clone)]
-pub(super) struct Place {
+pub(super) struct FileLocation {
     /// `None` for local files.
     pub bucket: Option<Bucket>,
     /// The folder that files are named within.
@@ -47,12 +50,12 @@ pub(super) struct Place {
 
 #[derive(Default)]
 pub(super) struct Listing {
-    pub files: BTreeMap<String, Stamp>,
+    pub files: BTreeMap<String, FileStamp>,
     /// Something that was passed over, and why.
     pub warning: Option<String>,
 }
 
-impl Place {
+impl FileLocation {
     /// The place that the option `path` gives, and the part of it before any wildcard.
     pub fn of(options: &Options, paths: &Arc<AllowedPaths>) -> Result<(Self, PathBuf)> {
         let path = options.required("a files stream", "path")?;
@@ -76,7 +79,9 @@ impl Place {
         }
         match unless_gone(fs::metadata(&start)).map_err(|error| named("open", &start, error))? {
             Some(metadata) if metadata.is_dir() => self.walk(&start, self.pattern.is_none(), &mut listing)?,
-            Some(metadata) => drop(listing.files.insert(self.named.clone().unwrap_or_default(), Stamp::of(&metadata)?)),
+            Some(metadata) => {
+                drop(listing.files.insert(self.named.clone().unwrap_or_default(), FileStamp::of(&metadata)?))
+            }
             None => listing.warning = Some(format!("{} does not exist", start.display())),
         }
         Ok(listing)
@@ -104,7 +109,7 @@ impl Place {
             } else if is_wanted
                 && let Some(metadata) = unless_gone(fs::metadata(&path)).map_err(failed)?.filter(Metadata::is_file)
             {
-                listing.files.insert(name.to_owned(), Stamp::of(&metadata)?);
+                listing.files.insert(name.to_owned(), FileStamp::of(&metadata)?);
             }
         }
         Ok(())

@@ -13,10 +13,10 @@ use object_store::ObjectMeta;
 use tidemill_common::{Error, Kind, Result};
 use tidemill_storage::{Bucket, unless_gone};
 
-use super::listing::{Listing, Place, Stamp};
-use super::{LISTING_REUSE, PUT_BACK};
+use super::listing::{FileLocation, FileStamp, LISTING_REUSE, Listing};
+use super::split::PUT_BACK;
 
-impl Stamp {
+impl FileStamp {
     pub fn of_object(object: &ObjectMeta) -> Self {
         Self { size: object.size, modified_ns: object.last_modified.timestamp_nanos_opt().unwrap_or(i64::MAX) }
     }
@@ -27,11 +27,11 @@ impl Stamp {
     }
 }
 
-impl Place {
+impl FileLocation {
     pub(super) fn list_objects(&self, bucket: &Bucket, start: &Path) -> io::Result<Listing> {
         let (mut listing, found) = (Listing::default(), bucket.list_all(start)?);
         if let Some(name) = self.named.as_ref().filter(|_| found.is_empty()) {
-            listing.files.extend(bucket.about(start)?.map(|only| (name.clone(), Stamp::of_object(&only))));
+            listing.files.extend(bucket.about(start)?.map(|only| (name.clone(), FileStamp::of_object(&only))));
         }
         for (inside, object) in found {
             let is_open = inside.ends_with("._COPYING_") || (bucket.is_file_system() && inside.ends_with(".tmp"));
@@ -40,7 +40,7 @@ impl Place {
                 inside.match_indices('/').map(|(at, _)| &inside[..at]).chain([&*inside]).any(|name| self.matches(name));
             if is_wanted && !is_hidden && !self.paths.is_private(&start.join(&inside)) {
                 let name = self.named.as_ref().map_or(inside.clone(), |folder| format!("{folder}/{inside}"));
-                listing.files.insert(name, Stamp::of_object(&object));
+                listing.files.insert(name, FileStamp::of_object(&object));
             }
         }
         Ok(listing)
@@ -48,7 +48,7 @@ impl Place {
 }
 
 /// A range of the object as it was when its batch was planned.
-pub(super) fn fetch(bucket: &Bucket, path: &Path, stamp: Stamp, range: Range<u64>) -> Result<Bytes> {
+pub(super) fn fetch(bucket: &Bucket, path: &Path, stamp: FileStamp, range: Range<u64>) -> Result<Bytes> {
     let length = (range.end - range.start) as usize;
     let fetched = if range == (0..stamp.size) { bucket.fetch(path) } else { bucket.fetch_range(path, range) };
     match unless_gone(fetched).map_err(|error| Kind::Unavailable.error(error.to_string()))? {
@@ -78,9 +78,10 @@ pub(super) struct Lister {
 
 impl Lister {
     /// A listing that has ended since the last call, and when it began. It starts the next if that is due.
-    pub fn poll(&mut self, place: &Place, now: i64, interval: Duration) -> Result<Option<(Listing, i64)>> {
+    pub fn poll(&mut self, location: &FileLocation, now: i64, interval: Duration) -> Result<Option<(Listing, i64)>> {
         if let Some((thread, began)) = self.running.take_if(|(thread, _)| thread.is_finished()) {
-            let (listed, took) = thread.join().map_err(|_| Kind::Internal.error("a listing gave up"))?;
+            let (listed, took) =
+                thread.join().map_err(|_| Kind::Internal.error("the thread that lists files must not panic"))?;
             let rest = if listed.is_ok() { interval.max(took * LISTING_REUSE) } else { interval };
             self.not_before = Some(Instant::now() + rest);
             self.error = listed.as_ref().err().map(|error| Kind::Unavailable.error(error.to_string()));
@@ -91,10 +92,10 @@ impl Lister {
             }));
         }
         if self.running.is_none() && self.not_before.is_none_or(|due| Instant::now() >= due) {
-            let (place, start) = (place.clone(), Instant::now());
+            let (location, start) = (location.clone(), Instant::now());
             self.removed.clear();
             let thread =
-                std::thread::Builder::new().name("listing".into()).spawn(move || (place.list(), start.elapsed()))?;
+                std::thread::Builder::new().name("listing".into()).spawn(move || (location.list(), start.elapsed()))?;
             self.running = Some((thread, now));
         }
         Ok(None)

@@ -5,15 +5,15 @@ use std::path::Path;
 
 use arrow::datatypes::Schema;
 use percent_encoding::percent_decode_str;
-use tidemill_formats::read::{Given, positions_of};
+use tidemill_formats::read::{SourceValue, positions_of};
 
-use crate::partition::{NULL_VALUE, is_cut_short};
+use crate::folder_names::{NULL_VALUE, is_cut_short};
 
 /// The text column that holds the file's name.
 const FILE: &str = "_file";
 
 /// The `column=value` folders above `file`, the innermost first.
-pub(super) fn partitions(file: &Path) -> Vec<(String, Given)> {
+pub(super) fn partitions(file: &Path) -> Vec<(String, SourceValue)> {
     let mut found = Vec::new();
     for folder in file.ancestors().skip(1).filter_map(|folder| folder.file_name()?.to_str()) {
         let Some((column, value)) = folder.split_once('=') else { continue };
@@ -24,19 +24,19 @@ pub(super) fn partitions(file: &Path) -> Vec<(String, Given)> {
             Err(_) => Err("not UTF-8 text"),
         };
         let column = percent_decode_str(column).decode_utf8_lossy().into_owned();
-        found.push((column, Given { text, origin: format!("the folder {folder}") }));
+        found.push((column, SourceValue { text, origin: format!("the folder {folder}") }));
     }
     found
 }
 
 /// What the path gives to each column of `schema` that it names. `name` is the file's, within `root`.
-pub(super) fn path_columns(root: &Path, name: &str, schema: &Schema) -> Vec<(usize, Given)> {
+pub(super) fn path_columns(root: &Path, name: &str, schema: &Schema) -> Vec<(usize, SourceValue)> {
     let partitions = partitions(&root.join(name));
     let positions = positions_of(schema, partitions.iter().map(|(column, _)| column.as_str()));
     let mut given = Vec::new();
     for (column, (field, position)) in schema.fields().iter().zip(positions).enumerate() {
         if field.name() == FILE && field.data_type().is_string() {
-            given.push((column, Given { text: Ok(Some(name.to_owned())), origin: "the file's name".to_owned() }));
+            given.push((column, SourceValue { text: Ok(Some(name.to_owned())), origin: "the file's name".to_owned() }));
         } else if let Some(position) = position {
             given.push((column, partitions[position].1.clone()));
         }
@@ -47,7 +47,7 @@ pub(super) fn path_columns(root: &Path, name: &str, schema: &Schema) -> Vec<(usi
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::partition::FolderNames;
+    use crate::folder_names::FolderNames;
 
     fn folder_names(column: &str, value: &str) -> [String; 2] {
         [FolderNames::Url, FolderNames::Hive]

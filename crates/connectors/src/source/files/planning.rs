@@ -9,7 +9,7 @@ use tidemill_formats::Format;
 use tidemill_formats::read::{Reader, Section, USUAL_EXPANSION, expansion};
 use tidemill_storage::named;
 
-use super::listing::Place;
+use super::listing::FileLocation;
 
 /// About how large a section is once it is expanded, unless the memory limit is low.
 const SECTION_BYTES: u64 = 128 << 20;
@@ -25,14 +25,19 @@ fn expansion_by_name(name: &str, reader: &Reader) -> u64 {
 }
 
 /// `None` if the file is small enough to be read whole. It fails if the server may not read the file.
-pub(super) fn first_section(place: &Place, name: &str, size: u64, reader: &Reader) -> io::Result<Option<Section>> {
+pub(super) fn first_section(
+    location: &FileLocation,
+    name: &str,
+    size: u64,
+    reader: &Reader,
+) -> io::Result<Option<Section>> {
     // The rest of the reader's limit is for rows that take more room than their text.
     let largest_whole = reader.limit() / 4;
     let mut factor = expansion_by_name(name, reader);
-    if place.bucket.is_none() {
-        let path = place.root.join(name);
+    if location.bucket.is_none() {
+        let path = location.root.join(name);
         match File::open(&path) {
-            Ok(file) if size.saturating_mul(MOST_EXPANSION) > largest_whole && place.paths.check(&path).is_ok() => {
+            Ok(file) if size.saturating_mul(MOST_EXPANSION) > largest_whole && location.paths.check(&path).is_ok() => {
                 factor = expansion(&file, size).unwrap_or(factor);
             }
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Err(named("read", &path, error)),

@@ -8,17 +8,17 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use serde::{Deserialize, Serialize};
 use tidemill_formats::read::Section;
 
-use super::listing::{Listing, Stamp};
-use crate::source::{Ask, Lag};
+use super::listing::{FileStamp, Listing};
+use crate::source::contract::{Lag, ReadLimit};
 
 /// Missing files are forgotten once this many others have gone missing after them.
 const MOST_MISSING: usize = 10_000;
 
 /// A file that batches have taken, as the position stores it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Taken {
+pub(super) struct TakenFile {
     #[serde(flatten)]
-    pub stamp: Stamp,
+    pub stamp: FileStamp,
     /// How many of the stream's columns it is read with.
     pub columns: usize,
     /// How many rows are taken, if `max_rate` left some for later.
@@ -32,7 +32,7 @@ pub(super) struct Taken {
     pub fingerprint: Option<u64>,
     /// The stamp in the latest listing that had the file, if that differs from `stamp`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub changed_to: Option<Stamp>,
+    pub changed_to: Option<FileStamp>,
     /// Set while it is missing. Files that went missing together have one number, and later ones a higher.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub missing: Option<u64>,
@@ -41,8 +41,8 @@ pub(super) struct Taken {
     pub is_kept: bool,
 }
 
-impl Taken {
-    pub fn new(stamp: Stamp, columns: usize) -> Self {
+impl TakenFile {
+    pub fn new(stamp: FileStamp, columns: usize) -> Self {
         Self {
             stamp,
             columns,
@@ -61,21 +61,21 @@ impl Taken {
 }
 
 #[derive(Clone)]
-pub(super) struct Waiting {
+pub(super) struct PendingFile {
     pub name: String,
-    pub stamp: Stamp,
+    pub stamp: FileStamp,
     /// Its modification time, or when we first saw it if that time is in the future.
     pub arrived: i64,
 }
 
 #[derive(Default)]
-pub(super) struct Queue {
-    pub taken: BTreeMap<String, Taken>,
+pub(super) struct FileQueue {
+    pub taken: BTreeMap<String, TakenFile>,
     /// A file that is partly taken comes first; the rest go by modification time, then name.
-    pub waiting: VecDeque<Waiting>,
-    /// Names that left `taken` since the last cut.
+    pub waiting: VecDeque<PendingFile>,
+    /// Names that left `taken` since the last batch was planned.
     pub forgotten: Vec<String>,
-    /// Names whose entry in `taken` has changed since the last cut.
+    /// Names whose entry in `taken` has changed since the last batch was planned.
     pub changed: BTreeSet<String>,
     pub warning: Option<String>,
     /// The changed files that the log has named.
@@ -84,11 +84,11 @@ pub(super) struct Queue {
     pub listed_at: Option<i64>,
 }
 
-impl Queue {
+impl FileQueue {
     /// Notes which of the taken files are missing from `files`, which are back, and which have changed.
-    fn note_missing(&mut self, files: &BTreeMap<String, Stamp>) {
-        let is_replaced = |name: &String, taken: &mut Taken| {
-            let is_known = |stamp: &Stamp| *stamp == taken.stamp || Some(*stamp) == taken.changed_to;
+    fn note_missing(&mut self, files: &BTreeMap<String, FileStamp>) {
+        let is_replaced = |name: &String, taken: &mut TakenFile| {
+            let is_known = |stamp: &FileStamp| *stamp == taken.stamp || Some(*stamp) == taken.changed_to;
             taken.missing.is_some() && files.get(name).is_some_and(|stamp| !is_known(stamp))
         };
         self.forgotten.extend(self.taken.extract_if(.., is_replaced).map(|(name, _)| name));
@@ -109,7 +109,7 @@ impl Queue {
         let mut later = 0;
         for (number, count) in counts.into_iter().rev() {
             if later >= MOST_MISSING {
-                let is_old = |_: &String, taken: &mut Taken| taken.missing.is_some_and(|own| own <= number);
+                let is_old = |_: &String, taken: &mut TakenFile| taken.missing.is_some_and(|own| own <= number);
                 self.forgotten.extend(self.taken.extract_if(.., is_old).map(|(name, _)| name));
                 break;
             }
@@ -135,7 +135,8 @@ impl Queue {
         }
         self.reported.retain(|name| self.taken.contains_key(name));
         self.listed_at = now;
-        let seen: BTreeMap<String, Waiting> = self.waiting.drain(..).map(|file| (file.name.clone(), file)).collect();
+        let seen: BTreeMap<String, PendingFile> =
+            self.waiting.drain(..).map(|file| (file.name.clone(), file)).collect();
         let mut waiting = Vec::new();
         for (name, stamp) in files {
             match self.taken.get(&name) {
@@ -151,7 +152,7 @@ impl Queue {
                 None if stamp.size == 0 => {}
                 None => {
                     let known = seen.get(&name).filter(|seen| seen.stamp == stamp).map(|seen| seen.arrived);
-                    waiting.push(Waiting {
+                    waiting.push(PendingFile {
                         arrived: known.unwrap_or(stamp.modified_ms().min(now.unwrap_or(i64::MAX))),
                         name,
                         stamp,
@@ -162,7 +163,7 @@ impl Queue {
         waiting.sort_by_key(|file| file.stamp.modified_ns);
         let begun = self.taken.iter().filter(|(_, taken)| taken.is_partial() && taken.missing.is_none());
         self.waiting = begun
-            .map(|(name, taken)| Waiting { name: name.clone(), stamp: taken.stamp, arrived: 0 })
+            .map(|(name, taken)| PendingFile { name: name.clone(), stamp: taken.stamp, arrived: 0 })
             .chain(waiting)
             .collect();
         self.warning = warning;
@@ -173,10 +174,15 @@ impl Queue {
     /// A batch that is made up after an outage takes the files of its own interval. But if it has
     /// older ones, which were still settling before, it takes only what had settled by its time. So
     /// files that came one to a batch stay one to a batch.
-    pub fn ready(&self, ask: &Ask<'_>, settle: i64) -> usize {
-        let Some(now) = ask.now else { return self.waiting.len() };
-        let has_older = self.waiting.front().is_some_and(|first| first.arrived <= ask.time - ask.interval);
-        let latest = (self.listed_at.unwrap_or(now) - settle).min(if has_older { ask.time - settle } else { ask.time });
+    pub fn ready(&self, read_limit: &ReadLimit<'_>, settle: i64) -> usize {
+        let Some(now) = read_limit.now else { return self.waiting.len() };
+        let has_older =
+            self.waiting.front().is_some_and(|first| first.arrived <= read_limit.time - read_limit.interval);
+        let latest = (self.listed_at.unwrap_or(now) - settle).min(if has_older {
+            read_limit.time - settle
+        } else {
+            read_limit.time
+        });
         self.waiting.iter().take_while(|file| file.arrived <= latest).count()
     }
 
@@ -191,11 +197,11 @@ impl Queue {
     }
 
     /// The files that the batch could have taken and has left. Those that are still settling are no lag.
-    pub fn lag(&self, ask: &Ask<'_>, settle: i64) -> Lag {
-        let left = self.ready(ask, settle);
+    pub fn lag(&self, read_limit: &ReadLimit<'_>, settle: i64) -> Lag {
+        let left = self.ready(read_limit, settle);
         let oldest = self.waiting.iter().take(left).map(|file| file.stamp.modified_ms()).min();
         let age = |now: i64| oldest.map_or(0, |oldest| now.saturating_sub(oldest).max(0) as u64);
-        Lag { rows: None, bytes: Some(self.unread_bytes(left)), ms: ask.now.map(age) }
+        Lag { rows: None, bytes: Some(self.unread_bytes(left)), ms: read_limit.now.map(age) }
     }
 }
 
@@ -204,17 +210,17 @@ mod tests {
     use super::*;
 
     /// Lists `names`, each with the size `size`, and takes those that are new.
-    fn take(queue: &mut Queue, names: impl IntoIterator<Item = usize>, size: u64) -> usize {
-        let files = names.into_iter().map(|name| (name.to_string(), Stamp { size, modified_ns: 1 })).collect();
+    fn take(queue: &mut FileQueue, names: impl IntoIterator<Item = usize>, size: u64) -> usize {
+        let files = names.into_iter().map(|name| (name.to_string(), FileStamp { size, modified_ns: 1 })).collect();
         queue.update(Listing { files, warning: None }, None);
-        let new: Vec<Waiting> = queue.waiting.drain(..).collect();
-        queue.taken.extend(new.iter().map(|file| (file.name.clone(), Taken::new(file.stamp, 1))));
+        let new: Vec<PendingFile> = queue.waiting.drain(..).collect();
+        queue.taken.extend(new.iter().map(|file| (file.name.clone(), TakenFile::new(file.stamp, 1))));
         new.len()
     }
 
     #[test]
     fn a_file_that_comes_back_is_new_only_if_it_has_changed() {
-        let mut queue = Queue::default();
+        let mut queue = FileQueue::default();
         assert_eq!(take(&mut queue, 0..3, 1), 3);
         assert_eq!(take(&mut queue, [], 1), 0);
         assert_eq!(take(&mut queue, 0..4, 1), 1);
@@ -224,7 +230,7 @@ mod tests {
 
     #[test]
     fn a_file_that_changed_before_it_went_missing_is_not_new() {
-        let mut queue = Queue::default();
+        let mut queue = FileQueue::default();
         assert_eq!(take(&mut queue, 0..1, 1), 1);
         assert_eq!(take(&mut queue, 0..1, 2), 0);
         assert_eq!(take(&mut queue, [], 2), 0);
@@ -233,7 +239,7 @@ mod tests {
 
     #[test]
     fn any_number_of_files_may_go_missing_together_and_older_ones_are_forgotten() {
-        let mut queue = Queue::default();
+        let mut queue = FileQueue::default();
         take(&mut queue, 0..=2 * MOST_MISSING, 1);
         take(&mut queue, 1..=2 * MOST_MISSING, 1);
         take(&mut queue, [], 1);

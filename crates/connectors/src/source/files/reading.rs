@@ -1,4 +1,4 @@
-//! Reads the pieces of a range, and shares them among executors.
+//! Reads the splits of a range, and shares them among executors.
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tidemill_common::units::format_size;
 use tidemill_common::{Error, Kind, Result};
 use tidemill_formats::Format;
@@ -15,8 +16,11 @@ use tidemill_formats::read::{Decoded, Reader, Reject, Section, Sections};
 use tidemill_storage::named;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Files, PUT_BACK, Piece, objects, path_columns};
-use crate::source::Batch;
+use super::listing::FileLocation;
+use super::objects;
+use super::path_columns::path_columns;
+use super::split::{FileSplit, PUT_BACK};
+use crate::source::contract::SourceBatch;
 
 /// A file is not cut into stretches shorter than this.
 const LEAST_STRETCH: u64 = 2 << 20;
@@ -50,82 +54,100 @@ fn rejected(error: Error) -> Decoded {
     Decoded { batches: Vec::new(), rejects: vec![Reject::whole(&[], error)] }
 }
 
-impl Files {
+/// Turns logged splits into rows. It is apart from the queue of files, so reading does not hold up planning.
+pub(super) struct FileDecoder {
+    location: FileLocation,
+    reader: Reader,
+    /// The last file or section that was decoded to be taken under `max_rate`.
+    last_decoded: Mutex<Option<(FileSplit, Arc<SourceBatch>)>>,
+    /// Where the reading of large files stands, with the last split that each has read.
+    cursors: Mutex<Vec<(FileSplit, Sections)>>,
+    /// The files that were found to have records that are in neither the stream nor `REJECTED`.
+    pub to_keep: Mutex<Vec<String>>,
+}
+
+impl FileDecoder {
+    pub fn new(location: FileLocation, reader: Reader) -> Self {
+        Self { location, reader, last_decoded: Mutex::default(), cursors: Mutex::default(), to_keep: Mutex::default() }
+    }
+
     fn reader_for(&self, path: &Path, limit: Option<u64>) -> Result<Reader> {
         self.reader.with(self.reader.format.or(Format::from_file_name(path)), None, limit.unwrap_or(u64::MAX))
     }
 
-    fn fetch(&self, piece: &Piece, path: &Path, range: Range<u64>) -> Result<Bytes> {
-        match &self.place.bucket {
-            Some(bucket) => objects::fetch(bucket, path, piece.file.stamp, range),
+    fn fetch(&self, split: &FileSplit, path: &Path, range: Range<u64>) -> Result<Bytes> {
+        match &self.location.bucket {
+            Some(bucket) => objects::fetch(bucket, path, split.file.stamp, range),
             None => read_range(path, range),
         }
     }
 
-    fn decode_whole(&self, piece: &Piece, path: &Path, reader: &Reader, schema: &SchemaRef) -> Result<Decoded> {
-        let size = piece.file.stamp.size;
+    fn decode_whole(&self, split: &FileSplit, path: &Path, reader: &Reader, schema: &SchemaRef) -> Result<Decoded> {
+        let size = split.file.stamp.size;
         if size > reader.limit() {
             return Err(Kind::TooLarge.error(format!("it has {}, too much for the memory limit", format_size(size))));
         }
-        let stretch = piece.stretch.unwrap_or((0, 1));
-        let local = if self.place.bucket.is_none() { File::open(path).ok() } else { None };
+        let stretch = split.stretch.unwrap_or((0, 1));
+        let local = if self.location.bucket.is_none() { File::open(path).ok() } else { None };
         match local.and_then(|file| reader.read_in_blocks(&file, size, stretch, schema)) {
             Some(decoded) => Ok(decoded),
-            None if stretch.1 > 1 => Err(Kind::Internal.error("the file can only be read whole")),
-            None => reader.read_or_reject(self.fetch(piece, path, 0..size)?, schema),
+            None if stretch.1 > 1 => {
+                Err(Kind::Internal.error("a file that is shared among executors must be readable in blocks"))
+            }
+            None => reader.read_or_reject(self.fetch(split, path, 0..size)?, schema),
         }
     }
 
     fn decode_section(
         &self,
-        (piece, section): (&Piece, Section),
+        (split, section): (&FileSplit, Section),
         path: &Path,
         reader: Reader,
         schema: &SchemaRef,
     ) -> Result<Decoded> {
-        let size = piece.file.stamp.size;
-        if let Some(planned) = piece.file.fingerprint
+        let size = split.file.stamp.size;
+        if let Some(planned) = split.file.fingerprint
             && fingerprint(path, size)? != planned
         {
             let message = format!("{} was replaced after its batch was planned", path.display());
             return Err(Kind::Storage.error(message).hint(PUT_BACK));
         }
-        let fetch = |range| self.fetch(piece, path, range);
+        let fetch = |range| self.fetch(split, path, range);
         let mut cursors = self.cursors.lock();
         let usable = cursors.iter().enumerate().filter(|(_, (last, sections))| {
-            last.is_same_file(piece) && last.limit == piece.limit && sections.position <= section.start
+            last.is_same_file(split) && last.limit == split.limit && sections.position <= section.start
         });
-        let nearest = usable.max_by_key(|(_, (_, sections))| sections.position).map(|(place, _)| place);
-        let kept = nearest.map(|place| cursors.remove(place).1);
+        let nearest = usable.max_by_key(|(_, (_, sections))| sections.position).map(|(index, _)| index);
+        let kept = nearest.map(|index| cursors.remove(index).1);
         drop(cursors);
         let mut sections = kept.map_or_else(|| Sections::new(reader, &fetch, size), Ok)?;
         let decoded = sections.read(&fetch, size, section, schema)?;
         if section.next(size).is_some() {
             let mut cursors = self.cursors.lock();
-            cursors.insert(0, (piece.clone(), sections));
+            cursors.insert(0, (split.clone(), sections));
             cursors.truncate(MOST_CURSORS);
         }
         Ok(decoded)
     }
 
-    fn decode(&self, piece: &Piece, schema: &SchemaRef) -> Result<Batch> {
-        let path = self.place.paths.check(self.place.root.join(&piece.name))?;
-        let schema = Arc::new(schema.project(&(0..piece.file.columns.min(schema.fields().len())).collect::<Vec<_>>())?);
-        let mut reader = self.reader_for(&path, piece.limit)?;
-        if piece.has_path_columns {
-            reader = reader.with_defaults(&schema, path_columns(&self.place.root, &piece.name, &schema))?;
+    fn decode(&self, split: &FileSplit, schema: &SchemaRef) -> Result<SourceBatch> {
+        let path = self.location.paths.check(self.location.root.join(&split.name))?;
+        let schema = Arc::new(schema.project(&(0..split.file.columns.min(schema.fields().len())).collect::<Vec<_>>())?);
+        let mut reader = self.reader_for(&path, split.limit)?;
+        if split.has_path_columns {
+            reader = reader.with_defaults(&schema, path_columns(&self.location.root, &split.name, &schema))?;
         }
         // Only under the limit that it was planned with is a file rejected just as it was the first time.
-        let has_planned_limit = piece.limit == Some(reader.limit());
+        let has_planned_limit = split.limit == Some(reader.limit());
         let needs_more = |error: Error| {
             Error { kind: Kind::Memory, ..error }
                 .context(path.display())
                 .hint("raise --memory-limit, or skip the batch")
         };
-        let decoded = match (&piece.unreadable, piece.section) {
+        let decoded = match (&split.unreadable, split.section) {
             (Some(why), _) => Ok(rejected(Kind::Data.error(why.clone()))),
-            (None, Some(section)) => self.decode_section((piece, section), &path, reader, &schema),
-            (None, None) => self.decode_whole(piece, &path, &reader, &schema),
+            (None, Some(section)) => self.decode_section((split, section), &path, reader, &schema),
+            (None, None) => self.decode_whole(split, &path, &reader, &schema),
         };
         let decoded = match decoded {
             Err(error) if error.kind == Kind::TooLarge && has_planned_limit => rejected(error),
@@ -133,64 +155,64 @@ impl Files {
             other => other?,
         };
         let too_large = decoded.rejects.iter().find(|reject| reject.error.kind == Kind::TooLarge);
-        if let Some(reject) = too_large.filter(|_| !has_planned_limit && piece.section.is_some()) {
+        if let Some(reject) = too_large.filter(|_| !has_planned_limit && split.section.is_some()) {
             return Err(needs_more(reject.error.clone()));
         }
         if let Some(reject) = too_large.or_else(|| decoded.rejects.iter().find(|reject| reject.is_abridged)) {
-            if piece.is_shared {
+            if split.is_shared {
                 return Err(reject.error.clone());
             }
-            self.to_keep.lock().push(piece.name.clone());
+            self.to_keep.lock().push(split.name.clone());
         }
-        let mut batch = Batch::default();
-        batch.extend(decoded, |line| format!("{}, line {line}", piece.name))?;
+        let mut batch = SourceBatch::default();
+        batch.extend(decoded, |line| format!("{}, line {line}", split.name))?;
         Ok(batch)
     }
 
-    pub(super) fn decode_split(&self, piece: &Piece, schema: &SchemaRef) -> Result<Arc<Batch>> {
-        if let Some((last, batch)) = &*self.split.lock()
-            && last.is_same_file(piece)
-            && last.section == piece.section
+    pub(super) fn decode_cached(&self, split: &FileSplit, schema: &SchemaRef) -> Result<Arc<SourceBatch>> {
+        if let Some((last, batch)) = &*self.last_decoded.lock()
+            && last.is_same_file(split)
+            && last.section == split.section
         {
             return Ok(Arc::clone(batch));
         }
-        let batch = Arc::new(self.decode(piece, schema)?);
-        *self.split.lock() = Some((piece.clone(), Arc::clone(&batch)));
+        let batch = Arc::new(self.decode(split, schema)?);
+        *self.last_decoded.lock() = Some((split.clone(), Arc::clone(&batch)));
         Ok(batch)
     }
 
-    pub(super) fn read_piece(&self, piece: &Piece, schema: &SchemaRef) -> Result<Batch> {
-        let Some((from, to)) = piece.rows else { return self.decode(piece, schema) };
-        let (whole, mut first) = (self.decode_split(piece, schema)?, 0);
+    pub(super) fn read_split(&self, split: &FileSplit, schema: &SchemaRef) -> Result<SourceBatch> {
+        let Some((from, to)) = split.rows else { return self.decode(split, schema) };
+        let (whole, mut first) = (self.decode_cached(split, schema)?, 0);
         let rows = whole.rows.iter().filter_map(|batch| {
             let [start, end] = [from, to].map(|row| (row.saturating_sub(first) as usize).min(batch.num_rows()));
             first += batch.num_rows() as u64;
             (start < end).then(|| batch.slice(start, end - start))
         });
         let rejected = if from == 0 { whole.rejected.clone() } else { Vec::new() };
-        Ok(Batch { rows: rows.collect(), rejected, ..Batch::default() })
+        Ok(SourceBatch { rows: rows.collect(), rejected, ..SourceBatch::default() })
     }
 
     /// Whether it is a file of plain lines, which can be read from anywhere in it.
-    fn is_divisible(&self, piece: &Piece) -> bool {
+    fn is_divisible(&self, split: &FileSplit) -> bool {
         let is_plain = || {
-            let path = self.place.paths.check(self.place.root.join(&piece.name)).ok()?;
-            self.reader_for(&path, None).ok()?.boundary(&File::open(&path).ok()?, piece.file.stamp.size)
+            let path = self.location.paths.check(self.location.root.join(&split.name)).ok()?;
+            self.reader_for(&path, None).ok()?.boundary(&File::open(&path).ok()?, split.file.stamp.size)
         };
-        piece.rows.is_none() && self.place.bucket.is_none() && is_plain().is_some()
+        split.rows.is_none() && self.location.bucket.is_none() && is_plain().is_some()
     }
 
-    /// `pieces` in up to `most` parts that follow each other.
-    pub(super) fn share(&self, pieces: Vec<Piece>, most: usize) -> Vec<Vec<Piece>> {
-        let each = (most / pieces.len().max(1)) as u64;
-        let stretches = |piece: Piece| match each.min(piece.file.stamp.size / LEAST_STRETCH) {
-            parts @ 2.. if self.is_divisible(&piece) => {
-                (0..parts).map(|part| Piece { stretch: Some((part, parts)), ..piece.clone() }).collect()
+    /// `splits` in up to `most` parts that follow each other.
+    pub(super) fn share(&self, splits: Vec<FileSplit>, most: usize) -> Vec<Vec<FileSplit>> {
+        let each = (most / splits.len().max(1)) as u64;
+        let stretches = |split: FileSplit| match each.min(split.file.stamp.size / LEAST_STRETCH) {
+            parts @ 2.. if self.is_divisible(&split) => {
+                (0..parts).map(|part| FileSplit { stretch: Some((part, parts)), ..split.clone() }).collect()
             }
-            _ => vec![piece],
+            _ => vec![split],
         };
-        let pieces: Vec<Piece> = pieces.into_iter().flat_map(stretches).collect();
-        let parts = most.min(pieces.len());
-        (0..parts).map(|part| pieces[pieces.len() * part / parts..pieces.len() * (part + 1) / parts].to_vec()).collect()
+        let splits: Vec<FileSplit> = splits.into_iter().flat_map(stretches).collect();
+        let parts = most.min(splits.len());
+        (0..parts).map(|part| splits[splits.len() * part / parts..splits.len() * (part + 1) / parts].to_vec()).collect()
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use tidemill_common::{Kind, Options, Result};
 use tidemill_storage::{Disk, LocalDisk, make_folders};
 
-use super::listing::{Place, Stamp};
+use super::listing::{FileLocation, FileStamp};
 
 pub(super) enum OnRelease {
     Keep,
@@ -17,7 +17,7 @@ pub(super) enum OnRelease {
 
 impl OnRelease {
     /// `path` is the stream's, up to any wildcard.
-    pub fn of(options: &Options, place: &Place, path: &Path) -> Result<Self> {
+    pub fn of(options: &Options, location: &FileLocation, path: &Path) -> Result<Self> {
         let choices = [("keep", Some(false)), ("delete", Some(true)), ("archive", None)];
         match options.choice("on_release", &choices)?.unwrap_or(options.text("archive_path").is_none().then_some(false))
         {
@@ -26,30 +26,31 @@ impl OnRelease {
             None => {}
         }
         let blame = |error| options.blame("archive_path", error);
-        let archive = place.paths.check(options.required("on_release = 'archive'", "archive_path")?).map_err(blame)?;
+        let archive =
+            location.paths.check(options.required("on_release = 'archive'", "archive_path")?).map_err(blame)?;
         if archive.strip_prefix(path).is_ok_and(|inside| !inside.to_string_lossy().starts_with(['_', '.'])) {
             let error = Kind::Sql.error("it is inside the stream's path, so archived files would be read again");
             return Err(blame(error.hint("put it elsewhere, or start its name with _")));
         }
-        if !archive.starts_with(place.bucket.as_ref().map_or("/", |bucket| bucket.root())) {
+        if !archive.starts_with(location.bucket.as_ref().map_or("/", |bucket| bucket.root())) {
             return Err(blame(Kind::Sql.error("it must be in the same bucket or file system as the stream's path")));
         }
         Ok(Self::Archive(archive))
     }
 
     /// Says whether the file was taken away, durably.
-    pub fn apply(&self, place: &Place, name: &str, stamp: Stamp) -> io::Result<bool> {
-        let path = place.root.join(name);
-        let (disk, is_unchanged): (&dyn Disk, _) = match (&place.bucket, self) {
+    pub fn apply(&self, location: &FileLocation, name: &str, stamp: FileStamp) -> io::Result<bool> {
+        let path = location.root.join(name);
+        let (disk, is_unchanged): (&dyn Disk, _) = match (&location.bucket, self) {
             (_, Self::Keep) => return Ok(false),
             (Some(bucket), _) => (bucket, bucket.about(&path)?.is_some_and(|object| stamp.is_of(&object))),
             (None, _) => {
-                (&LocalDisk, path.metadata().and_then(|found| Stamp::of(&found)).is_ok_and(|found| found == stamp))
+                (&LocalDisk, path.metadata().and_then(|found| FileStamp::of(&found)).is_ok_and(|found| found == stamp))
             }
         };
         match self {
             _ if !is_unchanged => return Ok(false),
-            Self::Archive(archive) => move_into(disk, place, name, archive)?,
+            Self::Archive(archive) => move_into(disk, location, name, archive)?,
             _ => disk.remove(&path)?,
         }
         disk.sync_folder(path.parent().unwrap_or(&path)).map(|()| true)
@@ -57,13 +58,14 @@ impl OnRelease {
 }
 
 /// Moves a file into the archive, under another name if its own is taken there.
-fn move_into(disk: &dyn Disk, place: &Place, name: &str, archive: &Path) -> io::Result<()> {
-    let inside = place.named.as_deref().and_then(|folder| name.strip_prefix(folder)?.strip_prefix('/')).unwrap_or(name);
+fn move_into(disk: &dyn Disk, location: &FileLocation, name: &str, archive: &Path) -> io::Result<()> {
+    let inside =
+        location.named.as_deref().and_then(|folder| name.strip_prefix(folder)?.strip_prefix('/')).unwrap_or(name);
     let mut to = archive.join(inside);
-    place.paths.check(&to).map_err(io::Error::other)?;
+    location.paths.check(&to).map_err(io::Error::other)?;
     make_folders(disk, to.parent().unwrap_or(archive))?;
     for copy in 1.. {
-        match disk.rename_new(&place.root.join(name), &to) {
+        match disk.rename_new(&location.root.join(name), &to) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => to = archive.join(format!("{inside}.{copy}")),
             other => return other,
         }

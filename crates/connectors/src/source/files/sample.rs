@@ -10,7 +10,7 @@ use tidemill_formats::Format;
 use tidemill_formats::read::{Inference, Reader, is_compressed};
 use tidemill_storage::{Disk, named};
 
-use super::listing::Place;
+use super::listing::FileLocation;
 use super::path_columns::partitions;
 use crate::AllowedPaths;
 
@@ -35,14 +35,14 @@ fn read(start: impl Read, whole: impl FnOnce() -> std::io::Result<Vec<u8>>) -> s
 }
 
 pub(in crate::source) fn infer(options: &Options, reader: &Reader, paths: &Arc<AllowedPaths>) -> Result<Vec<String>> {
-    let (place, path) = Place::of(options, paths)?;
-    let mut files: Vec<_> = place.list()?.files.into_iter().filter(|(_, stamp)| stamp.size > 0).collect();
+    let (location, path) = FileLocation::of(options, paths)?;
+    let mut files: Vec<_> = location.list()?.files.into_iter().filter(|(_, stamp)| stamp.size > 0).collect();
     files.sort_by_key(|(_, stamp)| stamp.modified_ns);
     let (mut inference, mut failures) = (Inference::default(), Vec::new());
     for (name, stamp) in files.iter().take(FILES) {
-        let path = paths.check(place.root.join(name))?;
+        let path = paths.check(location.root.join(name))?;
         let is_log = path.extension().is_some_and(|extension| extension == "log").then_some(Format::Text);
-        let bytes = match &place.bucket {
+        let bytes = match &location.bucket {
             Some(bucket) => {
                 let part = |most: u64| bucket.read(&path, Some(0..stamp.size.min(most)));
                 read(&part(TEXT_BYTES)?[..], || part(reader.limit()))?

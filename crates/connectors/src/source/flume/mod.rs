@@ -11,13 +11,15 @@ use std::time::{Duration, Instant};
 use flate2::write::{ZlibDecoder, ZlibEncoder};
 use tidemill_common::{Kind, Options, Result};
 
-use super::messages::{Decoder, Fact, Run};
-use super::{COMMON, Intake, PUSHED, Push, Source, SourceContext};
+use super::contract::{Push, Source, SourceContext, SourceOutput};
+use super::messages::{Decoder, MessageRun, MetadataColumn};
+use super::options::{COMMON_OPTIONS, PUSH_OPTIONS};
 use crate::AllowedHosts;
 use crate::hosts::split_address;
-use wire::Frames;
+use wire::RpcFramer;
 
-const FACTS: &[(&str, Fact)] = &[("_headers", Fact::Headers), ("headers", Fact::Headers)];
+const METADATA_COLUMNS: &[(&str, MetadataColumn)] =
+    &[("_headers", MetadataColumn::Headers), ("headers", MetadataColumn::Headers)];
 const POLL: Duration = Duration::from_millis(100);
 const REBIND: Duration = Duration::from_secs(1);
 const MOST_AGENTS: usize = 1024;
@@ -35,10 +37,13 @@ struct Flume {
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
-    options.allow("a flume stream", &[COMMON, PUSHED, &["listen"], Decoder::OPTIONS])?;
+    options.allow("a flume stream", &[COMMON_OPTIONS, PUSH_OPTIONS, &["listen"], Decoder::OPTIONS])?;
     let listen = options.required("a flume stream", "listen")?.to_owned();
-    let flume =
-        Flume { listen, allowed: context.access.listening.clone(), decoder: Decoder::new(options, context, FACTS)? };
+    let flume = Flume {
+        listen,
+        allowed: context.access.listening.clone(),
+        decoder: Decoder::new(options, context, METADATA_COLUMNS)?,
+    };
     if context.connects && !context.once {
         flume.bind().map_err(|error| options.blame("listen", error))?;
     }
@@ -64,20 +69,21 @@ impl Flume {
     }
 
     /// Says whether the events are durable.
-    fn store(&self, events: Run, peer: SocketAddr, intake: &dyn Intake) -> Result<bool> {
-        let origin =
-            |spot: super::messages::Spot| format!("the agent {}, event {} of a call", peer.ip(), spot.offset + 1);
-        Ok(events.items.is_empty() || intake.push(self.decoder.decode(&events, ("", 0), &intake.schema(), origin)?))
+    fn store(&self, events: MessageRun, peer: SocketAddr, output: &dyn SourceOutput) -> Result<bool> {
+        let origin = |offset: super::messages::MessageOffset| {
+            format!("the agent {}, event {} of a call", peer.ip(), offset.number + 1)
+        };
+        Ok(events.items.is_empty() || output.push(self.decoder.decode(&events, ("", 0), &output.schema(), origin)?))
     }
 
-    fn serve(&self, mut stream: TcpStream, peer: SocketAddr, intake: &dyn Intake) -> Result<()> {
+    fn serve(&self, mut stream: TcpStream, peer: SocketAddr, output: &dyn SourceOutput) -> Result<()> {
         stream.set_nonblocking(false)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(POLL * 2))?;
         stream.set_write_timeout(Some(REBIND * 5))?;
-        let (mut frames, mut buffer, mut heard) = (Frames::default(), vec![0; READ_BYTES], Instant::now());
+        let (mut frames, mut buffer, mut heard) = (RpcFramer::default(), vec![0; READ_BYTES], Instant::now());
         let (mut zlib, mut is_first) = (None, true);
-        while intake.pause(Duration::ZERO) && heard.elapsed() < SILENCE {
+        while output.pause(Duration::ZERO) && heard.elapsed() < SILENCE {
             let bytes = match stream.read(&mut buffer) {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted) =>
@@ -98,7 +104,7 @@ impl Flume {
             }
             while let Some((serial, call)) = frames.next()? {
                 let events = wire::read_call(&call, is_first)?;
-                let is_stored = events.map(|events| self.store(events.into(), peer, intake)).transpose()?;
+                let is_stored = events.map(|events| self.store(events.into(), peer, output)).transpose()?;
                 let mut reply = wire::reply(serial, is_first, is_stored);
                 if let Some((_, encoder)) = zlib {
                     encoder.write_all(&reply).and_then(|()| encoder.flush())?;
@@ -112,16 +118,16 @@ impl Flume {
         Ok(())
     }
 
-    fn accept(&self, listener: &TcpListener, intake: &dyn Intake) {
+    fn accept(&self, listener: &TcpListener, output: &dyn SourceOutput) {
         std::thread::scope(|scope| {
             let (mut agents, mut wait) = (Vec::new(), Duration::ZERO);
-            while intake.pause(wait) {
+            while output.pause(wait) {
                 agents.retain(|agent: &std::thread::ScopedJoinHandle<'_, ()>| !agent.is_finished());
                 let accepted = (agents.len() < MOST_AGENTS).then(|| listener.accept().ok()).flatten();
                 wait = if accepted.is_some() { Duration::ZERO } else { POLL };
                 let Some((stream, peer)) = accepted else { continue };
                 let serve = move || {
-                    let served = self.serve(stream, peer, intake);
+                    let served = self.serve(stream, peer, output);
                     served.unwrap_or_else(|error| tracing::warn!("the Flume agent {peer} was cut off: {error}"));
                 };
                 agents.extend(std::thread::Builder::new().name("flume".into()).spawn_scoped(scope, serve));
@@ -131,12 +137,12 @@ impl Flume {
 }
 
 impl Push for Flume {
-    fn run(&self, intake: &dyn Intake) {
+    fn run(&self, output: &dyn SourceOutput) {
         let mut wait = Duration::ZERO;
-        while intake.pause(wait) {
+        while output.pause(wait) {
             let bound = self.bind();
-            intake.report(bound.as_ref().err().map(ToString::to_string));
-            bound.iter().for_each(|listener| self.accept(listener, intake));
+            output.report(bound.as_ref().err().map(ToString::to_string));
+            bound.iter().for_each(|listener| self.accept(listener, output));
             wait = REBIND;
         }
     }

@@ -5,7 +5,7 @@ use tidemill_common::units::format_size;
 use tidemill_common::{Kind, Result};
 use tidemill_formats::read::{take_bytes, take_number};
 
-use crate::source::messages::{Message, Messages};
+use crate::source::messages::{BrokerMessage, Messages};
 
 pub(super) const LARGEST_FRAME: usize = 64 << 20;
 const MOST_BUFFERS: usize = 1 << 20;
@@ -15,7 +15,7 @@ const HANDSHAKE: &[u8] = &[0, 0, 0, 0];
 
 /// Gathers frames from bytes that come in pieces.
 #[derive(Default)]
-pub(super) struct Frames {
+pub(super) struct RpcFramer {
     pub unread: Vec<u8>,
     /// The serial number of the frame in progress, and how many of its buffers are to come.
     begun: Option<(u32, usize)>,
@@ -26,7 +26,7 @@ fn take_u32(rest: &mut &[u8]) -> Option<u32> {
     Some(u32::from_be_bytes(rest.split_off(..4)?.try_into().ok()?))
 }
 
-impl Frames {
+impl RpcFramer {
     /// The next whole frame: its serial number, and its buffers as one.
     pub fn next(&mut self) -> Result<Option<(u32, Vec<u8>)>> {
         let too_large = || {
@@ -92,7 +92,11 @@ fn skip_handshake(rest: &mut &[u8]) -> Option<()> {
 
 fn take_event(rest: &mut &[u8], events: &mut Messages) -> Option<()> {
     each(rest, |rest| take_bytes(rest).zip(take_bytes(rest)).map(|(name, value)| events.header(name, Some(value))))?;
-    events.push(Message { value: Some(take_bytes(rest)?), offset: events.len() as i64, ..Message::default() });
+    events.push(BrokerMessage {
+        value: Some(take_bytes(rest)?),
+        offset: events.len() as i64,
+        ..BrokerMessage::default()
+    });
     Some(())
 }
 

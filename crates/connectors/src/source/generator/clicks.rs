@@ -7,12 +7,12 @@ use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Range;
+use super::range::GeneratedRange;
 
 pub(super) const COLUMNS: &[&str] = &["id", "user_id", "url", "country", "amount", "ts"];
 const COUNTRIES: [&str; 8] = ["us", "in", "de", "br", "jp", "gb", "fr", "ng"];
 
-pub(super) fn column(seed: u64, name: &str, range: &Range, ids: std::ops::Range<u64>) -> Option<ArrayRef> {
+pub(super) fn column(seed: u64, name: &str, range: &GeneratedRange, ids: std::ops::Range<u64>) -> Option<ArrayRef> {
     let mut random = ChaCha8Rng::seed_from_u64(xxh3_64_with_seed(name.as_bytes(), seed));
     random.set_word_pos(ids.start.into());
     let (first, draws) = (ids.start, ids.clone().map(|_| random.next_u32()).collect::<Vec<_>>());

@@ -2,6 +2,7 @@
 
 mod clicks;
 mod nexmark;
+mod range;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -9,13 +10,13 @@ use std::sync::{Arc, OnceLock};
 use arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use arrow::compute::{can_cast_types, cast};
 use arrow::datatypes::SchemaRef;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_common::{Kind, Options, Result, parallel, type_name};
 
+use super::contract::{Lag, OffsetRange, Pull, ReadLimit, Source, SourceBatch, SourceContext, from_json, to_json};
+use super::options::{COMMON_OPTIONS, rows_allowed};
 use nexmark::Entity;
-
-use super::{Ask, Batch, COMMON, Cut, Lag, Pull, Source, SourceContext, from_json, rows_allowed, to_json};
+use range::GeneratedRange;
 
 const KINDS: [(&str, Option<Entity>); 4] = [
     ("clicks", None),
@@ -27,21 +28,6 @@ const ROW_BYTES: u64 = 100;
 const BATCH_ROWS: u64 = 16_384;
 /// Batches further back than this get no rows, so that a long outage can be skipped.
 const MADE_UP_MS: i64 = 600_000;
-
-/// For Nexmark, `first` and `rows` count the events of all three kinds.
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Range {
-    first: u64,
-    rows: u64,
-    time: i64,
-    interval: i64,
-    columns: usize,
-    /// When the generator's first batch began.
-    start: i64,
-    /// The blocks of `BATCH_ROWS` that one executor makes. It is never logged.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    blocks: Option<std::ops::Range<u64>>,
-}
 
 struct Generator {
     nexmark: Option<Entity>,
@@ -55,7 +41,7 @@ struct Generator {
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
-    options.allow("a generator", &[COMMON, &["kind", "rate", "limit", "seed"]])?;
+    options.allow("a generator", &[COMMON_OPTIONS, &["kind", "rate", "limit", "seed"]])?;
     let nexmark = options.choice("kind", &KINDS)?.flatten();
     let limit = options.number("limit", 0)?;
     if context.once && limit.is_none() {
@@ -73,11 +59,14 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
         next: AtomicU64::new(context.position.get("next").and_then(Value::as_u64).unwrap_or(0)),
     };
     for field in context.schema.fields() {
-        let sample = generator.column(field.name(), &Range::default(), 0..0);
+        let sample = generator.column(field.name(), &GeneratedRange::default(), 0..0);
         if !sample.is_some_and(|sample| can_cast_types(sample.data_type(), field.data_type())) {
             let columns = nexmark.map_or(clicks::COLUMNS, Entity::columns);
             let typed = |name: &&str| {
-                Some(format!("{name} {}", type_name(generator.column(name, &Range::default(), 0..0)?.data_type())))
+                Some(format!(
+                    "{name} {}",
+                    type_name(generator.column(name, &GeneratedRange::default(), 0..0)?.data_type())
+                ))
             };
             return Err(Kind::Sql
                 .error(format!("the generator makes no column {} of that type", field.name()))
@@ -90,17 +79,20 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
 
 impl Generator {
     /// How many rows its options allow in a batch.
-    fn full_rate(&self, ask: &Ask<'_>) -> u64 {
+    fn full_rate(&self, read_limit: &ReadLimit<'_>) -> u64 {
         let first = self.next.load(Ordering::Relaxed);
-        let max_rows =
-            ask.max_rows.map_or(u64::MAX, |rows| self.nexmark.map_or(rows, |entity| entity.events_with(first, rows)));
-        rows_allowed(self.rate, ask.time, ask.interval).min(self.limit.saturating_sub(first)).min(max_rows)
+        let max_rows = read_limit
+            .max_rows
+            .map_or(u64::MAX, |rows| self.nexmark.map_or(rows, |entity| entity.events_with(first, rows)));
+        rows_allowed(self.rate, read_limit.time, read_limit.interval)
+            .min(self.limit.saturating_sub(first))
+            .min(max_rows)
     }
 
-    /// Adds the batch that `ask` is for to the shortfall. A generator holds no input, so its lag is that shortfall.
-    fn lag(&self, ask: &Ask<'_>) -> Lag {
-        let rows = self.full_rate(ask);
-        let withheld = rows.saturating_sub(ask.max_bytes.div_ceil(ROW_BYTES));
+    /// Adds the batch that `read_limit` is for to the shortfall. A generator holds no input, so its lag is that shortfall.
+    fn lag(&self, read_limit: &ReadLimit<'_>) -> Lag {
+        let rows = self.full_rate(read_limit);
+        let withheld = rows.saturating_sub(read_limit.max_bytes.div_ceil(ROW_BYTES));
         let mut shortfall = 0;
         if withheld > 0 {
             let left = self.limit - self.next.load(Ordering::Relaxed) - (rows - withheld);
@@ -112,22 +104,22 @@ impl Generator {
         Lag { rows, bytes: None, ms: Some(shortfall.saturating_mul(1000).div_ceil(self.rate)) }
     }
 
-    fn plan(&self, ask: &Ask<'_>) -> Option<Range> {
+    fn next_range(&self, read_limit: &ReadLimit<'_>) -> Option<GeneratedRange> {
         let first = self.next.load(Ordering::Relaxed);
-        let rows = self.full_rate(ask).min(ask.max_bytes.div_ceil(ROW_BYTES));
-        let is_recent = ask.now.is_none_or(|now| now - ask.time <= MADE_UP_MS);
-        (rows > 0 && is_recent).then(|| Range {
+        let rows = self.full_rate(read_limit).min(read_limit.max_bytes.div_ceil(ROW_BYTES));
+        let is_recent = read_limit.now.is_none_or(|now| now - read_limit.time <= MADE_UP_MS);
+        (rows > 0 && is_recent).then(|| GeneratedRange {
             first,
             rows,
-            time: ask.time,
-            interval: ask.interval,
-            columns: ask.schema.fields().len(),
-            start: self.start.get().copied().unwrap_or(ask.time - ask.interval),
+            time: read_limit.time,
+            interval: read_limit.interval,
+            columns: read_limit.schema.fields().len(),
+            start: self.start.get().copied().unwrap_or(read_limit.time - read_limit.interval),
             blocks: None,
         })
     }
 
-    fn column(&self, name: &str, range: &Range, ids: std::ops::Range<u64>) -> Option<ArrayRef> {
+    fn column(&self, name: &str, range: &GeneratedRange, ids: std::ops::Range<u64>) -> Option<ArrayRef> {
         match self.nexmark {
             Some(entity) => {
                 nexmark::Events { seed: self.seed, rate: self.rate, start: range.start }.column(entity, name, ids)
@@ -143,22 +135,28 @@ impl Generator {
 }
 
 impl Pull for Generator {
-    fn cut(&self, ask: &Ask<'_>) -> Result<Cut> {
-        let lag = self.lag(ask);
-        let Some(range) = self.plan(ask) else { return Ok(Cut { lag, ..Cut::default() }) };
+    fn plan(&self, read_limit: &ReadLimit<'_>) -> Result<OffsetRange> {
+        let lag = self.lag(read_limit);
+        let Some(range) = self.next_range(read_limit) else { return Ok(OffsetRange { lag, ..OffsetRange::default() }) };
         let next = self.next.fetch_add(range.rows, Ordering::Relaxed) + range.rows;
         let set =
             [("next".to_owned(), next.into()), ("start".to_owned(), (*self.start.get_or_init(|| range.start)).into())]
                 .into();
-        Ok(Cut { range: Some(to_json(&range)?), bytes: range.rows * ROW_BYTES, set, lag, ..Cut::default() })
+        Ok(OffsetRange {
+            range: Some(to_json(&range)?),
+            bytes: range.rows * ROW_BYTES,
+            set,
+            lag,
+            ..OffsetRange::default()
+        })
     }
 
-    fn peek(&self, ask: &Ask<'_>) -> Result<Option<Value>> {
-        self.plan(ask).as_ref().map(to_json).transpose()
+    fn peek(&self, read_limit: &ReadLimit<'_>) -> Result<Option<Value>> {
+        self.next_range(read_limit).as_ref().map(to_json).transpose()
     }
 
-    fn read(&self, range: &Value, schema: &SchemaRef) -> Result<Batch> {
-        let range: Range = from_json(range)?;
+    fn read(&self, range: &Value, schema: &SchemaRef) -> Result<SourceBatch> {
+        let range: GeneratedRange = from_json(range)?;
         let batch = |part: u64| {
             let first = range.first + part * BATCH_ROWS;
             let ids = first..(first + BATCH_ROWS).min(range.first + range.rows);
@@ -171,15 +169,17 @@ impl Pull for Generator {
             Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect::<Result<_, _>>()?)?)
         };
         let blocks = range.blocks.clone().unwrap_or(0..range.rows.div_ceil(BATCH_ROWS));
-        Ok(Batch { rows: parallel::map(blocks.collect(), batch)?, ..Batch::default() })
+        Ok(SourceBatch { rows: parallel::map(blocks.collect(), batch)?, ..SourceBatch::default() })
     }
 
     fn split(&self, range: &Value, most: usize) -> Option<Vec<Value>> {
-        let range: Range = from_json(range).ok()?;
+        let range: GeneratedRange = from_json(range).ok()?;
         let blocks = range.rows.div_ceil(BATCH_ROWS);
         let parts = blocks.min(most as u64);
-        let part =
-            |part: u64| Range { blocks: Some(blocks * part / parts..blocks * (part + 1) / parts), ..range.clone() };
+        let part = |part: u64| GeneratedRange {
+            blocks: Some(blocks * part / parts..blocks * (part + 1) / parts),
+            ..range.clone()
+        };
         (0..parts).map(|at| to_json(&part(at)).ok()).collect()
     }
 

@@ -5,50 +5,50 @@ use aws_sdk_kinesis::types::Record;
 use md5::{Digest, Md5};
 use prost::Message as _;
 
-use crate::source::messages::{Message, Messages, Spot};
+use crate::source::messages::{BrokerMessage, MessageOffset, Messages};
 
 const MAGIC: &[u8] = &[0xf3, 0x89, 0x9a, 0xc2];
 
 #[derive(prost::Message)]
-struct Packed {
+struct AggregatedRecord {
     #[prost(string, repeated, tag = "1")]
     keys: Vec<String>,
     #[prost(message, repeated, tag = "3")]
-    messages: Vec<Inner>,
+    messages: Vec<UserRecord>,
 }
 
 #[derive(prost::Message)]
-struct Inner {
+struct UserRecord {
     #[prost(uint64, tag = "1")]
     key: u64,
     #[prost(bytes = "vec", tag = "3")]
     value: Vec<u8>,
 }
 
-fn unpacked(data: &[u8]) -> Option<Packed> {
+fn unpacked(data: &[u8]) -> Option<AggregatedRecord> {
     let (body, digest) = data.strip_prefix(MAGIC)?.split_last_chunk::<16>()?;
-    (Md5::digest(body)[..] == digest[..]).then(|| Packed::decode(body).ok())?
+    (Md5::digest(body)[..] == digest[..]).then(|| AggregatedRecord::decode(body).ok())?
 }
 
-/// Adds the record's messages whose spots are `is_wanted`.
-pub(super) fn copy(record: &Record, is_wanted: impl Fn(&Spot) -> bool, to: &mut Messages) {
+/// Adds the record's messages whose offsets are `is_wanted`.
+pub(super) fn copy(record: &Record, is_wanted: impl Fn(&MessageOffset) -> bool, to: &mut Messages) {
     let (data, sequence) = (record.data().as_ref(), record.sequence_number());
     let time_ms = record.approximate_arrival_timestamp().and_then(|time| time.to_millis().ok());
-    let (packed, mut spot) = (unpacked(data), Spot { sequence: sequence.to_owned(), offset: 0 });
+    let (packed, mut offset) = (unpacked(data), MessageOffset { sequence: sequence.to_owned(), number: 0 });
     let mut add = |value, key: Option<&str>| {
-        if is_wanted(&spot) {
-            to.push(Message {
+        if is_wanted(&offset) {
+            to.push(BrokerMessage {
                 value: Some(value),
                 key: key.map(str::as_bytes),
                 sequence,
-                offset: spot.offset,
+                offset: offset.number,
                 time_ms,
             });
         }
-        spot.offset += 1;
+        offset.number += 1;
     };
     match &packed {
-        Some(Packed { keys, messages }) => {
+        Some(AggregatedRecord { keys, messages }) => {
             messages.iter().for_each(|inner| add(&inner.value, keys.get(inner.key as usize).map(String::as_str)))
         }
         None => add(data, record.partition_key()),

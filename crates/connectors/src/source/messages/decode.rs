@@ -1,5 +1,5 @@
-//! Messages to a stream's rows. A column with the name of a fact gets that fact, and the others are
-//! read from the value. A message that cannot be read is rejected alone.
+//! Decodes messages into a stream's rows. A column with a reserved name, such as `_offset`, is filled from the
+//! message's metadata, and the others are read from its value. A message that cannot be read is rejected alone.
 
 use std::sync::Arc;
 
@@ -11,32 +11,39 @@ use tidemill_formats::Format;
 use tidemill_formats::read::{Decoded, Reader, Traced};
 
 use super::registry::Registry;
-use super::{Fact, Run, Spot};
-use crate::source::{Batch, SourceContext};
+use super::{MessageOffset, MessageRun, MetadataColumn};
+use crate::source::contract::{SourceBatch, SourceContext};
 
 pub(in crate::source) struct Decoder {
     reader: Reader,
-    facts: &'static [(&'static str, Fact)],
+    metadata_columns: &'static [(&'static str, MetadataColumn)],
     registry: Option<Registry>,
 }
 
 impl Decoder {
     pub const OPTIONS: &[&str] = Reader::MESSAGE_OPTIONS;
 
-    pub fn new(options: &Options, context: &SourceContext<'_>, facts: &'static [(&str, Fact)]) -> Result<Self> {
-        let this = Self { reader: context.reader.clone(), facts, registry: Registry::of(options, context)? };
+    pub fn new(
+        options: &Options,
+        context: &SourceContext<'_>,
+        metadata_columns: &'static [(&str, MetadataColumn)],
+    ) -> Result<Self> {
+        let this = Self { reader: context.reader.clone(), metadata_columns, registry: Registry::of(options, context)? };
         if this.registry.is_some() && this.reader.format.is_some_and(|format| format != Format::Avro) {
             return Err(options.blame("format", Kind::Sql.error("values from a schema registry must be avro")));
         }
-        for (field, fact) in context.schema.fields().iter().filter_map(|field| Some((field, this.fact(field)?))) {
+        for (field, metadata) in context.schema.fields().iter().filter_map(|field| Some((field, this.metadata(field)?)))
+        {
             let (found, name) = (field.data_type(), field.name());
-            let (fits, wanted) = match fact {
-                Fact::Key => (true, ""),
-                Fact::Source | Fact::Sequence => (found.is_string(), "VARCHAR"),
-                Fact::Partition | Fact::Offset => (found.is_integer(), "BIGINT"),
-                Fact::Time => (matches!(found, DataType::Timestamp(..)), "TIMESTAMP"),
-                Fact::Headers => (matches!(found, DataType::Map(..)) || found.is_string(), "MAP(VARCHAR, VARCHAR)"),
-                Fact::Tombstone => (*found == DataType::Boolean, "BOOLEAN"),
+            let (fits, wanted) = match metadata {
+                MetadataColumn::Key => (true, ""),
+                MetadataColumn::Source | MetadataColumn::Sequence => (found.is_string(), "VARCHAR"),
+                MetadataColumn::Partition | MetadataColumn::Offset => (found.is_integer(), "BIGINT"),
+                MetadataColumn::Time => (matches!(found, DataType::Timestamp(..)), "TIMESTAMP"),
+                MetadataColumn::Headers => {
+                    (matches!(found, DataType::Map(..)) || found.is_string(), "MAP(VARCHAR, VARCHAR)")
+                }
+                MetadataColumn::Tombstone => (*found == DataType::Boolean, "BOOLEAN"),
             };
             if !fits {
                 return Err(Kind::Sql.error(format!("the column {name} must be of the type {wanted}")));
@@ -45,19 +52,19 @@ impl Decoder {
         Ok(this)
     }
 
-    fn fact(&self, field: &Field) -> Option<Fact> {
-        self.facts.iter().find(|(name, _)| name == field.name()).map(|(_, fact)| *fact)
+    fn metadata(&self, field: &Field) -> Option<MetadataColumn> {
+        self.metadata_columns.iter().find(|(name, _)| name == field.name()).map(|(_, metadata)| *metadata)
     }
 
     /// `origin` names the place of a message.
     pub fn decode(
         &self,
-        run: &Run,
-        lane: (&str, i32),
+        run: &MessageRun,
+        partition: (&str, i32),
         schema: &SchemaRef,
-        origin: impl Fn(Spot) -> String,
-    ) -> Result<Batch> {
-        let own = schema.fields().iter().filter(|field| self.fact(field).is_none()).cloned();
+        origin: impl Fn(MessageOffset) -> String,
+    ) -> Result<SourceBatch> {
+        let own = schema.fields().iter().filter(|field| self.metadata(field).is_none()).cloned();
         let (own, values) = (Arc::new(Schema::new(own.collect::<Vec<_>>())), &run.messages.values);
         let mut traced = match &self.registry {
             _ if own.fields().is_empty() => {
@@ -68,32 +75,33 @@ impl Decoder {
             None => self.reader.for_messages(&own).read_messages(values, run.items.clone(), &own)?,
         };
         if own.fields().len() < schema.fields().len() {
-            traced = self.with_facts(traced, run, lane, &own, schema)?;
+            traced = self.with_metadata(traced, run, partition, &own, schema)?;
         } else if traced.batches.len() > 1 {
             traced.batches = vec![concat_batches(schema, &traced.batches)?];
         }
         traced.rejects.sort_by_key(|(owner, _)| *owner);
-        let (mut batch, mut rejects) = (Batch::default(), Vec::new());
+        let (mut batch, mut rejects) = (SourceBatch::default(), Vec::new());
         for (owner, mut reject) in traced.rejects {
             reject.error.place = Some(tidemill_common::Place { line: owner.into(), column: 1 });
             rejects.push(reject);
         }
-        batch
-            .extend(Decoded { batches: traced.batches, rejects }, |owner| origin(run.messages.spot(owner as usize)))?;
+        batch.extend(Decoded { batches: traced.batches, rejects }, |owner| {
+            origin(run.messages.offset(owner as usize))
+        })?;
         Ok(batch)
     }
 
-    /// Adds the columns that are facts, and a row for each tombstone if the stream asks for them.
-    fn with_facts(
+    /// Adds the metadata columns, and a row for each tombstone if the stream asks for them.
+    fn with_metadata(
         &self,
         read: Traced,
-        run: &Run,
-        lane: (&str, i32),
+        run: &MessageRun,
+        partition: (&str, i32),
         own: &SchemaRef,
         schema: &SchemaRef,
     ) -> Result<Traced> {
         let mut rows: Vec<(u32, Option<u32>)> = read.owners.iter().copied().zip((0..).map(Some)).collect();
-        if schema.fields().iter().any(|field| self.fact(field) == Some(Fact::Tombstone)) {
+        if schema.fields().iter().any(|field| self.metadata(field) == Some(MetadataColumn::Tombstone)) {
             let tombstones = run.items.clone().filter(|item| run.messages.values.get(*item).is_none());
             rows.extend(tombstones.map(|item| (item as u32, None)));
             rows.sort_unstable();
@@ -103,10 +111,12 @@ impl Decoder {
             (concat_batches(own, &read.batches)?, (owners.len() > read.owners.len()).then(|| UInt32Array::from(picks)));
         let mut own_columns = values.columns().iter();
         let column = |field: &Arc<Field>| {
-            let column = match (self.fact(field), &picks) {
-                (Some(fact), _) => run.messages.column(fact, &owners, lane)?,
+            let column = match (self.metadata(field), &picks) {
+                (Some(metadata), _) => run.messages.column(metadata, &owners, partition)?,
                 (None, picks) => {
-                    let column = own_columns.next().ok_or_else(|| Kind::Internal.error("a column was not read"))?;
+                    let column = own_columns.next().ok_or_else(|| {
+                        Kind::Internal.error("each column that is not metadata must have been read from the value")
+                    })?;
                     picks.as_ref().map_or(Ok(Arc::clone(column)), |picks| take(column, picks, None))?
                 }
             };

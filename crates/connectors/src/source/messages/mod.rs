@@ -1,5 +1,5 @@
-//! Messages, as Kafka, Kinesis and Flume carry them: a value, and facts about it that a stream can
-//! declare as columns. They are kept column by column.
+//! Messages, as Kafka, Kinesis and Flume carry them: a value, and metadata that a stream can declare as columns. They
+//! are kept column by column, so that fetching allocates nothing for each message.
 
 mod decode;
 mod registry;
@@ -13,7 +13,7 @@ use arrow::array::{
 };
 use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
-use tidemill_formats::read::Packed;
+use tidemill_formats::read::PackedBytes;
 
 pub(super) use decode::Decoder;
 
@@ -23,30 +23,31 @@ const OVERHEAD: usize = 48;
 /// A message's place in its partition. Kafka has only offsets. Kinesis has sequence numbers, and
 /// there the offset counts the messages that were packed into one record.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Spot {
+pub(super) struct MessageOffset {
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub sequence: String,
-    pub offset: i64,
+    #[serde(rename = "offset")]
+    pub number: i64,
 }
 
-impl Spot {
-    pub fn at(offset: i64) -> Self {
-        Self { sequence: String::new(), offset }
+impl MessageOffset {
+    pub fn at(number: i64) -> Self {
+        Self { sequence: String::new(), number }
     }
 }
 
-impl PartialOrd for Spot {
+impl PartialOrd for MessageOffset {
     fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
-        (self.sequence.len(), &self.sequence, self.offset).partial_cmp(&(
+        (self.sequence.len(), &self.sequence, self.number).partial_cmp(&(
             other.sequence.len(),
             &other.sequence,
-            other.offset,
+            other.number,
         ))
     }
 }
 
 #[derive(Default)]
-pub(super) struct Message<'a> {
+pub(super) struct BrokerMessage<'a> {
     /// `None` for a tombstone.
     pub value: Option<&'a [u8]>,
     pub key: Option<&'a [u8]>,
@@ -56,7 +57,7 @@ pub(super) struct Message<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Fact {
+pub(super) enum MetadataColumn {
     Key,
     /// A topic or a shard.
     Source,
@@ -70,9 +71,9 @@ pub(super) enum Fact {
 
 /// Messages that another process reads, of which only the place and the size are known here.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Outline {
-    pub first: Spot,
-    pub last: Spot,
+pub(super) struct MessageSummary {
+    pub first: MessageOffset,
+    pub last: MessageOffset,
     pub count: usize,
     pub bytes: usize,
 }
@@ -80,20 +81,20 @@ pub(super) struct Outline {
 #[derive(Default)]
 pub(super) struct Messages {
     /// If it is set, there is nothing else.
-    outline: Option<Box<Outline>>,
-    pub values: Packed,
-    keys: Packed,
-    sequences: Packed,
+    summary: Option<Box<MessageSummary>>,
+    pub values: PackedBytes,
+    keys: PackedBytes,
+    sequences: PackedBytes,
     offsets: Vec<i64>,
     times: Vec<Option<i64>>,
     /// Names and values in turn, and for each message where its own end.
-    headers: Packed,
+    headers: PackedBytes,
     header_ends: Vec<usize>,
 }
 
 /// Some neighbouring messages of one partition.
 #[derive(Clone)]
-pub(super) struct Run {
+pub(super) struct MessageRun {
     pub messages: Arc<Messages>,
     pub items: Range<usize>,
 }
@@ -106,7 +107,7 @@ impl Messages {
     }
 
     #[inline]
-    pub fn push(&mut self, message: Message<'_>) {
+    pub fn push(&mut self, message: BrokerMessage<'_>) {
         self.values.push(message.value);
         self.keys.push(message.key);
         if !message.sequence.is_empty() {
@@ -118,17 +119,19 @@ impl Messages {
     }
 
     pub fn len(&self) -> usize {
-        self.outline.as_ref().map_or(self.offsets.len(), |outline| outline.count)
+        self.summary.as_ref().map_or(self.offsets.len(), |summary| summary.count)
     }
 
-    pub fn spot(&self, item: usize) -> Spot {
-        match self.outline.as_deref() {
-            Some(Outline { last, count, .. }) if item + 1 == *count => return last.clone(),
-            Some(Outline { first, .. }) => return Spot { offset: first.offset + item as i64, ..first.clone() },
+    pub fn offset(&self, item: usize) -> MessageOffset {
+        match self.summary.as_deref() {
+            Some(MessageSummary { last, count, .. }) if item + 1 == *count => return last.clone(),
+            Some(MessageSummary { first, .. }) => {
+                return MessageOffset { number: first.number + item as i64, ..first.clone() };
+            }
             None => {}
         }
         let sequence = (item < self.sequences.len()).then(|| self.sequences.get(item)).flatten().unwrap_or_default();
-        Spot { sequence: String::from_utf8_lossy(sequence).into_owned(), offset: self.offsets[item] }
+        MessageOffset { sequence: String::from_utf8_lossy(sequence).into_owned(), number: self.offsets[item] }
     }
 
     fn headers_of(&self, items: Range<usize>) -> Range<usize> {
@@ -137,29 +140,30 @@ impl Messages {
     }
 
     pub fn bytes_of(&self, items: Range<usize>) -> usize {
-        if let Some(outline) = &self.outline {
-            return outline.bytes.div_ceil(outline.count).saturating_mul(items.len());
+        if let Some(summary) = &self.summary {
+            return summary.bytes.div_ceil(summary.count).saturating_mul(items.len());
         }
         let headers = self.headers.bytes_of(self.headers_of(items.clone()));
         self.values.bytes_of(items.clone()) + self.keys.bytes_of(items.clone()) + headers + items.len() * OVERHEAD
     }
 
-    /// One fact of each of `items`. `lane` is the topic or shard, and the partition.
-    fn column(&self, fact: Fact, items: &[u32], lane: (&str, i32)) -> Result<ArrayRef> {
+    /// One kind of metadata for each of `items`. `partition` is the topic and the partition's id, or the shard and
+    /// zero.
+    fn column(&self, metadata: MetadataColumn, items: &[u32], partition: (&str, i32)) -> Result<ArrayRef> {
         let items = items.iter().map(|item| *item as usize);
-        Ok(match fact {
-            Fact::Key => Arc::new(items.map(|item| self.keys.get(item)).collect::<BinaryArray>()),
-            Fact::Source => Arc::new(StringViewArray::from_iter_values(items.map(|_| lane.0))),
-            Fact::Partition => Arc::new(Int32Array::from_value(lane.1, items.len())),
-            Fact::Sequence => Arc::new(items.map(|item| self.sequences.get(item)).collect::<BinaryArray>()),
-            Fact::Offset => Arc::new(Int64Array::from_iter_values(items.map(|item| self.offsets[item]))),
-            Fact::Time => {
+        Ok(match metadata {
+            MetadataColumn::Key => Arc::new(items.map(|item| self.keys.get(item)).collect::<BinaryArray>()),
+            MetadataColumn::Source => Arc::new(StringViewArray::from_iter_values(items.map(|_| partition.0))),
+            MetadataColumn::Partition => Arc::new(Int32Array::from_value(partition.1, items.len())),
+            MetadataColumn::Sequence => Arc::new(items.map(|item| self.sequences.get(item)).collect::<BinaryArray>()),
+            MetadataColumn::Offset => Arc::new(Int64Array::from_iter_values(items.map(|item| self.offsets[item]))),
+            MetadataColumn::Time => {
                 Arc::new(items.map(|item| self.times[item]).collect::<TimestampMillisecondArray>().with_timezone_utc())
             }
-            Fact::Tombstone => {
+            MetadataColumn::Tombstone => {
                 Arc::new(items.map(|item| Some(self.values.get(item).is_none())).collect::<BooleanArray>())
             }
-            Fact::Headers => {
+            MetadataColumn::Headers => {
                 let names = MapFieldNames { entry: "entries".into(), key: "key".into(), value: "value".into() };
                 let mut map = MapBuilder::new(Some(names), StringBuilder::new(), StringBuilder::new());
                 for item in items {
@@ -180,58 +184,58 @@ impl Messages {
     }
 }
 
-impl From<Messages> for Run {
+impl From<Messages> for MessageRun {
     fn from(messages: Messages) -> Self {
         Self { items: 0..messages.len(), messages: Arc::new(messages) }
     }
 }
 
-impl From<Outline> for Run {
-    fn from(outline: Outline) -> Self {
-        Messages { outline: Some(Box::new(outline)), ..Messages::default() }.into()
+impl From<MessageSummary> for MessageRun {
+    fn from(summary: MessageSummary) -> Self {
+        Messages { summary: Some(Box::new(summary)), ..Messages::default() }.into()
     }
 }
 
-impl Run {
-    pub fn first(&self) -> Spot {
-        self.messages.spot(self.items.start)
+impl MessageRun {
+    pub fn first(&self) -> MessageOffset {
+        self.messages.offset(self.items.start)
     }
 
-    /// The broker's timestamp of its first message, unless it is an outline.
+    /// The broker's timestamp of its first message, unless it is a summary.
     pub fn first_time_ms(&self) -> Option<i64> {
         *self.messages.times.get(self.items.start)?
     }
 
-    pub fn outline(&self) -> Outline {
-        let last = self.messages.spot(self.items.end - 1);
-        Outline { first: self.first(), last, count: self.items.len(), bytes: self.bytes() }
+    pub fn summary(&self) -> MessageSummary {
+        let last = self.messages.offset(self.items.end - 1);
+        MessageSummary { first: self.first(), last, count: self.items.len(), bytes: self.bytes() }
     }
 
-    pub fn is_outline(&self) -> bool {
-        self.messages.outline.is_some()
+    pub fn is_summary(&self) -> bool {
+        self.messages.summary.is_some()
     }
 
-    /// Whether the spot of each of its messages is known, so that a batch can end among them.
+    /// Whether the offset of each of its messages is known, so that a batch can end among them.
     pub fn is_divisible(&self) -> bool {
-        let is_gapless = |Outline { first, last, count, .. }: &Outline| {
-            first.sequence == last.sequence && last.offset - first.offset + 1 == *count as i64
+        let is_gapless = |MessageSummary { first, last, count, .. }: &MessageSummary| {
+            first.sequence == last.sequence && last.number - first.number + 1 == *count as i64
         };
-        self.messages.outline.as_deref().is_none_or(is_gapless)
+        self.messages.summary.as_deref().is_none_or(is_gapless)
     }
 
-    /// It in parts whose outlines are divisible.
+    /// It in parts whose summaries are divisible.
     pub fn gapless(&self) -> Vec<Self> {
         let (items, messages): (Vec<usize>, _) = (self.items.clone().collect(), &self.messages);
-        let follows = |a: &usize, b: &usize| Self { items: *a..*a + 1, ..self.clone() }.end() == messages.spot(*b);
+        let follows = |a: &usize, b: &usize| Self { items: *a..*a + 1, ..self.clone() }.end() == messages.offset(*b);
         items.chunk_by(follows).map(|part| Self { items: part[0]..part[0] + part.len(), ..self.clone() }).collect()
     }
 
-    /// Takes out the messages before `spot`.
-    pub fn take_before(&mut self, spot: &Spot) -> Self {
+    /// Takes out the messages before `offset`.
+    pub fn take_before(&mut self, offset: &MessageOffset) -> Self {
         let (start, mut end) = (self.items.start, self.items.end);
         while self.items.start < end {
             match self.items.start.midpoint(end) {
-                middle if self.messages.spot(middle) < *spot => self.items.start = middle + 1,
+                middle if self.messages.offset(middle) < *offset => self.items.start = middle + 1,
                 middle => end = middle,
             }
         }
@@ -242,9 +246,9 @@ impl Run {
         self.messages.bytes_of(self.items.clone())
     }
 
-    /// The spot just after its last message.
-    pub fn end(&self) -> Spot {
-        let last = self.messages.spot(self.items.end - 1);
-        Spot { offset: last.offset + 1, ..last }
+    /// The offset just after its last message.
+    pub fn end(&self) -> MessageOffset {
+        let last = self.messages.offset(self.items.end - 1);
+        MessageOffset { number: last.number + 1, ..last }
     }
 }

@@ -10,14 +10,14 @@ use parking_lot::Mutex;
 use reqwest::StatusCode;
 use serde_json::Value;
 use tidemill_common::{Kind, Options, Result};
-use tidemill_formats::read::{Datums, Packed, Reader, Traced};
+use tidemill_formats::read::{Datums, PackedBytes, Reader, Traced};
 use tidemill_storage::network::block_on;
 
 use crate::Access;
-use crate::source::SourceContext;
+use crate::source::contract::SourceContext;
 
 const OPTION: &str = "schema_registry";
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// Values that are not in the framing may name any number.
 const MOST_KEPT: usize = 10_000;
 
@@ -44,7 +44,7 @@ impl Registry {
 
     /// `None` if the registry says that there is no such thing.
     fn get(&self, path: &[&str]) -> Result<Option<Value>> {
-        let (endpoint, client) = self.access.web(&self.options, OPTION, PATIENCE)?;
+        let (endpoint, client) = self.access.web(&self.options, OPTION, TIMEOUT)?;
         let mut url = endpoint.url.clone();
         url.path_segments_mut().into_iter().for_each(|mut all| _ = all.pop_if_empty().extend(path));
         let (status, body) = block_on(async {
@@ -84,7 +84,13 @@ impl Registry {
         Ok(known.entry(number).or_insert(found).clone())
     }
 
-    pub fn read(&self, reader: &Reader, values: &Packed, items: Range<usize>, schema: &SchemaRef) -> Result<Traced> {
+    pub fn read(
+        &self,
+        reader: &Reader,
+        values: &PackedBytes,
+        items: Range<usize>,
+        schema: &SchemaRef,
+    ) -> Result<Traced> {
         let (mut traced, mut framed) = (Traced::default(), Vec::new());
         for (item, value) in items.filter_map(|item| Some((item as u32, values.get(item)?))) {
             match unframed(value) {

@@ -3,21 +3,22 @@
 use serde::{Deserialize, Serialize};
 use tidemill_common::{Options, Result};
 
-use crate::source::messages::Spot;
+use crate::source::messages::MessageOffset;
 
 /// The messages from `first` up to `end`.
 #[derive(Clone, Serialize, Deserialize)]
-pub(in crate::source) struct Span {
-    pub first: Spot,
-    pub end: Spot,
+pub(in crate::source) struct OffsetSpan {
+    pub first: MessageOffset,
+    pub end: MessageOffset,
     pub count: usize,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Piece {
-    pub lane: String,
+pub(super) struct PartitionSlice {
+    #[serde(rename = "lane")]
+    pub partition: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub span: Option<Span>,
+    pub span: Option<OffsetSpan>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_behind: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -25,30 +26,31 @@ pub(super) struct Piece {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Range {
+pub(super) struct PartitionedRange {
     /// How many of the stream's columns it is read with.
     pub columns: usize,
-    pub pieces: Vec<Piece>,
+    #[serde(rename = "pieces")]
+    pub slices: Vec<PartitionSlice>,
 }
 
-/// A number that follows from the lane's name alone, and which neighbouring lanes have in turn.
-pub(in crate::source) fn number_of(lane: &str) -> usize {
-    let (name, digits) = lane.split_at(lane.trim_end_matches(|c: char| c.is_ascii_digit()).len());
+/// A number that follows from the partition's name alone, and which neighbouring partitions have in turn.
+pub(in crate::source) fn partition_number(partition: &str) -> usize {
+    let (name, digits) = partition.split_at(partition.trim_end_matches(|c: char| c.is_ascii_digit()).len());
     name.bytes().map(usize::from).sum::<usize>().wrapping_add(digits.parse().unwrap_or(0))
 }
 
-impl Range {
-    pub fn spans(&self) -> Vec<(&str, &Span)> {
-        self.pieces.iter().filter_map(|piece| Some((piece.lane.as_str(), piece.span.as_ref()?))).collect()
+impl PartitionedRange {
+    pub fn spans(&self) -> Vec<(&str, &OffsetSpan)> {
+        self.slices.iter().filter_map(|slice| Some((slice.partition.as_str(), slice.span.as_ref()?))).collect()
     }
 
-    /// One part for each of `count` readers, which always have the same lanes.
+    /// One part for each of `count` readers, which always have the same partitions.
     pub fn split(self, count: usize) -> Vec<Self> {
-        let mut parts: Vec<Self> = (0..count).map(|_| Self { columns: self.columns, pieces: Vec::new() }).collect();
-        // A lane with nothing to read is worth no task of its own.
-        let busy = self.spans().first().map_or(0, |(lane, _)| number_of(lane));
-        for piece in self.pieces {
-            parts[piece.span.as_ref().map_or(busy, |_| number_of(&piece.lane)) % count].pieces.push(piece);
+        let mut parts: Vec<Self> = (0..count).map(|_| Self { columns: self.columns, slices: Vec::new() }).collect();
+        // A partition with nothing to read is worth no task of its own.
+        let busy = self.spans().first().map_or(0, |(partition, _)| partition_number(partition));
+        for slice in self.slices {
+            parts[slice.span.as_ref().map_or(busy, |_| partition_number(&slice.partition)) % count].slices.push(slice);
         }
         parts
     }

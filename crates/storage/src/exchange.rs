@@ -2,7 +2,7 @@
 //! a process that only hands rows on never reads them.
 //!
 //! New chunks are filed beside those of the checkpoints, which adopt them where they lie. The leader
-//! removes such a file once no chunk refers to it and the trip that made it is over.
+//! removes such a file once no chunk refers to it and the job that made it is over.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
@@ -13,14 +13,14 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::checkpoint::CHUNKS;
-use crate::chunk::{Body, Chunk, Pack, Stored, from_ipc};
-use crate::disk::{Disk, disk_for, numbered_files, numbered_path};
+use crate::bucket::disk_for;
+use crate::chunk::{CHUNKS, Chunk, ChunkBody, Pack, StoredChunk, from_ipc};
+use crate::disk::{Disk, numbered_files, numbered_path};
 use crate::document::{join, split, take_number};
-use crate::folder::random_id;
+use crate::random::random_id;
 use crate::recent::Recent;
 
-/// Set in the number of a file that no checkpoint wrote. Its trip follows, and then bits that tell its attempts apart.
+/// Set in the number of a file that no checkpoint wrote. Its job follows, and then bits that tell its attempts apart.
 const FILED: u64 = 1 << 63;
 const ATTEMPT_BITS: u32 = 28;
 /// Up to this much travels with the document.
@@ -30,22 +30,22 @@ pub(crate) fn is_filed(number: u64) -> bool {
     number & FILED != 0
 }
 
-pub struct Depot {
+pub struct ExchangeStore {
     disk: Arc<dyn Disk>,
     folder: PathBuf,
     cache_limit: usize,
     packs: Mutex<BTreeMap<u64, Weak<Pack>>>,
-    trips: Mutex<BTreeSet<u64>>,
+    jobs: Mutex<BTreeSet<u64>>,
     /// Only an executor has them.
     recent: Option<Mutex<Recent>>,
 }
 
 /// A job in flight, whose files nobody may know of yet.
-pub struct Trip(Arc<Depot>, pub u64);
+pub struct ExchangeJob(Arc<ExchangeStore>, pub u64);
 
-impl Drop for Trip {
+impl Drop for ExchangeJob {
     fn drop(&mut self) {
-        self.0.trips.lock().remove(&self.1);
+        self.0.jobs.lock().remove(&self.1);
     }
 }
 
@@ -58,7 +58,7 @@ impl Holds {
         self.0.extend(other.0);
     }
 
-    fn add(&mut self, place: &Stored) {
+    fn add(&mut self, place: &StoredChunk) {
         self.0.insert(place.pack.number, Arc::clone(&place.pack));
     }
 }
@@ -76,15 +76,15 @@ pub enum Filing {
 }
 
 #[derive(Serialize, Deserialize)]
-enum Place {
+enum ChunkLocation {
     Inline(usize),
     /// File and its size, offset, length, checksum, rows, bytes in memory, and whether it is cold.
     Filed(u64, u64, u64, u64, u32, usize, usize, bool),
 }
 
-impl Depot {
+impl ExchangeStore {
     pub(crate) fn new(disk: Arc<dyn Disk>, folder: PathBuf, cache_limit: usize) -> Arc<Self> {
-        Arc::new(Self { disk, folder, cache_limit, packs: Mutex::default(), trips: Mutex::default(), recent: None })
+        Arc::new(Self { disk, folder, cache_limit, packs: Mutex::default(), jobs: Mutex::default(), recent: None })
     }
 
     /// That of a data folder which another process leads. Up to `kept_bytes` of what it files stay at hand for a while.
@@ -94,18 +94,18 @@ impl Depot {
             return Err(io::Error::other(format!("its data folder {} is not there on this machine", root.display())));
         }
         let (folder, recent) = (root.join("checkpoints"), Some(Mutex::new(Recent::new(kept_bytes))));
-        Ok(Arc::new(Self { disk, folder, cache_limit: 0, packs: Mutex::default(), trips: Mutex::default(), recent }))
+        Ok(Arc::new(Self { disk, folder, cache_limit: 0, packs: Mutex::default(), jobs: Mutex::default(), recent }))
     }
 
     /// Frees what has been at hand for too long.
     pub fn tidy(&self) {
-        self.recent.iter().for_each(|recent| recent.lock().make_room(0));
+        self.recent.iter().for_each(|recent| recent.lock().evict(0));
     }
 
-    pub fn trip(self: &Arc<Self>) -> io::Result<Trip> {
+    pub fn job(self: &Arc<Self>) -> io::Result<ExchangeJob> {
         let number = (random_id()? | FILED) >> ATTEMPT_BITS;
-        self.trips.lock().insert(number);
-        Ok(Trip(Arc::clone(self), number))
+        self.jobs.lock().insert(number);
+        Ok(ExchangeJob(Arc::clone(self), number))
     }
 
     /// All who refer to a file share one `Pack`, whose life says that the file is needed.
@@ -123,24 +123,24 @@ impl Depot {
     }
 
     /// A checkpoint syncs it, if one comes to need it.
-    fn file(&self, parts: &[Vec<u8>], trip: u64) -> io::Result<Vec<Stored>> {
-        let number = FILED | trip << ATTEMPT_BITS | random_id()? >> (64 - ATTEMPT_BITS);
+    fn file(&self, parts: &[Vec<u8>], job: u64) -> io::Result<Vec<StoredChunk>> {
+        let number = FILED | job << ATTEMPT_BITS | random_id()? >> (64 - ATTEMPT_BITS);
         let pack = self.pack(number, parts.iter().map(|part| part.len() as u64).sum());
         let (mut file, mut offset, mut places) = (self.disk.create_scratch(&pack.path)?, 0, Vec::new());
         for part in parts {
             file.write_all(part)?;
             let length = part.len() as u64;
-            places.push(Stored { pack: Arc::clone(&pack), offset, length, checksum: crc32fast::hash(part) });
+            places.push(StoredChunk { pack: Arc::clone(&pack), offset, length, checksum: crc32fast::hash(part) });
             offset += length;
         }
         if self.disk.has_folders() { Ok(places) } else { file.sync().map(|()| places) }
     }
 
     /// The bytes are the JSON of the places and that of the document, each after its length, and then the inline chunks.
-    pub fn send(&self, document: &impl Serialize, filing: Filing, trip: u64, holds: &mut Holds) -> io::Result<Vec<u8>> {
+    pub fn send(&self, document: &impl Serialize, filing: Filing, job: u64, holds: &mut Holds) -> io::Result<Vec<u8>> {
         let (mut json, mut live) = (Vec::new(), BTreeMap::<u64, u64>::new());
         let bodies = split(document, &mut json)?;
-        let mut stored: Vec<Option<Stored>> = bodies.iter().map(|body| body.stored.lock().clone()).collect();
+        let mut stored: Vec<Option<StoredChunk>> = bodies.iter().map(|body| body.stored.lock().clone()).collect();
         stored.iter().flatten().for_each(|place| *live.entry(place.pack.number).or_default() += place.length);
         // A chunk that leaves its file must learn of another.
         let mut must_file = false;
@@ -150,7 +150,7 @@ impl Depot {
         let new: Vec<usize> = (0..bodies.len()).filter(|at| stored[*at].is_none()).collect();
         let mut inline = new.iter().map(|at| bodies[*at].to_ipc()).collect::<io::Result<Vec<_>>>()?;
         if must_file || (filing != Filing::Inline && inline.iter().map(Vec::len).sum::<usize>() > INLINE_BYTES) {
-            for (at, place) in new.into_iter().zip(self.file(&std::mem::take(&mut inline), trip)?) {
+            for (at, place) in new.into_iter().zip(self.file(&std::mem::take(&mut inline), job)?) {
                 if filing != Filing::Once {
                     *bodies[at].stored.lock() = Some(place.clone());
                     bodies[at].cold.then(|| bodies[at].spill());
@@ -161,12 +161,12 @@ impl Depot {
             }
         }
         let mut lengths = inline.iter().map(Vec::len);
-        let place = |(body, stored): (&Arc<Body>, &Option<Stored>)| match stored {
-            None => Place::Inline(lengths.next().unwrap_or(0)),
-            Some(place @ Stored { pack, offset, length, checksum }) => {
+        let place = |(body, stored): (&Arc<ChunkBody>, &Option<StoredChunk>)| match stored {
+            None => ChunkLocation::Inline(lengths.next().unwrap_or(0)),
+            Some(place @ StoredChunk { pack, offset, length, checksum }) => {
                 holds.add(place);
                 let bytes = if body.bytes > 0 { body.bytes } else { *length as usize };
-                Place::Filed(pack.number, pack.size, *offset, *length, *checksum, body.rows, bytes, body.cold)
+                ChunkLocation::Filed(pack.number, pack.size, *offset, *length, *checksum, body.rows, bytes, body.cold)
             }
         };
         let places = serde_json::to_vec(&bodies.iter().zip(&stored).map(place).collect::<Vec<_>>())?;
@@ -183,17 +183,17 @@ impl Depot {
             let length = length.map_or_else(|| take_number(bytes).map(|length| length as usize), Ok)?;
             bytes.split_off(..length).ok_or_else(|| io::Error::other("a message is cut short"))
         }
-        let (places, json): (Vec<Place>, _) =
+        let (places, json): (Vec<ChunkLocation>, _) =
             (serde_json::from_slice(take(&mut bytes, None)?)?, take(&mut bytes, None)?);
-        let body = |place: Place| match place {
-            Place::Inline(length) => Ok(Chunk::kept(from_ipc(take(&mut bytes, Some(length))?)?).body),
-            Place::Filed(number, size, offset, length, checksum, rows, bytes, cold) => {
-                let place = Stored { pack: self.pack(number, size), offset, length, checksum };
+        let body = |place: ChunkLocation| match place {
+            ChunkLocation::Inline(length) => Ok(Chunk::kept(from_ipc(take(&mut bytes, Some(length))?)?).body),
+            ChunkLocation::Filed(number, size, offset, length, checksum, rows, bytes, cold) => {
+                let place = StoredChunk { pack: self.pack(number, size), offset, length, checksum };
                 holds.add(&place);
                 let Some(batch) = self.recent.as_ref().and_then(|recent| recent.lock().take((number, offset))) else {
-                    return Ok(Arc::new(Body::on_disk(place, rows, bytes, cold)));
+                    return Ok(Arc::new(ChunkBody::on_disk(place, rows, bytes, cold)));
                 };
-                let body = Body::new(batch, bytes, cold);
+                let body = ChunkBody::new(batch, bytes, cold);
                 *body.stored.lock() = Some(place);
                 Ok(Arc::new(body))
             }
@@ -207,10 +207,10 @@ impl Depot {
     }
 
     pub fn sweep(&self, listed: Vec<u64>) -> io::Result<()> {
-        // A trip ends only once its files are known, so it is asked about first.
+        // A job ends only once its files are known, so it is asked about first.
         let is_needed = |number: &u64| {
-            let is_on_trip = self.trips.lock().contains(&(number >> ATTEMPT_BITS));
-            is_on_trip || self.packs.lock().get(number).is_some_and(|pack| pack.strong_count() > 0)
+            let is_on_job = self.jobs.lock().contains(&(number >> ATTEMPT_BITS));
+            is_on_job || self.packs.lock().get(number).is_some_and(|pack| pack.strong_count() > 0)
         };
         let mut unneeded = listed.into_iter().filter(|number| !is_needed(number));
         unneeded.try_for_each(|number| self.disk.remove(&numbered_path(&self.folder, number, CHUNKS)))

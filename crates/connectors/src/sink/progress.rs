@@ -1,0 +1,24 @@
+//! Progress of the sinks that have no separate step of publishing.
+
+use serde_json::Value;
+
+use super::contract::Staged;
+
+/// How far a sink that publishes as it writes has got.
+#[derive(Default)]
+pub(super) struct SentProgress {
+    through: Option<i64>,
+    pub has_rows: bool,
+}
+
+impl SentProgress {
+    pub fn add(&mut self, time: i64, has_rows: bool) {
+        *self = Self { through: Some(time), has_rows: self.has_rows || has_rows };
+    }
+
+    /// It has a committable if there were rows, so that the log has it and a restart repeats little.
+    pub fn take(&mut self) -> Option<Staged> {
+        let Self { through, has_rows } = std::mem::take(self);
+        through.map(|through| Staged { through, committable: has_rows.then_some(Value::Bool(true)) })
+    }
+}

@@ -1,0 +1,327 @@
+//! A source whose broker keeps numbered messages in partitions: Kafka and Kinesis.
+//!
+//! A thread fetches ahead, and the clock plans only what has been fetched, so it never waits for the
+//! network. Only the range is logged. Its messages are held until they are read, and are fetched again
+//! for a replay. While executors read the ranges, they also do the fetching, and give it summaries.
+
+mod budget;
+mod prefetch;
+mod range;
+mod split_cache;
+
+use std::collections::VecDeque;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use arrow::datatypes::SchemaRef;
+use parking_lot::{Mutex, MutexGuard};
+use serde_json::Value;
+use tidemill_common::{Error, Kind, Options, Result, parallel};
+
+use super::contract::{
+    BatchPartition, OffsetRange, Position, Pull, ReadLimit, Source, SourceBatch, SourceContext, SplitReaders,
+    from_json, to_json,
+};
+use super::messages::{Decoder, MessageOffset, MessageRun};
+use super::options::rows_allowed;
+use budget::{BatchBudget, PartitionShare, share_budget};
+use range::{PartitionSlice, PartitionedRange};
+
+pub(super) use prefetch::{PartitionBuffer, PrefetchQueue, PrefetchState};
+pub(super) use range::{OffsetSpan, Start, partition_number};
+pub(super) use split_cache::SplitCache;
+
+pub(super) const OPTIONS: &[&str] = &["start", "max_partition_rate"];
+/// How long a logical clock, or a look at the stream, waits for the broker.
+const TIMEOUT: Duration = Duration::from_secs(30);
+/// In `run`, batches of this size let fetching and processing overlap.
+const BACKFILL_BYTES: u64 = 16 << 20;
+const LEAST_BUDGET: usize = 1 << 20;
+const MAX_BACKOFF: Duration = Duration::from_secs(5);
+
+pub(super) trait Broker: Send + Sync + 'static {
+    /// Fetches into `queue` until that is closed. After an error it is called again.
+    fn prefetch(&self, queue: &PrefetchQueue) -> Result<()>;
+
+    /// The messages of each span, once more.
+    fn fetch_again(&self, spans: &[(&str, &OffsetSpan)]) -> Result<Vec<Vec<MessageRun>>>;
+
+    /// On an executor, serves the requests of the leader's `prefetch`, and leaves the fetched messages in `cache`.
+    fn fetch_for_leader(&self, requests: &[Value], cache: &SplitCache) -> Result<Vec<Value>>;
+
+    /// What the metadata columns show for a partition: its topic and id, or its shard and zero.
+    fn place<'a>(&self, partition: &'a str) -> (&'a str, i32);
+
+    fn describe(&self, partition: &str, offset: &MessageOffset) -> String;
+}
+
+/// A planned range, with the messages of each of its spans.
+type CachedRange = (Value, Vec<Vec<MessageRun>>);
+
+struct PartitionedSource<B> {
+    broker: Arc<B>,
+    queue: Arc<PrefetchQueue>,
+    decoder: Decoder,
+    name: String,
+    origin: Position,
+    partition_rate: Option<u64>,
+    once: bool,
+    thread: OnceLock<Result<()>>,
+    cached: Mutex<VecDeque<CachedRange>>,
+    peeked: Mutex<Option<CachedRange>>,
+    split_cache: SplitCache,
+}
+
+/// `origin` is the position of a new stream. Its keys that start with `/` are not partitions.
+pub(super) fn open(
+    broker: impl Broker,
+    decoder: Decoder,
+    origin: Position,
+    options: &Options,
+    context: &SourceContext<'_>,
+) -> Result<Source> {
+    let queue = PrefetchQueue::default();
+    for (name, offset) in context.position.iter().chain(&origin).filter(|(name, _)| !name.starts_with('/')) {
+        queue.lock().partitions.insert(name.clone(), PartitionBuffer::starting(Some(from_json(offset)?)));
+    }
+    Ok(Source::Pull(Arc::new(PartitionedSource {
+        broker: Arc::new(broker),
+        queue: Arc::new(queue),
+        decoder,
+        name: tidemill_common::quote(context.name.unwrap_or("name")).to_string(),
+        origin,
+        partition_rate: options.number("max_partition_rate", 1)?,
+        once: context.once,
+        thread: OnceLock::new(),
+        cached: Mutex::default(),
+        peeked: Mutex::default(),
+        split_cache: SplitCache::new(
+            ["max_rate", "max_partition_rate"].into_iter().any(|name| options.text(name).is_some()),
+        ),
+    })))
+}
+
+fn prefetch_with_retry(broker: &impl Broker, queue: &PrefetchQueue) {
+    let mut wait = Duration::ZERO;
+    while !queue.wait(wait, |_| false).is_closed {
+        let followed = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| broker.prefetch(queue)));
+        let Err(error) = followed.unwrap_or_else(|_| Err(Kind::Internal.error("the client gave up"))) else { break };
+        let was_sound = queue
+            .update(|state| state.error.replace(Error { kind: Kind::Unavailable, place: None, ..error }).is_none());
+        wait = if was_sound { MAX_BACKOFF / 64 } else { (wait * 2).min(MAX_BACKOFF) };
+    }
+    queue.update(|state| state.has_stopped = true);
+}
+
+impl<B: Broker> PartitionedSource<B> {
+    /// The partitions, with all that the broker has now and there is budget for if `waits`.
+    fn state(&self, budget: u64, waits: bool) -> Result<MutexGuard<'_, PrefetchState>> {
+        let requested = self.queue.update(|state| {
+            state.budget = state
+                .budget
+                .max(budget.min(if self.once { BACKFILL_BYTES } else { u64::MAX }) as usize)
+                .max(LEAST_BUDGET);
+            state.requested += u64::from(waits && !(self.once && state.requested > 0));
+            state.requested
+        });
+        let start = || {
+            let (broker, queue) = (Arc::clone(&self.broker), Arc::clone(&self.queue));
+            Ok(std::thread::Builder::new()
+                .name("fetch".into())
+                .spawn(move || prefetch_with_retry(&*broker, &queue))
+                .map(drop)?)
+        };
+        self.thread.get_or_init(start).clone()?;
+        let is_ready = |state: &PrefetchState| {
+            state.caught_up >= requested || state.is_full() || state.error.is_some() || state.lost.is_some()
+        };
+        let mut state = self.queue.wait(if waits { TIMEOUT } else { Duration::ZERO }, is_ready);
+        state.partitions.values_mut().for_each(PartitionBuffer::seal);
+        match (&state.error, &state.lost) {
+            _ if state.bytes() > 0 => Ok(state),
+            (_, Some(lost)) => Err(Kind::Data
+                .error(lost)
+                .hint(format!("go on without them with ALTER STREAM {} RESUME SKIP LOST", self.name))),
+            (Some(error), _) => Err(error.clone()),
+            _ if waits && !is_ready(&state) => {
+                Err(Kind::Unavailable.error("the broker does not give the messages that it has"))
+            }
+            _ => Ok(state),
+        }
+    }
+
+    fn select(
+        &self,
+        state: &PrefetchState,
+        read_limit: &ReadLimit<'_>,
+    ) -> Result<(Vec<PartitionShare>, Option<CachedRange>)> {
+        let most = |rows: Option<u64>| rows.map_or(usize::MAX, |rows| rows as usize);
+        let rows_per_partition =
+            most(self.partition_rate.map(|rate| rows_allowed(rate, read_limit.time, read_limit.interval)));
+        let (rows, bytes, turn) = (
+            most(read_limit.max_rows),
+            read_limit.max_bytes as usize,
+            (read_limit.time / read_limit.interval) as usize,
+        );
+        let shares = share_budget(&state.partitions, BatchBudget { rows, bytes, rows_per_partition, turn });
+        let slice = |((name, partition), share): ((&String, &PartitionBuffer), &PartitionShare)| PartitionSlice {
+            partition: name.clone(),
+            span: share.taken.first().zip(share.taken.last()).map(|(first, last)| OffsetSpan {
+                first: first.first(),
+                end: last.end(),
+                count: share.rows,
+            }),
+            is_behind: partition.is_behind || !share.left.is_empty(),
+            has_ended: partition.has_ended && share.left.is_empty(),
+        };
+        let range = PartitionedRange {
+            columns: read_limit.schema.fields().len(),
+            slices: state.partitions.iter().zip(&shares).map(slice).collect(),
+        };
+        let runs: Vec<_> = shares.iter().filter(|share| share.rows > 0).map(|share| share.taken.clone()).collect();
+        let range = (!runs.is_empty()).then(|| to_json(&range)).transpose()?;
+        Ok((shares, range.map(|range| (range, runs))))
+    }
+}
+
+fn bytes_of(runs: &[Vec<MessageRun>]) -> usize {
+    runs.iter().flatten().map(MessageRun::bytes).sum()
+}
+
+impl<B: Broker> Pull for PartitionedSource<B> {
+    fn plan(&self, read_limit: &ReadLimit<'_>) -> Result<OffsetRange> {
+        let mut state = self.state(read_limit.max_bytes, read_limit.now.is_none())?;
+        let (shares, planned) = self.select(&state, read_limit)?;
+        let mut offsets = OffsetRange {
+            unset: std::mem::take(&mut state.gone),
+            is_behind: !state.is_discovered,
+            ..OffsetRange::default()
+        };
+        for ((name, partition), PartitionShare { taken, left, .. }) in state.partitions.iter_mut().zip(shares) {
+            // With nothing left, the position also passes what holds no message, such as a transaction's end.
+            let planned = if left.is_empty() { partition.fetched.clone() } else { taken.last().map(MessageRun::end) };
+            if planned.is_some() && planned != partition.planned {
+                offsets.set.insert(name.clone(), to_json(&planned)?);
+                partition.planned = planned;
+            }
+            offsets.is_behind |= partition.is_behind || !left.is_empty();
+            partition.runs = left;
+        }
+        if let Some((range, runs)) = planned {
+            let mut cached = self.cached.lock();
+            (offsets.range, offsets.bytes) = (Some(range.clone()), bytes_of(&runs) as u64);
+            if state.split_readers.is_none()
+                && !runs.iter().flatten().any(MessageRun::is_summary)
+                && cached.iter().map(|(_, runs)| bytes_of(runs)).sum::<usize>() <= 2 * state.budget
+            {
+                cached.push_back((range, runs));
+            }
+        }
+        offsets.lag = state.lag(read_limit.now);
+        state.unread = offsets.range.clone().or(state.unread.take());
+        state.mark_consumed();
+        drop(state);
+        self.queue.update(|_| Ok(offsets))
+    }
+
+    fn peek(&self, read_limit: &ReadLimit<'_>) -> Result<Option<Value>> {
+        let (_, planned) = self.select(&*self.state(read_limit.max_bytes.min(BACKFILL_BYTES), true)?, read_limit)?;
+        let range = planned.as_ref().map(|(range, _)| range.clone());
+        *self.peeked.lock() = planned;
+        Ok(range)
+    }
+
+    fn read(&self, range: &Value, schema: &SchemaRef) -> Result<SourceBatch> {
+        let planned: PartitionedRange = from_json(range)?;
+        let schema = Arc::new(schema.project(&(0..planned.columns.min(schema.fields().len())).collect::<Vec<_>>())?);
+        let spans = planned.spans();
+        let cached = self.cached.lock().iter().find(|(other, _)| other == range).cloned();
+        let peeked = self.peeked.lock().take().filter(|(other, _)| other == range && cached.is_none());
+        let is_for_query = peeked.is_none();
+        let at_hand = cached.or(peeked).filter(|(_, runs)| !runs.iter().flatten().any(MessageRun::is_summary));
+        let runs = at_hand.map_or_else(
+            || self.split_cache.take(&spans, |missing| self.broker.fetch_again(missing)),
+            |(_, runs)| Ok(runs),
+        )?;
+        let decode = |((partition, _), runs): (&(&str, &OffsetSpan), &Vec<MessageRun>)| {
+            let origin = |offset| self.broker.describe(partition, &offset);
+            parallel::map(runs.iter().collect(), |run| {
+                self.decoder.decode(run, self.broker.place(partition), &schema, origin)
+            })
+        };
+        let decoded: Vec<Vec<SourceBatch>> = parallel::map(spans.iter().zip(&runs).collect(), decode)?;
+        let (mut batch, mut decoded) = (SourceBatch::default(), decoded.into_iter());
+        for PartitionSlice { partition, span, is_behind, has_ended } in &planned.slices {
+            let mut part = BatchPartition {
+                name: partition.clone(),
+                rows: 0,
+                is_active: *is_behind || span.is_some(),
+                has_ended: *has_ended,
+            };
+            for SourceBatch { rows, rejected, .. } in span.as_ref().and_then(|_| decoded.next()).unwrap_or_default() {
+                part.rows += rows.iter().map(|rows| rows.num_rows()).sum::<usize>();
+                batch.rows.extend(rows);
+                batch.rejected.extend(rejected);
+            }
+            batch.partitions.push(part);
+        }
+        is_for_query.then(|| self.was_read(range)).transpose()?;
+        Ok(batch)
+    }
+
+    fn split(&self, range: &Value, most: usize) -> Option<Vec<Value>> {
+        let parts = from_json::<PartitionedRange>(range).ok()?.split(most).into_iter();
+        parts.map(|part| to_json(&Some(part).filter(|part| !part.slices.is_empty())).ok()).collect()
+    }
+
+    fn delegate(&self, split_readers: Option<Arc<dyn SplitReaders>>) {
+        self.queue.lock().split_readers = split_readers;
+    }
+
+    fn fetch_for_leader(&self, requests: &[Value]) -> Result<Vec<Value>> {
+        self.broker.fetch_for_leader(requests, &self.split_cache)
+    }
+
+    fn was_read(&self, range: &Value) -> Result<()> {
+        self.queue.lock().mark_read(range, &from_json::<PartitionedRange>(range)?.spans());
+        let mut cached = self.cached.lock();
+        let through = cached.iter().position(|(other, _)| other == range).map_or(0, |at| at + 1);
+        cached.drain(..through);
+        Ok(())
+    }
+
+    fn next_arrival(&self, _: i64) -> Result<Option<i64>> {
+        Ok(None)
+    }
+
+    fn remaining(&self) -> Result<u64> {
+        Ok(self.state(0, true)?.bytes() as u64)
+    }
+
+    fn origin(&self) -> Position {
+        self.origin.clone()
+    }
+
+    fn holds_input(&self) -> bool {
+        true
+    }
+
+    fn skip_lost(&self) -> bool {
+        self.queue.update(|state| {
+            state.may_skip |= state.lost.is_some();
+            state.lost.take().is_some()
+        })
+    }
+
+    fn warning(&self) -> Option<String> {
+        let state = self.queue.lock();
+        state.error.as_ref().map(ToString::to_string).or_else(|| state.warning.clone())
+    }
+}
+
+impl<B> Drop for PartitionedSource<B> {
+    fn drop(&mut self) {
+        // A run is about to exit, and its last progress is yet to be reported.
+        self.queue.close(if self.once && self.thread.get().is_some() { MAX_BACKOFF } else { Duration::ZERO });
+    }
+}
