@@ -222,12 +222,14 @@ impl Viewed {
             glance.source = Some(own);
         }
         let (source, interval) = (glance.source.as_ref().ok_or_else(stopped)?, shared.config().batch_interval);
-        let (max_rows, max_bytes) =
-            (stream.max_rate.map(|rate| rows_allowed(rate, time, interval)), shared.config().batch_bytes());
+        let (max_rows, max_bytes) = (
+            stream.max_rate.map(|rate| rows_allowed(rate, tidemill_common::BatchTime::from_ms(time), interval)),
+            shared.config().batch_bytes(),
+        );
         let cut = source.plan(&ReadLimit {
-            time,
-            interval,
-            now: shared.now(),
+            time: tidemill_common::BatchTime::from_ms(time),
+            interval_ms: interval,
+            now_ms: shared.now(),
             schema: &stream.schema,
             max_rows,
             max_bytes,

@@ -115,9 +115,9 @@ impl Engine {
             let (now, interval) = (shared.now(), shared.config().batch_interval);
             let time = now.unwrap_or(self.time() + interval);
             let ask = ReadLimit {
-                time,
-                interval,
-                now,
+                time: tidemill_common::BatchTime::from_ms(time),
+                interval_ms: interval,
+                now_ms: now,
                 schema: &stream.schema,
                 max_rows: Some(limit as u64),
                 max_bytes: 1 << 20,

@@ -5,7 +5,7 @@ use std::io::Write;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, SecondsFormat};
-use tidemill_common::{Options, Result};
+use tidemill_common::{BatchTime, Options, Result};
 use tidemill_formats::write::table;
 
 use super::contract::{Sink, SinkContext, Staged};
@@ -25,10 +25,10 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
 }
 
 impl Sink for ConsoleSink {
-    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+    fn write(&mut self, time: BatchTime, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
         let instant =
-            DateTime::from_timestamp_millis(time).unwrap_or_default().to_rfc3339_opts(SecondsFormat::AutoSi, true);
+            DateTime::from_timestamp_millis(time.ms()).unwrap_or_default().to_rfc3339_opts(SecondsFormat::AutoSi, true);
         let mut text =
             format!("{} at {instant} ({time} ms): {rows} row{}\n", self.query, if rows == 1 { "" } else { "s" });
         let mut left = SHOWN_ROWS;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use serde_json::Value;
-use tidemill_common::{Counts, Result};
+use tidemill_common::{BatchTime, Counts, Result};
 use tidemill_storage::Disk;
 
 use super::refused::Refusals;
@@ -17,12 +17,12 @@ use crate::folder_names::FolderNames;
 /// After an error, a sink is dropped and opened again, unless it asks for a retry.
 pub trait Sink: Send {
     /// Takes the query's next result, which may be empty.
-    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()>;
+    fn write(&mut self, time: BatchTime, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()>;
 
     /// The same, but slower: it finds the rows that make `write` fail, reports them, and writes the others.
     fn write_or_refuse(
         &mut self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
         _refusals: &mut dyn Refusals,
@@ -92,7 +92,7 @@ pub trait Sink: Send {
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Staged {
     /// No batch up to this time needs to be written again.
-    pub through: i64,
+    pub through: BatchTime,
     /// What `publish` needs, or `None` if those batches left nothing to publish.
     #[serde(rename = "ticket")]
     pub committable: Option<Value>,
@@ -110,11 +110,11 @@ pub enum Staging {
 
 /// The results of a committable, which are kept until it is published.
 pub trait ResultHistory {
-    fn visit(&mut self, times: RangeInclusive<i64>, visitor: &mut ResultVisitor<'_>) -> Result<()>;
+    fn visit(&mut self, times: RangeInclusive<BatchTime>, visitor: &mut ResultVisitor<'_>) -> Result<()>;
 }
 
 /// Takes a result's time, columns and rows.
-pub type ResultVisitor<'a> = dyn FnMut(i64, &SchemaRef, &[RecordBatch]) -> Result<()> + 'a;
+pub type ResultVisitor<'a> = dyn FnMut(BatchTime, &SchemaRef, &[RecordBatch]) -> Result<()> + 'a;
 
 pub struct SinkContext<'a> {
     pub query: &'a str,

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use reqwest::StatusCode;
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
 use tidemill_common::units::format_size;
-use tidemill_common::{Error, Kind, Options, Result};
+use tidemill_common::{BatchTime, Error, Kind, Options, Result};
 use tidemill_formats::Format;
 use tidemill_formats::write::{Writer, json_rows};
 use tidemill_storage::network::block_on;
@@ -128,7 +128,7 @@ impl HttpSink {
     }
 
     /// Adds requests for `rows` that are small enough. Their keys go on from the number of those before.
-    fn split(&self, time: i64, rows: &RecordBatch, requests: &mut VecDeque<WebhookRequest>) -> Result<()> {
+    fn split(&self, time: BatchTime, rows: &RecordBatch, requests: &mut VecDeque<WebhookRequest>) -> Result<()> {
         let key = format!("{}-{time}-{}", self.id, requests.len());
         let request = self.request(key, rows.schema_ref(), vec![rows.clone()])?;
         let bytes = request.body.len();
@@ -147,7 +147,12 @@ impl HttpSink {
         Ok(())
     }
 
-    fn requests(&self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<VecDeque<WebhookRequest>> {
+    fn requests(
+        &self,
+        time: BatchTime,
+        schema: &SchemaRef,
+        batches: &[RecordBatch],
+    ) -> Result<VecDeque<WebhookRequest>> {
         let mut requests = VecDeque::new();
         if batches.iter().all(|batch| batch.num_rows() == 0) {
             return Ok(requests);
@@ -162,7 +167,7 @@ impl HttpSink {
     }
 
     /// Sends the unsent requests. With `refusals`, one that the receiver refuses is sent again in halves.
-    fn send(&mut self, time: i64, schema: &SchemaRef, mut refusals: Option<&mut dyn Refusals>) -> Result<()> {
+    fn send(&mut self, time: BatchTime, schema: &SchemaRef, mut refusals: Option<&mut dyn Refusals>) -> Result<()> {
         while let Some(WebhookRequest { key, body, rows }) = self.unsent.front().cloned() {
             let mut halves = Vec::new();
             match (self.post(time, &key, body), &mut refusals) {
@@ -196,14 +201,14 @@ impl HttpSink {
     }
 
     /// An error comes with the wait that the receiver asked for.
-    fn post(&mut self, time: i64, key: &str, body: Bytes) -> Result<(), (Error, Option<Duration>)> {
+    fn post(&mut self, time: BatchTime, key: &str, body: Bytes) -> Result<(), (Error, Option<Duration>)> {
         let (endpoint, client, headers) = self
             .client
             .take()
             .map_or_else(|| self.connect(), Ok)
             .map_err(|error| (Error { place: None, ..error }, None))?;
         let request = client.post(endpoint.url.clone()).headers(headers.clone()).header("idempotency-key", key);
-        let request = request.header("tidemill-batch-time", time).body(body);
+        let request = request.header("tidemill-batch-time", time.ms()).body(body);
         let reply = block_on(async { Ok::<_, Error>(request.send().await) }).map_err(|error| (error, None))?;
         let may_be_taken = match &reply {
             Ok(reply) => reply.status().is_success(),
@@ -227,7 +232,7 @@ impl Sink for HttpSink {
         if self.is_new { endpoint.probe().map_err(|error| self.options.blame("url", error)) } else { Ok(()) }
     }
 
-    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+    fn write(&mut self, time: BatchTime, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         if self.retry_after.take().is_none() {
             self.unsent = self.requests(time, schema, batches)?;
         }
@@ -238,7 +243,7 @@ impl Sink for HttpSink {
 
     fn write_or_refuse(
         &mut self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
         refusals: &mut dyn Refusals,

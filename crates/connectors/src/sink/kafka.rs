@@ -12,7 +12,7 @@ use rdkafka::consumer::{Consumer as _, ConsumerGroupMetadata};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer, ThreadedProducer};
 use rdkafka::{Offset, TopicPartitionList};
-use tidemill_common::{Kind, Options, Result};
+use tidemill_common::{BatchTime, Kind, Options, Result};
 use tidemill_formats::Format;
 use tidemill_formats::write::{Writer, strings};
 use tidemill_storage::network::block_on;
@@ -56,7 +56,7 @@ struct KafkaSink {
     id: String,
     session: Option<Arc<ProducerSession>>,
     /// The time of the last result that Kafka had at the start.
-    committed: Option<i64>,
+    committed: Option<BatchTime>,
     sent: SentProgress,
 }
 
@@ -157,7 +157,7 @@ impl KafkaSink {
         })
     }
 
-    fn send(&self, session: &Arc<ProducerSession>, time: i64, batches: &[RecordBatch]) -> Result<()> {
+    fn send(&self, session: &Arc<ProducerSession>, time: BatchTime, batches: &[RecordBatch]) -> Result<()> {
         let producer = &session.producer;
         let failed = |error| self.cluster.produce_failed(producer.context(), error);
         producer.begin_transaction().map_err(failed)?;
@@ -178,7 +178,7 @@ impl KafkaSink {
                 Ok(())
             })?;
         }
-        let marker = self.marker(Offset::Offset(time)).map_err(failed)?;
+        let marker = self.marker(Offset::Offset(time.ms())).map_err(failed)?;
         self.with_timeout(session, TIMEOUT, move |own, timeout| {
             own.producer.send_offsets_to_transaction(&marker, &own.group, timeout)
         })?;
@@ -211,7 +211,7 @@ impl Sink for KafkaSink {
             marker.elements().iter().try_fold(Offset::Invalid, |_, item| item.error().map(|()| item.offset()))
         });
         self.committed = match offset.map_err(|error| self.cluster.failed(consumer.context(), error))? {
-            Offset::Offset(time) => Some(time),
+            Offset::Offset(ms) => Some(BatchTime::from_ms(ms)),
             _ => None,
         };
         self.session = Some(session);
@@ -224,7 +224,7 @@ impl Sink for KafkaSink {
         self.cluster.partitions(&consumer, &self.topic, || drain_errors(&consumer)).map(drop)
     }
 
-    fn write(&mut self, time: i64, _: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+    fn write(&mut self, time: BatchTime, _: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         let session =
             self.session.as_ref().ok_or_else(|| Kind::Internal.error("a sink must be prepared before it writes"))?;
         let has_rows = batches.iter().any(|batch| batch.num_rows() > 0);
@@ -237,7 +237,7 @@ impl Sink for KafkaSink {
 
     fn write_or_refuse(
         &mut self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
         refusals: &mut dyn Refusals,

@@ -1,18 +1,19 @@
 //! Progress of the sinks that have no separate step of publishing.
 
 use serde_json::Value;
+use tidemill_common::BatchTime;
 
 use super::contract::Staged;
 
 /// How far a sink that publishes as it writes has got.
 #[derive(Default)]
 pub(super) struct SentProgress {
-    through: Option<i64>,
+    through: Option<BatchTime>,
     pub has_rows: bool,
 }
 
 impl SentProgress {
-    pub fn add(&mut self, time: i64, has_rows: bool) {
+    pub fn add(&mut self, time: BatchTime, has_rows: bool) {
         *self = Self { through: Some(time), has_rows: self.has_rows || has_rows };
     }
 

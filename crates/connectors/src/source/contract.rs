@@ -7,7 +7,7 @@ use arrow::array::{RecordBatch, StringViewArray};
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_formats::read::{Decoded, Reader};
 
 use crate::Access;
@@ -51,7 +51,7 @@ pub trait Pull: Send + Sync {
     }
 
     /// When the oldest input that is not planned yet arrived.
-    fn next_arrival(&self, now: i64) -> Result<Option<i64>>;
+    fn next_arrival_ms(&self, now_ms: i64) -> Result<Option<i64>>;
 
     /// For `run`: the bytes that are not planned yet, which is not zero while anything is left.
     fn remaining(&self) -> Result<u64>;
@@ -104,10 +104,10 @@ pub type Position = BTreeMap<String, Value>;
 
 /// What a batch may take from a pulled source.
 pub struct ReadLimit<'a> {
-    pub time: i64,
-    pub interval: i64,
+    pub time: BatchTime,
+    pub interval_ms: i64,
     /// The wall clock's time, or `None` under a logical clock.
-    pub now: Option<i64>,
+    pub now_ms: Option<i64>,
     pub schema: &'a SchemaRef,
     pub max_rows: Option<u64>,
     /// About how many bytes of input. A source may go over by one unit that it cannot split.

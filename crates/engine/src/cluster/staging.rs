@@ -120,7 +120,10 @@ impl<'a> Courier<'a> {
             Sent::Written(Some(Staged { committable: Some(Value::Array(files)), .. })) => files,
             _ => Vec::new(),
         });
-        Ok(Sent::Written(Some(Staged { through: *through, committable: Some(files.collect()) })))
+        Ok(Sent::Written(Some(Staged {
+            through: tidemill_common::BatchTime::from_ms(*through),
+            committable: Some(files.collect()),
+        })))
     }
 }
 
@@ -164,7 +167,11 @@ impl Sinks {
         };
         for (time, rows) in results {
             let batches: Vec<_> = rows.iter().map(Chunk::load).collect::<Result<_, _>>()?;
-            sink.write(time, batches.first().map_or(&schema, |batch| batch.schema_ref()), &batches)?;
+            sink.write(
+                tidemill_common::BatchTime::from_ms(time),
+                batches.first().map_or(&schema, |batch| batch.schema_ref()),
+                &batches,
+            )?;
         }
         let last = Sent::Written(sink.stage(flush || seat.is_none())?);
         Ok(slot.insert(Seated { sink, deliveries: before + 1, last }).last.clone())

@@ -131,9 +131,9 @@ impl Request<'_> {
             frozen.restamp(&self.shared.core.lock().ledger);
             let (interval, schema, max_bytes) = (config.batch_interval, &stream.schema, config.batch_bytes());
             let ask = ReadLimit {
-                time: now.unwrap_or(frozen.time + interval),
-                interval,
-                now,
+                time: tidemill_common::BatchTime::from_ms(now.unwrap_or(frozen.time + interval)),
+                interval_ms: interval,
+                now_ms: now,
                 schema,
                 max_rows: None,
                 max_bytes,

@@ -93,7 +93,8 @@ impl Cutter {
         let is_backfill = matches!(shared.config().clock, Clock::Backfill { .. });
         let mut batch = BatchRecord { time, ..BatchRecord::default() };
         for (id, stream) in catalog.streams().filter(|(id, _)| !catalog.readers(*id).is_empty()) {
-            let max_rows = stream.max_rate.map(|rate| rows_allowed(rate, time, interval));
+            let max_rows =
+                stream.max_rate.map(|rate| rows_allowed(rate, tidemill_common::BatchTime::from_ms(time), interval));
             let may_idle = stream.event_time.is_some_and(|event_time| event_time.idle_after().is_some());
             let core = shared.core.lock();
             let Some(pull) = stream.pull() else {
@@ -113,8 +114,16 @@ impl Cutter {
                 continue;
             }
             shared.delegate(id, stream, pull.as_ref());
-            let cut =
-                guarded(|| pull.plan(&ReadLimit { time, interval, now, schema: &stream.schema, max_rows, max_bytes }));
+            let cut = guarded(|| {
+                pull.plan(&ReadLimit {
+                    time: tidemill_common::BatchTime::from_ms(time),
+                    interval_ms: interval,
+                    now_ms: now,
+                    schema: &stream.schema,
+                    max_rows,
+                    max_bytes,
+                })
+            });
             if let Ok(cut) = &cut
                 && let Some(live) = shared.core.lock().live.get_mut(&id)
             {
@@ -221,7 +230,7 @@ fn end_of_gap(shared: &Shared, next: i64, now: i64) -> Option<i64> {
     let mut resumes = round_down(now, interval);
     let read = catalog.streams().filter(|(id, _)| !catalog.readers(*id).is_empty());
     for pull in read.filter_map(|(_, stream): (Id, &Stream)| stream.pull()) {
-        let arrival = pull.next_arrival(now).unwrap_or(None);
+        let arrival = pull.next_arrival_ms(now).unwrap_or(None);
         resumes = resumes.min(arrival.map_or(i64::MAX, |arrival| round_up(arrival, interval)));
     }
     let core = shared.core.lock();

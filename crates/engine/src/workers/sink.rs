@@ -8,7 +8,7 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use serde_json::Value;
-use tidemill_common::{Error, Kind, Options, Result};
+use tidemill_common::{BatchTime, Error, Kind, Options, Result};
 use tidemill_connectors::sink::{
     self, FolderNames, ResultHistory, ResultVisitor, Sink, SinkContext, Staged, is_refusal,
 };
@@ -249,14 +249,14 @@ impl SinkTask<'_> {
                 }
             };
             written = round.results.last().map_or(written, |(time, _)| *time);
-            committed = staged.as_ref().map_or(committed, |staged| staged.through);
+            committed = staged.as_ref().map_or(committed, |staged| staged.through.ms());
             if let Some(Staged { through, committable: Some(ticket) }) = &staged {
                 let counts = sink.take_counts();
                 let record =
-                    Record::Staged { sink: id, through: *through, ticket: ticket.clone(), counts: counts.clone() };
+                    Record::Staged { sink: id, through: through.ms(), ticket: ticket.clone(), counts: counts.clone() };
                 shared.insist(id, &record)?;
                 shared.program().count(&counts);
-                self.publish(sink.as_mut(), *through, ticket, false)?;
+                self.publish(sink.as_mut(), through.ms(), ticket, false)?;
             }
             for (time, _) in &round.results {
                 shared.program().tell(|| Some(Happening::Delivered { sink: name.clone(), time: *time }));
@@ -282,9 +282,9 @@ impl SinkTask<'_> {
         let mut is_searching = time <= self.searches_through;
         loop {
             let written = if is_searching {
-                sink.write_or_refuse(time, schema, batches, &mut refusals)
+                sink.write_or_refuse(BatchTime::from_ms(time), schema, batches, &mut refusals)
             } else {
-                sink.write(time, schema, batches)
+                sink.write(BatchTime::from_ms(time), schema, batches)
             };
             let Err(error) = written else { break };
             let Some(wait) = sink.retry_after() else { return Err(error) };
@@ -343,7 +343,8 @@ impl SinkTask<'_> {
 }
 
 impl ResultHistory for SinkTask<'_> {
-    fn visit(&mut self, times: RangeInclusive<i64>, visitor: &mut ResultVisitor<'_>) -> Result<()> {
+    fn visit(&mut self, times: RangeInclusive<BatchTime>, visitor: &mut ResultVisitor<'_>) -> Result<()> {
+        let times = times.start().ms()..=times.end().ms();
         // After a restart, the query may have yet to make them again.
         self.shared.wait_until(|core| core.has_finished(self.query, *times.end()))?;
         let core = self.shared.core.lock();
@@ -357,7 +358,7 @@ impl ResultHistory for SinkTask<'_> {
         drop(core);
         for (time, version) in results {
             let (schema, batches) = load(&version, &schema)?;
-            visitor(time, &schema, &batches)?;
+            visitor(BatchTime::from_ms(time), &schema, &batches)?;
         }
         Ok(())
     }

@@ -45,8 +45,8 @@ impl Pull for Queue {
         Ok(SourceBatch { rows: vec![conform(batch, schema)?], ..SourceBatch::default() })
     }
 
-    fn next_arrival(&self, now: i64) -> Inner<Option<i64>> {
-        Ok((self.remaining()? > 0).then_some(now))
+    fn next_arrival_ms(&self, now_ms: i64) -> Inner<Option<i64>> {
+        Ok((self.remaining()? > 0).then_some(now_ms))
     }
 
     fn remaining(&self) -> Inner<u64> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
-use tidemill_common::{Counts, Error, Kind};
+use tidemill_common::{BatchTime, Counts, Error, Kind};
 use tidemill_connectors::sink::{self, Staged};
 use tidemill_formats::CustomFormat;
 
@@ -74,7 +74,7 @@ pub(super) struct Own {
     /// The time of the last batch that the destination had when it was opened.
     committed: Option<i64>,
     /// The time of the last batch that was given, and whether the log should have that.
-    given: Option<(i64, bool)>,
+    given: Option<(BatchTime, bool)>,
     counts: Counts,
 }
 
@@ -92,10 +92,10 @@ impl sink::Sink for Own {
         Ok(())
     }
 
-    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Inner<()> {
-        let batch = Batch { time, partition: 0, schema: Arc::clone(schema), batches: batches.to_vec() };
+    fn write(&mut self, time: BatchTime, schema: &SchemaRef, batches: &[RecordBatch]) -> Inner<()> {
+        let batch = Batch { time: time.ms(), partition: 0, schema: Arc::clone(schema), batches: batches.to_vec() };
         match &mut *self.call.lock() {
-            _ if Some(time) <= self.committed => {}
+            _ if Some(time.ms()) <= self.committed => {}
             Call::Each(each) => each(batch, &mut self.counts)?,
             Call::Sink(sink) => counting(&mut self.counts, || sink.write(&batch).map_err(failed))?,
         }

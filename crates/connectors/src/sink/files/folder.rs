@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tidemill_common::{Error, Kind, Result};
+use tidemill_common::{BatchTime, Error, Kind, Result};
 use tidemill_storage::{Disk, DiskFile, make_folders, unless_gone};
 
 use crate::AllowedPaths;
@@ -25,7 +25,7 @@ pub(super) struct Rename {
     pub marker: Option<String>,
     /// The times of the first and the last result in the file.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub times: Option<(i64, i64)>,
+    pub times: Option<(BatchTime, BatchTime)>,
 }
 
 impl Rename {

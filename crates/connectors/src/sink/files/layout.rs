@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray, UI
 use arrow::compute::{cast, take_record_batch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use arrow::row::{RowConverter, SortField};
-use tidemill_common::{Error, Kind, Options, Result};
+use tidemill_common::{BatchTime, Error, Kind, Options, Result};
 use tidemill_formats::write::as_text;
 
 use crate::folder_names::FolderNames;
@@ -82,7 +82,7 @@ impl PartitionLayout {
     /// The rows of the batch at `time`, by their folder within the sink's path.
     pub fn arrange(
         &self,
-        time: i64,
+        time: BatchTime,
         schema: &Schema,
         batches: &[RecordBatch],
     ) -> Result<BTreeMap<String, Vec<RecordBatch>>> {
@@ -90,7 +90,8 @@ impl PartitionLayout {
         let mut folders: BTreeMap<String, Vec<RecordBatch>> = BTreeMap::new();
         for batch in batches {
             let times = || {
-                Arc::new(TimestampMicrosecondArray::from_value(time * 1000, batch.num_rows()).with_timezone("UTC")) as _
+                Arc::new(TimestampMicrosecondArray::from_value(time.ms() * 1000, batch.num_rows()).with_timezone("UTC"))
+                    as _
             };
             let columns = kept.iter().map(|column| Arc::clone(batch.column(*column))).chain(self.adds_time.then(times));
             let rows = RecordBatch::try_new(Arc::clone(&file_schema), columns.collect())?;

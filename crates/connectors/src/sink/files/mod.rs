@@ -13,8 +13,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, SchemaRef};
 use serde::Deserialize;
 use serde_json::Value;
-use tidemill_common::units::round_up;
-use tidemill_common::{Kind, Options, Result};
+use tidemill_common::{BatchTime, Kind, Options, Result};
 use tidemill_formats::Format;
 use tidemill_formats::walk::contains;
 use tidemill_formats::write::Writer;
@@ -40,12 +39,12 @@ struct FileSink {
     output: StagedFileWriter,
     layout: PartitionLayout,
     write_empty: bool,
-    roll_interval: Option<i64>,
+    roll_interval_ms: Option<i64>,
     roll_size: Option<u64>,
     roll: Option<Roll>,
     /// The time of the last batch written.
-    written: Option<i64>,
-    complete: Option<(i64, Vec<Rename>)>,
+    written: Option<BatchTime>,
+    complete: Option<(BatchTime, Vec<Rename>)>,
     warning: Option<String>,
 }
 
@@ -86,7 +85,7 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         output: StagedFileWriter { folder, writer, prefix, unsynced: Unsynced::default() },
         layout,
         write_empty: options.flag("write_empty")?.unwrap_or(false),
-        roll_interval: options.duration("roll_interval")?,
+        roll_interval_ms: options.duration("roll_interval")?,
         roll_size: options.size("roll_size")?,
         roll: None,
         written: None,
@@ -109,13 +108,13 @@ fn renames_of(committable: &Value) -> Result<Vec<Rename>> {
 
 impl FileSink {
     fn rolls(&self) -> bool {
-        self.roll_interval.is_some() || self.roll_size.is_some()
+        self.roll_interval_ms.is_some() || self.roll_size.is_some()
     }
 
     /// The rows of a result by partition.
     fn arrange(
         &self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
     ) -> Result<BTreeMap<String, Vec<RecordBatch>>> {
@@ -127,12 +126,12 @@ impl FileSink {
     }
 
     /// The time of the last result that `roll` may take, after it has taken the one at `time`.
-    fn end_of(&self, roll: &Roll, time: i64) -> i64 {
+    fn end_of(&self, roll: &Roll, time: BatchTime) -> BatchTime {
         let in_bucket = !self.output.folder.disk.has_folders();
         let largest = self.roll_size.into_iter().chain(in_bucket.then_some(LARGEST_OBJECT)).min();
-        match self.roll_interval {
+        match self.roll_interval_ms {
             _ if largest.is_some_and(|largest| roll.largest() >= largest) => time,
-            Some(interval) => round_up(time, interval),
+            Some(interval_ms) => time.round_up(interval_ms),
             None if roll.has_finished_files() => time,
             None => roll.least_recent().map_or(time, |written| written + IDLE_MS),
         }
@@ -156,8 +155,8 @@ impl FileSink {
         let reserved = self.output.folder.reserve_marker()?;
         for group in lost.chunks(MOST_OPEN) {
             let times = || group.iter().filter_map(|rename| rename.times);
-            let first = times().map(|(first, _)| first).min().unwrap_or(0);
-            let last = times().map(|(_, last)| last).max().unwrap_or(0);
+            let first = times().map(|(first, _)| first).min().unwrap_or_default();
+            let last = times().map(|(_, last)| last).max().unwrap_or_default();
             // A file gets its logged name only when it is whole, since a restart would publish it.
             let mut files: BTreeMap<usize, OpenFile> = BTreeMap::new();
             results.visit(first..=last, &mut |time, schema, batches| {
@@ -200,7 +199,7 @@ impl FileSink {
     /// `batches` without the rows that the format cannot write.
     fn writable(
         &self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
         refusals: &mut dyn Refusals,
@@ -228,7 +227,7 @@ impl Refusals for AlreadyReported {
 }
 
 impl Sink for FileSink {
-    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+    fn write(&mut self, time: BatchTime, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         if self.roll.as_ref().is_some_and(|roll| roll.ends < time || roll.schema != *schema) {
             self.finish_roll()?;
         }
@@ -258,7 +257,7 @@ impl Sink for FileSink {
 
     fn write_or_refuse(
         &mut self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
         refusals: &mut dyn Refusals,

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_formats::write::{Encoder, Writer};
 use tidemill_storage::{Chunk, DiskFile};
 
@@ -53,7 +53,7 @@ struct BufferedRows {
     joined: Vec<RecordBatch>,
     loose: Vec<RecordBatch>,
     bytes: usize,
-    times: (i64, i64),
+    times: (BatchTime, BatchTime),
 }
 
 /// `batch` without the rest of the buffers that it was taken from.
@@ -62,7 +62,7 @@ fn compacted(batch: RecordBatch) -> Result<RecordBatch> {
 }
 
 impl BufferedRows {
-    fn add(&mut self, time: i64, batches: Vec<RecordBatch>) -> Result<()> {
+    fn add(&mut self, time: BatchTime, batches: Vec<RecordBatch>) -> Result<()> {
         self.times.1 = time;
         for batch in batches {
             let batch = compacted(batch)?;
@@ -84,19 +84,19 @@ pub(super) struct Roll {
     pub schema: SchemaRef,
     file_schema: SchemaRef,
     /// The time of the last result that it may take.
-    pub ends: i64,
+    pub ends: BatchTime,
     open: BTreeMap<String, OpenFile>,
     waiting: BTreeMap<String, BufferedRows>,
     finished: Vec<Rename>,
 }
 
 impl Roll {
-    pub fn new(schema: &SchemaRef, file_schema: SchemaRef, ends: i64) -> Self {
+    pub fn new(schema: &SchemaRef, file_schema: SchemaRef, ends: BatchTime) -> Self {
         let schema = Arc::clone(schema);
         Self { schema, file_schema, ends, open: BTreeMap::new(), waiting: BTreeMap::new(), finished: Vec::new() }
     }
 
-    fn open_file(&self, output: &StagedFileWriter, partition: &str, times: (i64, i64)) -> Result<OpenFile> {
+    fn open_file(&self, output: &StagedFileWriter, partition: &str, times: (BatchTime, BatchTime)) -> Result<OpenFile> {
         let number = self.open.len() + self.finished.len();
         let rename = Rename {
             hidden: output.folder.hidden_name(format_args!("{}-{number}", times.0)),
@@ -112,7 +112,7 @@ impl Roll {
         &mut self,
         output: &mut StagedFileWriter,
         partition: &str,
-        times: (i64, i64),
+        times: (BatchTime, BatchTime),
         batches: &[RecordBatch],
     ) -> Result<()> {
         let mut file = self.open_file(output, partition, times)?;
@@ -125,7 +125,7 @@ impl Roll {
     pub fn append(
         &mut self,
         output: &StagedFileWriter,
-        time: i64,
+        time: BatchTime,
         partition: String,
         batches: Vec<RecordBatch>,
     ) -> Result<()> {
@@ -170,7 +170,7 @@ impl Roll {
     }
 
     /// The time of the latest rows of the partition that has gone longest without any.
-    pub fn least_recent(&self) -> Option<i64> {
+    pub fn least_recent(&self) -> Option<BatchTime> {
         let open = self.open.values().filter_map(|file| file.rename.times);
         open.chain(self.waiting.values().map(|waiting| waiting.times)).map(|(_, last)| last).min()
     }

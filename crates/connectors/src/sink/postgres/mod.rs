@@ -11,7 +11,7 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use arrow::compute::{filter_record_batch, not};
 use arrow::datatypes::SchemaRef;
-use tidemill_common::{Kind, Options, Result};
+use tidemill_common::{BatchTime, Kind, Options, Result};
 use tidemill_storage::network::block_on;
 use tokio_postgres::Client;
 
@@ -37,7 +37,7 @@ struct PostgresSink {
     /// With what stands for its server in messages.
     client: Option<(Client, String)>,
     /// While a transaction is open: the time of the last result that the table had before it.
-    committed: Option<i64>,
+    committed: Option<BatchTime>,
     sent: SentProgress,
 }
 
@@ -103,13 +103,14 @@ impl PostgresSink {
         client.batch_execute("COMMIT").await.map_err(failed)
     }
 
-    async fn lock_progress(&self, client: &Client) -> Result<i64> {
+    async fn lock_progress(&self, client: &Client) -> Result<BatchTime> {
         client.batch_execute(&self.begin()).await.map_err(failed)?;
         let sql = format!(
             "INSERT INTO {} AS own VALUES ($1, $2) ON CONFLICT (sink) DO UPDATE SET batch_time_ms = own.batch_time_ms RETURNING batch_time_ms",
             self.table.progress
         );
-        client.query_one(&sql, &[&self.id, &i64::MIN]).await.and_then(|row| row.try_get(0)).map_err(failed)
+        let row = client.query_one(&sql, &[&self.id, &BatchTime::BEFORE_ALL.ms()]).await.map_err(failed)?;
+        row.try_get(0).map(BatchTime::from_ms).map_err(failed)
     }
 
     fn call<T>(&self, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
@@ -123,7 +124,7 @@ impl PostgresSink {
     }
 
     /// Whether the table still lacks the result at `time`. The first result with rows opens a transaction.
-    fn lacks(&mut self, time: i64, batches: &[RecordBatch]) -> Result<bool> {
+    fn lacks(&mut self, time: BatchTime, batches: &[RecordBatch]) -> Result<bool> {
         let has_rows = batches.iter().any(|batch| batch.num_rows() > 0);
         if has_rows && self.committed.is_none() {
             self.committed = Some(self.call(async |client| self.lock_progress(client).await)?);
@@ -179,7 +180,7 @@ impl Sink for PostgresSink {
         Ok(())
     }
 
-    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+    fn write(&mut self, time: BatchTime, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         if self.lacks(time, batches)? {
             self.call(async |client| self.table.write(client, schema, batches).await)?;
         }
@@ -188,7 +189,7 @@ impl Sink for PostgresSink {
 
     fn write_or_refuse(
         &mut self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
         refusals: &mut dyn Refusals,
@@ -209,7 +210,7 @@ impl Sink for PostgresSink {
         if let Some((committed, Staged { through, .. })) = self.committed.take().zip(staged.as_ref()) {
             let sql = format!("UPDATE {} SET batch_time_ms = $2 WHERE sink = $1", self.table.progress);
             self.call(async |client| {
-                client.execute(&sql, &[&self.id, &committed.max(*through)]).await.map_err(failed)?;
+                client.execute(&sql, &[&self.id, &committed.max(*through).ms()]).await.map_err(failed)?;
                 client.batch_execute("COMMIT").await.map_err(failed)
             })?;
         }

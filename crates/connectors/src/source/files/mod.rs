@@ -40,7 +40,7 @@ struct FileSource {
     location: FileLocation,
     reader: Reader,
     max_files: usize,
-    settle: i64,
+    settle_ms: i64,
     on_release: OnRelease,
     list_interval: Duration,
     once: bool,
@@ -64,7 +64,7 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
         location,
         reader: context.reader.clone(),
         max_files: options.number("max_files_per_batch", 1)?.map_or(usize::MAX, |most| most as usize),
-        settle: options.parse("settle", parse_duration)?.unwrap_or(if has_whole_files { 0 } else { 1000 }),
+        settle_ms: options.parse("settle", parse_duration)?.unwrap_or(if has_whole_files { 0 } else { 1000 }),
         on_release,
         list_interval: Duration::from_millis(list_interval as u64),
         lister: Mutex::default(),
@@ -84,21 +84,21 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
 }
 
 impl FileSource {
-    fn queue(&self, now: Option<i64>) -> Result<MutexGuard<'_, FileQueue>> {
+    fn queue(&self, now_ms: Option<i64>) -> Result<MutexGuard<'_, FileQueue>> {
         let (mut queue, mut listed, start) = (self.queue.lock(), self.listed.lock(), Instant::now());
-        if let Some(now) = now.filter(|_| self.location.bucket.is_some()) {
-            let listed = self.lister.lock().poll(&self.location, now, self.list_interval)?;
-            listed.into_iter().for_each(|(listing, began)| queue.update(listing, Some(began)));
-        } else if !listed.is_some_and(|until| self.once || (now.is_some() && start < until)) {
-            queue.update(self.location.list()?, now);
+        if let Some(now_ms) = now_ms.filter(|_| self.location.bucket.is_some()) {
+            let listed = self.lister.lock().poll(&self.location, now_ms, self.list_interval)?;
+            listed.into_iter().for_each(|(listing, began_ms)| queue.update(listing, Some(began_ms)));
+        } else if !listed.is_some_and(|until| self.once || (now_ms.is_some() && start < until)) {
+            queue.update(self.location.list()?, now_ms);
             *listed = Some(Instant::now() + self.list_interval.max(start.elapsed() * LISTING_REUSE));
         }
         Ok(queue)
     }
 
     /// Whether the thread that lists a bucket has yet to give its first listing.
-    fn is_unlisted(&self, now: Option<i64>) -> bool {
-        now.is_some() && self.location.bucket.is_some() && !self.lister.lock().has_listed
+    fn is_unlisted(&self, now_ms: Option<i64>) -> bool {
+        now_ms.is_some() && self.location.bucket.is_some() && !self.lister.lock().has_listed
     }
 
     /// `None` for an object in a bucket, and for a file that cannot be read.
@@ -112,11 +112,11 @@ impl FileSource {
 
     /// Whether another file has taken the name of a large one that is partly read.
     fn is_replaced(&self, name: &str, file: &TakenFile) -> bool {
-        let Some(now) = file.changed_to else { return false };
-        if self.location.bucket.is_some() || now.size < file.stamp.size {
+        let Some(current) = file.changed_to else { return false };
+        if self.location.bucket.is_some() || current.size < file.stamp.size {
             return true;
         }
-        file.fingerprint.zip(self.fingerprint(name, file.stamp)).is_some_and(|(before, now)| before != now)
+        file.fingerprint.zip(self.fingerprint(name, file.stamp)).is_some_and(|(before, after)| before != after)
     }
 
     /// The file `name`, or its next section. `taken` is given if it has been begun.
@@ -168,7 +168,7 @@ impl FileSource {
     fn next_splits(&self, queue: &FileQueue, read_limit: &ReadLimit<'_>, most_files: usize) -> Vec<FileSplit> {
         let (mut splits, mut bytes, mut rows_left) = (Vec::new(), 0, read_limit.max_rows);
         for PendingFile { name, stamp, .. } in
-            queue.waiting.iter().take(queue.ready(read_limit, self.settle).min(most_files))
+            queue.waiting.iter().take(queue.ready(read_limit, self.settle_ms).min(most_files))
         {
             if bytes >= read_limit.max_bytes || rows_left == Some(0) {
                 break;
@@ -207,8 +207,8 @@ impl FileSource {
 
 impl Pull for FileSource {
     fn plan(&self, read_limit: &ReadLimit<'_>) -> Result<OffsetRange> {
-        let mut queue = self.queue(read_limit.now)?;
-        let is_behind = self.is_unlisted(read_limit.now);
+        let mut queue = self.queue(read_limit.now_ms)?;
+        let is_behind = self.is_unlisted(read_limit.now_ms);
         self.lister.lock().error.clone().map_or(Ok(()), Err)?;
         let splits = self.next_splits(&queue, read_limit, self.max_files);
         let mut offsets =
@@ -229,17 +229,17 @@ impl Pull for FileSource {
                 offsets.set.insert(name, to_json(taken)?);
             }
         }
-        offsets.lag = queue.lag(read_limit, self.settle);
+        offsets.lag = queue.lag(read_limit, self.settle_ms);
         offsets.range = (!splits.is_empty()).then(|| to_json(&splits)).transpose()?;
         Ok(offsets)
     }
 
     fn peek(&self, read_limit: &ReadLimit<'_>) -> Result<Option<Value>> {
-        if self.is_unlisted(read_limit.now) {
+        if self.is_unlisted(read_limit.now_ms) {
             let listing = self.location.list()?;
-            self.queue.lock().update(listing, read_limit.now);
+            self.queue.lock().update(listing, read_limit.now_ms);
         }
-        let splits = self.next_splits(&*self.queue(read_limit.now)?, read_limit, usize::MAX);
+        let splits = self.next_splits(&*self.queue(read_limit.now_ms)?, read_limit, usize::MAX);
         (!splits.is_empty()).then(|| to_json(&splits)).transpose()
     }
 
@@ -266,8 +266,8 @@ impl Pull for FileSource {
         self.decoder.share(splits, most).iter().map(|splits| to_json(splits).ok()).collect()
     }
 
-    fn next_arrival(&self, now: i64) -> Result<Option<i64>> {
-        Ok(self.queue(Some(now))?.waiting.front().map(|file| file.arrived))
+    fn next_arrival_ms(&self, now_ms: i64) -> Result<Option<i64>> {
+        Ok(self.queue(Some(now_ms))?.waiting.front().map(|file| file.arrived_ms))
     }
 
     fn remaining(&self) -> Result<u64> {

@@ -78,8 +78,8 @@ pub(super) struct Lister {
 
 impl Lister {
     /// A listing that has ended since the last call, and when it began. It starts the next if that is due.
-    pub fn poll(&mut self, location: &FileLocation, now: i64, interval: Duration) -> Result<Option<(Listing, i64)>> {
-        if let Some((thread, began)) = self.running.take_if(|(thread, _)| thread.is_finished()) {
+    pub fn poll(&mut self, location: &FileLocation, now_ms: i64, interval: Duration) -> Result<Option<(Listing, i64)>> {
+        if let Some((thread, began_ms)) = self.running.take_if(|(thread, _)| thread.is_finished()) {
             let (listed, took) =
                 thread.join().map_err(|_| Kind::Internal.error("the thread that lists files must not panic"))?;
             let rest = if listed.is_ok() { interval.max(took * LISTING_REUSE) } else { interval };
@@ -88,7 +88,7 @@ impl Lister {
             return Ok(listed.ok().map(|mut listing| {
                 listing.files.retain(|name, _| !self.removed.contains(name));
                 self.has_listed = true;
-                (listing, began)
+                (listing, began_ms)
             }));
         }
         if self.running.is_none() && self.not_before.is_none_or(|due| Instant::now() >= due) {
@@ -96,7 +96,7 @@ impl Lister {
             self.removed.clear();
             let thread =
                 std::thread::Builder::new().name("listing".into()).spawn(move || (location.list(), start.elapsed()))?;
-            self.running = Some((thread, now));
+            self.running = Some((thread, now_ms));
         }
         Ok(None)
     }

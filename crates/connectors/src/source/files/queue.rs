@@ -65,7 +65,7 @@ pub(super) struct PendingFile {
     pub name: String,
     pub stamp: FileStamp,
     /// Its modification time, or when we first saw it if that time is in the future.
-    pub arrived: i64,
+    pub arrived_ms: i64,
 }
 
 #[derive(Default)]
@@ -81,7 +81,7 @@ pub(super) struct FileQueue {
     /// The changed files that the log has named.
     pub reported: BTreeSet<String>,
     /// When the listing began. A file may have been written to at any time since.
-    pub listed_at: Option<i64>,
+    pub listed_at_ms: Option<i64>,
 }
 
 impl FileQueue {
@@ -125,7 +125,7 @@ impl FileQueue {
         }
     }
 
-    pub fn update(&mut self, listing: Listing, now: Option<i64>) {
+    pub fn update(&mut self, listing: Listing, now_ms: Option<i64>) {
         let Listing { files, mut warning } = listing;
         self.note_missing(&files);
         if let Some((name, _)) = self.taken.iter().find(|(_, taken)| taken.is_partial() && taken.missing.is_some()) {
@@ -134,7 +134,7 @@ impl FileQueue {
             ));
         }
         self.reported.retain(|name| self.taken.contains_key(name));
-        self.listed_at = now;
+        self.listed_at_ms = now_ms;
         let seen: BTreeMap<String, PendingFile> =
             self.waiting.drain(..).map(|file| (file.name.clone(), file)).collect();
         let mut waiting = Vec::new();
@@ -151,9 +151,9 @@ impl FileQueue {
                 // An empty file has nothing to read yet, and may be about to be written.
                 None if stamp.size == 0 => {}
                 None => {
-                    let known = seen.get(&name).filter(|seen| seen.stamp == stamp).map(|seen| seen.arrived);
+                    let known = seen.get(&name).filter(|seen| seen.stamp == stamp).map(|seen| seen.arrived_ms);
                     waiting.push(PendingFile {
-                        arrived: known.unwrap_or(stamp.modified_ms().min(now.unwrap_or(i64::MAX))),
+                        arrived_ms: known.unwrap_or(stamp.modified_ms().min(now_ms.unwrap_or(i64::MAX))),
                         name,
                         stamp,
                     });
@@ -163,7 +163,7 @@ impl FileQueue {
         waiting.sort_by_key(|file| file.stamp.modified_ns);
         let begun = self.taken.iter().filter(|(_, taken)| taken.is_partial() && taken.missing.is_none());
         self.waiting = begun
-            .map(|(name, taken)| PendingFile { name: name.clone(), stamp: taken.stamp, arrived: 0 })
+            .map(|(name, taken)| PendingFile { name: name.clone(), stamp: taken.stamp, arrived_ms: 0 })
             .chain(waiting)
             .collect();
         self.warning = warning;
@@ -174,16 +174,15 @@ impl FileQueue {
     /// A batch that is made up after an outage takes the files of its own interval. But if it has
     /// older ones, which were still settling before, it takes only what had settled by its time. So
     /// files that came one to a batch stay one to a batch.
-    pub fn ready(&self, read_limit: &ReadLimit<'_>, settle: i64) -> usize {
-        let Some(now) = read_limit.now else { return self.waiting.len() };
-        let has_older =
-            self.waiting.front().is_some_and(|first| first.arrived <= read_limit.time - read_limit.interval);
-        let latest = (self.listed_at.unwrap_or(now) - settle).min(if has_older {
-            read_limit.time - settle
-        } else {
-            read_limit.time
-        });
-        self.waiting.iter().take_while(|file| file.arrived <= latest).count()
+    pub fn ready(&self, read_limit: &ReadLimit<'_>, settle_ms: i64) -> usize {
+        let Some(now_ms) = read_limit.now_ms else { return self.waiting.len() };
+        let has_older = self
+            .waiting
+            .front()
+            .is_some_and(|first| first.arrived_ms <= (read_limit.time - read_limit.interval_ms).ms());
+        let cutoff = if has_older { read_limit.time - settle_ms } else { read_limit.time };
+        let latest_ms = (self.listed_at_ms.unwrap_or(now_ms) - settle_ms).min(cutoff.ms());
+        self.waiting.iter().take_while(|file| file.arrived_ms <= latest_ms).count()
     }
 
     /// How many bytes of the first `count` waiting files no batch has taken.
@@ -197,11 +196,11 @@ impl FileQueue {
     }
 
     /// The files that the batch could have taken and has left. Those that are still settling are no lag.
-    pub fn lag(&self, read_limit: &ReadLimit<'_>, settle: i64) -> Lag {
-        let left = self.ready(read_limit, settle);
+    pub fn lag(&self, read_limit: &ReadLimit<'_>, settle_ms: i64) -> Lag {
+        let left = self.ready(read_limit, settle_ms);
         let oldest = self.waiting.iter().take(left).map(|file| file.stamp.modified_ms()).min();
-        let age = |now: i64| oldest.map_or(0, |oldest| now.saturating_sub(oldest).max(0) as u64);
-        Lag { rows: None, bytes: Some(self.unread_bytes(left)), ms: read_limit.now.map(age) }
+        let age = |now_ms: i64| oldest.map_or(0, |oldest| now_ms.saturating_sub(oldest).max(0) as u64);
+        Lag { rows: None, bytes: Some(self.unread_bytes(left)), ms: read_limit.now_ms.map(age) }
     }
 }
 

@@ -20,7 +20,7 @@ pub(super) fn column(seed: u64, name: &str, range: &GeneratedRange, ids: std::op
     // Low numbers are the popular ones.
     let skewed = |id: u64, count: usize| (uniform(id).powi(3) * count as f64) as usize;
     let spread =
-        |id: u64| (i128::from(id - range.first + 1) * i128::from(range.interval) / i128::from(range.rows)) as i64;
+        |id: u64| (i128::from(id - range.first + 1) * i128::from(range.interval_ms) / i128::from(range.rows)) as i64;
     Some(match name {
         "id" => Arc::new(Int64Array::from_iter_values(ids.map(|id| id as i64))),
         "user_id" => Arc::new(Int64Array::from_iter_values(ids.map(|id| (uniform(id) * 100_000.0) as i64))),
@@ -28,7 +28,7 @@ pub(super) fn column(seed: u64, name: &str, range: &GeneratedRange, ids: std::op
         "url" => Arc::new(StringViewArray::from_iter_values(ids.map(|id| format!("/item/{}", skewed(id, 1000))))),
         "country" => Arc::new(StringViewArray::from_iter_values(ids.map(|id| COUNTRIES[skewed(id, COUNTRIES.len())]))),
         "ts" => Arc::new(TimestampMillisecondArray::from_iter_values(
-            ids.map(|id| range.time - range.interval + spread(id)),
+            ids.map(|id| range.time.ms() - range.interval_ms + spread(id)),
         )),
         _ => return None,
     })

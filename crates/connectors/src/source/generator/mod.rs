@@ -35,7 +35,7 @@ struct Generator {
     limit: u64,
     seed: u64,
     next: AtomicU64,
-    start: OnceLock<i64>,
+    start_ms: OnceLock<i64>,
     /// How many rows backpressure has kept it from making since a batch last had its full rate.
     shortfall: AtomicU64,
 }
@@ -52,7 +52,7 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
     let generator = Generator {
         nexmark,
         shortfall: AtomicU64::new(0),
-        start: context.position.get("start").and_then(Value::as_i64).map(OnceLock::from).unwrap_or_default(),
+        start_ms: context.position.get("start").and_then(Value::as_i64).map(OnceLock::from).unwrap_or_default(),
         rate: options.number("rate", 1)?.unwrap_or(1000),
         limit: limit.unwrap_or(u64::MAX),
         seed: options.number("seed", 0)?.unwrap_or(0),
@@ -84,7 +84,7 @@ impl Generator {
         let max_rows = read_limit
             .max_rows
             .map_or(u64::MAX, |rows| self.nexmark.map_or(rows, |entity| entity.events_with(first, rows)));
-        rows_allowed(self.rate, read_limit.time, read_limit.interval)
+        rows_allowed(self.rate, read_limit.time, read_limit.interval_ms)
             .min(self.limit.saturating_sub(first))
             .min(max_rows)
     }
@@ -107,14 +107,14 @@ impl Generator {
     fn next_range(&self, read_limit: &ReadLimit<'_>) -> Option<GeneratedRange> {
         let first = self.next.load(Ordering::Relaxed);
         let rows = self.full_rate(read_limit).min(read_limit.max_bytes.div_ceil(ROW_BYTES));
-        let is_recent = read_limit.now.is_none_or(|now| now - read_limit.time <= MADE_UP_MS);
+        let is_recent = read_limit.now_ms.is_none_or(|now_ms| now_ms - read_limit.time.ms() <= MADE_UP_MS);
         (rows > 0 && is_recent).then(|| GeneratedRange {
             first,
             rows,
             time: read_limit.time,
-            interval: read_limit.interval,
+            interval_ms: read_limit.interval_ms,
             columns: read_limit.schema.fields().len(),
-            start: self.start.get().copied().unwrap_or(read_limit.time - read_limit.interval),
+            start_ms: self.start_ms.get().copied().unwrap_or((read_limit.time - read_limit.interval_ms).ms()),
             blocks: None,
         })
     }
@@ -122,7 +122,7 @@ impl Generator {
     fn column(&self, name: &str, range: &GeneratedRange, ids: std::ops::Range<u64>) -> Option<ArrayRef> {
         match self.nexmark {
             Some(entity) => {
-                nexmark::Events { seed: self.seed, rate: self.rate, start: range.start }.column(entity, name, ids)
+                nexmark::Events { seed: self.seed, rate: self.rate, start_ms: range.start_ms }.column(entity, name, ids)
             }
             None => clicks::column(self.seed, name, range, ids),
         }
@@ -139,9 +139,11 @@ impl Pull for Generator {
         let lag = self.lag(read_limit);
         let Some(range) = self.next_range(read_limit) else { return Ok(OffsetRange { lag, ..OffsetRange::default() }) };
         let next = self.next.fetch_add(range.rows, Ordering::Relaxed) + range.rows;
-        let set =
-            [("next".to_owned(), next.into()), ("start".to_owned(), (*self.start.get_or_init(|| range.start)).into())]
-                .into();
+        let set = [
+            ("next".to_owned(), next.into()),
+            ("start".to_owned(), (*self.start_ms.get_or_init(|| range.start_ms)).into()),
+        ]
+        .into();
         Ok(OffsetRange {
             range: Some(to_json(&range)?),
             bytes: range.rows * ROW_BYTES,
@@ -183,8 +185,8 @@ impl Pull for Generator {
         (0..parts).map(|at| to_json(&part(at)).ok()).collect()
     }
 
-    fn next_arrival(&self, now: i64) -> Result<Option<i64>> {
-        Ok((self.remaining()? > 0).then_some(now - MADE_UP_MS))
+    fn next_arrival_ms(&self, now_ms: i64) -> Result<Option<i64>> {
+        Ok((self.remaining()? > 0).then_some(now_ms - MADE_UP_MS))
     }
 
     fn remaining(&self) -> Result<u64> {

@@ -160,12 +160,12 @@ pub(super) struct Events {
     /// Events a second, of all kinds.
     pub rate: u64,
     /// The time of the first event.
-    pub start: i64,
+    pub start_ms: i64,
 }
 
 impl Events {
-    fn time(&self, event: u64) -> i64 {
-        self.start.saturating_add((u128::from(event) * 1000 / u128::from(self.rate)) as i64)
+    fn time_ms(&self, event: u64) -> i64 {
+        self.start_ms.saturating_add((u128::from(event) * 1000 / u128::from(self.rate)) as i64)
     }
 
     /// Names match with or without underscores and in any case, as the suite spells them in several ways.
@@ -197,7 +197,8 @@ impl Events {
         let site =
             |part: usize| texts(&|event, _, text| text.write_str(&SITES[channel(event).channel() as usize][part]));
         // An auction lasts about as long as it takes for a hundred more to open.
-        let lifetime = |event: u64| (self.time(event + OPEN_AUCTIONS * EPOCH / AUCTIONS) - self.time(event)) as u64;
+        let lifetime =
+            |event: u64| (self.time_ms(event + OPEN_AUCTIONS * EPOCH / AUCTIONS) - self.time_ms(event)) as u64;
         Some(match (name, entity) {
             ("id", _) => numbers(&|event| FIRST_ID + entity.before(event)),
             ("seller", _) => numbers(&|event| own(event).person(event, 0)),
@@ -206,8 +207,8 @@ impl Events {
             ("category", _) => numbers(&|event| 10 + own(event).below(5)),
             ("price" | "initial_bid", _) => numbers(&|event| own(event).price()),
             ("reserve", _) => numbers(&|event| first_bid(event).price() + own(event).price()),
-            ("date_time", _) => times(&|event| self.time(event)),
-            ("expires", _) => times(&|event| self.time(event) + 1 + own(event).below(2 * lifetime(event)) as i64),
+            ("date_time", _) => times(&|event| self.time_ms(event)),
+            ("expires", _) => times(&|event| self.time_ms(event) + 1 + own(event).below(2 * lifetime(event)) as i64),
             ("name", _) => texts(&|_, mut dice, text| write!(text, "{} {}", dice.letters(4..8), dice.letters(5..9)))?,
             ("email_address", _) => {
                 texts(&|_, mut dice, text| write!(text, "{}@{}.example", dice.letters(3..8), dice.letters(3..6)))?

@@ -57,7 +57,9 @@ impl KafkaSubscription {
         match start {
             Start::Earliest => offsets.clear(),
             Start::Latest => {}
-            Start::At(time) => offsets.extend(self.offsets(&consumer, &partitions, Offset::Offset(time.max(0)))?),
+            Start::At(time_ms) => {
+                offsets.extend(self.offsets(&consumer, &partitions, Offset::Offset(time_ms.max(0)))?)
+            }
         }
         offsets.into_iter().map(|(partition, offset)| Ok((partition, to_json(&MessageOffset::at(offset))?))).collect()
     }

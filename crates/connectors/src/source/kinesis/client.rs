@@ -131,8 +131,8 @@ impl KinesisStream {
                     (Some(offset), _) => {
                         request.shard_iterator_type(From::AtSequenceNumber).starting_sequence_number(&offset.sequence)
                     }
-                    (None, Some(time)) => {
-                        request.shard_iterator_type(From::AtTimestamp).timestamp(DateTime::from_millis(time))
+                    (None, Some(time_ms)) => {
+                        request.shard_iterator_type(From::AtTimestamp).timestamp(DateTime::from_millis(time_ms))
                     }
                     (None, None) => request.shard_iterator_type(From::TrimHorizon),
                 };

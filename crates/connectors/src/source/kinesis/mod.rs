@@ -39,7 +39,7 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
     let start_ms = context.position.get(START).and_then(Value::as_i64).or(match Start::of(options)? {
         Start::Earliest => None,
         Start::Latest => Some(now_ms()),
-        Start::At(time) => Some(time),
+        Start::At(time_ms) => Some(time_ms),
     });
     let kinesis = KinesisStream {
         stream: options.required(owner, "stream")?.to_owned(),

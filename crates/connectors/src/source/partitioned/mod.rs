@@ -157,11 +157,11 @@ impl<B: Broker> PartitionedSource<B> {
     ) -> Result<(Vec<PartitionShare>, Option<CachedRange>)> {
         let most = |rows: Option<u64>| rows.map_or(usize::MAX, |rows| rows as usize);
         let rows_per_partition =
-            most(self.partition_rate.map(|rate| rows_allowed(rate, read_limit.time, read_limit.interval)));
+            most(self.partition_rate.map(|rate| rows_allowed(rate, read_limit.time, read_limit.interval_ms)));
         let (rows, bytes, turn) = (
             most(read_limit.max_rows),
             read_limit.max_bytes as usize,
-            (read_limit.time / read_limit.interval) as usize,
+            (read_limit.time.ms() / read_limit.interval_ms) as usize,
         );
         let shares = share_budget(&state.partitions, BatchBudget { rows, bytes, rows_per_partition, turn });
         let slice = |((name, partition), share): ((&String, &PartitionBuffer), &PartitionShare)| PartitionSlice {
@@ -190,7 +190,7 @@ fn bytes_of(runs: &[Vec<MessageRun>]) -> usize {
 
 impl<B: Broker> Pull for PartitionedSource<B> {
     fn plan(&self, read_limit: &ReadLimit<'_>) -> Result<OffsetRange> {
-        let mut state = self.state(read_limit.max_bytes, read_limit.now.is_none())?;
+        let mut state = self.state(read_limit.max_bytes, read_limit.now_ms.is_none())?;
         let (shares, planned) = self.select(&state, read_limit)?;
         let mut offsets = OffsetRange {
             unset: std::mem::take(&mut state.gone),
@@ -217,7 +217,7 @@ impl<B: Broker> Pull for PartitionedSource<B> {
                 cached.push_back((range, runs));
             }
         }
-        offsets.lag = state.lag(read_limit.now);
+        offsets.lag = state.lag(read_limit.now_ms);
         state.unread = offsets.range.clone().or(state.unread.take());
         state.mark_consumed();
         drop(state);
@@ -290,7 +290,7 @@ impl<B: Broker> Pull for PartitionedSource<B> {
         Ok(())
     }
 
-    fn next_arrival(&self, _: i64) -> Result<Option<i64>> {
+    fn next_arrival_ms(&self, _: i64) -> Result<Option<i64>> {
         Ok(None)
     }
 

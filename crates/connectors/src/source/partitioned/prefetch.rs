@@ -136,7 +136,7 @@ impl PrefetchState {
     }
 
     /// What the broker has and no batch has taken, fetched or not. The partitions must be sealed.
-    pub fn lag(&self, now: Option<i64>) -> Lag {
+    pub fn lag(&self, now_ms: Option<i64>) -> Lag {
         let mut lag = Lag::default();
         for partition in self.partitions.values() {
             if let Some(unfetched) = partition.unfetched.rows {
@@ -145,7 +145,7 @@ impl PrefetchState {
             }
             if let Some(unfetched) = partition.unfetched.ms {
                 let oldest = partition.runs.front().and_then(MessageRun::first_time_ms);
-                let age = now.zip(oldest).map_or(0, |(now, oldest)| now.saturating_sub(oldest).max(0) as u64);
+                let age = now_ms.zip(oldest).map_or(0, |(now_ms, oldest)| now_ms.saturating_sub(oldest).max(0) as u64);
                 lag.ms = lag.ms.max(Some(unfetched.max(age)));
             }
         }

@@ -61,6 +61,7 @@ impl PartitionedRange {
 pub(in crate::source) enum Start {
     Earliest,
     Latest,
+    /// A timestamp of the broker, in milliseconds since 1970.
     At(i64),
 }
 
