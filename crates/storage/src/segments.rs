@@ -213,3 +213,123 @@ pub(crate) fn trim(folder: &Folder, position: u64) -> io::Result<()> {
     let mut old = firsts.windows(2).filter(|pair| pair[1] <= position);
     old.try_for_each(|pair| folder.disk.remove(&numbered_path(&folder.log, pair[0], EXTENSION)))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::{LeaseRole, LocalDisk};
+
+    /// The last has the magic word in its payload, which must not pass for a frame.
+    const RECORDS: [&str; 3] = ["first", "", "tidemill"];
+
+    /// Opens the log as a restart does, and returns it with the records from frame `from` on.
+    fn open(root: &Path, from: u64) -> io::Result<(Segments, Vec<String>)> {
+        let folder = Folder::open(Arc::new(LocalDisk), root, LeaseRole::Sole)?;
+        let mut records = Vec::new();
+        let log = Segments::open(Arc::new(folder), from, |record| {
+            records.push(record);
+            Ok(())
+        })?;
+        Ok((log, records))
+    }
+
+    fn append(log: &mut Segments, record: &str) -> usize {
+        log.append(&[&Encoded::new(&record).unwrap()]).unwrap() as usize
+    }
+
+    fn segment_path(root: &Path, first: u64) -> PathBuf {
+        numbered_path(&root.join("log"), first, EXTENSION)
+    }
+
+    /// Writes a frame for each of `RECORDS`. Returns the segment's bytes, and where each frame ends, without its seal.
+    fn write_segment(root: &Path) -> (Vec<u8>, Vec<usize>) {
+        let (mut log, _) = open(root, 0).unwrap();
+        let mut ends = Vec::new();
+        let mut start = 0;
+        for record in RECORDS {
+            let end = start + append(&mut log, record);
+            ends.push(end);
+            start = end + HEADER;
+        }
+        (fs::read(segment_path(root, 0)).unwrap(), ends)
+    }
+
+    fn count_frames(bytes: &[u8]) -> io::Result<usize> {
+        let mut next = 0;
+        read_frames(Path::new("segment"), bytes, &mut next, |_, _| Ok(()))?;
+        Ok(next as usize)
+    }
+
+    fn with_flipped_bit(bytes: &[u8], at: usize) -> Vec<u8> {
+        let mut bytes = bytes.to_vec();
+        bytes[at] ^= 1 << (at % 8);
+        bytes
+    }
+
+    #[test]
+    fn a_write_torn_at_any_byte_keeps_the_whole_frames_before_it() {
+        let (bytes, ends) = write_segment(tempfile::tempdir().unwrap().path());
+        for length in 0..=bytes.len() {
+            let whole = ends.iter().filter(|end| **end <= length).count();
+            assert_eq!(count_frames(&bytes[..length]).unwrap(), whole, "{length}");
+            // A file system may make a file longer before it has written the data.
+            let padded = [&bytes[..length], &[0; 100]].concat();
+            assert_eq!(count_frames(&padded).unwrap(), whole, "{length}");
+        }
+    }
+
+    #[test]
+    fn damage_to_any_byte_of_an_acknowledged_frame_is_an_error() {
+        let (bytes, ends) = write_segment(tempfile::tempdir().unwrap().path());
+        for at in 0..ends[2] {
+            let error = count_frames(&with_flipped_bit(&bytes, at)).unwrap_err();
+            assert_eq!(error.kind(), io::ErrorKind::InvalidData, "{at}");
+        }
+    }
+
+    #[test]
+    fn damage_after_the_last_acknowledgement_loses_nothing_that_was_acknowledged() {
+        let (bytes, ends) = write_segment(tempfile::tempdir().unwrap().path());
+        for in_last_seal in ends[2]..bytes.len() {
+            assert_eq!(count_frames(&with_flipped_bit(&bytes, in_last_seal)).unwrap(), 3);
+        }
+        let unsealed = &bytes[..ends[2]];
+        for in_last_frame in ends[1] + HEADER..ends[2] {
+            assert_eq!(count_frames(&with_flipped_bit(unsealed, in_last_frame)).unwrap(), 2);
+        }
+    }
+
+    #[test]
+    fn a_restart_cuts_a_torn_frame_and_uses_its_number_again() {
+        let root = tempfile::tempdir().unwrap();
+        let (bytes, ends) = write_segment(root.path());
+        fs::write(segment_path(root.path(), 0), &bytes[..ends[2] - 1]).unwrap();
+
+        let (mut log, records) = open(root.path(), 0).unwrap();
+        assert_eq!(records, RECORDS[..2]);
+        assert_eq!(log.position(), 2);
+        assert_eq!(fs::read(segment_path(root.path(), 0)).unwrap(), bytes[..ends[1] + HEADER]);
+        append(&mut log, "again");
+        drop(log);
+
+        assert_eq!(open(root.path(), 1).unwrap().1, ["", "again"]);
+    }
+
+    #[test]
+    fn a_missing_segment_is_an_error_unless_a_checkpoint_covers_it() {
+        let root = tempfile::tempdir().unwrap();
+        let (mut log, _) = open(root.path(), 0).unwrap();
+        for record in RECORDS {
+            append(&mut log, record);
+            log.roll().unwrap();
+        }
+        drop(log);
+        fs::remove_file(segment_path(root.path(), 1)).unwrap();
+
+        let error = open(root.path(), 0).err().unwrap();
+        assert!(error.to_string().starts_with("the log lacks frame 1:"), "{error}");
+        assert_eq!(open(root.path(), 2).unwrap().1, RECORDS[2..]);
+    }
+}

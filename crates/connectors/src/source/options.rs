@@ -14,3 +14,23 @@ pub fn rows_allowed(rate: u64, time: BatchTime, interval_ms: i64) -> u64 {
     let until = |time: BatchTime| (i128::from(rate) * i128::from(time.ms())).div_euclid(1000);
     u64::try_from(until(time) - until(time - interval_ms)).unwrap_or(u64::MAX)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fractions_of_a_row_add_up_over_batches() {
+        for start_ms in [-5000, 0, 1_773_480_600_000] {
+            for (rate, interval_ms) in [(1, 100), (7, 250), (999, 1), (3, 2000)] {
+                let times = (1..=10_000 / interval_ms).map(|batch| BatchTime::from_ms(start_ms + batch * interval_ms));
+                assert_eq!(times.map(|time| rows_allowed(rate, time, interval_ms)).sum::<u64>(), 10 * rate);
+            }
+        }
+    }
+
+    #[test]
+    fn a_huge_rate_saturates() {
+        assert_eq!(rows_allowed(u64::MAX, BatchTime::from_ms(1_773_480_600_000), 2000), u64::MAX);
+    }
+}

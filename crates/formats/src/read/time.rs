@@ -346,3 +346,113 @@ fn with_clock(day: NaiveDate, rest: &str) -> Option<WrittenTime<'static>> {
         Some(WrittenTime::new(day.and_time(clock), offset))
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const UNITS: [TimeUnit; 4] = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond, TimeUnit::Nanosecond];
+
+    /// A seeded linear congruential generator.
+    struct Random(u64);
+
+    impl Random {
+        fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+            self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+            choices[(self.0 >> 33) as usize % choices.len()]
+        }
+    }
+
+    fn read(rules: &TimeRules, text: &str) -> Option<String> {
+        rules.instant(text).ok().map(|instant| instant.naive_utc().to_string())
+    }
+
+    fn with_format(format: &str) -> TimeRules {
+        TimeRules { format: Some(format.to_owned()), ..TimeRules::default() }
+    }
+
+    #[test]
+    fn the_fast_path_agrees_with_the_general_parser_or_declines() {
+        let rules = TimeRules::default();
+        let last = LastMinute::default();
+        let mut random = Random(1);
+        let mut accepted = 0;
+        for _ in 0..300 {
+            let year = random.pick(&["0001", "1677", "1900", "1969", "1970", "2000", "2262", "9999", "2o26"]);
+            let day = random.pick(&["01-01", "02-28", "02-29", "04-11", "04-31", "09-21", "12-31", "13-01", "01-00"]);
+            // Several times in one day make use of the cached minute.
+            for _ in 0..8 {
+                let clock =
+                    random.pick(&["T00:00:00", "T00:12:43", " 23:47:16", "T23:59:59", "T23:59:60", "T24:00:00"]);
+                let fraction = random.pick(&["", ".", ".5", ".001", ".854775808", ".999999999", ".1234567891", ".-1"]);
+                let text = format!("{year}-{day}{clock}{fraction}{}", random.pick(&["", "Z", "+01:00"]));
+                for unit in UNITS {
+                    if let Some(count) = rules.plain_timestamp(text.as_bytes(), false, unit, &last) {
+                        assert_eq!(rules.timestamp(&text, unit), Ok(count), "{text} in {unit:?}");
+                        accepted += 1;
+                    }
+                }
+            }
+        }
+        assert!(accepted > 500, "{accepted}");
+    }
+
+    #[test]
+    fn many_spellings_name_one_instant() {
+        for text in [
+            "2026-03-14 09:30",
+            "2026/03/14 09:30:00",
+            "14.03.2026 09:30",
+            "March 14, 2026 9:30 AM",
+            "[14/Mar/2026:10:30:00 +0100]",
+            "Sat, 14 Mar 2026 09:30:00 GMT",
+            "2026-03-14T10:30:00+01:00[Europe/Berlin]",
+            "20260314093000",
+            "1773480600",
+            "1773480600000",
+            "1773480600000000",
+            "1773480600000000000",
+        ] {
+            assert_eq!(read(&TimeRules::default(), text).as_deref(), Some("2026-03-14 09:30:00"), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_is_ambiguous_or_impossible_is_refused() {
+        for text in ["03/04/2026", "14.03.26", "2026-02-30", "2026-03-14T25:00:00", "20261301", "", "-", "é", "1e9"] {
+            assert_eq!(read(&TimeRules::default(), text), None, "{text}");
+        }
+        assert_eq!(read(&with_format("%d/%m/%Y"), "03/04/2026").as_deref(), Some("2026-04-03 00:00:00"));
+    }
+
+    #[test]
+    fn a_time_before_1970_rounds_down() {
+        let counts = UNITS.map(|unit| TimeRules::default().timestamp("1969-12-31T23:59:59.999999999Z", unit).ok());
+        assert_eq!(counts, [Some(-1); 4]);
+        assert_eq!(read(&TimeRules::default(), "-0.5").as_deref(), Some("1969-12-31 23:59:59.500"));
+        assert!(parse_instant("1969-12-31T23:59:59Z").is_err());
+    }
+
+    #[test]
+    fn nanoseconds_end_in_2262_and_do_not_wrap() {
+        let nanos = |text| TimeRules::default().timestamp(text, TimeUnit::Nanosecond);
+        assert_eq!(nanos("2262-04-11T23:47:16.854775807Z"), Ok(i64::MAX));
+        assert_eq!(nanos("2262-04-11T23:47:16.854775808Z"), Err(OUTSIDE_NANOSECONDS.into()));
+    }
+
+    #[test]
+    fn a_skipped_local_time_is_refused_and_a_repeated_one_is_the_earlier() {
+        let berlin = TimeRules { zone: Some("Europe/Berlin".parse().unwrap()), ..TimeRules::default() };
+        assert_eq!(read(&berlin, "2026-03-29 02:30:00"), None);
+        assert_eq!(read(&berlin, "2026-10-25 02:30:00").as_deref(), Some("2026-10-25 00:30:00"));
+        assert_eq!(read(&berlin, "2026-03-29T02:30:00Z").as_deref(), Some("2026-03-29 02:30:00"));
+    }
+
+    #[test]
+    fn a_count_of_days_needs_the_spreadsheet_format() {
+        assert!(TimeRules::default().date("46095").is_err());
+        assert_eq!(with_format(SPREADSHEET).date("25569"), Ok(0));
+        assert_eq!(read(&with_format(SPREADSHEET), "46095.5").as_deref(), Some("2026-03-14 12:00:00"));
+        assert_eq!(["60", "NaN", "1e300"].map(|text| read(&with_format(SPREADSHEET), text)), [None, None, None]);
+    }
+}

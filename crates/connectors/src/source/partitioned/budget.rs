@@ -72,3 +72,112 @@ pub(super) fn share_budget(
     }
     shares
 }
+
+#[cfg(test)]
+mod tests {
+    use rand_chacha::ChaCha8Rng;
+    use rand_chacha::rand_core::{RngCore, SeedableRng};
+
+    use super::*;
+    use crate::source::messages::{BrokerMessage, MessageOffset, MessageSummary};
+
+    const UNLIMITED: BatchBudget =
+        BatchBudget { rows: usize::MAX, bytes: usize::MAX, rows_per_partition: usize::MAX, turn: 0 };
+
+    /// Messages of one size, in runs of up to seven. Their offsets have gaps, as after compaction.
+    fn partition(count: usize) -> PartitionBuffer {
+        let mut partition = PartitionBuffer::default();
+        for index in 0..count {
+            partition.open.push(BrokerMessage {
+                value: Some(b"value"),
+                offset: 2 * index as i64,
+                ..Default::default()
+            });
+            if index % 7 == 6 {
+                partition.seal();
+            }
+        }
+        partition.seal();
+        partition
+    }
+
+    fn partitions(counts: &[usize]) -> BTreeMap<String, PartitionBuffer> {
+        counts.iter().enumerate().map(|(id, count)| (format!("t/{id}"), partition(*count))).collect()
+    }
+
+    fn rows_taken(partitions: &BTreeMap<String, PartitionBuffer>, budget: BatchBudget) -> Vec<usize> {
+        share_budget(partitions, budget).iter().map(|share| share.rows).collect()
+    }
+
+    fn offsets<'a>(runs: impl IntoIterator<Item = &'a MessageRun>) -> Vec<i64> {
+        runs.into_iter().flat_map(|run| run.items.clone().map(|item| run.messages.offset(item).number)).collect()
+    }
+
+    #[test]
+    fn what_a_quiet_partition_leaves_goes_to_the_busy_ones() {
+        assert_eq!(rows_taken(&partitions(&[100, 2, 0, 100]), BatchBudget { rows: 30, ..UNLIMITED }), [14, 2, 0, 14]);
+    }
+
+    #[test]
+    fn a_budget_too_small_to_share_goes_round_in_turns() {
+        let partitions = partitions(&[5, 5, 5]);
+        let taken =
+            [0, 1, 2, usize::MAX].map(|turn| rows_taken(&partitions, BatchBudget { rows: 1, turn, ..UNLIMITED }));
+        assert_eq!(taken, [[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 0, 0]]);
+    }
+
+    #[test]
+    fn a_message_larger_than_the_budget_is_still_taken() {
+        assert_eq!(rows_taken(&partitions(&[5, 5]), BatchBudget { bytes: 1, ..UNLIMITED }), [1, 0]);
+        assert_eq!(rows_taken(&partitions(&[5, 5]), BatchBudget { bytes: 0, ..UNLIMITED }), [0, 0]);
+    }
+
+    #[test]
+    fn a_shard_waits_until_its_ancestors_are_drained() {
+        let mut shards = partitions(&[10, 0, 10]);
+        shards.get_mut("t/1").unwrap().parents = vec!["t/0".into(), "expired".into()];
+        shards.get_mut("t/2").unwrap().parents = vec!["t/1".into()];
+        assert_eq!(rows_taken(&shards, BatchBudget { rows: 8, ..UNLIMITED }), [8, 0, 0]);
+        assert_eq!(rows_taken(&shards, BatchBudget { rows: 13, ..UNLIMITED }), [10, 0, 3]);
+    }
+
+    #[test]
+    fn a_summary_with_gaps_is_taken_whole() {
+        for (last, expected) in [(9, 3), (20, 10)] {
+            let mut partition = PartitionBuffer::default();
+            partition.add(
+                MessageSummary { first: MessageOffset::at(0), last: MessageOffset::at(last), count: 10, bytes: 1000 }
+                    .into(),
+            );
+            let partitions = BTreeMap::from([("t/0".to_owned(), partition)]);
+            assert_eq!(rows_taken(&partitions, BatchBudget { rows: 3, ..UNLIMITED }), [expected]);
+        }
+    }
+
+    #[test]
+    fn any_budget_is_used_up_and_takes_a_prefix_of_each_partition() {
+        let message_bytes = partition(1).bytes();
+        for seed in 0..500 {
+            let mut random = ChaCha8Rng::seed_from_u64(seed);
+            let mut pick = |choices: &[usize]| choices[random.next_u32() as usize % choices.len()];
+            let counts: Vec<usize> = (0..pick(&[0, 1, 2, 5])).map(|_| pick(&[0, 1, 6, 7, 8, 30])).collect();
+            let budget = BatchBudget {
+                rows: pick(&[0, 1, 3, 20, usize::MAX]),
+                bytes: pick(&[0, 1, message_bytes, 10 * message_bytes + 1, usize::MAX]),
+                rows_per_partition: pick(&[0, 1, 7, usize::MAX]),
+                turn: pick(&[0, 1, usize::MAX]),
+            };
+            let partitions = partitions(&counts);
+            let shares = share_budget(&partitions, budget);
+
+            for (partition, share) in partitions.values().zip(&shares) {
+                assert_eq!(offsets(share.taken.iter().chain(&share.left)), offsets(&partition.runs), "{seed}");
+                assert_eq!(offsets(&share.taken).len(), share.rows, "{seed}");
+                assert!(share.rows <= budget.rows_per_partition, "{seed}");
+            }
+            let available: usize = counts.iter().map(|count| budget.rows_per_partition.min(*count)).sum();
+            let expected = available.min(budget.rows).min(budget.bytes.div_ceil(message_bytes));
+            assert_eq!(shares.iter().map(|share| share.rows).sum::<usize>(), expected, "{seed}");
+        }
+    }
+}

@@ -77,3 +77,66 @@ impl Start {
         Ok(start?.unwrap_or(Self::Earliest))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn slice(partition: &str, count: usize) -> PartitionSlice {
+        let span = OffsetSpan { first: MessageOffset::at(0), end: MessageOffset::at(count as i64), count };
+        PartitionSlice {
+            partition: partition.to_owned(),
+            span: (count > 0).then_some(span),
+            is_behind: false,
+            has_ended: false,
+        }
+    }
+
+    #[test]
+    fn a_logged_range_keeps_its_stored_form() {
+        let stored = json!({"columns": 2, "pieces": [
+            {"lane": "t/0", "span": {"first": {"offset": 3}, "end": {"offset": i64::MAX}, "count": 2}, "is_behind": true},
+            {"lane": "s", "span": {
+                "first": {"sequence": "9", "offset": 0}, "end": {"sequence": "10", "offset": 1}, "count": 2,
+            }},
+            {"lane": "t/1", "has_ended": true},
+        ]});
+        let range = PartitionedRange::deserialize(&stored).unwrap();
+        let firsts: Vec<_> = range.spans().iter().map(|(partition, span)| (*partition, span.first.number)).collect();
+        assert_eq!(firsts, [("t/0", 3), ("s", 0)]);
+        assert_eq!(serde_json::to_value(&range).unwrap(), stored);
+    }
+
+    #[test]
+    fn sequence_numbers_are_ordered_as_numbers_and_not_as_text() {
+        let offsets = [("9", 0), ("9", i64::MAX), ("10", 0), ("100000000000000000000000", 0)]
+            .map(|(sequence, number)| MessageOffset { sequence: sequence.to_owned(), number });
+        assert!(offsets.is_sorted_by(|earlier, later| earlier < later));
+    }
+
+    #[test]
+    fn a_partition_with_messages_always_goes_to_the_same_reader() {
+        let names = ["t/0", "t/9", "t/10", "", "é", "shardId-000000000001", "t/99999999999999999999999"];
+        for readers in 1..5 {
+            for with_messages in 0..1_usize << names.len() {
+                let slices =
+                    names.iter().enumerate().map(|(bit, name)| slice(name, (with_messages >> bit) & 1)).collect();
+                let parts = PartitionedRange { columns: 1, slices }.split(readers);
+                assert_eq!(parts.len(), readers);
+                assert_eq!(parts.iter().map(|part| part.slices.len()).sum::<usize>(), names.len());
+                for (reader, part) in parts.iter().enumerate() {
+                    assert!(part.spans().iter().all(|(name, _)| partition_number(name) % readers == reader));
+                    // An idle partition makes no task of its own.
+                    assert!(part.slices.is_empty() || !part.spans().is_empty() || with_messages == 0);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn neighbouring_partitions_go_to_the_readers_in_turn() {
+        assert_eq!(partition_number("t/10"), partition_number("t/9") + 1);
+    }
+}
