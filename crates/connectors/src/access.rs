@@ -24,6 +24,7 @@ pub fn crypto_provider() -> CryptoProvider {
     rustls::crypto::aws_lc_rs::default_provider()
 }
 
+/// The paths, hosts, secrets and custom formats that connectors may use.
 #[derive(Clone)]
 pub struct Access {
     pub paths: Arc<AllowedPaths>,
@@ -38,12 +39,12 @@ pub struct Access {
 pub(crate) struct Endpoint {
     pub url: Url,
     pub addresses: Vec<SocketAddr>,
-    /// What stands for it in messages.
+    /// How messages name it, as the URL itself may be a secret.
     pub label: String,
 }
 
 impl Access {
-    /// The value of an option that may be kept elsewhere.
+    /// The value of an option, which may have to be fetched from the environment or a file.
     pub(crate) fn reveal(&self, options: &Options, name: &str) -> Result<Option<String>> {
         let value = Secret::of(options, name).map(|secret| self.secrets.reveal(&secret));
         value.transpose().map_err(|error| options.blame(name, error))
@@ -123,7 +124,7 @@ impl Endpoint {
     }
 }
 
-/// What a statement cannot reach is its maker's to put right, so it is not told as a passing fault.
+/// Reports an unreachable target as an error in the statement, since its author must correct it and a retry would not.
 pub fn as_user_error(error: Error) -> Error {
     match error.kind {
         Kind::Storage | Kind::Unavailable => Error { kind: Kind::Request, ..error },

@@ -29,7 +29,10 @@ pub struct HostRule {
 /// The host and port of `host:port`.
 pub(crate) fn split_address(address: &str) -> Option<(&str, u16)> {
     let (host, port) = address.rsplit_once(':')?;
-    Some((host.trim_matches(['[', ']']), port.parse().ok()?)).filter(|_| !host.is_empty())
+    if host.is_empty() {
+        return None;
+    }
+    Some((host.trim_matches(['[', ']']), port.parse().ok()?))
 }
 
 fn folded(name: &str) -> String {
@@ -41,9 +44,9 @@ impl FromStr for HostRule {
 
     fn from_str(text: &str) -> Result<Self> {
         let network = |text: &str| text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-        let (host, port) = match split_address(text).filter(|_| network(text).is_none()) {
-            Some((host, port)) => (host, Some(port)),
-            None => (text.trim_matches(['[', ']']), None),
+        let (host, port) = match split_address(text) {
+            Some((host, port)) if network(text).is_none() => (host, Some(port)),
+            _ => (text.trim_matches(['[', ']']), None),
         };
         let is_name =
             |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
@@ -99,13 +102,17 @@ impl AllowedHosts {
         let found = (host, port).to_socket_addrs().map_err(|error| Kind::Unavailable.error(error.to_string()))?;
         let is_allowed =
             |address: &SocketAddr| is_named || networks().any(|network| network.contains(&address.ip().to_canonical()));
-        Some(found.filter(is_allowed).collect::<Vec<_>>()).filter(|allowed| !allowed.is_empty()).ok_or_else(forbidden)
+        let allowed: Vec<SocketAddr> = found.filter(is_allowed).collect();
+        if allowed.is_empty() { Err(forbidden()) } else { Ok(allowed) }
     }
 
     /// Refuses a host that is known not to be allowed.
     pub(crate) fn check(&self, host: &str, port: u16) -> Result<()> {
-        match (!self.0.is_empty()).then(|| self.resolve(host, port)) {
-            Some(Err(error)) if error.kind == Kind::Forbidden => Err(error),
+        if self.0.is_empty() {
+            return Ok(());
+        }
+        match self.resolve(host, port) {
+            Err(error) if error.kind == Kind::Forbidden => Err(error),
             _ => Ok(()),
         }
     }

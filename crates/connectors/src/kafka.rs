@@ -40,7 +40,8 @@ const REFUSED: &[&str] = &[
     "debug",
 ];
 
-/// Keeps what the client says is wrong, which its calls only tell as a timeout.
+/// Records the errors that librdkafka reports through callbacks, since its calls themselves only say that they timed
+/// out.
 #[derive(Default)]
 pub(crate) struct ClientErrors {
     last_error: Mutex<Option<String>>,
@@ -81,6 +82,7 @@ impl ProducerContext for ClientErrors {
 
 pub(crate) type Consumer = BaseConsumer<ClientErrors>;
 
+/// The brokers and settings from which a source or a sink makes its clients.
 #[derive(Clone)]
 pub(crate) struct KafkaCluster {
     options: Options,
@@ -116,7 +118,8 @@ impl KafkaCluster {
         defaults: &[(&str, &str)],
         fixed: &[(&str, &str)],
     ) -> Result<T> {
-        let (Self { options, access, .. }, mut config) = (self, ClientConfig::new());
+        let Self { options, access, .. } = self;
+        let mut config = ClientConfig::new();
         for broker in options.list("brokers") {
             let place = host_and_port(broker).ok_or_else(|| Kind::Sql.error("it is not host:port"));
             let checked = place.and_then(|(host, port)| access.hosts.check(host, port));
@@ -124,7 +127,9 @@ impl KafkaCluster {
         }
         let always =
             [("bootstrap.servers", &*self.brokers), ("client.id", "tidemill"), ("enable.metrics.push", "false")];
-        always.iter().chain(defaults).for_each(|(name, value)| _ = config.set(*name, *value));
+        for (name, value) in always.iter().chain(defaults) {
+            config.set(*name, *value);
+        }
         for (name, own) in options.under("kafka.") {
             let mut value = access.reveal(options, name)?.unwrap_or_default();
             if own.ends_with(".location") && value != "probe" {
@@ -134,7 +139,9 @@ impl KafkaCluster {
             }
             config.set(own, value);
         }
-        fixed.iter().for_each(|(name, value)| _ = config.set(*name, *value));
+        for (name, value) in fixed {
+            config.set(*name, *value);
+        }
         config.create_with_context(ClientErrors::default()).map_err(|error| match error {
             // Its text would show the value.
             KafkaError::ClientConfig(code, _, own, _) => {
@@ -158,7 +165,7 @@ impl KafkaCluster {
         Kind::Unavailable.error(format!("Kafka at {}: {}", self.brokers, self.without_secrets(why)))
     }
 
-    /// The same for a producer, whose messages may be to blame.
+    /// Like `failed`, but the error has the kind `Data` if a broker refused a message for its content.
     pub fn produce_failed(&self, errors: &ClientErrors, error: KafkaError) -> Error {
         let is_refusal = errors.has_refusal.swap(false, Ordering::Relaxed) || is_about_message(&error);
         let error = self.failed(errors, error);
@@ -172,21 +179,28 @@ impl KafkaCluster {
         values.filter(|value| !value.is_empty()).fold(message, |message, value| message.replace(&value, "***"))
     }
 
-    /// The topic's partitions. `idle` is called between tries, and must let the consumer's errors through.
+    /// The ids of the topic's partitions. `idle` is called after each failed try, and must poll the consumer so that
+    /// its errors are recorded.
     pub fn partitions(&self, consumer: &Consumer, topic: &str, mut idle: impl FnMut()) -> Result<Vec<i32>> {
         if topic.len() > LONGEST_TOPIC || !topic.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c)) {
             return Err(Kind::Sql.error(format!("'{topic}' cannot be a topic's name")));
         }
-        let (errors, mut timeout) = (consumer.context(), TIMEOUT / 8);
+        let errors = consumer.context();
+        let mut timeout = TIMEOUT / 8;
         errors.last_error.lock().take();
         let metadata = loop {
-            match consumer.fetch_metadata(Some(topic), timeout).inspect_err(|_| idle()) {
+            let fetched = consumer.fetch_metadata(Some(topic), timeout);
+            if fetched.is_err() {
+                idle();
+            }
+            match fetched {
                 Err(_) if timeout < TIMEOUT / 2 && errors.last_error.lock().is_none() => timeout *= 2,
                 other => break other.map_err(|error| self.failed(errors, error))?,
             }
         };
         for broker in metadata.brokers() {
-            let (host, port) = (broker.host(), broker.port());
+            let host = broker.host();
+            let port = broker.port();
             self.access
                 .hosts
                 .check(host, port as u16)
@@ -206,7 +220,11 @@ impl KafkaCluster {
     }
 }
 
-/// Lets the errors through of a consumer that has nothing to read.
+/// Polls a consumer that has nothing to read, since librdkafka runs the error callback only during a poll.
 pub(crate) fn drain_errors(consumer: &Consumer) {
-    std::iter::from_fn(|| consumer.poll(Duration::from_millis(10))).take(100).for_each(drop);
+    for _ in 0..100 {
+        if consumer.poll(Duration::from_millis(10)).is_none() {
+            break;
+        }
+    }
 }

@@ -21,10 +21,10 @@ pub(crate) fn resolve(base: &Path, path: &Path) -> Result<PathBuf> {
         let text = path.to_string_lossy();
         let (scheme, rest) = text.split_once("://").unwrap_or_default();
         let rest = rest.strip_suffix('/').unwrap_or(rest);
-        return match rest.is_empty() || !rest.split('/').any(|part| ["", ".", ".."].contains(&part)) {
-            true => Ok(format!("{scheme}://{rest}").into()),
-            false => Err(Kind::Request.error(format!("{text} has a part that is empty, . or .."))),
-        };
+        if !rest.is_empty() && rest.split('/').any(|part| ["", ".", ".."].contains(&part)) {
+            return Err(Kind::Request.error(format!("{text} has a part that is empty, . or ..")));
+        }
+        return Ok(format!("{scheme}://{rest}").into());
     }
     let mut resolved = base.to_owned();
     for component in path.components() {
@@ -89,8 +89,11 @@ impl AllowedPaths {
     pub fn objects(&self, bucket: &Bucket, path: &Path, pattern: Option<&glob::Pattern>) -> Result<(Url, Vec<String>)> {
         let root = Url::parse(bucket.root()).map_err(|error| Kind::Sql.error(format!("{}: {error}", bucket.root())))?;
         let url = |path: &Path, end: &str| {
-            let (mut url, inside) = (root.clone(), path.strip_prefix(bucket.root()).unwrap_or(path).to_string_lossy());
-            url.path_segments_mut().into_iter().for_each(|mut all| _ = all.extend(inside.split_terminator('/')));
+            let mut url = root.clone();
+            let inside = path.strip_prefix(bucket.root()).unwrap_or(path).to_string_lossy();
+            if let Ok(mut segments) = url.path_segments_mut() {
+                segments.extend(inside.split_terminator('/'));
+            }
             url.to_string() + end
         };
         let options = glob::MatchOptions { require_literal_separator: true, ..glob::MatchOptions::new() };
@@ -110,8 +113,10 @@ impl AllowedPaths {
 
     /// Checks a path that may have wildcards: the folder before the first one, and the pattern after it.
     pub fn check_glob(&self, path: &str) -> Result<(PathBuf, Option<glob::Pattern>)> {
-        let wildcard = path.find(['*', '?', '[']).filter(|_| !self.base.join(path).exists());
-        let Some(wildcard) = wildcard else { return Ok((self.check(path)?, None)) };
+        let wildcard = match path.find(['*', '?', '[']) {
+            Some(wildcard) if !self.base.join(path).exists() => wildcard,
+            _ => return Ok((self.check(path)?, None)),
+        };
         let (folder, pattern) = path.split_at(path[..wildcard].rfind('/').map_or(0, |slash| slash + 1));
         let pattern =
             glob::Pattern::new(pattern).map_err(|error| Kind::Sql.error(format!("{path} is not a glob: {error}")))?;

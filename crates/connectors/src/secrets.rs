@@ -65,13 +65,15 @@ impl AllowedSecrets {
                     Some(start) => text.starts_with(start) && !text.starts_with("TIDEMILL_"),
                     None => rule == text,
                 };
-                self.variables.iter().find(|rule| covers(rule)).ok_or_else(|| forbidden("--allow-env"))?;
+                if !self.variables.iter().any(covers) {
+                    return Err(forbidden("--allow-env"));
+                }
                 std::env::var(text).map_err(|_| "it is not set, or is not text".to_owned())
             }
             Kept::InFile => {
                 let path = self.allowed_file(text);
-                let (file, mut value) =
-                    (std::fs::File::open(path.ok_or_else(|| forbidden("--allow-secret"))?), String::new());
+                let file = std::fs::File::open(path.ok_or_else(|| forbidden("--allow-secret"))?);
+                let mut value = String::new();
                 let read = file.and_then(|file| file.take(LONGEST).read_to_string(&mut value));
                 read.map(|_| value.trim_end_matches(['\r', '\n']).to_owned()).map_err(|error| error.to_string())
             }

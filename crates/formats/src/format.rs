@@ -90,7 +90,7 @@ impl Format {
     }
 
     /// For text that comes with no format: JSON if it opens like it, else what the columns suggest.
-    pub fn guess(text: &str, schema: &Schema) -> Self {
+    pub(crate) fn guess(text: &str, schema: &Schema) -> Self {
         if Self::is_json(text) {
             Self::Json
         } else if Self::fits_text(schema) {

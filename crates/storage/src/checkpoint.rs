@@ -36,6 +36,7 @@ struct Manifest<'a> {
     document: &'a RawValue,
 }
 
+/// What recovery starts from: a document, and the position from which the log must be replayed onto it.
 pub struct Restored<T> {
     /// `None` if there is no checkpoint, and the log holds everything.
     pub document: Option<T>,
@@ -50,6 +51,7 @@ struct RetainedCheckpoint {
     packs: BTreeSet<u64>,
 }
 
+/// Writes a data folder's checkpoints, and removes the files that they no longer need.
 pub struct Checkpoints {
     folder: Arc<Folder>,
     pub exchange: Arc<ExchangeStore>,
@@ -59,7 +61,7 @@ pub struct Checkpoints {
 }
 
 impl Checkpoints {
-    /// Reads the newest sound checkpoint, and checks every chunk that it refers to. Chunks are read
+    /// Reads the newest valid checkpoint, and checks every chunk that it refers to. Chunks are read
     /// back into memory when used, while fewer than `cache_limit` bytes are resident.
     pub fn open<T: DeserializeOwned>(folder: Arc<Folder>, cache_limit: usize) -> io::Result<(Self, Restored<T>)> {
         let disk = folder.disk.as_ref();
@@ -72,7 +74,8 @@ impl Checkpoints {
         let mut this = Self { folder, exchange, next, newest: RetainedCheckpoint::default(), packs: BTreeMap::new() };
         // Only the one before the newest is known to be able to stand in. An older one may still be
         // there if removing it failed, and before the first checkpoint there is the log itself.
-        let (mut damage, is_first) = (None, manifests.len() == 1);
+        let mut damage = None;
+        let is_first = manifests.len() == 1;
         for number in manifests.into_iter().rev().take(2) {
             match this.read(number) {
                 Ok(restored) => {
@@ -103,8 +106,10 @@ impl Checkpoints {
     fn read<T: DeserializeOwned>(&mut self, number: u64) -> io::Result<Restored<T>> {
         let path = self.path(number, MANIFEST);
         let bytes = self.folder.disk.read(&path, None)?;
-        let sound = bytes.split_at_checked(9).filter(|(first, json)| *first == checksum_line(json).as_bytes());
-        let (_, json) = sound.ok_or_else(|| damaged(&path, "its checksum fails"))?;
+        let json = match bytes.split_at_checked(9) {
+            Some((first, json)) if first == checksum_line(json).as_bytes() => json,
+            _ => return Err(damaged(&path, "its checksum fails")),
+        };
         let manifest: Manifest = serde_json::from_slice(json).map_err(|error| damaged(&path, error))?;
         let packs: BTreeMap<_, _> =
             manifest.files.iter().map(|(n, size)| (*n, self.exchange.pack(*n, *size))).collect();
@@ -128,13 +133,16 @@ impl Checkpoints {
         // A server that lost its bucket may still finish a checkpoint, but only under a lower number.
         let number = if self.folder.objects.is_some() { log_position } else { self.next };
         self.next = number + 1;
-        let written = self.write_files(number, document, log_position);
-        let kept = written.inspect_err(|_| {
-            // The disk may be full, so what was written is given back.
-            for extension in [MANIFEST, "tmp", CHUNKS] {
-                self.folder.disk.remove(&self.path(number, extension)).ok();
+        let kept = match self.write_files(number, document, log_position) {
+            Ok(kept) => kept,
+            Err(error) => {
+                // The disk may be full, so what was written is given back.
+                for extension in [MANIFEST, "tmp", CHUNKS] {
+                    self.folder.disk.remove(&self.path(number, extension)).ok();
+                }
+                return Err(error);
             }
-        })?;
+        };
         let older = std::mem::replace(&mut self.newest, kept);
         if let Err(error) = self.remove_unused(&older) {
             tracing::warn!("old checkpoints stay for now: {error}");
@@ -182,7 +190,9 @@ impl Checkpoints {
         if new.peek().is_none() {
             return Ok(());
         }
-        new.try_for_each(|(number, size)| disk.truncate(&self.path(*number, CHUNKS), *size))?;
+        for (number, size) in new {
+            disk.truncate(&self.path(*number, CHUNKS), *size)?;
+        }
         disk.sync_folder(&self.folder.checkpoints)
     }
 
@@ -195,12 +205,15 @@ impl Checkpoints {
         }
         let is_small = live.values().sum::<u64>() <= SELF_CONTAINED_BYTES;
         for place in &mut places {
-            place.take_if(|place| is_small || live[&place.pack.number] * 2 < place.pack.size);
+            if place.as_ref().is_some_and(|place| is_small || live[&place.pack.number] * 2 < place.pack.size) {
+                *place = None;
+            }
         }
         if places.iter().any(Option::is_none) {
             let disk = self.folder.disk.as_ref();
             let mut file = BufWriter::with_capacity(1 << 20, disk.create(&self.path(number, CHUNKS))?);
-            let (mut size, mut written) = (0, Vec::new());
+            let mut size = 0;
+            let mut written = Vec::new();
             let unplaced = bodies.iter().enumerate().filter(|(index, _)| places[*index].is_none());
             encode_ahead(unplaced, |index, bytes, checksum| {
                 written.push((index, size, bytes.len() as u64, checksum));
@@ -247,9 +260,11 @@ fn encode_ahead<'b>(
         let (sender, encoded) = std::sync::mpsc::sync_channel(4);
         let mut parts = bodies.map(|(index, body)| body.to_ipc().map(|bytes| (index, crc32fast::hash(&bytes), bytes)));
         std::thread::Builder::new().spawn_scoped(scope, move || parts.all(|part| sender.send(part).is_ok()))?;
-        encoded
-            .into_iter()
-            .try_for_each(|part| part.and_then(|(index, checksum, bytes)| write(index, &bytes, checksum)))
+        for part in encoded {
+            let (index, checksum, bytes) = part?;
+            write(index, &bytes, checksum)?;
+        }
+        Ok(())
     })
 }
 

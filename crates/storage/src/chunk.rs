@@ -35,6 +35,7 @@ pub(crate) struct Pack {
     pub cache_limit: usize,
 }
 
+/// Where a chunk's Arrow IPC bytes are in a file.
 #[derive(Clone)]
 pub(crate) struct StoredChunk {
     pub pack: Arc<Pack>,
@@ -54,9 +55,10 @@ impl StoredChunk {
     }
 }
 
+/// The rows that all clones and slices of a chunk share.
 pub(crate) struct ChunkBody {
     pub rows: usize,
-    /// Zero for a passing chunk, which is not accounted for.
+    /// The memory that it counts for while resident. It is zero for a chunk from [`Chunk::passing`].
     pub bytes: usize,
     /// Only a restart reads it, so it leaves memory as soon as it is stored.
     pub cold: bool,
@@ -85,15 +87,20 @@ impl ChunkBody {
             .ok_or_else(|| io::Error::other("a chunk must be in memory or in a file, and is in neither"))?;
         let batch = from_ipc(&stored.read()?).map_err(|error| damaged(&stored.pack.path, error))?;
         let has_room = resident_bytes() + self.bytes < stored.pack.cache_limit;
-        if !self.cold && has_room && self.batch.lock().replace(batch.clone()).is_none() {
-            RESIDENT.fetch_add(self.bytes, Ordering::Relaxed);
+        if !self.cold && has_room {
+            // Another thread may have loaded it meanwhile, and then it is counted already.
+            let previous = self.batch.lock().replace(batch.clone());
+            if previous.is_none() {
+                RESIDENT.fetch_add(self.bytes, Ordering::Relaxed);
+            }
         }
         Ok(batch)
     }
 
     pub fn to_ipc(&self) -> io::Result<Vec<u8>> {
         let stored = self.stored.lock().clone();
-        if let Some(stored) = stored.filter(|_| self.batch.lock().is_none()) {
+        let is_resident = self.batch.lock().is_some();
+        if !is_resident && let Some(stored) = stored {
             return stored.read();
         }
         let batch = self.load()?;
@@ -127,6 +134,7 @@ pub(crate) fn from_ipc(bytes: &[u8]) -> io::Result<RecordBatch> {
     reader.next().ok_or_else(|| io::Error::other("a chunk is empty"))?.map_err(io::Error::other)
 }
 
+/// A range of the rows of an immutable batch. Cloning and slicing copy no rows, and `load` may have to read a file.
 #[derive(Clone)]
 pub struct Chunk {
     pub(crate) body: Arc<ChunkBody>,
@@ -203,12 +211,16 @@ impl Chunk {
 
     /// Up to `limit` of the rows of `chunks`, after the first `skip`.
     pub fn page(chunks: &[Self], mut skip: usize, mut limit: usize) -> Vec<Self> {
-        let slices = chunks.iter().map(|chunk| {
+        let mut page = Vec::new();
+        for chunk in chunks {
             let slice = chunk.slice(skip, limit);
-            (skip, limit) = (skip.saturating_sub(chunk.length), limit - slice.length);
-            slice
-        });
-        slices.filter(|slice| slice.length > 0).collect()
+            skip = skip.saturating_sub(chunk.length);
+            limit -= slice.length;
+            if slice.length > 0 {
+                page.push(slice);
+            }
+        }
+        page
     }
 }
 

@@ -7,7 +7,9 @@ use std::io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::Path;
 
+/// A file that is being written from start to end.
 pub trait DiskFile: Write + Send {
+    /// Makes the bytes so far durable. In a bucket this also completes the file, so nothing may be written after it.
     fn sync(&mut self) -> io::Result<()>;
 }
 
@@ -17,10 +19,14 @@ pub struct Space {
     pub free: u64,
 }
 
+/// A file system or a bucket.
+///
+/// After a crash, a caller may rely only on what it has synced: a file's bytes through [`DiskFile::sync`], and a new,
+/// renamed or removed name through `sync_folder`. A call that fails may still have taken effect.
 pub trait Disk: Send + Sync {
     /// Opens an empty file for writing, in place of any that is there.
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>>;
-    /// The same for a file that is read soon, and may never need to be durable.
+    /// Like `create`, for a file that is read soon and may never need to be durable.
     fn create_scratch(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
         self.create(path)
     }
@@ -64,7 +70,10 @@ pub(crate) fn damaged(path: &Path, how: impl std::fmt::Display) -> io::Error {
 
 /// Makes `folder` and its missing parents, durably.
 pub fn make_folders(disk: &dyn Disk, folder: &Path) -> io::Result<()> {
-    let Some(parent) = folder.parent().filter(|_| disk.has_folders()) else { return Ok(()) };
+    if !disk.has_folders() {
+        return Ok(());
+    }
+    let Some(parent) = folder.parent() else { return Ok(()) };
     if !disk.exists(folder)? {
         make_folders(disk, parent)?;
         match disk.make_folder(folder) {
@@ -86,7 +95,9 @@ pub(crate) fn write_new(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> io::Resul
     let mut file = disk.create(temporary.as_deref().unwrap_or(path))?;
     file.write_all(bytes)?;
     file.sync()?;
-    temporary.map_or(Ok(()), |temporary| disk.rename_new(&temporary, path))?;
+    if let Some(temporary) = temporary {
+        disk.rename_new(&temporary, path)?;
+    }
     disk.sync_folder(path.parent().unwrap_or(path))
 }
 
@@ -105,6 +116,7 @@ pub(crate) fn numbered_path(folder: &Path, number: u64, extension: &str) -> std:
     folder.join(format!("{number:012}.{extension}"))
 }
 
+/// The machine's own file system.
 pub struct LocalDisk;
 
 /// The disk is set to work each time this much has been written, so that little is left for the sync.
@@ -172,7 +184,8 @@ impl Disk for LocalDisk {
     fn read(&self, path: &Path, range: Option<Range<u64>>) -> io::Result<Vec<u8>> {
         let read = || {
             let Some(range) = range else { return fs::read(path) };
-            let (mut file, length) = (File::open(path)?, range.end - range.start);
+            let mut file = File::open(path)?;
+            let length = range.end - range.start;
             if file.metadata()?.len() < range.end {
                 return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it is shorter than it was"));
             }
@@ -206,10 +219,13 @@ impl Disk for LocalDisk {
         use rustix::io::Errno;
         let renamed = match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
             // Some network file systems lack the flag, and leave a moment for a rival.
-            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => match to.try_exists()? {
-                true => Err(io::ErrorKind::AlreadyExists.into()),
-                false => fs::rename(from, to),
-            },
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
+                if to.try_exists()? {
+                    Err(io::ErrorKind::AlreadyExists.into())
+                } else {
+                    fs::rename(from, to)
+                }
+            }
             other => other.map_err(io::Error::from),
         };
         renamed.map_err(|error| named("publish", to, error))
@@ -234,10 +250,11 @@ impl Disk for LocalDisk {
 
     fn allocate(&self, path: &Path, bytes: u64) -> io::Result<()> {
         let file = File::create(path).map_err(|error| named("create", path, error))?;
-        rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes).map_err(|error| {
+        if let Err(error) = rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes) {
             fs::remove_file(path).ok();
-            named("allocate", path, error.into())
-        })
+            return Err(named("allocate", path, error.into()));
+        }
+        Ok(())
     }
 }
 

@@ -85,7 +85,9 @@ impl Encoded {
             pieces.extend([(part.len() as u64).to_le_bytes().to_vec(), part]);
         }
         let mut checksum = crc32fast::Hasher::new();
-        pieces.iter().for_each(|piece| checksum.update(piece));
+        for piece in &pieces {
+            checksum.update(piece);
+        }
         Ok(Self { pieces, checksum })
     }
 

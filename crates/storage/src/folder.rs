@@ -23,6 +23,7 @@ struct Marker {
     format: u32,
 }
 
+/// An open data folder. Its lock and its lease last as long as this value.
 pub struct Folder {
     pub(crate) disk: Arc<dyn Disk>,
     root: PathBuf,
@@ -69,7 +70,7 @@ impl Folder {
         }
         let log = root.join("log");
         let checkpoints = root.join("checkpoints");
-        let objects = bucket.map(|bucket| ObjectLog::as_it_is(&bucket, &log)).transpose()?;
+        let objects = bucket.map(|bucket| ObjectLog::open_read_only(&bucket, &log)).transpose()?;
         Ok(Some(Self {
             disk,
             root: root.to_owned(),
@@ -82,11 +83,15 @@ impl Folder {
         }))
     }
 
+    /// Makes the folder if need be, and becomes its only writer. A standby blocks here until the lease has expired.
     /// `local` is used unless `root` is a URL.
     pub fn open(local: Arc<dyn Disk>, root: &Path, role: LeaseRole) -> io::Result<Self> {
-        let (bucket, disk) = (Bucket::of(root)?, disk_for(root, &local)?);
-        let (marker, format) = (root.join(MARKER), if bucket.is_some() { BUCKET_FORMAT } else { DISK_FORMAT });
-        let (log, checkpoints) = (root.join("log"), root.join("checkpoints"));
+        let bucket = Bucket::of(root)?;
+        let disk = disk_for(root, &local)?;
+        let marker = root.join(MARKER);
+        let format = if bucket.is_some() { BUCKET_FORMAT } else { DISK_FORMAT };
+        let log = root.join("log");
+        let checkpoints = root.join("checkpoints");
         let is_there = |folder: &Path| match &bucket {
             Some(bucket) => bucket.list(folder).map(|names| !names.is_empty()),
             None => disk.exists(folder),
@@ -97,14 +102,21 @@ impl Folder {
             return Err(io::Error::other(message));
         }
         make_folders(disk.as_ref(), root)?;
-        let claim = bucket.is_none().then(|| claim(disk.as_ref(), root, role)).transpose()?;
-        let (lock, epoch) = claim.map_or((None, None), |claim| (Some(claim.lock), claim.epoch));
+        let (lock, epoch) = if bucket.is_none() {
+            let claim = claim(disk.as_ref(), root, role)?;
+            (Some(claim.lock), claim.epoch)
+        } else {
+            (None, None)
+        };
         if bucket.is_some() && role == LeaseRole::Standby {
             await_expiry(disk.as_ref(), root);
         }
         let own = epoch.as_ref().map(|(_, own)| own.as_path());
         let leased = own.or((bucket.is_some() && role != LeaseRole::Sole).then_some(root));
-        let lease = leased.map(|folder| Lease::hold(&disk, folder)).transpose()?;
+        let lease = match leased {
+            Some(folder) => Some(Lease::hold(&disk, folder)?),
+            None => None,
+        };
         if !disk.exists(&marker)? {
             write_new(disk.as_ref(), &marker, &serde_json::to_vec(&Marker { format })?)?;
         }
@@ -114,7 +126,10 @@ impl Folder {
             disk.sync_folder(folder)?;
         }
         let [log, checkpoints] = own.map_or([log, checkpoints], fenced);
-        let objects = bucket.map(|bucket| take_over(&bucket, &log)).transpose()?;
+        let objects = match bucket {
+            Some(bucket) => Some(take_over(&bucket, &log)?),
+            None => None,
+        };
         Ok(Self { disk, root: root.to_owned(), log, checkpoints, objects, epoch, _lease: lease, _lock: lock })
     }
 
@@ -122,7 +137,7 @@ impl Folder {
         Reserve::new(Arc::clone(&self.disk), self.root.clone())
     }
 
-    /// A number above that of every server that this one took the folder from.
+    /// The fencing epoch, which is above that of every server that this one took the folder from.
     pub fn epoch(&self) -> u64 {
         self.objects.as_ref().map(ObjectLog::position).or(self.epoch.as_ref().map(|epoch| epoch.0)).unwrap_or(0)
     }

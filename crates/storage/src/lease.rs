@@ -17,40 +17,50 @@ const RENEWAL: Duration = Duration::from_secs(1);
 const EXPIRY: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(200);
 
-/// How a server comes by its data folder.
+/// How a server acquires its data folder.
 #[derive(Clone, Copy, PartialEq)]
 pub enum LeaseRole {
     /// It holds a lease only if the folder is on a disk and has had one before.
     Sole,
+    /// It holds a lease, so that a standby can tell when to take over.
     Leader,
     /// It waits until no other server leads.
     Standby,
 }
 
-/// It is renewed until it is dropped.
+/// A lease that a thread renews until this value is dropped.
 pub(crate) struct Lease {
     _renewing: mpsc::Sender<()>,
 }
 
+/// The right to write a folder on a disk.
 pub(crate) struct Claim {
     pub lock: Box<dyn Any + Send + Sync>,
-    /// With the folder that is this server's for as long as it leads.
+    /// The epoch, and the folder `leases/<epoch>`, which exists for as long as this server leads.
     pub epoch: Option<(u64, PathBuf)>,
 }
 
 impl Lease {
     pub fn hold(disk: &Arc<dyn Disk>, folder: &Path) -> io::Result<Self> {
-        let (disk, path, (renewing, ended)) = (Arc::clone(disk), folder.join("lease"), mpsc::channel());
+        let disk = Arc::clone(disk);
+        let path = folder.join("lease");
+        let (renewing, ended) = mpsc::channel();
         let renew = move || {
             let mut file = disk.create(&path)?;
             file.write_all(format!("{:016x}\n", random_id()?).as_bytes())?;
             if disk.has_folders() { Ok(()) } else { file.sync() }
         };
         // A full disk must not stop the start.
-        renew().or_else(|error| if error.kind() == ErrorKind::StorageFull { Ok(()) } else { Err(error) })?;
+        if let Err(error) = renew()
+            && error.kind() != ErrorKind::StorageFull
+        {
+            return Err(error);
+        }
         std::thread::Builder::new().name("lease".into()).spawn(move || {
             while ended.recv_timeout(RENEWAL) == Err(mpsc::RecvTimeoutError::Timeout) {
-                renew().inspect_err(|error| tracing::debug!("the lease is not renewed: {error}")).ok();
+                if let Err(error) = renew() {
+                    tracing::debug!("the lease is not renewed: {error}");
+                }
             }
         })?;
         Ok(Self { _renewing: renewing })
@@ -63,12 +73,21 @@ type Seen = (PathBuf, Option<Vec<u8>>);
 struct ExpiryWatch(Option<(Seen, Instant)>);
 
 impl ExpiryWatch {
-    /// One that cannot be read may well be renewed.
+    /// Whether the lease has stayed the same for too long. A failed read restarts the wait, as the leader may be
+    /// renewing it.
     fn has_expired(&mut self, disk: &dyn Disk, folder: &Path) -> bool {
-        let seen = unless_gone(disk.read(&folder.join("lease"), None)).map(|text| (folder.to_owned(), text));
-        self.0 =
-            seen.ok().map(|seen| self.0.take().filter(|(before, _)| *before == seen).unwrap_or((seen, Instant::now())));
-        self.0.as_ref().is_some_and(|(_, since)| since.elapsed() > EXPIRY)
+        let Ok(text) = unless_gone(disk.read(&folder.join("lease"), None)) else {
+            self.0 = None;
+            return false;
+        };
+        let seen = (folder.to_owned(), text);
+        match &self.0 {
+            Some((before, since)) if *before == seen => since.elapsed() > EXPIRY,
+            _ => {
+                self.0 = Some((seen, Instant::now()));
+                false
+            }
+        }
     }
 }
 
@@ -81,7 +100,8 @@ pub(crate) fn await_expiry(disk: &dyn Disk, root: &Path) {
 
 /// Makes this server the only one that can write a folder on a disk.
 pub(crate) fn claim(disk: &dyn Disk, root: &Path, role: LeaseRole) -> io::Result<Claim> {
-    let (leases, mut watch) = (root.join("leases"), ExpiryWatch(None));
+    let leases = root.join("leases");
+    let mut watch = ExpiryWatch(None);
     let folder = |epoch: u64| leases.join(epoch.to_string());
     loop {
         let locked = lock(disk, root);
@@ -90,7 +110,8 @@ pub(crate) fn claim(disk: &dyn Disk, root: &Path, role: LeaseRole) -> io::Result
         let lock = match (locked, last) {
             (Ok(lock), None) if role == LeaseRole::Sole => return Ok(Claim { lock, epoch: None }),
             (Ok(lock), None) => {
-                return make_folders(disk, &folder(1)).map(|()| Claim { lock, epoch: Some((1, folder(1))) });
+                make_folders(disk, &folder(1))?;
+                return Ok(Claim { lock, epoch: Some((1, folder(1))) });
             }
             (Ok(lock), _) => Some(lock),
             (Err(error), _) if role != LeaseRole::Standby || error.kind() != ErrorKind::ResourceBusy => {
@@ -131,15 +152,17 @@ pub(crate) fn fenced(own: &Path) -> [PathBuf; 2] {
 fn unlink_open_files(disk: &dyn Disk, own: &Path) -> io::Result<()> {
     let [log, checkpoints] = &fenced(own);
     if let Some(last) = numbered_files(disk, log, "log")?.pop() {
-        let (segment, copy) = (numbered_path(log, last, "log"), own.join("segment"));
+        let segment = numbered_path(log, last, "log");
+        let copy = own.join("segment");
         unless_gone(disk.remove(&copy))?;
         let copied = std::fs::copy(&segment, &copy).map_err(|error| named("copy", &segment, error))?;
         disk.truncate(&copy, copied)?;
         std::fs::rename(&copy, &segment).map_err(|error| named("replace", &segment, error))?;
     }
-    numbered_files(disk, checkpoints, "tmp")?
-        .into_iter()
-        .try_for_each(|number| disk.remove(&numbered_path(checkpoints, number, "tmp")))
+    for number in numbered_files(disk, checkpoints, "tmp")? {
+        disk.remove(&numbered_path(checkpoints, number, "tmp"))?;
+    }
+    Ok(())
 }
 
 fn lock(disk: &dyn Disk, root: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {

@@ -1,7 +1,15 @@
-//! The data folder: an append-only log, and checkpoints that let the log be trimmed.
+//! The data folder: a write-ahead log, and checkpoints that let the log be trimmed. It can be on a disk or in a bucket.
 //!
-//! Both hold *documents*: any serde value, in which each [`Chunk`] is stored as Arrow IPC. This crate
-//! knows nothing of what the documents mean. Nothing is reported as written before it is synced.
+//! Both hold *documents*: any serde value, in which each [`Chunk`] of rows is stored as Arrow IPC. This crate knows
+//! nothing of what the documents mean. Nothing is reported as written before it is synced.
+//!
+//! A server uses it in this order:
+//!
+//! 1. [`Folder::open`] fences any other server.
+//! 2. [`Checkpoints::open`] restores the newest document, and gives its position in the log.
+//! 3. [`Log::open`] replays the records from that position on.
+//! 4. [`Log::append`] makes new records durable.
+//! 5. From time to time, [`Log::roll`], [`Checkpoints::write`] and [`trim_log`] replace old records with a checkpoint.
 
 #[cfg(feature = "aws")]
 mod aws;

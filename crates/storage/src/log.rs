@@ -1,4 +1,4 @@
-//! The log, in the form that its folder's storage allows. Positions count group commits in both.
+//! The write-ahead log, as segment files on a disk or as objects in a bucket. A position counts group commits in both.
 
 use std::io;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ enum LogBackend {
     Objects(ObjectLog),
 }
 
-/// An error of the kind `ResourceBusy` means that another server has taken the folder over.
+/// The writer of the log. An error of the kind `ResourceBusy` means that another server has fenced this one.
 pub struct Log(LogBackend);
 
 impl Log {
@@ -26,7 +26,10 @@ impl Log {
         apply: impl FnMut(T) -> io::Result<()>,
     ) -> io::Result<Self> {
         Ok(Self(match folder.objects.clone() {
-            Some(log) => log.replay(from, apply).map(|()| LogBackend::Objects(log))?,
+            Some(log) => {
+                log.replay(from, apply)?;
+                LogBackend::Objects(log)
+            }
             None => LogBackend::Segments(Segments::open(Arc::clone(&folder), from, apply)?, folder),
         }))
     }
@@ -39,7 +42,7 @@ impl Log {
         }
     }
 
-    /// Comes before a checkpoint. It shows that the folder is still this server's.
+    /// Marks a point up to which the log can be trimmed, before a checkpoint. It fails if this server has been fenced.
     pub fn roll(&mut self) -> io::Result<()> {
         match &mut self.0 {
             LogBackend::Segments(log, folder) => unless_fenced(log.roll(), folder),
@@ -62,7 +65,7 @@ fn unless_fenced<T>(written: io::Result<T>, folder: &Folder) -> io::Result<T> {
     folder.check_epoch().and(written)
 }
 
-/// Lets go of what holds only commits before `position`.
+/// Removes the files that hold only commits before `position`.
 pub fn trim_log(folder: &Folder, position: u64) -> io::Result<()> {
     match &folder.objects {
         Some(log) => bucket::trim(log, position),

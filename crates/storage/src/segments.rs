@@ -1,7 +1,7 @@
 //! The log on a disk: numbered frames in segment files, each file named after its first frame.
 //!
 //! A frame is one group commit, and only the last frame can be torn. After a frame is synced, an
-//! empty frame follows it as a seal. So a broken frame with a sound one after it was acknowledged,
+//! empty frame follows it as a seal. So a broken frame with a valid one after it was acknowledged,
 //! and is damage; without one, it never was, and is cut.
 
 use std::io::{self, IoSlice};
@@ -27,18 +27,20 @@ fn header(number: u64, length: usize, checksum: u32) -> Vec<u8> {
     header
 }
 
-/// The number and payload of the frame that `bytes` start with, if it is sound.
+/// The number and payload of the frame that `bytes` start with, if it is valid.
 fn frame(bytes: &[u8]) -> Option<(u64, &[u8])> {
     let mut fields = bytes.strip_prefix(MAGIC)?;
     let mut field = || take_number(&mut fields).ok();
-    let (number, length, checksum) = (field()?, field()? as usize, field()? as u32);
+    let number = field()?;
+    let length = field()? as usize;
+    let checksum = field()? as u32;
     let payload = bytes.strip_prefix(header(number, length, checksum).as_slice())?.get(..length)?;
     (crc32fast::hash(payload) == checksum).then_some((number, payload))
 }
 
 struct Segment {
     path: PathBuf,
-    /// The bytes that hold sound frames.
+    /// The bytes that hold valid frames.
     length: u64,
     /// `None` once nothing more may be appended.
     file: Option<Box<dyn DiskFile>>,
@@ -105,8 +107,11 @@ impl Segments {
         let mut file =
             slot.take().ok_or_else(|| io::Error::other("the log's segment must be open after it has rolled"))?;
         let pieces = || records.iter().flat_map(|record| &record.pieces);
-        let (payload, mut checksum) = (pieces().map(Vec::len).sum::<usize>(), crc32fast::Hasher::new());
-        records.iter().for_each(|record| checksum.combine(&record.checksum));
+        let payload = pieces().map(Vec::len).sum::<usize>();
+        let mut checksum = crc32fast::Hasher::new();
+        for record in records {
+            checksum.combine(&record.checksum);
+        }
         let head = header(self.next, payload, checksum.finalize());
         let mut slices: Vec<_> = std::iter::once(&head).chain(pieces()).map(|piece| IoSlice::new(piece)).collect();
         if let Err(error) = write_slices(file.as_mut(), &mut slices).and_then(|()| file.sync()) {
@@ -186,7 +191,7 @@ fn write_slices(file: &mut dyn DiskFile, mut slices: &mut [IoSlice<'_>]) -> io::
     Ok(())
 }
 
-/// Visits the frames of a segment, and returns the length of its sound part.
+/// Visits the frames of a segment, and returns the length of its valid part.
 fn read_frames(
     path: &Path,
     bytes: &[u8],
@@ -210,8 +215,12 @@ fn read_frames(
 /// Removes the segments that hold only frames before `position`.
 pub(crate) fn trim(folder: &Folder, position: u64) -> io::Result<()> {
     let firsts = numbered_files(folder.disk.as_ref(), &folder.log, EXTENSION)?;
-    let mut old = firsts.windows(2).filter(|pair| pair[1] <= position);
-    old.try_for_each(|pair| folder.disk.remove(&numbered_path(&folder.log, pair[0], EXTENSION)))
+    for pair in firsts.windows(2) {
+        if pair[1] <= position {
+            folder.disk.remove(&numbered_path(&folder.log, pair[0], EXTENSION))?;
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]

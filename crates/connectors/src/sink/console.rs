@@ -31,14 +31,16 @@ impl Sink for ConsoleSink {
             DateTime::from_timestamp_millis(time.ms()).unwrap_or_default().to_rfc3339_opts(SecondsFormat::AutoSi, true);
         let mut text =
             format!("{} at {instant} ({time} ms): {rows} row{}\n", self.query, if rows == 1 { "" } else { "s" });
-        let mut left = SHOWN_ROWS;
-        let shown = batches.iter().map(|batch| {
-            let part = batch.slice(0, left.min(batch.num_rows()));
-            left -= part.num_rows();
-            part
-        });
         if rows > 0 {
-            text += &(table(schema, &shown.collect::<Vec<_>>())? + if rows > SHOWN_ROWS { "\n...\n" } else { "\n" });
+            let mut shown = Vec::new();
+            let mut left = SHOWN_ROWS;
+            for batch in batches {
+                let part = batch.slice(0, left.min(batch.num_rows()));
+                left -= part.num_rows();
+                shown.push(part);
+            }
+            text += &table(schema, &shown)?;
+            text += if rows > SHOWN_ROWS { "\n...\n" } else { "\n" };
         }
         // Nobody may be reading, as after `| head`, and that is no reason to hold results back.
         std::io::stdout().lock().write_all(text.as_bytes()).ok();

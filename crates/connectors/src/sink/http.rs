@@ -103,13 +103,15 @@ fn in_fixed_order(schema: &SchemaRef, batches: &[RecordBatch]) -> Result<RecordB
 
 impl HttpSink {
     fn connect(&self) -> Result<(Endpoint, reqwest::Client, HeaderMap)> {
-        let (Self { options, access, .. }, format) = (self, self.writer.format);
+        let Self { options, access, .. } = self;
+        let format = self.writer.format;
         let media_type = if format == Format::Json { "application/json" } else { format.media_type() };
         let mut headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(media_type))]);
         for (option, name) in options.under("header.") {
-            let name = HeaderName::try_from(name).ok().filter(|_| !OWN_HEADERS.contains(&name));
-            let name =
-                name.ok_or_else(|| options.blame(option, Kind::Sql.error("it is not a header that can be set")))?;
+            let name = match HeaderName::try_from(name) {
+                Ok(parsed) if !OWN_HEADERS.contains(&name) => parsed,
+                _ => return Err(options.blame(option, Kind::Sql.error("it is not a header that can be set"))),
+            };
             let value = HeaderValue::try_from(access.reveal(options, option)?.unwrap_or_default());
             headers.insert(
                 name,
@@ -202,11 +204,10 @@ impl HttpSink {
 
     /// An error comes with the wait that the receiver asked for.
     fn post(&mut self, time: BatchTime, key: &str, body: Bytes) -> Result<(), (Error, Option<Duration>)> {
-        let (endpoint, client, headers) = self
-            .client
-            .take()
-            .map_or_else(|| self.connect(), Ok)
-            .map_err(|error| (Error { place: None, ..error }, None))?;
+        let (endpoint, client, headers) = match self.client.take() {
+            Some(connected) => connected,
+            None => self.connect().map_err(|error| (Error { place: None, ..error }, None))?,
+        };
         let request = client.post(endpoint.url.clone()).headers(headers.clone()).header("idempotency-key", key);
         let request = request.header("tidemill-batch-time", time.ms()).body(body);
         let reply = block_on(async { Ok::<_, Error>(request.send().await) }).map_err(|error| (error, None))?;

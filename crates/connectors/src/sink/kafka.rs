@@ -91,9 +91,11 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
 }
 
 impl KafkaSink {
+    /// The offset of the sink's group for partition 0, which holds the time of the last committed batch.
     fn marker(&self, offset: Offset) -> Result<TopicPartitionList, KafkaError> {
         let mut list = TopicPartitionList::new();
-        list.add_partition_offset(&self.topic, 0, offset).map(|()| list)
+        list.add_partition_offset(&self.topic, 0, offset)?;
+        Ok(list)
     }
 
     fn keys(&self, batch: &RecordBatch) -> Result<Option<BinaryArray>> {
@@ -101,9 +103,10 @@ impl KafkaSink {
         let column = batch
             .column_by_name(name)
             .ok_or_else(|| Kind::Execution.error(format!("the query no longer has the key {name}")))?;
-        Ok(Some(match column.data_type().is_binary() {
-            true => cast(column, &DataType::Binary)?.as_binary().clone(),
-            false => strings(column)?.into(),
+        Ok(Some(if column.data_type().is_binary() {
+            cast(column, &DataType::Binary)?.as_binary().clone()
+        } else {
+            strings(column)?.into()
         }))
     }
 
@@ -115,7 +118,8 @@ impl KafkaSink {
         timeout: Duration,
         call: impl FnOnce(&ProducerSession, Duration) -> Result<(), KafkaError> + Send + 'static,
     ) -> Result<()> {
-        let ((done, outcome), own) = (mpsc::channel(), Arc::clone(session));
+        let (done, outcome) = mpsc::channel();
+        let own = Arc::clone(session);
         std::thread::Builder::new().name("kafka call".into()).spawn(move || done.send(call(&own, timeout)))?;
         let outcome = outcome.recv_timeout(timeout + GRACE).unwrap_or(Err(KafkaError::Global(Code::OperationTimedOut)));
         outcome.map_err(|error| self.cluster.produce_failed(session.producer.context(), error))
@@ -245,7 +249,10 @@ impl Sink for KafkaSink {
         if Some(time) <= self.committed || batches.is_empty() {
             return self.write(time, schema, batches);
         }
-        let limits = self.limits.map_or_else(|| self.limits(), Ok)?;
+        let limits = match self.limits {
+            Some(limits) => limits,
+            None => self.limits()?,
+        };
         self.limits = Some(limits);
         let batches = without_refused(batches, refusals, &mut |rows| self.check(rows, limits))?;
         self.write(time, schema, &batches)

@@ -1,9 +1,12 @@
-//! What the engine asks of a sink, and the list of sinks.
+//! Sinks deliver a query's results to another system. [`Sink`] is the contract, and [`open`] makes one from a
+//! statement's options.
 //!
-//! Delivery has two phases. A sink stages batches where no reader sees them, the engine logs what
-//! was staged, and the sink then publishes it. Publishing is repeated after a crash, and staging is
-//! redone, so each batch shows once. Kafka and PostgreSQL instead commit a batch's time with its rows,
-//! and pass over the batches that they have.
+//! | Sink | Guarantee | How |
+//! |---|---|---|
+//! | `files` | Exactly once | Two-phase commit: hidden files, then renames |
+//! | `kafka`, `postgres` | Exactly once | The batch time is committed in the transaction of the rows |
+//! | `http` | At least once | A repeated request has the same idempotency key |
+//! | `console` | At least once | |
 
 mod console;
 mod contract;

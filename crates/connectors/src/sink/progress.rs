@@ -14,10 +14,12 @@ pub(super) struct SentProgress {
 
 impl SentProgress {
     pub fn add(&mut self, time: BatchTime, has_rows: bool) {
-        *self = Self { through: Some(time), has_rows: self.has_rows || has_rows };
+        self.through = Some(time);
+        self.has_rows |= has_rows;
     }
 
-    /// It has a committable if there were rows, so that the log has it and a restart repeats little.
+    /// The progress since the last call. If there were rows, it has a token committable, so that the engine logs it and
+    /// a restart repeats little.
     pub fn take(&mut self) -> Option<Staged> {
         let Self { through, has_rows } = std::mem::take(self);
         through.map(|through| Staged { through, committable: has_rows.then_some(Value::Bool(true)) })

@@ -29,12 +29,12 @@ pub(super) fn without_refused(
     let most = if refusals.are_rejected() { usize::MAX } else { 1 };
     let mut accepted = Vec::new();
     for batch in batches {
-        let refused = bisect::failing_rows(batch.num_rows(), most, &mut |rows| match attempt(
-            &batch.slice(rows.start, rows.len()),
-        ) {
+        let mut refusal_in = |rows: std::ops::Range<usize>| match attempt(&batch.slice(rows.start, rows.len())) {
+            Ok(()) => Ok(None),
             Err(error) if is_refusal(&error) => Ok(Some(error)),
-            other => other.map(|()| None),
-        })?;
+            Err(error) => Err(error),
+        };
+        let refused = bisect::failing_rows(batch.num_rows(), most, &mut refusal_in)?;
         if refused.is_empty() {
             accepted.push(batch.clone());
             continue;

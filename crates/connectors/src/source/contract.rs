@@ -12,6 +12,7 @@ use tidemill_formats::read::{Decoded, Reader};
 
 use crate::Access;
 
+/// Where a stream's rows come from.
 #[derive(Clone)]
 pub enum Source {
     /// Rows come only by POST and `INSERT`.
@@ -20,27 +21,45 @@ pub enum Source {
     Push(Arc<dyn Push>),
 }
 
+/// A replayable source. Planning a batch and reading it are separate steps, with the write-ahead log between them.
+///
+/// # Order of calls
+///
+/// 1. The source is opened with the stored [`Position`]. For a new stream, the engine stores its `origin`.
+/// 2. For each batch, the clock calls `plan`, and logs the [`OffsetRange`] that it returns.
+/// 3. Queries call `read` with the logged range, from other threads, perhaps much later and more than once.
+/// 4. Once no replay can need the range, the engine calls `release`.
+///
+/// # After a crash
+///
+/// The source is opened with the position that the logged batches add up to, so a range that was planned and not logged
+/// is planned again. `read` must still give the same rows for every range that is logged and not released, although
+/// this instance did not plan it. Ranges and positions are stored, so a source must go on reading the forms that
+/// earlier releases wrote.
 pub trait Pull: Send + Sync {
-    /// Plans the next batch's input. Each call goes on from the one before.
+    /// Chooses the next batch's input, and moves past it. Every stream's batch waits for this, so under the wall clock
+    /// it must not wait for the network.
     fn plan(&self, read_limit: &ReadLimit<'_>) -> Result<OffsetRange>;
 
-    /// The range that is waiting, without taking it.
+    /// The range that a batch would take now, without moving past it. It lets a user look at a stream that no query
+    /// reads.
     fn peek(&self, read_limit: &ReadLimit<'_>) -> Result<Option<Value>>;
 
-    /// Gives the same rows whenever it is called, until the range is released. An error of the kind
-    /// `Unavailable` may pass.
+    /// Gives the same rows whenever it is called, until the range is released. An error of the kind `Unavailable` is
+    /// transient, and the engine retries.
     fn read(&self, range: &Value, schema: &SchemaRef) -> Result<SourceBatch>;
 
-    /// The range in up to `most` parts, if any process could read those. They follow each other, or else
-    /// each has some of the partitions. Then there are `most`, and those with nothing to read are null.
+    /// Divides a range among up to `most` executors, or returns `None` if only this process can read it. The parts are
+    /// consecutive, or else each has some of the partitions. In that case there are exactly `most`, and those with
+    /// nothing to read are null.
     fn split(&self, _range: &Value, _most: usize) -> Option<Vec<Value>> {
         None
     }
 
     /// Says who reads the ranges from now on, if that is not this process.
-    fn delegate(&self, _scouts: Option<Arc<dyn SplitReaders>>) {}
+    fn delegate(&self, _split_readers: Option<Arc<dyn SplitReaders>>) {}
 
-    /// Answers what the source in another process has asked its `SplitReaders`.
+    /// On an executor, serves the requests that the leader's instance has sent through [`SplitReaders`].
     fn fetch_for_leader(&self, _requests: &[Value]) -> Result<Vec<Value>> {
         Ok(Vec::new())
     }
@@ -50,10 +69,11 @@ pub trait Pull: Send + Sync {
         Ok(())
     }
 
-    /// When the oldest input that is not planned yet arrived.
+    /// When the oldest unplanned input arrived, by the wall clock. After an outage, the clock may skip the batches
+    /// before that.
     fn next_arrival_ms(&self, now_ms: i64) -> Result<Option<i64>>;
 
-    /// For `run`: the bytes that are not planned yet, which is not zero while anything is left.
+    /// The bytes that are not planned yet. It is not zero while anything is left, since `tidemill run` ends at zero.
     fn remaining(&self) -> Result<u64>;
 
     /// The position of a new stream, if that depends on when it was made.
@@ -66,20 +86,20 @@ pub trait Pull: Send + Sync {
         false
     }
 
-    /// Goes on after input that was removed before it was read. Says whether there was any.
+    /// Resumes after input that was removed before it was read, as by retention. Returns whether there was any.
     fn skip_lost(&self) -> bool {
         false
     }
 
-    /// Says that the range will not be read again. It may be called twice for a range.
+    /// Says that the range will not be read again, so its input may be deleted. It may be called twice for a range.
     fn release(&self, _range: &Value) -> Result<()> {
         Ok(())
     }
 
-    /// Says that the range will not be read at all, so that what holds it must stay.
+    /// Says that the range was skipped and never read, so `release` must not delete its input.
     fn keep(&self, _range: &Value) {}
 
-    /// The entries of the position that say what `release` must leave alone. Reading adds to them between batches.
+    /// The entries of the position that say what `release` must not delete. `read` can add to them between batches.
     fn kept(&self) -> Result<Position> {
         Ok(Position::new())
     }
@@ -94,17 +114,19 @@ pub trait Pull: Send + Sync {
         Vec::new()
     }
 
+    /// A problem to show in the stream's status, which does not stop the source.
     fn warning(&self) -> Option<String> {
         None
     }
 }
 
-/// How far a pulled source has been planned, in the source's own terms.
+/// How far a [`Pull`] source has been planned, such as an offset for each partition. Only the source interprets it.
 pub type Position = BTreeMap<String, Value>;
 
-/// What a batch may take from a pulled source.
+/// The most that one batch may take from a [`Pull`] source. Rate limits and backpressure both act through it.
 pub struct ReadLimit<'a> {
     pub time: BatchTime,
+    /// The time between batches.
     pub interval_ms: i64,
     /// The wall clock's time, or `None` under a logical clock.
     pub now_ms: Option<i64>,
@@ -114,17 +136,21 @@ pub struct ReadLimit<'a> {
     pub max_bytes: u64,
 }
 
-/// A batch's share of a pulled source, and how that moves its position.
+/// What one batch takes from a [`Pull`] source, and how that moves its [`Position`]. It is logged.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct OffsetRange {
+    /// What [`Pull::read`] needs, in the source's own terms, or `None` if the batch takes nothing.
     pub range: Option<Value>,
+    /// About how large the input is.
     pub bytes: u64,
+    /// The entries of the position that are new or changed.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub set: Position,
+    /// The keys that leave the position.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub unset: Vec<String>,
-    /// Whether the source holds input that it could not give yet, which is no silence.
+    /// Whether the source has input that it could not give yet, so that the stream must not count as idle.
     #[serde(skip)]
     pub is_behind: bool,
     #[serde(skip)]
@@ -146,29 +172,36 @@ impl Lag {
     }
 }
 
-/// The executors that read a stream, so that the process that plans it need not.
+/// The executors that fetch a stream's messages, so that the leader can plan batches without seeing them.
 pub trait SplitReaders: Send + Sync {
-    /// Has `Pull::fetch_for_leader` answer each question, on the executor that reads the partition with its number.
-    /// `None` if they cannot.
+    /// Sends each request to [`Pull::fetch_for_leader`] on the executor that reads the partition with that number.
+    /// Returns the responses in order, or `None` if the executors cannot serve them.
     fn fetch(&self, requests: Vec<(usize, Value)>) -> Option<Vec<Value>>;
 }
 
+/// A source that cannot replay its input. The engine calls `run` on a thread of its own.
+///
+/// Rows survive a crash only once [`SourceOutput::push`] has returned `true`. A source that acknowledges to its peer
+/// only after that delivers at least once.
 pub trait Push: Send + Sync {
-    /// Receives until the intake says to stop.
+    /// Receives, and reconnects after errors, until [`SourceOutput::pause`] says to stop.
     fn run(&self, output: &dyn SourceOutput);
 }
 
-/// Where a pushed source puts its rows.
+/// Where a [`Push`] source puts its rows. The engine implements it.
 pub trait SourceOutput: Sync {
+    /// The stream's current columns, which can change while the source runs.
     fn schema(&self) -> SchemaRef;
-    /// Says whether the rows are durable. It takes long while there is a backlog.
+    /// Logs the rows, and returns whether they are durable. It blocks while there is a backlog, which is the
+    /// backpressure.
     fn push(&self, batch: SourceBatch) -> bool;
     /// Shows an error in the stream's status, or clears it.
     fn report(&self, error: Option<String>);
-    /// Waits for up to `time`, and says whether the source should go on.
-    fn pause(&self, time: std::time::Duration) -> bool;
+    /// Waits for up to `timeout`, and returns whether the source should go on.
+    fn pause(&self, timeout: std::time::Duration) -> bool;
 }
 
+/// Decoded input: the rows, and the records that could not be read.
 #[derive(Clone, Debug, Default)]
 pub struct SourceBatch {
     pub rows: Vec<RecordBatch>,
@@ -197,7 +230,7 @@ impl SourceBatch {
     }
 }
 
-/// One partition's share of a batch.
+/// One partition's part in a batch, from which the engine keeps a watermark for each partition.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct BatchPartition {
     pub name: String,
@@ -208,9 +241,11 @@ pub struct BatchPartition {
     pub has_ended: bool,
 }
 
+/// What the engine gives a source besides its options.
 pub struct SourceContext<'a> {
     pub schema: &'a SchemaRef,
     pub reader: &'a Reader,
+    /// Where to resume. It is empty for a new stream.
     pub position: &'a Position,
     pub access: &'a Access,
     /// The stream's name, unless this is a preview's copy of it, which must leave no trace.

@@ -1,7 +1,7 @@
-//! What the engine asks of a source, and the list of sources.
+//! Sources bring rows into a stream. [`open`] makes one from a statement's options.
 //!
-//! A pulled source can read a range of its input again, so only ranges are logged. A pushed source
-//! cannot, so it hands over rows, and those are logged.
+//! A [`Pull`] source (files, Kafka, Kinesis, the generator) is replayable, so the engine logs only which range each
+//! batch takes. A [`Push`] source (socket, Flume) is not, so it hands over rows, and the engine logs those.
 
 mod contract;
 mod files;

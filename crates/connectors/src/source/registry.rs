@@ -32,7 +32,8 @@ const SOURCES: [(&str, SourceFactory); 7] = [
 ];
 
 fn http(options: &Options, _: &SourceContext<'_>) -> Result<Source> {
-    options.allow("an http stream", &[COMMON_OPTIONS, PUSH_OPTIONS, Reader::OPTIONS]).map(|()| Source::Http)
+    options.allow("an http stream", &[COMMON_OPTIONS, PUSH_OPTIONS, Reader::OPTIONS])?;
+    Ok(Source::Http)
 }
 
 pub fn connector_name(options: &Options) -> &str {

@@ -89,20 +89,27 @@ impl Socket {
     }
 
     fn connect(&self) -> Result<TcpStream> {
-        let ((host, port), mut connected) = (self.target()?, Err(io::Error::other("the name has no address")));
+        let (host, port) = self.target()?;
+        let mut connected = Err(io::Error::other("the name has no address"));
         for address in self.hosts.resolve(&host, port)? {
-            connected = connected.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT * 10));
+            connected = TcpStream::connect_timeout(&address, TIMEOUT * 10);
+            if connected.is_ok() {
+                break;
+            }
         }
         let mut stream = connected?;
         stream.set_read_timeout(Some(TIMEOUT))?;
         stream.set_write_timeout(Some(TIMEOUT * 10))?;
-        self.login()?.map(|login| stream.write_all(format!("{login}\n").as_bytes())).transpose()?;
+        if let Some(login) = self.login()? {
+            stream.write_all(format!("{login}\n").as_bytes())?;
+        }
         Ok(stream)
     }
 
     /// Hands over the whole records, and says whether there were any.
     fn deliver(&self, frames: &mut Frames, is_last: bool, output: &dyn SourceOutput) -> Result<bool> {
-        let (schema, mut batch) = (output.schema(), SourceBatch::default());
+        let schema = output.schema();
+        let mut batch = SourceBatch::default();
         while let Some(piece) = frames.take(Some(&schema), is_last) {
             batch.extend(frames.read(piece, &schema)?, |line| format!("{}, line {line}", self.address.label()))?;
         }
@@ -115,11 +122,11 @@ impl Socket {
 
     /// Reads until the peer closes, and says whether it sent any record.
     fn receive(&self, stream: TcpStream, output: &dyn SourceOutput) -> Result<bool> {
-        let (frames, heard) =
-            (std::cell::RefCell::new(Frames::new(self.reader.clone())), std::cell::Cell::new(Instant::now()));
+        let frames = std::cell::RefCell::new(Frames::new(self.reader.clone()));
+        let last_received = std::cell::Cell::new(Instant::now());
         let on_silence = || {
-            if heard.get().elapsed() > RECORD_TIMEOUT {
-                heard.set(Instant::now());
+            if last_received.get().elapsed() > RECORD_TIMEOUT {
+                last_received.set(Instant::now());
                 frames.borrow_mut().end_record();
                 if let Err(error) = self.deliver(&mut frames.borrow_mut(), false, output) {
                     output.report(Some(error.message));
@@ -127,10 +134,11 @@ impl Socket {
             }
         };
         let mut input = decompressing(Connection { stream, output, on_silence: &on_silence })?;
-        let (mut buffer, mut has_any) = (vec![0; 1 << 20], false);
+        let mut buffer = vec![0; 1 << 20];
+        let mut has_any = false;
         loop {
             let read = input.read(&mut buffer)?;
-            heard.set(Instant::now());
+            last_received.set(Instant::now());
             frames.borrow_mut().feed(&buffer[..read], read == 0);
             has_any |= self.deliver(&mut frames.borrow_mut(), read == 0, output)?;
             if read == 0 {

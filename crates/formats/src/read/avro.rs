@@ -74,7 +74,9 @@ fn shape(schema: &Value, named: &mut HashMap<String, MeasuredShape>) -> Option<M
         (_, Some("fixed")) => leaf(AvroShape::Fixed(schema["size"].as_u64()?.try_into().ok()?)),
         _ => shape(schema.get("type")?, named)?,
     };
-    named.extend(schema["name"].as_str().map(|name| (short(name), found.clone())));
+    if let Some(name) = schema["name"].as_str() {
+        named.insert(short(name), found.clone());
+    }
     Some(found)
 }
 
@@ -125,11 +127,13 @@ fn decompress(codec: Option<Codec>, block: &[u8], limit: u64) -> Result<Vec<u8>>
         if snap::raw::decompress_len(data).map_err(corrupt)? as u64 > limit {
             return Err(expands_past(limit));
         }
-        let (plain, mut found) = (snap::raw::Decoder::new().decompress_vec(data).map_err(corrupt)?, flate2::Crc::new());
+        let plain = snap::raw::Decoder::new().decompress_vec(data).map_err(corrupt)?;
+        let mut found = flate2::Crc::new();
         found.update(&plain);
-        return Some(plain)
-            .filter(|_| found.sum() == u32::from_be_bytes(*checksum))
-            .ok_or_else(|| corrupt("a checksum fails"));
+        if found.sum() != u32::from_be_bytes(*checksum) {
+            return Err(corrupt("a checksum fails"));
+        }
+        return Ok(plain);
     }
     expand("avro", limit, || -> std::io::Result<Box<dyn Read>> {
         Ok(match codec {
@@ -174,7 +178,8 @@ impl Datums {
 
     /// Takes `datum` if it is exactly one value.
     pub fn push(&mut self, datum: &[u8]) -> Result<()> {
-        let (mut rest, mut budget) = (datum, (datum.len() + 1) as u64 * 64 + self.shape.1 as u64);
+        let mut rest = datum;
+        let mut budget = (datum.len() + 1) as u64 * 64 + self.shape.1 as u64;
         if skip(&self.shape, 1, &mut rest, &mut budget).is_none() || !rest.is_empty() {
             return Err(corrupt("the value does not fit its schema"));
         }
@@ -195,9 +200,11 @@ impl Datums {
 fn checked(bytes: &[u8], limit: u64) -> Result<Vec<u8>> {
     let header = read_header_info(bytes).map_err(corrupt)?;
     let schema = header.writer_schema().map_err(corrupt)?.json_string;
-    let (shape, codec) = (shape_of(&schema)?, header.compression().map_err(corrupt)?);
+    let shape = shape_of(&schema)?;
+    let codec = header.compression().map_err(corrupt)?;
     let mut plain = file_header(&schema, &header.sync());
-    let (mut rest, mut budget) = (bytes.get(header.header_len() as usize..).unwrap_or_default(), limit);
+    let mut rest = bytes.get(header.header_len() as usize..).unwrap_or_default();
+    let mut budget = limit;
     while !rest.is_empty() {
         let at = bytes.len() - rest.len();
         let broken = || corrupt(format_args!("the block at byte {at} is cut short or corrupt"));
@@ -205,7 +212,8 @@ fn checked(bytes: &[u8], limit: u64) -> Result<Vec<u8>> {
         rest.split_off(..SYNC_BYTES).filter(|sync| *sync == header.sync()).ok_or_else(broken)?;
         let block = decompress(codec, block, limit.saturating_sub(plain.len() as u64));
         let block = block.map_err(|error| if error.kind == Kind::TooLarge { expands_past(limit) } else { error })?;
-        let (count, mut records) = (u64::try_from(count).map_err(|_| broken())?, &block[..]);
+        let count = u64::try_from(count).map_err(|_| broken())?;
+        let mut records = &block[..];
         if skip(&shape, count, &mut records, &mut budget).is_none() || !records.is_empty() {
             return Err(if budget == 0 { expands_past(limit) } else { broken() });
         }

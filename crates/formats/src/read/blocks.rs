@@ -30,7 +30,8 @@ thread_local! {
 
 /// Reads the records that start in block `number` into `buffer`, and returns where they are.
 fn fetch(file: &File, size: u64, number: u64, boundary: &[u8], buffer: &mut Vec<u8>) -> io::Result<Range<usize>> {
-    let (offset, mut start) = (number * BLOCK_BYTES as u64, None);
+    let offset = number * BLOCK_BYTES as u64;
+    let mut start = None;
     let left = (size - offset) as usize;
     buffer.clear();
     loop {
@@ -55,7 +56,9 @@ fn fetch(file: &File, size: u64, number: u64, boundary: &[u8], buffer: &mut Vec<
 
 /// The lines in `range` of `buffer` as a column that keeps the buffer, unless they need more care.
 fn lines_in_place(buffer: &mut Vec<u8>, range: Range<usize>, schema: &SchemaRef) -> Option<RecordBatch> {
-    (Format::fits_text(schema) && range.len() <= LONGEST_RECORD).then_some(())?;
+    if !Format::fits_text(schema) || range.len() > LONGEST_RECORD {
+        return None;
+    }
     buffer.truncate(range.end);
     // The end of the block before may start inside a character.
     buffer[..range.start].fill(b' ');
@@ -76,9 +79,10 @@ impl Reader {
         let (plain, rest) = if is_json { json::plain_start(&text, &text, schema, self)? } else { (None, &*text) };
         let lines =
             plain.as_ref().map_or(0, RecordBatch::num_rows) + memchr::memchr_iter(b'\n', rest.as_bytes()).count();
-        let (batch, flaws) = match is_json {
-            true => json::records(&text, rest, "\n{", schema, self)?,
-            false => text::lines(&text, rest, schema, self)?,
+        let (batch, flaws) = if is_json {
+            json::records(&text, rest, "\n{", schema, self)?
+        } else {
+            text::lines(&text, rest, schema, self)?
         };
         let batches: Vec<RecordBatch> = plain.into_iter().chain([batch]).collect();
         if is_json {
@@ -90,7 +94,9 @@ impl Reader {
     /// What a record of `file` starts with, if that is large and starts as plain UTF-8 lines.
     pub fn boundary(&self, file: &File, size: u64) -> Option<&'static str> {
         let mut head = [0; OVERLAP];
-        (size > 2 * BLOCK_BYTES as u64 && self.encoding.is_none_or(|encoding| encoding == UTF_8)).then_some(())?;
+        if size <= 2 * BLOCK_BYTES as u64 || self.encoding.is_some_and(|encoding| encoding != UTF_8) {
+            return None;
+        }
         file.read_exact_at(&mut head, 0).ok()?;
         let boundary = match (self.format?, head) {
             (Format::Json, [b'{', 1..=255, ..]) => "\n{",
@@ -108,7 +114,8 @@ impl Reader {
         (part, parts): (u64, u64),
         schema: &SchemaRef,
     ) -> Option<Decoded> {
-        let (boundary, reader) = (self.boundary(file, size)?.as_bytes(), self.for_one_input());
+        let boundary = self.boundary(file, size)?.as_bytes();
+        let reader = self.for_one_input();
         let read = |number: u64| {
             BUFFER.with_borrow_mut(|buffer| -> Result<_> {
                 let range = fetch(file, size, number, boundary, buffer)?;
@@ -120,15 +127,21 @@ impl Reader {
         };
         let [first, end] = [part, part + 1].map(|part| size.div_ceil(BLOCK_BYTES as u64) * part / parts);
         let blocks = parallel::map((first..end).collect(), read).ok()?;
-        let (mut decoded, mut lines_before, mut buffer) = (Decoded::default(), 0, Vec::new());
+        let mut decoded = Decoded::default();
+        let mut lines_before = 0;
+        let mut buffer = Vec::new();
         // Only a rejected record needs to know its line.
         let has_rejects = blocks.iter().any(|(decoded, _)| !decoded.rejects.is_empty());
-        for number in (0..first).filter(|_| has_rejects) {
-            let range = fetch(file, size, number, boundary, &mut buffer).ok()?;
-            lines_before += memchr::memchr_iter(b'\n', &buffer[range]).count() as u64;
+        if has_rejects {
+            for number in 0..first {
+                let range = fetch(file, size, number, boundary, &mut buffer).ok()?;
+                lines_before += memchr::memchr_iter(b'\n', &buffer[range]).count() as u64;
+            }
         }
         for (Decoded { batches, mut rejects }, lines) in blocks {
-            rejects.iter_mut().flat_map(|reject| &mut reject.error.place).for_each(|place| place.line += lines_before);
+            for place in rejects.iter_mut().flat_map(|reject| &mut reject.error.place) {
+                place.line += lines_before;
+            }
             decoded.batches.extend(batches.into_iter().filter(|batch| batch.num_rows() > 0));
             decoded.rejects.extend(rejects);
             lines_before += lines as u64;

@@ -29,13 +29,16 @@ pub(super) struct Cells<'a> {
 
 impl<'a> Cells<'a> {
     pub fn new(columns: usize, reader: &Reader) -> Self {
-        let (most_rows, columns) = (reader.budget.most_rows(columns), vec![Vec::new(); columns]);
+        let most_rows = reader.budget.most_rows(columns);
+        let columns = vec![Vec::new(); columns];
         Self { records: Vec::new(), columns, flaws: Vec::new(), most_rows, is_over: false }
     }
 
     pub fn reject(&mut self, flaw: Flaw<'a>) {
         self.is_over |= self.flaws.len() >= MOST_FLAWS;
-        self.flaws.extend((!self.is_over).then_some(flaw));
+        if !self.is_over {
+            self.flaws.push(flaw);
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -71,9 +74,15 @@ impl<'a> Cells<'a> {
             let array = convert(cells, field.data_type(), syntax, reader, &mut failures)?;
             let array = reader.defaults.fill(column, array, &mut failures)?;
             failures.extend(forbidden_nulls(field, &array));
-            for (row, why) in failures.into_iter().filter(|(row, _)| std::mem::replace(&mut is_valid_row[*row], false))
-            {
-                let (record, cell) = (self.records[row], cells[row]);
+            for (row, why) in failures {
+                // A row is rejected once, for its first failure.
+                if !is_valid_row[row] {
+                    continue;
+                }
+                is_valid_row[row] = false;
+
+                let record = self.records[row];
+                let cell = cells[row];
                 self.flaws.push(Flaw { record, at: cell.unwrap_or(record), error: cell_error(field, cell, &why) });
             }
             arrays.push(array);
@@ -87,7 +96,10 @@ impl<'a> Cells<'a> {
 }
 
 pub(super) fn forbidden_nulls(field: &Field, array: &dyn Array) -> Vec<RowFailure> {
-    let nulls = array.logical_nulls().filter(|_| !field.is_nullable());
+    if field.is_nullable() {
+        return Vec::new();
+    }
+    let nulls = array.logical_nulls();
     let rows = nulls.iter().flatten().enumerate().filter(|(_, is_valid)| !is_valid);
     rows.map(|(row, _)| (row, "not allowed, since the column is NOT NULL".into())).collect()
 }

@@ -121,7 +121,9 @@ pub(super) fn adapt(
     schema: &SchemaRef,
     reader: &Reader,
 ) -> Result<(RecordBatch, Vec<Reject>)> {
-    let (mut is_valid_row, mut arrays, mut rejects) = (vec![true; batch.num_rows()], Vec::new(), Vec::new());
+    let mut is_valid_row = vec![true; batch.num_rows()];
+    let mut arrays = Vec::new();
+    let mut rejects = Vec::new();
     for (index, (field, position)) in schema.fields().iter().zip(positions(batch.schema_ref(), schema)?).enumerate() {
         let (array, mut failures) =
             match position {
@@ -132,7 +134,13 @@ pub(super) fn adapt(
             };
         let array = reader.defaults.fill(index, array, &mut failures)?;
         failures.extend(forbidden_nulls(field, &array));
-        for (row, why) in failures.into_iter().filter(|(row, _)| std::mem::replace(&mut is_valid_row[*row], false)) {
+        for (row, why) in failures {
+            // A row is rejected once, for its first failure.
+            if !is_valid_row[row] {
+                continue;
+            }
+            is_valid_row[row] = false;
+
             if reader.is_strict
                 && rejects
                     .iter()

@@ -44,7 +44,8 @@ pub(super) fn plain<'a>(start: &[u8], input: impl Read + 'a) -> io::Result<Box<d
 /// All that `open` gives.
 pub(super) fn expand<'a>(name: &str, limit: u64, open: impl Fn() -> io::Result<Box<dyn Read + 'a>>) -> Result<Vec<u8>> {
     let read = || {
-        let (mut input, mut bytes) = (open()?.take(limit.saturating_add(1)), Vec::new());
+        let mut input = open()?.take(limit.saturating_add(1));
+        let mut bytes = Vec::new();
         input.by_ref().take(ON_TRUST).read_to_end(&mut bytes)?;
         let size = bytes.len() as u64 + io::copy(&mut input, &mut io::sink())?;
         if size > ON_TRUST && size <= limit {
@@ -64,7 +65,8 @@ pub fn decompress(mut bytes: Bytes, limit: u64) -> Result<Bytes> {
             bytes = expand(name, limit, || plain(&bytes, bytes.as_ref()))?.into();
         }
     }
-    check_supported(&bytes).map(|()| bytes)
+    check_supported(&bytes)?;
+    Ok(bytes)
 }
 
 /// Fails for data that starts like an archive or a compression that is not read.

@@ -95,7 +95,8 @@ impl CellColumn<'_, '_> {
         quick: impl Fn(&[u8]) -> Option<T::Native>,
         parse: impl Fn(&str) -> Result<T::Native, Reason>,
     ) -> ArrayRef {
-        let (cells, mut nulls) = (self.cells, NullBufferBuilder::new(self.cells.len()));
+        let cells = self.cells;
+        let mut nulls = NullBufferBuilder::new(self.cells.len());
         let value = |(row, cell): (usize, &Option<&str>)| {
             cell.and_then(|cell| quick(cell.as_bytes())).or_else(|| self.value(row, &parse)).unwrap_or_else(|| {
                 nulls.append_n_non_nulls(row - nulls.len());
@@ -244,11 +245,17 @@ fn nested(
             Ok(Arc::new(StructArray::try_new_with_length(fields.clone(), arrays, nulls, texts.len())?))
         }
         DataType::List(item) => {
-            let (mut items, mut lengths) = (Vec::new(), Vec::new());
+            let mut items = Vec::new();
+            let mut lengths = Vec::new();
             for (row, text) in texts.iter().enumerate() {
-                let list = text.map(serde_json::from_str::<Vec<Option<&RawValue>>>).transpose();
-                let list =
-                    list.map_err(|_| failures.push((row, "not a list".into()))).ok().flatten().unwrap_or_default();
+                let list: Vec<Option<&RawValue>> = match text.map(serde_json::from_str) {
+                    None => Vec::new(),
+                    Some(Ok(list)) => list,
+                    Some(Err(_)) => {
+                        failures.push((row, "not a list".into()));
+                        Vec::new()
+                    }
+                };
                 lengths.push(list.len());
                 items.extend(list.into_iter().map(|item| item.map(RawValue::get)));
             }
@@ -258,10 +265,14 @@ fn nested(
         DataType::Map(entry, _) if let DataType::Struct(fields) = entry.data_type() => {
             let mut objects: Vec<BTreeMap<String, Option<&RawValue>>> = Vec::new();
             for (row, text) in texts.iter().enumerate() {
-                let parsed = text.map(serde_json::from_str).transpose();
-                objects.push(
-                    parsed.map_err(|_| failures.push((row, "not an object".into()))).ok().flatten().unwrap_or_default(),
-                );
+                objects.push(match text.map(serde_json::from_str) {
+                    None => BTreeMap::new(),
+                    Some(Ok(object)) => object,
+                    Some(Err(_)) => {
+                        failures.push((row, "not an object".into()));
+                        BTreeMap::new()
+                    }
+                });
             }
             let keys: Vec<_> = objects.iter().flat_map(BTreeMap::keys).map(|key| Some(key.as_str())).collect();
             let values: Vec<_> =

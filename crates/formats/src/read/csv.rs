@@ -41,7 +41,8 @@ impl<'a> Records<'a> {
     /// The next record, whose fields go into `fields` with their quotes.
     pub fn next(&mut self, fields: &mut Vec<&'a str>) -> Option<&'a str> {
         let text = self.rest.trim_start_matches(['\r', '\n']);
-        let (mut start, mut at) = (0, 0);
+        let mut start = 0;
+        let mut at = 0;
         fields.clear();
         loop {
             let (result, read, _) = self.tokeniser.read_field(&text.as_bytes()[at..], &mut self.scratch);
@@ -86,7 +87,8 @@ struct CsvLayout<'a> {
 
 impl<'a> CsvLayout<'a> {
     fn with_header(text: &'a str, delimiter: u8, quoting: Quoting, schema: &SchemaRef) -> Option<Self> {
-        let (mut records, mut fields) = (Records::new(text, delimiter, quoting), Vec::new());
+        let mut records = Records::new(text, delimiter, quoting);
+        let mut fields = Vec::new();
         let header = Some(records.next(&mut fields)?);
         let names = fields.iter().map(|field| quoting.unquote(field.trim()).unwrap_or_default());
         let positions = Matcher::new(schema.fields()).positions(names);
@@ -125,7 +127,11 @@ impl<'a> CsvLayout<'a> {
             starts.take(HEADER_WITHIN_LINES).flat_map(|start| delimiters.iter().map(move |d| (start, *d)))
         {
             let layout = Self::with_header(&text[start..], delimiter, reader.quoting, schema);
-            best = layout.filter(|layout| score(layout) > best.as_ref().map_or(0, score)).or(best);
+            if let Some(layout) = layout
+                && score(&layout) > best.as_ref().map_or(0, score)
+            {
+                best = Some(layout);
+            }
             if best.as_ref().is_some_and(|best| score(best) == columns) {
                 break;
             }
@@ -195,12 +201,16 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
     let quoting = reader.quoting;
     let mut records = Records::new(layout.body.trim_end_matches('\u{1a}'), layout.delimiter, quoting);
     let mut fields = Vec::new();
-    let (mut blocks, mut cells, mut converted) = (Vec::new(), Cells::new(layout.positions.len(), reader), Vec::new());
+    let mut blocks = Vec::new();
+    let mut cells = Cells::new(layout.positions.len(), reader);
+    let mut converted = Vec::new();
     let convert =
         |blocks| parallel::map(blocks, |cells: Cells<'a>| cells.convert(schema, Syntax::Csv(quoting), reader));
-    let (mut rescanned, trims) = (0, reader.trim.unwrap_or(layout.is_padded));
+    let mut rescanned = 0;
+    let trims = reader.trim.unwrap_or(layout.is_padded);
     while let Some(record) = records.next(&mut fields) {
-        let (least, most) = (*layout.width.start(), *layout.width.end());
+        let least = *layout.width.start();
+        let most = *layout.width.end();
         let repeats_header = most > 1 && Some(record.trim_start_matches('\u{feff}')) == layout.header;
         if (fields.len() <= MOST_FIELDS && fields.iter().all(|field| quoting.is_blank(field))) || repeats_header {
             continue;

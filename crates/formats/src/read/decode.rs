@@ -27,7 +27,8 @@ impl Reader {
 
     /// An error means that none of the input could be read.
     pub fn read(&self, bytes: Bytes, schema: &SchemaRef) -> Result<Decoded> {
-        let (bytes, reader) = (decompress(bytes, self.limit)?, self.for_one_input());
+        let bytes = decompress(bytes, self.limit)?;
+        let reader = self.for_one_input();
         if let Some(custom) = &self.custom {
             return columnar::adapt_all(&custom.read(&bytes, schema)?, schema, &reader);
         }

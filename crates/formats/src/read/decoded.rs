@@ -17,6 +17,7 @@ pub(super) type RowFailure = (usize, Reason);
 /// How much is shown of what cannot be cut into records.
 const SHOWN_BYTES: usize = 1024;
 
+/// The rows of one input, and its records that could not be read.
 #[derive(Clone, Debug, Default)]
 pub struct Decoded {
     pub batches: Vec<RecordBatch>,

@@ -77,9 +77,15 @@ impl<'a> DirectColumn<'a> {
     fn take(&mut self, text: &'a str, start: usize, reader: &Reader) -> Option<usize> {
         let bytes = text.as_bytes();
         match &mut self.values {
-            DirectValues::Integers(values) => integer(bytes, start).map(|(value, end)| (values.push(value), end).1),
+            DirectValues::Integers(values) => {
+                let (value, end) = integer(bytes, start)?;
+                values.push(value);
+                Some(end)
+            }
             DirectValues::Texts(texts) => {
-                closing_quote(bytes, start).map(|end| (texts.push(text, start + 1..end), end + 1).1)
+                let end = closing_quote(bytes, start)?;
+                texts.push(text, start + 1..end);
+                Some(end + 1)
             }
             DirectValues::Times(values, unit, last) => {
                 let end = closing_quote(bytes, start)?;
@@ -103,7 +109,10 @@ impl<'a> DirectColumn<'a> {
         let unquoted = || cell.map_or(Some("".into()), |cell| unquote(cell, Syntax::Json).ok());
         match (&mut self.values, cell) {
             (DirectValues::Cells(cells), _) => cells.push(cell),
-            (DirectValues::Texts(texts), _) => unquoted().map(|value| texts.push(&value, 0..value.len()))?,
+            (DirectValues::Texts(texts), _) => {
+                let value = unquoted()?;
+                texts.push(&value, 0..value.len());
+            }
             (DirectValues::Times(values, unit, _), Some(_)) => {
                 values.push(reader.times.timestamp(&unquoted()?, *unit).ok()?)
             }
@@ -111,7 +120,9 @@ impl<'a> DirectColumn<'a> {
             (DirectValues::Floats(values), None) => values.push(0.0),
             _ => return None,
         }
-        self.nulls.extend(cell.is_none().then_some(row));
+        if cell.is_none() {
+            self.nulls.push(row);
+        }
         Some(end)
     }
 
@@ -142,7 +153,8 @@ impl<'a> DirectColumn<'a> {
             DirectValues::Texts(texts) => texts.finish(rows, nulls),
             DirectValues::Cells(cells) => {
                 let mut failures = Vec::new();
-                convert(&cells[..rows], to, Syntax::Json, reader, &mut failures).ok().filter(|_| failures.is_empty())
+                let array = convert(&cells[..rows], to, Syntax::Json, reader, &mut failures).ok()?;
+                failures.is_empty().then_some(array)
             }
             DirectValues::Skipped => None,
         }
@@ -167,12 +179,15 @@ pub(super) fn read<'a>(
     schema: &SchemaRef,
     reader: &Reader,
 ) -> Option<(RecordBatch, usize)> {
-    (!layout.fields.is_empty() && text.len() <= LONGEST_RECORD).then_some(())?;
+    if layout.fields.is_empty() || text.len() > LONGEST_RECORD {
+        return None;
+    }
     let column =
         |(before, index): &(&'a [u8], Option<usize>)| DirectColumn::new(before, index.map(|index| schema.field(index)));
-    let (mut columns, bytes): (Vec<DirectColumn<'a>>, _) =
-        (layout.fields.iter().map(column).collect(), text.as_bytes());
-    let (mut rows, mut taken) = (0, 0);
+    let mut columns: Vec<DirectColumn<'a>> = layout.fields.iter().map(column).collect();
+    let bytes = text.as_bytes();
+    let mut rows = 0;
+    let mut taken = 0;
     let record = |columns: &mut [DirectColumn<'a>], mut at: usize, row: usize| {
         for column in columns {
             let start = follows(bytes, at, column.before).then_some(at + column.before.len())?;
@@ -184,14 +199,19 @@ pub(super) fn read<'a>(
         follows(bytes, at, layout.end).then(|| next_record(bytes, at + layout.end.len()))?
     };
     while let Some(next) = record(&mut columns, taken, rows) {
-        (rows, taken) = (rows + 1, next);
+        rows += 1;
+        taken = next;
         if rows == SAMPLE_ROWS {
             columns.iter_mut().for_each(|column| column.expect((text.len() - taken) * SAMPLE_ROWS / taken * 17 / 16));
         }
     }
     // A short run would only leave a tiny batch.
-    (taken == text.len() || rows >= 16 * SAMPLE_ROWS).then_some(())?;
-    reader.budget.allows(rows, schema.fields().len()).then_some(())?;
+    if taken != text.len() && rows < 16 * SAMPLE_ROWS {
+        return None;
+    }
+    if !reader.budget.allows(rows, schema.fields().len()) {
+        return None;
+    }
     let mut arrays: Vec<Option<ArrayRef>> = vec![None; schema.fields().len()];
     for (column, index) in
         columns.into_iter().zip(&layout.fields).filter_map(|(column, (_, index))| Some((column, (*index)?)))

@@ -37,6 +37,7 @@ pub struct Piece {
     pub is_too_long: bool,
 }
 
+/// Buffers a stream of text. The caller alternates `feed` with `take`, and gives each piece to `read`.
 pub struct Frames {
     /// Reads the pieces. Its format is known from the first line on.
     pub reader: Reader,
@@ -97,7 +98,8 @@ impl Frames {
             self.reader.encoding = encoding.map(|_| UTF_8);
         }
         let Some(Some(decoder)) = &mut self.encoding else { return self.pending.append(&mut self.undecoded) };
-        let (mut rest, mut buffer) = (&self.undecoded[..], [0; 4096]);
+        let mut rest = &self.undecoded[..];
+        let mut buffer = [0; 4096];
         loop {
             let (result, read, written) = decoder.decode_to_utf8_without_replacement(rest, &mut buffer, is_last);
             self.pending.extend(&buffer[..written]);
@@ -119,7 +121,8 @@ impl Frames {
     pub fn end_record(&mut self) {
         self.whole = memchr::memrchr(b'\n', &self.pending[..self.scanned]).map_or(0, |end| end + 1).max(self.whole);
         if self.whole == self.scanned {
-            (self.nesting, self.quoted) = (Nesting::default(), None);
+            self.nesting = Nesting::default();
+            self.quoted = None;
         }
     }
 
@@ -135,15 +138,23 @@ impl Frames {
     }
 
     fn scan_json(&mut self, at: usize) {
-        let (byte, is_outside) = (self.pending[at], self.nesting.depth == 0 && !self.nesting.in_string);
+        let byte = self.pending[at];
+        let is_outside = self.nesting.depth == 0 && !self.nesting.in_string;
         let next = || self.pending[at + 1..].trim_ascii_start().first().copied();
         match byte {
             b'[' if is_outside && !self.in_array && matches!(next(), None | Some(b'{' | b']')) => {
-                (self.pending[at], self.in_array) = (b' ', true)
+                self.pending[at] = b' ';
+                self.in_array = true;
             }
-            b']' if is_outside && self.in_array => (self.pending[at], self.in_array) = (b' ', false),
+            b']' if is_outside && self.in_array => {
+                self.pending[at] = b' ';
+                self.in_array = false;
+            }
             // This always starts a record, so a broken one ends here.
-            b'{' if self.previous == b'\n' && !self.in_array => (self.whole, self.nesting) = (at, Nesting::default()),
+            b'{' if self.previous == b'\n' && !self.in_array => {
+                self.whole = at;
+                self.nesting = Nesting::default();
+            }
             _ => {}
         }
         let ends_line = self.line_ends(at);
@@ -154,7 +165,8 @@ impl Frames {
     }
 
     fn scan_csv(&mut self, at: usize) {
-        let (byte, follows_quote) = (self.pending[at], std::mem::take(&mut self.follows_quote));
+        let byte = self.pending[at];
+        let follows_quote = std::mem::take(&mut self.follows_quote);
         let starts_field = self.previous == b'\n'
             || self.reader.delimiter.map_or(DELIMITERS.contains(&self.previous), |own| own == self.previous);
         let ends_line = self.line_ends(at);
@@ -162,10 +174,16 @@ impl Frames {
         let is_quote = Some(byte) == self.reader.quoting.quote && !is_escaped;
         self.follows_escape = Some(byte) == self.reader.quoting.escape && self.quoted.is_some() && !is_escaped;
         match (is_quote, self.quoted) {
-            (true, Some(_)) => (self.quoted, self.follows_quote) = (None, true),
+            (true, Some(_)) => {
+                self.quoted = None;
+                self.follows_quote = true;
+            }
             (true, None) if starts_field || follows_quote => self.quoted = Some(0),
             (_, Some(lines @ ..MOST_QUOTED_LINES)) => self.quoted = Some(lines + usize::from(ends_line)),
-            _ if ends_line => (self.whole, self.quoted) = (at + 1, None),
+            _ if ends_line => {
+                self.whole = at + 1;
+                self.quoted = None;
+            }
             _ => {}
         }
     }
@@ -200,16 +218,19 @@ impl Frames {
         let count = count.or((is_last || lines().count() >= HEADER_WITHIN_LINES).then_some(0))?;
         let length = lines().take(count).map(<[u8]>::len).sum::<usize>();
         self.header = Some(self.pending.drain(..length).collect());
-        (self.whole, self.scanned) = (self.whole - length, self.scanned - length);
+        self.whole -= length;
+        self.scanned -= length;
         Some(())
     }
 
     fn cut(&mut self, length: usize, is_too_long: bool) -> Piece {
-        let header = self.header.as_deref().filter(|_| !is_too_long).unwrap_or_default();
-        let (bytes, line_offset) = ([header, &self.pending[..length]].concat(), self.lines);
+        let header = if is_too_long { &[] } else { self.header.as_deref().unwrap_or_default() };
+        let bytes = [header, &self.pending[..length]].concat();
+        let line_offset = self.lines;
         self.lines += memchr::memchr_iter(b'\n', &self.pending[..length]).count() as u64;
         self.pending.drain(..length);
-        (self.whole, self.scanned) = (0, self.scanned.saturating_sub(length));
+        self.whole = 0;
+        self.scanned = self.scanned.saturating_sub(length);
         Piece { bytes, line_offset, is_too_long }
     }
 
@@ -218,7 +239,8 @@ impl Frames {
         if self.is_skipping {
             let end = memchr::memchr(b'\n', &self.pending);
             self.pending.drain(..end.map_or(self.pending.len(), |end| end + 1));
-            (self.is_skipping, self.lines) = (end.is_none(), self.lines + u64::from(end.is_some()));
+            self.is_skipping = end.is_none();
+            self.lines += u64::from(end.is_some());
         }
         let start = self.pending.trim_ascii_start();
         let can_tell = is_last
@@ -230,31 +252,37 @@ impl Frames {
         let format = self.reader.format?;
         self.scan(format);
         if is_last {
-            (self.whole, self.scanned) = (self.pending.len(), self.pending.len());
+            self.whole = self.pending.len();
+            self.scanned = self.pending.len();
         } else if self.whole == 0 && self.pending.len() > LONGEST_RECORD {
             self.end_record();
             if self.whole == 0 {
-                (self.is_skipping, self.nesting, self.quoted, self.previous) = (true, Nesting::default(), None, b'\n');
+                self.is_skipping = true;
+                self.nesting = Nesting::default();
+                self.quoted = None;
+                self.previous = b'\n';
                 return Some(self.cut(self.pending.len(), true));
             }
         }
         if format == Format::Csv && self.header.is_none() && self.whole > 0 {
             self.find_header(schema, is_last)?;
         }
-        (self.whole > 0).then(|| self.cut(self.whole, false))
+        if self.whole == 0 {
+            return None;
+        }
+        Some(self.cut(self.whole, false))
     }
 
     /// The rows of a piece, and its rejected records with their lines in the whole text.
     pub fn read(&self, piece: Piece, schema: &SchemaRef) -> Result<Decoded> {
-        let mut decoded = match piece.is_too_long {
-            true => Decoded { batches: Vec::new(), rejects: vec![Reject::whole(&piece.bytes, too_long())] },
-            false => self.reader.read_or_reject(piece.bytes.into(), schema)?,
+        let mut decoded = if piece.is_too_long {
+            Decoded { batches: Vec::new(), rejects: vec![Reject::whole(&piece.bytes, too_long())] }
+        } else {
+            self.reader.read_or_reject(piece.bytes.into(), schema)?
         };
-        decoded
-            .rejects
-            .iter_mut()
-            .flat_map(|reject| &mut reject.error.place)
-            .for_each(|place| place.line += piece.line_offset);
+        for place in decoded.rejects.iter_mut().flat_map(|reject| &mut reject.error.place) {
+            place.line += piece.line_offset;
+        }
         Ok(decoded)
     }
 }

@@ -23,6 +23,7 @@ use crate::walk::rewrite_nested;
 const SAMPLED_RECORDS: usize = 10_000;
 const DEEPEST: usize = 16;
 
+/// Gathers what sampled files and their folders' names say about the columns.
 pub struct Inference {
     records: Guess,
     partitions: Guess,
@@ -36,7 +37,8 @@ impl Default for Inference {
 
 impl Inference {
     pub fn add(&mut self, bytes: Bytes, reader: &Reader) -> Result<()> {
-        let (bytes, reader) = (decompress(bytes, reader.limit)?, reader.for_one_input());
+        let bytes = decompress(bytes, reader.limit)?;
+        let reader = reader.for_one_input();
         let guess = match Format::from_magic(&bytes).or(reader.format) {
             Some(format) if format.is_binary() => {
                 let (schema, batches) = columnar::sample(format, bytes, &reader)?;
@@ -134,13 +136,14 @@ impl Reader {
 
     fn guess_json(&self, text: &str) -> Guess {
         let mut rest = text.trim_start();
-        let records: Box<dyn Iterator<Item = &str>> = match opens_array(rest) {
-            true => Box::new(Elements::of(rest)),
-            false => Box::new(std::iter::from_fn(move || {
+        let records: Box<dyn Iterator<Item = &str>> = if opens_array(rest) {
+            Box::new(Elements::of(rest))
+        } else {
+            Box::new(std::iter::from_fn(move || {
                 let record = first_value(rest)?.unwrap_or_else(|_| rest.lines().next().unwrap_or(rest));
                 rest = rest[record.len()..].trim_start_matches(|c: char| c.is_whitespace() || c == ',');
                 Some(record)
-            })),
+            }))
         };
         let objects = records
             .take(SAMPLED_RECORDS)
@@ -178,7 +181,8 @@ impl Reader {
         let (candidates, text) = delimiters(text, self);
         let quoting = self.quoting;
         let records = |delimiter: u8, most: usize| {
-            let (mut records, mut fields) = (Records::new(text, delimiter, quoting), Vec::new());
+            let mut records = Records::new(text, delimiter, quoting);
+            let mut fields = Vec::new();
             let all = std::iter::from_fn(move || records.next(&mut fields).map(|_| fields.clone()));
             all.filter(|fields| !fields.iter().all(|field| quoting.is_blank(field))).take(most)
         };
@@ -199,14 +203,14 @@ impl Reader {
         let (.., delimiter, width) = shapes.max_by_key(|(is_wide, count, ..)| (*is_wide, *count))?;
         let mut rows = records(delimiter, SAMPLED_RECORDS).filter(|fields| fields.len() == width);
         let text = |field: &str| quoting.unquote(field.trim()).unwrap_or_default().trim().to_owned();
-        let names: Vec<String> = match self.header {
+        let names: Vec<String> = if self.header {
             // A spreadsheet pads a title with empty fields.
-            true => rows
-                .find(|fields| 2 * fields.iter().filter(|field| !quoting.is_blank(field)).count() > width)?
+            rows.find(|fields| 2 * fields.iter().filter(|field| !quoting.is_blank(field)).count() > width)?
                 .into_iter()
                 .map(text)
-                .collect(),
-            false => (1..=width).map(|number| format!("column{number}")).collect(),
+                .collect()
+        } else {
+            (1..=width).map(|number| format!("column{number}")).collect()
         };
         let mut guesses = vec![Guess::Unknown; width];
         for fields in rows {

@@ -46,9 +46,12 @@ fn take_message(rest: &mut &[u8]) -> Option<u64> {
     let mut size = batch.nodes()?.iter().map(|node| node.length().unsigned_abs()).max().unwrap_or(0);
     for buffer in batch.buffers()? {
         let stored = body.get(buffer.offset().try_into().ok()?..)?.get(..buffer.length().try_into().ok()?)?;
-        let expanded =
-            stored.first_chunk().filter(|_| batch.compression().is_some()).map(|size| i64::from_le_bytes(*size));
-        size = size.saturating_add(expanded.unwrap_or(0).max(buffer.length()).unsigned_abs());
+        // A compressed buffer starts with its size once expanded.
+        let expanded = match stored.first_chunk() {
+            Some(size) if batch.compression().is_some() => i64::from_le_bytes(*size),
+            _ => 0,
+        };
+        size = size.saturating_add(expanded.max(buffer.length()).unsigned_abs());
     }
     Some(size)
 }
@@ -67,7 +70,11 @@ fn decoded_size(bytes: &[u8]) -> Option<u64> {
     for block in footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten() {
         let length = usize::try_from(block.metaDataLength()).ok()?.checked_add(block.bodyLength().try_into().ok()?)?;
         let mut message = bytes.get(block.offset().try_into().ok()?..)?.get(..length)?;
-        size = size.saturating_add(take_message(&mut message).filter(|_| message.is_empty())?.max(length as u64));
+        let decoded = take_message(&mut message)?;
+        if !message.is_empty() {
+            return None;
+        }
+        size = size.saturating_add(decoded.max(length as u64));
     }
     Some(size)
 }
@@ -76,11 +83,11 @@ pub(super) fn read(bytes: Bytes, reader: &Reader) -> Result<(SchemaRef, Vec<Reco
     if decoded_size(&bytes).ok_or_else(|| corrupt("it is cut short or corrupt"))? > reader.limit.saturating_mul(2) {
         return Err(expands_past(reader.limit));
     }
-    let read = match bytes.starts_with(FILE_MAGIC) {
-        true => FileReader::try_new(Cursor::new(bytes), None)
-            .and_then(|all| Ok((all.schema(), all.collect::<Result<_, _>>()?))),
-        false => StreamReader::try_new(Cursor::new(bytes), None)
-            .and_then(|all| Ok((all.schema(), all.collect::<Result<_, _>>()?))),
+    let read = if bytes.starts_with(FILE_MAGIC) {
+        FileReader::try_new(Cursor::new(bytes), None).and_then(|all| Ok((all.schema(), all.collect::<Result<_, _>>()?)))
+    } else {
+        StreamReader::try_new(Cursor::new(bytes), None)
+            .and_then(|all| Ok((all.schema(), all.collect::<Result<_, _>>()?)))
     };
     read.map_err(corrupt)
 }

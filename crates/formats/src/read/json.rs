@@ -105,7 +105,7 @@ impl<'t, 'a> JsonBlock<'t, 'a> {
 /// How much of `rest` belongs to a broken record whose error is on its line `line`.
 fn broken_extent(rest: &str, line: usize) -> &str {
     let is_spread = rest.lines().next().is_some_and(|first| first.trim_end() == "{");
-    let end = rest.match_indices('\n').nth(line.saturating_sub(2)).filter(|_| !is_spread);
+    let end = if is_spread { None } else { rest.match_indices('\n').nth(line.saturating_sub(2)) };
     rest[..end.map_or(rest.len(), |(end, _)| end)].trim_end()
 }
 
@@ -159,7 +159,8 @@ impl<'a> Iterator for Elements<'a> {
 
 /// The broken element that `rest` starts with, unless the text ends inside it.
 fn broken_element(rest: &str) -> Option<&str> {
-    let (mut nesting, mut previous) = (Nesting::default(), b':');
+    let mut nesting = Nesting::default();
+    let mut previous = b':';
     let end = rest.bytes().position(|byte| {
         // An object that is no field's value starts the next record, even if this one is not closed.
         let ends = matches!((nesting.in_string, nesting.depth, byte), (false, 0, b',' | b']'))
@@ -183,16 +184,19 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
                 block.cells.convert(schema, Syntax::Json, reader)
             })?);
         }
-        rest = elements.end().unwrap_or_else(|flaw| {
-            converted.push((RecordBatch::new_empty(schema.clone()), vec![flaw]));
-            &text[text.len()..]
-        });
+        rest = match elements.end() {
+            Ok(after) => after,
+            Err(flaw) => {
+                converted.push((RecordBatch::new_empty(schema.clone()), vec![flaw]));
+                &text[text.len()..]
+            }
+        };
     }
     let indent = text[..text.offset(rest)].rsplit('\n').next().filter(|indent| indent.trim().is_empty());
     let boundary = format!("\n{}{{", indent.unwrap_or_default());
     let parts = parallel::map(split(rest, &boundary), |part| {
         let (plain, rest) = plain_start(text, part, schema, reader)?;
-        let others = (!rest.is_empty()).then(|| records(text, rest, &boundary, schema, reader)).transpose()?;
+        let others = if rest.is_empty() { None } else { Some(records(text, rest, &boundary, schema, reader)?) };
         Ok([plain.map(|batch| (batch, Vec::new())), others])
     });
     converted.extend(parts?.into_iter().flatten().flatten());
@@ -206,7 +210,8 @@ pub(super) fn plain_start<'a>(
     schema: &SchemaRef,
     reader: &Reader,
 ) -> Result<(Option<RecordBatch>, &'a str)> {
-    let (mut matcher, mut layout) = (Matcher::new(schema.fields()), JsonLayout::default());
+    let mut matcher = Matcher::new(schema.fields());
+    let mut layout = JsonLayout::default();
     let first = part.lines().next().filter(|first| text.is_valid() && first.len() <= LONGEST_RECORD);
     if let Some(first) = first.filter(|first| matcher.read(first, &mut vec![None; schema.fields().len()]).is_ok()) {
         layout.learn(first, &mut matcher);
@@ -225,8 +230,12 @@ pub(super) fn records<'a>(
     schema: &SchemaRef,
     reader: &Reader,
 ) -> Result<Converted<'a>> {
-    let (mut block, mut layout, bytes) = (JsonBlock::new(text, schema, reader), JsonLayout::default(), part.as_bytes());
-    let (mut start, mut alike, mut misses) = (0, vec![None; schema.fields().len()], 0_u32);
+    let mut block = JsonBlock::new(text, schema, reader);
+    let mut layout = JsonLayout::default();
+    let bytes = part.as_bytes();
+    let mut start = 0;
+    let mut alike = vec![None; schema.fields().len()];
+    let mut misses = 0_u32;
     while start < part.len() {
         if let Some((end, next)) =
             layout.read(part, start, &mut alike).and_then(|end| Some((end, direct::next_record(bytes, end)?)))
@@ -235,7 +244,8 @@ pub(super) fn records<'a>(
             if misses == 1 && block.cells.len() == 2 {
                 block.cells.reserve(part.len() / (next - start) * 9 / 8);
             }
-            (start, misses) = (next, 0);
+            start = next;
+            misses = 0;
             continue;
         }
         let mut breaks = memchr::memchr_iter(b'\n', &bytes[start..]).map(|at| start + at);

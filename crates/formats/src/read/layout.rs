@@ -106,12 +106,15 @@ impl<'a> JsonLayout<'a> {
     }
 
     fn scan(&mut self, record: &'a str, matcher: &mut Matcher<'_>) -> Option<()> {
-        let (bytes, mut from) = (record.as_bytes(), 0);
+        let bytes = record.as_bytes();
+        let mut from = 0;
         while let Some(quote) = next_special(bytes, from) {
             let close = next_special(bytes, quote + 1).filter(|close| bytes[quote] == b'"' && bytes[*close] == b'"')?;
             let column = matcher.find(&record[quote + 1..close]).map(|(column, _)| column);
             let start = close + 1 + bytes[close + 1..].iter().position(|byte| !matches!(byte, b':' | b' '))?;
-            (column.is_none() || self.fields.iter().all(|(_, other)| *other != column)).then_some(())?;
+            if column.is_some() && self.fields.iter().any(|(_, other)| *other == column) {
+                return None;
+            }
             self.fields.push((&bytes[from..start], column));
             from = value_end(record, start)?;
         }

@@ -94,6 +94,7 @@ impl DecodeBudget {
     }
 
     pub fn keep(&self, batch: RecordBatch) -> Result<RecordBatch> {
-        self.spend(batch.get_array_memory_size()).map(|()| batch)
+        self.spend(batch.get_array_memory_size())?;
+        Ok(batch)
     }
 }

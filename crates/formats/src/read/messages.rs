@@ -114,7 +114,8 @@ impl Reader {
 
     /// Reads the `items` of `values` that are there.
     pub fn read_messages(&self, values: &PackedBytes, items: Range<usize>, schema: &SchemaRef) -> Result<Traced> {
-        let (mut traced, mut run) = (Traced::default(), Vec::with_capacity(items.len()));
+        let mut traced = Traced::default();
+        let mut run = Vec::with_capacity(items.len());
         if self.format == Some(Format::Text) {
             return self.whole_values(values, items, schema);
         }
@@ -136,26 +137,31 @@ impl Reader {
                 None => {}
             }
         }
-        self.read_run(values, &run, schema, &mut traced).map(|()| traced)
+        self.read_run(values, &run, schema, &mut traced)?;
+        Ok(traced)
     }
 
     fn read_run(&self, values: &PackedBytes, run: &[u32], schema: &SchemaRef, traced: &mut Traced) -> Result<()> {
         let Some((first, last)) = run.first().zip(run.last()) else { return Ok(()) };
-        let (lines, value) = (values.lines(*first as usize..*last as usize + 1), |item: &u32| {
-            values.get(*item as usize).unwrap_or_default()
-        });
+        let lines = values.lines(*first as usize..*last as usize + 1);
+        let value = |item: &u32| values.get(*item as usize).unwrap_or_default();
         let has_a_line_each = |text: &[u8]| memchr::memchr_iter(b'\n', text).count() == run.len();
-        let text = match has_a_line_each(lines) {
-            true => lines.to_vec(),
-            false => run
-                .iter()
+        let text = if has_a_line_each(lines) {
+            lines.to_vec()
+        } else {
+            run.iter()
                 .flat_map(|item| [value(item).strip_suffix(b"\n").unwrap_or(value(item)), b"\n"])
                 .collect::<Vec<_>>()
-                .concat(),
+                .concat()
         };
-        let decoded = has_a_line_each(&text).then(|| self.read(text.into(), schema).ok()).flatten();
-        if !decoded.is_some_and(|decoded| traced.add_lines(decoded, run)) {
-            run.iter().try_for_each(|item| self.read_one(value(item), *item, schema, traced))?;
+        if has_a_line_each(&text)
+            && let Ok(decoded) = self.read(text.into(), schema)
+            && traced.add_lines(decoded, run)
+        {
+            return Ok(());
+        }
+        for item in run {
+            self.read_one(value(item), *item, schema, traced)?;
         }
         Ok(())
     }
@@ -170,7 +176,9 @@ impl Reader {
 
     /// Each value, line breaks and all, is the first column of a row.
     fn whole_values(&self, values: &PackedBytes, items: Range<usize>, schema: &SchemaRef) -> Result<Traced> {
-        let (mut traced, mut owners, mut cells) = (Traced::default(), Vec::new(), Vec::new());
+        let mut traced = Traced::default();
+        let mut owners = Vec::new();
+        let mut cells = Vec::new();
         let is_raw = schema.field(0).data_type().is_binary();
         for (item, value) in items.filter_map(|item| Some((item as u32, values.get(item)?))) {
             let is_plain = is_raw || (self.encoding.is_none() && simdutf8::basic::from_utf8(value).is_ok());
@@ -208,8 +216,9 @@ impl Reader {
     ) -> Result<()> {
         let (rows, rejects) = columnar::adapt(batch, 0, schema, &self.for_one_input())?;
         let is_traced = traced.add_lines(Decoded { batches: vec![rows], rejects }, owners);
-        is_traced
-            .then_some(())
-            .ok_or_else(|| Kind::Internal.error("each message must give one row or one rejected record"))
+        if !is_traced {
+            return Err(Kind::Internal.error("each message must give one row or one rejected record"));
+        }
+        Ok(())
     }
 }

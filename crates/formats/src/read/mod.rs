@@ -1,7 +1,17 @@
-//! Bytes to rows. Each record becomes a row or a [`Reject`], and never harms its neighbours.
+//! Decodes bytes into rows. Each record becomes a row or a [`Reject`], and never harms its neighbours.
 //!
-//! Text formats are first cut into cells, then converted a column at a time, in blocks that run in
-//! parallel.
+//! A [`Reader`] holds a stream's settings. Which entry point to use depends on how the input arrives:
+//!
+//! | Input | Entry point |
+//! |---|---|
+//! | All at once, such as a request's body | [`Reader::read`] |
+//! | In arbitrary portions, as from a socket | [`Frames`] |
+//! | A file too large for one batch | [`Sections`] |
+//! | The values of a broker's messages | [`Reader::read_messages`] |
+//!
+//! A replay decodes its input again, so the same bytes and settings must always give the same rows.
+//!
+//! Text formats are first cut into cells, then converted a column at a time, in blocks that run in parallel.
 
 mod avro;
 mod binary;

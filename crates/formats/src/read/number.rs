@@ -80,7 +80,10 @@ fn scaled(plain: &str, scale: i8) -> Result<Option<i128>, Reason> {
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
     let digits = [whole, fraction].concat();
     let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-    let exponent: i32 = exponent.parse().ok().filter(|_| is_number).ok_or("not a number")?;
+    if !is_number {
+        return Err("not a number".into());
+    }
+    let exponent: i32 = exponent.parse().map_err(|_| "not a number")?;
     let significant = digits.trim_end_matches('0');
     if significant.is_empty() {
         return Ok(Some(0));

@@ -79,7 +79,7 @@ impl Reader {
         })
     }
 
-    /// The same, where the format may also be one of `formats`.
+    /// Like `new`, where the format may also be one of `formats`.
     pub fn among(formats: &CustomFormats, options: &Options, limit: u64) -> Result<Self> {
         let (custom, options) = formats.chosen(options)?;
         Ok(Self { custom, ..Self::new(&options, limit)? })
@@ -88,7 +88,8 @@ impl Reader {
     /// This reader for one input that says more about itself.
     pub fn with(&self, format: Option<Format>, charset: Option<&str>, limit: u64) -> Result<Self> {
         let encoding = charset.map(encoding).transpose()?.or(self.encoding);
-        let custom = self.custom.clone().filter(|_| format.is_none_or(|format| Some(format) == self.format));
+        let keeps_format = format.is_none() || format == self.format;
+        let custom = if keeps_format { self.custom.clone() } else { None };
         Ok(Self { format: format.or(self.format), custom, encoding, limit: limit.min(self.limit), ..self.clone() })
     }
 

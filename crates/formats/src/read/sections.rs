@@ -164,7 +164,9 @@ impl Sections {
                 if let Err(error) = self.feed(&stored, is_last, schema, is_wanted.then_some(&mut decoded)) {
                     self.splitter = RecordSplitter::Broken;
                     let error = error.context(format_args!("from about byte {start} on, the file is not read"));
-                    decoded.rejects.extend(is_wanted.then(|| Reject::whole(&[], error)));
+                    if is_wanted {
+                        decoded.rejects.push(Reject::whole(&[], error));
+                    }
                 }
             }
             self.position = end;
@@ -226,7 +228,7 @@ impl Sections {
                 if bytes.len() as u64 > reader.limit {
                     return Err(too_large_whole(reader.limit));
                 }
-                if let (true, Some(decoded)) = (is_last, decoded) {
+                if is_last && let Some(decoded) = decoded {
                     decoded.add(reader.read(std::mem::take(bytes).into(), schema), 0);
                 }
             }

@@ -94,7 +94,8 @@ impl<'a> Text<'a> {
     }
 
     fn append(&mut self, mut bytes: &[u8], encoding: &'static Encoding) -> Result<()> {
-        let (mut decoder, text) = (encoding.new_decoder_without_bom_handling(), self.text.to_mut());
+        let mut decoder = encoding.new_decoder_without_bom_handling();
+        let text = self.text.to_mut();
         let mut buffer = "\0".repeat((3 * bytes.len() + 8).min(1 << 12));
         while self.invalid.len() <= MOST_INVALID {
             let (result, read, written) = decoder.decode_to_str_without_replacement(bytes, &mut buffer, true);
@@ -134,7 +135,8 @@ impl<'a> Text<'a> {
 
     pub fn locate(&self, mut flaws: Vec<Flaw<'_>>) -> Vec<Reject> {
         flaws.sort_by_key(|flaw| self.offset(flaw.at));
-        let (mut place, mut seen) = (Place { line: 1, column: 1 }, 0);
+        let mut place = Place { line: 1, column: 1 };
+        let mut seen = 0;
         let reject = |Flaw { record, at, error }| {
             let passed = self.text.get(seen..self.offset(at)).unwrap_or_default();
             seen += passed.len();
@@ -151,7 +153,8 @@ impl<'a> Text<'a> {
 
 /// Where each line is, without its ending.
 pub(super) fn line_ranges(text: &str) -> impl Iterator<Item = Range<usize>> {
-    let (bytes, mut next) = (text.as_bytes(), 0);
+    let bytes = text.as_bytes();
+    let mut next = 0;
     let unended = (!text.is_empty() && !text.ends_with('\n')).then_some(text.len());
     memchr::memchr_iter(b'\n', bytes).chain(unended).map(move |end| {
         let start = std::mem::replace(&mut next, end + 1);

@@ -275,8 +275,10 @@ fn by_format<'t>(text: &'t str, format: &str) -> Option<WrittenTime<'t>> {
         if parsed.minute().is_none() && parsed.timestamp().is_none() {
             parsed.set_minute(0).ok()?;
         }
-        let local =
-            parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)).ok().filter(|_| rest.is_empty())?;
+        if !rest.is_empty() {
+            return None;
+        }
+        let local = parsed.to_naive_datetime_with_offset(parsed.offset().unwrap_or(0)).ok()?;
         WrittenTime::new(local, parsed.offset().or(parsed.timestamp().map(|_| 0)).and_then(FixedOffset::east_opt))
     };
     Some(WrittenTime { zone_name, ..written }).filter(|written| written.local.year() >= 1000 || text.contains("000"))
@@ -306,7 +308,10 @@ fn by_iso_8601(text: &str) -> Option<WrittenTime<'_>> {
 /// `20260314`, or a count since the epoch, whose unit follows from its size.
 fn by_digits(text: &str) -> Option<WrittenTime<'_>> {
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
-    let count: i64 = whole.parse().ok().filter(|_| fraction.bytes().all(|byte| byte.is_ascii_digit()))?;
+    let count: i64 = whole.parse().ok()?;
+    if !fraction.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
     let is_recent = whole == text && (text.starts_with("19") || text.starts_with("20"));
     let compact = match text.len() {
         8 if is_recent => return by_format(text, "%Y%m%d"),
@@ -341,7 +346,8 @@ fn with_clock(day: NaiveDate, rest: &str) -> Option<WrittenTime<'static>> {
             "" => None,
             "Z" | "z" | "UTC" | "GMT" => FixedOffset::east_opt(0),
             hours if hours.len() == 3 => Some(format!("{hours}:00").parse().ok()?),
-            offset => Some(offset.parse().ok().filter(|_| offset.len() <= "+00:00".len())?),
+            offset if offset.len() <= "+00:00".len() => Some(offset.parse().ok()?),
+            _ => return None,
         };
         Some(WrittenTime::new(day.and_time(clock), offset))
     })

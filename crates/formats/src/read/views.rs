@@ -16,7 +16,8 @@ const INLINE: usize = 12;
 /// The view of `text[range]`, which if it is long lies at `offset` in the first buffer.
 #[inline(always)]
 fn view(text: &str, range: Range<usize>, offset: usize) -> u128 {
-    let (length, rest) = (text[range.clone()].len(), &text.as_bytes()[range.start..]);
+    let length = text[range.clone()].len();
+    let rest = &text.as_bytes()[range.start..];
     let head = rest.first_chunk().copied().unwrap_or_else(|| std::array::from_fn(|at| *rest.get(at).unwrap_or(&0)));
     let head = u128::from_le_bytes(head);
     let content =
@@ -26,9 +27,10 @@ fn view(text: &str, range: Range<usize>, offset: usize) -> u128 {
 
 /// `None` if `bytes` are too many for a view to point into.
 fn column(views: ScalarBuffer<u128>, bytes: Vec<u8>, nulls: Option<NullBuffer>) -> Option<ArrayRef> {
-    (i32::try_from(bytes.len()).is_ok() && nulls.as_ref().is_none_or(|nulls| nulls.len() == views.len()))
-        .then_some(())?;
-    let buffers: Vec<Buffer> = (!bytes.is_empty()).then(|| Buffer::from_vec(bytes)).into_iter().collect();
+    if i32::try_from(bytes.len()).is_err() || nulls.as_ref().is_some_and(|nulls| nulls.len() != views.len()) {
+        return None;
+    }
+    let buffers: Vec<Buffer> = if bytes.is_empty() { Vec::new() } else { vec![Buffer::from_vec(bytes)] };
     debug_assert!(StringViewArray::try_new(views.clone(), buffers.clone(), nulls.clone()).is_ok());
     // SAFETY: both callers make each view from a `str`, and have the bytes of a long one at its offset.
     #[allow(unsafe_code)]

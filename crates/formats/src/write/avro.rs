@@ -53,11 +53,12 @@ pub(super) struct AvroEncoder<W> {
 
 impl<W: Write> AvroEncoder<W> {
     pub fn new(schema: &SchemaRef, out: W) -> Result<Self> {
-        let (builder, block) =
-            (WriterBuilder::new(map_schema(schema, portable).as_ref().clone()), SharedBuffer::default());
+        let builder = WriterBuilder::new(map_schema(schema, portable).as_ref().clone());
+        let block = SharedBuffer::default();
         let writer = builder.with_compression(Some(CompressionCodec::Deflate)).build::<_, AvroOcfFormat>(block.clone());
         let mut encoder = Self { writer: writer.map_err(failed)?, block, out: Counted(out, 0) };
-        encoder.drain().map(|()| encoder)
+        encoder.drain()?;
+        Ok(encoder)
     }
 
     fn drain(&mut self) -> Result<()> {
@@ -67,10 +68,11 @@ impl<W: Write> AvroEncoder<W> {
 
 impl<W: Write + Send> Encoder<W> for AvroEncoder<W> {
     fn write(&mut self, batches: &[RecordBatch]) -> Result<()> {
-        batches.iter().try_for_each(|batch| {
+        for batch in batches {
             self.writer.write(&map_batch(batch, portable)?).map_err(failed)?;
-            self.drain()
-        })
+            self.drain()?;
+        }
+        Ok(())
     }
 
     fn size(&self) -> u64 {

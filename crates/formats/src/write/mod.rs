@@ -140,7 +140,7 @@ impl Writer {
         })
     }
 
-    /// The same, where the format may also be one of `formats`.
+    /// Like `from_options`, where the format may also be one of `formats`.
     pub fn among(formats: &CustomFormats, options: &Options, default: Format) -> Result<Self> {
         let (custom, options) = formats.chosen(options)?;
         Ok(Self { custom, ..Self::from_options(&options, default)? })
@@ -180,14 +180,17 @@ impl Writer {
             Format::Text => text::lines(batch)?,
             _ => json::json_lines(batch)?,
         };
-        let (mut start, mut row, mut is_quoted) = (0, 0, false);
+        let mut start = 0;
+        let mut row = 0;
+        let mut is_quoted = false;
         let quote = if self.format == Format::Csv { b'"' } else { b'\n' };
         for at in memchr::memchr2_iter(b'\n', quote, &text) {
             if text[at] == b'"' {
                 is_quoted = !is_quoted;
             } else if !is_quoted {
                 take(row, &text[start..at])?;
-                (start, row) = (at + 1, row + 1);
+                start = at + 1;
+                row += 1;
             }
         }
         Ok(())

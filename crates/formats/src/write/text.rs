@@ -58,8 +58,8 @@ pub(super) fn lines(batch: &RecordBatch) -> Result<Vec<u8>> {
     let mut text = String::new();
     for row in 0..batch.num_rows() {
         for (index, column) in columns.iter().enumerate() {
-            for character in "\t".chars().take(index) {
-                text.push(character);
+            if index > 0 {
+                text.push('\t');
             }
             for character in column.value(row).chars() {
                 match character {

@@ -18,21 +18,27 @@ const TEMPLATE: [u8; 30] = *b"0000-00-00T00:00:00.000000000Z";
 
 fn put_digits(place: &mut [u8], mut number: u32) {
     for digit in place.iter_mut().rev() {
-        (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+        *digit = b'0' + (number % 10) as u8;
+        number /= 10;
     }
 }
 
 /// `None` for a column of another type, or with a year that does not have four digits.
 pub(super) fn as_text(column: &ArrayRef) -> Option<ArrayRef> {
     let DataType::Timestamp(unit, _) = column.data_type() else { return None };
-    let (per_second, numbers) = (1000_i64.pow(*unit as u32), cast(column, &DataType::Int64).ok()?);
-    let (mut texts, mut text) = (StringBuilder::with_capacity(column.len(), column.len() * 24), TEMPLATE);
-    let (mut last_day, mut last_time, mut length) = (None, None, 0);
+    let per_second = 1000_i64.pow(*unit as u32);
+    let numbers = cast(column, &DataType::Int64).ok()?;
+    let mut texts = StringBuilder::with_capacity(column.len(), column.len() * 24);
+    let mut text = TEMPLATE;
+    let mut last_day = None;
+    let mut last_time = None;
+    let mut length = 0;
     for time in numbers.as_primitive::<Int64Type>() {
         if let Some(time) = time.filter(|time| last_time.replace(*time) != Some(*time)) {
-            let (second, nanos) =
-                (time.div_euclid(per_second), time.rem_euclid(per_second) * (1_000_000_000 / per_second));
-            let (day, of_day) = (second.div_euclid(DAY), second.rem_euclid(DAY) as u32);
+            let second = time.div_euclid(per_second);
+            let nanos = time.rem_euclid(per_second) * (1_000_000_000 / per_second);
+            let day = second.div_euclid(DAY);
+            let of_day = second.rem_euclid(DAY) as u32;
             if last_day.replace(day) != Some(day) {
                 let date = DateTime::from_timestamp(second, 0).filter(|date| (0..10_000).contains(&date.year()))?;
                 put_digits(&mut text[..4], date.year() as u32);

@@ -90,7 +90,8 @@ pub fn as_text(array: &ArrayRef) -> Result<ArrayRef> {
 }
 
 fn display(array: &ArrayRef) -> Result<ArrayRef> {
-    let (nulls, formatter) = (array.logical_nulls(), ArrayFormatter::try_new(array, &FormatOptions::default())?);
+    let nulls = array.logical_nulls();
+    let formatter = ArrayFormatter::try_new(array, &FormatOptions::default())?;
     let text =
         |row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)).then(|| formatter.value(row).try_to_string());
     Ok(Arc::new((0..array.len()).map(|row| text(row).transpose()).collect::<Result<StringArray, _>>()?))
@@ -106,8 +107,11 @@ fn json_values(array: &ArrayRef) -> Result<ArrayRef> {
     let options = EncoderOptions::default().with_explicit_nulls(true).with_encoder_factory(Arc::new(Fallbacks));
     let mut encoder = make_encoder(&field, array, &options)?;
     let text = |row| {
+        if encoder.is_null(row) {
+            return None;
+        }
         let mut bytes = Vec::new();
-        (!encoder.is_null(row)).then(|| encoder.encode(row, &mut bytes))?;
+        encoder.encode(row, &mut bytes);
         Some(String::from_utf8_lossy(&bytes).into_owned())
     };
     Ok(Arc::new((0..array.len()).map(text).collect::<StringArray>()))

@@ -31,6 +31,7 @@ const READ_AT_ONCE: usize = 16;
 pub(crate) struct ObjectLog {
     bucket: Bucket,
     folder: std::path::PathBuf,
+    /// A random id, which tells this server's entries from another's.
     writer: u64,
     /// The number of the last entry to replay, which is the takeover if there was one.
     last_replayed: u64,
@@ -44,9 +45,12 @@ pub(crate) struct ObjectLog {
 /// An entry's writer, attempt and flags, and its records.
 fn parse<'a>(path: &Path, bytes: &'a [u8]) -> io::Result<([u64; 3], &'a [u8])> {
     let mut rest = bytes;
-    let checksum = take_number(&mut rest).ok().filter(|sum| *sum == u64::from(crc32fast::hash(rest)));
-    let mut field =
-        || checksum.and_then(|_| take_number(&mut rest).ok()).ok_or_else(|| damaged(path, "its checksum fails"));
+    let corrupt = || damaged(path, "its checksum fails");
+    let checksum = take_number(&mut rest).map_err(|_| corrupt())?;
+    if checksum != u64::from(crc32fast::hash(rest)) {
+        return Err(corrupt());
+    }
+    let mut field = || take_number(&mut rest).map_err(|_| corrupt());
     Ok(([field()?, field()?, field()?], rest))
 }
 
@@ -65,9 +69,10 @@ fn after_last(bucket: &Bucket, folder: &Path) -> io::Result<u64> {
 
 /// Ends the writing of any other server. Recovery must not use anything that was read before this.
 pub(crate) fn take_over(bucket: &Bucket, folder: &Path) -> io::Result<ObjectLog> {
-    let mut log = ObjectLog::as_it_is(bucket, folder)?;
+    let mut log = ObjectLog::open_read_only(bucket, folder)?;
     for _ in 0..TAKEOVER_TRIES {
-        (log.last_replayed, log.is_unsure) = (log.next, false);
+        log.last_replayed = log.next;
+        log.is_unsure = false;
         match log.write(Vec::new()) {
             Err(error) if error.kind() == ErrorKind::ResourceBusy => log.next += 1,
             Err(error) => return Err(error),
@@ -83,7 +88,7 @@ pub(crate) fn take_over(bucket: &Bucket, folder: &Path) -> io::Result<ObjectLog>
 
 impl ObjectLog {
     /// The entries that are there now. It can be replayed, but not appended to without a takeover.
-    pub fn as_it_is(bucket: &Bucket, folder: &Path) -> io::Result<Self> {
+    pub fn open_read_only(bucket: &Bucket, folder: &Path) -> io::Result<Self> {
         let next = after_last(bucket, folder)?;
         Ok(Self {
             bucket: bucket.clone(),
@@ -109,8 +114,8 @@ impl ObjectLog {
         }
         let store = &self.bucket.store;
         let fetch = |number| async move { store.get(&self.bucket.key(&path(number))?).await?.bytes().await };
-        let (mut fetched, mut previous) =
-            (std::pin::pin!(stream::iter(from..=self.last_replayed).map(fetch).buffered(READ_AT_ONCE)), Bytes::new());
+        let mut fetched = std::pin::pin!(stream::iter(from..=self.last_replayed).map(fetch).buffered(READ_AT_ONCE));
+        let mut previous = Bytes::new();
         let mut apply_entry = |number, mut records: &[u8]| {
             while records.len() > PADDING.len() {
                 apply(Encoded::take(&mut records).map_err(|error| damaged(&path(number), error))?)?;
@@ -131,9 +136,11 @@ impl ObjectLog {
     pub fn append(&mut self, records: &[&Encoded]) -> io::Result<u64> {
         let payload = records.iter().flat_map(|record| &record.pieces).map(Vec::as_slice).collect::<Vec<_>>().concat();
         let length = (HEADER + payload.len()) as u64;
-        self.write(if payload.is_empty() { PADDING.to_vec() } else { payload }).map(|()| length)
+        self.write(if payload.is_empty() { PADDING.to_vec() } else { payload })?;
+        Ok(length)
     }
 
+    /// Whether the entry after `next` exists, which only another server can have written.
     fn is_followed(&self) -> io::Result<bool> {
         Ok(self.bucket.about(&numbered_path(&self.folder, self.next + 1, EXTENSION))?.is_some())
     }
@@ -143,15 +150,20 @@ impl ObjectLog {
         io::Error::new(ErrorKind::ResourceBusy, format!("another Tidemill has taken over {root}"))
     }
 
+    /// Creates the next entry. If an earlier attempt of ours turns out to hold that number, it goes on to the following
+    /// one, and marks the earlier as void.
     fn write(&mut self, payload: Vec<u8>) -> io::Result<()> {
         let payload = Bytes::from(payload);
         loop {
             self.attempts += 1;
             let fields = [self.writer, self.attempts, u64::from(self.voids_previous) * VOIDS_PREVIOUS];
-            let (fields, mut checksum) = (fields.map(u64::to_le_bytes).concat(), crc32fast::Hasher::new());
-            [&fields[..], &payload].iter().for_each(|part| checksum.update(part));
+            let fields = fields.map(u64::to_le_bytes).concat();
+            let mut checksum = crc32fast::Hasher::new();
+            checksum.update(&fields);
+            checksum.update(&payload);
             let header = [&u64::from(checksum.finalize()).to_le_bytes()[..], &fields].concat();
-            let (path, body) = (numbered_path(&self.folder, self.next, EXTENSION), [header.into(), payload.clone()]);
+            let path = numbered_path(&self.folder, self.next, EXTENSION);
+            let body = [header.into(), payload.clone()];
             let put = call("write", &path, async {
                 self.bucket
                     .store
@@ -159,7 +171,7 @@ impl ObjectLog {
                     .await
             });
             let was_unsure = std::mem::replace(&mut self.is_unsure, true);
-            let is_this = match put {
+            let is_this_attempt = match put {
                 // The earlier write may have been followed by a takeover, and then been trimmed.
                 Ok(_) if was_unsure && self.is_followed()? => return Err(self.fenced_error()),
                 Ok(_) => true,
@@ -171,8 +183,10 @@ impl ObjectLog {
                     _ => return Err(self.fenced_error()),
                 },
             };
-            (self.next, self.voids_previous, self.is_unsure) = (self.next + 1, !is_this, false);
-            if is_this {
+            self.next += 1;
+            self.voids_previous = !is_this_attempt;
+            self.is_unsure = false;
+            if is_this_attempt {
                 return Ok(());
             }
         }

@@ -40,7 +40,8 @@ pub struct Bucket {
 
 /// The `scheme://authority` of a path that is a URL.
 fn root_of(path: &Path) -> Option<&str> {
-    let (text, is_scheme) = (path.to_str()?, |scheme: &str| scheme.chars().all(|c| c.is_ascii_alphanumeric()));
+    let text = path.to_str()?;
+    let is_scheme = |scheme: &str| scheme.chars().all(|c| c.is_ascii_alphanumeric());
     let (scheme, rest) = text.split_once("://").filter(|(scheme, _)| is_scheme(scheme) && *scheme != "file")?;
     Some(&text[..scheme.len() + 3 + rest.find('/').unwrap_or(rest.len())])
 }

@@ -28,7 +28,8 @@ impl CredentialProvider for CachedCredentials {
     type Credential = AwsCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
-        let (mut cached, now) = (self.cached.lock().await, SystemTime::now());
+        let mut cached = self.cached.lock().await;
+        let now = SystemTime::now();
         let (credentials, _) = match &mut *cached {
             Some(fresh) if now < fresh.1 => fresh,
             stale => {
@@ -54,7 +55,8 @@ pub(super) fn is_bucket_name(name: &str) -> bool {
 }
 
 pub(super) async fn open(bucket: &str) -> object_store::Result<AmazonS3> {
-    let (settings, mut builder) = (aws_settings(None).await, AmazonS3Builder::from_env().with_bucket_name(bucket));
+    let settings = aws_settings(None).await;
+    let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
     let own = [Key::S3Endpoint, Key::Endpoint].iter().find_map(|key| builder.get_config_value(key));
     if let Some(endpoint) = own.or(settings.endpoint_url().map(str::to_owned)) {
         builder = builder.with_allow_http(endpoint.starts_with("http://")).with_endpoint(endpoint);

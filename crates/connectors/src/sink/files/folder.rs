@@ -35,12 +35,13 @@ impl Rename {
     }
 }
 
+/// The sink's path, and how hidden and visible files are named in it.
 pub(super) struct SinkFolder {
     pub disk: Arc<dyn Disk>,
     pub path: PathBuf,
     pub paths: Arc<AllowedPaths>,
     pub hidden_prefix: String,
-    /// In hidden names, so that a server that has lost its data folder leaves those of the next alone.
+    /// It is part of each hidden name, so that a fenced server does not remove its successor's files.
     pub epoch: u64,
     pub suffix: String,
 }
@@ -54,7 +55,7 @@ impl SinkFolder {
         format!("{}{middle}@{}.tmp", self.hidden_prefix, self.epoch)
     }
 
-    /// Its kind makes the engine write the rows again at once.
+    /// The error for staged files that have disappeared. Its kind makes the engine write the rows again at once.
     pub fn lost(&self) -> Error {
         Kind::NotFound.error(format!("{} was moved or emptied while files were staged in it", self.path.display()))
     }

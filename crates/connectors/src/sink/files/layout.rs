@@ -86,7 +86,8 @@ impl PartitionLayout {
         schema: &Schema,
         batches: &[RecordBatch],
     ) -> Result<BTreeMap<String, Vec<RecordBatch>>> {
-        let (kept, file_schema) = (self.kept(schema), self.file_schema(schema)?);
+        let kept = self.kept(schema);
+        let file_schema = self.file_schema(schema)?;
         let mut folders: BTreeMap<String, Vec<RecordBatch>> = BTreeMap::new();
         for batch in batches {
             let times = || {
@@ -114,7 +115,9 @@ impl PartitionLayout {
         let fields = keys.iter().map(|column| SortField::new(column.data_type().clone()));
         let encoded = RowConverter::new(fields.collect())?.convert_columns(keys)?;
         let mut groups: BTreeMap<&[u8], Vec<u32>> = BTreeMap::new();
-        encoded.iter().zip(0..).for_each(|(key, row)| groups.entry(key.data()).or_default().push(row));
+        for (key, row) in encoded.iter().zip(0..) {
+            groups.entry(key.data()).or_default().push(row);
+        }
         let name = |rows: Vec<u32>| {
             let mut folder = String::new();
             for (name, column) in self.partition_by.iter().zip(keys) {

@@ -44,6 +44,7 @@ struct FileSink {
     roll: Option<Roll>,
     /// The time of the last batch written.
     written: Option<BatchTime>,
+    /// The finished files that are not staged yet, and the time of the last result that they cover.
     complete: Option<(BatchTime, Vec<Rename>)>,
     warning: Option<String>,
 }
@@ -164,7 +165,10 @@ impl FileSink {
                 let partitions = self.arrange(time, schema, &batches)?;
                 for (number, rename) in group.iter().enumerate() {
                     let is_in_file = rename.times.is_some_and(|(first, last)| (first..=last).contains(&time));
-                    let Some(batches) = partitions.get(rename.partition()).filter(|_| is_in_file) else { continue };
+                    if !is_in_file {
+                        continue;
+                    }
+                    let Some(batches) = partitions.get(rename.partition()) else { continue };
                     let mut file = match files.remove(&number) {
                         Some(file) => file,
                         None => {

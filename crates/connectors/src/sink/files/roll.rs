@@ -1,7 +1,8 @@
-//! The files of a run of results. They are staged together, so that one time says how far the sink is.
+//! A roll is the set of files for some consecutive results, one for each partition. They are finished and staged
+//! together, so that one batch time says how far the sink is.
 //!
-//! An open file takes a descriptor and an encoder's buffers, so only so many are open. The rows of
-//! further partitions wait in memory, and become one file each when the run ends.
+//! An open file takes a descriptor and an encoder's buffers, so only so many are open. The rows of further partitions
+//! wait in memory, and become one file each when the roll ends.
 
 use std::collections::BTreeMap;
 use std::io::BufWriter;
@@ -71,7 +72,8 @@ impl BufferedRows {
         }
         if self.loose.len() >= JOINED_BATCHES {
             let joined = compacted(concat_batches(self.loose[0].schema_ref(), &self.loose)?)?;
-            self.bytes -= self.loose.drain(..).map(|batch| batch.get_array_memory_size()).sum::<usize>();
+            self.bytes -= self.loose.iter().map(RecordBatch::get_array_memory_size).sum::<usize>();
+            self.loose.clear();
             self.bytes += joined.get_array_memory_size();
             self.joined.push(joined);
         }
@@ -137,7 +139,9 @@ impl Roll {
             let empty = || BufferedRows { joined: Vec::new(), loose: Vec::new(), bytes: 0, times: (time, time) };
             return self.waiting.entry(partition).or_insert_with(empty).add(time, batches);
         };
-        if let (Some((_, last)), false) = (&mut file.rename.times, batches.is_empty()) {
+        if !batches.is_empty()
+            && let Some((_, last)) = &mut file.rename.times
+        {
             *last = time;
         }
         file.encoder.write(&batches)
@@ -148,7 +152,9 @@ impl Roll {
         let mut bytes: usize = self.waiting.values().map(|waiting| waiting.bytes).sum();
         let mut by_size: Vec<(String, BufferedRows)> = std::mem::take(&mut self.waiting).into_iter().collect();
         by_size.sort_by_key(|(_, waiting)| waiting.bytes);
-        while let Some((partition, waiting)) = by_size.pop_if(|_| bytes >= most) {
+        while bytes >= most
+            && let Some((partition, waiting)) = by_size.pop()
+        {
             bytes -= waiting.bytes;
             self.write_file(output, &partition, waiting.times, &[waiting.joined, waiting.loose].concat())?;
         }

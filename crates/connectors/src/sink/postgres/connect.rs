@@ -16,24 +16,30 @@ const ROW_FAULTS: [&str; 5] = ["22", "23", "44", "54000", "P0001"];
 
 /// An error's detail is left out, as it quotes the table's own rows.
 pub(super) fn failed(error: tokio_postgres::Error) -> Error {
-    let Some(said) = error.as_db_error() else { return Kind::Unavailable.error(with_causes(&error)) };
-    let is_row_fault = ROW_FAULTS.iter().any(|start| said.code().code().starts_with(start));
-    if is_row_fault { Kind::Data } else { Kind::Unavailable }.error(said.message())
+    let Some(db_error) = error.as_db_error() else { return Kind::Unavailable.error(with_causes(&error)) };
+    let is_row_fault = ROW_FAULTS.iter().any(|start| db_error.code().code().starts_with(start));
+    if is_row_fault { Kind::Data } else { Kind::Unavailable }.error(db_error.message())
 }
 
 /// The client, and what stands for its server in messages.
 pub(super) async fn connect(options: &Options, access: &Access) -> Result<(Client, String)> {
     let endpoint = access.endpoint(options, "url", &[("postgres", 5432), ("postgresql", 5432)])?;
-    let (url, mut config) = (&endpoint.url, Config::new());
-    let (text, label) = (
-        |escaped: &str| percent_decode_str(escaped).decode_utf8_lossy().into_owned(),
-        format!("PostgreSQL at {}", endpoint.label),
-    );
+    let url = &endpoint.url;
+    let mut config = Config::new();
+    let text = |escaped: &str| percent_decode_str(escaped).decode_utf8_lossy().into_owned();
+    let label = format!("PostgreSQL at {}", endpoint.label);
     let is_local = endpoint.addresses.iter().all(|address| address.ip().is_loopback());
     config.ssl_mode(if is_local { SslMode::Disable } else { SslMode::Prefer }).application_name("tidemill");
-    config.user(Some(text(url.username())).filter(|user| !user.is_empty()).unwrap_or_else(|| "postgres".to_owned()));
-    url.path().strip_prefix('/').filter(|name| !name.is_empty()).map(|name| config.dbname(text(name)));
-    url.password().map(|password| config.password(text(password)));
+    let user = text(url.username());
+    config.user(if user.is_empty() { "postgres" } else { user.as_str() });
+    if let Some(name) = url.path().strip_prefix('/')
+        && !name.is_empty()
+    {
+        config.dbname(text(name));
+    }
+    if let Some(password) = url.password() {
+        config.password(text(password));
+    }
     for (name, value) in url.query_pairs() {
         match (&*name, &*value) {
             ("sslmode", "disable") => config.ssl_mode(SslMode::Disable),
@@ -50,7 +56,9 @@ pub(super) async fn connect(options: &Options, access: &Access) -> Result<(Clien
             }
         };
     }
-    access.reveal(options, "password")?.map(|password| config.password(password));
+    if let Some(password) = access.reveal(options, "password")? {
+        config.password(password);
+    }
     for address in &endpoint.addresses {
         config
             .host(url.host_str().unwrap_or_default().trim_matches(['[', ']']))

@@ -66,11 +66,10 @@ fn array_literal(json: &str) -> Option<String> {
 
 /// PostgreSQL cannot store the character zero, as itself or escaped in JSON.
 fn without_escaped_zeros(json: &str) -> Cow<'_, str> {
-    match json.contains("\\u0000") {
-        true => {
-            json.split("\\\\").map(|part| part.replace("\\u0000", "\\ufffd")).collect::<Vec<_>>().join("\\\\").into()
-        }
-        false => json.into(),
+    if json.contains("\\u0000") {
+        json.split("\\\\").map(|part| part.replace("\\u0000", "\\ufffd")).collect::<Vec<_>>().join("\\\\").into()
+    } else {
+        json.into()
     }
 }
 
@@ -97,7 +96,8 @@ fn is_duration(data_type: &DataType) -> bool {
 }
 
 fn texts(column: &ArrayRef, target: TargetType) -> Result<StringArray> {
-    let (texts, from) = (strings(column)?, column.data_type());
+    let texts = strings(column)?;
+    let from = column.data_type();
     let changed = |change: &dyn Fn(&str) -> String| texts.iter().map(|text| text.map(change)).collect();
     Ok(match target {
         // PostgreSQL wants a duration's sign after the letters.

@@ -39,11 +39,12 @@ fn quoted<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
 
 impl TargetTable {
     pub fn of(options: &Options, key: Vec<String>) -> Result<Self> {
-        let (table, schema) = (options.required("a postgres sink", "table")?, options.text("schema"));
-        let (schema, table) = table
-            .split_once('.')
-            .filter(|_| schema.is_none())
-            .map_or((schema, table), |(schema, table)| (Some(schema), table));
+        let table = options.required("a postgres sink", "table")?;
+        let schema = options.text("schema");
+        let (schema, table) = match table.split_once('.') {
+            Some((qualifier, table)) if schema.is_none() => (Some(qualifier), table),
+            _ => (schema, table),
+        };
         let whole = |table: &str| schema.into_iter().chain([table]).map(quote).collect::<Vec<_>>().join(".");
         Ok(Self { name: whole(table), progress: whole("tidemill_progress"), key, targets: BTreeMap::new() })
     }
@@ -98,21 +99,27 @@ impl TargetTable {
 
     /// Which rows of `batch` delete their key, if any can.
     pub fn deletions(&self, batch: &RecordBatch) -> Result<Option<BooleanArray>> {
-        let Some(ops) = batch.column_by_name(OP).filter(|_| !self.key.is_empty()) else { return Ok(None) };
+        if self.key.is_empty() {
+            return Ok(None);
+        }
+        let Some(ops) = batch.column_by_name(OP) else { return Ok(None) };
         let ops = arrow::compute::cast(ops, &arrow::datatypes::DataType::Utf8)?;
         Ok(Some(ops.as_string::<i32>().iter().map(|op| Some(matches!(op, Some("delete" | "expire")))).collect()))
     }
 
     /// Appends, or with a key deletes and then upserts. Of several rows for one key, the last stays.
     pub async fn write(&self, client: &Client, schema: &Schema, batches: &[RecordBatch]) -> Result<()> {
-        let (Self { name, key, .. }, mut columns) = (self, self.columns(schema));
+        let Self { name, key, .. } = self;
+        let mut columns = self.columns(schema);
         if let Some(missing) = columns.iter().find(|column| !self.targets.contains_key(**column)) {
             let error = Kind::Sql.error(format!("the table {name} has no column {}", quote(missing)));
             return Err(error.suggest(missing, self.targets.keys()));
         } else if key.is_empty() {
             return self.copy(client, name, &columns, batches).await;
         }
-        let (all, keys, op) = (quoted(columns.iter().copied()), quoted(key), OP.to_owned());
+        let all = quoted(columns.iter().copied());
+        let keys = quoted(key);
+        let op = OP.to_owned();
         let staged = format!("pg_temp.tidemill_{:016x}", xxhash_rust::xxh3::xxh3_64(format!("{name}{all}").as_bytes()));
         let create = format!(
             "CREATE TEMP TABLE IF NOT EXISTS {staged} ON COMMIT DELETE ROWS AS SELECT {all}, NULL::text AS {OP} FROM {name} WITH NO DATA; \
@@ -124,7 +131,9 @@ impl TargetTable {
             set if set.is_empty() => "NOTHING".to_owned(),
             set => format!("UPDATE SET {set}"),
         };
-        columns.extend(schema.index_of(OP).ok().map(|_| &op));
+        if schema.index_of(OP).is_ok() {
+            columns.push(&op);
+        }
         self.copy(client, &staged, &columns, batches).await?;
         let same_key = |other: &str| listed(key, |column| format!("{other}.{column} = gone.{column}"), " AND ");
         let stays = format!("coalesce({OP}, '') NOT IN ('delete', 'expire')");

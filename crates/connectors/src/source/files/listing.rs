@@ -36,6 +36,7 @@ impl FileStamp {
     }
 }
 
+/// Which files the option `path` covers.
 #[derive(Clone)]
 pub(super) struct FileLocation {
     /// `None` for local files.
@@ -62,8 +63,11 @@ impl FileLocation {
         let (path, pattern) = paths.check_glob(path).map_err(|error| options.blame("path", error))?;
         let bucket = Bucket::of(&path).map_err(|error| options.blame("path", error.into()))?;
         let is_named = pattern.is_none() && bucket.as_ref().is_none_or(|bucket| path != Path::new(bucket.root()));
-        let named = path.file_name().and_then(|name| name.to_str()).filter(|_| is_named).map(str::to_owned);
-        let root = path.parent().filter(|_| named.is_some()).unwrap_or(&path).to_owned();
+        let named = if is_named { path.file_name().and_then(|name| name.to_str()).map(str::to_owned) } else { None };
+        let root = match path.parent() {
+            Some(parent) if named.is_some() => parent.to_owned(),
+            _ => path.clone(),
+        };
         Ok((Self { bucket, root, named, pattern, paths: Arc::clone(paths) }, path))
     }
 
@@ -80,7 +84,7 @@ impl FileLocation {
         match unless_gone(fs::metadata(&start)).map_err(|error| named("open", &start, error))? {
             Some(metadata) if metadata.is_dir() => self.walk(&start, self.pattern.is_none(), &mut listing)?,
             Some(metadata) => {
-                drop(listing.files.insert(self.named.clone().unwrap_or_default(), FileStamp::of(&metadata)?))
+                listing.files.insert(self.named.clone().unwrap_or_default(), FileStamp::of(&metadata)?);
             }
             None => listing.warning = Some(format!("{} does not exist", start.display())),
         }

@@ -72,7 +72,9 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
         queue: Mutex::new(FileQueue { taken: taken.collect::<Result<_>>()?, ..FileQueue::default() }),
         listed: Mutex::default(),
     };
-    if let Some(bucket) = files.location.bucket.as_ref().filter(|_| context.connects) {
+    if context.connects
+        && let Some(bucket) = &files.location.bucket
+    {
         bucket.probe(&path).map_err(|error| options.blame("path", error.into()))?;
     } else if files.location.bucket.is_none() && !path.exists() {
         if context.once && context.position.is_empty() {
@@ -84,11 +86,18 @@ pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Sou
 }
 
 impl FileSource {
+    /// Locks the queue, after bringing it up to date with a listing if one is due.
     fn queue(&self, now_ms: Option<i64>) -> Result<MutexGuard<'_, FileQueue>> {
-        let (mut queue, mut listed, start) = (self.queue.lock(), self.listed.lock(), Instant::now());
-        if let Some(now_ms) = now_ms.filter(|_| self.location.bucket.is_some()) {
+        let mut queue = self.queue.lock();
+        let mut listed = self.listed.lock();
+        let start = Instant::now();
+        if self.location.bucket.is_some()
+            && let Some(now_ms) = now_ms
+        {
             let listed = self.lister.lock().poll(&self.location, now_ms, self.list_interval)?;
-            listed.into_iter().for_each(|(listing, began_ms)| queue.update(listing, Some(began_ms)));
+            if let Some((listing, began_ms)) = listed {
+                queue.update(listing, Some(began_ms));
+            }
         } else if !listed.is_some_and(|until| self.once || (now_ms.is_some() && start < until)) {
             queue.update(self.location.list()?, now_ms);
             *listed = Some(Instant::now() + self.list_interval.max(start.elapsed() * LISTING_REUSE));
@@ -135,7 +144,9 @@ impl FileSource {
                 Ok(first) => section = first,
                 Err(error) => unreadable = Some(error.to_string()),
             }
-            file.fingerprint = section.and_then(|_| self.fingerprint(name, stamp));
+            if section.is_some() {
+                file.fingerprint = self.fingerprint(name, stamp);
+            }
         } else if let Some(rest) = section
             && self.is_replaced(name, &file)
         {
@@ -159,14 +170,18 @@ impl FileSource {
         }
     }
 
+    /// Records in the queue which files the decoder has found must not be deleted.
     fn note_kept(&self, queue: &mut FileQueue) {
         for name in self.decoder.to_keep.lock().drain(..) {
             queue.keep(&name);
         }
     }
 
+    /// The splits that fit the limit, from the front of the queue. Only the last can leave a part of its file.
     fn next_splits(&self, queue: &FileQueue, read_limit: &ReadLimit<'_>, most_files: usize) -> Vec<FileSplit> {
-        let (mut splits, mut bytes, mut rows_left) = (Vec::new(), 0, read_limit.max_rows);
+        let mut splits = Vec::new();
+        let mut bytes = 0;
+        let mut rows_left = read_limit.max_rows;
         for PendingFile { name, stamp, .. } in
             queue.waiting.iter().take(queue.ready(read_limit, self.settle_ms).min(most_files))
         {
@@ -209,7 +224,9 @@ impl Pull for FileSource {
     fn plan(&self, read_limit: &ReadLimit<'_>) -> Result<OffsetRange> {
         let mut queue = self.queue(read_limit.now_ms)?;
         let is_behind = self.is_unlisted(read_limit.now_ms);
-        self.lister.lock().error.clone().map_or(Ok(()), Err)?;
+        if let Some(error) = &self.lister.lock().error {
+            return Err(error.clone());
+        }
         let splits = self.next_splits(&queue, read_limit, self.max_files);
         let mut offsets =
             OffsetRange { unset: std::mem::take(&mut queue.forgotten), is_behind, ..OffsetRange::default() };
@@ -230,7 +247,9 @@ impl Pull for FileSource {
             }
         }
         offsets.lag = queue.lag(read_limit, self.settle_ms);
-        offsets.range = (!splits.is_empty()).then(|| to_json(&splits)).transpose()?;
+        if !splits.is_empty() {
+            offsets.range = Some(to_json(&splits)?);
+        }
         Ok(offsets)
     }
 
@@ -240,7 +259,7 @@ impl Pull for FileSource {
             self.queue.lock().update(listing, read_limit.now_ms);
         }
         let splits = self.next_splits(&*self.queue(read_limit.now_ms)?, read_limit, usize::MAX);
-        (!splits.is_empty()).then(|| to_json(&splits)).transpose()
+        if splits.is_empty() { Ok(None) } else { to_json(&splits).map(Some) }
     }
 
     fn read(&self, range: &Value, schema: &SchemaRef) -> Result<SourceBatch> {
@@ -283,10 +302,17 @@ impl Pull for FileSource {
                 continue;
             }
             // The clock needs the queue, and must not wait for a bucket.
-            let local = self.location.bucket.is_none().then_some(queue);
+            let held = if self.location.bucket.is_some() {
+                drop(queue);
+                None
+            } else {
+                Some(queue)
+            };
             if self.on_release.apply(&self.location, name, file.stamp)? {
-                let mut queue = local.unwrap_or_else(|| self.queue.lock());
-                self.lister.lock().removed.extend(self.location.bucket.is_some().then(|| name.clone()));
+                let mut queue = held.unwrap_or_else(|| self.queue.lock());
+                if self.location.bucket.is_some() {
+                    self.lister.lock().removed.insert(name.clone());
+                }
                 queue.taken.remove(name);
                 queue.forgotten.push(name.clone());
             }

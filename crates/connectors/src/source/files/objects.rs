@@ -29,9 +29,13 @@ impl FileStamp {
 
 impl FileLocation {
     pub(super) fn list_objects(&self, bucket: &Bucket, start: &Path) -> io::Result<Listing> {
-        let (mut listing, found) = (Listing::default(), bucket.list_all(start)?);
-        if let Some(name) = self.named.as_ref().filter(|_| found.is_empty()) {
-            listing.files.extend(bucket.about(start)?.map(|only| (name.clone(), FileStamp::of_object(&only))));
+        let mut listing = Listing::default();
+        let found = bucket.list_all(start)?;
+        if found.is_empty()
+            && let Some(name) = &self.named
+            && let Some(only) = bucket.about(start)?
+        {
+            listing.files.insert(name.clone(), FileStamp::of_object(&only));
         }
         for (inside, object) in found {
             let is_open = inside.ends_with("._COPYING_") || (bucket.is_file_system() && inside.ends_with(".tmp"));
@@ -85,14 +89,14 @@ impl Lister {
             let rest = if listed.is_ok() { interval.max(took * LISTING_REUSE) } else { interval };
             self.not_before = Some(Instant::now() + rest);
             self.error = listed.as_ref().err().map(|error| Kind::Unavailable.error(error.to_string()));
-            return Ok(listed.ok().map(|mut listing| {
-                listing.files.retain(|name, _| !self.removed.contains(name));
-                self.has_listed = true;
-                (listing, began_ms)
-            }));
+            let Ok(mut listing) = listed else { return Ok(None) };
+            listing.files.retain(|name, _| !self.removed.contains(name));
+            self.has_listed = true;
+            return Ok(Some((listing, began_ms)));
         }
         if self.running.is_none() && self.not_before.is_none_or(|due| Instant::now() >= due) {
-            let (location, start) = (location.clone(), Instant::now());
+            let location = location.clone();
+            let start = Instant::now();
             self.removed.clear();
             let thread =
                 std::thread::Builder::new().name("listing".into()).spawn(move || (location.list(), start.elapsed()))?;

@@ -68,6 +68,7 @@ pub(super) struct PendingFile {
     pub arrived_ms: i64,
 }
 
+/// The files that batches have taken, which are the position, and those that wait for a batch.
 #[derive(Default)]
 pub(super) struct FileQueue {
     pub taken: BTreeMap<String, TakenFile>,

@@ -35,7 +35,8 @@ fn read_range(path: &Path, range: Range<u64>) -> Result<Bytes> {
         file.seek(SeekFrom::Start(range.start))?;
         file.take(length).read_to_end(&mut bytes)
     });
-    if (read.map_err(|error| Error::from(named("read", path, error)).hint(PUT_BACK))? as u64) < length {
+    let read = read.map_err(|error| Error::from(named("read", path, error)).hint(PUT_BACK))?;
+    if (read as u64) < length {
         return Err(Kind::Storage
             .error(format!("{} is shorter than when its batch was planned", path.display()))
             .hint(PUT_BACK));
@@ -120,7 +121,10 @@ impl FileDecoder {
         let nearest = usable.max_by_key(|(_, (_, sections))| sections.position).map(|(index, _)| index);
         let kept = nearest.map(|index| cursors.remove(index).1);
         drop(cursors);
-        let mut sections = kept.map_or_else(|| Sections::new(reader, &fetch, size), Ok)?;
+        let mut sections = match kept {
+            Some(sections) => sections,
+            None => Sections::new(reader, &fetch, size)?,
+        };
         let decoded = sections.read(&fetch, size, section, schema)?;
         if section.next(size).is_some() {
             let mut cursors = self.cursors.lock();
@@ -155,7 +159,10 @@ impl FileDecoder {
             other => other?,
         };
         let too_large = decoded.rejects.iter().find(|reject| reject.error.kind == Kind::TooLarge);
-        if let Some(reject) = too_large.filter(|_| !has_planned_limit && split.section.is_some()) {
+        if let Some(reject) = too_large
+            && !has_planned_limit
+            && split.section.is_some()
+        {
             return Err(needs_more(reject.error.clone()));
         }
         if let Some(reject) = too_large.or_else(|| decoded.rejects.iter().find(|reject| reject.is_abridged)) {
@@ -183,14 +190,18 @@ impl FileDecoder {
 
     pub(super) fn read_split(&self, split: &FileSplit, schema: &SchemaRef) -> Result<SourceBatch> {
         let Some((from, to)) = split.rows else { return self.decode(split, schema) };
-        let (whole, mut first) = (self.decode_cached(split, schema)?, 0);
-        let rows = whole.rows.iter().filter_map(|batch| {
+        let whole = self.decode_cached(split, schema)?;
+        let mut first = 0;
+        let mut rows = Vec::new();
+        for batch in &whole.rows {
             let [start, end] = [from, to].map(|row| (row.saturating_sub(first) as usize).min(batch.num_rows()));
             first += batch.num_rows() as u64;
-            (start < end).then(|| batch.slice(start, end - start))
-        });
+            if start < end {
+                rows.push(batch.slice(start, end - start));
+            }
+        }
         let rejected = if from == 0 { whole.rejected.clone() } else { Vec::new() };
-        Ok(SourceBatch { rows: rows.collect(), rejected, ..SourceBatch::default() })
+        Ok(SourceBatch { rows, rejected, ..SourceBatch::default() })
     }
 
     /// Whether it is a file of plain lines, which can be read from anywhere in it.

@@ -15,15 +15,24 @@ pub(super) enum OnRelease {
     Archive(PathBuf),
 }
 
+/// The values of the option `on_release`.
+#[derive(Clone, Copy)]
+enum ReleaseAction {
+    Keep,
+    Delete,
+    Archive,
+}
+
 impl OnRelease {
     /// `path` is the stream's, up to any wildcard.
     pub fn of(options: &Options, location: &FileLocation, path: &Path) -> Result<Self> {
-        let choices = [("keep", Some(false)), ("delete", Some(true)), ("archive", None)];
-        match options.choice("on_release", &choices)?.unwrap_or(options.text("archive_path").is_none().then_some(false))
-        {
-            Some(true) => return Ok(Self::Delete),
-            Some(false) => return Ok(Self::Keep),
-            None => {}
+        let choices =
+            [("keep", ReleaseAction::Keep), ("delete", ReleaseAction::Delete), ("archive", ReleaseAction::Archive)];
+        let default = if options.text("archive_path").is_some() { ReleaseAction::Archive } else { ReleaseAction::Keep };
+        match options.choice("on_release", &choices)?.unwrap_or(default) {
+            ReleaseAction::Keep => return Ok(Self::Keep),
+            ReleaseAction::Delete => return Ok(Self::Delete),
+            ReleaseAction::Archive => {}
         }
         let blame = |error| options.blame("archive_path", error);
         let archive =
@@ -48,12 +57,15 @@ impl OnRelease {
                 (&LocalDisk, path.metadata().and_then(|found| FileStamp::of(&found)).is_ok_and(|found| found == stamp))
             }
         };
+        if !is_unchanged {
+            return Ok(false);
+        }
         match self {
-            _ if !is_unchanged => return Ok(false),
             Self::Archive(archive) => move_into(disk, location, name, archive)?,
             _ => disk.remove(&path)?,
         }
-        disk.sync_folder(path.parent().unwrap_or(&path)).map(|()| true)
+        disk.sync_folder(path.parent().unwrap_or(&path))?;
+        Ok(true)
     }
 }
 

@@ -38,10 +38,11 @@ pub(in crate::source) fn infer(options: &Options, reader: &Reader, paths: &Arc<A
     let (location, path) = FileLocation::of(options, paths)?;
     let mut files: Vec<_> = location.list()?.files.into_iter().filter(|(_, stamp)| stamp.size > 0).collect();
     files.sort_by_key(|(_, stamp)| stamp.modified_ns);
-    let (mut inference, mut failures) = (Inference::default(), Vec::new());
+    let mut inference = Inference::default();
+    let mut failures = Vec::new();
     for (name, stamp) in files.iter().take(FILES) {
         let path = paths.check(location.root.join(name))?;
-        let is_log = path.extension().is_some_and(|extension| extension == "log").then_some(Format::Text);
+        let is_log = path.extension().is_some_and(|extension| extension == "log");
         let bytes = match &location.bucket {
             Some(bucket) => {
                 let part = |most: u64| bucket.read(&path, Some(0..stamp.size.min(most)));
@@ -53,22 +54,21 @@ pub(in crate::source) fn infer(options: &Options, reader: &Reader, paths: &Arc<A
                 sample.map_err(|error| named("read", &path, error))?
             }
         };
-        let is_log = is_log.filter(|_| !bytes.starts_with(b"{"));
-        let reader = reader.with(reader.format.or(Format::from_file_name(&path)).or(is_log), None, u64::MAX)?;
-        failures.extend(
-            inference.add(bytes.into(), &reader).err().map(|error| Error { place: None, ..error }.context(name)),
-        );
+        let fallback = (is_log && !bytes.starts_with(b"{")).then_some(Format::Text);
+        let reader = reader.with(reader.format.or(Format::from_file_name(&path)).or(fallback), None, u64::MAX)?;
+        if let Err(error) = inference.add(bytes.into(), &reader) {
+            failures.push(Error { place: None, ..error }.context(name));
+        }
     }
     for (name, _) in &files {
         for (column, given) in partitions(Path::new(name)).into_iter().rev() {
             inference.add_partition(column, given.text.ok().flatten().as_deref(), reader);
         }
     }
-    let columns = match files.is_empty() {
-        true => {
-            Err(Kind::Sql.error(format!("{} has no file to infer columns from", path.display())).hint("declare them"))
-        }
-        false => inference.columns().map_err(|error| failures.into_iter().next().unwrap_or(error)),
+    let columns = if files.is_empty() {
+        Err(Kind::Sql.error(format!("{} has no file to infer columns from", path.display())).hint("declare them"))
+    } else {
+        inference.columns().map_err(|error| failures.into_iter().next().unwrap_or(error))
     };
     columns.map_err(|error| options.blame("path", error))
 }

@@ -63,9 +63,9 @@ impl Flume {
             return Err(error.hint(format!("start Tidemill with --allow-listen {listen}")));
         }
         let addresses: Vec<SocketAddr> = (host, port).to_socket_addrs().map_err(failed)?.collect();
-        TcpListener::bind(&addresses[..])
-            .and_then(|listener| listener.set_nonblocking(true).map(|()| listener))
-            .map_err(failed)
+        let listener = TcpListener::bind(&addresses[..]).map_err(failed)?;
+        listener.set_nonblocking(true).map_err(failed)?;
+        Ok(listener)
     }
 
     /// Says whether the events are durable.
@@ -73,7 +73,11 @@ impl Flume {
         let origin = |offset: super::messages::MessageOffset| {
             format!("the agent {}, event {} of a call", peer.ip(), offset.number + 1)
         };
-        Ok(events.items.is_empty() || output.push(self.decoder.decode(&events, ("", 0), &output.schema(), origin)?))
+        if events.items.is_empty() {
+            return Ok(true);
+        }
+        let batch = self.decoder.decode(&events, ("", 0), &output.schema(), origin)?;
+        Ok(output.push(batch))
     }
 
     fn serve(&self, mut stream: TcpStream, peer: SocketAddr, output: &dyn SourceOutput) -> Result<()> {
@@ -81,9 +85,12 @@ impl Flume {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(POLL * 2))?;
         stream.set_write_timeout(Some(REBIND * 5))?;
-        let (mut frames, mut buffer, mut heard) = (RpcFramer::default(), vec![0; READ_BYTES], Instant::now());
-        let (mut zlib, mut is_first) = (None, true);
-        while output.pause(Duration::ZERO) && heard.elapsed() < SILENCE {
+        let mut frames = RpcFramer::default();
+        let mut buffer = vec![0; READ_BYTES];
+        let mut last_received = Instant::now();
+        let mut zlib = None;
+        let mut is_first = true;
+        while output.pause(Duration::ZERO) && last_received.elapsed() < SILENCE {
             let bytes = match stream.read(&mut buffer) {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted) =>
@@ -104,7 +111,10 @@ impl Flume {
             }
             while let Some((serial, call)) = frames.next()? {
                 let events = wire::read_call(&call, is_first)?;
-                let is_stored = events.map(|events| self.store(events.into(), peer, output)).transpose()?;
+                let is_stored = match events {
+                    Some(events) => Some(self.store(events.into(), peer, output)?),
+                    None => None,
+                };
                 let mut reply = wire::reply(serial, is_first, is_stored);
                 if let Some((_, encoder)) = zlib {
                     encoder.write_all(&reply).and_then(|()| encoder.flush())?;
@@ -113,24 +123,28 @@ impl Flume {
                 stream.write_all(&reply)?;
                 is_first = false;
             }
-            heard = Instant::now();
+            last_received = Instant::now();
         }
         Ok(())
     }
 
     fn accept(&self, listener: &TcpListener, output: &dyn SourceOutput) {
         std::thread::scope(|scope| {
-            let (mut agents, mut wait) = (Vec::new(), Duration::ZERO);
+            let mut agents = Vec::new();
+            let mut wait = Duration::ZERO;
             while output.pause(wait) {
                 agents.retain(|agent: &std::thread::ScopedJoinHandle<'_, ()>| !agent.is_finished());
-                let accepted = (agents.len() < MOST_AGENTS).then(|| listener.accept().ok()).flatten();
+                let accepted = if agents.len() < MOST_AGENTS { listener.accept().ok() } else { None };
                 wait = if accepted.is_some() { Duration::ZERO } else { POLL };
                 let Some((stream, peer)) = accepted else { continue };
                 let serve = move || {
-                    let served = self.serve(stream, peer, output);
-                    served.unwrap_or_else(|error| tracing::warn!("the Flume agent {peer} was cut off: {error}"));
+                    if let Err(error) = self.serve(stream, peer, output) {
+                        tracing::warn!("the Flume agent {peer} was cut off: {error}");
+                    }
                 };
-                agents.extend(std::thread::Builder::new().name("flume".into()).spawn_scoped(scope, serve));
+                if let Ok(agent) = std::thread::Builder::new().name("flume".into()).spawn_scoped(scope, serve) {
+                    agents.push(agent);
+                }
             }
         });
     }
@@ -142,7 +156,9 @@ impl Push for Flume {
         while output.pause(wait) {
             let bound = self.bind();
             output.report(bound.as_ref().err().map(ToString::to_string));
-            bound.iter().for_each(|listener| self.accept(listener, output));
+            if let Ok(listener) = &bound {
+                self.accept(listener, output);
+            }
             wait = REBIND;
         }
     }

@@ -42,25 +42,27 @@ impl RpcFramer {
                 Some((serial, 0)) => break Some(*serial),
                 Some((_, left)) => {
                     let Some(length) = take_u32(&mut ahead).map(|length| length as usize) else { break None };
-                    (self.body.len() + length <= LARGEST_FRAME).then_some(()).ok_or_else(too_large)?;
+                    if self.body.len() + length > LARGEST_FRAME {
+                        return Err(too_large());
+                    }
                     let Some(buffer) = ahead.split_off(..length) else { break None };
                     self.body.extend(buffer);
                     *left -= 1;
                 }
                 None => {
                     let Some((serial, count)) = take_u32(&mut ahead).zip(take_u32(&mut ahead)) else { break None };
-                    self.begun = Some(
-                        Some((serial, count as usize))
-                            .filter(|(_, count)| *count <= MOST_BUFFERS)
-                            .ok_or_else(too_large)?,
-                    );
+                    if count as usize > MOST_BUFFERS {
+                        return Err(too_large());
+                    }
+                    self.begun = Some((serial, count as usize));
                 }
             }
             rest = ahead;
         };
         self.unread.drain(..self.unread.len() - rest.len());
-        self.begun = self.begun.filter(|_| whole.is_none());
-        Ok(whole.map(|serial| (serial, std::mem::take(&mut self.body))))
+        let Some(serial) = whole else { return Ok(None) };
+        self.begun = None;
+        Ok(Some((serial, std::mem::take(&mut self.body))))
     }
 }
 
@@ -91,7 +93,12 @@ fn skip_handshake(rest: &mut &[u8]) -> Option<()> {
 }
 
 fn take_event(rest: &mut &[u8], events: &mut Messages) -> Option<()> {
-    each(rest, |rest| take_bytes(rest).zip(take_bytes(rest)).map(|(name, value)| events.header(name, Some(value))))?;
+    each(rest, |rest| {
+        let name = take_bytes(rest)?;
+        let value = take_bytes(rest)?;
+        events.header(name, Some(value));
+        Some(())
+    })?;
     events.push(BrokerMessage {
         value: Some(take_bytes(rest)?),
         offset: events.len() as i64,
@@ -102,7 +109,8 @@ fn take_event(rest: &mut &[u8], events: &mut Messages) -> Option<()> {
 
 /// The events of a call, or `None` if it is only a handshake.
 pub(super) fn read_call(mut call: &[u8], is_first: bool) -> Result<Option<Messages>> {
-    let (rest, mut events) = (&mut call, Messages::default());
+    let rest = &mut call;
+    let mut events = Messages::default();
     let greeted = if is_first { skip_handshake(rest) } else { Some(()) };
     let read = match greeted.and_then(|()| skip_metadata(rest)).and_then(|()| take_bytes(rest)) {
         Some(b"") => return Ok(None),
@@ -110,8 +118,10 @@ pub(super) fn read_call(mut call: &[u8], is_first: bool) -> Result<Option<Messag
         Some(b"appendBatch") => each(rest, |rest| take_event(rest, &mut events)),
         _ => None,
     };
-    let error = || Kind::Data.error("it sent a call that is not Flume's append or appendBatch");
-    read.filter(|()| rest.is_empty()).map(|()| Some(events)).ok_or_else(error)
+    if read.is_none() || !rest.is_empty() {
+        return Err(Kind::Data.error("it sent a call that is not Flume's append or appendBatch"));
+    }
+    Ok(Some(events))
 }
 
 /// The frame that answers a call. `is_stored` is `None` for a bare handshake.

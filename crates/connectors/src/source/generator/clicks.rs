@@ -15,7 +15,8 @@ const COUNTRIES: [&str; 8] = ["us", "in", "de", "br", "jp", "gb", "fr", "ng"];
 pub(super) fn column(seed: u64, name: &str, range: &GeneratedRange, ids: std::ops::Range<u64>) -> Option<ArrayRef> {
     let mut random = ChaCha8Rng::seed_from_u64(xxh3_64_with_seed(name.as_bytes(), seed));
     random.set_word_pos(ids.start.into());
-    let (first, draws) = (ids.start, ids.clone().map(|_| random.next_u32()).collect::<Vec<_>>());
+    let first = ids.start;
+    let draws = ids.clone().map(|_| random.next_u32()).collect::<Vec<_>>();
     let uniform = |id: u64| f64::from(draws[(id - first) as usize]) / (1u64 << 32) as f64;
     // Low numbers are the popular ones.
     let skewed = |id: u64, count: usize| (uniform(id).powi(3) * count as f64) as usize;

@@ -139,11 +139,8 @@ impl Pull for Generator {
         let lag = self.lag(read_limit);
         let Some(range) = self.next_range(read_limit) else { return Ok(OffsetRange { lag, ..OffsetRange::default() }) };
         let next = self.next.fetch_add(range.rows, Ordering::Relaxed) + range.rows;
-        let set = [
-            ("next".to_owned(), next.into()),
-            ("start".to_owned(), (*self.start_ms.get_or_init(|| range.start_ms)).into()),
-        ]
-        .into();
+        let start_ms = *self.start_ms.get_or_init(|| range.start_ms);
+        let set = [("next".to_owned(), next.into()), ("start".to_owned(), start_ms.into())].into();
         Ok(OffsetRange {
             range: Some(to_json(&range)?),
             bytes: range.rows * ROW_BYTES,
@@ -163,9 +160,9 @@ impl Pull for Generator {
             let first = range.first + part * BATCH_ROWS;
             let ids = first..(first + BATCH_ROWS).min(range.first + range.rows);
             let columns = schema.fields().iter().enumerate().map(|(index, field)| {
-                match self.column(field.name(), &range, ids.clone()).filter(|_| index < range.columns) {
-                    Some(column) => cast(&column, field.data_type()),
-                    None => Ok(new_null_array(field.data_type(), self.count(ids.clone()))),
+                match self.column(field.name(), &range, ids.clone()) {
+                    Some(column) if index < range.columns => cast(&column, field.data_type()),
+                    _ => Ok(new_null_array(field.data_type(), self.count(ids.clone()))),
                 }
             });
             Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect::<Result<_, _>>()?)?)

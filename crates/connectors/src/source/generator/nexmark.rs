@@ -77,7 +77,8 @@ impl Entity {
 
     /// The most events from `first` on that have `rows` of this kind.
     pub fn events_with(self, first: u64, rows: u64) -> u64 {
-        let (Range { start, end }, excluded) = (self.places(), self.before(first).saturating_add(rows));
+        let Range { start, end } = self.places();
+        let excluded = self.before(first).saturating_add(rows);
         (excluded / (end - start)).saturating_mul(EPOCH).saturating_add(start + excluded % (end - start)) - first
     }
 }
@@ -113,7 +114,8 @@ impl Dice {
 
     /// Three times in four, the hot one, which is `hot` places after a round number.
     fn person(&mut self, event: u64, hot: u64) -> u64 {
-        let (latest, active) = (event / EPOCH, (event / EPOCH + 1).min(ACTIVE_PEOPLE));
+        let latest = event / EPOCH;
+        let active = (event / EPOCH + 1).min(ACTIVE_PEOPLE);
         FIRST_ID
             + if self.below(4) > 0 {
                 latest / HOT_EVERY * HOT_EVERY + hot
@@ -144,10 +146,13 @@ impl Dice {
 /// A channel's name and address. Nine in ten of the others' addresses have the channel's number.
 static SITES: LazyLock<Vec<[String; 2]>> = LazyLock::new(|| {
     let site = |channel: u64| {
-        let (mut dice, number) = (Dice(channel), channel.checked_sub(HOT_CHANNELS.len() as u64));
+        let mut dice = Dice(channel);
+        let number = channel.checked_sub(HOT_CHANNELS.len() as u64);
         let folders = [(); 3].map(|()| dice.letters(3..6)).join("/");
-        let id =
-            number.filter(|_| dice.below(10) > 0).map(|number| format!("&channel_id={number}")).unwrap_or_default();
+        let id = match number {
+            Some(number) if dice.below(10) > 0 => format!("&channel_id={number}"),
+            _ => String::new(),
+        };
         let name =
             number.map_or_else(|| HOT_CHANNELS[channel as usize].to_owned(), |number| format!("channel-{number}"));
         [name, format!("https://www.nexmark.com/{folders}/item.htm?query=1{id}")]
@@ -176,8 +181,10 @@ impl Events {
             let salt = xxh3_64_with_seed(column.as_bytes(), self.seed);
             move |event: u64| Dice(mix(event) ^ salt)
         };
-        let (own, first_bid, channel, events) =
-            (dice(name), dice("initial_bid"), dice("channel"), entity.among(events));
+        let own = dice(name);
+        let first_bid = dice("initial_bid");
+        let channel = dice("channel");
+        let events = entity.among(events);
         let numbers = |value: &dyn Fn(u64) -> u64| {
             Arc::new(Int64Array::from_iter_values(events.clone().map(|event| value(event) as i64))) as ArrayRef
         };
@@ -185,7 +192,8 @@ impl Events {
             Arc::new(TimestampMillisecondArray::from_iter_values(events.clone().map(value))) as ArrayRef
         };
         let texts = |write: &dyn Fn(u64, Dice, &mut String) -> std::fmt::Result| {
-            let (mut column, mut text) = (StringViewBuilder::new(), String::new());
+            let mut column = StringViewBuilder::new();
+            let mut text = String::new();
             for event in events.clone() {
                 text.clear();
                 write(event, own(event), &mut text).ok()?;

@@ -11,7 +11,11 @@ use rdkafka::types::RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR as FOUND;
 #[inline]
 #[allow(unsafe_code)]
 pub(super) fn each(message: &BorrowedMessage<'_>, mut take: impl FnMut(&[u8], Option<&[u8]>)) {
-    let (mut all, mut name, mut value, mut size, mut at) = (null_mut(), null(), null(), 0, 0);
+    let mut all = null_mut();
+    let mut name = null();
+    let mut value = null();
+    let mut size = 0;
+    let mut at = 0;
     // SAFETY: what these calls find lives as long as the message, and each name ends in a zero.
     unsafe {
         let has_any = rd_kafka_message_headers(message.ptr(), &mut all) == FOUND;

@@ -37,13 +37,17 @@ struct KafkaSource {
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
-    let (owner, own) = ("a kafka stream", &["topics", "schema_registry"]);
+    let owner = "a kafka stream";
+    let own = &["topics", "schema_registry"];
     options.allow(owner, &[COMMON_OPTIONS, kafka::OPTIONS, own, partitioned::OPTIONS, Decoder::OPTIONS])?;
-    let (cluster, start) = (KafkaCluster::of(owner, options, context.access)?, Start::of(options)?);
+    let cluster = KafkaCluster::of(owner, options, context.access)?;
+    let start = Start::of(options)?;
     let mut topics: Vec<String> = options.list("topics").into_iter().map(str::to_owned).collect();
     topics.sort();
     topics.dedup();
-    topics.first().ok_or_else(|| Kind::Sql.error(format!("{owner} needs the option topics")))?;
+    if topics.is_empty() {
+        return Err(Kind::Sql.error(format!("{owner} needs the option topics")));
+    }
     let group = options.text("kafka.group.id").map(str::to_owned);
     let subscription = KafkaSubscription {
         cluster,

@@ -48,19 +48,20 @@ struct KafkaPrefetcher<'a> {
     is_delegated: bool,
 }
 
+/// Fetches into `queue` until it is closed.
 pub(super) fn prefetch(kafka: &KafkaSubscription, queue: &PrefetchQueue) -> Result<()> {
     let consumer = kafka.cluster.consumer(&kafka.group, FETCHING)?;
-    let (assigned, paused, ends, committed) = Default::default();
+
     let mut this = KafkaPrefetcher {
         kafka,
         queue,
         consumer,
-        assigned,
-        paused,
-        ends,
+        assigned: BTreeSet::new(),
+        paused: BTreeSet::new(),
+        ends: Offsets::new(),
         requested: 0,
         discovered: None,
-        committed,
+        committed: Offsets::new(),
         commits_skipped: 0,
         is_delegated: false,
     };
@@ -68,15 +69,18 @@ pub(super) fn prefetch(kafka: &KafkaSubscription, queue: &PrefetchQueue) -> Resu
         let may_fetch =
             |state: &PrefetchState| !state.is_full() && state.lost.is_none() && !(kafka.once && state.caught_up > 0);
         let state = queue.wait(POLL * 10, may_fetch);
-        let (is_closed, requested, fetches, may_skip) =
-            (state.is_closed, state.requested, may_fetch(&state), state.may_skip);
+        let is_closed = state.is_closed;
+        let requested = state.requested;
+        let fetches = may_fetch(&state);
+        let may_skip = state.may_skip;
         let split_readers = state.split_readers.clone();
         drop(state);
         if is_closed {
             this.commit(CommitMode::Sync);
             return Ok(());
         }
-        if split_readers.is_some() != std::mem::replace(&mut this.is_delegated, split_readers.is_some()) {
+        if this.is_delegated != split_readers.is_some() {
+            this.is_delegated = split_readers.is_some();
             this.unassign_all()?;
         }
         if may_skip
@@ -84,11 +88,10 @@ pub(super) fn prefetch(kafka: &KafkaSubscription, queue: &PrefetchQueue) -> Resu
             || this.discovered.is_none_or(|last| last.elapsed() > DISCOVERY_INTERVAL)
         {
             this.discover(requested)?;
-        } else if let Some(split_readers) = split_readers.filter(|_| fetches) {
+        } else if fetches && let Some(split_readers) = split_readers {
             let is_behind = this.fetch_remotely(&*split_readers)?;
-            drop(queue.wait(if is_behind { Duration::ZERO } else { REMOTE_FETCH_PAUSE }, |state| {
-                state.requested > requested
-            }));
+            let pause = if is_behind { Duration::ZERO } else { REMOTE_FETCH_PAUSE };
+            drop(queue.wait(pause, |state| state.requested > requested));
         } else if fetches {
             let has_any = this.fetch(POLL)?;
             this.report_progress(has_any)?;
@@ -106,7 +109,9 @@ impl KafkaPrefetcher<'_> {
         let paused = partition_list(self.paused.iter().map(|name| (&**name, Offset::Invalid)));
         let resumed = paused.and_then(|list| self.consumer.resume(&list));
         resumed.and_then(|()| self.consumer.unassign()).map_err(|error| self.failed(error))?;
-        (self.assigned, self.paused, self.discovered) = Default::default();
+        self.assigned.clear();
+        self.paused.clear();
+        self.discovered = None;
         Ok(())
     }
 
@@ -118,7 +123,8 @@ impl KafkaPrefetcher<'_> {
         let bytes =
             REMOTE_FETCH_BYTES.min(state.budget.saturating_sub(state.bytes()) / state.partitions.len().max(1) + 1);
         let request = |(name, partition): (&String, &PartitionBuffer)| {
-            let (from, end) = (partition.fetched.as_ref()?.number, *self.ends.get(name)?);
+            let from = partition.fetched.as_ref()?.number;
+            let end = *self.ends.get(name)?;
             (!self.has_fair_share(&state, partition)).then(|| KafkaFetchRequest {
                 partition: name.clone(),
                 from,
@@ -151,21 +157,28 @@ impl KafkaPrefetcher<'_> {
         partition.has_fair_share(if self.kafka.pauses { fair / 2 + 1 } else { usize::MAX })
     }
 
+    /// Asks Kafka for the partitions and their ends, assigns the new ones, and detects offsets that were lost.
     fn discover(&mut self, requested: u64) -> Result<()> {
-        let (kafka, consumer) = (self.kafka, &self.consumer);
-        let names = kafka.partitions(consumer, || (0..8).for_each(|_| _ = self.take_messages(Duration::ZERO)))?;
+        let kafka = self.kafka;
+        let consumer = &self.consumer;
+        // Polling lets the client report why it cannot reach a broker.
+        let poll = || {
+            for _ in 0..8 {
+                self.take_messages(Duration::ZERO).ok();
+            }
+        };
+        let names = kafka.partitions(consumer, poll)?;
         let firsts = kafka.offsets(consumer, &names, Offset::Beginning)?;
         let ends = kafka.offsets(consumer, &names, Offset::End)?;
-        let (mut starts, mut skipped) = (Vec::new(), Vec::new());
+        let mut starts = Vec::new();
+        let mut skipped = Vec::new();
         self.queue.update(|state| {
             let may_skip = std::mem::take(&mut state.may_skip);
             for (name, first) in &firsts {
-                let (partition, end) = (
-                    state.partitions.entry(name.clone()).or_insert_with(|| PartitionBuffer::starting(None)),
-                    ends.get(name).unwrap_or(first),
-                );
-                let (next, (topic, id)) =
-                    (partition.fetched.get_or_insert(MessageOffset::at(*first)).number, topic_and_id(name));
+                let partition = state.partitions.entry(name.clone()).or_insert_with(|| PartitionBuffer::starting(None));
+                let end = ends.get(name).unwrap_or(first);
+                let next = partition.fetched.get_or_insert(MessageOffset::at(*first)).number;
+                let (topic, id) = topic_and_id(name);
                 let lost = match next {
                     _ if next < *first => Some(format!(
                         "Kafka removed the offsets {next} to {} of {topic}, partition {id}, before they were read",
@@ -191,7 +204,9 @@ impl KafkaPrefetcher<'_> {
             state.is_discovered = true;
             state.error = None;
         });
-        starts.retain(|_| !self.is_delegated);
+        if self.is_delegated {
+            starts.clear();
+        }
         let skipped = partition_list(
             skipped.into_iter().filter(|name| self.assigned.contains(*name)).map(|name| (&**name, Offset::Invalid)),
         );
@@ -204,15 +219,19 @@ impl KafkaPrefetcher<'_> {
             consumer.incremental_assign(&fresh).map_err(|error| self.failed(error))?;
         }
         self.assigned.extend(starts.into_iter().map(|(name, _)| name.clone()));
-        (self.ends, self.requested, self.discovered) = (ends, requested, Some(Instant::now()));
+        self.ends = ends;
+        self.requested = requested;
+        self.discovered = Some(Instant::now());
         self.commit(CommitMode::Async);
         self.report_progress(true)
     }
 
-    /// Says whether there were any.
+    /// Moves the messages that the client has into the queue, and returns whether there were any.
     fn take_messages(&self, timeout: Duration) -> Result<bool, KafkaError> {
         let Some(first) = self.consumer.poll(timeout).transpose()? else { return Ok(false) };
-        let (mut state, mut next, mut count) = (self.queue.lock(), Some(first), 0);
+        let mut state = self.queue.lock();
+        let mut next = Some(first);
+        let mut count = 0;
         while let Some(first) = next.take() {
             let partition = state.partitions.entry(partition_of(&first)).or_default();
             // After a pause, the client may give again what it had given.
@@ -222,9 +241,12 @@ impl KafkaPrefetcher<'_> {
             }
             let outcome = loop {
                 count += 1;
-                match (count < AT_ONCE).then(|| self.consumer.poll(Duration::ZERO)).flatten().transpose() {
+                let polled = if count < AT_ONCE { self.consumer.poll(Duration::ZERO) } else { None };
+                match polled.transpose() {
                     Ok(Some(same)) if same.partition() == first.partition() && same.topic() == first.topic() => {
-                        (same.offset() >= from).then(|| copy(&same, &mut partition.open));
+                        if same.offset() >= from {
+                            copy(&same, &mut partition.open);
+                        }
                     }
                     other => break other,
                 }
@@ -236,30 +258,38 @@ impl KafkaPrefetcher<'_> {
     }
 
     fn fetch(&mut self, timeout: Duration) -> Result<bool> {
-        self.take_messages(timeout).or_else(|error| match error.rdkafka_error_code() {
+        let error = match self.take_messages(timeout) {
+            Ok(has_any) => return Ok(has_any),
+            Err(error) => error,
+        };
+        match error.rdkafka_error_code() {
             // Only a new discovery can tell whether something is wrong.
-            _ if is_transient(&error) => {
-                self.discovered = None;
-                Ok(false)
-            }
+            _ if is_transient(&error) => self.discovered = None,
             // The client has stopped reading some partition.
-            Some(Code::AutoOffsetReset | Code::OffsetOutOfRange) => self.unassign_all().map(|()| false),
-            _ => Err(self.failed(error)),
-        })
+            Some(Code::AutoOffsetReset | Code::OffsetOutOfRange) => self.unassign_all()?,
+            _ => return Err(self.failed(error)),
+        }
+        Ok(false)
     }
 
-    /// Notes how far each partition is, and answers the clock if none is behind.
+    /// Updates each partition's lag, and pauses those that have their share of the budget. If no other is behind, it
+    /// tells the clock that the queue has caught up.
     fn report_progress(&mut self, is_busy: bool) -> Result<()> {
         // The client's position also passes the ends of transactions, and what they aborted.
-        let passed = (!is_busy).then(|| offsets_in(&self.consumer.position()?)).transpose();
-        let passed = passed.map_err(|error| self.failed(error))?.unwrap_or_default();
+        let passed = if is_busy {
+            Offsets::new()
+        } else {
+            self.consumer.position().and_then(|list| offsets_in(&list)).map_err(|error| self.failed(error))?
+        };
         let saturated: BTreeSet<String> = self.queue.update(|state| {
             let saturated = state.partitions.iter().filter(|(_, partition)| self.has_fair_share(state, partition));
             let saturated: BTreeSet<String> = saturated.map(|(name, _)| name.clone()).collect();
             for (name, partition) in &mut state.partitions {
                 let end = self.ends.get(name).copied().unwrap_or(0);
                 // It may be a position from before the partition went back to its start.
-                passed.get(name).into_iter().for_each(|passed| partition.reached(MessageOffset::at(end.min(*passed))));
+                if let Some(passed) = passed.get(name) {
+                    partition.reached(MessageOffset::at(end.min(*passed)));
+                }
                 partition.is_behind = partition.fetched.as_ref().is_some_and(|offset| offset.number < end);
                 partition.unfetched.rows = partition.fetched.as_ref().map(|offset| (end - offset.number).max(0) as u64);
             }
@@ -281,6 +311,7 @@ impl KafkaPrefetcher<'_> {
         Ok(())
     }
 
+    /// Commits the consumed offsets to the group. Only lag monitors read them, so a failure is no error.
     fn commit(&mut self, mode: CommitMode) {
         let consumed =
             |(name, partition): (&String, &PartitionBuffer)| Some((name.clone(), partition.consumed.as_ref()?.number));

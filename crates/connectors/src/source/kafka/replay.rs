@@ -21,7 +21,8 @@ fn fetch(consumer: &Consumer, spans: &[(&str, &OffsetSpan)]) -> Result<Vec<Parti
     )?)?;
     let mut finder = PartitionFinder::new(spans.iter().map(|(name, _)| *name));
     let mut partitions: Vec<PartitionBuffer> = spans.iter().map(|_| PartitionBuffer::default()).collect();
-    let (mut unfinished, mut silent_since) = (spans.len(), None);
+    let mut unfinished = spans.len();
+    let mut silent_since = None;
     while unfinished > 0 {
         let Some(message) = next_message(consumer)? else {
             if silent_since.get_or_insert_with(Instant::now).elapsed() > TIMEOUT {
@@ -30,12 +31,14 @@ fn fetch(consumer: &Consumer, spans: &[(&str, &OffsetSpan)]) -> Result<Vec<Parti
             continue;
         };
         let Some(at) = finder.find(&message).filter(|at| !partitions[*at].has_ended) else { continue };
-        let (partition, (name, span)) = (&mut partitions[at], spans[at]);
+        let partition = &mut partitions[at];
+        let (name, span) = spans[at];
         if message.offset() < span.end.number {
             copy(&message, &mut partition.open);
             partition.added();
         }
-        (partition.has_ended, silent_since) = (message.offset() + 1 >= span.end.number, None);
+        partition.has_ended = message.offset() + 1 >= span.end.number;
+        silent_since = None;
         if partition.has_ended {
             unfinished -= 1;
             consumer.incremental_unassign(&partition_list([(name, Offset::Invalid)])?)?;

@@ -27,6 +27,7 @@ pub(super) struct KafkaSubscription {
     pub cluster: KafkaCluster,
     pub topics: Vec<String>,
     pub group: String,
+    /// Whether progress is committed to the group. A preview's is not.
     pub commits: bool,
     pub once: bool,
     /// Whether partitions are drained at a set rate, so that one must not take all the budget.
@@ -65,6 +66,7 @@ impl KafkaSubscription {
     }
 }
 
+/// Splits a name of the form `topic/partition`.
 pub(super) fn topic_and_id(partition: &str) -> (&str, i32) {
     partition.rsplit_once('/').and_then(|(topic, id)| Some((topic, id.parse().ok()?))).unwrap_or((partition, 0))
 }
@@ -129,7 +131,9 @@ impl<'a> PartitionFinder<'a> {
 #[inline]
 pub(super) fn copy(message: &BorrowedMessage<'_>, to: &mut Messages) {
     headers::each(message, |name, value| to.header(name, value));
-    let (value, key, time_ms) = (message.payload(), message.key(), message.timestamp().to_millis());
+    let value = message.payload();
+    let key = message.key();
+    let time_ms = message.timestamp().to_millis();
     to.push(BrokerMessage { value, key, sequence: "", offset: message.offset(), time_ms });
 }
 

@@ -27,14 +27,19 @@ struct UserRecord {
 
 fn unpacked(data: &[u8]) -> Option<AggregatedRecord> {
     let (body, digest) = data.strip_prefix(MAGIC)?.split_last_chunk::<16>()?;
-    (Md5::digest(body)[..] == digest[..]).then(|| AggregatedRecord::decode(body).ok())?
+    if Md5::digest(body)[..] != digest[..] {
+        return None;
+    }
+    AggregatedRecord::decode(body).ok()
 }
 
 /// Adds the record's messages whose offsets are `is_wanted`.
 pub(super) fn copy(record: &Record, is_wanted: impl Fn(&MessageOffset) -> bool, to: &mut Messages) {
-    let (data, sequence) = (record.data().as_ref(), record.sequence_number());
+    let data = record.data().as_ref();
+    let sequence = record.sequence_number();
     let time_ms = record.approximate_arrival_timestamp().and_then(|time| time.to_millis().ok());
-    let (packed, mut offset) = (unpacked(data), MessageOffset { sequence: sequence.to_owned(), number: 0 });
+    let packed = unpacked(data);
+    let mut offset = MessageOffset { sequence: sequence.to_owned(), number: 0 };
     let mut add = |value, key: Option<&str>| {
         if is_wanted(&offset) {
             to.push(BrokerMessage {
@@ -49,7 +54,9 @@ pub(super) fn copy(record: &Record, is_wanted: impl Fn(&MessageOffset) -> bool, 
     };
     match &packed {
         Some(AggregatedRecord { keys, messages }) => {
-            messages.iter().for_each(|inner| add(&inner.value, keys.get(inner.key as usize).map(String::as_str)))
+            for inner in messages {
+                add(&inner.value, keys.get(inner.key as usize).map(String::as_str));
+            }
         }
         None => add(data, record.partition_key()),
     }

@@ -94,7 +94,10 @@ impl KinesisStream {
     }
 
     pub async fn shards(&self) -> Result<Vec<Shard>> {
-        let (client, mut shards, mut token, start) = (self.client().await?, Vec::new(), None, Instant::now());
+        let client = self.client().await?;
+        let mut shards = Vec::new();
+        let mut token = None;
+        let start = Instant::now();
         loop {
             // A token stands for the stream, and may not be given with its name.
             let name = token.is_none().then(|| self.stream.clone());
@@ -169,7 +172,10 @@ impl KinesisStream {
     }
 
     pub async fn replay(&self, shard: &str, span: &OffsetSpan) -> Result<Vec<MessageRun>> {
-        let (mut partition, mut iterator, mut count, mut heard) = (PartitionBuffer::default(), None, 0, Instant::now());
+        let mut partition = PartitionBuffer::default();
+        let mut iterator = None;
+        let mut count = 0;
+        let mut last_received = Instant::now();
         let error = Kind::Data
             .error(format!("{} is needed again, and Kinesis has removed it", self.describe_offset(shard, &span.first)));
         while count < span.count {
@@ -177,15 +183,15 @@ impl KinesisStream {
             let PageReply::Page(page) =
                 self.page(shard, iterator.clone(), (Some(&from), None), span.count - count + 1).await?
             else {
-                if heard.elapsed() > TIMEOUT {
+                if last_received.elapsed() > TIMEOUT {
                     return Err(Kind::Unavailable.error(format!("the Kinesis stream {} keeps throttling", self.stream)));
                 }
                 tokio::time::sleep(BETWEEN_READS).await;
                 continue;
             };
-            page.records.iter().for_each(|record| {
-                aggregate::copy(record, |offset| *offset >= from && *offset < span.end, &mut partition.open)
-            });
+            for record in &page.records {
+                aggregate::copy(record, |offset| *offset >= from && *offset < span.end, &mut partition.open);
+            }
             count += partition.open.len();
             partition.added();
             partition.seal();
@@ -197,7 +203,8 @@ impl KinesisStream {
             if count < span.count && is_past {
                 return Err(error.hint("resume the query with SKIP BATCH"));
             }
-            (iterator, heard) = (page.iterator, Instant::now());
+            iterator = page.iterator;
+            last_received = Instant::now();
         }
         Ok(partition.runs.into())
     }

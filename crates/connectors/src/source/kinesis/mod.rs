@@ -30,11 +30,12 @@ const METADATA_COLUMNS: &[(&str, MetadataColumn)] = &[
 const START: &str = "/start";
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
-    let (owner, own) = ("a kinesis stream", &["stream", "region", "endpoint", "poll_interval"]);
+    let owner = "a kinesis stream";
+    let own = &["stream", "region", "endpoint", "poll_interval"];
     options.allow(owner, &[COMMON_OPTIONS, own, partitioned::OPTIONS, Decoder::OPTIONS])?;
     let is_region = |text: &str| text.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
     options.parse("region", |text| {
-        is_region(text).then_some(()).ok_or_else(|| Kind::Sql.error("it is not a region's name"))
+        if is_region(text) { Ok(()) } else { Err(Kind::Sql.error("it is not a region's name")) }
     })?;
     let start_ms = context.position.get(START).and_then(Value::as_i64).or(match Start::of(options)? {
         Start::Earliest => None,

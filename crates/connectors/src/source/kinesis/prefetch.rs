@@ -13,14 +13,14 @@ use crate::source::messages::MessageOffset;
 use crate::source::partitioned::{PartitionBuffer, PrefetchQueue, PrefetchState};
 
 const DISCOVERY_INTERVAL: Duration = Duration::from_secs(30);
-const LONGEST_REST: Duration = Duration::from_secs(5);
+const MAX_BACKOFF: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 struct ShardCursor {
     iterator: Option<String>,
     /// When it was last asked, and how long it should then be left.
     read: Option<Instant>,
-    rest: Duration,
+    delay: Duration,
     is_throttled: bool,
     /// Whether its next record should be the last one that was read.
     repeats: bool,
@@ -30,8 +30,8 @@ struct ShardCursor {
 
 impl ShardCursor {
     fn is_due(&self, requested: u64) -> bool {
-        let rest = if self.caught_up < requested && !self.is_throttled { BETWEEN_READS } else { self.rest };
-        self.read.is_none_or(|read| read.elapsed() >= rest)
+        let delay = if self.caught_up < requested && !self.is_throttled { BETWEEN_READS } else { self.delay };
+        self.read.is_none_or(|read| read.elapsed() >= delay)
     }
 }
 
@@ -73,26 +73,30 @@ fn readable(state: &PrefetchState) -> impl Iterator<Item = (&String, &PartitionB
 /// Says whether the shard has given all that it had at `requested_ms`.
 fn take(state: &mut PrefetchState, name: &str, page: &mut ShardFetch, repeats: bool, requested_ms: i64) -> bool {
     let Some(partition) = state.partitions.get_mut(name) else { return true };
-    let (from, mut warning) = (partition.fetched.clone(), None);
-    if let (Some(from), Some(first), true) = (&from, &page.first, repeats)
-        && *first != from.sequence
-    {
-        warning =
-            Some(format!("{name} no longer has the last record that was read, so later ones may have expired unread"));
+    let has_gap = repeats
+        && partition.fetched.as_ref().zip(page.first.as_ref()).is_some_and(|(from, first)| *first != from.sequence);
+    for run in page.runs.drain(..) {
+        partition.add(run);
     }
-    page.runs.drain(..).for_each(|run| partition.add(run));
     partition.has_ended = page.iterator.is_none();
     partition.is_behind = page.behind_ms > 0 && !partition.has_ended;
     partition.unfetched.ms = Some(if partition.is_behind { page.behind_ms } else { 0 });
     let has_all = partition.has_ended
         || if page.first.is_some() { page.arrived_ms > Some(requested_ms) } else { page.behind_ms == 0 };
-    warning.into_iter().for_each(|warning| warn(state, warning));
+    if has_gap {
+        warn(
+            state,
+            format!("{name} no longer has the last record that was read, so later ones may have expired unread"),
+        );
+    }
     has_all
 }
 
 pub(super) fn prefetch(kinesis: &KinesisStream, queue: &PrefetchQueue) -> Result<()> {
-    let (mut cursors, mut discovered) = (BTreeMap::<String, ShardCursor>::new(), None::<Instant>);
-    let (mut requested, mut requested_ms) = (0, 0);
+    let mut cursors = BTreeMap::<String, ShardCursor>::new();
+    let mut discovered = None::<Instant>;
+    let mut requested = 0;
+    let mut requested_ms = 0;
     loop {
         if discovered.is_none_or(|last| last.elapsed() > DISCOVERY_INTERVAL) {
             discover(kinesis, queue)?;
@@ -102,24 +106,29 @@ pub(super) fn prefetch(kinesis: &KinesisStream, queue: &PrefetchQueue) -> Result
         if state.is_closed {
             return Ok(());
         } else if state.requested > requested {
-            (requested, requested_ms) = (state.requested, now_ms());
+            requested = state.requested;
+            requested_ms = now_ms();
         }
         cursors.retain(|name, _| state.partitions.contains_key(name));
         let mut due: Vec<(String, Option<MessageOffset>)> = Vec::new();
-        let (fair, mut is_caught_up) = (state.budget.div_ceil(readable(&state).count().max(1)), true);
+        let fair = state.budget.div_ceil(readable(&state).count().max(1));
+        let mut is_caught_up = true;
         let is_stopped = state.is_full() || (kinesis.once && state.caught_up > 0);
         for (name, partition) in readable(&state) {
-            let (cursor, has_fair_share) =
-                (cursors.entry(name.clone()).or_default(), partition.has_fair_share(fair) && !kinesis.once);
+            let cursor = cursors.entry(name.clone()).or_default();
+            let has_fair_share = partition.has_fair_share(fair) && !kinesis.once;
             is_caught_up &= cursor.caught_up >= requested || has_fair_share;
-            due.extend(
-                (cursor.is_due(requested) && !has_fair_share && !is_stopped)
-                    .then(|| (name.clone(), partition.fetched.clone())),
-            );
+            if cursor.is_due(requested) && !has_fair_share && !is_stopped {
+                due.push((name.clone(), partition.fetched.clone()));
+            }
         }
         let split_readers = state.split_readers.clone();
         drop(state);
-        queue.update(|state| state.caught_up = if is_caught_up { requested } else { state.caught_up });
+        queue.update(|state| {
+            if is_caught_up {
+                state.caught_up = requested;
+            }
+        });
         if due.is_empty() {
             drop(queue.wait(BETWEEN_READS / 4, |state| state.requested > requested));
             continue;
@@ -138,7 +147,8 @@ pub(super) fn prefetch(kinesis: &KinesisStream, queue: &PrefetchQueue) -> Result
             let cursor = cursors.entry(name.clone()).or_default();
             cursor.read = Some(Instant::now());
             let Some(mut page) = reply? else {
-                cursor.rest = if cursor.is_throttled { (cursor.rest * 2).min(LONGEST_REST) } else { BETWEEN_READS * 2 };
+                cursor.delay =
+                    if cursor.is_throttled { (cursor.delay * 2).min(MAX_BACKOFF) } else { BETWEEN_READS * 2 };
                 cursor.is_throttled = true;
                 continue;
             };
@@ -148,14 +158,16 @@ pub(super) fn prefetch(kinesis: &KinesisStream, queue: &PrefetchQueue) -> Result
                 take(state, &name, &mut page, repeats, requested_ms)
             });
             // Not every Kinesis names a shard's children when it ends, but all of them list those.
-            discovered = discovered.filter(|_| page.iterator.is_some());
-            let rest = if page.behind_ms > 0 || page.first.is_some() { BETWEEN_READS } else { kinesis.poll_interval };
+            if page.iterator.is_none() {
+                discovered = None;
+            }
+            let delay = if page.behind_ms > 0 || page.first.is_some() { BETWEEN_READS } else { kinesis.poll_interval };
             let caught_up = if has_all { requested } else { cursor.caught_up };
             let repeats = repeats && page.first.is_none();
             *cursor = ShardCursor {
                 iterator: page.iterator,
                 read: cursor.read,
-                rest,
+                delay,
                 is_throttled: false,
                 repeats,
                 caught_up,

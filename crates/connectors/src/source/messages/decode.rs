@@ -34,7 +34,8 @@ impl Decoder {
         }
         for (field, metadata) in context.schema.fields().iter().filter_map(|field| Some((field, this.metadata(field)?)))
         {
-            let (found, name) = (field.data_type(), field.name());
+            let found = field.data_type();
+            let name = field.name();
             let (fits, wanted) = match metadata {
                 MetadataColumn::Key => (true, ""),
                 MetadataColumn::Source | MetadataColumn::Sequence => (found.is_string(), "VARCHAR"),
@@ -65,7 +66,8 @@ impl Decoder {
         origin: impl Fn(MessageOffset) -> String,
     ) -> Result<SourceBatch> {
         let own = schema.fields().iter().filter(|field| self.metadata(field).is_none()).cloned();
-        let (own, values) = (Arc::new(Schema::new(own.collect::<Vec<_>>())), &run.messages.values);
+        let own = Arc::new(Schema::new(own.collect::<Vec<_>>()));
+        let values = &run.messages.values;
         let mut traced = match &self.registry {
             _ if own.fields().is_empty() => {
                 let owners = run.items.clone().filter(|item| values.get(*item).is_some()).map(|item| item as u32);
@@ -80,7 +82,8 @@ impl Decoder {
             traced.batches = vec![concat_batches(schema, &traced.batches)?];
         }
         traced.rejects.sort_by_key(|(owner, _)| *owner);
-        let (mut batch, mut rejects) = (SourceBatch::default(), Vec::new());
+        let mut batch = SourceBatch::default();
+        let mut rejects = Vec::new();
         for (owner, mut reject) in traced.rejects {
             reject.error.place = Some(tidemill_common::Place { line: owner.into(), column: 1 });
             rejects.push(reject);
@@ -107,8 +110,8 @@ impl Decoder {
             rows.sort_unstable();
         }
         let (owners, picks): (Vec<u32>, Vec<Option<u32>>) = rows.into_iter().unzip();
-        let (values, picks) =
-            (concat_batches(own, &read.batches)?, (owners.len() > read.owners.len()).then(|| UInt32Array::from(picks)));
+        let values = concat_batches(own, &read.batches)?;
+        let picks = (owners.len() > read.owners.len()).then(|| UInt32Array::from(picks));
         let mut own_columns = values.columns().iter();
         let column = |field: &Arc<Field>| {
             let column = match (self.metadata(field), &picks) {
@@ -124,6 +127,7 @@ impl Decoder {
         };
         let all = RecordBatch::try_from_iter(schema.fields().iter().map(column).collect::<Result<Vec<_>>>()?)?;
         let mut traced = Traced { rejects: read.rejects, ..Traced::default() };
-        self.reader.adapt_traced(&all, &owners, schema, &mut traced).map(|()| traced)
+        self.reader.adapt_traced(&all, &owners, schema, &mut traced)?;
+        Ok(traced)
     }
 }

@@ -20,8 +20,8 @@ pub(super) use decode::Decoder;
 /// What holding a message costs besides its bytes.
 const OVERHEAD: usize = 48;
 
-/// A message's place in its partition. Kafka has only offsets. Kinesis has sequence numbers, and
-/// there the offset counts the messages that were packed into one record.
+/// A message's place in its partition. In Kafka, `number` is the offset and `sequence` is empty. In Kinesis, `sequence`
+/// is the record's sequence number, and `number` counts the messages that were aggregated into that record.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct MessageOffset {
     #[serde(default, skip_serializing_if = "String::is_empty")]
@@ -56,6 +56,7 @@ pub(super) struct BrokerMessage<'a> {
     pub time_ms: Option<i64>,
 }
 
+/// What a stream can declare as a column besides the fields of a message's value.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum MetadataColumn {
     Key,
@@ -223,16 +224,18 @@ impl MessageRun {
         self.messages.summary.as_deref().is_none_or(is_gapless)
     }
 
-    /// It in parts whose summaries are divisible.
+    /// Divides the run at each gap in its offsets, so that the summary of each part is divisible.
     pub fn gapless(&self) -> Vec<Self> {
-        let (items, messages): (Vec<usize>, _) = (self.items.clone().collect(), &self.messages);
+        let items: Vec<usize> = self.items.clone().collect();
+        let messages = &self.messages;
         let follows = |a: &usize, b: &usize| Self { items: *a..*a + 1, ..self.clone() }.end() == messages.offset(*b);
         items.chunk_by(follows).map(|part| Self { items: part[0]..part[0] + part.len(), ..self.clone() }).collect()
     }
 
     /// Takes out the messages before `offset`.
     pub fn take_before(&mut self, offset: &MessageOffset) -> Self {
-        let (start, mut end) = (self.items.start, self.items.end);
+        let start = self.items.start;
+        let mut end = self.items.end;
         while self.items.start < end {
             match self.items.start.midpoint(end) {
                 middle if self.messages.offset(middle) < *offset => self.items.start = middle + 1,

@@ -34,19 +34,23 @@ fn unframed(value: &[u8]) -> Option<(u32, &[u8])> {
 
 impl Registry {
     pub fn of(options: &Options, context: &SourceContext<'_>) -> Result<Option<Self>> {
-        let new = |_| Self { options: options.clone(), access: context.access.clone(), known: Mutex::default() };
-        let this = options.text(OPTION).map(new);
-        if let Some(this) = this.as_ref().filter(|_| context.connects) {
+        if options.text(OPTION).is_none() {
+            return Ok(None);
+        }
+        let this = Self { options: options.clone(), access: context.access.clone(), known: Mutex::default() };
+        if context.connects {
             this.get(&["schemas", "ids", "1"]).map_err(|error| options.blame(OPTION, error))?;
         }
-        Ok(this)
+        Ok(Some(this))
     }
 
     /// `None` if the registry says that there is no such thing.
     fn get(&self, path: &[&str]) -> Result<Option<Value>> {
         let (endpoint, client) = self.access.web(&self.options, OPTION, TIMEOUT)?;
         let mut url = endpoint.url.clone();
-        url.path_segments_mut().into_iter().for_each(|mut all| _ = all.pop_if_empty().extend(path));
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.pop_if_empty().extend(path);
+        }
         let (status, body) = block_on(async {
             let reply = client.get(url).send().await.map_err(|error| endpoint.failed(error))?;
             Ok::<_, tidemill_common::Error>((
@@ -91,7 +95,8 @@ impl Registry {
         items: Range<usize>,
         schema: &SchemaRef,
     ) -> Result<Traced> {
-        let (mut traced, mut framed) = (Traced::default(), Vec::new());
+        let mut traced = Traced::default();
+        let mut framed = Vec::new();
         for (item, value) in items.filter_map(|item| Some((item as u32, values.get(item)?))) {
             match unframed(value) {
                 Some((number, datum)) => framed.push((number, item, datum)),
@@ -103,8 +108,9 @@ impl Registry {
             // What spoils the file is in one value, so each is then read alone.
             if read_run(reader, &written, run, schema, &mut traced).is_err() {
                 for one @ (_, item, datum) in run {
-                    let read = read_run(reader, &written, &[*one], schema, &mut traced);
-                    read.unwrap_or_else(|error| traced.reject(*item, datum, error));
+                    if let Err(error) = read_run(reader, &written, &[*one], schema, &mut traced) {
+                        traced.reject(*item, datum, error);
+                    }
                 }
             }
         }
@@ -124,5 +130,5 @@ fn read_run(
     run.iter().try_for_each(|(.., datum)| datums.push(datum))?;
     let owners: Vec<u32> = run.iter().map(|(_, item, _)| *item).collect();
     let is_traced = traced.add_lines(reader.read(datums.into_file().into(), schema)?, &owners);
-    is_traced.then_some(()).ok_or_else(|| Kind::Data.error("the value is not one record"))
+    if is_traced { Ok(()) } else { Err(Kind::Data.error("the value is not one record")) }
 }

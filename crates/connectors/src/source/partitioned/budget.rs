@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use super::prefetch::PartitionBuffer;
 use crate::source::messages::MessageRun;
 
+/// What one batch may take from all the partitions together.
 #[derive(Clone, Copy)]
 pub(super) struct BatchBudget {
     pub rows: usize,
@@ -24,15 +25,22 @@ pub(super) struct PartitionShare {
 impl PartitionShare {
     /// Takes up to `rows` messages and about `bytes`, and returns how much of each that was.
     fn take(&mut self, rows: usize, bytes: usize) -> (usize, usize) {
-        let (mut rows_taken, mut bytes_taken) = (0, 0);
-        while let Some(run) = self.left.front_mut().filter(|_| rows_taken < rows && bytes_taken < bytes) {
+        let mut rows_taken = 0;
+        let mut bytes_taken = 0;
+        while rows_taken < rows
+            && bytes_taken < bytes
+            && let Some(run) = self.left.front_mut()
+        {
             let fitting = (bytes - bytes_taken).saturating_mul(run.items.len()).div_ceil(run.bytes());
             let most = if run.is_divisible() { fitting.min(rows - rows_taken) } else { usize::MAX };
             let end = run.items.start + most.min(run.items.len());
             let part = MessageRun { items: run.items.start..end, ..run.clone() };
-            (rows_taken, bytes_taken, run.items.start) =
-                (rows_taken + part.items.len(), bytes_taken + part.bytes(), end);
-            self.left.pop_front_if(|run| run.items.is_empty());
+            rows_taken += part.items.len();
+            bytes_taken += part.bytes();
+            run.items.start = end;
+            if run.items.is_empty() {
+                self.left.pop_front();
+            }
             self.taken.push(part);
         }
         self.rows += rows_taken;
@@ -40,7 +48,9 @@ impl PartitionShare {
     }
 }
 
-/// A share for each partition, in their order.
+/// A share for each partition, in their order. Each round divides what is left of the budget equally among the
+/// partitions that still have messages. A shard gets nothing while an ancestor has messages left, which keeps each
+/// key's order across a resharding.
 pub(super) fn share_budget(
     partitions: &BTreeMap<String, PartitionBuffer>,
     mut budget: BatchBudget,
@@ -63,11 +73,13 @@ pub(super) fn share_budget(
         let mut wanting: Vec<usize> = (0..shares.len()).filter(wants).collect();
         let Some(first) = budget.turn.checked_rem(wanting.len()) else { break };
         wanting.rotate_left(first);
-        let (rows, bytes) = ((budget.rows / wanting.len()).max(1), budget.bytes.div_ceil(wanting.len()));
+        let rows = (budget.rows / wanting.len()).max(1);
+        let bytes = budget.bytes.div_ceil(wanting.len());
         for at in wanting {
             let most_rows = rows.min(budget.rows).min(budget.rows_per_partition - shares[at].rows);
             let (rows, bytes) = shares[at].take(most_rows, bytes.min(budget.bytes));
-            (budget.rows, budget.bytes) = (budget.rows.saturating_sub(rows), budget.bytes.saturating_sub(bytes));
+            budget.rows = budget.rows.saturating_sub(rows);
+            budget.bytes = budget.bytes.saturating_sub(bytes);
         }
     }
     shares

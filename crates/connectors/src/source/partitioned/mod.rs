@@ -1,8 +1,10 @@
-//! A source whose broker keeps numbered messages in partitions: Kafka and Kinesis.
+//! The source for brokers that keep numbered messages in partitions: Kafka and Kinesis. Each supplies a [`Broker`].
 //!
-//! A thread fetches ahead, and the clock plans only what has been fetched, so it never waits for the
-//! network. Only the range is logged. Its messages are held until they are read, and are fetched again
-//! for a replay. While executors read the ranges, they also do the fetching, and give it summaries.
+//! A thread prefetches messages into a queue, and the clock plans only what is in it, so it never waits for the
+//! network. Only the offset range is logged. Its messages are cached until a query reads them, and are fetched again
+//! for a replay.
+//!
+//! On a cluster the executors fetch and keep the messages, and the queue holds only summaries of them.
 
 mod budget;
 mod prefetch;
@@ -39,11 +41,13 @@ const BACKFILL_BYTES: u64 = 16 << 20;
 const LEAST_BUDGET: usize = 1 << 20;
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
 
+/// What differs between Kafka and Kinesis: how messages are fetched, and how their places are named.
 pub(super) trait Broker: Send + Sync + 'static {
-    /// Fetches into `queue` until that is closed. After an error it is called again.
+    /// Runs on a thread of its own, and fetches into `queue` until that is closed. After an error it is called again,
+    /// with a backoff, and must go on from each partition's `fetched` offset.
     fn prefetch(&self, queue: &PrefetchQueue) -> Result<()>;
 
-    /// The messages of each span, once more.
+    /// The messages of each logged span, for a replay. It fails with the kind `Data` if the broker has removed them.
     fn fetch_again(&self, spans: &[(&str, &OffsetSpan)]) -> Result<Vec<Vec<MessageRun>>>;
 
     /// On an executor, serves the requests of the leader's `prefetch`, and leaves the fetched messages in `cache`.
@@ -52,6 +56,7 @@ pub(super) trait Broker: Send + Sync + 'static {
     /// What the metadata columns show for a partition: its topic and id, or its shard and zero.
     fn place<'a>(&self, partition: &'a str) -> (&'a str, i32);
 
+    /// A message's place, as errors and rejected rows name it.
     fn describe(&self, partition: &str, offset: &MessageOffset) -> String;
 }
 
@@ -67,6 +72,7 @@ struct PartitionedSource<B> {
     partition_rate: Option<u64>,
     once: bool,
     thread: OnceLock<Result<()>>,
+    /// The planned ranges that no query has read yet, oldest first.
     cached: Mutex<VecDeque<CachedRange>>,
     peeked: Mutex<Option<CachedRange>>,
     split_cache: SplitCache,
@@ -104,28 +110,31 @@ pub(super) fn open(
 fn prefetch_with_retry(broker: &impl Broker, queue: &PrefetchQueue) {
     let mut wait = Duration::ZERO;
     while !queue.wait(wait, |_| false).is_closed {
-        let followed = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| broker.prefetch(queue)));
-        let Err(error) = followed.unwrap_or_else(|_| Err(Kind::Internal.error("the client gave up"))) else { break };
-        let was_sound = queue
-            .update(|state| state.error.replace(Error { kind: Kind::Unavailable, place: None, ..error }).is_none());
-        wait = if was_sound { MAX_BACKOFF / 64 } else { (wait * 2).min(MAX_BACKOFF) };
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| broker.prefetch(queue)));
+        let Err(error) = outcome.unwrap_or_else(|_| Err(Kind::Internal.error("the client gave up"))) else { break };
+        let error = Error { kind: Kind::Unavailable, place: None, ..error };
+        let previous = queue.update(|state| state.error.replace(error));
+        wait = if previous.is_none() { MAX_BACKOFF / 64 } else { (wait * 2).min(MAX_BACKOFF) };
     }
     queue.update(|state| state.has_stopped = true);
 }
 
 impl<B: Broker> PartitionedSource<B> {
-    /// The partitions, with all that the broker has now and there is budget for if `waits`.
+    /// Starts the prefetch thread if need be, and locks its queue. With `waits`, it first waits until the thread has
+    /// fetched all that the broker has now, or has filled the budget.
     fn state(&self, budget: u64, waits: bool) -> Result<MutexGuard<'_, PrefetchState>> {
         let requested = self.queue.update(|state| {
-            state.budget = state
-                .budget
-                .max(budget.min(if self.once { BACKFILL_BYTES } else { u64::MAX }) as usize)
-                .max(LEAST_BUDGET);
-            state.requested += u64::from(waits && !(self.once && state.requested > 0));
+            let wanted = if self.once { budget.min(BACKFILL_BYTES) } else { budget };
+            state.budget = state.budget.max(wanted as usize).max(LEAST_BUDGET);
+            // A backfill takes only what the broker had at its first request.
+            if waits && !(self.once && state.requested > 0) {
+                state.requested += 1;
+            }
             state.requested
         });
         let start = || {
-            let (broker, queue) = (Arc::clone(&self.broker), Arc::clone(&self.queue));
+            let broker = Arc::clone(&self.broker);
+            let queue = Arc::clone(&self.queue);
             Ok(std::thread::Builder::new()
                 .name("fetch".into())
                 .spawn(move || prefetch_with_retry(&*broker, &queue))
@@ -150,6 +159,7 @@ impl<B: Broker> PartitionedSource<B> {
         }
     }
 
+    /// What a batch would take from each partition, and the range for that unless it is empty. It changes nothing.
     fn select(
         &self,
         state: &PrefetchState,
@@ -158,11 +168,9 @@ impl<B: Broker> PartitionedSource<B> {
         let most = |rows: Option<u64>| rows.map_or(usize::MAX, |rows| rows as usize);
         let rows_per_partition =
             most(self.partition_rate.map(|rate| rows_allowed(rate, read_limit.time, read_limit.interval_ms)));
-        let (rows, bytes, turn) = (
-            most(read_limit.max_rows),
-            read_limit.max_bytes as usize,
-            (read_limit.time.ms() / read_limit.interval_ms) as usize,
-        );
+        let rows = most(read_limit.max_rows);
+        let bytes = read_limit.max_bytes as usize;
+        let turn = (read_limit.time.ms() / read_limit.interval_ms) as usize;
         let shares = share_budget(&state.partitions, BatchBudget { rows, bytes, rows_per_partition, turn });
         let slice = |((name, partition), share): ((&String, &PartitionBuffer), &PartitionShare)| PartitionSlice {
             partition: name.clone(),
@@ -179,8 +187,8 @@ impl<B: Broker> PartitionedSource<B> {
             slices: state.partitions.iter().zip(&shares).map(slice).collect(),
         };
         let runs: Vec<_> = shares.iter().filter(|share| share.rows > 0).map(|share| share.taken.clone()).collect();
-        let range = (!runs.is_empty()).then(|| to_json(&range)).transpose()?;
-        Ok((shares, range.map(|range| (range, runs))))
+        let planned = if runs.is_empty() { None } else { Some((to_json(&range)?, runs)) };
+        Ok((shares, planned))
     }
 }
 
@@ -209,7 +217,8 @@ impl<B: Broker> Pull for PartitionedSource<B> {
         }
         if let Some((range, runs)) = planned {
             let mut cached = self.cached.lock();
-            (offsets.range, offsets.bytes) = (Some(range.clone()), bytes_of(&runs) as u64);
+            offsets.range = Some(range.clone());
+            offsets.bytes = bytes_of(&runs) as u64;
             if state.split_readers.is_none()
                 && !runs.iter().flatten().any(MessageRun::is_summary)
                 && cached.iter().map(|(_, runs)| bytes_of(runs)).sum::<usize>() <= 2 * state.budget
@@ -218,10 +227,14 @@ impl<B: Broker> Pull for PartitionedSource<B> {
             }
         }
         offsets.lag = state.lag(read_limit.now_ms);
-        state.unread = offsets.range.clone().or(state.unread.take());
+        if offsets.range.is_some() {
+            state.unread.clone_from(&offsets.range);
+        }
         state.mark_consumed();
         drop(state);
-        self.queue.update(|_| Ok(offsets))
+        // The queue has space again, which the prefetch thread may be waiting for.
+        self.queue.notify();
+        Ok(offsets)
     }
 
     fn peek(&self, read_limit: &ReadLimit<'_>) -> Result<Option<Value>> {
@@ -239,10 +252,10 @@ impl<B: Broker> Pull for PartitionedSource<B> {
         let peeked = self.peeked.lock().take().filter(|(other, _)| other == range && cached.is_none());
         let is_for_query = peeked.is_none();
         let at_hand = cached.or(peeked).filter(|(_, runs)| !runs.iter().flatten().any(MessageRun::is_summary));
-        let runs = at_hand.map_or_else(
-            || self.split_cache.take(&spans, |missing| self.broker.fetch_again(missing)),
-            |(_, runs)| Ok(runs),
-        )?;
+        let runs = match at_hand {
+            Some((_, runs)) => runs,
+            None => self.split_cache.take(&spans, |missing| self.broker.fetch_again(missing))?,
+        };
         let decode = |((partition, _), runs): (&(&str, &OffsetSpan), &Vec<MessageRun>)| {
             let origin = |offset| self.broker.describe(partition, &offset);
             parallel::map(runs.iter().collect(), |run| {
@@ -250,7 +263,8 @@ impl<B: Broker> Pull for PartitionedSource<B> {
             })
         };
         let decoded: Vec<Vec<SourceBatch>> = parallel::map(spans.iter().zip(&runs).collect(), decode)?;
-        let (mut batch, mut decoded) = (SourceBatch::default(), decoded.into_iter());
+        let mut batch = SourceBatch::default();
+        let mut decoded = decoded.into_iter();
         for PartitionSlice { partition, span, is_behind, has_ended } in &planned.slices {
             let mut part = BatchPartition {
                 name: partition.clone(),
@@ -258,14 +272,17 @@ impl<B: Broker> Pull for PartitionedSource<B> {
                 is_active: *is_behind || span.is_some(),
                 has_ended: *has_ended,
             };
-            for SourceBatch { rows, rejected, .. } in span.as_ref().and_then(|_| decoded.next()).unwrap_or_default() {
+            let batches = if span.is_some() { decoded.next().unwrap_or_default() } else { Vec::new() };
+            for SourceBatch { rows, rejected, .. } in batches {
                 part.rows += rows.iter().map(|rows| rows.num_rows()).sum::<usize>();
                 batch.rows.extend(rows);
                 batch.rejected.extend(rejected);
             }
             batch.partitions.push(part);
         }
-        is_for_query.then(|| self.was_read(range)).transpose()?;
+        if is_for_query {
+            self.was_read(range)?;
+        }
         Ok(batch)
     }
 

@@ -20,14 +20,16 @@ const RUN_BYTES: usize = 1 << 20;
 /// A summary may take more memory than the messages that it stands for.
 const MOST_RUNS: usize = 50_000;
 
+/// One partition's prefetched messages, and how far fetching, planning and reading have got. Each offset is exclusive.
 #[derive(Default)]
 pub(in crate::source) struct PartitionBuffer {
-    /// `None` means the start.
+    /// Up to where batches have taken messages. `None` means the partition's start.
     pub planned: Option<MessageOffset>,
     pub fetched: Option<MessageOffset>,
     /// Up to where queries have read.
     pub consumed: Option<MessageOffset>,
     pub runs: VecDeque<MessageRun>,
+    /// The newest messages, which `seal` turns into a run that batches can take.
     pub open: Messages,
     /// Whether the broker has more than was fetched.
     pub is_behind: bool,
@@ -56,7 +58,7 @@ impl PartitionBuffer {
         self.runs.len() >= MOST_RUNS || self.bytes() >= fair
     }
 
-    /// Follows the adding of messages to `open`.
+    /// Advances `fetched` after messages were pushed to `open`, and seals that if it is large enough.
     pub fn added(&mut self) {
         if let Some(last) = self.open.len().checked_sub(1).map(|last| self.open.offset(last)) {
             self.reached(MessageOffset { number: last.number + 1, ..last });
@@ -96,13 +98,15 @@ pub(in crate::source) struct PrefetchState {
     pub is_discovered: bool,
     /// How many bytes may wait.
     pub budget: usize,
-    /// A logical clock asks for all that the broker has now, and the thread answers once that is fetched.
+    /// Counts catch-up requests. A logical clock makes one for each batch, to get all that the broker has by then.
     pub requested: u64,
+    /// The latest request for which the thread has fetched everything.
     pub caught_up: u64,
     /// What the thread is retrying.
     pub error: Option<Error>,
     /// What was removed before it was read. Nothing is fetched or planned while this is set.
     pub lost: Option<String>,
+    /// Set when the user has said to go on without the lost messages.
     pub may_skip: bool,
     pub warning: Option<String>,
     /// The last planned range, until a query has read it.
@@ -120,18 +124,24 @@ impl PrefetchState {
 
     pub fn mark_read(&mut self, range: &Value, spans: &[(&str, &OffsetSpan)]) {
         for (name, span) in spans {
-            let partition =
-                self.partitions.get_mut(*name).filter(|partition| partition.consumed.as_ref() < Some(&span.end));
-            partition.into_iter().for_each(|partition| partition.consumed = Some(span.end.clone()));
+            if let Some(partition) = self.partitions.get_mut(*name)
+                && partition.consumed.as_ref() < Some(&span.end)
+            {
+                partition.consumed = Some(span.end.clone());
+            }
         }
-        self.unread.take_if(|unread| unread == range);
+        if self.unread.as_ref() == Some(range) {
+            self.unread = None;
+        }
         self.mark_consumed();
     }
 
-    /// Once every range is read, all that was planned is done with.
+    /// Once every planned range has been read, counts all that was planned as consumed.
     pub fn mark_consumed(&mut self) {
         if self.unread.is_none() {
-            self.partitions.values_mut().for_each(|partition| partition.consumed = partition.planned.clone());
+            for partition in self.partitions.values_mut() {
+                partition.consumed = partition.planned.clone();
+            }
         }
     }
 
@@ -157,6 +167,7 @@ impl PrefetchState {
     }
 }
 
+/// The state that the clock and the prefetch thread share, and on whose changes each can wait.
 #[derive(Default)]
 pub(in crate::source) struct PrefetchQueue {
     state: Mutex<PrefetchState>,
@@ -168,10 +179,15 @@ impl PrefetchQueue {
         self.state.lock()
     }
 
+    /// Changes the state, and wakes whoever waits for it.
     pub fn update<T>(&self, change: impl FnOnce(&mut PrefetchState) -> T) -> T {
         let result = change(&mut self.lock());
-        self.changed.notify_all();
+        self.notify();
         result
+    }
+
+    pub fn notify(&self) {
+        self.changed.notify_all();
     }
 
     /// Waits for up to `timeout` until `is_ready`, or the source is dropped.

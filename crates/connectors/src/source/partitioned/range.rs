@@ -5,7 +5,8 @@ use tidemill_common::{Options, Result};
 
 use crate::source::messages::MessageOffset;
 
-/// The messages from `first` up to `end`.
+/// The messages of one partition from `first` up to, and not including, `end`. Offsets can have gaps, so they are
+/// counted too.
 #[derive(Clone, Serialize, Deserialize)]
 pub(in crate::source) struct OffsetSpan {
     pub first: MessageOffset,
@@ -13,6 +14,7 @@ pub(in crate::source) struct OffsetSpan {
     pub count: usize,
 }
 
+/// What a batch takes from one partition. Idle partitions are listed too, since they bear on the watermark.
 #[derive(Serialize, Deserialize)]
 pub(super) struct PartitionSlice {
     #[serde(rename = "lane")]
@@ -25,6 +27,7 @@ pub(super) struct PartitionSlice {
     pub has_ended: bool,
 }
 
+/// What a batch takes from all the partitions.
 #[derive(Serialize, Deserialize)]
 pub(super) struct PartitionedRange {
     /// How many of the stream's columns it is read with.
