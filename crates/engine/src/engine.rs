@@ -195,6 +195,12 @@ impl Engine {
 
     /// Runs `count` batches of the manual clock, and waits for every query and sink that is running.
     pub fn tick(&self, count: u64) -> Result<i64> {
+        self.cut_batches(count)?;
+        self.settle()
+    }
+
+    /// Cuts `count` batches of the manual clock, and does not wait for the queries.
+    pub fn cut_batches(&self, count: u64) -> Result<()> {
         let shared = &self.shared;
         if !matches!(shared.config().clock, Clock::Manual) {
             return Err(Kind::Conflict.error("the clock is not manual").hint("start the server with --clock manual"));
@@ -211,7 +217,18 @@ impl Engine {
             }
             cutter.log(shared)?;
         }
-        self.settle()
+        Ok(())
+    }
+
+    /// The async form of [`Self::settle`].
+    pub async fn settled(&self) -> Result<i64> {
+        let time = self.time();
+        self.shared.poll_until(|core| core.is_settled(time).then_some(time)).await
+    }
+
+    /// Stops on a signal.
+    pub fn stop_promptly(&self) -> Result<()> {
+        self.stop()
     }
 
     /// Waits until every running query and sink has finished the latest batch, and returns its time.

@@ -2,7 +2,6 @@
 //! when there is no room.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use bytes::Bytes;
 use tidemill_common::units::format_size;
@@ -11,7 +10,6 @@ use tidemill_connectors::source::Batch;
 use tidemill_formats::Format;
 use tidemill_sql::{Name, ObjectKind, TableShape};
 use tidemill_storage::resident_bytes;
-use tokio_util::sync::CancellationToken;
 
 use crate::catalog::{Body, Object, Stream};
 use crate::core::Core;
@@ -141,9 +139,9 @@ impl Engine {
 
     /// Waits until the running queries that read the rows, directly or not, and their sinks have
     /// finished the batch that took them.
-    pub fn await_processed(&self, receipt: &Receipt, cancel: &CancellationToken) -> Result<()> {
+    pub async fn await_processed(&self, receipt: &Receipt) -> Result<()> {
         let mut taken_by = None;
-        let mut is_processed = |core: &Core| {
+        let is_processed = |core: &Core| {
             let Some(stream) =
                 core.ledger.streams.get(&receipt.stream).filter(|_| !core.catalog.readers(receipt.stream).is_empty())
             else {
@@ -163,9 +161,6 @@ impl Engine {
             }
             Some(())
         };
-        while !cancel.is_cancelled() && self.shared.wait_for(Some(Duration::from_secs(1)), &mut is_processed)?.is_none()
-        {
-        }
-        Ok(())
+        self.shared.poll_until(is_processed).await
     }
 }

@@ -92,13 +92,22 @@ fn version_at(name: &str, ledger: &QueryLedger, time: i64) -> Result<Version> {
 }
 
 impl Engine {
+    /// Waits a while for a query to be back where it was before this start.
+    pub async fn await_replay(&self, query: &str) {
+        let Ok(id) = self.shared.catalog().find(ObjectKind::Query, &Name::new(query)).map(|query| query.id) else {
+            return;
+        };
+        let replayed = self.shared.poll_until(|core| core.is_current(id, self.shared.recovered).then_some(()));
+        tokio::time::timeout(crate::shared::REPLAY_PATIENCE, replayed).await.ok();
+    }
+
     fn with_query<T>(
         &self,
         name: &str,
         read: impl FnOnce(&Core, crate::Id, &QueryLedger, SchemaRef) -> Result<T>,
     ) -> Result<T> {
         let name = Name::new(name);
-        self.shared.await_replay(self.shared.catalog().find(ObjectKind::Query, &name)?.id)?;
+
         let core = self.shared.core.lock();
         let object = core.catalog.find(ObjectKind::Query, &name)?;
         let found = core.ledger.queries.get(&object.id).zip(object.schema());

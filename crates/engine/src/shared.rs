@@ -27,7 +27,7 @@ use crate::{Clock, Config, Id};
 pub const STACK_BYTES: usize = 128 << 20;
 
 /// How long a read waits for a restart's replay before it answers with what there is.
-const REPLAY_PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const REPLAY_PATIENCE: Duration = Duration::from_secs(30);
 
 /// What never changes while an engine runs.
 pub(crate) struct Environment {
@@ -165,6 +165,15 @@ impl Shared {
                 Some(deadline) => _ = self.changed.wait_until(&mut core, deadline),
                 None => self.changed.wait(&mut core),
             }
+        }
+    }
+
+    pub async fn poll_until<T>(&self, mut ready: impl FnMut(&Core) -> Option<T>) -> Result<T> {
+        loop {
+            if let Some(value) = self.wait_for(Some(Duration::ZERO), &mut ready)? {
+                return Ok(value);
+            }
+            tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 
