@@ -7,6 +7,7 @@ mod earlier_results;
 mod event_time;
 mod examples;
 mod formats;
+mod isolation;
 mod limits;
 mod observing;
 mod outsiders;

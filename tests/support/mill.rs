@@ -122,6 +122,8 @@ impl Mill {
 
     /// The batches after `after` as lines that start with the time, sorted within each batch.
     pub fn try_batches(&self, query: &str, after: i64) -> Result<Vec<String>> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        runtime.block_on(self.engine().await_replay(query));
         let mut all = Vec::new();
         for batch in self.engine().batches(query, Some(after))?.batches {
             let mut rows = lines(&batch.rows(0, usize::MAX)?);

@@ -154,6 +154,13 @@ impl Server {
         std::fs::read_to_string(self.about_process("stat")).unwrap().split(' ').nth(13).unwrap().parse().unwrap()
     }
 
+    /// How many of its threads have this name.
+    pub fn threads_named(&self, name: &str) -> usize {
+        let threads = std::fs::read_dir(self.about_process("task")).unwrap().flatten();
+        let names = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("comm")).ok());
+        names.filter(|found| found.trim_end() == name).count()
+    }
+
     pub fn running_threads(&self) -> usize {
         let threads = std::fs::read_dir(self.about_process("task")).unwrap().flatten();
         threads

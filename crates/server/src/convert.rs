@@ -10,6 +10,7 @@ use tidemill_common::Kind;
 use tidemill_engine::Column;
 
 use crate::App;
+use crate::admission::Workload;
 use crate::body::LARGEST_BODY;
 use crate::error::Failure;
 use crate::openapi::shapes;
@@ -35,7 +36,7 @@ pub(crate) async fn convert(State(app): State<App>, call: Call, body: Body) -> R
     let writer = call.parameters(&[ESCAPE_FORMULAS], |given| render::negotiate(&call, given))?;
     let body = app.bodies.read(&call, body, LARGEST_BODY).await?;
     let turn = app.bodies.turn(&body).await;
-    app.run(move |engine, _| {
+    app.run(Workload::Parse, move |engine, _| {
         let _turn = turn;
         let given: Rows<'_> = serde_json::from_slice(&body)
             .map_err(|error| Kind::Request.error(format!("the body is not an object of columns and rows: {error}")))?;

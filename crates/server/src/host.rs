@@ -12,6 +12,7 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
 use crate::access::{Access, Tokens};
+use crate::admission::BLOCKING_THREADS;
 use crate::flags::Listen;
 use crate::listen::Tls;
 use crate::{Port, Settings};
@@ -97,7 +98,12 @@ impl Host {
 
     pub fn serve(self, engine: Arc<Engine>) -> Result<Hosting> {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
-        let runtime = builder.thread_name("http").thread_stack_size(STACK_BYTES).enable_all().build()?;
+        let runtime = builder
+            .thread_name("http")
+            .thread_stack_size(STACK_BYTES)
+            .max_blocking_threads(BLOCKING_THREADS)
+            .enable_all()
+            .build()?;
         let port = |(listener, access)| {
             let _inside = runtime.enter();
             tokio::net::TcpListener::from_std(listener).map(|listener| Port { listener, access })

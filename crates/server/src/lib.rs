@@ -5,6 +5,8 @@
 #![cfg_attr(not(feature = "postgres-port"), allow(dead_code, unused_variables))]
 
 mod access;
+mod admission;
+mod app;
 mod body;
 mod cluster_flags;
 mod console;
@@ -15,6 +17,7 @@ mod host;
 mod listen;
 mod metrics;
 mod objects;
+mod open_previews;
 mod openapi;
 mod operations;
 #[cfg(feature = "postgres-port")]
@@ -30,7 +33,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use axum::{Router, middleware};
-use tidemill_common::{Error, Kind, Result};
+use tidemill_common::{Error, Kind};
 use tidemill_engine::{CancellationToken, Engine};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -38,7 +41,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use access::Access;
-use error::Failure;
+use app::App;
 pub use host::{Host, Hosting};
 use listen::Tls;
 
@@ -65,28 +68,6 @@ impl Settings {
     fn no_place(&self) -> Error {
         let error = Kind::Backlog.error(format!("the server has {} connections already", self.max_connections));
         error.hint("close some, or raise --max-connections")
-    }
-}
-
-#[derive(Clone)]
-struct App {
-    engine: Arc<Engine>,
-    /// Ends the replies that would otherwise stay open.
-    closing: CancellationToken,
-    bodies: Arc<body::Bodies>,
-    previews: Arc<previews::Previews>,
-}
-
-impl App {
-    /// Runs blocking work. Its token is cancelled if the client goes away or the server closes.
-    async fn run<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Engine, &CancellationToken) -> Result<T> + Send + 'static,
-    ) -> Result<T, Failure> {
-        let (engine, cancel) = (Arc::clone(&self.engine), self.closing.child_token());
-        let _on_leaving = cancel.clone().drop_guard();
-        let finished = tokio::task::spawn_blocking(move || work(&engine, &cancel)).await;
-        Ok(finished.map_err(|error| Kind::Internal.error(error.to_string()))??)
     }
 }
 
@@ -127,8 +108,7 @@ async fn serve(
     settings: Settings,
     closing: CancellationToken,
 ) {
-    let bodies = Arc::new(body::Bodies::new(engine.config(), settings.client_timeout));
-    let app = App { engine, closing: closing.clone(), bodies, previews: Arc::default() };
+    let app = App::new(engine, settings.client_timeout, closing.clone());
     #[cfg(feature = "postgres-port")]
     if let Some(port) = postgres {
         tokio::spawn(postgres::accept(port, app.clone(), settings.clone()));

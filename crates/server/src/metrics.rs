@@ -14,6 +14,7 @@ use tidemill_sql::ObjectKind;
 use tidemill_sql::ObjectKind::{Query, Sink, Stream, Table};
 
 use crate::App;
+use crate::admission::Workload;
 use crate::error::Failure;
 
 const STATES: [&str; 4] = ["running", "paused", "retrying", "failed"];
@@ -129,7 +130,7 @@ impl Collector for Statuses {
 #[utoipa::path(get, path = "/metrics",
     responses((status = 200, description = "The metrics", body = String, content_type = "application/openmetrics-text")))]
 pub(crate) async fn metrics(State(app): State<App>) -> Result<Response, Failure> {
-    app.run(|engine, _| {
+    app.run(Workload::Status, |engine, _| {
         let (mut registry, mut text) = (Registry::default(), String::new());
         registry.register_collector(Box::new(Statuses(
             [Query, Stream, Sink, Table].map(|kind| (kind, engine.statuses(kind))),

@@ -9,6 +9,7 @@ use tidemill_sql::{Action, Alteration, Name, ObjectKind, Skip};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+use crate::admission::Workload;
 use crate::error::Failure;
 use crate::openapi::shapes;
 use crate::request::Call;
@@ -23,14 +24,14 @@ macro_rules! objects {
         /// List them, in order of name
         #[utoipa::path(get, path = $all, responses((status = 200, description = "Their statuses", body = Vec<$status>)))]
         async fn $list(State(app): State<App>) -> Result<Response, Failure> {
-            app.run(|engine, _| Ok(render::value(&engine.statuses(ObjectKind::$kind)))).await
+            app.run(Workload::Status, |engine, _| Ok(render::value(&engine.statuses(ObjectKind::$kind)))).await
         }
 
         /// Give its status
         #[utoipa::path(get, path = $one, params(("name" = String, Path)),
             responses((status = 200, description = "Its status", body = $status)))]
         async fn $read(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-            app.run(move |engine, _| Ok(render::value(&engine.status(ObjectKind::$kind, &call.name)?))).await
+            app.run(Workload::Status, move |engine, _| Ok(render::value(&engine.status(ObjectKind::$kind, &call.name)?))).await
         }
 
         /// Drop it
@@ -46,7 +47,7 @@ macro_rules! objects {
             responses((status = 200, description = "In an order in which they can be dropped", body = Vec<Dependent>)))]
         async fn $list_dependents(State(app): State<App>, call: Call) -> Result<Response, Failure> {
             call.parameters(&[], |_| Ok(()))?;
-            app.run(move |engine, _| Ok(render::value(&engine.dependents(ObjectKind::$kind, &call.name)?))).await
+            app.run(Workload::Status, move |engine, _| Ok(render::value(&engine.dependents(ObjectKind::$kind, &call.name)?))).await
         }
 
         OpenApiRouter::new().routes(routes!($list)).routes(routes!($read, $delete)).routes(routes!($list_dependents))
@@ -108,7 +109,7 @@ pub(crate) fn routes() -> OpenApiRouter<App> {
 async fn drop_object(app: App, call: Call, kind: ObjectKind) -> Result<StatusCode, Failure> {
     let cascade = call.parameters(&["cascade"], |parameters| parameters.flag("cascade"))?.unwrap_or(false);
     let action = Action::Drop { kind, name: Name::new(call.name), if_exists: false, cascade };
-    app.run(move |engine, cancel| {
+    app.run(Workload::Control, move |engine, cancel| {
         engine.execute(vec![action.into()], Origin::Route, cancel).map(|_| StatusCode::NO_CONTENT)
     })
     .await
@@ -118,13 +119,14 @@ async fn drop_object(app: App, call: Call, kind: ObjectKind) -> Result<StatusCod
 #[utoipa::path(get, path = "/v1/queries/{name}/stats", params(("name" = String, Path)),
     responses((status = 200, description = "Its figures", body = QueryStats)))]
 async fn stats(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    app.run(move |engine, _| Ok(render::value(&engine.stats(&call.name)?))).await
+    app.run(Workload::Status, move |engine, _| Ok(render::value(&engine.stats(&call.name)?))).await
 }
 
 async fn alter_query(app: App, name: String, alteration: Alteration) -> Result<Response, Failure> {
-    app.run(move |engine, cancel| {
-        let action = Action::Alter { kind: ObjectKind::Query, name: Name::new(&name), if_exists: false, alteration };
-        engine.execute(vec![action.into()], Origin::Route, cancel)?;
+    let action = Action::Alter { kind: ObjectKind::Query, name: Name::new(&name), if_exists: false, alteration };
+    let statements = vec![action.into()];
+    app.run(Workload::of(&statements), move |engine, cancel| {
+        engine.execute(statements, Origin::Route, cancel)?;
         Ok(render::value(&engine.status(ObjectKind::Query, &name)?))
     })
     .await
@@ -155,7 +157,7 @@ async fn resume(State(app): State<App>, call: Call) -> Result<Response, Failure>
 
 async fn rejected(app: App, call: Call, kind: ObjectKind) -> Result<Response, Failure> {
     let limit = recent_limit(call.parameters(&["limit"], |given| given.number("limit", 0))?);
-    app.run(move |engine, _| render::reply(engine.rejected(kind, &call.name, limit)?, None)).await
+    app.run(Workload::Fetch, move |engine, _| render::reply(engine.rejected(kind, &call.name, limit)?, None)).await
 }
 
 /// Give the latest rows that a query has rejected

@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 
 use crate::App;
 use crate::access::Role;
+use crate::admission::Workload;
 use crate::error::Failure;
 use crate::request::Call;
 
@@ -43,13 +44,13 @@ pub(crate) async fn health() -> Json<Health> {
 /// It answers 503 while queries replay after a start, while its log cannot be written, and while it stops.
 #[utoipa::path(get, path = "/readyz", responses((status = 200, description = "It is", body = Health)))]
 pub(crate) async fn ready(State(app): State<App>) -> Result<Json<Health>, Failure> {
-    app.run(|engine, _| engine.check_ready().map(|()| Json(Health { status: "ready" }))).await
+    app.run(Workload::Status, |engine, _| engine.check_ready().map(|()| Json(Health { status: "ready" }))).await
 }
 
 /// Describe the server and its clock
 #[utoipa::path(get, path = "/v1/server", responses((status = 200, description = "The server", body = Server)))]
 pub(crate) async fn server(State(app): State<App>, Call { role, .. }: Call) -> Result<Json<Server>, Failure> {
-    app.run(move |engine, _| {
+    app.run(Workload::Status, move |engine, _| {
         let clock = if matches!(engine.config().clock, Clock::Manual) { "manual" } else { "wall" };
         let (version, batch_interval_ms) = (env!("CARGO_PKG_VERSION"), engine.config().batch_interval);
         Ok(Json(Server { version, clock, batch_interval_ms, time_ms: engine.time(), role }))
@@ -67,7 +68,7 @@ pub(crate) struct Executors {
 /// List the executors, with their shards and their load
 #[utoipa::path(get, path = "/v1/executors", responses((status = 200, description = "The executors", body = Executors)))]
 pub(crate) async fn executors(State(app): State<App>, _: Call) -> Result<Json<Executors>, Failure> {
-    app.run(|engine, _| {
+    app.run(Workload::Status, |engine, _| {
         Ok(Json(Executors { is_cluster: engine.cluster_address().is_some(), executors: engine.executors() }))
     })
     .await

@@ -1,8 +1,6 @@
 //! A SELECT shown live, as server-sent events. A preview lasts as long as its connection.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
-use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use axum::body::Body;
@@ -10,7 +8,7 @@ use axum::extract::State;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use futures::stream;
-use parking_lot::Mutex;
+
 use serde_json::json;
 use tidemill_common::{Kind, Result};
 use tidemill_engine::{CancellationToken, Engine, Origin, Preview, Reply, columns};
@@ -18,74 +16,69 @@ use tidemill_formats::write::json_rows;
 use tidemill_sql::{Action, Statement, parse};
 use tokio::sync::mpsc;
 
+use crate::App;
+use crate::admission::Workload;
 use crate::error::Failure;
+use crate::open_previews::{OpenPreviews, PreviewResult};
 use crate::openapi::shapes;
 use crate::render::{self, ESCAPE_FORMULAS};
 use crate::request::Call;
-use crate::{App, statements};
+use crate::statements::{SqlBody, sql_of};
 
-const MOST_PREVIEWS: usize = 64;
 const SHOWN_ROWS: usize = 1000;
 
-/// Each open preview's latest batch that had rows, and how many previews there have been.
-#[derive(Default)]
-pub(crate) struct Previews(Mutex<(HashMap<String, Latest>, u64)>);
-
-type Latest = (Option<i64>, Reply);
-
-/// A preview's place in the list. Dropping it ends the preview.
-struct Open {
-    previews: Arc<Previews>,
-    id: String,
-    cancel: CancellationToken,
-}
-
-impl Drop for Open {
-    fn drop(&mut self) {
-        self.cancel.cancel();
-        self.previews.0.lock().0.remove(&self.id);
+/// Keeps a batch for download, and gives the event that shows its first rows.
+fn batch_event(previews: &OpenPreviews, id: &str, time: i64, reply: Reply) -> Result<Event> {
+    let mut shown = Vec::new();
+    let mut rows_left = SHOWN_ROWS;
+    for batch in &reply.batches {
+        let count = rows_left.min(batch.num_rows());
+        shown.push(batch.slice(0, count));
+        rows_left -= count;
     }
+    let total: usize = reply.batches.iter().map(RecordBatch::num_rows).sum();
+    let fields = json!({"time_ms": time, "columns": columns(&reply.schema), "total_rows": total});
+    let data = render::with_field(&fields, "rows", &json_rows(&shown)?);
+    if total > 0 {
+        previews.set_latest(id, time, reply);
+    }
+    Ok(Event::default().data(String::from_utf8_lossy(&data)))
 }
 
-impl Previews {
-    fn open(self: &Arc<Self>, preview: &Preview, cancel: CancellationToken) -> Result<Open> {
-        let (open, count) = &mut *self.0.lock();
-        if open.len() >= MOST_PREVIEWS {
-            return Err(Kind::Backlog.error(format!("{MOST_PREVIEWS} previews are open already")).hint("close one"));
+/// Evaluates the preview batch by batch and sends its events, until it fails or the client disconnects.
+fn send_events(
+    previews: &OpenPreviews,
+    id: &str,
+    mut preview: Preview,
+    mut first: Option<(i64, Reply)>,
+    sender: &mpsc::Sender<Event>,
+) {
+    let header = json!({"id": id, "columns": columns(preview.schema()), "restates": preview.restates()});
+    let mut event = Event::default().event("preview").data(header.to_string());
+    while sender.blocking_send(event).is_ok() {
+        let batch = match first.take() {
+            Some(batch) => Ok(batch),
+            None => preview.advance(),
+        };
+        match batch.and_then(|(time, reply)| batch_event(previews, id, time, reply)) {
+            Ok(next) => event = next,
+            Err(error) => {
+                sender.blocking_send(Failure::from(error).event()).ok();
+                return;
+            }
         }
-        *count += 1;
-        let nothing = Reply { schema: Arc::clone(preview.schema()), batches: Vec::new(), warnings: Vec::new() };
-        open.insert(count.to_string(), (None, nothing));
-        Ok(Open { previews: Arc::clone(self), id: count.to_string(), cancel })
-    }
-
-    /// Keeps a batch for download, and gives the event that shows its first rows.
-    fn show(&self, id: &str, time: i64, reply: Reply) -> Result<Event> {
-        let (total, mut left) = (reply.batches.iter().map(RecordBatch::num_rows).sum::<usize>(), SHOWN_ROWS);
-        let first = reply.batches.iter().map(|batch| {
-            let part = batch.slice(0, left.min(batch.num_rows()));
-            left -= part.num_rows();
-            part
-        });
-        let fields = json!({"time_ms": time, "columns": columns(&reply.schema), "total_rows": total});
-        let data = render::with_field(&fields, "rows", &json_rows(&first.collect::<Vec<_>>())?);
-        if let Some(latest) = self.0.lock().0.get_mut(id).filter(|_| total > 0) {
-            *latest = (Some(time), reply);
-        }
-        Ok(Event::default().data(String::from_utf8_lossy(&data)))
     }
 }
 
-/// The preview of `sql`, and its answer now if it needs no batch for one.
-fn plan(engine: &Engine, sql: &str, cancel: &CancellationToken) -> Result<(Preview, Option<Reply>)> {
-    let statements = parse(sql)?;
+/// Plans the preview. If it reads only tables, it has an answer before any batch, and that is returned too.
+fn plan(engine: &Engine, statements: Vec<Statement>, cancel: &CancellationToken) -> Result<(Preview, Option<Reply>)> {
     let preview = match &statements[..] {
         [Statement { action: Action::Select(body), .. }] if !body.is_explain() => {
             engine.preview(body, cancel.clone())?
         }
         _ => return Err(Kind::Unsupported.error("only a single SELECT can be previewed").hint("send it to /v1/sql")),
     };
-    let first = preview.is_static().then(|| engine.execute(statements, Origin::Request, cancel)).transpose()?;
+    let first = if preview.is_static() { Some(engine.execute(statements, Origin::Request, cancel)?) } else { None };
     Ok((preview, first))
 }
 
@@ -97,28 +90,29 @@ fn plan(engine: &Engine, sql: &str, cancel: &CancellationToken) -> Result<(Previ
     responses((status = 200, description = "Its events", body = String, content_type = "text/event-stream")))]
 pub(crate) async fn start(State(app): State<App>, call: Call, body: Body) -> Result<Response, Failure> {
     call.parameters(&[], |_| Ok(()))?;
-    let (body, _turn) = statements::read(&app, &call, body).await?;
+    let mut body = SqlBody::read(&app, &call, body).await?;
+    let statements = body.parse(&app, |bytes| parse(&sql_of(bytes)?)).await?;
+
+    // The preview outlives this handler, so it has a token of its own, which the registration takes over.
     let cancel = app.closing.child_token();
-    let (until_open, own) = (cancel.clone().drop_guard(), cancel.clone());
-    let (mut preview, first) = app.run(move |engine, _| plan(engine, &statements::sql_of(&body)?, &own)).await?;
-    let open = app.previews.open(&preview, until_open.disarm())?;
-    let ((sender, events), id) = (mpsc::channel(2), open.id.clone());
-    let mut first = first.map(|reply| Ok((app.engine.time(), reply)));
-    tokio::task::spawn_blocking(move || {
-        let mut next = Ok(Event::default()
-            .event("preview")
-            .data(json!({"id": id, "columns": columns(preview.schema()), "restates": preview.restates()}).to_string()));
-        while let Ok(event) = &next {
-            sender.blocking_send(event.clone()).ok()?;
-            next = first
-                .take()
-                .unwrap_or_else(|| preview.advance())
-                .and_then(|(time, reply)| app.previews.show(&id, time, reply));
-        }
-        sender.blocking_send(Failure::from(next.err()?).event()).ok()
-    });
-    let events = stream::unfold((events, open), async |(mut events, open)| {
-        Some((Ok::<_, Infallible>(events.recv().await?), (events, open)))
+    let cancel_on_drop = cancel.clone().drop_guard();
+    let (preview, first) = app.run(Workload::Read, move |engine, _| plan(engine, statements, &cancel)).await?;
+    let registration = app.previews.register(preview.schema(), cancel_on_drop.disarm())?;
+    let first = first.map(|reply| (app.engine.time(), reply));
+
+    // This waits only for the threads of previews that are closed and have not ended yet.
+    let permit = app.threads.admit(Workload::Preview).await?;
+    let (sender, receiver) = mpsc::channel(2);
+    let id = registration.id.clone();
+    // The thread reports its errors as events, so nothing awaits it.
+    drop(permit.spawn(move || {
+        send_events(&app.previews, &id, preview, first, &sender);
+        Ok(())
+    }));
+    // The stream owns the registration, so the preview ends when the client disconnects.
+    let events = stream::unfold((receiver, registration), async |(mut receiver, registration)| {
+        let event = receiver.recv().await?;
+        Some((Ok::<_, Infallible>(event), (receiver, registration)))
     });
     Ok(Sse::new(events).keep_alive(KeepAlive::default()).into_response())
 }
@@ -132,10 +126,10 @@ pub(crate) async fn start(State(app): State<App>, call: Call, body: Body) -> Res
         (shapes::File = "application/vnd.apache.arrow.stream")))))]
 pub(crate) async fn latest(State(app): State<App>, call: Call) -> Result<Response, Failure> {
     let writer = call.parameters(&[ESCAPE_FORMULAS], |given| render::negotiate(&call, given))?;
-    let latest = app.previews.0.lock().0.get(&call.name).cloned();
-    let (time, Reply { schema, batches, .. }) =
+    let latest = app.previews.latest(&call.name);
+    let PreviewResult { time, reply: Reply { schema, batches, .. } } =
         latest.ok_or_else(|| Kind::NotFound.error("there is no such preview open"))?;
     let total: usize = batches.iter().map(RecordBatch::num_rows).sum();
     let fields = json!({"time_ms": time, "columns": columns(&schema), "total_rows": total});
-    app.run(move |_, _| render::rows(writer.as_ref(), &fields, &schema, &batches)).await
+    app.run(Workload::Fetch, move |_, _| render::rows(writer.as_ref(), &fields, &schema, &batches)).await
 }

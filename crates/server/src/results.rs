@@ -18,6 +18,7 @@ use tidemill_engine::{Batches, ResultBatch, Which, columns};
 use tidemill_formats::write::{Writer, json_rows};
 
 use crate::App;
+use crate::admission::Workload;
 use crate::error::Failure;
 use crate::openapi::shapes;
 use crate::render::{self, ESCAPE_FORMULAS, with_field};
@@ -63,7 +64,8 @@ pub(crate) async fn latest(State(app): State<App>, call: Call) -> Result<Respons
                 render::negotiate(&call, given)?,
             ))
         })?;
-    app.run(move |engine, _| {
+    app.engine.await_replay(&call.name).await;
+    app.run(Workload::Fetch, move |engine, _| {
         let mut result = engine.result(&call.name, which)?;
         if is_original {
             result = result.in_original_columns()?;
@@ -77,8 +79,9 @@ pub(crate) async fn latest(State(app): State<App>, call: Call) -> Result<Respons
 }
 
 async fn fetch(app: &App, name: &str, after: Option<i64>) -> Result<Batches, Failure> {
+    app.engine.await_replay(name).await;
     let name = name.to_owned();
-    app.run(move |engine, _| engine.batches(&name, after)).await
+    app.run(Workload::Fetch, move |engine, _| engine.batches(&name, after)).await
 }
 
 /// Give a query's batches, oldest first
@@ -112,8 +115,10 @@ pub(crate) async fn batches(State(app): State<App>, call: Call) -> Result<Respon
         }
         found = fetch(&app, &call.name, after).await?;
     }
-    app.run(move |_, _| writer.map_or_else(|| as_json(&found, is_original), |writer| as_one_table(&found, &writer)))
-        .await
+    app.run(Workload::Fetch, move |_, _| {
+        writer.map_or_else(|| as_json(&found, is_original), |writer| as_one_table(&found, &writer))
+    })
+    .await
 }
 
 fn as_json(found: &Batches, in_original_columns: bool) -> Result<Response> {
@@ -192,7 +197,7 @@ impl Follower {
             has_more: false,
             newer: self.found.newer.clone(),
         };
-        self.app.run(move |_, _| as_events(&taken)).await.map(Some)
+        self.app.run(Workload::Fetch, move |_, _| as_events(&taken)).await.map(Some)
     }
 }
 

@@ -19,6 +19,7 @@ use utoipa::ToSchema;
 
 use crate::App;
 use crate::access::Role;
+use crate::admission::Workload;
 use crate::error::Failure;
 use crate::openapi::shapes;
 use crate::render::{self, ESCAPE_FORMULAS};
@@ -70,13 +71,36 @@ fn options(fields: &Map<String, Value>, name: &str) -> Result<Option<Options>> {
     Ok(Some(options))
 }
 
-/// The text of a request that holds SQL, and its turn at being parsed.
-pub(crate) async fn read(app: &App, call: &Call, body: Body) -> Result<(Bytes, Option<OwnedSemaphorePermit>), Failure> {
-    let body = app.bodies.read(call, body, LONGEST_SQL).await?;
-    let turn = app.bodies.turn(&body).await;
-    match is_compressed(&body) {
-        true => Ok((app.run(|_, _| decompress(body, LONGEST_SQL as u64)).await?, turn)),
-        false => Ok((body, turn)),
+/// The decompressed body of a request that holds SQL. It counts against the memory for bodies until it is dropped, so
+/// a handler keeps it for as long as the statements that were parsed from it.
+pub(crate) struct SqlBody {
+    bytes: Bytes,
+    turn: Option<OwnedSemaphorePermit>,
+}
+
+impl SqlBody {
+    pub async fn read(app: &App, call: &Call, body: Body) -> Result<Self, Failure> {
+        let mut bytes = app.bodies.read(call, body, LONGEST_SQL).await?;
+        let turn = app.bodies.turn(&bytes).await;
+        if is_compressed(&bytes) {
+            bytes = app.run(Workload::Parse, |_, _| decompress(bytes, LONGEST_SQL as u64)).await?;
+        }
+        Ok(Self { bytes, turn })
+    }
+
+    /// Parses on a blocking thread, and then lets the next large body be decoded, as running the statements may take long.
+    pub async fn parse<T: Send + 'static>(
+        &mut self,
+        app: &App,
+        parse: impl FnOnce(&[u8]) -> Result<T> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let bytes = self.bytes.clone();
+        let turn = self.turn.take();
+        app.run(Workload::Parse, move |_, _| {
+            let _turn = turn;
+            parse(&bytes)
+        })
+        .await
     }
 }
 
@@ -94,24 +118,25 @@ pub(crate) async fn sql(State(app): State<App>, call: Call, body: Body) -> Resul
         Ok((render::negotiate(&call, given)?, given.flag("check")?))
     })?;
     let origin = if is_trial == Some(true) { Origin::Trial } else { Origin::Request };
-    let (body, turn) = read(&app, &call, body).await?;
-    // Handing a lookup to another thread would take longer than answering it.
-    let is_short = body.len() <= LONGEST_LOOKUP && writer.is_none() && origin == Origin::Request;
-    if let Some(reply) = is_short.then(|| sql_of(&body)).transpose()?.and_then(|sql| app.engine.try_lookup(&sql)) {
+    let mut body = SqlBody::read(&app, &call, body).await?;
+    // Handing a point lookup to another thread would take longer than answering it.
+    let may_be_lookup = body.bytes.len() <= LONGEST_LOOKUP && writer.is_none() && origin == Origin::Request;
+    if may_be_lookup && let Some(reply) = app.engine.try_lookup(&sql_of(&body.bytes)?) {
         return Ok(render::reply(reply, None)?);
     }
-    app.run(move |engine, cancel| {
-        let statements = parse(&sql_of(&body)?)?;
-        drop(turn);
-        if statements.is_empty() {
-            return Err(Kind::Sql.error("there is no statement in the body").at(Place { line: 1, column: 1 }));
-        }
-        if let Some(change) = statements.iter().find(|statement| !statement.is_read() && call.role != Role::Admin) {
-            return Err(call.role.refusal().at(change.place));
-        }
-        render::reply(engine.execute(statements, origin, cancel)?, writer.as_ref())
-    })
-    .await
+    let statements = body.parse(&app, |bytes| parse(&sql_of(bytes)?)).await?;
+    if statements.is_empty() {
+        return Err(Kind::Sql.error("there is no statement in the body").at(Place { line: 1, column: 1 }).into());
+    }
+    if call.role != Role::Admin
+        && let Some(change) = statements.iter().find(|statement| !statement.is_read())
+    {
+        return Err(call.role.refusal().at(change.place).into());
+    }
+    // A trial changes nothing, whatever its statements are.
+    let workload = if origin == Origin::Trial { Workload::Read } else { Workload::of(&statements) };
+    app.run(workload, move |engine, cancel| render::reply(engine.execute(statements, origin, cancel)?, writer.as_ref()))
+        .await
 }
 
 pub(crate) fn sql_of(body: &[u8]) -> Result<Cow<'_, str>> {
@@ -124,28 +149,34 @@ pub(crate) fn sql_of(body: &[u8]) -> Result<Cow<'_, str>> {
         .map_err(|error| Kind::Request.error(format!("the statements are not UTF-8: {error}")))
 }
 
+/// The name of the query that a `POST /v1/queries` asks for, and the statements that create it and its sink.
+fn parse_new_query(body: &[u8], or_replace: bool) -> Result<(Name, Vec<Statement>)> {
+    let fields = object(body, &["name", "sql", "sink", "options"])?;
+    let name = Name::new(text(&fields, "name")?);
+    name.check().map_err(|error| Error { kind: Kind::Request, ..error })?;
+    let create = |options, definition| {
+        let create = Box::new(Create { name: name.clone(), options, definition });
+        Statement::from(Action::Create { create, or_replace, if_not_exists: false })
+    };
+    let query_options = options(&fields, "options")?.unwrap_or_default();
+    let select = parse_select(text(&fields, "sql")?)?;
+    let mut statements = vec![create(query_options, Definition::Query(select))];
+    if let Some(sink_options) = options(&fields, "sink")? {
+        statements.push(create(sink_options, Definition::Sink { query: name.clone() }));
+    }
+    Ok((name, statements))
+}
+
 /// Create a continuous query, and with it a sink
 #[utoipa::path(post, path = "/v1/queries", request_body = shapes::NewQuery,
     params(("replace" = Option<bool>, Query, description = "Replace a query of that name")),
     responses((status = 201, description = "Its status", body = QueryStatus)))]
 pub(crate) async fn create_query(State(app): State<App>, call: Call, body: Body) -> Result<Response, Failure> {
     let or_replace = call.parameters(&["replace"], |parameters| parameters.flag("replace"))?.unwrap_or(false);
-    let (body, turn) = read(&app, &call, body).await?;
-    app.run(move |engine, cancel| {
-        let fields = object(&body, &["name", "sql", "sink", "options"])?;
-        let name = Name::new(text(&fields, "name")?);
-        name.check().map_err(|error| Error { kind: Kind::Request, ..error })?;
-        let create = |options, definition| {
-            let create = Box::new(Create { name: name.clone(), options, definition });
-            Statement::from(Action::Create { create, or_replace, if_not_exists: false })
-        };
-        let query = create(
-            options(&fields, "options")?.unwrap_or_default(),
-            Definition::Query(parse_select(text(&fields, "sql")?)?),
-        );
-        let sink = options(&fields, "sink")?.map(|options| create(options, Definition::Sink { query: name.clone() }));
-        drop(turn);
-        let reply = engine.execute([query].into_iter().chain(sink).collect(), Origin::Request, cancel)?;
+    let mut body = SqlBody::read(&app, &call, body).await?;
+    let (name, statements) = body.parse(&app, move |bytes| parse_new_query(bytes, or_replace)).await?;
+    app.run(Workload::Definition, move |engine, cancel| {
+        let reply = engine.execute(statements, Origin::Request, cancel)?;
         let mut status = engine.status(ObjectKind::Query, &name.text)?;
         if !reply.warnings.is_empty() {
             status["warnings"] = reply.warnings.into();
@@ -171,5 +202,6 @@ pub(crate) async fn tick(State(app): State<App>, call: Call) -> Result<Response,
     if count > MOST_TICKS {
         return Err(Kind::Request.error(format!("one request can tick at most {MOST_TICKS} times")).into());
     }
-    app.run(move |engine, _| Ok(render::value(&Ticked { time_ms: engine.tick(count)? }))).await
+    app.run(Workload::Tick, move |engine, _| engine.cut_batches(count)).await?;
+    Ok(render::value(&Ticked { time_ms: app.engine.settled().await? }))
 }

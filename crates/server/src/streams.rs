@@ -11,6 +11,7 @@ use tidemill_formats::Format;
 use tidemill_sql::InputKind;
 use utoipa::ToSchema;
 
+use crate::admission::Workload;
 use crate::body::LARGEST_BODY;
 use crate::error::{Failure, Problem};
 use crate::openapi::shapes;
@@ -81,18 +82,22 @@ pub(crate) async fn post(State(app): State<App>, call: Call, body: Body) -> Resu
         idempotency_key: key.filter(|key| !key.is_empty()),
         is_lenient: lenient == Some(true),
     };
-    app.run(move |engine, cancel| {
-        let receipt = engine.post(&call.name, post)?;
-        drop(turn);
-        if waits == Some(true) {
-            engine.await_processed(&receipt, cancel)?;
-        }
-        let (rejected, first) = receipt.rejected.map(|(count, first)| (count, Failure::from(first))).unzip();
-        let (repeated, first_error) =
-            (receipt.is_repeat.then_some(true), first.as_ref().map(|first| first.body().error));
-        Ok(render::value(&Accepted { rows: receipt.rows, repeated, rejected, first_error }))
-    })
-    .await
+    let receipt = app
+        .run(Workload::Ingest, move |engine, _| {
+            let _turn = turn;
+            engine.post(&call.name, post)
+        })
+        .await?;
+    if waits == Some(true) {
+        app.engine.await_processed(&receipt).await?;
+    }
+    let (rejected, first_error) = receipt.rejected.map(|(count, first)| (count, Failure::from(first))).unzip();
+    Ok(render::value(&Accepted {
+        rows: receipt.rows,
+        repeated: receipt.is_repeat.then_some(true),
+        rejected,
+        first_error: first_error.as_ref().map(|error| error.body().error),
+    }))
 }
 
 /// Give a stream's latest rows, those that wait included
@@ -104,5 +109,8 @@ pub(crate) async fn recent(State(app): State<App>, call: Call) -> Result<Respons
     let (limit, rejected) =
         call.parameters(&["limit", "rejected"], |given| Ok((given.number("limit", 0)?, given.flag("rejected")?)))?;
     let kind = if rejected == Some(true) { InputKind::Rejected } else { InputKind::Stream };
-    app.run(move |engine, _| render::reply(engine.recent(&call.name, kind, recent_limit(limit))?, None)).await
+    app.run(Workload::Fetch, move |engine, _| {
+        render::reply(engine.recent(&call.name, kind, recent_limit(limit))?, None)
+    })
+    .await
 }

@@ -18,6 +18,7 @@ use super::session::Session;
 use super::wire::{Message, too_slow, violation};
 use super::{Outcome, Stop};
 use crate::access::Role;
+use crate::admission::Workload;
 use crate::body::{Held, LARGEST_BODY};
 
 impl Session<'_> {
@@ -75,7 +76,7 @@ impl Session<'_> {
             let body = Writer::new(Format::Arrow).encode(first.schema_ref(), &batches)?.into();
             Ok(engine.post(&stream, Post { body, format: Some(Format::Arrow), ..Post::default() })?.rows)
         };
-        let rows = self.work(post).await??;
+        let rows = self.work(Workload::Ingest, post).await??;
         self.transaction.note_change();
         Ok(rows)
     }

@@ -19,6 +19,7 @@ use super::rows::Columns;
 use super::session::Session;
 use super::{Outcome, wire};
 use crate::access::Role;
+use crate::admission::Workload;
 
 const ROWS_AT_ONCE: usize = 1024;
 const TIME_COLUMN: &str = "_time_ms";
@@ -83,7 +84,7 @@ impl Session<'_> {
                 reply.and_then(Result::ok).ok_or_else(|| Kind::TooSlow.error("the SELECT ran for too long"))?;
             Ok((reply?, catalog))
         };
-        let (reply, catalog) = self.work(answer).await??;
+        let (reply, catalog) = self.work(Workload::Read, answer).await??;
         self.catalog = Some(catalog);
         Ok(reply.into())
     }
@@ -101,8 +102,10 @@ impl Session<'_> {
                     .pop()
                     .filter(|last| last.is_read())
                     .ok_or_else(|| Kind::Sql.error("the statement gives no rows"))?;
-                let schema =
-                    self.work(|engine, _| engine.columns_of(last)).await?.map_err(|error| request.blame(error))?;
+                let schema = self
+                    .work(Workload::Read, |engine, _| engine.columns_of(last))
+                    .await?
+                    .map_err(|error| request.blame(error))?;
                 Ok(Reply::from(RecordBatch::new_empty(schema)).into())
             }
             Read::Catalog(text) => self.read_catalog(text, runs).await,
@@ -119,7 +122,9 @@ impl Session<'_> {
             }
             Read::Subscribe(subscription) => {
                 let query = subscription.query.clone();
-                let latest = self.work(move |engine, _| engine.result(&query, Which::Latest)).await??;
+                self.await_replay(&query).await?;
+                let latest =
+                    self.work(Workload::Fetch, move |engine, _| engine.result(&query, Which::Latest)).await??;
                 let following = Some(Subscription { after: subscription.after.or(latest.time), ..subscription });
                 Ok(Cursor { schema: timed(&latest.schema), waiting: VecDeque::new(), following, newer: None })
             }
@@ -176,9 +181,11 @@ impl Session<'_> {
             // If the query is gone, the next fetch says so.
             self.watch(newer.changed()).await?.ok();
         }
+        self.await_replay(&following.query).await?;
         let (asked, schema) = (following.clone(), Arc::clone(&cursor.schema));
         let rows;
-        (rows, following.after, cursor.newer) = self.work(move |engine, _| fetch(engine, &asked, &schema)).await??;
+        (rows, following.after, cursor.newer) =
+            self.work(Workload::Fetch, move |engine, _| fetch(engine, &asked, &schema)).await??;
         cursor.waiting.extend(rows);
         Ok(())
     }

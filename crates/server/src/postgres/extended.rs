@@ -23,6 +23,7 @@ use super::values::Value;
 use super::wire::{Bind, Message, violation};
 use super::{Outcome, Stop};
 use crate::access::Role;
+use crate::admission::Workload;
 use crate::body::too_large;
 use crate::statements::LONGEST_SQL;
 
@@ -178,8 +179,9 @@ impl Session<'_> {
                         .into());
                 }
                 let (turn, may_read) = (self.app.bodies.turn(text.as_bytes()).await, self.role != Role::Ingest);
-                let template =
-                    self.work(move |engine, _| (Template::new(engine, text, &types, may_read), turn).0).await??;
+                let template = self
+                    .work(Workload::Parse, move |engine, _| (Template::new(engine, text, &types, may_read), turn).0)
+                    .await??;
                 self.prepared.statements.insert(name, template);
                 Out::ParseComplete(ParseComplete::new())
             }

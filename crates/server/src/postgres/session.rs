@@ -22,6 +22,7 @@ use super::wire::{Message, Wire};
 use super::{Cancels, Outcome, Stop};
 use crate::App;
 use crate::access::Role;
+use crate::admission::Workload;
 
 /// Drivers set these unasked, so a notice that they do nothing would only be noise.
 const ROUTINE_SETTINGS: [&str; 4] = ["application_name", "extra_float_digits", "characteristics", "transaction"];
@@ -99,28 +100,45 @@ impl<'a> Session<'a> {
     /// Waits for `event`, unless the client cancels or leaves.
     pub async fn watch<T>(&mut self, event: impl Future<Output = T>) -> Outcome<T> {
         tokio::select! {
+            biased;
             value = event => Ok(value),
             () = self.wire.departure() => Err(Stop::Gone),
             () = self.cancel.cancelled() => self.check_cancelled().and(Err(Stop::Gone)),
         }
     }
 
-    /// Runs blocking work to its end, as it may change something, but cancels its token if the client leaves.
+    /// Runs blocking work once its workload has a thread free. The inner result is the work's own.
+    ///
+    /// If the client cancels or disconnects while it is queued, it never starts. After that it runs to its end, as it may
+    /// change something, and only its token is cancelled.
     pub async fn work<T: Send + 'static>(
         &mut self,
+        workload: Workload,
         work: impl FnOnce(&Engine, &CancellationToken) -> Result<T> + Send + 'static,
     ) -> Outcome<Result<T>> {
-        let (engine, cancel) = (Arc::clone(&self.app.engine), self.cancel.clone());
-        let done = tokio::select! {
-            done = tokio::task::spawn_blocking(move || work(&engine, &cancel)) => done,
+        let threads = Arc::clone(&self.app.threads);
+        let permit = self.watch(threads.admit(workload)).await??;
+        let engine = Arc::clone(&self.app.engine);
+        let cancel = self.cancel.clone();
+        let running = permit.spawn(move || work(&engine, &cancel));
+        let result = tokio::select! {
+            result = running => result,
             () = self.wire.departure() => {
                 self.cancel.cancel();
                 return Err(Stop::Gone);
             }
         };
-        let done = done.unwrap_or_else(|error| Err(Kind::Internal.error(error.to_string())));
-        done.as_ref().err().map(|_| self.check_cancelled()).transpose()?;
-        Ok(done)
+        if result.is_err() {
+            // Clients recognise a cancelled statement by its SQLSTATE.
+            self.check_cancelled()?;
+        }
+        Ok(result)
+    }
+
+    /// Waits for `query` to replay its batches after a start, so that its results can be read.
+    pub async fn await_replay(&mut self, query: &str) -> Outcome {
+        let engine = Arc::clone(&self.app.engine);
+        self.watch(engine.await_replay(query)).await
     }
 
     pub async fn sort(&mut self, text: String, is_as_written: bool) -> Outcome<Vec<Command>> {
@@ -129,7 +147,7 @@ impl<'a> Session<'a> {
             let is_taken = |name: &str| engine.relations().iter().any(|relation| relation.name == name);
             Ok((Sorter { text: &text, is_as_written, is_taken: &is_taken }.commands(), turn).0)
         };
-        self.work(sort).await??
+        self.work(Workload::Parse, sort).await??
     }
 
     async fn query(&mut self, text: String) -> Outcome {
@@ -153,7 +171,8 @@ impl<'a> Session<'a> {
         }
         let statements = std::mem::take(&mut request.statements);
         let changes = statements.iter().any(|statement| !statement.is_read());
-        let reply = self.work(|engine, cancel| engine.execute(statements, Origin::Request, cancel)).await?;
+        let workload = Workload::of(&statements);
+        let reply = self.work(workload, |engine, cancel| engine.execute(statements, Origin::Request, cancel)).await?;
         let reply = reply.map_err(|error| request.blame(error))?;
         changes.then(|| self.transaction.note_change());
         reply.warnings.iter().for_each(|warning| self.wire.report("WARNING", &Kind::Sql.error(warning), "01000", None));

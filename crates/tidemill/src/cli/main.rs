@@ -5,6 +5,7 @@ mod flags;
 mod run;
 mod script;
 mod serve;
+mod shutdown;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;

@@ -1,14 +1,17 @@
 //! `tidemill run`: a backfill or a test, with no port.
 
+use std::sync::Arc;
+
 use indicatif::{ProgressBar, ProgressStyle};
 use tidemill_common::{Error, Kind, Result};
-use tidemill_engine::{Clock, Engine};
+use tidemill_engine::{CancellationToken, Clock, Engine, STACK_BYTES};
 use tidemill_formats::write::printable;
 use tidemill_sql::ObjectKind;
 
 use crate::flags::Run;
+use crate::note;
 use crate::script::Script;
-use crate::{note, serve};
+use crate::shutdown::{tear_down, watch_signals};
 
 pub fn run(flags: Run) -> Result<()> {
     let script = Script::read(&flags.script)?;
@@ -16,25 +19,58 @@ pub fn run(flags: Run) -> Result<()> {
     let data = flags.data.or(temporary.as_ref().map(|folder| folder.path().to_owned())).unwrap_or_default();
     let is_final = flags.is_final || temporary.is_some();
     let clock = Clock::Backfill { start: flags.start.unwrap_or_else(Clock::system_now), is_final };
-    let engine = Engine::open(flags.engine.config(data, clock))?;
+    let engine = Arc::new(Engine::open(flags.engine.config(data, clock))?);
     script.apply(&engine)?;
-    let interrupted = serve::watch_signals()?;
-
-    // It draws only on a terminal.
-    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left");
-    let bar = ProgressBar::new(0).with_style(style.map_err(|error| Kind::Internal.error(error.to_string()))?);
-    let outcome = engine.backfill(&interrupted, |progress| {
-        bar.set_length(progress.total);
-        bar.set_position(progress.done);
+    let outcome = backfill(&engine, &watch_signals()?).and_then(|()| {
+        print_warnings(&engine);
+        script.print_reads(&engine)
     });
+    tear_down(move || drop(engine));
+    outcome
+}
+
+/// Runs the engine until its sources are exhausted, it fails or it is interrupted, and then stops it.
+fn backfill(engine: &Arc<Engine>, interrupted: &CancellationToken) -> Result<()> {
+    // The bar draws only on a terminal.
+    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left")
+        .map_err(|error| Kind::Internal.error(format!("the progress bar's template must be valid: {error}")))?;
+    let bar = ProgressBar::new(0).with_style(style);
+    let runtime = tokio::runtime::Builder::new_current_thread().build()?;
+
+    // A backfill waits for the batches that it has cut, so it has a thread of its own, which a signal need not wait for.
+    let ended = CancellationToken::new();
+    let thread = std::thread::Builder::new().name("backfill".into()).stack_size(STACK_BYTES).spawn({
+        let engine = Arc::clone(engine);
+        let interrupted = interrupted.clone();
+        let bar = bar.clone();
+        let ended = ended.clone();
+        move || {
+            let _cancel_on_drop = ended.drop_guard();
+            engine.backfill(&interrupted, |progress| {
+                bar.set_length(progress.total);
+                bar.set_position(progress.done);
+            })
+        }
+    })?;
+    runtime.block_on(ended.run_until_cancelled(interrupted.cancelled()));
     bar.finish_and_clear();
-    // What was done before a failure is flushed too, so that a run with --data can go on from there.
-    outcome.and(engine.finish())?;
+
+    if interrupted.is_cancelled() {
+        engine.stop_promptly()?;
+        if let Some(error) = engine.trouble() {
+            return Err(error);
+        }
+    } else {
+        let outcome =
+            thread.join().unwrap_or_else(|_| Err(Kind::Internal.error("the backfill's thread must not panic")));
+        // What was done before a failure is flushed too, so that a run with --data can go on from there.
+        let finished = engine.finish();
+        outcome.and(finished)?;
+    }
     if interrupted.is_cancelled() {
         return Err(Error::from(std::io::Error::other("the run was interrupted")));
     }
-    print_warnings(&engine);
-    script.print_reads(&engine)
+    Ok(())
 }
 
 fn print_warnings(engine: &Engine) {

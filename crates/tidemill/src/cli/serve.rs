@@ -7,10 +7,10 @@ use tidemill_common::Result;
 use tidemill_engine::{CancellationToken, Clock, Config, Engine, Program};
 use tidemill_server::Host;
 use tidemill_server::flags::{Executor, Listen, Serve};
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::note;
 use crate::script::Script;
+use crate::shutdown::{exit_on_signal_until, tear_down, watch_signals};
 
 const DEMO: &str = include_str!("../../../../sql/demo.sql");
 const RETURN_MEMORY_EVERY: Duration = Duration::from_millis(500);
@@ -44,7 +44,7 @@ fn start(listen: &Listen, config: Config, script: Option<Script>, announce: impl
     let host = Some(Host::bind(listen)?).filter(|_| !config.is_standby);
     let early = config.is_standby.then(watch_signals).transpose()?;
     let opened = CancellationToken::new();
-    early.iter().try_for_each(|signalled| exit_unless(signalled.clone(), opened.clone()))?;
+    early.iter().try_for_each(|signalled| exit_on_signal_until(signalled.clone(), opened.clone()))?;
     config.is_standby.then(|| note("Tidemill is standing by"));
     let engine = Arc::new(Engine::open(config)?);
     opened.cancel();
@@ -68,20 +68,9 @@ fn start(listen: &Listen, config: Config, script: Option<Script>, announce: impl
         std::process::exit(1);
     }
     note("Stopping; a second signal exits at once");
-    let stopped = engine.stop();
-    hosting.close(&engine);
+    let stopped = engine.stop_promptly();
+    tear_down(move || hosting.close(&engine));
     stopped
-}
-
-/// A standby that is still waiting has nothing to finish. As a container's first process, it would not end by itself.
-fn exit_unless(signalled: CancellationToken, opened: CancellationToken) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().build()?;
-    let wait =
-        move || runtime.block_on(opened.run_until_cancelled(signalled.cancelled())).map(|()| std::process::exit(0));
-    Ok(std::thread::Builder::new()
-        .name("standby".into())
-        .spawn(wait)
-        .map(|_: std::thread::JoinHandle<Option<()>>| ())?)
 }
 
 /// The allocator gives freed memory back only in the course of other work, so without this a server
@@ -95,29 +84,4 @@ async fn return_memory() {
             libmimalloc_sys::mi_collect(false);
         }
     }
-}
-
-/// Returns a token that the first SIGTERM or Ctrl-C cancels. A second one ends the process.
-pub fn watch_signals() -> Result<CancellationToken> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    let (mut interrupt, mut terminate) = runtime.block_on(async {
-        Ok::<_, std::io::Error>((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?))
-    })?;
-    let signalled = CancellationToken::new();
-    let first = signalled.clone();
-    std::thread::Builder::new().name("signals".into()).spawn(move || {
-        loop {
-            let code = runtime.block_on(async {
-                tokio::select! {
-                    _ = interrupt.recv() => 130,
-                    _ = terminate.recv() => 143,
-                }
-            });
-            if first.is_cancelled() {
-                std::process::exit(code);
-            }
-            first.cancel();
-        }
-    })?;
-    Ok(signalled)
 }
