@@ -1,24 +1,24 @@
 //! The crate's API in a build without Ballista. Both ways into a cluster name the missing feature.
-//! No `Port` or `Scheduler` can exist, so the engine needs no conditional code.
+//! No port or scheduler can exist, so the engine needs no conditional code.
 
 use bytes::Bytes;
 use tidemill_common::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use crate::{ExecutorStatus, Hire, Job, Joining, Notice};
+use crate::{ClusterJob, ExecutorStatus, Hire, Joining, Notice};
 
-pub enum Port {}
+pub enum AbsentPort {}
 
-impl Port {
+impl AbsentPort {
     pub fn bind(_address: &str, _token: Option<&str>) -> Result<Self> {
         Err(Error::missing_feature("--cluster-listen", "cluster"))
     }
 }
 
-pub enum Scheduler {}
+pub enum AbsentScheduler {}
 
-impl Scheduler {
-    pub fn start(port: Port, _terms: Vec<u8>, _notice: Notice) -> Result<Self> {
+impl AbsentScheduler {
+    pub fn start(port: AbsentPort, _terms: Vec<u8>, _notice: Notice) -> Result<Self> {
         match port {}
     }
 
@@ -30,7 +30,7 @@ impl Scheduler {
         match *self {}
     }
 
-    pub fn run(&self, _job: &Job, _cancel: &CancellationToken) -> Result<Option<Vec<Bytes>>> {
+    pub fn run(&self, _job: &ClusterJob, _cancel: &CancellationToken) -> Result<Option<Vec<Bytes>>> {
         match *self {}
     }
 }

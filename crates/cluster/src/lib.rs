@@ -1,4 +1,4 @@
-//! Runs jobs on executors, with Ballista's scheduler, tasks and shuffle. Orders and replies are bytes
+//! Runs jobs on executors, with Ballista's scheduler, tasks and shuffle. Payloads and replies are bytes
 //! here, and a [`Worker`] gives them their meaning. A task may run more than once.
 
 #[cfg(feature = "ballista")]
@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 #[cfg(feature = "ballista")]
-pub use ballista::{Port, Scheduler, serve_as_executor};
+pub use ballista::{ClusterScheduler, SchedulerPort, serve_as_executor};
 #[cfg(not(feature = "ballista"))]
-pub use left_out::{Port, Scheduler, serve_as_executor};
+pub use left_out::{AbsentPort as SchedulerPort, AbsentScheduler as ClusterScheduler, serve_as_executor};
 
 /// Makes a worker from a leader's terms. This and `Notice` are dynamic, or each caller would compile gRPC anew.
 pub type Hire<'a> = dyn Fn(&[u8]) -> tidemill_common::Result<Arc<dyn Worker>> + 'a;
@@ -52,21 +52,22 @@ pub struct ExecutorStatus {
 }
 
 /// A task runs on the executor that it names.
-pub struct Task {
+pub struct ClusterTask {
     pub executor: String,
-    pub order: Bytes,
+    pub payload: Bytes,
 }
 
-/// Each of `dealers`, if there are any, gives a parcel to each of `tasks`, and each of those gives a reply.
-pub struct Job {
-    pub dealers: Vec<Task>,
-    pub tasks: Vec<Task>,
+/// Each of `shuffle_writers`, if there are any, gives a block to each of `tasks`, and each of those gives a reply.
+pub struct ClusterJob {
+    pub shuffle_writers: Vec<ClusterTask>,
+    pub tasks: Vec<ClusterTask>,
 }
 
 /// What an executor does, for as long as it is with one leader.
 pub trait Worker: Send + Sync {
-    /// A dealer gives its parcels, in the order of the tasks. A task gets its own, in the order of the dealers, and gives one reply.
-    fn run(&self, order: &[u8], parcels: Vec<Bytes>) -> Vec<Bytes>;
+    /// A shuffle writer gives its blocks, in the order of the tasks. A task gets its own, in the order of
+    /// the shuffle writers, and gives one reply.
+    fn run(&self, payload: &[u8], blocks: Vec<Bytes>) -> Vec<Bytes>;
 
     fn load(&self) -> Load;
 

@@ -4,7 +4,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
-use tidemill_cluster::{ExecutorStatus, Port};
+use tidemill_cluster::{ExecutorStatus, SchedulerPort as Port};
 use tidemill_common::units::round_down;
 use tidemill_common::{Kind, Result};
 use tidemill_planner::Rules;

@@ -23,12 +23,12 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
 
-use super::guard::{Guard, LONGEST_MESSAGE};
+use super::guard::{LONGEST_MESSAGE, TokenGuard};
 use super::members::{BEAT, Beat, SILENCE};
 use super::peers::Peers;
 use super::scheduler::{NEVER_SECONDS, session_config};
 use super::shuffle_folder::ShuffleFolder;
-use super::stage::Codec;
+use super::stage::StageCodec;
 use super::unreachable;
 use crate::{Hire, Joining};
 
@@ -66,7 +66,7 @@ async fn own_host(bound: SocketAddr, scheduler: &str) -> Result<String> {
 /// Returns why the stay ended.
 async fn stay(
     (joining, scheduler): (&Joining, &str),
-    (guard, listener): (&Guard, TcpListener),
+    (guard, listener): (&TokenGuard, TcpListener),
     hire: &Hire<'_>,
     announce: &mut dyn FnMut(),
 ) -> Result<std::convert::Infallible> {
@@ -110,7 +110,7 @@ async fn stay(
     ));
     let codec: BallistaCodec<LogicalPlanNode, PhysicalPlanNode> = BallistaCodec::new(
         Arc::new(BallistaLogicalExtensionCodec::default()),
-        Arc::new(Codec(Default::default(), Some((Arc::clone(&worker), tokio::runtime::Handle::current())))),
+        Arc::new(StageCodec(Default::default(), Some((Arc::clone(&worker), tokio::runtime::Handle::current())))),
     );
     let (id, health, shutdown) = (config.executor_id.clone(), config.health.clone(), ShutdownNotifier::new());
     let ((stop, _stopped), client) = (tokio::sync::mpsc::channel(8), SchedulerGrpcClient::new(leader.clone()));
@@ -154,7 +154,7 @@ pub fn serve_as_executor(
     tell: &dyn Fn(String),
     stop: &CancellationToken,
 ) -> Result<()> {
-    let guard = Guard::new(joining.token.as_deref());
+    let guard = TokenGuard::new(joining.token.as_deref());
     // Each reason for waiting is told once.
     let (listener, mut told) = (guard.bind(&joining.listen)?, Vec::new());
     for scheduler in joining.schedulers.iter().cycle() {

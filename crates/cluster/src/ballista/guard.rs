@@ -20,12 +20,12 @@ use tonic::transport::{Endpoint, Server};
 pub(crate) const LONGEST_MESSAGE: u32 = i32::MAX as u32;
 
 #[derive(Clone)]
-pub(crate) struct Guard {
+pub(crate) struct TokenGuard {
     password: Arc<str>,
     has_token: bool,
 }
 
-impl Guard {
+impl TokenGuard {
     pub fn new(token: Option<&str>) -> Self {
         let digits: String = token.unwrap_or_default().bytes().map(|byte| format!("{byte:02x}")).collect();
         Self { password: format!("tidemill-{digits}").into(), has_token: token.is_some() }

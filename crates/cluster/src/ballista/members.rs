@@ -17,7 +17,7 @@ pub(crate) struct Beat {
     pub has_tasks: bool,
 }
 
-pub(crate) struct Member {
+pub(crate) struct JoinedExecutor {
     pub status: ExecutorStatus,
     pub heard: Instant,
     /// When it last had no task.

@@ -10,7 +10,7 @@ mod shuffle_folder;
 mod stage;
 
 pub use executor::serve_as_executor;
-pub use scheduler::{Port, Scheduler};
+pub use scheduler::{ClusterScheduler, SchedulerPort};
 
 fn unreachable(error: impl std::fmt::Display) -> tidemill_common::Error {
     tidemill_common::Kind::Unavailable.error(error.to_string())

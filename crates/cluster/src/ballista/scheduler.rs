@@ -26,12 +26,12 @@ use tidemill_common::{Kind, Result};
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
-use super::guard::{Guard, LONGEST_MESSAGE};
-use super::members::{BEAT, Beat, Member, SILENCE};
+use super::guard::{LONGEST_MESSAGE, TokenGuard};
+use super::members::{BEAT, Beat, JoinedExecutor, SILENCE};
 use super::placing::AtHome;
-use super::stage::{self, Codec};
+use super::stage::{self, StageCodec};
 use super::unreachable;
-use crate::{ExecutorStatus, Job, Load, Notice};
+use crate::{ClusterJob, ExecutorStatus, Load, Notice};
 
 const REGISTER: &str = "/ballista.protobuf.SchedulerGrpc/RegisterExecutor";
 /// Ballista's own heartbeats are too slow for a batch, so they are never waited for.
@@ -43,32 +43,32 @@ const KEPT_SECONDS: u64 = 5;
 /// while no executor has long work.
 const STALL: Duration = Duration::from_secs(15);
 
-struct Inner {
+struct SchedulerState {
     server: SchedulerServer<LogicalPlanNode, PhysicalPlanNode>,
     known: Arc<dyn ClusterState>,
-    members: Mutex<BTreeMap<String, Member>>,
-    guard: Guard,
+    members: Mutex<BTreeMap<String, JoinedExecutor>>,
+    guard: TokenGuard,
     session: Arc<SessionContext>,
 }
 
 /// The scheduler's port. It is bound before the data folder is opened, so that a mistake changes nothing.
-pub struct Port(Guard, std::net::TcpListener);
+pub struct SchedulerPort(TokenGuard, std::net::TcpListener);
 
-impl Port {
+impl SchedulerPort {
     pub fn bind(address: &str, token: Option<&str>) -> Result<Self> {
-        let guard = Guard::new(token);
+        let guard = TokenGuard::new(token);
         guard.bind(address).map(|listener| Self(guard, listener))
     }
 }
 
 /// Dropping it closes the port.
-pub struct Scheduler {
-    inner: Arc<Inner>,
+pub struct ClusterScheduler {
+    inner: Arc<SchedulerState>,
     runtime: Option<Runtime>,
     address: String,
 }
 
-pub(crate) fn session_config(guard: &Guard) -> SessionConfig {
+pub(crate) fn session_config(guard: &TokenGuard) -> SessionConfig {
     SessionConfig::new_with_ballista()
         .set_str("ballista.shuffle.compression.codec", "none")
         .set_str("ballista.planner.adaptive.enabled", "false")
@@ -76,8 +76,8 @@ pub(crate) fn session_config(guard: &Guard) -> SessionConfig {
         .with_ballista_override_create_grpc_client_endpoint(guard.signing())
 }
 
-impl Inner {
-    async fn start(guard: Guard) -> Result<Self> {
+impl SchedulerState {
+    async fn start(guard: TokenGuard) -> Result<Self> {
         let config = SchedulerConfig {
             task_distribution: TaskDistributionPolicy::Custom(Arc::new(AtHome)),
             scheduling_policy: ballista_core::config::TaskSchedulingPolicy::PushStaged,
@@ -85,7 +85,7 @@ impl Inner {
             finished_job_state_clean_up_interval_seconds: KEPT_SECONDS,
             grpc_client_max_message_size: LONGEST_MESSAGE,
             executor_timeout_seconds: NEVER_SECONDS,
-            override_physical_codec: Some(Arc::new(Codec(Default::default(), None))),
+            override_physical_codec: Some(Arc::new(StageCodec(Default::default(), None))),
             override_create_grpc_client_endpoint: Some(guard.signing()),
             ..SchedulerConfig::default()
         };
@@ -114,7 +114,9 @@ impl Inner {
         let registered = self.server.register_executor(request).await?;
         tracing::info!("the executor at {address} has joined");
         let status = ExecutorStatus { id: id.clone(), address, load: Load::default() };
-        self.members.lock().insert(id, Member { status, heard: Instant::now(), idled: Instant::now(), client: None });
+        self.members
+            .lock()
+            .insert(id, JoinedExecutor { status, heard: Instant::now(), idled: Instant::now(), client: None });
         Ok(registered)
     }
 
@@ -136,9 +138,9 @@ impl Inner {
         }
     }
 
-    fn has_all(&self, job: &Job) -> bool {
+    fn has_all(&self, job: &ClusterJob) -> bool {
         let members = self.members.lock();
-        job.dealers.iter().chain(&job.tasks).all(|task| members.contains_key(&task.executor))
+        job.shuffle_writers.iter().chain(&job.tasks).all(|task| members.contains_key(&task.executor))
     }
 
     async fn fetch(
@@ -172,7 +174,7 @@ impl Inner {
         Ok(rows.await?.try_collect().await?)
     }
 
-    async fn run(&self, job: &Job, cancel: &CancellationToken) -> Result<Option<Vec<Bytes>>> {
+    async fn run(&self, job: &ClusterJob, cancel: &CancellationToken) -> Result<Option<Vec<Bytes>>> {
         let (sender, mut statuses) = tokio::sync::mpsc::channel(64);
         let submitted =
             self.server.submit_physical_plan("batch", Arc::clone(&self.session), stage::plan(job)?, Some(sender));
@@ -187,7 +189,7 @@ impl Inner {
             };
             let fetched = futures::future::try_join_all(locations.into_iter().map(|location| self.fetch(location)));
             let rows = fetched.await.map_err(|error| error.to_string())?.concat();
-            let replies: Vec<Bytes> = stage::parcels(&rows).into_values().flat_map(BTreeMap::into_values).collect();
+            let replies: Vec<Bytes> = stage::blocks(&rows).into_values().flat_map(BTreeMap::into_values).collect();
             if replies.len() == job.tasks.len() { Ok(replies) } else { Err("a task gave no reply".to_owned()) }
         };
         // An executor that has died fails its job before it is missed.
@@ -217,12 +219,12 @@ impl Inner {
     }
 }
 
-impl Scheduler {
+impl ClusterScheduler {
     /// An executor is given `terms` when it joins, and `notice` with each beat.
-    pub fn start(Port(guard, listener): Port, terms: Vec<u8>, notice: Notice) -> Result<Self> {
+    pub fn start(SchedulerPort(guard, listener): SchedulerPort, terms: Vec<u8>, notice: Notice) -> Result<Self> {
         let address = listener.local_addr()?.to_string();
         let runtime = tokio::runtime::Builder::new_multi_thread().thread_name("scheduler").enable_all().build()?;
-        let inner = Arc::new(runtime.block_on(Inner::start(guard.clone()))?);
+        let inner = Arc::new(runtime.block_on(SchedulerState::start(guard.clone()))?);
         let [registering, beating] = [(); 2].map(|()| Arc::clone(&inner));
         let register = move |request: Request| async move {
             let register = tower::service_fn(move |request| Arc::clone(&registering).register(request));
@@ -256,12 +258,12 @@ impl Scheduler {
     }
 
     /// The tasks' replies, in order, or `None` if one of the job's executors is lost or `cancel` comes first.
-    pub fn run(&self, job: &Job, cancel: &CancellationToken) -> Result<Option<Vec<Bytes>>> {
+    pub fn run(&self, job: &ClusterJob, cancel: &CancellationToken) -> Result<Option<Vec<Bytes>>> {
         self.runtime.as_ref().map_or(Ok(None), |runtime| runtime.block_on(self.inner.run(job, cancel)))
     }
 }
 
-impl Drop for Scheduler {
+impl Drop for ClusterScheduler {
     fn drop(&mut self) {
         // It may be dropped within another runtime, which must not be blocked from the inside.
         let runtime = self.runtime.take();

@@ -1,6 +1,6 @@
 //! A job as a physical plan: one or two stages, with a hash shuffle between them.
 //!
-//! Every row is a parcel, and says which task it is for. So a task knows its order from its input
+//! Every row is a block, and says which task it is for. So a task knows its payload from its input
 //! alone, however Ballista numbers the partitions.
 
 use std::collections::BTreeMap;
@@ -25,9 +25,9 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Par
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use futures::TryStreamExt;
 
-use crate::{Job, Task, Worker};
+use crate::{ClusterJob, ClusterTask, Worker};
 
-type Plan = Arc<dyn ExecutionPlan>;
+type PhysicalPlanRef = Arc<dyn ExecutionPlan>;
 /// A worker, and the runtime whose blocking threads run it. Threads that last keep their memory from task to task.
 type Hired = (Arc<dyn Worker>, tokio::runtime::Handle);
 
@@ -39,29 +39,30 @@ fn schema() -> SchemaRef {
     Arc::new(Schema::new([&numbers[..], &[Field::new("parcel", DataType::LargeBinary, false)]].concat()))
 }
 
-fn row(route: u64, to: usize, from: usize, parcel: &[u8]) -> Result<RecordBatch> {
+fn row(route: u64, to: usize, from: usize, block: &[u8]) -> Result<RecordBatch> {
     let numbers = [route, to as u64, from as u64].map(|number| Arc::new(UInt64Array::from(vec![number])) as ArrayRef);
-    let parcel: ArrayRef = Arc::new(LargeBinaryArray::from_vec(vec![parcel]));
-    Ok(RecordBatch::try_new(schema(), [&numbers[..], &[parcel]].concat())?)
+    let block: ArrayRef = Arc::new(LargeBinaryArray::from_vec(vec![block]));
+    Ok(RecordBatch::try_new(schema(), [&numbers[..], &[block]].concat())?)
 }
 
-struct Shared(arrow::buffer::Buffer);
+struct ArrowBytes(arrow::buffer::Buffer);
 
-impl AsRef<[u8]> for Shared {
+impl AsRef<[u8]> for ArrowBytes {
     fn as_ref(&self) -> &[u8] {
         &self.0
     }
 }
 
 /// By whom they are for, and then by whom they are from.
-pub(crate) fn parcels(batches: &[RecordBatch]) -> BTreeMap<usize, BTreeMap<usize, Bytes>> {
+pub(crate) fn blocks(batches: &[RecordBatch]) -> BTreeMap<usize, BTreeMap<usize, Bytes>> {
     let mut sorted: BTreeMap<usize, BTreeMap<usize, Bytes>> = BTreeMap::new();
     for batch in batches {
         let [to, from] = [1, 2].map(|column| batch.column(column).as_primitive::<UInt64Type>());
-        let parcels = batch.column(3).as_binary::<i64>();
-        for (at, ends) in parcels.value_offsets().windows(2).enumerate() {
-            let parcel = Bytes::from_owner(Shared(parcels.values().clone())).slice(ends[0] as usize..ends[1] as usize);
-            sorted.entry(to.value(at) as usize).or_default().insert(from.value(at) as usize, parcel);
+        let blocks = batch.column(3).as_binary::<i64>();
+        for (at, ends) in blocks.value_offsets().windows(2).enumerate() {
+            let block =
+                Bytes::from_owner(ArrowBytes(blocks.values().clone())).slice(ends[0] as usize..ends[1] as usize);
+            sorted.entry(to.value(at) as usize).or_default().insert(from.value(at) as usize, block);
         }
     }
     sorted
@@ -78,8 +79,8 @@ fn routes(count: usize) -> Result<Vec<u64>> {
 
 #[derive(Clone)]
 struct StageExec {
-    input: Plan,
-    orders: Arc<[Bytes]>,
+    input: PhysicalPlanRef,
+    payloads: Arc<[Bytes]>,
     /// Known only to the scheduler, as is `worker` only to an executor.
     executors: Arc<[String]>,
     worker: Option<Hired>,
@@ -87,46 +88,51 @@ struct StageExec {
 }
 
 impl StageExec {
-    fn plan(input: Plan, orders: Arc<[Bytes]>, executors: Arc<[String]>, worker: Option<Hired>) -> Plan {
+    fn plan(
+        input: PhysicalPlanRef,
+        payloads: Arc<[Bytes]>,
+        executors: Arc<[String]>,
+        worker: Option<Hired>,
+    ) -> PhysicalPlanRef {
         let partitions = Partitioning::UnknownPartitioning(input.properties().partitioning.partition_count());
         let equivalences = EquivalenceProperties::new(schema());
         let properties = PlanProperties::new(equivalences, partitions, EmissionType::Final, Boundedness::Bounded);
-        Arc::new(Self { input, orders, executors, worker, properties: Arc::new(properties) })
+        Arc::new(Self { input, payloads, executors, worker, properties: Arc::new(properties) })
     }
 
     fn work(&self, received: &[RecordBatch]) -> Result<Vec<RecordBatch>> {
         let mut rows = Vec::new();
-        for (task, parcels) in parcels(received) {
-            let ((worker, _), order) = self
+        for (task, blocks) in blocks(received) {
+            let ((worker, _), payload) = self
                 .worker
                 .as_ref()
-                .zip(self.orders.get(task))
+                .zip(self.payloads.get(task))
                 .ok_or_else(|| exec_datafusion_err!("a task has no order"))?;
-            let given = worker.run(order, parcels.into_values().filter(|parcel| !parcel.is_empty()).collect());
-            for (to, (parcel, route)) in given.iter().zip(routes(given.len())?).enumerate() {
-                rows.push(row(route, to, task, parcel)?);
+            let given = worker.run(payload, blocks.into_values().filter(|block| !block.is_empty()).collect());
+            for (to, (block, route)) in given.iter().zip(routes(given.len())?).enumerate() {
+                rows.push(row(route, to, task, block)?);
             }
         }
         Ok(rows)
     }
 }
 
-pub(crate) fn plan(job: &Job) -> Result<Plan> {
-    let stage = |tasks: &[Task], input: Plan| {
+pub(crate) fn plan(job: &ClusterJob) -> Result<PhysicalPlanRef> {
+    let stage = |tasks: &[ClusterTask], input: PhysicalPlanRef| {
         let executors = tasks.iter().map(|task| task.executor.clone()).collect();
-        StageExec::plan(input, tasks.iter().map(|task| task.order.clone()).collect(), executors, None)
+        StageExec::plan(input, tasks.iter().map(|task| task.payload.clone()).collect(), executors, None)
     };
-    let first = if job.dealers.is_empty() { &job.tasks } else { &job.dealers };
+    let first = if job.shuffle_writers.is_empty() { &job.tasks } else { &job.shuffle_writers };
     let starts = (0..first.len()).map(|task| Ok(vec![row(0, task, 0, &[])?])).collect::<Result<Vec<_>>>()?;
     let first = stage(first, MemorySourceConfig::try_new_exec(&starts, schema(), None)?);
-    if job.dealers.is_empty() {
+    if job.shuffle_writers.is_empty() {
         return Ok(first);
     }
     let shuffle = Partitioning::Hash(vec![Arc::new(Column::new("route", 0))], job.tasks.len());
     Ok(stage(&job.tasks, Arc::new(RepartitionExec::try_new(first, shuffle)?)))
 }
 
-pub(crate) fn executors_of(plan: &Plan) -> Arc<[String]> {
+pub(crate) fn executors_of(plan: &PhysicalPlanRef) -> Arc<[String]> {
     match plan.downcast_ref::<StageExec>() {
         Some(stage) => Arc::clone(&stage.executors),
         None => plan.children().into_iter().map(executors_of).next().unwrap_or_default(),
@@ -135,7 +141,7 @@ pub(crate) fn executors_of(plan: &Plan) -> Arc<[String]> {
 
 impl fmt::Debug for StageExec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "StageExec: {} tasks", self.orders.len())
+        write!(f, "StageExec: {} tasks", self.payloads.len())
     }
 }
 
@@ -154,7 +160,7 @@ impl ExecutionPlan for StageExec {
         &self.properties
     }
 
-    fn children(&self) -> Vec<&Plan> {
+    fn children(&self) -> Vec<&PhysicalPlanRef> {
         vec![&self.input]
     }
 
@@ -169,9 +175,9 @@ impl ExecutionPlan for StageExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        let Self { input, orders, executors, worker, .. } = Arc::unwrap_or_clone(self);
-        Ok(Self::plan(children.pop().unwrap_or(input), orders, executors, worker))
+    fn with_new_children(self: Arc<Self>, mut children: Vec<PhysicalPlanRef>) -> Result<PhysicalPlanRef> {
+        let Self { input, payloads, executors, worker, .. } = Arc::unwrap_or_clone(self);
+        Ok(Self::plan(children.pop().unwrap_or(input), payloads, executors, worker))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
@@ -187,43 +193,43 @@ impl ExecutionPlan for StageExec {
     }
 }
 
-pub(crate) struct Codec(pub BallistaPhysicalExtensionCodec, pub Option<Hired>);
+pub(crate) struct StageCodec(pub BallistaPhysicalExtensionCodec, pub Option<Hired>);
 
-impl fmt::Debug for Codec {
+impl fmt::Debug for StageCodec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
 }
 
-impl PhysicalExtensionCodec for Codec {
+impl PhysicalExtensionCodec for StageCodec {
     fn try_decode(
         &self,
         bytes: &[u8],
-        inputs: &[Plan],
+        inputs: &[PhysicalPlanRef],
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
-    ) -> Result<Plan> {
+    ) -> Result<PhysicalPlanRef> {
         let (Some(mut rest), [input]) = (bytes.strip_prefix(MARK), inputs) else {
             return self.0.try_decode(bytes, inputs, context, converter);
         };
-        let orders = std::iter::from_fn(|| {
+        let payloads = std::iter::from_fn(|| {
             let length = rest.try_get_u64_le().ok()? as usize;
             rest.split_off(..length).map(Bytes::copy_from_slice)
         });
-        Ok(StageExec::plan(Arc::clone(input), orders.collect(), Arc::default(), self.1.clone()))
+        Ok(StageExec::plan(Arc::clone(input), payloads.collect(), Arc::default(), self.1.clone()))
     }
 
     fn try_encode(
         &self,
-        plan: Plan,
+        plan: PhysicalPlanRef,
         bytes: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
         let Some(stage) = plan.downcast_ref::<StageExec>() else { return self.0.try_encode(plan, bytes, converter) };
         bytes.extend(MARK);
-        for order in stage.orders.iter() {
-            bytes.extend((order.len() as u64).to_le_bytes());
-            bytes.extend_from_slice(order);
+        for payload in stage.payloads.iter() {
+            bytes.extend((payload.len() as u64).to_le_bytes());
+            bytes.extend_from_slice(payload);
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use tidemill_cluster::{Job, Port, Scheduler, Task};
+use tidemill_cluster::{ClusterJob as Job, ClusterScheduler as Scheduler, ClusterTask as Task, SchedulerPort as Port};
 use tidemill_common::{Kind, Result};
 use tidemill_operators::Compute;
 use tidemill_operators::remote::{Fleet, Life, Orders, Reply, in_turn};
@@ -135,11 +135,11 @@ impl Leader {
             let task = |(executor, errand): (String, Errand)| {
                 let own_task = homes.iter().position(|home| *home == executor);
                 let assignment = Assignment { trip: trip.1, life: *life, own_task, errand };
-                Ok(Task { executor, order: self.depot.send(&assignment, Filing::Lasting, trip.1, holds)?.into() })
+                Ok(Task { executor, payload: self.depot.send(&assignment, Filing::Lasting, trip.1, holds)?.into() })
             };
             errands.into_iter().map(task).collect::<Result<Vec<_>>>()
         });
-        let replies = self.scheduler.run(&Job { dealers: dealers?, tasks: tasks? }, cancel)?;
+        let replies = self.scheduler.run(&Job { shuffle_writers: dealers?, tasks: tasks? }, cancel)?;
         let read = |replies: Vec<bytes::Bytes>| {
             replies.iter().map(|reply| self.depot.receive::<Result<T>>(reply, holds)?).collect()
         };
