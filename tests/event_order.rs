@@ -5,7 +5,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tidemill_sql::ObjectKind;
 
-use crate::support::{Mill, seeds};
+use crate::support::{Harness, seeds};
 
 const DELAY: i64 = 4000;
 const VALUES: &str = "count(*), sum(v), max(v), count(DISTINCT v), approx_distinct(v), last_value(v ORDER BY ts, v)";
@@ -49,17 +49,17 @@ fn queries() -> Vec<(String, String)> {
 
 fn compare(seed: u64, incremental: bool) {
     let (mut random, queries) = (ChaCha8Rng::seed_from_u64(seed), queries());
-    let mut mill = Mill::simulated(seed).0;
-    mill.config.incremental = incremental;
-    mill.restart();
-    mill.sql(&format!(
+    let mut harness = Harness::simulated(seed).0;
+    harness.config.incremental = incremental;
+    harness.restart();
+    harness.sql(&format!(
         "CREATE STREAM e (k BIGINT, v BIGINT, ms BIGINT, ts TIMESTAMP, WATERMARK FOR ts AS ts - INTERVAL '{DELAY} ms');
          CREATE VIEW everything AS SELECT * FROM RUNNING(e) WHERE k >= 0"
     ));
     queries
         .iter()
         .enumerate()
-        .for_each(|(number, (query, _))| _ = mill.sql(&format!("CREATE QUERY q{number} AS {query}")));
+        .for_each(|(number, (query, _))| _ = harness.sql(&format!("CREATE QUERY q{number} AS {query}")));
     let row = |k: i64, v: i64, ms: i64| {
         format!("{k},{v},{ms},1970-01-01T00:{:02}:{:02}.{:03}Z\n", ms / 60_000, ms / 1000 % 60, ms % 1000)
     };
@@ -74,24 +74,24 @@ fn compare(seed: u64, incremental: bool) {
     let mut rest: Vec<String> = events.into_iter().map(|event| event.1).collect();
     while !rest.is_empty() {
         let count = random.random_range(0..[4, 30][seed as usize % 2]).min(rest.len());
-        mill.post("e", "k,v,ms,ts\n".to_owned() + &rest.drain(..count).collect::<String>(), None).unwrap();
+        harness.post("e", "k,v,ms,ts\n".to_owned() + &rest.drain(..count).collect::<String>(), None).unwrap();
         match random.random_range(0..12) {
-            0 | 1 => _ = mill.sql("CHECKPOINT"),
-            2 => mill.restart(),
+            0 | 1 => _ = harness.sql("CHECKPOINT"),
+            2 => harness.restart(),
             _ => {}
         }
-        mill.tick(1);
+        harness.tick(1);
     }
     // The windows of this last row stay open.
-    mill.batch("e", &("k,v,ms,ts\n".to_owned() + &row(-1, 0, 600_000)));
+    harness.batch("e", &("k,v,ms,ts\n".to_owned() + &row(-1, 0, 600_000)));
     for (number, (query, plain)) in queries.iter().enumerate() {
         let name = format!("q{number}");
-        let mut got = mill.sql(&format!("SELECT * FROM RUNNING({name})"));
+        let mut got = harness.sql(&format!("SELECT * FROM RUNNING({name})"));
         got.retain(|row| !row.starts_with("1970-01-01T00:10"));
-        let mut wanted = mill.sql(plain);
+        let mut wanted = harness.sql(plain);
         [&mut got, &mut wanted].into_iter().for_each(|rows| rows.sort());
         assert!(got == wanted && !got.is_empty(), "seed {seed}: {query}\n{got:?}\n{wanted:?}");
-        let status = mill.status(ObjectKind::Query, &name);
+        let status = harness.status(ObjectKind::Query, &name);
         assert_eq!(status["late_rows"], 0, "seed {seed}: {query}");
         assert!(!incremental || status["state_keys"].as_u64() < Some(5), "seed {seed}: {query} keeps closed windows");
     }

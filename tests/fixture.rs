@@ -12,7 +12,7 @@ use tidemill_sql::ObjectKind;
 
 use crate::cluster::{Executor, free_address};
 use crate::dstream::{Seen, manual, pairs};
-use crate::support::{Mill, copy_folder, eventually, files_under, gzip, repository, write};
+use crate::support::{Harness, copy_folder, eventually, files_under, gzip, repository, write};
 
 const KEYED: &str = "
     CREATE TABLE kept (k VARCHAR PRIMARY KEY, total BIGINT) WITH (ttl = '4s');
@@ -30,14 +30,14 @@ const KEYED: &str = "
     CREATE QUERY visits AS SELECT k, window_end FROM SESSION(e, ts, '3s', k)";
 
 /// Leaves every kind of state in a checkpoint, and two batches and a waiting row in the log after it.
-fn make() -> Mill {
-    let mut mill = Mill::with(|config| config.incremental = false);
-    write(&mill.path("names.csv"), "k,name\na,ant\n");
-    write(&mill.path("in/1.csv"), "k,v\na,1\nb,oops\nb,2\nc,3\n");
-    mill.sql("CREATE STREAM s (k VARCHAR, v BIGINT); CREATE QUERY plain AS SELECT sum(v) FROM RUNNING(s)");
-    mill.config.incremental = true;
-    mill.restart();
-    mill.sql(
+fn make() -> Harness {
+    let mut harness = Harness::with(|config| config.incremental = false);
+    write(&harness.path("names.csv"), "k,name\na,ant\n");
+    write(&harness.path("in/1.csv"), "k,v\na,1\nb,oops\nb,2\nc,3\n");
+    harness.sql("CREATE STREAM s (k VARCHAR, v BIGINT); CREATE QUERY plain AS SELECT sum(v) FROM RUNNING(s)");
+    harness.config.incremental = true;
+    harness.restart();
+    harness.sql(
         "CREATE STREAM f (k VARCHAR, v BIGINT) WITH (connector = 'files', path = 'in', max_rate = 1);
          CREATE STREAM g (id BIGINT) WITH (connector = 'generator', rate = 2);
          CREATE STREAM unread (v BIGINT);
@@ -54,55 +54,56 @@ fn make() -> Mill {
          CREATE SINK out FROM dice WITH (format = 'text', path = 'out', roll_interval = '3s');
          INSERT INTO unread VALUES (9)",
     );
-    mill.sql(KEYED);
-    mill.post("s", "k,v\na,1", Some("first")).unwrap();
-    mill.post("e", "k,ts\na,1970-01-01T00:00:01Z\nb,1970-01-01T00:00:02Z\nwild,2200-01-01T00:00:00Z", None).unwrap();
-    mill.tick(1);
-    mill.sql("ALTER QUERY resting PAUSE; ALTER STREAM s ADD COLUMN extra BIGINT");
-    mill.batch("s", "k,v\nb,2");
-    mill.sql("CREATE OR REPLACE QUERY panes AS SELECT max(v), min(k), avg(v) FROM SLIDING(s, '4s', '2s'); CHECKPOINT");
-    mill.batch("s", "k,v\na,3");
-    mill.sql("ALTER QUERY fragile RESUME SKIP BATCH; UPDATE kept SET total = total + 100 WHERE k = 'a'");
-    mill.batch("s", "k,v\nb,4");
-    mill.post("s", "k,v\na,5", None).unwrap();
-    mill.kill();
-    mill
+    harness.sql(KEYED);
+    harness.post("s", "k,v\na,1", Some("first")).unwrap();
+    harness.post("e", "k,ts\na,1970-01-01T00:00:01Z\nb,1970-01-01T00:00:02Z\nwild,2200-01-01T00:00:00Z", None).unwrap();
+    harness.tick(1);
+    harness.sql("ALTER QUERY resting PAUSE; ALTER STREAM s ADD COLUMN extra BIGINT");
+    harness.batch("s", "k,v\nb,2");
+    harness
+        .sql("CREATE OR REPLACE QUERY panes AS SELECT max(v), min(k), avg(v) FROM SLIDING(s, '4s', '2s'); CHECKPOINT");
+    harness.batch("s", "k,v\na,3");
+    harness.sql("ALTER QUERY fragile RESUME SKIP BATCH; UPDATE kept SET total = total + 100 WHERE k = 'a'");
+    harness.batch("s", "k,v\nb,4");
+    harness.post("s", "k,v\na,5", None).unwrap();
+    harness.kill();
+    harness
 }
 
-fn reopen(mill: &mut Mill) {
-    mill.open().unwrap();
-    eventually("the executors join", || mill.engine().executors().len() == 2 * mill.config.cluster.iter().len());
-    mill.engine().settle().unwrap();
+fn reopen(harness: &mut Harness) {
+    harness.open().unwrap();
+    eventually("the executors join", || harness.engine().executors().len() == 2 * harness.config.cluster.iter().len());
+    harness.engine().settle().unwrap();
 }
 
-fn goes_on(mut mill: Mill) {
-    reopen(&mut mill);
-    assert_eq!(mill.post("s", "k,v\na,1", Some("first")).unwrap(), 1);
-    mill.sql("ALTER QUERY resting RESUME");
-    mill.post("e", "k,ts\na,1970-01-01T00:00:09Z", None).unwrap();
-    assert_eq!(mill.tick(2), 6000);
+fn goes_on(mut harness: Harness) {
+    reopen(&mut harness);
+    assert_eq!(harness.post("s", "k,v\na,1", Some("first")).unwrap(), 1);
+    harness.sql("ALTER QUERY resting RESUME");
+    harness.post("e", "k,ts\na,1970-01-01T00:00:09Z", None).unwrap();
+    assert_eq!(harness.tick(2), 6000);
     assert_eq!(
-        mill.batches("writer", 4000),
+        harness.batches("writer", 4000),
         ["5000 a 104 delete", "5000 a 109 insert", "5000 z 0 expire", "6000 (empty)"]
     );
-    assert_eq!(mill.batches("tallied", 5000), ["6000 6 57.5 2"]);
-    assert_eq!(mill.batches("paired", 5000), ["6000 1 5", "6000 2 NULL", "6000 3 5", "6000 4 NULL", "6000 5 5"]);
-    assert_eq!(mill.sql("SELECT * FROM ranked, sketch, follower ORDER BY v"), ["4 2 1.581 2", "5 2 1.581 2"]);
-    assert_eq!(mill.sql("SELECT k, \"median(s.v)\" = 3 FROM middle ORDER BY k"), ["a true", "b true"]);
-    assert_eq!(mill.batches("hopped", 4000), ["5000 1970-01-01T00:00:05Z 2", "6000 (empty)"]);
-    assert_eq!(mill.batches("visits", 4000)[..2], ["5000 a 1970-01-01T00:00:04Z", "5000 b 1970-01-01T00:00:05Z"]);
-    assert_eq!(mill.sql("SELECT count(*) FROM RUNNING(REJECTED(e))"), ["1"]);
-    assert_eq!(mill.batches("plain", 3000), ["4000 10", "5000 15", "6000 15"]);
-    assert_eq!(mill.batches("totals", 4000), ["5000 a 18 insert", "5000 a 8 delete", "6000 (empty)"]);
-    assert_eq!(mill.batches("panes", 0), ["2000 2 a 1.5", "4000 4 a 2.5", "6000 5 a 4.0"]);
-    assert_eq!(mill.batches("compared", 4000), ["5000 ant 3 delete", "5000 ant 5 insert", "6000 (empty)"]);
-    assert_eq!(mill.batches("pulled", 2000)[..5], ["3000 -4", "3000 -5", "3000 3", "4000 -6", "4000 -7"]);
-    assert_eq!(mill.batches("fragile", 1000)[..4], ["2000 -6", "3000 (empty)", "4000 6", "5000 3"]);
-    assert_eq!(mill.batches("resting", 0)[..3], ["1000 a 1", "2000 b 2", "3000 a 3"]);
-    assert_eq!(mill.sql("SELECT v FROM unread"), ["9"]);
-    assert_eq!(mill.sql("SELECT raw FROM SLIDING(REJECTED(f), '10s')"), ["b,oops"]);
+    assert_eq!(harness.batches("tallied", 5000), ["6000 6 57.5 2"]);
+    assert_eq!(harness.batches("paired", 5000), ["6000 1 5", "6000 2 NULL", "6000 3 5", "6000 4 NULL", "6000 5 5"]);
+    assert_eq!(harness.sql("SELECT * FROM ranked, sketch, follower ORDER BY v"), ["4 2 1.581 2", "5 2 1.581 2"]);
+    assert_eq!(harness.sql("SELECT k, \"median(s.v)\" = 3 FROM middle ORDER BY k"), ["a true", "b true"]);
+    assert_eq!(harness.batches("hopped", 4000), ["5000 1970-01-01T00:00:05Z 2", "6000 (empty)"]);
+    assert_eq!(harness.batches("visits", 4000)[..2], ["5000 a 1970-01-01T00:00:04Z", "5000 b 1970-01-01T00:00:05Z"]);
+    assert_eq!(harness.sql("SELECT count(*) FROM RUNNING(REJECTED(e))"), ["1"]);
+    assert_eq!(harness.batches("plain", 3000), ["4000 10", "5000 15", "6000 15"]);
+    assert_eq!(harness.batches("totals", 4000), ["5000 a 18 insert", "5000 a 8 delete", "6000 (empty)"]);
+    assert_eq!(harness.batches("panes", 0), ["2000 2 a 1.5", "4000 4 a 2.5", "6000 5 a 4.0"]);
+    assert_eq!(harness.batches("compared", 4000), ["5000 ant 3 delete", "5000 ant 5 insert", "6000 (empty)"]);
+    assert_eq!(harness.batches("pulled", 2000)[..5], ["3000 -4", "3000 -5", "3000 3", "4000 -6", "4000 -7"]);
+    assert_eq!(harness.batches("fragile", 1000)[..4], ["2000 -6", "3000 (empty)", "4000 6", "5000 3"]);
+    assert_eq!(harness.batches("resting", 0)[..3], ["1000 a 1", "2000 b 2", "3000 a 3"]);
+    assert_eq!(harness.sql("SELECT v FROM unread"), ["9"]);
+    assert_eq!(harness.sql("SELECT raw FROM SLIDING(REJECTED(f), '10s')"), ["b,oops"]);
     let written: Vec<String> =
-        files_under(&mill.path("out")).iter().map(|file| std::fs::read_to_string(file).unwrap()).collect();
+        files_under(&harness.path("out")).iter().map(|file| std::fs::read_to_string(file).unwrap()).collect();
     assert_eq!(written, ["1\n2\n3\n", "4\n5\n"]);
 }
 
@@ -115,21 +116,21 @@ fn keep_if_asked(folder: &Path, suffix: &str) {
 }
 
 /// Has `check` go on from a fixture in one process, and on a cluster.
-fn anywhere(fixture: &str, check: fn(Mill)) {
+fn anywhere(fixture: &str, check: fn(Harness)) {
     let scheduler = free_address();
     let _executors = [(); 2].map(|()| Executor::start(&scheduler, &[]));
     for cluster in [None, Some(ClusterPort { listen: scheduler.clone(), token: None })] {
-        let mill = Mill::closed(|config| (config.cluster, config.placement) = (cluster, Placement::Cluster));
-        copy_folder(&repository().join("tests/fixtures").join(fixture), &mill.path(""));
-        check(mill);
+        let harness = Harness::closed(|config| (config.cluster, config.placement) = (cluster, Placement::Cluster));
+        copy_folder(&repository().join("tests/fixtures").join(fixture), &harness.path(""));
+        check(harness);
     }
 }
 
 #[test]
 fn a_folder_written_today_goes_on() {
-    let mill = make();
-    keep_if_asked(&mill.path(""), "");
-    goes_on(mill);
+    let harness = make();
+    keep_if_asked(&harness.path(""), "");
+    goes_on(harness);
 }
 
 #[test]
@@ -140,11 +141,11 @@ fn a_folder_of_format_1_goes_on() {
 /// Two executors wrote its checkpoint's chunks, after `(k, k)` for 5,000 keys and then `(1, 6000)`. Its log has `(2, 7000)`.
 #[test]
 fn a_folder_of_a_cluster_goes_on() {
-    anywhere("cluster", |mut mill| {
-        reopen(&mut mill);
-        mill.batch("s", "k,v\n4000,2500");
-        assert_eq!(mill.sql("SELECT * FROM top ORDER BY k"), ["2 7002", "4000 6500"]);
-        assert_eq!(mill.sql("SELECT * FROM panes ORDER BY odd"), ["0 2", "1 1"]);
+    anywhere("cluster", |mut harness| {
+        reopen(&mut harness);
+        harness.batch("s", "k,v\n4000,2500");
+        assert_eq!(harness.sql("SELECT * FROM top ORDER BY k"), ["2 7002", "4000 6500"]);
+        assert_eq!(harness.sql("SELECT * FROM panes ORDER BY odd"), ["0 2", "1 1"]);
     });
 }
 
@@ -152,23 +153,23 @@ fn a_folder_of_a_cluster_goes_on() {
 /// `n`, and the traces of one with the key `-0.0`. Its log has a batch with the file in `lake`.
 #[test]
 fn a_folder_keeps_the_rules_that_it_was_written_under() {
-    anywhere("dialect-1", |mut mill| {
-        reopen(&mut mill);
-        mill.sql("CREATE STREAM n (r STRUCT<a VARCHAR, u STRUCT<m VARCHAR>>[]); ALTER STREAM n ADD COLUMN v BIGINT");
-        let other = mill.try_sql("CREATE STREAM n (r STRUCT<a VARCHAR, u STRUCT<m VARCHAR> >[])").unwrap_err();
+    anywhere("dialect-1", |mut harness| {
+        reopen(&mut harness);
+        harness.sql("CREATE STREAM n (r STRUCT<a VARCHAR, u STRUCT<m VARCHAR>>[]); ALTER STREAM n ADD COLUMN v BIGINT");
+        let other = harness.try_sql("CREATE STREAM n (r STRUCT<a VARCHAR, u STRUCT<m VARCHAR> >[])").unwrap_err();
         assert!(other.message.contains("another definition"), "{other}");
-        let refusal = mill.try_sql("ALTER STREAM n ADD COLUMN w STRUCT<u STRUCT<m INT>>[]").unwrap_err();
+        let refusal = harness.try_sql("ALTER STREAM n ADD COLUMN w STRUCT<u STRUCT<m INT>>[]").unwrap_err();
         assert!(refusal.message.contains("earlier release"), "{refusal}");
-        reopen(&mut mill);
-        let warning = |name| mill.status(ObjectKind::Stream, name)["warning"].to_string();
+        reopen(&mut harness);
+        let warning = |name| harness.status(ObjectKind::Stream, name)["warning"].to_string();
         assert!(warning("n").contains("keeps the rules of an earlier release") && warning("z") == "null");
 
-        write(&mill.path("lake/region=north/2.csv"), "v\n2\n");
-        mill.sql("INSERT INTO z VALUES (2, 5.0)");
-        mill.batch("n", r#"{"r": {"a": "new", "u": []}}"#);
-        assert_eq!(mill.batches("kept", 3000), [r#"4000 {"a":"new","u":[]}"#, r#"4000 {"a":"x","u":[{"m":"y"}]}"#]);
-        assert_eq!(mill.batches("zeros", 3000), ["4000 2 1"]);
-        assert_eq!(mill.batches("regions", 2000), ["3000 NULL 1", "4000 NULL 1", "4000 north 2"]);
+        write(&harness.path("lake/region=north/2.csv"), "v\n2\n");
+        harness.sql("INSERT INTO z VALUES (2, 5.0)");
+        harness.batch("n", r#"{"r": {"a": "new", "u": []}}"#);
+        assert_eq!(harness.batches("kept", 3000), [r#"4000 {"a":"new","u":[]}"#, r#"4000 {"a":"x","u":[{"m":"y"}]}"#]);
+        assert_eq!(harness.batches("zeros", 3000), ["4000 2 1"]);
+        assert_eq!(harness.batches("regions", 2000), ["3000 NULL 1", "4000 NULL 1", "4000 north 2"]);
     });
 }
 
@@ -176,65 +177,65 @@ fn a_folder_keeps_the_rules_that_it_was_written_under() {
 /// checkpoint has three rows of `s`, and its log has one.
 #[test]
 fn a_folder_takes_the_corrections_that_fit_what_it_has_stored() {
-    anywhere("dialect-2", |mut mill| {
-        reopen(&mut mill);
+    anywhere("dialect-2", |mut harness| {
+        reopen(&mut harness);
         let row = "k,v,price,huge,ts\n1,7,2.50,1,2026-03-03 00:00:00";
-        let warning = |mill: &Mill, kind, name| mill.status(kind, name)["warning"].as_str().map(str::to_owned);
-        mill.sql("CHECKPOINT; ALTER STREAM zoned ADD COLUMN more TIMESTAMPTZ");
-        mill.batch("s", row);
-        assert_eq!(mill.batches("mended", 2000), ["3000 2026-03-03 2001"]);
-        assert_eq!(mill.batches("typed", 2000), ["3000 2.97"]);
-        assert_eq!(mill.batches("keyed", 2000), ["3000 YYYY 5"]);
-        assert_eq!(mill.batches("shaped", 2000), ["3000 -5", "3000 0", "3000 7"]);
-        assert_eq!(mill.batches("moments", 2000), ["3000 2026-03-14T23:30:00Z"]);
-        assert_eq!(mill.batches("panes", 2000), ["3000 4 200000007.48 61 40000001.496"]);
-        assert_eq!(mill.batches("totals", 2000), ["3000 1 9 7.5 41", "3000 2 -5 199999999.98 20"]);
-        assert_eq!(mill.batches("tallied", 2000), ["3000 4 200000007.48 61 2"]);
-        assert_eq!(mill.batches("partial", 2000), ["3000 4 200000007.48 61 3"]);
+        let warning = |harness: &Harness, kind, name| harness.status(kind, name)["warning"].as_str().map(str::to_owned);
+        harness.sql("CHECKPOINT; ALTER STREAM zoned ADD COLUMN more TIMESTAMPTZ");
+        harness.batch("s", row);
+        assert_eq!(harness.batches("mended", 2000), ["3000 2026-03-03 2001"]);
+        assert_eq!(harness.batches("typed", 2000), ["3000 2.97"]);
+        assert_eq!(harness.batches("keyed", 2000), ["3000 YYYY 5"]);
+        assert_eq!(harness.batches("shaped", 2000), ["3000 -5", "3000 0", "3000 7"]);
+        assert_eq!(harness.batches("moments", 2000), ["3000 2026-03-14T23:30:00Z"]);
+        assert_eq!(harness.batches("panes", 2000), ["3000 4 200000007.48 61 40000001.496"]);
+        assert_eq!(harness.batches("totals", 2000), ["3000 1 9 7.5 41", "3000 2 -5 199999999.98 20"]);
+        assert_eq!(harness.batches("tallied", 2000), ["3000 4 200000007.48 61 2"]);
+        assert_eq!(harness.batches("partial", 2000), ["3000 4 200000007.48 61 3"]);
         for name in ["mended", "panes", "totals", "tallied", "partial", "moments"] {
-            assert_eq!(warning(&mill, ObjectKind::Query, name), None, "{name}");
+            assert_eq!(warning(&harness, ObjectKind::Query, name), None, "{name}");
         }
         for name in ["typed", "keyed", "shaped"] {
-            assert!(warning(&mill, ObjectKind::Query, name).unwrap().starts_with("until it is replaced"), "{name}");
+            assert!(warning(&harness, ObjectKind::Query, name).unwrap().starts_with("until it is replaced"), "{name}");
         }
-        assert!(warning(&mill, ObjectKind::Query, "viewed").unwrap().contains("it uses the view gross"));
-        assert!(warning(&mill, ObjectKind::Stream, "zoned").unwrap().contains("TIMESTAMPTZ has no zone"));
+        assert!(warning(&harness, ObjectKind::Query, "viewed").unwrap().contains("it uses the view gross"));
+        assert!(warning(&harness, ObjectKind::Stream, "zoned").unwrap().contains("TIMESTAMPTZ has no zone"));
 
         // The same text brings the corrections where it can, and is never refused.
-        let reply = mill.execute(
+        let reply = harness.execute(
             "CREATE OR REPLACE QUERY typed AS SELECT round(price * 1.19, 2) AS gross FROM s;
              CREATE OR REPLACE VIEW spare AS SELECT price * 1.19 AS price FROM s;
              CREATE OR REPLACE VIEW gross AS SELECT price * 1.19 AS price FROM s",
         );
         let warnings = reply.unwrap().warnings;
         assert!(warnings.len() == 1 && warnings[0].starts_with("the view gross keeps the rules"), "{warnings:?}");
-        mill.sql("CHECKPOINT");
-        reopen(&mut mill);
-        mill.batch("s", row);
-        assert_eq!(mill.batches("typed", 3000), ["4000 2.98"]);
-        assert_eq!(warning(&mill, ObjectKind::Query, "typed"), None);
+        harness.sql("CHECKPOINT");
+        reopen(&mut harness);
+        harness.batch("s", row);
+        assert_eq!(harness.batches("typed", 3000), ["4000 2.98"]);
+        assert_eq!(warning(&harness, ObjectKind::Query, "typed"), None);
         assert_eq!(
-            mill.sql("SELECT round(spare.price, 2) AS a, round(gross.price, 2) AS b FROM spare, gross"),
+            harness.sql("SELECT round(spare.price, 2) AS a, round(gross.price, 2) AS b FROM spare, gross"),
             ["2.98 2.97"]
         );
-        assert_eq!(mill.batches("totals", 3000), ["4000 1 16 10.0 42", "4000 2 -5 199999999.98 20"]);
-        assert_eq!(mill.batches("panes", 3000), ["4000 15 7.5 32 2.5"]);
+        assert_eq!(harness.batches("totals", 3000), ["4000 1 16 10.0 42", "4000 2 -5 199999999.98 20"]);
+        assert_eq!(harness.batches("panes", 3000), ["4000 15 7.5 32 2.5"]);
     });
 }
 
 /// Its sink named a folder as in a URL, for the row `Zürich`. Its open file has a second such row.
 #[test]
 fn a_released_sink_keeps_the_names_of_its_folders() {
-    anywhere("url-folders", |mut mill| {
-        reopen(&mut mill);
-        mill.sql(
+    anywhere("url-folders", |mut harness| {
+        reopen(&mut harness);
+        harness.sql(
             "ALTER SINK k SET (on_error = 'reject'); CREATE SINK new FROM q WITH (path = 'new', partition_by = 'city')",
         );
-        mill.batch("s", "city,v\nZürich,3");
-        mill.tick(3);
-        assert_eq!(written_in(&mill.path("out/city=Z%C3%BCrich")), "1\n2\n3\n");
-        assert_eq!(written_in(&mill.path("out")), "1\n2\n3\n");
-        assert!(mill.path("new/city=Zürich").is_dir());
+        harness.batch("s", "city,v\nZürich,3");
+        harness.tick(3);
+        assert_eq!(written_in(&harness.path("out/city=Z%C3%BCrich")), "1\n2\n3\n");
+        assert_eq!(written_in(&harness.path("out")), "1\n2\n3\n");
+        assert!(harness.path("new/city=Zürich").is_dir());
     });
 }
 
@@ -248,11 +249,11 @@ fn written_in(folder: &Path) -> String {
 const SMALL_MEMORY: u64 = 16 << 20;
 
 /// Leaves rejected rows, skipped rows, a paused sink and a file that is partly read, in a checkpoint and in the log.
-fn make_with_rejections() -> Mill {
-    let mut mill = Mill::with(|config| config.memory_limit = SMALL_MEMORY);
+fn make_with_rejections() -> Harness {
+    let mut harness = Harness::with(|config| config.memory_limit = SMALL_MEMORY);
     let record = format!("{{\"id\": 1, \"unread\": \"{}\"}}\n", "x".repeat(10_000));
-    write(&mill.path("in/large.json.gz"), gzip(record.repeat(2000)));
-    mill.sql(
+    write(&harness.path("in/large.json.gz"), gzip(record.repeat(2000)));
+    harness.sql(
         "CREATE STREAM s (v VARCHAR);
          CREATE STREAM f (id BIGINT) WITH (connector = 'files', path = 'in');
          CREATE QUERY lines AS SELECT count(*) FROM RUNNING(f);
@@ -261,39 +262,39 @@ fn make_with_rejections() -> Mill {
          CREATE QUERY plain AS SELECT v FROM s;
          CREATE SINK k FROM plain WITH (path = 'out', format = 'text')",
     );
-    mill.batch("s", "1\nx");
-    mill.sql("ALTER QUERY strict RESUME SKIP ROWS; ALTER SINK k PAUSE");
-    mill.batch("s", "2");
-    mill.sql("CHECKPOINT");
-    mill.batch("s", "y\n4");
-    mill.sql("ALTER QUERY strict RESUME SKIP ROWS");
-    mill.engine().settle().unwrap();
-    mill.kill();
-    mill
+    harness.batch("s", "1\nx");
+    harness.sql("ALTER QUERY strict RESUME SKIP ROWS; ALTER SINK k PAUSE");
+    harness.batch("s", "2");
+    harness.sql("CHECKPOINT");
+    harness.batch("s", "y\n4");
+    harness.sql("ALTER QUERY strict RESUME SKIP ROWS");
+    harness.engine().settle().unwrap();
+    harness.kill();
+    harness
 }
 
-fn goes_on_with_rejections(mut mill: Mill) {
-    mill.config.memory_limit = SMALL_MEMORY;
-    reopen(&mut mill);
-    assert_eq!(written_in(&mill.path("out")), "1\nx\n");
-    assert_ne!(mill.sql("SELECT * FROM lines"), ["2000"]);
-    mill.sql("ALTER SINK k RESUME");
-    mill.batch("s", "8");
-    mill.tick(12);
+fn goes_on_with_rejections(mut harness: Harness) {
+    harness.config.memory_limit = SMALL_MEMORY;
+    reopen(&mut harness);
+    assert_eq!(written_in(&harness.path("out")), "1\nx\n");
+    assert_ne!(harness.sql("SELECT * FROM lines"), ["2000"]);
+    harness.sql("ALTER SINK k RESUME");
+    harness.batch("s", "8");
+    harness.tick(12);
     for query in ["lenient", "strict"] {
-        assert_eq!(mill.batches(query, 2000)[..5], ["3000 7", "4000 15", "5000 14", "6000 12", "7000 8"], "{query}");
-        let rejected = mill.sql(&format!("SELECT raw FROM RUNNING(REJECTED({query})) ORDER BY raw"));
+        assert_eq!(harness.batches(query, 2000)[..5], ["3000 7", "4000 15", "5000 14", "6000 12", "7000 8"], "{query}");
+        let rejected = harness.sql(&format!("SELECT raw FROM RUNNING(REJECTED({query})) ORDER BY raw"));
         assert_eq!(rejected, [r#"{"v":"x"}"#, r#"{"v":"y"}"#], "{query}");
     }
-    assert_eq!(mill.sql("SELECT * FROM lines"), ["2000"]);
-    assert_eq!(written_in(&mill.path("out")), "1\nx\n2\ny\n4\n8\n");
+    assert_eq!(harness.sql("SELECT * FROM lines"), ["2000"]);
+    assert_eq!(written_in(&harness.path("out")), "1\nx\n2\ny\n4\n8\n");
 }
 
 #[test]
 fn a_folder_with_rejections_written_today_goes_on() {
-    let mill = make_with_rejections();
-    keep_if_asked(&mill.path(""), "-rejections");
-    goes_on_with_rejections(mill);
+    let harness = make_with_rejections();
+    keep_if_asked(&harness.path(""), "-rejections");
+    goes_on_with_rejections(harness);
 }
 
 #[test]

@@ -16,7 +16,7 @@ use tidemill_sql::{Action, parse};
 
 use crate::formats::read;
 use crate::short_cuts::{mangled, timestamp};
-use crate::support::{Mill, lines, seeds, utf16, write};
+use crate::support::{Harness, lines, seeds, utf16, write};
 
 const COLUMNS: [(&str, DataType); 5] = [
     ("v", DataType::Utf8View),
@@ -141,18 +141,18 @@ fn a_corrupt_binary_file_gives_rows_or_an_error() {
 
 #[test]
 fn columns_that_are_inferred_from_mangled_text_can_be_declared() {
-    let (mut random, mut mill, mut inferred) = (ChaCha8Rng::seed_from_u64(0), Mill::new(), 0);
+    let (mut random, mut harness, mut inferred) = (ChaCha8Rng::seed_from_u64(0), Harness::new(), 0);
     for round in seeds(200) {
         let text = String::from_utf8(sample([Format::Csv, Format::Json][round as usize % 2], &mut random)).unwrap();
         let (head, tail) = text.split_at(text.floor_char_boundary(20));
-        write(&mill.path("in"), [&mangled(head, &mut random), tail.as_bytes()].concat());
-        match mill.try_sql(&format!("CREATE STREAM s{round} WITH (connector = 'files', path = 'in')")) {
+        write(&harness.path("in"), [&mangled(head, &mut random), tail.as_bytes()].concat());
+        match harness.try_sql(&format!("CREATE STREAM s{round} WITH (connector = 'files', path = 'in')")) {
             Ok(_) => inferred += 1,
             Err(error) => assert!(error.kind == Kind::Data, "{error}"),
         }
     }
-    mill.restart();
-    assert!(inferred > 0 && mill.sql("SHOW STREAMS").len() == inferred);
+    harness.restart();
+    assert!(inferred > 0 && harness.sql("SHOW STREAMS").len() == inferred);
 }
 
 #[test]

@@ -2,16 +2,16 @@
 
 use tidemill_sql::ObjectKind;
 
-use crate::support::{Mill, files_under, gzip, write};
+use crate::support::{Harness, files_under, gzip, write};
 
 const ROWS: u64 = 150_000;
 const TOTALS: &str = "CREATE QUERY q AS SELECT count(*), sum(id) FROM RUNNING(s)";
 
 /// Its sections have 1 MB.
-fn small_mill(options: &str) -> Mill {
-    let mill = Mill::with(|config| config.memory_limit = 16 << 20);
-    mill.sql(&format!("CREATE STREAM s (id BIGINT) WITH (connector = 'files', path = 'in'{options}); {TOTALS}"));
-    mill
+fn small_harness(options: &str) -> Harness {
+    let harness = Harness::with(|config| config.memory_limit = 16 << 20);
+    harness.sql(&format!("CREATE STREAM s (id BIGINT) WITH (connector = 'files', path = 'in'{options}); {TOTALS}"));
+    harness
 }
 
 fn json_lines(rows: u64) -> String {
@@ -26,113 +26,113 @@ fn a_file_past_the_memory_limit_is_read_in_sections_across_restarts() {
         ("a.json.gz", gzip(&json), ""),
         ("a.json", json.into(), ", max_rate = 15000"),
     ] {
-        let mut mill = small_mill(&format!(", on_release = 'delete'{options}"));
-        write(&mill.path(&format!("in/{name}")), bytes);
+        let mut harness = small_harness(&format!(", on_release = 'delete'{options}"));
+        write(&harness.path(&format!("in/{name}")), bytes);
         let whole = [format!("{ROWS} {}", ROWS * (ROWS - 1) / 2)];
-        mill.tick(2);
-        mill.sql("CHECKPOINT");
-        assert_ne!(mill.sql("SELECT * FROM q"), whole);
-        mill.tick(1);
-        mill.restart();
-        mill.tick(40);
-        assert_eq!(mill.sql("SELECT * FROM q"), whole, "{name}{options}");
-        mill.sql("CHECKPOINT");
-        assert_eq!(files_under(&mill.path("in")).len(), 0);
+        harness.tick(2);
+        harness.sql("CHECKPOINT");
+        assert_ne!(harness.sql("SELECT * FROM q"), whole);
+        harness.tick(1);
+        harness.restart();
+        harness.tick(40);
+        assert_eq!(harness.sql("SELECT * FROM q"), whole, "{name}{options}");
+        harness.sql("CHECKPOINT");
+        assert_eq!(files_under(&harness.path("in")).len(), 0);
     }
 }
 
 #[test]
 fn a_large_file_that_goes_missing_holds_up_nothing_and_goes_on_when_it_is_back() {
-    let mill = small_mill("");
-    write(&mill.path("in/large.json"), json_lines(ROWS));
-    mill.tick(1);
-    std::fs::rename(mill.path("in/large.json"), mill.path("away")).unwrap();
-    write(&mill.path("in/next.json"), "{\"id\": 0}");
-    mill.tick(2);
-    let warning = mill.status(ObjectKind::Stream, "s")["warning"].to_string();
+    let harness = small_harness("");
+    write(&harness.path("in/large.json"), json_lines(ROWS));
+    harness.tick(1);
+    std::fs::rename(harness.path("in/large.json"), harness.path("away")).unwrap();
+    write(&harness.path("in/next.json"), "{\"id\": 0}");
+    harness.tick(2);
+    let warning = harness.status(ObjectKind::Stream, "s")["warning"].to_string();
     assert!(warning.contains("large.json went missing"), "{warning}");
-    std::fs::rename(mill.path("away"), mill.path("in/large.json")).unwrap();
-    mill.tick(10);
-    assert_eq!(mill.sql("SELECT * FROM q"), [format!("{} {}", ROWS + 1, ROWS * (ROWS - 1) / 2)]);
+    std::fs::rename(harness.path("away"), harness.path("in/large.json")).unwrap();
+    harness.tick(10);
+    assert_eq!(harness.sql("SELECT * FROM q"), [format!("{} {}", ROWS + 1, ROWS * (ROWS - 1) / 2)]);
 }
 
 #[test]
 fn a_file_that_expands_too_far_is_rejected_alone_and_kept() {
-    let mut mill = small_mill(", on_release = 'delete'");
-    mill.sql("CREATE QUERY bad AS SELECT origin, error LIKE '%expands to more than 4%' FROM REJECTED(s)");
-    write(&mill.path("in/bomb.json.gz"), gzip(gzip(vec![b'\n'; 8 << 20])));
-    write(&mill.path("in/sound.json"), "{\"id\": 7}");
-    mill.tick(1);
-    mill.restart();
-    mill.tick(1);
-    mill.sql("CHECKPOINT");
-    assert_eq!(mill.sql("SELECT * FROM q"), ["1 7"]);
-    assert_eq!(mill.batches("bad", 0), ["1000 in/bomb.json.gz, line 1 true", "2000 (empty)"]);
-    assert_eq!(files_under(&mill.path("in")), [mill.path("in/bomb.json.gz")]);
+    let mut harness = small_harness(", on_release = 'delete'");
+    harness.sql("CREATE QUERY bad AS SELECT origin, error LIKE '%expands to more than 4%' FROM REJECTED(s)");
+    write(&harness.path("in/bomb.json.gz"), gzip(gzip(vec![b'\n'; 8 << 20])));
+    write(&harness.path("in/sound.json"), "{\"id\": 7}");
+    harness.tick(1);
+    harness.restart();
+    harness.tick(1);
+    harness.sql("CHECKPOINT");
+    assert_eq!(harness.sql("SELECT * FROM q"), ["1 7"]);
+    assert_eq!(harness.batches("bad", 0), ["1000 in/bomb.json.gz, line 1 true", "2000 (empty)"]);
+    assert_eq!(files_under(&harness.path("in")), [harness.path("in/bomb.json.gz")]);
 }
 
 #[test]
 fn a_large_file_with_a_skipped_section_is_not_deleted() {
-    let mill = small_mill(", on_release = 'delete'");
-    write(&mill.path("in/large.json"), json_lines(ROWS));
-    mill.tick(1);
-    mill.sql("ALTER QUERY q PAUSE");
-    mill.tick(3);
-    mill.sql(&format!("DROP QUERY q; {TOTALS}"));
-    mill.tick(10);
-    mill.sql("CHECKPOINT");
-    assert_eq!(files_under(&mill.path("in")), [mill.path("in/large.json")]);
+    let harness = small_harness(", on_release = 'delete'");
+    write(&harness.path("in/large.json"), json_lines(ROWS));
+    harness.tick(1);
+    harness.sql("ALTER QUERY q PAUSE");
+    harness.tick(3);
+    harness.sql(&format!("DROP QUERY q; {TOTALS}"));
+    harness.tick(10);
+    harness.sql("CHECKPOINT");
+    assert_eq!(files_under(&harness.path("in")), [harness.path("in/large.json")]);
 }
 
 #[test]
 fn a_file_that_is_rejected_whole_is_kept_through_a_restart_before_the_next_batch() {
     for bytes in [gzip(gzip(vec![b'\n'; 8 << 20])), [b"PAR1", &[7; 4000][..], b"PAR1"].concat()] {
-        let mut mill = small_mill(", on_release = 'delete'");
-        write(&mill.path("in/bad"), bytes);
-        write(&mill.path("in/sound.json"), "{\"id\": 7}");
-        mill.tick(1);
-        mill.sql("CHECKPOINT");
-        mill.restart();
-        mill.sql("CHECKPOINT");
-        assert_eq!(files_under(&mill.path("in")), [mill.path("in/bad")]);
+        let mut harness = small_harness(", on_release = 'delete'");
+        write(&harness.path("in/bad"), bytes);
+        write(&harness.path("in/sound.json"), "{\"id\": 7}");
+        harness.tick(1);
+        harness.sql("CHECKPOINT");
+        harness.restart();
+        harness.sql("CHECKPOINT");
+        assert_eq!(files_under(&harness.path("in")), [harness.path("in/bad")]);
     }
 }
 
 #[test]
 fn a_large_file_gets_the_format_that_a_small_one_would() {
-    let mill = Mill::with(|config| config.memory_limit = 16 << 20);
-    mill.sql(
+    let harness = Harness::with(|config| config.memory_limit = 16 << 20);
+    harness.sql(
         "CREATE STREAM s (_file VARCHAR, line VARCHAR) WITH (connector = 'files', path = 'in');
          CREATE QUERY q AS SELECT _file, line, count(*) FROM RUNNING(s) GROUP BY 1, 2",
     );
-    write(&mill.path("in/large.log"), "started, and nothing else\n".repeat(100_000));
-    mill.tick(5);
-    assert_eq!(mill.sql("SELECT * FROM q"), ["in/large.log started, and nothing else 100000"]);
+    write(&harness.path("in/large.log"), "started, and nothing else\n".repeat(100_000));
+    harness.tick(5);
+    assert_eq!(harness.sql("SELECT * FROM q"), ["in/large.log started, and nothing else 100000"]);
 }
 
 #[test]
 fn a_large_file_that_grows_is_read_to_its_first_end() {
-    let mill = small_mill("");
-    write(&mill.path("in/large.json"), json_lines(ROWS));
-    mill.tick(1);
-    write(&mill.path("in/large.json"), json_lines(ROWS + 10));
-    mill.tick(10);
-    assert_eq!(mill.sql("SELECT * FROM q"), [format!("{ROWS} {}", ROWS * (ROWS - 1) / 2)]);
+    let harness = small_harness("");
+    write(&harness.path("in/large.json"), json_lines(ROWS));
+    harness.tick(1);
+    write(&harness.path("in/large.json"), json_lines(ROWS + 10));
+    harness.tick(10);
+    assert_eq!(harness.sql("SELECT * FROM q"), [format!("{ROWS} {}", ROWS * (ROWS - 1) / 2)]);
 }
 
 #[test]
 fn a_large_file_that_is_replaced_halfway_is_not_spliced_with_its_successor() {
     for successor in [json_lines(ROWS + 1).replace("here", "this"), json_lines(10)] {
-        let mill = small_mill(", on_release = 'delete'");
-        mill.sql("CREATE QUERY bad AS SELECT error LIKE '%replaced while it was read%' FROM RUNNING(REJECTED(s))");
-        write(&mill.path("in/large.json"), json_lines(ROWS));
-        mill.tick(1);
-        let before = mill.sql("SELECT * FROM q");
-        write(&mill.path("in/large.json"), successor);
-        mill.tick(10);
-        mill.sql("CHECKPOINT");
-        assert_eq!(mill.sql("SELECT * FROM q"), before);
-        assert_eq!(mill.sql("SELECT * FROM bad"), ["true"]);
-        assert_eq!(files_under(&mill.path("in")), [mill.path("in/large.json")]);
+        let harness = small_harness(", on_release = 'delete'");
+        harness.sql("CREATE QUERY bad AS SELECT error LIKE '%replaced while it was read%' FROM RUNNING(REJECTED(s))");
+        write(&harness.path("in/large.json"), json_lines(ROWS));
+        harness.tick(1);
+        let before = harness.sql("SELECT * FROM q");
+        write(&harness.path("in/large.json"), successor);
+        harness.tick(10);
+        harness.sql("CHECKPOINT");
+        assert_eq!(harness.sql("SELECT * FROM q"), before);
+        assert_eq!(harness.sql("SELECT * FROM bad"), ["true"]);
+        assert_eq!(files_under(&harness.path("in")), [harness.path("in/large.json")]);
     }
 }

@@ -10,10 +10,10 @@ use tidemill_common::{Error, Result};
 use tidemill_engine::{ClusterPort, Placement};
 
 use crate::cluster::{Executor, free_address};
-use crate::support::{Mill, cell, eventually, files_under, lines, repository, write};
+use crate::support::{Harness, cell, eventually, files_under, lines, repository, write};
 
 struct Case {
-    mill: Mill,
+    harness: Harness,
     restarts: bool,
     ticks: u64,
 }
@@ -26,47 +26,47 @@ impl Case {
         match first.split(' ').collect::<Vec<_>>()[..] {
             ["tick"] => self.tick(1),
             ["tick", count] => self.tick(count.parse().unwrap()),
-            ["send", stream] => _ = self.mill.post(stream, rest, None)?,
-            ["file", path] => write(&self.mill.path(path), format!("{rest}\n")),
-            ["batches", query, after] => return self.mill.try_batches(query, after.parse().unwrap()),
+            ["send", stream] => _ = self.harness.post(stream, rest, None)?,
+            ["file", path] => write(&self.harness.path(path), format!("{rest}\n")),
+            ["batches", query, after] => return self.harness.try_batches(query, after.parse().unwrap()),
             ["status", kind, name, ref fields @ ..] => {
-                let status = self.mill.status(serde_json::from_value(kind.into()).unwrap(), name);
+                let status = self.harness.status(serde_json::from_value(kind.into()).unwrap(), name);
                 return Ok(vec![fields.iter().map(|field| cell(&status[field])).collect::<Vec<_>>().join(" ")]);
             }
-            ["warnings"] => return Ok(self.mill.execute(rest)?.warnings),
+            ["warnings"] => return Ok(self.harness.execute(rest)?.warnings),
             // On a cluster it has one more column, which `cluster` tests.
-            ["EXPLAIN", "QUERY", ..] if self.mill.config.cluster.is_some() => {
+            ["EXPLAIN", "QUERY", ..] if self.harness.config.cluster.is_some() => {
                 let own = |batch: &RecordBatch| batch.project(&[0, 1, 2]).unwrap();
-                return Ok(lines(&self.mill.execute(text)?.batches.iter().map(own).collect::<Vec<_>>()));
+                return Ok(lines(&self.harness.execute(text)?.batches.iter().map(own).collect::<Vec<_>>()));
             }
-            _ => return self.mill.try_sql(text),
+            _ => return self.harness.try_sql(text),
         }
         Ok(Vec::new())
     }
 
     fn restart(&mut self) {
-        self.mill.open().unwrap();
-        let wanted = if self.mill.config.cluster.is_some() { EXECUTORS } else { 0 };
-        eventually("the executors join", || self.mill.engine().executors().len() == wanted);
-        self.mill.engine().settle().unwrap();
+        self.harness.open().unwrap();
+        let wanted = if self.harness.config.cluster.is_some() { EXECUTORS } else { 0 };
+        eventually("the executors join", || self.harness.engine().executors().len() == wanted);
+        self.harness.engine().settle().unwrap();
     }
 
     fn tick(&mut self, count: u64) {
         if !self.restarts || count == 0 {
-            self.mill.tick(count);
+            self.harness.tick(count);
             return;
         }
         for _ in 0..count {
             self.ticks += 1;
             // So that a restart finds, in turn, a checkpoint alone and a checkpoint with log after it.
             if self.ticks % 3 == 2 {
-                self.mill.sql("CHECKPOINT");
+                self.harness.sql("CHECKPOINT");
             }
             // Executors take a moment to join again, so a cluster restarts less often.
-            if self.mill.config.cluster.is_none() || self.ticks % 6 == 2 {
+            if self.harness.config.cluster.is_none() || self.ticks % 6 == 2 {
                 self.restart();
             }
-            self.mill.tick(1);
+            self.harness.tick(1);
         }
     }
 }
@@ -94,11 +94,11 @@ fn run_with(incremental: bool, restarts: bool, scheduler: Option<&str>) {
     assert!(!files.is_empty());
     let failures = files.iter().filter_map(|file| {
         let mut runner = Runner::new(async || {
-            let mill = Mill::closed(|config| {
+            let harness = Harness::closed(|config| {
                 config.cluster = scheduler.map(|address| ClusterPort { listen: address.to_owned(), token: None });
                 (config.incremental, config.placement) = (incremental, Placement::Cluster);
             });
-            let mut case = Case { mill, restarts, ticks: 0 };
+            let mut case = Case { harness, restarts, ticks: 0 };
             case.restart();
             Ok(case)
         });

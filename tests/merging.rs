@@ -6,7 +6,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{Mill, seeds};
+use crate::support::{Harness, seeds};
 
 const TTL: i64 = 3000;
 
@@ -97,9 +97,9 @@ fn compare(seed: u64, is_sorted: bool, batches: i64, sizes: &[usize], keys: i64)
     clauses.push(&CLAUSES[4]);
     let text: Vec<&str> = clauses.iter().map(|clause| clause.0).collect();
     let source = if is_sorted { "(SELECT * FROM s ORDER BY rank DESC) s" } else { "s" };
-    let (mut mill, mut model) = (Mill::simulated(seed).0, Model::default());
-    mill.restart();
-    mill.sql(&format!(
+    let (mut harness, mut model) = (Harness::simulated(seed).0, Model::default());
+    harness.restart();
+    harness.sql(&format!(
         "CREATE STREAM s (k BIGINT, v BIGINT, rank BIGINT);
          CREATE TABLE t (k BIGINT PRIMARY KEY, v BIGINT, trail VARCHAR) WITH (ttl = '{TTL}ms');
          CREATE QUERY m AS MERGE INTO t USING {source} ON t.k = s.k {}",
@@ -117,25 +117,30 @@ fn compare(seed: u64, is_sorted: bool, batches: i64, sizes: &[usize], keys: i64)
         };
         let mut rows: Vec<Source> = (0..count).map(row).collect();
         for part in rows.chunks(5000) {
-            mill.post(
-                "s",
-                "k,v,rank\n".to_owned()
-                    + &part.iter().map(|(k, v, rank)| format!("{k},{v},{rank}\n")).collect::<String>(),
-                None,
-            )
-            .unwrap();
+            harness
+                .post(
+                    "s",
+                    "k,v,rank\n".to_owned()
+                        + &part.iter().map(|(k, v, rank)| format!("{k},{v},{rank}\n")).collect::<String>(),
+                    None,
+                )
+                .unwrap();
         }
         match random.random_range(0..4) {
-            0 => _ = mill.sql("CHECKPOINT"),
-            1 => mill.restart(),
+            0 => _ = harness.sql("CHECKPOINT"),
+            1 => harness.restart(),
             _ => {}
         }
-        mill.tick(1);
+        harness.tick(1);
         rows.sort_by_key(|row| if is_sorted { -row.2 } else { 0 });
-        assert_eq!(mill.batches("m", time - 1000), model.merge(&clauses, &rows, time), "seed {seed}: {text:?}");
+        assert_eq!(harness.batches("m", time - 1000), model.merge(&clauses, &rows, time), "seed {seed}: {text:?}");
         let stored: Vec<String> = model.0.iter().map(|(key, ((v, trail), _))| format!("{key} {v} {trail}")).collect();
-        assert_eq!(mill.sql("SELECT * FROM t ORDER BY k"), stored, "seed {seed}");
-        assert_eq!(mill.sql("SELECT * FROM t WHERE k = 0"), stored[..model.0.contains_key(&0).into()], "seed {seed}");
+        assert_eq!(harness.sql("SELECT * FROM t ORDER BY k"), stored, "seed {seed}");
+        assert_eq!(
+            harness.sql("SELECT * FROM t WHERE k = 0"),
+            stored[..model.0.contains_key(&0).into()],
+            "seed {seed}"
+        );
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use tidemill_engine::{CancellationToken, Clock};
 
-use crate::support::{Mill, files_under, repository};
+use crate::support::{Harness, files_under, repository};
 
 const QUERIES: usize = 23;
 /// The queries that revise their results, and so give them as changes.
@@ -27,9 +27,9 @@ fn script() -> String {
 }
 
 /// What is left of all the batches of a query once its deletes are applied, in order.
-fn net_rows(mill: &Mill, number: usize) -> Vec<String> {
+fn net_rows(harness: &Harness, number: usize) -> Vec<String> {
     let mut counts = BTreeMap::<String, isize>::new();
-    for line in mill.sql(&format!("SELECT * FROM RUNNING(q{number})")) {
+    for line in harness.sql(&format!("SELECT * FROM RUNNING(q{number})")) {
         let (row, op) = if REVISING.contains(&number) { line.rsplit_once(' ').unwrap() } else { (&*line, "insert") };
         *counts.entry(row.to_owned()).or_default() += if op == "insert" { 1 } else { -1 };
     }
@@ -43,10 +43,10 @@ fn net_rows(mill: &Mill, number: usize) -> Vec<String> {
 
 #[test]
 fn no_query_recomputes_its_history() {
-    let mill = Mill::new();
-    mill.sql(&script());
+    let harness = Harness::new();
+    harness.sql(&script());
     for number in 0..QUERIES {
-        let plan = mill.sql(&format!("EXPLAIN QUERY q{number}"));
+        let plan = harness.sql(&format!("EXPLAIN QUERY q{number}"));
         let is_allowed = |line: &String| {
             !line.contains(" recomputed ") || (number == SLIDING && line.trim_start().starts_with("Projection"))
         };
@@ -56,30 +56,30 @@ fn no_query_recomputes_its_history() {
 
 #[test]
 fn every_query_gives_the_one_shot_answer() {
-    let mut mill = Mill::with(|config| config.batch_interval = 5000);
-    mill.sql(&script());
+    let mut harness = Harness::with(|config| config.batch_interval = 5000);
+    harness.sql(&script());
     // The restarts come before the first checkpoint, straight after one, and some batches after one.
     for batch in 1..=14 {
-        mill.tick(1);
+        harness.tick(1);
         if batch % 4 == 0 {
-            mill.sql("CHECKPOINT");
+            harness.sql("CHECKPOINT");
         }
         if [2, 4, 7, 13].contains(&batch) {
-            mill.restart();
+            harness.restart();
         }
     }
     // A final run takes the last two batches, and closes the windows that are still open.
-    mill.config.clock = Clock::Backfill { start: 0, is_final: true };
-    mill.open().unwrap();
-    mill.engine().backfill(&CancellationToken::new(), |_| {}).unwrap();
-    mill.engine().finish().unwrap();
-    mill.config.clock = Clock::Manual;
-    mill.restart();
+    harness.config.clock = Clock::Backfill { start: 0, is_final: true };
+    harness.open().unwrap();
+    harness.engine().backfill(&CancellationToken::new(), |_| {}).unwrap();
+    harness.engine().finish().unwrap();
+    harness.config.clock = Clock::Manual;
+    harness.restart();
 
-    assert_eq!(mill.sql("SELECT count(*) FROM RUNNING(bid)"), ["7360"]);
-    mill.sql(&read("tests/nexmark/answers.sql"));
+    assert_eq!(harness.sql("SELECT count(*) FROM RUNNING(bid)"), ["7360"]);
+    harness.sql(&read("tests/nexmark/answers.sql"));
     for number in 0..QUERIES {
-        let (got, mut wanted) = (net_rows(&mill, number), mill.sql(&format!("SELECT * FROM answer{number}")));
+        let (got, mut wanted) = (net_rows(&harness, number), harness.sql(&format!("SELECT * FROM answer{number}")));
         wanted.sort();
         assert!(!wanted.is_empty(), "the answer to q{number} is empty");
         assert_eq!(got.iter().zip(&wanted).find(|(got, wanted)| got != wanted), None, "q{number}");
@@ -88,7 +88,7 @@ fn every_query_gives_the_one_shot_answer() {
 
     // The files of q10 have each minute's bids, after a header.
     let rows_in = |minute: &str| -> usize {
-        let files = files_under(&mill.path(&format!("out/q10/dt=1970-01-01/hm=00%3A{minute}")));
+        let files = files_under(&harness.path(&format!("out/q10/dt=1970-01-01/hm=00%3A{minute}")));
         files.iter().map(|file| std::fs::read_to_string(file).unwrap().lines().count() - 1).sum()
     };
     assert_eq!([rows_in("00"), rows_in("01")], [5520, 1840]);

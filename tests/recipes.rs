@@ -1,18 +1,18 @@
 //! The recipes in `sql/` on other input than their samples: the models converge, and the spam filter follows its table.
 
-use crate::support::{Mill, repository};
+use crate::support::{Harness, repository};
 
 /// A recipe's definitions and initial state, without the sample rows of `streams` or the closing SELECTs.
-fn load(recipe: &str, streams: [&str; 2]) -> Mill {
+fn load(recipe: &str, streams: [&str; 2]) -> Harness {
     let script = std::fs::read_to_string(repository().join(format!("sql/{recipe}.sql"))).unwrap();
     let code = script.lines().filter(|line| !line.starts_with("--")).collect::<Vec<_>>().join("\n");
     let is_sample = |statement: &str| streams.iter().any(|name| statement.starts_with(&format!("INSERT INTO {name}")));
     let statements = code.split(';').map(str::trim).filter(|statement| !statement.is_empty());
     let kept: Vec<_> =
         statements.filter(|&statement| !is_sample(statement) && !statement.starts_with("SELECT")).collect();
-    let mill = Mill::new();
-    mill.sql(&kept.join(";\n"));
-    mill
+    let harness = Harness::new();
+    harness.sql(&kept.join(";\n"));
+    harness
 }
 
 /// A linear congruential generator, so that no upgrade of `rand` moves the data under the tolerances.
@@ -27,14 +27,14 @@ impl Noise {
 }
 
 /// Runs one batch of `count` rows, which must be within the stream's `max_rate`.
-fn feed(mill: &Mill, stream: &str, count: usize, row: impl FnMut(usize) -> String) {
+fn feed(harness: &Harness, stream: &str, count: usize, row: impl FnMut(usize) -> String) {
     let rows: Vec<String> = (0..count).map(row).collect();
-    mill.sql(&format!("INSERT INTO {stream} VALUES ({})", rows.join("), (")));
-    mill.tick(1);
+    harness.sql(&format!("INSERT INTO {stream} VALUES ({})", rows.join("), (")));
+    harness.tick(1);
 }
 
-fn numbers(mill: &Mill, sql: &str) -> Vec<f64> {
-    mill.sql(sql).join(" ").split(' ').map(|cell| cell.parse().unwrap()).collect()
+fn numbers(harness: &Harness, sql: &str) -> Vec<f64> {
+    harness.sql(sql).join(" ").split(' ').map(|cell| cell.parse().unwrap()).collect()
 }
 
 fn distance(found: &[f64], truth: &[f64]) -> f64 {
@@ -43,40 +43,40 @@ fn distance(found: &[f64], truth: &[f64]) -> f64 {
 }
 
 /// The error of a regression's weights, and of what it says of a point that it was not trained on.
-fn errors(mill: &Mill, weights: [f64; 3], column: &str, truth: f64) -> (f64, f64) {
-    feed(mill, "unlabelled", 1, |_| "1, 0.5, -0.5".to_owned());
-    let score = numbers(mill, &format!("SELECT {column} FROM predictions"));
-    (distance(&numbers(mill, "SELECT bias, w1, w2 FROM model"), &weights), distance(&score, &[truth]))
+fn errors(harness: &Harness, weights: [f64; 3], column: &str, truth: f64) -> (f64, f64) {
+    feed(harness, "unlabelled", 1, |_| "1, 0.5, -0.5".to_owned());
+    let score = numbers(harness, &format!("SELECT {column} FROM predictions"));
+    (distance(&numbers(harness, "SELECT bias, w1, w2 FROM model"), &weights), distance(&score, &[truth]))
 }
 
 #[test]
 fn k_means_finds_the_centres_and_follows_them_when_they_move() {
-    let (mill, mut noise) = (load("k_means", ["training", "points"]), Noise(1));
-    let centres = || numbers(&mill, "SELECT cx, cy FROM centres ORDER BY cluster");
+    let (harness, mut noise) = (load("k_means", ["training", "points"]), Noise(1));
+    let centres = || numbers(&harness, "SELECT cx, cy FROM centres ORDER BY cluster");
     // The point (3, 0) is nearest to centre 0 before the move, and to centre 1 after it.
     for (truth, nearest) in [([0.0, -1.0, 8.0, 0.0, 0.0, 8.0], "0"), ([-2.0, -2.0, 6.0, 0.0, 1.0, 10.0], "1")] {
         let start = distance(&centres(), &truth);
         for _ in 0..10 {
-            feed(&mill, "training", 30, |id| {
+            feed(&harness, "training", 30, |id| {
                 let at = id % 3 * 2;
                 format!("{id}, {}, {}", truth[at] + noise.draw(), truth[at + 1] + noise.draw())
             });
         }
         let end = distance(&centres(), &truth);
         assert!(end < 0.5 && end < start / 8.0, "from {start} to {end}");
-        feed(&mill, "points", 1, |_| "1, 3, 0".to_owned());
-        assert_eq!(mill.sql("SELECT cluster FROM assigned"), [nearest]);
+        feed(&harness, "points", 1, |_| "1, 3, 0".to_owned());
+        assert_eq!(harness.sql("SELECT cluster FROM assigned"), [nearest]);
     }
 }
 
 #[test]
 fn linear_regression_converges() {
-    let (mill, mut noise) = (load("linear_regression", ["training", "unlabelled"]), Noise(2));
+    let (harness, mut noise) = (load("linear_regression", ["training", "unlabelled"]), Noise(2));
     let line = |x1: f64, x2: f64| -2.0 + 4.0 * x1 + 1.5 * x2;
-    let measure = || errors(&mill, [-2.0, 4.0, 1.5], "y", line(0.5, -0.5));
+    let measure = || errors(&harness, [-2.0, 4.0, 1.5], "y", line(0.5, -0.5));
     let start = measure();
     for _ in 0..30 {
-        feed(&mill, "training", 20, |_| {
+        feed(&harness, "training", 20, |_| {
             let (x1, x2) = (noise.draw(), noise.draw());
             format!("{x1}, {x2}, {}", line(x1, x2) + 0.2 * noise.draw())
         });
@@ -85,18 +85,18 @@ fn linear_regression_converges() {
     assert!(end.0 < 0.1 && end.0 < start.0 / 20.0, "the weights: from {start:?} to {end:?}");
     assert!(end.1 < 0.1 && end.1 < start.1 / 5.0, "the score: from {start:?} to {end:?}");
     // Batches with nothing to learn from leave the model alone.
-    mill.tick(3);
+    harness.tick(3);
     assert_eq!(measure(), end);
 }
 
 #[test]
 fn logistic_regression_converges() {
-    let (mill, mut noise) = (load("logistic_regression", ["training", "unlabelled"]), Noise(3));
+    let (harness, mut noise) = (load("logistic_regression", ["training", "unlabelled"]), Noise(3));
     let chance = |x1: f64, x2: f64| 1.0 / (1.0 + (0.5 + 1.5 * x1 - 2.0 * x2).exp());
-    let measure = || errors(&mill, [-0.5, -1.5, 2.0], "p", chance(0.5, -0.5));
+    let measure = || errors(&harness, [-0.5, -1.5, 2.0], "p", chance(0.5, -0.5));
     let start = measure();
     for _ in 0..30 {
-        feed(&mill, "training", 200, |_| {
+        feed(&harness, "training", 200, |_| {
             let (x1, x2) = (noise.draw(), noise.draw());
             format!("{x1}, {x2}, {}", noise.draw().abs() < chance(x1, x2))
         });
@@ -108,11 +108,11 @@ fn logistic_regression_converges() {
 
 #[test]
 fn the_spam_filter_follows_edits_of_its_table() {
-    let mill = load("spam_filter", ["messages", "verdicts"]);
+    let harness = load("spam_filter", ["messages", "verdicts"]);
     let delivered = || {
-        mill.sql("INSERT INTO messages VALUES (1, 'offers.example'), (2, 'prizes.example')");
-        mill.tick(1);
-        mill.sql("SELECT id FROM inbox ORDER BY id").join(" ")
+        harness.sql("INSERT INTO messages VALUES (1, 'offers.example'), (2, 'prizes.example')");
+        harness.tick(1);
+        harness.sql("SELECT id FROM inbox ORDER BY id").join(" ")
     };
     assert_eq!(delivered(), "2");
     for (edit, wanted) in [
@@ -123,9 +123,9 @@ fn the_spam_filter_follows_edits_of_its_table() {
         ("INSERT INTO verdicts VALUES ('prizes.example', true)", "1"),
         ("DELETE FROM blocked", "1 2"),
     ] {
-        let published = mill.sql("SELECT id FROM inbox ORDER BY id");
-        mill.sql(edit);
-        assert_eq!(mill.sql("SELECT id FROM inbox ORDER BY id"), published, "{edit} changed a past batch");
+        let published = harness.sql("SELECT id FROM inbox ORDER BY id");
+        harness.sql(edit);
+        assert_eq!(harness.sql("SELECT id FROM inbox ORDER BY id"), published, "{edit} changed a past batch");
         assert_eq!(delivered(), wanted, "after {edit}");
     }
 }

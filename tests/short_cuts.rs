@@ -12,7 +12,7 @@ use tidemill_formats::Format;
 use tidemill_formats::write::Writer;
 
 use crate::formats::read;
-use crate::support::{Mill, lines, seeds, write};
+use crate::support::{Harness, lines, seeds, write};
 
 const JSON: &[(&str, &str)] = &[("format", "json")];
 
@@ -120,7 +120,7 @@ fn plain_times_and_numbers_read_as_padded_ones_do() {
 
 #[test]
 fn a_file_read_in_blocks_has_the_rows_and_line_numbers_of_the_whole() {
-    let (mut random, mill) = (ChaCha8Rng::seed_from_u64(0), Mill::new());
+    let (mut random, harness) = (ChaCha8Rng::seed_from_u64(0), Harness::new());
     let mut text = Vec::new();
     for number in 0..9000 {
         let line = match number {
@@ -130,72 +130,74 @@ fn a_file_read_in_blocks_has_the_rows_and_line_numbers_of_the_whole() {
         };
         text.extend(line.into_iter().chain((number < 8999).then_some(b'\n')));
     }
-    write(&mill.path("in/all"), &text);
+    write(&harness.path("in/all"), &text);
     for (format, declared, width) in
         [("json", "VARCHAR, n INT, f DOUBLE, ok BOOLEAN, ts TIMESTAMP", 5), ("text", "VARCHAR", 1)]
     {
-        mill.sql(&format!("CREATE STREAM {format} (a_long_name_of_text {declared}) WITH (connector = 'files', path = 'in', format = '{format}')"));
+        harness.sql(&format!("CREATE STREAM {format} (a_long_name_of_text {declared}) WITH (connector = 'files', path = 'in', format = '{format}')"));
         let whole = read(&columns()[..width], &[("format", format)], &text);
         let (errors, rows): (Vec<String>, Vec<String>) = whole.into_iter().partition(|line| line.starts_with("line "));
         let places: Vec<String> =
             errors.iter().map(|error| format!("in/all, {}", error.split(',').next().unwrap())).collect();
-        let found = mill.sql(&format!("SELECT * FROM {format}"));
+        let found = harness.sql(&format!("SELECT * FROM {format}"));
         assert_eq!((found.len(), places.len()), (rows.len(), 18), "{format}");
         assert_eq!(found.iter().zip(&rows).position(|(found, wanted)| found != wanted), None, "{format}");
-        assert_eq!(mill.sql(&format!("SELECT origin FROM REJECTED({format})")), places);
+        assert_eq!(harness.sql(&format!("SELECT origin FROM REJECTED({format})")), places);
     }
 }
 
 #[test]
 fn a_column_is_split_as_datafusion_splits_it() {
-    let (mut random, mill) = (ChaCha8Rng::seed_from_u64(0), Mill::new());
-    mill.sql("CREATE STREAM s (line VARCHAR, mark VARCHAR)");
+    let (mut random, harness) = (ChaCha8Rng::seed_from_u64(0), Harness::new());
+    harness.sql("CREATE STREAM s (line VARCHAR, mark VARCHAR)");
     let pieces = [" ", " ", "a", "é", "twelve bytes", "thirteen_byte", "a_part_that_is_longer_than_any_view"];
     let row = |_| {
         let line: String = (0..random.random_range(0..12)).map(|_| *pieces.choose(&mut random).unwrap()).collect();
         serde_json::json!({"line": random.random_bool(0.9).then_some(line), "mark": " "}).to_string() + "\n"
     };
-    mill.post("s", (0..2000).map(row).collect::<String>(), None).unwrap();
+    harness.post("s", (0..2000).map(row).collect::<String>(), None).unwrap();
     // A column of delimiters takes the long way.
-    let [short, long] = ["' '", "mark"].map(|mark| mill.sql(&format!("SELECT string_to_array(line, {mark}) FROM s")));
+    let [short, long] =
+        ["' '", "mark"].map(|mark| harness.sql(&format!("SELECT string_to_array(line, {mark}) FROM s")));
     assert_eq!((short.len(), short), (2000, long));
 }
 
 #[test]
 fn a_list_is_unnested_as_datafusion_unnests_it() {
-    let (mut random, mill) = (ChaCha8Rng::seed_from_u64(0), Mill::new());
-    mill.sql("CREATE STREAM s (id INT, items INT[])");
+    let (mut random, harness) = (ChaCha8Rng::seed_from_u64(0), Harness::new());
+    harness.sql("CREATE STREAM s (id INT, items INT[])");
     let row = |id| {
         let length = if id == 700 { 70_000 } else { random.random_range(0..5) };
         let items: Vec<_> = (0..length).map(|item| random.random_bool(0.9).then_some(item)).collect();
         serde_json::json!({"id": id, "items": (id % 9 > 0).then_some(items)}).to_string() + "\n"
     };
     // A second list takes the long way.
-    mill.sql("CREATE QUERY short AS SELECT id, unnest(items) AS item FROM s");
-    mill.sql("CREATE QUERY long AS SELECT id, unnest(items) AS item, unnest(array_reverse(items)) AS other FROM s");
-    mill.post("s", (0..2000).map(row).collect::<String>(), None).unwrap();
-    mill.tick(1);
+    harness.sql("CREATE QUERY short AS SELECT id, unnest(items) AS item FROM s");
+    harness.sql("CREATE QUERY long AS SELECT id, unnest(items) AS item, unnest(array_reverse(items)) AS other FROM s");
+    harness.post("s", (0..2000).map(row).collect::<String>(), None).unwrap();
+    harness.tick(1);
     let [short, long] =
-        ["short", "long"].map(|query| mill.sql(&format!("SELECT id, item FROM {query} ORDER BY id, item")));
+        ["short", "long"].map(|query| harness.sql(&format!("SELECT id, item FROM {query} ORDER BY id, item")));
     assert!(short.len() > 70_000 && short == long);
 }
 
 #[test]
 fn many_changed_groups_are_those_that_the_plain_evaluator_finds() {
     let changes = |is_incremental: bool| {
-        let (mut random, mut mill) =
-            (ChaCha8Rng::seed_from_u64(0), Mill::with(|config| config.incremental = is_incremental));
-        mill.sql("CREATE STREAM s (k VARCHAR)");
-        mill.sql("CREATE QUERY q AS SELECT * FROM CHANGES((SELECT k, count(*) AS n FROM SLIDING(s, '2s') GROUP BY k))");
+        let (mut random, mut harness) =
+            (ChaCha8Rng::seed_from_u64(0), Harness::with(|config| config.incremental = is_incremental));
+        harness.sql("CREATE STREAM s (k VARCHAR)");
+        harness
+            .sql("CREATE QUERY q AS SELECT * FROM CHANGES((SELECT k, count(*) AS n FROM SLIDING(s, '2s') GROUP BY k))");
         let batch = |_| {
             let row = |_| match random.random_range(0..100_000_usize) {
                 ..10 => "{\"k\":null}\n".to_owned(),
                 key => format!("{{\"k\":\"é{key:0width$}\"}}\n", width = key % 20),
             };
-            mill.batch("s", &(0..50_000).map(row).collect::<String>());
-            mill.sql("CHECKPOINT");
-            mill.restart();
-            mill.sql("SELECT _op, n, count(*), md5(string_agg(coalesce(k, ''), ',' ORDER BY k)) FROM q GROUP BY 1, 2 ORDER BY 1, 2")
+            harness.batch("s", &(0..50_000).map(row).collect::<String>());
+            harness.sql("CHECKPOINT");
+            harness.restart();
+            harness.sql("SELECT _op, n, count(*), md5(string_agg(coalesce(k, ''), ',' ORDER BY k)) FROM q GROUP BY 1, 2 ORDER BY 1, 2")
         };
         (0..3).map(batch).collect::<Vec<_>>()
     };
@@ -217,10 +219,10 @@ fn wandering_times(random: &mut ChaCha8Rng) -> Vec<Option<i64>> {
 
 #[test]
 fn times_are_formatted_as_datafusion_formats_them() {
-    let (times, mill) = (wandering_times(&mut ChaCha8Rng::seed_from_u64(0)), Mill::new());
-    mill.sql("CREATE STREAM s (n BIGINT, nothing VARCHAR)");
+    let (times, harness) = (wandering_times(&mut ChaCha8Rng::seed_from_u64(0)), Harness::new());
+    harness.sql("CREATE STREAM s (n BIGINT, nothing VARCHAR)");
     let row = |time| serde_json::json!({"n": time, "nothing": ""}).to_string() + "\n";
-    mill.post("s", times.iter().map(row).collect::<String>(), None).unwrap();
+    harness.post("s", times.iter().map(row).collect::<String>(), None).unwrap();
     let nanos = "to_timestamp_nanos(n)";
     for time in
         [nanos, "CAST({} AS TIMESTAMP(3))", "CAST({} AS DATE)", "{} AT TIME ZONE 'UTC' AT TIME ZONE 'Asia/Kathmandu'"]
@@ -228,7 +230,7 @@ fn times_are_formatted_as_datafusion_formats_them() {
         for format in ["%F", "%a %b %y %j", "%I %p", "%H:%M", "%T", "%s", "%U", "%S%.3f", "%f", "%c"] {
             // A column of formats takes the long way.
             let [short, long] = ["", " || nothing"].map(|more| {
-                mill.sql(&format!("SELECT to_char({}, '{format}'{more}) FROM s", time.replace("{}", nanos)))
+                harness.sql(&format!("SELECT to_char({}, '{format}'{more}) FROM s", time.replace("{}", nanos)))
             });
             assert!(short.len() == 3000 && short == long, "{time} as {format}");
         }
@@ -262,19 +264,19 @@ fn large_batches_are_joined_ranked_and_tallied_as_the_plain_evaluator_does() {
     ];
     let digests = |is_incremental: bool| {
         let mut random = ChaCha8Rng::seed_from_u64(0);
-        let mut mill = Mill::with(|config| config.incremental = is_incremental);
-        mill.sql("CREATE STREAM s (k INT, v INT)");
-        (0..).zip(queries).for_each(|(number, sql)| _ = mill.sql(&format!("CREATE QUERY q{number} AS {sql}")));
+        let mut harness = Harness::with(|config| config.incremental = is_incremental);
+        harness.sql("CREATE STREAM s (k INT, v INT)");
+        (0..).zip(queries).for_each(|(number, sql)| _ = harness.sql(&format!("CREATE QUERY q{number} AS {sql}")));
         let batch = |_| {
             let row = |_| {
                 let [k, v] = [3000, 40].map(|most| random.random_bool(0.99).then(|| random.random_range(0..most)));
                 serde_json::json!({"k": k, "v": v}).to_string() + "\n"
             };
-            mill.batch("s", &(0..40_000).map(row).collect::<String>());
-            mill.sql("CHECKPOINT");
-            mill.restart();
+            harness.batch("s", &(0..40_000).map(row).collect::<String>());
+            harness.sql("CHECKPOINT");
+            harness.restart();
             let digest = "count(*), md5(string_agg(concat(k, ' ', v, ' ', place), ',' ORDER BY k, v, place))";
-            [0, 1, 2].map(|number| mill.sql(&format!("SELECT {digest} FROM q{number}")).remove(0))
+            [0, 1, 2].map(|number| harness.sql(&format!("SELECT {digest} FROM q{number}")).remove(0))
         };
         (0..3).flat_map(batch).collect::<Vec<_>>()
     };
@@ -286,7 +288,7 @@ fn large_batches_are_joined_ranked_and_tallied_as_the_plain_evaluator_does() {
 #[test]
 fn searching_a_buffer_finds_what_searching_each_string_does() {
     for seed in seeds(3) {
-        let (mut random, mill) = (ChaCha8Rng::seed_from_u64(seed), Mill::new());
+        let (mut random, harness) = (ChaCha8Rng::seed_from_u64(seed), Harness::new());
         let mut word = |most| {
             (0..random.random_range(1..most))
                 .map(|_| *['a', 'b', 'c', 'é'].choose(&mut random).unwrap())
@@ -294,15 +296,15 @@ fn searching_a_buffer_finds_what_searching_each_string_does() {
         };
         let texts: Vec<String> = (0..3000).map(|_| word(30)).collect();
         let rows: String = texts.iter().map(|text| format!("{{\"t\":\"{text}\"}}\n{{\"t\":null}}\n")).collect();
-        mill.sql("CREATE STREAM s (t VARCHAR); CREATE QUERY sorted AS SELECT t FROM s ORDER BY t");
-        mill.batch("s", &rows);
+        harness.sql("CREATE STREAM s (t VARCHAR); CREATE QUERY sorted AS SELECT t FROM s ORDER BY t");
+        harness.batch("s", &rows);
         for needle in (2..16).map(word) {
             let count = texts.iter().filter(|text| text.contains(&needle)).count();
             for (from, test, expected) in
                 [("s", "LIKE", count), ("s", "NOT LIKE", 3000 - count), ("sorted", "LIKE", count)]
             {
                 let sql = format!("SELECT count(*) FROM {from} WHERE t {test} '%{needle}%'");
-                assert_eq!(mill.sql(&sql), [expected.to_string()], "seed {seed}: {sql}");
+                assert_eq!(harness.sql(&sql), [expected.to_string()], "seed {seed}: {sql}");
             }
         }
     }

@@ -12,7 +12,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tidemill_sql::ObjectKind;
 
-use crate::support::{Accident, Faults, Mill, SimDisk, eventually, seeds};
+use crate::support::{Accident, Faults, Harness, SimDisk, eventually, seeds};
 
 const SETUP: &str = "
     CREATE STREAM s (k VARCHAR, v BIGINT);
@@ -60,7 +60,7 @@ impl Seen {
 }
 
 struct Run {
-    mill: Mill,
+    harness: Harness,
     disk: SimDisk,
     random: ChaCha8Rng,
     /// `None` for an undisturbed run.
@@ -79,7 +79,7 @@ impl Run {
     fn reboot(&mut self) -> Outcome<()> {
         for attempt in 0.. {
             self.disk.set(Faults { dies_after: Some(0), ..Faults::default() });
-            self.mill.kill();
+            self.harness.kill();
             if self.random.random_bool(0.7) {
                 self.disk.lose_power();
             }
@@ -87,7 +87,7 @@ impl Run {
             if attempt == 2 {
                 self.calm();
             }
-            match self.mill.open() {
+            match self.harness.open() {
                 Err(error) if attempt == 2 => return Err(format!("it does not start: {error}")),
                 Err(_) => {}
                 Ok(()) => break,
@@ -103,14 +103,14 @@ impl Run {
     }
 
     /// Does what a careful client does: repeats a request until it is answered.
-    fn insist(&mut self, request: impl Fn(&Mill) -> tidemill_common::Result<()>) -> Outcome<()> {
+    fn retry(&mut self, request: impl Fn(&Harness) -> tidemill_common::Result<()>) -> Outcome<()> {
         let mut last = None;
         for attempt in 0..200 {
             // A request of a hundred storage calls can hardly succeed while one in twenty-five fails.
             if attempt >= 30 {
                 self.calm();
             }
-            let answer = request(&self.mill);
+            let answer = request(&self.harness);
             if self.disk.is_dead() {
                 self.reboot()?;
             }
@@ -133,7 +133,7 @@ impl Run {
             }
             outcome.is_err()
                 || self
-                    .mill
+                    .harness
                     .engine()
                     .statuses(ObjectKind::Query)
                     .iter()
@@ -146,13 +146,13 @@ impl Run {
     fn look(&mut self) -> Outcome<Seen> {
         let mut now = Seen::default();
         for query in QUERIES {
-            for line in self.mill.try_batches(query, 0).unwrap_or_default() {
+            for line in self.harness.try_batches(query, 0).unwrap_or_default() {
                 let (time, row) = line.split_once(' ').unwrap();
                 now.results.entry(format!("{query} {time}")).or_default().push(row.to_owned());
             }
         }
         for (name, bytes) in
-            self.disk.contents(&self.mill.path("out")).into_iter().filter(|(name, _)| !name.contains("/."))
+            self.disk.contents(&self.harness.path("out")).into_iter().filter(|(name, _)| !name.contains("/."))
         {
             let mut lines: Vec<String> =
                 String::from_utf8_lossy(&bytes).lines().map(|line| line.replace('\t', " ")).collect();
@@ -172,44 +172,44 @@ impl Run {
 
     fn play(&mut self) -> Outcome<Seen> {
         self.reboot()?;
-        self.insist(|mill| mill.try_sql(SETUP).map(drop))?;
+        self.retry(|harness| harness.try_sql(SETUP).map(drop))?;
         for batch in 1..=BATCHES {
             if self.has_accidents {
                 let accident = [Accident::Move, Accident::Empty, Accident::Tidy][self.random.random_range(0..3)];
-                self.disk.plan_accident(Some((self.mill.path("out"), accident, self.random.random_range(1..30))));
+                self.disk.plan_accident(Some((self.harness.path("out"), accident, self.random.random_range(1..30))));
             }
             for part in 0..batch % 3 {
                 let rows = format!("k,v\nk{},{batch}\nk{part},{}\n", batch % 4, batch * 10 + part);
-                self.insist(|mill| mill.post("s", &rows, Some(&format!("{batch}.{part}"))).map(drop))?;
+                self.retry(|harness| harness.post("s", &rows, Some(&format!("{batch}.{part}"))).map(drop))?;
             }
             if batch <= 4 {
                 let rows = format!("k,ts\nk{},1970-01-01T00:00:0{}Z\n", batch % 2, batch * 7 % 9);
-                self.insist(|mill| mill.post("e", &rows, Some(&batch.to_string())).map(drop))?;
+                self.retry(|harness| harness.post("e", &rows, Some(&batch.to_string())).map(drop))?;
             }
-            self.insist(|mill| mill.engine().tick(u64::from(mill.engine().time() < batch * 1000)).map(drop))?;
+            self.retry(|harness| harness.engine().tick(u64::from(harness.engine().time() < batch * 1000)).map(drop))?;
             self.look()?;
             if batch % 4 == 2 {
                 self.catch_up()?;
-                self.insist(|mill| mill.try_sql(EDIT).map(drop))?;
+                self.retry(|harness| harness.try_sql(EDIT).map(drop))?;
             }
             if batch == 5 {
                 self.catch_up()?;
-                self.insist(|mill| mill.try_sql(REPLACE).map(drop))?;
+                self.retry(|harness| harness.try_sql(REPLACE).map(drop))?;
             }
             if self.faults.is_some() && self.random.random_bool(0.4) {
-                self.mill.try_sql("CHECKPOINT").ok();
+                self.harness.try_sql("CHECKPOINT").ok();
             }
         }
         self.calm();
         self.disk.plan_accident(None);
-        self.mill.kill();
+        self.harness.kill();
         self.disk.lose_power();
-        self.mill
+        self.harness
             .open()
-            .and_then(|()| self.mill.engine().finish())
+            .and_then(|()| self.harness.engine().finish())
             .map_err(|error| format!("it does not end: {error}"))?;
         let last = self.look()?;
-        let hidden = self.disk.contents(&self.mill.path("out")).len() - last.files.len();
+        let hidden = self.disk.contents(&self.harness.path("out")).len() - last.files.len();
         if last != self.seen || hidden > 0 {
             let is_gone = |name: &&String| !last.results.contains_key(*name) && !last.files.contains_key(*name);
             let gone: Vec<_> = self.seen.results.keys().chain(self.seen.files.keys()).filter(is_gone).collect();
@@ -226,9 +226,9 @@ impl Run {
 }
 
 fn run(seed: u64, faults: Option<Faults>, has_accidents: bool) -> (Outcome<Seen>, SimDisk) {
-    let (mill, disk) = Mill::simulated(seed);
+    let (harness, disk) = Harness::simulated(seed);
     let mut run = Run {
-        mill,
+        harness,
         disk: disk.clone(),
         random: ChaCha8Rng::seed_from_u64(seed),
         faults,

@@ -1,4 +1,4 @@
-//! Previews, figures, the built-in stream and the log.
+//! Previews, metrics, the built-in stream and the log.
 
 use std::io::{BufRead, BufReader};
 
@@ -117,14 +117,14 @@ fn a_check_finds_mistakes_and_changes_nothing() {
 }
 
 #[test]
-fn batch_figures_are_a_stream_that_survives_a_kill() {
+fn batch_metrics_are_a_stream_that_survives_a_kill() {
     let mut server = Server::new("serve --clock manual");
     server.sql(
         "CREATE STREAM s (n BIGINT); CREATE QUERY q AS SELECT * FROM s WHERE n > 1; INSERT INTO s VALUES (1), (2), (3)",
     );
     server.tick();
-    let figures = "SELECT batch_time, input_rows, output_rows FROM system.batches WHERE query = 'q'";
-    assert_eq!(server.sql(figures), json!([{"batch_time": "1970-01-01T00:00:01Z", "input_rows": 3, "output_rows": 2}]));
+    let metrics = "SELECT batch_time, input_rows, output_rows FROM system.batches WHERE query = 'q'";
+    assert_eq!(server.sql(metrics), json!([{"batch_time": "1970-01-01T00:00:01Z", "input_rows": 3, "output_rows": 2}]));
     server.sql("CREATE QUERY seen AS SELECT sum(input_rows) AS n FROM RUNNING(system.batches) WHERE query = 'q'; INSERT INTO s VALUES (4)");
     server.tick();
     server.tick();

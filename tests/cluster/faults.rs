@@ -19,7 +19,7 @@ const QUERIES: [(&str, &str); 5] = [
     ),
 ];
 
-fn figures(leader: &Server, name: &str) -> Vec<u64> {
+fn metrics(leader: &Server, name: &str) -> Vec<u64> {
     executors(leader).iter().map(|executor| executor[name].as_u64().unwrap()).collect()
 }
 
@@ -51,7 +51,7 @@ fn executors_die_freeze_and_join() {
     assert!(left.len() > 1 && left.iter().filter(|file| file.exists()).count() == 1, "{left:?}");
     site.feed(&leader);
     eventually("each has its share", || {
-        let shards = figures(&leader, "shards");
+        let shards = metrics(&leader, "shards");
         shards.len() == 3 && shards.iter().all(|own| own * 4 > shards.iter().sum())
     });
     site.check(&leader);
@@ -99,7 +99,7 @@ fn a_folder_moves_to_a_cluster_and_back_and_nothing_is_left_behind() {
     eventually("the shards, shuffle files and chunks are gone", || {
         leader.sql("CHECKPOINT");
         let is_filed = |path: &std::path::PathBuf| path.file_stem().unwrap().len() > 12;
-        figures(&leader, "shards") == [0, 0]
+        metrics(&leader, "shards") == [0, 0]
             && joined.iter().all(|executor| files_under(executor.folder.path()).len() == 1)
             && !files_under(&site.0.path().join("data/checkpoints")).iter().any(is_filed)
     });

@@ -7,7 +7,7 @@ use super::{Executor, await_executors, free_address};
 use crate::support::{Server, write};
 
 /// Six batches, through the loss of an executor and of the leader. All but the `plain` queries have work by key.
-fn endure(queries: &'static [(&str, &str)]) {
+fn chaos_test(queries: &'static [(&str, &str)]) {
     let (mut site, scheduler) = (Site::new(queries), free_address());
     let mut leader = site.start(&leading(&scheduler));
     let mut executors: Vec<_> = (0..3).map(|_| Executor::start(&scheduler, &[])).collect();
@@ -31,7 +31,7 @@ fn endure(queries: &'static [(&str, &str)]) {
 
 #[test]
 fn a_batch_is_grouped_and_joined_by_key() {
-    endure(&[
+    chaos_test(&[
         (
             "grouped",
             "SELECT v % 9 AS g, count(*) AS n, avg(v) AS mean, max(k) AS k FROM s GROUP BY 1 HAVING min(v) < 99",
@@ -59,7 +59,7 @@ fn a_batch_is_grouped_and_joined_by_key() {
 
 #[test]
 fn event_time_windows_are_sharded() {
-    endure(&[
+    chaos_test(&[
         ("tumbled", "SELECT window_end, v % 500 AS g, sum(v) AS v FROM TUMBLE(s, ts, '4s') GROUP BY 1, 2"),
         ("hopped", "SELECT window_end, median(v) AS v, count(*) AS n FROM HOP(s, ts, '2s', '6s') w GROUP BY 1"),
         ("visits", "SELECT k, window_start, window_end, count(*) AS n FROM SESSION(s, ts, '2s', k) GROUP BY 1, 2, 3"),
@@ -73,7 +73,7 @@ fn event_time_windows_are_sharded() {
 
 #[test]
 fn a_table_is_sharded_and_takes_edits() {
-    endure(&[
+    chaos_test(&[
         (
             "merged",
             "MERGE INTO t USING s ON t.k = upper(s.k) WHEN MATCHED AND s.v % 13 = 0 THEN DELETE

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use tidemill_storage::{Disk, LocalDisk, peek};
 
-use super::cable::Cable;
-use super::ordeal::*;
+use super::chaos::*;
+use super::fault_proxy::FaultProxy;
 use super::services::{Service, agent, nowhere, with_aws};
 use crate::cluster::{Executor, await_executors, free_address};
 use crate::support::{Server, eventually, files_under, repository, write};
@@ -35,7 +35,7 @@ impl Store {
         server
     }
 
-    /// A second server, which reads and writes the store for the test, past any cable.
+    /// A second server, which reads and writes the store for the test, past any fault proxy.
     pub fn hand(&self) -> Hand {
         let address = &self.service.address;
         let (server, root) = (self.serve(address, "serve --clock manual"), (self.root)(address));
@@ -70,26 +70,28 @@ impl Hand {
 }
 
 fn files_go_in_and_out_once(store: &Store) {
-    let (cable, hand) = (Cable::to(&store.service.address), store.hand());
-    let root = (store.root)(&cable.address);
+    let (proxy, hand) = (FaultProxy::to(&store.service.address), store.hand());
+    let root = (store.root)(&proxy.address);
 
-    let mut server = store.serve(&cable.address, SERVE);
+    let mut server = store.serve(&proxy.address, SERVE);
     let options = format!("path = '{root}/in', max_files_per_batch = 1, list_interval = '100ms'");
     server.sql(&format!("CREATE STREAM s (id BIGINT) WITH (connector = 'files', {options}); {READERS}"));
-    endure_as_source(&mut server, &cable, |ids| ids.step_by(100).for_each(|first| hand.put(&rows(first..first + 100))));
+    chaos_test_source(&mut server, &proxy, |ids| {
+        ids.step_by(100).for_each(|first| hand.put(&rows(first..first + 100)))
+    });
 
-    let mut server = store.serve(&cable.address, SERVE);
+    let mut server = store.serve(&proxy.address, SERVE);
     create_posted(&server);
     server.sql(&format!("CREATE SINK k FROM q WITH (path = '{root}/out')"));
-    assert_each_once(&endure(&mut server, (&cable, "sinks/k"), post, |_| hand.column("out", "id")), ROWS);
+    assert_each_once(&chaos_test(&mut server, (&proxy, "sinks/k"), post, |_| hand.column("out", "id")), ROWS);
 }
 
 fn a_new_machine_goes_on(store: &Store) {
-    let (cable, hand) = (Cable::to(&store.service.address), store.hand());
-    let new_machine = || store.serve(&cable.address, &format!("{SERVE} --data ROOT/data"));
+    let (proxy, hand) = (FaultProxy::to(&store.service.address), store.hand());
+    let new_machine = || store.serve(&proxy.address, &format!("{SERVE} --data ROOT/data"));
     let mut server = new_machine();
     create_posted(&server);
-    let sink = format!("CREATE SINK k FROM q WITH (path = '{}/kept')", (store.root)(&cable.address));
+    let sink = format!("CREATE SINK k FROM q WITH (path = '{}/kept')", (store.root)(&proxy.address));
     server.sql(&format!("CREATE QUERY total AS SELECT count(*) AS n FROM RUNNING(s); {sink}"));
     for first in [0, 300, 600] {
         post(&server, first..first + 300);
@@ -98,13 +100,13 @@ fn a_new_machine_goes_on(store: &Store) {
         server = new_machine();
     }
 
-    cable.cut();
+    proxy.cut();
     let send = |server: &Server| server.request("POST /v1/streams/s", &[("Idempotency-Key", "a")], rows(900..1000)).0;
     std::thread::scope(|scope| {
         let attempt = scope.spawn(|| send(&server));
         eventually("the outage shows", || attempt.is_finished() || server.request("GET /readyz", &[], "").0 == 503);
         assert!(!attempt.is_finished() || attempt.join().unwrap() >= 500, "rows were acknowledged that are not stored");
-        cable.mend();
+        proxy.mend();
     });
     eventually("it takes rows again", || send(&server) == 200);
 
@@ -282,18 +284,18 @@ fn a_bucket_of_format_2_goes_on() {
 #[ignore = "needs S3"]
 fn a_fast_clock_does_not_list_a_bucket_for_each_batch() {
     let store = Store::s3();
-    let (cable, hand) = (Cable::to(&store.service.address), store.hand());
+    let (proxy, hand) = (FaultProxy::to(&store.service.address), store.hand());
     hand.put(&row(0));
-    let server = store.serve(&cable.address, "serve --batch-interval 10ms");
+    let server = store.serve(&proxy.address, "serve --batch-interval 10ms");
     server.sql(&format!(
         "CREATE STREAM s (id BIGINT) WITH (connector = 'files', path = 's3://lake/in', list_interval = '1h'); {READERS}"
     ));
     eventually("the file is read", || written(&server) == [0]);
-    cable.cut_after(b"list-type");
+    proxy.cut_after(b"list-type");
     let time = || server.call("GET /v1/server", "")["time_ms"].as_i64().unwrap();
     let start = time();
     eventually("fifty batches pass", || time() >= start + 500);
-    assert!(!cable.is_cut(), "it listed again");
+    assert!(!proxy.is_cut(), "it listed again");
 }
 
 /// A build that lacks a feature looks at its data folder in this way, before it fences a running server.

@@ -1,11 +1,11 @@
-//! What every connector is put through: Tidemill is killed mid-flow, and then its service is cut off.
+//! The chaos test of every connector: Tidemill is killed mid-flow, and then its service is cut off.
 //! This takes the wall clock, so that the kills land wherever the work happens to be.
 
 use std::ops::Range;
 
 use serde_json::{Value, json};
 
-use super::cable::Cable;
+use super::fault_proxy::FaultProxy;
 use crate::support::{Server, eventually, files_under};
 
 pub const SERVE: &str = "serve --batch-interval 50ms --checkpoint-interval 700ms";
@@ -73,9 +73,9 @@ pub fn trouble(server: &Server, path: &str) -> Option<String> {
 }
 
 /// Returns the ids that arrived, in order. `watched` is the path of the status that must show the outage.
-pub fn endure(
+pub fn chaos_test(
     server: &mut Server,
-    (cable, watched): (&Cable, &str),
+    (proxy, watched): (&FaultProxy, &str),
     feed: impl Fn(&Server, Range<u64>),
     arrived: impl Fn(&Server) -> Vec<u64>,
 ) -> Vec<u64> {
@@ -87,12 +87,12 @@ pub fn endure(
         server.restart();
     }
     eventually("it is sound before the outage", || trouble(server, watched).is_none());
-    cable.cut();
+    proxy.cut();
     feed(server, rounds.next().unwrap());
     eventually("the status shows the outage", || trouble(server, watched).is_some());
     server.call("POST /v1/streams/other?wait=true", rows(0..3));
     assert_eq!(server.sql("SELECT n FROM unrelated"), json!([{"n": 3}]));
-    cable.mend();
+    proxy.mend();
     feed(server, rounds.next().unwrap());
     eventually("every row arrives", || {
         arrived(server).into_iter().collect::<std::collections::BTreeSet<_>>().len() as u64 >= ROWS
@@ -113,13 +113,13 @@ pub fn assert_each_once(ids: &[u64], count: u64) {
 }
 
 /// For a stream `s` that has [`READERS`].
-pub fn endure_as_source(server: &mut Server, cable: &Cable, feed: impl Fn(Range<u64>)) {
-    assert_each_once(&endure(server, (cable, "streams/s"), |_, ids| feed(ids), written), ROWS);
+pub fn chaos_test_source(server: &mut Server, proxy: &FaultProxy, feed: impl Fn(Range<u64>)) {
+    assert_each_once(&chaos_test(server, (proxy, "streams/s"), |_, ids| feed(ids), written), ROWS);
     eventually("the running count is right", || server.sql("SELECT n FROM total") == json!([{"n": ROWS}]));
 }
 
 /// For a stream `s` that has [`READERS`], on two executors, of which one dies. The leader's requests are marked.
-pub fn pass_the_leader_by(server: &mut Server, cable: &Cable, feed: impl Fn(&[String])) {
+pub fn pass_the_leader_by(server: &mut Server, proxy: &FaultProxy, feed: impl Fn(&[String])) {
     const PADDING: usize = 2000;
     for round in 0..4 {
         let ids = round * ROUND..(round + 1) * ROUND;
@@ -130,7 +130,7 @@ pub fn pass_the_leader_by(server: &mut Server, cable: &Cable, feed: impl Fn(&[St
     let mut ids = written(server);
     ids.sort_unstable();
     assert_each_once(&ids, 4 * ROUND);
-    assert!((1..ROUND as usize * PADDING / 4).contains(&cable.marked_bytes()), "{}", server.output());
+    assert!((1..ROUND as usize * PADDING / 4).contains(&proxy.marked_bytes()), "{}", server.output());
 }
 
 /// Ticks until a query has given `count` rows, and returns them.

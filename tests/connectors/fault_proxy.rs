@@ -28,7 +28,7 @@ impl State {
     }
 }
 
-pub struct Cable {
+pub struct FaultProxy {
     pub address: String,
     state: Arc<Mutex<State>>,
 }
@@ -58,7 +58,7 @@ fn relay(from: &TcpStream, to: &TcpStream, mut pass: impl FnMut(&mut [u8]) + Sen
     });
 }
 
-impl Cable {
+impl FaultProxy {
     pub fn to(service: &str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let this = Self { address: listener.local_addr().unwrap().to_string(), state: Arc::default() };
@@ -82,7 +82,7 @@ impl Cable {
                     if std::mem::take(&mut *is_lit.lock()) {
                         state_back.lock().cut();
                     }
-                    // Kafka's clients would otherwise go around the cable.
+                    // Kafka's clients would otherwise go around the fault proxy.
                     while let Some(at) = find(bytes, &theirs) {
                         bytes[at..at + own.len()].copy_from_slice(&own);
                     }
@@ -115,7 +115,7 @@ impl Cable {
     }
 }
 
-impl Drop for Cable {
+impl Drop for FaultProxy {
     fn drop(&mut self) {
         self.cut();
         self.state.lock().is_dropped = true;

@@ -8,8 +8,8 @@ use std::process::{Child, Command, Stdio};
 use rand::{Rng, SeedableRng};
 use serde_json::json;
 
-use super::cable::Cable;
-use super::ordeal::*;
+use super::chaos::*;
+use super::fault_proxy::FaultProxy;
 use super::services::{installed, nowhere};
 use crate::support::{Server, eventually, repository, seeds};
 
@@ -51,12 +51,12 @@ fn stream(columns: &str, listen: &str) -> String {
 fn every_event_comes_at_least_once() {
     let (mut server, listen) = (Server::new(SERVE), nowhere());
     server.sql(&format!("{}; {READERS}", stream("id BIGINT", &listen)));
-    let cable = Cable::to(&listen);
-    let mut agent = Agent::new(&cable.address, "plain");
-    cable.cut_after(br#"{"id":0}"#);
+    let proxy = FaultProxy::to(&listen);
+    let mut agent = Agent::new(&proxy.address, "plain");
+    proxy.cut_after(br#"{"id":0}"#);
     agent.send(&rows(0..20));
-    eventually("an OK is lost", || cable.is_cut());
-    cable.mend();
+    eventually("an OK is lost", || proxy.is_cut());
+    proxy.mend();
     for first in [20, 1020, 2020] {
         agent.send(&rows(first..first + 1000));
         eventually("a round begins to arrive", || written(&server).contains(&first));

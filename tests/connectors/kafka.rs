@@ -10,13 +10,13 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 use serde_json::json;
 
-use super::cable::{Cable, MARK};
-use super::ordeal::*;
+use super::chaos::*;
+use super::fault_proxy::{FaultProxy, MARK};
 use super::receiver::Receiver;
 use super::services::{Service, nowhere};
 use crate::support::{Server, eventually};
 
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 const MANUAL: &str = "serve --clock manual";
 
 pub struct Topic {
@@ -57,7 +57,7 @@ impl Topic {
 
     fn produce<'a>(producer: &BaseProducer, records: impl IntoIterator<Item = BaseRecord<'a, [u8], [u8]>>) {
         records.into_iter().for_each(|record| producer.send(record).map_err(|(error, _)| error).unwrap());
-        producer.flush(PATIENCE).unwrap();
+        producer.flush(TIMEOUT).unwrap();
     }
 
     pub fn send(&self, partition: i32, values: impl IntoIterator<Item: AsRef<[u8]>>) {
@@ -91,19 +91,20 @@ impl Topic {
 fn every_message_of_two_topics_arrives_once_and_progress_is_committed() {
     for executors in [0, 2] {
         let (kafka, mut server) = (Service::kafka(), Server::stopped(&serve(executors)).started_with(executors));
-        let (cable, [one, two]) = (Cable::to(&kafka.address), [1, 3].map(|partitions| Topic::new(&kafka, partitions)));
+        let (proxy, [one, two]) =
+            (FaultProxy::to(&kafka.address), [1, 3].map(|partitions| Topic::new(&kafka, partitions)));
         server.sql(&format!(
         "CREATE STREAM s (id BIGINT) WITH (connector = 'kafka', brokers = '{}', topics = '{}, {}', {PACE}); {READERS}",
-        cable.address, one.name, two.name
+        proxy.address, one.name, two.name
     ));
-        endure_as_source(&mut server, &cable, |ids| {
+        chaos_test_source(&mut server, &proxy, |ids| {
             for (lane, (topic, partition)) in [(&one, 0), (&two, 0), (&two, 1), (&two, 2)].into_iter().enumerate() {
                 topic.send(partition, ids.clone().skip(lane).step_by(4).map(row));
             }
         });
         let monitor: BaseConsumer = one.config.clone().set("group.id", "tidemill-s").create().unwrap();
         eventually("the group shows no lag", || {
-            monitor.committed_offsets(one.offsets(Offset::Invalid), PATIENCE).unwrap().elements()[0].offset()
+            monitor.committed_offsets(one.offsets(Offset::Invalid), TIMEOUT).unwrap().elements()[0].offset()
                 == Offset::Offset(ROWS as i64 / 4)
         });
     }
@@ -113,14 +114,14 @@ fn every_message_of_two_topics_arrives_once_and_progress_is_committed() {
 #[ignore = "needs Kafka"]
 fn on_a_cluster_messages_pass_the_leader_by() {
     let (kafka, mut server) = (Service::kafka(), Server::stopped(&format!("{MANUAL} --allow-env WHO")));
-    let (cable, topic) = (Cable::to(&kafka.address), Topic::new(&kafka, 3));
+    let (proxy, topic) = (FaultProxy::to(&kafka.address), Topic::new(&kafka, 3));
     server.variables.push(("WHO", "executor".to_owned()));
     server.add_executors(2);
     server.variables.push(("WHO", MARK.to_owned()));
     server.restart();
-    let stream = topic.stream("id BIGINT", ", kafka.client.id = env('WHO')").replace(&kafka.address, &cable.address);
+    let stream = topic.stream("id BIGINT", ", kafka.client.id = env('WHO')").replace(&kafka.address, &proxy.address);
     server.sql(&format!("{stream}; {READERS}"));
-    pass_the_leader_by(&mut server, &cable, |rows| {
+    pass_the_leader_by(&mut server, &proxy, |rows| {
         rows.chunks(rows.len().div_ceil(3)).zip(0..).for_each(|(rows, partition)| topic.send(partition, rows));
     });
 }
@@ -184,13 +185,13 @@ fn only_committed_transactions_are_read_and_a_replay_has_the_same_gaps() {
         let begin = |id: u64| {
             let producer: BaseProducer =
                 topic.config.clone().set("transactional.id", format!("{}-{id}", topic.name)).create().unwrap();
-            producer.init_transactions(PATIENCE).and_then(|()| producer.begin_transaction()).unwrap();
+            producer.init_transactions(TIMEOUT).and_then(|()| producer.begin_transaction()).unwrap();
             Topic::produce(&producer, [topic.record(0).payload(row(id).as_bytes())]);
             producer
         };
         for id in [0, 2] {
-            begin(id).commit_transaction(PATIENCE).unwrap();
-            begin(id + 1).abort_transaction(PATIENCE).unwrap();
+            begin(id).commit_transaction(TIMEOUT).unwrap();
+            begin(id + 1).abort_transaction(TIMEOUT).unwrap();
         }
         let producer = begin(4);
         let mut server = topic.read(executors, "id BIGINT", "");
@@ -198,7 +199,7 @@ fn only_committed_transactions_are_read_and_a_replay_has_the_same_gaps() {
         assert_eq!(ids(&server, 2), [0, 2]);
         server.restart();
         assert_eq!(ids(&server, 2), [0, 2]);
-        producer.commit_transaction(PATIENCE).unwrap();
+        producer.commit_transaction(TIMEOUT).unwrap();
         assert_eq!(ids(&server, 3), [0, 2, 4]);
     }
 }

@@ -8,9 +8,9 @@ use rdkafka::error::KafkaError;
 use rdkafka::{Message, Offset, TopicPartitionList};
 use serde_json::Value;
 
-use super::cable::Cable;
+use super::chaos::*;
+use super::fault_proxy::FaultProxy;
 use super::kafka::Topic;
-use super::ordeal::*;
 use super::services::Service;
 use crate::support::{Server, copy_folder, eventually};
 
@@ -47,13 +47,13 @@ fn create_sink(broker: &str, topic: &str) -> String {
 #[ignore = "needs Kafka"]
 fn every_row_arrives_once_with_its_key() {
     let (kafka, mut server) = (Service::kafka(), Server::new(SERVE));
-    let (cable, topic) = (Cable::to(&kafka.address), Topic::new(&kafka, 3));
+    let (proxy, topic) = (FaultProxy::to(&kafka.address), Topic::new(&kafka, 3));
     let read = reader(&topic, 3);
     create_posted(&server);
-    assert_has(&refusal(&server, &create_sink(&cable.address, "absent")), &["no topic absent"]);
-    server.sql(&create_sink(&cable.address, &topic.name));
+    assert_has(&refusal(&server, &create_sink(&proxy.address, "absent")), &["no topic absent"]);
+    server.sql(&create_sink(&proxy.address, &topic.name));
     let arrived = |_: &Server| read().iter().map(|(_, row)| id_of(row)).collect();
-    assert_each_once(&endure(&mut server, (&cable, "sinks/k"), post, arrived), ROWS);
+    assert_each_once(&chaos_test(&mut server, (&proxy, "sinks/k"), post, arrived), ROWS);
     assert!(read().iter().all(|(key, row)| *key == id_of(row).to_string()));
 }
 
@@ -91,16 +91,16 @@ fn an_outage_in_the_middle_of_a_transaction_shows() {
     /// The start of the header of a request that adds partitions to a transaction.
     const ADD_PARTITIONS: &[u8] = &[0, 24, 0];
     let (kafka, server) = (Service::kafka(), Server::new(SERVE));
-    let (cable, topic) = (Cable::to(&kafka.address), Topic::new(&kafka, 1));
+    let (proxy, topic) = (FaultProxy::to(&kafka.address), Topic::new(&kafka, 1));
     let read = reader(&topic, 1);
     create_posted(&server);
-    server.sql(&create_sink(&cable.address, &topic.name));
+    server.sql(&create_sink(&proxy.address, &topic.name));
     post(&server, 0..1);
     eventually("the first row arrives", || read().len() == 1);
-    cable.cut_after(ADD_PARTITIONS);
+    proxy.cut_after(ADD_PARTITIONS);
     post(&server, 1..2);
-    eventually("the status shows the outage", || cable.is_cut() && trouble(&server, "sinks/k").is_some());
-    cable.mend();
+    eventually("the status shows the outage", || proxy.is_cut() && trouble(&server, "sinks/k").is_some());
+    proxy.mend();
     eventually("the second row arrives", || read().len() > 1);
     assert_each_once(&read().iter().map(|(_, row)| id_of(row)).collect::<Vec<_>>(), 2);
 }

@@ -6,8 +6,8 @@ use base64::prelude::*;
 use md5::{Digest, Md5};
 use serde_json::{Value, json};
 
-use super::cable::{Cable, MARK};
-use super::ordeal::*;
+use super::chaos::*;
+use super::fault_proxy::{FaultProxy, MARK};
 use super::receiver::Receiver;
 use super::services::{Service, agent, nowhere, with_aws};
 use crate::binary::security::make_certificate;
@@ -60,15 +60,15 @@ fn every_record_arrives_once() {
     for executors in [0, 2] {
         let kinesis = Service::kinesis();
         change(&kinesis, "CreateStream", json!({"ShardCount": 3}));
-        let (cable, address) = (Cable::to(&kinesis.address), nowhere());
-        let mut server = with_aws(&serve(executors), &cable.address).started_with(executors);
+        let (proxy, address) = (FaultProxy::to(&kinesis.address), nowhere());
+        let mut server = with_aws(&serve(executors), &proxy.address).started_with(executors);
         assert_has(&refusal(&server, &stream("id BIGINT", PACE).replace("clicks", "absent")), &["absent", "not found"]);
         assert_has(
             &refusal(&server, &stream("id BIGINT", &format!("endpoint = 'http://{address}'"))),
             &[&address, "refused"],
         );
         server.sql(&format!("{}; {READERS}", stream("id BIGINT", PACE)));
-        endure_as_source(&mut server, &cable, |ids| put(&kinesis, ids.map(|id| (id, row(id)))));
+        chaos_test_source(&mut server, &proxy, |ids| put(&kinesis, ids.map(|id| (id, row(id)))));
     }
 }
 
@@ -100,13 +100,13 @@ fn the_client_checks_certificates_and_follows_the_proxy_variable() {
 fn on_a_cluster_records_pass_the_leader_by() {
     let kinesis = Service::kinesis();
     change(&kinesis, "CreateStream", json!({"ShardCount": 3}));
-    let cable = Cable::to(&kinesis.address);
-    let mut server = with_aws(MANUAL, &cable.address);
+    let proxy = FaultProxy::to(&kinesis.address);
+    let mut server = with_aws(MANUAL, &proxy.address);
     server.add_executors(2);
     server.variables.push(("AWS_SESSION_TOKEN", MARK.to_owned()));
     server.restart();
     server.sql(&format!("{}; {READERS}", stream("id BIGINT", "start = 'earliest'")));
-    pass_the_leader_by(&mut server, &cable, |rows| put(&kinesis, (0..).zip(rows)));
+    pass_the_leader_by(&mut server, &proxy, |rows| put(&kinesis, (0..).zip(rows)));
 }
 
 #[test]

@@ -2,13 +2,13 @@
 //! each test starts its own.
 
 mod buckets;
-mod cable;
+mod chaos;
 mod examples;
+mod fault_proxy;
 mod flume;
 mod kafka;
 mod kafka_sink;
 mod kinesis;
-mod ordeal;
 mod postgres;
 mod receiver;
 pub mod services;

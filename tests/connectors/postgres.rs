@@ -1,7 +1,7 @@
 //! The `postgres` sink.
 
-use super::cable::Cable;
-use super::ordeal::*;
+use super::chaos::*;
+use super::fault_proxy::FaultProxy;
 use super::services::{PASSWORD, Service, nowhere};
 use crate::support::{Server, eventually};
 
@@ -14,29 +14,29 @@ fn create_sink(name: &str, address: &str, options: &str) -> String {
 #[ignore = "needs PostgreSQL"]
 fn appends_and_upserts_arrive_once() {
     let (database, mut server) = (Service::postgres(), Server::new(SERVE));
-    let cable = Cable::to(&database.address);
+    let proxy = FaultProxy::to(&database.address);
     create_posted(&server);
-    server.sql(&create_sink("k FROM q", &cable.address, "table = 'ids', create_table = true"));
+    server.sql(&create_sink("k FROM q", &proxy.address, "table = 'ids', create_table = true"));
     server.sql(
         "CREATE QUERY c AS SELECT * FROM CHANGES((SELECT id % 2 AS odd, count(*) AS n FROM RUNNING(s) GROUP BY 1))",
     );
-    server.sql(&create_sink("counts FROM c", &cable.address, "table = 'counts', key = 'odd', create_table = true"));
+    server.sql(&create_sink("counts FROM c", &proxy.address, "table = 'counts', key = 'odd', create_table = true"));
     let arrived = |_: &Server| {
         database.psql("SELECT id FROM ids ORDER BY 1").iter().map(|id| id.parse().unwrap()).collect::<Vec<u64>>()
     };
-    assert_each_once(&endure(&mut server, (&cable, "sinks/k"), post, arrived), ROWS);
+    assert_each_once(&chaos_test(&mut server, (&proxy, "sinks/k"), post, arrived), ROWS);
     let counts = [0, 1].map(|odd| format!("{odd}|{}", ROWS / 2));
     eventually("the counts are right", || database.psql("SELECT * FROM counts ORDER BY 1") == counts);
 
     server.sql("DROP SINK counts");
     post(&server, ROWS..ROWS + 1);
     eventually("the sink is at rest", || arrived(&server).contains(&ROWS));
-    cable.cut_after(b"COMMIT");
+    proxy.cut_after(b"COMMIT");
     post(&server, ROWS + 1..ROWS + 2);
-    eventually("PostgreSQL commits, and Tidemill does not hear it", || cable.is_cut());
+    eventually("PostgreSQL commits, and Tidemill does not hear it", || proxy.is_cut());
     assert_each_once(&arrived(&server), ROWS + 2);
     server.restart();
-    cable.mend();
+    proxy.mend();
     post(&server, ROWS + 2..ROWS + 3);
     eventually("the next row arrives", || arrived(&server).contains(&(ROWS + 2)));
     assert_each_once(&arrived(&server), ROWS + 3);

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::cable::Cable;
-use super::ordeal::*;
+use super::chaos::*;
+use super::fault_proxy::FaultProxy;
 use super::receiver::{Receiver, Request};
 use super::services::nowhere;
 use crate::support::{Server, eventually};
@@ -24,15 +24,15 @@ fn create_sink(address: &str, options: &str) -> String {
 #[test]
 fn every_row_comes_at_least_once_and_a_key_always_has_the_same_rows() {
     let (receiver, mut server) = (Receiver::accepting(), Server::new(SERVE));
-    let cable = Cable::to(&receiver.address);
+    let proxy = FaultProxy::to(&receiver.address);
     create_posted(&server);
-    server.sql(&create_sink(&cable.address, ", max_request_size = '300B'"));
-    endure(&mut server, (&cable, "sinks/k"), post, |_| receiver.requests().iter().flat_map(ids_in).collect());
+    server.sql(&create_sink(&proxy.address, ", max_request_size = '300B'"));
+    chaos_test(&mut server, (&proxy, "sinks/k"), post, |_| receiver.requests().iter().flat_map(ids_in).collect());
 
-    cable.cut_after(b"[{");
+    proxy.cut_after(b"[{");
     post(&server, ROWS..ROWS + 1);
-    eventually("a reply is lost", || cable.is_cut());
-    cable.mend();
+    eventually("a reply is lost", || proxy.is_cut());
+    proxy.mend();
     eventually("it is sent again", || receiver.requests().iter().filter(|sent| ids_in(sent) == [ROWS]).count() == 2);
 
     let mut by_key = BTreeMap::new();

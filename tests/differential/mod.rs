@@ -11,7 +11,7 @@ use tidemill_formats::write::json_rows;
 use tidemill_sql::ObjectKind;
 
 use crate::connectors::services::Service;
-use crate::support::{Mill, repository, seeds};
+use crate::support::{Harness, repository, seeds};
 use grammar::Grammar;
 
 /// The rows of `t`.
@@ -32,7 +32,7 @@ const ANSWER: &str = "
 type Answer = Result<Vec<Value>, String>;
 
 struct Both {
-    mill: Mill,
+    harness: Harness,
     postgres: Service,
     differences: Vec<String>,
     compared: usize,
@@ -43,10 +43,10 @@ struct Both {
 impl Both {
     fn new() -> Self {
         let tables = std::fs::read_to_string(repository().join("tests/differential/tables.sql")).unwrap();
-        let (mill, postgres) = (Mill::new(), Service::postgres());
-        mill.sql(&tables);
+        let (harness, postgres) = (Harness::new(), Service::postgres());
+        harness.sql(&tables);
         postgres.psql(&format!("{tables} {ANSWER}"));
-        Self { mill, postgres, differences: Vec::new(), compared: 0, excused: 0 }
+        Self { harness, postgres, differences: Vec::new(), compared: 0, excused: 0 }
     }
 
     fn theirs(&self, selects: &[String]) -> Vec<Answer> {
@@ -59,18 +59,18 @@ impl Both {
     }
 
     fn ours(&self, select: &str) -> Answer {
-        let reply = self.mill.execute(select).map_err(|error| error.message)?;
+        let reply = self.harness.execute(select).map_err(|error| error.message)?;
         Ok(serde_json::from_slice(&json_rows(&reply.batches).unwrap()).unwrap())
     }
 
     fn continuously(&self, select: &str) -> Answer {
-        self.mill.execute(&format!("CREATE QUERY q AS {select}")).map_err(|error| error.message)?;
-        self.mill.tick(1);
-        let answer = match &self.mill.status(ObjectKind::Query, "q")["error"] {
+        self.harness.execute(&format!("CREATE QUERY q AS {select}")).map_err(|error| error.message)?;
+        self.harness.tick(1);
+        let answer = match &self.harness.status(ObjectKind::Query, "q")["error"] {
             Value::Null => self.ours("SELECT * FROM q"),
             error => Err(error.to_string()),
         };
-        self.mill.sql("DROP QUERY q");
+        self.harness.sql("DROP QUERY q");
         answer
     }
 

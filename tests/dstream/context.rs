@@ -9,7 +9,7 @@ use tidemill::datafusion::logical_expr::{Volatility, create_udf};
 use tidemill::prelude::*;
 use tidemill::{Event, from_batches};
 
-use super::{Seen, endure, manual, numbers, pairs};
+use super::{Seen, chaos_test, manual, numbers, pairs};
 use crate::support::{command, eventually};
 
 #[test]
@@ -91,7 +91,7 @@ fn accumulators_count_once_under_replay() {
             .repartition(2)
             .foreach_partition(move |part| Ok(part.rows::<i64>().map(|rows| output.add(rows.iter().sum()))?));
     };
-    endure(folder.path(), 5, declare);
+    chaos_test(folder.path(), 5, declare);
     let ssc = manual(folder.path());
     declare(&ssc);
     ssc.start().unwrap();
@@ -216,7 +216,7 @@ fn a_changed_program_keeps_the_state_that_fits_and_drops_the_rest_only_if_told_t
 #[test]
 fn a_replay_repeats_what_a_transform_left_to_chance() {
     let (folder, seen) = (tempfile::tempdir().unwrap(), Seen::default());
-    endure(folder.path(), 4, |ssc| {
+    chaos_test(folder.path(), 4, |ssc| {
         let random = tidemill::datafusion::functions::expr_fn::random;
         let drawn =
             ssc.queue_stream(numbers("1|||")).transform(move |rows, _| Ok(rows.select([random().alias("value")])?));

@@ -10,7 +10,7 @@ use tidemill::arrow::datatypes::SchemaRef;
 use tidemill::prelude::*;
 use tidemill::{Event, FileFormat, Inlet, Receiver, Sink, from_batches};
 
-use super::{Seen, endure, manual, numbers};
+use super::{Seen, chaos_test, manual, numbers};
 use crate::support::{eventually, files_under, write};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -41,7 +41,7 @@ fn files_are_read_and_written_once() {
     let files: [(&str, &[u8]); 4] =
         [("lines/a", b"x y\n"), ("clicks/a", b"user,n\nann,1\nbob,\n"), ("own/a", b"1;two;3"), ("own/b", b"\xff")];
     files.iter().for_each(|(name, bytes)| write(&folder.path().join(name), bytes));
-    endure(folder.path(), 3, |ssc| {
+    chaos_test(folder.path(), 3, |ssc| {
         ssc.register_format("semi", Semicolons);
         ssc.text_file_stream(&path("lines")).flat_map(split(col("value"), " ")).save_as_text_files(&path("text/words"));
         let clicks = ssc.file_stream::<Click>(&path("clicks/*"), "csv");

@@ -97,7 +97,7 @@ impl Seen {
 
 /// Runs `batches` batches. After the first comes a crash, after the second a stop, and so on in turn.
 #[track_caller]
-pub fn endure(folder: &Path, batches: usize, declare: impl Fn(&StreamingContext)) {
+pub fn chaos_test(folder: &Path, batches: usize, declare: impl Fn(&StreamingContext)) {
     for batch in 0..batches {
         let ssc = manual(folder);
         declare(&ssc);
@@ -124,7 +124,7 @@ pub fn check<I: Row + Clone, O: Row + Debug>(
     ssc.start().unwrap();
     ssc.tick(input.len() as u64).unwrap();
     assert_eq!(undisturbed.text(), expected);
-    endure(rough.path(), input.len(), |ssc| declare(ssc, &restarted));
+    chaos_test(rough.path(), input.len(), |ssc| declare(ssc, &restarted));
     assert_eq!(restarted.text(), expected, "with restarts");
     let (leader, scheduler) = (manual(shared.path()), free_address());
     let _helpers = [(); 2].map(|()| Helper::start(&scheduler, |ssc| declare(ssc, &spread)));

@@ -2,7 +2,7 @@
 
 use tidemill::prelude::*;
 
-use super::{Seen, check, endure, pairs};
+use super::{Seen, chaos_test, check, pairs};
 
 type Pair = (String, i64);
 
@@ -51,7 +51,7 @@ fn an_idle_key_has_a_last_call() {
 #[test]
 fn state_outlives_its_compaction() {
     let (folder, seen) = (tempfile::tempdir().unwrap(), Seen::default());
-    endure(folder.path(), 8, |ssc| {
+    chaos_test(folder.path(), 8, |ssc| {
         let keys =
             ssc.queue_stream((0..8).map(|batch| (0..400 - batch).map(|key| (key, 1)).collect::<Vec<(i64, i64)>>()));
         let add = StateSpec::function(|_: &i64, one: Option<i64>, state: &mut State<Vec<i64>>| {

@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::support::{Mill, seeds};
+use crate::support::{Harness, seeds};
 use maker::{INPUTS, Maker};
 
 /// What only the rule for an operator makes `EXPLAIN QUERY` say.
@@ -31,13 +31,13 @@ const RULES: [&str; 14] = [
 ];
 
 /// Fails if an operator that has a rule is recomputed, and returns the rules that fired.
-fn rules_of(mill: &Mill, name: &str, query: &str) -> Vec<&'static str> {
-    let lines = mill.sql(&format!("EXPLAIN QUERY {name}"));
+fn rules_of(harness: &Harness, name: &str, query: &str) -> Vec<&'static str> {
+    let lines = harness.sql(&format!("EXPLAIN QUERY {name}"));
     let has_rule = |line: &&String| {
         ["Aggregate:", " Join:", "Distinct", "WindowAggr", "Limit"].iter().any(|operator| line.contains(operator))
     };
     let fallen_back = lines.iter().filter(has_rule).find(|line| line.contains(" recomputed "));
-    assert_eq!(fallen_back.is_none(), mill.config.incremental, "{query}\n{}", lines.join("\n"));
+    assert_eq!(fallen_back.is_none(), harness.config.incremental, "{query}\n{}", lines.join("\n"));
     RULES
         .into_iter()
         .filter(|rule| lines.iter().any(|line| line.contains(rule) && line.contains(" incremental ")))
@@ -49,46 +49,46 @@ type Rows = fn(&mut Maker, usize) -> String;
 
 fn compare(seed: u64, queries: &[String], batches: usize, sizes: &[usize], rows: Rows) -> BTreeSet<&'static str> {
     let (mut maker, mut fired) = (Maker(ChaCha8Rng::seed_from_u64(seed)), BTreeSet::new());
-    let mut mills = [true, false].map(|incremental| {
-        let (mut mill, _) = Mill::simulated(seed);
-        mill.config.incremental = incremental;
-        mill.restart();
-        mill.sql(INPUTS);
+    let mut harnesses = [true, false].map(|incremental| {
+        let (mut harness, _) = Harness::simulated(seed);
+        harness.config.incremental = incremental;
+        harness.restart();
+        harness.sql(INPUTS);
         for (number, query) in queries.iter().enumerate() {
-            mill.sql(&format!("CREATE QUERY q{number} AS {query}"));
-            fired.extend(rules_of(&mill, &format!("q{number}"), query));
+            harness.sql(&format!("CREATE QUERY q{number} AS {query}"));
+            fired.extend(rules_of(&harness, &format!("q{number}"), query));
         }
-        mill
+        harness
     });
     for _ in 0..batches {
         for stream in ["a", "b"] {
             let count = *sizes.choose(&mut maker.0).unwrap();
             let rows = rows(&mut maker, count);
-            mills.iter().for_each(|mill| _ = mill.post(stream, &rows, None).unwrap());
+            harnesses.iter().for_each(|harness| _ = harness.post(stream, &rows, None).unwrap());
         }
         if maker.0.random_bool(0.2) {
             let edit = maker.edit();
-            mills.iter().for_each(|mill| _ = mill.sql(&edit));
+            harnesses.iter().for_each(|harness| _ = harness.sql(&edit));
         }
         if maker.0.random_bool(0.5) {
-            mills[0].sql("CHECKPOINT");
+            harnesses[0].sql("CHECKPOINT");
         }
         if maker.0.random_bool(0.2) {
-            mills[0].config.parallelism = maker.0.random_range(1..4);
-            mills[0].restart();
+            harnesses[0].config.parallelism = maker.0.random_range(1..4);
+            harnesses[0].restart();
         }
-        mills.iter().for_each(|mill| _ = mill.tick(1));
+        harnesses.iter().for_each(|harness| _ = harness.tick(1));
     }
     for (number, query) in queries.iter().enumerate() {
         let name = format!("q{number}");
-        for mill in &mills {
+        for harness in &harnesses {
             assert_eq!(
-                mill.status(tidemill_sql::ObjectKind::Query, &name)["error"],
+                harness.status(tidemill_sql::ObjectKind::Query, &name)["error"],
                 serde_json::Value::Null,
                 "seed {seed}: {query}"
             );
         }
-        let [incremental, plain] = [&mills[0], &mills[1]].map(|mill| mill.batches(&name, 0));
+        let [incremental, plain] = [&harnesses[0], &harnesses[1]].map(|harness| harness.batches(&name, 0));
         let first = incremental.iter().zip(&plain).find(|(got, wanted)| got != wanted);
         assert!(incremental == plain && !plain.is_empty(), "seed {seed}: {query}\nfirst difference: {first:?}");
     }
@@ -131,19 +131,19 @@ fn random_queries_agree_on_awkward_values() {
 /// A join gives its rows in another order on another number of threads, and these floats add up otherwise in each.
 #[test]
 fn a_replay_deletes_the_float_sums_that_were_published() {
-    let mut mill = Mill::with(|config| config.parallelism = 3);
-    mill.sql(
+    let mut harness = Harness::with(|config| config.parallelism = 3);
+    harness.sql(
         "CREATE STREAM s (id BIGINT, g BIGINT, f DOUBLE) WITH (remember = '1 hour');
          CREATE QUERY q AS SELECT * FROM CHANGES((
              SELECT g, sum(f) AS total FROM RUNNING((SELECT x.g, y.f FROM s x JOIN s y USING (id))) GROUP BY g))",
     );
     let terms = ["0.1", "1e18", "3.3", "-1e18", "1e-7", "77777.7", "1e9"];
     let rows: String = (0..40_000).map(|id| format!("{id},{},{}\n", id % 3, terms[id % terms.len()])).collect();
-    mill.batch("s", &format!("id,g,f\n{rows}"));
-    let published = mill.sql("SELECT g, total FROM q ORDER BY g");
-    mill.config.parallelism = 2;
-    mill.restart();
-    mill.batch("s", "id,g,f\n0,0,1e30\n1,1,1e30\n2,2,1e30");
+    harness.batch("s", &format!("id,g,f\n{rows}"));
+    let published = harness.sql("SELECT g, total FROM q ORDER BY g");
+    harness.config.parallelism = 2;
+    harness.restart();
+    harness.batch("s", "id,g,f\n0,0,1e30\n1,1,1e30\n2,2,1e30");
     assert_eq!(published.len(), 3);
-    assert_eq!(mill.sql("SELECT g, total FROM q WHERE _op = 'delete' ORDER BY g"), published);
+    assert_eq!(harness.sql("SELECT g, total FROM q WHERE _op = 'delete' ORDER BY g"), published);
 }

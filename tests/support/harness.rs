@@ -13,7 +13,7 @@ use tidemill_sql::{ObjectKind, parse};
 
 use super::SimDisk;
 
-pub struct Mill {
+pub struct Harness {
     engine: Option<Engine>,
     pub config: Config,
     _folder: TempDir,
@@ -35,7 +35,7 @@ pub fn lines(batches: &[RecordBatch]) -> Vec<String> {
     rows.iter().map(|row| row.values().map(cell).collect::<Vec<_>>().join(" ")).collect()
 }
 
-impl Mill {
+impl Harness {
     /// Not opened yet. Checkpoints happen only when a test asks for one.
     pub fn closed(configure: impl FnOnce(&mut Config)) -> Self {
         let folder = tempfile::tempdir().unwrap();
@@ -47,17 +47,17 @@ impl Mill {
     }
 
     pub fn with(configure: impl FnOnce(&mut Config)) -> Self {
-        let mut mill = Self::closed(configure);
-        mill.restart();
-        mill
+        let mut harness = Self::closed(configure);
+        harness.restart();
+        harness
     }
 
     /// Not opened yet, and on a disk in memory.
     pub fn simulated(seed: u64) -> (Self, SimDisk) {
-        let mut mill = Self::closed(|_| {});
-        let disk = SimDisk::new(&mill.config.working_folder, seed);
-        mill.config.disk = std::sync::Arc::new(disk.clone());
-        (mill, disk)
+        let mut harness = Self::closed(|_| {});
+        let disk = SimDisk::new(&harness.config.working_folder, seed);
+        harness.config.disk = std::sync::Arc::new(disk.clone());
+        (harness, disk)
     }
 
     pub fn new() -> Self {

@@ -1,13 +1,13 @@
 //! What the tests share: an engine in this process, the real binary, and a disk that can fail.
 
-mod mill;
+mod harness;
 mod server;
 mod sim_disk;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use mill::{Mill, cell, lines};
+pub use harness::{Harness, cell, lines};
 pub use server::{Server, command, command_of, signal};
 pub use sim_disk::{Accident, Faults, SimDisk};
 
