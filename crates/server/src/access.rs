@@ -13,7 +13,7 @@ use subtle::ConstantTimeEq;
 use tidemill_common::{Error, Kind};
 use utoipa::ToSchema;
 
-use crate::error::Failure;
+use crate::error::ApiError;
 
 #[derive(Clone)]
 pub struct Tokens {
@@ -23,7 +23,7 @@ pub struct Tokens {
 }
 
 #[derive(Clone)]
-pub enum Access {
+pub enum AccessPolicy {
     Tokens(Tokens),
     /// No token, and only requests that name this machine.
     Local,
@@ -33,13 +33,14 @@ pub enum Access {
 
 #[derive(Clone, Copy, PartialEq, Serialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Role {
+#[schema(as = Role)]
+pub(crate) enum TokenRole {
     Admin,
     Read,
     Ingest,
 }
 
-impl Role {
+impl TokenRole {
     /// Statements that a reader sends are checked once they are parsed.
     fn allows(self, method: &Method, path: &str) -> bool {
         match (self, method) {
@@ -60,8 +61,8 @@ impl Role {
 }
 
 impl Tokens {
-    pub fn role(&self, given: &str) -> Option<Role> {
-        let roles = [(&self.admin, Role::Admin), (&self.ingest, Role::Ingest), (&self.read, Role::Read)];
+    pub fn role(&self, given: &str) -> Option<TokenRole> {
+        let roles = [(&self.admin, TokenRole::Admin), (&self.ingest, TokenRole::Ingest), (&self.read, TokenRole::Read)];
         // All are compared, so that the time tells nothing of which one is close.
         let matches =
             roles.map(|(token, role)| bool::from(token.as_ref()?.as_bytes().ct_eq(given.as_bytes())).then_some(role));
@@ -76,8 +77,8 @@ fn is_own_name(host: &str) -> bool {
     name == "localhost" || name.ends_with(".localhost") || name.parse::<IpAddr>().is_ok()
 }
 
-impl Access {
-    fn check(&self, headers: &HeaderMap) -> Result<Role, Failure> {
+impl AccessPolicy {
+    fn check(&self, headers: &HeaderMap) -> Result<TokenRole, ApiError> {
         let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
         let host = text(header::HOST.as_str());
         // Behind a proxy the host may be another than the page's, and then the browser's own word counts.
@@ -95,13 +96,13 @@ impl Access {
                         .error("the token is missing or wrong")
                         .hint("send the header Authorization: Bearer TOKEN")
                 };
-                role.ok_or_else(|| Failure::new(StatusCode::UNAUTHORIZED, "unauthorized", error()))?
+                role.ok_or_else(|| ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", error()))?
             }
             Self::Local if !host.is_none_or(is_own_name) => {
                 let error = Kind::Forbidden.error("the request names another host");
                 return Err(error.hint("use localhost, or start the server with --token").into());
             }
-            Self::Local | Self::Open => Role::Admin,
+            Self::Local | Self::Open => TokenRole::Admin,
         };
         if is_foreign {
             Err(Kind::Forbidden.error("the request comes from a page on another site").into())
@@ -112,10 +113,10 @@ impl Access {
 }
 
 pub(crate) async fn guard(
-    State(access): State<Arc<Access>>,
+    State(access): State<Arc<AccessPolicy>>,
     mut request: Request,
     next: Next,
-) -> Result<Response, Failure> {
+) -> Result<Response, ApiError> {
     let role = access.check(request.headers())?;
     if !role.allows(request.method(), request.uri().path()) {
         return Err(role.refusal().into());

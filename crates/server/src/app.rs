@@ -7,8 +7,8 @@ use tidemill_common::Result;
 use tidemill_engine::{CancellationToken, Engine};
 
 use crate::admission::{ThreadQuotas, Workload};
-use crate::body::Bodies;
-use crate::error::Failure;
+use crate::body::BodyLimits;
+use crate::error::ApiError;
 use crate::open_previews::OpenPreviews;
 
 #[derive(Clone)]
@@ -17,13 +17,13 @@ pub(crate) struct App {
     /// Is cancelled when the server closes, to end the replies that would otherwise stay open.
     pub closing: CancellationToken,
     pub threads: Arc<ThreadQuotas>,
-    pub bodies: Arc<Bodies>,
+    pub bodies: Arc<BodyLimits>,
     pub previews: Arc<OpenPreviews>,
 }
 
 impl App {
     pub fn new(engine: Arc<Engine>, client_timeout: Duration, closing: CancellationToken) -> Self {
-        let bodies = Arc::new(Bodies::new(engine.config(), client_timeout));
+        let bodies = Arc::new(BodyLimits::new(engine.config(), client_timeout));
         Self { engine, closing, threads: Arc::new(ThreadQuotas::new()), bodies, previews: Arc::default() }
     }
 
@@ -33,7 +33,7 @@ impl App {
         &self,
         workload: Workload,
         work: impl FnOnce(&Engine, &CancellationToken) -> Result<T> + Send + 'static,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, ApiError> {
         let permit = self.threads.admit(workload).await?;
         let engine = Arc::clone(&self.engine);
         let cancel = self.closing.child_token();

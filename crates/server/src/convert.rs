@@ -9,17 +9,18 @@ use serde_json::value::RawValue;
 use tidemill_common::Kind;
 use tidemill_engine::Column;
 
-use crate::App;
 use crate::admission::Workload;
+use crate::app::App;
 use crate::body::LARGEST_BODY;
-use crate::error::Failure;
+use crate::error::ApiError;
 use crate::openapi::shapes;
 use crate::render::{self, ESCAPE_FORMULAS};
-use crate::request::Call;
+use crate::request::ApiRequest;
 
 /// A reply's other fields are ignored, so that it can be sent back as it came.
 #[derive(Deserialize)]
-struct Rows<'a> {
+#[serde(expecting = "struct Rows")]
+struct ConvertBody<'a> {
     columns: Vec<Column>,
     #[serde(borrow)]
     rows: &'a RawValue,
@@ -32,13 +33,13 @@ struct Rows<'a> {
         (shapes::File = "text/csv"),
         (shapes::File = "application/vnd.apache.parquet"),
         (shapes::File = "application/vnd.apache.arrow.stream")))))]
-pub(crate) async fn convert(State(app): State<App>, call: Call, body: Body) -> Result<Response, Failure> {
-    let writer = call.parameters(&[ESCAPE_FORMULAS], |given| render::negotiate(&call, given))?;
-    let body = app.bodies.read(&call, body, LARGEST_BODY).await?;
-    let turn = app.bodies.turn(&body).await;
+pub(crate) async fn convert(State(app): State<App>, request: ApiRequest, body: Body) -> Result<Response, ApiError> {
+    let writer = request.parameters(&[ESCAPE_FORMULAS], |given| render::negotiate(&request, given))?;
+    let body = app.bodies.read(&request, body, LARGEST_BODY).await?;
+    let decode_permit = app.bodies.decode_permit(&body).await;
     app.run(Workload::Parse, move |engine, _| {
-        let _turn = turn;
-        let given: Rows<'_> = serde_json::from_slice(&body)
+        let _turn = decode_permit;
+        let given: ConvertBody<'_> = serde_json::from_slice(&body)
             .map_err(|error| Kind::Request.error(format!("the body is not an object of columns and rows: {error}")))?;
         if !given.rows.get().starts_with('[') {
             return Err(Kind::Request.error("the field rows must be an array"));

@@ -9,7 +9,7 @@ use serde_json::json;
 use tidemill_common::{Error, Kind};
 use utoipa::ToSchema;
 
-pub(crate) struct Failure {
+pub(crate) struct ApiError {
     status: StatusCode,
     code: &'static str,
     error: Box<Error>,
@@ -34,7 +34,7 @@ pub(crate) struct Problem<'a> {
     column: Option<u64>,
 }
 
-impl From<Error> for Failure {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let status = match error.kind {
             Kind::Sql
@@ -58,7 +58,7 @@ impl From<Error> for Failure {
     }
 }
 
-impl Failure {
+impl ApiError {
     /// A failure that only HTTP has.
     pub fn new(status: StatusCode, code: &'static str, error: Error) -> Self {
         Self { status, code, error: Box::new(error) }
@@ -76,7 +76,7 @@ impl Failure {
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let advice = match self.status {
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE | StatusCode::INSUFFICIENT_STORAGE => {
@@ -89,14 +89,14 @@ impl IntoResponse for Failure {
     }
 }
 
-pub(crate) async fn no_route(uri: Uri) -> Failure {
+pub(crate) async fn no_route(uri: Uri) -> ApiError {
     let known = ["/v1/sql", "/v1/queries", "/v1/streams", "/v1/tables", "/v1/sinks", "/v1/clock/tick", "/openapi.json"];
     let error = Kind::NotFound.error(format!("there is no route {}", uri.path()));
     error.hint(format!("the routes start with {}", known.join(", "))).into()
 }
 
-pub(crate) async fn no_method(method: Method, uri: Uri) -> Failure {
-    Failure::new(
+pub(crate) async fn no_method(method: Method, uri: Uri) -> ApiError {
+    ApiError::new(
         StatusCode::METHOD_NOT_ALLOWED,
         "wrong_method",
         Kind::Request.error(format!("{} does not take {method}", uri.path())),

@@ -11,30 +11,31 @@ use tidemill_engine::{CancellationToken, Engine, STACK_BYTES};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
-use crate::access::{Access, Tokens};
+use crate::access::{AccessPolicy, Tokens};
 use crate::admission::BLOCKING_THREADS;
+use crate::app::App;
 use crate::flags::Listen;
-use crate::listen::Tls;
-use crate::{Port, Settings};
+use crate::listen::{ConnectionSettings, ListeningPort, Tls, accept_http};
+use crate::routes::router;
 
 /// How long replies in progress get, once the engine has stopped.
 const LAST_REPLIES: Duration = Duration::from_secs(2);
 
-pub struct Host {
-    http: (TcpListener, Access),
-    postgres: Option<(TcpListener, Access)>,
-    settings: Settings,
+pub struct BoundPorts {
+    http: (TcpListener, AccessPolicy),
+    postgres: Option<(TcpListener, AccessPolicy)>,
+    settings: ConnectionSettings,
     pub url: String,
     pub postgres_address: Option<String>,
 }
 
 /// Dropping it closes the ports at once.
-pub struct Hosting {
+pub struct RunningServer {
     closing: CancellationToken,
     running: Option<(Runtime, JoinHandle<()>)>,
 }
 
-fn bind(address: &str, flag: &str, flags: &Listen) -> Result<(TcpListener, Access)> {
+fn bind(address: &str, flag: &str, flags: &Listen) -> Result<(TcpListener, AccessPolicy)> {
     let listener = TcpListener::bind(address).map_err(|error| {
         Kind::Request
             .error(format!("cannot listen on {address}: {error}"))
@@ -43,9 +44,9 @@ fn bind(address: &str, flag: &str, flags: &Listen) -> Result<(TcpListener, Acces
     listener.set_nonblocking(true)?;
     let (admin, read, ingest) = (flags.token.clone(), flags.read_token.clone(), flags.ingest_token.clone());
     let access = match admin.as_ref().or(read.as_ref()).or(ingest.as_ref()) {
-        Some(_) => Access::Tokens(Tokens { admin, read, ingest }),
-        None if flags.no_auth => Access::Open,
-        None if listener.local_addr()?.ip().is_loopback() => Access::Local,
+        Some(_) => AccessPolicy::Tokens(Tokens { admin, read, ingest }),
+        None if flags.no_auth => AccessPolicy::Open,
+        None if listener.local_addr()?.ip().is_loopback() => AccessPolicy::Local,
         None => {
             let error =
                 Kind::Request.error(format!("{address} can be reached from other machines, and there is no token"));
@@ -70,7 +71,7 @@ fn raise_descriptor_limit() -> u64 {
     current
 }
 
-impl Host {
+impl BoundPorts {
     pub fn bind(flags: &Listen) -> Result<Self> {
         if flags.pg_listen.is_some() && !cfg!(feature = "postgres-port") {
             return Err(Error::missing_feature("--pg-listen", "postgres-port"));
@@ -90,13 +91,13 @@ impl Host {
         Ok(Self {
             url: format!("http{}://{}", if tls.is_some() { "s" } else { "" }, http.0.local_addr()?),
             postgres_address: postgres.as_ref().map(|port| port.0.local_addr()).transpose()?.map(|at| at.to_string()),
-            settings: Settings::new(tls, max_connections, flags.client_timeout),
+            settings: ConnectionSettings::new(tls, max_connections, flags.client_timeout),
             http,
             postgres,
         })
     }
 
-    pub fn serve(self, engine: Arc<Engine>) -> Result<Hosting> {
+    pub fn serve(self, engine: Arc<Engine>) -> Result<RunningServer> {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder
             .thread_name("http")
@@ -106,16 +107,32 @@ impl Host {
             .build()?;
         let port = |(listener, access)| {
             let _inside = runtime.enter();
-            tokio::net::TcpListener::from_std(listener).map(|listener| Port { listener, access })
+            tokio::net::TcpListener::from_std(listener).map(|listener| ListeningPort { listener, access })
         };
         let (http, postgres, closing) =
             (port(self.http)?, self.postgres.map(port).transpose()?, CancellationToken::new());
-        let served = runtime.spawn(crate::serve(http, postgres, engine, self.settings, closing.clone()));
-        Ok(Hosting { closing, running: Some((runtime, served)) })
+        let served = runtime.spawn(serve(http, postgres, engine, self.settings, closing.clone()));
+        Ok(RunningServer { closing, running: Some((runtime, served)) })
     }
 }
 
-impl Hosting {
+/// Serves until `closing` is cancelled and the requests in progress are answered.
+async fn serve(
+    http: ListeningPort,
+    postgres: Option<ListeningPort>,
+    engine: Arc<Engine>,
+    settings: ConnectionSettings,
+    closing: CancellationToken,
+) {
+    let app = App::new(engine, settings.client_timeout, closing.clone());
+    #[cfg(feature = "postgres-port")]
+    if let Some(port) = postgres {
+        tokio::spawn(crate::postgres::accept(port, app.clone(), settings.clone()));
+    }
+    accept_http(http.listener, router(app, http.access), settings, closing).await;
+}
+
+impl RunningServer {
     /// Ends the engine's threads, and lets the replies in progress finish.
     pub fn close(mut self, engine: &Engine) {
         self.closing.cancel();
@@ -127,7 +144,7 @@ impl Hosting {
     }
 }
 
-impl Drop for Hosting {
+impl Drop for RunningServer {
     fn drop(&mut self) {
         self.closing.cancel();
         self.running.take().into_iter().for_each(|(runtime, _)| runtime.shutdown_background());

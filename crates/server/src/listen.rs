@@ -12,7 +12,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tidemill_common::{Kind, Result};
+use tidemill_common::{Error, Kind, Result};
 use tidemill_engine::CancellationToken;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -21,8 +21,8 @@ use tokio::time::timeout;
 use tokio_io_timeout::TimeoutStream;
 use tokio_rustls::TlsAcceptor;
 
-use crate::Settings;
-use crate::error::Failure;
+use crate::access::AccessPolicy;
+use crate::error::ApiError;
 
 /// How many connections past the limit are told so at one time. Further ones are just closed.
 const MOST_REFUSED: usize = 128;
@@ -30,6 +30,34 @@ const REFUSAL_TIME: Duration = Duration::from_secs(2);
 /// Closing a socket with unread input would destroy the reply, so what still comes is read for a while.
 const LINGER: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+/// A port that accepts connections, and who may use it.
+pub(crate) struct ListeningPort {
+    pub listener: TcpListener,
+    pub access: AccessPolicy,
+}
+
+/// The settings and the limit on connections that both ports share.
+#[derive(Clone)]
+pub(crate) struct ConnectionSettings {
+    pub tls: Option<Tls>,
+    /// How long a client may stall, whether it is sending or receiving.
+    pub client_timeout: Duration,
+    max_connections: usize,
+    /// Each open connection holds one permit.
+    slots: Arc<Semaphore>,
+}
+
+impl ConnectionSettings {
+    pub fn new(tls: Option<Tls>, max_connections: usize, client_timeout: Duration) -> Self {
+        Self { tls, client_timeout, max_connections, slots: Arc::new(Semaphore::new(max_connections)) }
+    }
+
+    pub fn too_many_connections(&self) -> Error {
+        let error = Kind::Backlog.error(format!("the server has {} connections already", self.max_connections));
+        error.hint("close some, or raise --max-connections")
+    }
+}
 
 #[derive(Clone)]
 pub(crate) struct Tls(pub TlsAcceptor);
@@ -54,22 +82,22 @@ impl Tls {
 }
 
 #[derive(Clone)]
-struct Service {
+struct HttpService {
     router: Router,
     tls: Option<Tls>,
-    patience: Duration,
+    timeout: Duration,
     closing: CancellationToken,
 }
 
-impl Service {
+impl HttpService {
     async fn connection(self, stream: TcpStream) {
         let mut stream = TimeoutStream::new(stream);
-        stream.set_write_timeout(Some(self.patience));
+        stream.set_write_timeout(Some(self.timeout));
         let stream = Box::pin(stream);
         match &self.tls {
             None => self.requests(stream).await,
             Some(Tls(acceptor)) => {
-                if let Ok(Ok(stream)) = timeout(self.patience, acceptor.accept(stream)).await {
+                if let Ok(Ok(stream)) = timeout(self.timeout, acceptor.accept(stream)).await {
                     self.requests(stream).await;
                 }
             }
@@ -79,7 +107,7 @@ impl Service {
     async fn requests(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
         let outcome = {
             let mut builder = http1::Builder::new();
-            builder.timer(TokioTimer::new()).header_read_timeout(self.patience);
+            builder.timer(TokioTimer::new()).header_read_timeout(self.timeout);
             let mut served = pin!(
                 builder.serve_connection(TokioIo::new(&mut stream), TowerToHyperService::new(self.router.clone()))
             );
@@ -98,21 +126,26 @@ impl Service {
     }
 }
 
-pub(crate) async fn accept_http(listener: TcpListener, router: Router, settings: Settings, closing: CancellationToken) {
-    let error = settings.no_place();
-    let refuse = move || std::future::ready(([(header::CONNECTION, "close")], Failure::from(error.clone())));
+pub(crate) async fn accept_http(
+    listener: TcpListener,
+    router: Router,
+    settings: ConnectionSettings,
+    closing: CancellationToken,
+) {
+    let error = settings.too_many_connections();
+    let refuse = move || std::future::ready(([(header::CONNECTION, "close")], ApiError::from(error.clone())));
     let service =
-        Service { router, tls: settings.tls.clone(), patience: settings.client_timeout, closing: closing.clone() };
-    let refusal = Service { router: Router::new().fallback(refuse), ..service.clone() };
-    let serve = |stream, has_place| if has_place { &service } else { &refusal }.clone().connection(stream);
+        HttpService { router, tls: settings.tls.clone(), timeout: settings.client_timeout, closing: closing.clone() };
+    let refusal = HttpService { router: Router::new().fallback(refuse), ..service.clone() };
+    let serve = |stream, has_slot| if has_slot { &service } else { &refusal }.clone().connection(stream);
     accept(listener, &settings, &closing, serve).await;
-    settings.places.acquire_many(settings.max_connections as u32).await.ok();
+    settings.slots.acquire_many(settings.max_connections as u32).await.ok();
 }
 
 /// `serve` is told whether the connection has a place. If not, it has a moment to say so.
 pub(crate) async fn accept<F: Future<Output = ()> + Send + 'static>(
     listener: TcpListener,
-    settings: &Settings,
+    settings: &ConnectionSettings,
     closing: &CancellationToken,
     serve: impl Fn(TcpStream, bool) -> F,
 ) {
@@ -125,12 +158,12 @@ pub(crate) async fn accept<F: Future<Output = ()> + Send + 'static>(
         };
         // Events are small writes that must not wait for one another.
         stream.set_nodelay(true).ok();
-        if let Ok(place) = Arc::clone(&settings.places).try_acquire_owned() {
+        if let Ok(slot) = Arc::clone(&settings.slots).try_acquire_owned() {
             let served = serve(stream, true);
-            tokio::spawn(async move { (served.await, place) });
-        } else if let Ok(place) = Arc::clone(&refusals).try_acquire_owned() {
+            tokio::spawn(async move { (served.await, slot) });
+        } else if let Ok(slot) = Arc::clone(&refusals).try_acquire_owned() {
             let refused = timeout(REFUSAL_TIME, serve(stream, false));
-            tokio::spawn(async move { (refused.await, place) });
+            tokio::spawn(async move { (refused.await, slot) });
         }
     }
 }

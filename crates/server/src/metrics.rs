@@ -1,4 +1,4 @@
-//! `/metrics`: the figures of the statuses, under Prometheus's names and in its base units.
+//! `/metrics`: the numbers in the statuses, under Prometheus's names and in its base units.
 
 use axum::extract::State;
 use axum::http::header;
@@ -13,9 +13,9 @@ use tidemill_formats::read::parse_instant;
 use tidemill_sql::ObjectKind;
 use tidemill_sql::ObjectKind::{Query, Sink, Stream, Table};
 
-use crate::App;
 use crate::admission::Workload;
-use crate::error::Failure;
+use crate::app::App;
+use crate::error::ApiError;
 
 const STATES: [&str; 4] = ["running", "paused", "retrying", "failed"];
 
@@ -68,9 +68,9 @@ const EXECUTOR_METRICS: [(&str, MetricType, &str); 5] = [
 ];
 
 #[derive(Debug)]
-struct Statuses([(ObjectKind, Vec<Value>); 4], Vec<Value>);
+struct StatusCollector([(ObjectKind, Vec<Value>); 4], Vec<Value>);
 
-/// Encodes one figure of each status, which is labelled `owner` with its field `key`.
+/// Encodes one metric of each status, which is labelled `owner` with its field `key`.
 fn encode_family(
     encoder: &mut DescriptorEncoder<'_>,
     (owner, key, statuses): (&str, &str, &[Value]),
@@ -78,7 +78,7 @@ fn encode_family(
 ) -> std::fmt::Result {
     let name = format!("tidemill_{owner}_{name}");
     let mut family = encoder.encode_descriptor(&name, help, None, metric_type)?;
-    for (status, value) in statuses.iter().filter_map(|status| Some((status, figure(status, pointer)?))) {
+    for (status, value) in statuses.iter().filter_map(|status| Some((status, metric_value(status, pointer)?))) {
         let labels = [(owner, status[key].as_str().unwrap_or_default())];
         let mut metric = family.encode_family(&labels)?;
         match metric_type {
@@ -89,7 +89,7 @@ fn encode_family(
     Ok(())
 }
 
-fn figure(status: &Value, pointer: &str) -> Option<f64> {
+fn metric_value(status: &Value, pointer: &str) -> Option<f64> {
     match status.pointer(pointer)? {
         Value::Bool(truth) => Some(u8::from(*truth).into()),
         Value::String(time) => Some(parse_instant(time).ok()? as f64 / 1000.0),
@@ -97,7 +97,7 @@ fn figure(status: &Value, pointer: &str) -> Option<f64> {
     }
 }
 
-impl Collector for Statuses {
+impl Collector for StatusCollector {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> std::fmt::Result {
         for (name, metric_type, help) in EXECUTOR_METRICS.into_iter().filter(|_| !self.1.is_empty()) {
             encode_family(
@@ -129,15 +129,15 @@ impl Collector for Statuses {
 /// Give the figures of every query, stream, sink, table and executor to Prometheus
 #[utoipa::path(get, path = "/metrics",
     responses((status = 200, description = "The metrics", body = String, content_type = "application/openmetrics-text")))]
-pub(crate) async fn metrics(State(app): State<App>) -> Result<Response, Failure> {
+pub(crate) async fn metrics(State(app): State<App>) -> Result<Response, ApiError> {
     app.run(Workload::Status, |engine, _| {
         let (mut registry, mut text) = (Registry::default(), String::new());
-        registry.register_collector(Box::new(Statuses(
+        registry.register_collector(Box::new(StatusCollector(
             [Query, Stream, Sink, Table].map(|kind| (kind, engine.statuses(kind))),
             engine.executors().iter().map(|executor| serde_json::json!(executor)).collect(),
         )));
         prometheus_client::encoding::text::encode(&mut text, &registry)
-            .map_err(|error| Kind::Internal.error(error.to_string()))?;
+            .map_err(|error| Kind::Internal.error(format!("every metric must be encodable: {error}")))?;
         Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
             .into_response())
     })

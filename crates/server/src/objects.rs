@@ -10,12 +10,13 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::admission::Workload;
-use crate::error::Failure;
+use crate::app::App;
+use crate::error::ApiError;
 use crate::openapi::shapes;
-use crate::request::Call;
+use crate::render;
+use crate::request::ApiRequest;
 use crate::results::parse_time;
 use crate::streams::recent_limit;
-use crate::{App, render};
 
 /// The four routes that every kind of object has.
 macro_rules! objects {
@@ -23,31 +24,31 @@ macro_rules! objects {
      $list_dependents:ident) => {{
         /// List them, in order of name
         #[utoipa::path(get, path = $all, responses((status = 200, description = "Their statuses", body = Vec<$status>)))]
-        async fn $list(State(app): State<App>) -> Result<Response, Failure> {
+        async fn $list(State(app): State<App>) -> Result<Response, ApiError> {
             app.run(Workload::Status, |engine, _| Ok(render::value(&engine.statuses(ObjectKind::$kind)))).await
         }
 
         /// Give its status
         #[utoipa::path(get, path = $one, params(("name" = String, Path)),
             responses((status = 200, description = "Its status", body = $status)))]
-        async fn $read(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-            app.run(Workload::Status, move |engine, _| Ok(render::value(&engine.status(ObjectKind::$kind, &call.name)?))).await
+        async fn $read(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
+            app.run(Workload::Status, move |engine, _| Ok(render::value(&engine.status(ObjectKind::$kind, &request.name)?))).await
         }
 
         /// Drop it
         #[utoipa::path(delete, path = $one,
             params(("name" = String, Path), ("cascade" = Option<bool>, Query, description = "Also drop what uses it")),
             responses((status = 204, description = "It is gone")))]
-        async fn $delete(State(app): State<App>, call: Call) -> Result<StatusCode, Failure> {
-            drop_object(app, call, ObjectKind::$kind).await
+        async fn $delete(State(app): State<App>, request: ApiRequest) -> Result<StatusCode, ApiError> {
+            drop_object(app, request, ObjectKind::$kind).await
         }
 
         /// List what dropping it with cascade would drop too
         #[utoipa::path(get, path = $dependents, params(("name" = String, Path)),
             responses((status = 200, description = "In an order in which they can be dropped", body = Vec<Dependent>)))]
-        async fn $list_dependents(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-            call.parameters(&[], |_| Ok(()))?;
-            app.run(Workload::Status, move |engine, _| Ok(render::value(&engine.dependents(ObjectKind::$kind, &call.name)?))).await
+        async fn $list_dependents(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
+            request.parameters(&[], |_| Ok(()))?;
+            app.run(Workload::Status, move |engine, _| Ok(render::value(&engine.dependents(ObjectKind::$kind, &request.name)?))).await
         }
 
         OpenApiRouter::new().routes(routes!($list)).routes(routes!($read, $delete)).routes(routes!($list_dependents))
@@ -106,9 +107,9 @@ pub(crate) fn routes() -> OpenApiRouter<App> {
     .routes(routes!(rejected_by_sink))
 }
 
-async fn drop_object(app: App, call: Call, kind: ObjectKind) -> Result<StatusCode, Failure> {
-    let cascade = call.parameters(&["cascade"], |parameters| parameters.flag("cascade"))?.unwrap_or(false);
-    let action = Action::Drop { kind, name: Name::new(call.name), if_exists: false, cascade };
+async fn drop_object(app: App, request: ApiRequest, kind: ObjectKind) -> Result<StatusCode, ApiError> {
+    let cascade = request.parameters(&["cascade"], |parameters| parameters.flag("cascade"))?.unwrap_or(false);
+    let action = Action::Drop { kind, name: Name::new(request.name), if_exists: false, cascade };
     app.run(Workload::Control, move |engine, cancel| {
         engine.execute(vec![action.into()], Origin::Route, cancel).map(|_| StatusCode::NO_CONTENT)
     })
@@ -118,11 +119,11 @@ async fn drop_object(app: App, call: Call, kind: ObjectKind) -> Result<StatusCod
 /// Give a query's recent batches, and what each operator costs
 #[utoipa::path(get, path = "/v1/queries/{name}/stats", params(("name" = String, Path)),
     responses((status = 200, description = "Its figures", body = QueryStats)))]
-async fn stats(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    app.run(Workload::Status, move |engine, _| Ok(render::value(&engine.stats(&call.name)?))).await
+async fn stats(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
+    app.run(Workload::Status, move |engine, _| Ok(render::value(&engine.stats(&request.name)?))).await
 }
 
-async fn alter_query(app: App, name: String, alteration: Alteration) -> Result<Response, Failure> {
+async fn alter_query(app: App, name: String, alteration: Alteration) -> Result<Response, ApiError> {
     let action = Action::Alter { kind: ObjectKind::Query, name: Name::new(&name), if_exists: false, alteration };
     let statements = vec![action.into()];
     app.run(Workload::of(&statements), move |engine, cancel| {
@@ -135,9 +136,9 @@ async fn alter_query(app: App, name: String, alteration: Alteration) -> Result<R
 /// Pause a query, whose input then waits
 #[utoipa::path(post, path = "/v1/queries/{name}/pause", params(("name" = String, Path)),
     responses((status = 200, description = "Its status", body = QueryStatus)))]
-async fn pause(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    call.parameters(&[], |_| Ok(()))?;
-    alter_query(app, call.name, Alteration::Pause).await
+async fn pause(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
+    request.parameters(&[], |_| Ok(()))?;
+    alter_query(app, request.name, Alteration::Pause).await
 }
 
 /// Resume a paused or failed query
@@ -145,33 +146,33 @@ async fn pause(State(app): State<App>, call: Call) -> Result<Response, Failure> 
     params(("name" = String, Path), ("skip" = Option<bool>, Query, description = "Skip the batch that failed"),
         ("at" = Option<i64>, Query, description = "With skip: only if the failed batch has this time")),
     responses((status = 200, description = "Its status", body = QueryStatus)))]
-async fn resume(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+async fn resume(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
     let (skip, at) =
-        call.parameters(&["skip", "at"], |given| Ok((given.flag("skip")?, given.parse("at", parse_time)?)))?;
+        request.parameters(&["skip", "at"], |given| Ok((given.flag("skip")?, given.parse("at", parse_time)?)))?;
     let skip = (skip == Some(true)).then_some(Skip::Batch);
     if skip.is_none() && at.is_some() {
         return Err(Kind::Request.error("the parameter at needs skip=true").into());
     }
-    alter_query(app, call.name, Alteration::Resume { skip, at }).await
+    alter_query(app, request.name, Alteration::Resume { skip, at }).await
 }
 
-async fn rejected(app: App, call: Call, kind: ObjectKind) -> Result<Response, Failure> {
-    let limit = recent_limit(call.parameters(&["limit"], |given| given.number("limit", 0))?);
-    app.run(Workload::Fetch, move |engine, _| render::reply(engine.rejected(kind, &call.name, limit)?, None)).await
+async fn rejected(app: App, request: ApiRequest, kind: ObjectKind) -> Result<Response, ApiError> {
+    let limit = recent_limit(request.parameters(&["limit"], |given| given.number("limit", 0))?);
+    app.run(Workload::Fetch, move |engine, _| render::reply(engine.rejected(kind, &request.name, limit)?, None)).await
 }
 
 /// Give the latest rows that a query has rejected
 #[utoipa::path(get, path = "/v1/queries/{name}/rejected",
     params(("name" = String, Path), ("limit" = Option<u64>, Query, description = "50 by default, and at most 10000")),
     responses((status = 200, description = "The rows, oldest first", body = shapes::Rows)))]
-async fn rejected_by_query(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    rejected(app, call, ObjectKind::Query).await
+async fn rejected_by_query(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
+    rejected(app, request, ObjectKind::Query).await
 }
 
 /// Give the latest rows that a sink has rejected
 #[utoipa::path(get, path = "/v1/sinks/{name}/rejected",
     params(("name" = String, Path), ("limit" = Option<u64>, Query, description = "50 by default, and at most 10000")),
     responses((status = 200, description = "The rows, oldest first", body = shapes::Rows)))]
-async fn rejected_by_sink(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    rejected(app, call, ObjectKind::Sink).await
+async fn rejected_by_sink(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
+    rejected(app, request, ObjectKind::Sink).await
 }

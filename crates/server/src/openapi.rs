@@ -1,13 +1,11 @@
 //! `/openapi.json`, and the shapes of the bodies that are not built from a type of their own.
 
-use axum::response::Response;
 use serde_json::{Value, json};
 use tidemill_engine::Column;
 use utoipa::openapi::OpenApi;
 use utoipa::{OpenApi as _, ToSchema};
 
 use crate::error::ErrorReply;
-use crate::{DESCRIPTION, render};
 
 /// Rows are encoded straight from their columns, so these types only describe.
 #[expect(dead_code)]
@@ -81,12 +79,12 @@ pub(crate) mod shapes {
 
 #[derive(utoipa::OpenApi)]
 #[openapi(info(title = "Tidemill", description = "Continuous SQL over streams"), components(schemas(ErrorReply)))]
-struct Frame;
+struct DocumentBase;
 
 /// Every route can give an error of the one form, and the `guarded` ones can ask for a token.
 pub(crate) fn describe(open: OpenApi, guarded: OpenApi) -> Value {
     let open_paths: Vec<String> = open.paths.paths.keys().cloned().collect();
-    let mut whole = json!(Frame::openapi().merge_from(open).merge_from(guarded));
+    let mut whole = json!(DocumentBase::openapi().merge_from(open).merge_from(guarded));
     whole["components"]["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
     let error = json!({"application/json": {"schema": {"$ref": "#/components/schemas/ErrorReply"}}});
     for (path, methods) in whole["paths"].as_object_mut().into_iter().flatten() {
@@ -96,10 +94,4 @@ pub(crate) fn describe(open: OpenApi, guarded: OpenApi) -> Value {
         }
     }
     whole
-}
-
-/// Describe this API
-#[utoipa::path(get, path = "/openapi.json", responses((status = 200, description = "This document", body = Object)))]
-pub(crate) async fn description() -> Response {
-    render::value(&*DESCRIPTION)
 }

@@ -10,14 +10,15 @@ use serde::Serialize;
 use tidemill_engine::Clock;
 use utoipa::ToSchema;
 
-use crate::App;
-use crate::access::Role;
+use crate::access::TokenRole;
 use crate::admission::Workload;
-use crate::error::Failure;
-use crate::request::Call;
+use crate::app::App;
+use crate::error::ApiError;
+use crate::request::ApiRequest;
 
 #[derive(Serialize, ToSchema)]
-pub(crate) struct Health {
+#[schema(as = Health)]
+pub(crate) struct HealthReply {
     status: &'static str,
 }
 
@@ -30,26 +31,29 @@ pub(crate) struct Server {
     /// The time of the latest batch.
     time_ms: i64,
     /// What the caller may do.
-    role: Role,
+    role: TokenRole,
 }
 
 /// Say that the process is alive
-#[utoipa::path(get, path = "/healthz", responses((status = 200, description = "It is", body = Health)))]
-pub(crate) async fn health() -> Json<Health> {
-    Json(Health { status: "ok" })
+#[utoipa::path(get, path = "/healthz", responses((status = 200, description = "It is", body = HealthReply)))]
+pub(crate) async fn health() -> Json<HealthReply> {
+    Json(HealthReply { status: "ok" })
 }
 
 /// Say whether the server is ready
 ///
 /// It answers 503 while queries replay after a start, while its log cannot be written, and while it stops.
-#[utoipa::path(get, path = "/readyz", responses((status = 200, description = "It is", body = Health)))]
-pub(crate) async fn ready(State(app): State<App>) -> Result<Json<Health>, Failure> {
-    app.run(Workload::Status, |engine, _| engine.check_ready().map(|()| Json(Health { status: "ready" }))).await
+#[utoipa::path(get, path = "/readyz", responses((status = 200, description = "It is", body = HealthReply)))]
+pub(crate) async fn ready(State(app): State<App>) -> Result<Json<HealthReply>, ApiError> {
+    app.run(Workload::Status, |engine, _| engine.check_ready().map(|()| Json(HealthReply { status: "ready" }))).await
 }
 
 /// Describe the server and its clock
 #[utoipa::path(get, path = "/v1/server", responses((status = 200, description = "The server", body = Server)))]
-pub(crate) async fn server(State(app): State<App>, Call { role, .. }: Call) -> Result<Json<Server>, Failure> {
+pub(crate) async fn server(
+    State(app): State<App>,
+    ApiRequest { role, .. }: ApiRequest,
+) -> Result<Json<Server>, ApiError> {
     app.run(Workload::Status, move |engine, _| {
         let clock = if matches!(engine.config().clock, Clock::Manual) { "manual" } else { "wall" };
         let (version, batch_interval_ms) = (env!("CARGO_PKG_VERSION"), engine.config().batch_interval);
@@ -67,7 +71,7 @@ pub(crate) struct Executors {
 
 /// List the executors, with their shards and their load
 #[utoipa::path(get, path = "/v1/executors", responses((status = 200, description = "The executors", body = Executors)))]
-pub(crate) async fn executors(State(app): State<App>, _: Call) -> Result<Json<Executors>, Failure> {
+pub(crate) async fn executors(State(app): State<App>, _: ApiRequest) -> Result<Json<Executors>, ApiError> {
     app.run(Workload::Status, |engine, _| {
         Ok(Json(Executors { is_cluster: engine.cluster_address().is_some(), executors: engine.executors() }))
     })

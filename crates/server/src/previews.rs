@@ -16,13 +16,13 @@ use tidemill_formats::write::json_rows;
 use tidemill_sql::{Action, Statement, parse};
 use tokio::sync::mpsc;
 
-use crate::App;
 use crate::admission::Workload;
-use crate::error::Failure;
+use crate::app::App;
+use crate::error::ApiError;
 use crate::open_previews::{OpenPreviews, PreviewResult};
 use crate::openapi::shapes;
 use crate::render::{self, ESCAPE_FORMULAS};
-use crate::request::Call;
+use crate::request::ApiRequest;
 use crate::statements::{SqlBody, sql_of};
 
 const SHOWN_ROWS: usize = 1000;
@@ -63,7 +63,7 @@ fn send_events(
         match batch.and_then(|(time, reply)| batch_event(previews, id, time, reply)) {
             Ok(next) => event = next,
             Err(error) => {
-                sender.blocking_send(Failure::from(error).event()).ok();
+                sender.blocking_send(ApiError::from(error).event()).ok();
                 return;
             }
         }
@@ -88,9 +88,9 @@ fn plan(engine: &Engine, statements: Vec<Statement>, cancel: &CancellationToken)
 #[utoipa::path(post, path = "/v1/previews", operation_id = "start_preview",
     request_body(content((String = "text/plain"), (shapes::Statements = "application/json"))),
     responses((status = 200, description = "Its events", body = String, content_type = "text/event-stream")))]
-pub(crate) async fn start(State(app): State<App>, call: Call, body: Body) -> Result<Response, Failure> {
-    call.parameters(&[], |_| Ok(()))?;
-    let mut body = SqlBody::read(&app, &call, body).await?;
+pub(crate) async fn start(State(app): State<App>, request: ApiRequest, body: Body) -> Result<Response, ApiError> {
+    request.parameters(&[], |_| Ok(()))?;
+    let mut body = SqlBody::read(&app, &request, body).await?;
     let statements = body.parse(&app, |bytes| parse(&sql_of(bytes)?)).await?;
 
     // The preview outlives this handler, so it has a token of its own, which the registration takes over.
@@ -124,9 +124,9 @@ pub(crate) async fn start(State(app): State<App>, call: Call, body: Body) -> Res
         (shapes::File = "text/csv"),
         (shapes::File = "application/vnd.apache.parquet"),
         (shapes::File = "application/vnd.apache.arrow.stream")))))]
-pub(crate) async fn latest(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    let writer = call.parameters(&[ESCAPE_FORMULAS], |given| render::negotiate(&call, given))?;
-    let latest = app.previews.latest(&call.name);
+pub(crate) async fn latest(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
+    let writer = request.parameters(&[ESCAPE_FORMULAS], |given| render::negotiate(&request, given))?;
+    let latest = app.previews.latest(&request.name);
     let PreviewResult { time, reply: Reply { schema, batches, .. } } =
         latest.ok_or_else(|| Kind::NotFound.error("there is no such preview open"))?;
     let total: usize = batches.iter().map(RecordBatch::num_rows).sum();

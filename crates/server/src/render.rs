@@ -10,14 +10,14 @@ use tidemill_engine::{Reply, columns};
 use tidemill_formats::Format;
 use tidemill_formats::write::{Writer, json_rows};
 
-use crate::request::Call;
+use crate::request::ApiRequest;
 
 /// The parameter that turns off the guard against spreadsheet formulas in CSV.
 pub(crate) const ESCAPE_FORMULAS: &str = "escape_formulas";
 
 /// The writer for the format that the client prefers; `None` for JSON.
-pub(crate) fn negotiate(call: &Call, parameters: &Options) -> Result<Option<Writer>> {
-    let offers = call.header(header::ACCEPT).unwrap_or_default().split(',').filter_map(|offer| {
+pub(crate) fn negotiate(request: &ApiRequest, parameters: &Options) -> Result<Option<Writer>> {
+    let offers = request.header(header::ACCEPT).unwrap_or_default().split(',').filter_map(|offer| {
         let mut parts = offer.split(';').map(str::trim);
         let format =
             Format::from_media_type(&parts.next()?.to_ascii_lowercase()).filter(|format| *format != Format::Text)?;

@@ -5,21 +5,21 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, header};
 use tidemill_common::{Error, Kind, Options};
 
-use crate::access::Role;
-use crate::error::Failure;
+use crate::access::TokenRole;
+use crate::error::ApiError;
 
 /// The name in the URL, the query string, the headers, and what the caller may do.
-pub(crate) struct Call {
+pub(crate) struct ApiRequest {
     pub name: String,
     parameters: Options,
     pub headers: HeaderMap,
-    pub role: Role,
+    pub role: TokenRole,
 }
 
-impl<S: Send + Sync> FromRequestParts<S> for Call {
-    type Rejection = Failure;
+impl<S: Send + Sync> FromRequestParts<S> for ApiRequest {
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let path = Option::<Path<String>>::from_request_parts(parts, state).await;
         let name =
             path.map_err(|error| Kind::Request.error(error.body_text()))?.map(|Path(name)| name).unwrap_or_default();
@@ -27,7 +27,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Call {
         for (key, value) in url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()) {
             parameters.insert(&key, value.into_owned(), None).map_err(as_parameter)?;
         }
-        let role = parts.extensions.get().copied().unwrap_or(Role::Ingest);
+        let role = parts.extensions.get().copied().unwrap_or(TokenRole::Ingest);
         Ok(Self { name, parameters, role, headers: std::mem::take(&mut parts.headers) })
     }
 }
@@ -36,9 +36,13 @@ fn as_parameter(error: Error) -> Error {
     Error { kind: Kind::Request, message: error.message.replacen("option", "parameter", 1), ..error }
 }
 
-impl Call {
+impl ApiRequest {
     /// Reads the query string, in which only the names in `known` may appear.
-    pub fn parameters<T>(&self, known: &[&str], read: impl FnOnce(&Options) -> Result<T, Error>) -> Result<T, Failure> {
+    pub fn parameters<T>(
+        &self,
+        known: &[&str],
+        read: impl FnOnce(&Options) -> Result<T, Error>,
+    ) -> Result<T, ApiError> {
         Ok(self.parameters.allow("this route", &[known]).and_then(|()| read(&self.parameters)).map_err(as_parameter)?)
     }
 

@@ -17,12 +17,12 @@ use tidemill_common::{Kind, Options, Result};
 use tidemill_engine::{Batches, ResultBatch, Which, columns};
 use tidemill_formats::write::{Writer, json_rows};
 
-use crate::App;
 use crate::admission::Workload;
-use crate::error::Failure;
+use crate::app::App;
+use crate::error::ApiError;
 use crate::openapi::shapes;
 use crate::render::{self, ESCAPE_FORMULAS, with_field};
-use crate::request::Call;
+use crate::request::ApiRequest;
 
 pub(crate) fn parse_time(text: &str) -> Result<i64> {
     text.trim().parse().map_err(|_| Kind::Request.error(format!("'{text}' is not a time in milliseconds")))
@@ -53,20 +53,20 @@ fn which_result(given: &Options) -> Result<Which> {
         (shapes::File = "text/csv"),
         (shapes::File = "application/vnd.apache.parquet"),
         (shapes::File = "application/vnd.apache.arrow.stream")))))]
-pub(crate) async fn latest(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+pub(crate) async fn latest(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
     let (which, is_original, offset, limit, writer) =
-        call.parameters(&["nonempty", "at", "columns", "offset", "limit", ESCAPE_FORMULAS], |given| {
+        request.parameters(&["nonempty", "at", "columns", "offset", "limit", ESCAPE_FORMULAS], |given| {
             Ok((
                 which_result(given)?,
                 wants_original_columns(given)?,
                 given.number("offset", 0)?,
                 given.number("limit", 0)?,
-                render::negotiate(&call, given)?,
+                render::negotiate(&request, given)?,
             ))
         })?;
-    app.engine.await_replay(&call.name).await;
+    app.engine.await_replay(&request.name).await;
     app.run(Workload::Fetch, move |engine, _| {
-        let mut result = engine.result(&call.name, which)?;
+        let mut result = engine.result(&request.name, which)?;
         if is_original {
             result = result.in_original_columns()?;
         }
@@ -78,7 +78,7 @@ pub(crate) async fn latest(State(app): State<App>, call: Call) -> Result<Respons
     .await
 }
 
-async fn fetch(app: &App, name: &str, after: Option<i64>) -> Result<Batches, Failure> {
+async fn fetch(app: &App, name: &str, after: Option<i64>) -> Result<Batches, ApiError> {
     app.engine.await_replay(name).await;
     let name = name.to_owned();
     app.run(Workload::Fetch, move |engine, _| engine.batches(&name, after)).await
@@ -96,24 +96,24 @@ async fn fetch(app: &App, name: &str, after: Option<i64>) -> Result<Batches, Fai
         (shapes::File = "text/csv"),
         (shapes::File = "application/vnd.apache.parquet"),
         (shapes::File = "application/vnd.apache.arrow.stream")))))]
-pub(crate) async fn batches(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+pub(crate) async fn batches(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
     let (after, wait, is_original, writer) =
-        call.parameters(&["after", "wait", "columns", ESCAPE_FORMULAS], |given| {
+        request.parameters(&["after", "wait", "columns", ESCAPE_FORMULAS], |given| {
             let after = given.parse("after", parse_time)?;
             let wait = given.parse("wait", parse_duration)?;
-            Ok((after, wait, wants_original_columns(given)?, render::negotiate(&call, given)?))
+            Ok((after, wait, wants_original_columns(given)?, render::negotiate(&request, given)?))
         })?;
     if is_original && writer.is_some() {
         return Err(Kind::Request.error("columns=original needs JSON, since a file has one set of columns").into());
     }
     let deadline = tokio::time::Instant::now() + Duration::from_millis(wait.unwrap_or(0) as u64);
-    let mut found = fetch(&app, &call.name, after).await?;
+    let mut found = fetch(&app, &request.name, after).await?;
     while found.batches.is_empty() {
         let newer = tokio::time::timeout_at(deadline, app.closing.run_until_cancelled(found.newer.changed())).await;
         if !matches!(newer, Ok(Some(_))) {
             break;
         }
-        found = fetch(&app, &call.name, after).await?;
+        found = fetch(&app, &request.name, after).await?;
     }
     app.run(Workload::Fetch, move |_, _| {
         writer.map_or_else(|| as_json(&found, is_original), |writer| as_one_table(&found, &writer))
@@ -171,16 +171,16 @@ fn as_events(found: &Batches) -> Result<Vec<Event>> {
 }
 
 /// Where one client of `/events` is.
-struct Follower {
+struct EventCursor {
     app: App,
     name: String,
     after: Option<i64>,
     found: Batches,
 }
 
-impl Follower {
+impl EventCursor {
     /// Waits for batches, and gives them as events. `None` means that the server is closing.
-    async fn next(&mut self) -> Result<Option<Vec<Event>>, Failure> {
+    async fn next(&mut self) -> Result<Option<Vec<Event>>, ApiError> {
         while self.found.batches.is_empty() {
             if !self.found.has_more && self.app.closing.run_until_cancelled(self.found.newer.changed()).await.is_none()
             {
@@ -206,15 +206,15 @@ impl Follower {
     params(("name" = String, Path), ("after" = Option<i64>, Query, description = "A batch time in milliseconds"),
         ("Last-Event-ID" = Option<i64>, Header, description = "Takes the place of after")),
     responses((status = 200, description = "An event for each batch", body = String, content_type = "text/event-stream")))]
-pub(crate) async fn events(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    let after = call.parameters(&["after"], |given| given.parse("after", parse_time))?;
-    let after = call.header("last-event-id").map(parse_time).transpose()?.or(after);
-    let found = fetch(&app, &call.name, after).await?;
-    let events = stream::unfold(Some(Follower { app, name: call.name, after, found }), async |follower| {
+pub(crate) async fn events(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
+    let after = request.parameters(&["after"], |given| given.parse("after", parse_time))?;
+    let after = request.header("last-event-id").map(parse_time).transpose()?.or(after);
+    let found = fetch(&app, &request.name, after).await?;
+    let events = stream::unfold(Some(EventCursor { app, name: request.name, after, found }), async |follower| {
         let mut follower = follower?;
         match follower.next().await {
             Ok(events) => Some((events?, Some(follower))),
-            Err(failure) => Some((vec![failure.event()], None)),
+            Err(error) => Some((vec![error.event()], None)),
         }
     });
     let events = events.flat_map(stream::iter).map(Ok::<_, Infallible>);

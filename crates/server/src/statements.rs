@@ -17,13 +17,13 @@ use tidemill_sql::{Action, Create, Definition, Name, ObjectKind, Statement, pars
 use tokio::sync::OwnedSemaphorePermit;
 use utoipa::ToSchema;
 
-use crate::App;
-use crate::access::Role;
+use crate::access::TokenRole;
 use crate::admission::Workload;
-use crate::error::Failure;
+use crate::app::App;
+use crate::error::ApiError;
 use crate::openapi::shapes;
 use crate::render::{self, ESCAPE_FORMULAS};
-use crate::request::Call;
+use crate::request::ApiRequest;
 
 pub(crate) const LONGEST_SQL: usize = 16 << 20;
 const LONGEST_LOOKUP: usize = 512;
@@ -75,17 +75,17 @@ fn options(fields: &Map<String, Value>, name: &str) -> Result<Option<Options>> {
 /// a handler keeps it for as long as the statements that were parsed from it.
 pub(crate) struct SqlBody {
     bytes: Bytes,
-    turn: Option<OwnedSemaphorePermit>,
+    decode_permit: Option<OwnedSemaphorePermit>,
 }
 
 impl SqlBody {
-    pub async fn read(app: &App, call: &Call, body: Body) -> Result<Self, Failure> {
-        let mut bytes = app.bodies.read(call, body, LONGEST_SQL).await?;
-        let turn = app.bodies.turn(&bytes).await;
+    pub async fn read(app: &App, request: &ApiRequest, body: Body) -> Result<Self, ApiError> {
+        let mut bytes = app.bodies.read(request, body, LONGEST_SQL).await?;
+        let decode_permit = app.bodies.decode_permit(&bytes).await;
         if is_compressed(&bytes) {
             bytes = app.run(Workload::Parse, |_, _| decompress(bytes, LONGEST_SQL as u64)).await?;
         }
-        Ok(Self { bytes, turn })
+        Ok(Self { bytes, decode_permit })
     }
 
     /// Parses on a blocking thread, and then lets the next large body be decoded, as running the statements may take long.
@@ -93,11 +93,11 @@ impl SqlBody {
         &mut self,
         app: &App,
         parse: impl FnOnce(&[u8]) -> Result<T> + Send + 'static,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, ApiError> {
         let bytes = self.bytes.clone();
-        let turn = self.turn.take();
+        let decode_permit = self.decode_permit.take();
         app.run(Workload::Parse, move |_, _| {
-            let _turn = turn;
+            let _turn = decode_permit;
             parse(&bytes)
         })
         .await
@@ -113,12 +113,12 @@ impl SqlBody {
         (shapes::File = "text/csv"),
         (shapes::File = "application/vnd.apache.parquet"),
         (shapes::File = "application/vnd.apache.arrow.stream")))))]
-pub(crate) async fn sql(State(app): State<App>, call: Call, body: Body) -> Result<Response, Failure> {
-    let (writer, is_trial) = call.parameters(&[ESCAPE_FORMULAS, "check"], |given| {
-        Ok((render::negotiate(&call, given)?, given.flag("check")?))
+pub(crate) async fn sql(State(app): State<App>, request: ApiRequest, body: Body) -> Result<Response, ApiError> {
+    let (writer, is_trial) = request.parameters(&[ESCAPE_FORMULAS, "check"], |given| {
+        Ok((render::negotiate(&request, given)?, given.flag("check")?))
     })?;
     let origin = if is_trial == Some(true) { Origin::Trial } else { Origin::Request };
-    let mut body = SqlBody::read(&app, &call, body).await?;
+    let mut body = SqlBody::read(&app, &request, body).await?;
     // Handing a point lookup to another thread would take longer than answering it.
     let may_be_lookup = body.bytes.len() <= LONGEST_LOOKUP && writer.is_none() && origin == Origin::Request;
     if may_be_lookup && let Some(reply) = app.engine.try_lookup(&sql_of(&body.bytes)?) {
@@ -128,10 +128,10 @@ pub(crate) async fn sql(State(app): State<App>, call: Call, body: Body) -> Resul
     if statements.is_empty() {
         return Err(Kind::Sql.error("there is no statement in the body").at(Place { line: 1, column: 1 }).into());
     }
-    if call.role != Role::Admin
+    if request.role != TokenRole::Admin
         && let Some(change) = statements.iter().find(|statement| !statement.is_read())
     {
-        return Err(call.role.refusal().at(change.place).into());
+        return Err(request.role.refusal().at(change.place).into());
     }
     // A trial changes nothing, whatever its statements are.
     let workload = if origin == Origin::Trial { Workload::Read } else { Workload::of(&statements) };
@@ -171,9 +171,13 @@ fn parse_new_query(body: &[u8], or_replace: bool) -> Result<(Name, Vec<Statement
 #[utoipa::path(post, path = "/v1/queries", request_body = shapes::NewQuery,
     params(("replace" = Option<bool>, Query, description = "Replace a query of that name")),
     responses((status = 201, description = "Its status", body = QueryStatus)))]
-pub(crate) async fn create_query(State(app): State<App>, call: Call, body: Body) -> Result<Response, Failure> {
-    let or_replace = call.parameters(&["replace"], |parameters| parameters.flag("replace"))?.unwrap_or(false);
-    let mut body = SqlBody::read(&app, &call, body).await?;
+pub(crate) async fn create_query(
+    State(app): State<App>,
+    request: ApiRequest,
+    body: Body,
+) -> Result<Response, ApiError> {
+    let or_replace = request.parameters(&["replace"], |parameters| parameters.flag("replace"))?.unwrap_or(false);
+    let mut body = SqlBody::read(&app, &request, body).await?;
     let (name, statements) = body.parse(&app, move |bytes| parse_new_query(bytes, or_replace)).await?;
     app.run(Workload::Definition, move |engine, cancel| {
         let reply = engine.execute(statements, Origin::Request, cancel)?;
@@ -197,8 +201,8 @@ struct Ticked {
 #[utoipa::path(post, path = "/v1/clock/tick",
     params(("count" = Option<u64>, Query, description = "1 by default; 0 only waits", maximum = 1000000)),
     responses((status = 200, description = "They are done", body = Ticked)))]
-pub(crate) async fn tick(State(app): State<App>, call: Call) -> Result<Response, Failure> {
-    let count = call.parameters(&["count"], |parameters| parameters.number("count", 0))?.unwrap_or(1);
+pub(crate) async fn tick(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
+    let count = request.parameters(&["count"], |parameters| parameters.number("count", 0))?.unwrap_or(1);
     if count > MOST_TICKS {
         return Err(Kind::Request.error(format!("one request can tick at most {MOST_TICKS} times")).into());
     }

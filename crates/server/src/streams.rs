@@ -12,11 +12,12 @@ use tidemill_sql::InputKind;
 use utoipa::ToSchema;
 
 use crate::admission::Workload;
+use crate::app::App;
 use crate::body::LARGEST_BODY;
-use crate::error::{Failure, Problem};
+use crate::error::{ApiError, Problem};
 use crate::openapi::shapes;
-use crate::request::Call;
-use crate::{App, render};
+use crate::render;
+use crate::request::ApiRequest;
 
 const MOST_RECENT: u64 = 10_000;
 
@@ -36,7 +37,8 @@ const VAGUE_TYPES: [&str; 6] = [
 ];
 
 #[derive(Serialize, ToSchema)]
-struct Accepted<'a> {
+#[schema(as = Accepted)]
+struct RowsAccepted<'a> {
     rows: u64,
     /// Present if an earlier request with the same Idempotency-Key brought these rows.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -58,12 +60,12 @@ struct Accepted<'a> {
     request_body(content((Vec<shapes::Row> = "application/json"), (String = "application/x-ndjson"),
         (String = "text/csv"), (String = "text/plain"), (shapes::File = "application/vnd.apache.parquet"),
         (shapes::File = "application/vnd.apache.arrow.stream"), (shapes::File = "application/avro"))),
-    responses((status = 200, description = "They are durable", body = Accepted)))]
-pub(crate) async fn post(State(app): State<App>, call: Call, body: Body) -> Result<Response, Failure> {
+    responses((status = 200, description = "They are durable", body = RowsAccepted)))]
+pub(crate) async fn post(State(app): State<App>, request: ApiRequest, body: Body) -> Result<Response, ApiError> {
     let (waits, lenient) =
-        call.parameters(&["wait", "lenient"], |given| Ok((given.flag("wait")?, given.flag("lenient")?)))?;
-    let (media_type, charset) = call.content_type();
-    let body = app.bodies.read(&call, body, LARGEST_BODY).await?;
+        request.parameters(&["wait", "lenient"], |given| Ok((given.flag("wait")?, given.flag("lenient")?)))?;
+    let (media_type, charset) = request.content_type();
+    let body = app.bodies.read(&request, body, LARGEST_BODY).await?;
     let format = Format::from_media_type(&media_type).or(media_type.ends_with("+json").then_some(Format::Json));
     if format.is_none() && !VAGUE_TYPES.contains(&media_type.as_str()) {
         let known = [Format::Json, Format::Csv, Format::Text, Format::Arrow, Format::Parquet, Format::Avro]
@@ -71,10 +73,10 @@ pub(crate) async fn post(State(app): State<App>, call: Call, body: Body) -> Resu
         let error = Kind::Request
             .error(format!("the Content-Type {media_type} is not supported"))
             .hint(format!("use {}", known.join(", ")));
-        return Err(Failure::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported", error));
+        return Err(ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported", error));
     }
-    let key = call.headers.get("idempotency-key").map(|key| key.as_bytes().to_vec());
-    let turn = app.bodies.turn(&body).await;
+    let key = request.headers.get("idempotency-key").map(|key| key.as_bytes().to_vec());
+    let decode_permit = app.bodies.decode_permit(&body).await;
     let post = Post {
         body,
         format,
@@ -84,15 +86,15 @@ pub(crate) async fn post(State(app): State<App>, call: Call, body: Body) -> Resu
     };
     let receipt = app
         .run(Workload::Ingest, move |engine, _| {
-            let _turn = turn;
-            engine.post(&call.name, post)
+            let _turn = decode_permit;
+            engine.post(&request.name, post)
         })
         .await?;
     if waits == Some(true) {
         app.engine.await_processed(&receipt).await?;
     }
-    let (rejected, first_error) = receipt.rejected.map(|(count, first)| (count, Failure::from(first))).unzip();
-    Ok(render::value(&Accepted {
+    let (rejected, first_error) = receipt.rejected.map(|(count, first)| (count, ApiError::from(first))).unzip();
+    Ok(render::value(&RowsAccepted {
         rows: receipt.rows,
         repeated: receipt.is_repeat.then_some(true),
         rejected,
@@ -105,12 +107,12 @@ pub(crate) async fn post(State(app): State<App>, call: Call, body: Body) -> Resu
     params(("name" = String, Path), ("limit" = Option<u64>, Query, description = "50 by default, and at most 10000"),
         ("rejected" = Option<bool>, Query, description = "Give its rejected records instead")),
     responses((status = 200, description = "The rows, oldest first", body = shapes::Rows)))]
-pub(crate) async fn recent(State(app): State<App>, call: Call) -> Result<Response, Failure> {
+pub(crate) async fn recent(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
     let (limit, rejected) =
-        call.parameters(&["limit", "rejected"], |given| Ok((given.number("limit", 0)?, given.flag("rejected")?)))?;
+        request.parameters(&["limit", "rejected"], |given| Ok((given.number("limit", 0)?, given.flag("rejected")?)))?;
     let kind = if rejected == Some(true) { InputKind::Rejected } else { InputKind::Stream };
     app.run(Workload::Fetch, move |engine, _| {
-        render::reply(engine.recent(&call.name, kind, recent_limit(limit))?, None)
+        render::reply(engine.recent(&request.name, kind, recent_limit(limit))?, None)
     })
     .await
 }

@@ -10,7 +10,7 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// The result of a call to Tidemill.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-pub(crate) type Inner<T> = tidemill_common::Result<T>;
+pub(crate) type EngineResult<T> = tidemill_common::Result<T>;
 
 /// What went wrong, and where.
 #[derive(Clone)]
@@ -47,7 +47,7 @@ pub(crate) fn mistake(message: impl Into<String>) -> tidemill_common::Error {
 }
 
 /// Runs the user's code, and turns a panic in it into an error.
-pub(crate) fn guarded<T>(work: impl FnOnce() -> Inner<T>) -> Inner<T> {
+pub(crate) fn guarded<T>(work: impl FnOnce() -> EngineResult<T>) -> EngineResult<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         Err(failed(format_args!("it panicked: {}", message.unwrap_or("no reason given"))))

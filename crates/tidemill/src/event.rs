@@ -47,31 +47,31 @@ pub enum Event {
 
 pub(crate) type Listener = Box<dyn FnMut(&Event) + Send>;
 
-enum Mail {
+enum Notification {
     Event(Event),
     Flush(mpsc::Sender<()>),
 }
 
 /// The sending end of the queue.
 #[derive(Clone)]
-pub(crate) struct Events(mpsc::Sender<Mail>);
+pub(crate) struct EventSender(mpsc::Sender<Notification>);
 
-pub(crate) struct Mailbox(mpsc::Receiver<Mail>);
+pub(crate) struct EventQueue(mpsc::Receiver<Notification>);
 
-impl Events {
-    pub fn new() -> (Self, Mailbox) {
+impl EventSender {
+    pub fn new() -> (Self, EventQueue) {
         let (sender, receiver) = mpsc::channel();
-        (Self(sender), Mailbox(receiver))
+        (Self(sender), EventQueue(receiver))
     }
 
     pub fn send(&self, event: Event) {
-        self.0.send(Mail::Event(event)).ok();
+        self.0.send(Notification::Event(event)).ok();
     }
 
     /// Waits until the listeners have heard all so far, unless one of them is asking.
     pub fn flush(&self) {
         let (done, waiting) = mpsc::channel();
-        if std::thread::current().name() != Some(LISTENER_THREAD) && self.0.send(Mail::Flush(done)).is_ok() {
+        if std::thread::current().name() != Some(LISTENER_THREAD) && self.0.send(Notification::Flush(done)).is_ok() {
             waiting.recv().ok();
         }
     }
@@ -101,7 +101,7 @@ impl Events {
 const LISTENER_THREAD: &str = "listeners";
 
 /// With nobody listening, an error must still not pass in silence.
-fn complain(event: &Event) {
+fn print_error(event: &Event) {
     use Event::{BatchFailed, OutputFailed, ReceiverError};
     if let BatchFailed { query: name, error }
     | OutputFailed { output: name, error }
@@ -113,16 +113,16 @@ fn complain(event: &Event) {
     }
 }
 
-impl Mailbox {
+impl EventQueue {
     pub fn deliver_to(self, mut listeners: Vec<Listener>) -> std::io::Result<()> {
-        listeners.extend(listeners.is_empty().then(|| Box::new(complain) as Listener));
+        listeners.extend(listeners.is_empty().then(|| Box::new(print_error) as Listener));
         let deliver = move || {
             for mail in self.0 {
                 match mail {
-                    Mail::Event(event) => {
+                    Notification::Event(event) => {
                         listeners.iter_mut().for_each(|hear| drop(catch_unwind(AssertUnwindSafe(|| hear(&event)))))
                     }
-                    Mail::Flush(done) => drop(done),
+                    Notification::Flush(done) => drop(done),
                 }
             }
         };

@@ -18,8 +18,8 @@ use tidemill_engine::Program;
 use tidemill_sql::{Dialect, Input, InputKind, Lookup, Name, Planner, Resolved, parse, parse_select};
 
 use crate::Accumulator;
-use crate::error::{Inner, mistake};
-use crate::event::{Events, Listener, Mailbox};
+use crate::error::{EngineResult, mistake};
+use crate::event::{EventQueue, EventSender, Listener};
 
 pub(crate) type Origin = &'static Location<'static>;
 
@@ -48,14 +48,14 @@ pub(crate) struct Declared {
 }
 
 pub(crate) struct Graph {
-    declared: Mutex<Option<(Declared, Mailbox)>>,
-    pub session: Mutex<Inner<SessionState>>,
+    declared: Mutex<Option<(Declared, EventQueue)>>,
+    pub session: Mutex<EngineResult<SessionState>>,
     pub accumulators: Arc<Mutex<BTreeMap<String, Accumulator>>>,
-    pub events: Events,
+    pub events: EventSender,
     first_mistake: Mutex<Option<Error>>,
 }
 
-pub(crate) fn blamed(error: Error, step: &str, origin: Origin) -> Error {
+pub(crate) fn attributed_to(error: Error, step: &str, origin: Origin) -> Error {
     let place = error.place.map(|Place { line, column }| format!(", in line {line}, column {column} of its SQL"));
     Error { place: None, ..error }.context(format_args!(
         "{step} at {}:{}{}",
@@ -67,11 +67,11 @@ pub(crate) fn blamed(error: Error, step: &str, origin: Origin) -> Error {
 
 impl Graph {
     pub fn new(dialect: Dialect) -> Self {
-        let (events, mailbox) = Events::new();
+        let (events, event_queue) = EventSender::new();
         let mut declared = Declared::default();
         declared.program.earlier_dialect = Some(dialect).filter(|dialect| *dialect != Dialect::LATEST);
         Self {
-            declared: Mutex::new(Some((declared, mailbox))),
+            declared: Mutex::new(Some((declared, event_queue))),
             session: Mutex::new(tidemill_sql::session(Arc::new(RuntimeEnv::default()))),
             accumulators: Arc::default(),
             events,
@@ -79,40 +79,40 @@ impl Graph {
         }
     }
 
-    pub fn declared(&self) -> Inner<parking_lot::MappedMutexGuard<'_, Declared>> {
+    pub fn declared(&self) -> EngineResult<parking_lot::MappedMutexGuard<'_, Declared>> {
         MutexGuard::try_map(self.declared.lock(), |declared| declared.as_mut().map(|(declared, _)| declared))
             .map_err(|_| started())
     }
 
-    pub fn finish(&self) -> Inner<(Declared, Mailbox)> {
+    pub fn finish(&self) -> EngineResult<(Declared, EventQueue)> {
         self.check()?;
         self.declared.lock().take().ok_or_else(started)
     }
 
-    pub fn check(&self) -> Inner<()> {
+    pub fn check(&self) -> EngineResult<()> {
         self.first_mistake.lock().clone().map_or(Ok(()), Err)
     }
 
     /// Keeps the error, as that of the caller's `step`.
     #[track_caller]
-    pub fn noting<T>(&self, step: &str, outcome: Inner<T>) -> Inner<T> {
+    pub fn record_error<T>(&self, step: &str, outcome: EngineResult<T>) -> EngineResult<T> {
         let origin = Location::caller();
-        outcome.map_err(|error| self.first_mistake.lock().get_or_insert(blamed(error, step, origin)).clone())
+        outcome.map_err(|error| self.first_mistake.lock().get_or_insert(attributed_to(error, step, origin)).clone())
     }
 
     #[track_caller]
-    pub fn declare(&self, step: &str, change: impl FnOnce(&mut Declared) -> Inner<()>) {
-        self.noting(step, self.declared().and_then(|mut declared| change(&mut declared))).ok();
+    pub fn declare(&self, step: &str, change: impl FnOnce(&mut Declared) -> EngineResult<()>) {
+        self.record_error(step, self.declared().and_then(|mut declared| change(&mut declared))).ok();
     }
 
-    pub fn plan<T>(&self, plan: impl FnOnce(&Planner<'_>) -> Inner<T>) -> Inner<T> {
+    pub fn plan<T>(&self, plan: impl FnOnce(&Planner<'_>) -> EngineResult<T>) -> EngineResult<T> {
         let declared = self.declared()?;
         let dialect = declared.program.earlier_dialect.unwrap_or(Dialect::LATEST);
         plan(&Planner::in_dialect(dialect, self.session.lock().as_ref().map_err(Clone::clone)?, &*declared))
     }
 
     /// Plans a SELECT in the program's dialect, or in the latest if only that one knows its syntax.
-    pub fn select(&self, sql: &str) -> Inner<LogicalPlan> {
+    pub fn select(&self, sql: &str) -> EngineResult<LogicalPlan> {
         let select = parse_select(sql)?;
         let stored = self.plan(|planner| planner.select(&select));
         let mut declared = self.declared()?;
@@ -127,7 +127,7 @@ impl Graph {
     }
 
     /// `expr` with the functions that SQL would call, some of which are Tidemill's own in place of DataFusion's.
-    pub fn resolved(&self, expr: Expr) -> Inner<Expr> {
+    pub fn resolved(&self, expr: Expr) -> EngineResult<Expr> {
         let (session, defaults) = (self.session.lock(), SessionStateDefaults::default_scalar_functions());
         let known = session.as_ref().map_err(Clone::clone)?.scalar_functions();
         let resolved = expr.transform_up(|expr| {
@@ -152,7 +152,7 @@ impl Declared {
         format!("{stem}_{number}")
     }
 
-    pub fn check_free(&self, name: &str) -> Inner<()> {
+    pub fn check_free(&self, name: &str) -> EngineResult<()> {
         Name::new(name).check()?;
         match self.inputs.contains_key(name) || self.views.contains_key(name) {
             true => Err(mistake(format!("the name {name} is given twice"))),
@@ -166,7 +166,7 @@ impl Declared {
         kind: InputKind,
         schema: SchemaRef,
         definition: Definition,
-    ) -> Inner<Input> {
+    ) -> EngineResult<Input> {
         self.check_free(name)?;
         let input = Input::unbound(name, kind, schema);
         self.inputs.insert(name.to_owned(), input.clone());
@@ -192,15 +192,15 @@ impl Declared {
     }
 
     /// Parses the definitions. Each is on a line of its own, so that an error's line tells whose it is.
-    pub fn write_statements(&mut self) -> Inner<()> {
+    pub fn write_statements(&mut self) -> EngineResult<()> {
         for (line, Definition { head, options, tail, remembers, origin }) in (1..).zip(&mut self.definitions) {
             if let Some(time) = self.remember.filter(|_| *remembers && options.text("remember").is_none()) {
                 options.insert("remember", format!("{time}ms"), None)?;
             }
             let parsed = parse(&format!("{}{head}{options}{tail}", "\n".repeat(line - 1)));
-            self.program
-                .statements
-                .extend(parsed.map_err(|error| blamed(Error { place: None, ..error }, "the definition", origin))?);
+            self.program.statements.extend(
+                parsed.map_err(|error| attributed_to(Error { place: None, ..error }, "the definition", origin))?,
+            );
         }
         Ok(())
     }

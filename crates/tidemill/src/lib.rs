@@ -27,6 +27,7 @@
 #![warn(missing_docs)]
 
 mod context;
+mod duration;
 mod error;
 mod event;
 mod flat;

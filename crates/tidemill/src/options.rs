@@ -2,7 +2,7 @@
 
 use tidemill_common::Kept;
 
-use crate::error::Inner;
+use crate::error::EngineResult;
 
 /// What `WITH (...)` says in SQL, under the same names.
 ///
@@ -36,7 +36,7 @@ impl Options {
         self
     }
 
-    pub(crate) fn checked(&self) -> Inner<tidemill_common::Options> {
+    pub(crate) fn checked(&self) -> EngineResult<tidemill_common::Options> {
         let mut options = tidemill_common::Options::default();
         for (name, kept, value) in self.0.clone() {
             match kept {

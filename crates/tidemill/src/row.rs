@@ -13,7 +13,7 @@ use serde_arrow::ArrayBuilder;
 use serde_arrow::schema::{SchemaLike, TracingOptions};
 use serde_arrow::utils::Item;
 
-use crate::error::{Inner, failed, mistake};
+use crate::error::{EngineResult, failed, mistake};
 use crate::{Error, Result, flat};
 
 /// A Rust type that stands for a row, or for some of its columns.
@@ -35,7 +35,7 @@ pub fn from_batches<T: DeserializeOwned>(batches: &[RecordBatch]) -> Result<Vec<
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Form {
+enum SerdeShape {
     Struct(&'static [&'static str]),
     Tuple(usize),
     Other,
@@ -44,25 +44,25 @@ enum Form {
 /// A deserializer that fails at once, with what it was asked for.
 struct Probe;
 
-impl std::fmt::Display for Form {
+impl std::fmt::Display for SerdeShape {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{self:?}")
     }
 }
 
-impl std::error::Error for Form {}
+impl std::error::Error for SerdeShape {}
 
-impl serde::de::Error for Form {
+impl serde::de::Error for SerdeShape {
     fn custom<T>(_: T) -> Self {
         Self::Other
     }
 }
 
 impl<'de> Deserializer<'de> for Probe {
-    type Error = Form;
+    type Error = SerdeShape;
 
-    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value, Form> {
-        Err(Form::Other)
+    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value, SerdeShape> {
+        Err(SerdeShape::Other)
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
@@ -70,16 +70,16 @@ impl<'de> Deserializer<'de> for Probe {
         _: &str,
         names: &'static [&'static str],
         _: V,
-    ) -> Result<V::Value, Form> {
-        Err(Form::Struct(names))
+    ) -> Result<V::Value, SerdeShape> {
+        Err(SerdeShape::Struct(names))
     }
 
-    fn deserialize_tuple<V: Visitor<'de>>(self, parts: usize, _: V) -> Result<V::Value, Form> {
-        Err(Form::Tuple(parts))
+    fn deserialize_tuple<V: Visitor<'de>>(self, parts: usize, _: V) -> Result<V::Value, SerdeShape> {
+        Err(SerdeShape::Tuple(parts))
     }
 
-    fn deserialize_tuple_struct<V: Visitor<'de>>(self, _: &str, parts: usize, _: V) -> Result<V::Value, Form> {
-        Err(Form::Tuple(parts))
+    fn deserialize_tuple_struct<V: Visitor<'de>>(self, _: &str, parts: usize, _: V) -> Result<V::Value, SerdeShape> {
+        Err(SerdeShape::Tuple(parts))
     }
 
     serde::forward_to_deserialize_any! {
@@ -88,35 +88,35 @@ impl<'de> Deserializer<'de> for Probe {
     }
 }
 
-fn form<T: DeserializeOwned>() -> Form {
-    T::deserialize(Probe).err().unwrap_or(Form::Other)
+fn shape_of<T: DeserializeOwned>() -> SerdeShape {
+    T::deserialize(Probe).err().unwrap_or(SerdeShape::Other)
 }
 
-fn packed(names: &[&str], columns: &[ArrayRef]) -> Inner<ArrayRef> {
+fn packed(names: &[&str], columns: &[ArrayRef]) -> EngineResult<ArrayRef> {
     let fields = names.iter().zip(columns).map(|(name, column)| Field::new(*name, column.data_type().clone(), true));
     Ok(Arc::new(StructArray::try_new(fields.collect(), columns.to_vec(), None)?))
 }
 
 /// One value for each row, from the columns after the first `skipped`.
-pub(crate) fn read<T: DeserializeOwned>(batch: &RecordBatch, skipped: usize) -> Inner<Vec<T>> {
+pub(crate) fn read<T: DeserializeOwned>(batch: &RecordBatch, skipped: usize) -> EngineResult<Vec<T>> {
     let names: Vec<&str> =
         batch.schema_ref().fields().iter().skip(skipped).map(|field| field.name().as_str()).collect();
     let unfit = |why: &dyn std::fmt::Display| {
         failed(format_args!("cannot read ({}) as {}: {why}", names.join(", "), type_name::<T>()))
     };
-    let column = match (form::<T>(), batch.columns().get(skipped..).unwrap_or_default()) {
+    let column = match (shape_of::<T>(), batch.columns().get(skipped..).unwrap_or_default()) {
         (_, []) => return Err(unfit(&"there is no column")),
-        (Form::Struct(known), columns @ [_]) if known.contains(&names[0]) && !holds(&columns[0], known) => {
+        (SerdeShape::Struct(known), columns @ [_]) if known.contains(&names[0]) && !holds(&columns[0], known) => {
             packed(&names, columns)?
         }
         (_, [only]) => Arc::clone(only),
-        (Form::Tuple(parts), columns)
+        (SerdeShape::Tuple(parts), columns)
             if parts == columns.len()
                 && let Some(rows) = flat::read(columns) =>
         {
             return Ok(rows);
         }
-        (Form::Tuple(parts @ 1..), columns) if parts < columns.len() => {
+        (SerdeShape::Tuple(parts @ 1..), columns) if parts < columns.len() => {
             let rest = packed(&names[parts - 1..], &columns[parts - 1..])?;
             packed(&names[..parts], &[&columns[..parts - 1], &[rest]].concat())?
         }
@@ -126,7 +126,7 @@ pub(crate) fn read<T: DeserializeOwned>(batch: &RecordBatch, skipped: usize) -> 
 }
 
 /// What [`Writer::whole`] has written.
-pub(crate) fn read_column<T: DeserializeOwned>(column: &ArrayRef) -> Inner<Vec<T>> {
+pub(crate) fn read_column<T: DeserializeOwned>(column: &ArrayRef) -> EngineResult<Vec<T>> {
     if let Some(values) = flat::read(std::slice::from_ref(column)) {
         return Ok(values);
     }
@@ -140,7 +140,7 @@ fn holds(column: &ArrayRef, names: &[&str]) -> bool {
     column.as_struct_opt().is_some_and(|column| names.iter().all(|name| column.column_by_name(name).is_some()))
 }
 
-pub(crate) fn read_all<T: DeserializeOwned>(batches: &[RecordBatch], skipped: usize) -> Inner<Vec<T>> {
+pub(crate) fn read_all<T: DeserializeOwned>(batches: &[RecordBatch], skipped: usize) -> EngineResult<Vec<T>> {
     let mut rows = Vec::new();
     batches.iter().try_for_each(|batch| read(batch, skipped).map(|more| rows.extend(more)))?;
     Ok(rows)
@@ -162,7 +162,7 @@ fn unwritable<T>(why: impl std::fmt::Display) -> tidemill_common::Error {
 
 impl<T: Row> Writer<T> {
     /// Writes one column, whatever the type.
-    pub fn whole() -> Inner<Self> {
+    pub fn whole() -> EngineResult<Self> {
         let options =
             TracingOptions::default().allow_null_fields(true).map_as_struct(false).enums_without_data_as_strings(true);
         let options = options.sequence_as_large_list(false).strings_as_large_utf8(false).bytes_as_large_binary(false);
@@ -171,11 +171,11 @@ impl<T: Row> Writer<T> {
         Ok(Self { field, parts: None, is_tuple: type_name::<T>().starts_with('('), written: PhantomData })
     }
 
-    pub fn spread() -> Inner<Self> {
+    pub fn spread() -> EngineResult<Self> {
         let whole = Self::whole()?;
-        let parts = match (form::<T>(), whole.field.data_type()) {
-            (Form::Struct([_, ..]), DataType::Struct(fields)) => Some(fields.clone()),
-            (Form::Tuple(parts), DataType::Struct(fields)) => {
+        let parts = match (shape_of::<T>(), whole.field.data_type()) {
+            (SerdeShape::Struct([_, ..]), DataType::Struct(fields)) => Some(fields.clone()),
+            (SerdeShape::Tuple(parts), DataType::Struct(fields)) => {
                 let name =
                     |at: usize| if parts == 2 { ["key", "value"][at].to_owned() } else { format!("_{}", at + 1) };
                 Some(fields.iter().enumerate().map(|(at, field)| field.as_ref().clone().with_name(name(at))).collect())
@@ -190,7 +190,10 @@ impl<T: Row> Writer<T> {
         self.parts.as_ref().map_or_else(whole, |parts| parts.iter().map(|field| field.as_ref().clone()).collect())
     }
 
-    pub fn columns<V: std::borrow::Borrow<T>>(&self, values: impl IntoIterator<Item = V>) -> Inner<Vec<ArrayRef>> {
+    pub fn columns<V: std::borrow::Borrow<T>>(
+        &self,
+        values: impl IntoIterator<Item = V>,
+    ) -> EngineResult<Vec<ArrayRef>> {
         let fields = match &self.parts {
             Some(parts) => self.is_tuple.then(|| parts.iter().map(AsRef::as_ref).collect()),
             None => Some(vec![self.field.as_ref()]),
@@ -206,13 +209,13 @@ impl<T: Row> Writer<T> {
         Ok(if self.parts.is_some() { whole[0].as_struct().columns().to_vec() } else { whole })
     }
 
-    pub fn batch<V: std::borrow::Borrow<T>>(&self, values: impl IntoIterator<Item = V>) -> Inner<RecordBatch> {
+    pub fn batch<V: std::borrow::Borrow<T>>(&self, values: impl IntoIterator<Item = V>) -> EngineResult<RecordBatch> {
         batch(self.columns(values)?)
     }
 }
 
 /// Columns that go by position.
-pub(crate) fn batch(columns: Vec<ArrayRef>) -> Inner<RecordBatch> {
+pub(crate) fn batch(columns: Vec<ArrayRef>) -> EngineResult<RecordBatch> {
     let named = columns.into_iter().enumerate().map(|(at, column)| (format!("#{at}"), column, true));
     Ok(RecordBatch::try_from_iter_with_nullable(named)?)
 }

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use arrow::array::RecordBatch;
 use tidemill_common::{Counts, add_counts, parallel};
 
-use crate::error::{Inner, guarded};
+use crate::error::{EngineResult, guarded};
 
 thread_local! {
     static ADDED: RefCell<Option<Vec<(Accumulator, i64)>>> = const { RefCell::new(None) };
@@ -51,7 +51,7 @@ impl Accumulator {
 }
 
 /// Runs the user's code, and gathers what it adds to accumulators.
-pub(crate) fn counting<T>(counts: &mut Counts, work: impl FnOnce() -> Inner<T>) -> Inner<T> {
+pub(crate) fn counting<T>(counts: &mut Counts, work: impl FnOnce() -> EngineResult<T>) -> EngineResult<T> {
     let outer = ADDED.replace(Some(Vec::new()));
     let (result, added) = (guarded(work), ADDED.replace(outer));
     let value = result?;
@@ -63,8 +63,8 @@ pub(crate) fn counting<T>(counts: &mut Counts, work: impl FnOnce() -> Inner<T>) 
 pub(crate) fn counting_each<P: Send, T: Send>(
     counts: &mut Counts,
     parts: Vec<P>,
-    work: impl Fn(P) -> Inner<T> + Sync,
-) -> Inner<Vec<T>> {
+    work: impl Fn(P) -> EngineResult<T> + Sync,
+) -> EngineResult<Vec<T>> {
     let one = |part| {
         let mut counts = Counts::new();
         counting(&mut counts, || work(part)).map(|value| (value, counts))
@@ -75,7 +75,7 @@ pub(crate) fn counting_each<P: Send, T: Send>(
 }
 
 /// `batches` in `count` partitions. A row's partition follows from its values alone, so a replay finds the same.
-pub(crate) fn partitioned(batches: &[RecordBatch], count: usize) -> Inner<Vec<Vec<RecordBatch>>> {
+pub(crate) fn partitioned(batches: &[RecordBatch], count: usize) -> EngineResult<Vec<Vec<RecordBatch>>> {
     let mut partitions = vec![Vec::new(); count];
     for batch in batches {
         for (partition, part) in partitions.iter_mut().zip(tidemill_operators::scatter(batch, batch.columns(), count)?)

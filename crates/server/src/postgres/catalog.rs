@@ -23,7 +23,7 @@ use tidemill_common::{Kind, Result};
 use tidemill_engine::{Engine, Relation};
 use tidemill_sql::{ObjectKind, words};
 
-use super::rows::carrier;
+use super::rows::wire_type;
 
 const DATABASE: &str = "tidemill";
 /// No answer about a catalog comes near this.
@@ -54,10 +54,10 @@ pub(super) fn setting(name: &str) -> Option<&'static str> {
 }
 
 #[derive(Debug)]
-struct Listed(SchemaRef, TableType);
+struct SchemaOnlyTable(SchemaRef, TableType);
 
 #[async_trait::async_trait]
-impl TableProvider for Listed {
+impl TableProvider for SchemaOnlyTable {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.0)
     }
@@ -77,12 +77,12 @@ impl TableProvider for Listed {
     }
 }
 
-pub(super) struct Catalog {
+pub(super) struct PgCatalog {
     pub relations: Vec<Relation>,
     context: SessionContext,
 }
 
-impl Catalog {
+impl PgCatalog {
     pub fn new(engine: &Engine, relations: Vec<Relation>) -> Result<Self> {
         let config = engine.session().config().clone().with_default_catalog_and_schema(DATABASE, "public");
         let config =
@@ -99,12 +99,12 @@ impl Catalog {
             .for_each(|function| context.register_udf(function.as_ref().clone()));
         for Relation { name, kind, schema, .. } in &relations {
             let carried = |field: &Arc<Field>| {
-                field.as_ref().clone().with_data_type(carrier(field.data_type()).unwrap_or(DataType::Utf8))
+                field.as_ref().clone().with_data_type(wire_type(field.data_type()).unwrap_or(DataType::Utf8))
             };
             let schema = Arc::new(Schema::new(schema.fields().iter().map(carried).collect::<Vec<_>>()));
             let kind =
                 if matches!(kind, ObjectKind::Stream | ObjectKind::Table) { TableType::Base } else { TableType::View };
-            context.register_table(TableReference::bare(name.as_str()), Arc::new(Listed(schema, kind)))?;
+            context.register_table(TableReference::bare(name.as_str()), Arc::new(SchemaOnlyTable(schema, kind)))?;
         }
         setup_pg_catalog(&context, DATABASE, EmptyContextProvider).map_err(|error| *error)?;
         let version = format!("PostgreSQL {VERSION} (Tidemill {})", env!("CARGO_PKG_VERSION"));

@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use datafusion::sql::sqlparser::tokenizer::Token;
-use tidemill_common::{Error, Kind, Place, Result};
+use tidemill_common::{Error, Kind, Place};
 use tidemill_sql::{Statement, Word, parse, words};
 
-use super::copy::Layout;
-use super::{Outcome, Stop};
+use super::copy::CopyOptions;
+use super::error::{PgError, PgResult};
+use super::tokens::{TokenReader, unquoted};
 
 const CATALOG_SCHEMAS: [&str; 2] = ["pg_catalog", "information_schema"];
 const CATALOG_FUNCTIONS: [&str; 5] =
@@ -24,7 +25,7 @@ pub(super) struct Subscription {
 
 /// Statements of the dialect, which take effect together.
 #[derive(Clone)]
-pub(super) struct Request {
+pub(super) struct StatementGroup {
     pub statements: Vec<Statement>,
     pub text: String,
     /// How many characters come before it, if the client wrote it as it is.
@@ -32,24 +33,24 @@ pub(super) struct Request {
 }
 
 #[derive(Clone)]
-pub(super) enum Read {
-    Dialect(Request),
+pub(super) enum ReadCommand {
+    Dialect(StatementGroup),
     Catalog(String),
     Setting(String),
     Subscribe(Subscription),
 }
 
 #[derive(Clone)]
-pub(super) enum Command {
-    Read(Read),
+pub(super) enum PgCommand {
+    Read(ReadCommand),
     /// With the tag of its last statement.
-    Change(Request, String),
+    Change(StatementGroup, String),
     CopyIn {
         stream: String,
         columns: Vec<String>,
-        layout: Layout,
+        options: CopyOptions,
     },
-    CopyOut(Read, Layout),
+    CopyOut(ReadCommand, CopyOptions),
     Begin,
     Commit,
     Rollback,
@@ -63,79 +64,18 @@ pub(super) enum Command {
     Idle(&'static str),
 }
 
-impl Request {
-    pub fn blame(&self, error: Error) -> Stop {
+impl StatementGroup {
+    pub fn locate(&self, error: Error) -> PgError {
         let position = |(start, Place { line, column }): (usize, Place)| {
             let before = self.text.split_inclusive('\n').take((line as usize).saturating_sub(1));
             start + before.map(|line| line.chars().count()).sum::<usize>() + column as usize
         };
         let position = self.start.zip(error.place).map(position);
         match error.into() {
-            Stop::Refused(error, code, _) => Stop::Refused(Error { place: None, ..error }, code, position),
+            PgError::Refused(error, code, _) => PgError::Refused(Error { place: None, ..error }, code, position),
             other => other,
         }
     }
-}
-
-/// A position in one statement.
-pub(super) struct Reading<'a>(&'a [Word]);
-
-impl Reading<'_> {
-    pub fn sees(&self, word: &str) -> bool {
-        self.0.first().and_then(|first| plain(&first.0)).is_some_and(|first| first == word)
-    }
-
-    pub fn eat(&mut self, word: &str) -> bool {
-        self.sees(word) && self.0.split_off_first().is_some()
-    }
-
-    pub fn eat_token(&mut self, token: Token) -> bool {
-        self.0.first().is_some_and(|first| first.0 == token) && self.0.split_off_first().is_some()
-    }
-
-    pub fn is_done(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn expected(&self, what: &str) -> Error {
-        let found = self.0.first().map_or("the end of the statement".to_owned(), |first| first.0.to_string());
-        Kind::Sql.error(format!("expected {what}, found {found}"))
-    }
-
-    /// A name, a number or a string.
-    pub fn value(&mut self, what: &str) -> Result<String> {
-        let text = match self.0.first().map(|first| &first.0) {
-            Some(Token::Word(word)) if word.quote_style.is_none() => word.value.to_ascii_lowercase(),
-            Some(Token::Word(word)) => word.value.clone(),
-            Some(Token::Number(text, _) | Token::SingleQuotedString(text) | Token::EscapedStringLiteral(text)) => {
-                text.clone()
-            }
-            _ => return Err(self.expected(what)),
-        };
-        self.0 = &self.0[1..];
-        Ok(text)
-    }
-
-    /// Clients put the schema in front.
-    fn relation(&mut self) -> Result<String> {
-        let name = self.value("a name")?;
-        if name == "public" && self.eat_token(Token::Period) { self.value("a name") } else { Ok(name) }
-    }
-
-    fn number_after<T: std::str::FromStr>(&mut self, word: &str) -> Result<Option<T>> {
-        let wrong = |text| Kind::Sql.error(format!("{} takes a whole number, and {text} is none", word.to_uppercase()));
-        let text = self.eat(word).then(|| self.value("a number")).transpose()?;
-        text.map(|text| text.parse().map_err(|_| wrong(text))).transpose()
-    }
-
-    fn rest(&mut self) -> String {
-        std::iter::from_fn(|| self.value("").ok()).collect::<Vec<_>>().join(" ")
-    }
-}
-
-fn plain(token: &Token) -> Option<String> {
-    let Token::Word(word) = token else { return None };
-    word.quote_style.is_none().then(|| word.value.to_ascii_lowercase())
 }
 
 fn span(words: &[Word]) -> Range<usize> {
@@ -143,17 +83,18 @@ fn span(words: &[Word]) -> Range<usize> {
 }
 
 /// Sorts the statements of one message.
-pub(super) struct Sorter<'a> {
+pub(super) struct CommandClassifier<'a> {
     pub text: &'a str,
     pub is_as_written: bool,
     /// Whether the user has a relation of this name.
     pub is_taken: &'a dyn Fn(&str) -> bool,
 }
 
-impl Sorter<'_> {
-    pub fn commands(&self) -> Outcome<Vec<Command>> {
-        let statements = words(self.text).map_err(|error| self.unparsed(0..self.text.len()).blame(error))?;
-        let sorted = statements.iter().map(|words| Ok((self.own(words)?, words))).collect::<Outcome<Vec<_>>>()?;
+impl CommandClassifier<'_> {
+    pub fn commands(&self) -> PgResult<Vec<PgCommand>> {
+        let statements = words(self.text).map_err(|error| self.unparsed(0..self.text.len()).locate(error))?;
+        let sorted =
+            statements.iter().map(|words| Ok((self.protocol_command(words)?, words))).collect::<PgResult<Vec<_>>>()?;
         let mut commands = Vec::new();
         for run in sorted.chunk_by(|a, b| a.0.is_none() && b.0.is_none()) {
             let [(first, start), (_, last)] = [&run[0], &run[run.len() - 1]];
@@ -163,29 +104,30 @@ impl Sorter<'_> {
             }
             let request = self.request(span(start).start..span(last).end)?;
             commands.push(match request.statements.last().is_some_and(Statement::is_read) {
-                true => Command::Read(Read::Dialect(request)),
-                false => Command::Change(request, tag(last)),
+                true => PgCommand::Read(ReadCommand::Dialect(request)),
+                false => PgCommand::Change(request, tag(last)),
             });
         }
         Ok(commands)
     }
 
-    fn unparsed(&self, range: Range<usize>) -> Request {
+    fn unparsed(&self, range: Range<usize>) -> StatementGroup {
         let start = self.is_as_written.then(|| self.text[..range.start].chars().count());
-        Request { statements: Vec::new(), text: self.text[range].to_owned(), start }
+        StatementGroup { statements: Vec::new(), text: self.text[range].to_owned(), start }
     }
 
-    fn request(&self, range: Range<usize>) -> Outcome<Request> {
+    fn request(&self, range: Range<usize>) -> PgResult<StatementGroup> {
         let mut request = self.unparsed(range);
         if request.text.contains("\\x") || request.text.contains("public") {
             translate(&mut request.text, (self.is_taken)("public"));
         }
-        Ok(Request { statements: parse(&request.text).map_err(|error| request.blame(error))?, ..request })
+        Ok(StatementGroup { statements: parse(&request.text).map_err(|error| request.locate(error))?, ..request })
     }
 
     fn reads_catalog(&self, words: &[Word]) -> bool {
         let is_call = |at: usize| words.get(at + 1).is_some_and(|next| next.0 == Token::LParen);
-        let is_read = |at: usize| at > 0 && ["from", "join"].iter().any(|word| Reading(&words[at - 1..]).sees(word));
+        let is_read =
+            |at: usize| at > 0 && ["from", "join"].iter().any(|word| TokenReader(&words[at - 1..]).sees(word));
         let names = |(at, word): (usize, &Word)| {
             let Token::Word(word) = &word.0 else { return false };
             let name = word.value.to_ascii_lowercase();
@@ -194,65 +136,67 @@ impl Sorter<'_> {
                 || (name.starts_with("pg_") && (is_call(at) || is_read(at)));
             is_known && !(self.is_taken)(&name)
         };
-        ["select", "with"].iter().any(|word| Reading(words).sees(word)) && words.iter().enumerate().any(names)
+        ["select", "with"].iter().any(|word| TokenReader(words).sees(word)) && words.iter().enumerate().any(names)
     }
 
     /// `None` for a statement of the dialect.
-    fn own(&self, words: &[Word]) -> Outcome<Option<Command>> {
-        let mut rest = Reading(words.get(1..).unwrap_or_default());
-        let savepoint = || Reading(&words[(words.len() - 1).max(1)..]).value("a savepoint's name");
-        Ok(Some(match words.first().and_then(|first| plain(&first.0)).unwrap_or_default().as_str() {
-            "begin" | "start" => Command::Begin,
-            "commit" | "end" => Command::Commit,
-            "rollback" | "abort" if !words.iter().any(|word| plain(&word.0).is_some_and(|word| word == "to")) => {
-                Command::Rollback
+    fn protocol_command(&self, words: &[Word]) -> PgResult<Option<PgCommand>> {
+        let mut rest = TokenReader(words.get(1..).unwrap_or_default());
+        let savepoint = || TokenReader(&words[(words.len() - 1).max(1)..]).value("a savepoint's name");
+        Ok(Some(match words.first().and_then(|first| unquoted(&first.0)).unwrap_or_default().as_str() {
+            "begin" | "start" => PgCommand::Begin,
+            "commit" | "end" => PgCommand::Commit,
+            "rollback" | "abort" if !words.iter().any(|word| unquoted(&word.0).is_some_and(|word| word == "to")) => {
+                PgCommand::Rollback
             }
-            "rollback" => Command::RollbackTo(savepoint()?),
-            "savepoint" => Command::Savepoint(savepoint()?),
-            "release" => Command::Release(savepoint()?),
-            "close" if rest.sees("all") => Command::Idle("CLOSE CURSOR ALL"),
-            "unlisten" => Command::Idle("UNLISTEN"),
-            "reset" => Command::Idle("RESET"),
-            "discard" => Command::Deallocate(None),
+            "rollback" => PgCommand::RollbackTo(savepoint()?),
+            "savepoint" => PgCommand::Savepoint(savepoint()?),
+            "release" => PgCommand::Release(savepoint()?),
+            "close" if rest.sees("all") => PgCommand::Idle("CLOSE CURSOR ALL"),
+            "unlisten" => PgCommand::Idle("UNLISTEN"),
+            "reset" => PgCommand::Idle("RESET"),
+            "discard" => PgCommand::Deallocate(None),
             "deallocate" => {
                 rest.eat("prepare");
-                Command::Deallocate((!rest.eat("all")).then(|| rest.value("a name")).transpose()?)
+                PgCommand::Deallocate((!rest.eat("all")).then(|| rest.value("a name")).transpose()?)
             }
             "set" => {
                 let _ = rest.eat("session") || rest.eat("local");
                 let name = rest.value("a setting")?;
                 let _ = rest.eat("to") || rest.eat_token(Token::Eq);
-                Command::Set(name, rest.rest())
+                PgCommand::Set(name, rest.rest())
             }
-            "show" if !DIALECT_SHOWS.iter().any(|word| rest.sees(word)) => Command::Read(Read::Setting(rest.rest())),
+            "show" if !DIALECT_SHOWS.iter().any(|word| rest.sees(word)) => {
+                PgCommand::Read(ReadCommand::Setting(rest.rest()))
+            }
             "subscribe" => {
                 let (query, after, limit) =
                     (rest.relation()?, rest.number_after("after")?, rest.number_after("limit")?);
                 rest.is_done()
                     .then_some(())
                     .ok_or_else(|| rest.expected("AFTER, LIMIT or the end of the statement"))?;
-                Command::Read(Read::Subscribe(Subscription { query, after, limit }))
+                PgCommand::Read(ReadCommand::Subscribe(Subscription { query, after, limit }))
             }
             "copy" => self.copy(rest)?,
-            _ if self.reads_catalog(words) => Command::Read(Read::Catalog(self.text[span(words)].to_owned())),
+            _ if self.reads_catalog(words) => PgCommand::Read(ReadCommand::Catalog(self.text[span(words)].to_owned())),
             _ => return Ok(None),
         }))
     }
 
-    fn copy(&self, mut rest: Reading<'_>) -> Outcome<Command> {
+    fn copy(&self, mut rest: TokenReader<'_>) -> PgResult<PgCommand> {
         let files = |error: Error| error.hint("COPY does not touch the server's files; in psql, use \\copy");
         if rest.eat_token(Token::LParen) {
-            let is_end = |pair: &[Word]| pair[0].0 == Token::RParen && Reading(&pair[1..]).sees("to");
+            let is_end = |pair: &[Word]| pair[0].0 == Token::RParen && TokenReader(&pair[1..]).sees("to");
             let end =
                 rest.0.windows(2).rposition(is_end).ok_or_else(|| rest.expected("a statement and ) TO STDOUT"))?;
-            let (inner, mut rest) = (&rest.0[..end], Reading(&rest.0[end + 2..]));
+            let (inner, mut rest) = (&rest.0[..end], TokenReader(&rest.0[end + 2..]));
             rest.eat("stdout").then_some(()).ok_or_else(|| files(rest.expected("STDOUT")))?;
-            let read = match self.own(inner)? {
-                Some(Command::Read(read)) => read,
+            let read = match self.protocol_command(inner)? {
+                Some(PgCommand::Read(read)) => read,
                 Some(_) => return Err(Kind::Sql.error("COPY takes a statement that gives rows").into()),
-                None => Read::Dialect(self.request(span(inner))?),
+                None => ReadCommand::Dialect(self.request(span(inner))?),
             };
-            return Ok(Command::CopyOut(read, Layout::read(rest)?));
+            return Ok(PgCommand::CopyOut(read, CopyOptions::read(rest)?));
         }
         let (stream, mut columns) = (rest.relation()?, Vec::new());
         while rest.eat_token(if columns.is_empty() { Token::LParen } else { Token::Comma }) {
@@ -262,14 +206,14 @@ impl Sorter<'_> {
             return Err(rest.expected("FROM STDIN").hint("to read rows, write COPY (SELECT ...) TO STDOUT").into());
         }
         rest.eat("stdin").then_some(()).ok_or_else(|| files(rest.expected("STDIN")))?;
-        Ok(Command::CopyIn { stream, columns, layout: Layout::read(rest)? })
+        Ok(PgCommand::CopyIn { stream, columns, options: CopyOptions::read(rest)? })
     }
 }
 
 /// Rewrites two spellings of Postgres's, and leaves every other word in its place: `'\x00'::bytea`, and the schema `public`.
 fn translate(text: &mut String, is_public_taken: bool) {
     for three in words(text).unwrap_or_default().concat().windows(3) {
-        let (is, start) = (|at: usize, word| Reading(&three[at..]).sees(word), three[0].1.start);
+        let (is, start) = (|at: usize, word| TokenReader(&three[at..]).sees(word), three[0].1.start);
         if text[start..].starts_with("'\\x") && three[1].0 == Token::DoubleColon && is(2, "bytea") {
             text.replace_range(start..start + 3, " X'");
         } else if ["from", "join", "into", "table"].into_iter().any(|word| is(0, word))
@@ -283,8 +227,10 @@ fn translate(text: &mut String, is_public_taken: bool) {
 
 /// What a client is told that a statement was, such as `CREATE QUERY`.
 fn tag(words: &[Word]) -> String {
-    let mut words =
-        words.iter().filter_map(|word| plain(&word.0)).filter(|word| !["or", "replace", "external"].contains(&&**word));
+    let mut words = words
+        .iter()
+        .filter_map(|word| unquoted(&word.0))
+        .filter(|word| !["or", "replace", "external"].contains(&&**word));
     let first = words.next().unwrap_or_default();
     match first.as_str() {
         "insert" => "INSERT 0".to_owned(),

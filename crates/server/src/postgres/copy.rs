@@ -10,9 +10,9 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use pgwire::api::Type;
 use tidemill_common::{Error, Kind, Place, Result};
 
-use super::command::Reading;
 use super::rows::postgres_type;
-use super::values::{Value, bytea};
+use super::tokens::TokenReader;
+use super::values::{PgValue, bytea};
 use super::wire::value;
 
 const SIGNATURE: &[u8] = b"PGCOPY\n\xff\r\n\0";
@@ -20,27 +20,27 @@ const BATCH_ROWS: usize = 16_384;
 const ESCAPES: [(u8, u8); 7] =
     [(b'\\', b'\\'), (b'n', b'\n'), (b'r', b'\r'), (b't', b'\t'), (b'b', 8), (b'f', 12), (b'v', 11)];
 
-pub(super) type Record = Vec<Option<Bytes>>;
+pub(super) type CopyRecord = Vec<Option<Bytes>>;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Form {
+pub(super) enum CopyFormat {
     Text,
     Csv,
     Binary,
 }
 
 #[derive(Clone)]
-pub(super) struct Layout {
-    pub form: Form,
+pub(super) struct CopyOptions {
+    pub format: CopyFormat,
     pub header: bool,
     delimiter: u8,
     null: String,
 }
 
-impl Layout {
+impl CopyOptions {
     /// The options may be in parentheses, or stand alone as they did in old versions.
-    pub fn read(mut rest: Reading<'_>) -> Result<Self> {
-        let (mut form, mut header, mut delimiter, mut null) = (Form::Text, false, None, None);
+    pub fn read(mut rest: TokenReader<'_>) -> Result<Self> {
+        let (mut format, mut header, mut delimiter, mut null) = (CopyFormat::Text, false, None, None);
         while !rest.is_done() {
             if [Token::LParen, Token::RParen, Token::Comma].into_iter().any(|token| rest.eat_token(token)) {
                 continue;
@@ -49,9 +49,9 @@ impl Layout {
             rest.eat("as");
             match name.as_str() {
                 "with" | "format" => {}
-                "text" => form = Form::Text,
-                "csv" => form = Form::Csv,
-                "binary" => form = Form::Binary,
+                "text" => format = CopyFormat::Text,
+                "csv" => format = CopyFormat::Csv,
+                "binary" => format = CopyFormat::Binary,
                 "header" | "true" | "on" | "1" => header = true,
                 "false" | "off" | "0" => header = false,
                 "null" => null = Some(rest.value("a string")?),
@@ -65,24 +65,24 @@ impl Layout {
                 }
             }
         }
-        let (usual, nothing) = if form == Form::Csv { (b',', "") } else { (b'\t', "\\N") };
-        Ok(Self { form, header, delimiter: delimiter.unwrap_or(usual), null: null.unwrap_or(nothing.into()) })
+        let (usual, nothing) = if format == CopyFormat::Csv { (b',', "") } else { (b'\t', "\\N") };
+        Ok(Self { format, header, delimiter: delimiter.unwrap_or(usual), null: null.unwrap_or(nothing.into()) })
     }
 
     pub fn line<'a>(&self, cells: impl Iterator<Item = Option<&'a [u8]>>) -> Bytes {
         let mut line = Vec::new();
         for cell in cells {
             let is_special = |byte: &u8| *byte == self.delimiter || b"\"\r\n".contains(byte);
-            match (cell, self.form) {
+            match (cell, self.format) {
                 (None, _) => line.extend(self.null.bytes()),
-                (Some(cell), Form::Csv) if cell == self.null.as_bytes() || cell.iter().any(is_special) => {
+                (Some(cell), CopyFormat::Csv) if cell == self.null.as_bytes() || cell.iter().any(is_special) => {
                     line.push(b'"');
                     line.extend(
                         cell.iter().flat_map(|byte| std::iter::repeat_n(*byte, 1 + usize::from(*byte == b'"'))),
                     );
                     line.push(b'"');
                 }
-                (Some(cell), Form::Csv) => line.extend(cell),
+                (Some(cell), CopyFormat::Csv) => line.extend(cell),
                 (Some(cell), _) => {
                     for byte in cell {
                         let escape = ESCAPES.iter().find(|escape| escape.1 == *byte).map(|escape| escape.0);
@@ -100,7 +100,7 @@ impl Layout {
 
     /// One cell of text or CSV, and whether it ends its record.
     fn cell(&self, data: &mut Bytes) -> Result<(Option<Bytes>, bool)> {
-        let (mut cell, mut at, mut is_quoted, is_csv) = (Vec::new(), 0, false, self.form == Form::Csv);
+        let (mut cell, mut at, mut is_quoted, is_csv) = (Vec::new(), 0, false, self.format == CopyFormat::Csv);
         while let Some(byte) =
             data.get(at).copied().filter(|byte| is_quoted || ![self.delimiter, b'\n', b'\r'].contains(byte))
         {
@@ -129,10 +129,10 @@ impl Layout {
         Ok(((!is_null).then(|| cell.into()), is_last))
     }
 
-    fn record(&self, data: &mut Bytes, width: usize) -> Result<Option<Record>> {
+    fn record(&self, data: &mut Bytes, width: usize) -> Result<Option<CopyRecord>> {
         let cut_short = || Kind::Data.error("the binary data is cut short");
         let mut record = Vec::new();
-        if self.form == Form::Binary {
+        if self.format == CopyFormat::Binary {
             let count = if data.is_empty() { -1 } else { data.try_get_i16().map_err(|_| cut_short())? };
             return (count >= 0).then(|| (0..count).map(|_| value(data).ok_or_else(cut_short)).collect()).transpose();
         }
@@ -150,7 +150,7 @@ impl Layout {
 
     /// `data` as columns of text, named after `fields`.
     pub fn batches(&self, mut data: Bytes, fields: &[FieldRef]) -> Result<Vec<RecordBatch>> {
-        if self.form == Form::Binary {
+        if self.format == CopyFormat::Binary {
             let rest = data.strip_prefix(SIGNATURE).and_then(|rest| rest.strip_prefix(&[0; 8]));
             data = data.slice_ref(rest.ok_or_else(|| Kind::Data.error("the binary data has no header"))?);
         } else if data.starts_with("\u{feff}".as_bytes()) {
@@ -158,7 +158,7 @@ impl Layout {
         }
         let kinds: Vec<Type> = fields.iter().map(|field| postgres_type(field)).collect();
         let (mut batches, mut cells, mut line) = (Vec::new(), vec![Vec::new(); fields.len()], 0);
-        if self.header && self.form != Form::Binary {
+        if self.header && self.format != CopyFormat::Binary {
             self.record(&mut data, usize::MAX)?;
         }
         loop {
@@ -174,7 +174,7 @@ impl Layout {
                 return Err(at(0)(Kind::Data.error(format!("the row has {more} than {} columns", fields.len()))));
             }
             for (column, cell) in record.into_iter().enumerate() {
-                let read = Value::read(&kinds[column], cell, self.form == Form::Binary);
+                let read = PgValue::read(&kinds[column], cell, self.format == CopyFormat::Binary);
                 cells[column].push(read.map_err(|error| at(column)(error.context(fields[column].name())))?.cell());
             }
         }

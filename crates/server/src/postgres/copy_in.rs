@@ -13,71 +13,76 @@ use tidemill_formats::write::Writer;
 use tidemill_sql::ObjectKind;
 use tokio::time::{Instant, timeout_at};
 
-use super::copy::{Form, Layout};
-use super::session::Session;
-use super::wire::{Message, too_slow, violation};
-use super::{Outcome, Stop};
-use crate::access::Role;
+use super::copy::{CopyFormat, CopyOptions};
+use super::error::{PgError, PgResult};
+use super::session::PgSession;
+use super::wire::{ClientMessage, too_slow, violation};
+use crate::access::TokenRole;
 use crate::admission::Workload;
-use crate::body::{Held, LARGEST_BODY};
+use crate::body::{BufferedBody, LARGEST_BODY};
 
-impl Session<'_> {
-    fn copied_fields(&self, stream: &str, columns: &[String]) -> Result<Vec<FieldRef>> {
-        let streams: Vec<_> =
-            self.app.engine.relations().into_iter().filter(|relation| relation.kind == ObjectKind::Stream).collect();
-        let Some(schema) = streams.iter().find(|found| found.name == stream).map(|found| &found.schema) else {
-            let error =
-                Kind::NotFound.error(format!("there is no stream named {stream}")).hint("a table takes rows by INSERT");
-            return Err(error.suggest(stream, streams.iter().map(|stream| &stream.name)));
-        };
-        let field = |name: &String| {
-            let unknown = || Kind::Sql.error(format!("the stream {stream} has no column {name}"));
-            let known = schema.fields().iter().map(|field| field.name());
-            schema.fields().find(name).map(|(_, field)| Arc::clone(field)).ok_or_else(|| unknown().suggest(name, known))
-        };
-        match (1..columns.len()).find(|at| columns[..*at].contains(&columns[*at])) {
-            Some(twice) => Err(Kind::Sql.error(format!("the column {} is named twice", columns[twice]))),
-            None if columns.is_empty() => Ok(schema.fields().to_vec()),
-            None => columns.iter().map(field).collect(),
-        }
+fn copied_fields(engine: &Engine, stream: &str, columns: &[String]) -> Result<Vec<FieldRef>> {
+    let streams: Vec<_> =
+        engine.relations().into_iter().filter(|relation| relation.kind == ObjectKind::Stream).collect();
+    let Some(schema) = streams.iter().find(|found| found.name == stream).map(|found| &found.schema) else {
+        let error =
+            Kind::NotFound.error(format!("there is no stream named {stream}")).hint("a table takes rows by INSERT");
+        return Err(error.suggest(stream, streams.iter().map(|stream| &stream.name)));
+    };
+    let field = |name: &String| {
+        let unknown = || Kind::Sql.error(format!("the stream {stream} has no column {name}"));
+        let known = schema.fields().iter().map(|field| field.name());
+        schema.fields().find(name).map(|(_, field)| Arc::clone(field)).ok_or_else(|| unknown().suggest(name, known))
+    };
+    match (1..columns.len()).find(|at| columns[..*at].contains(&columns[*at])) {
+        Some(twice) => Err(Kind::Sql.error(format!("the column {} is named twice", columns[twice]))),
+        None if columns.is_empty() => Ok(schema.fields().to_vec()),
+        None => columns.iter().map(field).collect(),
     }
+}
 
-    pub async fn copy_in(&mut self, stream: String, columns: Vec<String>, layout: Layout) -> Outcome<u64> {
-        if self.role == Role::Read {
-            return Err(self.role.refusal().into());
-        }
-        let (fields, format) = (self.copied_fields(&stream, &columns)?, i8::from(layout.form == Form::Binary));
-        self.wire.send(Out::CopyInResponse(CopyInResponse::new(
-            format,
-            fields.len() as i16,
-            vec![format.into(); fields.len()],
-        )));
-        self.wire.flush().await?;
-        let (bodies, mut held) = (Arc::clone(&self.app.bodies), Held::default());
-        let mut deadline = Instant::now() + bodies.patience;
-        loop {
-            match timeout_at(deadline, self.wire.next()).await.map_err(too_slow)?? {
-                Message::CopyData(data) => {
-                    bodies.add(&mut held, &data, LARGEST_BODY)?;
-                    deadline = bodies.extended(deadline, data.len());
-                }
-                Message::CopyDone => break,
-                Message::CopyFail(why) => {
-                    return Err(Stop::Refused(Kind::Request.error(format!("COPY was given up: {why}")), "57014", None));
-                }
-                Message::Flush | Message::Sync => {}
-                _ => return Err(violation("a COPY is not finished")),
+/// Receives the client's rows and posts them to `stream`, all or none. It returns their number.
+pub(super) async fn copy_in(
+    session: &mut PgSession<'_>,
+    stream: String,
+    columns: Vec<String>,
+    options: CopyOptions,
+) -> PgResult<u64> {
+    if session.role == TokenRole::Read {
+        return Err(session.role.refusal().into());
+    }
+    let (fields, format) =
+        (copied_fields(&session.app.engine, &stream, &columns)?, i8::from(options.format == CopyFormat::Binary));
+    session.wire.send(Out::CopyInResponse(CopyInResponse::new(
+        format,
+        fields.len() as i16,
+        vec![format.into(); fields.len()],
+    )));
+    session.wire.flush().await?;
+    let (bodies, mut buffered) = (Arc::clone(&session.app.bodies), BufferedBody::default());
+    let mut deadline = Instant::now() + bodies.timeout;
+    loop {
+        match timeout_at(deadline, session.wire.next()).await.map_err(too_slow)?? {
+            ClientMessage::CopyData(data) => {
+                bodies.add(&mut buffered, &data, LARGEST_BODY)?;
+                deadline = bodies.extended(deadline, data.len());
             }
+            ClientMessage::CopyDone => break,
+            ClientMessage::CopyFail(why) => {
+                return Err(PgError::Refused(Kind::Request.error(format!("COPY was given up: {why}")), "57014", None));
+            }
+            ClientMessage::Flush | ClientMessage::Sync => {}
+            _ => return Err(violation("a COPY is not finished")),
         }
-        let turn = bodies.turn(held.as_ref()).await;
-        let post = move |engine: &Engine, _: &CancellationToken| {
-            let (batches, _turn) = (layout.batches(Bytes::from_owner(held), &fields)?, turn);
-            let Some(first) = batches.first() else { return Ok(0) };
-            let body = Writer::new(Format::Arrow).encode(first.schema_ref(), &batches)?.into();
-            Ok(engine.post(&stream, Post { body, format: Some(Format::Arrow), ..Post::default() })?.rows)
-        };
-        let rows = self.work(Workload::Ingest, post).await??;
-        self.transaction.note_change();
-        Ok(rows)
     }
+    let decode_permit = bodies.decode_permit(buffered.as_ref()).await;
+    let post = move |engine: &Engine, _: &CancellationToken| {
+        let (batches, _turn) = (options.batches(Bytes::from_owner(buffered), &fields)?, decode_permit);
+        let Some(first) = batches.first() else { return Ok(0) };
+        let body = Writer::new(Format::Arrow).encode(first.schema_ref(), &batches)?.into();
+        Ok(engine.post(&stream, Post { body, format: Some(Format::Arrow), ..Post::default() })?.rows)
+    };
+    let rows = session.work(Workload::Ingest, post).await??;
+    session.transaction.note_change();
+    Ok(rows)
 }

@@ -12,19 +12,20 @@ use tidemill_common::{Kind, Result};
 use tidemill_engine::{CancellationToken, Engine, Reply, Which};
 use tokio::sync::watch;
 
-use super::catalog::{Catalog, setting};
-use super::command::{Read, Subscription};
-use super::copy::Layout;
-use super::rows::Columns;
-use super::session::Session;
-use super::{Outcome, wire};
-use crate::access::Role;
+use super::catalog::{PgCatalog, setting};
+use super::command::{ReadCommand, Subscription};
+use super::copy::CopyOptions;
+use super::error::PgResult;
+use super::rows::PgColumns;
+use super::session::PgSession;
+use super::wire;
+use crate::access::TokenRole;
 use crate::admission::Workload;
 
 const ROWS_AT_ONCE: usize = 1024;
 const TIME_COLUMN: &str = "_time_ms";
 
-pub(super) struct Cursor {
+pub(super) struct RowCursor {
     pub schema: SchemaRef,
     waiting: VecDeque<RecordBatch>,
     following: Option<Subscription>,
@@ -32,7 +33,7 @@ pub(super) struct Cursor {
     newer: Option<watch::Receiver<()>>,
 }
 
-impl From<Reply> for Cursor {
+impl From<Reply> for RowCursor {
     fn from(Reply { schema, batches, .. }: Reply) -> Self {
         Self { schema, waiting: batches.into(), following: None, newer: None }
     }
@@ -60,133 +61,131 @@ fn fetch(engine: &Engine, Subscription { query, after, .. }: &Subscription, sche
     Ok((rows, found.batches.last().and_then(|last| last.time).or(*after), (!found.has_more).then_some(found.newer)))
 }
 
-impl Session<'_> {
-    async fn read_catalog(&mut self, text: String, runs: bool) -> Outcome<Cursor> {
-        let (known, runtime) = (self.catalog.clone(), tokio::runtime::Handle::current());
-        let answer = move |engine: &Engine, cancel: &CancellationToken| {
-            // A relation's number must stay from one of a client's questions to the next.
-            let relations = engine.relations();
-            let catalog = known.filter(|known| known.relations == relations);
-            let catalog = catalog.map_or_else(|| Catalog::new(engine, relations).map(Arc::new), Ok)?;
-            let reply = async {
-                let plan = catalog.plan(&text).await?;
-                let schema = Arc::clone(plan.schema().inner());
-                Ok(Reply {
-                    schema,
-                    batches: if runs { catalog.run(plan).await? } else { Vec::new() },
-                    warnings: Vec::new(),
-                })
-            };
-            let reply = runtime.block_on(
-                cancel.run_until_cancelled(async { tokio::time::timeout(engine.config().select_time, reply).await }),
-            );
-            let reply: Result<Reply> =
-                reply.and_then(Result::ok).ok_or_else(|| Kind::TooSlow.error("the SELECT ran for too long"))?;
-            Ok((reply?, catalog))
+async fn read_catalog(session: &mut PgSession<'_>, text: String, executes: bool) -> PgResult<RowCursor> {
+    let (known, runtime) = (session.catalog.clone(), tokio::runtime::Handle::current());
+    let answer = move |engine: &Engine, cancel: &CancellationToken| {
+        // A relation's number must stay from one of a client's questions to the next.
+        let relations = engine.relations();
+        let catalog = known.filter(|known| known.relations == relations);
+        let catalog = catalog.map_or_else(|| PgCatalog::new(engine, relations).map(Arc::new), Ok)?;
+        let reply = async {
+            let plan = catalog.plan(&text).await?;
+            let schema = Arc::clone(plan.schema().inner());
+            Ok(Reply {
+                schema,
+                batches: if executes { catalog.run(plan).await? } else { Vec::new() },
+                warnings: Vec::new(),
+            })
         };
-        let (reply, catalog) = self.work(Workload::Read, answer).await??;
-        self.catalog = Some(catalog);
-        Ok(reply.into())
-    }
+        let reply = runtime.block_on(
+            cancel.run_until_cancelled(async { tokio::time::timeout(engine.config().select_time, reply).await }),
+        );
+        let reply: Result<Reply> =
+            reply.and_then(Result::ok).ok_or_else(|| Kind::TooSlow.error("the SELECT ran for too long"))?;
+        Ok((reply?, catalog))
+    };
+    let (reply, catalog) = session.work(Workload::Read, answer).await??;
+    session.catalog = Some(catalog);
+    Ok(reply.into())
+}
 
-    /// Unless it `runs`, only the columns are found.
-    pub async fn open(&mut self, read: Read, runs: bool) -> Outcome<Cursor> {
-        if self.role == Role::Ingest && !matches!(read, Read::Setting(_)) {
-            return Err(self.role.refusal().into());
+/// Unless it `runs`, only the columns are found.
+pub(super) async fn open(session: &mut PgSession<'_>, read: ReadCommand, executes: bool) -> PgResult<RowCursor> {
+    if session.role == TokenRole::Ingest && !matches!(read, ReadCommand::Setting(_)) {
+        return Err(session.role.refusal().into());
+    }
+    match read {
+        ReadCommand::Dialect(request) if executes => session.execute(request).await.map(RowCursor::from),
+        ReadCommand::Dialect(mut request) => {
+            let last = request
+                .statements
+                .pop()
+                .filter(|last| last.is_read())
+                .ok_or_else(|| Kind::Sql.error("the statement gives no rows"))?;
+            let schema = session
+                .work(Workload::Read, |engine, _| engine.columns_of(last))
+                .await?
+                .map_err(|error| request.locate(error))?;
+            Ok(Reply::from(RecordBatch::new_empty(schema)).into())
         }
-        match read {
-            Read::Dialect(request) if runs => self.execute(request).await.map(Cursor::from),
-            Read::Dialect(mut request) => {
-                let last = request
-                    .statements
-                    .pop()
-                    .filter(|last| last.is_read())
-                    .ok_or_else(|| Kind::Sql.error("the statement gives no rows"))?;
-                let schema = self
-                    .work(Workload::Read, |engine, _| engine.columns_of(last))
-                    .await?
-                    .map_err(|error| request.blame(error))?;
-                Ok(Reply::from(RecordBatch::new_empty(schema)).into())
-            }
-            Read::Catalog(text) => self.read_catalog(text, runs).await,
-            Read::Setting(name) => {
-                let unknown = || {
-                    Kind::Sql
-                        .error(format!("SHOW {name} is not known"))
-                        .suggest(&name, ["STREAMS", "TABLES", "QUERIES", "SINKS"])
-                };
-                let value = setting(&name).or(self.settings.get(&name).map(String::as_str)).ok_or_else(unknown)?;
-                let column: ArrayRef = Arc::new(StringArray::from(vec![value]));
-                Ok(Reply::from(RecordBatch::try_from_iter([(name, column)]).map_err(tidemill_common::Error::from)?)
-                    .into())
-            }
-            Read::Subscribe(subscription) => {
-                let query = subscription.query.clone();
-                self.await_replay(&query).await?;
-                let latest =
-                    self.work(Workload::Fetch, move |engine, _| engine.result(&query, Which::Latest)).await??;
-                let following = Some(Subscription { after: subscription.after.or(latest.time), ..subscription });
-                Ok(Cursor { schema: timed(&latest.schema), waiting: VecDeque::new(), following, newer: None })
-            }
+        ReadCommand::Catalog(text) => read_catalog(session, text, executes).await,
+        ReadCommand::Setting(name) => {
+            let unknown = || {
+                Kind::Sql
+                    .error(format!("SHOW {name} is not known"))
+                    .suggest(&name, ["STREAMS", "TABLES", "QUERIES", "SINKS"])
+            };
+            let value = setting(&name).or(session.settings.get(&name).map(String::as_str)).ok_or_else(unknown)?;
+            let column: ArrayRef = Arc::new(StringArray::from(vec![value]));
+            Ok(Reply::from(RecordBatch::try_from_iter([(name, column)]).map_err(tidemill_common::Error::from)?).into())
+        }
+        ReadCommand::Subscribe(subscription) => {
+            let query = subscription.query.clone();
+            session.await_replay(&query).await?;
+            let latest = session.work(Workload::Fetch, move |engine, _| engine.result(&query, Which::Latest)).await??;
+            let following = Some(Subscription { after: subscription.after.or(latest.time), ..subscription });
+            Ok(RowCursor { schema: timed(&latest.schema), waiting: VecDeque::new(), following, newer: None })
         }
     }
+}
 
+impl RowCursor {
     /// Sends up to `most` rows, as lines if there is a `layout`. Returns how many, and whether that was all.
     pub async fn send_rows(
         &mut self,
-        cursor: &mut Cursor,
-        columns: &Columns,
-        layout: Option<&Layout>,
+        session: &mut PgSession<'_>,
+        columns: &PgColumns,
+        options: Option<&CopyOptions>,
         most: usize,
-    ) -> Outcome<(usize, bool)> {
+    ) -> PgResult<(usize, bool)> {
         let mut sent = 0;
         loop {
-            let left = cursor.following.as_ref().and_then(|following| following.limit).unwrap_or(usize::MAX);
-            if left == 0 || (cursor.waiting.is_empty() && cursor.following.is_none()) {
+            let left = self.following.as_ref().and_then(|following| following.limit).unwrap_or(usize::MAX);
+            if left == 0 || (self.waiting.is_empty() && self.following.is_none()) {
                 return Ok((sent, true));
             }
             // A client that fetches in parts should not have to wait for a whole one.
-            if sent == most || (cursor.waiting.is_empty() && sent > 0 && most < usize::MAX) {
+            if sent == most || (self.waiting.is_empty() && sent > 0 && most < usize::MAX) {
                 return Ok((sent, false));
             }
-            self.check_cancelled()?;
-            let Some(batch) = cursor.waiting.pop_front() else {
-                self.follow(cursor).await?;
+            session.check_cancelled()?;
+            let Some(batch) = self.waiting.pop_front() else {
+                self.follow(session).await?;
                 continue;
             };
             let count = batch.num_rows().min(ROWS_AT_ONCE).min(most - sent).min(left);
             if count < batch.num_rows() {
-                cursor.waiting.push_front(batch.slice(count, batch.num_rows() - count));
+                self.waiting.push_front(batch.slice(count, batch.num_rows() - count));
             }
             for row in columns.encode(&batch.slice(0, count))? {
-                self.wire.send(match layout {
+                session.wire.send(match options {
                     None => Out::DataRow(row),
-                    Some(layout) => {
+                    Some(options) => {
                         let mut data = row.data.freeze();
                         let cells: Vec<_> = std::iter::from_fn(|| wire::value(&mut data)).collect();
-                        Out::CopyData(CopyData::new(layout.line(cells.iter().map(|cell| cell.as_deref()))))
+                        Out::CopyData(CopyData::new(options.line(cells.iter().map(|cell| cell.as_deref()))))
                     }
                 });
             }
             sent += count;
-            cursor.following.iter_mut().flat_map(|following| &mut following.limit).for_each(|limit| *limit -= count);
-            self.wire.flush_if_full().await?;
+            self.following.iter_mut().flat_map(|following| &mut following.limit).for_each(|limit| *limit -= count);
+            session.wire.flush_if_full().await?;
         }
     }
 
-    async fn follow(&mut self, cursor: &mut Cursor) -> Outcome {
-        let Some(following) = &mut cursor.following else { return Ok(()) };
-        self.wire.flush().await?;
-        if let Some(mut newer) = cursor.newer.take() {
+    async fn follow(&mut self, session: &mut PgSession<'_>) -> PgResult {
+        let Some(following) = &mut self.following else { return Ok(()) };
+        session.wire.flush().await?;
+        if let Some(mut newer) = self.newer.take() {
             // If the query is gone, the next fetch says so.
-            self.watch(newer.changed()).await?.ok();
+            session.watch(newer.changed()).await?.ok();
         }
-        self.await_replay(&following.query).await?;
-        let (asked, schema) = (following.clone(), Arc::clone(&cursor.schema));
+        session.await_replay(&following.query).await?;
+        let (asked, schema) = (following.clone(), Arc::clone(&self.schema));
         let rows;
-        (rows, following.after, cursor.newer) =
-            self.work(Workload::Fetch, move |engine, _| fetch(engine, &asked, &schema)).await??;
-        cursor.waiting.extend(rows);
+        (rows, following.after, self.newer) =
+            session.work(Workload::Fetch, move |engine, _| fetch(engine, &asked, &schema)).await??;
+        self.waiting.extend(rows);
         Ok(())
     }
 }

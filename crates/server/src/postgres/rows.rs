@@ -16,7 +16,7 @@ use tidemill_formats::write::as_text;
 const MOST_DAYS: i64 = 95_000_000;
 
 /// The type that a column is encoded from, unless it is sent as text.
-pub(super) fn carrier(data_type: &DataType) -> Option<DataType> {
+pub(super) fn wire_type(data_type: &DataType) -> Option<DataType> {
     use DataType as T;
     Some(match data_type {
         T::Int8 | T::UInt8 => T::Int16,
@@ -32,9 +32,9 @@ pub(super) fn carrier(data_type: &DataType) -> Option<DataType> {
         T::Duration(_) | T::Interval(_) => T::Interval(IntervalUnit::MonthDayNano),
         T::Utf8 | T::LargeUtf8 | T::Utf8View => T::Utf8,
         T::Binary | T::LargeBinary | T::BinaryView | T::FixedSizeBinary(_) => T::Binary,
-        T::Dictionary(_, values) => return carrier(values),
+        T::Dictionary(_, values) => return wire_type(values),
         T::List(item) | T::LargeList(item) | T::FixedSizeList(item, _) if !item.data_type().is_nested() => {
-            T::new_list(carrier(item.data_type()).filter(|item| !is_too_precise(item))?, true)
+            T::new_list(wire_type(item.data_type()).filter(|item| !is_too_precise(item))?, true)
         }
         _ => return None,
     })
@@ -69,8 +69,8 @@ fn spell_infinity(text: &ArrayRef) -> ArrayRef {
 }
 
 pub(super) fn postgres_type(field: &Field) -> Type {
-    let carried = carrier(field.data_type())
-        .and_then(|carrier| field_into_pg_type(&Arc::new(field.clone().with_data_type(carrier))).ok());
+    let carried = wire_type(field.data_type())
+        .and_then(|wire_type| field_into_pg_type(&Arc::new(field.clone().with_data_type(wire_type))).ok());
     carried.unwrap_or(if field.data_type().is_nested() { Type::JSON } else { Type::TEXT })
 }
 
@@ -79,12 +79,12 @@ pub(super) fn is_binary(formats: &[i16], position: usize) -> bool {
     formats.get(if formats.len() == 1 { 0 } else { position }) == Some(&1)
 }
 
-pub(super) struct Columns {
+pub(super) struct PgColumns {
     fields: Vec<Field>,
     described: Arc<Vec<FieldInfo>>,
 }
 
-impl Columns {
+impl PgColumns {
     pub fn new(schema: &Schema, formats: &[i16]) -> Result<Self> {
         if schema.fields().len() > i16::MAX as usize {
             return Err(Kind::TooLarge.error(format!("the protocol allows at most {} columns", i16::MAX)));
@@ -110,11 +110,13 @@ impl Columns {
         let carry = |((column, field), described): ((&ArrayRef, &Field), &FieldInfo)| {
             let is_text = described.format() == FieldFormat::Text;
             let is_digits = *described.datatype() == Type::NUMERIC && is_text;
-            let array = match carrier(field.data_type()).filter(|_| !is_digits) {
-                Some(carrier) if is_text && carrier.is_floating() => spell_infinity(&cast(column, &DataType::Utf8)?),
-                Some(carrier) => arrow::compute::cast_with_options(
+            let array = match wire_type(field.data_type()).filter(|_| !is_digits) {
+                Some(wire_type) if is_text && wire_type.is_floating() => {
+                    spell_infinity(&cast(column, &DataType::Utf8)?)
+                }
+                Some(wire_type) => arrow::compute::cast_with_options(
                     column,
-                    &carrier,
+                    &wire_type,
                     &datafusion::common::format::DEFAULT_CAST_OPTIONS,
                 )?,
                 None => cast(&as_text(column)?, &DataType::Utf8)?,

@@ -12,10 +12,10 @@ use super::wire::value;
 const EPOCH_SECONDS: i64 = 946_684_800;
 
 /// In Postgres's own text forms.
-pub(super) enum Value {
+pub(super) enum PgValue {
     Null,
     Text(String),
-    List(Vec<Value>),
+    List(Vec<PgValue>),
 }
 
 /// The types of lists, each with that of its items.
@@ -71,12 +71,12 @@ fn numeric(bytes: &mut Bytes) -> Option<String> {
     )
 }
 
-fn binary(kind: &Type, mut bytes: Bytes) -> Option<Value> {
+fn binary(kind: &Type, mut bytes: Bytes) -> Option<PgValue> {
     if let Some(item) = item_of(kind) {
         let [dimensions, _, _] = [(); 3].map(|()| bytes.try_get_i32().ok());
         let count = if dimensions? == 1 { (bytes.try_get_i64().ok()? >> 32) as i32 } else { 0 };
-        let next = |_| value(&mut bytes)?.map_or(Some(Value::Null), |bytes| binary(&item, bytes));
-        return (dimensions? <= 1).then(|| (0..count).map(next).collect::<Option<_>>().map(Value::List))?;
+        let next = |_| value(&mut bytes)?.map_or(Some(PgValue::Null), |bytes| binary(&item, bytes));
+        return (dimensions? <= 1).then(|| (0..count).map(next).collect::<Option<_>>().map(PgValue::List))?;
     }
     let instant = |since: TimeDelta| DateTime::from_timestamp(EPOCH_SECONDS, 0)?.checked_add_signed(since);
     let text = match *kind {
@@ -106,11 +106,11 @@ fn binary(kind: &Type, mut bytes: Bytes) -> Option<Value> {
         }
         _ => return None,
     };
-    bytes.is_empty().then_some(Value::Text(text))
+    bytes.is_empty().then_some(PgValue::Text(text))
 }
 
 /// A list of one dimension, such as `{1,"a b",NULL}`.
-fn list(text: &str) -> Option<Value> {
+fn list(text: &str) -> Option<PgValue> {
     let inner = text.trim().strip_prefix('{')?.strip_suffix('}')?;
     let (mut items, mut characters) = (Vec::new(), inner.chars().chain((!inner.is_empty()).then_some(',')));
     let (mut item, mut is_quoted, mut was_quoted) = (String::new(), false, false);
@@ -122,12 +122,12 @@ fn list(text: &str) -> Option<Value> {
             ' ' if !is_quoted && (item.is_empty() || was_quoted) => {}
             ',' if !is_quoted => {
                 let is_null = !std::mem::take(&mut was_quoted) && item.eq_ignore_ascii_case("null");
-                items.push(Some(std::mem::take(&mut item)).filter(|_| !is_null).map_or(Value::Null, Value::Text));
+                items.push(Some(std::mem::take(&mut item)).filter(|_| !is_null).map_or(PgValue::Null, PgValue::Text));
             }
             other => item.push(other),
         }
     }
-    (!is_quoted).then_some(Value::List(items))
+    (!is_quoted).then_some(PgValue::List(items))
 }
 
 /// JDBC ends a date or a time of day with an offset, which Postgres passes over.
@@ -156,7 +156,7 @@ fn cast_name(kind: &Type, text: &str) -> Option<String> {
     Some(name.to_owned())
 }
 
-impl Value {
+impl PgValue {
     pub fn read(kind: &Type, bytes: Option<Bytes>, is_binary: bool) -> Result<Self> {
         let Some(bytes) = bytes else { return Ok(Self::Null) };
         let read = match (is_binary, str::from_utf8(&bytes)) {
@@ -193,11 +193,11 @@ impl Value {
 
     /// The text that a stream's column reads, in which a list is JSON.
     pub fn cell(self) -> Option<String> {
-        fn json(value: Value) -> serde_json::Value {
+        fn json(value: PgValue) -> serde_json::Value {
             match value {
-                Value::Null => serde_json::Value::Null,
-                Value::Text(text) => text.into(),
-                Value::List(items) => items.into_iter().map(json).collect(),
+                PgValue::Null => serde_json::Value::Null,
+                PgValue::Text(text) => text.into(),
+                PgValue::List(items) => items.into_iter().map(json).collect(),
             }
         }
         match self {

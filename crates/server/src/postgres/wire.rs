@@ -12,8 +12,8 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 use tokio_io_timeout::TimeoutStream;
 
-use super::{Outcome, Stop};
-use crate::body::{Bodies, Held, too_large};
+use super::error::{PgError, PgResult};
+use crate::body::{BodyLimits, BufferedBody, too_large};
 use crate::listen::Tls;
 use crate::statements::LONGEST_SQL;
 
@@ -43,7 +43,7 @@ pub(super) struct Bind {
     pub result_formats: Vec<i16>,
 }
 
-pub(super) enum Message {
+pub(super) enum ClientMessage {
     Password(String),
     Query(String),
     Parse { name: String, text: String, types: Vec<u32> },
@@ -77,91 +77,93 @@ pub(super) fn value(body: &mut Bytes) -> Option<Option<Bytes>> {
     }
 }
 
-fn decode(kind: u8, body: &mut Bytes) -> Option<Message> {
+fn decode(kind: u8, body: &mut Bytes) -> Option<ClientMessage> {
     let formats = |body: &mut Bytes| list(body, |body| body.try_get_i16().ok());
     Some(match kind {
-        b'p' => Message::Password(text(body)?),
-        b'Q' => Message::Query(text(body)?),
-        b'P' => {
-            Message::Parse { name: text(body)?, text: text(body)?, types: list(body, |body| body.try_get_u32().ok())? }
-        }
-        b'B' => Message::Bind(Bind {
+        b'p' => ClientMessage::Password(text(body)?),
+        b'Q' => ClientMessage::Query(text(body)?),
+        b'P' => ClientMessage::Parse {
+            name: text(body)?,
+            text: text(body)?,
+            types: list(body, |body| body.try_get_u32().ok())?,
+        },
+        b'B' => ClientMessage::Bind(Bind {
             portal: text(body)?,
             statement: text(body)?,
             formats: formats(body)?,
             values: list(body, value)?,
             result_formats: formats(body)?,
         }),
-        b'D' => Message::Describe { is_portal: body.try_get_u8().ok()? == b'P', name: text(body)? },
-        b'E' => Message::Execute { portal: text(body)?, most_rows: body.try_get_i32().ok()? },
-        b'C' => Message::Close { is_portal: body.try_get_u8().ok()? == b'P', name: text(body)? },
-        b'H' => Message::Flush,
-        b'S' => Message::Sync,
-        b'd' => Message::CopyData(body.clone()),
-        b'c' => Message::CopyDone,
-        b'f' => Message::CopyFail(text(body)?),
-        b'X' => Message::Terminate,
+        b'D' => ClientMessage::Describe { is_portal: body.try_get_u8().ok()? == b'P', name: text(body)? },
+        b'E' => ClientMessage::Execute { portal: text(body)?, most_rows: body.try_get_i32().ok()? },
+        b'C' => ClientMessage::Close { is_portal: body.try_get_u8().ok()? == b'P', name: text(body)? },
+        b'H' => ClientMessage::Flush,
+        b'S' => ClientMessage::Sync,
+        b'd' => ClientMessage::CopyData(body.clone()),
+        b'c' => ClientMessage::CopyDone,
+        b'f' => ClientMessage::CopyFail(text(body)?),
+        b'X' => ClientMessage::Terminate,
         _ => return None,
     })
 }
 
-pub(super) fn violation(what: impl Into<String>) -> Stop {
-    Stop::Fatal(Kind::Request.error(what), "08P01")
+pub(super) fn violation(what: impl Into<String>) -> PgError {
+    PgError::Fatal(Kind::Request.error(what), "08P01")
 }
 
-pub(super) fn too_slow<E>(_: E) -> Stop {
-    Stop::Fatal(Kind::Request.error("the client sends too slowly").hint("raise --client-timeout"), "57P05")
+pub(super) fn too_slow<E>(_: E) -> PgError {
+    PgError::Fatal(Kind::Request.error("the client sends too slowly").hint("raise --client-timeout"), "57P05")
 }
 
 pub(super) struct Wire {
     stream: BufReader<Box<dyn Io>>,
     unsent: BytesMut,
-    bodies: Arc<Bodies>,
+    bodies: Arc<BodyLimits>,
     pub is_secure: bool,
 }
 
 impl Wire {
-    pub fn new(stream: TcpStream, bodies: Arc<Bodies>) -> Self {
+    pub fn new(stream: TcpStream, bodies: Arc<BodyLimits>) -> Self {
         let mut stream = TimeoutStream::new(stream);
-        stream.set_write_timeout(Some(bodies.patience));
+        stream.set_write_timeout(Some(bodies.timeout));
         Self { stream: BufReader::new(Box::new(Box::pin(stream))), unsent: BytesMut::new(), bodies, is_secure: false }
     }
 
     /// What was sent ahead of the handshake is thrown away, as anyone on the path could have added it.
-    pub async fn secured(mut self, Tls(acceptor): &Tls) -> Outcome<Self> {
+    pub async fn secured(mut self, Tls(acceptor): &Tls) -> PgResult<Self> {
         self.stream.write_all(b"S").await?;
         let stream = acceptor.accept(self.stream.into_inner()).await?;
         Ok(Self { stream: BufReader::new(Box::new(stream)), unsent: self.unsent, bodies: self.bodies, is_secure: true })
     }
 
-    pub async fn decline(&mut self) -> Outcome {
+    pub async fn decline(&mut self) -> PgResult {
         self.unsent.extend_from_slice(b"N");
         self.flush().await
     }
 
-    async fn body(&mut self, limit: usize) -> Outcome<Bytes> {
-        let mut deadline = Instant::now() + self.bodies.patience;
+    async fn body(&mut self, limit: usize) -> PgResult<Bytes> {
+        let mut deadline = Instant::now() + self.bodies.timeout;
         let length = timeout_at(deadline, self.stream.read_u32()).await.map_err(too_slow)?? as usize;
-        let (mut left, mut held) =
-            (length.checked_sub(4).ok_or_else(|| violation("a message is too short"))?, Held::default());
+        let (mut left, mut buffered) =
+            (length.checked_sub(4).ok_or_else(|| violation("a message is too short"))?, BufferedBody::default());
         if left > limit {
-            return Err(Stop::Fatal(too_large(limit), "54000"));
+            return Err(PgError::Fatal(too_large(limit), "54000"));
         }
         while left > 0 {
             let buffer = timeout_at(deadline, self.stream.fill_buf()).await.map_err(too_slow)??;
-            let part = Some(buffer.len().min(left)).filter(|part| *part > 0).ok_or(Stop::Gone)?;
-            self.bodies.add(&mut held, &buffer[..part], limit).map_err(|error| Stop::Fatal(error, "53000"))?;
+            let part = Some(buffer.len().min(left)).filter(|part| *part > 0).ok_or(PgError::Disconnected)?;
+            self.bodies.add(&mut buffered, &buffer[..part], limit).map_err(|error| PgError::Fatal(error, "53000"))?;
             self.stream.consume(part);
             (left, deadline) = (left - part, self.bodies.extended(deadline, part));
         }
-        Ok(Bytes::from_owner(held))
+        Ok(Bytes::from_owner(buffered))
     }
 
-    pub async fn greeting(&mut self) -> Outcome<Greeting> {
+    pub async fn greeting(&mut self) -> PgResult<Greeting> {
         let mut body = self.body(LONGEST_GREETING).await?;
-        let mut part = || body.try_get_u16().map_err(|_| Stop::Gone);
+        let mut part = || body.try_get_u16().map_err(|_| PgError::Disconnected);
         Ok(match [part()?, part()?] {
-            [1234, 5678] => Greeting::Cancel(body.try_get_u64().map_err(|_| Stop::Gone)?),
+            [1234, 5678] => Greeting::Cancel(body.try_get_u64().map_err(|_| PgError::Disconnected)?),
             [1234, 5679] => Greeting::Tls,
             [1234, 5680] => Greeting::Gss,
             version => {
@@ -171,24 +173,24 @@ impl Wire {
         })
     }
 
-    async fn message(&mut self, limit: usize) -> Outcome<Message> {
+    async fn message(&mut self, limit: usize) -> PgResult<ClientMessage> {
         let kind = self.stream.read_u8().await?;
         let unreadable =
             || violation(format!("a message of the kind {:?} is malformed, or not UTF-8", char::from(kind)));
         decode(kind, &mut self.body(limit).await?).ok_or_else(unreadable)
     }
 
-    pub async fn password(&mut self) -> Outcome<Message> {
-        tokio::time::timeout(self.bodies.patience, self.message(LONGEST_GREETING)).await.map_err(too_slow)?
+    pub async fn password(&mut self) -> PgResult<ClientMessage> {
+        tokio::time::timeout(self.bodies.timeout, self.message(LONGEST_GREETING)).await.map_err(too_slow)?
     }
 
     /// Waits for as long as it takes the next message to begin.
-    pub async fn next(&mut self) -> Outcome<Message> {
+    pub async fn next(&mut self) -> PgResult<ClientMessage> {
         self.message(LONGEST_SQL).await
     }
 
     /// Returns once the client has left, unless messages of its own are waiting.
-    pub async fn departure(&mut self) {
+    pub async fn disconnected(&mut self) {
         if self.stream.fill_buf().await.is_ok_and(|waiting| waiting.first().is_some_and(|kind| *kind != b'X')) {
             std::future::pending::<()>().await;
         }
@@ -222,12 +224,12 @@ impl Wire {
         });
     }
 
-    pub async fn flush(&mut self) -> Outcome {
+    pub async fn flush(&mut self) -> PgResult {
         self.stream.write_all(&std::mem::take(&mut self.unsent)).await?;
         Ok(self.stream.flush().await?)
     }
 
-    pub async fn flush_if_full(&mut self) -> Outcome {
+    pub async fn flush_if_full(&mut self) -> PgResult {
         if self.unsent.len() >= SEND_BYTES { self.flush().await } else { Ok(()) }
     }
 }

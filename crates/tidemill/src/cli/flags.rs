@@ -3,50 +3,47 @@
 use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use tidemill_formats::read::parse_instant;
-use tidemill_server::flags::{EngineFlags, Executor, Listen, Serve};
+use tidemill_server::flags::{EngineFlags, ExecutorFlags, Listen, Serve};
+
+use crate::client::{SendFlags, ServerFlags, SqlFlags};
+use crate::log::LogFormat;
 
 /// Streaming SQL in one binary.
 #[derive(Parser)]
 #[command(name = "tidemill", version)]
 pub struct Cli {
     #[command(subcommand)]
-    pub command: Command,
+    pub command: CliCommand,
     /// How the log is written; TIDEMILL_LOG sets its level
     #[arg(long, env = "TIDEMILL_LOG_FORMAT", global = true, value_name = "FORMAT", default_value = "text")]
     pub log_format: LogFormat,
 }
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum LogFormat {
-    Text,
-    Json,
-}
-
 #[derive(Subcommand)]
-pub enum Command {
+pub enum CliCommand {
     /// Run the server
     #[group(skip)]
     Serve(Box<Serve>),
     /// Work for a server that has --cluster-listen
-    Executor(Executor),
+    Executor(ExecutorFlags),
     /// Run a script over what its sources hold now, then exit
-    Run(Run),
+    Run(RunFlags),
     /// Generate clicks, rank them in a window, and write the results as Parquet
     Demo(Listen),
     /// Run statements on a server, in a shell or from a script
-    Sql(crate::client::Sql),
+    Sql(SqlFlags),
     /// Send files or a pipe to a stream
-    Send(crate::client::Send),
+    Send(SendFlags),
     /// Exit with 0 if a server is ready
-    Ready(crate::client::Target),
+    Ready(ServerFlags),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
-pub struct Run {
+pub struct RunFlags {
     pub script: PathBuf,
     /// Keep state here, and go on from it next time [default: a temporary folder]
     #[arg(long, env = "TIDEMILL_DATA", value_name = "DIR")]

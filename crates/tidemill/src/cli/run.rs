@@ -8,13 +8,13 @@ use tidemill_engine::{CancellationToken, Clock, Engine, STACK_BYTES};
 use tidemill_formats::write::printable;
 use tidemill_sql::ObjectKind;
 
-use crate::flags::Run;
-use crate::note;
-use crate::script::Script;
+use crate::flags::RunFlags;
+use crate::log::note;
+use crate::script::ScriptFile;
 use crate::shutdown::{tear_down, watch_signals};
 
-pub fn run(flags: Run) -> Result<()> {
-    let script = Script::read(&flags.script)?;
+pub fn run(flags: RunFlags) -> Result<()> {
+    let script = ScriptFile::read(&flags.script)?;
     let temporary = flags.data.is_none().then(|| tempfile::Builder::new().prefix("tidemill-").tempdir()).transpose()?;
     let data = flags.data.or(temporary.as_ref().map(|folder| folder.path().to_owned())).unwrap_or_default();
     let is_final = flags.is_final || temporary.is_some();

@@ -8,9 +8,9 @@ use tidemill_engine::{CancellationToken, Engine, Origin};
 use tidemill_formats::write::{printable, table};
 use tidemill_sql::{Statement, parse};
 
-use crate::note;
+use crate::log::note;
 
-pub struct Script {
+pub struct ScriptFile {
     name: String,
     statements: Vec<Statement>,
 }
@@ -24,7 +24,7 @@ pub fn in_file(name: &str, error: Error) -> Error {
     }
 }
 
-impl Script {
+impl ScriptFile {
     pub fn read(path: &Path) -> Result<Self> {
         let text = std::fs::read_to_string(path)
             .map_err(|error| Kind::Request.error(format!("cannot read {}: {error}", path.display())))?;

@@ -5,22 +5,22 @@ use std::time::Duration;
 
 use tidemill_common::Result;
 use tidemill_engine::{CancellationToken, Clock, Config, Engine, Program};
-use tidemill_server::Host;
-use tidemill_server::flags::{Executor, Listen, Serve};
+use tidemill_server::BoundPorts;
+use tidemill_server::flags::{ExecutorFlags, Listen, Serve};
 
-use crate::note;
-use crate::script::Script;
+use crate::log::note;
+use crate::script::ScriptFile;
 use crate::shutdown::{exit_on_signal_until, tear_down, watch_signals};
 
 const DEMO: &str = include_str!("../../../../sql/demo.sql");
 const RETURN_MEMORY_EVERY: Duration = Duration::from_millis(500);
 
 pub fn serve(flags: Serve) -> Result<()> {
-    let script = flags.file.as_deref().map(Script::read).transpose()?;
+    let script = flags.file.as_deref().map(ScriptFile::read).transpose()?;
     start(&flags.listen, flags.config()?, script, |url| note(format_args!("Tidemill is listening on {url}")))
 }
 
-pub fn execute(flags: Executor) -> Result<()> {
+pub fn execute(flags: ExecutorFlags) -> Result<()> {
     flags.run(Program::default(), note, &watch_signals()?)
 }
 
@@ -28,7 +28,7 @@ pub fn demo(listen: Listen) -> Result<()> {
     let data = tempfile::Builder::new().prefix("tidemill-").tempdir()?;
     let private_files = listen.tls_key.iter().cloned().collect();
     let config = Config { private_files, ..Config::new(data.path(), Clock::system()) };
-    start(&listen, config, Some(Script::new("the demo", DEMO)?), |url| {
+    start(&listen, config, Some(ScriptFile::new("the demo", DEMO)?), |url| {
         note(format_args!(
             "Tidemill is listening on {url} and running this:\n\n{DEMO}\nOpen {url} in a browser, or try these in another terminal. Stop with Ctrl-C.\n\n  \
              curl {url}/v1/queries/top_pages/result\n  \
@@ -39,27 +39,27 @@ pub fn demo(listen: Listen) -> Result<()> {
     })
 }
 
-fn start(listen: &Listen, config: Config, script: Option<Script>, announce: impl FnOnce(&str)) -> Result<()> {
+fn start(listen: &Listen, config: Config, script: Option<ScriptFile>, announce: impl FnOnce(&str)) -> Result<()> {
     // A standby only tries its ports, so that clients are refused there until it leads.
-    let host = Some(Host::bind(listen)?).filter(|_| !config.is_standby);
+    let ports = Some(BoundPorts::bind(listen)?).filter(|_| !config.is_standby);
     let early = config.is_standby.then(watch_signals).transpose()?;
     let opened = CancellationToken::new();
     early.iter().try_for_each(|signalled| exit_on_signal_until(signalled.clone(), opened.clone()))?;
     config.is_standby.then(|| note("Tidemill is standing by"));
     let engine = Arc::new(Engine::open(config)?);
     opened.cancel();
-    let host = host.map_or_else(|| Host::bind(listen), Ok)?;
+    let ports = ports.map_or_else(|| BoundPorts::bind(listen), Ok)?;
     if let Some(script) = script {
         script.apply(&engine)?;
         script.print_reads(&engine)?;
     }
     let signalled = early.map_or_else(watch_signals, Ok)?;
-    host.postgres_address.iter().for_each(|address| note(format_args!("Postgres clients can connect to {address}")));
+    ports.postgres_address.iter().for_each(|address| note(format_args!("Postgres clients can connect to {address}")));
     engine.cluster_address().inspect(|address| note(format_args!("Executors can join at {address}")));
-    announce(&host.url);
+    announce(&ports.url);
     engine.start()?;
 
-    let hosting = host.serve(Arc::clone(&engine))?;
+    let server = ports.serve(Arc::clone(&engine))?;
     let waiting = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     waiting.block_on(engine.deposed().run_until_cancelled(signalled.run_until_cancelled(return_memory())));
     if engine.deposed().is_cancelled() {
@@ -69,7 +69,7 @@ fn start(listen: &Listen, config: Config, script: Option<Script>, announce: impl
     }
     note("Stopping; a second signal exits at once");
     let stopped = engine.stop_promptly();
-    tear_down(move || hosting.close(&engine));
+    tear_down(move || server.close(&engine));
     stopped
 }
 

@@ -1,5 +1,6 @@
-//! The context: its settings here, and its life in `running`.
+//! The streaming context. This file has what a program declares on it, and `running` starts and stops it.
 
+mod lifecycle;
 mod running;
 mod settings;
 
@@ -12,11 +13,11 @@ use datafusion::logical_expr::{AggregateUDF, ScalarUDF};
 use tidemill_engine::dialect_of_program;
 use tidemill_sql::Dialect;
 
-use crate::error::{Inner, mistake};
+use crate::duration::whole_milliseconds;
 use crate::graph::Graph;
-use crate::output::Registered;
+use crate::output::RegisteredFormat;
 use crate::{Accumulator, Broadcast, DStream, Event, FileFormat};
-use running::Life;
+use lifecycle::Lifecycle;
 
 /// Declares inputs, and runs the streams that are made from them. Clones are the same context.
 ///
@@ -26,14 +27,7 @@ pub struct StreamingContext {
     pub(crate) graph: Arc<Graph>,
     interval: Duration,
     folder: Option<PathBuf>,
-    life: Arc<Life>,
-}
-
-pub(crate) fn whole_milliseconds(time: Duration) -> Inner<i64> {
-    let whole =
-        i64::try_from(time.as_millis()).ok().filter(|ms| *ms > 0 && time.subsec_nanos().is_multiple_of(1_000_000));
-    let ms = whole.ok_or_else(|| mistake(format!("{time:?} is not a whole number of milliseconds above zero")))?;
-    tidemill_common::units::parse_duration(&format!("{ms}ms"))
+    lifecycle: Arc<Lifecycle>,
 }
 
 impl StreamingContext {
@@ -43,7 +37,7 @@ impl StreamingContext {
             graph: Arc::new(Graph::new(Dialect::LATEST)),
             interval: batch_interval,
             folder: None,
-            life: Arc::default(),
+            lifecycle: Arc::default(),
         }
     }
 
@@ -54,7 +48,7 @@ impl StreamingContext {
     pub fn get_or_create(folder: impl Into<PathBuf>, batch_interval: Duration) -> Self {
         let folder = folder.into();
         let graph = Arc::new(Graph::new(dialect_of_program(&folder)));
-        Self { graph, interval: batch_interval, folder: Some(folder), life: Arc::default() }
+        Self { graph, interval: batch_interval, folder: Some(folder), lifecycle: Arc::default() }
     }
 
     /// Sets a flag of `tidemill serve`, without its dashes: `memory-limit`, `token`, `cluster-listen` or `clock`, for example.
@@ -139,7 +133,7 @@ impl StreamingContext {
                 .program
                 .formats
                 .0
-                .insert(name.to_lowercase(), Arc::new(Registered(name.to_owned(), Box::new(format))));
+                .insert(name.to_lowercase(), Arc::new(RegisteredFormat(name.to_owned(), Box::new(format))));
             Ok(())
         });
         self

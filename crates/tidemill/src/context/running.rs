@@ -6,45 +6,22 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
-use parking_lot::{Condvar, Mutex};
-use tempfile::TempDir;
+
 use tidemill_common::Kind;
 use tidemill_engine::{CancellationToken, Clock, Config, Engine, Origin, STACK_BYTES};
-use tidemill_server::{Host, Hosting};
+use tidemill_server::BoundPorts;
 use tidemill_sql::parse;
 
 use super::StreamingContext;
+use super::lifecycle::{Phase, Running};
 use super::settings::executor_flags;
-use crate::error::{Inner, failed, mistake};
-use crate::graph::blamed;
+use crate::error::{EngineResult, failed, mistake};
+use crate::graph::attributed_to;
 use crate::{Error, Result};
 
 const WATCH_EVERY: Duration = Duration::from_millis(100);
 
-struct Running {
-    hosting: Option<(Hosting, String)>,
-    engine: Arc<Engine>,
-    _temporary: Option<TempDir>,
-}
-
-#[derive(Default)]
-enum Phase {
-    #[default]
-    New,
-    Running(Running),
-    /// With what stops it.
-    Executor(CancellationToken),
-    Stopping,
-    Ended(Inner<()>),
-}
-
-#[derive(Default)]
-pub(super) struct Life {
-    phase: Mutex<Phase>,
-    changed: Condvar,
-}
-
-fn aside<T: Send>(work: impl FnOnce() -> Inner<T> + Send) -> Result<T> {
+fn on_engine_thread<T: Send>(work: impl FnOnce() -> EngineResult<T> + Send) -> Result<T> {
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work)?;
         thread.join().unwrap_or_else(|_| Err(failed("the engine panicked")))
@@ -53,8 +30,8 @@ fn aside<T: Send>(work: impl FnOnce() -> Inner<T> + Send) -> Result<T> {
 }
 
 impl StreamingContext {
-    fn open(&self, clock: Option<Clock>) -> Inner<Running> {
-        let (mut declared, mailbox) = self.graph.finish()?;
+    fn open(&self, clock: Option<Clock>) -> EngineResult<Running> {
+        let (mut declared, event_queue) = self.graph.finish()?;
         if declared.program.plans.is_empty() && !declared.serves {
             return Err(mistake("no stream has an output, so there is nothing to run").hint("call print() on one"));
         }
@@ -63,31 +40,31 @@ impl StreamingContext {
             self.folder.is_none().then(|| tempfile::Builder::new().prefix("tidemill-").tempdir()).transpose()?;
         let data =
             self.folder.clone().or(temporary.as_ref().map(|folder| folder.path().to_owned())).unwrap_or_default();
-        let bind = || declared.serves.then(|| Host::bind(&flags.listen)).transpose();
+        let bind = || declared.serves.then(|| BoundPorts::bind(&flags.listen)).transpose();
         // A standby only tries its ports, so that clients are refused there until it leads.
-        let host = bind()?.filter(|_| !config.is_standby);
-        mailbox.deliver_to(declared.listeners)?;
+        let ports = bind()?.filter(|_| !config.is_standby);
+        event_queue.deliver_to(declared.listeners)?;
         let engine = Arc::new(Engine::open(Config { data, clock: clock.unwrap_or(config.clock), ..config })?);
-        let host = host.map_or_else(bind, |host| Ok(Some(host)))?;
+        let ports = ports.map_or_else(bind, |ports| Ok(Some(ports)))?;
         let statements = engine.config().program.statements.clone();
         engine.execute(statements, Origin::Program, &CancellationToken::new()).map_err(|error| {
             match error.place.and_then(|place| declared.definitions.get((place.line as usize).checked_sub(1)?)) {
                 Some(definition) => {
-                    blamed(tidemill_common::Error { place: None, ..error }, "the definition", definition.origin)
+                    attributed_to(tidemill_common::Error { place: None, ..error }, "the definition", definition.origin)
                 }
                 None => error,
             }
         })?;
         engine.start()?;
-        let hosting = host
-            .map(|host| Ok::<_, tidemill_common::Error>((host.url.clone(), host.serve(Arc::clone(&engine))?)))
+        let server = ports
+            .map(|ports| Ok::<_, tidemill_common::Error>((ports.url.clone(), ports.serve(Arc::clone(&engine))?)))
             .transpose()?;
-        Ok(Running { hosting: hosting.map(|(url, hosting)| (hosting, url)), engine, _temporary: temporary })
+        Ok(Running { server: server.map(|(url, server)| (server, url)), engine, _temporary: temporary })
     }
 
     fn begin(&self, clock: Option<Clock>) -> Result<()> {
-        let running = aside(|| self.open(clock));
-        let mut phase = self.life.phase.lock();
+        let running = on_engine_thread(|| self.open(clock));
+        let mut phase = self.lifecycle.phase.lock();
         let outcome = running.map(|running| *phase = Phase::Running(running));
         if let (Err(error), Phase::New) = (&outcome, &*phase) {
             *phase = Phase::Ended(Err(error.0.clone()));
@@ -97,7 +74,7 @@ impl StreamingContext {
 
     fn engine(&self) -> Result<Arc<Engine>> {
         self.graph.check().map_err(Error)?;
-        match &*self.life.phase.lock() {
+        match &*self.lifecycle.phase.lock() {
             Phase::Running(running) => Ok(Arc::clone(&running.engine)),
             Phase::New => Err(Error(mistake("the context has not been started"))),
             Phase::Executor(_) => Err(Error(mistake("the context is an executor, so only its leader can do this"))),
@@ -122,16 +99,16 @@ impl StreamingContext {
     ///
     /// Closures cannot be sent, so both must be the same program, and declare the same streams.
     pub fn run_executor(&self, schedulers: &str) -> Result<()> {
-        let (stop, (mut declared, mailbox)) = (CancellationToken::new(), self.graph.finish().map_err(Error)?);
-        drop(mailbox);
-        *self.life.phase.lock() = Phase::Executor(stop.clone());
-        let outcome = aside(|| {
+        let (stop, (mut declared, event_queue)) = (CancellationToken::new(), self.graph.finish().map_err(Error)?);
+        drop(event_queue);
+        *self.lifecycle.phase.lock() = Phase::Executor(stop.clone());
+        let outcome = on_engine_thread(|| {
             declared.write_statements()?;
             let tell = |news| _ = writeln!(std::io::stderr(), "{news}");
             executor_flags(&declared, schedulers)?.run(declared.program, tell, &stop)
         });
-        *self.life.phase.lock() = Phase::Ended(outcome.clone().map_err(|error| error.0));
-        self.life.changed.notify_all();
+        *self.lifecycle.phase.lock() = Phase::Ended(outcome.clone().map_err(|error| error.0));
+        self.lifecycle.changed.notify_all();
         outcome
     }
 
@@ -139,7 +116,7 @@ impl StreamingContext {
     /// have finished them, it fails if some query, input or output has an error.
     pub fn tick(&self, batches: u64) -> Result<i64> {
         let engine = self.engine()?;
-        let time = aside(|| engine.tick(batches))?;
+        let time = on_engine_thread(|| engine.tick(batches))?;
         self.graph.events.flush();
         engine.trouble().map_or(Ok(time), |error| Err(Error(error)))
     }
@@ -148,13 +125,13 @@ impl StreamingContext {
     /// A [named](crate::DStream::named) stream that has an output is a query there.
     pub fn execute(&self, sql: &str) -> Result<Vec<RecordBatch>> {
         let engine = self.engine()?;
-        aside(|| Ok(engine.execute(parse(sql)?, Origin::Request, &CancellationToken::new())?.batches))
+        on_engine_thread(|| Ok(engine.execute(parse(sql)?, Origin::Request, &CancellationToken::new())?.batches))
     }
 
     /// Where the HTTP API is, while it is [served](Self::serve).
     pub fn url(&self) -> Option<String> {
-        let Phase::Running(running) = &*self.life.phase.lock() else { return None };
-        running.hosting.as_ref().map(|(_, url)| url.clone())
+        let Phase::Running(running) = &*self.lifecycle.phase.lock() else { return None };
+        running.server.as_ref().map(|(_, url)| url.clone())
     }
 
     /// Stops the inputs, finishes what was received, flushes the outputs and saves the state. Call it from
@@ -163,8 +140,8 @@ impl StreamingContext {
         self.end(Engine::stop)
     }
 
-    fn end(&self, finish: impl FnOnce(&Engine) -> Inner<()> + Send) -> Result<()> {
-        let mut phase = self.life.phase.lock();
+    fn end(&self, finish: impl FnOnce(&Engine) -> EngineResult<()> + Send) -> Result<()> {
+        let mut phase = self.lifecycle.phase.lock();
         let running = match std::mem::replace(&mut *phase, Phase::Stopping) {
             Phase::Running(running) => running,
             other => {
@@ -177,15 +154,15 @@ impl StreamingContext {
             }
         };
         drop(phase);
-        let outcome = aside(move || {
+        let outcome = on_engine_thread(move || {
             let mut running = running;
             let finished = finish(&running.engine);
-            running.hosting.take().into_iter().for_each(|(hosting, _)| hosting.close(&running.engine));
+            running.server.take().into_iter().for_each(|(server, _)| server.close(&running.engine));
             running.engine.halt();
             finished
         });
-        *self.life.phase.lock() = Phase::Ended(outcome.clone().map_err(|error| error.0));
-        self.life.changed.notify_all();
+        *self.lifecycle.phase.lock() = Phase::Ended(outcome.clone().map_err(|error| error.0));
+        self.lifecycle.changed.notify_all();
         self.graph.events.flush();
         outcome
     }
@@ -197,7 +174,7 @@ impl StreamingContext {
 
     /// The same, but it returns `false` if `timeout` passes first.
     pub fn await_termination_or_timeout(&self, timeout: Duration) -> Result<bool> {
-        let (start, mut phase) = (Instant::now(), self.life.phase.lock());
+        let (start, mut phase) = (Instant::now(), self.lifecycle.phase.lock());
         loop {
             self.graph.check().map_err(Error)?;
             match &*phase {
@@ -210,7 +187,7 @@ impl StreamingContext {
                 Phase::Executor(_) | Phase::Stopping => {}
             }
             let Some(left) = timeout.checked_sub(start.elapsed()) else { return Ok(false) };
-            self.life.changed.wait_for(&mut phase, left.min(WATCH_EVERY));
+            self.lifecycle.changed.wait_for(&mut phase, left.min(WATCH_EVERY));
         }
     }
 }

@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use clap::{Args, Command};
 use tidemill_engine::{Config, Happening};
-use tidemill_server::flags::{Executor, Serve};
+use tidemill_server::flags::{ExecutorFlags, Serve};
 
-use super::{StreamingContext, whole_milliseconds};
+use super::StreamingContext;
 use crate::Accumulator;
-use crate::error::{Inner, mistake};
+use crate::duration::whole_milliseconds;
+use crate::error::{EngineResult, mistake};
 use crate::graph::Declared;
 
 /// A server has no use for the first, nor an executor for any but these. So one program can set those of both.
 const EXECUTOR_FLAGS: [&str; 4] = ["executor-listen", "token", "memory-limit", "parallelism"];
 
 /// The program's flags, without the `TIDEMILL_*` variables, which are for the command.
-fn parsed<T: Args>(given: &[(String, String)]) -> Inner<T> {
+fn parsed<T: Args>(given: &[(String, String)]) -> EngineResult<T> {
     let command =
         T::augment_args(Command::new("").no_binary_name(true).args_override_self(true)).mut_args(|flag| flag.env(None));
     let mut words = Vec::new();
@@ -35,13 +36,13 @@ fn parsed<T: Args>(given: &[(String, String)]) -> Inner<T> {
     })
 }
 
-pub(super) fn executor_flags(declared: &Declared, schedulers: &str) -> Inner<Executor> {
+pub(super) fn executor_flags(declared: &Declared, schedulers: &str) -> EngineResult<ExecutorFlags> {
     let own = declared.flags.iter().filter(|(name, _)| EXECUTOR_FLAGS.contains(&&**name)).cloned();
     parsed(&own.chain([("scheduler".to_owned(), schedulers.to_owned())]).collect::<Vec<_>>())
 }
 
 impl StreamingContext {
-    pub(super) fn configure(&self, declared: &mut Declared) -> Inner<(Serve, Config)> {
+    pub(super) fn configure(&self, declared: &mut Declared) -> EngineResult<(Serve, Config)> {
         let interval = ("batch-interval".to_owned(), format!("{}ms", whole_milliseconds(self.interval)?));
         if let Some((name, _)) =
             declared.flags.iter().find(|(name, _)| ["data", "batch-interval", "file"].contains(&&**name))

@@ -13,17 +13,17 @@ use tidemill_connectors::source::Source;
 use tidemill_engine::{OWN_CONNECTOR, OpenSource};
 use tidemill_sql::{Action, Definition as Defined, InputKind, Name, parse};
 
-use crate::error::{Inner, mistake};
+use crate::error::{EngineResult, mistake};
 use crate::graph::Definition;
 use crate::row::Writer;
 use crate::{DStream, Options, Row, StreamingContext};
 use queue::Queue;
-use receiver::{Channel, Host};
+use receiver::{Channel, ReceiverSource};
 pub use receiver::{Inlet, Receiver};
 
 const TEXT: &str = "value VARCHAR";
 
-fn columns_of<T: Row>() -> Inner<String> {
+fn columns_of<T: Row>() -> EngineResult<String> {
     let column = |field: &Field| {
         let kind = match field.data_type() {
             DataType::Map(entries, _) if let DataType::Struct(pair) = entries.data_type() => {
@@ -41,8 +41,8 @@ impl StreamingContext {
     fn input(
         &self,
         step: &str,
-        (name, columns, options): (Option<&str>, Inner<String>, Options),
-        own: impl FnOnce(&str) -> Inner<Option<OpenSource>>,
+        (name, columns, options): (Option<&str>, EngineResult<String>, Options),
+        own: impl FnOnce(&str) -> EngineResult<Option<OpenSource>>,
     ) -> DStream {
         let origin = Location::caller();
         let declare = || {
@@ -121,7 +121,7 @@ impl StreamingContext {
     pub fn queue_stream<T: Row>(&self, batches: impl IntoIterator<Item = Vec<T>>) -> DStream {
         self.input("queue_stream", (None, columns_of::<T>(), Options::new(OWN_CONNECTOR)), |_| {
             let writer = Writer::<T>::spread()?;
-            let batches: Arc<[_]> = batches.into_iter().map(|rows| writer.batch(rows)).collect::<Inner<_>>()?;
+            let batches: Arc<[_]> = batches.into_iter().map(|rows| writer.batch(rows)).collect::<EngineResult<_>>()?;
             Ok(Some(Box::new(move |position| Source::Pull(Arc::new(Queue::new(Arc::clone(&batches), position))))))
         })
     }
@@ -144,7 +144,7 @@ impl StreamingContext {
     pub fn receiver_stream<R: Receiver>(&self, receiver: R) -> DStream {
         let name = receiver.name();
         self.input("receiver_stream", (name.as_deref(), columns_of::<R::Row>(), Options::new(OWN_CONNECTOR)), |name| {
-            let host = Arc::new(Host::new(name, receiver, self.graph.events.clone())?);
+            let host = Arc::new(ReceiverSource::new(name, receiver, self.graph.events.clone())?);
             Ok(Some(Box::new(move |_| Source::Push(Arc::clone(&host) as _))))
         })
     }

@@ -10,7 +10,7 @@ use tidemill_common::Kind;
 use tidemill_connectors::source::{Ask, Batch, Cut, Position, Pull};
 use tidemill_operators::conform;
 
-use crate::error::Inner;
+use crate::error::EngineResult;
 
 const TAKEN: &str = "taken";
 
@@ -26,7 +26,7 @@ impl Queue {
 }
 
 impl Pull for Queue {
-    fn cut(&self, _: &Ask<'_>) -> Inner<Cut> {
+    fn cut(&self, _: &Ask<'_>) -> EngineResult<Cut> {
         let mut taken = self.taken.lock();
         let Some(batch) = self.batches.get(*taken) else { return Ok(Cut::default()) };
         let (range, bytes) = (Some((*taken).into()), batch.get_array_memory_size() as u64);
@@ -34,22 +34,22 @@ impl Pull for Queue {
         Ok(Cut { range, bytes, set: [(TAKEN.to_owned(), (*taken).into())].into(), ..Cut::default() })
     }
 
-    fn peek(&self, _: &Ask<'_>) -> Inner<Option<Value>> {
+    fn peek(&self, _: &Ask<'_>) -> EngineResult<Option<Value>> {
         Ok(Some(*self.taken.lock()).filter(|next| *next < self.batches.len()).map(Into::into))
     }
 
-    fn read(&self, range: &Value, schema: &SchemaRef) -> Inner<Batch> {
+    fn read(&self, range: &Value, schema: &SchemaRef) -> EngineResult<Batch> {
         let batch = range.as_u64().and_then(|number| self.batches.get(number as usize));
         let batch =
             batch.ok_or_else(|| Kind::Data.error(format!("the queue no longer has the batch at index {range}")))?;
         Ok(Batch { rows: vec![conform(batch, schema)?], ..Batch::default() })
     }
 
-    fn next_arrival(&self, now: i64) -> Inner<Option<i64>> {
+    fn next_arrival(&self, now: i64) -> EngineResult<Option<i64>> {
         Ok((self.remaining()? > 0).then_some(now))
     }
 
-    fn remaining(&self) -> Inner<u64> {
+    fn remaining(&self) -> EngineResult<u64> {
         Ok(self.batches.len().saturating_sub(*self.taken.lock()) as u64)
     }
 }

@@ -11,15 +11,15 @@ use tidemill_connectors::source::{Batch, Intake, Push};
 use tidemill_engine::CancellationToken;
 use tidemill_operators::conform;
 
-use crate::error::{Inner, failed, guarded};
-use crate::event::Events;
+use crate::error::{EngineResult, failed, guarded};
+use crate::event::EventSender;
 use crate::row::Writer;
 use crate::{BoxError, Error, Event, Result, Row};
 
 const BUFFER_ROWS: usize = 8192;
 const BUFFER_TIME: Duration = Duration::from_millis(50);
 /// How long a stop waits for `receive` to return.
-const LAST_ROWS: Duration = Duration::from_secs(5);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const RESTART_WAITS: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(5)];
 
 /// A source of the program's own.
@@ -56,7 +56,7 @@ pub trait Receiver: Send + 'static {
 }
 
 enum Request<T> {
-    Store(Vec<T>, mpsc::Sender<Inner<()>>),
+    Store(Vec<T>, mpsc::Sender<EngineResult<()>>),
     Buffer(T),
     Report(String),
     Done,
@@ -112,14 +112,14 @@ impl<T: Row> Inlet<T> {
     }
 }
 
-pub(super) struct Host<R: Receiver> {
+pub(super) struct ReceiverSource<R: Receiver> {
     stream: String,
     receiver: Arc<Mutex<R>>,
     writer: Writer<R::Row>,
-    events: Events,
+    events: EventSender,
 }
 
-fn keep_receiving<R: Receiver>(receiver: &mut R, inlet: &Inlet<R::Row>, stream: &str, events: &Events) {
+fn keep_receiving<R: Receiver>(receiver: &mut R, inlet: &Inlet<R::Row>, stream: &str, events: &EventSender) {
     let mut wait = RESTART_WAITS[0];
     loop {
         let start = Instant::now();
@@ -137,8 +137,8 @@ fn keep_receiving<R: Receiver>(receiver: &mut R, inlet: &Inlet<R::Row>, stream: 
     inlet.requests.send(Request::Done).ok();
 }
 
-impl<R: Receiver> Host<R> {
-    pub fn new(stream: &str, receiver: R, events: Events) -> Inner<Self> {
+impl<R: Receiver> ReceiverSource<R> {
+    pub fn new(stream: &str, receiver: R, events: EventSender) -> EngineResult<Self> {
         Ok(Self {
             stream: stream.to_owned(),
             receiver: Arc::new(Mutex::new(receiver)),
@@ -147,12 +147,12 @@ impl<R: Receiver> Host<R> {
         })
     }
 
-    fn batch(&self, rows: &[R::Row], intake: &dyn Intake) -> Inner<RecordBatch> {
+    fn batch(&self, rows: &[R::Row], intake: &dyn Intake) -> EngineResult<RecordBatch> {
         guarded(|| conform(&self.writer.batch(rows)?, &intake.schema()))
     }
 
     /// All of the rows or none.
-    fn store(&self, rows: Vec<R::Row>, intake: &dyn Intake) -> Inner<()> {
+    fn store(&self, rows: Vec<R::Row>, intake: &dyn Intake) -> EngineResult<()> {
         if rows.is_empty() {
             return Ok(());
         }
@@ -162,7 +162,7 @@ impl<R: Receiver> Host<R> {
     }
 
     /// The rows came one by one, so one that cannot be stored does not take the others with it.
-    fn flush(&self, buffer: &mut Vec<R::Row>, intake: &dyn Intake) -> Inner<()> {
+    fn flush(&self, buffer: &mut Vec<R::Row>, intake: &dyn Intake) -> EngineResult<()> {
         let rows = std::mem::take(buffer);
         if rows.is_empty() {
             return Ok(());
@@ -176,11 +176,11 @@ impl<R: Receiver> Host<R> {
     }
 }
 
-fn push(rows: Vec<RecordBatch>, intake: &dyn Intake) -> Inner<()> {
+fn push(rows: Vec<RecordBatch>, intake: &dyn Intake) -> EngineResult<()> {
     intake.push(Batch { rows, ..Batch::default() }).then_some(()).ok_or_else(closed)
 }
 
-impl<R: Receiver> Push for Host<R> {
+impl<R: Receiver> Push for ReceiverSource<R> {
     fn run(&self, intake: &dyn Intake) {
         let ((requests, received), stopped) = (mpsc::sync_channel(BUFFER_ROWS), CancellationToken::new());
         let (inlet, _on_leaving) = (Inlet { requests, stopped: stopped.clone() }, stopped.clone().drop_guard());
@@ -192,7 +192,7 @@ impl<R: Receiver> Push for Host<R> {
         let (mut buffer, mut flushed, mut stopping, mut is_done) = (Vec::new(), Instant::now(), None::<Instant>, false);
         let mut earlier = Ok(());
         // A receiver that has returned may have left its inlet with other threads.
-        while !stopping.is_some_and(|since| is_done || since.elapsed() > LAST_ROWS) {
+        while !stopping.is_some_and(|since| is_done || since.elapsed() > STOP_TIMEOUT) {
             match received.recv_timeout(BUFFER_TIME.saturating_sub(flushed.elapsed())) {
                 Ok(Request::Store(rows, reply)) => {
                     let earlier = std::mem::replace(&mut earlier, Ok(())).and(self.flush(&mut buffer, intake));

@@ -9,7 +9,7 @@ use tidemill_common::{Counts, Error, Kind};
 use tidemill_connectors::sink::{self, Staged};
 use tidemill_formats::CustomFormat;
 
-use crate::error::{Inner, failed, guarded};
+use crate::error::{EngineResult, failed, guarded};
 use crate::shared::counting;
 use crate::{Batch, BoxError};
 
@@ -42,35 +42,35 @@ pub trait FileFormat: Send + Sync + 'static {
     }
 }
 
-pub(crate) struct Registered(pub String, pub Box<dyn FileFormat>);
+pub(crate) struct RegisteredFormat(pub String, pub Box<dyn FileFormat>);
 
-impl std::fmt::Debug for Registered {
+impl std::fmt::Debug for RegisteredFormat {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "the format {}", self.0)
     }
 }
 
-impl CustomFormat for Registered {
-    fn read(&self, file: &[u8], schema: &SchemaRef) -> Inner<Vec<RecordBatch>> {
+impl CustomFormat for RegisteredFormat {
+    fn read(&self, file: &[u8], schema: &SchemaRef) -> EngineResult<Vec<RecordBatch>> {
         guarded(|| self.1.read(file, schema).map_err(failed))
             .map_err(|error| Error { kind: Kind::Data, ..error }.context(format_args!("{self:?}")))
     }
 
-    fn write(&self, schema: &SchemaRef, batches: &[RecordBatch]) -> Inner<Vec<u8>> {
+    fn write(&self, schema: &SchemaRef, batches: &[RecordBatch]) -> EngineResult<Vec<u8>> {
         guarded(|| self.1.write(schema, batches).map_err(failed))
             .map_err(|error| error.context(format_args!("{self:?}")))
     }
 }
 
-type Each = dyn FnMut(Batch, &mut Counts) -> Inner<()> + Send;
+type Each = dyn FnMut(Batch, &mut Counts) -> EngineResult<()> + Send;
 
-pub(super) enum Call {
+pub(super) enum SinkCallback {
     Each(Box<Each>),
     Sink(Box<dyn Sink>),
 }
 
-pub(super) struct Own {
-    call: Arc<Mutex<Call>>,
+pub(super) struct ProgramSink {
+    call: Arc<Mutex<SinkCallback>>,
     /// The time of the last batch that the destination had when it was opened.
     committed: Option<i64>,
     /// The time of the last batch that was given, and whether the log should have that.
@@ -78,33 +78,33 @@ pub(super) struct Own {
     counts: Counts,
 }
 
-impl Own {
-    pub fn new(call: Arc<Mutex<Call>>) -> Self {
+impl ProgramSink {
+    pub fn new(call: Arc<Mutex<SinkCallback>>) -> Self {
         Self { call, committed: None, given: None, counts: Counts::new() }
     }
 }
 
-impl sink::Sink for Own {
-    fn prepare(&mut self) -> Inner<()> {
-        if let Call::Sink(sink) = &mut *self.call.lock() {
+impl sink::Sink for ProgramSink {
+    fn prepare(&mut self) -> EngineResult<()> {
+        if let SinkCallback::Sink(sink) = &mut *self.call.lock() {
             self.committed = guarded(|| sink.open().map_err(failed))?;
         }
         Ok(())
     }
 
-    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Inner<()> {
+    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> EngineResult<()> {
         let batch = Batch { time, partition: 0, schema: Arc::clone(schema), batches: batches.to_vec() };
         match &mut *self.call.lock() {
             _ if Some(time) <= self.committed => {}
-            Call::Each(each) => each(batch, &mut self.counts)?,
-            Call::Sink(sink) => counting(&mut self.counts, || sink.write(&batch).map_err(failed))?,
+            SinkCallback::Each(each) => each(batch, &mut self.counts)?,
+            SinkCallback::Sink(sink) => counting(&mut self.counts, || sink.write(&batch).map_err(failed))?,
         }
         self.given =
             Some((time, self.given.is_some_and(|given| given.1) || !batches.is_empty() || !self.counts.is_empty()));
         Ok(())
     }
 
-    fn stage(&mut self, _: bool) -> Inner<Option<Staged>> {
+    fn stage(&mut self, _: bool) -> EngineResult<Option<Staged>> {
         Ok(self.given.take().map(|(through, is_logged)| Staged { through, ticket: is_logged.then_some(true.into()) }))
     }
 

@@ -1,14 +1,13 @@
 //! A stream's outputs. Each is a sink of the engine's on the stream's query, named after that query.
 
+mod batch;
 mod custom;
 
 use std::panic::Location;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
-use serde::de::DeserializeOwned;
+
 use tidemill_engine::OWN_CONNECTOR;
 use tidemill_sql::Name;
 
@@ -16,49 +15,14 @@ use crate::error::failed;
 use crate::graph::Definition;
 use crate::shared::{counting, counting_each, partitioned};
 use crate::{BoxError, DStream, Options, Result};
-pub(crate) use custom::Registered;
-use custom::{Call, Own};
+pub use batch::Batch;
+pub(crate) use custom::RegisteredFormat;
 pub use custom::{FileFormat, Sink};
-
-/// The rows of a batch, or of one of its partitions. A replay has the same rows under the same time and partition, in any order.
-#[derive(Clone, Debug)]
-pub struct Batch {
-    time: i64,
-    partition: usize,
-    schema: SchemaRef,
-    batches: Vec<RecordBatch>,
-}
-
-impl Batch {
-    /// The batch's time, in milliseconds.
-    pub fn time(&self) -> i64 {
-        self.time
-    }
-
-    /// Which partition it is, from zero. A whole batch is partition zero.
-    pub fn partition(&self) -> usize {
-        self.partition
-    }
-
-    /// Its columns.
-    pub fn schema(&self) -> &SchemaRef {
-        &self.schema
-    }
-
-    /// Its rows as Arrow. There may be none.
-    pub fn arrow(&self) -> &[RecordBatch] {
-        &self.batches
-    }
-
-    /// Its rows, as [`Row`](crate::Row) describes.
-    pub fn rows<T: DeserializeOwned>(&self) -> Result<Vec<T>> {
-        crate::from_batches(&self.batches)
-    }
-}
+use custom::{ProgramSink, SinkCallback};
 
 impl DStream {
     #[track_caller]
-    fn output(&self, step: &str, options: Options, takes_turns: bool, own: Option<Call>) {
+    fn output(&self, step: &str, options: Options, takes_turns: bool, own: Option<SinkCallback>) {
         let (origin, query) = (Location::caller(), self.query(Location::caller()));
         self.graph().declare(step, |declared| {
             let query = query?.name;
@@ -75,7 +39,10 @@ impl DStream {
             });
             declared.program.turns.extend(takes_turns.then(|| name.clone()));
             if let Some(call) = own.map(|call| Arc::new(Mutex::new(call))) {
-                declared.program.sinks.insert(name.clone(), Box::new(move || Box::new(Own::new(Arc::clone(&call)))));
+                declared
+                    .program
+                    .sinks
+                    .insert(name.clone(), Box::new(move || Box::new(ProgramSink::new(Arc::clone(&call)))));
             }
             declared.outputs.push(name);
             Ok(())
@@ -94,7 +61,7 @@ impl DStream {
     /// order that they were declared in. A batch is given again after an error, a panic or a crash; the other outputs do not wait for that.
     #[track_caller]
     pub fn foreach_batch(&self, mut each: impl FnMut(&Batch) -> Result<(), BoxError> + Send + 'static) {
-        let call = Call::Each(Box::new(move |batch, counts| counting(counts, || each(&batch).map_err(failed))));
+        let call = SinkCallback::Each(Box::new(move |batch, counts| counting(counts, || each(&batch).map_err(failed))));
         self.output("foreach_batch", Options::new(OWN_CONNECTOR), true, Some(call));
     }
 
@@ -102,7 +69,7 @@ impl DStream {
     #[track_caller]
     pub fn foreach_partition(&self, each: impl Fn(&Batch) -> Result<(), BoxError> + Send + Sync + 'static) {
         let count = self.partitions();
-        let call = Call::Each(Box::new(move |Batch { time, schema, batches, .. }, counts| {
+        let call = SinkCallback::Each(Box::new(move |Batch { time, schema, batches, .. }, counts| {
             let parts = partitioned(&batches, count)?.into_iter().enumerate();
             let parts =
                 parts.map(|(partition, batches)| Batch { time, partition, schema: Arc::clone(&schema), batches });
@@ -138,7 +105,7 @@ impl DStream {
     /// Writes to a sink of the program's own.
     #[track_caller]
     pub fn save_to(&self, sink: impl Sink) {
-        self.output("save_to", Options::new(OWN_CONNECTOR), false, Some(Call::Sink(Box::new(sink))));
+        self.output("save_to", Options::new(OWN_CONNECTOR), false, Some(SinkCallback::Sink(Box::new(sink))));
     }
 }
 

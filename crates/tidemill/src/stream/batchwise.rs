@@ -16,20 +16,20 @@ use super::keyed::packed;
 use super::rowwise::each_batch;
 use super::{DStream, Step, columns, fields, project};
 use crate::BoxError;
-use crate::error::{Inner, failed, guarded, mistake};
+use crate::error::{EngineResult, failed, guarded, mistake};
 use crate::row::{self, Row, Writer};
 use crate::shared::{counting, counting_each, partitioned};
 
 const MOST_PARTITIONS: usize = 256;
 
-fn frame(session: &SessionState, schema: &SchemaRef, batches: Vec<RecordBatch>) -> Inner<DataFrame> {
+fn frame(session: &SessionState, schema: &SchemaRef, batches: Vec<RecordBatch>) -> EngineResult<DataFrame> {
     let rows = provider_as_source(Arc::new(MemTable::try_new(Arc::clone(schema), vec![batches])?));
     let scan = LogicalPlanBuilder::scan("batch", rows, None)?.build()?;
     Ok(DataFrame::new(session.clone(), project(scan.clone(), columns(&scan))?))
 }
 
 /// A later batch's columns go by position, and are cast to those of the first.
-fn check_width(found: &Schema, first: &Schema) -> Inner<()> {
+fn check_width(found: &Schema, first: &Schema) -> EngineResult<()> {
     match (found.fields().len(), first.fields().len()) {
         (found, first) if found == first => Ok(()),
         (found, first) => Err(failed(format_args!("it gave {found} columns, and {first} when it was declared"))),
@@ -41,7 +41,7 @@ fn as_step(schema: &Schema) -> SchemaRef {
 }
 
 /// `batch` with the types of `schema`. A value that does not fit is an error, and never NULL.
-fn exactly(batch: &RecordBatch, schema: &Schema) -> Inner<RecordBatch> {
+fn exactly(batch: &RecordBatch, schema: &Schema) -> EngineResult<RecordBatch> {
     check_width(batch.schema_ref(), schema)?;
     let options = datafusion::common::format::DEFAULT_CAST_OPTIONS;
     let columns = batch.columns().iter().zip(schema.fields());
@@ -56,13 +56,13 @@ fn transformed(
     step: &Step<'_>,
     others: Vec<LogicalPlan>,
     closure: impl Fn(Vec<DataFrame>, i64) -> Result<DataFrame, BoxError> + Send + Sync + 'static,
-) -> Inner<LogicalPlan> {
+) -> EngineResult<LogicalPlan> {
     let schemas: Vec<SchemaRef> =
         [&step.input].into_iter().chain(&others).map(|input| row::schema(fields(input))).collect();
     let empty = vec![Vec::new(); schemas.len()];
     let plan = move |session: &SessionState, inputs: Vec<Vec<RecordBatch>>, time| {
         let frames = schemas.iter().zip(inputs).map(|(schema, batches)| frame(session, schema, batches));
-        Ok(closure(frames.collect::<Inner<_>>()?, time).map_err(failed)?.into_unoptimized_plan())
+        Ok(closure(frames.collect::<EngineResult<_>>()?, time).map_err(failed)?.into_unoptimized_plan())
     };
     let session = step.graph.session.lock().clone()?;
     let first = counting(&mut Default::default(), || plan(&session, empty, 0))?;
@@ -179,6 +179,6 @@ impl DStream {
     }
 }
 
-pub(super) fn counted(plan: LogicalPlan, keys: Vec<datafusion::logical_expr::Expr>) -> Inner<LogicalPlan> {
+pub(super) fn counted(plan: LogicalPlan, keys: Vec<datafusion::logical_expr::Expr>) -> EngineResult<LogicalPlan> {
     super::reduce::aggregated(plan, keys, vec![count_all().unalias().alias("count")])
 }

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use tidemill_sql::Needs;
 
 use super::{Step, fields};
-use crate::error::Inner;
+use crate::error::EngineResult;
 use crate::row::{self, Row, Writer};
 use crate::shared::{counting, counting_each};
 
@@ -24,13 +24,13 @@ pub(super) struct ByKey<T> {
 }
 
 impl<T: Default> ByKey<T> {
-    pub fn new(key: &DataType) -> Inner<Self> {
+    pub fn new(key: &DataType) -> EngineResult<Self> {
         let schema = Arc::new(Schema::new(vec![Field::new("key", key.clone(), true)]));
         Ok(Self { key: key.clone(), index: new_group_values(schema, &GroupOrdering::None)?, slots: Vec::new() })
     }
 
     /// The slot of each of `keys`.
-    pub fn find(&mut self, keys: &ArrayRef) -> Inner<Vec<usize>> {
+    pub fn find(&mut self, keys: &ArrayRef) -> EngineResult<Vec<usize>> {
         let mut found = Vec::with_capacity(keys.len());
         self.index.intern(&[arrow::compute::cast(keys, &self.key)?], &mut found)?;
         self.slots.resize_with(self.index.len(), T::default);
@@ -42,12 +42,12 @@ impl<T: Default> ByKey<T> {
         keys: &ArrayRef,
         values: impl IntoIterator<Item = V>,
         mut add: impl FnMut(&mut T, V),
-    ) -> Inner<()> {
+    ) -> EngineResult<()> {
         self.find(keys)?.into_iter().zip(values).for_each(|(slot, value)| add(&mut self.slots[slot], value));
         Ok(())
     }
 
-    pub fn finish(mut self) -> Inner<(ArrayRef, Vec<T>)> {
+    pub fn finish(mut self) -> EngineResult<(ArrayRef, Vec<T>)> {
         let keys =
             if self.slots.is_empty() { new_empty_array(&self.key) } else { self.index.emit(EmitTo::All)?.remove(0) };
         Ok((keys, self.slots))
@@ -55,7 +55,7 @@ impl<T: Default> ByKey<T> {
 }
 
 /// The key, and one column for a value of the type `T`, which keeps the name of the one that it comes from.
-pub(super) fn keyed_schema<T: Row>(step: &Step<'_>, writer: &Writer<T>) -> Inner<SchemaRef> {
+pub(super) fn keyed_schema<T: Row>(step: &Step<'_>, writer: &Writer<T>) -> EngineResult<SchemaRef> {
     let (input, value) = (fields(&step.input), writer.fields().remove(0));
     step.pair()?;
     let value = if let [_, only] = &input[..] { value.with_name(only.name()) } else { value };
@@ -67,7 +67,7 @@ pub(super) fn combined<V: DeserializeOwned, C: Row>(
     create: impl Fn(V) -> C + Send + Sync + 'static,
     add: impl Fn(C, V) -> C + Send + Sync + 'static,
     merge: impl Fn(C, C) -> C + Send + Sync + 'static,
-) -> Inner<LogicalPlan> {
+) -> EngineResult<LogicalPlan> {
     let writer = Writer::<C>::whole()?;
     let schema = keyed_schema(step, &writer)?;
     let key = schema.field(0).data_type().clone();

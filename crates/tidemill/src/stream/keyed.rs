@@ -7,7 +7,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 
 use super::reduce::aggregated;
 use super::{DStream, Step, column, columns, fields, project};
-use crate::error::Inner;
+use crate::error::EngineResult;
 
 /// One column as it is, or several as a struct named `name`.
 pub(super) fn packed(mut columns: Vec<Expr>, name: &str) -> Expr {
@@ -17,14 +17,14 @@ pub(super) fn packed(mut columns: Vec<Expr>, name: &str) -> Expr {
     named_struct(columns.into_iter().flat_map(|column| [lit(column.qualified_name().1), column]).collect()).alias(name)
 }
 
-fn grouped(step: &Step<'_>) -> Inner<LogicalPlan> {
+fn grouped(step: &Step<'_>) -> EngineResult<LogicalPlan> {
     let (key, values) = step.pair()?;
     let value = packed(values, "value");
     let name = value.qualified_name().1;
     aggregated(step.input.clone(), vec![key], vec![array_agg(value.unalias()).alias(name)])
 }
 
-fn joined(step: &Step<'_>, other: LogicalPlan, kind: JoinType) -> Inner<LogicalPlan> {
+fn joined(step: &Step<'_>, other: LogicalPlan, kind: JoinType) -> EngineResult<LogicalPlan> {
     let side = |plan: LogicalPlan, name: &str| {
         let (key, values) = step.on(plan.clone()).pair()?;
         let pairs = project(plan, vec![key, packed(values, name)])?;

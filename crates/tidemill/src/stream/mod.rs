@@ -21,8 +21,8 @@ use parking_lot::Mutex;
 use tidemill_common::Options;
 use tidemill_sql::{Closure, Input, InputKind, Name, Needs, StateShape, Turn};
 
-use crate::error::{Inner, mistake};
-use crate::graph::{Definition, Graph, Origin, blamed};
+use crate::error::{EngineResult, mistake};
+use crate::graph::{Definition, Graph, Origin, attributed_to};
 use crate::{Error, Result, row};
 pub use reduce::{Invertible, Reducer};
 pub use rowwise::{FlatMapper, Mapper, Predicate};
@@ -37,7 +37,7 @@ pub use update::Updater;
 #[must_use = "a stream does nothing until it has an output"]
 pub struct DStream {
     graph: Arc<Graph>,
-    plan: Inner<LogicalPlan>,
+    plan: EngineResult<LogicalPlan>,
     name: Option<String>,
     partitions: Option<usize>,
     tasks: Option<usize>,
@@ -54,7 +54,7 @@ pub struct Step<'a> {
 }
 
 /// What a step gives, for the same reason.
-pub struct Planned(pub(crate) Inner<LogicalPlan>);
+pub struct Planned(pub(crate) EngineResult<LogicalPlan>);
 
 pub(crate) fn columns(plan: &LogicalPlan) -> Vec<Expr> {
     plan.schema().columns().into_iter().map(Expr::Column).collect()
@@ -78,7 +78,7 @@ pub(crate) fn name_of(expr: &Expr) -> String {
 }
 
 /// `exprs` of `plan`, under distinct names.
-pub(crate) fn project(plan: LogicalPlan, exprs: Vec<Expr>) -> Inner<LogicalPlan> {
+pub(crate) fn project(plan: LogicalPlan, exprs: Vec<Expr>) -> EngineResult<LogicalPlan> {
     let names: Vec<String> = exprs.iter().map(name_of).collect();
     let names = row::distinct(names.iter().map(String::as_str));
     let named = |(expr, name): (Expr, String)| if expr == column(&name) { expr } else { expr.unalias().alias(name) };
@@ -90,12 +90,12 @@ impl Step<'_> {
         Self { input, ..*self }
     }
 
-    pub(crate) fn resolved(&self, exprs: impl IntoIterator<Item = Expr>) -> Inner<Vec<Expr>> {
+    pub(crate) fn resolved(&self, exprs: impl IntoIterator<Item = Expr>) -> EngineResult<Vec<Expr>> {
         exprs.into_iter().map(|expr| self.graph.resolved(expr)).collect()
     }
 
     /// The key's column and those of the value.
-    pub(crate) fn pair(&self) -> Inner<(Expr, Vec<Expr>)> {
+    pub(crate) fn pair(&self) -> EngineResult<(Expr, Vec<Expr>)> {
         match &columns(&self.input)[..] {
             [key, values @ ..] if !values.is_empty() => Ok((key.clone(), values.to_vec())),
             _ => Err(mistake("it needs a key and a value, and the stream has one column")),
@@ -107,8 +107,8 @@ impl Step<'_> {
         &self,
         (needs, state, others): (Needs, Option<StateShape>, Vec<LogicalPlan>),
         schema: SchemaRef,
-        code: impl Fn(Turn<'_>) -> Inner<Vec<RecordBatch>> + Send + Sync + 'static,
-    ) -> Inner<LogicalPlan> {
+        code: impl Fn(Turn<'_>) -> EngineResult<Vec<RecordBatch>> + Send + Sync + 'static,
+    ) -> EngineResult<LogicalPlan> {
         let (name, origin, inputs) = (self.name, self.origin, [vec![self.input.clone()], others].concat());
         let schemas: Vec<SchemaRef> = inputs.iter().map(|input| row::schema(fields(input))).collect();
         let code = move |mut turn: Turn<'_>| {
@@ -117,7 +117,7 @@ impl Step<'_> {
                     .iter_mut()
                     .try_for_each(|batch| tidemill_operators::conform(batch, schema).map(|named| *batch = named))?;
             }
-            code(turn).map_err(|error| blamed(error, name, origin))
+            code(turn).map_err(|error| attributed_to(error, name, origin))
         };
         Closure { name, code: Arc::new(code), needs, state }.applied_to(inputs, schema)
     }
@@ -125,17 +125,18 @@ impl Step<'_> {
 
 impl DStream {
     #[track_caller]
-    pub(crate) fn new(graph: &Arc<Graph>, step: &str, plan: Inner<LogicalPlan>) -> Self {
+    pub(crate) fn new(graph: &Arc<Graph>, step: &str, plan: EngineResult<LogicalPlan>) -> Self {
         let plain = |plan: LogicalPlan| {
             let is_qualified = plan.schema().iter().any(|(owner, _)| owner.is_some());
             if is_qualified { project(plan.clone(), columns(&plan)) } else { Ok(plan) }
         };
-        let plan = graph.noting(step, plan.and_then(plain).and_then(|plan| graph.plan(|planner| planner.coerce(plan))));
+        let plan =
+            graph.record_error(step, plan.and_then(plain).and_then(|plan| graph.plan(|planner| planner.coerce(plan))));
         Self { graph: Arc::clone(graph), plan, name: None, partitions: None, tasks: None, query: Arc::default() }
     }
 
     #[track_caller]
-    pub(crate) fn reading(graph: &Arc<Graph>, step: &str, input: Inner<Input>) -> Self {
+    pub(crate) fn reading(graph: &Arc<Graph>, step: &str, input: EngineResult<Input>) -> Self {
         let scan = |input: Input| {
             Ok(LogicalPlanBuilder::scan(TableReference::bare(&*input.name), Arc::new(input), None)?.build()?)
         };
@@ -143,14 +144,14 @@ impl DStream {
     }
 
     #[track_caller]
-    pub(crate) fn step(&self, name: &'static str, plan: impl FnOnce(Step<'_>) -> Inner<LogicalPlan>) -> Self {
+    pub(crate) fn step(&self, name: &'static str, plan: impl FnOnce(Step<'_>) -> EngineResult<LogicalPlan>) -> Self {
         let origin = Location::caller();
         let plan = self.plan.clone().and_then(|input| plan(Step { name, origin, graph: &self.graph, input }));
         Self { partitions: self.partitions, tasks: self.tasks, ..Self::new(&self.graph, name, plan) }
     }
 
     /// The plan of a stream that a step of this one also reads.
-    pub(crate) fn beside(&self, other: &Self) -> Inner<LogicalPlan> {
+    pub(crate) fn beside(&self, other: &Self) -> EngineResult<LogicalPlan> {
         if Arc::ptr_eq(&self.graph, &other.graph) {
             other.plan.clone()
         } else {
@@ -166,7 +167,7 @@ impl DStream {
         self.partitions.unwrap_or(1)
     }
 
-    pub(crate) fn query(&self, origin: Origin) -> Inner<Input> {
+    pub(crate) fn query(&self, origin: Origin) -> EngineResult<Input> {
         let (mut query, plan) = (self.query.lock(), self.plan.clone()?);
         if let Some(known) = &*query {
             return Ok(known.clone());

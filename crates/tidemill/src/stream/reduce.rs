@@ -15,7 +15,7 @@ use tidemill_sql::{Extent, Needs, StateShape, changes_of, windowed};
 
 use super::fold::{ByKey, combined};
 use super::{DStream, Planned, Step, column, columns, fields, name_of, project};
-use crate::error::{Inner, failed, mistake};
+use crate::error::{EngineResult, failed, mistake};
 use crate::row::{self, Row, Writer};
 use crate::shared::counting;
 
@@ -34,12 +34,16 @@ pub struct Over {
 }
 
 impl Over {
-    fn rows(self, plan: LogicalPlan) -> Inner<LogicalPlan> {
+    fn rows(self, plan: LogicalPlan) -> EngineResult<LogicalPlan> {
         if self.extent == Extent::Batch { Ok(plan) } else { windowed(plan, self.extent) }
     }
 
     /// Runs a step by key, under one key for all if there is none.
-    fn by_key(self, step: Step<'_>, plan: impl FnOnce(&Step<'_>) -> Inner<LogicalPlan>) -> Inner<LogicalPlan> {
+    fn by_key(
+        self,
+        step: Step<'_>,
+        plan: impl FnOnce(&Step<'_>) -> EngineResult<LogicalPlan>,
+    ) -> EngineResult<LogicalPlan> {
         if self.has_key {
             return plan(&step);
         }
@@ -58,7 +62,7 @@ impl Over {
     }
 }
 
-pub(super) fn aggregated(plan: LogicalPlan, keys: Vec<Expr>, calls: Vec<Expr>) -> Inner<LogicalPlan> {
+pub(super) fn aggregated(plan: LogicalPlan, keys: Vec<Expr>, calls: Vec<Expr>) -> EngineResult<LogicalPlan> {
     let bare: Vec<Expr> = calls.iter().map(|call| call.clone().unalias()).collect();
     let inner = find_aggregate_exprs(&bare);
     if bare.is_empty() || bare.iter().any(|call| find_aggregate_exprs([call]).is_empty()) {
@@ -75,7 +79,7 @@ pub(super) fn aggregated(plan: LogicalPlan, keys: Vec<Expr>, calls: Vec<Expr>) -
         };
         Ok(bare.transform_down(found)?.data.alias(name_of(call)))
     };
-    let values = bare.into_iter().zip(&calls).map(read).collect::<Inner<Vec<_>>>()?;
+    let values = bare.into_iter().zip(&calls).map(read).collect::<EngineResult<Vec<_>>>()?;
     project(grouped, [keys, values].concat())
 }
 
@@ -111,7 +115,7 @@ type Binary<V> = Arc<dyn Fn(V, V) -> V + Send + Sync>;
 fn reduced<V: Row, F: Fn(V, V) -> V + Send + Sync + ?Sized + 'static>(
     step: &Step<'_>,
     reduce: &Arc<F>,
-) -> Inner<LogicalPlan> {
+) -> EngineResult<LogicalPlan> {
     let (add, merge) = (Arc::clone(reduce), Arc::clone(reduce));
     combined(step, |value: V| value, move |a, b| add(a, b), move |a, b| merge(a, b))
 }
@@ -130,7 +134,7 @@ where
     }
 }
 
-type Keep = Box<dyn Fn(&RecordBatch) -> Inner<Vec<bool>> + Send + Sync>;
+type Keep = Box<dyn Fn(&RecordBatch) -> EngineResult<Vec<bool>> + Send + Sync>;
 
 /// A closure and its inverse, with which a window costs only the batches that enter and leave it.
 /// As in Spark, a key stays after its last row has left, unless the filter drops it.
@@ -166,7 +170,7 @@ impl<V: Row> Invertible<V> {
     }
 
     /// Its state has each key's value, how many of the window's batches have the key, and whether the pair is kept.
-    fn sliding(self, step: &Step<'_>) -> Inner<LogicalPlan> {
+    fn sliding(self, step: &Step<'_>) -> EngineResult<LogicalPlan> {
         let (writer, pair) = (Writer::<V>::whole()?, fields(&step.input)[..2].to_vec());
         let more = [Field::new("batches", DataType::Int64, true), Field::new("kept", DataType::Boolean, true)];
         let (key, schema) = (pair[0].data_type().clone(), row::schema(pair.iter().cloned().chain(more)));
@@ -202,7 +206,7 @@ impl<V: Row> Invertible<V> {
                         .ok_or_else(|| failed("a key left that never came"))
                 };
                 let (values, batches): (Vec<V>, Vec<i64>) =
-                    stored.slots.into_iter().zip(changes).map(next).collect::<Inner<_>>()?;
+                    stored.slots.into_iter().zip(changes).map(next).collect::<EngineResult<_>>()?;
                 let pairs = row::batch([vec![keys], writer.columns(values)?].concat())?;
                 let kept = self.keep.as_ref().map_or_else(|| Ok(vec![true; batches.len()]), |keep| keep(&pairs))?;
                 let stays: BooleanArray =

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use tidemill_sql::Needs;
 
 use super::{DStream, Planned, Step, columns, fields, project};
-use crate::error::{Inner, failed};
+use crate::error::{EngineResult, failed};
 use crate::row::{self, Row, Writer};
 use crate::shared::counting_each;
 
@@ -38,8 +38,8 @@ pub trait Predicate<Form> {
 pub(super) fn each_batch(
     step: &Step<'_>,
     schema: arrow::datatypes::SchemaRef,
-    code: impl Fn(RecordBatch) -> Inner<RecordBatch> + Send + Sync + 'static,
-) -> Inner<LogicalPlan> {
+    code: impl Fn(RecordBatch) -> EngineResult<RecordBatch> + Send + Sync + 'static,
+) -> EngineResult<LogicalPlan> {
     step.closure((Needs::OneRow, None, Vec::new()), schema, move |mut turn| {
         counting_each(turn.counts, turn.inputs.swap_remove(0), &code)
     })
@@ -49,7 +49,7 @@ fn flat_mapped<A: DeserializeOwned, B: Row, I: IntoIterator<Item = B>, E: Displa
     step: &Step<'_>,
     keys: usize,
     closure: impl Fn(A) -> Result<I, E> + Send + Sync + 'static,
-) -> Inner<LogicalPlan> {
+) -> EngineResult<LogicalPlan> {
     let writer = if keys == 0 { Writer::<B>::spread()? } else { Writer::whole()? };
     let schema = row::schema(fields(&step.input).into_iter().take(keys).chain(writer.fields()));
     each_batch(step, schema, move |batch| {

@@ -19,8 +19,8 @@ use tidemill_sql::{KeyedState, Needs};
 use super::fold::{ByKey, keyed_schema};
 use super::update::{initial_rows, state_rows, state_shape};
 use super::{DStream, Step, columns, project};
-use crate::context::whole_milliseconds;
-use crate::error::{Inner, failed};
+use crate::duration::whole_milliseconds;
+use crate::error::{EngineResult, failed};
 use crate::row::{self, Row, Writer};
 use crate::shared::counting;
 
@@ -62,7 +62,7 @@ impl<S> State<S> {
     }
 }
 
-type Function<K, V, S, O> = Box<dyn Fn(&K, Option<V>, &mut State<S>) -> Inner<O> + Send + Sync>;
+type Function<K, V, S, O> = Box<dyn Fn(&K, Option<V>, &mut State<S>) -> EngineResult<O> + Send + Sync>;
 
 /// What [`DStream::map_with_state`] does.
 ///
@@ -82,7 +82,7 @@ type Function<K, V, S, O> = Box<dyn Fn(&K, Option<V>, &mut State<S>) -> Inner<O>
 pub struct StateSpec<K, V, S, O> {
     function: Function<K, V, S, O>,
     timeout: Option<Duration>,
-    initial: Inner<Vec<RecordBatch>>,
+    initial: EngineResult<Vec<RecordBatch>>,
     name: Option<String>,
 }
 
@@ -125,9 +125,9 @@ impl<K: Row, V: DeserializeOwned + 'static, S: Row, O: Row> StateSpec<K, V, S, O
         table: &mut dyn KeyedState,
         (key, writer): (&DataType, &Writer<S>),
         time: i64,
-    ) -> Inner<Vec<O>> {
+    ) -> EngineResult<Vec<O>> {
         let (mut seen, mut states, mut emitted) = (ByKey::<()>::new(key)?, ByKey::<Option<S>>::new(key)?, Vec::new());
-        let slots = input.iter().map(|batch| seen.find(batch.column(0))).collect::<Inner<Vec<_>>>()?;
+        let slots = input.iter().map(|batch| seen.find(batch.column(0))).collect::<EngineResult<Vec<_>>>()?;
         let (keys, _) = seen.finish()?;
         let (typed, old) = (row::read_column::<K>(&keys)?, states.find(&keys).and_then(|_| table.get(&keys))?);
         for batch in &old {
@@ -153,7 +153,7 @@ impl<K: Row, V: DeserializeOwned + 'static, S: Row, O: Row> StateSpec<K, V, S, O
         Ok(emitted)
     }
 
-    fn plan(self, step: &Step<'_>, has_snapshots: Arc<AtomicBool>) -> Inner<(LogicalPlan, SchemaRef)> {
+    fn plan(self, step: &Step<'_>, has_snapshots: Arc<AtomicBool>) -> EngineResult<(LogicalPlan, SchemaRef)> {
         let (states, values) = (Writer::<S>::whole()?, Writer::<O>::spread()?);
         let pair = keyed_schema(step, &states)?;
         let shape =

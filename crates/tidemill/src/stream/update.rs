@@ -12,7 +12,7 @@ use tidemill_sql::{Extent, Needs, StateShape};
 use super::fold::{ByKey, keyed_schema};
 use super::reduce::Over;
 use super::{DStream, Planned, Reducer, Step};
-use crate::error::{Inner, failed, mistake};
+use crate::error::{EngineResult, failed, mistake};
 use crate::row::{self, Row, Writer};
 use crate::shared::counting;
 
@@ -40,11 +40,15 @@ where
     }
 }
 
-pub(super) fn initial_rows<K: Row, S: Row>(pairs: impl IntoIterator<Item = (K, S)>) -> Inner<Vec<RecordBatch>> {
+pub(super) fn initial_rows<K: Row, S: Row>(pairs: impl IntoIterator<Item = (K, S)>) -> EngineResult<Vec<RecordBatch>> {
     Ok(vec![Writer::<(K, S)>::spread()?.batch(pairs)?])
 }
 
-pub(super) fn state_shape(schema: SchemaRef, initial: Vec<RecordBatch>, timeout: Option<i64>) -> Inner<StateShape> {
+pub(super) fn state_shape(
+    schema: SchemaRef,
+    initial: Vec<RecordBatch>,
+    timeout: Option<i64>,
+) -> EngineResult<StateShape> {
     let (mut keys, options) =
         (ByKey::<()>::new(schema.field(0).data_type())?, datafusion::common::format::DEFAULT_CAST_OPTIONS);
     for batch in &initial {
@@ -57,7 +61,11 @@ pub(super) fn state_shape(schema: SchemaRef, initial: Vec<RecordBatch>, timeout:
 }
 
 /// The keys that have a state, with it.
-pub(super) fn state_rows<S: Row>(keys: &ArrayRef, states: Vec<Option<S>>, writer: &Writer<S>) -> Inner<RecordBatch> {
+pub(super) fn state_rows<S: Row>(
+    keys: &ArrayRef,
+    states: Vec<Option<S>>,
+    writer: &Writer<S>,
+) -> EngineResult<RecordBatch> {
     let stays: BooleanArray = states.iter().map(|state| Some(state.is_some())).collect();
     row::batch([vec![filter(keys, &stays)?], writer.columns(states.into_iter().flatten())?].concat())
 }
@@ -66,7 +74,7 @@ fn updated<V: DeserializeOwned, S: Row>(
     step: &Step<'_>,
     initial: Vec<RecordBatch>,
     update: impl Fn(Vec<V>, Option<S>) -> Option<S> + Send + Sync + 'static,
-) -> Inner<LogicalPlan> {
+) -> EngineResult<LogicalPlan> {
     let writer = Writer::<S>::whole()?;
     let schema = keyed_schema(step, &writer)?;
     let (key, shape) = (schema.field(0).data_type().clone(), state_shape(Arc::clone(&schema), initial, None)?);

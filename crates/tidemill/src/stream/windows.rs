@@ -7,10 +7,10 @@ use tidemill_sql::{Extent, windowed};
 use super::batchwise::counted;
 use super::reduce::Over;
 use super::{DStream, Reducer, columns};
-use crate::context::whole_milliseconds;
-use crate::error::Inner;
+use crate::duration::whole_milliseconds;
+use crate::error::EngineResult;
 
-fn extent(width: Duration, slide: Duration) -> Inner<Extent> {
+fn extent(width: Duration, slide: Duration) -> EngineResult<Extent> {
     Ok(Extent::Sliding { width: whole_milliseconds(width)?, slide: Some(whole_milliseconds(slide)?) })
 }
 

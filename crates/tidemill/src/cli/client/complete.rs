@@ -12,8 +12,8 @@ use tidemill_common::quote;
 use tidemill_formats::write::printable;
 use tidemill_sql::is_complete;
 
-use super::output::Column;
-use super::remote::Remote;
+use super::output::JsonColumn;
+use super::remote::ApiClient;
 
 const KEYWORDS: &str = "ALTER ANALYZE AND AS BETWEEN BIGINT BOOLEAN BY CASCADE CASE CHANGES CHECKPOINT COLUMN CREATE DATE \
     DECIMAL DELETE DESC DESCRIBE DISTINCT DOUBLE DROP ELSE END EXISTS EXPLAIN EXTERNAL FROM FUNCTION GROUP HAVING HOP \
@@ -25,19 +25,21 @@ const BEFORE_NAMES: [&str; 8] = ["FROM", "JOIN", "INTO", "STREAM", "QUERY", "DES
 const COMMANDS: [&str; 5] = ["\\d", "\\follow", "\\format", "\\help", "\\quit"];
 
 #[derive(Deserialize)]
-struct Object {
+struct NamedObject {
     name: String,
     #[serde(default)]
-    columns: Vec<Column>,
+    columns: Vec<JsonColumn>,
 }
 
-pub struct Words<'a>(pub &'a Remote);
+pub struct ShellHelper<'a>(pub &'a ApiClient);
 
-impl Words<'_> {
+impl ShellHelper<'_> {
     /// They are asked for anew each time, since others may change them. Without a server there are none.
     fn names(&self) -> BTreeSet<String> {
         let list = |plural: &str| {
-            self.0.json::<Vec<Object>>(self.0.get(&format!("/v1/{plural}")).timeout(std::time::Duration::from_secs(2)))
+            self.0.json::<Vec<NamedObject>>(
+                self.0.get(&format!("/v1/{plural}")).timeout(std::time::Duration::from_secs(2)),
+            )
         };
         let objects =
             ["streams", "queries", "tables", "sinks"].into_iter().map_while(|plural| list(plural).ok()).flatten();
@@ -47,7 +49,7 @@ impl Words<'_> {
     }
 }
 
-impl Completer for Words<'_> {
+impl Completer for ShellHelper<'_> {
     type Candidate = String;
 
     fn complete(&self, line: &str, end: usize, _: &Context<'_>) -> rustyline::Result<(usize, Vec<String>)> {
@@ -69,7 +71,7 @@ impl Completer for Words<'_> {
     }
 }
 
-impl Validator for Words<'_> {
+impl Validator for ShellHelper<'_> {
     fn validate(&self, context: &mut ValidationContext<'_>) -> rustyline::Result<ValidationResult> {
         let text = context.input().trim();
         let is_whole = text.starts_with('\\') || ["help", "quit", "exit"].contains(&text) || is_complete(text);
@@ -90,7 +92,7 @@ impl Hint for Unfinished {
     }
 }
 
-impl Hinter for Words<'_> {
+impl Hinter for ShellHelper<'_> {
     type Hint = Unfinished;
 
     fn hint(&self, line: &str, at: usize, _: &Context<'_>) -> Option<Unfinished> {
@@ -98,10 +100,10 @@ impl Hinter for Words<'_> {
     }
 }
 
-impl Highlighter for Words<'_> {
+impl Highlighter for ShellHelper<'_> {
     fn highlight_hint<'h>(&self, hint: &'h str) -> std::borrow::Cow<'h, str> {
         format!("\x1b[2m{hint}\x1b[0m").into()
     }
 }
 
-impl Helper for Words<'_> {}
+impl Helper for ShellHelper<'_> {}

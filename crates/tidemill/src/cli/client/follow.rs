@@ -6,29 +6,29 @@ use std::time::Duration;
 use reqwest::RequestBuilder;
 use tidemill_common::Kind;
 
-use super::output::{Format, Output, Rows, count};
-use super::remote::{ErrorReply, Remote, segment};
-use super::{Outcome, Stop, print};
-use crate::note;
+use super::error::{ClientError, ClientResult};
+use super::output::{JsonRows, OutputFormat, RowPrinter, count, print};
+use super::remote::{ApiClient, ServerErrorReply, segment};
+use crate::log::note;
 
 const RETRY: Duration = Duration::from_millis(500);
 
-struct Follower<'a> {
-    remote: &'a Remote,
-    output: Output,
+struct BatchFollower<'a> {
+    remote: &'a ApiClient,
+    output: RowPrinter,
     /// The time of the last batch that came.
     after: Option<i64>,
     has_printed: bool,
 }
 
-impl Follower<'_> {
-    fn show(&mut self, batch: &Rows) -> Outcome {
+impl BatchFollower<'_> {
+    fn show(&mut self, batch: &JsonRows) -> ClientResult {
         self.after = batch.time_ms;
         if batch.rows.is_empty() {
             return Ok(());
         }
         let (time, total) = (batch.time_ms.unwrap_or(0), batch.total_rows.unwrap_or(batch.rows.len()));
-        if self.output.format == Format::Table {
+        if self.output.format == OutputFormat::Table {
             let instant = arrow::temporal_conversions::timestamp_ms_to_datetime(time).unwrap_or_default();
             print(format!("{instant:?}Z: {}\n", count(total)).as_bytes())?;
         }
@@ -39,15 +39,15 @@ impl Follower<'_> {
         Ok(())
     }
 
-    fn event(&mut self, name: &str, data: &str) -> Outcome {
+    fn event(&mut self, name: &str, data: &str) -> ClientResult {
         let unreadable = |why: serde_json::Error| Kind::Data.error(format!("an event cannot be read: {why}"));
         match name {
             "" => self.show(&serde_json::from_str(data).map_err(unreadable)?),
             "error" => {
                 let error: tidemill_common::Error =
-                    serde_json::from_str::<ErrorReply>(data).map_err(unreadable)?.error.into();
+                    serde_json::from_str::<ServerErrorReply>(data).map_err(unreadable)?.error.into();
                 Err(if data.contains("\"code\":\"unavailable\"") {
-                    Stop::Unreachable(error.to_string())
+                    ClientError::Unreachable(error.to_string())
                 } else {
                     error.into()
                 })
@@ -57,7 +57,7 @@ impl Follower<'_> {
     }
 
     /// Returns only with the reason why the events ended.
-    fn listen(&mut self, request: RequestBuilder) -> Outcome {
+    fn listen(&mut self, request: RequestBuilder) -> ClientResult {
         let (remote, mut pending, mut name) = (self.remote, Vec::new(), String::new());
         let mut response = remote.open(request)?;
         while let Some(chunk) = remote.wait(|| response.chunk())? {
@@ -71,29 +71,30 @@ impl Follower<'_> {
                 }
             }
         }
-        Err(Stop::Unreachable(format!("{} closed the connection", remote.url)))
+        Err(ClientError::Unreachable(format!("{} closed the connection", remote.url)))
     }
 }
 
 /// Starts with the query's latest result.
-pub fn query(remote: &Remote, output: Output, name: &str) -> Outcome {
+pub fn query(remote: &ApiClient, output: RowPrinter, name: &str) -> ClientResult {
     let path = format!("/v1/queries/{}", segment(name));
-    let mut follower = Follower { remote, output, after: None, has_printed: false };
+    let mut follower = BatchFollower { remote, output, after: None, has_printed: false };
     follower.show(&remote.json(remote.get(&format!("{path}/result")))?)?;
     let mut lost_after = None;
     loop {
         let after = follower.after.map(|after| format!("?after={after}")).unwrap_or_default();
         match follower.listen(remote.get(&format!("{path}/events{after}"))) {
-            Err(Stop::Unreachable(why)) if lost_after.replace(follower.after) != Some(follower.after) => {
+            Err(ClientError::Unreachable(why)) if lost_after.replace(follower.after) != Some(follower.after) => {
                 note(format_args!("warning: {why}; trying again"));
             }
-            Err(Stop::Unreachable(_)) => {}
+            Err(ClientError::Unreachable(_)) => {}
             other => return other,
         }
         remote.sleep(RETRY)?;
     }
 }
 
-pub fn preview(remote: &Remote, output: Output, select: &str) -> Outcome {
-    Follower { remote, output, after: None, has_printed: false }.listen(remote.post("/v1/previews", select.to_owned()))
+pub fn preview(remote: &ApiClient, output: RowPrinter, select: &str) -> ClientResult {
+    BatchFollower { remote, output, after: None, has_printed: false }
+        .listen(remote.post("/v1/previews", select.to_owned()))
 }

@@ -2,6 +2,7 @@
 //! drive the terminal.
 
 use std::collections::HashMap;
+use std::io::{ErrorKind, Write};
 
 use clap::ValueEnum;
 use serde::Deserialize;
@@ -9,13 +10,13 @@ use serde_json::value::RawValue;
 use tidemill_formats::write::{defused, printable};
 use unicode_width::UnicodeWidthStr;
 
-use super::{Outcome, print};
+use super::error::{ClientError, ClientResult};
 
 /// Cells wider than this do not widen their column.
 const WIDEST: usize = 120;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Format {
+pub enum OutputFormat {
     Table,
     Csv,
     /// An object on each line
@@ -23,14 +24,14 @@ pub enum Format {
 }
 
 #[derive(Deserialize)]
-pub struct Column {
+pub struct JsonColumn {
     pub name: String,
 }
 
 /// A reply or an event.
 #[derive(Deserialize)]
-pub struct Rows {
-    pub columns: Vec<Column>,
+pub struct JsonRows {
+    pub columns: Vec<JsonColumn>,
     pub rows: Vec<Box<RawValue>>,
     pub time_ms: Option<i64>,
     pub total_rows: Option<usize>,
@@ -38,13 +39,13 @@ pub struct Rows {
     pub warnings: Vec<String>,
 }
 
-enum Cell {
+enum JsonCell {
     Null,
     Number(String),
     Text(String),
 }
 
-impl Cell {
+impl JsonCell {
     fn of(json: &str) -> Self {
         match json.as_bytes().first() {
             None | Some(b'n') => Self::Null,
@@ -59,24 +60,24 @@ pub fn count(rows: usize) -> String {
     format!("{rows} row{}", if rows == 1 { "" } else { "s" })
 }
 
-impl Rows {
+impl JsonRows {
     /// The names, and then each row.
-    fn cells(&self) -> impl Iterator<Item = Vec<Cell>> {
-        let names = self.columns.iter().map(|column| Cell::Text(column.name.clone())).collect();
+    fn cells(&self) -> impl Iterator<Item = Vec<JsonCell>> {
+        let names = self.columns.iter().map(|column| JsonCell::Text(column.name.clone())).collect();
         std::iter::once(names).chain(self.rows.iter().map(|row| {
             let values: HashMap<String, &RawValue> = serde_json::from_str(row.get()).unwrap_or_default();
             self.columns
                 .iter()
-                .map(|column| values.get(&column.name).map_or(Cell::Null, |value| Cell::of(value.get())))
+                .map(|column| values.get(&column.name).map_or(JsonCell::Null, |value| JsonCell::of(value.get())))
                 .collect()
         }))
     }
 
     fn table(&self) -> String {
-        let shown = |cell: Cell| match cell {
-            Cell::Null => ("NULL".to_owned(), false),
-            Cell::Number(digits) => (digits, true),
-            Cell::Text(text) => (printable(&text).into_owned(), false),
+        let shown = |cell: JsonCell| match cell {
+            JsonCell::Null => ("NULL".to_owned(), false),
+            JsonCell::Number(digits) => (digits, true),
+            JsonCell::Text(text) => (printable(&text).into_owned(), false),
         };
         let rows: Vec<Vec<(String, bool)>> = self.cells().map(|row| row.into_iter().map(shown).collect()).collect();
         let layout = |at: usize| {
@@ -97,10 +98,10 @@ impl Rows {
     }
 
     fn csv(&self, has_header: bool, escapes_formulas: bool) -> String {
-        let field = |cell: Cell| match cell {
-            Cell::Null => String::new(),
-            Cell::Number(digits) => digits,
-            Cell::Text(text) => {
+        let field = |cell: JsonCell| match cell {
+            JsonCell::Null => String::new(),
+            JsonCell::Number(digits) => digits,
+            JsonCell::Text(text) => {
                 let text = if escapes_formulas { defused(&text) } else { text.as_str().into() };
                 let is_plain = !text.is_empty() && !text.contains([',', '"', '\r', '\n']);
                 if is_plain { text.into_owned() } else { format!("\"{}\"", text.replace('"', "\"\"")) }
@@ -112,18 +113,18 @@ impl Rows {
 }
 
 #[derive(Clone, Copy)]
-pub struct Output {
-    pub format: Format,
+pub struct RowPrinter {
+    pub format: OutputFormat,
     pub escapes_formulas: bool,
 }
 
-impl Output {
+impl RowPrinter {
     /// In CSV, only the first of a run of batches has a header.
-    pub fn print(self, rows: &Rows, is_first: bool) -> Outcome {
+    pub fn print(self, rows: &JsonRows, is_first: bool) -> ClientResult {
         let text = match self.format {
-            Format::Table => rows.table(),
-            Format::Csv => rows.csv(is_first, self.escapes_formulas),
-            Format::Json => rows.rows.iter().flat_map(|row| [row.get(), "\n"]).collect(),
+            OutputFormat::Table => rows.table(),
+            OutputFormat::Csv => rows.csv(is_first, self.escapes_formulas),
+            OutputFormat::Json => rows.rows.iter().flat_map(|row| [row.get(), "\n"]).collect(),
         };
         match std::io::IsTerminal::is_terminal(&std::io::stdout()) {
             true => {
@@ -132,4 +133,12 @@ impl Output {
             false => print(text.as_bytes()),
         }
     }
+}
+
+pub fn print(bytes: &[u8]) -> ClientResult {
+    let mut out = std::io::stdout().lock();
+    out.write_all(bytes).and_then(|()| out.flush()).map_err(|error| match error.kind() {
+        ErrorKind::BrokenPipe => ClientError::OutputClosed,
+        _ => error.into(),
+    })
 }

@@ -13,13 +13,13 @@ use tidemill_common::{Error, Kind, Place};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{Outcome, Stop};
+use super::error::{ClientError, ClientResult};
 
-const CONNECT_TIME: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-');
 
 #[derive(Args)]
-pub struct Target {
+pub struct ServerFlags {
     /// The server
     #[arg(long, env = "TIDEMILL_URL", default_value = "http://127.0.0.1:7070", value_parser = url)]
     url: Url,
@@ -38,7 +38,7 @@ fn url(text: &str) -> Result<Url, &'static str> {
 
 /// An error as the server writes it.
 #[derive(Deserialize)]
-pub struct Problem {
+pub struct ServerProblem {
     message: String,
     hint: Option<String>,
     line: Option<u64>,
@@ -46,12 +46,12 @@ pub struct Problem {
 }
 
 #[derive(Deserialize)]
-pub struct ErrorReply {
-    pub error: Problem,
+pub struct ServerErrorReply {
+    pub error: ServerProblem,
 }
 
-impl From<Problem> for Error {
-    fn from(Problem { message, hint, line, column }: Problem) -> Self {
+impl From<ServerProblem> for Error {
+    fn from(ServerProblem { message, hint, line, column }: ServerProblem) -> Self {
         Self {
             kind: Kind::Request,
             message,
@@ -66,7 +66,7 @@ pub fn segment(name: &str) -> String {
     utf8_percent_encode(name, ESCAPED).to_string()
 }
 
-pub struct Remote {
+pub struct ApiClient {
     pub url: String,
     token: Option<String>,
     client: Client,
@@ -74,12 +74,13 @@ pub struct Remote {
     interrupts: std::cell::RefCell<Option<Signal>>,
 }
 
-impl Remote {
-    pub fn new(Target { url, token, ca_cert }: &Target) -> Outcome<Self> {
+impl ApiClient {
+    pub fn new(ServerFlags { url, token, ca_cert }: &ServerFlags) -> ClientResult<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         // This fails only if it was done before.
         tidemill_connectors::crypto_provider().install_default().ok();
-        let mut builder = Client::builder().connect_timeout(CONNECT_TIME).redirect(reqwest::redirect::Policy::none());
+        let mut builder =
+            Client::builder().connect_timeout(CONNECT_TIMEOUT).redirect(reqwest::redirect::Policy::none());
         // Nothing watches a connection between calls, so a kept one could be dead.
         builder = builder.pool_max_idle_per_host(0).tls_built_in_root_certs(url.scheme() == "https");
         if url.host_str().is_some_and(|host| ["localhost", "127.0.0.1", "[::1]"].contains(&host)) {
@@ -98,7 +99,7 @@ impl Remote {
     }
 
     /// From now on, Ctrl-C ends the call in progress and not the process.
-    pub fn catch_interrupts(&self) -> Outcome {
+    pub fn catch_interrupts(&self) -> ClientResult {
         let _inside = self.runtime.enter();
         self.interrupts.replace(Some(signal(SignalKind::interrupt())?));
         Ok(())
@@ -118,21 +119,21 @@ impl Remote {
     }
 
     /// `start` is called inside the runtime, which a request's timer needs.
-    pub fn wait<T, F: Future<Output = reqwest::Result<T>>>(&self, start: impl FnOnce() -> F) -> Outcome<T> {
+    pub fn wait<T, F: Future<Output = reqwest::Result<T>>>(&self, start: impl FnOnce() -> F) -> ClientResult<T> {
         let mut interrupts = self.interrupts.borrow_mut();
         let interrupted = next_interrupt(interrupts.as_mut());
         self.runtime.block_on(async {
             tokio::select! {
                 outcome = start() => outcome.map_err(|error| {
                     let cause = std::iter::successors(error.source(), |cause| (*cause).source()).last();
-                    Stop::Unreachable(format!("cannot reach {}: {}", self.url, cause.map_or(error.to_string(), ToString::to_string)))
+                    ClientError::Unreachable(format!("cannot reach {}: {}", self.url, cause.map_or(error.to_string(), ToString::to_string)))
                 }),
-                () = interrupted => Err(Stop::Interrupted),
+                () = interrupted => Err(ClientError::Interrupted),
             }
         })
     }
 
-    pub fn sleep(&self, time: Duration) -> Outcome {
+    pub fn sleep(&self, time: Duration) -> ClientResult {
         self.wait(async || {
             tokio::time::sleep(time).await;
             Ok(())
@@ -145,29 +146,31 @@ impl Remote {
     }
 
     /// A reply that is a success.
-    pub fn open(&self, request: RequestBuilder) -> Outcome<Response> {
+    pub fn open(&self, request: RequestBuilder) -> ClientResult<Response> {
         let response = self.wait(|| request.send())?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);
         }
-        let reply = serde_json::from_slice::<ErrorReply>(&self.wait(|| response.bytes())?);
+        let reply = serde_json::from_slice::<ServerErrorReply>(&self.wait(|| response.bytes())?);
         let error = reply.map_or_else(
             |_| Kind::Request.error(format!("{} answered {status}", self.url)),
             |reply| reply.error.into(),
         );
         Err(match status {
-            StatusCode::UNAUTHORIZED => Stop::Refused(Some(401), error.hint("give it with --token or TIDEMILL_TOKEN")),
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT => Stop::Unreachable(error.to_string()),
-            _ if status.is_server_error() => Stop::Unreachable(error.to_string()),
-            _ => Stop::Refused(Some(status.as_u16()), error),
+            StatusCode::UNAUTHORIZED => {
+                ClientError::Refused(Some(401), error.hint("give it with --token or TIDEMILL_TOKEN"))
+            }
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT => ClientError::Unreachable(error.to_string()),
+            _ if status.is_server_error() => ClientError::Unreachable(error.to_string()),
+            _ => ClientError::Refused(Some(status.as_u16()), error),
         })
     }
 
-    pub fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Outcome<T> {
+    pub fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> ClientResult<T> {
         let response = self.open(request)?;
         serde_json::from_slice(&self.wait(|| response.bytes())?)
-            .map_err(|why| Stop::Unreachable(format!("{} does not answer like Tidemill: {why}", self.url)))
+            .map_err(|why| ClientError::Unreachable(format!("{} does not answer like Tidemill: {why}", self.url)))
     }
 }
 
@@ -176,4 +179,10 @@ async fn next_interrupt(interrupts: Option<&mut Signal>) {
         Some(interrupts) => drop(interrupts.recv().await),
         None => std::future::pending().await,
     }
+}
+
+/// `tidemill ready`.
+pub fn ready(target: &ServerFlags) -> ClientResult {
+    let remote = ApiClient::new(target)?;
+    remote.json::<serde_json::Value>(remote.get("/readyz").timeout(Duration::from_secs(5))).map(drop)
 }

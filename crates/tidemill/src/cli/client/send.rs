@@ -14,10 +14,10 @@ use reqwest::RequestBuilder;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::error::{ClientError, ClientResult};
 use super::output::count;
-use super::remote::{Problem, Remote, Target, segment};
-use super::{Outcome, Stop};
-use crate::note;
+use super::remote::{ApiClient, ServerFlags, ServerProblem, segment};
+use crate::log::note;
 use tidemill_common::{Error, Kind, Options, Place};
 use tidemill_formats::Format;
 use tidemill_formats::read::{Frames, Piece, Reader, decompressing};
@@ -30,16 +30,16 @@ const WHOLE_FILE_BYTES: u64 = 16 << 20;
 const READ_BYTES: usize = 64 << 10;
 const READS_IN_REQUEST: usize = 64;
 /// How long whole lines wait for the rest of their record.
-const RECORD_PATIENCE: Duration = Duration::from_secs(10);
-const REQUEST_TIME: Duration = Duration::from_secs(300);
+const RECORD_TIMEOUT: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Args)]
-pub struct Send {
+pub struct SendFlags {
     stream: String,
     /// [default: standard input, as - is too]
     files: Vec<PathBuf>,
     #[command(flatten)]
-    target: Target,
+    target: ServerFlags,
     /// The format of the input [default: by the file's name, the stream's format or the content]
     #[arg(long, value_parser = ["json", "csv", "text", "parquet", "arrow", "avro"])]
     format: Option<String>,
@@ -55,15 +55,15 @@ pub struct Send {
 }
 
 #[derive(Deserialize)]
-struct Accepted {
+struct SendReply {
     rows: usize,
     rejected: Option<usize>,
-    first_error: Option<Problem>,
+    first_error: Option<ServerProblem>,
 }
 
-struct Sender {
-    flags: Send,
-    remote: Remote,
+struct RowSender {
+    flags: SendFlags,
+    remote: ApiClient,
     /// What the server says of the stream, which a token that can only ingest is not told.
     schema: Option<SchemaRef>,
     reader: Reader,
@@ -71,12 +71,12 @@ struct Sender {
     rejected: usize,
 }
 
-impl Sender {
-    fn insist<T: DeserializeOwned>(&self, request: impl Fn() -> RequestBuilder) -> Outcome<T> {
+impl RowSender {
+    fn with_retries<T: DeserializeOwned>(&self, request: impl Fn() -> RequestBuilder) -> ClientResult<T> {
         let (start, mut wait) = (Instant::now(), Duration::ZERO);
         loop {
-            match self.remote.json(request().timeout(REQUEST_TIME)) {
-                Err(Stop::Unreachable(why)) if start.elapsed() < self.flags.retry_for => {
+            match self.remote.json(request().timeout(REQUEST_TIMEOUT)) {
+                Err(ClientError::Unreachable(why)) if start.elapsed() < self.flags.retry_for => {
                     if wait.is_zero() {
                         note(format_args!("warning: {}; trying again", printable(&why)));
                     }
@@ -88,10 +88,10 @@ impl Sender {
         }
     }
 
-    fn learn_stream(&mut self) -> Outcome {
+    fn learn_stream(&mut self) -> ClientResult {
         let status: serde_json::Value =
-            match self.insist(|| self.remote.get(&format!("/v1/streams/{}", segment(&self.flags.stream)))) {
-                Err(Stop::Refused(Some(403), _)) => return Ok(()),
+            match self.with_retries(|| self.remote.get(&format!("/v1/streams/{}", segment(&self.flags.stream)))) {
+                Err(ClientError::Refused(Some(403), _)) => return Ok(()),
                 other => other?,
             };
         let field = |column: &serde_json::Value| {
@@ -109,10 +109,10 @@ impl Sender {
         Ok(())
     }
 
-    fn post(&mut self, name: &str, piece: Piece, content_type: &str) -> Outcome {
+    fn post(&mut self, name: &str, piece: Piece, content_type: &str) -> ClientResult {
         let start = Place { line: piece.line_offset + 1, column: 1 };
-        let in_input = |stop: Stop| match stop.moved(start) {
-            Stop::Refused(status, error) => Stop::Refused(status, crate::script::in_file(name, error)),
+        let in_input = |error: ClientError| match error.moved(start) {
+            ClientError::Refused(status, error) => ClientError::Refused(status, crate::script::in_file(name, error)),
             other => other,
         };
         if piece.is_too_long {
@@ -120,7 +120,7 @@ impl Sender {
                 Kind::TooLarge.error("the record is too long").at(Place { line: 1, column: 1 }).into(),
             ));
         }
-        let Send { stream, strict, wait, .. } = &self.flags;
+        let SendFlags { stream, strict, wait, .. } = &self.flags;
         let path = format!("/v1/streams/{}?wait={wait}&lenient={}", segment(stream), !strict);
         let key = format!("{:016x}{:016x}", tidemill_storage::random_id()?, tidemill_storage::random_id()?);
         let request = || {
@@ -129,15 +129,17 @@ impl Sender {
                 .header("content-type", content_type)
                 .header("idempotency-key", &key)
         };
-        let accepted: Accepted = self.insist(request).map_err(in_input)?;
-        if let Some(Stop::Refused(_, error)) = accepted.first_error.map(|first| in_input(Error::from(first).into())) {
+        let accepted: SendReply = self.with_retries(request).map_err(in_input)?;
+        if let Some(ClientError::Refused(_, error)) =
+            accepted.first_error.map(|first| in_input(Error::from(first).into()))
+        {
             note(format_args!("warning: {}", printable(&error.to_string())));
         }
         (self.rows, self.rejected) = (self.rows + accepted.rows, self.rejected + accepted.rejected.unwrap_or(0));
         Ok(())
     }
 
-    fn post_whole(&mut self, name: &str, bytes: Vec<u8>, format: Option<Format>) -> Outcome {
+    fn post_whole(&mut self, name: &str, bytes: Vec<u8>, format: Option<Format>) -> ClientResult {
         self.post(name, Piece { bytes, line_offset: 0, is_too_long: false }, media_type(format))
     }
 
@@ -145,9 +147,9 @@ impl Sender {
     fn post_as_it_comes(
         &mut self,
         name: &str,
-        input: impl Read + std::marker::Send + 'static,
+        input: impl Read + Send + 'static,
         format: Option<Format>,
-    ) -> Outcome {
+    ) -> ClientResult {
         let reads = read_ahead(input)?;
         let mut bytes = reads.recv().unwrap_or(Ok(Vec::new()))?;
         let is_json = Format::is_json(&String::from_utf8_lossy(&bytes)).then_some(Format::Json);
@@ -173,7 +175,7 @@ impl Sender {
                 let charset = if frames.is_utf8() { "; charset=utf-8" } else { "" };
                 self.post(name, piece, &format!("{}{charset}", media_type(frames.reader.format)))?;
             }
-            match reads.recv_timeout(RECORD_PATIENCE) {
+            match reads.recv_timeout(RECORD_TIMEOUT) {
                 Ok(more) => bytes = more?,
                 Err(mpsc::RecvTimeoutError::Timeout) => frames.end_record(),
                 Err(_) if is_last => return Ok(()),
@@ -182,7 +184,7 @@ impl Sender {
         }
     }
 
-    fn post_file(&mut self, path: &Path, format: Option<Format>) -> Outcome {
+    fn post_file(&mut self, path: &Path, format: Option<Format>) -> ClientResult {
         if path == Path::new("-") {
             if std::io::stdin().is_terminal() {
                 note("Type the rows, and end with Ctrl-D.");
@@ -208,7 +210,7 @@ fn media_type(format: Option<Format>) -> &'static str {
 }
 
 /// Reads on another thread, a bounded way ahead.
-fn read_ahead(input: impl Read + std::marker::Send + 'static) -> Outcome<mpsc::Receiver<std::io::Result<Vec<u8>>>> {
+fn read_ahead(input: impl Read + Send + 'static) -> ClientResult<mpsc::Receiver<std::io::Result<Vec<u8>>>> {
     let (sender, reads) = mpsc::sync_channel(READS_IN_REQUEST);
     std::thread::Builder::new().name("input".into()).spawn(move || {
         let forward = || {
@@ -227,18 +229,19 @@ fn read_ahead(input: impl Read + std::marker::Send + 'static) -> Outcome<mpsc::R
     Ok(reads)
 }
 
-pub fn send(mut flags: Send) -> Outcome {
+pub fn send(mut flags: SendFlags) -> ClientResult {
     let mut given = Options::default();
     flags.format.take().map(|format| given.insert("format", format, None)).transpose()?;
     let (format, reader) = (Format::from_options(&given)?, Reader::new(&Options::default(), u64::MAX)?);
     let files = if flags.files.is_empty() { vec!["-".into()] } else { std::mem::take(&mut flags.files) };
-    let mut sender = Sender { remote: Remote::new(&flags.target)?, flags, schema: None, reader, rows: 0, rejected: 0 };
+    let mut sender =
+        RowSender { remote: ApiClient::new(&flags.target)?, flags, schema: None, reader, rows: 0, rejected: 0 };
     sender.learn_stream()?;
     let outcome = files.iter().try_for_each(|file| sender.post_file(file, format));
-    let Sender { rows, rejected, flags: Send { stream, .. }, .. } = sender;
+    let RowSender { rows, rejected, flags: SendFlags { stream, .. }, .. } = sender;
     let others = if rejected > 0 { format!("; {rejected} more went to REJECTED({stream})") } else { String::new() };
     if outcome.is_ok() || rows + rejected > 0 {
         note(format_args!("{} sent to {stream}{others}", count(rows)));
     }
-    outcome.and(if rejected > 0 { Err(Stop::Rejected) } else { Ok(()) })
+    outcome.and(if rejected > 0 { Err(ClientError::Rejected) } else { Ok(()) })
 }

@@ -10,12 +10,12 @@ use rustyline::{CompletionType, Config, Editor};
 use tidemill_common::{Error, Kind};
 use tidemill_sql::{Action, parse};
 
-use super::complete::Words;
-use super::output::{Format, Output, count};
-use super::remote::Remote;
+use super::complete::ShellHelper;
+use super::error::{ClientError, ClientResult};
+use super::output::{OutputFormat, RowPrinter, count, print};
+use super::remote::ApiClient;
 use super::statements::{follow, run};
-use super::{Outcome, Stop, print};
-use crate::note;
+use crate::log::note;
 
 const KEPT_ENTRIES: usize = 10_000;
 const HELP: &str = "\
@@ -41,7 +41,7 @@ fn may_hold_secret(text: &str) -> bool {
         .map_or(text.to_lowercase().contains("login"), |all| all.iter().any(|statement| has_one(&statement.action)))
 }
 
-fn obey(remote: &Remote, output: &mut Output, input: &str) -> Outcome {
+fn run_input(remote: &ApiClient, output: &mut RowPrinter, input: &str) -> ClientResult {
     let (command, rest) = input.split_once(char::is_whitespace).unwrap_or((input, ""));
     let mut start = Instant::now();
     match (command, rest.trim().trim_end_matches(';')) {
@@ -56,8 +56,8 @@ fn obey(remote: &Remote, output: &mut Output, input: &str) -> Outcome {
             follow(remote, *output, what)
         }
         ("\\format", name) => {
-            output.format =
-                Format::from_str(name, true).map_err(|_| Kind::Request.error("the formats are table, csv and json"))?;
+            output.format = OutputFormat::from_str(name, true)
+                .map_err(|_| Kind::Request.error("the formats are table, csv and json"))?;
             Ok(())
         }
         _ if command.starts_with('\\') => {
@@ -70,7 +70,7 @@ fn obey(remote: &Remote, output: &mut Output, input: &str) -> Outcome {
     }
 }
 
-pub fn converse(remote: &Remote, mut output: Output) -> Outcome {
+pub fn run_shell(remote: &ApiClient, mut output: RowPrinter) -> ClientResult {
     let server: serde_json::Value = remote.json(remote.get("/v1/server"))?;
     note(format_args!(
         "Tidemill {} at {}. End statements with ; and type \\help for more.",
@@ -80,8 +80,8 @@ pub fn converse(remote: &Remote, mut output: Output) -> Outcome {
     let failed = |error: ReadlineError| Error::from(std::io::Error::other(error));
     let config =
         Config::builder().completion_type(CompletionType::List).max_history_size(KEPT_ENTRIES).map_err(failed)?;
-    let mut editor: Editor<Words<'_>, FileHistory> = Editor::with_config(config.build()).map_err(failed)?;
-    editor.set_helper(Some(Words(remote)));
+    let mut editor: Editor<ShellHelper<'_>, FileHistory> = Editor::with_config(config.build()).map_err(failed)?;
+    editor.set_helper(Some(ShellHelper(remote)));
     // The shell works as well without a history.
     history_file().map(|file| editor.load_history(&file));
     remote.catch_interrupts()?;
@@ -98,10 +98,10 @@ pub fn converse(remote: &Remote, mut output: Output) -> Outcome {
         if !may_hold_secret(input) && editor.add_history_entry(input).map_err(failed)? {
             history_file().map(|file| editor.append_history(&file));
         }
-        match obey(remote, &mut output, input) {
-            Err(Stop::OutputClosed) => return Ok(()),
-            Err(Stop::Interrupted) => note(""),
-            Err(stop) => stop.report(),
+        match run_input(remote, &mut output, input) {
+            Err(ClientError::OutputClosed) => return Ok(()),
+            Err(ClientError::Interrupted) => note(""),
+            Err(error) => error.report(),
             Ok(()) => {}
         }
         remote.hang_up();

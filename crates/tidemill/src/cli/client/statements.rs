@@ -1,45 +1,20 @@
-//! `tidemill sql`. Statements that change something and stand together are one request, so they
-//! take effect together. Each that reads is a request of its own, so that all answers are shown.
+//! Sends a script to the server. Adjacent statements that change something are one request, so they take effect
+//! together. Each statement that reads is a request of its own, so that all answers are shown.
 
-use std::io::{IsTerminal, Read};
-use std::path::PathBuf;
-
-use clap::Args;
-use clap::builder::BoolishValueParser;
-use tidemill_common::{Error, Kind, Place};
+use tidemill_common::{Error, Place};
 use tidemill_formats::write::printable;
 use tidemill_sql::parse;
 use unicode_width::UnicodeWidthStr;
 
-use super::output::{Format, Output, Rows};
-use super::remote::{Remote, Target};
-use super::{Outcome, Stop, follow, shell};
-use crate::note;
+use super::error::{ClientError, ClientResult};
+use super::follow;
+use super::output::{JsonRows, RowPrinter};
+use super::remote::ApiClient;
+use crate::log::note;
 
 /// How many characters of a long line are shown on each side of a mistake.
 const SHOWN_AROUND: usize = 60;
 const START: Place = Place { line: 1, column: 1 };
-
-#[derive(Args)]
-pub struct Sql {
-    #[command(flatten)]
-    target: Target,
-    /// Run these statements, and exit
-    #[arg(short, long, value_name = "STATEMENTS", conflicts_with = "file", allow_hyphen_values = true)]
-    command: Option<String>,
-    /// Run this script, or standard input for -, and exit
-    #[arg(short, long, value_name = "SCRIPT")]
-    file: Option<PathBuf>,
-    /// Then print the batches of this query, or of this SELECT, until Ctrl-C
-    #[arg(long, value_name = "QUERY")]
-    follow: Option<String>,
-    /// How rows are printed
-    #[arg(long, env = "TIDEMILL_FORMAT", default_value = "table")]
-    format: Format,
-    /// In CSV, leave text that a spreadsheet would run as a formula as it is
-    #[arg(long, env = "TIDEMILL_RAW", value_parser = BoolishValueParser::new())]
-    raw: bool,
-}
 
 /// The line of `text` that `place` is in, and a caret under the place.
 fn caret(text: &str, place: Place) -> Option<String> {
@@ -51,11 +26,11 @@ fn caret(text: &str, place: Place) -> Option<String> {
 }
 
 /// Tells the user of a mistake in `text`, and where it is.
-pub(super) fn point_out(text: &str, stop: Stop) -> Stop {
-    let Stop::Refused(_, Error { place: Some(place), .. }) = &stop else { return stop };
-    stop.report();
+pub(super) fn point_out(text: &str, error: ClientError) -> ClientError {
+    let ClientError::Refused(_, Error { place: Some(place), .. }) = &error else { return error };
+    error.report();
     caret(text, *place).inspect(|caret| note(caret));
-    Stop::Reported
+    ClientError::Reported
 }
 
 /// The requests of a script, each with where it starts.
@@ -75,12 +50,12 @@ fn requests(text: &str) -> Vec<(Place, &str)> {
 }
 
 /// `done` hears of each request's answer, after it is printed.
-pub(super) fn run(remote: &Remote, output: Output, text: &str, mut done: impl FnMut(&Rows)) -> Outcome {
+pub(super) fn run(remote: &ApiClient, output: RowPrinter, text: &str, mut done: impl FnMut(&JsonRows)) -> ClientResult {
     let text = text.trim_start_matches('\u{feff}');
     for (start, request) in requests(text) {
         let body = serde_json::json!({"sql": request}).to_string();
-        let rows: Rows =
-            remote.json(remote.post("/v1/sql", body)).map_err(|stop| point_out(text, stop.moved(start)))?;
+        let rows: JsonRows =
+            remote.json(remote.post("/v1/sql", body)).map_err(|error| point_out(text, error.moved(start)))?;
         rows.warnings.iter().for_each(|warning| note(format_args!("warning: {}", printable(warning))));
         if !rows.columns.is_empty() {
             output.print(&rows, true)?;
@@ -91,40 +66,13 @@ pub(super) fn run(remote: &Remote, output: Output, text: &str, mut done: impl Fn
 }
 
 /// Follows a query by its name, or previews a SELECT.
-pub(super) fn follow(remote: &Remote, output: Output, what: &str) -> Outcome {
+pub(super) fn follow(remote: &ApiClient, output: RowPrinter, what: &str) -> ClientResult {
     let what = what.trim().trim_end_matches(';');
     match what.strip_prefix('"').and_then(|quoted| quoted.strip_suffix('"')) {
         Some(name) => follow::query(remote, output, &name.replace("\"\"", "\"")),
         None if what.contains(char::is_whitespace) => {
-            follow::preview(remote, output, what).map_err(|stop| point_out(what, stop))
+            follow::preview(remote, output, what).map_err(|error| point_out(what, error))
         }
         None => follow::query(remote, output, what),
-    }
-}
-
-fn read_script(path: &std::path::Path) -> Outcome<String> {
-    let mut text = String::new();
-    let read = match path.to_str() {
-        Some("-") => std::io::stdin().read_to_string(&mut text).map(|_| text),
-        _ => std::fs::read_to_string(path),
-    };
-    Ok(read.map_err(|why| Kind::Request.error(format!("cannot read {}: {why}", path.display())))?)
-}
-
-pub fn sql(Sql { target, command, file, follow: followed, format, raw }: Sql) -> Outcome {
-    let (remote, output) = (Remote::new(&target)?, Output { format, escapes_formulas: !raw });
-    let script = match (command, file) {
-        (Some(text), _) => text,
-        (_, Some(path)) => read_script(&path)?,
-        _ if followed.is_some() => String::new(),
-        _ if std::io::stdin().is_terminal() => return shell::converse(&remote, output),
-        _ => read_script("-".as_ref())?,
-    };
-    remote.catch_interrupts()?;
-    run(&remote, output, &script, |_| {})?;
-    match followed.map(|what| follow(&remote, output, &what)) {
-        // That is how following is meant to end.
-        None | Some(Err(Stop::Interrupted)) => Ok(()),
-        Some(outcome) => outcome,
     }
 }
