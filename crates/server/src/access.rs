@@ -1,5 +1,5 @@
-//! Who may use the API. With tokens, whoever has one, within its role. With or without, a page on
-//! another site must not be able to drive the server through its visitor's browser.
+//! Authentication and authorisation. If the server has tokens, a request needs one, and gets that token's role. In any
+//! case a page on another site must not be able to drive the server through its visitor's browser.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -25,9 +25,9 @@ pub struct Tokens {
 #[derive(Clone)]
 pub enum AccessPolicy {
     Tokens(Tokens),
-    /// No token, and only requests that name this machine.
+    /// No token is needed, but the `Host` header must name this machine.
     Local,
-    /// No token, under any host name.
+    /// No token is needed, under any host name.
     Open,
 }
 
@@ -63,14 +63,19 @@ impl TokenRole {
 impl Tokens {
     pub fn role(&self, given: &str) -> Option<TokenRole> {
         let roles = [(&self.admin, TokenRole::Admin), (&self.ingest, TokenRole::Ingest), (&self.read, TokenRole::Read)];
-        // All are compared, so that the time tells nothing of which one is close.
-        let matches =
-            roles.map(|(token, role)| bool::from(token.as_ref()?.as_bytes().ct_eq(given.as_bytes())).then_some(role));
-        matches.into_iter().flatten().next()
+        // Every token is compared, in constant time, so that timing tells nothing about any of them.
+        let mut found = None;
+        for (token, role) in roles {
+            let Some(token) = token else { continue };
+            if bool::from(token.as_bytes().ct_eq(given.as_bytes())) {
+                found = found.or(Some(role));
+            }
+        }
+        found
     }
 }
 
-/// An address, or `localhost`. Any other name could have been pointed here by a stranger's DNS.
+/// Whether `host` is an IP address or `localhost`. Any other name could have been pointed here by a stranger's DNS.
 fn is_own_name(host: &str) -> bool {
     let Ok(authority) = host.parse::<Authority>() else { return false };
     let name = authority.host().trim_matches(['[', ']']).to_ascii_lowercase();
@@ -81,7 +86,7 @@ impl AccessPolicy {
     fn check(&self, headers: &HeaderMap) -> Result<TokenRole, ApiError> {
         let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
         let host = text(header::HOST.as_str());
-        // Behind a proxy the host may be another than the page's, and then the browser's own word counts.
+        // Behind a proxy, `Host` may differ from the page's origin, so the browser's `Sec-Fetch-Site` is trusted too.
         let is_foreign = text(header::ORIGIN.as_str())
             .is_some_and(|origin| origin.split_once("://").map(|(_, site)| site) != host)
             && text("sec-fetch-site") != Some("same-origin");
@@ -112,6 +117,7 @@ impl AccessPolicy {
     }
 }
 
+/// Middleware that refuses a request which its role does not allow, and passes the role on to the handler.
 pub(crate) async fn guard(
     State(access): State<Arc<AccessPolicy>>,
     mut request: Request,

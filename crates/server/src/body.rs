@@ -20,19 +20,21 @@ use crate::error::ApiError;
 use crate::request::ApiRequest;
 
 pub(crate) const LARGEST_BODY: usize = 256 << 20;
-/// A body up to this size is never refused for the sake of others, and never waits for a turn.
+/// A body up to this size is never refused for the sake of others, and is decoded without a permit.
 const SMALL_BODY: usize = 256 << 10;
 const LEAST_BYTES_PER_SECOND: u32 = 1024;
 
+/// The limits that the bodies of HTTP requests and the messages of Postgres clients share.
 pub(crate) struct BodyLimits {
+    /// How long a client may stall.
     pub timeout: Duration,
-    /// In bytes.
+    /// Has a permit for each byte that large bodies may take together.
     memory: Arc<Semaphore>,
-    /// Turns at work that can take many times the body's size.
+    /// Bounds how many large bodies are decoded at once, as decoding can take many times a body's size.
     decode_permits: Arc<Semaphore>,
 }
 
-/// A body, which counts towards the bound until it is dropped.
+/// A body in memory. It counts against the memory for bodies until it is dropped.
 #[derive(Default)]
 pub(crate) struct BufferedBody {
     bytes: Vec<u8>,
@@ -57,9 +59,13 @@ impl BodyLimits {
         }
     }
 
-    /// Waits, if `body` is large or may expand, until few others are being decoded.
+    /// If `body` is large or may expand, this waits until few others are being decoded. Hold the permit only while
+    /// decoding, and never while a statement runs, or slow statements would keep large POSTs out.
     pub async fn decode_permit(&self, body: &[u8]) -> Option<OwnedSemaphorePermit> {
-        (body.len() > SMALL_BODY || is_compressed(body) || Format::from_magic(body).is_some()).then_some(())?;
+        let may_expand = is_compressed(body) || Format::from_magic(body).is_some();
+        if body.len() <= SMALL_BODY && !may_expand {
+            return None;
+        }
         Arc::clone(&self.decode_permits).acquire_owned().await.ok()
     }
 
@@ -82,7 +88,8 @@ impl BodyLimits {
         }
         let mut buffered =
             BufferedBody { bytes: Vec::with_capacity(declared.min(SMALL_BODY)), ..BufferedBody::default() };
-        let (mut frames, mut deadline) = (body.into_data_stream(), Instant::now() + self.timeout);
+        let mut frames = body.into_data_stream();
+        let mut deadline = Instant::now() + self.timeout;
         while let Some(frame) = timeout_at(deadline, frames.next()).await.map_err(too_slow)? {
             let frame = frame.map_err(|error| Kind::Request.error(format!("the body was cut off: {error}")))?;
             self.add(&mut buffered, &frame, limit)?;
@@ -96,6 +103,7 @@ impl BodyLimits {
         (deadline + Duration::from_secs(bytes as u64) / LEAST_BYTES_PER_SECOND).min(Instant::now() + self.timeout)
     }
 
+    /// Appends to a body, unless that would take it over `limit` or use up the memory for bodies.
     pub fn add(&self, buffered: &mut BufferedBody, more: &[u8], limit: usize) -> Result<(), Error> {
         let size = buffered.bytes.len() + more.len();
         if size > limit {
@@ -103,9 +111,10 @@ impl BodyLimits {
         }
         if size > SMALL_BODY + buffered.charged {
             let charge = (size - SMALL_BODY - buffered.charged).next_multiple_of(SMALL_BODY);
-            let no_room =
+            let over_budget =
                 |_| Kind::Backlog.error("too many large bodies are being received").hint("send it again shortly");
-            buffered.permits.push(Arc::clone(&self.memory).try_acquire_many_owned(charge as u32).map_err(no_room)?);
+            let permit = Arc::clone(&self.memory).try_acquire_many_owned(charge as u32).map_err(over_budget)?;
+            buffered.permits.push(permit);
             buffered.charged += charge;
         }
         buffered.bytes.extend_from_slice(more);

@@ -18,13 +18,15 @@ const FILES: [(&str, &str, &[u8]); 4] = [
 ];
 
 pub(crate) fn routes() -> Router<App> {
-    FILES.into_iter().fold(Router::new(), |router, (path, media_type, bytes)| {
+    let mut router = Router::new();
+    for (path, media_type, bytes) in FILES {
         let headers = [
             (header::CONTENT_TYPE, media_type),
             (header::CONTENT_SECURITY_POLICY, POLICY),
             (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
             (header::CACHE_CONTROL, "no-cache"),
         ];
-        router.route(path, get(async move || (headers, bytes)))
-    })
+        router = router.route(path, get(async move || (headers, bytes)));
+    }
+    router
 }

@@ -9,6 +9,7 @@ use serde_json::json;
 use tidemill_common::{Error, Kind};
 use utoipa::ToSchema;
 
+/// An error as the HTTP API sends it. An engine's error converts to one, with the status for its kind.
 pub(crate) struct ApiError {
     status: StatusCode,
     code: &'static str,
@@ -59,7 +60,7 @@ impl From<Error> for ApiError {
 }
 
 impl ApiError {
-    /// A failure that only HTTP has.
+    /// Makes an error whose status and code do not follow from its kind.
     pub fn new(status: StatusCode, code: &'static str, error: Error) -> Self {
         Self { status, code, error: Box::new(error) }
     }
@@ -70,7 +71,7 @@ impl ApiError {
         ErrorReply { error: Problem { code: self.code, message, hint: hint.as_deref(), line, column } }
     }
 
-    /// The last event of a stream of events.
+    /// The error as the last event of a stream of server-sent events.
     pub fn event(&self) -> Event {
         Event::default().event("error").data(json!(self.body()).to_string())
     }
@@ -78,14 +79,14 @@ impl ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let advice = match self.status {
+        let headers = match self.status {
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE | StatusCode::INSUFFICIENT_STORAGE => {
                 Some([(header::RETRY_AFTER, "1")])
             }
             StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
             _ => None,
         };
-        (self.status, advice, Json(self.body())).into_response()
+        (self.status, headers, Json(self.body())).into_response()
     }
 }
 

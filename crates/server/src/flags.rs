@@ -112,7 +112,11 @@ pub struct EngineFlags {
 }
 
 fn interval(text: &str) -> Result<i64> {
-    Some(parse_duration(text)?).filter(|ms| *ms >= 10).ok_or_else(|| Kind::Request.error("it must be at least 10ms"))
+    let ms = parse_duration(text)?;
+    if ms < 10 {
+        return Err(Kind::Request.error("it must be at least 10ms"));
+    }
+    Ok(ms)
 }
 
 pub fn duration(text: &str) -> Result<Duration> {
@@ -120,9 +124,11 @@ pub fn duration(text: &str) -> Result<Duration> {
 }
 
 pub fn memory(text: &str) -> Result<u64> {
-    Some(parse_size(text)?)
-        .filter(|bytes| *bytes >= 1 << 20)
-        .ok_or_else(|| Kind::Request.error("it must be at least 1MB"))
+    let bytes = parse_size(text)?;
+    if bytes < 1 << 20 {
+        return Err(Kind::Request.error("it must be at least 1MB"));
+    }
+    Ok(bytes)
 }
 
 impl EngineFlags {
@@ -150,10 +156,11 @@ impl Serve {
             ClockKind::Wall => Clock::system(),
             ClockKind::Manual => Clock::Manual,
         };
-        let (select_rows, select_time) = (self.max_select_rows, self.select_timeout);
         let private_files = self.listen.tls_key.iter().cloned().collect();
         let config = self.engine.clone().config(self.data.clone(), clock);
-        self.cluster.configure(Config { select_rows, select_time, private_files, ..config }, &self.listen)
+        let config =
+            Config { select_rows: self.max_select_rows, select_time: self.select_timeout, private_files, ..config };
+        self.cluster.configure(config, &self.listen)
     }
 }
 
@@ -206,7 +213,7 @@ impl ClusterFlags {
 }
 
 impl ExecutorFlags {
-    /// Works until `stop`, and tells of each change of leader.
+    /// Works as an executor until `stop` is cancelled. `tell` gets a message for the user at each change of leader.
     pub fn run(self, program: Program, tell: impl Fn(String), stop: &CancellationToken) -> Result<()> {
         let Self { scheduler, executor_listen, token, memory_limit, parallelism } = self;
         let cores =

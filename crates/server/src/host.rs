@@ -19,8 +19,9 @@ use crate::listen::{ConnectionSettings, ListeningPort, Tls, accept_http};
 use crate::routes::router;
 
 /// How long replies in progress get, once the engine has stopped.
-const LAST_REPLIES: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Ports that are bound, and not served yet. Connections queue up until [`Self::serve`].
 pub struct BoundPorts {
     http: (TcpListener, AccessPolicy),
     postgres: Option<(TcpListener, AccessPolicy)>,
@@ -29,7 +30,7 @@ pub struct BoundPorts {
     pub postgres_address: Option<String>,
 }
 
-/// Dropping it closes the ports at once.
+/// A server that is answering requests. Dropping it closes the ports at once.
 pub struct RunningServer {
     closing: CancellationToken,
     running: Option<(Runtime, JoinHandle<()>)>,
@@ -42,16 +43,17 @@ fn bind(address: &str, flag: &str, flags: &Listen) -> Result<(TcpListener, Acces
             .hint(format!("choose another host:port with {flag}"))
     })?;
     listener.set_nonblocking(true)?;
-    let (admin, read, ingest) = (flags.token.clone(), flags.read_token.clone(), flags.ingest_token.clone());
-    let access = match admin.as_ref().or(read.as_ref()).or(ingest.as_ref()) {
-        Some(_) => AccessPolicy::Tokens(Tokens { admin, read, ingest }),
-        None if flags.no_auth => AccessPolicy::Open,
-        None if listener.local_addr()?.ip().is_loopback() => AccessPolicy::Local,
-        None => {
-            let error =
-                Kind::Request.error(format!("{address} can be reached from other machines, and there is no token"));
-            return Err(error.hint("add --token, or --no-auth to let anyone in"));
-        }
+    let tokens =
+        Tokens { admin: flags.token.clone(), read: flags.read_token.clone(), ingest: flags.ingest_token.clone() };
+    let access = if tokens.admin.is_some() || tokens.read.is_some() || tokens.ingest.is_some() {
+        AccessPolicy::Tokens(tokens)
+    } else if flags.no_auth {
+        AccessPolicy::Open
+    } else if listener.local_addr()?.ip().is_loopback() {
+        AccessPolicy::Local
+    } else {
+        let error = Kind::Request.error(format!("{address} can be reached from other machines, and there is no token"));
+        return Err(error.hint("add --token, or --no-auth to let anyone in"));
     };
     Ok((listener, access))
 }
@@ -109,8 +111,9 @@ impl BoundPorts {
             let _inside = runtime.enter();
             tokio::net::TcpListener::from_std(listener).map(|listener| ListeningPort { listener, access })
         };
-        let (http, postgres, closing) =
-            (port(self.http)?, self.postgres.map(port).transpose()?, CancellationToken::new());
+        let http = port(self.http)?;
+        let postgres = self.postgres.map(port).transpose()?;
+        let closing = CancellationToken::new();
         let served = runtime.spawn(serve(http, postgres, engine, self.settings, closing.clone()));
         Ok(RunningServer { closing, running: Some((runtime, served)) })
     }
@@ -138,8 +141,8 @@ impl RunningServer {
         self.closing.cancel();
         engine.halt();
         if let Some((runtime, served)) = self.running.take() {
-            runtime.block_on(async { tokio::time::timeout(LAST_REPLIES, served).await.ok() });
-            runtime.shutdown_timeout(LAST_REPLIES / 4);
+            runtime.block_on(async { tokio::time::timeout(DRAIN_TIMEOUT, served).await.ok() });
+            runtime.shutdown_timeout(DRAIN_TIMEOUT / 4);
         }
     }
 }
@@ -147,6 +150,8 @@ impl RunningServer {
 impl Drop for RunningServer {
     fn drop(&mut self) {
         self.closing.cancel();
-        self.running.take().into_iter().for_each(|(runtime, _)| runtime.shutdown_background());
+        if let Some((runtime, _)) = self.running.take() {
+            runtime.shutdown_background();
+        }
     }
 }

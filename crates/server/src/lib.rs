@@ -1,5 +1,10 @@
-//! The HTTP API and the Postgres protocol. Handlers parse and answer; all work runs on blocking threads, so a long batch or
-//! SELECT never stalls a connection.
+//! Tidemill's two ports: the HTTP API, with the console, and the Postgres protocol.
+//!
+//! [`BoundPorts`] binds them, and then serves an engine on a runtime of its own until the [`RunningServer`] is closed.
+//! `listen` accepts connections, `access` checks tokens, and `routes` lists the HTTP handlers.
+//!
+//! A handler never blocks its connection's thread. It awaits what is async in the engine, and runs the rest on a
+//! blocking thread under the quota of its workload, as `admission` describes.
 
 // The two ports share helpers, so only the build with both can tell what is unused.
 #![cfg_attr(not(feature = "postgres-port"), allow(dead_code, unused_variables))]

@@ -26,7 +26,7 @@ use crate::error::ApiError;
 
 /// How many connections past the limit are told so at one time. Further ones are just closed.
 const MOST_REFUSED: usize = 128;
-const REFUSAL_TIME: Duration = Duration::from_secs(2);
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
 /// Closing a socket with unread input would destroy the reply, so what still comes is read for a while.
 const LINGER: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
@@ -120,12 +120,13 @@ impl HttpService {
             }
         };
         if outcome.is_ok() || outcome.is_err_and(|error| error.is_parse()) {
-            let (mut nowhere, closing) = (tokio::io::sink(), &self.closing);
-            closing.run_until_cancelled(timeout(LINGER, tokio::io::copy(&mut stream, &mut nowhere))).await;
+            let mut discard = tokio::io::sink();
+            self.closing.run_until_cancelled(timeout(LINGER, tokio::io::copy(&mut stream, &mut discard))).await;
         }
     }
 }
 
+/// Serves HTTP until `closing` is cancelled and every connection of either port has ended.
 pub(crate) async fn accept_http(
     listener: TcpListener,
     router: Router,
@@ -137,12 +138,17 @@ pub(crate) async fn accept_http(
     let service =
         HttpService { router, tls: settings.tls.clone(), timeout: settings.client_timeout, closing: closing.clone() };
     let refusal = HttpService { router: Router::new().fallback(refuse), ..service.clone() };
-    let serve = |stream, has_slot| if has_slot { &service } else { &refusal }.clone().connection(stream);
+    let serve = |stream, has_slot| {
+        let service = if has_slot { &service } else { &refusal };
+        service.clone().connection(stream)
+    };
     accept(listener, &settings, &closing, serve).await;
+    // All slots are free only once the last connection has ended.
     settings.slots.acquire_many(settings.max_connections as u32).await.ok();
 }
 
-/// `serve` is told whether the connection has a place. If not, it has a moment to say so.
+/// Spawns `serve` for each connection, until `closing` is cancelled. Its second argument is false for a connection past
+/// the limit, which gets only a moment to tell the client so.
 pub(crate) async fn accept<F: Future<Output = ()> + Send + 'static>(
     listener: TcpListener,
     settings: &ConnectionSettings,
@@ -152,7 +158,7 @@ pub(crate) async fn accept<F: Future<Output = ()> + Send + 'static>(
     let refusals = Arc::new(Semaphore::new(MOST_REFUSED));
     while let Some(accepted) = closing.run_until_cancelled(listener.accept()).await {
         let Ok((stream, _)) = accepted else {
-            // It is mostly a lack of file descriptors, which passes.
+            // The usual cause is a lack of file descriptors, which passes.
             tokio::time::sleep(ACCEPT_RETRY).await;
             continue;
         };
@@ -160,10 +166,16 @@ pub(crate) async fn accept<F: Future<Output = ()> + Send + 'static>(
         stream.set_nodelay(true).ok();
         if let Ok(slot) = Arc::clone(&settings.slots).try_acquire_owned() {
             let served = serve(stream, true);
-            tokio::spawn(async move { (served.await, slot) });
+            tokio::spawn(async move {
+                served.await;
+                drop(slot);
+            });
         } else if let Ok(slot) = Arc::clone(&refusals).try_acquire_owned() {
-            let refused = timeout(REFUSAL_TIME, serve(stream, false));
-            tokio::spawn(async move { (refused.await, slot) });
+            let refused = timeout(REFUSAL_TIMEOUT, serve(stream, false));
+            tokio::spawn(async move {
+                refused.await.ok();
+                drop(slot);
+            });
         }
     }
 }

@@ -58,7 +58,7 @@ const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 34] = [
     (Table, "bytes", Gauge, "/bytes", "The memory that it takes."),
 ];
 
-/// Each is also the field of an executor's status.
+/// Each name is also a field of an executor's status.
 const EXECUTOR_METRICS: [(&str, MetricType, &str); 5] = [
     ("cores", Gauge, "The cores that it uses."),
     ("shards", Gauge, "The shards of state that it holds."),
@@ -68,9 +68,12 @@ const EXECUTOR_METRICS: [(&str, MetricType, &str); 5] = [
 ];
 
 #[derive(Debug)]
-struct StatusCollector([(ObjectKind, Vec<Value>); 4], Vec<Value>);
+struct StatusCollector {
+    objects: [(ObjectKind, Vec<Value>); 4],
+    executors: Vec<Value>,
+}
 
-/// Encodes one metric of each status, which is labelled `owner` with its field `key`.
+/// Encodes the number at `pointer` in each status. Its label is named `owner`, and has the value of the field `key`.
 fn encode_family(
     encoder: &mut DescriptorEncoder<'_>,
     (owner, key, statuses): (&str, &str, &[Value]),
@@ -78,7 +81,8 @@ fn encode_family(
 ) -> std::fmt::Result {
     let name = format!("tidemill_{owner}_{name}");
     let mut family = encoder.encode_descriptor(&name, help, None, metric_type)?;
-    for (status, value) in statuses.iter().filter_map(|status| Some((status, metric_value(status, pointer)?))) {
+    for status in statuses {
+        let Some(value) = metric_value(status, pointer) else { continue };
         let labels = [(owner, status[key].as_str().unwrap_or_default())];
         let mut metric = family.encode_family(&labels)?;
         match metric_type {
@@ -99,27 +103,28 @@ fn metric_value(status: &Value, pointer: &str) -> Option<f64> {
 
 impl Collector for StatusCollector {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> std::fmt::Result {
-        for (name, metric_type, help) in EXECUTOR_METRICS.into_iter().filter(|_| !self.1.is_empty()) {
-            encode_family(
-                &mut encoder,
-                ("executor", "address", &self.1),
-                (name, metric_type, &format!("/{name}"), help),
-            )?;
+        if !self.executors.is_empty() {
+            for (name, metric_type, help) in EXECUTOR_METRICS {
+                let pointer = format!("/{name}");
+                encode_family(
+                    &mut encoder,
+                    ("executor", "address", &self.executors),
+                    (name, metric_type, &pointer, help),
+                )?;
+            }
         }
-        for (kind, statuses) in &self.0 {
+        for (kind, statuses) in &self.objects {
             let owner = kind.to_string();
             for (_, name, metric_type, pointer, help) in METRICS.iter().filter(|(of, ..)| of == kind) {
                 encode_family(&mut encoder, (&owner, "name", statuses), (name, *metric_type, pointer, help))?;
             }
             let name = format!("tidemill_{owner}_state");
             let mut family = encoder.encode_descriptor(&name, "1 for the state that it is in.", None, Gauge)?;
-            for (status, state) in statuses
-                .iter()
-                .filter(|status| status["state"].is_string())
-                .flat_map(|status| STATES.map(|state| (status, state)))
-            {
-                let labels = [(owner.as_str(), status["name"].as_str().unwrap_or_default()), ("state", state)];
-                family.encode_family(&labels)?.encode_gauge(&i64::from(status["state"] == state))?;
+            for status in statuses.iter().filter(|status| status["state"].is_string()) {
+                for state in STATES {
+                    let labels = [(owner.as_str(), status["name"].as_str().unwrap_or_default()), ("state", state)];
+                    family.encode_family(&labels)?.encode_gauge(&i64::from(status["state"] == state))?;
+                }
             }
         }
         Ok(())
@@ -131,11 +136,13 @@ impl Collector for StatusCollector {
     responses((status = 200, description = "The metrics", body = String, content_type = "application/openmetrics-text")))]
 pub(crate) async fn metrics(State(app): State<App>) -> Result<Response, ApiError> {
     app.run(Workload::Status, |engine, _| {
-        let (mut registry, mut text) = (Registry::default(), String::new());
-        registry.register_collector(Box::new(StatusCollector(
-            [Query, Stream, Sink, Table].map(|kind| (kind, engine.statuses(kind))),
-            engine.executors().iter().map(|executor| serde_json::json!(executor)).collect(),
-        )));
+        let collector = StatusCollector {
+            objects: [Query, Stream, Sink, Table].map(|kind| (kind, engine.statuses(kind))),
+            executors: engine.executors().iter().map(|executor| serde_json::json!(executor)).collect(),
+        };
+        let mut registry = Registry::default();
+        registry.register_collector(Box::new(collector));
+        let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &registry)
             .map_err(|error| Kind::Internal.error(format!("every metric must be encodable: {error}")))?;
         Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)

@@ -56,8 +56,13 @@ pub(crate) async fn server(
 ) -> Result<Json<Server>, ApiError> {
     app.run(Workload::Status, move |engine, _| {
         let clock = if matches!(engine.config().clock, Clock::Manual) { "manual" } else { "wall" };
-        let (version, batch_interval_ms) = (env!("CARGO_PKG_VERSION"), engine.config().batch_interval);
-        Ok(Json(Server { version, clock, batch_interval_ms, time_ms: engine.time(), role }))
+        Ok(Json(Server {
+            version: env!("CARGO_PKG_VERSION"),
+            clock,
+            batch_interval_ms: engine.config().batch_interval,
+            time_ms: engine.time(),
+            role,
+        }))
     })
     .await
 }
@@ -78,11 +83,14 @@ pub(crate) async fn executors(State(app): State<App>, _: ApiRequest) -> Result<J
     .await
 }
 
-/// No body, header or query string is logged, as any may hold a secret.
+/// Middleware that logs each request. No body, header or query string is logged, as any may hold a secret.
 pub(crate) async fn log(request: Request, next: Next) -> Response {
-    let (method, uri, start) = (request.method().clone(), request.uri().clone(), Instant::now());
+    let method = request.method().clone();
+    let uri = request.uri().clone();
+    let start = Instant::now();
     let response = next.run(request).await;
-    let (status, ms) = (response.status().as_u16(), start.elapsed().as_millis() as u64);
+    let status = response.status().as_u16();
+    let ms = start.elapsed().as_millis() as u64;
     match status {
         500 => tracing::warn!(%method, path = uri.path(), status, ms, "a request failed"),
         _ => tracing::debug!(%method, path = uri.path(), status, ms, "a request was answered"),

@@ -25,10 +25,15 @@ pub(crate) fn negotiate(request: &ApiRequest, parameters: &Options) -> Result<Op
         (weight > 0.0).then_some((format, weight))
     });
     let best = offers.reduce(|best, offer| if offer.1 > best.1 { offer } else { best });
-    let mut writer = best.filter(|(format, _)| *format != Format::Json).map(|(format, _)| Writer::new(format));
     let escape_formulas = parameters.flag(ESCAPE_FORMULAS)?.unwrap_or(true);
-    writer.iter_mut().for_each(|writer| writer.escape_formulas = escape_formulas);
-    Ok(writer)
+    match best {
+        None | Some((Format::Json, _)) => Ok(None),
+        Some((format, _)) => {
+            let mut writer = Writer::new(format);
+            writer.escape_formulas = escape_formulas;
+            Ok(Some(writer))
+        }
+    }
 }
 
 /// The object `fields` with one more field, whose value is JSON text already.
@@ -60,7 +65,9 @@ pub(crate) fn reply(reply: Reply, writer: Option<&Writer>) -> Result<Response> {
     if !reply.warnings.is_empty() {
         fields["warnings"] = reply.warnings.into();
     }
-    rows(writer.filter(|_| !reply.schema.fields().is_empty()), &fields, &reply.schema, &reply.batches)
+    // A file needs columns, so a statement that gives none is answered in JSON.
+    let writer = if reply.schema.fields().is_empty() { None } else { writer };
+    rows(writer, &fields, &reply.schema, &reply.batches)
 }
 
 pub(crate) fn value(value: &impl serde::Serialize) -> Response {

@@ -27,11 +27,13 @@ impl<S: Send + Sync> FromRequestParts<S> for ApiRequest {
         for (key, value) in url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()) {
             parameters.insert(&key, value.into_owned(), None).map_err(as_parameter)?;
         }
+        // A route that `access::guard` does not cover gets the role that allows the least.
         let role = parts.extensions.get().copied().unwrap_or(TokenRole::Ingest);
         Ok(Self { name, parameters, role, headers: std::mem::take(&mut parts.headers) })
     }
 }
 
+/// Rewords an error about an option as one about a parameter of the URL.
 fn as_parameter(error: Error) -> Error {
     Error { kind: Kind::Request, message: error.message.replacen("option", "parameter", 1), ..error }
 }
@@ -43,7 +45,8 @@ impl ApiRequest {
         known: &[&str],
         read: impl FnOnce(&Options) -> Result<T, Error>,
     ) -> Result<T, ApiError> {
-        Ok(self.parameters.allow("this route", &[known]).and_then(|()| read(&self.parameters)).map_err(as_parameter)?)
+        self.parameters.allow("this route", &[known]).map_err(as_parameter)?;
+        Ok(read(&self.parameters).map_err(as_parameter)?)
     }
 
     pub fn header(&self, name: impl header::AsHeaderName) -> Option<&str> {
@@ -55,9 +58,7 @@ impl ApiRequest {
         let lower = self.header(header::CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
         let mut parts = lower.split(';').map(str::trim);
         let media_type = parts.next().unwrap_or_default().to_owned();
-        (
-            media_type,
-            parts.find_map(|part| part.strip_prefix("charset=")).map(|charset| charset.trim_matches('"').to_owned()),
-        )
+        let charset = parts.find_map(|part| part.strip_prefix("charset="));
+        (media_type, charset.map(|charset| charset.trim_matches('"').to_owned()))
     }
 }

@@ -115,8 +115,9 @@ pub(crate) async fn batches(State(app): State<App>, request: ApiRequest) -> Resu
         }
         found = fetch(&app, &request.name, after).await?;
     }
-    app.run(Workload::Fetch, move |_, _| {
-        writer.map_or_else(|| as_json(&found, is_original), |writer| as_one_table(&found, &writer))
+    app.run(Workload::Fetch, move |_, _| match writer {
+        Some(writer) => as_one_table(&found, &writer),
+        None => as_json(&found, is_original),
     })
     .await
 }
@@ -158,7 +159,8 @@ fn as_one_table(found: &Batches, writer: &Writer) -> Result<Response> {
 }
 
 fn as_events(found: &Batches) -> Result<Vec<Event>> {
-    let (mut events, mut gaps) = (Vec::new(), found.gaps.iter().peekable());
+    let mut events = Vec::new();
+    let mut gaps = found.gaps.iter().peekable();
     for batch in &found.batches {
         while let Some(skipped) = gaps.next_if(|(_, resumed)| Some(*resumed) <= batch.time) {
             events.push(Event::default().event("gap").data(gap(skipped).to_string()));
@@ -170,7 +172,7 @@ fn as_events(found: &Batches) -> Result<Vec<Event>> {
     Ok(events)
 }
 
-/// Where one client of `/events` is.
+/// One client's position in a query's batches.
 struct EventCursor {
     app: App,
     name: String,
@@ -182,18 +184,19 @@ impl EventCursor {
     /// Waits for batches, and gives them as events. `None` means that the server is closing.
     async fn next(&mut self) -> Result<Option<Vec<Event>>, ApiError> {
         while self.found.batches.is_empty() {
-            if !self.found.has_more && self.app.closing.run_until_cancelled(self.found.newer.changed()).await.is_none()
-            {
-                return Ok(None);
+            if !self.found.has_more {
+                let published = self.app.closing.run_until_cancelled(self.found.newer.changed()).await;
+                if published.is_none() {
+                    return Ok(None);
+                }
             }
             self.found = fetch(&self.app, &self.name, self.after).await?;
         }
         self.after = self.found.batches.last().and_then(|batch| batch.time);
-        let (batches, gaps) = (std::mem::take(&mut self.found.batches), std::mem::take(&mut self.found.gaps));
         let taken = Batches {
             schema: Arc::clone(&self.found.schema),
-            batches,
-            gaps,
+            batches: std::mem::take(&mut self.found.batches),
+            gaps: std::mem::take(&mut self.found.gaps),
             has_more: false,
             newer: self.found.newer.clone(),
         };
@@ -210,10 +213,10 @@ pub(crate) async fn events(State(app): State<App>, request: ApiRequest) -> Resul
     let after = request.parameters(&["after"], |given| given.parse("after", parse_time))?;
     let after = request.header("last-event-id").map(parse_time).transpose()?.or(after);
     let found = fetch(&app, &request.name, after).await?;
-    let events = stream::unfold(Some(EventCursor { app, name: request.name, after, found }), async |follower| {
-        let mut follower = follower?;
-        match follower.next().await {
-            Ok(events) => Some((events?, Some(follower))),
+    let events = stream::unfold(Some(EventCursor { app, name: request.name, after, found }), async |cursor| {
+        let mut cursor = cursor?;
+        match cursor.next().await {
+            Ok(events) => Some((events?, Some(cursor))),
             Err(error) => Some((vec![error.event()], None)),
         }
     });

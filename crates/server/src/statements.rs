@@ -88,7 +88,7 @@ impl SqlBody {
         Ok(Self { bytes, decode_permit })
     }
 
-    /// Parses on a blocking thread, and then lets the next large body be decoded, as running the statements may take long.
+    /// Parses on a blocking thread, and then gives up the decode permit, as running the statements may take long.
     pub async fn parse<T: Send + 'static>(
         &mut self,
         app: &App,
@@ -97,7 +97,7 @@ impl SqlBody {
         let bytes = self.bytes.clone();
         let decode_permit = self.decode_permit.take();
         app.run(Workload::Parse, move |_, _| {
-            let _turn = decode_permit;
+            let _decode_permit = decode_permit;
             parse(&bytes)
         })
         .await
@@ -139,6 +139,7 @@ pub(crate) async fn sql(State(app): State<App>, request: ApiRequest, body: Body)
         .await
 }
 
+/// The SQL in a body, which is either the text itself or `{"sql": ...}`.
 pub(crate) fn sql_of(body: &[u8]) -> Result<Cow<'_, str>> {
     // No statement starts with a brace, so the content type need not be right.
     if body.trim_ascii_start().starts_with(b"{") {

@@ -86,7 +86,7 @@ pub(crate) async fn post(State(app): State<App>, request: ApiRequest, body: Body
     };
     let receipt = app
         .run(Workload::Ingest, move |engine, _| {
-            let _turn = decode_permit;
+            let _decode_permit = decode_permit;
             engine.post(&request.name, post)
         })
         .await?;

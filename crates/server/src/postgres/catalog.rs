@@ -53,6 +53,7 @@ pub(super) fn setting(name: &str) -> Option<&'static str> {
     SETTINGS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, value)| *value)
 }
 
+/// A relation as the catalog lists it, which cannot be scanned.
 #[derive(Debug)]
 struct SchemaOnlyTable(SchemaRef, TableType);
 
@@ -92,11 +93,9 @@ impl PgCatalog {
             builder.with_runtime_env(Arc::clone(engine.session().runtime_env())).build(),
         );
         // These have the server's bounds on what they may allocate.
-        engine
-            .session()
-            .scalar_functions()
-            .values()
-            .for_each(|function| context.register_udf(function.as_ref().clone()));
+        for function in engine.session().scalar_functions().values() {
+            context.register_udf(function.as_ref().clone());
+        }
         for Relation { name, kind, schema, .. } in &relations {
             let carried = |field: &Arc<Field>| {
                 field.as_ref().clone().with_data_type(wire_type(field.data_type()).unwrap_or(DataType::Utf8))
@@ -184,7 +183,8 @@ impl PgCatalog {
 
     pub async fn run(&self, plan: LogicalPlan) -> Result<Vec<RecordBatch>> {
         let mut stream = self.context.execute_logical_plan(plan).await?.execute_stream().await?;
-        let (mut batches, mut bytes) = (Vec::new(), 0);
+        let mut batches = Vec::new();
+        let mut bytes = 0;
         while let Some(batch) = stream.try_next().await? {
             bytes += batch.get_array_memory_size();
             if bytes > MOST_BYTES {

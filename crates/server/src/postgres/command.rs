@@ -1,4 +1,5 @@
-//! Sorts a client's statements: those of the dialect, and those that only this protocol has.
+//! Classifies a client's statements. Those of Tidemill's dialect go to the engine. Those that only Postgres has, such
+//! as `BEGIN`, `SET`, `COPY` and SELECTs on its catalog, are answered by this port.
 
 use std::ops::Range;
 
@@ -28,7 +29,7 @@ pub(super) struct Subscription {
 pub(super) struct StatementGroup {
     pub statements: Vec<Statement>,
     pub text: String,
-    /// How many characters come before it, if the client wrote it as it is.
+    /// How many characters of the client's message come before it. It is `None` if parameters were filled in.
     pub start: Option<usize>,
 }
 
@@ -43,7 +44,7 @@ pub(super) enum ReadCommand {
 #[derive(Clone)]
 pub(super) enum PgCommand {
     Read(ReadCommand),
-    /// With the tag of its last statement.
+    /// Statements that give no rows, and the completion tag of the last.
     Change(StatementGroup, String),
     CopyIn {
         stream: String,
@@ -58,13 +59,14 @@ pub(super) enum PgCommand {
     RollbackTo(String),
     Release(String),
     Set(String, String),
-    /// Of one prepared statement, or all.
+    /// Forgets one prepared statement, or all.
     Deallocate(Option<String>),
-    /// It is only answered, with this tag.
+    /// Does nothing, and is answered with this completion tag.
     Idle(&'static str),
 }
 
 impl StatementGroup {
+    /// Turns an error's line and column into the position in the client's message, which is what the protocol reports.
     pub fn locate(&self, error: Error) -> PgError {
         let position = |(start, Place { line, column }): (usize, Place)| {
             let before = self.text.split_inclusive('\n').take((line as usize).saturating_sub(1));
@@ -82,7 +84,7 @@ fn span(words: &[Word]) -> Range<usize> {
     words.first().map_or(0, |first| first.1.start)..words.last().map_or(0, |last| last.1.end)
 }
 
-/// Sorts the statements of one message.
+/// Turns the text of one message into commands. Adjacent statements of the dialect become one command.
 pub(super) struct CommandClassifier<'a> {
     pub text: &'a str,
     pub is_as_written: bool,
@@ -93,20 +95,21 @@ pub(super) struct CommandClassifier<'a> {
 impl CommandClassifier<'_> {
     pub fn commands(&self) -> PgResult<Vec<PgCommand>> {
         let statements = words(self.text).map_err(|error| self.unparsed(0..self.text.len()).locate(error))?;
-        let sorted =
+        let classified =
             statements.iter().map(|words| Ok((self.protocol_command(words)?, words))).collect::<PgResult<Vec<_>>>()?;
         let mut commands = Vec::new();
-        for run in sorted.chunk_by(|a, b| a.0.is_none() && b.0.is_none()) {
+        for run in classified.chunk_by(|a, b| a.0.is_none() && b.0.is_none()) {
             let [(first, start), (_, last)] = [&run[0], &run[run.len() - 1]];
             if let Some(command) = first {
                 commands.push(command.clone());
                 continue;
             }
             let request = self.request(span(start).start..span(last).end)?;
-            commands.push(match request.statements.last().is_some_and(Statement::is_read) {
-                true => PgCommand::Read(ReadCommand::Dialect(request)),
-                false => PgCommand::Change(request, tag(last)),
-            });
+            if request.statements.last().is_some_and(Statement::is_read) {
+                commands.push(PgCommand::Read(ReadCommand::Dialect(request)));
+            } else {
+                commands.push(PgCommand::Change(request, tag(last)));
+            }
         }
         Ok(commands)
     }
@@ -139,7 +142,7 @@ impl CommandClassifier<'_> {
         ["select", "with"].iter().any(|word| TokenReader(words).sees(word)) && words.iter().enumerate().any(names)
     }
 
-    /// `None` for a statement of the dialect.
+    /// Parses a statement that this port answers. It returns `None` for one of the dialect.
     fn protocol_command(&self, words: &[Word]) -> PgResult<Option<PgCommand>> {
         let mut rest = TokenReader(words.get(1..).unwrap_or_default());
         let savepoint = || TokenReader(&words[(words.len() - 1).max(1)..]).value("a savepoint's name");
@@ -158,23 +161,28 @@ impl CommandClassifier<'_> {
             "discard" => PgCommand::Deallocate(None),
             "deallocate" => {
                 rest.eat("prepare");
-                PgCommand::Deallocate((!rest.eat("all")).then(|| rest.value("a name")).transpose()?)
+                PgCommand::Deallocate(if rest.eat("all") { None } else { Some(rest.value("a name")?) })
             }
             "set" => {
-                let _ = rest.eat("session") || rest.eat("local");
+                if !rest.eat("session") {
+                    rest.eat("local");
+                }
                 let name = rest.value("a setting")?;
-                let _ = rest.eat("to") || rest.eat_token(Token::Eq);
+                if !rest.eat("to") {
+                    rest.eat_token(Token::Eq);
+                }
                 PgCommand::Set(name, rest.rest())
             }
             "show" if !DIALECT_SHOWS.iter().any(|word| rest.sees(word)) => {
                 PgCommand::Read(ReadCommand::Setting(rest.rest()))
             }
             "subscribe" => {
-                let (query, after, limit) =
-                    (rest.relation()?, rest.number_after("after")?, rest.number_after("limit")?);
-                rest.is_done()
-                    .then_some(())
-                    .ok_or_else(|| rest.expected("AFTER, LIMIT or the end of the statement"))?;
+                let query = rest.relation()?;
+                let after = rest.number_after("after")?;
+                let limit = rest.number_after("limit")?;
+                if !rest.is_done() {
+                    return Err(rest.expected("AFTER, LIMIT or the end of the statement").into());
+                }
                 PgCommand::Read(ReadCommand::Subscribe(Subscription { query, after, limit }))
             }
             "copy" => self.copy(rest)?,
@@ -189,8 +197,11 @@ impl CommandClassifier<'_> {
             let is_end = |pair: &[Word]| pair[0].0 == Token::RParen && TokenReader(&pair[1..]).sees("to");
             let end =
                 rest.0.windows(2).rposition(is_end).ok_or_else(|| rest.expected("a statement and ) TO STDOUT"))?;
-            let (inner, mut rest) = (&rest.0[..end], TokenReader(&rest.0[end + 2..]));
-            rest.eat("stdout").then_some(()).ok_or_else(|| files(rest.expected("STDOUT")))?;
+            let inner = &rest.0[..end];
+            let mut rest = TokenReader(&rest.0[end + 2..]);
+            if !rest.eat("stdout") {
+                return Err(files(rest.expected("STDOUT")).into());
+            }
             let read = match self.protocol_command(inner)? {
                 Some(PgCommand::Read(read)) => read,
                 Some(_) => return Err(Kind::Sql.error("COPY takes a statement that gives rows").into()),
@@ -198,14 +209,17 @@ impl CommandClassifier<'_> {
             };
             return Ok(PgCommand::CopyOut(read, CopyOptions::read(rest)?));
         }
-        let (stream, mut columns) = (rest.relation()?, Vec::new());
+        let stream = rest.relation()?;
+        let mut columns = Vec::new();
         while rest.eat_token(if columns.is_empty() { Token::LParen } else { Token::Comma }) {
             columns.push(rest.value("a column")?);
         }
         if (!columns.is_empty() && !rest.eat_token(Token::RParen)) || !rest.eat("from") {
             return Err(rest.expected("FROM STDIN").hint("to read rows, write COPY (SELECT ...) TO STDOUT").into());
         }
-        rest.eat("stdin").then_some(()).ok_or_else(|| files(rest.expected("STDIN")))?;
+        if !rest.eat("stdin") {
+            return Err(files(rest.expected("STDIN")).into());
+        }
         Ok(PgCommand::CopyIn { stream, columns, options: CopyOptions::read(rest)? })
     }
 }
@@ -213,14 +227,17 @@ impl CommandClassifier<'_> {
 /// Rewrites two spellings of Postgres's, and leaves every other word in its place: `'\x00'::bytea`, and the schema `public`.
 fn translate(text: &mut String, is_public_taken: bool) {
     for three in words(text).unwrap_or_default().concat().windows(3) {
-        let (is, start) = (|at: usize, word| TokenReader(&three[at..]).sees(word), three[0].1.start);
+        let is = |at: usize, word| TokenReader(&three[at..]).sees(word);
+        let start = three[0].1.start;
         if text[start..].starts_with("'\\x") && three[1].0 == Token::DoubleColon && is(2, "bytea") {
             text.replace_range(start..start + 3, " X'");
         } else if ["from", "join", "into", "table"].into_iter().any(|word| is(0, word))
             && (is(1, "public") && !is_public_taken)
             && three[2].0 == Token::Period
         {
-            three[1..].iter().for_each(|word| text.replace_range(word.1.clone(), &" ".repeat(word.1.len())));
+            for (_, range) in &three[1..] {
+                text.replace_range(range.clone(), &" ".repeat(range.len()));
+            }
         }
     }
 }

@@ -17,6 +17,7 @@ use super::wire::value;
 
 const SIGNATURE: &[u8] = b"PGCOPY\n\xff\r\n\0";
 const BATCH_ROWS: usize = 16_384;
+/// Each letter that may follow a backslash in the text format, and the byte that it stands for.
 const ESCAPES: [(u8, u8); 7] =
     [(b'\\', b'\\'), (b'n', b'\n'), (b'r', b'\r'), (b't', b'\t'), (b'b', 8), (b'f', 12), (b'v', 11)];
 
@@ -40,7 +41,10 @@ pub(super) struct CopyOptions {
 impl CopyOptions {
     /// The options may be in parentheses, or stand alone as they did in old versions.
     pub fn read(mut rest: TokenReader<'_>) -> Result<Self> {
-        let (mut format, mut header, mut delimiter, mut null) = (CopyFormat::Text, false, None, None);
+        let mut format = CopyFormat::Text;
+        let mut header = false;
+        let mut delimiter = None;
+        let mut null = None;
         while !rest.is_done() {
             if [Token::LParen, Token::RParen, Token::Comma].into_iter().any(|token| rest.eat_token(token)) {
                 continue;
@@ -65,10 +69,16 @@ impl CopyOptions {
                 }
             }
         }
-        let (usual, nothing) = if format == CopyFormat::Csv { (b',', "") } else { (b'\t', "\\N") };
-        Ok(Self { format, header, delimiter: delimiter.unwrap_or(usual), null: null.unwrap_or(nothing.into()) })
+        let (default_delimiter, default_null) = if format == CopyFormat::Csv { (b',', "") } else { (b'\t', "\\N") };
+        Ok(Self {
+            format,
+            header,
+            delimiter: delimiter.unwrap_or(default_delimiter),
+            null: null.unwrap_or(default_null.into()),
+        })
     }
 
+    /// Encodes one row as a line of text or CSV.
     pub fn line<'a>(&self, cells: impl Iterator<Item = Option<&'a [u8]>>) -> Bytes {
         let mut line = Vec::new();
         for cell in cells {
@@ -77,16 +87,21 @@ impl CopyOptions {
                 (None, _) => line.extend(self.null.bytes()),
                 (Some(cell), CopyFormat::Csv) if cell == self.null.as_bytes() || cell.iter().any(is_special) => {
                     line.push(b'"');
-                    line.extend(
-                        cell.iter().flat_map(|byte| std::iter::repeat_n(*byte, 1 + usize::from(*byte == b'"'))),
-                    );
+                    for byte in cell {
+                        if *byte == b'"' {
+                            line.push(b'"');
+                        }
+                        line.push(*byte);
+                    }
                     line.push(b'"');
                 }
                 (Some(cell), CopyFormat::Csv) => line.extend(cell),
                 (Some(cell), _) => {
                     for byte in cell {
                         let escape = ESCAPES.iter().find(|escape| escape.1 == *byte).map(|escape| escape.0);
-                        line.extend((escape.is_some() || *byte == self.delimiter).then_some(b'\\'));
+                        if escape.is_some() || *byte == self.delimiter {
+                            line.push(b'\\');
+                        }
                         line.push(escape.unwrap_or(*byte));
                     }
                 }
@@ -100,22 +115,33 @@ impl CopyOptions {
 
     /// One cell of text or CSV, and whether it ends its record.
     fn cell(&self, data: &mut Bytes) -> Result<(Option<Bytes>, bool)> {
-        let (mut cell, mut at, mut is_quoted, is_csv) = (Vec::new(), 0, false, self.format == CopyFormat::Csv);
-        while let Some(byte) =
-            data.get(at).copied().filter(|byte| is_quoted || ![self.delimiter, b'\n', b'\r'].contains(byte))
-        {
+        let is_csv = self.format == CopyFormat::Csv;
+        let mut cell = Vec::new();
+        let mut at = 0;
+        let mut is_quoted = false;
+        while let Some(&byte) = data.get(at) {
+            if !is_quoted && [self.delimiter, b'\n', b'\r'].contains(&byte) {
+                break;
+            }
             at += 1;
             match (byte, data.get(at).copied()) {
-                (b'"', Some(b'"')) if is_quoted => (at, _) = (at + 1, cell.push(b'"')),
+                (b'"', Some(b'"')) if is_quoted => {
+                    cell.push(b'"');
+                    at += 1;
+                }
                 (b'"', _) if is_csv => is_quoted = !is_quoted,
                 (b'\\', Some(next)) if !is_csv => {
                     let (radix, from, most) = if next == b'x' { (16, at + 1, 2) } else { (8, at, 3) };
                     let digits = data[from..].iter().take(most).map_while(|digit| char::from(*digit).to_digit(radix));
                     let (count, number) =
                         digits.fold((0, 0), |(count, number), digit| (count + 1, number * radix + digit));
-                    let named = ESCAPES.iter().find(|escape| escape.0 == next).map_or(next, |escape| escape.1);
-                    cell.push(if count > 0 { number as u8 } else { named });
-                    at = if count > 0 { from + count } else { at + 1 };
+                    if count > 0 {
+                        cell.push(number as u8);
+                        at = from + count;
+                    } else {
+                        cell.push(ESCAPES.iter().find(|escape| escape.0 == next).map_or(next, |escape| escape.1));
+                        at += 1;
+                    }
                 }
                 _ => cell.push(byte),
             }
@@ -129,12 +155,19 @@ impl CopyOptions {
         Ok(((!is_null).then(|| cell.into()), is_last))
     }
 
+    /// Reads the next record, or `None` at the end of the data. One with more than `width` cells is cut short.
     fn record(&self, data: &mut Bytes, width: usize) -> Result<Option<CopyRecord>> {
         let cut_short = || Kind::Data.error("the binary data is cut short");
         let mut record = Vec::new();
         if self.format == CopyFormat::Binary {
             let count = if data.is_empty() { -1 } else { data.try_get_i16().map_err(|_| cut_short())? };
-            return (count >= 0).then(|| (0..count).map(|_| value(data).ok_or_else(cut_short)).collect()).transpose();
+            if count < 0 {
+                return Ok(None);
+            }
+            for _ in 0..count {
+                record.push(value(data).ok_or_else(cut_short)?);
+            }
+            return Ok(Some(record));
         }
         if data.is_empty() || data.strip_prefix(b"\\.").is_some_and(|rest| matches!(rest, [] | [b'\r' | b'\n', ..])) {
             return Ok(None);
@@ -157,7 +190,9 @@ impl CopyOptions {
             data.advance(3);
         }
         let kinds: Vec<Type> = fields.iter().map(|field| postgres_type(field)).collect();
-        let (mut batches, mut cells, mut line) = (Vec::new(), vec![Vec::new(); fields.len()], 0);
+        let mut batches = Vec::new();
+        let mut cells = vec![Vec::new(); fields.len()];
+        let mut line = 0;
         if self.header && self.format != CopyFormat::Binary {
             self.record(&mut data, usize::MAX)?;
         }

@@ -51,15 +51,16 @@ pub(super) async fn copy_in(
     if session.role == TokenRole::Read {
         return Err(session.role.refusal().into());
     }
-    let (fields, format) =
-        (copied_fields(&session.app.engine, &stream, &columns)?, i8::from(options.format == CopyFormat::Binary));
+    let fields = copied_fields(&session.app.engine, &stream, &columns)?;
+    let format = i8::from(options.format == CopyFormat::Binary);
     session.wire.send(Out::CopyInResponse(CopyInResponse::new(
         format,
         fields.len() as i16,
         vec![format.into(); fields.len()],
     )));
     session.wire.flush().await?;
-    let (bodies, mut buffered) = (Arc::clone(&session.app.bodies), BufferedBody::default());
+    let bodies = Arc::clone(&session.app.bodies);
+    let mut buffered = BufferedBody::default();
     let mut deadline = Instant::now() + bodies.timeout;
     loop {
         match timeout_at(deadline, session.wire.next()).await.map_err(too_slow)?? {
@@ -77,7 +78,8 @@ pub(super) async fn copy_in(
     }
     let decode_permit = bodies.decode_permit(buffered.as_ref()).await;
     let post = move |engine: &Engine, _: &CancellationToken| {
-        let (batches, _turn) = (options.batches(Bytes::from_owner(buffered), &fields)?, decode_permit);
+        let _decode_permit = decode_permit;
+        let batches = options.batches(Bytes::from_owner(buffered), &fields)?;
         let Some(first) = batches.first() else { return Ok(0) };
         let body = Writer::new(Format::Arrow).encode(first.schema_ref(), &batches)?.into();
         Ok(engine.post(&stream, Post { body, format: Some(Format::Arrow), ..Post::default() })?.rows)

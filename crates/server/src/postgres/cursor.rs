@@ -28,46 +28,63 @@ const TIME_COLUMN: &str = "_time_ms";
 pub(super) struct RowCursor {
     pub schema: SchemaRef,
     waiting: VecDeque<RecordBatch>,
-    following: Option<Subscription>,
+    subscription: Option<Subscription>,
     /// Changes once the query has more.
     newer: Option<watch::Receiver<()>>,
 }
 
 impl From<Reply> for RowCursor {
     fn from(Reply { schema, batches, .. }: Reply) -> Self {
-        Self { schema, waiting: batches.into(), following: None, newer: None }
+        Self { schema, waiting: batches.into(), subscription: None, newer: None }
     }
 }
 
-fn timed(schema: &Schema) -> SchemaRef {
+/// The columns of a subscription: the batch's time, and then the query's own.
+fn with_time_column(schema: &Schema) -> SchemaRef {
     let time = Arc::new(Field::new(TIME_COLUMN, DataType::Int64, true));
     Arc::new(Schema::new([time].into_iter().chain(schema.fields().iter().cloned()).collect::<Vec<_>>()))
 }
 
-/// The rows after a subscription's time, the time of the last batch among them, and what to wait on if that is all.
-type Fetched = (Vec<RecordBatch>, Option<i64>, Option<watch::Receiver<()>>);
+/// The next rows of a subscription.
+struct SubscriptionRows {
+    rows: Vec<RecordBatch>,
+    /// The time of the last batch that has been read.
+    after: Option<i64>,
+    /// What to wait on for more, unless more batches are there already.
+    newer: Option<watch::Receiver<()>>,
+}
 
-fn fetch(engine: &Engine, Subscription { query, after, .. }: &Subscription, schema: &SchemaRef) -> Result<Fetched> {
-    let (found, mut rows) = (engine.batches(query, *after)?, Vec::new());
-    if timed(&found.schema) != *schema {
+fn fetch(
+    engine: &Engine,
+    Subscription { query, after, .. }: &Subscription,
+    schema: &SchemaRef,
+) -> Result<SubscriptionRows> {
+    let found = engine.batches(query, *after)?;
+    if with_time_column(&found.schema) != *schema {
         return Err(Kind::Conflict.error(format!("the columns of {query} have changed")).hint("subscribe anew"));
     }
+    let mut rows = Vec::new();
     for batch in &found.batches {
         for part in batch.rows(0, usize::MAX)? {
             let times: ArrayRef = Arc::new(Int64Array::from_value(batch.time.unwrap_or(0), part.num_rows()));
             rows.push(RecordBatch::try_new(Arc::clone(schema), [&[times], part.columns()].concat())?);
         }
     }
-    Ok((rows, found.batches.last().and_then(|last| last.time).or(*after), (!found.has_more).then_some(found.newer)))
+    let after = found.batches.last().and_then(|last| last.time).or(*after);
+    let newer = if found.has_more { None } else { Some(found.newer) };
+    Ok(SubscriptionRows { rows, after, newer })
 }
 
 async fn read_catalog(session: &mut PgSession<'_>, text: String, executes: bool) -> PgResult<RowCursor> {
-    let (known, runtime) = (session.catalog.clone(), tokio::runtime::Handle::current());
+    let known = session.catalog.clone();
+    let runtime = tokio::runtime::Handle::current();
     let answer = move |engine: &Engine, cancel: &CancellationToken| {
-        // A relation's number must stay from one of a client's questions to the next.
+        // The catalog is kept until the relations change, as a client carries OIDs from one SELECT to the next.
         let relations = engine.relations();
-        let catalog = known.filter(|known| known.relations == relations);
-        let catalog = catalog.map_or_else(|| PgCatalog::new(engine, relations).map(Arc::new), Ok)?;
+        let catalog = match known {
+            Some(known) if known.relations == relations => known,
+            _ => Arc::new(PgCatalog::new(engine, relations)?),
+        };
         let reply = async {
             let plan = catalog.plan(&text).await?;
             let schema = Arc::clone(plan.schema().inner());
@@ -89,7 +106,7 @@ async fn read_catalog(session: &mut PgSession<'_>, text: String, executes: bool)
     Ok(reply.into())
 }
 
-/// Unless it `runs`, only the columns are found.
+/// Opens the rows of a command. If `executes` is false, the cursor has their columns and no rows.
 pub(super) async fn open(session: &mut PgSession<'_>, read: ReadCommand, executes: bool) -> PgResult<RowCursor> {
     if session.role == TokenRole::Ingest && !matches!(read, ReadCommand::Setting(_)) {
         return Err(session.role.refusal().into());
@@ -123,14 +140,20 @@ pub(super) async fn open(session: &mut PgSession<'_>, read: ReadCommand, execute
             let query = subscription.query.clone();
             session.await_replay(&query).await?;
             let latest = session.work(Workload::Fetch, move |engine, _| engine.result(&query, Which::Latest)).await??;
-            let following = Some(Subscription { after: subscription.after.or(latest.time), ..subscription });
-            Ok(RowCursor { schema: timed(&latest.schema), waiting: VecDeque::new(), following, newer: None })
+            let subscription = Some(Subscription { after: subscription.after.or(latest.time), ..subscription });
+            Ok(RowCursor {
+                schema: with_time_column(&latest.schema),
+                waiting: VecDeque::new(),
+                subscription,
+                newer: None,
+            })
         }
     }
 }
 
 impl RowCursor {
-    /// Sends up to `most` rows, as lines if there is a `layout`. Returns how many, and whether that was all.
+    /// Sends up to `most` rows, as lines of `COPY` if there are `options`. It returns how many it sent, and whether the
+    /// cursor is exhausted.
     pub async fn send_rows(
         &mut self,
         session: &mut PgSession<'_>,
@@ -140,8 +163,8 @@ impl RowCursor {
     ) -> PgResult<(usize, bool)> {
         let mut sent = 0;
         loop {
-            let left = self.following.as_ref().and_then(|following| following.limit).unwrap_or(usize::MAX);
-            if left == 0 || (self.waiting.is_empty() && self.following.is_none()) {
+            let left = self.subscription.as_ref().and_then(|subscription| subscription.limit).unwrap_or(usize::MAX);
+            if left == 0 || (self.waiting.is_empty() && self.subscription.is_none()) {
                 return Ok((sent, true));
             }
             // A client that fetches in parts should not have to wait for a whole one.
@@ -168,24 +191,28 @@ impl RowCursor {
                 });
             }
             sent += count;
-            self.following.iter_mut().flat_map(|following| &mut following.limit).for_each(|limit| *limit -= count);
+            if let Some(Subscription { limit: Some(limit), .. }) = &mut self.subscription {
+                *limit -= count;
+            }
             session.wire.flush_if_full().await?;
         }
     }
 
+    /// Waits for the subscription's query to publish, and fetches its new batches.
     async fn follow(&mut self, session: &mut PgSession<'_>) -> PgResult {
-        let Some(following) = &mut self.following else { return Ok(()) };
+        let Some(subscription) = &mut self.subscription else { return Ok(()) };
         session.wire.flush().await?;
         if let Some(mut newer) = self.newer.take() {
             // If the query is gone, the next fetch says so.
             session.watch(newer.changed()).await?.ok();
         }
-        session.await_replay(&following.query).await?;
-        let (asked, schema) = (following.clone(), Arc::clone(&self.schema));
-        let rows;
-        (rows, following.after, self.newer) =
-            session.work(Workload::Fetch, move |engine, _| fetch(engine, &asked, &schema)).await??;
-        self.waiting.extend(rows);
+        session.await_replay(&subscription.query).await?;
+        let position = subscription.clone();
+        let schema = Arc::clone(&self.schema);
+        let fetched = session.work(Workload::Fetch, move |engine, _| fetch(engine, &position, &schema)).await??;
+        subscription.after = fetched.after;
+        self.newer = fetched.newer;
+        self.waiting.extend(fetched.rows);
         Ok(())
     }
 }

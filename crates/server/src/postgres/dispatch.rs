@@ -47,7 +47,8 @@ pub(super) async fn run_command(
             let mut cursor = cursor::open(session, read, true).await?;
             let columns = PgColumns::new(&cursor.schema, &[])?;
             session.wire.send(Out::RowDescription(columns.description()));
-            format!("SELECT {}", cursor.send_rows(session, &columns, None, usize::MAX).await?.0)
+            let (sent, _) = cursor.send_rows(session, &columns, None, usize::MAX).await?;
+            format!("SELECT {sent}")
         }
         PgCommand::Change(request, tag) => {
             let reply = session.execute(request).await?;
@@ -93,23 +94,29 @@ pub(super) async fn run_command(
             session.transaction.release(&name);
             "RELEASE".to_owned()
         }
-        PgCommand::Rollback => session.transaction.roll_back().map(|()| "ROLLBACK".to_owned())?,
-        PgCommand::RollbackTo(name) => session.transaction.roll_back_to(&name).map(|()| "ROLLBACK".to_owned())?,
+        PgCommand::Rollback => {
+            session.transaction.roll_back()?;
+            "ROLLBACK".to_owned()
+        }
+        PgCommand::RollbackTo(name) => {
+            session.transaction.roll_back_to(&name)?;
+            "ROLLBACK".to_owned()
+        }
         PgCommand::Set(name, value) => {
             if !ROUTINE_SETTINGS.contains(&&*name) {
-                session.wire.report(
-                    "NOTICE",
-                    &Kind::Sql.error(format!("SET {name} has no effect in Tidemill")),
-                    "00000",
-                    None,
-                );
+                let notice = Kind::Sql.error(format!("SET {name} has no effect in Tidemill"));
+                session.wire.report("NOTICE", &notice, "00000", None);
             }
             if session.settings.len() < MOST_SETTINGS && name.len() + value.len() < 1024 {
                 session.settings.insert(name, value);
             }
             "SET".to_owned()
         }
-        PgCommand::Deallocate(name) => prepared.deallocate(name.as_deref()).to_owned(),
+        PgCommand::Deallocate(name) => {
+            prepared.deallocate(name.as_deref());
+            let tag = if name.is_some() { "DEALLOCATE" } else { "DEALLOCATE ALL" };
+            tag.to_owned()
+        }
         PgCommand::Idle(tag) => tag.to_owned(),
     };
     session.wire.complete(tag);

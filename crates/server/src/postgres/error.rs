@@ -4,9 +4,9 @@ use tidemill_common::{Error, Kind};
 
 /// Why a statement or a connection ended.
 pub(super) enum PgError {
-    /// With its SQLSTATE, and its position among the statement's characters.
+    /// The statement failed, with this SQLSTATE and at this character of its text. The connection stays open.
     Refused(Error, &'static str, Option<usize>),
-    /// The same, and the connection is closed.
+    /// The client is sent the error and its SQLSTATE, and the connection is closed.
     Fatal(Error, &'static str),
     Disconnected,
 }

@@ -7,6 +7,7 @@ use pgwire::messages::data::{NoData, ParameterDescription};
 use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete, PortalSuspended};
 use pgwire::messages::response::EmptyQueryResponse;
 use tidemill_common::Kind;
+use tidemill_engine::{CancellationToken, Engine};
 use tidemill_sql::words;
 
 use super::command::PgCommand;
@@ -44,30 +45,31 @@ pub(super) async fn answer(
         ClientMessage::Parse { name, text, types } => {
             let others = prepared.statements.iter().filter(|(known, _)| **known != name);
             let bytes: usize =
-                others.map(|(name, template)| name.len() + template.text.len() + 16 * template.types.len()).sum();
+                others.map(|(name, statement)| name.len() + statement.text.len() + 16 * statement.types.len()).sum();
             if prepared.statements.len() >= MOST_STATEMENTS || bytes > LONGEST_SQL {
                 return Err(Kind::TooLarge
                     .error("the connection has too many prepared statements")
                     .hint("close some")
                     .into());
             }
-            let (decode_permit, may_read) =
-                (session.app.bodies.decode_permit(text.as_bytes()).await, session.role != TokenRole::Ingest);
-            let template = session
-                .work(Workload::Parse, move |engine, _| {
-                    (PreparedStatement::new(engine, text, &types, may_read), decode_permit).0
-                })
-                .await??;
-            prepared.statements.insert(name, template);
+            let may_read = session.role != TokenRole::Ingest;
+            let decode_permit = session.app.bodies.decode_permit(text.as_bytes()).await;
+            let prepare = move |engine: &Engine, _: &CancellationToken| {
+                let _decode_permit = decode_permit;
+                PreparedStatement::new(engine, text, &types, may_read)
+            };
+            let statement = session.work(Workload::Parse, prepare).await??;
+            prepared.statements.insert(name, statement);
             Out::ParseComplete(ParseComplete::new())
         }
         ClientMessage::Bind(bind) => {
             if prepared.portals.len() >= MOST_PORTALS && !prepared.portals.contains_key(&bind.portal) {
                 return Err(Kind::TooLarge.error(format!("a connection can have {MOST_PORTALS} open results")).into());
             }
-            let template = prepared.template(&bind.statement)?;
-            let (text, is_as_written, described) =
-                (template.bound(&bind)?, template.placeholders.is_empty(), template.described.clone());
+            let statement = prepared.statement(&bind.statement)?;
+            let text = statement.bound(&bind)?;
+            let is_as_written = statement.placeholders.is_empty();
+            let described = statement.described.clone();
             let command = one_command(session, text, is_as_written).await?;
             prepared
                 .portals
@@ -76,15 +78,20 @@ pub(super) async fn answer(
         }
         ClientMessage::Describe { is_portal: false, name } => describe(session, prepared, &name).await?,
         ClientMessage::Describe { name, .. } => {
-            let portal = begin(session, prepared, &name, false).await?;
+            let portal = open_portal(session, prepared, &name, false).await?;
             let description = portal.open.as_ref().map(|(_, columns)| Out::RowDescription(columns.description()));
             prepared.portals.insert(name, portal);
             description.unwrap_or(Out::NoData(NoData::new()))
         }
-        ClientMessage::Execute { portal, most_rows } => return fetch(session, prepared, portal, most_rows).await,
+        ClientMessage::Execute { portal, most_rows } => {
+            return execute_portal(session, prepared, portal, most_rows).await;
+        }
         ClientMessage::Close { is_portal, name } => {
-            prepared.portals.retain(|known, _| !is_portal || *known != name);
-            prepared.statements.retain(|known, _| is_portal || *known != name);
+            if is_portal {
+                prepared.portals.remove(&name);
+            } else {
+                prepared.statements.remove(&name);
+            }
             Out::CloseComplete(CloseComplete::new())
         }
         ClientMessage::Flush => return session.wire.flush().await,
@@ -100,54 +107,63 @@ pub(super) async fn answer(
     Ok(())
 }
 
+/// Sends the types of a prepared statement's parameters, and returns the message that describes its rows.
 async fn describe(session: &mut PgSession<'_>, prepared: &mut PreparedStatements, name: &str) -> PgResult<Out> {
-    let template = prepared.template(name)?;
-    let (text, is_as_written) = (template.sample()?, template.placeholders.is_empty());
-    let types = template.types.iter().map(Type::oid).collect();
+    let statement = prepared.statement(name)?;
+    let text = statement.sample()?;
+    let is_as_written = statement.placeholders.is_empty();
+    let types = statement.types.iter().map(Type::oid).collect();
     let is_read = words(&text)?
         .concat()
         .first()
         .is_some_and(|first| !["create", "insert"].contains(&&*first.0.to_string().to_lowercase()));
-    let schema = match if is_read { one_command(session, text, is_as_written).await? } else { None } {
+    let command = if is_read { one_command(session, text, is_as_written).await? } else { None };
+    let schema = match command {
         Some(PgCommand::Read(read)) => Some(cursor::open(session, read, false).await?.schema),
         _ => None,
     };
     session.wire.send(Out::ParameterDescription(ParameterDescription::new(types)));
     let columns = schema.as_ref().map(|schema| PgColumns::new(schema, &[])).transpose()?;
-    prepared.template(name)?.described = schema;
+    prepared.statement(name)?.described = schema;
     Ok(columns.map_or(Out::NoData(NoData::new()), |columns| Out::RowDescription(columns.description())))
 }
 
-/// Takes a portal, and opens its rows if it has any. They keep any columns that the client was `told` of.
-async fn begin(
+/// Takes a portal, and opens its rows if it has any. With `as_described`, they are encoded as the columns that an
+/// earlier Describe of its statement reported, since the client decodes by those.
+async fn open_portal(
     session: &mut PgSession<'_>,
     prepared: &mut PreparedStatements,
     name: &str,
-    told: bool,
+    as_described: bool,
 ) -> PgResult<Portal> {
     let mut portal = prepared.portals.remove(name).ok_or_else(|| unknown("portal", name, "34000"))?;
     if let Some(PgCommand::Read(read)) = portal.command.take_if(|command| matches!(command, PgCommand::Read(_))) {
         let cursor = cursor::open(session, read, true).await?;
-        let columns =
-            PgColumns::new(portal.described.as_ref().filter(|_| told).unwrap_or(&cursor.schema), &portal.formats)?;
+        let schema = match &portal.described {
+            Some(described) if as_described => described,
+            _ => &cursor.schema,
+        };
+        let columns = PgColumns::new(schema, &portal.formats)?;
         portal.open = Some((cursor, columns));
     }
     Ok(portal)
 }
 
-async fn fetch(
+async fn execute_portal(
     session: &mut PgSession<'_>,
     prepared: &mut PreparedStatements,
     name: String,
     most_rows: i32,
 ) -> PgResult {
-    let mut portal = begin(session, prepared, &name, true).await?;
+    let mut portal = open_portal(session, prepared, &name, true).await?;
     match (&mut portal.open, portal.command.take()) {
         (Some((cursor, columns)), _) => {
             let most = usize::try_from(most_rows).ok().filter(|most| *most > 0).unwrap_or(usize::MAX);
-            match cursor.send_rows(session, columns, None, most).await? {
-                (sent, true) => session.wire.complete(format!("SELECT {sent}")),
-                (_, false) => session.wire.send(Out::PortalSuspended(PortalSuspended::new())),
+            let (sent, is_complete) = cursor.send_rows(session, columns, None, most).await?;
+            if is_complete {
+                session.wire.complete(format!("SELECT {sent}"));
+            } else {
+                session.wire.send(Out::PortalSuspended(PortalSuspended::new()));
             }
             prepared.portals.insert(name, portal);
         }

@@ -45,22 +45,18 @@ fn is_too_precise(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Decimal128(29.., _))
 }
 
-/// The encoder would send these as NULL.
+/// Refuses dates that are out of the encoder's range, which it would send as NULL.
 fn check_years(array: &ArrayRef) -> Result<()> {
     let most = match array.data_type() {
         DataType::Date32 => MOST_DAYS,
         DataType::Timestamp(..) => MOST_DAYS * 86_400_000_000,
         _ => return Ok(()),
     };
-    match cast(array, &DataType::Int64)?
-        .as_primitive::<Int64Type>()
-        .iter()
-        .flatten()
-        .all(|at| (-most..most).contains(&at))
-    {
-        true => Ok(()),
-        false => Err(Kind::Data.error("a date is too far from now to be sent").hint("cast it to BIGINT")),
+    let numbers = cast(array, &DataType::Int64)?;
+    if numbers.as_primitive::<Int64Type>().iter().flatten().any(|at| !(-most..most).contains(&at)) {
+        return Err(Kind::Data.error("a date is too far from now to be sent").hint("cast it to BIGINT"));
     }
+    Ok(())
 }
 
 fn spell_infinity(text: &ArrayRef) -> ArrayRef {
@@ -74,11 +70,12 @@ pub(super) fn postgres_type(field: &Field) -> Type {
     carried.unwrap_or(if field.data_type().is_nested() { Type::JSON } else { Type::TEXT })
 }
 
-/// One format stands for all, and none for text.
+/// Whether the value at `position` is in binary. A single format code applies to all values, and none means text.
 pub(super) fn is_binary(formats: &[i16], position: usize) -> bool {
     formats.get(if formats.len() == 1 { 0 } else { position }) == Some(&1)
 }
 
+/// The columns of a result as the client is told of them, and the encoder of its rows.
 pub(super) struct PgColumns {
     fields: Vec<Field>,
     described: Arc<Vec<FieldInfo>>,
@@ -110,7 +107,8 @@ impl PgColumns {
         let carry = |((column, field), described): ((&ArrayRef, &Field), &FieldInfo)| {
             let is_text = described.format() == FieldFormat::Text;
             let is_digits = *described.datatype() == Type::NUMERIC && is_text;
-            let array = match wire_type(field.data_type()).filter(|_| !is_digits) {
+            let encoded_as = if is_digits { None } else { wire_type(field.data_type()) };
+            let array = match encoded_as {
                 Some(wire_type) if is_text && wire_type.is_floating() => {
                     spell_infinity(&cast(column, &DataType::Utf8)?)
                 }

@@ -27,6 +27,10 @@ pub(super) struct PgSession<'a> {
     pub catalog: Option<Arc<PgCatalog>>,
 }
 
+fn cancelled() -> PgError {
+    PgError::Refused(Kind::Unavailable.error("the statement was cancelled"), "57014", None)
+}
+
 impl<'a> PgSession<'a> {
     pub fn new(wire: &'a mut Wire, app: App, role: TokenRole) -> Self {
         Self {
@@ -41,10 +45,7 @@ impl<'a> PgSession<'a> {
     }
 
     pub fn check_cancelled(&self) -> PgResult {
-        match self.cancel.is_cancelled() {
-            true => Err(PgError::Refused(Kind::Unavailable.error("the statement was cancelled"), "57014", None)),
-            false => Ok(()),
-        }
+        if self.cancel.is_cancelled() { Err(cancelled()) } else { Ok(()) }
     }
 
     /// Waits for `event`, unless the client cancels or leaves.
@@ -53,14 +54,14 @@ impl<'a> PgSession<'a> {
             biased;
             value = event => Ok(value),
             () = self.wire.disconnected() => Err(PgError::Disconnected),
-            () = self.cancel.cancelled() => self.check_cancelled().and(Err(PgError::Disconnected)),
+            () = self.cancel.cancelled() => Err(cancelled()),
         }
     }
 
     /// Runs blocking work once its workload has a thread free. The inner result is the work's own.
     ///
-    /// If the client cancels or disconnects while it is queued, it never starts. After that it runs to its end, as it may
-    /// change something, and only its token is cancelled.
+    /// If the client cancels or disconnects while it is queued, it never starts. After that it runs to its end, as it
+    /// may change something, and only its token is cancelled.
     pub async fn work<T: Send + 'static>(
         &mut self,
         workload: Workload,
@@ -91,15 +92,19 @@ impl<'a> PgSession<'a> {
         self.watch(engine.await_replay(query)).await
     }
 
+    /// Parses `text` into commands. `is_as_written` is false if parameters were filled in, which moves the positions.
     pub async fn classify(&mut self, text: String, is_as_written: bool) -> PgResult<Vec<PgCommand>> {
         let decode_permit = self.app.bodies.decode_permit(text.as_bytes()).await;
         let classify = move |engine: &Engine, _: &CancellationToken| {
             let is_taken = |name: &str| engine.relations().iter().any(|relation| relation.name == name);
-            Ok((CommandClassifier { text: &text, is_as_written, is_taken: &is_taken }.commands(), decode_permit).0)
+            let commands = CommandClassifier { text: &text, is_as_written, is_taken: &is_taken }.commands();
+            drop(decode_permit);
+            Ok(commands)
         };
         self.work(Workload::Parse, classify).await??
     }
 
+    /// Runs statements of Tidemill's dialect as one request, if the client's role allows them.
     pub async fn execute(&mut self, mut request: StatementGroup) -> PgResult<Reply> {
         if let Some(change) = request.statements.iter().find(|statement| !statement.is_read()) {
             if self.role != TokenRole::Admin {
@@ -113,8 +118,12 @@ impl<'a> PgSession<'a> {
         let workload = Workload::of(&statements);
         let reply = self.work(workload, |engine, cancel| engine.execute(statements, Origin::Request, cancel)).await?;
         let reply = reply.map_err(|error| request.locate(error))?;
-        changes.then(|| self.transaction.note_change());
-        reply.warnings.iter().for_each(|warning| self.wire.report("WARNING", &Kind::Sql.error(warning), "01000", None));
+        if changes {
+            self.transaction.note_change();
+        }
+        for warning in &reply.warnings {
+            self.wire.report("WARNING", &Kind::Sql.error(warning), "01000", None);
+        }
         Ok(reply)
     }
 }

@@ -46,7 +46,7 @@ impl PgServer {
                 self.cancels.remove(key);
                 ended
             }
-            Err(stop) => Err(stop),
+            Err(error) => Err(error),
         };
         if let Err(PgError::Fatal(error, code) | PgError::Refused(error, code, _)) = ended {
             wire.report("FATAL", &error, code, None);
@@ -66,6 +66,7 @@ impl PgServer {
         }
     }
 
+    /// Returns the client's role, and the secret key with which it can cancel its statements.
     async fn log_in(&self, wire: &mut Wire, greeting: Greeting) -> PgResult<(TokenRole, u64)> {
         let Greeting::Start { version: [3, minor], options } = greeting else {
             return Err(PgError::Fatal(Kind::Unsupported.error("only version 3 of the protocol is spoken"), "0A000"));

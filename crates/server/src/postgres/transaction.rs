@@ -33,7 +33,8 @@ impl Transaction {
     }
 
     pub fn commit(&mut self) {
-        (self.began, self.savepoints) = (None, Vec::new());
+        self.began = None;
+        self.savepoints = Vec::new();
     }
 
     fn go_back_to(&self, changes: u64) -> Result<()> {
@@ -60,7 +61,9 @@ impl Transaction {
     }
 
     pub fn release(&mut self, name: &str) {
-        self.savepoints.truncate(self.find(name).unwrap_or(usize::MAX));
+        if let Ok(at) = self.find(name) {
+            self.savepoints.truncate(at);
+        }
     }
 
     pub fn roll_back_to(&mut self, name: &str) -> Result<()> {

@@ -11,7 +11,7 @@ use super::wire::value;
 /// Postgres counts from the year 2000.
 const EPOCH_SECONDS: i64 = 946_684_800;
 
-/// In Postgres's own text forms.
+/// A value in Postgres's text form, whichever form it came in.
 pub(super) enum PgValue {
     Null,
     Text(String),
@@ -55,13 +55,19 @@ pub(super) fn bytea(text: &str) -> Result<Vec<u8>> {
         .ok_or_else(|| Kind::Data.error("a bytea is not in hex"))
 }
 
+/// Decodes a binary NUMERIC, whose digits are in base 10,000.
 fn numeric(bytes: &mut Bytes) -> Option<String> {
     let mut next = || bytes.try_get_i16().ok();
-    let (count, weight, sign, scale) = (next()?, i32::from(next()?), next()?, usize::try_from(next()?).ok()?);
+    let count = next()?;
+    let weight = i32::from(next()?);
+    let sign = next()?;
+    let scale = usize::try_from(next()?).ok()?;
     let digits: Vec<i16> = (0..count).map(|_| next()).collect::<Option<_>>()?;
     let group =
         |power: i32| format!("{:04}", usize::try_from(weight - power).ok().and_then(|at| digits.get(at)).unwrap_or(&0));
-    (weight < 20 && scale < 80 && [0, 0x4000].contains(&sign)).then_some(())?;
+    if weight >= 20 || scale >= 80 || ![0, 0x4000].contains(&sign) {
+        return None;
+    }
     let whole: String = (0..=weight.max(0)).rev().map(group).collect();
     let fraction: String = (1..=scale.div_ceil(4) as i32).map(|place| group(-place)).collect();
     Some(
@@ -76,7 +82,10 @@ fn binary(kind: &Type, mut bytes: Bytes) -> Option<PgValue> {
         let [dimensions, _, _] = [(); 3].map(|()| bytes.try_get_i32().ok());
         let count = if dimensions? == 1 { (bytes.try_get_i64().ok()? >> 32) as i32 } else { 0 };
         let next = |_| value(&mut bytes)?.map_or(Some(PgValue::Null), |bytes| binary(&item, bytes));
-        return (dimensions? <= 1).then(|| (0..count).map(next).collect::<Option<_>>().map(PgValue::List))?;
+        if dimensions? > 1 {
+            return None;
+        }
+        return (0..count).map(next).collect::<Option<_>>().map(PgValue::List);
     }
     let instant = |since: TimeDelta| DateTime::from_timestamp(EPOCH_SECONDS, 0)?.checked_add_signed(since);
     let text = match *kind {
@@ -112,17 +121,26 @@ fn binary(kind: &Type, mut bytes: Bytes) -> Option<PgValue> {
 /// A list of one dimension, such as `{1,"a b",NULL}`.
 fn list(text: &str) -> Option<PgValue> {
     let inner = text.trim().strip_prefix('{')?.strip_suffix('}')?;
-    let (mut items, mut characters) = (Vec::new(), inner.chars().chain((!inner.is_empty()).then_some(',')));
-    let (mut item, mut is_quoted, mut was_quoted) = (String::new(), false, false);
+    // A comma is added to end the last item.
+    let mut characters = inner.chars().chain((!inner.is_empty()).then_some(','));
+    let mut items = Vec::new();
+    let mut item = String::new();
+    let mut is_quoted = false;
+    let mut was_quoted = false;
     while let Some(character) = characters.next() {
         match character {
             '\\' => item.push(characters.next()?),
-            '"' => (is_quoted, was_quoted) = (!is_quoted, true),
+            '"' => {
+                is_quoted = !is_quoted;
+                was_quoted = true;
+            }
             '{' if !is_quoted => return None,
             ' ' if !is_quoted && (item.is_empty() || was_quoted) => {}
             ',' if !is_quoted => {
-                let is_null = !std::mem::take(&mut was_quoted) && item.eq_ignore_ascii_case("null");
-                items.push(Some(std::mem::take(&mut item)).filter(|_| !is_null).map_or(PgValue::Null, PgValue::Text));
+                let text = std::mem::take(&mut item);
+                let is_null = !was_quoted && text.eq_ignore_ascii_case("null");
+                items.push(if is_null { PgValue::Null } else { PgValue::Text(text) });
+                was_quoted = false;
             }
             other => item.push(other),
         }

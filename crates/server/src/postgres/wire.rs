@@ -17,18 +17,19 @@ use crate::body::{BodyLimits, BufferedBody, too_large};
 use crate::listen::Tls;
 use crate::statements::LONGEST_SQL;
 
-/// Of a message from someone who has not logged in.
+/// The limit on a message from a client that has not logged in.
 const LONGEST_GREETING: usize = 10_000;
 const SEND_BYTES: usize = 64 << 10;
 
 trait Io: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Io for T {}
 
+/// A message that comes before logging in.
 pub(super) enum Greeting {
     Tls,
     Gss,
     Cancel(u64),
-    /// With the extensions of the protocol that the client asks for.
+    /// `options` are the extensions of the protocol that the client asks for.
     Start {
         version: [u16; 2],
         options: Vec<String>,
@@ -69,10 +70,11 @@ fn list<T>(body: &mut Bytes, mut item: impl FnMut(&mut Bytes) -> Option<T>) -> O
     (0..body.try_get_u16().ok()?).map(|_| item(body)).collect()
 }
 
-/// A length and that many bytes, or NULL.
+/// Reads a length and that many bytes. The inner `None` is NULL, and the outer one means that `body` is cut short.
 pub(super) fn value(body: &mut Bytes) -> Option<Option<Bytes>> {
     match usize::try_from(body.try_get_i32().ok()?) {
-        Ok(length) => (length <= body.len()).then(|| Some(body.split_to(length))),
+        Ok(length) if length <= body.len() => Some(Some(body.split_to(length))),
+        Ok(_) => None,
         Err(_) => Some(None),
     }
 }
@@ -115,6 +117,7 @@ pub(super) fn too_slow<E>(_: E) -> PgError {
     PgError::Fatal(Kind::Request.error("the client sends too slowly").hint("raise --client-timeout"), "57P05")
 }
 
+/// One connection. What is sent is buffered until the next flush.
 pub(super) struct Wire {
     stream: BufReader<Box<dyn Io>>,
     unsent: BytesMut,
@@ -144,17 +147,21 @@ impl Wire {
     async fn body(&mut self, limit: usize) -> PgResult<Bytes> {
         let mut deadline = Instant::now() + self.bodies.timeout;
         let length = timeout_at(deadline, self.stream.read_u32()).await.map_err(too_slow)?? as usize;
-        let (mut left, mut buffered) =
-            (length.checked_sub(4).ok_or_else(|| violation("a message is too short"))?, BufferedBody::default());
+        let mut left = length.checked_sub(4).ok_or_else(|| violation("a message is too short"))?;
+        let mut buffered = BufferedBody::default();
         if left > limit {
             return Err(PgError::Fatal(too_large(limit), "54000"));
         }
         while left > 0 {
             let buffer = timeout_at(deadline, self.stream.fill_buf()).await.map_err(too_slow)??;
-            let part = Some(buffer.len().min(left)).filter(|part| *part > 0).ok_or(PgError::Disconnected)?;
+            if buffer.is_empty() {
+                return Err(PgError::Disconnected);
+            }
+            let part = buffer.len().min(left);
             self.bodies.add(&mut buffered, &buffer[..part], limit).map_err(|error| PgError::Fatal(error, "53000"))?;
             self.stream.consume(part);
-            (left, deadline) = (left - part, self.bodies.extended(deadline, part));
+            left -= part;
+            deadline = self.bodies.extended(deadline, part);
         }
         Ok(Bytes::from_owner(buffered))
     }
@@ -209,7 +216,7 @@ impl Wire {
     }
 
     pub fn report(&mut self, severity: &str, error: &Error, code: &str, position: Option<usize>) {
-        let place = error.place.filter(|_| position.is_none());
+        let place = if position.is_some() { None } else { error.place };
         let message = Error { place, hint: None, ..error.clone() }.to_string();
         let fields =
             [(b'S', severity.to_owned()), (b'V', severity.to_owned()), (b'C', code.to_owned()), (b'M', message)];
