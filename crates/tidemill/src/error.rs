@@ -10,6 +10,7 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// The result of a call to Tidemill.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// A result with the engine's error, which is wrapped in [`Error`] only where it leaves the crate.
 pub(crate) type EngineResult<T> = tidemill_common::Result<T>;
 
 /// What went wrong, and where.
@@ -38,10 +39,12 @@ impl fmt::Debug for Error {
 
 impl std::error::Error for Error {}
 
+/// An error of the program's code while it runs.
 pub(crate) fn failed(error: impl fmt::Display) -> tidemill_common::Error {
     Kind::Execution.error(error.to_string())
 }
 
+/// An error in what the program has declared or asked for.
 pub(crate) fn mistake(message: impl Into<String>) -> tidemill_common::Error {
     Kind::Request.error(message)
 }

@@ -49,6 +49,7 @@ pub(crate) type Listener = Box<dyn FnMut(&Event) + Send>;
 
 enum Notification {
     Event(Event),
+    /// The sender is dropped once all earlier events are delivered.
     Flush(mpsc::Sender<()>),
 }
 
@@ -70,8 +71,11 @@ impl EventSender {
 
     /// Waits until the listeners have heard all so far, unless one of them is asking.
     pub fn flush(&self) {
+        if std::thread::current().name() == Some(LISTENER_THREAD) {
+            return;
+        }
         let (done, waiting) = mpsc::channel();
-        if std::thread::current().name() != Some(LISTENER_THREAD) && self.0.send(Notification::Flush(done)).is_ok() {
+        if self.0.send(Notification::Flush(done)).is_ok() {
             waiting.recv().ok();
         }
     }
@@ -115,12 +119,17 @@ fn print_error(event: &Event) {
 
 impl EventQueue {
     pub fn deliver_to(self, mut listeners: Vec<Listener>) -> std::io::Result<()> {
-        listeners.extend(listeners.is_empty().then(|| Box::new(print_error) as Listener));
+        if listeners.is_empty() {
+            listeners.push(Box::new(print_error));
+        }
         let deliver = move || {
-            for mail in self.0 {
-                match mail {
+            for notification in self.0 {
+                match notification {
                     Notification::Event(event) => {
-                        listeners.iter_mut().for_each(|hear| drop(catch_unwind(AssertUnwindSafe(|| hear(&event)))))
+                        for listener in &mut listeners {
+                            // One listener's panic must not silence the others.
+                            catch_unwind(AssertUnwindSafe(|| listener(&event))).ok();
+                        }
                     }
                     Notification::Flush(done) => drop(done),
                 }

@@ -1,4 +1,4 @@
-//! A short cut for the commonest rows: a string, an `i64`, an `f64`, or a tuple of those, with no NULL.
+//! A fast path for the commonest rows: a string, an `i64`, an `f64`, or a tuple of those, with no NULL.
 //! It gives what `serde_arrow` would, in far fewer calls for each value.
 
 use std::sync::Arc;
@@ -47,7 +47,7 @@ impl<'de> IntoDeserializer<'de> for Cell<'de> {
     }
 }
 
-/// One column as values, or several as tuples. `None` leaves them to the long way, which also words the errors.
+/// One column as values, or several as tuples. `None` leaves them to `serde_arrow`, which also words the errors.
 pub(crate) fn read<T: DeserializeOwned>(columns: &[ArrayRef]) -> Option<Vec<T>> {
     fn flat(column: &ArrayRef) -> Option<Column<'_>> {
         Some(match column.data_type() {
@@ -59,7 +59,8 @@ pub(crate) fn read<T: DeserializeOwned>(columns: &[ArrayRef]) -> Option<Vec<T>> 
             _ => return None,
         })
     }
-    let (length, columns) = (columns.first()?.len(), columns.iter().map(flat).collect::<Option<Vec<_>>>()?);
+    let length = columns.first()?.len();
+    let columns = columns.iter().map(flat).collect::<Option<Vec<_>>>()?;
     let mut rows = Vec::with_capacity(length);
     for at in 0..length {
         let row = match columns[..] {

@@ -21,6 +21,7 @@ use crate::Accumulator;
 use crate::error::{EngineResult, mistake};
 use crate::event::{EventQueue, EventSender, Listener};
 
+/// The file and line of the program that made a step.
 pub(crate) type Origin = &'static Location<'static>;
 
 /// A `CREATE` statement, whose options may gain the context's.
@@ -93,11 +94,17 @@ impl Graph {
         self.first_mistake.lock().clone().map_or(Ok(()), Err)
     }
 
-    /// Keeps the error, as that of the caller's `step`.
+    /// Keeps an error as that of the caller's `step`, unless an earlier one is kept. It returns the one that is kept.
     #[track_caller]
     pub fn record_error<T>(&self, step: &str, outcome: EngineResult<T>) -> EngineResult<T> {
         let origin = Location::caller();
-        outcome.map_err(|error| self.first_mistake.lock().get_or_insert(attributed_to(error, step, origin)).clone())
+        match outcome {
+            Ok(value) => Ok(value),
+            Err(error) => {
+                let mut first_mistake = self.first_mistake.lock();
+                Err(first_mistake.get_or_insert(attributed_to(error, step, origin)).clone())
+            }
+        }
     }
 
     #[track_caller]
@@ -128,13 +135,18 @@ impl Graph {
 
     /// `expr` with the functions that SQL would call, some of which are Tidemill's own in place of DataFusion's.
     pub fn resolved(&self, expr: Expr) -> EngineResult<Expr> {
-        let (session, defaults) = (self.session.lock(), SessionStateDefaults::default_scalar_functions());
+        let session = self.session.lock();
+        let defaults = SessionStateDefaults::default_scalar_functions();
         let known = session.as_ref().map_err(Clone::clone)?.scalar_functions();
         let resolved = expr.transform_up(|expr| {
             let Expr::ScalarFunction(call) = &expr else { return Ok(Transformed::no(expr)) };
-            let own = known.get(call.func.name()).filter(|_| defaults.contains(&call.func)).cloned();
-            let own = own.map(|func| Expr::ScalarFunction(ScalarFunction { func, args: call.args.clone() }));
-            Ok(own.map_or(Transformed::no(expr), Transformed::yes))
+            match known.get(call.func.name()) {
+                Some(func) if defaults.contains(&call.func) => {
+                    let call = ScalarFunction { func: Arc::clone(func), args: call.args.clone() };
+                    Ok(Transformed::yes(Expr::ScalarFunction(call)))
+                }
+                _ => Ok(Transformed::no(expr)),
+            }
         });
         Ok(resolved?.data)
     }
@@ -154,10 +166,10 @@ impl Declared {
 
     pub fn check_free(&self, name: &str) -> EngineResult<()> {
         Name::new(name).check()?;
-        match self.inputs.contains_key(name) || self.views.contains_key(name) {
-            true => Err(mistake(format!("the name {name} is given twice"))),
-            false => Ok(()),
+        if self.inputs.contains_key(name) || self.views.contains_key(name) {
+            return Err(mistake(format!("the name {name} is given twice")));
         }
+        Ok(())
     }
 
     pub fn add_input(
@@ -174,7 +186,7 @@ impl Declared {
         Ok(input)
     }
 
-    /// The folders and variables that the program itself names, which need no further leave.
+    /// The folders and variables that the program itself names, which it may use without an `allow-*` flag.
     pub fn named_places(&self) -> (Vec<PathBuf>, Vec<String>) {
         let all = || self.definitions.iter().map(|definition| &definition.options);
         let folder = |path: &str| {
@@ -194,7 +206,10 @@ impl Declared {
     /// Parses the definitions. Each is on a line of its own, so that an error's line tells whose it is.
     pub fn write_statements(&mut self) -> EngineResult<()> {
         for (line, Definition { head, options, tail, remembers, origin }) in (1..).zip(&mut self.definitions) {
-            if let Some(time) = self.remember.filter(|_| *remembers && options.text("remember").is_none()) {
+            if let Some(time) = self.remember
+                && *remembers
+                && options.text("remember").is_none()
+            {
                 options.insert("remember", format!("{time}ms"), None)?;
             }
             let parsed = parse(&format!("{}{head}{options}{tail}", "\n".repeat(line - 1)));

@@ -142,7 +142,9 @@ fn holds(column: &ArrayRef, names: &[&str]) -> bool {
 
 pub(crate) fn read_all<T: DeserializeOwned>(batches: &[RecordBatch], skipped: usize) -> EngineResult<Vec<T>> {
     let mut rows = Vec::new();
-    batches.iter().try_for_each(|batch| read(batch, skipped).map(|more| rows.extend(more)))?;
+    for batch in batches {
+        rows.extend(read(batch, skipped)?);
+    }
     Ok(rows)
 }
 
@@ -171,6 +173,7 @@ impl<T: Row> Writer<T> {
         Ok(Self { field, parts: None, is_tuple: type_name::<T>().starts_with('('), written: PhantomData })
     }
 
+    /// Writes a struct or a tuple as one column for each of its parts.
     pub fn spread() -> EngineResult<Self> {
         let whole = Self::whole()?;
         let parts = match (shape_of::<T>(), whole.field.data_type()) {

@@ -53,13 +53,14 @@ impl Accumulator {
 /// Runs the user's code, and gathers what it adds to accumulators.
 pub(crate) fn counting<T>(counts: &mut Counts, work: impl FnOnce() -> EngineResult<T>) -> EngineResult<T> {
     let outer = ADDED.replace(Some(Vec::new()));
-    let (result, added) = (guarded(work), ADDED.replace(outer));
+    let result = guarded(work);
+    let added = ADDED.replace(outer);
     let value = result?;
     add_counts(counts, added.into_iter().flatten().map(|(accumulator, sum)| (accumulator.0.0.clone(), sum)).collect());
     Ok(value)
 }
 
-/// The same for each of `parts`, on all cores. The results keep their order.
+/// Runs [`counting`] for each of `parts`, on all cores. The results keep their order.
 pub(crate) fn counting_each<P: Send, T: Send>(
     counts: &mut Counts,
     parts: Vec<P>,
@@ -70,7 +71,9 @@ pub(crate) fn counting_each<P: Send, T: Send>(
         counting(&mut counts, || work(part)).map(|value| (value, counts))
     };
     let (values, more): (Vec<T>, Vec<Counts>) = parallel::map(parts, one)?.into_iter().unzip();
-    more.into_iter().for_each(|more| add_counts(counts, more));
+    for more in more {
+        add_counts(counts, more);
+    }
     Ok(values)
 }
 
@@ -80,7 +83,9 @@ pub(crate) fn partitioned(batches: &[RecordBatch], count: usize) -> EngineResult
     for batch in batches {
         for (partition, part) in partitions.iter_mut().zip(tidemill_operators::scatter(batch, batch.columns(), count)?)
         {
-            partition.extend((part.num_rows() > 0).then_some(part));
+            if part.num_rows() > 0 {
+                partition.push(part);
+            }
         }
     }
     Ok(partitions)

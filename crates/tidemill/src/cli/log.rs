@@ -17,11 +17,15 @@ static JSON_LOG: OnceLock<()> = OnceLock::new();
 
 /// Writes a line for the user. Nobody may be listening, which is no reason to fail.
 pub fn note(line: impl std::fmt::Display) {
-    match (JSON_LOG.get(), line.to_string()) {
-        (None, line) => drop(writeln!(std::io::stderr(), "{line}")),
-        (_, line) if line.starts_with("error: ") => tracing::error!(target: "note", "{line}"),
-        (_, line) if line.starts_with("warning: ") => tracing::warn!(target: "note", "{line}"),
-        (_, line) => tracing::info!(target: "note", "{line}"),
+    let line = line.to_string();
+    if JSON_LOG.get().is_none() {
+        writeln!(std::io::stderr(), "{line}").ok();
+    } else if line.starts_with("error: ") {
+        tracing::error!(target: "note", "{line}");
+    } else if line.starts_with("warning: ") {
+        tracing::warn!(target: "note", "{line}");
+    } else {
+        tracing::info!(target: "note", "{line}");
     }
 }
 

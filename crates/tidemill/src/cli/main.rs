@@ -55,6 +55,7 @@ fn completions(shell: clap_complete::Shell) -> ExitCode {
     client::exit(client::print(&script))
 }
 
+/// Runs the command on a thread of its own, as planning needs a larger stack than the main thread's.
 fn on_large_stack(command: CliCommand) -> Result<ExitCode> {
     let done = |()| ExitCode::SUCCESS;
     let thread = std::thread::Builder::new().stack_size(tidemill_engine::STACK_BYTES).spawn(move || match command {

@@ -37,7 +37,7 @@ fn backfill(engine: &Arc<Engine>, interrupted: &CancellationToken) -> Result<()>
     let bar = ProgressBar::new(0).with_style(style);
     let runtime = tokio::runtime::Builder::new_current_thread().build()?;
 
-    // A backfill waits for the batches that it has cut, so it has a thread of its own, which a signal need not wait for.
+    // A backfill waits for the batches that it has cut. It runs on its own thread, so that a signal need not wait too.
     let ended = CancellationToken::new();
     let thread = std::thread::Builder::new().name("backfill".into()).stack_size(STACK_BYTES).spawn({
         let engine = Arc::clone(engine);
@@ -98,7 +98,8 @@ fn print_warnings(engine: &Engine) {
         }
     }
     for query in engine.statuses(ObjectKind::Query).iter().filter(|query| query["late_rows"] != 0) {
-        let (name, late) = (query["name"].as_str().unwrap_or_default(), &query["late_rows"]);
+        let name = query["name"].as_str().unwrap_or_default();
+        let late = &query["late_rows"];
         note(format_args!("warning: {name} left out {late} of its rows, which came too late"));
     }
 }

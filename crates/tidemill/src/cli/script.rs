@@ -41,7 +41,9 @@ impl ScriptFile {
         let reply = engine
             .execute(changes, Origin::Script, &CancellationToken::new())
             .map_err(|error| in_file(&self.name, error))?;
-        reply.warnings.iter().for_each(|warning| note(format_args!("warning: {}", printable(warning))));
+        for warning in &reply.warnings {
+            note(format_args!("warning: {}", printable(warning)));
+        }
         Ok(())
     }
 

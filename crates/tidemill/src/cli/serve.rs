@@ -39,23 +39,33 @@ pub fn demo(listen: Listen) -> Result<()> {
     })
 }
 
+/// Serves until a signal comes, or another server takes the data folder over.
 fn start(listen: &Listen, config: Config, script: Option<ScriptFile>, announce: impl FnOnce(&str)) -> Result<()> {
-    // A standby only tries its ports, so that clients are refused there until it leads.
-    let ports = Some(BoundPorts::bind(listen)?).filter(|_| !config.is_standby);
-    let early = config.is_standby.then(watch_signals).transpose()?;
-    let opened = CancellationToken::new();
-    early.iter().try_for_each(|signalled| exit_on_signal_until(signalled.clone(), opened.clone()))?;
-    config.is_standby.then(|| note("Tidemill is standing by"));
-    let engine = Arc::new(Engine::open(config)?);
-    opened.cancel();
-    let ports = ports.map_or_else(|| BoundPorts::bind(listen), Ok)?;
+    let ports = BoundPorts::bind(listen)?;
+    let (engine, ports, standby_signals) = if config.is_standby {
+        // A standby only tries its ports, so that clients are refused there until it leads.
+        drop(ports);
+        let signalled = watch_signals()?;
+        let engine = stand_by(config, &signalled)?;
+        (engine, BoundPorts::bind(listen)?, Some(signalled))
+    } else {
+        (Engine::open(config)?, ports, None)
+    };
+    let engine = Arc::new(engine);
     if let Some(script) = script {
         script.apply(&engine)?;
         script.print_reads(&engine)?;
     }
-    let signalled = early.map_or_else(watch_signals, Ok)?;
-    ports.postgres_address.iter().for_each(|address| note(format_args!("Postgres clients can connect to {address}")));
-    engine.cluster_address().inspect(|address| note(format_args!("Executors can join at {address}")));
+    let signalled = match standby_signals {
+        Some(signalled) => signalled,
+        None => watch_signals()?,
+    };
+    if let Some(address) = &ports.postgres_address {
+        note(format_args!("Postgres clients can connect to {address}"));
+    }
+    if let Some(address) = engine.cluster_address() {
+        note(format_args!("Executors can join at {address}"));
+    }
     announce(&ports.url);
     engine.start()?;
 
@@ -71,6 +81,16 @@ fn start(listen: &Listen, config: Config, script: Option<ScriptFile>, announce: 
     let stopped = engine.stop_promptly();
     tear_down(move || server.close(&engine));
     stopped
+}
+
+/// Waits until no other server leads the data folder, and opens it. A signal meanwhile ends the process.
+fn stand_by(config: Config, signalled: &CancellationToken) -> Result<Engine> {
+    let opened = CancellationToken::new();
+    exit_on_signal_until(signalled.clone(), opened.clone())?;
+    note("Tidemill is standing by");
+    let engine = Engine::open(config)?;
+    opened.cancel();
+    Ok(engine)
 }
 
 /// The allocator gives freed memory back only in the course of other work, so without this a server

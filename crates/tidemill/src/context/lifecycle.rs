@@ -21,7 +21,7 @@ pub(super) enum Phase {
     #[default]
     New,
     Running(Running),
-    /// With what stops it.
+    /// It works as an executor until the token is cancelled.
     Executor(CancellationToken),
     Stopping,
     Ended(EngineResult<()>),

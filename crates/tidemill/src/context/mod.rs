@@ -76,7 +76,10 @@ impl StreamingContext {
     /// Keeps the batches of every input and query for this long, for [`execute`](Self::execute) and the HTTP API.
     #[track_caller]
     pub fn remember(&self, time: Duration) -> &Self {
-        self.graph.declare("remember", |declared| whole_milliseconds(time).map(|time| declared.remember = Some(time)));
+        self.graph.declare("remember", |declared| {
+            declared.remember = Some(whole_milliseconds(time)?);
+            Ok(())
+        });
         self
     }
 

@@ -41,11 +41,17 @@ impl StreamingContext {
         let data =
             self.folder.clone().or(temporary.as_ref().map(|folder| folder.path().to_owned())).unwrap_or_default();
         let bind = || declared.serves.then(|| BoundPorts::bind(&flags.listen)).transpose();
-        // A standby only tries its ports, so that clients are refused there until it leads.
-        let ports = bind()?.filter(|_| !config.is_standby);
+        let mut ports = bind()?;
+        if config.is_standby {
+            // A standby only tries its ports, so that clients are refused there until it leads.
+            ports = None;
+        }
         event_queue.deliver_to(declared.listeners)?;
         let engine = Arc::new(Engine::open(Config { data, clock: clock.unwrap_or(config.clock), ..config })?);
-        let ports = ports.map_or_else(bind, |ports| Ok(Some(ports)))?;
+        let ports = match ports {
+            Some(ports) => Some(ports),
+            None => bind()?,
+        };
         let statements = engine.config().program.statements.clone();
         engine.execute(statements, Origin::Program, &CancellationToken::new()).map_err(|error| {
             match error.place.and_then(|place| declared.definitions.get((place.line as usize).checked_sub(1)?)) {
@@ -56,20 +62,32 @@ impl StreamingContext {
             }
         })?;
         engine.start()?;
-        let server = ports
-            .map(|ports| Ok::<_, tidemill_common::Error>((ports.url.clone(), ports.serve(Arc::clone(&engine))?)))
-            .transpose()?;
-        Ok(Running { server: server.map(|(url, server)| (server, url)), engine, _temporary: temporary })
+        let server = match ports {
+            Some(ports) => {
+                let url = ports.url.clone();
+                Some((ports.serve(Arc::clone(&engine))?, url))
+            }
+            None => None,
+        };
+        Ok(Running { server, engine, _temporary: temporary })
     }
 
     fn begin(&self, clock: Option<Clock>) -> Result<()> {
         let running = on_engine_thread(|| self.open(clock));
         let mut phase = self.lifecycle.phase.lock();
-        let outcome = running.map(|running| *phase = Phase::Running(running));
-        if let (Err(error), Phase::New) = (&outcome, &*phase) {
-            *phase = Phase::Ended(Err(error.0.clone()));
+        match running {
+            Ok(running) => {
+                *phase = Phase::Running(running);
+                Ok(())
+            }
+            Err(error) => {
+                // A second start fails too, and must not end a context that is running.
+                if matches!(*phase, Phase::New) {
+                    *phase = Phase::Ended(Err(error.0.clone()));
+                }
+                Err(error)
+            }
         }
-        outcome
     }
 
     fn engine(&self) -> Result<Arc<Engine>> {
@@ -91,7 +109,12 @@ impl StreamingContext {
     /// `tidemill run` does. Sockets and receivers are not started. It fails with the first query or output that does.
     pub fn backfill(&self) -> Result<()> {
         self.begin(Some(Clock::Backfill { start: Clock::system_now(), is_final: self.folder.is_none() }))?;
-        self.end(|engine| engine.backfill(&CancellationToken::new(), drop).and(engine.finish()))
+        self.end(|engine| {
+            let outcome = engine.backfill(&CancellationToken::new(), drop);
+            // What was done before a failure is flushed too.
+            let finished = engine.finish();
+            outcome.and(finished)
+        })
     }
 
     /// In place of [`start`](Self::start), works for a context that has `set("cluster-listen", ...)`, until [`stop`](Self::stop).
@@ -99,8 +122,9 @@ impl StreamingContext {
     ///
     /// Closures cannot be sent, so both must be the same program, and declare the same streams.
     pub fn run_executor(&self, schedulers: &str) -> Result<()> {
-        let (stop, (mut declared, event_queue)) = (CancellationToken::new(), self.graph.finish().map_err(Error)?);
+        let (mut declared, event_queue) = self.graph.finish().map_err(Error)?;
         drop(event_queue);
+        let stop = CancellationToken::new();
         *self.lifecycle.phase.lock() = Phase::Executor(stop.clone());
         let outcome = on_engine_thread(|| {
             declared.write_statements()?;
@@ -157,7 +181,9 @@ impl StreamingContext {
         let outcome = on_engine_thread(move || {
             let mut running = running;
             let finished = finish(&running.engine);
-            running.server.take().into_iter().for_each(|(server, _)| server.close(&running.engine));
+            if let Some((server, _)) = running.server.take() {
+                server.close(&running.engine);
+            }
             running.engine.halt();
             finished
         });
@@ -174,7 +200,8 @@ impl StreamingContext {
 
     /// The same, but it returns `false` if `timeout` passes first.
     pub fn await_termination_or_timeout(&self, timeout: Duration) -> Result<bool> {
-        let (start, mut phase) = (Instant::now(), self.lifecycle.phase.lock());
+        let start = Instant::now();
+        let mut phase = self.lifecycle.phase.lock();
         loop {
             self.graph.check().map_err(Error)?;
             match &*phase {
@@ -183,7 +210,11 @@ impl StreamingContext {
                 Phase::Running(running) if running.engine.deposed().is_cancelled() => {
                     return Err(Error(Kind::Unavailable.error("another Tidemill has taken the data folder over")));
                 }
-                Phase::Running(running) => running.engine.standstill().map_or(Ok(()), |error| Err(Error(error)))?,
+                Phase::Running(running) => {
+                    if let Some(error) = running.engine.standstill() {
+                        return Err(Error(error));
+                    }
+                }
                 Phase::Executor(_) | Phase::Stopping => {}
             }
             let Some(left) = timeout.checked_sub(start.elapsed()) else { return Ok(false) };

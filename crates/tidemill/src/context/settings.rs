@@ -12,7 +12,8 @@ use crate::duration::whole_milliseconds;
 use crate::error::{EngineResult, mistake};
 use crate::graph::Declared;
 
-/// A server has no use for the first, nor an executor for any but these. So one program can set those of both.
+/// The flags that an executor takes. A server ignores the first, and an executor ignores all that are not here, so
+/// that one program can set the flags of both.
 const EXECUTOR_FLAGS: [&str; 4] = ["executor-listen", "token", "memory-limit", "parallelism"];
 
 /// The program's flags, without the `TIDEMILL_*` variables, which are for the command.
@@ -55,10 +56,15 @@ impl StreamingContext {
             return Err(mistake("the context listens only if serve() is called"));
         }
         declared.write_statements()?;
-        let (mut config, (paths, variables)) = (flags.config()?, declared.named_places());
-        config.allow_paths.extend(config.allow_paths.is_empty().then(|| ".".into()).into_iter().chain(paths));
+        let mut config = flags.config()?;
+        let (paths, variables) = declared.named_places();
+        if config.allow_paths.is_empty() {
+            config.allow_paths.push(".".into());
+        }
+        config.allow_paths.extend(paths);
         config.allow_env.extend(variables);
-        let (accumulators, events) = (Arc::clone(&self.graph.accumulators), self.graph.events.clone());
+        let accumulators = Arc::clone(&self.graph.accumulators);
+        let events = self.graph.events.clone();
         declared.program.observer = Some(Box::new(move |happening| match happening {
             Happening::Counted(counts) => {
                 let mut accumulators = accumulators.lock();

@@ -37,6 +37,7 @@ fn columns_of<T: Row>() -> EngineResult<String> {
 }
 
 impl StreamingContext {
+    /// Declares a stream. `own` gets its name, and gives its source if the program supplies that and no connector does.
     #[track_caller]
     fn input(
         &self,
@@ -46,10 +47,12 @@ impl StreamingContext {
     ) -> DStream {
         let origin = Location::caller();
         let declare = || {
-            let name = name
-                .map_or_else(|| self.graph.declared().map(|mut all| all.fresh("input")), |name| Ok(name.to_owned()))?;
-            let (mut statements, own) =
-                (parse(&format!("CREATE STREAM {} ({})", Name::new(&name), columns?))?, own(&name)?);
+            let name = match name {
+                Some(name) => name.to_owned(),
+                None => self.graph.declared()?.fresh("input"),
+            };
+            let mut statements = parse(&format!("CREATE STREAM {} ({})", Name::new(&name), columns?))?;
+            let own = own(&name)?;
             let (Some(Action::Create { create, .. }), []) = (statements.pop().map(|last| last.action), &statements[..])
             else {
                 return Err(mistake("the columns are a list such as: id BIGINT, name VARCHAR"));
@@ -68,7 +71,9 @@ impl StreamingContext {
                 origin,
             };
             let mut declared = self.graph.declared()?;
-            declared.program.sources.extend(own.map(|own| (name.clone(), own)));
+            if let Some(own) = own {
+                declared.program.sources.insert(name.clone(), own);
+            }
             declared.add_input(&name, InputKind::Stream, schema, definition)
         };
         DStream::reading(&self.graph, step, declare())

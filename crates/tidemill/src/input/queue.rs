@@ -29,13 +29,15 @@ impl Pull for Queue {
     fn cut(&self, _: &Ask<'_>) -> EngineResult<Cut> {
         let mut taken = self.taken.lock();
         let Some(batch) = self.batches.get(*taken) else { return Ok(Cut::default()) };
-        let (range, bytes) = (Some((*taken).into()), batch.get_array_memory_size() as u64);
+        let range = Some((*taken).into());
+        let bytes = batch.get_array_memory_size() as u64;
         *taken += 1;
         Ok(Cut { range, bytes, set: [(TAKEN.to_owned(), (*taken).into())].into(), ..Cut::default() })
     }
 
     fn peek(&self, _: &Ask<'_>) -> EngineResult<Option<Value>> {
-        Ok(Some(*self.taken.lock()).filter(|next| *next < self.batches.len()).map(Into::into))
+        let next = *self.taken.lock();
+        Ok((next < self.batches.len()).then(|| next.into()))
     }
 
     fn read(&self, range: &Value, schema: &SchemaRef) -> EngineResult<Batch> {

@@ -20,7 +20,8 @@ const BUFFER_ROWS: usize = 8192;
 const BUFFER_TIME: Duration = Duration::from_millis(50);
 /// How long a stop waits for `receive` to return.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
-const RESTART_WAITS: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(5)];
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 
 /// A source of the program's own.
 ///
@@ -105,13 +106,16 @@ impl<T: Row> Inlet<T> {
     /// Waits for `time`, or until the context stops. Returns whether to go on.
     pub fn wait(&self, time: Duration) -> bool {
         let start = Instant::now();
-        while let Some(left) = time.checked_sub(start.elapsed()).filter(|_| !self.is_stopped()) {
+        while !self.is_stopped()
+            && let Some(left) = time.checked_sub(start.elapsed())
+        {
             std::thread::sleep(left.min(BUFFER_TIME));
         }
         !self.is_stopped()
     }
 }
 
+/// A [`Receiver`] as a source of the engine's.
 pub(super) struct ReceiverSource<R: Receiver> {
     stream: String,
     receiver: Arc<Mutex<R>>,
@@ -120,12 +124,12 @@ pub(super) struct ReceiverSource<R: Receiver> {
 }
 
 fn keep_receiving<R: Receiver>(receiver: &mut R, inlet: &Inlet<R::Row>, stream: &str, events: &EventSender) {
-    let mut wait = RESTART_WAITS[0];
+    let mut wait = FIRST_BACKOFF;
     loop {
         let start = Instant::now();
         events.send(Event::ReceiverStarted { stream: stream.to_owned() });
         let Err(error) = guarded(|| receiver.receive(inlet).map_err(failed)) else { break };
-        wait = if start.elapsed() > RESTART_WAITS[1] { RESTART_WAITS[0] } else { (wait * 2).min(RESTART_WAITS[1]) };
+        wait = if start.elapsed() > LONGEST_BACKOFF { FIRST_BACKOFF } else { (wait * 2).min(LONGEST_BACKOFF) };
         if !inlet.is_stopped() {
             inlet.report_error(error);
         }
@@ -151,7 +155,7 @@ impl<R: Receiver> ReceiverSource<R> {
         guarded(|| conform(&self.writer.batch(rows)?, &intake.schema()))
     }
 
-    /// All of the rows or none.
+    /// Stores all of the rows or none.
     fn store(&self, rows: Vec<R::Row>, intake: &dyn Intake) -> EngineResult<()> {
         if rows.is_empty() {
             return Ok(());
@@ -172,31 +176,45 @@ impl<R: Receiver> ReceiverSource<R> {
             Err(error) => (rows.chunks(1).filter_map(|row| self.batch(row, intake).ok()).collect(), Some(error)),
         };
         intake.report(error.as_ref().map(ToString::to_string));
-        push(batches, intake).and(error.map_or(Ok(()), Err))
+        push(batches, intake)?;
+        error.map_or(Ok(()), Err)
     }
 }
 
 fn push(rows: Vec<RecordBatch>, intake: &dyn Intake) -> EngineResult<()> {
-    intake.push(Batch { rows, ..Batch::default() }).then_some(()).ok_or_else(closed)
+    if intake.push(Batch { rows, ..Batch::default() }) { Ok(()) } else { Err(closed()) }
 }
 
 impl<R: Receiver> Push for ReceiverSource<R> {
     fn run(&self, intake: &dyn Intake) {
-        let ((requests, received), stopped) = (mpsc::sync_channel(BUFFER_ROWS), CancellationToken::new());
-        let (inlet, _on_leaving) = (Inlet { requests, stopped: stopped.clone() }, stopped.clone().drop_guard());
-        let (receiver, stream, events) = (Arc::clone(&self.receiver), self.stream.clone(), self.events.clone());
+        let (requests, received) = mpsc::sync_channel(BUFFER_ROWS);
+        let stopped = CancellationToken::new();
+        let _stop_on_drop = stopped.clone().drop_guard();
+        let inlet = Inlet { requests, stopped: stopped.clone() };
+        let receiver = Arc::clone(&self.receiver);
+        let stream = self.stream.clone();
+        let events = self.events.clone();
         let thread = std::thread::Builder::new().name("receiver".into());
         if let Err(error) = thread.spawn(move || keep_receiving(&mut *receiver.lock(), &inlet, &stream, &events)) {
             return intake.report(Some(format!("cannot start a thread: {error}")));
         }
-        let (mut buffer, mut flushed, mut stopping, mut is_done) = (Vec::new(), Instant::now(), None::<Instant>, false);
+        let mut buffer = Vec::new();
+        let mut flushed = Instant::now();
+        let mut stopping: Option<Instant> = None;
+        let mut is_done = false;
+        // The first error of the buffered rows is kept for the next `store` to return.
         let mut earlier = Ok(());
         // A receiver that has returned may have left its inlet with other threads.
         while !stopping.is_some_and(|since| is_done || since.elapsed() > STOP_TIMEOUT) {
             match received.recv_timeout(BUFFER_TIME.saturating_sub(flushed.elapsed())) {
                 Ok(Request::Store(rows, reply)) => {
-                    let earlier = std::mem::replace(&mut earlier, Ok(())).and(self.flush(&mut buffer, intake));
-                    reply.send(earlier.and_then(|()| self.store(rows, intake))).ok();
+                    let buffered = self.flush(&mut buffer, intake);
+                    let outcome = match earlier.and(buffered) {
+                        Ok(()) => self.store(rows, intake),
+                        Err(error) => Err(error),
+                    };
+                    earlier = Ok(());
+                    reply.send(outcome).ok();
                 }
                 Ok(Request::Buffer(row)) => buffer.push(row),
                 Ok(Request::Report(error)) => intake.report(Some(error)),
@@ -205,7 +223,8 @@ impl<R: Receiver> Push for ReceiverSource<R> {
                 Err(mpsc::RecvTimeoutError::Disconnected) => break,
             }
             if buffer.len() >= BUFFER_ROWS || flushed.elapsed() >= BUFFER_TIME {
-                earlier = earlier.and(self.flush(&mut buffer, intake));
+                let buffered = self.flush(&mut buffer, intake);
+                earlier = earlier.and(buffered);
                 flushed = Instant::now();
                 if !intake.pause(Duration::ZERO) {
                     stopped.cancel();
@@ -213,9 +232,11 @@ impl<R: Receiver> Push for ReceiverSource<R> {
                 }
             }
         }
-        buffer.extend(
-            received.try_iter().filter_map(|request| if let Request::Buffer(row) = request { Some(row) } else { None }),
-        );
+        for request in received.try_iter() {
+            if let Request::Buffer(row) = request {
+                buffer.push(row);
+            }
+        }
         self.flush(&mut buffer, intake).ok();
     }
 }

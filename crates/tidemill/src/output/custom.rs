@@ -69,18 +69,21 @@ pub(super) enum SinkCallback {
     Sink(Box<dyn Sink>),
 }
 
+/// A closure or a [`Sink`] of the program's, as a sink of the engine's.
 pub(super) struct ProgramSink {
     call: Arc<Mutex<SinkCallback>>,
     /// The time of the last batch that the destination had when it was opened.
     committed: Option<i64>,
-    /// The time of the last batch that was given, and whether the log should have that.
-    given: Option<(i64, bool)>,
+    /// The time of the last batch that was written since the last `stage`.
+    written_through: Option<i64>,
+    /// Whether those batches had rows or added to accumulators. If not, their progress is not worth a log record.
+    needs_logging: bool,
     counts: Counts,
 }
 
 impl ProgramSink {
     pub fn new(call: Arc<Mutex<SinkCallback>>) -> Self {
-        Self { call, committed: None, given: None, counts: Counts::new() }
+        Self { call, committed: None, written_through: None, needs_logging: false, counts: Counts::new() }
     }
 }
 
@@ -99,13 +102,15 @@ impl sink::Sink for ProgramSink {
             SinkCallback::Each(each) => each(batch, &mut self.counts)?,
             SinkCallback::Sink(sink) => counting(&mut self.counts, || sink.write(&batch).map_err(failed))?,
         }
-        self.given =
-            Some((time, self.given.is_some_and(|given| given.1) || !batches.is_empty() || !self.counts.is_empty()));
+        self.written_through = Some(time);
+        self.needs_logging |= !batches.is_empty() || !self.counts.is_empty();
         Ok(())
     }
 
     fn stage(&mut self, _: bool) -> EngineResult<Option<Staged>> {
-        Ok(self.given.take().map(|(through, is_logged)| Staged { through, ticket: is_logged.then_some(true.into()) }))
+        let Some(through) = self.written_through.take() else { return Ok(None) };
+        let needs_logging = std::mem::take(&mut self.needs_logging);
+        Ok(Some(Staged { through, ticket: needs_logging.then_some(true.into()) }))
     }
 
     fn take_counts(&mut self) -> Counts {

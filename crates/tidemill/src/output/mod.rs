@@ -21,9 +21,11 @@ pub use custom::{FileFormat, Sink};
 use custom::{ProgramSink, SinkCallback};
 
 impl DStream {
+    /// Declares a sink. Those with `takes_turns` run one after another in each batch, in the order declared.
     #[track_caller]
     fn output(&self, step: &str, options: Options, takes_turns: bool, own: Option<SinkCallback>) {
-        let (origin, query) = (Location::caller(), self.query(Location::caller()));
+        let origin = Location::caller();
+        let query = self.query(origin);
         self.graph().declare(step, |declared| {
             let query = query?.name;
             let is_taken = |name: &String| declared.outputs.contains(name);
@@ -37,7 +39,9 @@ impl DStream {
                 remembers: false,
                 origin,
             });
-            declared.program.turns.extend(takes_turns.then(|| name.clone()));
+            if takes_turns {
+                declared.program.turns.push(name.clone());
+            }
             if let Some(call) = own.map(|call| Arc::new(Mutex::new(call))) {
                 declared
                     .program

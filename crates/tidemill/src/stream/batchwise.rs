@@ -30,10 +30,11 @@ fn frame(session: &SessionState, schema: &SchemaRef, batches: Vec<RecordBatch>) 
 
 /// A later batch's columns go by position, and are cast to those of the first.
 fn check_width(found: &Schema, first: &Schema) -> EngineResult<()> {
-    match (found.fields().len(), first.fields().len()) {
-        (found, first) if found == first => Ok(()),
-        (found, first) => Err(failed(format_args!("it gave {found} columns, and {first} when it was declared"))),
+    let (found, first) = (found.fields().len(), first.fields().len());
+    if found != first {
+        return Err(failed(format_args!("it gave {found} columns, and {first} when it was declared")));
     }
+    Ok(())
 }
 
 fn as_step(schema: &Schema) -> SchemaRef {
@@ -112,7 +113,7 @@ impl DStream {
     pub fn repartition(&self, partitions: usize) -> Self {
         let wrong = || mistake(format!("the number must be from 1 to {MOST_PARTITIONS}"));
         let checked = self.step("repartition", |step| {
-            (1..=MOST_PARTITIONS).contains(&partitions).then_some(step.input).ok_or_else(wrong)
+            if (1..=MOST_PARTITIONS).contains(&partitions) { Ok(step.input) } else { Err(wrong()) }
         });
         Self { partitions: Some(partitions.clamp(1, MOST_PARTITIONS)), ..checked }
     }

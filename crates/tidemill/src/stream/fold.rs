@@ -43,7 +43,9 @@ impl<T: Default> ByKey<T> {
         values: impl IntoIterator<Item = V>,
         mut add: impl FnMut(&mut T, V),
     ) -> EngineResult<()> {
-        self.find(keys)?.into_iter().zip(values).for_each(|(slot, value)| add(&mut self.slots[slot], value));
+        for (slot, value) in self.find(keys)?.into_iter().zip(values) {
+            add(&mut self.slots[slot], value);
+        }
         Ok(())
     }
 
@@ -56,7 +58,8 @@ impl<T: Default> ByKey<T> {
 
 /// The key, and one column for a value of the type `T`, which keeps the name of the one that it comes from.
 pub(super) fn keyed_schema<T: Row>(step: &Step<'_>, writer: &Writer<T>) -> EngineResult<SchemaRef> {
-    let (input, value) = (fields(&step.input), writer.fields().remove(0));
+    let input = fields(&step.input);
+    let value = writer.fields().remove(0);
     step.pair()?;
     let value = if let [_, only] = &input[..] { value.with_name(only.name()) } else { value };
     Ok(row::schema([input[0].clone(), value]))

@@ -109,13 +109,14 @@ impl Step<'_> {
         schema: SchemaRef,
         code: impl Fn(Turn<'_>) -> EngineResult<Vec<RecordBatch>> + Send + Sync + 'static,
     ) -> EngineResult<LogicalPlan> {
-        let (name, origin, inputs) = (self.name, self.origin, [vec![self.input.clone()], others].concat());
+        let Self { name, origin, .. } = *self;
+        let inputs = [vec![self.input.clone()], others].concat();
         let schemas: Vec<SchemaRef> = inputs.iter().map(|input| row::schema(fields(input))).collect();
         let code = move |mut turn: Turn<'_>| {
             for (batches, schema) in turn.inputs.iter_mut().zip(&schemas) {
-                batches
-                    .iter_mut()
-                    .try_for_each(|batch| tidemill_operators::conform(batch, schema).map(|named| *batch = named))?;
+                for batch in batches {
+                    *batch = tidemill_operators::conform(batch, schema)?;
+                }
             }
             code(turn).map_err(|error| attributed_to(error, name, origin))
         };
@@ -167,18 +168,21 @@ impl DStream {
         self.partitions.unwrap_or(1)
     }
 
+    /// The query that computes this stream, which is declared at the first call.
     pub(crate) fn query(&self, origin: Origin) -> EngineResult<Input> {
-        let (mut query, plan) = (self.query.lock(), self.plan.clone()?);
+        let mut query = self.query.lock();
+        let plan = self.plan.clone()?;
         if let Some(known) = &*query {
             return Ok(known.clone());
         }
-        let (mut declared, mut options) = (self.graph.declared()?, Options::default());
+        let mut declared = self.graph.declared()?;
         let name = self.name.clone().unwrap_or_else(|| declared.fresh("query"));
-        self.tasks.map(|tasks| options.insert("parallelism", tasks.to_string(), None)).transpose()?;
-        let (head, tail) = (
-            format!("CREATE OR REPLACE QUERY {}", Name::new(&name)),
-            format!(" AS SELECT * FROM program.{}", Name::new(&name)),
-        );
+        let mut options = Options::default();
+        if let Some(tasks) = self.tasks {
+            options.insert("parallelism", tasks.to_string(), None)?;
+        }
+        let head = format!("CREATE OR REPLACE QUERY {}", Name::new(&name));
+        let tail = format!(" AS SELECT * FROM program.{}", Name::new(&name));
         let definition = Definition { head, options, tail, remembers: true, origin };
         let input = declared.add_input(&name, InputKind::Query, row::schema(fields(&plan)), definition)?;
         declared.program.plans.insert(name, plan);
@@ -230,8 +234,10 @@ impl DStream {
             let hidden = step.graph.declared()?.views.insert(name.to_owned(), Arc::new(step.input));
             let plan = step.graph.select(select);
             let views = &mut step.graph.declared()?.views;
-            views.remove(name);
-            views.extend(hidden.map(|view| (name.to_owned(), view)));
+            match hidden {
+                Some(view) => views.insert(name.to_owned(), view),
+                None => views.remove(name),
+            };
             plan
         })
     }

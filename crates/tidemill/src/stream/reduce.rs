@@ -171,15 +171,18 @@ impl<V: Row> Invertible<V> {
 
     /// Its state has each key's value, how many of the window's batches have the key, and whether the pair is kept.
     fn sliding(self, step: &Step<'_>) -> EngineResult<LogicalPlan> {
-        let (writer, pair) = (Writer::<V>::whole()?, fields(&step.input)[..2].to_vec());
+        let writer = Writer::<V>::whole()?;
+        let pair = fields(&step.input)[..2].to_vec();
         let more = [Field::new("batches", DataType::Int64, true), Field::new("kept", DataType::Boolean, true)];
-        let (key, schema) = (pair[0].data_type().clone(), row::schema(pair.iter().cloned().chain(more)));
+        let key = pair[0].data_type().clone();
+        let schema = row::schema(pair.iter().cloned().chain(more));
         let shape = StateShape { schema, timeout: None, initial: Vec::new(), is_ordered: false };
         step.closure((Needs::OneKey, Some(shape), Vec::new()), row::schema(pair), move |turn| {
-            let state = turn.state.ok_or_else(|| failed("it has no state"))?;
+            let state = turn.state.ok_or_else(|| failed("a stateful step must be given its state"))?;
             counting(turn.counts, || {
-                let (mut changes, mut stored) =
-                    (ByKey::<[Vec<V>; 2]>::new(&key)?, ByKey::<Option<(V, i64)>>::new(&key)?);
+                // For each key, these are the values that left the window and those that entered it.
+                let mut changes = ByKey::<[Vec<V>; 2]>::new(&key)?;
+                let mut stored = ByKey::<Option<(V, i64)>>::new(&key)?;
                 for batch in &turn.inputs[0] {
                     let values = row::read_column(batch.column(1))?.into_iter().zip(batch.column(2).as_string_view());
                     changes.add(batch.column(0), values, |slot, (value, op)| {
@@ -187,7 +190,9 @@ impl<V: Row> Invertible<V> {
                     })?;
                 }
                 let (keys, changes) = changes.finish()?;
-                let old = stored.find(&keys).and_then(|_| state.get(&keys))?;
+                // This gives each key the same slot in `stored` as in `changes`.
+                stored.find(&keys)?;
+                let old = state.get(&keys)?;
                 for batch in &old {
                     let values = row::read_column(batch.column(1))?
                         .into_iter()
@@ -203,7 +208,7 @@ impl<V: Row> Invertible<V> {
                         .chain(entered)
                         .reduce(&*self.reduce)
                         .map(|value| (value, batches))
-                        .ok_or_else(|| failed("a key left that never came"))
+                        .ok_or_else(|| failed("a key must enter a window before it leaves"))
                 };
                 let (values, batches): (Vec<V>, Vec<i64>) =
                     stored.slots.into_iter().zip(changes).map(next).collect::<EngineResult<_>>()?;

@@ -53,15 +53,35 @@ fn flat_mapped<A: DeserializeOwned, B: Row, I: IntoIterator<Item = B>, E: Displa
     let writer = if keys == 0 { Writer::<B>::spread()? } else { Writer::whole()? };
     let schema = row::schema(fields(&step.input).into_iter().take(keys).chain(writer.fields()));
     each_batch(step, schema, move |batch| {
-        let (mut failure, mut sources) = (None, Vec::new());
-        // Each result is written as it comes, while its memory is still in the cache.
-        let results = row::read(&batch, keys)?
-            .into_iter()
-            .map_while(|row| closure(row).map_err(|error| failure = Some(failed(error))).ok());
-        let items = results.zip(0..).flat_map(|(items, source)| items.into_iter().zip(std::iter::repeat(source)));
-        let values =
-            writer.columns(items.map(|(item, source)| (item, sources.extend((keys > 0).then_some(source))).0))?;
-        failure.map_or(Ok(()), Err)?;
+        let mut rows = row::read(&batch, keys)?.into_iter().zip(0..);
+        let mut failure = None;
+        // For each value, this has the input row that it came from, whose keys it gets.
+        let mut sources = Vec::new();
+        let mut current: Option<(I::IntoIter, u32)> = None;
+        // The writer pulls the values one by one, so each is written while its memory is still in the cache.
+        let values = writer.columns(std::iter::from_fn(|| {
+            loop {
+                if let Some((items, source)) = &mut current
+                    && let Some(item) = items.next()
+                {
+                    if keys > 0 {
+                        sources.push(*source);
+                    }
+                    return Some(item);
+                }
+                let (row, source) = rows.next()?;
+                match closure(row) {
+                    Ok(items) => current = Some((items.into_iter(), source)),
+                    Err(error) => {
+                        failure = Some(failed(error));
+                        return None;
+                    }
+                }
+            }
+        }))?;
+        if let Some(error) = failure {
+            return Err(error);
+        }
         row::batch([take_arrays(&batch.columns()[..keys], &UInt32Array::from(sources), None)?, values].concat())
     })
 }
@@ -111,8 +131,8 @@ impl FlatMapper<Expr> for Expr {
     fn plan(self, step: Step<'_>, keys: usize) -> Planned {
         let named = if matches!(self, Self::Alias(_)) { self } else { self.alias("value") };
         Planned(Mapper::plan(named, step, keys).0.and_then(|lists| {
-            let (list, options) =
-                (lists.schema().columns().swap_remove(keys), UnnestOptions::new().with_preserve_nulls(false));
+            let list = lists.schema().columns().swap_remove(keys);
+            let options = UnnestOptions::new().with_preserve_nulls(false);
             Ok(LogicalPlanBuilder::from(lists).unnest_column_with_options(list, options)?.build()?)
         }))
     }

@@ -126,10 +126,15 @@ impl<K: Row, V: DeserializeOwned + 'static, S: Row, O: Row> StateSpec<K, V, S, O
         (key, writer): (&DataType, &Writer<S>),
         time: i64,
     ) -> EngineResult<Vec<O>> {
-        let (mut seen, mut states, mut emitted) = (ByKey::<()>::new(key)?, ByKey::<Option<S>>::new(key)?, Vec::new());
+        let mut seen = ByKey::<()>::new(key)?;
+        let mut states = ByKey::<Option<S>>::new(key)?;
+        let mut emitted = Vec::new();
         let slots = input.iter().map(|batch| seen.find(batch.column(0))).collect::<EngineResult<Vec<_>>>()?;
         let (keys, _) = seen.finish()?;
-        let (typed, old) = (row::read_column::<K>(&keys)?, states.find(&keys).and_then(|_| table.get(&keys))?);
+        let typed = row::read_column::<K>(&keys)?;
+        // This gives each key the same slot in `states` as in `seen`.
+        states.find(&keys)?;
+        let old = table.get(&keys)?;
         for batch in &old {
             states.add(batch.column(0), row::read_column(batch.column(1))?, |slot, state| *slot = Some(state))?;
         }
@@ -140,7 +145,8 @@ impl<K: Row, V: DeserializeOwned + 'static, S: Row, O: Row> StateSpec<K, V, S, O
                 states.slots[slot] = state.value;
             }
         }
-        for batch in table.change(old, vec![state_rows(&keys, states.slots, writer)?])? {
+        let timed_out = table.change(old, vec![state_rows(&keys, states.slots, writer)?])?;
+        for batch in timed_out {
             let pairs = row::read_column(batch.column(0))?.into_iter().zip(row::read_column(batch.column(1))?);
             for (key, value) in pairs {
                 emitted.push((self.function)(
@@ -154,7 +160,8 @@ impl<K: Row, V: DeserializeOwned + 'static, S: Row, O: Row> StateSpec<K, V, S, O
     }
 
     fn plan(self, step: &Step<'_>, has_snapshots: Arc<AtomicBool>) -> EngineResult<(LogicalPlan, SchemaRef)> {
-        let (states, values) = (Writer::<S>::whole()?, Writer::<O>::spread()?);
+        let states = Writer::<S>::whole()?;
+        let values = Writer::<O>::spread()?;
         let pair = keyed_schema(step, &states)?;
         let shape =
             state_shape(Arc::clone(&pair), self.initial.clone()?, self.timeout.map(whole_milliseconds).transpose()?)?;
@@ -166,9 +173,12 @@ impl<K: Row, V: DeserializeOwned + 'static, S: Row, O: Row> StateSpec<K, V, S, O
         let schema = row::schema(
             values.fields().into_iter().chain(added.map(|(name, kind)| Field::new(name, kind.clone(), true))),
         );
-        let (all, key, width) = (Arc::clone(&schema), pair.field(0).data_type().clone(), values.fields().len());
+        let all = Arc::clone(&schema);
+        let key = pair.field(0).data_type().clone();
+        let width = values.fields().len();
         let tagged = move |given: &[ArrayRef], is_snapshot: bool| {
-            let (rows, first) = (given[0].len(), if is_snapshot { width } else { 0 });
+            let rows = given[0].len();
+            let first = if is_snapshot { width } else { 0 };
             let mut columns: Vec<ArrayRef> =
                 all.fields().iter().map(|field| new_null_array(field.data_type(), rows)).collect();
             columns[first..first + given.len()].clone_from_slice(given);
@@ -176,7 +186,7 @@ impl<K: Row, V: DeserializeOwned + 'static, S: Row, O: Row> StateSpec<K, V, S, O
             row::batch(columns)
         };
         let plan = step.closure((Needs::OneKey, Some(shape), Vec::new()), schema, move |turn| {
-            let table = turn.state.ok_or_else(|| failed("it has no state"))?;
+            let table = turn.state.ok_or_else(|| failed("a stateful step must be given its state"))?;
             let emitted = counting(turn.counts, || {
                 values.columns(self.emit(&turn.inputs[0], table, (&key, &states), turn.time)?)
             })?;
@@ -222,7 +232,8 @@ impl DStream {
         &self,
         spec: StateSpec<K, V, S, O>,
     ) -> MapWithStateDStream {
-        let (has_snapshots, mut names) = (Arc::<AtomicBool>::default(), Vec::new());
+        let has_snapshots = Arc::<AtomicBool>::default();
+        let mut names = Vec::new();
         let name = spec.name.clone();
         let both = self.step("map_with_state", |step| {
             let (plan, pair) = spec.plan(&step, Arc::clone(&has_snapshots))?;

@@ -49,8 +49,8 @@ pub(super) fn state_shape(
     initial: Vec<RecordBatch>,
     timeout: Option<i64>,
 ) -> EngineResult<StateShape> {
-    let (mut keys, options) =
-        (ByKey::<()>::new(schema.field(0).data_type())?, datafusion::common::format::DEFAULT_CAST_OPTIONS);
+    let mut keys = ByKey::<()>::new(schema.field(0).data_type())?;
+    let options = datafusion::common::format::DEFAULT_CAST_OPTIONS;
     for batch in &initial {
         keys.find(&arrow::compute::cast_with_options(batch.column(0), schema.field(0).data_type(), &options)?)?;
     }
@@ -77,11 +77,13 @@ fn updated<V: DeserializeOwned, S: Row>(
 ) -> EngineResult<LogicalPlan> {
     let writer = Writer::<S>::whole()?;
     let schema = keyed_schema(step, &writer)?;
-    let (key, shape) = (schema.field(0).data_type().clone(), state_shape(Arc::clone(&schema), initial, None)?);
+    let key = schema.field(0).data_type().clone();
+    let shape = state_shape(Arc::clone(&schema), initial, None)?;
     step.closure((Needs::OneKey, Some(shape), Vec::new()), schema, move |turn| {
-        let state = turn.state.ok_or_else(|| failed("it has no state"))?;
+        let state = turn.state.ok_or_else(|| failed("a stateful step must be given its state"))?;
         counting(turn.counts, || {
-            let (old, mut all) = (state.all()?, ByKey::<(Vec<V>, Option<S>)>::new(&key)?);
+            let old = state.all()?;
+            let mut all = ByKey::<(Vec<V>, Option<S>)>::new(&key)?;
             for batch in &old {
                 all.add(batch.column(0), row::read_column(batch.column(1))?, |slot, state| slot.1 = Some(state))?;
             }
@@ -94,7 +96,8 @@ fn updated<V: DeserializeOwned, S: Row>(
                 slots.into_iter().map(|(values, state)| update(values, state)).collect(),
                 &writer,
             )?];
-            state.change(old, new.clone()).map(|_| new)
+            state.change(old, new.clone())?;
+            Ok(new)
         })
     })
 }

@@ -34,7 +34,7 @@ struct NamedObject {
 pub struct ShellHelper<'a>(pub &'a ApiClient);
 
 impl ShellHelper<'_> {
-    /// They are asked for anew each time, since others may change them. Without a server there are none.
+    /// The names of the server's objects and their columns. They are fetched each time, since others may change them.
     fn names(&self) -> BTreeSet<String> {
         let list = |plural: &str| {
             self.0.json::<Vec<NamedObject>>(

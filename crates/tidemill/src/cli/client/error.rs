@@ -11,7 +11,7 @@ use crate::log::note;
 pub enum ClientError {
     /// The statement or the data is at fault. The status is the server's, if it was asked.
     Refused(Option<u16>, Error),
-    /// The same, and the user has been told.
+    /// A statement was refused, and the user has been told already.
     Reported,
     /// The server cannot be reached, or cannot work now.
     Unreachable(String),
@@ -48,15 +48,21 @@ impl ClientError {
     /// Makes a place count from the start of a text of which only a part was sent.
     pub fn moved(mut self, start: Place) -> Self {
         if let Self::Refused(_, Error { place: Some(place), .. }) = &mut self {
-            place.column += if place.line == 1 { start.column - 1 } else { 0 };
+            if place.line == 1 {
+                place.column += start.column - 1;
+            }
             place.line += start.line - 1;
         }
         self
     }
 }
 
+/// Reports the error, if there is one, and gives the exit code.
 pub fn exit(outcome: ClientResult) -> ExitCode {
-    ExitCode::from(match outcome.inspect_err(ClientError::report) {
+    if let Err(error) = &outcome {
+        error.report();
+    }
+    ExitCode::from(match outcome {
         Ok(()) | Err(ClientError::OutputClosed) => 0,
         Err(ClientError::Refused(..) | ClientError::Reported) => 1,
         Err(ClientError::Unreachable(_)) => 3,

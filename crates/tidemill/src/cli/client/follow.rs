@@ -27,12 +27,15 @@ impl BatchFollower<'_> {
         if batch.rows.is_empty() {
             return Ok(());
         }
-        let (time, total) = (batch.time_ms.unwrap_or(0), batch.total_rows.unwrap_or(batch.rows.len()));
+        let time = batch.time_ms.unwrap_or(0);
+        let total = batch.total_rows.unwrap_or(batch.rows.len());
         if self.output.format == OutputFormat::Table {
             let instant = arrow::temporal_conversions::timestamp_ms_to_datetime(time).unwrap_or_default();
             print(format!("{instant:?}Z: {}\n", count(total)).as_bytes())?;
         }
-        self.output.print(batch, !std::mem::replace(&mut self.has_printed, true))?;
+        let is_first = !self.has_printed;
+        self.has_printed = true;
+        self.output.print(batch, is_first)?;
         if total > batch.rows.len() {
             note(format_args!("warning: a preview shows only the first {} of {total} rows", batch.rows.len()));
         }
@@ -58,7 +61,9 @@ impl BatchFollower<'_> {
 
     /// Returns only with the reason why the events ended.
     fn listen(&mut self, request: RequestBuilder) -> ClientResult {
-        let (remote, mut pending, mut name) = (self.remote, Vec::new(), String::new());
+        let remote = self.remote;
+        let mut pending = Vec::new();
+        let mut name = String::new();
         let mut response = remote.open(request)?;
         while let Some(chunk) = remote.wait(|| response.chunk())? {
             let whole = chunk.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| pending.len() + end + 1);
@@ -80,14 +85,17 @@ pub fn query(remote: &ApiClient, output: RowPrinter, name: &str) -> ClientResult
     let path = format!("/v1/queries/{}", segment(name));
     let mut follower = BatchFollower { remote, output, after: None, has_printed: false };
     follower.show(&remote.json(remote.get(&format!("{path}/result")))?)?;
-    let mut lost_after = None;
+    // The user is warned once for each outage, that is, until a new batch has come.
+    let mut warned_at = None;
     loop {
         let after = follower.after.map(|after| format!("?after={after}")).unwrap_or_default();
         match follower.listen(remote.get(&format!("{path}/events{after}"))) {
-            Err(ClientError::Unreachable(why)) if lost_after.replace(follower.after) != Some(follower.after) => {
-                note(format_args!("warning: {why}; trying again"));
+            Err(ClientError::Unreachable(why)) => {
+                if warned_at != Some(follower.after) {
+                    warned_at = Some(follower.after);
+                    note(format_args!("warning: {why}; trying again"));
+                }
             }
-            Err(ClientError::Unreachable(_)) => {}
             other => return other,
         }
         remote.sleep(RETRY)?;

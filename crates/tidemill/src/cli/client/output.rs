@@ -2,7 +2,7 @@
 //! drive the terminal.
 
 use std::collections::HashMap;
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, IsTerminal, Write};
 
 use clap::ValueEnum;
 use serde::Deserialize;
@@ -28,7 +28,7 @@ pub struct JsonColumn {
     pub name: String,
 }
 
-/// A reply or an event.
+/// The rows of a reply or of an event.
 #[derive(Deserialize)]
 pub struct JsonRows {
     pub columns: Vec<JsonColumn>,
@@ -126,11 +126,10 @@ impl RowPrinter {
             OutputFormat::Csv => rows.csv(is_first, self.escapes_formulas),
             OutputFormat::Json => rows.rows.iter().flat_map(|row| [row.get(), "\n"]).collect(),
         };
-        match std::io::IsTerminal::is_terminal(&std::io::stdout()) {
-            true => {
-                print(text.split_terminator('\n').map(|line| printable(line) + "\n").collect::<String>().as_bytes())
-            }
-            false => print(text.as_bytes()),
+        if std::io::stdout().is_terminal() {
+            print(text.split_terminator('\n').map(|line| printable(line) + "\n").collect::<String>().as_bytes())
+        } else {
+            print(text.as_bytes())
         }
     }
 }

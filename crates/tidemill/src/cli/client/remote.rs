@@ -66,6 +66,7 @@ pub fn segment(name: &str) -> String {
     utf8_percent_encode(name, ESCAPED).to_string()
 }
 
+/// A blocking client of the HTTP API.
 pub struct ApiClient {
     pub url: String,
     token: Option<String>,
@@ -91,7 +92,9 @@ impl ApiClient {
                 |why: &dyn std::fmt::Display| Kind::Request.error(format!("cannot read {}: {why}", path.display()));
             let pem = std::fs::read(path).map_err(|why| unreadable(&why))?;
             let certificates = Certificate::from_pem_bundle(&pem).map_err(|why| unreadable(&why))?;
-            builder = certificates.into_iter().fold(builder, |builder, one| builder.add_root_certificate(one));
+            for certificate in certificates {
+                builder = builder.add_root_certificate(certificate);
+            }
         }
         let client = builder.build().map_err(|why| Kind::Request.error(why.to_string()))?;
         let url = url.as_str().trim_end_matches('/').to_owned();
@@ -107,7 +110,10 @@ impl ApiClient {
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let request = self.client.request(method, format!("{}{path}", self.url));
-        self.token.iter().fold(request, RequestBuilder::bearer_auth)
+        match &self.token {
+            Some(token) => request.bearer_auth(token),
+            None => request,
+        }
     }
 
     pub fn get(&self, path: &str) -> RequestBuilder {
@@ -118,7 +124,8 @@ impl ApiClient {
         self.request(Method::POST, path).body(body)
     }
 
-    /// `start` is called inside the runtime, which a request's timer needs.
+    /// Blocks on a future until it ends or Ctrl-C comes. `start` is called inside the runtime, which a request's
+    /// timer needs.
     pub fn wait<T, F: Future<Output = reqwest::Result<T>>>(&self, start: impl FnOnce() -> F) -> ClientResult<T> {
         let mut interrupts = self.interrupts.borrow_mut();
         let interrupted = next_interrupt(interrupts.as_mut());
@@ -145,7 +152,7 @@ impl ApiClient {
         self.runtime.block_on(async { tokio::time::sleep(Duration::from_millis(5)).await });
     }
 
-    /// A reply that is a success.
+    /// Sends the request. A reply with any status but a success becomes an error.
     pub fn open(&self, request: RequestBuilder) -> ClientResult<Response> {
         let response = self.wait(|| request.send())?;
         let status = response.status();

@@ -72,8 +72,10 @@ struct RowSender {
 }
 
 impl RowSender {
+    /// Repeats the request, with exponential backoff, while the server is down or busy and `--retry-for` allows.
     fn with_retries<T: DeserializeOwned>(&self, request: impl Fn() -> RequestBuilder) -> ClientResult<T> {
-        let (start, mut wait) = (Instant::now(), Duration::ZERO);
+        let start = Instant::now();
+        let mut wait = Duration::ZERO;
         loop {
             match self.remote.json(request().timeout(REQUEST_TIMEOUT)) {
                 Err(ClientError::Unreachable(why)) if start.elapsed() < self.flags.retry_for => {
@@ -135,7 +137,8 @@ impl RowSender {
         {
             note(format_args!("warning: {}", printable(&error.to_string())));
         }
-        (self.rows, self.rejected) = (self.rows + accepted.rows, self.rejected + accepted.rejected.unwrap_or(0));
+        self.rows += accepted.rows;
+        self.rejected += accepted.rejected.unwrap_or(0);
         Ok(())
     }
 
@@ -152,11 +155,13 @@ impl RowSender {
     ) -> ClientResult {
         let reads = read_ahead(input)?;
         let mut bytes = reads.recv().unwrap_or(Ok(Vec::new()))?;
-        let is_json = Format::is_json(&String::from_utf8_lossy(&bytes)).then_some(Format::Json);
-        let format =
-            Format::from_magic(&bytes).or(format).or(self.reader.format).or(is_json.filter(|_| self.schema.is_none()));
+        // Without the schema, the content is the only clue that the text is JSON.
+        let is_json = self.schema.is_none() && Format::is_json(&String::from_utf8_lossy(&bytes));
+        let format = Format::from_magic(&bytes).or(format).or(self.reader.format).or(is_json.then_some(Format::Json));
         if format.is_some_and(Format::is_binary) {
-            reads.iter().try_for_each(|more| more.map(|more| bytes.extend(more)))?;
+            for more in &reads {
+                bytes.extend(more?);
+            }
             return self.post_whole(name, bytes, format);
         }
         if format.is_none() && self.schema.is_none() && !bytes.is_empty() {
@@ -165,7 +170,8 @@ impl RowSender {
                 .hint("give --format")
                 .into());
         }
-        let (mut frames, mut is_last) = (Frames::new(self.reader.with(format, None, u64::MAX)?), false);
+        let mut frames = Frames::new(self.reader.with(format, None, u64::MAX)?);
+        let mut is_last = false;
         loop {
             for more in reads.try_iter().take(READS_IN_REQUEST) {
                 bytes.extend(more?);
@@ -191,15 +197,19 @@ impl RowSender {
             }
             return self.post_as_it_comes("standard input", std::io::stdin(), format);
         }
-        let (name, format) = (path.display().to_string(), format.or(Format::from_file_name(path)));
+        let name = path.display().to_string();
+        let format = format.or(Format::from_file_name(path));
         let unreadable = |why: std::io::Error| Kind::Request.error(format!("cannot read {name}: {why}"));
-        let (mut file, mut bytes) = (File::open(path).map_err(unreadable)?, Vec::new());
+        let mut file = File::open(path).map_err(unreadable)?;
         if !file.metadata().map_err(unreadable)?.is_file() {
             return self.post_as_it_comes(&name, file, format);
         }
-        match file.by_ref().take(WHOLE_FILE_BYTES).read_to_end(&mut bytes).map_err(unreadable)? as u64 {
-            WHOLE_FILE_BYTES => self.post_as_it_comes(&name, Cursor::new(bytes).chain(file), format),
-            _ => self.post_whole(&name, bytes, format),
+        let mut bytes = Vec::new();
+        file.by_ref().take(WHOLE_FILE_BYTES).read_to_end(&mut bytes).map_err(unreadable)?;
+        if bytes.len() as u64 == WHOLE_FILE_BYTES {
+            self.post_as_it_comes(&name, Cursor::new(bytes).chain(file), format)
+        } else {
+            self.post_whole(&name, bytes, format)
         }
     }
 }
@@ -214,25 +224,35 @@ fn read_ahead(input: impl Read + Send + 'static) -> ClientResult<mpsc::Receiver<
     let (sender, reads) = mpsc::sync_channel(READS_IN_REQUEST);
     std::thread::Builder::new().name("input".into()).spawn(move || {
         let forward = || {
-            let (mut input, mut buffer) = (decompressing(input)?, vec![0; READ_BYTES]);
+            let mut input = decompressing(input)?;
+            let mut buffer = vec![0; READ_BYTES];
             loop {
                 match input.read(&mut buffer) {
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
                     Err(error) => return Err(error),
-                    Ok(read) if read == 0 || sender.send(Ok(buffer[..read].to_vec())).is_err() => return Ok(()),
-                    Ok(_) => {}
+                    Ok(0) => return Ok(()),
+                    Ok(read) => {
+                        if sender.send(Ok(buffer[..read].to_vec())).is_err() {
+                            return Ok(());
+                        }
+                    }
                 }
             }
         };
-        forward().or_else(|error| sender.send(Err(error)))
+        if let Err(error) = forward() {
+            sender.send(Err(error)).ok();
+        }
     })?;
     Ok(reads)
 }
 
 pub fn send(mut flags: SendFlags) -> ClientResult {
     let mut given = Options::default();
-    flags.format.take().map(|format| given.insert("format", format, None)).transpose()?;
-    let (format, reader) = (Format::from_options(&given)?, Reader::new(&Options::default(), u64::MAX)?);
+    if let Some(format) = flags.format.take() {
+        given.insert("format", format, None)?;
+    }
+    let format = Format::from_options(&given)?;
+    let reader = Reader::new(&Options::default(), u64::MAX)?;
     let files = if flags.files.is_empty() { vec!["-".into()] } else { std::mem::take(&mut flags.files) };
     let mut sender =
         RowSender { remote: ApiClient::new(&flags.target)?, flags, schema: None, reader, rows: 0, rejected: 0 };
@@ -243,5 +263,6 @@ pub fn send(mut flags: SendFlags) -> ClientResult {
     if outcome.is_ok() || rows + rejected > 0 {
         note(format_args!("{} sent to {stream}{others}", count(rows)));
     }
-    outcome.and(if rejected > 0 { Err(ClientError::Rejected) } else { Ok(()) })
+    outcome?;
+    if rejected > 0 { Err(ClientError::Rejected) } else { Ok(()) }
 }

@@ -34,7 +34,7 @@ fn history_file() -> Option<PathBuf> {
         .or_else(|| Some(std::env::home_dir()?.join(".tidemill_history")))
 }
 
-/// A statement that does not parse may have been meant to hold one too.
+/// Whether `text` must stay out of the history. A statement that does not parse may have been meant to hold a secret.
 fn may_hold_secret(text: &str) -> bool {
     let has_one = |action: &Action| matches!(action, Action::Create { create, .. } if create.options.redacted() != create.options);
     parse(text)
@@ -65,7 +65,8 @@ fn run_input(remote: &ApiClient, output: &mut RowPrinter, input: &str) -> Client
         }
         _ => run(remote, *output, input, |rows| {
             let what = if rows.columns.is_empty() { "done".to_owned() } else { count(rows.rows.len()) };
-            note(format_args!("{what} in {} ms", std::mem::replace(&mut start, Instant::now()).elapsed().as_millis()));
+            note(format_args!("{what} in {} ms", start.elapsed().as_millis()));
+            start = Instant::now();
         }),
     }
 }
@@ -83,7 +84,10 @@ pub fn run_shell(remote: &ApiClient, mut output: RowPrinter) -> ClientResult {
     let mut editor: Editor<ShellHelper<'_>, FileHistory> = Editor::with_config(config.build()).map_err(failed)?;
     editor.set_helper(Some(ShellHelper(remote)));
     // The shell works as well without a history.
-    history_file().map(|file| editor.load_history(&file));
+    let history = history_file();
+    if let Some(file) = &history {
+        editor.load_history(file).ok();
+    }
     remote.catch_interrupts()?;
     loop {
         let line = match editor.readline("tidemill> ") {
@@ -95,8 +99,11 @@ pub fn run_shell(remote: &ApiClient, mut output: RowPrinter) -> ClientResult {
         if ["\\q", "\\quit", "quit", "exit"].contains(&input.trim_end_matches(';')) {
             return Ok(());
         }
-        if !may_hold_secret(input) && editor.add_history_entry(input).map_err(failed)? {
-            history_file().map(|file| editor.append_history(&file));
+        if !may_hold_secret(input) {
+            let is_new = editor.add_history_entry(input).map_err(failed)?;
+            if is_new && let Some(file) = &history {
+                editor.append_history(file).ok();
+            }
         }
         match run_input(remote, &mut output, input) {
             Err(ClientError::OutputClosed) => return Ok(()),

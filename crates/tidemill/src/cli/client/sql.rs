@@ -44,7 +44,8 @@ fn read_script(path: &std::path::Path) -> ClientResult<String> {
 }
 
 pub fn sql(SqlFlags { target, command, file, follow: followed, format, raw }: SqlFlags) -> ClientResult {
-    let (remote, output) = (ApiClient::new(&target)?, RowPrinter { format, escapes_formulas: !raw });
+    let remote = ApiClient::new(&target)?;
+    let output = RowPrinter { format, escapes_formulas: !raw };
     let script = match (command, file) {
         (Some(text), _) => text,
         (_, Some(path)) => read_script(&path)?,
@@ -54,9 +55,10 @@ pub fn sql(SqlFlags { target, command, file, follow: followed, format, raw }: Sq
     };
     remote.catch_interrupts()?;
     run(&remote, output, &script, |_| {})?;
-    match followed.map(|what| follow(&remote, output, &what)) {
-        // That is how following is meant to end.
-        None | Some(Err(ClientError::Interrupted)) => Ok(()),
-        Some(outcome) => outcome,
+    let Some(what) = followed else { return Ok(()) };
+    match follow(&remote, output, &what) {
+        // Ctrl-C is how following is meant to end.
+        Err(ClientError::Interrupted) => Ok(()),
+        outcome => outcome,
     }
 }

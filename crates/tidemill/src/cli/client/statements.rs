@@ -21,7 +21,8 @@ fn caret(text: &str, place: Place) -> Option<String> {
     let line: Vec<char> = text.lines().nth(place.line.checked_sub(1)? as usize)?.replace('\t', " ").chars().collect();
     let at = (place.column.saturating_sub(1) as usize).min(line.len());
     let part = |range: std::ops::Range<usize>| printable(&line[range].iter().collect::<String>()).into_owned();
-    let (before, after) = (part(at.saturating_sub(SHOWN_AROUND)..at), part(at..line.len().min(at + SHOWN_AROUND)));
+    let before = part(at.saturating_sub(SHOWN_AROUND)..at);
+    let after = part(at..line.len().min(at + SHOWN_AROUND));
     Some(format!("  {before}{after}\n  {}^", " ".repeat(before.width())))
 }
 
@@ -29,7 +30,9 @@ fn caret(text: &str, place: Place) -> Option<String> {
 pub(super) fn point_out(text: &str, error: ClientError) -> ClientError {
     let ClientError::Refused(_, Error { place: Some(place), .. }) = &error else { return error };
     error.report();
-    caret(text, *place).inspect(|caret| note(caret));
+    if let Some(caret) = caret(text, *place) {
+        note(caret);
+    }
     ClientError::Reported
 }
 
@@ -37,6 +40,9 @@ pub(super) fn point_out(text: &str, error: ClientError) -> ClientError {
 fn requests(text: &str) -> Vec<(Place, &str)> {
     // A script that does not parse goes whole, and the server says why.
     let Ok(statements) = parse(text) else { return vec![(START, text)] };
+    if statements.is_empty() {
+        return Vec::new();
+    }
     let starts =
         statements.windows(2).filter(|pair| pair[0].is_read() || pair[1].is_read()).filter_map(|pair| pair[1].place);
     let lines: Vec<usize> = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
@@ -46,17 +52,19 @@ fn requests(text: &str) -> Vec<(Place, &str)> {
     };
     let cuts: Vec<_> =
         std::iter::once((START, 0)).chain(starts.filter_map(offset)).chain([(START, text.len())]).collect();
-    cuts.windows(2).filter(|_| !statements.is_empty()).map(|pair| (pair[0].0, &text[pair[0].1..pair[1].1])).collect()
+    cuts.windows(2).map(|pair| (pair[0].0, &text[pair[0].1..pair[1].1])).collect()
 }
 
-/// `done` hears of each request's answer, after it is printed.
+/// Runs a script and prints its answers. `done` is called with each answer after it is printed.
 pub(super) fn run(remote: &ApiClient, output: RowPrinter, text: &str, mut done: impl FnMut(&JsonRows)) -> ClientResult {
     let text = text.trim_start_matches('\u{feff}');
     for (start, request) in requests(text) {
         let body = serde_json::json!({"sql": request}).to_string();
         let rows: JsonRows =
             remote.json(remote.post("/v1/sql", body)).map_err(|error| point_out(text, error.moved(start)))?;
-        rows.warnings.iter().for_each(|warning| note(format_args!("warning: {}", printable(warning))));
+        for warning in &rows.warnings {
+            note(format_args!("warning: {}", printable(warning)));
+        }
         if !rows.columns.is_empty() {
             output.print(&rows, true)?;
         }
