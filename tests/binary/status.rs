@@ -57,7 +57,7 @@ fn under_backpressure_only_the_slow_query_is_blamed() {
     let server = Server::new("serve --batch-interval 100ms");
     server.sql(
         "CREATE STREAM s (id BIGINT) WITH (connector = 'generator', rate = 2000);
-         CREATE QUERY slow AS SELECT max(md5((value + id)::VARCHAR)) AS m FROM s, range(5000);
+         CREATE QUERY slow AS SELECT max(md5((value + id)::VARCHAR)) AS m FROM s, range(2000);
          CREATE QUERY beside AS SELECT count(*) AS n FROM s;
          CREATE QUERY after AS SELECT * FROM slow",
     );
@@ -67,11 +67,12 @@ fn under_backpressure_only_the_slow_query_is_blamed() {
         let others = ["queries/beside", "queries/after"].map(|path| status(&server, path));
         is_blamed && others.iter().all(|other| other["slowed_by"] == "slow" && other["keeps_up"].is_null())
     });
-    let batch = || status(&server, "queries/slow")["latest_batch"]["time_ms"].as_i64().unwrap();
-    let first = batch();
+    let batch = || status(&server, "queries/slow")["latest_batch"]["time_ms"].as_i64();
+    eventually("it has had a result", || batch().is_some());
+    let first = batch().unwrap();
     eventually("it stays blamed through the next batches", || {
         assert_eq!(status(&server, "queries/slow")["keeps_up"], false);
-        batch() > first + 2000
+        batch() > Some(first + 2000)
     });
     assert!(status(&server, "streams/s")["source_lag_rows"].as_u64() > Some(0));
     assert_eq!(metric(&server, "tidemill_stream_backpressured{stream=\"s\"}"), Some(1.0));

@@ -1,4 +1,7 @@
-//! The one error type that users see. Its kind says who must act; its place says where.
+//! The one error type that users see.
+//!
+//! Its [`Kind`] decides the error code and the HTTP status, and its [`Place`] points into the user's SQL. Errors are
+//! serialised, so the names of the fields and the kinds must not change.
 
 use std::fmt;
 
@@ -13,7 +16,7 @@ pub enum Kind {
     Request,
     /// A record that cannot be read.
     Data,
-    /// A statement that was sound but failed on its data.
+    /// A statement that was valid but failed on its data.
     Execution,
     Unsupported,
     NotFound,

@@ -1,4 +1,8 @@
-//! The `WITH (name = value, ...)` list of a statement. Every error names the option and its place.
+//! The `WITH (name = value, ...)` list of a statement.
+//!
+//! Values are kept as text. Whoever owns the options first refuses unknown ones with [`Options::allow`], and then reads
+//! each as a duration, a size or the like. Every error names the option and its place. A value may be a secret, so show
+//! options to users only through [`Options::redacted`].
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -38,21 +42,23 @@ fn without_secret(name: &str, value: &str) -> String {
 
 /// Where an option's value is. Unless it is written out, the option's text only names it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kept {
+pub enum OptionSource {
     Written,
     InEnvironment,
     InFile,
 }
 
-impl Kept {
+impl OptionSource {
+    /// The source that a call such as `env(...)` stands for.
     pub fn by_function(name: &str) -> Option<Self> {
-        [("env", Self::InEnvironment), ("file", Self::InFile)]
-            .into_iter()
-            .find(|(known, _)| known.eq_ignore_ascii_case(name))
-            .map(|(_, kept)| kept)
+        match name.to_ascii_lowercase().as_str() {
+            "env" => Some(Self::InEnvironment),
+            "file" => Some(Self::InFile),
+            _ => None,
+        }
     }
 
-    /// How SQL writes a value that is kept in this way.
+    /// How SQL writes a value that comes from here.
     pub fn sql(self, text: &str) -> String {
         let quoted = format!("'{}'", text.replace('\'', "''"));
         match self {
@@ -63,10 +69,11 @@ impl Kept {
     }
 }
 
+/// Options by their names, which are in lower case. Two lists are equal whatever the places of their options.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     values: BTreeMap<String, (String, Option<Place>)>,
-    fetched: BTreeMap<String, Kept>,
+    fetched: BTreeMap<String, OptionSource>,
 }
 
 impl Options {
@@ -78,24 +85,30 @@ impl Options {
     }
 
     /// Adds an option whose value is to be fetched from `from`.
-    pub fn insert_fetched(&mut self, name: &str, kept: Kept, from: String, place: Option<Place>) -> Result<()> {
+    pub fn insert_fetched(
+        &mut self,
+        name: &str,
+        source: OptionSource,
+        from: String,
+        place: Option<Place>,
+    ) -> Result<()> {
         if !FETCHABLE.iter().any(|known| is_covered(known, &name.to_lowercase())) {
             let error = Kind::Sql.error(format!("the option {name} cannot be a secret, as its value would show"));
             return Err(error.hint(format!("those that can are {}", FETCHABLE.join(", "))).at(place));
         }
-        self.fetched.insert(name.to_lowercase(), kept);
+        self.fetched.insert(name.to_lowercase(), source);
         self.insert(name, from, place)
     }
 
-    pub fn kept(&self, name: &str) -> Kept {
-        self.fetched.get(name).copied().unwrap_or(Kept::Written)
+    pub fn source_of(&self, name: &str) -> OptionSource {
+        self.fetched.get(name).copied().unwrap_or(OptionSource::Written)
     }
 
     /// These options as they may be shown.
     pub fn redacted(&self) -> Self {
         let mut shown = self.clone();
         for (name, (value, _)) in &mut shown.values {
-            if self.kept(name) == Kept::Written {
+            if self.source_of(name) == OptionSource::Written {
                 *value = without_secret(name, value);
             }
         }
@@ -156,7 +169,7 @@ impl Options {
             .ok_or_else(|| Kind::Sql.error(format!("{owner} needs the option {name}")))
     }
 
-    /// Marks `error` as being about the option `name`.
+    /// Says in `error` that it is about the option `name`, and gives it that place.
     pub fn blame(&self, name: &str, mut error: Error) -> Error {
         if error.kind == Kind::Request {
             error.kind = Kind::Sql;
@@ -222,9 +235,58 @@ impl fmt::Display for Options {
         let pairs: Vec<String> = self
             .iter()
             .map(|(name, value)| {
-                format!("{} = {}", datafusion_common::utils::quote_identifier(name), self.kept(name).sql(value))
+                format!("{} = {}", datafusion_common::utils::quote_identifier(name), self.source_of(name).sql(value))
             })
             .collect();
         write!(f, " WITH ({})", pairs.join(", "))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PLACE: Option<Place> = Some(Place { line: 2, column: 7 });
+
+    fn options(pairs: &[(&str, &str)]) -> Options {
+        let mut options = Options::default();
+        for (name, value) in pairs {
+            options.insert(name, (*value).to_owned(), PLACE).unwrap();
+        }
+        options
+    }
+
+    #[test]
+    fn an_error_names_the_option_and_its_place() {
+        let error = options(&[("TTL", "soon")]).duration("ttl").unwrap_err();
+        assert!(error.message.starts_with("option ttl: "), "{error}");
+        assert_eq!((error.kind, error.place), (Kind::Sql, PLACE));
+    }
+
+    #[test]
+    fn only_known_options_are_allowed() {
+        let known: &[&[&str]] = &[&["format", "header.*"]];
+        assert!(options(&[("format", "csv"), ("header.accept", "text")]).allow("a sink", known).is_ok());
+        assert!(options(&[("header.", "text")]).allow("a sink", known).is_err());
+        let error = options(&[("fromat", "csv")]).allow("a sink", known).unwrap_err();
+        assert_eq!(error.hint.as_deref(), Some("did you mean format?"));
+    }
+
+    #[test]
+    fn secrets_are_redacted_but_the_names_of_their_sources_are_not() {
+        let mut options = options(&[("password", "secret"), ("url", "https://user:secret@host/path?key=secret")]);
+        options.insert_fetched("login", OptionSource::InEnvironment, "LOGIN".to_owned(), None).unwrap();
+        let shown = options.redacted();
+        assert_eq!(shown.text("password"), Some("***"));
+        assert_eq!(shown.text("url"), Some("https://***@host/path?***"));
+        assert_eq!(shown.text("login"), Some("LOGIN"));
+    }
+
+    #[test]
+    fn a_change_replaces_the_source_of_a_value_too() {
+        let mut old = options(&[("format", "csv")]);
+        old.insert_fetched("password", OptionSource::InFile, "password.txt".to_owned(), None).unwrap();
+        let changed = old.changed_by(&options(&[("password", "new")]));
+        assert_eq!(changed, options(&[("format", "csv"), ("password", "new")]));
     }
 }

@@ -7,6 +7,7 @@
 //! a sixth of the code of the crates that use it. Here it is given only indexes and one dynamic closure.
 
 use std::sync::OnceLock;
+use std::thread::ThreadId;
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
@@ -21,7 +22,8 @@ static THREADS: OnceLock<usize> = OnceLock::new();
 static POOLS: Mutex<Pools> = Mutex::new(Pools { idle: Vec::new(), count: 0 });
 
 struct Pools {
-    idle: Vec<ThreadPool>,
+    /// Each with the thread that borrowed it last.
+    idle: Vec<(ThreadId, ThreadPool)>,
     count: usize,
 }
 
@@ -32,8 +34,11 @@ impl BorrowedPool {
     /// It holds no pool if all are in use, or if no thread can be started.
     fn take() -> Self {
         let mut pools = POOLS.lock();
-        if let Some(pool) = pools.idle.pop() {
-            return Self(Some(pool));
+        // The allocator keeps freed memory for each thread, so a pool that goes on with the same work needs less.
+        let caller = std::thread::current().id();
+        let own = pools.idle.iter().rposition(|(borrower, _)| *borrower == caller);
+        if let Some(position) = own.or(pools.idle.len().checked_sub(1)) {
+            return Self(Some(pools.idle.remove(position).1));
         }
         if pools.count == MOST_POOLS {
             return Self(None);
@@ -47,7 +52,7 @@ impl BorrowedPool {
 impl Drop for BorrowedPool {
     fn drop(&mut self) {
         if let Some(pool) = self.0.take() {
-            POOLS.lock().idle.push(pool);
+            POOLS.lock().idle.push((std::thread::current().id(), pool));
         }
     }
 }

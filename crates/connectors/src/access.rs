@@ -2,13 +2,14 @@
 //! No message made here has a secret in it.
 
 use std::net::{SocketAddr, TcpStream};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use tidemill_common::{Error, Kept, Kind, Options, Result};
+use tidemill_common::{Error, Kind, OptionSource, Options, Result};
 use tidemill_formats::CustomFormats;
 use tidemill_storage::network::with_causes;
 use url::Url;
@@ -16,13 +17,14 @@ use url::Url;
 use crate::secrets::Secret;
 use crate::{AllowedHosts, AllowedPaths, AllowedSecrets};
 
-pub(crate) const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The cryptography of our TLS. It is always named, as `object_store` or a program that embeds us may bring another.
 pub fn crypto_provider() -> CryptoProvider {
     rustls::crypto::aws_lc_rs::default_provider()
 }
 
+/// The paths, hosts, secrets and custom formats that connectors may use.
 #[derive(Clone)]
 pub struct Access {
     pub paths: Arc<AllowedPaths>,
@@ -37,15 +39,20 @@ pub struct Access {
 pub(crate) struct Endpoint {
     pub url: Url,
     pub addresses: Vec<SocketAddr>,
-    /// What stands for it in messages.
+    /// How messages name it, as the URL itself may be a secret.
     pub label: String,
 }
 
 impl Access {
-    /// The value of an option that may be kept elsewhere.
+    /// The value of an option, which may have to be fetched from the environment or a file.
     pub(crate) fn reveal(&self, options: &Options, name: &str) -> Result<Option<String>> {
         let value = Secret::of(options, name).map(|secret| self.secrets.reveal(&secret));
         value.transpose().map_err(|error| options.blame(name, error))
+    }
+
+    /// Checks a file that a client library will read, which may be kept with the secrets.
+    pub(crate) fn check_credential(&self, path: &str) -> Result<PathBuf> {
+        self.secrets.allowed_file(path).map_or_else(|| self.paths.check(path), Ok)
     }
 
     /// The URL in the option `name`. `schemes` are those that it may have, each with its usual port.
@@ -59,8 +66,8 @@ impl Access {
             let error = Kind::Sql.error(format!("it must be a URL such as {}://host/path", schemes[0].0));
             return Err(options.blame(name, error));
         };
-        let label = match options.kept(name) {
-            Kept::Written => format!("{host}:{port}"),
+        let label = match options.source_of(name) {
+            OptionSource::Written => format!("{host}:{port}"),
             kept => kept.sql(options.text(name).unwrap_or_default()),
         };
         let addresses = self.hosts.resolve(host.trim_matches(['[', ']']), port);
@@ -70,7 +77,7 @@ impl Access {
     /// Trusts the certificates in the option `ca_file`, or else the machine's.
     pub(crate) fn tls(&self, options: &Options) -> Result<rustls::ClientConfig> {
         let own = options.parse("ca_file", |path| {
-            let file = CertificateDer::pem_file_iter(self.paths.check_credential(path, &self.secrets)?);
+            let file = CertificateDer::pem_file_iter(self.check_credential(path)?);
             let found = file.and_then(Iterator::collect::<Result<Vec<_>, _>>).ok().filter(|found| !found.is_empty());
             found.ok_or_else(|| Kind::Sql.error(format!("{path} is not a PEM file of certificates")))
         })?;
@@ -91,7 +98,7 @@ impl Access {
             .resolve_to_addrs(endpoint.url.host_str().unwrap_or_default(), &endpoint.addresses)
             .redirect(reqwest::redirect::Policy::none())
             .user_agent(concat!("tidemill/", env!("CARGO_PKG_VERSION")))
-            .connect_timeout(CONNECT_PATIENCE)
+            .connect_timeout(CONNECT_TIMEOUT)
             .timeout(timeout);
         let client = client.build().map_err(|error| endpoint.failed(error))?;
         Ok((endpoint, client))
@@ -104,8 +111,8 @@ impl Endpoint {
     }
 
     /// Finds out whether anything listens there, and sends nothing.
-    pub fn knock(&self) -> Result<()> {
-        let tried = self.addresses.iter().map(|address| TcpStream::connect_timeout(address, CONNECT_PATIENCE));
+    pub fn probe(&self) -> Result<()> {
+        let tried = self.addresses.iter().map(|address| TcpStream::connect_timeout(address, CONNECT_TIMEOUT));
         let mut last = String::new();
         for connection in tried {
             match connection {
@@ -117,8 +124,8 @@ impl Endpoint {
     }
 }
 
-/// What a statement cannot reach is its maker's to put right, so it is not told as a passing fault.
-pub fn as_mistake(error: Error) -> Error {
+/// Reports an unreachable target as an error in the statement, since its author must correct it and a retry would not.
+pub fn as_user_error(error: Error) -> Error {
     match error.kind {
         Kind::Storage | Kind::Unavailable => Error { kind: Kind::Request, ..error },
         _ => error,

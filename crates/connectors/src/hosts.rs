@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tidemill_common::{Error, Kind, Result};
 
 #[derive(Clone, Debug)]
-enum Host {
+enum HostPattern {
     Name(String),
     /// Names that end with this, which starts with a dot.
     Domain(String),
@@ -22,14 +22,17 @@ enum Host {
 pub struct HostRule {
     /// As it was given.
     text: String,
-    host: Host,
+    host: HostPattern,
     port: Option<u16>,
 }
 
 /// The host and port of `host:port`.
 pub(crate) fn split_address(address: &str) -> Option<(&str, u16)> {
     let (host, port) = address.rsplit_once(':')?;
-    Some((host.trim_matches(['[', ']']), port.parse().ok()?)).filter(|_| !host.is_empty())
+    if host.is_empty() {
+        return None;
+    }
+    Some((host.trim_matches(['[', ']']), port.parse().ok()?))
 }
 
 fn folded(name: &str) -> String {
@@ -41,16 +44,16 @@ impl FromStr for HostRule {
 
     fn from_str(text: &str) -> Result<Self> {
         let network = |text: &str| text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-        let (host, port) = match split_address(text).filter(|_| network(text).is_none()) {
-            Some((host, port)) => (host, Some(port)),
-            None => (text.trim_matches(['[', ']']), None),
+        let (host, port) = match split_address(text) {
+            Some((host, port)) if network(text).is_none() => (host, Some(port)),
+            _ => (text.trim_matches(['[', ']']), None),
         };
         let is_name =
             |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
         let host = match (network(host), host.strip_prefix('*')) {
-            (Some(network), _) => Host::Network(network),
-            (_, Some(domain)) if domain.starts_with('.') && is_name(domain) => Host::Domain(folded(domain)),
-            _ if is_name(host) => Host::Name(folded(host)),
+            (Some(network), _) => HostPattern::Network(network),
+            (_, Some(domain)) if domain.starts_with('.') && is_name(domain) => HostPattern::Domain(folded(domain)),
+            _ if is_name(host) => HostPattern::Name(folded(host)),
             _ => return Err(Kind::Request.error("write it like db.example.com, *.example.com:443 or 10.0.0.0/8")),
         };
         Ok(Self { text: text.to_owned(), host, port })
@@ -83,15 +86,15 @@ impl AllowedHosts {
         let name = folded(host);
         let is_named = self.0.is_empty()
             || rules().any(|rule| match rule {
-                Host::Name(allowed) => *allowed == name,
-                Host::Domain(domain) => name.ends_with(domain) && host.parse::<IpAddr>().is_err(),
-                Host::Network(_) => false,
+                HostPattern::Name(allowed) => *allowed == name,
+                HostPattern::Domain(domain) => name.ends_with(domain) && host.parse::<IpAddr>().is_err(),
+                HostPattern::Network(_) => false,
             });
         let forbidden = || {
             Kind::Forbidden.error("it is not among the allowed hosts").hint("start Tidemill with --allow-host for it")
         };
         let networks =
-            || rules().filter_map(|rule| if let Host::Network(network) = rule { Some(network) } else { None });
+            || rules().filter_map(|rule| if let HostPattern::Network(network) = rule { Some(network) } else { None });
         // Even looking a name up would tell its domain's owner something.
         if !is_named && networks().next().is_none() {
             return Err(forbidden());
@@ -99,13 +102,17 @@ impl AllowedHosts {
         let found = (host, port).to_socket_addrs().map_err(|error| Kind::Unavailable.error(error.to_string()))?;
         let is_allowed =
             |address: &SocketAddr| is_named || networks().any(|network| network.contains(&address.ip().to_canonical()));
-        Some(found.filter(is_allowed).collect::<Vec<_>>()).filter(|allowed| !allowed.is_empty()).ok_or_else(forbidden)
+        let allowed: Vec<SocketAddr> = found.filter(is_allowed).collect();
+        if allowed.is_empty() { Err(forbidden()) } else { Ok(allowed) }
     }
 
     /// Refuses a host that is known not to be allowed.
     pub(crate) fn check(&self, host: &str, port: u16) -> Result<()> {
-        match (!self.0.is_empty()).then(|| self.resolve(host, port)) {
-            Some(Err(error)) if error.kind == Kind::Forbidden => Err(error),
+        if self.0.is_empty() {
+            return Ok(());
+        }
+        match self.resolve(host, port) {
+            Err(error) if error.kind == Kind::Forbidden => Err(error),
             _ => Ok(()),
         }
     }

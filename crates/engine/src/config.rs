@@ -8,8 +8,8 @@ use tidemill_connectors::AllowedHosts;
 use tidemill_planner::Rules;
 use tidemill_storage::{Disk, LocalDisk};
 
-use crate::Program;
 use crate::machine;
+use crate::program::Program;
 
 #[derive(Clone)]
 pub enum Clock {

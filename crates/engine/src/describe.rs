@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, SchemaRef};
-use datafusion::execution::SessionState;
 use tidemill_common::Result;
 use tidemill_planner::{Compiler, Rules};
 use tidemill_sql::{Action, ObjectKind, Planner, Statement};
+use tokio_util::sync::CancellationToken;
 
-use crate::shared::guarded;
-use crate::{CancellationToken, Engine, Origin};
+use crate::catalog::{Catalog, CatalogScope};
+use crate::errors::catch_panic;
+use crate::stages::Stages;
+use crate::statements::{Origin, execute};
 
 #[derive(Clone, PartialEq)]
 pub struct Relation {
@@ -21,47 +23,39 @@ pub struct Relation {
     pub key: Vec<usize>,
 }
 
-impl Engine {
-    pub fn session(&self) -> &SessionState {
-        &self.shared.environment.session
-    }
-
-    /// Every stream, table, view and query.
-    pub fn relations(&self) -> Vec<Relation> {
-        let catalog = self.shared.catalog();
-        let kinds = [ObjectKind::Stream, ObjectKind::Table, ObjectKind::View, ObjectKind::Query];
-        let objects = kinds.into_iter().flat_map(|kind| catalog.of_kind(kind));
-        let relations = objects.filter_map(|object| {
+pub(crate) fn relations(catalog: &Catalog) -> Vec<Relation> {
+    let mut relations = Vec::new();
+    for kind in [ObjectKind::Stream, ObjectKind::Table, ObjectKind::View, ObjectKind::Query] {
+        for object in catalog.of_kind(kind) {
+            let Some(schema) = object.schema().cloned() else { continue };
             let key = object.table().map(|table| table.key.clone()).unwrap_or_default();
-            Some(Relation {
-                name: object.name().to_owned(),
-                kind: object.kind(),
-                key,
-                schema: Arc::clone(object.schema()?),
-            })
-        });
-        relations.collect()
+            relations.push(Relation { name: object.name().to_owned(), kind, schema, key });
+        }
     }
+    relations
+}
 
-    /// The types of `$1` and its kin, as far as their places tell them.
-    pub fn parameter_types(&self, statement: &Statement) -> BTreeMap<String, DataType> {
-        let (Action::Select(body) | Action::Insert { body, .. } | Action::Edit { body, .. }) = &statement.action else {
-            return BTreeMap::new();
-        };
-        let catalog = self.shared.catalog();
-        let found = guarded(|| {
-            Ok(Planner::new(self.session(), &catalog.scope(None)).unchecked(body)?.get_parameter_types()?)
-        });
-        found.into_iter().flatten().filter_map(|(name, data_type)| Some((name, data_type?))).collect()
-    }
+/// A statement that cannot be planned has none. Its error comes when it is run.
+pub(crate) fn parameter_types(stages: &Stages, statement: &Statement) -> BTreeMap<String, DataType> {
+    let (Action::Select(body) | Action::Insert { body, .. } | Action::Edit { body, .. }) = &statement.action else {
+        return BTreeMap::new();
+    };
+    let found = plan(stages, |planner| Ok(planner.unchecked(body)?.get_parameter_types()?));
+    found.into_iter().flatten().filter_map(|(name, data_type)| Some((name, data_type?))).collect()
+}
 
-    /// The columns that a statement that only reads would give.
-    pub fn columns_of(&self, statement: Statement) -> Result<SchemaRef> {
-        let Action::Select(body) = &statement.action else {
-            return Ok(self.execute(vec![statement], Origin::Request, &CancellationToken::new())?.schema);
-        };
-        let (catalog, compiler) = (self.shared.catalog(), Compiler::new(self.config().batch_interval, Rules::Plain));
-        let flow = guarded(|| compiler.one_off(Planner::new(self.session(), &catalog.scope(None)).select(body)?))?;
-        Ok(Arc::clone(&flow.result().schema))
-    }
+pub(crate) fn columns_of(stages: &Stages, statement: Statement) -> Result<SchemaRef> {
+    let Action::Select(body) = &statement.action else {
+        return Ok(execute(stages, &[statement], Origin::Request, &CancellationToken::new())?.schema);
+    };
+    let compiler = Compiler::new(stages.config().batch_interval, Rules::Plain);
+    let flow = plan(stages, |planner| compiler.one_off(planner.select(body)?))?;
+    Ok(Arc::clone(&flow.result().schema))
+}
+
+fn plan<T>(stages: &Stages, plan: impl FnOnce(&Planner<'_>) -> Result<T>) -> Result<T> {
+    let catalog = stages.coordinator.catalog();
+    let scope = CatalogScope::new(&catalog);
+    let planner = Planner::new(&stages.environment.session, &scope).for_request(stages.coordinator.halted.clone());
+    catch_panic(|| plan(&planner))
 }

@@ -1,10 +1,10 @@
-//! The latest rows of a table or a keyed result, by key. It is a cache of the feed: whoever needs it
+//! The latest rows of a table or a keyed result, by key. An index is a cache of the changelog: whoever needs it
 //! brings it up to date, and it only ever holds a version that was published.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tidemill_common::units::format_size;
 use tidemill_common::{Kind, Result};
@@ -12,116 +12,135 @@ use tidemill_operators::Table;
 use tidemill_sql::TableShape;
 use tidemill_storage::Chunk;
 
-use crate::Id;
-use crate::shared::{Shared, stopped};
+use crate::coordinator::Coordinator;
+use crate::errors::dropped;
+use crate::id::Id;
+use crate::metadata::RelationVersion;
 
 /// About what a row takes in an index besides its values.
 const ROW_OVERHEAD: usize = 32;
 
-pub(crate) struct Indexed {
+pub(crate) struct IndexedRows {
     pub table: Table,
-    /// That of the feed's version.
-    pub number: u64,
+    /// The number of the changelog's version that it holds.
+    pub version_number: u64,
     memory: MemoryReservation,
 }
 
-#[derive(Default)]
-pub(crate) struct Index {
-    slot: RwLock<Option<Indexed>>,
+pub(crate) type IndexGuard<'a> = MappedRwLockReadGuard<'a, IndexedRows>;
+
+pub(crate) struct LookupIndex {
+    id: Id,
+    coordinator: Arc<Coordinator>,
+    memory: Arc<dyn MemoryPool>,
+    rows: RwLock<Option<IndexedRows>>,
     is_wanted: AtomicBool,
+    /// Whether the table's own rows are on executors, so that this would be a second copy.
+    is_copy_of_remote: AtomicBool,
 }
 
-pub(crate) type Guard<'a> = MappedRwLockReadGuard<'a, Indexed>;
-
-impl Indexed {
+impl IndexedRows {
     /// Fails unless the memory limit leaves room for this many more rows and bytes.
     pub fn check_room(&self, rows: usize, bytes: usize) -> Result<()> {
-        self.memory.new_empty().try_grow(bytes + rows * ROW_OVERHEAD).map_err(|_| {
-            let (name, size) = (&self.table.shape().name, format_size((self.table.memory() + bytes) as u64));
-            Kind::Memory
-                .error(format!("{name}, at {size}, no longer fits the memory limit"))
-                .hint("raise --memory-limit, or give it a shorter ttl")
-        })
+        if self.memory.new_empty().try_grow(bytes + rows * ROW_OVERHEAD).is_ok() {
+            return Ok(());
+        }
+        let size = format_size((self.table.memory() + bytes) as u64);
+        Err(Kind::Memory
+            .error(format!("{}, at {size}, no longer fits the memory limit", self.table.shape().name))
+            .hint("raise --memory-limit, or give it a shorter ttl"))
     }
 }
 
-impl Index {
-    /// The index, if it has this version and no one is changing it.
-    pub fn try_get(&self, shape: &Arc<TableShape>, number: u64) -> Option<Guard<'_>> {
-        let is_current = |indexed: &&Indexed| indexed.number >= number && Arc::ptr_eq(indexed.table.shape(), shape);
-        RwLockReadGuard::try_map(self.slot.try_read()?, |indexed| indexed.as_ref().filter(is_current)).ok()
+impl LookupIndex {
+    pub fn new(id: Id, coordinator: Arc<Coordinator>, memory: Arc<dyn MemoryPool>) -> Self {
+        let is_wanted = AtomicBool::new(false);
+        Self { id, coordinator, memory, rows: RwLock::new(None), is_wanted, is_copy_of_remote: AtomicBool::new(false) }
     }
 
-    /// Says that a request needs it.
-    pub fn want(&self) -> &Self {
+    /// The rows, if the index has this version and no one is changing it.
+    pub fn try_get(&self, shape: &Arc<TableShape>, version_number: u64) -> Option<IndexGuard<'_>> {
+        let is_current =
+            |rows: &&IndexedRows| rows.version_number >= version_number && Arc::ptr_eq(rows.table.shape(), shape);
+        RwLockReadGuard::try_map(self.rows.try_read()?, |rows| rows.as_ref().filter(is_current)).ok()
+    }
+
+    /// Notes that a request needs it.
+    pub fn mark_wanted(&self) {
         self.is_wanted.store(true, Ordering::Relaxed);
-        self
     }
 
     /// Frees it, unless it was wanted since the last call.
     pub fn release_if_unwanted(&self) {
         if !self.is_wanted.swap(false, Ordering::Relaxed) {
-            *self.slot.write() = None;
+            *self.rows.write() = None;
         }
+    }
+
+    pub fn set_remote(&self, is_remote: bool) {
+        self.is_copy_of_remote.store(is_remote, Ordering::Relaxed);
     }
 
     pub fn is_built(&self) -> bool {
-        self.slot.read().is_some()
+        self.rows.read().is_some()
     }
 
-    /// The index of the latest version of `id`. A query's is not built if that would crowd out state.
-    pub fn latest(&self, shared: &Shared, id: Id, shape: &Arc<TableShape>) -> Result<Guard<'_>> {
-        let number = shared.core.lock().ledger.feed(id).map_or(0, |feed| feed.number());
+    /// The rows of the latest version. A query's index is not built if that would crowd out state.
+    pub fn latest(&self, shape: &Arc<TableShape>) -> Result<IndexGuard<'_>> {
+        let number = self.coordinator.lock().metadata.changelog(self.id).map_or(0, |log| log.latest_version_number());
         if let Some(current) = self.try_get(shape, number) {
             return Ok(current);
         }
-        let mut slot = self.slot.write();
+        let mut slot = self.rows.write();
         let old = slot.take().filter(|old| Arc::ptr_eq(old.table.shape(), shape));
-        let core = shared.core.lock();
-        let (feed, query) = core.ledger.feed(id).zip(core.catalog.query(id)).ok_or_else(stopped)?;
-        // After a replacement, the feed and the shape may not belong together.
-        let is_keyed = query.table().is_some() || core.ledger.queries.get(&id).is_some_and(|query| query.follows_on);
-        if !is_keyed || !query.shape.as_ref().is_some_and(|current| Arc::ptr_eq(current, shape)) {
+
+        let state = self.coordinator.lock();
+        let Some((stored, query)) = state.metadata.query(self.id).zip(state.catalog.query(self.id)) else {
+            return Err(dropped(&shape.name));
+        };
+        let is_table = query.table().is_some();
+        // After a replacement, the changelog and the shape may not belong together.
+        let has_shape = query.shape.as_ref().is_some_and(|current| Arc::ptr_eq(current, shape));
+        if !has_shape || !(is_table || stored.result_matches_state) {
             return Err(Kind::Unavailable.error(format!("{} has no index yet", shape.name)));
         }
-        let (number, is_optional) = (feed.number(), query.table().is_none());
-        let is_remote = core.live.get(&id).is_some_and(|live| live.is_remote);
-        let (mut indexed, steps) = match old.and_then(|old| Some((feed.steps_since(old.number)?, old))) {
-            Some((steps, old)) => {
-                drop(core);
-                (old, steps)
+        let number = stored.changelog.latest_version_number();
+        let missed = old.as_ref().and_then(|old| stored.changelog.changes_since(old.version_number));
+        let (mut rows, changes) = match old.zip(missed) {
+            Some(behind) => {
+                drop(state);
+                behind
             }
             None => {
-                let version = feed.version(i64::MAX);
-                drop(core);
-                let memory =
-                    MemoryConsumer::new("an index").register(&shared.environment.session.runtime_env().memory_pool);
-                if is_optional {
-                    memory.try_grow(2 * (version.bytes() + version.count * ROW_OVERHEAD))?;
-                } else if is_remote {
-                    memory.try_grow(Chunk::total_bytes(&version.copy) + version.count * ROW_OVERHEAD).map_err(
-                        |_| {
-                            let error =
-                                Kind::Memory.error(format!("{} does not fit the leader's memory limit", shape.name));
-                            error.hint("raise its --memory-limit, or make the change through the table's MERGE")
-                        },
-                    )?;
-                }
-                (
-                    Indexed { table: Table::new(Arc::clone(shape), &version.copy, version.copied_at)?, number, memory },
-                    version.steps,
-                )
+                let version = stored.changelog.latest_version();
+                drop(state);
+                (self.build(shape, &version, is_table)?, version.changes)
             }
         };
-        steps.iter().try_for_each(|(time, step)| indexed.table.apply(step, *time))?;
-        indexed.memory.resize(indexed.table.memory());
-        *slot = Some(Indexed { number, ..indexed });
-        RwLockReadGuard::try_map(RwLockWriteGuard::downgrade(slot), Option::as_ref).map_err(|_| stopped())
-    }
-}
 
-impl Shared {
-    pub(crate) fn index(&self, id: Id) -> Option<Arc<Index>> {
-        self.core.lock().live.get(&id).map(|live| Arc::clone(&live.index))
+        for (time, change) in &changes {
+            rows.table.apply(change, *time)?;
+        }
+        rows.memory.resize(rows.table.memory());
+        rows.version_number = number;
+        *slot = Some(rows);
+        RwLockReadGuard::try_map(RwLockWriteGuard::downgrade(slot), Option::as_ref)
+            .map_err(|_| Kind::Internal.error("an index that was just built is empty"))
+    }
+
+    /// An index of the snapshot that `version` starts from.
+    fn build(&self, shape: &Arc<TableShape>, version: &RelationVersion, is_table: bool) -> Result<IndexedRows> {
+        let memory = MemoryConsumer::new("an index").register(&self.memory);
+        if !is_table {
+            memory.try_grow(2 * (version.bytes() + version.count * ROW_OVERHEAD))?;
+        } else if self.is_copy_of_remote.load(Ordering::Relaxed)
+            && memory.try_grow(Chunk::total_bytes(&version.snapshot) + version.count * ROW_OVERHEAD).is_err()
+        {
+            return Err(Kind::Memory
+                .error(format!("{} does not fit the leader's memory limit", shape.name))
+                .hint("raise its --memory-limit, or make the change through the table's MERGE"));
+        }
+        let table = Table::new(Arc::clone(shape), &version.snapshot, version.snapshot_time)?;
+        Ok(IndexedRows { table, version_number: version.number, memory })
     }
 }

@@ -1,36 +1,56 @@
-//! The clock, each query's batch loop, checkpoints and recovery.
+//! The engine: it takes rows in, cuts them into micro-batches, runs the queries on each, and delivers their results.
 //!
-//! Everything durable is in one value, the *ledger*. It changes by records that are logged first,
-//! and by results that follow from those records, so a checkpoint of it plus the log after it gives
-//! it back. Each query and sink is a thread that follows the ledger at its own pace.
+//! A row goes one way, through one stage after another:
 //!
-//! The API blocks. Call it from threads that may.
+//! | Stage | Module | Hands on |
+//! |---|---|---|
+//! | Pushed rows enter | `ingest` | A log record |
+//! | They become durable | `wal` | The record, applied to the `metadata` |
+//! | The clock cuts a batch | `clock` | A log record that says what the batch takes |
+//! | Offset ranges become rows, and watermarks move | `decode` | The batch, in its stream's changelog |
+//! | A query runs the batch | `query` | A result, in the query's changelog |
+//! | A sink commits the result | `sink` | Files, messages or rows in its target |
+//!
+//! The stages meet in the `coordinator`, and take their turns on the pools of the `scheduler`. In the background,
+//! `checkpoint` saves the metadata so that the log can be trimmed. Requests are served by `statements`, `results`,
+//! `preview` and `status`. `stages` wires it all together, and [`Engine`] is its public face.
 
 mod backfill;
-mod backpressure;
 mod catalog;
+mod checkpoint;
+mod clock;
 mod cluster;
 mod config;
 mod convert;
-mod core;
+mod coordinator;
+mod decode;
 mod describe;
 mod engine;
+mod environment;
+mod errors;
 mod event_time;
-mod features;
-mod figures;
+mod events;
+mod id;
 mod index;
 mod ingest;
 mod inputs;
-mod ledger;
+mod lifecycle;
 mod machine;
-mod partitions;
+mod memory;
+mod metadata;
+mod metrics;
 mod preview;
 mod program;
+mod query;
+mod reply;
 mod results;
-mod shared;
-mod sql;
+mod scheduler;
+mod sink;
+mod stages;
+mod statements;
 mod status;
-mod workers;
+mod supervisor;
+mod wal;
 
 pub use backfill::Progress;
 pub use catalog::dialect_of_program;
@@ -38,15 +58,14 @@ pub use cluster::work_as_executor;
 pub use config::{Clock, ClusterPort, Config, Placement};
 pub use describe::Relation;
 pub use engine::Engine;
+pub use events::EngineEvent;
 pub use ingest::{Post, Receipt};
 pub use preview::Preview;
-pub use program::{Happening, OWN_CONNECTOR, OpenSource, Program};
+pub use program::{OWN_CONNECTOR, OpenSource, Program};
+pub use reply::{Column, Reply, columns};
 pub use results::{Batches, ResultBatch, Which};
-pub use shared::STACK_BYTES;
-pub use sql::{Origin, Reply};
-pub use status::{Column, Dependent, QueryStats, QueryStatus, SinkStatus, StreamStatus, TableStatus, columns};
+pub use scheduler::STACK_BYTES;
+pub use statements::Origin;
+pub use status::{Dependent, QueryStats, QueryStatus, SinkStatus, StreamStatus, TableStatus};
 pub use tidemill_cluster::{ExecutorStatus, Joining};
 pub use tokio_util::sync::CancellationToken;
-
-/// Tells catalog objects apart. A number is never used twice.
-type Id = u64;

@@ -1,39 +1,45 @@
-//! Reading a query's remembered results, a stream's latest rows, and the latest rejected rows of a query or a sink.
+//! Reads what is remembered: a query's results, a stream's latest rows, and the latest rejected rows of a query or a
+//! sink. Only references are taken under the coordinator's lock, and the rows are loaded afterwards.
 
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, new_null_array};
 use arrow::datatypes::SchemaRef;
-use tidemill_common::{Kind, Result};
-use tidemill_connectors::source::Ask;
+use tidemill_common::{BatchTime, Kind, Result, rejected_schema};
+use tidemill_connectors::source::ReadLimit;
+use tidemill_operators::Rows;
 use tidemill_sql::{InputKind, Name, ObjectKind};
 use tidemill_storage::Chunk;
 use tokio::sync::watch;
 
-use crate::core::Core;
-use crate::ledger::{QueryLedger, Version};
-use crate::shared::stopped;
-use crate::{Engine, Reply};
+use crate::coordinator::{Coordinator, CoordinatorState};
+use crate::environment::Environment;
+use crate::errors::dropped;
+use crate::id::Id;
+use crate::metadata::{QueryMetadata, RelationVersion};
+use crate::reply::Reply;
 
 /// One answer has at most this many batches, and stops at the one that passes this many bytes.
 const MOST_BATCHES: usize = 10_000;
 const MOST_BYTES: usize = 64 << 20;
+/// About how much of a source is decoded to show the latest rows of a stream that no query reads.
+const PEEK_BYTES: u64 = 1 << 20;
 
 /// Which of a query's results is wanted.
 #[derive(Clone, Copy)]
 pub enum Which {
     Latest,
     LatestWithRows,
-    /// That of the batch with this time.
+    /// That of the batch with this time in milliseconds.
     At(i64),
 }
 
 #[derive(Clone)]
 pub struct ResultBatch {
-    /// `None` if the query has had no such batch yet.
+    /// In milliseconds. `None` if the query has had no such result yet.
     pub time: Option<i64>,
     pub schema: SchemaRef,
-    version: Version,
+    version: RelationVersion,
 }
 
 pub struct Batches {
@@ -43,18 +49,8 @@ pub struct Batches {
     pub gaps: Vec<(i64, i64)>,
     /// Whether there are later batches that did not fit this answer.
     pub has_more: bool,
-    /// Changes when the query has a newer batch, and closes when the query is dropped.
+    /// Changes when the query has a newer result, and closes when the query is dropped.
     pub newer: watch::Receiver<()>,
-}
-
-/// `batch` under `schema`, by name. What it lacks, or has in a type that does not convert, is NULL.
-pub(crate) fn by_name(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
-    let columns = schema.fields().iter().map(|field| {
-        let column =
-            batch.column_by_name(field.name()).and_then(|column| arrow::compute::cast(column, field.data_type()).ok());
-        column.unwrap_or_else(|| new_null_array(field.data_type(), batch.num_rows()))
-    });
-    Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect())?)
 }
 
 impl ResultBatch {
@@ -64,7 +60,7 @@ impl ResultBatch {
 
     /// The same result in the columns that the query had then. A result with no rows keeps the present ones.
     pub fn in_original_columns(mut self) -> Result<Self> {
-        if let Some(chunk) = self.version.unsummed().inserted.last() {
+        if let Some(chunk) = self.version.unconsolidated().inserted.last() {
             self.schema = chunk.load()?.schema();
         }
         Ok(self)
@@ -72,128 +68,159 @@ impl ResultBatch {
 
     /// A page of the rows, in the columns of `schema`.
     pub fn rows(&self, offset: usize, limit: usize) -> Result<Vec<RecordBatch>> {
-        Chunk::page(&self.version.rows()?, offset, limit)
-            .iter()
-            .map(|chunk| by_name(&chunk.load()?, &self.schema))
-            .collect()
+        by_name(&Chunk::page(&self.version.rows()?, offset, limit), &self.schema)
+    }
+}
+
+pub(crate) fn result(state: &CoordinatorState, name: &str, which: Which) -> Result<ResultBatch> {
+    let (_, query, schema) = find_query(state, name)?;
+    let latest = query.result_times.last().map(|time| (time, query.changelog.version(time)));
+    let found = match (which, latest) {
+        (Which::At(ms), _) => Some((BatchTime::from_ms(ms), version_at(name, query, BatchTime::from_ms(ms))?)),
+        (Which::Latest, Some(latest)) => Some(latest),
+        (Which::LatestWithRows, Some((time, version))) if version.count > 0 => Some((time, version)),
+        _ => query.last_nonempty.clone(),
+    };
+    let (time, version) = found.unzip();
+    Ok(ResultBatch { time: time.map(BatchTime::ms), schema, version: version.unwrap_or_default() })
+}
+
+/// The query's results after the time `after`, or all that it remembers.
+pub(crate) fn batches(state: &CoordinatorState, name: &str, after: Option<BatchTime>) -> Result<Batches> {
+    let (id, query, schema) = find_query(state, name)?;
+    if let (Some(after), Some(forgotten)) = (after, query.changelog.forgotten)
+        && after < forgotten
+    {
+        return Err(Kind::Forgotten
+            .error(format!("some batches of {name} after {after} are forgotten"))
+            .hint(format!("ask for those after {forgotten}, or create the query with a longer remember")));
+    }
+    let after = after.or(query.changelog.forgotten).unwrap_or(BatchTime::BEFORE_ALL);
+    let mut times = query.result_times.between(after, BatchTime::AFTER_ALL).peekable();
+    let mut batches = Vec::new();
+    let mut bytes = 0;
+    let mut last = after;
+    while batches.len() < MOST_BATCHES
+        && bytes < MOST_BYTES
+        && let Some(time) = times.next()
+    {
+        let version = query.changelog.version(time);
+        bytes += version.bytes();
+        last = time;
+        batches.push(ResultBatch { time: Some(time.ms()), schema: Arc::clone(&schema), version });
+    }
+    let covered = after.max(query.created) + 1..=last;
+    let gaps = state.metadata.gaps().iter().filter(|(_, resumed)| covered.contains(resumed));
+    let gaps = gaps.map(|(stopped, resumed)| (stopped.ms(), resumed.ms())).collect();
+    let control = state.control(id).ok_or_else(|| Kind::Unavailable.error(format!("{name} is starting")))?;
+    Ok(Batches { has_more: times.peek().is_some(), newer: control.query.published.subscribe(), schema, batches, gaps })
+}
+
+/// Up to `limit` of a stream's latest rows or rejected records, with those that are in no batch yet.
+pub(crate) fn recent(
+    environment: &Environment,
+    coordinator: &Coordinator,
+    name: &str,
+    kind: InputKind,
+    limit: usize,
+) -> Result<Reply> {
+    let catalog = coordinator.catalog();
+    let object = catalog.find(ObjectKind::Stream, &Name::new(name))?;
+    let stream = object.stream().ok_or_else(|| Kind::Internal.error(format!("{object} has no source")))?;
+    let mut newest_first: Vec<Rows> = Vec::new();
+    if let Some(pull) = stream.pull()
+        && !catalog.is_read(object.id)
+    {
+        let now_ms = environment.now_ms();
+        let interval_ms = environment.config.batch_interval;
+        let time = now_ms.map_or(coordinator.time() + interval_ms, BatchTime::from_ms);
+        let max_rows = Some(limit as u64);
+        if let Some(range) = pull.peek(&ReadLimit {
+            time,
+            interval_ms,
+            now_ms,
+            schema: &stream.schema,
+            max_rows,
+            max_bytes: PEEK_BYTES,
+        })? {
+            newest_first.push(stream.read(&range)?.into_rows_of(kind));
+        }
+    }
+
+    let state = coordinator.lock();
+    let stored = state.metadata.stream(object.id).ok_or_else(|| dropped(object))?;
+    let decoded =
+        stored.changelog.after(BatchTime::BEFORE_ALL).filter_map(|entry| Some((entry.content.as_ref()?, entry.time)));
+    let waiting = stored.waiting.iter().map(|content| (content, BatchTime::AFTER_ALL));
+    let mut found = Vec::new();
+    let mut known_rows = 0;
+    for (content, time) in decoded.chain(waiting).rev() {
+        let rows = Chunk::total_rows(&content.clone().into_rows_of(kind));
+        let outliers_after = stored.outliers_after(time);
+        if rows > 0 || outliers_after.is_some() {
+            found.push((content.clone(), outliers_after, time));
+        }
+        known_rows += rows;
+        if known_rows >= limit || found.len() >= limit {
+            break;
+        }
+    }
+    drop(state);
+
+    for (content, outliers_after, time) in found {
+        newest_first.push(stream.without_outliers(content, outliers_after, time)?.into_rows_of(kind));
+    }
+    let rows: Rows = newest_first.into_iter().rev().flatten().collect();
+    last_rows(&rows, limit, if kind == InputKind::Rejected { rejected_schema() } else { Arc::clone(&stream.schema) })
+}
+
+/// Up to `limit` of the latest rows that a query or a sink has rejected.
+pub(crate) fn rejected(coordinator: &Coordinator, kind: ObjectKind, name: &str, limit: usize) -> Result<Reply> {
+    let state = coordinator.lock();
+    let id = state.catalog.find(kind, &Name::new(name))?.id;
+    let rows = state.metadata.rejected(id).map(|rejected| rejected.all()).unwrap_or_default();
+    drop(state);
+    last_rows(&rows, limit, rejected_schema())
+}
+
+fn find_query<'a>(state: &'a CoordinatorState, name: &str) -> Result<(Id, &'a QueryMetadata, SchemaRef)> {
+    let object = state.catalog.find(ObjectKind::Query, &Name::new(name))?;
+    match (state.metadata.query(object.id), object.schema()) {
+        (Some(query), Some(schema)) => Ok((object.id, query, Arc::clone(schema))),
+        _ => Err(Kind::Internal.error(format!("{object} is in the catalog, and not in the metadata"))),
     }
 }
 
 /// The result that the query `name` had in the batch at `time`.
-fn version_at(name: &str, ledger: &QueryLedger, time: i64) -> Result<Version> {
-    match &ledger.last_rows {
+fn version_at(name: &str, query: &QueryMetadata, time: BatchTime) -> Result<RelationVersion> {
+    match &query.last_nonempty {
         Some((last, version)) if *last == time => Ok(version.clone()),
-        _ if time > ledger.created && !ledger.feed.remembers(time) => Err(Kind::Forgotten
+        _ if time > query.created && !query.changelog.remembers(time) => Err(Kind::Forgotten
             .error(format!("the result of {name} at {time} ms is forgotten"))
             .hint("create the query with a longer remember")),
-        _ if ledger.times.up_to(time) == Some(time) => Ok(ledger.feed.version(time)),
+        _ if query.result_times.up_to(time) == Some(time) => Ok(query.changelog.version(time)),
         _ => Err(Kind::NotFound.error(format!("{name} has no result at {time} ms"))),
     }
 }
 
-impl Engine {
-    fn with_query<T>(
-        &self,
-        name: &str,
-        read: impl FnOnce(&Core, crate::Id, &QueryLedger, SchemaRef) -> Result<T>,
-    ) -> Result<T> {
-        let name = Name::new(name);
-        self.shared.await_replay(self.shared.catalog().find(ObjectKind::Query, &name)?.id)?;
-        let core = self.shared.core.lock();
-        let object = core.catalog.find(ObjectKind::Query, &name)?;
-        let found = core.ledger.queries.get(&object.id).zip(object.schema());
-        let (ledger, schema) = found.ok_or_else(|| Kind::Internal.error(format!("{object} has no results")))?;
-        read(&core, object.id, ledger, Arc::clone(schema))
-    }
+fn last_rows(rows: &[Chunk], limit: usize, schema: SchemaRef) -> Result<Reply> {
+    let last = Chunk::page(rows, Chunk::total_rows(rows).saturating_sub(limit), limit);
+    let batches = by_name(&last, &schema)?;
+    Ok(Reply::new(schema, batches))
+}
 
-    /// Up to `limit` of a stream's latest rows or rejected records, those that wait included.
-    pub fn recent(&self, stream: &str, kind: InputKind, limit: usize) -> Result<Reply> {
-        let (shared, catalog) = (&self.shared, self.shared.catalog());
-        let object = catalog.find(ObjectKind::Stream, &Name::new(stream))?;
-        let (stream, mut parts) = (object.stream().ok_or_else(stopped)?, Vec::new());
-        if let Some(pull) = stream.pull().filter(|_| catalog.readers(object.id).is_empty()) {
-            let (now, interval) = (shared.now(), shared.config().batch_interval);
-            let time = now.unwrap_or(self.time() + interval);
-            let ask =
-                Ask { time, interval, now, schema: &stream.schema, max_rows: Some(limit as u64), max_bytes: 1 << 20 };
-            parts.extend(
-                pull.peek(&ask)?.map(|range| stream.read(&range)).transpose()?.map(|content| content.part(kind)),
-            );
+/// `rows` under `schema`, by name. What they lack, or have in a type that does not convert, is NULL.
+fn by_name(rows: &[Chunk], schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+    let mut batches = Vec::new();
+    for chunk in rows {
+        let batch = chunk.load()?;
+        let mut columns = Vec::new();
+        for field in schema.fields() {
+            let found = batch.column_by_name(field.name());
+            let converted = found.and_then(|column| arrow::compute::cast(column, field.data_type()).ok());
+            columns.push(converted.unwrap_or_else(|| new_null_array(field.data_type(), batch.num_rows())));
         }
-        let core = shared.core.lock();
-        let ledger = core.ledger.streams.get(&object.id).ok_or_else(stopped)?;
-        let batches = ledger.feed.after(i64::MIN).filter_map(|entry| Some((entry.content.as_ref()?, entry.time)));
-        let (mut found, mut known) = (Vec::new(), 0);
-        for (content, time) in batches.chain(ledger.waiting.iter().map(|content| (content, i64::MAX))).rev() {
-            let (rows, wild_after) =
-                (Chunk::total_rows(&content.clone().part(kind)), core.ledger.limit(object.id, time));
-            found.extend((rows > 0 || wild_after.is_some()).then(|| (content.clone(), wild_after, time)));
-            known += rows;
-            if known >= limit || found.len() >= limit {
-                break;
-            }
-        }
-        drop(core);
-        for (content, wild_after, time) in found {
-            parts.push(stream.screen(content, wild_after, time)?.part(kind));
-        }
-        let total: usize = parts.iter().map(|rows| Chunk::total_rows(rows)).sum();
-        let schema =
-            if kind == InputKind::Rejected { tidemill_common::rejected_schema() } else { Arc::clone(&stream.schema) };
-        let rows =
-            Chunk::page(&parts.into_iter().rev().flatten().collect::<Vec<_>>(), total.saturating_sub(limit), limit);
-        let batches = rows.iter().map(|chunk| by_name(&chunk.load()?, &schema)).collect::<Result<_>>()?;
-        Ok(Reply { schema, batches, warnings: Vec::new() })
+        batches.push(RecordBatch::try_new(Arc::clone(schema), columns)?);
     }
-
-    /// Up to `limit` of the latest rows that a query or a sink has rejected.
-    pub fn rejected(&self, kind: ObjectKind, name: &str, limit: usize) -> Result<Reply> {
-        let core = self.shared.core.lock();
-        let id = core.catalog.find(kind, &Name::new(name))?.id;
-        let all = core.ledger.rejected(id).map(|rejected| rejected.all()).unwrap_or_default();
-        drop(core);
-        let latest = Chunk::page(&all, Chunk::total_rows(&all).saturating_sub(limit), limit);
-        let batches = latest.iter().map(Chunk::load).collect::<Result<_, _>>()?;
-        Ok(Reply { schema: tidemill_common::rejected_schema(), batches, warnings: Vec::new() })
-    }
-
-    pub fn result(&self, query: &str, which: Which) -> Result<ResultBatch> {
-        self.with_query(query, |_, _, ledger, schema| {
-            let latest = ledger.times.last().map(|time| (time, ledger.feed.version(time)));
-            let found = match (which, latest) {
-                (Which::At(time), _) => Some((time, version_at(query, ledger, time)?)),
-                (Which::Latest, Some(latest)) => Some(latest),
-                (Which::LatestWithRows, Some(latest)) if latest.1.count > 0 => Some(latest),
-                _ => ledger.last_rows.clone(),
-            };
-            let (time, version) = found.unzip();
-            Ok(ResultBatch { time, schema, version: version.unwrap_or_default() })
-        })
-    }
-
-    /// The query's batches after the time `after`, or all that it remembers.
-    pub fn batches(&self, query: &str, after: Option<i64>) -> Result<Batches> {
-        self.with_query(query, |core, id, ledger, schema| {
-            if let Some((after, forgotten)) =
-                after.zip(ledger.feed.forgotten).filter(|(after, forgotten)| after < forgotten)
-            {
-                return Err(Kind::Forgotten
-                    .error(format!("some batches of {query} after {after} are forgotten"))
-                    .hint(format!("ask for those after {forgotten}, or create the query with a longer remember")));
-            }
-            let after = after.or(ledger.feed.forgotten).unwrap_or(i64::MIN);
-            let (mut batches, mut bytes) = (Vec::new(), 0);
-            let mut times = ledger.times.between(after, i64::MAX).peekable();
-            while let Some(time) = times.next_if(|_| batches.len() < MOST_BATCHES && bytes < MOST_BYTES) {
-                let version = ledger.feed.version(time);
-                bytes += version.bytes();
-                batches.push(ResultBatch { time: Some(time), schema: Arc::clone(&schema), version });
-            }
-            let covered = after.max(ledger.created).saturating_add(1)
-                ..=batches.last().and_then(|batch| batch.time).unwrap_or(after);
-            let gaps = core.ledger.gaps.iter().copied().filter(|(_, resumed)| covered.contains(resumed)).collect();
-            let live = core.live.get(&id).ok_or_else(|| Kind::Unavailable.error(format!("{query} is starting")))?;
-            Ok(Batches { has_more: times.peek().is_some(), newer: live.published.subscribe(), schema, batches, gaps })
-        })
-    }
+    Ok(batches)
 }

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, StringViewArray};
 use arrow::datatypes::SchemaRef;
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_storage::Chunk;
 
-use crate::columns::{batch_of, keep, load};
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::columns::{batch_of, keep, load, nullable};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::{Delta, Rows};
 
 /// The rows of `delta` with their `_op`. `schema` is that of the rows without it.
@@ -30,7 +30,7 @@ pub(crate) fn labelled(delta: Delta, schema: &SchemaRef, cancels: bool) -> Resul
     })
 }
 
-/// Finds changes by the law: it compares all the rows with those of the previous evaluation.
+/// Finds the changes of a recomputed relation, by comparing all its rows with those of the previous evaluation.
 pub(crate) struct Compare {
     input: SchemaRef,
     /// Whether its rows are the changes with their `_op`, or those of its input.
@@ -40,20 +40,27 @@ pub(crate) struct Compare {
 }
 
 impl Compare {
-    pub fn new(input: SchemaRef, labels: bool) -> Self {
-        Self { input: crate::columns::nullable(&input), labels, previous: Vec::new(), difference: Delta::default() }
+    /// Gives its input a changelog.
+    pub fn new(setup: NodeSetup<'_>) -> Self {
+        let input = nullable(&setup.input(0).schema);
+        Self { input, labels: false, previous: Vec::new(), difference: Delta::default() }
+    }
+
+    /// Computes `CHANGES` of its input.
+    pub fn labelling(setup: NodeSetup<'_>) -> Self {
+        Self { labels: true, ..Self::new(setup) }
     }
 }
 
 impl Operator for Compare {
-    fn accept(&mut self, _: usize, _: i64, rows: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, _: BatchTime, rows: Delta) -> Result<()> {
         let inserted = keep(&rows.inserted)?;
         let deleted = std::mem::replace(&mut self.previous, inserted.clone());
         self.difference = Delta::new(deleted, inserted).cancel(&self.input)?;
         Ok(())
     }
 
-    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         Ok(if self.labels { Delta::default() } else { std::mem::take(&mut self.difference) })
     }
 
@@ -62,27 +69,31 @@ impl Operator for Compare {
     }
 
     fn rows_by_side(&mut self) -> Result<Delta> {
-        match self.labels {
-            true => labelled(self.difference.clone(), &self.input, false),
-            false => Ok(Delta::inserting(self.previous.clone())),
+        if self.labels {
+            labelled(self.difference.clone(), &self.input, false)
+        } else {
+            Ok(Delta::inserting(self.previous.clone()))
         }
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        Ok(Saved::Compare(self.previous.clone()))
-    }
-
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Compare(previous) = saved else { return Err(mismatch()) };
-        self.previous.clone_from(previous);
-        Ok(())
-    }
-
-    fn size(&self) -> Size {
-        Size {
+    fn size(&self) -> StateSize {
+        StateSize {
             keys: Chunk::total_rows(&self.previous),
             spillable: Chunk::total_bytes(&self.previous),
-            ..Size::default()
+            ..StateSize::default()
         }
+    }
+}
+
+impl Persistent for Compare {
+    type State = Rows;
+
+    fn save(&mut self) -> Result<Rows> {
+        Ok(self.previous.clone())
+    }
+
+    fn restore(&mut self, previous: &Rows) -> Result<()> {
+        self.previous.clone_from(previous);
+        Ok(())
     }
 }

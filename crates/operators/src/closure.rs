@@ -8,24 +8,26 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
-use tidemill_common::{Counts, Result};
+use serde::{Deserialize, Serialize};
+use tidemill_common::{BatchTime, Counts, Result};
 use tidemill_planner::Fragment;
 use tidemill_sql::{Closure, KeyedState, StateShape, TableShape, Turn};
 use tidemill_storage::Chunk;
 
 use crate::columns::{batch_of, conform, load, pieces};
-use crate::history::History;
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::history::{History, HistoryState};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::{Compute, Delta, Rows, Table};
 
-pub(crate) struct Call<'a> {
+pub(crate) struct ClosureCall<'a> {
     pub closure: &'a Closure,
     pub schema: &'a SchemaRef,
     pub compute: &'a Compute,
-    pub time: i64,
+    pub time: BatchTime,
 }
 
-impl Call<'_> {
+impl ClosureCall<'_> {
     /// The closure's rows, and whether the plans that it ran would give the same again.
     pub fn run(
         &self,
@@ -43,28 +45,35 @@ impl Call<'_> {
             load(&compute.run_once(plan, time)?)
         };
         let state = state.map(|state| state as &mut dyn KeyedState);
-        let batches =
-            (closure.code)(Turn { time, inputs, session: &compute.session, evaluate: &evaluate, state, counts })?;
+        let batches = (closure.code)(Turn {
+            time: time.ms(),
+            inputs,
+            session: &compute.session,
+            evaluate: &evaluate,
+            state,
+            counts,
+        })?;
         let filled = batches.iter().filter(|batch| batch.num_rows() > 0);
         let rows = filled.map(|batch| conform(batch, schema).map(Chunk::passing)).collect::<Result<_>>()?;
         Ok((rows, is_repeatable.load(Ordering::Relaxed)))
     }
 }
 
-struct Kept {
+/// A closure's state table.
+struct ClosureTable {
     shape: StateShape,
     table: Table,
     history: History,
-    time: i64,
+    time: BatchTime,
 }
 
-impl Kept {
+impl ClosureTable {
     fn seen(&self, rows: &[Chunk]) -> Result<Vec<RecordBatch>> {
         load(rows, &self.shape.schema)
     }
 }
 
-impl KeyedState for Kept {
+impl KeyedState for ClosureTable {
     fn get(&self, keys: &ArrayRef) -> Result<Vec<RecordBatch>> {
         self.seen(&self.table.get(std::slice::from_ref(keys))?)
     }
@@ -76,7 +85,7 @@ impl KeyedState for Kept {
     fn change(&mut self, old: Vec<RecordBatch>, new: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
         let stamped = |batch: &RecordBatch| {
             let mut columns = conform(batch, &self.shape.schema)?.columns().to_vec();
-            columns.push(Arc::new(Int64Array::from_value(self.time, batch.num_rows())));
+            columns.push(Arc::new(Int64Array::from_value(self.time.ms(), batch.num_rows())));
             batch_of(columns, batch.num_rows()).map(Chunk::passing)
         };
         let inserted = new.iter().filter(|batch| batch.num_rows() > 0).map(stamped).collect::<Result<_>>()?;
@@ -90,28 +99,40 @@ impl KeyedState for Kept {
     }
 }
 
-pub(crate) struct Stateful {
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ClosureState {
+    /// Whether the initial state has been written.
+    started: bool,
+    /// The rows of the state table.
+    pub rows: HistoryState,
+}
+
+pub(crate) struct StatefulClosure {
     closure: Closure,
     schema: SchemaRef,
     compute: Compute,
-    kept: Kept,
+    state: ClosureTable,
     started: bool,
     input: Rows,
     output: Rows,
 }
 
-impl Stateful {
-    pub fn new(closure: &Closure, shape: &StateShape, schema: &SchemaRef, compute: &Compute) -> Result<Self> {
+impl StatefulClosure {
+    pub fn new(setup: NodeSetup<'_>, closure: &Closure, shape: &StateShape) -> Result<Self> {
         let written = Arc::new(Field::new("written", DataType::Int64, true));
         let stored = Arc::new(Schema::new(shape.schema.fields().iter().cloned().chain([written]).collect::<Vec<_>>()));
-        let (name, history) = (format!("the state of {}", closure.name), History::new(vec![Arc::clone(&stored)]));
-        let table =
-            Table::new(Arc::new(TableShape { name, schema: stored, key: vec![0], ttl: shape.timeout }), &[], 0)?;
+        let name = format!("the state of {}", closure.name);
+        let history = History::new(vec![Arc::clone(&stored)]);
+        let table = Table::new(
+            Arc::new(TableShape { name, schema: stored, key: vec![0], ttl: shape.timeout }),
+            &[],
+            BatchTime::default(),
+        )?;
         Ok(Self {
             closure: closure.clone(),
-            schema: Arc::clone(schema),
-            compute: compute.clone(),
-            kept: Kept { shape: shape.clone(), table, history, time: 0 },
+            schema: Arc::clone(&setup.node().schema),
+            compute: setup.compute.clone(),
+            state: ClosureTable { shape: shape.clone(), table, history, time: BatchTime::default() },
             started: false,
             input: Vec::new(),
             output: Vec::new(),
@@ -119,19 +140,20 @@ impl Stateful {
     }
 }
 
-impl Operator for Stateful {
-    fn accept(&mut self, _: usize, _: i64, delta: Delta) -> Result<()> {
+impl Operator for StatefulClosure {
+    fn accept(&mut self, _: usize, _: BatchTime, delta: Delta) -> Result<()> {
         self.input = delta.inserted;
         Ok(())
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
-        self.kept.time = step.time;
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
+        self.state.time = step.time;
         if !std::mem::replace(&mut self.started, true) {
-            self.kept.change(Vec::new(), self.kept.shape.initial.clone())?;
+            self.state.change(Vec::new(), self.state.shape.initial.clone())?;
         }
-        let call = Call { closure: &self.closure, schema: &self.schema, compute: &self.compute, time: step.time };
-        self.output = call.run(&[std::mem::take(&mut self.input)], Some(&mut self.kept), &mut step.counts)?.0;
+        let call =
+            ClosureCall { closure: &self.closure, schema: &self.schema, compute: &self.compute, time: step.time };
+        self.output = call.run(&[std::mem::take(&mut self.input)], Some(&mut self.state), &mut step.counts)?.0;
         Ok(Delta::inserting(self.output.clone()))
     }
 
@@ -139,25 +161,30 @@ impl Operator for Stateful {
         Ok(self.output.clone())
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        let Kept { table, history, .. } = &mut self.kept;
-        Ok(Saved::Closure { started: self.started, rows: history.save(|| Ok(vec![table.all()?]))? })
+    fn size(&self) -> StateSize {
+        StateSize { keys: self.state.table.len(), pinned: self.state.table.memory(), ..StateSize::default() }
+    }
+}
+
+impl Persistent for StatefulClosure {
+    type State = ClosureState;
+
+    fn save(&mut self) -> Result<ClosureState> {
+        let ClosureTable { table, history, .. } = &mut self.state;
+        Ok(ClosureState { started: self.started, rows: history.save(|| Ok(vec![table.all()?]))? })
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Closure { started, rows } = saved else { return Err(mismatch()) };
-        let (copy, since) = self.kept.history.restore(rows)?.pop().ok_or_else(mismatch)?;
-        let shape = Arc::clone(self.kept.table.shape());
+    fn restore(&mut self, ClosureState { started, rows }: &ClosureState) -> Result<()> {
+        let (copy, since) =
+            self.state.history.restore(rows)?.pop().ok_or_else(|| broken("a closure's saved state has its table"))?;
+        let shape = Arc::clone(self.state.table.shape());
         let width = shape.schema.fields().len();
         // The table takes a further column as the times of writing.
         let timed =
             |batch: RecordBatch| Ok(Chunk::passing(batch.project(&(0..width).chain([width - 1]).collect::<Vec<_>>())?));
         let rows = load(&since.apply(copy, &shape.schema)?, &shape.schema)?.into_iter().map(timed);
-        (self.kept.table, self.started) = (Table::new(shape, &rows.collect::<Result<Rows>>()?, 0)?, *started);
+        self.state.table = Table::new(shape, &rows.collect::<Result<Rows>>()?, BatchTime::default())?;
+        self.started = *started;
         Ok(())
-    }
-
-    fn size(&self) -> Size {
-        Size { keys: self.kept.table.len(), pinned: self.kept.table.memory(), ..Size::default() }
     }
 }

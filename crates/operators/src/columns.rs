@@ -5,12 +5,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
 use arrow::compute::{cast, concat_batches, take_arrays};
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::execution::memory_pool::MemoryReservation;
+
 use tidemill_common::Result;
 use tidemill_storage::Chunk;
 
+use crate::Rows;
 use crate::keys::ABSENT;
-use crate::{Compute, Rows};
 
 /// The most rows that an operator puts in one batch.
 pub(crate) const BATCH_ROWS: usize = 16_384;
@@ -46,14 +46,17 @@ pub(crate) fn pieces(chunks: &[Chunk]) -> impl Iterator<Item = Chunk> {
 
 /// The same rows, with small neighbours joined.
 pub(crate) fn coalesce(chunks: Rows, schema: &SchemaRef) -> Result<Rows> {
-    let (mut joined, mut rest) = (Vec::new(), &chunks[..]);
+    let mut joined = Vec::new();
+    let mut rest = &chunks[..];
     while !rest.is_empty() {
-        let mut rows = 0;
-        let fits = |chunk: &&Chunk| {
-            rows += chunk.rows();
-            rows <= BATCH_ROWS
-        };
-        let (small, after) = rest.split_at(rest.iter().take_while(fits).count().max(1));
+        // A chunk that is too large by itself stays as it is.
+        let mut count = 1;
+        let mut rows = rest[0].rows();
+        while count < rest.len() && rows + rest[count].rows() <= BATCH_ROWS {
+            rows += rest[count].rows();
+            count += 1;
+        }
+        let (small, after) = rest.split_at(count);
         joined.push(if let [only] = small {
             only.clone()
         } else {
@@ -73,7 +76,8 @@ pub(crate) fn nullable(schema: &Schema) -> SchemaRef {
 /// What `read` gives for `slots`, with NULL for those that are `ABSENT`.
 pub(crate) fn or_null(slots: &[u32], read: impl FnOnce(&[u32]) -> Result<Vec<ArrayRef>>) -> Result<Vec<ArrayRef>> {
     let found: Vec<u32> = slots.iter().copied().filter(|slot| *slot != ABSENT).collect();
-    let (columns, mut next) = (read(&found)?, 0..);
+    let columns = read(&found)?;
+    let mut next = 0..;
     Ok(match found.len() {
         count if count == slots.len() => columns,
         0 => columns.iter().map(|column| new_null_array(column.data_type(), slots.len())).collect(),
@@ -90,32 +94,6 @@ pub(crate) fn own_bytes(column: &ArrayRef) -> usize {
     match column.as_string_view_opt() {
         Some(strings) => strings.views().inner().len() + strings.total_buffer_bytes_used(),
         None => column.to_data().get_slice_memory_size().unwrap_or(0),
-    }
-}
-
-/// Gathers an operator's rows, which are charged to the memory pool, so that a runaway result fails.
-pub(crate) struct Output {
-    pub rows: Rows,
-    memory: MemoryReservation,
-}
-
-impl Output {
-    pub fn new(compute: &Compute) -> Self {
-        Self { rows: Vec::new(), memory: compute.reserve("a batch's rows") }
-    }
-
-    pub fn push(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
-        if let Some(count) = columns.first().map(|column| column.len()).filter(|count| *count > 0) {
-            self.memory.try_grow(columns.iter().map(own_bytes).sum())?;
-            self.rows.push(Chunk::passing(batch_of(columns, count)?));
-        }
-        Ok(())
-    }
-
-    pub fn append(&mut self, mut other: Self) -> Result<()> {
-        self.memory.try_grow(other.memory.free())?;
-        self.rows.append(&mut other.rows);
-        Ok(())
     }
 }
 

@@ -23,9 +23,10 @@ use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use futures::TryStreamExt;
-use tidemill_common::{Error, Kind, Result};
-use tidemill_planner::{Fragment, Slot};
-use tidemill_sql::{Usage, exact, short_circuited};
+use tidemill_common::{BatchTime, Error, Kind, Result};
+use tidemill_functions::cancel::set_token;
+use tidemill_planner::{Fragment, InputSlot};
+use tidemill_sql::{Usage, exact, short_circuited, with_cancellation};
 use tidemill_storage::Chunk;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -63,7 +64,7 @@ impl Compute {
     }
 
     /// Runs any plan to its end, with the session as it is at `time`.
-    pub fn run_once(&self, plan: &LogicalPlan, time: i64) -> Result<Rows> {
+    pub fn run_once(&self, plan: &LogicalPlan, time: BatchTime) -> Result<Rows> {
         self.block_on(async { self.prepare(plan, self.parallelism, time).await?.run(self).await })
     }
 
@@ -82,29 +83,36 @@ impl Compute {
         expr: &Expr,
         usage: Usage,
         schema: &DFSchemaRef,
-        time: i64,
+        time: BatchTime,
     ) -> Result<Arc<dyn PhysicalExpr>> {
+        let mut options = Arc::clone(self.session.config_options());
+        set_token(Arc::make_mut(&mut options), self.cancel.clone());
         let context = SimplifyContext::builder()
             .with_schema(Arc::clone(schema))
-            .with_config_options(Arc::clone(self.session.config_options()))
-            .with_query_execution_start_time(DateTime::from_timestamp_millis(time));
+            .with_config_options(Arc::clone(&options))
+            .with_query_execution_start_time(DateTime::from_timestamp_millis(time.ms()));
         let simplified = ExprSimplifier::new(context.build()).simplify(exact(expr.clone(), schema)?)?;
-        Ok(short_circuited(self.session.create_physical_expr(simplified, schema)?, usage)?)
+        self.check_cancelled()?;
+        let planned = with_cancellation(self.session.create_physical_expr(simplified, schema)?, &options)?;
+        Ok(short_circuited(planned, usage)?)
     }
 
-    async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: i64) -> Result<Prepared> {
+    async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: BatchTime) -> Result<PreparedPlan> {
         let mut session = self.session.as_ref().clone();
         session.config_mut().options_mut().execution.target_partitions = partitions;
+        set_token(session.config_mut().options_mut(), self.cancel.clone());
         session.mark_start_execution();
-        session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time);
+        session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time.ms());
         let mut planned = session.create_physical_plan(plan).await;
         // That rule only saves work, and makes names ambiguous where a projection changes just a column's relation.
         if matches!(&planned, Err(DataFusionError::Context(what, _)) if what.contains("push_down_leaf_projections")) {
             session.config_mut().options_mut().optimizer.enable_leaf_expression_pushdown = false;
             planned = session.create_physical_plan(plan).await;
         }
+        // DataFusion ignores the failure of a constant, and EXPLAIN that of a rule.
+        self.check_cancelled()?;
         let plan = crate::unnest::without_copies(planned?)?;
-        Ok(Prepared {
+        Ok(PreparedPlan {
             plan: with_pauses(crate::contains::searching_buffers(plan)?)?,
             context: Arc::new(TaskContext::from(&session).with_runtime(Arc::clone(&self.resources))),
             runs: 0,
@@ -115,9 +123,12 @@ impl Compute {
 /// DataFusion pauses only between a scan's batches. A join can make any number of rows from one of
 /// those, and could not be cancelled meanwhile.
 fn with_pauses(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
-    let paused = plan.transform_up(|plan| match plan.name().contains("Join") {
-        true => Ok(Transformed::yes(Arc::new(CooperativeExec::new(plan)) as _)),
-        false => Ok(Transformed::no(plan)),
+    let paused = plan.transform_up(|plan| {
+        if plan.name().contains("Join") {
+            Ok(Transformed::yes(Arc::new(CooperativeExec::new(plan)) as _))
+        } else {
+            Ok(Transformed::no(plan))
+        }
     });
     Ok(paused?.data)
 }
@@ -126,13 +137,13 @@ fn cancelled() -> Error {
     Kind::Unavailable.error("the query was cancelled")
 }
 
-struct Prepared {
+struct PreparedPlan {
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
     runs: u32,
 }
 
-impl Prepared {
+impl PreparedPlan {
     async fn run(self, compute: &Compute) -> Result<Rows> {
         execute(self.plan, self.context, compute).await
     }
@@ -141,13 +152,13 @@ impl Prepared {
 async fn execute(plan: Arc<dyn ExecutionPlan>, context: Arc<TaskContext>, compute: &Compute) -> Result<Rows> {
     let mut streams = execute_stream_partitioned(plan, context)?;
     let memory = compute.reserve("a batch's rows");
-    let room = Arc::new(Room { memory, rows: AtomicUsize::new(0), most_rows: compute.most_rows });
+    let budget = Arc::new(OutputBudget { memory, rows: AtomicUsize::new(0), most_rows: compute.most_rows });
     if let [stream] = streams.as_mut_slice() {
-        return collect(stream, &room).await;
+        return collect(stream, &budget).await;
     }
     let spawn = |mut stream: SendableRecordBatchStream| {
-        let room = Arc::clone(&room);
-        SpawnedTask::spawn(async move { collect(&mut stream, &room).await })
+        let budget = Arc::clone(&budget);
+        SpawnedTask::spawn(async move { collect(&mut stream, &budget).await })
     };
     let mut rows = Vec::new();
     for task in streams.into_iter().map(spawn).collect::<Vec<_>>() {
@@ -157,7 +168,7 @@ async fn execute(plan: Arc<dyn ExecutionPlan>, context: Arc<TaskContext>, comput
 }
 
 /// What a plan's output has taken so far.
-struct Room {
+struct OutputBudget {
     memory: MemoryReservation,
     rows: AtomicUsize,
     most_rows: usize,
@@ -173,38 +184,42 @@ pub(crate) fn check_rows(rows: usize, most: usize) -> Result<()> {
 }
 
 /// DataFusion's pool does not see a plan's output, so a runaway result is charged to it here.
-async fn collect(stream: &mut SendableRecordBatchStream, room: &Room) -> Result<Rows> {
+async fn collect(stream: &mut SendableRecordBatchStream, budget: &OutputBudget) -> Result<Rows> {
     let mut rows = Vec::new();
     while let Some(batch) = stream.try_next().await? {
         if batch.num_rows() > 0 {
-            check_rows(room.rows.fetch_add(batch.num_rows(), Ordering::Relaxed) + batch.num_rows(), room.most_rows)?;
-            room.memory.try_grow(batch.columns().iter().map(own_bytes).sum())?;
+            check_rows(
+                budget.rows.fetch_add(batch.num_rows(), Ordering::Relaxed) + batch.num_rows(),
+                budget.most_rows,
+            )?;
+            budget.memory.try_grow(batch.columns().iter().map(own_bytes).sum())?;
             rows.push(Chunk::passing(batch));
         }
     }
     Ok(rows)
 }
 
-pub(crate) struct Runner {
+/// Runs one fragment in every batch, and keeps its physical plans from one to the next.
+pub(crate) struct FragmentRunner {
     plan: LogicalPlan,
     slots: Vec<Option<SlotTable>>,
     single_use: bool,
     is_serial: bool,
     picks: Option<Vec<usize>>,
     /// For one thread, and for all.
-    prepared: [Option<Prepared>; 2],
+    prepared: [Option<PreparedPlan>; 2],
     /// What it gave when its inputs were empty, which an idle query asks for in every batch.
     for_nothing: Option<Rows>,
     /// Whether its last run rejected rows. The next then starts with guards, to spare an attempt that would fail.
     expects_failures: bool,
 }
 
-fn slot_of(plan: &LogicalPlan) -> Option<&Slot> {
+fn slot_of(plan: &LogicalPlan) -> Option<&InputSlot> {
     let LogicalPlan::TableScan(scan) = plan else { return None };
     (scan.source.as_ref() as &dyn std::any::Any).downcast_ref()
 }
 
-impl Runner {
+impl FragmentRunner {
     pub fn new(fragment: &Fragment, inputs: usize) -> Result<Self> {
         let mut slots = vec![None; inputs];
         let mut names = BTreeMap::new();
@@ -241,17 +256,17 @@ impl Runner {
     }
 
     /// Plans ahead of the first batch, so that a plan that cannot run is refused at once.
-    pub fn check(&mut self, compute: &Compute, time: i64) -> Result<()> {
+    pub fn check(&mut self, compute: &Compute, time: BatchTime) -> Result<()> {
         if self.picks.is_some() {
             return Ok(());
         }
         let prepared = compute.block_on(compute.prepare(&self.plan, 1, time))?;
-        self.prepared[0] = Some(prepared).filter(|_| !self.single_use);
+        self.prepared[0] = if self.single_use { None } else { Some(prepared) };
         Ok(())
     }
 
     /// Runs a plan that must not leave out any row.
-    pub fn run(&mut self, compute: &Compute, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+    pub fn run(&mut self, compute: &Compute, time: BatchTime, inputs: Vec<Rows>) -> Result<Rows> {
         self.run_with(compute, &compute.on_error.without_rejecting(), time, inputs, &PlanSink::default())
     }
 
@@ -259,7 +274,7 @@ impl Runner {
     pub fn run_or_reject(
         &mut self,
         compute: &Compute,
-        time: i64,
+        time: BatchTime,
         inputs: Vec<Rows>,
     ) -> Result<(Rows, Vec<PlanRejects>)> {
         let sink = PlanSink::default();
@@ -272,7 +287,7 @@ impl Runner {
         &mut self,
         compute: &Compute,
         on_error: &OnError,
-        time: i64,
+        time: BatchTime,
         inputs: Vec<Rows>,
         sink: &PlanSink,
     ) -> Result<Rows> {
@@ -296,7 +311,9 @@ impl Runner {
         }
         let threads = if self.is_serial { 1 } else { compute.threads_for(total) };
         for (slot, rows) in self.slots.iter().zip(inputs) {
-            slot.iter().for_each(|slot| slot.rows.lock().clone_from(&rows));
+            if let Some(slot) = slot {
+                slot.rows.lock().clone_from(&rows);
+            }
         }
         let guards = Some((on_error, sink));
         let rows = match self.attempt(compute, threads, time, if self.expects_failures { guards } else { None }) {
@@ -318,7 +335,7 @@ impl Runner {
         &mut self,
         compute: &Compute,
         threads: usize,
-        time: i64,
+        time: BatchTime,
         guards: Option<(&OnError, &PlanSink)>,
     ) -> Result<Rows> {
         let cached = &mut self.prepared[usize::from(threads > 1)];

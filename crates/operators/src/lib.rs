@@ -1,11 +1,13 @@
 //! Runs flows: the stateless fragments on DataFusion, and the operators that keep state between them.
 //!
-//! A [`Circuit`] is a function of its saved state, the batch time and the batch's input. It knows no
-//! connector, clock or log.
+//! A [`Circuit`] is a function of its saved state, the batch time and the batch's input. It knows no connector, clock
+//! or log, and reads everything through [`Inputs`].
+//!
+//! Start with `operator`, which has the contract of a stateful operator, and `registry`, which lists them. Most keep
+//! their state in `keys`, which gives each key a dense *slot* number, and in `rows`, which stores rows by slot.
 
 mod aggregate;
-mod build;
-mod carry;
+mod changelog_scan;
 mod changes;
 mod circuit;
 mod closure;
@@ -13,33 +15,41 @@ mod columns;
 mod contains;
 mod delta;
 mod event;
-mod follow;
 mod fragment;
 mod groups;
 mod history;
+mod inputs;
+mod invariant;
 mod join;
 mod keys;
+mod migration;
 mod operator;
+mod output;
+mod registry;
 mod reject;
 pub mod remote;
 mod rows;
 mod scan;
 mod scatter;
 mod table;
-mod top;
+mod top_n;
 mod unnest;
 mod window;
 
-pub use carry::Carry;
-pub use circuit::{Circuit, Figures, Snapshot};
+pub use circuit::{Circuit, NodeMetrics, Snapshot};
 pub use columns::conform;
 pub use delta::Delta;
-pub use event::{NO_WATERMARK, nanos};
+pub use event::nanos;
 pub use fragment::Compute;
-pub use operator::{Inputs, Journal};
+pub use inputs::Inputs;
+pub use migration::StateMigration;
+pub use operator::Determinants;
 pub use reject::{Evaluation, OnError, RejectedRow, Rejection, Rejections};
 pub use scatter::scatter;
 pub use table::{Merged, Merger, Table};
 
 /// The rows of a relation.
 pub type Rows = Vec<tidemill_storage::Chunk>;
+
+#[cfg(test)]
+mod testing;

@@ -1,35 +1,33 @@
-//! `SLIDING` and `RUNNING` as the rows themselves, kept until they leave.
+//! `SLIDING` and `RUNNING`: windows in batch time. The rows are kept as they came, in chunks, until they expire.
 
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
-use tidemill_common::units::round_up;
+use tidemill_common::{BatchTime, Result};
+
 use tidemill_sql::Extent;
 use tidemill_storage::Chunk;
 
-use crate::operator::{self, Operator, Size, Step, mismatch};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
 use crate::{Delta, Rows};
 
-pub(crate) const NEVER: i64 = i64::MAX;
-
 /// When the rows of batch `time` leave a relation; `None` if they fall between two windows.
-pub(crate) fn expiry(extent: Extent, time: i64) -> Option<i64> {
+pub(crate) fn expiry(extent: Extent, time: BatchTime) -> Option<BatchTime> {
     match extent {
         Extent::Batch => Some(time + 1),
-        Extent::Running => Some(NEVER),
+        Extent::Running => Some(BatchTime::AFTER_ALL),
         Extent::Sliding { width, slide: None } => Some(time + width),
         Extent::Sliding { width, slide: Some(slide) } => {
-            let expiry = round_up(time + width, slide);
-            (expiry > round_up(time, slide)).then_some(expiry)
+            let expiry = (time + width).round_up(slide);
+            (expiry > time.round_up(slide)).then_some(expiry)
         }
     }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Saved {
+pub(crate) struct WindowState {
     /// Each chunk with its expiry, oldest first.
-    chunks: VecDeque<(i64, Chunk)>,
+    chunks: VecDeque<(BatchTime, Chunk)>,
     /// How many of them had come by the last due time.
     visible: usize,
 }
@@ -38,16 +36,16 @@ pub(crate) struct Window {
     extent: Extent,
     /// Its reader takes each row once, and none ever leaves, so none is kept.
     forgets: bool,
-    state: Saved,
-    size: Size,
+    state: WindowState,
+    size: StateSize,
 }
 
 impl Window {
-    pub fn new(extent: Extent, forgets: bool) -> Self {
-        Self { extent, forgets, state: Saved::default(), size: Size::default() }
+    pub fn new(setup: NodeSetup<'_>, extent: Extent) -> Self {
+        Self { extent, forgets: setup.node().forgets(), state: WindowState::default(), size: StateSize::default() }
     }
 
-    fn push(&mut self, expiry: i64, chunk: Chunk) {
+    fn push(&mut self, expiry: BatchTime, chunk: Chunk) {
         self.size.keys += chunk.rows();
         self.size.spillable += chunk.bytes();
         self.state.chunks.push_back((expiry, chunk));
@@ -55,11 +53,11 @@ impl Window {
 }
 
 impl Operator for Window {
-    fn wants(&self, _: usize, time: i64) -> bool {
+    fn wants(&self, _: usize, time: BatchTime) -> bool {
         expiry(self.extent, time).is_some()
     }
 
-    fn accept(&mut self, _: usize, time: i64, rows: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, time: BatchTime, rows: Delta) -> Result<()> {
         let Some(expiry) = expiry(self.extent, time) else { return Ok(()) };
         for chunk in rows.inserted {
             self.push(expiry, if self.forgets { chunk } else { chunk.keep()? });
@@ -67,14 +65,16 @@ impl Operator for Window {
         Ok(())
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let entering = self.state.chunks.iter().skip(self.state.visible).map(|(_, chunk)| chunk.clone());
         let mut delta = Delta::inserting(entering.collect());
         while let Some((_, chunk)) = self.state.chunks.pop_front_if(|(expiry, _)| *expiry <= step.time || self.forgets)
         {
             self.size.keys -= chunk.rows();
             self.size.spillable -= chunk.bytes();
-            delta.deleted.extend((!self.forgets).then_some(chunk));
+            if !self.forgets {
+                delta.deleted.push(chunk);
+            }
         }
         self.state.visible = self.state.chunks.len();
         Ok(delta)
@@ -84,18 +84,21 @@ impl Operator for Window {
         Ok(self.state.chunks.iter().take(self.state.visible).map(|(_, chunk)| chunk.clone()).collect())
     }
 
-    fn save(&mut self) -> Result<operator::Saved> {
-        Ok(operator::Saved::Window(self.state.clone()))
+    fn size(&self) -> StateSize {
+        self.size
+    }
+}
+
+impl Persistent for Window {
+    type State = WindowState;
+
+    fn save(&mut self) -> Result<WindowState> {
+        Ok(self.state.clone())
     }
 
-    fn restore(&mut self, saved: &operator::Saved) -> Result<()> {
-        let operator::Saved::Window(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &WindowState) -> Result<()> {
         saved.chunks.iter().for_each(|(expiry, chunk)| self.push(*expiry, chunk.clone()));
         self.state.visible = saved.visible;
         Ok(())
-    }
-
-    fn size(&self) -> Size {
-        self.size
     }
 }

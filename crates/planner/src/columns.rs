@@ -6,23 +6,21 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, ScalarValue, TableReference};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Projection, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Projection, TableSource, lit};
 use tidemill_common::Result;
 use tidemill_sql::walk::rewriter;
 use tidemill_sql::{has_subquery, passes};
 
-use crate::{NodeId, Slot};
-
-/// A node that stands for a relation.
-pub(crate) struct Built {
-    pub node: NodeId,
-    /// For each column of the relation, the node's column, if it has one.
-    pub columns: Vec<Option<usize>>,
+/// Stands in a fragment's plan for the rows of the node's input number `index`.
+#[derive(Debug)]
+pub struct InputSlot {
+    pub index: usize,
+    pub schema: SchemaRef,
 }
 
-impl Built {
-    pub fn whole(node: NodeId, width: usize) -> Self {
-        Self { node, columns: (0..width).map(Some).collect() }
+impl TableSource for InputSlot {
+    fn schema(&self) -> SchemaRef {
+        SchemaRef::clone(&self.schema)
     }
 }
 
@@ -45,7 +43,7 @@ pub(crate) fn columns(schema: &DFSchema, needed: &[bool]) -> Vec<Expr> {
 }
 
 /// Marks the columns of `schema` that `expr` reads.
-pub(crate) fn mark(needed: &mut [bool], schema: &DFSchema, expr: &Expr) {
+pub(crate) fn mark_read(needed: &mut [bool], schema: &DFSchema, expr: &Expr) {
     if has_subquery(expr) {
         needed.fill(true);
     }
@@ -57,14 +55,15 @@ pub(crate) fn mark(needed: &mut [bool], schema: &DFSchema, expr: &Expr) {
 /// The columns of `input` that `operator` reads to give its `needed` ones.
 pub(crate) fn needs(operator: &LogicalPlan, needed: &[bool], input: &LogicalPlan) -> Vec<bool> {
     use LogicalPlan::{Aggregate, Filter, Limit, Projection, Sort, SubqueryAlias, Union};
-    let (mut below, mut exprs) = (vec![false; input.schema().fields().len()], operator.expressions());
+    let mut below = vec![false; input.schema().fields().len()];
+    let mut exprs = operator.expressions();
     match operator {
         Filter(_) | SubqueryAlias(_) | Sort(_) | Limit(_) | Union(_) => below = needed.to_vec(),
         Projection(_) => exprs = exprs.into_iter().zip(needed).filter(|pair| *pair.1).map(|pair| pair.0).collect(),
         Aggregate(_) => {}
         _ => return all(input),
     }
-    exprs.iter().for_each(|expr| mark(&mut below, input.schema(), expr));
+    exprs.iter().for_each(|expr| mark_read(&mut below, input.schema(), expr));
     below
 }
 
@@ -82,7 +81,9 @@ pub(crate) fn numbered(schema: &DFSchema) -> SchemaRef {
 
 /// `exprs` under numbered names. A relation with no columns could not be compared or stored, so it gets one.
 pub(crate) fn project(plan: LogicalPlan, mut exprs: Vec<Expr>) -> Result<LogicalPlan> {
-    exprs.extend(exprs.is_empty().then(|| lit(true)));
+    if exprs.is_empty() {
+        exprs.push(lit(true));
+    }
     let exprs = exprs.into_iter().enumerate().map(|(index, expr)| expr.unalias().alias(format!("#{index}")));
     Ok(LogicalPlan::Projection(Projection::try_new(exprs.collect(), Arc::new(plan))?))
 }
@@ -110,11 +111,11 @@ pub(crate) fn renamed(plan: LogicalPlan, columns: &[Option<usize>], schema: &DFS
 
 /// Reads a fragment's input number `index`.
 pub(crate) fn scan(index: usize, schema: &SchemaRef) -> Result<LogicalPlan> {
-    let source = Arc::new(Slot { index, schema: Arc::clone(schema) });
+    let source = Arc::new(InputSlot { index, schema: Arc::clone(schema) });
     Ok(LogicalPlanBuilder::scan(TableReference::bare(format!("input {index}")), source, None)?.build()?)
 }
 
-pub(crate) fn slot_of(plan: &LogicalPlan) -> Option<&Slot> {
+pub(crate) fn slot_of(plan: &LogicalPlan) -> Option<&InputSlot> {
     let LogicalPlan::TableScan(scan) = plan else { return None };
     (scan.source.as_ref() as &dyn std::any::Any).downcast_ref()
 }

@@ -10,62 +10,55 @@ use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use serde::{Deserialize, Serialize};
 use tidemill_common::{Kind, Result};
 use tidemill_sql::walk::rewriter;
 use tidemill_sql::{Applied, Dialect, Extent, Input, Period, Temporal, TemporalKind};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::columns::{Built, all, needs, numbered, picks, renamed, scan, slot_of};
-use crate::inspect::{
-    any_operator, fingerprint, has_lasting_order, is_random, is_repeatable, is_self_contained, is_single_use,
-};
+use crate::branches::unique_key;
+use crate::columns::{all, needs, numbered, renamed, scan};
+use crate::inspect::{any_operator, has_lasting_order, is_self_contained};
 use crate::period::{period_of, temporal_period};
-use crate::{Flow, Fragment, Node, NodeId, Op, Rules};
+use crate::{Flow, Fragment, Node, NodeId, Op};
 
-pub struct Compiler {
-    pub(crate) nodes: Vec<Node>,
-    /// The node that closes each event-time window so far.
-    pub(crate) closers: Vec<(Temporal, NodeId)>,
-    pub(crate) rules: Rules,
-    /// A rule that changes the shape of state applies only from the dialect that brought it.
-    pub(crate) dialect: Dialect,
-    interval: i64,
+/// Which rewrites compile a query. It is stored with the query and never changes, since the shape
+/// of its state follows from it. New rules are a new variant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Rules {
+    /// Keep the rows of every window, and recompute.
+    Plain,
+    Incremental1,
 }
 
-/// Whether `plan` has no rows while all its slots are empty.
-fn needs_rows(plan: &LogicalPlan) -> bool {
-    use LogicalPlan::{
-        Aggregate, Distinct, Filter, Join, Limit, Projection, Sort, SubqueryAlias, Union, Unnest, Window,
-    };
-    let makes_no_rows = match plan {
-        Projection(_) | Filter(_) | SubqueryAlias(_) | Unnest(_) | Union(_) | Join(_) => true,
-        Sort(_) | Limit(_) | Window(_) | Distinct(_) => true,
-        // With no key, and in a grouping set with none, there is a row even for no input.
-        Aggregate(aggregate) => !matches!(aggregate.group_expr[..], [] | [Expr::GroupingSet(_), ..]),
-        _ => slot_of(plan).is_some(),
-    };
-    makes_no_rows && plan.inputs().into_iter().all(needs_rows)
+/// A node that stands for a relation.
+pub(crate) struct Built {
+    pub node: NodeId,
+    /// For each column of the relation, the node's column, if it has one.
+    pub columns: Vec<Option<usize>>,
 }
 
-impl Fragment {
-    pub fn new(plan: LogicalPlan) -> Self {
-        let (single_use, is_random) = (is_single_use(&plan), is_random(&plan));
-        let repeatable = !is_random && is_repeatable(&plan);
-        Self {
-            single_use,
-            needs_rows: needs_rows(&plan),
-            repeatable,
-            is_random,
-            is_serial: false,
-            picks: picks(&plan),
-            plan,
-        }
+impl Built {
+    pub fn whole(node: NodeId, width: usize) -> Self {
+        Self { node, columns: (0..width).map(Some).collect() }
     }
 }
 
+/// Compiles one query. Its methods for each kind of relation are in `normalize`, `changes`, `event_time` and `rules`.
+pub struct Compiler {
+    pub(crate) nodes: Vec<Node>,
+    /// The node that closes each event-time window so far.
+    pub(crate) event_time_windows: Vec<(Temporal, NodeId)>,
+    pub(crate) rules: Rules,
+    /// A rule that changes the shape of state applies only from the dialect that brought it.
+    pub(crate) dialect: Dialect,
+    interval_ms: i64,
+}
+
 impl Compiler {
-    pub fn new(interval: i64, rules: Rules) -> Self {
-        Self { nodes: Vec::new(), closers: Vec::new(), interval, rules, dialect: Dialect::LATEST }
+    pub fn new(interval_ms: i64, rules: Rules) -> Self {
+        Self { nodes: Vec::new(), event_time_windows: Vec::new(), interval_ms, rules, dialect: Dialect::LATEST }
     }
 
     pub fn in_dialect(self, dialect: Dialect) -> Self {
@@ -81,16 +74,18 @@ impl Compiler {
     /// The same for a plan that is known to fit `period`.
     pub fn every(mut self, period: Period, plan: LogicalPlan) -> Result<Flow> {
         let plan = self.normalize(presentable(plan)?)?;
-        match self.is_published_by_changes(&plan) {
-            true => self.changes(plan.clone(), period)?,
-            false => self.fragment(plan.clone(), period)?,
-        };
+        if self.is_published_by_changes(&plan) {
+            self.changes(plan.clone(), period)?;
+        } else {
+            self.fragment(plan.clone(), period)?;
+        }
         Ok(self.finish(&plan))
     }
 
     /// The flow of a continuous `MERGE`'s source, whose rows keep their order.
     pub fn source(mut self, plan: LogicalPlan) -> Result<Flow> {
-        let (period, plan) = (self.period(&plan)?, self.normalize(plan)?);
+        let period = self.period(&plan)?;
+        let plan = self.normalize(plan)?;
         self.fragment(plan.clone(), period)?;
         Ok(self.keeping_order().finish(&plan))
     }
@@ -103,7 +98,7 @@ impl Compiler {
     }
 
     fn period(&self, plan: &LogicalPlan) -> Result<Period> {
-        Ok(period_of(plan, self.interval)?.map_or(Period::Batch, |(period, _)| period))
+        Ok(period_of(plan, self.interval_ms)?.map_or(Period::Batch, |(period, _)| period))
     }
 
     fn keeping_order(mut self) -> Self {
@@ -121,51 +116,38 @@ impl Compiler {
         let fields = plan.schema().fields().iter();
         let fields: Vec<_> = fields.map(|field| Field::new(field.name(), field.data_type().clone(), true)).collect();
         let event_times = (0..fields.len()).filter_map(|index| Some((index, self.event_time(plan, index)?.watermark)));
-        let (event_times, root) = (event_times.collect(), self.nodes.len() - 1);
+        let event_times = event_times.collect();
+        let root = self.nodes.len() - 1;
         self.nodes[root].schema = Arc::new(Schema::new(fields));
         for id in (0..=root).rev() {
             let node = &self.nodes[id];
-            let reads_rows = match &node.op {
-                Op::Fragment(_) => node.gives_rows,
-                Op::Top(top) => top.refills(),
-                _ => false,
-            };
+            let reads_rows = node.op.kind().rereads_inputs(node.emits_rows);
             for input in node.inputs.clone() {
-                self.nodes[input].gives_rows = reads_rows || !self.nodes[input].gives_changes;
+                self.nodes[input].emits_rows = reads_rows || !self.nodes[input].emits_changelog;
             }
         }
-        let key = super::changes::unique_key(plan).filter(|_| self.nodes[root].gives_changes);
+        let key = if self.nodes[root].emits_changelog { unique_key(plan) } else { None };
         Flow { nodes: self.nodes, event_times, key }
     }
 
     pub(crate) fn add(&mut self, op: Op, inputs: Vec<NodeId>, schema: SchemaRef, period: Period) -> NodeId {
-        let own = match &op {
-            Op::Input(input) => format!("{} {:?}", input.id, input.kind),
-            Op::Follow(input, tells_expiry) => format!("{} {:?} {tells_expiry}", input.id, input.kind),
-            Op::Fragment(fragment) => fingerprint(&fragment.plan),
-            Op::Groups(groups) => fingerprint(&groups.recompute.plan),
-            Op::Join(join) => format!("{} {:?}", join.description, (join.probes, join.nulls_match, join.deadlines)),
-            Op::Closing(closing) => format!("{:?}", (closing.window, &closing.keys)),
-            other => format!("{other:?}"),
-        };
+        let own = op.kind().signature();
         let below: Vec<u64> = inputs.iter().map(|input| self.nodes[*input].signature).collect();
         let types: Vec<_> = schema.fields().iter().map(|field| field.data_type()).collect();
         let signature = xxh3_64(format!("{own} {below:?} {types:?} {period:?}").as_bytes());
-        let inputs_grow = inputs.iter().all(|input| self.nodes[*input].grows_only);
-        let grows_only = match &op {
-            Op::Window(extent) => *extent == Extent::Running,
-            Op::Fragment(_) => inputs_grow,
-            Op::Aggregate(spec) => spec.outputs.is_empty() && spec.extents.iter().all(|e| *e == Extent::Running),
-            Op::Join(join) => {
-                use datafusion::common::JoinType::{Inner, LeftSemi};
-                inputs_grow && !join.probes && matches!(join.kind, Inner | LeftSemi)
-            }
-            _ => false,
-        };
-        let (identity, watermarks, gives_changes, gives_rows) = (signature, Vec::new(), false, true);
-        let node =
-            Node { op, inputs, schema, period, signature, identity, gives_changes, gives_rows, grows_only, watermarks };
-        self.nodes.push(node);
+        let append_only = op.kind().is_append_only(inputs.iter().all(|input| self.nodes[*input].append_only));
+        self.nodes.push(Node {
+            op,
+            inputs,
+            schema,
+            period,
+            signature,
+            identity: signature,
+            emits_changelog: false,
+            emits_rows: true,
+            append_only,
+            watermarks: Vec::new(),
+        });
         self.nodes.len() - 1
     }
 
@@ -183,7 +165,8 @@ impl Compiler {
 
     /// A node that runs `plan` as it stands, down to the relations that are nodes of their own.
     pub(crate) fn fragment(&mut self, plan: LogicalPlan, period: Period) -> Result<NodeId> {
-        let (needed, mut inputs) = (all(&plan), Vec::new());
+        let needed = all(&plan);
+        let mut inputs = Vec::new();
         let plan = self.cut(plan, &needed, period, &mut inputs)?;
         Ok(self.add_fragment(plan, inputs, period))
     }
@@ -231,7 +214,7 @@ impl Compiler {
         let (op, input) = match &temporal.kind {
             TemporalKind::Window(extent) => (Op::Window(*extent), self.rows(&temporal.input, inner)?),
             TemporalKind::Changes => self.reported_changes(&temporal.input, inner)?,
-            TemporalKind::Top(ranking) => return self.top(ranking, &temporal.input, needed, period).map(Some),
+            TemporalKind::Top(ranking) => return self.top_n(ranking, &temporal.input, needed, period).map(Some),
             TemporalKind::Lateness(passes) => return self.lateness(temporal, *passes, period).map(Some),
             TemporalKind::Event(call) => return self.event_rows(temporal, call, needed, period).map(Some),
         };
@@ -239,11 +222,11 @@ impl Compiler {
     }
 
     fn closure(&mut self, applied: &Applied, schema: SchemaRef, period: Period) -> Result<NodeId> {
-        let (is_ordered, mut inputs) =
-            (applied.closure.state.as_ref().is_some_and(|state| state.is_ordered), Vec::new());
+        let is_ordered = applied.closure.state.as_ref().is_some_and(|state| state.is_ordered);
+        let mut inputs = Vec::new();
         for input in &applied.inputs {
             inputs.push(self.fragment(input.clone(), period)?);
-            // An order that a replay could not find again is logged.
+            // If a replay could give these rows in another order, they go into the determinant log.
             if let Some(Op::Fragment(fragment)) = self.nodes.last_mut().map(|node| &mut node.op) {
                 fragment.repeatable &= !is_ordered || has_lasting_order(input);
             }
@@ -260,7 +243,7 @@ impl Compiler {
                 .hint("move that condition outside the function")
                 .at(temporal.place));
         }
-        let own = temporal_period(temporal, self.interval)?.map_or(outer, |(period, _)| period);
+        let own = temporal_period(temporal, self.interval_ms)?.map_or(outer, |(period, _)| period);
         match temporal.kind {
             TemporalKind::Window(Extent::Sliding { .. }) => Ok((own, self.period(&temporal.input)?)),
             _ => Ok((own, own)),

@@ -8,17 +8,18 @@ use tidemill_common::{Kind, Result};
 use tidemill_sql::{EventWindow, Input, Passes, Temporal, TemporalKind, passes};
 
 use crate::columns::all;
-use crate::{Compiler, Flow, Marked, Op, Watermark};
+use crate::{Compiler, Flow, Op, Watermark, WatermarkSource};
 
-pub(crate) struct EventTime {
+/// A column that has a watermark.
+pub(crate) struct EventTimeColumn {
     pub watermark: Watermark,
     /// No row is ever behind the watermark of the batch before.
-    pub is_punctual: bool,
+    pub is_never_late: bool,
 }
 
 impl Flow {
     /// How much event time can pass between a row and the closing of its last window, in milliseconds.
-    pub fn event_span(&self) -> i64 {
+    pub fn event_span_ms(&self) -> i64 {
         let length = |(EventWindow::Hop { size: length, .. } | EventWindow::Session { gap: length })| length;
         self.windows().map(|window| length(window) / tidemill_common::units::NANOS_PER_MS).sum()
     }
@@ -26,20 +27,24 @@ impl Flow {
     pub fn windows(&self) -> impl Iterator<Item = EventWindow> {
         self.nodes
             .iter()
-            .filter_map(|node| if let Op::Closing(closing) = &node.op { Some(closing.window) } else { None })
+            .filter_map(|node| if let Op::EventTimeWindow(spec) = &node.op { Some(spec.window) } else { None })
     }
 
-    /// The inputs that its event-time windows go by, if a row's part in them ends within `event_span`.
+    /// The inputs that its event-time windows go by, if a row's part in them ends within `event_span_ms`.
     /// That is not so for sessions, or where a window's input looks back in batch time.
-    pub fn windowed_inputs(&self, interval: i64) -> Option<Vec<u64>> {
-        let (reaches, mut inputs) = (self.reaches(interval, i64::MAX, 0), Vec::new());
+    pub fn windowed_inputs(&self, interval_ms: i64) -> Option<Vec<u64>> {
+        let reaches = self.reaches(interval_ms, i64::MAX, 0);
+        let mut inputs = Vec::new();
         for (node, reach) in self.nodes.iter().zip(reaches) {
-            let Op::Closing(closing) = &node.op else { continue };
-            (reach == 0 && matches!(closing.window, EventWindow::Hop { .. })).then_some(())?;
-            let marked = node.watermarks.iter().flatten();
-            inputs.extend(
-                marked.filter_map(|marked| if let Marked::Input(input, _) = marked { Some(input.id) } else { None }),
-            );
+            let Op::EventTimeWindow(spec) = &node.op else { continue };
+            if reach != 0 || !matches!(spec.window, EventWindow::Hop { .. }) {
+                return None;
+            }
+            for source in node.watermarks.iter().flatten() {
+                if let WatermarkSource::Input(input, _) = source {
+                    inputs.push(input.id);
+                }
+            }
         }
         Some(inputs)
     }
@@ -47,13 +52,13 @@ impl Flow {
     /// How many rows were left out for being late, from each node's count. Windows that go by the
     /// same watermark see the same rows, which count once.
     pub fn late_rows(&self, counts: impl Iterator<Item = u64>) -> u64 {
-        let source = |marked: &Marked| match marked {
-            Marked::Input(input, column) => (Some(input.id), *column),
-            Marked::Windows(node) => (None, *node),
+        let source = |origin: &WatermarkSource| match origin {
+            WatermarkSource::Input(input, column) => (Some(input.id), *column),
+            WatermarkSource::Windows(node) => (None, *node),
         };
         let mut most: BTreeMap<Vec<_>, u64> = BTreeMap::new();
         for (node, count) in self.nodes.iter().zip(counts) {
-            if matches!(&node.op, Op::Gate(gate) if gate.passes != Passes::Late) {
+            if matches!(&node.op, Op::WatermarkFilter(filter) if filter.passes != Passes::Late) {
                 let known = most.entry(node.watermarks.iter().flatten().map(source).collect()).or_default();
                 *known = count.max(*known);
             }
@@ -64,18 +69,18 @@ impl Flow {
 
 impl Compiler {
     /// The windows in `plan` must have been compiled.
-    pub(crate) fn event_time(&self, plan: &LogicalPlan, index: usize) -> Option<EventTime> {
+    pub(crate) fn event_time(&self, plan: &LogicalPlan, index: usize) -> Option<EventTimeColumn> {
         if let Some(input) = Input::of(plan) {
-            let watermark = vec![Marked::Input(input.clone(), index)];
-            return input.event_times.contains(&index).then_some(EventTime { watermark, is_punctual: false });
+            let watermark = vec![WatermarkSource::Input(input.clone(), index)];
+            return input.event_times.contains(&index).then_some(EventTimeColumn { watermark, is_never_late: false });
         }
         if let LogicalPlan::Union(union) = plan {
             let branches: Vec<_> =
                 union.inputs.iter().map(|input| self.event_time(input, index)).collect::<Option<_>>()?;
-            let is_punctual = branches.iter().all(|branch| branch.is_punctual);
-            return Some(EventTime {
+            let is_never_late = branches.iter().all(|branch| branch.is_never_late);
+            return Some(EventTimeColumn {
                 watermark: branches.into_iter().flat_map(|b| b.watermark).collect(),
-                is_punctual,
+                is_never_late,
             });
         }
         let Some(temporal) = Temporal::of(plan) else {
@@ -85,12 +90,12 @@ impl Compiler {
         };
         match temporal.kind {
             TemporalKind::Lateness(Passes::OnTime) => {
-                let is_punctual = self.event_times(&temporal.input).next() == Some(index);
-                Some(EventTime { is_punctual, ..self.event_time(&temporal.input, index)? })
+                let is_never_late = self.event_times(&temporal.input).next() == Some(index);
+                Some(EventTimeColumn { is_never_late, ..self.event_time(&temporal.input, index)? })
             }
             TemporalKind::Event(_) if index == all(&temporal.input).len() => {
-                let (_, node) = self.closers.iter().rfind(|(closed, _)| closed == temporal)?;
-                Some(EventTime { watermark: vec![Marked::Windows(*node)], is_punctual: true })
+                let (_, node) = self.event_time_windows.iter().rfind(|(closed, _)| closed == temporal)?;
+                Some(EventTimeColumn { watermark: vec![WatermarkSource::Windows(*node)], is_never_late: true })
             }
             _ => None,
         }
@@ -102,7 +107,8 @@ impl Compiler {
 
     /// The watermark of the column that `temporal` goes by, which is the first event time if it names none.
     pub(crate) fn required_watermark(&self, temporal: &Temporal, index: Option<usize>) -> Result<(usize, Watermark)> {
-        let (input, schema) = (&temporal.input, temporal.input.schema());
+        let input = &temporal.input;
+        let schema = temporal.input.schema();
         let first = self.event_times(input).next();
         if let Some(found) = index.or(first).and_then(|index| Some((index, self.event_time(input, index)?.watermark))) {
             return Ok(found);

@@ -2,11 +2,13 @@
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::LogicalPlan;
-use tidemill_sql::{Extent, Merge, Passes, TableShape, When};
+use tidemill_sql::{Merge, TableShape, When};
 
 use crate::columns::slot_of;
-use crate::{Flow, FoldKind, NodeId, Op, Slot};
+use crate::kinds::contract::Explanation;
+use crate::{Flow, InputSlot, NodeId};
 
+/// One line of the output.
 pub struct Explained {
     /// Indented by its depth in the tree.
     pub operator: String,
@@ -24,10 +26,11 @@ impl Flow {
         lines
     }
 
-    /// The same for the source of a `MERGE`, whose figures follow those of the last node.
+    /// The same for the source of a `MERGE`, whose metrics follow those of the last node.
     pub fn explain_merge(&self, merge: &Merge, table: &TableShape) -> Vec<Explained> {
         let visits_all = merge.clauses.iter().any(|clause| clause.when == When::NotInSource);
-        let (operator, state) = (format!("MERGE into {}", table.name), "one row per key".to_owned());
+        let operator = format!("MERGE into {}", table.name);
+        let state = "one row per key".to_owned();
         let evaluation = if visits_all { "recomputed" } else { "incremental" };
         let mut lines = vec![Explained { operator, evaluation, state, node: Some(self.nodes.len()) }];
         self.explain_node(self.root(), 1, &mut lines);
@@ -36,90 +39,26 @@ impl Flow {
 
     /// Whether the node's rows are only those that the batch brought or changed.
     fn is_batch_sized(&self, id: NodeId) -> bool {
-        let node = &self.nodes[id];
-        match &node.op {
-            Op::Input(input) => !input.is_table(),
-            Op::Fragment(_) | Op::Closure(_) => node.inputs.iter().all(|input| self.is_batch_sized(*input)),
-            Op::Compare | Op::Changes { .. } | Op::Gate(_) | Op::Closing(_) => true,
-            Op::Join(join) => join.probes,
-            Op::Top(top) => top.keys == 0,
-            _ => false,
-        }
+        self.ask(id, |kind, _| kind.is_batch_sized())
     }
 
     fn explain_node(&self, id: NodeId, depth: usize, lines: &mut Vec<Explained>) {
         let node = &self.nodes[id];
-        let (operator, evaluation, state) = match &node.op {
-            Op::Fragment(fragment) => {
+        match node.op.kind().explain(&self.view(id), self.is_batch_sized(id)) {
+            Explanation::Plan(plan) => {
                 let first = lines.len();
-                self.explain_plan(id, &fragment.plan, depth, lines);
+                self.explain_plan(id, plan, depth, lines);
                 if let Some(line) = lines.get_mut(first) {
                     line.node.get_or_insert(id);
                 }
-                return;
             }
-            Op::Input(input) if self.is_batch_sized(id) => (input.to_string(), "per batch", String::new()),
-            Op::Input(input) => (input.to_string(), "recomputed", String::new()),
-            Op::Follow(input, _) => (input.to_string(), "incremental", String::new()),
-            Op::Window(extent) => {
-                let evaluation = if node.gives_changes { "incremental" } else { "recomputed" };
-                (extent.to_string(), evaluation, if node.forgets() { "" } else { kept(*extent) }.into())
+            Explanation::Line { operator, evaluation, state } => {
+                lines.push(Explained { operator: "  ".repeat(depth) + &operator, evaluation, state, node: Some(id) });
+                for input in &node.inputs {
+                    self.explain_node(*input, depth + 1, lines);
+                }
             }
-            Op::Tally(tally) => {
-                let keeps_values =
-                    tally.folds.iter().any(|fold| fold.distinct || matches!(fold.kind, FoldKind::Min | FoldKind::Max));
-                let state = if keeps_values { "totals and distinct values per key" } else { "totals per key" };
-                (tally.description.clone(), "incremental", state.into())
-            }
-            Op::Groups(groups) => {
-                let state = if groups.has_partials { "partial aggregates" } else { "the rows" };
-                (
-                    groups.description.clone(),
-                    "incremental",
-                    format!("{state} of each key, to recompute the keys that change"),
-                )
-            }
-            Op::Join(join) => {
-                let state = match (join.probes, node.forgets()) {
-                    (true, _) => "an index of the second input",
-                    (_, true) => "an index of each input, until the watermark rules a match out",
-                    _ => "an index of each input",
-                };
-                (join.description.clone(), "incremental", state.into())
-            }
-            Op::Top(top) => {
-                let state =
-                    if top.grows_only || top.refills() { "the first rows" } else { "the rows of each key, in order" };
-                (top.description.clone(), "incremental", state.into())
-            }
-            Op::Gate(gate) => {
-                let name = if gate.passes == Passes::Late { "LATE" } else { "ON_TIME" };
-                (name.into(), "per batch", String::new())
-            }
-            Op::Closing(closing) => {
-                let state = if closing.reduce.is_some() { "partial aggregates" } else { "the rows" };
-                (closing.window.to_string(), "incremental", format!("{state} of the open windows"))
-            }
-            Op::Closure(closure) => match closure.state {
-                Some(_) => (format!("{closure:?}"), "incremental", "one row per key".into()),
-                None if self.is_batch_sized(id) => (format!("{closure:?}"), "per batch", String::new()),
-                None => (format!("{closure:?}"), "recomputed", String::new()),
-            },
-            Op::Difference => ("Difference".into(), "recomputed", "the rows of the previous evaluation".into()),
-            Op::Compare => ("CHANGES".into(), "recomputed", "the rows of the previous evaluation".into()),
-            Op::Changes { .. } => ("CHANGES".into(), "incremental", String::new()),
-            Op::Aggregate(aggregation) => {
-                let over: Vec<String> = aggregation.extents.iter().map(Extent::to_string).collect();
-                let slides = aggregation.extents.iter().any(|extent| *extent != Extent::Running);
-                let state = if slides { "partial aggregates per key and slide" } else { "totals per key" };
-                let reads_changes = self.nodes[node.inputs[0]].gives_changes;
-                let over = if reads_changes { String::new() } else { format!(" over {}", over.join(" and ")) };
-                let operator = aggregation.description.clone() + &over;
-                (operator, "incremental", state.into())
-            }
-        };
-        lines.push(Explained { operator: "  ".repeat(depth) + &operator, evaluation, state, node: Some(id) });
-        node.inputs.iter().for_each(|input| self.explain_node(*input, depth + 1, lines));
+        }
     }
 
     fn explain_plan(&self, id: NodeId, plan: &LogicalPlan, depth: usize, lines: &mut Vec<Explained>) {
@@ -130,7 +69,7 @@ impl Flow {
         let reads_state = super::inspect::any_operator(plan, |plan| {
             slot_of(plan).is_some_and(|slot| !self.is_batch_sized(node.inputs[slot.index]))
         });
-        let evaluation = match (node.gives_changes, reads_state) {
+        let evaluation = match (node.emits_changelog, reads_state) {
             (true, _) => "incremental",
             (false, true) => "recomputed",
             (false, false) => "per batch",
@@ -147,12 +86,8 @@ impl Flow {
     }
 }
 
-fn kept(extent: Extent) -> &'static str {
-    if extent == Extent::Running { "the rows since the query started" } else { "the rows of the window" }
-}
-
 /// The slot that `plan` reads, if all it does is choose columns for the next node or rename them.
-fn only_slot(plan: &LogicalPlan) -> Option<&Slot> {
+fn only_slot(plan: &LogicalPlan) -> Option<&InputSlot> {
     let LogicalPlan::Projection(projection) = plan else { return slot_of(plan) };
     let is_numbered = plan.schema().fields().first().is_some_and(|field| field.name() == "#0");
     let is_copy = |index: usize| tidemill_sql::passes(plan, index).is_some();

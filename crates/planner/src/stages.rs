@@ -18,11 +18,11 @@ use tidemill_sql::{has_subquery, keys_of};
 
 use crate::Fragment;
 use crate::columns::{all, column, columns, numbered, pick, positions, project, renamed, scan, with_input};
-use crate::inspect::{any_operator, is_random, is_timeless};
-use crate::rules::{Partials, common_partition, key_pair, phase_of};
-use crate::spread::is_divisible;
+use crate::inspect::{any_operator, is_divisible, is_random, is_timeless};
+use crate::partial::{Partials, phase_of};
+use crate::rules::{common_partition, key_pair};
 
-pub struct Stages {
+pub struct FragmentStages {
     /// Each runs on any share of the fragment's inputs, and gives its keys first.
     pub before: Vec<Fragment>,
     pub keys: usize,
@@ -33,17 +33,17 @@ pub struct Stages {
 }
 
 /// What comes before the shuffle, how many keys that gives, and what stands for the operator after it.
-type Cut = (Vec<LogicalPlan>, usize, LogicalPlan);
+type StageCut = (Vec<LogicalPlan>, usize, LogicalPlan);
 
 fn is_shared(plan: &LogicalPlan) -> bool {
     !any_operator(plan, |operator| !is_divisible(operator) || matches!(operator, LogicalPlan::Aggregate(_)))
 }
 
 /// Reads the rows of the stage before. A column that nothing needs may be NULL there, whatever its plan says.
-fn read_back(lane: usize, stage: &LogicalPlan) -> Result<LogicalPlan> {
+fn read_back(input_index: usize, stage: &LogicalPlan) -> Result<LogicalPlan> {
     let schema = numbered(stage.schema());
     let fields: Vec<_> = schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true)).collect();
-    scan(lane, &Arc::new(Schema::new(fields)))
+    scan(input_index, &Arc::new(Schema::new(fields)))
 }
 
 /// Filters come first and unused columns go, as they would in one task. What those spare could fail.
@@ -57,10 +57,10 @@ fn narrowed(plan: &LogicalPlan) -> Option<LogicalPlan> {
     Optimizer::with_rules(rules).optimize(plan.clone(), &OptimizerContext::new(), |_, _| {}).ok()
 }
 
-/// `input` with `keys` in front, and the same rows as they are read back from lane `lane`.
-fn keyed(input: &LogicalPlan, keys: &[Expr], lane: usize) -> Result<(LogicalPlan, LogicalPlan)> {
+/// `input` with `keys` in front, and the same rows as they are read back from branch `input_index`.
+fn keyed(input: &LogicalPlan, keys: &[Expr], input_index: usize) -> Result<(LogicalPlan, LogicalPlan)> {
     let before = project(input.clone(), [keys, &columns(input.schema(), &all(input))].concat())?;
-    let read = renamed(read_back(lane, &before)?, &positions(&all(input), keys.len()), input.schema())?;
+    let read = renamed(read_back(input_index, &before)?, &positions(&all(input), keys.len()), input.schema())?;
     Ok((before, read))
 }
 
@@ -68,14 +68,15 @@ fn are_hashable(keys: &[Expr], schema: &DFSchema) -> bool {
     keys.iter().all(|key| key.get_type(schema).is_ok_and(|of| !of.is_nested()))
 }
 
-fn whole_rows(operator: &LogicalPlan, keys: &[Expr]) -> Option<Cut> {
+fn whole_rows(operator: &LogicalPlan, keys: &[Expr]) -> Option<StageCut> {
     let input = *operator.inputs().first().filter(|input| !keys.is_empty() && are_hashable(keys, input.schema()))?;
     let (before, read) = keyed(input, keys, 0).ok()?;
     Some((vec![before], keys.len(), with_input(operator, read).ok()?))
 }
 
-fn partial(operator: &LogicalPlan, aggregate: &Aggregate, keys: &[Expr]) -> Option<Cut> {
-    let (input, calls) = (aggregate.input.as_ref(), &aggregate.aggr_expr);
+fn partial(operator: &LogicalPlan, aggregate: &Aggregate, keys: &[Expr]) -> Option<StageCut> {
+    let input = aggregate.input.as_ref();
+    let calls = &aggregate.aggr_expr;
     (calls.iter().all(|call| phase_of(call).is_none()) && are_hashable(keys, input.schema())).then_some(())?;
     let partials = Partials::new(keys.to_vec(), calls, input.schema(), false)?;
     let before = partials.start(input.clone(), &[]).ok()?;
@@ -85,8 +86,9 @@ fn partial(operator: &LogicalPlan, aggregate: &Aggregate, keys: &[Expr]) -> Opti
     Some((vec![before], keys.len(), finished.ok()?))
 }
 
-fn joined(join: &Join) -> Option<Cut> {
-    let (left, right) = (join.left.schema(), join.right.schema());
+fn joined(join: &Join) -> Option<StageCut> {
+    let left = join.left.schema();
+    let right = join.right.schema();
     let written =
         join.filter.iter().flat_map(split_conjunction).filter_map(|condition| key_pair(condition, join, false));
     let is_alike =
@@ -94,12 +96,13 @@ fn joined(join: &Join) -> Option<Cut> {
     let pairs = join.on.iter().cloned().chain(written.map(Into::into));
     let (left_keys, right_keys): (Vec<_>, Vec<_>) = pairs.filter(is_alike).unzip();
     (!left_keys.is_empty() && !join.null_aware).then_some(())?;
-    let (left, right) = (keyed(&join.left, &left_keys, 0).ok()?, keyed(&join.right, &right_keys, 1).ok()?);
+    let left = keyed(&join.left, &left_keys, 0).ok()?;
+    let right = keyed(&join.right, &right_keys, 1).ok()?;
     let read = LogicalPlan::Join(Join { left: Arc::new(left.1), right: Arc::new(right.1), ..join.clone() });
     Some((vec![left.0, right.0], left_keys.len(), read))
 }
 
-fn cut(operator: &LogicalPlan) -> Option<Cut> {
+fn cut(operator: &LogicalPlan) -> Option<StageCut> {
     match operator {
         _ if !is_timeless(operator) => None,
         LogicalPlan::Aggregate(aggregate) => {
@@ -118,7 +121,7 @@ fn stacked(operators: &[&LogicalPlan], input: LogicalPlan) -> Result<LogicalPlan
 
 impl Fragment {
     /// `None` if one task must see all its rows.
-    pub fn stages(&self) -> Option<Stages> {
+    pub fn stages(&self) -> Option<FragmentStages> {
         // DataFusion's rules count on a `DISTINCT ON` having been rewritten, which takes a session.
         let is_unfit = |operator: &LogicalPlan| {
             matches!(operator, LogicalPlan::Distinct(Distinct::On(_)))
@@ -126,7 +129,8 @@ impl Fragment {
         };
         (!self.is_serial && !is_random(&self.plan) && !any_operator(&self.plan, is_unfit)).then_some(())?;
         let plan = narrowed(&self.plan)?;
-        let (mut above, mut operator) = (Vec::new(), &plan);
+        let mut above = Vec::new();
+        let mut operator = &plan;
         while !operator.inputs().into_iter().all(is_shared) {
             let [input] = operator.inputs()[..] else { return None };
             above.push(std::mem::replace(&mut operator, input));
@@ -140,6 +144,6 @@ impl Fragment {
         };
         let after = (whole > 0).then(|| after(&by_key)).transpose().ok()?.map(Self::new);
         let by_key = Self::new(pick(by_key.clone(), &all(&by_key)).ok()?);
-        Some(Stages { before: before.into_iter().map(Self::new).collect(), keys, by_key, after })
+        Some(FragmentStages { before: before.into_iter().map(Self::new).collect(), keys, by_key, after })
     }
 }

@@ -9,7 +9,8 @@ use serde_json::json;
 use tidemill_common::{Error, Kind};
 use utoipa::ToSchema;
 
-pub(crate) struct Failure {
+/// An error as the HTTP API sends it. An engine's error converts to one, with the status for its kind.
+pub(crate) struct ApiError {
     status: StatusCode,
     code: &'static str,
     error: Box<Error>,
@@ -34,7 +35,7 @@ pub(crate) struct Problem<'a> {
     column: Option<u64>,
 }
 
-impl From<Error> for Failure {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let status = match error.kind {
             Kind::Sql
@@ -58,8 +59,8 @@ impl From<Error> for Failure {
     }
 }
 
-impl Failure {
-    /// A failure that only HTTP has.
+impl ApiError {
+    /// Makes an error whose status and code do not follow from its kind.
     pub fn new(status: StatusCode, code: &'static str, error: Error) -> Self {
         Self { status, code, error: Box::new(error) }
     }
@@ -70,33 +71,33 @@ impl Failure {
         ErrorReply { error: Problem { code: self.code, message, hint: hint.as_deref(), line, column } }
     }
 
-    /// The last event of a stream of events.
+    /// The error as the last event of a stream of server-sent events.
     pub fn event(&self) -> Event {
         Event::default().event("error").data(json!(self.body()).to_string())
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let advice = match self.status {
+        let headers = match self.status {
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE | StatusCode::INSUFFICIENT_STORAGE => {
                 Some([(header::RETRY_AFTER, "1")])
             }
             StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
             _ => None,
         };
-        (self.status, advice, Json(self.body())).into_response()
+        (self.status, headers, Json(self.body())).into_response()
     }
 }
 
-pub(crate) async fn no_route(uri: Uri) -> Failure {
+pub(crate) async fn no_route(uri: Uri) -> ApiError {
     let known = ["/v1/sql", "/v1/queries", "/v1/streams", "/v1/tables", "/v1/sinks", "/v1/clock/tick", "/openapi.json"];
     let error = Kind::NotFound.error(format!("there is no route {}", uri.path()));
     error.hint(format!("the routes start with {}", known.join(", "))).into()
 }
 
-pub(crate) async fn no_method(method: Method, uri: Uri) -> Failure {
-    Failure::new(
+pub(crate) async fn no_method(method: Method, uri: Uri) -> ApiError {
+    ApiError::new(
         StatusCode::METHOD_NOT_ALLOWED,
         "wrong_method",
         Kind::Request.error(format!("{} does not take {method}", uri.path())),

@@ -1,12 +1,19 @@
-//! The HTTP API and the Postgres protocol. Handlers parse and answer; all work runs on blocking threads, so a long batch or
-//! SELECT never stalls a connection.
+//! Tidemill's two ports: the HTTP API, with the console, and the Postgres protocol.
+//!
+//! [`BoundPorts`] binds them, and then serves an engine on a runtime of its own until the [`RunningServer`] is closed.
+//! `listen` accepts connections, `access` checks tokens, and `routes` lists the HTTP handlers.
+//!
+//! A handler never blocks its connection's thread. It awaits what is async in the engine, and runs the rest on a
+//! blocking thread under the quota of its workload, as `admission` describes.
 
 // The two ports share helpers, so only the build with both can tell what is unused.
 #![cfg_attr(not(feature = "postgres-port"), allow(dead_code, unused_variables))]
 
 mod access;
+mod admission;
+mod app;
 mod body;
-mod cluster_flags;
+
 mod console;
 mod convert;
 mod error;
@@ -15,6 +22,7 @@ mod host;
 mod listen;
 mod metrics;
 mod objects;
+mod open_previews;
 mod openapi;
 mod operations;
 #[cfg(feature = "postgres-port")]
@@ -23,123 +31,8 @@ mod previews;
 mod render;
 mod request;
 mod results;
+mod routes;
 mod statements;
 mod streams;
 
-use std::sync::{Arc, LazyLock};
-use std::time::Duration;
-
-use axum::{Router, middleware};
-use tidemill_common::{Error, Kind, Result};
-use tidemill_engine::{CancellationToken, Engine};
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
-
-use access::Access;
-use error::Failure;
-pub use host::{Host, Hosting};
-use listen::Tls;
-
-struct Port {
-    listener: TcpListener,
-    access: Access,
-}
-
-/// What holds for both ports.
-#[derive(Clone)]
-struct Settings {
-    tls: Option<Tls>,
-    max_connections: usize,
-    places: Arc<Semaphore>,
-    /// How long a client may stall, whether it is sending or receiving.
-    client_timeout: Duration,
-}
-
-impl Settings {
-    fn new(tls: Option<Tls>, max_connections: usize, client_timeout: Duration) -> Self {
-        Self { tls, max_connections, places: Arc::new(Semaphore::new(max_connections)), client_timeout }
-    }
-
-    fn no_place(&self) -> Error {
-        let error = Kind::Backlog.error(format!("the server has {} connections already", self.max_connections));
-        error.hint("close some, or raise --max-connections")
-    }
-}
-
-#[derive(Clone)]
-struct App {
-    engine: Arc<Engine>,
-    /// Ends the replies that would otherwise stay open.
-    closing: CancellationToken,
-    bodies: Arc<body::Bodies>,
-    previews: Arc<previews::Previews>,
-}
-
-impl App {
-    /// Runs blocking work. Its token is cancelled if the client goes away or the server closes.
-    async fn run<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Engine, &CancellationToken) -> Result<T> + Send + 'static,
-    ) -> Result<T, Failure> {
-        let (engine, cancel) = (Arc::clone(&self.engine), self.closing.child_token());
-        let _on_leaving = cancel.clone().drop_guard();
-        let finished = tokio::task::spawn_blocking(move || work(&engine, &cancel)).await;
-        Ok(finished.map_err(|error| Kind::Internal.error(error.to_string()))??)
-    }
-}
-
-/// The routes that need no token, and those that do.
-fn routes() -> [OpenApiRouter<App>; 2] {
-    let open = OpenApiRouter::new().routes(routes!(operations::health)).routes(routes!(operations::ready));
-    let guarded = OpenApiRouter::new()
-        .routes(routes!(statements::sql))
-        .routes(routes!(statements::create_query))
-        .routes(routes!(statements::tick))
-        .routes(routes!(streams::post))
-        .routes(routes!(streams::recent))
-        .routes(routes!(results::latest))
-        .routes(routes!(results::batches))
-        .routes(routes!(results::events))
-        .routes(routes!(convert::convert))
-        .routes(routes!(previews::start))
-        .routes(routes!(previews::latest))
-        .routes(routes!(operations::server))
-        .routes(routes!(operations::executors))
-        .routes(routes!(metrics::metrics))
-        .routes(routes!(openapi::description))
-        .merge(objects::routes());
-    [open, guarded]
-}
-
-/// `/openapi.json`, made from the very routes that are served.
-static DESCRIPTION: LazyLock<serde_json::Value> = LazyLock::new(|| {
-    let [open, guarded] = routes().map(OpenApiRouter::into_openapi);
-    openapi::describe(open, guarded)
-});
-
-/// Serves until `closing` is cancelled and the requests in progress are answered.
-async fn serve(
-    http: Port,
-    postgres: Option<Port>,
-    engine: Arc<Engine>,
-    settings: Settings,
-    closing: CancellationToken,
-) {
-    let bodies = Arc::new(body::Bodies::new(engine.config(), settings.client_timeout));
-    let app = App { engine, closing: closing.clone(), bodies, previews: Arc::default() };
-    #[cfg(feature = "postgres-port")]
-    if let Some(port) = postgres {
-        tokio::spawn(postgres::accept(port, app.clone(), settings.clone()));
-    }
-    let [open, guarded] = routes().map(Router::from);
-    let router = guarded
-        .fallback(error::no_route)
-        .method_not_allowed_fallback(error::no_method)
-        .layer(middleware::from_fn_with_state(Arc::new(http.access), access::guard))
-        .merge(open.merge(console::routes()).method_not_allowed_fallback(error::no_method))
-        .layer(middleware::from_fn(operations::log))
-        .with_state(app);
-    listen::accept_http(http.listener, router, settings, closing).await;
-}
+pub use host::{BoundPorts, RunningServer};

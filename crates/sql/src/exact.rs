@@ -1,6 +1,8 @@
-//! Puts exact arithmetic in place of DataFusion's, as the last step before a plan is optimised and run.
+//! Puts exact arithmetic in place of DataFusion's, and cancellable functions in place of its slow ones. This is the
+//! last step before a plan is optimised and run.
 //!
-//! No name or type changes. A flow is cut before this step, so it applies to stored queries of any dialect.
+//! No name or type changes. A plan is compiled into a dataflow before this step, so the step does not affect stored
+//! state, and applies to stored queries of any dialect.
 
 use arrow::datatypes::DataType;
 use datafusion::common::config::ConfigOptions;
@@ -14,11 +16,12 @@ use datafusion::optimizer::AnalyzerRule;
 use tidemill_functions::exact::{
     can_overflow, checked, checked_negative, corrected, corrected_in_window, with_seconds, without_negative_zero,
 };
+use tidemill_functions::slow::cancellable;
 
 use crate::walk::rewriter;
 
 #[derive(Debug)]
-pub struct ExactArithmetic;
+pub(crate) struct ExactArithmetic;
 
 impl ExactArithmetic {
     pub const NAME: &str = "exact_arithmetic";
@@ -76,6 +79,10 @@ fn replace(expr: Expr, schema: &DFSchema) -> Expr {
         (Expr::TryCast(mut cast), _) if is_timestamp(cast.field.data_type()) && is_text(&cast.expr) => {
             *cast.expr = with_seconds(*cast.expr);
             Expr::TryCast(cast)
+        }
+        (Expr::ScalarFunction(mut call), _) => {
+            call.func = cancellable(&call.func).unwrap_or(call.func);
+            Expr::ScalarFunction(call)
         }
         (Expr::AggregateFunction(mut call), _) => {
             let argument = call.params.args.first().map_or(DataType::Null, type_of);

@@ -1,5 +1,7 @@
-//! Each use of a view or a CTE is a copy of it, so a short statement can double its plan again and
-//! again. Its size is worked out from the syntax, since planning would make the copies.
+//! Limits the number of operators in a plan.
+//!
+//! Each use of a view or a CTE is a copy of it, so a short statement can double its plan again and again. The size is
+//! worked out from the syntax, since planning would make the copies. The size of expressions is limited in `limits`.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -13,19 +15,19 @@ use datafusion::sql::sqlparser::ast::{
 use tidemill_common::{Kind, Result};
 
 use crate::walk::visitor;
-use crate::{Lookup, Name, Resolved};
+use crate::{Name, PlanningCatalog, Resolved};
 
 const MOST_STEPS: usize = 10_000;
 
-struct Sizes<'a> {
-    catalog: &'a dyn Lookup,
+struct StepCounter<'a> {
+    catalog: &'a dyn PlanningCatalog,
     /// The steps so far of each query that is being visited, and of what is around them all.
     open: Vec<usize>,
     ctes: HashMap<*const Query, String>,
     known: HashMap<String, usize>,
 }
 
-impl Sizes<'_> {
+impl StepCounter<'_> {
     fn add(&mut self, steps: usize) -> ControlFlow<()> {
         let Some(total) = self.open.last_mut() else { return ControlFlow::Continue(()) };
         *total += steps;
@@ -62,7 +64,7 @@ impl Sizes<'_> {
     }
 }
 
-impl Visitor for Sizes<'_> {
+impl Visitor for StepCounter<'_> {
     type Break = ();
 
     fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
@@ -89,8 +91,8 @@ impl Visitor for Sizes<'_> {
     }
 }
 
-pub(crate) fn check_expansion(statement: &Parsed, catalog: &dyn Lookup) -> Result<()> {
-    let mut sizes = Sizes { catalog, open: vec![0], ctes: HashMap::new(), known: HashMap::new() };
+pub(crate) fn check_expansion(statement: &Parsed, catalog: &dyn PlanningCatalog) -> Result<()> {
+    let mut sizes = StepCounter { catalog, open: vec![0], ctes: HashMap::new(), known: HashMap::new() };
     match statement {
         Parsed::Explain(explain) => check_expansion(&explain.statement, catalog),
         Parsed::CopyTo(_) => Err(Kind::Unsupported.error("COPY is not supported")),

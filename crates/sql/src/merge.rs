@@ -12,11 +12,12 @@ use datafusion::sql::sqlparser::ast::{self, MergeAction, MergeClauseKind, MergeI
 use tidemill_common::{Error, Kind, Place, Result};
 
 use crate::corrections::assigned;
-use crate::edit::{alias_of, assignments, select_from};
+use crate::dml::{alias_of, assignments, select_from};
 use crate::table::position;
 use crate::walk::rewriter;
-use crate::{Body, Input, InputKind, Name, Planner, TableShape};
+use crate::{Input, InputKind, Name, ParsedSql, Planner, TableShape};
 
+/// The rows that a clause applies to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum When {
     Matched,
@@ -24,22 +25,24 @@ pub enum When {
     NotInSource,
 }
 
+/// What a clause does to the row of its key.
 #[derive(Clone, Debug)]
 pub enum Effect {
-    /// The row's new value in each column; none where it stays.
+    /// Writes the row's new value in each column. A column with `None` keeps its value.
     Write(Vec<Option<Expr>>),
     Delete,
-    /// The key must not be there.
+    /// The statement fails, as a plain `INSERT` does on a key that exists.
     Refuse,
 }
 
 #[derive(Clone, Debug)]
-pub struct Clause {
+pub struct MergeClause {
     pub when: When,
     pub condition: Option<Expr>,
     pub effect: Effect,
 }
 
+/// A planned `MERGE`, or an `INSERT` into a table. The first clause that applies to a row decides its effect.
 #[derive(Clone, Debug)]
 pub struct Merge {
     pub source: LogicalPlan,
@@ -47,7 +50,7 @@ pub struct Merge {
     pub keys: Vec<Expr>,
     /// What the clauses read: the table's columns, then the source's.
     pub pair: DFSchemaRef,
-    pub clauses: Vec<Clause>,
+    pub clauses: Vec<MergeClause>,
 }
 
 impl Merge {
@@ -56,6 +59,7 @@ impl Merge {
         self.exprs().any(|expr| crate::volatility(expr) == datafusion::logical_expr::Volatility::Volatile)
     }
 
+    /// Whether its expressions are the same in every batch, so that they need to be planned only once.
     pub fn is_timeless(&self) -> bool {
         self.exprs().all(|expr| crate::volatility(expr) == datafusion::logical_expr::Volatility::Immutable)
     }
@@ -83,7 +87,7 @@ impl Merge {
 }
 
 /// The names that the clauses of one statement can use.
-pub(crate) struct Scope<'a> {
+pub(crate) struct MergeScope<'a> {
     pub planner: &'a Planner<'a>,
     pub table: &'a TableShape,
     alias: Name,
@@ -92,7 +96,7 @@ pub(crate) struct Scope<'a> {
     pub pair: DFSchemaRef,
 }
 
-impl<'a> Scope<'a> {
+impl<'a> MergeScope<'a> {
     pub fn new(planner: &'a Planner<'a>, table: &'a TableShape, alias: &Name, source: &LogicalPlan) -> Result<Self> {
         // Either side is all NULL in the rows that have only the other.
         let loosened = |schema: &DFSchema| {
@@ -157,7 +161,8 @@ impl<'a> Scope<'a> {
     }
 
     fn insert(&self, insert: &ast::MergeInsertExpr) -> Result<Effect> {
-        let (schema, place) = (&self.table.schema, Place::of(insert.insert_token.0.span.start));
+        let schema = &self.table.schema;
+        let place = Place::of(insert.insert_token.0.span.start);
         let invalid =
             |why: String| Err(Kind::Sql.error(format!("the INSERT into {} {why}", self.table.name)).at(place));
         let mut columns: Vec<usize> =
@@ -205,7 +210,8 @@ impl<'a> Scope<'a> {
                 ))
                 .at(Place::of(on.span().start))
         };
-        let (condition, mut keys) = (self.planner.uncoerced(on, &self.pair)?, vec![None; self.table.key.len()]);
+        let condition = self.planner.uncoerced(on, &self.pair)?;
+        let mut keys = vec![None; self.table.key.len()];
         let key_of = |expr: &Expr| {
             let column = self.target.maybe_index_of_column(expr.try_as_col()?)?;
             self.table.key.iter().position(|key| *key == column)
@@ -227,7 +233,7 @@ impl<'a> Scope<'a> {
         keys.into_iter().collect::<Option<_>>().ok_or_else(|| invalid("in all its columns"))
     }
 
-    fn clause(&self, clause: &ast::MergeClause, keys: &[Expr]) -> Result<Clause> {
+    fn clause(&self, clause: &ast::MergeClause, keys: &[Expr]) -> Result<MergeClause> {
         let when = match clause.clause_kind {
             MergeClauseKind::Matched => When::Matched,
             MergeClauseKind::NotMatched | MergeClauseKind::NotMatchedByTarget => When::NotMatched,
@@ -246,11 +252,11 @@ impl<'a> Scope<'a> {
                     .at(Place::of(clause.when_token.0.span.start)));
             }
         };
-        Ok(Clause { when, condition: self.condition(clause.predicate.as_ref(), when)?, effect })
+        Ok(MergeClause { when, condition: self.condition(clause.predicate.as_ref(), when)?, effect })
     }
 }
 
-impl Body {
+impl ParsedSql {
     pub(crate) fn as_merge(&self) -> Option<&ast::Merge> {
         if let ast::Statement::Merge(merge) = self.statement()? { Some(merge) } else { None }
     }
@@ -266,7 +272,7 @@ impl Body {
 }
 
 impl Planner<'_> {
-    pub fn merge(&self, body: &Body, table: &TableShape) -> Result<Merge> {
+    pub fn merge(&self, body: &ParsedSql, table: &TableShape) -> Result<Merge> {
         let (Some(merge), Some(name)) = (body.as_merge(), body.merges_into()) else {
             return Err(body.locate(Kind::Sql.error("expected MERGE INTO and a table's name")));
         };
@@ -279,9 +285,15 @@ impl Planner<'_> {
         if source.schema().iter().any(|(owner, _)| owner.is_none()) {
             source = LogicalPlanBuilder::from(source).alias("source")?.build()?;
         }
-        let scope = Scope::new(self, table, &alias, &source).map_err(|error| body.locate(error))?;
+        let scope = MergeScope::new(self, table, &alias, &source).map_err(|error| body.locate(error))?;
         let keys = scope.keys(&merge.on).map_err(|error| body.locate(error))?;
         let clauses = merge.clauses.iter().map(|clause| scope.clause(clause, &keys)).collect::<Result<_>>()?;
-        Ok(Merge { keys, pair: scope.pair, clauses, source })
+        self.within_limits(Merge { keys, pair: scope.pair, clauses, source })
+    }
+
+    /// Each expression has been checked by itself, and this checks them together.
+    pub(crate) fn within_limits(&self, merge: Merge) -> Result<Merge> {
+        self.limits.check_exprs(merge.exprs(), &merge.pair)?;
+        Ok(merge)
     }
 }

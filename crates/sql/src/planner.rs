@@ -21,76 +21,92 @@ use datafusion::optimizer::Analyzer;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast::{self, Spanned};
 use tidemill_common::{Error, Kind, Place, Result};
+use tidemill_functions::cancel::set_token;
 use tidemill_functions::library;
+use tokio_util::sync::CancellationToken;
 
-use crate::corrections::hooks::Hooks;
+use crate::corrections::hooks::PlannerHooks;
 use crate::corrections::syntax;
 use crate::exact::ExactArithmetic;
 use crate::expansion::check_expansion;
+use crate::limits::PlanningLimits;
 use crate::relation::{FUNCTIONS, REJECTED_BY_ANY, REJECTED_BY_SINK, TemporalPlanner};
 use crate::scalar_subquery::make_nullable;
-use crate::{Body, Dialect, Input, corrections, faulty_expr, has_subquery, table_function};
+use crate::{
+    Dialect, Input, ParsedSql, PlanningCatalog, Resolved, corrections, faulty_expr, has_subquery, table_function,
+};
 
-/// What a name in `FROM` stands for.
-pub enum Resolved {
-    Input(Input),
-    View(Arc<LogicalPlan>),
-}
-
-/// The catalog, as far as planning needs it. Objects are told apart by a number.
-pub trait Lookup {
-    fn relation(&self, name: &str) -> Option<(u64, Resolved)>;
-    fn built_in(&self, schema: &str, name: &str) -> Option<(u64, Resolved)>;
-    /// What the query or the sink of this name has rejected. Unless `only_sink`, a stream or a query goes first.
-    fn rejected_by(&self, name: &str, only_sink: bool) -> Option<Input>;
-    fn relation_names(&self) -> Vec<String>;
-    fn function(&self, name: &str) -> Option<(u64, Arc<ScalarUDF>)>;
-    fn function_names(&self) -> Vec<String>;
-}
-
+/// Plans statements in one version of the dialect, against one state of the catalog.
+///
+/// It is cheap to make, and is meant for one statement: [`Planner::used`] covers all that it has planned. Its methods
+/// for each kind of statement are in the module for that kind.
 pub struct Planner<'a> {
-    pub(crate) session: &'a SessionState,
-    catalog: &'a dyn Lookup,
+    session: &'a SessionState,
+    catalog: &'a dyn PlanningCatalog,
     dialect: Dialect,
     relation_planners: Vec<Arc<dyn RelationPlanner>>,
     expr_planners: Vec<Arc<dyn ExprPlanner>>,
     used: Rc<RefCell<BTreeSet<u64>>>,
-    /// Where they differ from the session's.
-    options: Option<ConfigOptions>,
+    options: Arc<ConfigOptions>,
+    pub(crate) limits: PlanningLimits,
     allows_nulls: bool,
 }
 
 impl<'a> Planner<'a> {
-    pub fn new(session: &'a SessionState, catalog: &'a dyn Lookup) -> Self {
+    pub fn new(session: &'a SessionState, catalog: &'a dyn PlanningCatalog) -> Self {
         Self::in_dialect(Dialect::LATEST, session, catalog)
     }
 
-    pub fn in_dialect(dialect: Dialect, session: &'a SessionState, catalog: &'a dyn Lookup) -> Self {
+    pub fn in_dialect(dialect: Dialect, session: &'a SessionState, catalog: &'a dyn PlanningCatalog) -> Self {
         let mut relation_planners: Vec<Arc<dyn RelationPlanner>> = vec![Arc::new(TemporalPlanner)];
         let mut expr_planners = session.expr_planners().to_vec();
         if dialect.has_corrections() {
-            let hooks = Arc::new(Hooks::default());
+            let hooks = Arc::new(PlannerHooks::default());
             relation_planners.push(Arc::clone(&hooks) as _);
             expr_planners.push(hooks);
         }
-        let used = Rc::default();
-        Self { session, catalog, dialect, relation_planners, expr_planners, used, options: None, allows_nulls: false }
+        Self {
+            session,
+            catalog,
+            dialect,
+            relation_planners,
+            expr_planners,
+            used: Rc::default(),
+            options: Arc::clone(session.config_options()),
+            limits: PlanningLimits::default(),
+            allows_nulls: false,
+        }
+    }
+
+    /// This planner, for a statement that a request brings. It refuses a statement that would grow too large when its
+    /// functions are inlined and its expressions rewritten, and it stops soon after `cancel` is cancelled.
+    ///
+    /// Do not use it for a stored definition, which must load whatever its size.
+    pub fn for_request(mut self, cancel: CancellationToken) -> Self {
+        set_token(Arc::make_mut(&mut self.options), cancel);
+        self.limits = PlanningLimits::for_request(Arc::clone(&self.options));
+        self
+    }
+
+    /// A planner with the same catalog, options and limits, which has planned nothing yet.
+    fn fresh(&self) -> Self {
+        Self {
+            options: Arc::clone(&self.options),
+            limits: self.limits.clone(),
+            ..Self::in_dialect(self.dialect, self.session, self.catalog)
+        }
     }
 
     /// This planner, but the `ORDER BY` of a subquery stays.
     pub(crate) fn keeping_order(&self) -> Self {
         let mut options = self.options().clone();
         options.sql_parser.enable_subquery_sort_elimination = false;
-        Self {
-            used: Rc::clone(&self.used),
-            options: Some(options),
-            ..Self::in_dialect(self.dialect, self.session, self.catalog)
-        }
+        Self { used: Rc::clone(&self.used), options: Arc::new(options), ..self.fresh() }
     }
 
     /// This planner, but no column is `NOT NULL`.
     pub(crate) fn allowing_nulls(&self) -> Self {
-        Self { allows_nulls: true, ..Self::in_dialect(self.dialect, self.session, self.catalog) }
+        Self { allows_nulls: true, ..self.fresh() }
     }
 
     /// An expression of the columns of `schema`, before types are coerced.
@@ -99,9 +115,15 @@ impl<'a> Planner<'a> {
         if self.dialect.has_corrections() {
             syntax::rewrite_expr(&mut expr, &|name| self.catalog.function(name).is_some());
         }
+        self.limits.check_syntax(&expr)?;
         let planned = SqlToRel::new(self).sql_to_expr(expr, schema, context);
+        self.limits.check_cancelled()?;
         let planned = planned.map_err(|error| self.with_nearest_function(error.into()))?;
-        Ok(if self.dialect.has_corrections() { corrections::correct_expr(planned, schema)? } else { planned })
+        Ok(if self.dialect.has_corrections() {
+            corrections::correct_expr(planned, schema, &self.limits)?
+        } else {
+            planned
+        })
     }
 
     /// The column of `rows` at `index`, as a value for a column of the type `target`.
@@ -111,6 +133,7 @@ impl<'a> Planner<'a> {
         Ok(corrections::assigned(value, target, rows.schema())?)
     }
 
+    /// An expression of one row of `schema`, before types are coerced. It may have no aggregate or subquery.
     pub(crate) fn uncoerced(&self, expr: &ast::Expr, schema: &DFSchema) -> Result<Expr> {
         let planned = self.expr(expr, schema, &mut PlannerContext::new())?;
         let reads_rows = planned.exists(|part| {
@@ -124,6 +147,7 @@ impl<'a> Planner<'a> {
         Ok(planned)
     }
 
+    /// `expr` with its types coerced. DataFusion's analyzer works on plans, so it is put in a projection for that.
     pub(crate) fn coerced(&self, expr: Expr, schema: &DFSchema) -> Result<Expr> {
         let rows = EmptyRelation { produce_one_row: true, schema: Arc::new(schema.clone()) };
         let plan = Projection::try_new(vec![expr.alias("value")], Arc::new(LogicalPlan::EmptyRelation(rows)))?;
@@ -143,19 +167,22 @@ impl<'a> Planner<'a> {
     }
 
     /// The logical plan of a statement, before types are coerced.
-    pub fn unchecked(&self, body: &Body) -> Result<LogicalPlan> {
+    pub fn unchecked(&self, body: &ParsedSql) -> Result<LogicalPlan> {
         self.plan(body).map_err(|error| body.locate(error))
     }
 
-    fn plan(&self, body: &Body) -> Result<LogicalPlan> {
+    fn plan(&self, body: &ParsedSql) -> Result<LogicalPlan> {
         check_expansion(&body.ast, self.catalog)?;
         let mut statement = *body.ast.clone();
         if self.dialect.has_corrections() {
             syntax::rewrite_statement(&mut statement, &|name| self.catalog.function(name).is_some());
         }
+        self.limits.check_statement(&statement)?;
         let planned = SqlToRel::new(self).statement_to_plan(statement);
+        // DataFusion turns some failures, such as that of a constant, into other errors.
+        self.limits.check_cancelled()?;
         let planned = planned.map_err(|error| self.with_nearest_function(error.into()))?;
-        Ok(if self.dialect.has_corrections() { corrections::correct(planned)? } else { planned })
+        Ok(if self.dialect.has_corrections() { corrections::correct(planned, &self.limits)? } else { planned })
     }
 
     /// A name in upper case comes from the corrections of syntax, which prefer our own function to DataFusion's.
@@ -181,20 +208,21 @@ impl<'a> Planner<'a> {
     }
 
     /// The logical plan of a statement that only reads, with types coerced but not optimised.
-    pub fn select(&self, body: &Body) -> Result<LogicalPlan> {
-        self.plan_select(body).map_err(|mut error| {
-            if error.place.is_none()
-                && error.kind != Kind::TooLarge
-                && let Some(statement) = body.statement()
-            {
-                error.place =
-                    faulty_expr::place(statement, &error, &|changed| self.plan_select(&body.with(changed)).err());
-            }
-            body.locate(error)
-        })
+    pub fn select(&self, body: &ParsedSql) -> Result<LogicalPlan> {
+        let mut error = match self.plan_select(body) {
+            Ok(plan) => return Ok(plan),
+            Err(error) => error,
+        };
+        if error.place.is_none()
+            && !matches!(error.kind, Kind::TooLarge | Kind::Unavailable)
+            && let Some(statement) = body.statement()
+        {
+            error.place = faulty_expr::place(statement, &error, &|changed| self.plan_select(&body.with(changed)).err());
+        }
+        Err(body.locate(error))
     }
 
-    fn plan_select(&self, body: &Body) -> Result<LogicalPlan> {
+    fn plan_select(&self, body: &ParsedSql) -> Result<LogicalPlan> {
         let plan = self.plan(body)?;
         if plan.schema().fields().is_empty() {
             return Err(Kind::Sql.error("the SELECT has no columns").hint("write SELECT * for all of them"));
@@ -207,11 +235,14 @@ impl<'a> Planner<'a> {
         self.coerce(plan)
     }
 
+    /// Runs the analyzer. Every plan and expression passes through here, so this also checks their size.
     pub fn coerce(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         // The rules for flows know DataFusion's operators, so exact arithmetic waits until a fragment runs.
         let mut analyzer: Analyzer = self.session.analyzer().clone();
         analyzer.rules.retain(|rule| rule.name() != ExactArithmetic::NAME);
-        Ok(analyzer.execute_and_check(make_nullable(plan)?, self.options(), |_, _| {})?)
+        let plan = analyzer.execute_and_check(make_nullable(plan)?, self.options(), |_, _| {})?;
+        self.limits.check_plan(&plan)?;
+        Ok(plan)
     }
 }
 
@@ -230,6 +261,7 @@ impl TableSource for View {
 
 impl ContextProvider for Planner<'_> {
     fn get_table_source(&self, name: TableReference) -> DfResult<Arc<dyn TableSource>> {
+        self.limits.check_cancelled()?;
         let found = match name.schema() {
             None | Some("public") => self.catalog.relation(name.table()),
             Some(schema @ (REJECTED_BY_ANY | REJECTED_BY_SINK)) => {
@@ -263,7 +295,8 @@ impl ContextProvider for Planner<'_> {
                 .suggest(name, functions.keys().map(String::as_str).chain(FUNCTIONS))
                 .into());
         };
-        table_function::call(Arc::clone(function), args, self.session).map(provider_as_source)
+        self.limits.check_exprs(&args, &DFSchema::empty())?;
+        table_function::call(Arc::clone(function), args, self.session, &self.options).map(provider_as_source)
     }
 
     fn create_cte_work_table(&self, name: &str, schema: SchemaRef) -> DfResult<Arc<dyn TableSource>> {
@@ -275,7 +308,7 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
-        self.dialect.has_corrections().then(|| Arc::new(Hooks::default()) as _)
+        self.dialect.has_corrections().then(|| Arc::new(PlannerHooks::default()) as _)
     }
 
     fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
@@ -292,8 +325,13 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
-        let added = || library().higher_order.get(name).filter(|_| self.catalog.function(name).is_none());
-        self.session.higher_order_functions().get(name).or_else(added).cloned()
+        if let Some(function) = self.session.higher_order_functions().get(name) {
+            return Some(Arc::clone(function));
+        }
+        if self.catalog.function(name).is_some() {
+            return None;
+        }
+        library().higher_order.get(name).cloned()
     }
 
     fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
@@ -309,7 +347,7 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn options(&self) -> &ConfigOptions {
-        self.options.as_ref().unwrap_or(self.session.config_options())
+        &self.options
     }
 
     fn udf_names(&self) -> Vec<String> {

@@ -1,21 +1,29 @@
-//! Finds the one-off SELECTs that ask for rows by their key.
+//! Finds the one-off SELECTs that ask for rows by their key, so that an index can answer them in place of a scan.
+//!
+//! [`PointRead`] recognises the simplest form from its tokens alone, and [`wanted_keys`] finds the keys in any plan.
+//! Both may miss a lookup, which only costs time, but they never leave out a key that the statement reads.
 
 use std::collections::BTreeMap;
 
 use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, Volatility};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+use tidemill_functions::cancel::set_token;
+use tidemill_functions::slow::cancellable;
+use tokio_util::sync::CancellationToken;
 
-use crate::walk::visitor;
+use crate::walk::{rewriter, visitor};
 use crate::{Input, Name, Temporal, passes, volatility};
 
+/// A SELECT that asks for more keys than this scans the whole input.
 const MOST_KEYS: usize = 10_000;
 
 /// `SELECT columns FROM name WHERE column = constant [AND ...]`, which needs no parser or planner.
@@ -30,7 +38,10 @@ impl PointRead {
     pub fn of(sql: &str) -> Option<Self> {
         let all = Tokenizer::new(&GenericDialect, sql.trim_end().trim_end_matches(';')).tokenize().ok()?;
         let mut tokens = all.iter().filter(|token| !matches!(token, Token::Whitespace(_))).peekable();
-        let is = |token: &Token, word: &str| matches!(token, Token::Word(seen) if seen.quote_style.is_none() && seen.value.eq_ignore_ascii_case(word));
+        let is = |token: &Token, word: &str| match token {
+            Token::Word(seen) => seen.quote_style.is_none() && seen.value.eq_ignore_ascii_case(word),
+            _ => false,
+        };
         let name = |token: &Token| {
             if let Token::Word(word) = token {
                 Some(Name::of(&word.to_ident(datafusion::sql::sqlparser::tokenizer::Span::empty())))
@@ -46,7 +57,8 @@ impl PointRead {
             }
         }
         tokens.next_if(|token| is(token, "FROM"))?;
-        let (from, mut equalities) = (name(tokens.next()?)?, Vec::new());
+        let from = name(tokens.next()?)?;
+        let mut equalities = Vec::new();
         while tokens.next_if(|token| is(token, if equalities.is_empty() { "WHERE" } else { "AND" })).is_some() {
             let column = name(tokens.next()?)?;
             tokens.next_if_eq(&&Token::Eq)?;
@@ -79,20 +91,29 @@ impl PointRead {
             } else {
                 field.data_type().is_string()
             };
-            value.cast_to(field.data_type()).ok().filter(|_| is_alike)?.to_array().ok()
+            if !is_alike {
+                return None;
+            }
+            value.cast_to(field.data_type()).ok()?.to_array().ok()
         };
-        table.key.iter().map(value).collect::<Option<_>>().filter(|_| self.equalities.len() == table.key.len())
+        if self.equalities.len() != table.key.len() {
+            return None;
+        }
+        table.key.iter().map(value).collect()
     }
 }
 
-/// For each keyed input of which `plan` reads only certain keys, those keys.
-pub fn wanted_keys(plan: &LogicalPlan) -> BTreeMap<u64, Vec<ArrayRef>> {
-    let (mut found, mut scans, mut looks_back) = (BTreeMap::new(), Vec::new(), false);
+/// For each keyed input of which `plan` reads only certain keys, those keys. Once `cancel` is cancelled, it stops
+/// computing constants, and may find fewer inputs.
+pub fn wanted_keys(plan: &LogicalPlan, cancel: &CancellationToken) -> BTreeMap<u64, Vec<ArrayRef>> {
+    let mut found = BTreeMap::new();
+    let mut scans = Vec::new();
+    let mut looks_back = false;
     let walk = plan.apply_with_subqueries(visitor(|plan| {
         scans.extend(Input::of(plan).map(|input| input.id));
         looks_back |= Temporal::of(plan).is_some();
         if let LogicalPlan::Filter(filter) = plan {
-            found.extend(filtered_keys(&filter.predicate, &filter.input));
+            found.extend(filtered_keys(&filter.predicate, &filter.input, cancel));
         }
         Ok(TreeNodeRecursion::Continue)
     }));
@@ -100,20 +121,25 @@ pub fn wanted_keys(plan: &LogicalPlan) -> BTreeMap<u64, Vec<ArrayRef>> {
     found
 }
 
-fn filtered_keys(condition: &Expr, filtered: &LogicalPlan) -> Option<(u64, Vec<ArrayRef>)> {
+fn filtered_keys(condition: &Expr, filtered: &LogicalPlan, cancel: &CancellationToken) -> Option<(u64, Vec<ArrayRef>)> {
     let renames = |plan: &LogicalPlan| {
         matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Filter(_))
     };
     let source = |name: &Expr| {
-        let (mut plan, mut index) = (filtered, filtered.schema().maybe_index_of_column(name.try_as_col()?)?);
+        let mut plan = filtered;
+        let mut index = filtered.schema().maybe_index_of_column(name.try_as_col()?)?;
         while renames(plan) {
             (plan, index) = passes(plan, index)?;
         }
         Some((Input::of(plan)?, index))
     };
-    let simplifier = ExprSimplifier::new(SimplifyContext::builder().with_schema(filtered.schema().clone()).build());
+    let mut options = ConfigOptions::new();
+    set_token(&mut options, cancel.clone());
+    let context = SimplifyContext::builder().with_schema(filtered.schema().clone()).with_config_options(options.into());
+    let simplifier = ExprSimplifier::new(context.build());
     let parts = split_conjunction(condition).into_iter().filter(|part| volatility(part) == Volatility::Immutable);
-    let parts: Vec<Expr> = parts.filter_map(|part| simplifier.simplify(part.clone()).ok()).collect();
+    let parts: Vec<Expr> =
+        parts.filter_map(|part| simplifier.simplify(with_cancellable_calls(part.clone()).ok()?).ok()).collect();
     let choices: Vec<_> =
         parts.iter().filter_map(choices).filter_map(|(name, values)| Some((source(name)?, values))).collect();
     let input = choices.first()?.0.0;
@@ -121,11 +147,25 @@ fn filtered_keys(condition: &Expr, filtered: &LogicalPlan) -> Option<(u64, Vec<A
     for column in input.key.as_ref()? {
         let (_, values) = choices.iter().find(|((_, index), _)| index == column)?;
         let is_typed = values.iter().all(|value| value.data_type() == *input.schema.field(*column).data_type());
-        (is_typed && keys.len() * values.len() <= MOST_KEYS).then_some(())?;
+        if !is_typed || keys.len() * values.len() > MOST_KEYS {
+            return None;
+        }
         keys = keys.iter().flat_map(|key| values.iter().map(|value| [&key[..], &[value]].concat())).collect();
     }
     let column = |index: usize| ScalarValue::iter_to_array(keys.iter().map(|key| key[index].clone())).ok();
     Some((input.id, (0..keys.first()?.len()).map(column).collect::<Option<_>>()?))
+}
+
+fn with_cancellable_calls(expr: Expr) -> datafusion::common::Result<Expr> {
+    let replace = |mut part: Expr| {
+        if let Expr::ScalarFunction(call) = &mut part
+            && let Some(function) = cancellable(&call.func)
+        {
+            call.func = function;
+        }
+        Ok(Transformed::yes(part))
+    };
+    expr.transform_up(rewriter(replace)).data()
 }
 
 /// If `condition` holds only where something has one of a few values, that and the values.

@@ -1,4 +1,5 @@
-//! Lists the built-in functions, for `SHOW FUNCTIONS` and the manual. Every name that a statement can call is here once.
+//! Lists the built-in functions, for `SHOW FUNCTIONS` and the manual. Every name that a statement can call is here
+//! once.
 
 use std::collections::BTreeMap;
 
@@ -30,10 +31,18 @@ pub fn built_in_functions(session: &SessionState) -> Vec<BuiltIn> {
         };
         found.insert(name.clone(), function);
     };
-    session.window_functions().iter().for_each(|(name, function)| add(name, "window", function.documentation()));
-    session.aggregate_functions().iter().for_each(|(name, function)| add(name, "aggregate", function.documentation()));
-    session.scalar_functions().iter().for_each(|(name, function)| add(name, "scalar", function.documentation()));
-    session.higher_order_functions().iter().for_each(|(name, function)| add(name, "scalar", function.documentation()));
+    for (name, function) in session.window_functions() {
+        add(name, "window", function.documentation());
+    }
+    for (name, function) in session.aggregate_functions() {
+        add(name, "aggregate", function.documentation());
+    }
+    for (name, function) in session.scalar_functions() {
+        add(name, "scalar", function.documentation());
+    }
+    for (name, function) in session.higher_order_functions() {
+        add(name, "scalar", function.documentation());
+    }
     for entry in &library().entries {
         for name in &entry.names {
             let function = BuiltIn {
@@ -57,7 +66,7 @@ mod tests {
     use super::*;
 
     const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/functions.md");
-    const MARK: &str = "<!-- The rest is generated: TIDEMILL_WRITE_DOCS=1 cargo test --workspace reference -->\n";
+    const SEPARATOR: &str = "<!-- The rest is generated: TIDEMILL_WRITE_DOCS=1 cargo test --workspace reference -->\n";
 
     fn code(words: &[&str], separator: &str) -> String {
         words.iter().map(|word| format!("`{word}`")).collect::<Vec<_>>().join(separator)
@@ -97,12 +106,12 @@ mod tests {
     #[test]
     fn the_reference_in_the_manual_is_current() -> Result<(), Box<dyn std::error::Error>> {
         let stored = std::fs::read_to_string(PAGE)?;
-        let (introduction, _) = stored.split_once(MARK).ok_or("the page has lost its mark")?;
-        let current = format!("{introduction}{MARK}{}", reference()?);
+        let (introduction, _) = stored.split_once(SEPARATOR).ok_or("the page has lost its separator")?;
+        let current = format!("{introduction}{SEPARATOR}{}", reference()?);
         if std::env::var_os("TIDEMILL_WRITE_DOCS").is_some() {
             return Ok(std::fs::write(PAGE, current)?);
         }
-        assert!(stored == current, "docs/functions.md is out of date: {MARK}");
+        assert!(stored == current, "docs/functions.md is out of date: {SEPARATOR}");
         Ok(())
     }
 

@@ -4,6 +4,7 @@
 //! fail or not depending on the other rows. Here a row fails only if no operand decides it, in whatever order they
 //! stand. DataFusion's own evaluation is tried first, so this costs nothing until an operand fails.
 
+use std::cell::LazyCell;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -16,10 +17,10 @@ use datafusion::common::cast::as_boolean_array;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{ColumnarValue, Operator};
-use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::expressions::{
     BinaryExpr, Column, InListExpr, IsNotNullExpr, IsNullExpr, LikeExpr, Literal, NotExpr,
 };
+use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::{AggregateExec, PhysicalGroupBy};
@@ -28,8 +29,7 @@ use datafusion::physical_plan::joins::utils::JoinFilter;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, NestedLoopJoinExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
 
-type Physical = Arc<dyn PhysicalExpr>;
-type Plan = Arc<dyn ExecutionPlan>;
+use crate::cancellable_match::{slow_match, with_cancellable_matches, without_cancellation};
 
 /// What an expression's value is needed for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -40,7 +40,7 @@ pub enum Usage {
 }
 
 /// `expr` with each `AND` and `OR` that could fail made to short-circuit.
-pub fn short_circuited(expr: Physical, usage: Usage) -> Result<Physical> {
+pub fn short_circuited(expr: PhysicalExprRef, usage: Usage) -> Result<PhysicalExprRef> {
     let Some(operator) = logic_operator(&expr) else {
         return expr.map_children(|part| short_circuited(part, Usage::Value).map(Transformed::yes)).data();
     };
@@ -59,13 +59,14 @@ pub fn short_circuited(expr: Physical, usage: Usage) -> Result<Physical> {
     Ok(Arc::new(ShortCircuit { operator, usage, operands, eager: expr }))
 }
 
-fn logic_operator(expr: &Physical) -> Option<Operator> {
+fn logic_operator(expr: &PhysicalExprRef) -> Option<Operator> {
     expr.downcast_ref::<BinaryExpr>().map(|binary| *binary.op()).filter(Operator::is_logic_operator)
 }
 
 /// Whether this one node could fail. DataFusion's optimiser learns more from logic that is left as it is.
-fn can_fail(expr: &Physical) -> bool {
+fn can_fail(expr: &PhysicalExprRef) -> bool {
     use Operator::{And, Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq, Or};
+    let expr = without_cancellation(expr);
     if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
         return !matches!(
             binary.op(),
@@ -81,9 +82,9 @@ fn can_fail(expr: &Physical) -> bool {
 struct ShortCircuit {
     operator: Operator,
     usage: Usage,
-    operands: Vec<Physical>,
+    operands: Vec<PhysicalExprRef>,
     /// The same logic as DataFusion evaluates it, at every depth.
-    eager: Physical,
+    eager: PhysicalExprRef,
 }
 
 impl ShortCircuit {
@@ -102,7 +103,7 @@ impl ShortCircuit {
         let rows = batch.num_rows();
         let is_and = self.operator == Operator::And;
         let mut answers = BooleanArray::from(vec![is_and; rows]);
-        let mut pending: Vec<&Physical> = self.operands.iter().collect();
+        let mut pending: Vec<&PhysicalExprRef> = self.operands.iter().collect();
         loop {
             let mut failed = Vec::new();
             let mut first_failure = None;
@@ -138,8 +139,8 @@ impl ShortCircuit {
     }
 }
 
-fn as_eager(expr: &Physical) -> Result<Physical> {
-    let unwrap = |part: Physical| match part.downcast_ref::<ShortCircuit>() {
+fn as_eager(expr: &PhysicalExprRef) -> Result<PhysicalExprRef> {
+    let unwrap = |part: PhysicalExprRef| match part.downcast_ref::<ShortCircuit>() {
         Some(logic) => Ok(Transformed::new(Arc::clone(&logic.eager), true, TreeNodeRecursion::Jump)),
         None => Ok(Transformed::no(part)),
     };
@@ -179,12 +180,12 @@ impl PhysicalExpr for ShortCircuit {
         self.eager.evaluate(batch).or_else(|_| Ok(ColumnarValue::Array(Arc::new(self.lazily(batch)?))))
     }
 
-    fn children(&self) -> Vec<&Physical> {
+    fn children(&self) -> Vec<&PhysicalExprRef> {
         self.operands.iter().collect()
     }
 
-    fn with_new_children(self: Arc<Self>, operands: Vec<Physical>) -> Result<Physical> {
-        let parts: Vec<Physical> = operands.iter().map(as_eager).collect::<Result<_>>()?;
+    fn with_new_children(self: Arc<Self>, operands: Vec<PhysicalExprRef>) -> Result<PhysicalExprRef> {
+        let parts: Vec<PhysicalExprRef> = operands.iter().map(as_eager).collect::<Result<_>>()?;
         let joined = parts.into_iter().reduce(|left, right| Arc::new(BinaryExpr::new(left, self.operator, right)));
         let eager = joined.unwrap_or_else(|| Arc::clone(&self.eager));
         Ok(Arc::new(Self { operator: self.operator, usage: self.usage, operands, eager }))
@@ -195,20 +196,27 @@ impl PhysicalExpr for ShortCircuit {
     }
 }
 
-/// Applies [`short_circuited`] to filters, projections, joins and aggregates. It must be the first rule, since the
-/// others rely on what they have learned from an operator's expressions.
+/// Applies [`with_cancellable_matches`] and [`short_circuited`] to filters, projections, joins and aggregates. It must
+/// be the first rule, since the others rely on what they have learned from an operator's expressions.
 #[derive(Debug)]
-pub struct ShortCircuitLogic;
+pub(crate) struct ShortCircuitLogic;
 
 impl PhysicalOptimizerRule for ShortCircuitLogic {
-    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
-        let rewrite = |operator: Plan| {
-            let mut has_logic = false;
+    fn optimize(&self, plan: Arc<dyn ExecutionPlan>, options: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
+        let options = LazyCell::new(|| Arc::new(options.clone()));
+        let in_expr = |expr, usage| short_circuited(with_cancellable_matches(expr, &options)?, usage);
+        let rewrite = |operator: Arc<dyn ExecutionPlan>| {
+            let mut needs_rewrite = false;
             operator.apply_expressions(&mut |expr| {
-                has_logic |= expr.exists(|part| Ok(logic_operator(part).is_some()))?;
+                needs_rewrite |=
+                    expr.exists(|part| Ok(logic_operator(part).is_some() || slow_match(part).is_some()))?;
                 Ok(TreeNodeRecursion::Continue)
             })?;
-            if has_logic { in_operator(operator).map(Transformed::yes) } else { Ok(Transformed::no(operator)) }
+            if needs_rewrite {
+                in_operator(operator, &in_expr).map(Transformed::yes)
+            } else {
+                Ok(Transformed::no(operator))
+            }
         };
         plan.transform_up(rewrite).data()
     }
@@ -222,13 +230,15 @@ impl PhysicalOptimizerRule for ShortCircuitLogic {
     }
 }
 
-fn in_operator(plan: Plan) -> Result<Plan> {
+type ExprRewrite<'a> = &'a dyn Fn(PhysicalExprRef, Usage) -> Result<PhysicalExprRef>;
+
+fn in_operator(plan: Arc<dyn ExecutionPlan>, rewrite: ExprRewrite<'_>) -> Result<Arc<dyn ExecutionPlan>> {
     if let Some(filter) = plan.downcast_ref::<FilterExec>() {
-        let predicate = short_circuited(Arc::clone(filter.predicate()), Usage::Condition)?;
+        let predicate = rewrite(Arc::clone(filter.predicate()), Usage::Condition)?;
         return Ok(Arc::new(FilterExecBuilder::from(filter).with_predicate(predicate).build()?));
     }
     if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        let exprs = projection.projection_expr().clone().try_map_exprs(|expr| short_circuited(expr, Usage::Value))?;
+        let exprs = projection.projection_expr().clone().try_map_exprs(|expr| rewrite(expr, Usage::Value))?;
         let input = Arc::clone(projection.input());
         return Ok(Arc::new(ProjectionExec::try_new_with_schema_metadata(
             exprs.iter().cloned(),
@@ -237,40 +247,43 @@ fn in_operator(plan: Plan) -> Result<Plan> {
         )?));
     }
     if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
-        return join.builder().with_filter(join.filter().map(in_join).transpose()?).build_exec();
+        return join
+            .builder()
+            .with_filter(join.filter().map(|filter| in_join(filter, rewrite)).transpose()?)
+            .build_exec();
     }
     if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
-        let filter = join.filter().map(in_join).transpose()?;
+        let filter = join.filter().map(|filter| in_join(filter, rewrite)).transpose()?;
         return Ok(Arc::new(NestedLoopJoinExecBuilder::from(join).with_filter(filter).build()?));
     }
     match plan.downcast_ref::<AggregateExec>() {
-        Some(aggregate) => in_aggregate(aggregate),
+        Some(aggregate) => in_aggregate(aggregate, rewrite),
         None => Ok(plan),
     }
 }
 
-fn in_join(filter: &JoinFilter) -> Result<JoinFilter> {
-    let condition = short_circuited(Arc::clone(filter.expression()), Usage::Condition)?;
+fn in_join(filter: &JoinFilter, rewrite: ExprRewrite<'_>) -> Result<JoinFilter> {
+    let condition = rewrite(Arc::clone(filter.expression()), Usage::Condition)?;
     Ok(JoinFilter::new(condition, filter.column_indices().to_vec(), Arc::clone(filter.schema())))
 }
 
-fn in_aggregate(aggregate: &AggregateExec) -> Result<Plan> {
+fn in_aggregate(aggregate: &AggregateExec, rewrite: ExprRewrite<'_>) -> Result<Arc<dyn ExecutionPlan>> {
     let old = aggregate.group_expr();
     let mut keys = Vec::new();
     for (key, name) in old.expr() {
-        keys.push((short_circuited(Arc::clone(key), Usage::Value)?, name.clone()));
+        keys.push((rewrite(Arc::clone(key), Usage::Value)?, name.clone()));
     }
     let groups = PhysicalGroupBy::new(keys, old.null_expr().to_vec(), old.groups().to_vec(), old.has_grouping_set());
     let mut calls = Vec::new();
     for call in aggregate.aggr_expr() {
         let exprs = call.all_expressions();
-        let arguments = exprs.args.into_iter().map(|argument| short_circuited(argument, Usage::Value));
+        let arguments = exprs.args.into_iter().map(|argument| rewrite(argument, Usage::Value));
         let changed = call.with_new_expressions(arguments.collect::<Result<_>>()?, exprs.order_by_exprs);
         calls.push(changed.map_or_else(|| Arc::clone(call), Arc::new));
     }
     let mut filters = Vec::new();
     for filter in aggregate.filter_expr() {
-        filters.push(filter.clone().map(|filter| short_circuited(filter, Usage::Condition)).transpose()?);
+        filters.push(filter.clone().map(|filter| rewrite(filter, Usage::Condition)).transpose()?);
     }
     let input = Arc::clone(aggregate.input());
     Ok(Arc::new(AggregateExec::try_new(*aggregate.mode(), groups, calls, filters, input, aggregate.input_schema())?))

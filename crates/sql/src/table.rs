@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Schema, SchemaRef};
-use datafusion::sql::sqlparser::ast::{ColumnDef, ColumnOption};
+use datafusion::sql::sqlparser::ast::{ColumnDef, ColumnOption, ColumnOptionDef};
 use tidemill_common::{Kind, Result, quote};
 
-use crate::{Body, Name, Planner, WatermarkFor};
+use crate::{Name, ParsedSql, Planner, WatermarkFor};
 
 /// A relation with one row for each key.
 #[derive(Clone, Debug)]
 pub struct TableShape {
-    /// As errors call it.
+    /// What error messages call it, such as "the table users".
     pub name: String,
     pub schema: SchemaRef,
     pub key: Vec<usize>,
@@ -52,19 +52,25 @@ impl WatermarkFor {
 }
 
 impl Planner<'_> {
+    /// The table that a `CREATE TABLE` declares. Its key is either `key`, or the column that says `PRIMARY KEY`.
     pub fn table(
         &self,
         name: &Name,
-        columns: &[Body<ColumnDef>],
+        columns: &[ParsedSql<ColumnDef>],
         key: &[Name],
         ttl: Option<i64>,
     ) -> Result<TableShape> {
-        let (mut columns, mut marked) = (columns.to_vec(), Vec::new());
+        let mut columns = columns.to_vec();
+        let mut inline_keys = Vec::new();
         for (index, column) in columns.iter_mut().enumerate() {
-            let is_key = |option: &mut datafusion::sql::sqlparser::ast::ColumnOptionDef| {
-                matches!(option.option, ColumnOption::PrimaryKey(_))
-            };
-            marked.extend(column.ast.options.extract_if(.., is_key).map(|_| index));
+            let is_key = |option: &ColumnOptionDef| matches!(option.option, ColumnOption::PrimaryKey(_));
+            for option in std::mem::take(&mut column.ast.options) {
+                if is_key(&option) {
+                    inline_keys.push(index);
+                } else {
+                    column.ast.options.push(option);
+                }
+            }
         }
         let schema = self.schema(&columns)?;
         let listed: Vec<usize> = key.iter().map(|name| position(&schema, name)).collect::<Result<_>>()?;
@@ -74,9 +80,9 @@ impl Planner<'_> {
                 .hint("write PRIMARY KEY after one column, or PRIMARY KEY (a, b) after all")
                 .at(name.place))
         };
-        let key = match (&marked[..], &listed[..]) {
+        let key = match (&inline_keys[..], &listed[..]) {
             ([], []) => return invalid("needs a primary key"),
-            ([_], []) => marked,
+            ([_], []) => inline_keys,
             ([], _) if (1..listed.len()).all(|at| !listed[..at].contains(&listed[at])) => listed,
             ([], _) => return invalid("has a column twice in its primary key"),
             _ => return invalid("has more than one primary key"),

@@ -3,7 +3,8 @@
 //! A chunk is written once, and moved only when most of its file is dead. The two newest
 //! checkpoints are kept whole, so that the older can stand in for a damaged newer one.
 
-use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,14 +13,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::chunk::{Body, Pack, Stored};
-use crate::depot::{Depot, is_filed};
+use crate::chunk::{CHUNKS, ChunkBody, Pack, StoredChunk};
 use crate::disk::{damaged, numbered_files, numbered_path, write_new};
 use crate::document::{join, split};
+use crate::exchange::{ExchangeStore, is_filed};
 use crate::folder::Folder;
 
 const MANIFEST: &str = "manifest";
-pub(crate) const CHUNKS: &str = "chunks";
 /// Up to this much is written again rather than shared, so that one damaged file cannot spoil both checkpoints.
 const SELF_CONTAINED_BYTES: u64 = 4 << 20;
 
@@ -36,6 +36,7 @@ struct Manifest<'a> {
     document: &'a RawValue,
 }
 
+/// What recovery starts from: a document, and the position from which the log must be replayed onto it.
 pub struct Restored<T> {
     /// `None` if there is no checkpoint, and the log holds everything.
     pub document: Option<T>,
@@ -44,22 +45,23 @@ pub struct Restored<T> {
 
 /// A checkpoint that is still needed.
 #[derive(Default)]
-struct Kept {
+struct RetainedCheckpoint {
     number: Option<u64>,
     log_position: u64,
     packs: BTreeSet<u64>,
 }
 
+/// Writes a data folder's checkpoints, and removes the files that they no longer need.
 pub struct Checkpoints {
     folder: Arc<Folder>,
-    pub depot: Arc<Depot>,
+    pub exchange: Arc<ExchangeStore>,
     next: u64,
-    newest: Kept,
+    newest: RetainedCheckpoint,
     packs: BTreeMap<u64, Arc<Pack>>,
 }
 
 impl Checkpoints {
-    /// Reads the newest sound checkpoint, and checks every chunk that it refers to. Chunks are read
+    /// Reads the newest valid checkpoint, and checks every chunk that it refers to. Chunks are read
     /// back into memory when used, while fewer than `cache_limit` bytes are resident.
     pub fn open<T: DeserializeOwned>(folder: Arc<Folder>, cache_limit: usize) -> io::Result<(Self, Restored<T>)> {
         let disk = folder.disk.as_ref();
@@ -68,11 +70,12 @@ impl Checkpoints {
             numbered_files(disk, &folder.checkpoints, CHUNKS)?.into_iter().rfind(|number| !is_filed(*number));
         let next = manifests.last().copied().max(last_pack).map_or(1, |last| last + 1);
         let log_is_whole = numbered_files(disk, &folder.log, "log")?.first() == Some(&0);
-        let depot = Depot::new(Arc::clone(&folder.disk), folder.checkpoints.clone(), cache_limit);
-        let mut this = Self { folder, depot, next, newest: Kept::default(), packs: BTreeMap::new() };
+        let exchange = ExchangeStore::new(Arc::clone(&folder.disk), folder.checkpoints.clone(), cache_limit);
+        let mut this = Self { folder, exchange, next, newest: RetainedCheckpoint::default(), packs: BTreeMap::new() };
         // Only the one before the newest is known to be able to stand in. An older one may still be
         // there if removing it failed, and before the first checkpoint there is the log itself.
-        let (mut damage, is_first) = (None, manifests.len() == 1);
+        let mut damage = None;
+        let is_first = manifests.len() == 1;
         for number in manifests.into_iter().rev().take(2) {
             match this.read(number) {
                 Ok(restored) => {
@@ -103,20 +106,23 @@ impl Checkpoints {
     fn read<T: DeserializeOwned>(&mut self, number: u64) -> io::Result<Restored<T>> {
         let path = self.path(number, MANIFEST);
         let bytes = self.folder.disk.read(&path, None)?;
-        let sound = bytes.split_at_checked(9).filter(|(first, json)| *first == checksum_line(json).as_bytes());
-        let (_, json) = sound.ok_or_else(|| damaged(&path, "its checksum fails"))?;
+        let json = match bytes.split_at_checked(9) {
+            Some((first, json)) if first == checksum_line(json).as_bytes() => json,
+            _ => return Err(damaged(&path, "its checksum fails")),
+        };
         let manifest: Manifest = serde_json::from_slice(json).map_err(|error| damaged(&path, error))?;
-        let packs: BTreeMap<_, _> = manifest.files.iter().map(|(n, size)| (*n, self.depot.pack(*n, *size))).collect();
+        let packs: BTreeMap<_, _> =
+            manifest.files.iter().map(|(n, size)| (*n, self.exchange.pack(*n, *size))).collect();
         let mut bodies = Vec::new();
         for (pack, offset, length, checksum, rows, bytes, cold) in manifest.chunks {
             let pack = packs.get(&pack).cloned().ok_or_else(|| damaged(&path, "it lacks a file"))?;
-            let stored = Stored { pack, offset, length, checksum };
+            let stored = StoredChunk { pack, offset, length, checksum };
             stored.read()?;
-            bodies.push(Arc::new(Body::on_disk(stored, rows, bytes, cold)));
+            bodies.push(Arc::new(ChunkBody::on_disk(stored, rows, bytes, cold)));
         }
         let document = join(manifest.document.get().as_bytes(), bodies).map_err(|error| damaged(&path, error))?;
         let log_position = manifest.log_position;
-        self.newest = Kept { number: Some(number), log_position, packs: packs.keys().copied().collect() };
+        self.newest = RetainedCheckpoint { number: Some(number), log_position, packs: packs.keys().copied().collect() };
         self.packs = packs;
         Ok(Restored { document: Some(document), log_position })
     }
@@ -127,13 +133,16 @@ impl Checkpoints {
         // A server that lost its bucket may still finish a checkpoint, but only under a lower number.
         let number = if self.folder.objects.is_some() { log_position } else { self.next };
         self.next = number + 1;
-        let written = self.write_files(number, document, log_position);
-        let kept = written.inspect_err(|_| {
-            // The disk may be full, so what was written is given back.
-            for extension in [MANIFEST, "tmp", CHUNKS] {
-                self.folder.disk.remove(&self.path(number, extension)).ok();
+        let kept = match self.write_files(number, document, log_position) {
+            Ok(kept) => kept,
+            Err(error) => {
+                // The disk may be full, so what was written is given back.
+                for extension in [MANIFEST, "tmp", CHUNKS] {
+                    self.folder.disk.remove(&self.path(number, extension)).ok();
+                }
+                return Err(error);
             }
-        })?;
+        };
         let older = std::mem::replace(&mut self.newest, kept);
         if let Err(error) = self.remove_unused(&older) {
             tracing::warn!("old checkpoints stay for now: {error}");
@@ -141,7 +150,12 @@ impl Checkpoints {
         Ok(older.log_position)
     }
 
-    fn write_files(&mut self, number: u64, document: &impl Serialize, log_position: u64) -> io::Result<Kept> {
+    fn write_files(
+        &mut self,
+        number: u64,
+        document: &impl Serialize,
+        log_position: u64,
+    ) -> io::Result<RetainedCheckpoint> {
         let mut json = Vec::new();
         let bodies = split(document, &mut json)?;
         let places = self.write_chunks(number, &bodies)?;
@@ -165,10 +179,10 @@ impl Checkpoints {
                 body.spill();
             }
         }
-        Ok(Kept { number: Some(number), log_position, packs })
+        Ok(RetainedCheckpoint { number: Some(number), log_position, packs })
     }
 
-    /// Makes durable those of `files` that were filed in the depot since the last checkpoint.
+    /// Makes durable those of `files` that were written by the exchange store since the last checkpoint.
     fn sync_adopted(&self, files: &BTreeMap<u64, u64>) -> io::Result<()> {
         let disk = self.folder.disk.as_ref();
         let is_new = |number: u64| is_filed(number) && disk.has_folders() && !self.packs.contains_key(&number);
@@ -176,25 +190,30 @@ impl Checkpoints {
         if new.peek().is_none() {
             return Ok(());
         }
-        new.try_for_each(|(number, size)| disk.truncate(&self.path(*number, CHUNKS), *size))?;
+        for (number, size) in new {
+            disk.truncate(&self.path(*number, CHUNKS), *size)?;
+        }
         disk.sync_folder(&self.folder.checkpoints)
     }
 
     /// Writes the bodies that are new or in a mostly dead file, and says where every body is.
-    fn write_chunks(&self, number: u64, bodies: &[Arc<Body>]) -> io::Result<Vec<Stored>> {
-        let mut places: Vec<Option<Stored>> = bodies.iter().map(|body| body.stored.lock().clone()).collect();
+    fn write_chunks(&self, number: u64, bodies: &[Arc<ChunkBody>]) -> io::Result<Vec<StoredChunk>> {
+        let mut places: Vec<Option<StoredChunk>> = bodies.iter().map(|body| body.stored.lock().clone()).collect();
         let mut live: BTreeMap<u64, u64> = BTreeMap::new();
         for place in places.iter().flatten() {
             *live.entry(place.pack.number).or_default() += place.length;
         }
         let is_small = live.values().sum::<u64>() <= SELF_CONTAINED_BYTES;
         for place in &mut places {
-            place.take_if(|place| is_small || live[&place.pack.number] * 2 < place.pack.size);
+            if place.as_ref().is_some_and(|place| is_small || live[&place.pack.number] * 2 < place.pack.size) {
+                *place = None;
+            }
         }
         if places.iter().any(Option::is_none) {
             let disk = self.folder.disk.as_ref();
             let mut file = BufWriter::with_capacity(1 << 20, disk.create(&self.path(number, CHUNKS))?);
-            let (mut size, mut written) = (0, Vec::new());
+            let mut size = 0;
+            let mut written = Vec::new();
             let unplaced = bodies.iter().enumerate().filter(|(index, _)| places[*index].is_none());
             encode_ahead(unplaced, |index, bytes, checksum| {
                 written.push((index, size, bytes.len() as u64, checksum));
@@ -203,15 +222,15 @@ impl Checkpoints {
             })?;
             file.into_inner().map_err(io::IntoInnerError::into_error)?.sync()?;
             disk.sync_folder(&self.folder.checkpoints)?;
-            let pack = self.depot.pack(number, size);
+            let pack = self.exchange.pack(number, size);
             for (index, offset, length, checksum) in written {
-                places[index] = Some(Stored { pack: Arc::clone(&pack), offset, length, checksum });
+                places[index] = Some(StoredChunk { pack: Arc::clone(&pack), offset, length, checksum });
             }
         }
         Ok(places.into_iter().flatten().collect())
     }
 
-    fn remove_unused(&mut self, older: &Kept) -> io::Result<()> {
+    fn remove_unused(&mut self, older: &RetainedCheckpoint) -> io::Result<()> {
         let disk = self.folder.disk.as_ref();
         let kept = [older, &self.newest];
         self.packs.retain(|number, pack| Arc::strong_count(pack) > 1 || kept.iter().any(|k| k.packs.contains(number)));
@@ -234,16 +253,18 @@ impl Checkpoints {
 
 /// Gives `write` each body's bytes and their checksum, while another thread prepares the next few.
 fn encode_ahead<'b>(
-    bodies: impl Iterator<Item = (usize, &'b Arc<Body>)> + Send,
+    bodies: impl Iterator<Item = (usize, &'b Arc<ChunkBody>)> + Send,
     mut write: impl FnMut(usize, &[u8], u32) -> io::Result<()>,
 ) -> io::Result<()> {
     std::thread::scope(|scope| {
         let (sender, encoded) = std::sync::mpsc::sync_channel(4);
         let mut parts = bodies.map(|(index, body)| body.to_ipc().map(|bytes| (index, crc32fast::hash(&bytes), bytes)));
         std::thread::Builder::new().spawn_scoped(scope, move || parts.all(|part| sender.send(part).is_ok()))?;
-        encoded
-            .into_iter()
-            .try_for_each(|part| part.and_then(|(index, checksum, bytes)| write(index, &bytes, checksum)))
+        for part in encoded {
+            let (index, checksum, bytes) = part?;
+            write(index, &bytes, checksum)?;
+        }
+        Ok(())
     })
 }
 

@@ -3,14 +3,13 @@
 
 use std::any::Any;
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, IoSlice, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
 
-use crate::Bucket;
-
+/// A file that is being written from start to end.
 pub trait DiskFile: Write + Send {
+    /// Makes the bytes so far durable. In a bucket this also completes the file, so nothing may be written after it.
     fn sync(&mut self) -> io::Result<()>;
 }
 
@@ -20,10 +19,14 @@ pub struct Space {
     pub free: u64,
 }
 
+/// A file system or a bucket.
+///
+/// After a crash, a caller may rely only on what it has synced: a file's bytes through [`DiskFile::sync`], and a new,
+/// renamed or removed name through `sync_folder`. A call that fails may still have taken effect.
 pub trait Disk: Send + Sync {
     /// Opens an empty file for writing, in place of any that is there.
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>>;
-    /// The same for a file that is read soon, and may never need to be durable.
+    /// Like `create`, for a file that is read soon and may never need to be durable.
     fn create_scratch(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
         self.create(path)
     }
@@ -56,11 +59,6 @@ pub trait Disk: Send + Sync {
     }
 }
 
-/// The bucket that `path` is in, or else `local`.
-pub fn disk_for(path: &Path, local: &Arc<dyn Disk>) -> io::Result<Arc<dyn Disk>> {
-    Ok(Bucket::of(path)?.map_or_else(|| Arc::clone(local), |bucket| Arc::new(bucket)))
-}
-
 /// Puts what was tried, and on which file, in front of an error.
 pub fn named(action: &str, path: &Path, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("cannot {action} {}: {error}", path.display()))
@@ -72,7 +70,10 @@ pub(crate) fn damaged(path: &Path, how: impl std::fmt::Display) -> io::Error {
 
 /// Makes `folder` and its missing parents, durably.
 pub fn make_folders(disk: &dyn Disk, folder: &Path) -> io::Result<()> {
-    let Some(parent) = folder.parent().filter(|_| disk.has_folders()) else { return Ok(()) };
+    if !disk.has_folders() {
+        return Ok(());
+    }
+    let Some(parent) = folder.parent() else { return Ok(()) };
     if !disk.exists(folder)? {
         make_folders(disk, parent)?;
         match disk.make_folder(folder) {
@@ -94,7 +95,9 @@ pub(crate) fn write_new(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> io::Resul
     let mut file = disk.create(temporary.as_deref().unwrap_or(path))?;
     file.write_all(bytes)?;
     file.sync()?;
-    temporary.map_or(Ok(()), |temporary| disk.rename_new(&temporary, path))?;
+    if let Some(temporary) = temporary {
+        disk.rename_new(&temporary, path)?;
+    }
     disk.sync_folder(path.parent().unwrap_or(path))
 }
 
@@ -113,6 +116,7 @@ pub(crate) fn numbered_path(folder: &Path, number: u64, extension: &str) -> std:
     folder.join(format!("{number:012}.{extension}"))
 }
 
+/// The machine's own file system.
 pub struct LocalDisk;
 
 /// The disk is set to work each time this much has been written, so that little is left for the sync.
@@ -180,7 +184,8 @@ impl Disk for LocalDisk {
     fn read(&self, path: &Path, range: Option<Range<u64>>) -> io::Result<Vec<u8>> {
         let read = || {
             let Some(range) = range else { return fs::read(path) };
-            let (mut file, length) = (File::open(path)?, range.end - range.start);
+            let mut file = File::open(path)?;
+            let length = range.end - range.start;
             if file.metadata()?.len() < range.end {
                 return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it is shorter than it was"));
             }
@@ -214,10 +219,13 @@ impl Disk for LocalDisk {
         use rustix::io::Errno;
         let renamed = match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
             // Some network file systems lack the flag, and leave a moment for a rival.
-            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => match to.try_exists()? {
-                true => Err(io::ErrorKind::AlreadyExists.into()),
-                false => fs::rename(from, to),
-            },
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
+                if to.try_exists()? {
+                    Err(io::ErrorKind::AlreadyExists.into())
+                } else {
+                    fs::rename(from, to)
+                }
+            }
             other => other.map_err(io::Error::from),
         };
         renamed.map_err(|error| named("publish", to, error))
@@ -242,9 +250,18 @@ impl Disk for LocalDisk {
 
     fn allocate(&self, path: &Path, bytes: u64) -> io::Result<()> {
         let file = File::create(path).map_err(|error| named("create", path, error))?;
-        rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes).map_err(|error| {
+        if let Err(error) = rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes) {
             fs::remove_file(path).ok();
-            named("allocate", path, error.into())
-        })
+            return Err(named("allocate", path, error.into()));
+        }
+        Ok(())
+    }
+}
+
+/// A file can go away between being listed and being looked at.
+pub fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
     }
 }

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::bucket::{Bucket, ObjectLog, take_over};
-use crate::disk::{Disk, damaged, disk_for, make_folders, write_new};
-use crate::lease::{Lease, Tenancy, await_lapse, claim, fenced};
+use crate::bucket::{Bucket, ObjectLog, disk_for, take_over};
+use crate::disk::{Disk, damaged, make_folders, write_new};
+use crate::lease::{Lease, LeaseRole, await_expiry, claim, fenced};
 use crate::reserve::Reserve;
 
 /// A folder on a disk, and one in a bucket. They differ only in the log.
@@ -23,6 +23,7 @@ struct Marker {
     format: u32,
 }
 
+/// An open data folder. Its lock and its lease last as long as this value.
 pub struct Folder {
     pub(crate) disk: Arc<dyn Disk>,
     root: PathBuf,
@@ -31,7 +32,7 @@ pub struct Folder {
     /// In a bucket, the log as it was when this server took it over.
     pub(crate) objects: Option<ObjectLog>,
     /// On a disk with leases, this server's number and the folder that a successor takes away.
-    tenure: Option<(u64, PathBuf)>,
+    epoch: Option<(u64, PathBuf)>,
     _lease: Option<Lease>,
     _lock: Option<Box<dyn Any + Send + Sync>>,
 }
@@ -44,16 +45,6 @@ fn check_format(root: &Path, found: u32, wanted: u32) -> io::Result<()> {
         _ => format!("has format {found}, and this Tidemill reads up to {BUCKET_FORMAT}: use a newer one"),
     };
     Err(io::Error::other(format!("the data folder {} {why}", root.display())))
-}
-
-pub(crate) fn lock(disk: &dyn Disk, root: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
-    disk.lock(&root.join("lock")).map_err(|error| match error.kind() {
-        io::ErrorKind::WouldBlock => io::Error::new(
-            io::ErrorKind::ResourceBusy,
-            format!("the data folder {} is in use by another Tidemill", root.display()),
-        ),
-        _ => error,
-    })
 }
 
 /// Whether `root` is a data folder already. It fails if the folder has another format than `format`.
@@ -79,24 +70,28 @@ impl Folder {
         }
         let log = root.join("log");
         let checkpoints = root.join("checkpoints");
-        let objects = bucket.map(|bucket| ObjectLog::as_it_is(&bucket, &log)).transpose()?;
+        let objects = bucket.map(|bucket| ObjectLog::open_read_only(&bucket, &log)).transpose()?;
         Ok(Some(Self {
             disk,
             root: root.to_owned(),
             log,
             checkpoints,
             objects,
-            tenure: None,
+            epoch: None,
             _lease: None,
             _lock: None,
         }))
     }
 
+    /// Makes the folder if need be, and becomes its only writer. A standby blocks here until the lease has expired.
     /// `local` is used unless `root` is a URL.
-    pub fn open(local: Arc<dyn Disk>, root: &Path, tenancy: Tenancy) -> io::Result<Self> {
-        let (bucket, disk) = (Bucket::of(root)?, disk_for(root, &local)?);
-        let (marker, format) = (root.join(MARKER), if bucket.is_some() { BUCKET_FORMAT } else { DISK_FORMAT });
-        let (log, checkpoints) = (root.join("log"), root.join("checkpoints"));
+    pub fn open(local: Arc<dyn Disk>, root: &Path, role: LeaseRole) -> io::Result<Self> {
+        let bucket = Bucket::of(root)?;
+        let disk = disk_for(root, &local)?;
+        let marker = root.join(MARKER);
+        let format = if bucket.is_some() { BUCKET_FORMAT } else { DISK_FORMAT };
+        let log = root.join("log");
+        let checkpoints = root.join("checkpoints");
         let is_there = |folder: &Path| match &bucket {
             Some(bucket) => bucket.list(folder).map(|names| !names.is_empty()),
             None => disk.exists(folder),
@@ -107,14 +102,21 @@ impl Folder {
             return Err(io::Error::other(message));
         }
         make_folders(disk.as_ref(), root)?;
-        let claim = bucket.is_none().then(|| claim(disk.as_ref(), root, tenancy)).transpose()?;
-        let (lock, tenure) = claim.map_or((None, None), |claim| (Some(claim.lock), claim.tenure));
-        if bucket.is_some() && tenancy == Tenancy::Standby {
-            await_lapse(disk.as_ref(), root);
+        let (lock, epoch) = if bucket.is_none() {
+            let claim = claim(disk.as_ref(), root, role)?;
+            (Some(claim.lock), claim.epoch)
+        } else {
+            (None, None)
+        };
+        if bucket.is_some() && role == LeaseRole::Standby {
+            await_expiry(disk.as_ref(), root);
         }
-        let own = tenure.as_ref().map(|(_, own)| own.as_path());
-        let leased = own.or((bucket.is_some() && tenancy != Tenancy::Sole).then_some(root));
-        let lease = leased.map(|folder| Lease::hold(&disk, folder)).transpose()?;
+        let own = epoch.as_ref().map(|(_, own)| own.as_path());
+        let leased = own.or((bucket.is_some() && role != LeaseRole::Sole).then_some(root));
+        let lease = match leased {
+            Some(folder) => Some(Lease::hold(&disk, folder)?),
+            None => None,
+        };
         if !disk.exists(&marker)? {
             write_new(disk.as_ref(), &marker, &serde_json::to_vec(&Marker { format })?)?;
         }
@@ -124,31 +126,29 @@ impl Folder {
             disk.sync_folder(folder)?;
         }
         let [log, checkpoints] = own.map_or([log, checkpoints], fenced);
-        let objects = bucket.map(|bucket| take_over(&bucket, &log)).transpose()?;
-        Ok(Self { disk, root: root.to_owned(), log, checkpoints, objects, tenure, _lease: lease, _lock: lock })
+        let objects = match bucket {
+            Some(bucket) => Some(take_over(&bucket, &log)?),
+            None => None,
+        };
+        Ok(Self { disk, root: root.to_owned(), log, checkpoints, objects, epoch, _lease: lease, _lock: lock })
     }
 
     pub fn reserve(&self) -> Reserve {
         Reserve::new(Arc::clone(&self.disk), self.root.clone())
     }
 
-    /// A number above that of every server that this one took the folder from.
-    pub fn tenure(&self) -> u64 {
-        self.objects.as_ref().map(ObjectLog::position).or(self.tenure.as_ref().map(|tenure| tenure.0)).unwrap_or(0)
+    /// The fencing epoch, which is above that of every server that this one took the folder from.
+    pub fn epoch(&self) -> u64 {
+        self.objects.as_ref().map(ObjectLog::position).or(self.epoch.as_ref().map(|epoch| epoch.0)).unwrap_or(0)
     }
 
     /// Fails once a standby has taken a folder on a disk. What was synced before this succeeds is seen by any successor.
-    pub fn check_tenure(&self) -> io::Result<()> {
-        match &self.tenure {
+    pub fn check_epoch(&self) -> io::Result<()> {
+        match &self.epoch {
             Some((_, own)) if !self.disk.exists(own)? => {
                 Err(io::Error::new(io::ErrorKind::ResourceBusy, "another Tidemill has taken over the data folder"))
             }
             _ => Ok(()),
         }
     }
-}
-
-/// A number that no other data folder is likely to pick.
-pub fn random_id() -> io::Result<u64> {
-    Ok(getrandom::u64()?)
 }

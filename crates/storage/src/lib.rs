@@ -1,7 +1,15 @@
-//! The data folder: an append-only log, and checkpoints that let the log be trimmed.
+//! The data folder: a write-ahead log, and checkpoints that let the log be trimmed. It can be on a disk or in a bucket.
 //!
-//! Both hold *documents*: any serde value, in which each [`Chunk`] is stored as Arrow IPC. This crate
-//! knows nothing of what the documents mean. Nothing is reported as written before it is synced.
+//! Both hold *documents*: any serde value, in which each [`Chunk`] of rows is stored as Arrow IPC. This crate knows
+//! nothing of what the documents mean. Nothing is reported as written before it is synced.
+//!
+//! A server uses it in this order:
+//!
+//! 1. [`Folder::open`] fences any other server.
+//! 2. [`Checkpoints::open`] restores the newest document, and gives its position in the log.
+//! 3. [`Log::open`] replays the records from that position on.
+//! 4. [`Log::append`] makes new records durable.
+//! 5. From time to time, [`Log::roll`], [`Checkpoints::write`] and [`trim_log`] replace old records with a checkpoint.
 
 #[cfg(feature = "aws")]
 mod aws;
@@ -9,30 +17,32 @@ mod bucket;
 mod checkpoint;
 mod chunk;
 mod compact;
-mod depot;
 mod disk;
 mod document;
+mod exchange;
 mod folder;
 mod lease;
 mod log;
 pub mod network;
 mod peek;
 mod published;
+mod random;
 mod recent;
 mod reserve;
 mod segments;
 
 #[cfg(feature = "aws")]
 pub use aws::aws_settings;
-pub use bucket::{Bucket, is_url, unless_gone};
+pub use bucket::{Bucket, disk_for, is_url};
 pub use checkpoint::{Checkpoints, Restored};
 pub use chunk::{Chunk, resident_bytes};
-pub use depot::{Depot, Filing, Holds, Trip};
-pub use disk::{Disk, DiskFile, LocalDisk, Space, disk_for, make_folders, named};
+pub use disk::{Disk, DiskFile, LocalDisk, Space, make_folders, named, unless_gone};
 pub use document::{Encoded, chunks_of};
-pub use folder::{Folder, random_id};
-pub use lease::Tenancy;
+pub use exchange::{ExchangeJob, ExchangeStore, Filing, Holds};
+pub use folder::Folder;
+pub use lease::LeaseRole;
 pub use log::{Log, trim_log};
 pub use peek::peek;
-pub use published::{Published, STAGED, undotted};
+pub use published::{PublishedStore, STAGED, undotted};
+pub use random::random_id;
 pub use reserve::Reserve;

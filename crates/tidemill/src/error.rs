@@ -10,7 +10,8 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// The result of a call to Tidemill.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-pub(crate) type Inner<T> = tidemill_common::Result<T>;
+/// A result with the engine's error, which is wrapped in [`Error`] only where it leaves the crate.
+pub(crate) type EngineResult<T> = tidemill_common::Result<T>;
 
 /// What went wrong, and where.
 #[derive(Clone)]
@@ -38,16 +39,18 @@ impl fmt::Debug for Error {
 
 impl std::error::Error for Error {}
 
+/// An error of the program's code while it runs.
 pub(crate) fn failed(error: impl fmt::Display) -> tidemill_common::Error {
     Kind::Execution.error(error.to_string())
 }
 
+/// An error in what the program has declared or asked for.
 pub(crate) fn mistake(message: impl Into<String>) -> tidemill_common::Error {
     Kind::Request.error(message)
 }
 
 /// Runs the user's code, and turns a panic in it into an error.
-pub(crate) fn guarded<T>(work: impl FnOnce() -> Inner<T>) -> Inner<T> {
+pub(crate) fn guarded<T>(work: impl FnOnce() -> EngineResult<T>) -> EngineResult<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         Err(failed(format_args!("it panicked: {}", message.unwrap_or("no reason given"))))

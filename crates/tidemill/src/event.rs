@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
 use std::time::Duration;
 
-use tidemill_engine::Happening;
+use tidemill_engine::EngineEvent;
 use tidemill_sql::ObjectKind;
 
 use crate::Error;
@@ -47,53 +47,57 @@ pub enum Event {
 
 pub(crate) type Listener = Box<dyn FnMut(&Event) + Send>;
 
-enum Mail {
+enum Notification {
     Event(Event),
+    /// The sender is dropped once all earlier events are delivered.
     Flush(mpsc::Sender<()>),
 }
 
 /// The sending end of the queue.
 #[derive(Clone)]
-pub(crate) struct Events(mpsc::Sender<Mail>);
+pub(crate) struct EventSender(mpsc::Sender<Notification>);
 
-pub(crate) struct Mailbox(mpsc::Receiver<Mail>);
+pub(crate) struct EventQueue(mpsc::Receiver<Notification>);
 
-impl Events {
-    pub fn new() -> (Self, Mailbox) {
+impl EventSender {
+    pub fn new() -> (Self, EventQueue) {
         let (sender, receiver) = mpsc::channel();
-        (Self(sender), Mailbox(receiver))
+        (Self(sender), EventQueue(receiver))
     }
 
     pub fn send(&self, event: Event) {
-        self.0.send(Mail::Event(event)).ok();
+        self.0.send(Notification::Event(event)).ok();
     }
 
     /// Waits until the listeners have heard all so far, unless one of them is asking.
     pub fn flush(&self) {
+        if std::thread::current().name() == Some(LISTENER_THREAD) {
+            return;
+        }
         let (done, waiting) = mpsc::channel();
-        if std::thread::current().name() != Some(LISTENER_THREAD) && self.0.send(Mail::Flush(done)).is_ok() {
+        if self.0.send(Notification::Flush(done)).is_ok() {
             waiting.recv().ok();
         }
     }
 
-    pub fn tell(&self, happening: Happening) {
-        self.send(match happening {
-            Happening::Started { query, time } => Event::BatchStarted { query, time },
-            Happening::Finished { query, figures } => Event::BatchCompleted {
+    pub fn tell(&self, event: EngineEvent) {
+        self.send(match event {
+            EngineEvent::Started { query, time } => Event::BatchStarted { query, time: time.ms() },
+            EngineEvent::Finished { query, metrics } => Event::BatchCompleted {
                 query,
-                time: figures.time_ms,
-                input_rows: figures.input_rows,
-                output_rows: figures.output_rows,
-                processing: Duration::from_micros((figures.processing_ms * 1000.0) as u64),
-                scheduling_delay: Duration::from_millis(figures.scheduling_delay_ms.unwrap_or(0).max(0) as u64),
+                time: metrics.time_ms,
+                input_rows: metrics.input_rows,
+                output_rows: metrics.output_rows,
+                processing: Duration::from_micros((metrics.processing_ms * 1000.0) as u64),
+                scheduling_delay: Duration::from_millis(metrics.scheduling_delay_ms.unwrap_or(0).max(0) as u64),
             },
-            Happening::Delivered { sink, time } => Event::OutputCompleted { output: sink, time },
-            Happening::Health { kind, name, error: Some(error) } => match (kind, Error(error)) {
+            EngineEvent::Delivered { sink, time } => Event::OutputCompleted { output: sink, time: time.ms() },
+            EngineEvent::Health { kind, name, error: Some(error) } => match (kind, Error(error)) {
                 (ObjectKind::Stream, error) => Event::ReceiverError { stream: name, error },
                 (ObjectKind::Sink, error) => Event::OutputFailed { output: name, error },
                 (_, error) => Event::BatchFailed { query: name, error },
             },
-            Happening::Health { .. } | Happening::Counted(_) => return,
+            EngineEvent::Health { .. } | EngineEvent::Counted(_) => return,
         });
     }
 }
@@ -101,7 +105,7 @@ impl Events {
 const LISTENER_THREAD: &str = "listeners";
 
 /// With nobody listening, an error must still not pass in silence.
-fn complain(event: &Event) {
+fn print_error(event: &Event) {
     use Event::{BatchFailed, OutputFailed, ReceiverError};
     if let BatchFailed { query: name, error }
     | OutputFailed { output: name, error }
@@ -113,16 +117,21 @@ fn complain(event: &Event) {
     }
 }
 
-impl Mailbox {
+impl EventQueue {
     pub fn deliver_to(self, mut listeners: Vec<Listener>) -> std::io::Result<()> {
-        listeners.extend(listeners.is_empty().then(|| Box::new(complain) as Listener));
+        if listeners.is_empty() {
+            listeners.push(Box::new(print_error));
+        }
         let deliver = move || {
-            for mail in self.0 {
-                match mail {
-                    Mail::Event(event) => {
-                        listeners.iter_mut().for_each(|hear| drop(catch_unwind(AssertUnwindSafe(|| hear(&event)))))
+            for notification in self.0 {
+                match notification {
+                    Notification::Event(event) => {
+                        for listener in &mut listeners {
+                            // One listener's panic must not silence the others.
+                            catch_unwind(AssertUnwindSafe(|| listener(&event))).ok();
+                        }
                     }
-                    Mail::Flush(done) => drop(done),
+                    Notification::Flush(done) => drop(done),
                 }
             }
         };

@@ -13,14 +13,15 @@ use datafusion::execution::{SessionState, SessionStateDefaults};
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, ScalarUDF};
 use parking_lot::{Mutex, MutexGuard};
-use tidemill_common::{Error, Kept, Options, Place};
+use tidemill_common::{Error, OptionSource, Options, Place};
 use tidemill_engine::Program;
-use tidemill_sql::{Dialect, Input, InputKind, Lookup, Name, Planner, Resolved, parse, parse_select};
+use tidemill_sql::{Dialect, Input, InputKind, Name, Planner, PlanningCatalog, Resolved, parse, parse_select};
 
 use crate::Accumulator;
-use crate::error::{Inner, mistake};
-use crate::event::{Events, Listener, Mailbox};
+use crate::error::{EngineResult, mistake};
+use crate::event::{EventQueue, EventSender, Listener};
 
+/// The file and line of the program that made a step.
 pub(crate) type Origin = &'static Location<'static>;
 
 /// A `CREATE` statement, whose options may gain the context's.
@@ -48,14 +49,14 @@ pub(crate) struct Declared {
 }
 
 pub(crate) struct Graph {
-    declared: Mutex<Option<(Declared, Mailbox)>>,
-    pub session: Mutex<Inner<SessionState>>,
+    declared: Mutex<Option<(Declared, EventQueue)>>,
+    pub session: Mutex<EngineResult<SessionState>>,
     pub accumulators: Arc<Mutex<BTreeMap<String, Accumulator>>>,
-    pub events: Events,
+    pub events: EventSender,
     first_mistake: Mutex<Option<Error>>,
 }
 
-pub(crate) fn blamed(error: Error, step: &str, origin: Origin) -> Error {
+pub(crate) fn attributed_to(error: Error, step: &str, origin: Origin) -> Error {
     let place = error.place.map(|Place { line, column }| format!(", in line {line}, column {column} of its SQL"));
     Error { place: None, ..error }.context(format_args!(
         "{step} at {}:{}{}",
@@ -67,11 +68,11 @@ pub(crate) fn blamed(error: Error, step: &str, origin: Origin) -> Error {
 
 impl Graph {
     pub fn new(dialect: Dialect) -> Self {
-        let (events, mailbox) = Events::new();
+        let (events, event_queue) = EventSender::new();
         let mut declared = Declared::default();
         declared.program.earlier_dialect = Some(dialect).filter(|dialect| *dialect != Dialect::LATEST);
         Self {
-            declared: Mutex::new(Some((declared, mailbox))),
+            declared: Mutex::new(Some((declared, event_queue))),
             session: Mutex::new(tidemill_sql::session(Arc::new(RuntimeEnv::default()))),
             accumulators: Arc::default(),
             events,
@@ -79,40 +80,46 @@ impl Graph {
         }
     }
 
-    pub fn declared(&self) -> Inner<parking_lot::MappedMutexGuard<'_, Declared>> {
+    pub fn declared(&self) -> EngineResult<parking_lot::MappedMutexGuard<'_, Declared>> {
         MutexGuard::try_map(self.declared.lock(), |declared| declared.as_mut().map(|(declared, _)| declared))
             .map_err(|_| started())
     }
 
-    pub fn finish(&self) -> Inner<(Declared, Mailbox)> {
+    pub fn finish(&self) -> EngineResult<(Declared, EventQueue)> {
         self.check()?;
         self.declared.lock().take().ok_or_else(started)
     }
 
-    pub fn check(&self) -> Inner<()> {
+    pub fn check(&self) -> EngineResult<()> {
         self.first_mistake.lock().clone().map_or(Ok(()), Err)
     }
 
-    /// Keeps the error, as that of the caller's `step`.
+    /// Keeps an error as that of the caller's `step`, unless an earlier one is kept. It returns the one that is kept.
     #[track_caller]
-    pub fn noting<T>(&self, step: &str, outcome: Inner<T>) -> Inner<T> {
+    pub fn record_error<T>(&self, step: &str, outcome: EngineResult<T>) -> EngineResult<T> {
         let origin = Location::caller();
-        outcome.map_err(|error| self.first_mistake.lock().get_or_insert(blamed(error, step, origin)).clone())
+        match outcome {
+            Ok(value) => Ok(value),
+            Err(error) => {
+                let mut first_mistake = self.first_mistake.lock();
+                Err(first_mistake.get_or_insert(attributed_to(error, step, origin)).clone())
+            }
+        }
     }
 
     #[track_caller]
-    pub fn declare(&self, step: &str, change: impl FnOnce(&mut Declared) -> Inner<()>) {
-        self.noting(step, self.declared().and_then(|mut declared| change(&mut declared))).ok();
+    pub fn declare(&self, step: &str, change: impl FnOnce(&mut Declared) -> EngineResult<()>) {
+        self.record_error(step, self.declared().and_then(|mut declared| change(&mut declared))).ok();
     }
 
-    pub fn plan<T>(&self, plan: impl FnOnce(&Planner<'_>) -> Inner<T>) -> Inner<T> {
+    pub fn plan<T>(&self, plan: impl FnOnce(&Planner<'_>) -> EngineResult<T>) -> EngineResult<T> {
         let declared = self.declared()?;
         let dialect = declared.program.earlier_dialect.unwrap_or(Dialect::LATEST);
         plan(&Planner::in_dialect(dialect, self.session.lock().as_ref().map_err(Clone::clone)?, &*declared))
     }
 
     /// Plans a SELECT in the program's dialect, or in the latest if only that one knows its syntax.
-    pub fn select(&self, sql: &str) -> Inner<LogicalPlan> {
+    pub fn select(&self, sql: &str) -> EngineResult<LogicalPlan> {
         let select = parse_select(sql)?;
         let stored = self.plan(|planner| planner.select(&select));
         let mut declared = self.declared()?;
@@ -127,14 +134,19 @@ impl Graph {
     }
 
     /// `expr` with the functions that SQL would call, some of which are Tidemill's own in place of DataFusion's.
-    pub fn resolved(&self, expr: Expr) -> Inner<Expr> {
-        let (session, defaults) = (self.session.lock(), SessionStateDefaults::default_scalar_functions());
+    pub fn resolved(&self, expr: Expr) -> EngineResult<Expr> {
+        let session = self.session.lock();
+        let defaults = SessionStateDefaults::default_scalar_functions();
         let known = session.as_ref().map_err(Clone::clone)?.scalar_functions();
         let resolved = expr.transform_up(|expr| {
             let Expr::ScalarFunction(call) = &expr else { return Ok(Transformed::no(expr)) };
-            let own = known.get(call.func.name()).filter(|_| defaults.contains(&call.func)).cloned();
-            let own = own.map(|func| Expr::ScalarFunction(ScalarFunction { func, args: call.args.clone() }));
-            Ok(own.map_or(Transformed::no(expr), Transformed::yes))
+            match known.get(call.func.name()) {
+                Some(func) if defaults.contains(&call.func) => {
+                    let call = ScalarFunction { func: Arc::clone(func), args: call.args.clone() };
+                    Ok(Transformed::yes(Expr::ScalarFunction(call)))
+                }
+                _ => Ok(Transformed::no(expr)),
+            }
         });
         Ok(resolved?.data)
     }
@@ -152,12 +164,12 @@ impl Declared {
         format!("{stem}_{number}")
     }
 
-    pub fn check_free(&self, name: &str) -> Inner<()> {
+    pub fn check_free(&self, name: &str) -> EngineResult<()> {
         Name::new(name).check()?;
-        match self.inputs.contains_key(name) || self.views.contains_key(name) {
-            true => Err(mistake(format!("the name {name} is given twice"))),
-            false => Ok(()),
+        if self.inputs.contains_key(name) || self.views.contains_key(name) {
+            return Err(mistake(format!("the name {name} is given twice")));
         }
+        Ok(())
     }
 
     pub fn add_input(
@@ -166,7 +178,7 @@ impl Declared {
         kind: InputKind,
         schema: SchemaRef,
         definition: Definition,
-    ) -> Inner<Input> {
+    ) -> EngineResult<Input> {
         self.check_free(name)?;
         let input = Input::unbound(name, kind, schema);
         self.inputs.insert(name.to_owned(), input.clone());
@@ -174,7 +186,7 @@ impl Declared {
         Ok(input)
     }
 
-    /// The folders and variables that the program itself names, which need no further leave.
+    /// The folders and variables that the program itself names, which it may use without an `allow-*` flag.
     pub fn named_places(&self) -> (Vec<PathBuf>, Vec<String>) {
         let all = || self.definitions.iter().map(|definition| &definition.options);
         let folder = |path: &str| {
@@ -183,8 +195,9 @@ impl Declared {
                 .map_or(path, |glob| path[..glob].rsplit_once('/').map_or(".", |(folder, _)| folder))
                 .into()
         };
-        let variables =
-            all().flat_map(|options| options.iter().filter(|(name, _)| options.kept(name) == Kept::InEnvironment));
+        let variables = all().flat_map(|options| {
+            options.iter().filter(|(name, _)| options.source_of(name) == OptionSource::InEnvironment)
+        });
         (
             all().filter_map(|options| options.text("path")).map(folder).collect(),
             variables.map(|(_, name)| name.to_owned()).collect(),
@@ -192,21 +205,24 @@ impl Declared {
     }
 
     /// Parses the definitions. Each is on a line of its own, so that an error's line tells whose it is.
-    pub fn write_statements(&mut self) -> Inner<()> {
+    pub fn write_statements(&mut self) -> EngineResult<()> {
         for (line, Definition { head, options, tail, remembers, origin }) in (1..).zip(&mut self.definitions) {
-            if let Some(time) = self.remember.filter(|_| *remembers && options.text("remember").is_none()) {
+            if let Some(time) = self.remember
+                && *remembers
+                && options.text("remember").is_none()
+            {
                 options.insert("remember", format!("{time}ms"), None)?;
             }
             let parsed = parse(&format!("{}{head}{options}{tail}", "\n".repeat(line - 1)));
-            self.program
-                .statements
-                .extend(parsed.map_err(|error| blamed(Error { place: None, ..error }, "the definition", origin))?);
+            self.program.statements.extend(
+                parsed.map_err(|error| attributed_to(Error { place: None, ..error }, "the definition", origin))?,
+            );
         }
         Ok(())
     }
 }
 
-impl Lookup for Declared {
+impl PlanningCatalog for Declared {
     fn relation(&self, name: &str) -> Option<(u64, Resolved)> {
         let view = self.views.get(name).cloned().map(Resolved::View);
         view.or_else(|| self.inputs.get(name).cloned().map(Resolved::Input)).map(|found| (0, found))

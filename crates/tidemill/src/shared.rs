@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use arrow::array::RecordBatch;
 use tidemill_common::{Counts, add_counts, parallel};
 
-use crate::error::{Inner, guarded};
+use crate::error::{EngineResult, guarded};
 
 thread_local! {
     static ADDED: RefCell<Option<Vec<(Accumulator, i64)>>> = const { RefCell::new(None) };
@@ -51,36 +51,41 @@ impl Accumulator {
 }
 
 /// Runs the user's code, and gathers what it adds to accumulators.
-pub(crate) fn counting<T>(counts: &mut Counts, work: impl FnOnce() -> Inner<T>) -> Inner<T> {
+pub(crate) fn counting<T>(counts: &mut Counts, work: impl FnOnce() -> EngineResult<T>) -> EngineResult<T> {
     let outer = ADDED.replace(Some(Vec::new()));
-    let (result, added) = (guarded(work), ADDED.replace(outer));
+    let result = guarded(work);
+    let added = ADDED.replace(outer);
     let value = result?;
     add_counts(counts, added.into_iter().flatten().map(|(accumulator, sum)| (accumulator.0.0.clone(), sum)).collect());
     Ok(value)
 }
 
-/// The same for each of `parts`, on all cores. The results keep their order.
+/// Runs [`counting`] for each of `parts`, on all cores. The results keep their order.
 pub(crate) fn counting_each<P: Send, T: Send>(
     counts: &mut Counts,
     parts: Vec<P>,
-    work: impl Fn(P) -> Inner<T> + Sync,
-) -> Inner<Vec<T>> {
+    work: impl Fn(P) -> EngineResult<T> + Sync,
+) -> EngineResult<Vec<T>> {
     let one = |part| {
         let mut counts = Counts::new();
         counting(&mut counts, || work(part)).map(|value| (value, counts))
     };
     let (values, more): (Vec<T>, Vec<Counts>) = parallel::map(parts, one)?.into_iter().unzip();
-    more.into_iter().for_each(|more| add_counts(counts, more));
+    for more in more {
+        add_counts(counts, more);
+    }
     Ok(values)
 }
 
 /// `batches` in `count` partitions. A row's partition follows from its values alone, so a replay finds the same.
-pub(crate) fn partitioned(batches: &[RecordBatch], count: usize) -> Inner<Vec<Vec<RecordBatch>>> {
+pub(crate) fn partitioned(batches: &[RecordBatch], count: usize) -> EngineResult<Vec<Vec<RecordBatch>>> {
     let mut partitions = vec![Vec::new(); count];
     for batch in batches {
         for (partition, part) in partitions.iter_mut().zip(tidemill_operators::scatter(batch, batch.columns(), count)?)
         {
-            partition.extend((part.num_rows() > 0).then_some(part));
+            if part.num_rows() > 0 {
+                partition.push(part);
+            }
         }
     }
     Ok(partitions)

@@ -23,12 +23,12 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
 
-use super::guard::{Guard, LONGEST_MESSAGE};
+use super::guard::{LONGEST_MESSAGE, TokenGuard};
 use super::members::{BEAT, Beat, SILENCE};
 use super::peers::Peers;
 use super::scheduler::{NEVER_SECONDS, session_config};
 use super::shuffle_folder::ShuffleFolder;
-use super::stage::Codec;
+use super::stage::StageCodec;
 use super::unreachable;
 use crate::{Hire, Joining};
 
@@ -66,7 +66,7 @@ async fn own_host(bound: SocketAddr, scheduler: &str) -> Result<String> {
 /// Returns why the stay ended.
 async fn stay(
     (joining, scheduler): (&Joining, &str),
-    (guard, listener): (&Guard, TcpListener),
+    (guard, listener): (&TokenGuard, TcpListener),
     hire: &Hire<'_>,
     announce: &mut dyn FnMut(),
 ) -> Result<std::convert::Infallible> {
@@ -75,7 +75,8 @@ async fn stay(
     let leader = endpoint.connect_lazy();
     let terms = ask(&leader, "/terms", Vec::new()).await?;
     let worker = tokio::task::block_in_place(|| hire(&terms))?;
-    let (bound, shuffle) = (listener.local_addr()?, ShuffleFolder::new()?);
+    let bound = listener.local_addr()?;
+    let shuffle = ShuffleFolder::new()?;
     let folder = shuffle.path();
     // Ballista's server for tasks can check no token, so it stays on loopback, behind the guarded port.
     let inner = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
@@ -97,7 +98,8 @@ async fn stay(
     let routes =
         axum::Router::new().route_service("/arrow.flight.protocol.FlightService/{*call}", flight).fallback(forward);
     guard.serve(listener, routes)?;
-    let (settings, runtime) = (session_config(guard), Arc::new(RuntimeEnv::default()));
+    let settings = session_config(guard);
+    let runtime = Arc::new(RuntimeEnv::default());
     let executor = Arc::new(Executor::new(
         structure_executor_metadata(&config, joining.cores as u32),
         &folder,
@@ -110,9 +112,11 @@ async fn stay(
     ));
     let codec: BallistaCodec<LogicalPlanNode, PhysicalPlanNode> = BallistaCodec::new(
         Arc::new(BallistaLogicalExtensionCodec::default()),
-        Arc::new(Codec(Default::default(), Some((Arc::clone(&worker), tokio::runtime::Handle::current())))),
+        Arc::new(StageCodec(Default::default(), Some((Arc::clone(&worker), tokio::runtime::Handle::current())))),
     );
-    let (id, health, shutdown) = (config.executor_id.clone(), config.health.clone(), ShutdownNotifier::new());
+    let id = config.executor_id.clone();
+    let health = config.health.clone();
+    let shutdown = ShutdownNotifier::new();
     let ((stop, _stopped), client) = (tokio::sync::mpsc::channel(8), SchedulerGrpcClient::new(leader.clone()));
     let started = ballista_executor::executor_server::startup(
         client,
@@ -154,9 +158,10 @@ pub fn serve_as_executor(
     tell: &dyn Fn(String),
     stop: &CancellationToken,
 ) -> Result<()> {
-    let guard = Guard::new(joining.token.as_deref());
+    let guard = TokenGuard::new(joining.token.as_deref());
     // Each reason for waiting is told once.
-    let (listener, mut told) = (guard.bind(&joining.listen)?, Vec::new());
+    let listener = guard.bind(&joining.listen)?;
+    let mut told = Vec::new();
     for scheduler in joining.schedulers.iter().cycle() {
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime

@@ -34,7 +34,8 @@ impl BallistaClientPool for Peers {
         signing: Option<Arc<BallistaConfigGrpcEndpoint>>,
     ) -> ballista_core::error::Result<PooledClient> {
         self.evict_idle().await;
-        let (peer, idle) = ((host.to_owned(), port), Arc::clone(&self.0));
+        let peer = (host.to_owned(), port);
+        let idle = Arc::clone(&self.0);
         let known = idle.lock().get_mut(&peer).and_then(Vec::pop);
         let client = match known {
             Some((client, _)) => client,

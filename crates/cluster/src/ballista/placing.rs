@@ -26,7 +26,8 @@ impl DistributionPolicy for AtHome {
         let mut bound = Vec::new();
         for (job_id, job) in jobs.iter().filter(|(_, job)| matches!(job.status, Some(Status::Running(_)))) {
             let mut graph = job.execution_graph.write().await;
-            let (session_id, mut seen) = (graph.session_id().to_owned(), Vec::new());
+            let session_id = graph.session_id().to_owned();
+            let mut seen = Vec::new();
             while let Some(stage) = graph.fetch_running_stage(&seen) {
                 seen.push(stage.stage_id);
                 let homes = executors_of(&stage.plan);

@@ -6,51 +6,51 @@ use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::{LogicalPlan, ScalarUDF};
-use parking_lot::Mutex;
+use serde_json::Value;
+use tidemill_common::{BatchTime, Error, EventTime, Kind, Result};
 use tidemill_connectors::source::{Pull, Source};
 use tidemill_formats::read::Reader;
 use tidemill_planner::{Explained, Flow};
 use tidemill_sql::{Create, InputKind, Merge, ObjectKind, TableShape};
 
-use crate::event_time::EventTime;
-use crate::ledger::{Remember, Stored};
-use crate::{Id, Placement};
+use crate::config::Placement;
+use crate::event_time::{WatermarkSpec, reject_outliers};
+use crate::id::Id;
+use crate::metadata::{BatchContent, Remember, StoredDefinition};
 
-pub(crate) struct Object {
+pub(crate) struct CatalogObject {
     pub id: Id,
     pub create: Create,
-    pub stored: Stored,
-    pub body: Body,
+    pub stored: StoredDefinition,
+    pub body: ObjectBody,
     /// Whether the latest dialect would read its definition otherwise than the one that it goes by.
     pub keeps_earlier_rules: bool,
 }
 
-pub(crate) enum Body {
-    Stream(Stream),
+pub(crate) enum ObjectBody {
+    Stream(StreamDefinition),
     External(SchemaRef),
     View(Arc<LogicalPlan>),
     Function(Arc<ScalarUDF>),
-    Query(Query),
+    Query(QueryDefinition),
     Sink { query: Id },
 }
 
-pub(crate) struct Stream {
+pub(crate) struct StreamDefinition {
     pub schema: SchemaRef,
     pub reader: Reader,
     pub source: Source,
-    pub event_time: Option<EventTime>,
+    pub watermark: Option<WatermarkSpec>,
     pub remember: Remember,
     pub max_rate: Option<u64>,
     pub max_backlog: u64,
     pub max_retained: u64,
-    /// Held while a range is read, so that several queries decode it once.
-    pub decoding: Arc<Mutex<()>>,
 }
 
 #[derive(Clone)]
-pub(crate) struct Query {
+pub(crate) struct QueryDefinition {
     pub flow: Arc<Flow>,
-    pub role: Role,
+    pub role: QueryRole,
     /// Set if its rows can be looked up by a key.
     pub shape: Option<Arc<TableShape>>,
     pub remember: Remember,
@@ -63,28 +63,53 @@ pub(crate) struct Query {
 }
 
 #[derive(Clone)]
-pub(crate) enum Role {
+pub(crate) enum QueryRole {
     Select,
-    Merge(Writer),
+    Merge(MergeWriter),
     /// With the flow that it has while nothing writes it.
-    Table(Option<Writer>, Arc<Flow>),
+    Table(Option<MergeWriter>, Arc<Flow>),
 }
 
 #[derive(Clone)]
-pub(crate) struct Writer {
+pub(crate) struct MergeWriter {
     pub query: Id,
     pub table: Id,
     pub source: Arc<Flow>,
     pub merge: Arc<Merge>,
 }
 
-impl Stream {
+impl StreamDefinition {
     pub fn pull(&self) -> Option<&Arc<dyn Pull>> {
         if let Source::Pull(pull) = &self.source { Some(pull) } else { None }
     }
+
+    /// Decodes an offset range in this process.
+    pub fn read(&self, range: &Value) -> Result<BatchContent> {
+        let Some(pull) = self.pull() else { return Ok(BatchContent::default()) };
+        match pull.read(range, &self.schema) {
+            Ok(batch) => Ok(batch.into()),
+            // A query retries after a storage error. A source's missing file needs a user, and its outage does not.
+            Err(error) if error.kind == Kind::Storage => Err(Error { kind: Kind::Data, ..error }),
+            Err(error) if error.kind == Kind::Unavailable => Err(Error { kind: Kind::Storage, ..error }),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Moves the rows past `outliers_after` to the rejected records of the batch at `time`.
+    pub fn without_outliers(
+        &self,
+        content: BatchContent,
+        outliers_after: Option<EventTime>,
+        time: BatchTime,
+    ) -> Result<BatchContent> {
+        match (&self.watermark, outliers_after) {
+            (Some(spec), Some(limit)) => reject_outliers(spec, content, limit, time),
+            _ => Ok(content),
+        }
+    }
 }
 
-impl Query {
+impl QueryDefinition {
     /// The queries and tables that it reads.
     pub fn upstream(&self) -> impl Iterator<Item = Id> {
         self.flow
@@ -95,16 +120,17 @@ impl Query {
 
     /// For a state table, its columns and key.
     pub fn table(&self) -> Option<&Arc<TableShape>> {
-        self.shape.as_ref().filter(|_| matches!(self.role, Role::Table(..)))
+        if let QueryRole::Table(..) = self.role { self.shape.as_ref() } else { None }
     }
 
     /// For a state table, the `MERGE` that writes it.
-    pub fn writer(&self) -> Option<&Writer> {
-        if let Role::Table(writer, _) = &self.role { writer.as_ref() } else { None }
+    pub fn writer(&self) -> Option<&MergeWriter> {
+        if let QueryRole::Table(writer, _) = &self.role { writer.as_ref() } else { None }
     }
 
-    pub fn writes(&self) -> Option<&Writer> {
-        if let Role::Merge(writer) = &self.role { Some(writer) } else { None }
+    /// For a `MERGE`, the table that it writes.
+    pub fn writes(&self) -> Option<&MergeWriter> {
+        if let QueryRole::Merge(writer) = &self.role { Some(writer) } else { None }
     }
 
     pub fn explain(&self) -> Vec<Explained> {
@@ -114,8 +140,9 @@ impl Query {
         }
     }
 
+    /// Whether its result is materialized, and published as a changelog.
     pub fn is_maintained(&self) -> bool {
-        self.flow.result().gives_changes
+        self.flow.result().emits_changelog
     }
 
     pub fn event_times(&self) -> impl Iterator<Item = usize> {
@@ -123,7 +150,7 @@ impl Query {
     }
 }
 
-impl Object {
+impl CatalogObject {
     pub fn name(&self) -> &str {
         &self.create.name.text
     }
@@ -137,20 +164,20 @@ impl Object {
         self.stored.kind
     }
 
-    pub fn stream(&self) -> Option<&Stream> {
-        if let Body::Stream(stream) = &self.body { Some(stream) } else { None }
+    pub fn stream(&self) -> Option<&StreamDefinition> {
+        if let ObjectBody::Stream(stream) = &self.body { Some(stream) } else { None }
     }
 
-    pub fn query(&self) -> Option<&Query> {
-        if let Body::Query(query) = &self.body { Some(query) } else { None }
+    pub fn query(&self) -> Option<&QueryDefinition> {
+        if let ObjectBody::Query(query) = &self.body { Some(query) } else { None }
     }
 
     pub fn schema(&self) -> Option<&SchemaRef> {
         match &self.body {
-            Body::Stream(Stream { schema, .. }) | Body::External(schema) => Some(schema),
-            Body::View(plan) => Some(plan.schema().inner()),
-            Body::Query(query) => Some(query.table().map_or(&query.flow.result().schema, |table| &table.schema)),
-            Body::Function(_) | Body::Sink { .. } => None,
+            ObjectBody::Stream(StreamDefinition { schema, .. }) | ObjectBody::External(schema) => Some(schema),
+            ObjectBody::View(plan) => Some(plan.schema().inner()),
+            ObjectBody::Query(query) => Some(query.table().map_or(&query.flow.result().schema, |table| &table.schema)),
+            ObjectBody::Function(_) | ObjectBody::Sink { .. } => None,
         }
     }
 
@@ -158,13 +185,33 @@ impl Object {
         self.query()?.table()
     }
 
+    /// The table's shape, if SQL can change its rows.
+    pub fn editable(&self) -> Result<&Arc<TableShape>> {
+        self.table().ok_or_else(|| {
+            Kind::Conflict
+                .error(format!("{self} is external, so it cannot be written"))
+                .hint("change its files, then REFRESH TABLE")
+        })
+    }
+
+    /// The stream, if rows can be pushed into it.
+    pub fn pushable(&self) -> Result<&StreamDefinition> {
+        self.stream().filter(|stream| stream.pull().is_none()).ok_or_else(|| {
+            Kind::Conflict
+                .error(format!("{self} takes no rows by POST or INSERT"))
+                .hint("only http, socket and flume streams do")
+        })
+    }
+
     /// This state table with another writer, whose settings it takes.
     pub(super) fn written_by(&self, writer: Option<&Self>) -> Option<Self> {
-        let (table, merge) = (self.query()?, writer.and_then(Self::query));
-        let (Role::Table(_, idle), writer) = (&table.role, merge.and_then(Query::writes)) else { return None };
-        let query = Query {
+        let table = self.query()?;
+        let QueryRole::Table(_, idle) = &table.role else { return None };
+        let merge = writer.and_then(Self::query);
+        let writer = merge.and_then(QueryDefinition::writes);
+        let query = QueryDefinition {
             flow: Arc::clone(writer.map_or(idle, |writer| &writer.source)),
-            role: Role::Table(writer.cloned(), Arc::clone(idle)),
+            role: QueryRole::Table(writer.cloned(), Arc::clone(idle)),
             shape: table.shape.clone(),
             remember: table.remember,
             ..merge.unwrap_or(table).clone()
@@ -173,7 +220,7 @@ impl Object {
             id: self.id,
             create: self.create.clone(),
             stored: self.stored.clone(),
-            body: Body::Query(query),
+            body: ObjectBody::Query(query),
             keeps_earlier_rules: self.keeps_earlier_rules,
         })
     }
@@ -181,16 +228,16 @@ impl Object {
     /// The streams, tables and queries whose batches it reads.
     pub fn inputs(&self) -> Vec<Id> {
         match &self.body {
-            Body::Query(query) => {
+            ObjectBody::Query(query) => {
                 query.flow.inputs().filter(|input| input.kind != InputKind::Target).map(|input| input.id).collect()
             }
-            Body::Sink { query } => vec![*query],
+            ObjectBody::Sink { query } => vec![*query],
             _ => Vec::new(),
         }
     }
 }
 
-impl std::fmt::Display for Object {
+impl std::fmt::Display for CatalogObject {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "the {} {}", self.kind(), self.create.name)
     }

@@ -5,37 +5,41 @@ use std::sync::Arc;
 
 use arrow::datatypes::Schema;
 use datafusion::logical_expr::ScalarUDF;
-use tidemill_sql::{Input, InputKind, Lookup, ObjectKind, Period, Resolved};
+use tidemill_sql::{Input, InputKind, ObjectKind, Period, PlanningCatalog, Resolved};
 
-use super::{Body, Catalog, Object};
-use crate::Id;
-use crate::figures::BATCHES;
-use crate::ledger::Stored;
+use super::object::{CatalogObject, ObjectBody};
+use super::objects::Catalog;
+use crate::id::{Id, SYSTEM_BATCHES};
+use crate::metadata::StoredDefinition;
 
-struct Scope<'a> {
+pub(crate) struct CatalogScope<'a> {
     catalog: &'a Catalog,
-    stored: Option<&'a Stored>,
+    stored: Option<&'a StoredDefinition>,
 }
 
-impl Catalog {
-    pub fn scope<'a>(&'a self, stored: Option<&'a Stored>) -> impl Lookup {
-        Scope { catalog: self, stored }
+impl<'a> CatalogScope<'a> {
+    /// For a new statement.
+    pub fn new(catalog: &'a Catalog) -> Self {
+        Self { catalog, stored: None }
     }
-}
 
-impl Scope<'_> {
-    fn resolve(&self, object: &Object) -> Option<(Id, Resolved)> {
+    pub(super) fn of_definition(catalog: &'a Catalog, stored: &'a StoredDefinition) -> Self {
+        Self { catalog, stored: Some(stored) }
+    }
+
+    fn resolve(&self, object: &CatalogObject) -> Option<(Id, Resolved)> {
         let name = object.name();
-        let (id, known) = (object.id, self.stored.filter(|stored| stored.widths.contains_key(&object.id)));
+        let id = object.id;
+        let known = self.stored.filter(|stored| stored.widths.contains_key(&id));
         let (kind, period, is_maintained, mut event_times) = match &object.body {
-            Body::View(plan) => return Some((id, Resolved::View(Arc::clone(plan)))),
+            ObjectBody::View(plan) => return Some((id, Resolved::View(Arc::clone(plan)))),
             _ if object.kind() == ObjectKind::Table => (InputKind::Table, None, true, Vec::new()),
-            Body::Query(query) => {
+            ObjectBody::Query(query) => {
                 let is_maintained = known.map_or(query.is_maintained(), |stored| stored.follows.contains(&id));
                 (InputKind::Query, Some(query.flow.result().period), is_maintained, query.event_times().collect())
             }
             _ => {
-                let event_time = object.stream()?.event_time.iter().map(|event_time| event_time.column);
+                let event_time = object.stream()?.watermark.iter().map(|spec| spec.column);
                 (InputKind::Stream, Some(Period::Batch), false, event_time.collect())
             }
         };
@@ -51,27 +55,29 @@ impl Scope<'_> {
     }
 }
 
-impl Lookup for Scope<'_> {
+impl PlanningCatalog for CatalogScope<'_> {
     fn relation(&self, name: &str) -> Option<(Id, Resolved)> {
         self.resolve(self.catalog.named(ObjectKind::Stream, name)?)
     }
 
     fn built_in(&self, schema: &str, name: &str) -> Option<(Id, Resolved)> {
-        self.resolve(self.catalog.get(BATCHES).filter(|object| object.name().split_once('.') == Some((schema, name)))?)
+        self.resolve(
+            self.catalog.get(SYSTEM_BATCHES).filter(|object| object.name().split_once('.') == Some((schema, name)))?,
+        )
     }
 
     fn rejected_by(&self, name: &str, only_sink: bool) -> Option<Input> {
         let sink = self.catalog.named(ObjectKind::Sink, name);
-        let relation = self.catalog.named(ObjectKind::Stream, name).filter(|_| !only_sink);
+        let relation = if only_sink { None } else { self.catalog.named(ObjectKind::Stream, name) };
         // A stored definition goes on meaning the sink, even if a stream or a query has taken its name since.
-        let is_used = |object: &Arc<Object>| self.stored.is_some_and(|stored| stored.uses.contains(&object.id));
+        let is_used = |object: &Arc<CatalogObject>| self.stored.is_some_and(|stored| stored.uses.contains(&object.id));
         let means_sink = sink.is_some_and(is_used) && !relation.is_some_and(is_used);
-        match relation.filter(|_| !means_sink) {
-            Some(query) if query.kind() == ObjectKind::Query => {
+        match relation {
+            Some(query) if !means_sink && query.kind() == ObjectKind::Query => {
                 Some(Input::rejected_by(InputKind::RejectedByQuery, query.id, name))
             }
-            Some(_) => None,
-            None => sink.map(|sink| Input::rejected_by(InputKind::RejectedBySink, sink.id, name)),
+            Some(_) if !means_sink => None,
+            _ => sink.map(|sink| Input::rejected_by(InputKind::RejectedBySink, sink.id, name)),
         }
     }
 
@@ -81,7 +87,7 @@ impl Lookup for Scope<'_> {
 
     fn function(&self, name: &str) -> Option<(Id, Arc<ScalarUDF>)> {
         let object = self.catalog.named(ObjectKind::Function, name)?;
-        if let Body::Function(function) = &object.body { Some((object.id, Arc::clone(function))) } else { None }
+        if let ObjectBody::Function(function) = &object.body { Some((object.id, Arc::clone(function))) } else { None }
     }
 
     fn function_names(&self) -> Vec<String> {

@@ -11,24 +11,24 @@ use tidemill_planner::{Flow, Node};
 use tidemill_sql::Dialect;
 use tidemill_storage::{Disk, LocalDisk, peek};
 
-use super::{Body, Query};
-use crate::ledger::{Ledger, Record};
+use super::object::{ObjectBody, QueryDefinition};
+use crate::metadata::{Metadata, apply};
 
 /// Whether `latest` can take the place of `stored`.
-pub(super) fn can_upgrade(stored: &Body, latest: &Body) -> bool {
+pub(super) fn can_upgrade(stored: &ObjectBody, latest: &ObjectBody) -> bool {
     match (stored, latest) {
-        (Body::Query(stored), Body::Query(latest)) => fits_query(stored, latest),
+        (ObjectBody::Query(stored), ObjectBody::Query(latest)) => fits_query(stored, latest),
         // Their users' state may hold what they gave.
-        (Body::View(stored), Body::View(latest)) => {
+        (ObjectBody::View(stored), ObjectBody::View(latest)) => {
             stored.display_indent_schema().to_string() == latest.display_indent_schema().to_string()
         }
-        (Body::Function(stored), Body::Function(latest)) => stored == latest,
+        (ObjectBody::Function(stored), ObjectBody::Function(latest)) => stored == latest,
         _ => true,
     }
 }
 
-fn fits_query(stored: &Query, latest: &Query) -> bool {
-    let columns = |query: &Query| query.shape.as_ref().map(|shape| (shape.schema.clone(), shape.key.clone()));
+fn fits_query(stored: &QueryDefinition, latest: &QueryDefinition) -> bool {
+    let columns = |query: &QueryDefinition| query.shape.as_ref().map(|shape| (shape.schema.clone(), shape.key.clone()));
     let has_same_source = match (stored.writes(), latest.writes()) {
         (Some(stored), Some(latest)) => {
             fits_flow(&stored.source, &latest.source) && stored.merge.keys == latest.merge.keys
@@ -41,7 +41,7 @@ fn fits_query(stored: &Query, latest: &Query) -> bool {
 fn fits_flow(stored: &Flow, latest: &Flow) -> bool {
     let types = |node: &Node| node.schema.fields().iter().map(|field| field.data_type().clone()).collect::<Vec<_>>();
     let fits = |(stored, latest): (&Node, &Node)| {
-        let is_remembered = |node: &Node| node.is_stateful() || node.gives_changes;
+        let is_remembered = |node: &Node| node.is_stateful() || node.emits_changelog;
         let is_free = !is_remembered(stored) && !is_remembered(latest);
         types(stored) == types(latest) && (is_free || stored.signature == latest.signature)
     };
@@ -56,9 +56,14 @@ pub fn dialect_of_program(folder: &Path) -> Dialect {
     /// A leader that trims its log meanwhile can fail one reading.
     const ATTEMPTS: usize = 3;
     let disk: Arc<dyn Disk> = Arc::new(LocalDisk);
-    let read = |_| peek(&disk, folder, |ledger: &mut Ledger, record: Record| _ = ledger.apply(record)).ok();
+    let read = |_| {
+        peek(&disk, folder, |metadata: &mut Metadata, record| {
+            apply(metadata, record, 0);
+        })
+        .ok()
+    };
     // Opening a folder that cannot be read reports why.
-    let ledger = (0..ATTEMPTS).find_map(read).unwrap_or_default();
-    let of_program = ledger.definitions.values().filter(|stored| stored.shape.is_some());
+    let metadata = (0..ATTEMPTS).find_map(read).unwrap_or_default();
+    let of_program = metadata.definitions().values().filter(|stored| stored.is_from_program());
     of_program.map(|stored| stored.dialect).min().unwrap_or(Dialect::LATEST)
 }

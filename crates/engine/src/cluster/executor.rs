@@ -10,32 +10,33 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tidemill_cluster::{Joining, Load, Worker, serve_as_executor};
 use tidemill_common::{Kind, Result};
-use tidemill_operators::remote::{Host, Parcel};
-use tidemill_storage::{Depot, Filing, Holds};
-use tokio::runtime::Runtime;
+use tidemill_operators::remote::{Parcel, QueryHost};
+use tidemill_storage::{ExchangeStore, Filing, Holds};
 use tokio_util::sync::CancellationToken;
 
-use super::reading::Sources;
-use super::staging::Sinks;
-use super::{Assignment, Blueprint, Errand, Living, Terms};
-use crate::catalog::Catalog;
-use crate::ledger::Ledger;
-use crate::shared::{Environment, STACK_BYTES, guarded};
-use crate::{Clock, Config, Program};
+use super::protocol::{ExecutorRequest, JoinTerms, LiveAttempts, QueryPlanSource, TaskEnvelope};
+use super::reading::ExecutorSources;
+use super::staging::ExecutorSinks;
+use crate::catalog::load_catalog;
+use crate::config::{Clock, Config};
+use crate::environment::{Environment, PlanRuntimes};
+use crate::errors::catch_panic;
+use crate::program::Program;
+use crate::scheduler::STACK_BYTES;
 
 /// The most of the chunks that it files which an executor keeps at hand.
 const KEPT_BYTES: u64 = 128 << 20;
 
-struct Executor {
+struct ExecutorService {
     environment: Environment,
-    runtime: Option<Runtime>,
-    depot: Arc<Depot>,
-    /// By the life of their blueprint.
-    hosts: Mutex<BTreeMap<u64, Arc<Host>>>,
-    /// By the life of their job, the parcels that a dealer here has for the task here.
+    _runtimes: PlanRuntimes,
+    exchange: Arc<ExchangeStore>,
+    /// The queries that have shards here, by attempt.
+    hosts: Mutex<BTreeMap<u64, Arc<QueryHost>>>,
+    /// The shuffle blocks that were written here for a task that runs here too, by the attempt of their job.
     parcels: Mutex<BTreeMap<u64, Parcel>>,
-    sources: Sources,
-    sinks: Sinks,
+    sources: ExecutorSources,
+    sinks: ExecutorSinks,
     load: Mutex<Load>,
 }
 
@@ -47,18 +48,14 @@ pub fn work_as_executor(
     tell: &dyn Fn(String),
     stop: &CancellationToken,
 ) -> Result<()> {
-    let hire = |terms: &[u8]| Ok(Arc::new(Executor::hired(terms, joining.cores, memory_limit, program)?) as _);
+    let hire = |terms: &[u8]| Ok(Arc::new(ExecutorService::hired(terms, joining.cores, memory_limit, program)?) as _);
     serve_as_executor(joining, &hire, STACK_BYTES, tell, stop)
 }
 
-pub(super) fn misfit() -> tidemill_common::Error {
-    Kind::Internal.error("an executor's order does not fit its definitions")
-}
-
-impl Executor {
+impl ExecutorService {
     fn hired(terms: &[u8], cores: usize, memory_limit: Option<u64>, program: &Arc<Program>) -> Result<Self> {
         let terms =
-            serde_json::from_slice(terms).ok().filter(|terms: &Terms| terms.version == env!("CARGO_PKG_VERSION"));
+            serde_json::from_slice(terms).ok().filter(|terms: &JoinTerms| terms.version == env!("CARGO_PKG_VERSION"));
         let terms = terms.ok_or_else(|| Kind::Conflict.error("it runs another version of Tidemill"))?;
         if terms.program != program.fingerprint() {
             let error = Kind::Conflict.error("it does not run the same program as this executor");
@@ -68,8 +65,8 @@ impl Executor {
         }
         let usual = Config::new(&terms.data, Clock::Manual);
         let memory_limit = memory_limit.unwrap_or(usual.memory_limit);
-        let depot = Depot::visit(&usual.disk, &terms.data, KEPT_BYTES.min(memory_limit / 16) as usize)?;
-        let (environment, runtime) = Environment::new(Config {
+        let exchange = ExchangeStore::visit(&usual.disk, &terms.data, KEPT_BYTES.min(memory_limit / 16) as usize)?;
+        let (mut environment, runtimes) = Environment::new(Config {
             working_folder: terms.working_folder,
             allow_paths: terms.allow_paths,
             allow_hosts: terms.allow_hosts,
@@ -82,80 +79,97 @@ impl Executor {
             program: Arc::clone(program),
             ..usual
         })?;
-        let environment = Environment { tenure: terms.tenure, is_executor: true, ..environment };
-        let (load, (hosts, parcels, sources, sinks)) =
-            (Mutex::new(Load { cores, ..Load::default() }), Default::default());
-        Ok(Self { environment, runtime: Some(runtime), depot, hosts, parcels, sources, sinks, load })
+        environment.epoch = terms.epoch;
+        environment.is_executor = true;
+        Ok(Self {
+            environment,
+            _runtimes: runtimes,
+            exchange,
+            hosts: Mutex::default(),
+            parcels: Mutex::default(),
+            sources: ExecutorSources::default(),
+            sinks: ExecutorSinks::default(),
+            load: Mutex::new(Load { cores, ..Load::default() }),
+        })
     }
 
-    fn host(&self, Blueprint { life, query, definitions }: &Blueprint) -> Result<Arc<Host>> {
-        if let Some(host) = self.hosts.lock().get(life) {
+    fn host(&self, QueryPlanSource { attempt, query, definitions }: &QueryPlanSource) -> Result<Arc<QueryHost>> {
+        if let Some(host) = self.hosts.lock().get(attempt) {
             return Ok(Arc::clone(host));
         }
         let config = &self.environment.config;
-        let ledger = Ledger { definitions: definitions.clone(), interval: config.batch_interval, ..Ledger::default() };
-        let query = Catalog::load(&self.environment, &ledger)?.query(*query).cloned().ok_or_else(misfit)?;
+        let catalog = load_catalog(&self.environment, definitions, config.batch_interval, |_| Default::default())?;
+        let Some(query) = catalog.query(*query).cloned() else {
+            return Err(Kind::Internal.error("an executor's task names a query that is not among its definitions"));
+        };
         let table = query.table().cloned().zip(query.writer().map(|writer| Arc::clone(&writer.merge)));
-        let compute = self.environment.compute(config.parallelism, CancellationToken::new());
-        let host = Host::new(query.flow, table, compute, STACK_BYTES);
-        Ok(Arc::clone(self.hosts.lock().entry(*life).or_insert(Arc::new(host))))
+        let memory = self.environment.memory.continuous_share();
+        let compute = self.environment.continuous_compute(config.parallelism, CancellationToken::new(), &memory);
+        let host = QueryHost::new(query.flow, table, compute, STACK_BYTES);
+        Ok(Arc::clone(self.hosts.lock().entry(*attempt).or_insert(Arc::new(host))))
     }
 
-    fn answer(&self, reply: Result<impl Serialize>, filing: Filing, trip: u64) -> Result<Bytes> {
-        Ok(self.depot.send(&reply, filing, trip, &mut Holds::default())?.into())
+    fn answer(&self, reply: Result<impl Serialize>, filing: Filing, job: u64) -> Result<Bytes> {
+        Ok(self.exchange.send(&reply, filing, job, &mut Holds::default())?.into())
     }
 
     fn carry_out(
         &self,
-        Assignment { trip, life, own_task, errand }: Assignment,
+        TaskEnvelope { job, attempt, own_task, task }: TaskEnvelope,
         parcels: &[Bytes],
     ) -> Result<Vec<Bytes>> {
         let environment = &self.environment;
-        let reply = match errand {
-            Errand::Flow(blueprint, order) if order.parcels().is_some() => {
+        let reply = match task {
+            ExecutorRequest::Flow(plan_source, order) if order.parcels().is_some() => {
                 let send = |(task, parcel): (usize, Parcel)| {
-                    let mut parcel = Some(parcel);
-                    self.parcels.lock().extend(parcel.take_if(|_| Some(task) == own_task).map(|own| (life, own)));
-                    self.answer(Ok(parcel), Filing::Inline, trip)
+                    if Some(task) == own_task {
+                        self.parcels.lock().insert(attempt, parcel);
+                        return self.answer(Ok(None::<Parcel>), Filing::Inline, job);
+                    }
+                    self.answer(Ok(Some(parcel)), Filing::Inline, job)
                 };
-                return self.host(&blueprint)?.deal(order)?.into_iter().enumerate().map(send).collect();
+                return self.host(&plan_source)?.deal(order)?.into_iter().enumerate().map(send).collect();
             }
-            Errand::Flow(blueprint, order) => {
+            ExecutorRequest::Flow(plan_source, order) => {
                 let parcels = parcels.iter().map(|parcel| {
-                    let sent = self.depot.receive::<Result<Option<Parcel>>>(parcel, &mut Holds::default())??;
-                    sent.or_else(|| self.parcels.lock().get(&life).cloned())
+                    let sent = self.exchange.receive::<Result<Option<Parcel>>>(parcel, &mut Holds::default())??;
+                    sent.or_else(|| self.parcels.lock().get(&attempt).cloned())
                         .ok_or_else(|| Kind::Storage.error("a task has lost its rows"))
                 });
-                let reply = self.host(&blueprint)?.carry_out(order, parcels.collect::<Result<_>>()?)?;
+                let reply = self.host(&plan_source)?.carry_out(order, parcels.collect::<Result<_>>()?)?;
                 let filing = if reply.is_snapshot() { Filing::Compacting } else { Filing::Once };
-                self.answer(Ok(reply), filing, trip)
+                self.answer(Ok(reply), filing, job)
             }
-            Errand::Read { stream, range, event_time } => {
-                self.answer(self.sources.read(environment, &stream, &range, event_time), Filing::Once, trip)
+            ExecutorRequest::Read { stream, range, event_time } => {
+                self.answer(self.sources.read(environment, &stream, &range, event_time), Filing::Once, job)
             }
-            Errand::Scout { stream, questions } => {
+            ExecutorRequest::Scout { stream, questions } => {
                 let (numbers, questions): (Vec<usize>, Vec<_>) = questions.into_iter().unzip();
-                let answers = self.sources.open(environment, &stream)?.scout(&questions)?;
-                self.answer(Ok(numbers.into_iter().zip(answers).collect::<Vec<_>>()), Filing::Inline, trip)
+                let answers = self.sources.open(environment, &stream)?.fetch_for_leader(&questions)?;
+                self.answer(Ok(numbers.into_iter().zip(answers).collect::<Vec<_>>()), Filing::Inline, job)
             }
-            Errand::Stage(delivery) => self.answer(self.sinks.stage(environment, delivery), Filing::Inline, trip),
+            ExecutorRequest::Stage(delivery) => {
+                self.answer(self.sinks.stage(environment, delivery), Filing::Inline, job)
+            }
         };
         Ok(vec![reply?])
     }
 }
 
-impl Worker for Executor {
+impl Worker for ExecutorService {
     fn run(&self, order: &[u8], parcels: Vec<Bytes>) -> Vec<Bytes> {
-        let (start, mut count) = (Instant::now(), 1);
-        let given = guarded(|| {
-            let assignment: Assignment = self.depot.receive(order, &mut Holds::default())?;
-            if let Errand::Flow(_, order) = &assignment.errand {
+        let start = Instant::now();
+        let mut count = 1;
+        let given = catch_panic(|| {
+            let assignment: TaskEnvelope = self.exchange.receive(order, &mut Holds::default())?;
+            if let ExecutorRequest::Flow(_, order) = &assignment.task {
                 count = order.parcels().unwrap_or(1);
             }
             self.carry_out(assignment, &parcels)
         });
         let mut load = self.load.lock();
-        (load.tasks, load.busy_seconds) = (load.tasks + 1, load.busy_seconds + start.elapsed().as_secs_f64());
+        load.tasks += 1;
+        load.busy_seconds += start.elapsed().as_secs_f64();
         // A dealer's error reaches the leader by way of the tasks.
         given.unwrap_or_else(|error| {
             vec![self.answer(Err::<(), _>(error), Filing::Inline, 0).unwrap_or_default(); count]
@@ -168,20 +182,14 @@ impl Worker for Executor {
     }
 
     fn hear(&self, notice: &[u8]) {
-        let Ok(Living { next, lives }) = serde_json::from_slice(notice) else { return };
-        let goes_on = |life: u64| life >= next || lives.contains(&life);
+        let Ok(LiveAttempts { next, attempts }) = serde_json::from_slice(notice) else { return };
+        let goes_on = |attempt: u64| attempt >= next || attempts.contains(&attempt);
         let mut hosts = self.hosts.lock();
-        hosts.extract_if(.., |life, _| !goes_on(*life)).for_each(|(_, host)| host.cancel());
+        hosts.extract_if(.., |attempt, _| !goes_on(*attempt)).for_each(|(_, host)| host.cancel());
         hosts.values().for_each(|host| host.retain(goes_on));
-        self.parcels.lock().retain(|life, _| goes_on(*life));
+        self.parcels.lock().retain(|attempt, _| goes_on(*attempt));
         self.sinks.retain(goes_on);
         self.sources.close_unused();
-        self.depot.tidy();
-    }
-}
-
-impl Drop for Executor {
-    fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        self.exchange.tidy();
     }
 }

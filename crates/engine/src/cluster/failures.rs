@@ -7,16 +7,16 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tidemill_common::Error;
 
-use crate::Id;
+use crate::id::Id;
 
 const FIRST_REST: Duration = Duration::from_secs(60);
 const LONGEST_REST: Duration = Duration::from_secs(86_400);
 
 /// When each last failed, and how long it rests.
 #[derive(Default)]
-pub(super) struct Failures(Mutex<BTreeMap<Id, (Instant, Duration)>>);
+pub(super) struct ExecutorFailures(Mutex<BTreeMap<Id, (Instant, Duration)>>);
 
-impl Failures {
+impl ExecutorFailures {
     pub fn note(&self, id: Id, name: &str, error: &Error) {
         let mut known = self.0.lock();
         let rest = known.get(&id).map_or(FIRST_REST, |(_, rest)| LONGEST_REST.min(*rest * 2));

@@ -10,39 +10,40 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tidemill_common::{Error, Kind, Result};
-use tidemill_connectors::source::{Part, Position, Pull, Scouts, Source};
+use tidemill_common::{EventTime, Kind, Result};
+use tidemill_connectors::source::{BatchPartition, Position, Pull, Source, SplitReaders};
 use tidemill_formats::read::Reader;
 use tidemill_sql::Dialect;
 use tidemill_storage::Chunk;
-use tokio_util::sync::CancellationToken;
 
-use super::executor::misfit;
-use super::{Connector, Errand, Leader};
-use crate::Id;
-use crate::catalog::{Opening, Stream, definition};
-use crate::event_time::Times;
-use crate::ledger::Content;
-use crate::shared::{Environment, Shared};
+use super::leader::Leader;
+use super::protocol::{ConnectorSpec, ExecutorRequest};
+use crate::catalog::StreamDefinition;
+use crate::environment::{Environment, SourcePurpose};
+use crate::event_time::BatchEventTimes;
+use crate::id::Id;
+use crate::metadata::{BatchContent, StoredDefinition};
+use crate::scheduler::spawn_thread;
 
 /// An executor closes a source that it has not been asked for in this time.
 const UNUSED: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Reading {
-    content: Content,
-    latest: Option<Vec<Option<i64>>>,
+pub(super) struct ReadReply {
+    content: BatchContent,
+    latest: Option<Vec<Option<EventTime>>>,
 }
 
 /// One batch, from the parts of its range. Partitions go by name, as they do in one process.
-fn joined(readings: Vec<Reading>) -> Content {
-    let mut content: Content = readings.iter().map(|reading| &reading.content).collect();
+fn joined(readings: Vec<ReadReply>) -> BatchContent {
+    let mut content: BatchContent = readings.iter().map(|reading| &reading.content).collect();
     let is_summed_up = readings.iter().all(|reading| reading.latest.is_some());
-    let mut latest: Vec<Option<i64>> = readings.iter().flat_map(|reading| &reading.latest).flatten().copied().collect();
-    let mut parts: Vec<(&Part, Vec<Chunk>, Option<i64>)> = Vec::new();
-    for Reading { content, latest, .. } in &readings {
+    let mut latest: Vec<Option<EventTime>> =
+        readings.iter().flat_map(|reading| &reading.latest).flatten().copied().collect();
+    let mut parts: Vec<(&BatchPartition, Vec<Chunk>, Option<EventTime>)> = Vec::new();
+    for ReadReply { content, latest, .. } in &readings {
         let mut skipped = 0;
-        for (at, part) in content.parts.iter().enumerate() {
+        for (at, part) in content.partitions.iter().enumerate() {
             let latest = latest.as_ref().and_then(|latest| *latest.get(at)?);
             parts.push((part, Chunk::page(&content.rows, skipped, part.rows), latest));
             skipped += part.rows;
@@ -51,108 +52,131 @@ fn joined(readings: Vec<Reading>) -> Content {
     if !parts.is_empty() {
         parts.sort_by_key(|(part, ..)| &part.name);
         content.rows = parts.iter().flat_map(|(_, rows, _)| rows.clone()).collect();
-        (content.parts, latest) = parts.into_iter().map(|(part, _, latest)| (part.clone(), latest)).unzip();
+        (content.partitions, latest) = parts.into_iter().map(|(part, _, latest)| (part.clone(), latest)).unzip();
     }
-    Content { latest: is_summed_up.then_some(latest), ..content }
+    BatchContent { greatest_event_times: is_summed_up.then_some(latest), ..content }
 }
 
-struct Asking {
+struct RemoteFetchers {
     leader: Weak<Leader>,
-    stream: Connector,
+    stream: ConnectorSpec,
     name: String,
-    halt: CancellationToken,
 }
 
-impl Scouts for Asking {
-    fn ask(&self, questions: Vec<(usize, Value)>) -> Option<Vec<Value>> {
+impl SplitReaders for RemoteFetchers {
+    fn fetch(&self, questions: Vec<(usize, Value)>) -> Option<Vec<Value>> {
         let leader = self.leader.upgrade().filter(|leader| !leader.failures.is_resting(self.stream.id))?;
-        let errands = |executors: &[String]| {
+        let tasks = |executors: &[String]| {
             let mut shares: BTreeMap<usize, Vec<(usize, Value)>> = BTreeMap::new();
             for (at, (number, question)) in questions.iter().enumerate() {
                 shares.entry(number % executors.len()).or_default().push((at, question.clone()));
             }
-            let errand = |(to, questions): (usize, _)| {
-                (executors[to].clone(), Errand::Scout { stream: self.stream.clone(), questions })
+            let task = |(to, questions): (usize, _)| {
+                (executors[to].clone(), ExecutorRequest::Scout { stream: self.stream.clone(), questions })
             };
-            Ok(shares.into_iter().map(errand).collect())
+            Ok(shares.into_iter().map(task).collect())
         };
-        let replies = leader.spread::<Vec<(usize, Value)>>(errands, &self.halt);
-        let failed = |error: &Error| {
-            _ = (!self.halt.is_cancelled()).then(|| leader.failures.note(self.stream.id, &self.name, error))
-        };
-        let answers: BTreeMap<usize, Value> = replies.inspect_err(failed).ok()??.into_iter().flatten().collect();
-        Some(answers.into_values().collect())
+        match leader.spread::<Vec<(usize, Value)>>(tasks) {
+            Ok(replies) => {
+                let answers: BTreeMap<usize, Value> = replies?.into_iter().flatten().collect();
+                Some(answers.into_values().collect())
+            }
+            Err(error) => {
+                if !leader.coordinator.halted.is_cancelled() {
+                    leader.failures.note(self.stream.id, &self.name, &error);
+                }
+                None
+            }
+        }
     }
 }
 
-impl Shared {
-    fn reading_leader(&self, id: Id) -> Option<&Arc<Leader>> {
-        self.leader_for(self.catalog().readers(id))
-            .filter(|leader| !leader.failures.is_resting(id) && !leader.executors().is_empty())
+/// The stream's connector and its name for messages, if executors are to read it.
+fn delegated(leader: &Leader, id: Id, stream: &StreamDefinition) -> Option<(ConnectorSpec, String)> {
+    let catalog = leader.coordinator.catalog();
+    let has_remote_reader = catalog.readers(id).iter().any(|reader| leader.is_remote(*reader));
+    if !has_remote_reader || leader.failures.is_resting(id) || leader.executors().is_empty() {
+        return None;
     }
+    let object = catalog.get(id)?;
+    Some((ConnectorSpec::of(object, &stream.schema), object.to_string()))
+}
 
-    /// Tells a stream's source whether executors read it.
-    pub(crate) fn delegate(&self, id: Id, stream: &Stream, pull: &dyn Pull) {
-        if let Some(object) = self.leader.as_ref().and_then(|_| self.catalog().get(id).cloned()) {
-            pull.delegate(self.reading_leader(id).map(|leader| {
-                let (stream, name) = (Connector::of(&object, &stream.schema), object.to_string());
-                Arc::new(Asking { leader: Arc::downgrade(leader), stream, name, halt: self.halt.clone() }) as _
-            }));
-        }
-    }
+/// Tells a stream's source whether executors fetch its messages.
+pub(crate) fn delegate_fetching(leader: &Arc<Leader>, id: Id, stream: &StreamDefinition, pull: &dyn Pull) {
+    let fetchers = delegated(leader, id, stream)
+        .map(|(stream, name)| Arc::new(RemoteFetchers { leader: Arc::downgrade(leader), stream, name }) as _);
+    pull.delegate(fetchers);
+}
 
-    pub(crate) fn read_range(&self, id: Id, stream: &Stream, range: &Value) -> Result<Content> {
-        let (Some(leader), Some(object), Some(pull)) =
-            (self.reading_leader(id), self.catalog().get(id).cloned(), stream.pull())
-        else {
-            return stream.read(range);
-        };
-        let (connector, event_time) =
-            (Connector::of(&object, &stream.schema), stream.event_time.map(|time| time.column));
-        let read = |most: usize| {
-            let errands = |executors: &[String]| {
-                let parts = pull.split(range, executors.len().min(most)).unwrap_or_default();
-                let parts =
-                    leader.turns(executors, parts.len()).into_iter().zip(parts).filter(|(_, part)| !part.is_null());
-                Ok(parts
-                    .map(|(at, range)| (at, Errand::Read { stream: connector.clone(), range, event_time }))
-                    .collect())
-            };
-            leader.spread::<Reading>(errands, &self.halt)
-        };
-        // A file that was cut into stretches may turn out to need reading whole.
-        match read(usize::MAX).or_else(|error| if error.kind == Kind::Internal { read(1) } else { Err(error) }) {
-            Ok(Some(readings)) => {
-                leader.failures.forget(id);
-                pull.was_read(range)?;
-                Ok(joined(readings))
+/// Decodes an offset range on executors, or here if they are not to or cannot.
+pub(crate) fn read_on_executors(
+    leader: &Leader,
+    id: Id,
+    stream: &StreamDefinition,
+    range: &Value,
+) -> Result<BatchContent> {
+    let (Some((connector, name)), Some(pull)) = (delegated(leader, id, stream), stream.pull()) else {
+        return stream.read(range);
+    };
+    let event_time = stream.watermark.map(|spec| spec.column);
+    let read = |most: usize| {
+        leader.spread::<ReadReply>(|executors| {
+            let parts = pull.split(range, executors.len().min(most)).unwrap_or_default();
+            let mut tasks = Vec::new();
+            for (executor, range) in leader.turns(executors, parts.len()).into_iter().zip(parts) {
+                if !range.is_null() {
+                    tasks.push((executor, ExecutorRequest::Read { stream: connector.clone(), range, event_time }));
+                }
             }
-            Ok(None) => stream.read(range),
-            Err(error) if self.halt.is_cancelled() => Err(error),
-            Err(error) => stream.read(range).inspect(|_| leader.failures.note(id, &object.to_string(), &error)),
+            Ok(tasks)
+        })
+    };
+    // A file that was split may turn out to need reading whole.
+    let replies = match read(usize::MAX) {
+        Err(error) if error.kind == Kind::Internal => read(1),
+        other => other,
+    };
+    match replies {
+        Ok(Some(replies)) => {
+            leader.failures.forget(id);
+            pull.was_read(range)?;
+            Ok(joined(replies))
+        }
+        Ok(None) => stream.read(range),
+        Err(error) if leader.coordinator.halted.is_cancelled() => Err(error),
+        Err(error) => {
+            let content = stream.read(range)?;
+            leader.failures.note(id, &name, &error);
+            Ok(content)
         }
     }
 }
 
 /// An executor's open sources, by their stream and its definition, each with its last use.
 #[derive(Default)]
-pub(super) struct Sources(Mutex<BTreeMap<(Id, String), OpenSource>>);
+pub(super) struct ExecutorSources(Mutex<BTreeMap<(Id, String), CachedSource>>);
 
-type OpenSource = (Arc<dyn Pull>, Instant);
+type CachedSource = (Arc<dyn Pull>, Instant);
 
-impl Sources {
-    pub fn open(&self, environment: &Environment, Connector { id, sql, columns }: &Connector) -> Result<Arc<dyn Pull>> {
+impl ExecutorSources {
+    pub fn open(
+        &self,
+        environment: &Environment,
+        ConnectorSpec { id, sql, columns }: &ConnectorSpec,
+    ) -> Result<Arc<dyn Pull>> {
         let key = (*id, sql.clone());
         if let Some((pull, used)) = self.0.lock().get_mut(&key) {
             *used = Instant::now();
             return Ok(Arc::clone(pull));
         }
-        let (create, schema) = (definition(sql, Dialect::LATEST)?, columns.load()?.schema());
+        let create = StoredDefinition::parse(sql, Dialect::LATEST)?;
+        let schema = columns.load()?.schema();
         let reader = Reader::among(&environment.access.formats, &create.options, environment.config.file_bytes())?;
         let Source::Pull(pull) =
-            environment.open_source(&create, &schema, &reader, &Position::new(), Opening::Restore)?
+            environment.open_source(&create, &schema, &reader, &Position::new(), SourcePurpose::Restore)?
         else {
-            return Err(misfit());
+            return Err(Kind::Internal.error("an executor was asked to read a stream that is not pulled"));
         };
         Ok(Arc::clone(&self.0.lock().entry(key).or_insert((pull, Instant::now())).0))
     }
@@ -160,21 +184,21 @@ impl Sources {
     pub fn read(
         &self,
         environment: &Environment,
-        stream: &Connector,
+        stream: &ConnectorSpec,
         range: &Value,
         event_time: Option<usize>,
-    ) -> Result<Reading> {
+    ) -> Result<ReadReply> {
         let batch = self.open(environment, stream)?.read(range, stream.columns.load()?.schema_ref())?;
-        let content = Content::from(batch);
-        let times = event_time.map(|column| Times::all(&content, column)).transpose()?;
-        Ok(Reading { latest: times.and_then(|times| times.latest()), content })
+        let content = BatchContent::from(batch);
+        let times = event_time.map(|column| BatchEventTimes::of_every_row(&content, column)).transpose()?;
+        Ok(ReadReply { latest: times.and_then(|times| times.greatest()), content })
     }
 
     /// Closing one may wait for its broker, so that has a thread of its own.
     pub fn close_unused(&self) {
         let unused: Vec<_> = self.0.lock().extract_if(.., |_, (_, used)| used.elapsed() > UNUSED).collect();
         if !unused.is_empty() {
-            crate::shared::spawn("closing", move || drop(unused)).ok();
+            spawn_thread("closing", move || drop(unused)).ok();
         }
     }
 }

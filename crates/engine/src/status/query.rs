@@ -1,22 +1,25 @@
-//! A query's status and statistics. For a `MERGE`, the work that they describe is its table's.
+//! A query's status. For a `MERGE`, the work that it describes is its table's.
 
 use std::collections::BTreeSet;
 
 use serde::Serialize;
-use tidemill_common::Result;
-use tidemill_operators::Figures;
+use tidemill_common::{BatchTime, EventTime};
+use tidemill_operators::NodeMetrics;
 use tidemill_planner::Explained;
-use tidemill_sql::{InputKind, Name, ObjectKind};
+use tidemill_sql::{Input, InputKind};
 use tidemill_storage::Chunk;
 use utoipa::ToSchema;
 
+use super::common::Common;
 use super::pace::{self, Pace};
-use super::{Common, WatermarkHolder};
-use crate::catalog::{Object, Query};
-use crate::core::{Core, Health};
-use crate::event_time::instant;
-use crate::figures::{BatchFigures, Meter, milliseconds};
-use crate::{Engine, Id};
+use super::view::StatusView;
+use super::watermark::WatermarkHolder;
+use crate::catalog::{CatalogObject, QueryDefinition};
+use crate::events::milliseconds;
+use crate::id::Id;
+use crate::inputs::InputView;
+use crate::metadata::QueryMetadata;
+use crate::metrics::Meter;
 
 #[derive(Serialize, ToSchema)]
 struct CurrentBatch {
@@ -91,150 +94,129 @@ pub struct QueryStatus {
     totals: Totals,
 }
 
-/// A line of EXPLAIN ANALYZE QUERY.
-#[derive(Serialize, ToSchema)]
-struct OperatorFigures {
-    operator: String,
-    evaluation: &'static str,
-    state: Option<String>,
-    time_ms: Option<f64>,
-    rows: Option<usize>,
-    keys: Option<usize>,
-    bytes: Option<usize>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct QueryStats {
-    /// The last 120, oldest first.
-    batches: Vec<BatchFigures>,
-    operators: Vec<OperatorFigures>,
-}
-
-impl Engine {
-    pub fn stats(&self, query: &str) -> Result<QueryStats> {
-        let catalog = self.shared.catalog();
-        let worker = catalog.worker(catalog.find(ObjectKind::Query, &Name::new(query))?.id);
-        let lines = catalog.query(worker).map(|query| query.explain()).unwrap_or_default();
-        let core = self.shared.core.lock();
-        let live = core.live.get(&worker);
-        let operator = |Explained { operator, evaluation, state, node }| {
-            let node: Option<&Figures> = live.zip(node).and_then(|(live, node)| live.nodes.get(node));
-            OperatorFigures {
-                operator,
-                evaluation,
-                state: Some(state).filter(|state| !state.is_empty()),
-                time_ms: node.map(|node| milliseconds(node.time)),
-                rows: node.map(|node| node.rows),
-                keys: node.map(|node| node.keys),
-                bytes: node.map(|node| node.bytes),
-            }
+impl QueryStatus {
+    pub(super) fn of(view: &StatusView<'_>, object: &CatalogObject, query: &QueryDefinition) -> Option<Self> {
+        let catalog = &view.state.catalog;
+        let progress = view.progress();
+        let stored = view.state.metadata.query(object.id)?;
+        let task = catalog.task_of(object.id);
+        let work = catalog.query(task)?;
+        let nodes = view.nodes(task);
+        let unused_meter = Meter::default();
+        let meter = view.metrics.get(task).map_or(&unused_meter, |metrics| &metrics.meter);
+        let interval_ms = view.metadata.interval_ms();
+        let inputs: Vec<&Input> = work.flow.inputs().filter(|input| input.kind != InputKind::Target).collect();
+        let failed_at = progress.health(task).failed_batch().or(progress.health(object.id).failed_batch());
+        let pace = if progress.blocker(object.id).is_some() { Pace::Unknown } else { Pace::of(view, task) };
+        let (keeps_up, slowed_by) = match pace {
+            Pace::Unknown => (None, None),
+            Pace::KeepsUp => (Some(true), None),
+            Pace::TooSlow | Pace::SourceAhead => (Some(false), None),
+            Pace::SlowedBy(cause) => (None, view.owner_name(cause)),
         };
-        let batches = live.iter().flat_map(|live| &live.meter.recent).copied().collect();
-        Ok(QueryStats { batches, operators: lines.into_iter().map(operator).collect() })
+        let backpressured = pace::backpressured_streams(view, task);
+        Some(Self {
+            common: Common::of(view, object),
+            inputs: inputs.iter().map(|input| input.name.clone()).collect(),
+            writes: catalog.get(task).filter(|_| task != object.id).map(|table| table.name().to_owned()),
+            waiting_for: view.blocker_name(object.id, object.id),
+            failed_at_ms: failed_at.map(BatchTime::ms),
+            failed_batch_rows: failed_at.and_then(|time| input_rows(InputView::of(view.state), work, time)),
+            restates: catalog.restates(&query.flow, interval_ms),
+            watermark: watermark(nodes, stored).and_then(EventTime::to_rfc3339),
+            open_windows: nodes.iter().map(|node| node.open_windows).sum(),
+            next_window_end: nodes.iter().filter_map(|node| node.next_close).min().and_then(EventTime::to_rfc3339),
+            watermark_held_by: WatermarkHolder::of(view, task),
+            late_rows: work.flow.late_rows(nodes.iter().map(|node| node.late_rows)),
+            rejected_rows: rejected_by_streams(view, &inputs),
+            failed_rows: stored.rejected.total,
+            placement: if view.leader.is_some_and(|leader| leader.is_remote(task)) { "cluster" } else { "local" },
+            period_ms: query.flow.result().period.ms(interval_ms),
+            lag_ms: pace::lag_ms(view, object.id),
+            keeps_up,
+            slowed_by,
+            backpressured_streams: backpressured.into_iter().filter_map(|stream| view.owner_name(stream)).collect(),
+            slowest_operator: if pace == Pace::TooSlow { slowest_operator(&work.explain(), nodes) } else { None },
+            input_rows_per_second: meter.input_rate(),
+            output_rows_per_second: meter.output_rate(),
+            state_keys: nodes.iter().map(|node| node.keys).sum(),
+            state_bytes: nodes.iter().map(|node| node.bytes).sum(),
+            latest_batch: latest_batch(stored, meter),
+            current_batch: current_batch(view, task),
+            totals: Totals {
+                batches: meter.results,
+                input_rows: meter.input_rows,
+                output_rows: meter.output_rows,
+                processing_ms: meter.processing_ms,
+            },
+        })
     }
 }
 
+/// That of its own windows, or else the least that it passes on.
+fn watermark(nodes: &[NodeMetrics], stored: &QueryMetadata) -> Option<EventTime> {
+    let own = nodes.iter().find_map(|node| node.watermark);
+    own.or_else(|| stored.watermarks.at(BatchTime::AFTER_ALL)?.values().min().copied())
+}
+
+fn rejected_by_streams(view: &StatusView<'_>, inputs: &[&Input]) -> u64 {
+    let ids: BTreeSet<Id> = inputs.iter().map(|input| input.id).collect();
+    let streams = ids.into_iter().filter_map(|id| view.metadata.stream(id));
+    streams.map(|stream| stream.rejected + stream.outliers).sum()
+}
+
+fn latest_batch(stored: &QueryMetadata, meter: &Meter) -> Option<LatestBatch> {
+    let time = stored.result_times.last()?;
+    let measured = meter.recent.iter().rfind(|batch| batch.time_ms == time.ms());
+    Some(LatestBatch {
+        time_ms: time.ms(),
+        input_rows: measured.map(|batch| batch.input_rows),
+        output_rows: stored.changelog.row_count(time),
+        processing_ms: measured.map(|batch| batch.processing_ms),
+        scheduling_delay_ms: measured.and_then(|batch| batch.scheduling_delay_ms),
+        delay_ms: measured.and_then(|batch| batch.delay_ms),
+    })
+}
+
+fn current_batch(view: &StatusView<'_>, task: Id) -> Option<CurrentBatch> {
+    if view.progress().health(task).error().is_some() {
+        return None;
+    }
+    let running = view.state.control(task)?.query.running?;
+    Some(CurrentBatch { time_ms: running.time.ms(), running_ms: milliseconds(running.started.elapsed()) })
+}
+
 /// Stateless operators are timed as a group, so the first of the slowest group that does real work is named.
-fn slowest_operator(lines: &[Explained], nodes: &[Figures]) -> Option<String> {
+fn slowest_operator(lines: &[Explained], nodes: &[NodeMetrics]) -> Option<String> {
     let timed = lines.iter().enumerate().filter_map(|(at, line)| Some((nodes.get(line.node?)?.time, at)));
     let (_, top) = timed.max()?;
-    let mut group = lines[top..].iter().take(1).chain(lines[top + 1..].iter().take_while(|line| line.node.is_none()));
-    let is_light =
-        |line: &Explained| ["Projection", "SubqueryAlias"].iter().any(|name| line.operator.trim().starts_with(name));
-    Some(group.find(|line| !is_light(line)).unwrap_or(&lines[top]).operator.trim().to_owned())
+    for (at, line) in lines.iter().enumerate().skip(top) {
+        if at > top && line.node.is_some() {
+            break;
+        }
+        let operator = line.operator.trim();
+        if !operator.starts_with("Projection") && !operator.starts_with("SubqueryAlias") {
+            return Some(operator.to_owned());
+        }
+    }
+    Some(lines[top].operator.trim().to_owned())
 }
 
 /// How many rows a query's streams and append-only inputs have in the batch at `time`. These are the rows that
 /// skipping the batch discards. `None` if some are only in a source.
-fn input_rows(core: &Core, query: &Query, time: i64) -> Option<usize> {
+fn input_rows(view: InputView<'_>, query: &QueryDefinition, time: BatchTime) -> Option<usize> {
     let mut counted = BTreeSet::new();
     let mut rows = 0;
     for input in query.flow.inputs() {
         if input.is_table() || input.is_maintained || !counted.insert((input.id, input.kind)) {
             continue;
         }
-        let feed = core.ledger.feed_of(input)?;
+        let changelog = view.changelog(input)?;
         if !matches!(input.kind, InputKind::Stream | InputKind::Rejected) {
-            rows += feed.count(time);
-        } else if let Some(entry) = feed.get(time) {
-            rows += Chunk::total_rows(&entry.content.clone()?.part(input.kind));
+            rows += changelog.row_count(time);
+        } else if let Some(entry) = changelog.get(time) {
+            rows += Chunk::total_rows(&entry.content.clone()?.into_rows_of(input.kind));
         }
     }
     Some(rows)
-}
-
-pub(super) fn status(core: &Core, object: &Object, common: Common) -> Option<QueryStatus> {
-    let (catalog, worker) = (&core.catalog, core.catalog.worker(object.id));
-    let (ledger, live, work) = (core.ledger.queries.get(&object.id)?, core.live.get(&worker), catalog.query(worker)?);
-    let (nodes, idle) = (live.map_or(&[][..], |live| &live.nodes), Meter::default());
-    let meter = live.map_or(&idle, |live| &live.meter);
-    let latest = meter.recent.iter().rfind(|batch| Some(batch.time_ms) == ledger.times.last());
-    let limit = core.limit(object.id);
-    let holder = limit.and_then(|(_, holder)| catalog.owner(holder)).filter(|holder| holder.id != object.id);
-    let failed_at = |id: Id| if let Health::Failed(_, time @ 0..) = core.health(id) { Some(*time) } else { None };
-    let passed_on = || ledger.marks.at(i64::MAX)?.1.values().min().copied();
-    let inputs = || work.flow.inputs().filter(|input| input.kind != InputKind::Target);
-    let streams: BTreeSet<Id> = inputs().map(|input| input.id).collect();
-    let period_ms = object.query()?.flow.result().period.ms(core.ledger.interval);
-    let pace = if limit.is_some() { Pace::Unknown } else { Pace::of(core, worker) };
-    let name = |id: Id| Some(catalog.owner(id)?.name().to_owned());
-    let (keeps_up, slowed_by) = match pace {
-        Pace::Unknown => (None, None),
-        Pace::KeepsUp => (Some(true), None),
-        Pace::TooSlow | Pace::SourceAhead => (Some(false), None),
-        Pace::SlowedBy(cause) => (None, name(cause)),
-    };
-    let failed_at_ms = failed_at(worker).or(failed_at(object.id));
-    let current_batch = match live {
-        Some(live) if live.health.error().is_none() => live.current_batch,
-        _ => None,
-    };
-    let [input_rows_per_second, output_rows_per_second] = meter.rates();
-    Some(QueryStatus {
-        common,
-        inputs: inputs().map(|input| input.name.clone()).collect(),
-        writes: catalog.get(worker).filter(|_| worker != object.id).map(|table| table.name().to_owned()),
-        waiting_for: holder.map(|holder| holder.name().to_owned()),
-        failed_at_ms,
-        failed_batch_rows: failed_at_ms.and_then(|time| input_rows(core, work, time)),
-        restates: catalog.restates(&object.query()?.flow, core.ledger.interval),
-        watermark: nodes.iter().find_map(|node| node.watermark).or_else(passed_on).and_then(instant),
-        open_windows: nodes.iter().map(|node| node.open_windows).sum(),
-        next_window_end: nodes.iter().filter_map(|node| node.next_close).min().and_then(instant),
-        watermark_held_by: WatermarkHolder::of(core, worker),
-        late_rows: work.flow.late_rows(nodes.iter().map(|node| node.late_rows)),
-        rejected_rows: streams
-            .iter()
-            .filter_map(|id| core.ledger.streams.get(id))
-            .map(|stream| stream.rejected + stream.wild)
-            .sum(),
-        failed_rows: ledger.rejected.total,
-        placement: if live.is_some_and(|live| live.is_remote) { "cluster" } else { "local" },
-        period_ms,
-        lag_ms: pace::lag_ms(core, object.id),
-        keeps_up,
-        slowed_by,
-        backpressured_streams: pace::backpressured_streams(core, worker).into_iter().filter_map(name).collect(),
-        slowest_operator: if pace == Pace::TooSlow { slowest_operator(&work.explain(), nodes) } else { None },
-        input_rows_per_second,
-        output_rows_per_second,
-        state_keys: nodes.iter().map(|node| node.keys).sum(),
-        state_bytes: nodes.iter().map(|node| node.bytes).sum(),
-        latest_batch: ledger.times.last().map(|time_ms| LatestBatch {
-            time_ms,
-            input_rows: latest.map(|batch| batch.input_rows),
-            output_rows: ledger.feed.count(time_ms),
-            processing_ms: latest.map(|batch| batch.processing_ms),
-            scheduling_delay_ms: latest.and_then(|batch| batch.scheduling_delay_ms),
-            delay_ms: latest.and_then(|batch| batch.delay_ms),
-        }),
-        current_batch: current_batch
-            .map(|(time_ms, start)| CurrentBatch { time_ms, running_ms: milliseconds(start.elapsed()) }),
-        totals: Totals {
-            batches: meter.batches,
-            input_rows: meter.rows[0],
-            output_rows: meter.rows[1],
-            processing_ms: meter.processing_ms,
-        },
-    })
 }

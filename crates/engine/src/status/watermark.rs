@@ -7,14 +7,13 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::Serialize;
-use tidemill_common::quote;
-use tidemill_planner::{Flow, Marked};
+use tidemill_common::{EventTime, quote};
+use tidemill_planner::{Flow, WatermarkSource};
 use utoipa::ToSchema;
 
-use crate::Id;
+use super::view::StatusView;
 use crate::catalog::Catalog;
-use crate::core::Core;
-use crate::event_time::{instant, later};
+use crate::id::Id;
 
 #[derive(Serialize, ToSchema)]
 pub(crate) struct WatermarkHolder {
@@ -31,40 +30,40 @@ pub(crate) struct WatermarkHolder {
 
 impl WatermarkHolder {
     /// `None` unless the query `id` has an open window.
-    pub fn of(core: &Core, id: Id) -> Option<Self> {
-        let flow = &core.catalog.query(id)?.flow;
-        let nodes = flow.nodes.iter().zip(&core.live.get(&id)?.nodes);
-        let closing = nodes.filter_map(|(node, figures)| Some((node, figures.next_close?)));
+    pub fn of(view: &StatusView<'_>, id: Id) -> Option<Self> {
+        let catalog = &view.state.catalog;
+        let flow = &catalog.query(id)?.flow;
+        let nodes = flow.nodes.iter().zip(view.nodes(id));
+        let closing = nodes.filter_map(|(node, metrics)| Some((node, metrics.next_close?)));
         let (node, window_end) = closing.min_by_key(|(_, end)| *end)?;
-        let time = core.progress(id);
+        let time = view.progress().position(id);
 
         let mut candidates = Vec::new();
-        for stream in streams_under(&core.catalog, flow, node.watermarks.iter().flatten()) {
-            let object = core.catalog.get(stream)?;
-            let event_time = object.stream()?.event_time?;
-            let ledger = core.ledger.streams.get(&stream)?;
-            let watermark = event_time.watermark(ledger, time);
-            let is_idle = watermark.is_none() || event_time.is_idle(ledger, time);
-            candidates.push(((is_idle, watermark), object, event_time, ledger));
+        for stream in streams_under(catalog, flow, node.watermarks.iter().flatten()) {
+            let object = catalog.get(stream)?;
+            let spec = object.stream()?.watermark?;
+            let stored = view.metadata.stream(stream)?;
+            let watermark = spec.watermark(&stored.watermarks, stored.created, time);
+            let is_idle = watermark.is_none() || spec.is_idle(&stored.watermarks, stored.created, time);
+            candidates.push(((is_idle, watermark), object, spec, stored));
         }
-        let (_, object, event_time, ledger) = candidates.into_iter().min_by_key(|(rank, ..)| *rank)?;
+        let (_, object, spec, stored) = candidates.into_iter().min_by_key(|(rank, ..)| *rank)?;
 
-        let mark = ledger.marks.at(time).map(|(_, mark)| mark);
-        let slowest = ledger.partitions.iter().min_by_key(|(_, partition)| {
-            let is_idle = event_time.idle_after().is_some_and(|silence| time - partition.heard > silence);
+        let slowest = stored.partitions.iter().min_by_key(|(_, partition)| {
+            let is_idle = spec.idle_after_ms().is_some_and(|silence_ms| time - partition.last_active > silence_ms);
             (is_idle, partition.greatest)
         });
-        let (greatest, heard) = match (slowest, mark) {
-            (Some((_, partition)), _) => (Some(partition.greatest), partition.heard),
-            (None, Some(mark)) => (Some(mark.greatest), mark.heard),
-            (None, None) => (None, ledger.created),
+        let (greatest, last_active) = match (slowest, stored.watermarks.at(time)) {
+            (Some((_, partition)), _) => (Some(partition.greatest), partition.last_active),
+            (None, Some(whole)) => (Some(whole.greatest), whole.last_active),
+            (None, None) => (None, stored.created),
         };
         Some(Self {
             stream: object.name().to_owned(),
             partition: slowest.map(|(name, _)| name.clone()),
-            latest_event_time: greatest.and_then(instant),
-            needed_event_time: instant(later(window_end, event_time.delay)),
-            silent_ms: (time - heard).max(0),
+            latest_event_time: greatest.and_then(EventTime::to_rfc3339),
+            needed_event_time: window_end.plus_ms(spec.delay_ms).to_rfc3339(),
+            silent_ms: (time - last_active).max(0),
         })
     }
 }
@@ -86,17 +85,21 @@ impl fmt::Display for WatermarkHolder {
     }
 }
 
-/// The streams whose watermarks `marks` follow from.
-fn streams_under<'a>(catalog: &'a Catalog, flow: &'a Flow, marks: impl Iterator<Item = &'a Marked>) -> BTreeSet<Id> {
+/// The streams whose watermarks `sources` follow from.
+fn streams_under<'a>(
+    catalog: &'a Catalog,
+    flow: &'a Flow,
+    sources: impl Iterator<Item = &'a WatermarkSource>,
+) -> BTreeSet<Id> {
     let mut streams = BTreeSet::new();
     let mut visited = BTreeSet::new();
-    let mut pending: Vec<(&Flow, &Marked)> = marks.map(|marked| (flow, marked)).collect();
-    while let Some((flow, marked)) = pending.pop() {
-        match marked {
-            Marked::Windows(node) => {
-                pending.extend(flow.nodes[*node].watermarks.iter().flatten().map(|marked| (flow, marked)));
+    let mut pending: Vec<(&Flow, &WatermarkSource)> = sources.map(|source| (flow, source)).collect();
+    while let Some((flow, source)) = pending.pop() {
+        match source {
+            WatermarkSource::Windows(node) => {
+                pending.extend(flow.nodes[*node].watermarks.iter().flatten().map(|source| (flow, source)));
             }
-            Marked::Input(input, column) => {
+            WatermarkSource::Input(input, column) => {
                 let Some(query) = catalog.query(input.id) else {
                     streams.insert(input.id);
                     continue;
@@ -105,7 +108,7 @@ fn streams_under<'a>(catalog: &'a Catalog, flow: &'a Flow, marks: impl Iterator<
                 if let Some((_, watermark)) = watermark
                     && visited.insert((input.id, *column))
                 {
-                    pending.extend(watermark.iter().map(|marked| (&*query.flow, marked)));
+                    pending.extend(watermark.iter().map(|source| (&*query.flow, source)));
                 }
             }
         }

@@ -5,12 +5,14 @@ use arrow::datatypes::SchemaRef;
 use csv_core::{ReadFieldResult, ReaderBuilder};
 use tidemill_common::{Kind, Place, Result, parallel};
 
-use super::cells::{Cells, Syntax};
+use super::cells::Cells;
+use super::convert::Syntax;
+use super::decoded::{Converted, Flaw, excerpt};
 use super::limits::{LONGEST_RECORD, MOST_FIELDS};
 use super::matcher::Matcher;
 use super::quoting::Quoting;
-use super::text::Text;
-use super::{BLOCKS_AT_ONCE, Converted, Flaw, Reader, excerpt};
+use super::reader::Reader;
+use super::text::{BLOCKS_AT_ONCE, Text};
 
 pub(super) const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 pub(super) const HEADER_WITHIN_LINES: usize = 20;
@@ -39,7 +41,8 @@ impl<'a> Records<'a> {
     /// The next record, whose fields go into `fields` with their quotes.
     pub fn next(&mut self, fields: &mut Vec<&'a str>) -> Option<&'a str> {
         let text = self.rest.trim_start_matches(['\r', '\n']);
-        let (mut start, mut at) = (0, 0);
+        let mut start = 0;
+        let mut at = 0;
         fields.clear();
         loop {
             let (result, read, _) = self.tokeniser.read_field(&text.as_bytes()[at..], &mut self.scratch);
@@ -70,7 +73,7 @@ impl<'a> Records<'a> {
     }
 }
 
-struct Layout<'a> {
+struct CsvLayout<'a> {
     delimiter: u8,
     /// For each column, its field.
     positions: Vec<Option<usize>>,
@@ -82,9 +85,10 @@ struct Layout<'a> {
     body: &'a str,
 }
 
-impl<'a> Layout<'a> {
+impl<'a> CsvLayout<'a> {
     fn with_header(text: &'a str, delimiter: u8, quoting: Quoting, schema: &SchemaRef) -> Option<Self> {
-        let (mut records, mut fields) = (Records::new(text, delimiter, quoting), Vec::new());
+        let mut records = Records::new(text, delimiter, quoting);
+        let mut fields = Vec::new();
         let header = Some(records.next(&mut fields)?);
         let names = fields.iter().map(|field| quoting.unquote(field.trim()).unwrap_or_default());
         let positions = Matcher::new(schema.fields()).positions(names);
@@ -123,7 +127,11 @@ impl<'a> Layout<'a> {
             starts.take(HEADER_WITHIN_LINES).flat_map(|start| delimiters.iter().map(move |d| (start, *d)))
         {
             let layout = Self::with_header(&text[start..], delimiter, reader.quoting, schema);
-            best = layout.filter(|layout| score(layout) > best.as_ref().map_or(0, score)).or(best);
+            if let Some(layout) = layout
+                && score(&layout) > best.as_ref().map_or(0, score)
+            {
+                best = Some(layout);
+            }
             if best.as_ref().is_some_and(|best| score(best) == columns) {
                 break;
             }
@@ -169,14 +177,14 @@ pub(super) fn delimiters<'a>(text: &'a str, reader: &Reader) -> (Vec<u8>, &'a st
 
 /// How much of `text` comes before its first record, if it has a header for `schema`.
 pub(super) fn preamble(text: &str, schema: &SchemaRef, reader: &Reader) -> Option<usize> {
-    let layout = Layout::find(text, schema, reader).ok()?;
+    let layout = CsvLayout::find(text, schema, reader).ok()?;
     Some(text.len() - layout.body.strip_prefix('\n').unwrap_or(layout.body).len())
 }
 
 /// The names in the header, if `text` has one for `schema`.
 pub(super) fn field_names(text: &str, schema: &SchemaRef, reader: &Reader) -> Vec<String> {
     let mut fields = Vec::new();
-    if let Ok(Layout { header: Some(header), delimiter, .. }) = Layout::find(text, schema, reader) {
+    if let Ok(CsvLayout { header: Some(header), delimiter, .. }) = CsvLayout::find(text, schema, reader) {
         Records::new(header, delimiter, reader.quoting).next(&mut fields);
     }
     fields.iter().map(|field| reader.quoting.unquote(field.trim()).unwrap_or_default().into_owned()).collect()
@@ -186,19 +194,23 @@ pub(super) fn read<'a>(text: &'a Text<'a>, schema: &SchemaRef, reader: &Reader) 
     if text.trim().is_empty() {
         return Ok(Vec::new());
     }
-    let layout = Layout::find(text, schema, reader)?;
+    let layout = CsvLayout::find(text, schema, reader)?;
     if let Some(flaw) = layout.header.and_then(|header| text.check(header)) {
         return Err(text.locate(vec![flaw]).remove(0).error);
     }
     let quoting = reader.quoting;
     let mut records = Records::new(layout.body.trim_end_matches('\u{1a}'), layout.delimiter, quoting);
     let mut fields = Vec::new();
-    let (mut blocks, mut cells, mut converted) = (Vec::new(), Cells::new(layout.positions.len(), reader), Vec::new());
+    let mut blocks = Vec::new();
+    let mut cells = Cells::new(layout.positions.len(), reader);
+    let mut converted = Vec::new();
     let convert =
         |blocks| parallel::map(blocks, |cells: Cells<'a>| cells.convert(schema, Syntax::Csv(quoting), reader));
-    let (mut rescanned, trims) = (0, reader.trim.unwrap_or(layout.is_padded));
+    let mut rescanned = 0;
+    let trims = reader.trim.unwrap_or(layout.is_padded);
     while let Some(record) = records.next(&mut fields) {
-        let (least, most) = (*layout.width.start(), *layout.width.end());
+        let least = *layout.width.start();
+        let most = *layout.width.end();
         let repeats_header = most > 1 && Some(record.trim_start_matches('\u{feff}')) == layout.header;
         if (fields.len() <= MOST_FIELDS && fields.iter().all(|field| quoting.is_blank(field))) || repeats_header {
             continue;

@@ -8,8 +8,16 @@ use arrow::datatypes::SchemaRef;
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use tidemill_common::{Kind, Place, Result};
 
-use super::cells::{Cells, Syntax};
-use super::{Converted, Flaw, Reader, Reject};
+use super::cells::Cells;
+use super::convert::Syntax;
+use super::decoded::{Converted, Flaw, Reject};
+use super::reader::Reader;
+
+/// About how much text makes one batch of rows.
+pub(super) const BLOCK_BYTES: usize = 1 << 20;
+
+/// How many blocks are cut into cells before they are converted.
+pub(super) const BLOCKS_AT_ONCE: usize = 32;
 
 /// Input with more invalid bytes than this is not text at all.
 const MOST_INVALID: usize = 4 << 20;
@@ -86,7 +94,8 @@ impl<'a> Text<'a> {
     }
 
     fn append(&mut self, mut bytes: &[u8], encoding: &'static Encoding) -> Result<()> {
-        let (mut decoder, text) = (encoding.new_decoder_without_bom_handling(), self.text.to_mut());
+        let mut decoder = encoding.new_decoder_without_bom_handling();
+        let text = self.text.to_mut();
         let mut buffer = "\0".repeat((3 * bytes.len() + 8).min(1 << 12));
         while self.invalid.len() <= MOST_INVALID {
             let (result, read, written) = decoder.decode_to_str_without_replacement(bytes, &mut buffer, true);
@@ -126,7 +135,8 @@ impl<'a> Text<'a> {
 
     pub fn locate(&self, mut flaws: Vec<Flaw<'_>>) -> Vec<Reject> {
         flaws.sort_by_key(|flaw| self.offset(flaw.at));
-        let (mut place, mut seen) = (Place { line: 1, column: 1 }, 0);
+        let mut place = Place { line: 1, column: 1 };
+        let mut seen = 0;
         let reject = |Flaw { record, at, error }| {
             let passed = self.text.get(seen..self.offset(at)).unwrap_or_default();
             seen += passed.len();
@@ -143,7 +153,8 @@ impl<'a> Text<'a> {
 
 /// Where each line is, without its ending.
 pub(super) fn line_ranges(text: &str) -> impl Iterator<Item = Range<usize>> {
-    let (bytes, mut next) = (text.as_bytes(), 0);
+    let bytes = text.as_bytes();
+    let mut next = 0;
     let unended = (!text.is_empty() && !text.ends_with('\n')).then_some(text.len());
     memchr::memchr_iter(b'\n', bytes).chain(unended).map(move |end| {
         let start = std::mem::replace(&mut next, end + 1);
@@ -162,4 +173,16 @@ pub(super) fn lines<'a>(text: &Text<'_>, block: &'a str, schema: &SchemaRef, rea
         }
     }
     cells.convert(schema, Syntax::Plain, reader)
+}
+
+/// Cuts `text` into blocks. Each ends with the line break that a `boundary` starts with.
+pub(super) fn split<'a>(mut text: &'a str, boundary: &str) -> Vec<&'a str> {
+    let mut blocks = Vec::new();
+    while !text.is_empty() {
+        let found = text.as_bytes().get(BLOCK_BYTES..).and_then(|rest| memchr::memmem::find(rest, boundary.as_bytes()));
+        let (block, rest) = text.split_at(found.map_or(text.len(), |at| BLOCK_BYTES + at + 1));
+        blocks.push(block);
+        text = rest;
+    }
+    blocks
 }

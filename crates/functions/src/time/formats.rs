@@ -8,11 +8,11 @@ use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::{Expr, ScalarUDF};
 
-use super::column::{Times, timestamps};
+use super::column::{TimestampColumn, timestamps};
 use super::interval::intervals;
 use super::pattern::Pattern;
 use crate::scalar::Parameter::{Interval, Text, Timestamp};
-use crate::scalar::{Parsed, Scalar, TIMESTAMP, fit};
+use crate::scalar::{Parsed, Scalar, ScalarKernel, TIMESTAMP, fit};
 
 pub(crate) static DATE_FORMAT: Scalar = Scalar {
     names: &["date_format"],
@@ -20,13 +20,13 @@ pub(crate) static DATE_FORMAT: Scalar = Scalar {
     description: "The time as text, in a format of Java's such as 'yyyy-MM-dd HH:mm:ss', or one of strftime's.",
     coerce: coerce_written,
     returns: |_| DataType::Utf8,
-    kernel: |arguments| write(arguments, Pattern::java),
+    kernel: ScalarKernel::Linear(|arguments| write(arguments, Pattern::java)),
 };
 
 static TO_CHAR: Scalar = Scalar {
     names: &["to_char"],
     syntax: "to_char(time, format)",
-    kernel: |arguments| write(arguments, Pattern::postgres),
+    kernel: ScalarKernel::Linear(|arguments| write(arguments, Pattern::postgres)),
     ..DATE_FORMAT
 };
 
@@ -36,13 +36,13 @@ static PARSE_TIME: Scalar = Scalar {
     description: "",
     coerce: |given| given.iter().map(|given| Text.coerce(given)).collect(),
     returns: |_| TIMESTAMP,
-    kernel: |arguments| read(arguments, postgres_for_reading, false),
+    kernel: ScalarKernel::Linear(|arguments| read(arguments, postgres_for_reading, false)),
 };
 
 static PARSE_DATE: Scalar = Scalar {
     names: &["parse_date"],
     syntax: "to_date(text, format)",
-    kernel: |arguments| read(arguments, postgres_for_reading, true),
+    kernel: ScalarKernel::Linear(|arguments| read(arguments, postgres_for_reading, true)),
     ..PARSE_TIME
 };
 
@@ -52,7 +52,7 @@ pub(crate) static UNIX_TIMESTAMP: Scalar = Scalar {
     description: "The whole seconds since 1970, of the batch time if none is given. A format is as in date_format.",
     coerce: |given| fit(given, &[Timestamp], 0).or_else(|| fit(given, &[Text, Text], 0)),
     returns: |_| DataType::Int64,
-    kernel: unix_timestamp,
+    kernel: ScalarKernel::Linear(unix_timestamp),
 };
 
 /// `to_char` for any format.
@@ -76,9 +76,9 @@ fn coerce_written(given: &[DataType]) -> Option<Vec<DataType>> {
 fn write(arguments: &[ArrayRef], parse: fn(&str) -> Result<Pattern>) -> Result<ArrayRef> {
     let values = &arguments[0];
     let times = match values.data_type() {
-        DataType::Timestamp(..) => Times::new(values)?,
+        DataType::Timestamp(..) => TimestampColumn::new(values)?,
         DataType::Time64(unit) => {
-            Times::new(&cast(&cast(values, &DataType::Int64)?, &DataType::Timestamp(*unit, None))?)?
+            TimestampColumn::new(&cast(&cast(values, &DataType::Int64)?, &DataType::Timestamp(*unit, None))?)?
         }
         _ => {
             let intervals = intervals(values)?;
@@ -122,7 +122,7 @@ fn java_for_reading(format: &str) -> Result<Pattern> {
     Pattern::java(format)?.for_reading(format)
 }
 
-/// If `function` reads times in a format, a test that marks the rows of its arguments whose text does not fit.
+/// If `function` reads times in a format, a test that finds the rows of its arguments whose text does not fit.
 pub fn unreadable_times(function: &ScalarUDF) -> Option<impl Fn(&[ArrayRef]) -> Option<BooleanArray>> {
     let parse: fn(&str) -> Result<Pattern> = if PARSE_TIME.is(function) || PARSE_DATE.is(function) {
         postgres_for_reading
@@ -132,13 +132,13 @@ pub fn unreadable_times(function: &ScalarUDF) -> Option<impl Fn(&[ArrayRef]) -> 
         return None;
     };
     Some(move |arguments: &[ArrayRef]| {
-        let mut marks = vec![false; arguments.first()?.as_string_view_opt()?.len()];
+        let mut is_unreadable = vec![false; arguments.first()?.as_string_view_opt()?.len()];
         read_or_else(arguments, parse, false, |row, _, _| {
-            marks[row] = true;
+            is_unreadable[row] = true;
             Ok(())
         })
         .ok()?;
-        Some(marks.into())
+        Some(is_unreadable.into())
     })
 }
 
@@ -183,7 +183,7 @@ fn unix_timestamp(arguments: &[ArrayRef]) -> Result<ArrayRef> {
         [times] => Arc::clone(times),
         _ => read(arguments, java_for_reading, false)?,
     };
-    let times = Times::new(&column)?;
+    let times = TimestampColumn::new(&column)?;
     let mut seconds = Int64Array::builder(column.len());
     for row in 0..column.len() {
         seconds.append_option(times.utc(row)?.map(|time| time.and_utc().timestamp()));

@@ -8,10 +8,10 @@ use chrono_tz::{TZ_VARIANTS, Tz};
 use datafusion::common::{Result, exec_datafusion_err};
 
 use super::UTC;
-use super::column::{Times, out_of_range, timestamps};
+use super::column::{TimestampColumn, out_of_range, timestamps};
 use super::interval::intervals;
 use crate::scalar::Parameter::{Interval, Text, Timestamp};
-use crate::scalar::{Parsed, Scalar, fit};
+use crate::scalar::{Parsed, Scalar, ScalarKernel, fit};
 
 pub(crate) static ZONES: [Scalar; 4] = [
     Scalar {
@@ -20,7 +20,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
         description: "A TIMESTAMPTZ as local time in the zone, or a local TIMESTAMP in the zone as a TIMESTAMPTZ.",
         coerce: coerce_timezone,
         returns: |types| other_kind(&types[1]),
-        kernel: timezone,
+        kernel: ScalarKernel::Linear(timezone),
     },
     Scalar {
         names: &["from_utc_timestamp"],
@@ -28,7 +28,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
         description: "Converts a time in UTC to local time in the zone.",
         coerce: |given| fit(given, &[Timestamp, Text], 0),
         returns: |types| without_zone(&types[0]),
-        kernel: |arguments| convert(&arguments[0], None, Some(&arguments[1])),
+        kernel: ScalarKernel::Linear(|arguments| convert(&arguments[0], None, Some(&arguments[1]))),
     },
     Scalar {
         names: &["to_utc_timestamp"],
@@ -36,7 +36,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
         description: "Converts a local time in the zone to UTC.",
         coerce: |given| fit(given, &[Timestamp, Text], 0),
         returns: |types| without_zone(&types[0]),
-        kernel: |arguments| convert(&arguments[0], Some(&arguments[1]), None),
+        kernel: ScalarKernel::Linear(|arguments| convert(&arguments[0], Some(&arguments[1]), None)),
     },
     Scalar {
         names: &["convert_tz"],
@@ -44,7 +44,7 @@ pub(crate) static ZONES: [Scalar; 4] = [
         description: "Converts a local time in from_zone to local time in to_zone.",
         coerce: |given| fit(given, &[Timestamp, Text, Text], 0),
         returns: |types| without_zone(&types[0]),
-        kernel: |arguments| convert(&arguments[0], Some(&arguments[1]), Some(&arguments[2])),
+        kernel: ScalarKernel::Linear(|arguments| convert(&arguments[0], Some(&arguments[1]), Some(&arguments[2]))),
     },
 ];
 
@@ -81,7 +81,7 @@ impl Zone {
     /// An offset counts east of Greenwich, as in ISO 8601. Spark's abbreviations keep summer time, so they are refused
     /// rather than read otherwise.
     fn spark(text: &str) -> Result<Self> {
-        let utc = || Self::east(0).filter(|_| text == "Z");
+        let utc = || if text == "Z" { Self::east(0) } else { None };
         Self::named(text).or_else(utc).or_else(|| Self::east(offset(text)?)).ok_or_else(|| unknown(text))
     }
 
@@ -172,7 +172,7 @@ fn zones_of_intervals(column: &ArrayRef) -> Result<Vec<Option<Zone>>> {
             continue;
         };
         let seconds = i32::try_from(interval.nanoseconds / 1_000_000_000).ok();
-        let zone = seconds.filter(|_| interval.months == 0 && interval.days == 0).and_then(Zone::east);
+        let zone = if interval.months == 0 && interval.days == 0 { seconds.and_then(Zone::east) } else { None };
         zones.push(Some(zone.ok_or_else(|| exec_datafusion_err!("a zone's offset must be less than a day"))?));
     }
     Ok(zones)
@@ -186,7 +186,7 @@ fn zones_of(column: &ArrayRef, parse: fn(&str) -> Result<Zone>) -> Result<Vec<Op
 
 fn timezone(arguments: &[ArrayRef]) -> Result<ArrayRef> {
     let zones = zones_of(&arguments[0], Zone::postgres)?;
-    let times = Times::new(&arguments[1])?;
+    let times = TimestampColumn::new(&arguments[1])?;
     let is_instant = matches!(arguments[1].data_type(), DataType::Timestamp(_, Some(_)));
     timestamps(zones.len(), &other_kind(arguments[1].data_type()), |row| {
         let (Some(zone), Some(time)) = (zones[row], times.utc(row)?) else { return Ok(None) };
@@ -203,7 +203,7 @@ fn convert(column: &ArrayRef, from: Option<&ArrayRef>, to: Option<&ArrayRef>) ->
     };
     let from = zones(from)?;
     let to = zones(to)?;
-    let times = Times::new(column)?;
+    let times = TimestampColumn::new(column)?;
     timestamps(column.len(), &without_zone(column.data_type()), |row| {
         let (Some(from), Some(to), Some(time)) = (from[row], to[row], times.utc(row)?) else { return Ok(None) };
         let moved = from.utc_of(time, Repeated::Earlier).and_then(|utc| to.clock_at(utc));

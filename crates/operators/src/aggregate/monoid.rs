@@ -7,6 +7,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, PrimitiveArray, StringViewArray};
 use arrow::datatypes::{DataType, Decimal128Type, Int64Type};
 
+/// An associative way to combine values, so that a window's value can be built from those of its panes.
 pub(super) trait Monoid: Send + 'static {
     type Value: Clone + Default + Send;
 
@@ -97,7 +98,7 @@ impl Monoid for ShortSum {
 
 pub(super) struct Count;
 
-type Counts = Sum<Int64Type, true>;
+type CountSum = Sum<Int64Type, true>;
 
 impl Monoid for Count {
     type Value = i64;
@@ -112,7 +113,7 @@ impl Monoid for Count {
     }
 
     fn merge(values: &mut [i64], column: &dyn Array, rows: &[u32], targets: &[u32]) {
-        Counts::merge(values, column, rows, targets);
+        CountSum::merge(values, column, rows, targets);
     }
 
     fn add(values: &mut [i64], column: Option<&dyn Array>, rows: &[u32], targets: &[u32]) {
@@ -123,7 +124,7 @@ impl Monoid for Count {
     }
 
     fn to_array(values: impl Iterator<Item = i64>, data_type: &DataType) -> ArrayRef {
-        Counts::to_array(values, data_type)
+        CountSum::to_array(values, data_type)
     }
 }
 

@@ -3,6 +3,7 @@
 //! Stateful nodes are fed in order; everything else is computed only when a node asks for it. After
 //! an error the state is half updated, and the circuit must be rebuilt from a snapshot.
 
+mod cluster;
 mod stateless;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,49 +13,55 @@ use std::time::{Duration, Instant};
 use datafusion::execution::memory_pool::MemoryReservation;
 use serde::{Deserialize, Serialize};
 use tidemill_common::units::format_size;
-use tidemill_common::{Counts, Kind, Result, add_counts};
-use tidemill_planner::{Flow, Marked, NodeId, Op, Watermark};
+use tidemill_common::{BatchTime, Counts, EventTime, Kind, Result, add_counts};
+use tidemill_planner::{Flow, NodeId, Op, Watermark, WatermarkSource};
 use tidemill_storage::Chunk;
 
-use crate::fragment::{Compute, Runner, check_rows};
-use crate::operator::{Operator, Saved, Step, mismatch};
-use crate::remote::{Far, Remote};
-use crate::{Delta, Inputs, Journal, NO_WATERMARK, Rows};
+use crate::fragment::{Compute, FragmentRunner, check_rows};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, NodeSetup};
+use crate::registry::{OperatorState, StoredOperator, build};
+use crate::remote::{ClusterDriver, Far, Sharded};
+use crate::{Delta, Determinants, Inputs, Rows};
 
 /// The state of a circuit's operators, by node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Snapshot(pub(crate) BTreeMap<NodeId, Saved>);
+pub struct Snapshot(pub(crate) BTreeMap<NodeId, OperatorState>);
 
 /// What a node did in the last batch that used it, and what it holds.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Figures {
+pub struct NodeMetrics {
     pub rows: usize,
     pub time: Duration,
     pub keys: usize,
     pub bytes: usize,
     pub late_rows: u64,
-    /// In nanoseconds, as is `next_close`.
-    pub watermark: Option<i64>,
+
+    pub watermark: Option<EventTime>,
     pub open_windows: usize,
-    pub next_close: Option<i64>,
+    /// The earliest end of an open window.
+    pub next_close: Option<EventTime>,
 }
 
-enum Body {
+/// What a circuit keeps for a node from batch to batch.
+enum NodeRuntime {
     Stateless,
-    Fragment(Box<Runner>),
-    Operator(Box<dyn Operator>),
+    Fragment(Box<FragmentRunner>),
+    Operator(Box<dyn StoredOperator>),
 }
 
+/// A running query. `step` brings its state to a batch, and the `result` methods then read its output.
 pub struct Circuit {
     pub(crate) flow: Arc<Flow>,
     compute: Compute,
     /// Set if its work is done by executors.
-    pub(crate) remote: Option<Remote>,
-    bodies: Vec<Body>,
+    remote: Option<ClusterDriver>,
+    runtimes: Vec<NodeRuntime>,
     /// Each node's changes at its last due time, if it gives them.
     deltas: Vec<Delta>,
-    figures: Vec<Figures>,
-    /// `Changes` nodes that made their one comparison in the last step.
+    metrics: Vec<NodeMetrics>,
+    /// After a query is replaced, a `Changes` node compares once with what the old plan reported. These did so in the
+    /// last step, and are stateless from the next.
     compared: BTreeSet<NodeId>,
     memory: MemoryReservation,
     /// The most rows that its result may have.
@@ -68,32 +75,41 @@ impl Circuit {
         Self::on(None, flow, compute, snapshot)
     }
 
+    /// With `far`, its work is done by the executors of a cluster.
     pub fn on(far: Option<Far>, flow: Arc<Flow>, compute: Compute, snapshot: &Snapshot) -> Result<Self> {
-        let (mut bodies, remote) = (Vec::new(), far.map(|far| Remote::new(far, &flow)));
+        let remote = far.map(|far| ClusterDriver::new(far, &flow));
+        let mut runtimes = Vec::new();
         for (id, node) in flow.nodes.iter().enumerate() {
-            let mut body = match (&node.op, crate::build::operator(&flow, id, snapshot.0.contains_key(&id), &compute)?)
-            {
-                (_, Some(local)) if let Some(remote) = &remote => Body::Operator(remote.operator(id, local)),
-                (_, Some(operator)) => Body::Operator(operator),
-                (Op::Fragment(fragment), _) => Body::Fragment(Box::new(Runner::new(fragment, node.inputs.len())?)),
-                _ => Body::Stateless,
+            let saved = snapshot.0.get(&id);
+            let setup = NodeSetup { flow: &flow, id, compute: &compute };
+            let mut runtime = if let Some(local) = build(setup, saved.is_some())? {
+                NodeRuntime::Operator(match &remote {
+                    Some(remote) => remote.operator(id, local),
+                    None => local,
+                })
+            } else if let Op::Fragment(fragment) = &node.op {
+                NodeRuntime::Fragment(Box::new(FragmentRunner::new(fragment, node.inputs.len())?))
+            } else {
+                NodeRuntime::Stateless
             };
-            match (&mut body, snapshot.0.get(&id)) {
-                (Body::Operator(operator), Some(saved)) => operator.restore(saved)?,
-                (_, Some(_)) => return Err(mismatch()),
-                (_, None) => {}
+            if let Some(saved) = saved {
+                let NodeRuntime::Operator(operator) = &mut runtime else {
+                    return Err(broken("a snapshot has state only for stateful nodes"));
+                };
+                operator.restore_state(saved)?;
             }
-            bodies.push(body);
+            runtimes.push(runtime);
         }
-        let (deltas, figures) = (vec![Delta::default(); bodies.len()], vec![Figures::default(); bodies.len()]);
+        let deltas = vec![Delta::default(); runtimes.len()];
+        let metrics = vec![NodeMetrics::default(); runtimes.len()];
         let mut circuit = Self {
             memory: compute.reserve("a query's state"),
             flow,
             compute,
             remote,
-            bodies,
+            runtimes,
             deltas,
-            figures,
+            metrics,
             compared: BTreeSet::new(),
             most_rows: usize::MAX,
             counts: Counts::new(),
@@ -103,23 +119,27 @@ impl Circuit {
     }
 
     /// Plans every fragment, which finds the mistakes that only physical planning sees.
-    pub fn check(&mut self, time: i64) -> Result<()> {
-        self.bodies.iter_mut().try_for_each(|body| match body {
-            Body::Fragment(runner) => runner.check(&self.compute, time),
-            _ => Ok(()),
-        })
+    pub fn check(&mut self, time: BatchTime) -> Result<()> {
+        for runtime in &mut self.runtimes {
+            if let NodeRuntime::Fragment(runner) = runtime {
+                runner.check(&self.compute, time)?;
+            }
+        }
+        Ok(())
     }
 
     /// Brings the state to batch `time`. It is called for every batch, in order.
-    pub fn step(&mut self, time: i64, inputs: &mut dyn Inputs, journal: &mut Journal) -> Result<()> {
-        let mut step = Step::new(time, inputs, journal);
-        self.remote.iter_mut().for_each(Remote::begin_batch);
-        for id in 0..self.bodies.len() {
+    pub fn step(&mut self, time: BatchTime, inputs: &mut dyn Inputs, determinants: &mut Determinants) -> Result<()> {
+        let mut step = BatchContext::new(time, inputs, determinants);
+        if let Some(remote) = &mut self.remote {
+            remote.begin_batch();
+        }
+        for id in 0..self.runtimes.len() {
             if self.compared.remove(&id) {
-                self.bodies[id] = Body::Stateless;
+                self.runtimes[id] = NodeRuntime::Stateless;
             }
-            self.figures[id].time = Duration::ZERO;
-            if matches!(self.bodies[id], Body::Operator(_)) {
+            self.metrics[id].time = Duration::ZERO;
+            if matches!(self.runtimes[id], NodeRuntime::Operator(_)) {
                 self.step_node(id, &mut step, false)?;
             }
         }
@@ -128,77 +148,86 @@ impl Circuit {
     }
 
     /// Gives a new operator the state that follows from its inputs' rows after the batch at `time`.
-    pub(crate) fn prime(&mut self, id: NodeId, time: i64, inputs: &mut dyn Inputs) -> Result<()> {
-        let mut journal = Journal::new();
-        let mut step = Step::new(self.flow.nodes[id].period.last_due(time), inputs, &mut journal);
+    pub(crate) fn prime(&mut self, id: NodeId, time: BatchTime, inputs: &mut dyn Inputs) -> Result<()> {
+        let mut determinants = Determinants::new();
+        let mut step = BatchContext::new(self.flow.nodes[id].period.last_due(time), inputs, &mut determinants);
         self.step_node(id, &mut step, true)?;
-        if matches!(self.flow.nodes[id].op, Op::Follow(..)) {
-            self.operator(id)?.begin(&mut Step { time, ..step }, &[])?;
+        if matches!(self.flow.nodes[id].op, Op::ChangelogScan(..)) {
+            self.operator(id)?.begin(&mut BatchContext { time, ..step }, &[])?;
         }
         Ok(())
     }
 
     /// If it `primes` the node, all the rows of its inputs are taken as inserted.
-    fn step_node(&mut self, id: NodeId, step: &mut Step<'_>, primes: bool) -> Result<()> {
-        let (flow, time) = (Arc::clone(&self.flow), step.time);
-        let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
+    fn step_node(&mut self, id: NodeId, step: &mut BatchContext<'_>, primes: bool) -> Result<()> {
+        let flow = Arc::clone(&self.flow);
+        let time = step.time;
+        let node = &flow.nodes[id];
+        let mut spent = Duration::ZERO;
         let is_due = node.period.is_due(time);
         if !node.is_stateful() && is_due {
             self.compared.insert(id);
         }
         if is_due || node.watermarks.is_empty() {
-            // A join forgets rows by its watermarks, and an idle input's next rows may still be on time for them.
-            let skips_idle = !matches!(node.op, Op::Join(_));
+            let skips_idle = !node.waits_for_idle_inputs();
             let watermarks =
                 node.watermarks.iter().map(|of| self.watermarks(of, skips_idle, step)).collect::<Result<Vec<_>>>()?;
             timed(&mut spent, || self.operator(id)?.begin(step, &watermarks))?;
         }
-        let has_no_batch = primes && matches!(&node.op, Op::Join(join) if join.probes);
-        for (lane, input) in node.inputs.iter().enumerate().skip(has_no_batch.into()) {
-            if flow.nodes[*input].period.is_due(time) && self.operator(id)?.wants(lane, time) {
-                let takes_changes = flow.nodes[*input].gives_changes && node.is_stateful() && !primes;
-                let mut taken = |this: &mut Self, input: NodeId| match takes_changes {
-                    true => this.delta(input, time),
-                    false => this.rows(input, step).map(Delta::inserting),
+        // There is no batch while priming, so an input that is only passed through has nothing to give.
+        let first_input = if primes { node.first_kept_input() } else { 0 };
+        for (input_index, input) in node.inputs.iter().enumerate().skip(first_input) {
+            if flow.nodes[*input].period.is_due(time) && self.operator(id)?.wants(input_index, time) {
+                let takes_changes = flow.nodes[*input].emits_changelog && node.is_stateful() && !primes;
+                let mut taken = |this: &mut Self, input: NodeId| {
+                    if takes_changes { this.delta(input, time) } else { this.rows(input, step).map(Delta::inserting) }
                 };
                 if self.remote.as_ref().is_some_and(|remote| remote.fuses(*input, id)) {
                     let inputs =
                         flow.nodes[*input].inputs.iter().map(|below| taken(self, *below)).collect::<Result<_>>()?;
-                    timed(&mut spent, || Remote::feed(self.operator(id)?, lane, time, *input, inputs))?;
+                    timed(&mut spent, || ClusterDriver::feed(self.operator(id)?, input_index, time, *input, inputs))?;
                     continue;
                 }
                 let delta = taken(self, *input)?;
-                timed(&mut spent, || self.operator(id)?.accept(lane, time, delta))?;
+                timed(&mut spent, || self.operator(id)?.accept(input_index, time, delta))?;
             }
         }
-        if is_due && timed(&mut spent, || self.operator(id)?.runs_dry())? {
+        if is_due && timed(&mut spent, || self.operator(id)?.needs_refill())? {
             let rows = self.rows(node.inputs[0], step)?;
             timed(&mut spent, || self.operator(id)?.accept(0, time, Delta::inserting(rows)))?;
         }
-        if self.operator(id)?.sharded().is_some() {
+        if Sharded::of(self.operator(id)?).is_some() {
             let changed = timed(&mut spent, || self.finish_shards(id, step))?;
-            self.figures[id].rows = changed.unwrap_or(self.figures[id].rows);
+            self.metrics[id].rows = changed.unwrap_or(self.metrics[id].rows);
         } else if is_due {
             let delta = timed(&mut spent, || self.operator(id)?.advance(step))?;
-            self.figures[id].rows = delta.rows();
-            self.deltas[id] = if node.gives_changes { delta } else { Delta::default() };
+            self.metrics[id].rows = delta.rows();
+            self.deltas[id] = if node.emits_changelog { delta } else { Delta::default() };
         }
-        self.figures[id].time += spent;
+        self.metrics[id].time += spent;
         Ok(())
     }
 
     /// The least of some watermarks, before and after the batch. With `skips_idle`, those of idle inputs count
     /// only if all are.
-    fn watermarks(&mut self, watermark: &Watermark, skips_idle: bool, step: &mut Step<'_>) -> Result<[i64; 2]> {
+    fn watermarks(
+        &mut self,
+        watermark: &Watermark,
+        skips_idle: bool,
+        step: &mut BatchContext<'_>,
+    ) -> Result<[EventTime; 2]> {
         let mut of_all = [None; 2];
         let mut of_active = [None; 2];
-        for marked in watermark {
-            let (found, is_idle) = match marked {
-                Marked::Input(input, column) => {
+        for source in watermark {
+            let (found, is_idle) = match source {
+                WatermarkSource::Input(input, column) => {
                     (step.inputs.watermarks(input, *column, step.time)?, step.inputs.is_idle(input, step.time))
                 }
-                Marked::Windows(node) => {
-                    let found = self.operator(*node)?.watermarks().ok_or_else(mismatch)?;
+                WatermarkSource::Windows(node) => {
+                    let found = self
+                        .operator(*node)?
+                        .watermarks()
+                        .ok_or_else(|| broken("only an event-time window is the source of a watermark"))?;
                     (found.map(Some), self.has_only_idle_inputs(*node, step))
                 }
             };
@@ -209,16 +238,16 @@ impl Circuit {
                 }
             }
         }
-        Ok([0, 1].map(|end| of_active[end].or(of_all[end]).unwrap_or(NO_WATERMARK)))
+        Ok([0, 1].map(|end| of_active[end].or(of_all[end]).unwrap_or(EventTime::BEFORE_ALL)))
     }
 
     /// Whether every input with an event time below node `id` is idle, before and after the batch.
-    fn has_only_idle_inputs(&self, id: NodeId, step: &Step<'_>) -> [bool; 2] {
+    fn has_only_idle_inputs(&self, id: NodeId, step: &BatchContext<'_>) -> [bool; 2] {
         let mut are_idle = [true; 2];
         let mut left = vec![id];
         while let Some(id) = left.pop() {
             let node = &self.flow.nodes[id];
-            if let Op::Input(input) | Op::Follow(input, _) = &node.op
+            if let Some(input) = node.op.source()
                 && !input.event_times.is_empty()
             {
                 let is_idle = step.inputs.is_idle(input, step.time);
@@ -230,60 +259,78 @@ impl Circuit {
     }
 
     /// Whether the result's event times stand still because their inputs are idle, after the step to `time`.
-    pub fn is_result_idle(&self, time: i64, inputs: &mut dyn Inputs) -> bool {
-        let mut journal = Journal::new();
-        let step = Step::new(time, inputs, &mut journal);
+    pub fn is_result_idle(&self, time: BatchTime, inputs: &mut dyn Inputs) -> bool {
+        let mut determinants = Determinants::new();
+        let step = BatchContext::new(time, inputs, &mut determinants);
         !self.flow.event_times.is_empty() && self.has_only_idle_inputs(self.flow.root(), &step)[1]
     }
 
     /// The query's rows after the step to `time`, or at its last due time before that.
-    pub fn result(&mut self, time: i64, inputs: &mut dyn Inputs, journal: &mut Journal) -> Result<Rows> {
-        let mut step = Step::new(time, inputs, journal);
+    pub fn result(
+        &mut self,
+        time: BatchTime,
+        inputs: &mut dyn Inputs,
+        determinants: &mut Determinants,
+    ) -> Result<Rows> {
+        let mut step = BatchContext::new(time, inputs, determinants);
         let rows = self.rows(self.flow.root(), &mut step)?;
         add_counts(&mut self.counts, step.counts);
-        check_rows(Chunk::total_rows(&rows), self.most_rows).map(|()| rows)
+        check_rows(Chunk::total_rows(&rows), self.most_rows)?;
+        Ok(rows)
     }
 
     /// How a maintained result changed in the step to the due time `time`.
-    pub fn result_changes(&mut self, time: i64) -> Result<Delta> {
+    pub fn result_changes(&mut self, time: BatchTime) -> Result<Delta> {
         self.delta(self.flow.root(), time)
     }
 
     /// The watermarks of each of the result's event times, before and after the step to the due time `time`.
-    pub fn result_watermarks(&mut self, time: i64, inputs: &mut dyn Inputs) -> Result<BTreeMap<usize, [i64; 2]>> {
-        let (flow, mut journal) = (Arc::clone(&self.flow), Journal::new());
-        let mut step = Step::new(time, inputs, &mut journal);
+    pub fn result_watermarks(
+        &mut self,
+        time: BatchTime,
+        inputs: &mut dyn Inputs,
+    ) -> Result<BTreeMap<usize, [EventTime; 2]>> {
+        let flow = Arc::clone(&self.flow);
+        let mut determinants = Determinants::new();
+        let mut step = BatchContext::new(time, inputs, &mut determinants);
         flow.event_times.iter().map(|(column, of)| Ok((*column, self.watermarks(of, true, &mut step)?))).collect()
     }
 
     pub fn snapshot(&mut self) -> Result<Snapshot> {
-        let saved = self.bodies.iter_mut().enumerate().filter_map(|(id, body)| match body {
-            Body::Operator(operator) if !self.compared.contains(&id) => Some(operator.save().map(|saved| (id, saved))),
-            _ => None,
-        });
-        saved.collect::<Result<_>>().map(Snapshot)
+        let mut snapshot = Snapshot::default();
+        for (id, runtime) in self.runtimes.iter_mut().enumerate() {
+            if let NodeRuntime::Operator(operator) = runtime
+                && !self.compared.contains(&id)
+            {
+                snapshot.0.insert(id, operator.save_state()?);
+            }
+        }
+        Ok(snapshot)
     }
 
-    pub fn figures(&self) -> &[Figures] {
-        &self.figures
+    pub fn metrics(&self) -> &[NodeMetrics] {
+        &self.metrics
     }
 
-    pub(crate) fn operator(&mut self, id: NodeId) -> Result<&mut dyn Operator> {
-        match &mut self.bodies[id] {
-            Body::Operator(operator) => Ok(operator.as_mut()),
-            _ => Err(mismatch()),
+    pub(crate) fn operator(&mut self, id: NodeId) -> Result<&mut dyn StoredOperator> {
+        match &mut self.runtimes[id] {
+            NodeRuntime::Operator(operator) => Ok(operator.as_mut()),
+            NodeRuntime::Stateless | NodeRuntime::Fragment(_) => Err(broken("a node that is stepped has an operator")),
         }
     }
 
     /// Charges the state that cannot be spilled to the memory pool.
     fn account(&mut self) -> Result<()> {
         let mut pinned = 0;
-        for (body, figures) in self.bodies.iter().zip(&mut self.figures) {
-            if let Body::Operator(operator) = body {
+        for (runtime, metrics) in self.runtimes.iter().zip(&mut self.metrics) {
+            if let NodeRuntime::Operator(operator) = runtime {
                 let size = operator.size();
-                (figures.keys, figures.bytes) = (size.keys, size.pinned + size.spillable);
-                (figures.late_rows, figures.watermark) = (size.late_rows, size.watermark);
-                (figures.open_windows, figures.next_close) = (size.open_windows, size.next_close);
+                metrics.keys = size.keys;
+                metrics.bytes = size.pinned + size.spillable;
+                metrics.late_rows = size.late_rows;
+                metrics.watermark = size.watermark;
+                metrics.open_windows = size.open_windows;
+                metrics.next_close = size.next_close;
                 pinned += size.pinned;
             }
         }

@@ -3,23 +3,26 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_planner::{NodeId, Op};
 use tidemill_storage::Chunk;
 
-use super::{Body, Circuit, timed};
+use super::{Circuit, NodeRuntime, timed};
 use crate::changes::labelled;
-use crate::closure::Call;
+use crate::closure::ClosureCall;
 use crate::columns::keep;
-use crate::operator::{Step, mismatch};
+use crate::invariant::broken;
+use crate::operator::BatchContext;
 use crate::reject::{Evaluation, PlanRejects};
 use crate::{Delta, Rows};
 
 impl Circuit {
-    fn run(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
-        let Body::Fragment(runner) = &mut self.bodies[id] else { return Err(mismatch()) };
+    fn run(&mut self, id: NodeId, time: BatchTime, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
+        let NodeRuntime::Fragment(runner) = &mut self.runtimes[id] else {
+            return Err(broken("a node that runs a plan is a fragment"));
+        };
         self.compute.most_rows = if id == self.flow.root() { self.most_rows } else { usize::MAX };
-        timed(&mut self.figures[id].time, || match &self.remote {
+        timed(&mut self.metrics[id].time, || match &self.remote {
             Some(remote) if has_rows(&inputs) => {
                 Ok((remote.run(id, time, inputs.into_iter().map(Delta::inserting).collect())?.inserted, Vec::new()))
             }
@@ -28,7 +31,7 @@ impl Circuit {
     }
 
     /// Runs a fragment on all the rows of its inputs.
-    fn run_whole(&mut self, id: NodeId, time: i64, inputs: Vec<Rows>) -> Result<Rows> {
+    fn run_whole(&mut self, id: NodeId, time: BatchTime, inputs: Vec<Rows>) -> Result<Rows> {
         let (rows, rejects) = self.run(id, time, inputs)?;
         if self.compute.on_error.rejects() {
             let inputs = &self.flow.nodes[id].inputs;
@@ -46,65 +49,85 @@ impl Circuit {
     }
 
     /// Runs a row-wise fragment on each side of its inputs' changes.
-    fn run_changes(&mut self, id: NodeId, time: i64, inputs: &[Delta]) -> Result<Delta> {
+    fn run_changes(&mut self, id: NodeId, time: BatchTime, inputs: &[Delta]) -> Result<Delta> {
         Delta::side_by_side(inputs, |inputs, is_new| {
             let (rows, rejects) = self.run(id, time, inputs)?;
             let rejected = rejects.into_iter().flat_map(|rejects| rejects.rows).collect();
-            self.compute.on_error.report_change(id, is_new, self.flow.nodes[id].gives_rows, rejected);
+            self.compute.on_error.report_change(id, is_new, self.flow.nodes[id].emits_rows, rejected);
             Ok(rows)
         })
     }
 
-    pub(crate) fn rows(&mut self, id: NodeId, step: &mut Step<'_>) -> Result<Rows> {
+    pub(crate) fn rows(&mut self, id: NodeId, step: &mut BatchContext<'_>) -> Result<Rows> {
+        let mut spent = Duration::ZERO;
+        let ready = self.remote.as_ref().and_then(|remote| remote.ready(id, false));
+        let rows = match ready {
+            Some(ready) => ready?.concat(),
+            None => self.evaluate(id, step, &mut spent)?,
+        };
+        self.metrics[id].rows = Chunk::total_rows(&rows);
+        self.metrics[id].time += spent;
+        Ok(rows)
+    }
+
+    /// Adds the time that the node itself takes, without its inputs, to `spent`.
+    fn evaluate(&mut self, id: NodeId, step: &mut BatchContext<'_>, spent: &mut Duration) -> Result<Rows> {
         let flow = Arc::clone(&self.flow);
-        let (node, mut spent) = (&flow.nodes[id], Duration::ZERO);
+        let node = &flow.nodes[id];
         let time = node.period.last_due(step.time);
-        let rows = match &node.op {
-            _ if let Some(ready) = self.remote.as_ref().and_then(|remote| remote.ready(id, false)) => ready?.concat(),
-            Op::Input(input) => timed(&mut spent, || step.inputs.read(input, time))?,
-            Op::Fragment(_) if step.journal.contains_key(&id) => step.journal[&id].clone(),
+        Ok(match &node.op {
+            Op::Input(input) => timed(spent, || step.inputs.read(input, time))?,
+            Op::Fragment(_) if step.determinants.contains_key(&id) => step.determinants[&id].clone(),
             Op::Fragment(fragment) => {
                 let inputs = node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
                 let mut rows = self.run_whole(id, time, inputs)?;
                 if !fragment.repeatable {
                     rows = keep(&rows)?;
-                    step.journal.insert(id, rows.clone());
+                    step.determinants.insert(id, rows.clone());
                 }
                 rows
             }
             Op::Closure(closure) if closure.state.is_none() => {
                 let inputs: Vec<Rows> =
                     node.inputs.iter().map(|input| self.rows(*input, step)).collect::<Result<_>>()?;
-                let call = Call { closure, schema: &node.schema, compute: &self.compute, time };
+                let call = ClosureCall { closure, schema: &node.schema, compute: &self.compute, time };
                 // A replay runs it even so, for what it gives to accumulators.
-                let called = timed(&mut spent, || match &self.remote {
+                let called = timed(spent, || match &self.remote {
                     Some(remote) if has_rows(&inputs) => remote.call(id, time, inputs, &mut step.counts),
                     _ => call.run(&inputs, None, &mut step.counts),
                 });
-                match called? {
-                    (rows, true) => rows,
-                    (rows, false) => step.journal.entry(id).or_insert(keep(&rows)?).clone(),
-                }
+                let (rows, is_repeatable) = called?;
+                if is_repeatable { rows } else { step.determinants.entry(id).or_insert(keep(&rows)?).clone() }
             }
-            Op::Changes { cancel } if matches!(self.bodies[id], Body::Stateless) => {
-                let (delta, schema) = (self.delta(node.inputs[0], time)?, &flow.nodes[node.inputs[0]].schema);
-                timed(&mut spent, || match &self.remote {
+            Op::Changes(spec) if matches!(self.runtimes[id], NodeRuntime::Stateless) => {
+                let delta = self.delta(node.inputs[0], time)?;
+                let schema = &flow.nodes[node.inputs[0]].schema;
+                timed(spent, || match &self.remote {
                     Some(remote) if delta.rows() > 0 => remote.label(id, time, delta),
-                    _ => labelled(delta, schema, *cancel).map(Delta::concat),
+                    _ => labelled(delta, schema, spec.cancel).map(Delta::concat),
                 })?
             }
-            _ => match self.operator(id)?.stands_for() {
-                Some(input) => timed(&mut spent, || step.inputs.read(input, time))?,
-                None => timed(&mut spent, || self.operator(id)?.rows())?,
+            Op::ChangelogScan(_)
+            | Op::Window(_)
+            | Op::Aggregate(_)
+            | Op::RetractableAggregate(_)
+            | Op::Groups(_)
+            | Op::Join(_)
+            | Op::TopN(_)
+            | Op::WatermarkFilter(_)
+            | Op::EventTimeWindow(_)
+            | Op::Closure(_)
+            | Op::Changes(_)
+            | Op::Compare
+            | Op::Difference => match self.operator(id)?.stands_for() {
+                Some(input) => timed(spent, || step.inputs.read(input, time))?,
+                None => timed(spent, || self.operator(id)?.rows())?,
             },
-        };
-        self.figures[id].rows = Chunk::total_rows(&rows);
-        self.figures[id].time += spent;
-        Ok(rows)
+        })
     }
 
     /// A fragment that gives changes is row-wise, so it runs on each side of its inputs' changes.
-    pub(super) fn delta(&mut self, id: NodeId, time: i64) -> Result<Delta> {
+    pub(super) fn delta(&mut self, id: NodeId, time: BatchTime) -> Result<Delta> {
         let flow = Arc::clone(&self.flow);
         let delta = match self.remote.as_ref().and_then(|remote| remote.ready(id, true)) {
             Some(ready) if flow.nodes[id].is_stateful() => return ready,
@@ -113,13 +136,15 @@ impl Circuit {
             None => {
                 let inputs: Vec<Delta> =
                     flow.nodes[id].inputs.iter().map(|input| self.delta(*input, time)).collect::<Result<_>>()?;
-                match self.remote.as_ref().filter(|_| inputs.iter().any(|delta| delta.rows() > 0)) {
-                    Some(remote) => timed(&mut self.figures[id].time, || remote.run(id, time, inputs))?,
-                    None => self.run_changes(id, time, &inputs)?,
+                match &self.remote {
+                    Some(remote) if inputs.iter().any(|delta| delta.rows() > 0) => {
+                        timed(&mut self.metrics[id].time, || remote.run(id, time, inputs))?
+                    }
+                    _ => self.run_changes(id, time, &inputs)?,
                 }
             }
         };
-        self.figures[id].rows = delta.rows();
+        self.metrics[id].rows = delta.rows();
         Ok(delta)
     }
 }

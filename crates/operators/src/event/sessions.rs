@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use arrow::array::Int64Array;
 use arrow::datatypes::{Schema, SchemaRef};
-use tidemill_common::Result;
-use tidemill_planner::{Closing, Node};
+use serde::{Deserialize, Serialize};
+use tidemill_common::{BatchTime, EventTime, Result};
+use tidemill_planner::EventTimeWindowSpec;
 use tidemill_storage::Chunk;
 
-use super::{Frontier, NO_WATERMARK, nanos, with_bounds};
+use super::{NO_WATERMARK, nanos, with_bounds};
 use crate::columns::{BATCH_ROWS, batch_of, nullable, pieces};
-use crate::fragment::{Compute, Runner};
-use crate::history::History;
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::fragment::{Compute, FragmentRunner};
+use crate::history::{History, HistoryState};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, Frontier, NodeSetup, Operator, Persistent, StateSize};
 use crate::rows::RowsByKey;
 use crate::{Delta, Rows};
 
@@ -22,11 +24,19 @@ const LOOSE_ROWS: usize = 8;
 /// What a session takes besides its rows.
 const SESSION_BYTES: usize = 128;
 
-struct Session {
+struct OpenSession {
     first: i64,
     last: i64,
     rows: Vec<u32>,
     merged: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SessionsState {
+    /// Sessions that end by this time are closed.
+    pub closed: i64,
+    /// The rows of the open sessions.
+    pub rows: HistoryState,
 }
 
 pub(crate) struct Sessions {
@@ -36,12 +46,12 @@ pub(crate) struct Sessions {
     slice: usize,
     span: [usize; 2],
     schema: SchemaRef,
-    reduce: Option<Runner>,
+    reduce: Option<FragmentRunner>,
     compute: Compute,
     /// The keys, then all the input's columns.
     rows: RowsByKey,
     /// For each key, in order of time.
-    sessions: Vec<Vec<Session>>,
+    sessions: Vec<Vec<OpenSession>>,
     /// The first and the last time of each session, with its key.
     firsts: BTreeSet<(i64, u32)>,
     lasts: BTreeSet<(i64, u32)>,
@@ -54,7 +64,8 @@ pub(crate) struct Sessions {
 }
 
 impl Sessions {
-    pub fn new(node: &Node, spec: &Closing, gap: i64, input: &SchemaRef, compute: &Compute) -> Result<Self> {
+    pub fn new(setup: NodeSetup<'_>, spec: &EventTimeWindowSpec, gap: i64) -> Result<Self> {
+        let input = &setup.input(0).schema;
         let fields = spec.keys.iter().map(|key| &input.fields()[*key]).chain(input.fields());
         let rows = RowsByKey::new(&Arc::new(Schema::new(fields.cloned().collect::<Vec<_>>())), spec.keys.len())?;
         Ok(Self {
@@ -62,9 +73,9 @@ impl Sessions {
             keys: spec.keys.clone(),
             slice: spec.slice,
             span: spec.span,
-            schema: nullable(&node.schema),
-            reduce: spec.reduce.as_ref().map(|reduce| Runner::new(reduce, 1)).transpose()?,
-            compute: compute.clone(),
+            schema: nullable(&setup.node().schema),
+            reduce: spec.reduce.as_ref().map(|reduce| FragmentRunner::new(reduce, 1)).transpose()?,
+            compute: setup.compute.clone(),
             history: History::new(vec![Arc::clone(&rows.schema)]),
             rows,
             sessions: Vec::new(),
@@ -92,7 +103,9 @@ impl Sessions {
         for piece in pieces(rows) {
             let batch = self.rows.prepare(&piece.load()?)?;
             let [firsts, lasts] = self.span.map(|column| nanos(batch.batch.column(self.keys.len() + column)));
-            let (firsts, lasts, numbers) = (firsts?, lasts?, self.rows.insert(&batch)?);
+            let firsts = firsts?;
+            let lasts = lasts?;
+            let numbers = self.rows.insert(&batch)?;
             added.extend(
                 numbers
                     .into_iter()
@@ -103,15 +116,17 @@ impl Sessions {
         added.sort_unstable();
         let mut touched = Vec::new();
         for rows in added.chunk_by(|a, b| a.0 == b.0 && b.1 < a.2.saturating_add(self.gap)).collect::<Vec<_>>() {
-            let (key, first, last) = (rows[0].0, rows[0].1, rows.iter().map(|row| row.2).max().unwrap_or_default());
-            self.join(key, Session { first, last, rows: rows.iter().map(|row| row.3).collect(), merged: 0 });
+            let key = rows[0].0;
+            let first = rows[0].1;
+            let last = rows.iter().map(|row| row.2).max().unwrap_or_default();
+            self.join(key, OpenSession { first, last, rows: rows.iter().map(|row| row.3).collect(), merged: 0 });
             touched.push(key);
         }
         touched.dedup();
         Ok(touched)
     }
 
-    fn join(&mut self, key: u32, mut new: Session) {
+    fn join(&mut self, key: u32, mut new: OpenSession) {
         self.sessions.resize_with(self.sessions.len().max(key as usize + 1), Vec::new);
         let sessions = &mut self.sessions[key as usize];
         let start = sessions.partition_point(|other| other.last.saturating_add(self.gap) <= new.first);
@@ -120,7 +135,7 @@ impl Sessions {
             self.firsts.remove(&(other.first, key));
             self.lasts.remove(&(other.last, key));
             other.rows.append(&mut new.rows);
-            new = Session {
+            new = OpenSession {
                 first: other.first.min(new.first),
                 last: other.last.max(new.last),
                 merged: other.merged + new.merged,
@@ -138,9 +153,12 @@ impl Sessions {
     }
 
     /// Merges the partial aggregates of the long sessions of `keys`.
-    fn merge(&mut self, keys: &[u32], time: i64) -> Result<()> {
-        let (mut rows, mut firsts, mut merged) = (Vec::new(), Vec::new(), Vec::new());
-        for key in keys.iter().filter(|_| self.reduce.is_some()) {
+    fn merge(&mut self, keys: &[u32], time: BatchTime) -> Result<()> {
+        let Some(reduce) = &mut self.reduce else { return Ok(()) };
+        let mut rows = Vec::new();
+        let mut firsts = Vec::new();
+        let mut merged = Vec::new();
+        for key in keys {
             let sessions = self.sessions[*key as usize].iter_mut().enumerate();
             for (at, session) in sessions.filter(|(_, session)| session.rows.len() >= 2 * session.merged + LOOSE_ROWS) {
                 rows.append(&mut session.rows);
@@ -148,7 +166,9 @@ impl Sessions {
                 merged.push((*key as usize, at));
             }
         }
-        let Some(reduce) = self.reduce.as_mut().filter(|_| !rows.is_empty()) else { return Ok(()) };
+        if rows.is_empty() {
+            return Ok(());
+        }
         // One slice for a whole session makes one group of it.
         let relabel = |(rows, firsts): (&[u32], &[i64])| {
             let mut columns = self.rows.values(rows)?;
@@ -171,23 +191,28 @@ impl Sessions {
 }
 
 impl Operator for Sessions {
-    fn begin(&mut self, _: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
-        let [[before, after]] = watermarks else { return Err(mismatch()) };
-        self.closed = self.closed.max(*before);
-        (self.next, self.reported, self.emitted) = (*after, self.result_watermark(), Vec::new());
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[EventTime; 2]]) -> Result<()> {
+        let [watermark] = watermarks else { return Err(broken("a session window has exactly one watermark")) };
+        let [before, after] = watermark.map(EventTime::nanos);
+        self.closed = self.closed.max(before);
+        self.next = after;
+        self.reported = self.result_watermark();
+        self.emitted = Vec::new();
         Ok(())
     }
 
-    fn accept(&mut self, _: usize, time: i64, rows: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, time: BatchTime, rows: Delta) -> Result<()> {
         let rows = self.with_keys(&rows.inserted)?;
         let touched = self.insert(&rows)?;
         self.record(Delta::inserting(rows))?;
         self.merge(&touched, time)
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let watermark = if step.inputs.is_final(step.time) { i64::MAX } else { self.next };
-        let (mut rows, mut starts, mut ends) = (Vec::new(), Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut starts = Vec::new();
+        let mut ends = Vec::new();
         let mut closing: Vec<u32> = Vec::new();
         while let Some((_, key)) =
             self.lasts.first().copied().filter(|(last, _)| last.saturating_add(self.gap) <= watermark)
@@ -215,7 +240,8 @@ impl Operator for Sessions {
             )?));
         }
         rows.into_iter().for_each(|row| self.rows.remove(row));
-        self.record(Delta::new(removed, Vec::new())).map(|()| Delta::default())
+        self.record(Delta::new(removed, Vec::new()))?;
+        Ok(Delta::default())
     }
 
     fn rows(&mut self) -> Result<Rows> {
@@ -230,33 +256,36 @@ impl Operator for Sessions {
         self.closed = frontier.closed;
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        Ok(Saved::Sessions {
+    fn size(&self) -> StateSize {
+        StateSize {
+            keys: self.rows.len(),
+            pinned: self.rows.memory() + size_of::<u32>() * self.rows.len() + SESSION_BYTES * self.lasts.len(),
+            open_windows: self.lasts.len(),
+            next_close: self.lasts.first().map(|(last, _)| EventTime::from_nanos(last.saturating_add(self.gap))),
+            ..StateSize::default()
+        }
+    }
+
+    fn watermarks(&self) -> Option<[EventTime; 2]> {
+        Some([self.reported, self.result_watermark()].map(EventTime::from_nanos))
+    }
+}
+
+impl Persistent for Sessions {
+    type State = SessionsState;
+
+    fn save(&mut self) -> Result<SessionsState> {
+        Ok(SessionsState {
             closed: self.closed,
             rows: self.history.save(|| Ok(vec![self.rows.chunks(&self.rows.all())?]))?,
         })
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Sessions { closed, rows } = saved else { return Err(mismatch()) };
+    fn restore(&mut self, SessionsState { closed, rows }: &SessionsState) -> Result<()> {
         for (copy, since) in self.history.restore_keyed(rows, self.rows.keys)? {
             self.insert(&since.apply(copy, &self.rows.schema)?)?;
         }
         self.closed = *closed;
         Ok(())
-    }
-
-    fn size(&self) -> Size {
-        Size {
-            keys: self.rows.len(),
-            pinned: self.rows.memory() + size_of::<u32>() * self.rows.len() + SESSION_BYTES * self.lasts.len(),
-            open_windows: self.lasts.len(),
-            next_close: self.lasts.first().map(|(last, _)| last.saturating_add(self.gap)),
-            ..Size::default()
-        }
-    }
-
-    fn watermarks(&self) -> Option<[i64; 2]> {
-        Some([self.reported, self.result_watermark()])
     }
 }

@@ -1,5 +1,5 @@
-//! `TUMBLE` and `HOP`. A row, or a partial aggregate of rows, is kept once, in its slice, however many
-//! windows it is in.
+//! `TUMBLE` and `HOP`, by stream slicing. A *slice* is a stretch of event time whose rows are all in the same windows.
+//! A row, or a partial aggregate of rows, is kept once, in its slice, however many windows it is in.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,14 +9,16 @@ use arrow::array::{Int64Array, RecordBatch};
 use arrow::compute::{sort_to_indices, take_record_batch};
 use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
-use tidemill_planner::{Closing, Node};
+use tidemill_common::{BatchTime, EventTime, Result};
+use tidemill_planner::EventTimeWindowSpec;
 use tidemill_storage::Chunk;
 
-use super::{Frontier, Hop, NO_WATERMARK, nanos, united, with_bounds};
-use crate::columns::{Output, coalesce, keep, nullable};
-use crate::fragment::{Compute, Runner};
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use super::{Hop, NO_WATERMARK, nanos, united, with_bounds};
+use crate::columns::{coalesce, keep, nullable};
+use crate::fragment::{Compute, FragmentRunner};
+use crate::invariant::broken;
+use crate::operator::{BatchContext, Frontier, NodeSetup, Operator, Persistent, StateSize};
+use crate::output::OutputBuffer;
 use crate::{Delta, Rows};
 
 /// A slice's chunks are merged once there are this many more than the last merge left.
@@ -48,8 +50,12 @@ impl SlicesState {
     /// Gives the states of two shards the same slices.
     pub fn align(&mut self, other: &mut Self) {
         self.closed = self.closed.max(other.closed);
-        other.slices.keys().for_each(|start| _ = self.slices.entry(*start).or_default());
-        self.slices.keys().for_each(|start| _ = other.slices.entry(*start).or_default());
+        for start in other.slices.keys() {
+            self.slices.entry(*start).or_default();
+        }
+        for start in self.slices.keys() {
+            other.slices.entry(*start).or_default();
+        }
     }
 }
 
@@ -58,7 +64,7 @@ pub(crate) struct Slices {
     column: usize,
     input: SchemaRef,
     schema: SchemaRef,
-    reduce: Option<Runner>,
+    reduce: Option<FragmentRunner>,
     compute: Compute,
     state: SlicesState,
     /// The watermark before the batch in progress, and the input's after it.
@@ -69,20 +75,14 @@ pub(crate) struct Slices {
 }
 
 impl Slices {
-    pub fn new(
-        node: &Node,
-        spec: &Closing,
-        (slide, size): (i64, i64),
-        input: &SchemaRef,
-        compute: &Compute,
-    ) -> Result<Self> {
+    pub fn new(setup: NodeSetup<'_>, spec: &EventTimeWindowSpec, slide: i64, size: i64) -> Result<Self> {
         Ok(Self {
             hop: Hop { slide, size },
             column: spec.slice,
-            input: nullable(input),
-            schema: nullable(&node.schema),
-            reduce: spec.reduce.as_ref().map(|reduce| Runner::new(reduce, 1)).transpose()?,
-            compute: compute.clone(),
+            input: nullable(&setup.input(0).schema),
+            schema: nullable(&setup.node().schema),
+            reduce: spec.reduce.as_ref().map(|reduce| FragmentRunner::new(reduce, 1)).transpose()?,
+            compute: setup.compute.clone(),
             state: SlicesState { closed: NO_WATERMARK, slices: BTreeMap::new() },
             watermarks: [NO_WATERMARK; 2],
             emitted: Vec::new(),
@@ -90,23 +90,25 @@ impl Slices {
         })
     }
 
-    /// Returns the slices that got rows.
-    fn file(&mut self, mut batch: RecordBatch) -> Result<Vec<i64>> {
+    /// Adds each row to its slice, and returns the slices that got rows.
+    fn insert(&mut self, mut batch: RecordBatch) -> Result<Vec<i64>> {
         let mut starts = nanos(batch.column(self.column))?;
         if !starts.values().is_sorted() {
             batch = take_record_batch(&batch, &sort_to_indices(&starts, None, None)?)?;
             starts = nanos(batch.column(self.column))?;
         }
-        let (chunk, mut offset) = (Chunk::kept(batch), 0);
-        let file = |run: &[i64]| {
+        let chunk = Chunk::kept(batch);
+        let mut offset = 0;
+        let mut touched = Vec::new();
+        for run in starts.values().chunk_by(|a, b| a == b) {
             self.state.slices.entry(run[0]).or_default().loose.push(chunk.slice(offset, run.len()));
             offset += run.len();
-            run[0]
-        };
-        Ok(starts.values().chunk_by(|a, b| a == b).map(file).collect())
+            touched.push(run[0]);
+        }
+        Ok(touched)
     }
 
-    fn merge(&mut self, start: i64, time: i64) -> Result<()> {
+    fn merge(&mut self, start: i64, time: BatchTime) -> Result<()> {
         let Some(slice) = self.state.slices.get_mut(&start).filter(|slice| slice.loose.len() >= LOOSE_CHUNKS) else {
             return Ok(());
         };
@@ -126,12 +128,13 @@ impl Slices {
     fn next_window(&self, time: i64) -> Option<i64> {
         let open = self.hop.first_after(time);
         let (slice, _) = self.state.slices.range(open..).next()?;
-        Some(open.max(self.hop.first_after(*slice))).filter(|_| time < i64::MAX)
+        (time < i64::MAX).then_some(open.max(self.hop.first_after(*slice)))
     }
 
     /// The open windows that have rows, numbered by their start, in runs.
     fn open_runs(&self) -> impl Iterator<Item = Range<i64>> {
-        let (Hop { slide, .. }, mut next) = (self.hop, self.hop.first_after(self.state.closed));
+        let Hop { slide, .. } = self.hop;
+        let mut next = self.hop.first_after(self.state.closed);
         self.state.slices.keys().map(move |slice| {
             let first = next.max(self.hop.first_after(*slice));
             let count = if first <= *slice { slice.saturating_sub(first) / slide + 1 } else { 0 };
@@ -142,29 +145,34 @@ impl Slices {
 }
 
 impl Operator for Slices {
-    fn begin(&mut self, _: &mut Step<'_>, watermarks: &[[i64; 2]]) -> Result<()> {
-        let [[before, after]] = watermarks else { return Err(mismatch()) };
+    fn begin(&mut self, _: &mut BatchContext<'_>, watermarks: &[[EventTime; 2]]) -> Result<()> {
+        let [watermark] = watermarks else {
+            return Err(broken("a tumbling or hopping window has exactly one watermark"));
+        };
+        let [before, after] = watermark.map(EventTime::nanos);
         // A window that has rows is closed only by giving them.
         if self.state.slices.is_empty() && !self.has_rows {
-            self.state.closed = self.state.closed.max(*before);
+            self.state.closed = self.state.closed.max(before);
         }
-        (self.watermarks, self.emitted) = ([self.state.closed, *after], Vec::new());
+        self.watermarks = [self.state.closed, after];
+        self.emitted = Vec::new();
         Ok(())
     }
 
-    fn accept(&mut self, _: usize, time: i64, rows: Delta) -> Result<()> {
+    fn accept(&mut self, _: usize, time: BatchTime, rows: Delta) -> Result<()> {
         let mut starts = Vec::new();
         for chunk in coalesce(rows.inserted, &self.input)? {
-            starts.extend(self.file(chunk.load()?)?);
+            starts.extend(self.insert(chunk.load()?)?);
         }
         starts.sort_unstable();
         starts.dedup();
         starts.into_iter().try_for_each(|start| self.merge(start, time))
     }
 
-    fn advance(&mut self, step: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         let watermark = if step.inputs.is_final(step.time) { i64::MAX } else { self.watermarks[1] };
-        let (size, mut output) = (self.hop.size, Output::new(&self.compute));
+        let size = self.hop.size;
+        let mut output = OutputBuffer::new(&self.compute);
         while let Some(start) =
             self.next_window(self.state.closed).filter(|start| start.saturating_add(size) <= watermark)
         {
@@ -203,31 +211,38 @@ impl Operator for Slices {
     }
 
     fn agree(&mut self, frontier: Frontier) {
-        (self.state.closed, self.has_rows) = (frontier.closed, frontier.has_rows);
+        self.state.closed = frontier.closed;
+        self.has_rows = frontier.has_rows;
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        Ok(Saved::Slices(self.state.clone()))
-    }
-
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Slices(state) = saved else { return Err(mismatch()) };
-        (self.state, self.watermarks) = (state.clone(), [state.closed; 2]);
-        Ok(())
-    }
-
-    fn size(&self) -> Size {
+    fn size(&self) -> StateSize {
         let chunks = || self.state.slices.values().flat_map(|slice| slice.merged.iter().chain(&slice.loose));
-        Size {
+        StateSize {
             keys: chunks().map(Chunk::rows).sum(),
             spillable: chunks().map(Chunk::bytes).sum(),
             open_windows: self.open_runs().map(Iterator::count).sum(),
-            next_close: self.next_window(self.state.closed).map(|start| start.saturating_add(self.hop.size)),
-            ..Size::default()
+            next_close: self
+                .next_window(self.state.closed)
+                .map(|start| EventTime::from_nanos(start.saturating_add(self.hop.size))),
+            ..StateSize::default()
         }
     }
 
-    fn watermarks(&self) -> Option<[i64; 2]> {
-        Some([self.watermarks[0], self.state.closed].map(|closed| self.hop.first_after(closed)))
+    fn watermarks(&self) -> Option<[EventTime; 2]> {
+        Some([self.watermarks[0], self.state.closed].map(|closed| EventTime::from_nanos(self.hop.first_after(closed))))
+    }
+}
+
+impl Persistent for Slices {
+    type State = SlicesState;
+
+    fn save(&mut self) -> Result<SlicesState> {
+        Ok(self.state.clone())
+    }
+
+    fn restore(&mut self, state: &SlicesState) -> Result<()> {
+        self.state = state.clone();
+        self.watermarks = [state.closed; 2];
+        Ok(())
     }
 }

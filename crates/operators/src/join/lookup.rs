@@ -5,27 +5,28 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, UInt32Array, new_null_array};
 use arrow::compute::take_arrays;
-use arrow::datatypes::SchemaRef;
+
 use datafusion::common::JoinType;
-use tidemill_common::{Result, parallel};
+use tidemill_common::{BatchTime, Result, parallel};
 
-use tidemill_planner::{Node, NodeId};
+use tidemill_planner::{JoinSpec, NodeId};
 
-use super::Layout;
+use super::JoinLayout;
 use super::probe::Prober;
 use super::side::Shown;
-use crate::columns::{BATCH_ROWS, Output, batch_of, pieces};
+use crate::columns::{BATCH_ROWS, batch_of, pieces};
 use crate::fragment::Compute;
-use crate::history::History;
+use crate::history::{History, HistoryState};
 use crate::keys::ABSENT;
-use crate::operator::{Operator, Saved, Size, Step, mismatch};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
+use crate::output::OutputBuffer;
 use crate::reject::Evaluation;
-use crate::rows::{Keyed, RowsByKey};
+use crate::rows::{KeyedBatch, RowsByKey};
 use crate::{Delta, Rows};
 
-pub(crate) struct Lookup {
+pub(crate) struct LookupJoin {
     id: NodeId,
-    layout: Layout,
+    layout: JoinLayout,
     prober: Prober,
     is_null_aware: bool,
     /// Keeps nothing; it reads the batch.
@@ -36,18 +37,15 @@ pub(crate) struct Lookup {
     compute: Compute,
 }
 
-impl Lookup {
-    pub fn new(
-        id: NodeId,
-        node: &Node,
-        spec: &tidemill_planner::Join,
-        [left, right]: [SchemaRef; 2],
-        compute: &Compute,
-    ) -> Result<Self> {
-        let (left, right) = (RowsByKey::new(&left, spec.keys)?, RowsByKey::new(&right, spec.keys)?);
+impl LookupJoin {
+    pub fn new(setup: NodeSetup<'_>, spec: &JoinSpec) -> Result<Self> {
+        let NodeSetup { id, compute, .. } = setup;
+        let node = setup.node();
+        let left = RowsByKey::new(&setup.input(0).schema, spec.keys)?;
+        let right = RowsByKey::new(&setup.input(1).schema, spec.keys)?;
         Ok(Self {
             id,
-            layout: Layout { kind: spec.kind, schema: Arc::clone(&node.schema) },
+            layout: JoinLayout { kind: spec.kind, schema: Arc::clone(&node.schema) },
             prober: Prober::new(spec, compute)?,
             is_null_aware: spec.is_null_aware,
             history: History::new(vec![Arc::clone(&right.schema)]),
@@ -64,8 +62,9 @@ impl Lookup {
         pieces(&delta.inserted).try_for_each(|piece| self.right.insert(&self.right.prepare(&piece.load()?)?).map(drop))
     }
 
-    fn left_join(&self, batch: &Keyed, output: &mut Output) -> Result<()> {
-        let (mut own, mut others) = (Vec::new(), Vec::new());
+    fn left_join(&self, batch: &KeyedBatch, output: &mut OutputBuffer) -> Result<()> {
+        let mut own = Vec::new();
+        let mut others = Vec::new();
         let mut next = 0;
         self.prober.probe(0, batch, &self.right, false, |pairs| {
             for (row, other) in pairs.own.into_iter().zip(pairs.others) {
@@ -84,7 +83,7 @@ impl Lookup {
         Ok(())
     }
 
-    fn filter(&self, batch: &Keyed, output: &mut Output) -> Result<()> {
+    fn filter(&self, batch: &KeyedBatch, output: &mut OutputBuffer) -> Result<()> {
         let mut found = self.prober.has_partner(batch, &self.right)?;
         if self.is_null_aware && self.right.len() > 0 {
             let key: &ArrayRef = batch.batch.column(0);
@@ -101,9 +100,9 @@ impl Lookup {
     }
 }
 
-impl Operator for Lookup {
-    fn accept(&mut self, lane: usize, _: i64, delta: Delta) -> Result<()> {
-        if lane == 0 {
+impl Operator for LookupJoin {
+    fn accept(&mut self, input_index: usize, _: BatchTime, delta: Delta) -> Result<()> {
+        if input_index == 0 {
             self.batch = delta.inserted;
             return Ok(());
         }
@@ -111,14 +110,15 @@ impl Operator for Lookup {
         self.history.record(0, &delta, self.right.len())
     }
 
-    fn advance(&mut self, _: &mut Step<'_>) -> Result<Delta> {
+    fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         Ok(Delta::default())
     }
 
     fn rows(&mut self) -> Result<Rows> {
         let threads = self.compute.threads_for(tidemill_storage::Chunk::total_rows(&self.batch));
         let joined = parallel::map_on(threads, pieces(&self.batch).collect(), |piece| {
-            let (batch, mut output) = (self.left.prepare(&piece.load()?)?, Output::new(&self.compute));
+            let batch = self.left.prepare(&piece.load()?)?;
+            let mut output = OutputBuffer::new(&self.compute);
             match self.layout.kind {
                 JoinType::Inner => {
                     self.prober.probe(0, &batch, &self.right, true, |pairs| output.push(pairs.columns))?
@@ -132,20 +132,23 @@ impl Operator for Lookup {
         Ok(joined.into_iter().flat_map(|output| output.rows).collect())
     }
 
-    fn save(&mut self) -> Result<Saved> {
-        self.history.save(|| Ok(vec![self.right.chunks(&self.right.all())?])).map(Saved::Join)
+    fn size(&self) -> StateSize {
+        StateSize { keys: self.right.len(), pinned: self.right.memory(), ..StateSize::default() }
+    }
+}
+
+impl Persistent for LookupJoin {
+    type State = HistoryState;
+
+    fn save(&mut self) -> Result<HistoryState> {
+        self.history.save(|| Ok(vec![self.right.chunks(&self.right.all())?]))
     }
 
-    fn restore(&mut self, saved: &Saved) -> Result<()> {
-        let Saved::Join(saved) = saved else { return Err(mismatch()) };
+    fn restore(&mut self, saved: &HistoryState) -> Result<()> {
         for (copy, since) in self.history.restore(saved)? {
             self.apply(&Delta::inserting(copy))?;
             self.apply(&since)?;
         }
         Ok(())
-    }
-
-    fn size(&self) -> Size {
-        Size { keys: self.right.len(), pinned: self.right.memory(), ..Size::default() }
     }
 }

@@ -8,14 +8,14 @@ use arrow::compute::{filter, prep_null_mask_filter, take_arrays};
 use arrow::datatypes::SchemaRef;
 use datafusion::physical_expr::PhysicalExpr;
 use parking_lot::Mutex;
-use tidemill_common::Result;
-use tidemill_planner::Join;
+use tidemill_common::{BatchTime, Result};
+use tidemill_planner::JoinSpec;
 use tidemill_sql::Usage;
 
 use crate::columns::BATCH_ROWS;
 use crate::fragment::Compute;
 use crate::reject::{RejectedRow, evaluate_condition};
-use crate::rows::{Keyed, RowsByKey};
+use crate::rows::{KeyedBatch, RowsByKey};
 
 pub(super) struct Prober {
     nulls_match: bool,
@@ -37,10 +37,10 @@ pub(super) struct Pairs {
 }
 
 impl Prober {
-    pub fn new(spec: &Join, compute: &Compute) -> Result<Self> {
+    pub fn new(spec: &JoinSpec, compute: &Compute) -> Result<Self> {
         let plan = |(condition, schema): &(_, datafusion::common::DFSchemaRef)| {
             Ok::<_, tidemill_common::Error>((
-                compute.expr(condition, Usage::Condition, schema, 0)?,
+                compute.expr(condition, Usage::Condition, schema, BatchTime::default())?,
                 Arc::clone(schema.inner()),
             ))
         };
@@ -61,15 +61,17 @@ impl Prober {
 
     /// The rows whose key can equal none.
     pub fn incomparable(&self, keys: &[ArrayRef]) -> Option<NullBuffer> {
-        let keys = keys.iter().filter(|_| !self.nulls_match);
-        keys.fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()))
+        if self.nulls_match {
+            return None;
+        }
+        keys.iter().fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()))
     }
 
     /// `batch` is of side `side`. Without `wants_columns`, `take` may get only row numbers.
     pub fn probe(
         &self,
         side: usize,
-        batch: &Keyed,
+        batch: &KeyedBatch,
         other: &RowsByKey,
         wants_columns: bool,
         mut take: impl FnMut(Pairs) -> Result<()>,
@@ -102,7 +104,7 @@ impl Prober {
     }
 
     /// For each row, whether it has a partner, which needs no pairs if keys are all that must agree.
-    pub fn has_partner(&self, batch: &Keyed, other: &RowsByKey) -> Result<Vec<bool>> {
+    pub fn has_partner(&self, batch: &KeyedBatch, other: &RowsByKey) -> Result<Vec<bool>> {
         if self.condition.is_none() {
             let keys = &batch.batch.columns()[..other.keys];
             let nulls = self.incomparable(keys);

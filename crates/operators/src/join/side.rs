@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{SchemaRef, UInt32Type};
-use tidemill_common::Result;
+use tidemill_common::{EventTime, Result};
 use tidemill_storage::Chunk;
 
 use crate::Rows;
 use crate::columns::{BATCH_ROWS, batch_of};
 use crate::event::nanos;
-use crate::operator::mismatch;
-use crate::rows::{Keyed, RowsByKey};
+use crate::invariant::broken;
+use crate::rows::{KeyedBatch, RowsByKey};
 
-/// What the result shows of a row.
+/// A row's match status as last emitted. Outer, semi and anti joins emit a row by itself depending on that.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Shown {
     Nothing,
@@ -31,26 +31,27 @@ pub(super) struct Side {
     shown: Vec<Shown>,
     /// Rows that may no longer be as they are shown.
     touched: Vec<u32>,
-    deadline_offset: Option<i64>,
+    deadline_offset_nanos: Option<i64>,
     deadlines: BinaryHeap<Reverse<(i64, u32)>>,
 }
 
 impl Side {
-    pub fn new(schema: &SchemaRef, keys: usize, counts: bool, deadline_offset: Option<i64>) -> Result<Self> {
-        let (rows, deadlines) = (RowsByKey::new(schema, keys)?, BinaryHeap::new());
+    pub fn new(schema: &SchemaRef, keys: usize, counts: bool, deadline_offset_nanos: Option<i64>) -> Result<Self> {
+        let rows = RowsByKey::new(schema, keys)?;
+        let deadlines = BinaryHeap::new();
         Ok(Self {
             rows,
             counts,
             partners: Vec::new(),
             shown: Vec::new(),
             touched: Vec::new(),
-            deadline_offset,
+            deadline_offset_nanos,
             deadlines,
         })
     }
 
     /// `partners` has an entry for each row, if this side counts them.
-    pub fn insert(&mut self, batch: &Keyed, partners: &[u32]) -> Result<()> {
+    pub fn insert(&mut self, batch: &KeyedBatch, partners: &[u32]) -> Result<()> {
         let numbers = self.rows.insert(batch)?;
         if self.counts {
             self.partners.resize(self.rows.numbers(), 0);
@@ -58,7 +59,7 @@ impl Side {
             numbers.iter().zip(partners).for_each(|(row, count)| self.partners[*row as usize] = *count);
             self.touched.extend(&numbers);
         }
-        if let Some((offset, last)) = self.deadline_offset.zip(batch.batch.columns().last()) {
+        if let Some((offset, last)) = self.deadline_offset_nanos.zip(batch.batch.columns().last()) {
             let deadlines = nanos(last)?;
             // A comparison with NULL never holds.
             let deadlines = deadlines.iter().map(|time| time.map_or(i64::MIN, |time| time.saturating_add(offset)));
@@ -68,7 +69,7 @@ impl Side {
     }
 
     /// Returns how each row was shown.
-    pub fn delete(&mut self, batch: &Keyed) -> Result<Vec<Shown>> {
+    pub fn delete(&mut self, batch: &KeyedBatch) -> Result<Vec<Shown>> {
         let numbers = self.rows.delete(batch)?;
         Ok(if self.counts { numbers.into_iter().map(|row| self.unshow(row)).collect() } else { Vec::new() })
     }
@@ -79,7 +80,10 @@ impl Side {
     }
 
     pub fn count(&mut self, rows: &[u32], is_new: bool) {
-        for row in rows.iter().filter(|_| self.counts) {
+        if !self.counts {
+            return;
+        }
+        for row in rows {
             let partners = &mut self.partners[*row as usize];
             *partners = if is_new { *partners + 1 } else { *partners - 1 };
             if *partners == u32::from(is_new) {
@@ -107,8 +111,8 @@ impl Side {
     }
 
     /// Drops the rows that nothing at or after `watermark` can match. The result keeps them.
-    pub fn forget(&mut self, watermark: i64) {
-        while let Some(Reverse((_, row))) = self.deadlines.peek().copied().filter(|next| next.0.0 < watermark) {
+    pub fn forget(&mut self, watermark: EventTime) {
+        while let Some(Reverse((_, row))) = self.deadlines.peek().copied().filter(|next| next.0.0 < watermark.nanos()) {
             self.deadlines.pop();
             self.rows.remove(row);
             if self.counts {
@@ -135,7 +139,7 @@ impl Side {
             .get(self.rows.schema.fields().len())
             .and_then(|column| column.as_primitive_opt::<UInt32Type>());
         if partners.is_some() != self.counts {
-            return Err(mismatch());
+            return Err(broken("a join's saved rows have match counts exactly if their side keeps them"));
         }
         self.insert(&self.rows.prepare(copy)?, partners.map_or(&[], |partners| partners.values()))
     }

@@ -4,6 +4,7 @@
 //! encoding is never stored.
 
 mod cell;
+mod encoded;
 mod index;
 mod slots;
 
@@ -16,15 +17,15 @@ use arrow::row::{RowConverter, SortField};
 use datafusion::common::utils::normalize_float_zero;
 use tidemill_common::Result;
 
-use cell::{Cell, hash_word};
+use cell::{KeyCell, hash_word};
+pub(crate) use encoded::EncodedKeys;
+use encoded::{KeyValues, LongKeys};
 pub(crate) use index::{ABSENT, CACHED_KEYS, KeyIndex, STRIDE};
 
-/// For up to this many shards, a pass without branches for each is faster than one pass for all.
-const FEW_SHARDS: usize = 3;
 const TEXT_BUFFER_BYTES: usize = 1 << 30;
 
 /// How the key columns of one state table are encoded.
-pub(crate) enum Codec {
+pub(crate) enum KeyCodec {
     /// No columns: every row has the NULL key.
     Unit,
     /// One column of 64-bit values, as they are.
@@ -32,34 +33,6 @@ pub(crate) enum Codec {
     /// One string column, as it is.
     Text,
     Rows(RowConverter, Vec<DataType>),
-}
-
-enum Values {
-    Words(ScalarBuffer<u64>),
-    Bytes(Vec<Cell>, Source),
-}
-
-/// Where the keys that do not fit their cells are.
-enum Source {
-    Text(StringViewArray),
-    Rows(arrow::row::Rows),
-}
-
-impl Source {
-    #[inline]
-    fn get(&self, row: usize) -> &[u8] {
-        match self {
-            Self::Text(text) => text.value(row).as_bytes(),
-            Self::Rows(rows) => rows.row(row).data(),
-        }
-    }
-}
-
-/// The keys of one batch.
-pub(crate) struct Keys {
-    values: Values,
-    nulls: Option<NullBuffer>,
-    hashes: Vec<u64>,
 }
 
 /// The same buffers under another type of the same width.
@@ -78,7 +51,7 @@ fn append_view(buffers: &mut Vec<Vec<u8>>, text: &[u8]) -> u128 {
     view
 }
 
-impl Codec {
+impl KeyCodec {
     pub fn of(fields: &[arrow::datatypes::FieldRef]) -> Result<Self> {
         Self::new(fields.iter().map(|field| field.data_type().clone()).collect())
     }
@@ -93,35 +66,41 @@ impl Codec {
         })
     }
 
-    pub fn encode(&self, columns: &[ArrayRef], rows: usize) -> Result<Keys> {
+    pub fn encode(&self, columns: &[ArrayRef], rows: usize) -> Result<EncodedKeys> {
         let columns: Vec<ArrayRef> = columns.iter().map(normalize_float_zero).collect();
         let (values, nulls) = match self {
-            Self::Unit => (Values::Words(vec![0; rows].into()), Some(NullBuffer::new_null(rows))),
+            Self::Unit => (KeyValues::Words(vec![0; rows].into()), Some(NullBuffer::new_null(rows))),
             Self::Word(_) => {
                 let data = columns[0].to_data();
                 (
-                    Values::Words(ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), rows)),
+                    KeyValues::Words(ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), rows)),
                     data.nulls().cloned(),
                 )
             }
             Self::Text => {
                 let text = columns[0].as_string_view();
                 let cell = |(row, view): (usize, &u128)| {
-                    Cell::of_view(*view).unwrap_or_else(|| Cell::new(text.value(row).as_bytes(), 0))
+                    KeyCell::of_view(*view).unwrap_or_else(|| KeyCell::new(text.value(row).as_bytes(), 0))
                 };
                 (
-                    Values::Bytes(text.views().iter().enumerate().map(cell).collect(), Source::Text(text.clone())),
+                    KeyValues::Bytes(text.views().iter().enumerate().map(cell).collect(), LongKeys::Text(text.clone())),
                     text.nulls().cloned(),
                 )
             }
             Self::Rows(converter, _) => {
                 let rows = converter.convert_columns(&columns)?;
-                (Values::Bytes(rows.iter().map(|row| Cell::new(row.data(), 0)).collect(), Source::Rows(rows)), None)
+                (
+                    KeyValues::Bytes(
+                        rows.iter().map(|row| KeyCell::new(row.data(), 0)).collect(),
+                        LongKeys::Rows(rows),
+                    ),
+                    None,
+                )
             }
         };
         let mut hashes: Vec<u64> = match &values {
-            Values::Words(words) => words.iter().map(|word| hash_word(*word)).collect(),
-            Values::Bytes(cells, source) => {
+            KeyValues::Words(words) => words.iter().map(|word| hash_word(*word)).collect(),
+            KeyValues::Bytes(cells, source) => {
                 cells.iter().enumerate().map(|(row, cell)| cell.hash(|| source.get(row))).collect()
             }
         };
@@ -129,7 +108,7 @@ impl Codec {
         for (hash, is_valid) in hashes.iter_mut().zip(nulls.iter().flatten()) {
             *hash *= u64::from(is_valid);
         }
-        Ok(Keys { values, nulls, hashes })
+        Ok(EncodedKeys { values, nulls, hashes })
     }
 
     /// The key columns of `slots`.
@@ -143,9 +122,12 @@ impl Codec {
             }
             Self::Text => {
                 let mut long = Vec::new();
-                let view = |slot: &u32| match Some(*slot) == index.null_slot() {
-                    true => 0,
-                    false => index.cell(*slot).view().unwrap_or_else(|| append_view(&mut long, index.bytes(*slot))),
+                let view = |slot: &u32| {
+                    if Some(*slot) == index.null_slot() {
+                        0
+                    } else {
+                        index.cell(*slot).view().unwrap_or_else(|| append_view(&mut long, index.bytes(*slot)))
+                    }
                 };
                 let views = slots.iter().map(view).collect();
                 let buffers: Vec<Buffer> = long.into_iter().map(Buffer::from_vec).collect();
@@ -162,35 +144,5 @@ impl Codec {
                     .collect::<Result<_, _>>()?
             }
         })
-    }
-}
-
-impl Keys {
-    #[inline]
-    fn is_null(&self, row: usize) -> bool {
-        self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
-    }
-
-    /// The rows that belong to each of `shards` shards. It uses hash bits that the index does not.
-    pub fn split(&self, shards: usize) -> Vec<Vec<u32>> {
-        if shards == 1 {
-            return vec![(0..self.hashes.len() as u32).collect()];
-        }
-        let shard = |hash: &u64| ((hash >> 48) as usize * shards) >> 16;
-        if shards <= FEW_SHARDS {
-            let share = |wanted: usize| {
-                let (mut rows, mut count) = (vec![0; self.hashes.len()], 0);
-                for (row, hash) in (0..).zip(&self.hashes) {
-                    rows[count] = row;
-                    count += usize::from(shard(hash) == wanted);
-                }
-                rows.truncate(count);
-                rows
-            };
-            return (0..shards).map(share).collect();
-        }
-        let mut rows = (0..shards).map(|_| Vec::with_capacity(self.hashes.len() / shards * 5 / 4)).collect::<Vec<_>>();
-        (0..).zip(&self.hashes).for_each(|(row, hash)| rows[shard(hash)].push(row));
-        rows
     }
 }

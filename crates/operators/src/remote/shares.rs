@@ -7,9 +7,10 @@ use tidemill_common::Result;
 use tidemill_planner::NodeId;
 use tidemill_storage::Chunk;
 
-use super::orders::{Feed, Task};
+use super::orders::{ExecutorTask, ShardInput};
 use super::{Far, LEAST_SHARE, Order};
-use crate::operator::{Saved, mismatch};
+use crate::invariant::broken;
+use crate::registry::OperatorState;
 use crate::scatter::shares;
 use crate::{Delta, Rows};
 
@@ -25,7 +26,7 @@ fn stretch(lists: &[&Rows], part: usize, parts: usize) -> Vec<Rows> {
     lists.iter().map(page).collect()
 }
 
-impl Feed {
+impl ShardInput {
     pub(super) fn stretch(&self, part: usize, parts: usize) -> Self {
         let [deleted, expired, inserted] = [0, 1, 2]
             .map(|side| stretch(&self.inputs.iter().map(|delta| delta.sides()[side]).collect::<Vec<_>>(), part, parts));
@@ -56,7 +57,9 @@ pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[
         let batch = chunk.load()?;
         let mut shares = shares(batch.num_rows(), &keys(&batch)?, count)?;
         for (part, shard) in parts.iter_mut().zip(wanted) {
-            match std::mem::take(shares.get_mut(*shard).ok_or_else(mismatch)?) {
+            match std::mem::take(
+                shares.get_mut(*shard).ok_or_else(|| broken("a shard's number is below the number of shards"))?,
+            ) {
                 rows if rows.is_empty() => {}
                 rows if rows.len() == batch.num_rows() => part.push(chunk.clone()),
                 rows => part.push(Chunk::passing(take_record_batch(&batch, &UInt32Array::from(rows))?)),
@@ -66,50 +69,16 @@ pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[
     Ok(parts)
 }
 
-impl Saved {
-    /// The lists of chunks of a state that can be sharded.
-    fn lists(&mut self) -> Result<Vec<&mut Rows>> {
-        match self {
-            Self::Aggregate(saved) => Ok(saved.lists()),
-            Self::Tally(saved) => Ok(saved.lists()),
-            Self::Slices(saved) => Ok(saved.lists()),
-            Self::Table(saved) => Ok(saved.lists()),
-            Self::Compare(rows) => Ok(vec![rows]),
-            Self::Join(rows)
-            | Self::Top(rows)
-            | Self::Groups { rows, .. }
-            | Self::Closure { rows, .. }
-            | Self::Sessions { rows, .. } => Ok(rows.lists()),
-            Self::Window(_) | Self::Follow(_) | Self::Gate(_) => Err(mismatch()),
-        }
-    }
-
-    /// But for event-time windows, every shard has the same lists, and the same in all else.
-    pub(super) fn merged(mut self, mut other: Self) -> Result<Self> {
-        match (&mut self, &mut other) {
-            (Self::Slices(own), Self::Slices(other)) => own.align(other),
-            (Self::Sessions { closed, .. }, Self::Sessions { closed: other, .. }) => *closed = *other.max(closed),
-            _ => {}
-        }
-        let (own, others) = (self.lists()?, other.lists()?);
-        if own.len() != others.len() {
-            return Err(mismatch());
-        }
-        own.into_iter().zip(others).for_each(|(own, others)| own.append(others));
-        Ok(self)
-    }
-}
-
 impl Far {
     /// The share of `whole` of each of the `wanted` shards. It is read once, by all executors together.
     pub(super) fn divide(
         &self,
         node: NodeId,
-        whole: &Saved,
+        whole: &OperatorState,
         keys: &[usize],
         count: usize,
         wanted: &[usize],
-    ) -> Result<Vec<Saved>> {
+    ) -> Result<Vec<OperatorState>> {
         let mut bare = whole.clone();
         let lists: Vec<Rows> =
             if count > 1 { bare.lists()?.into_iter().map(std::mem::take).collect() } else { Vec::new() };
@@ -121,12 +90,12 @@ impl Far {
         let replies = self.insist(rows / LEAST_SHARE, |executors| {
             let order = |(part, executor): (usize, &String)| {
                 let lists = stretch(&lists.iter().collect::<Vec<_>>(), part, executors.len());
-                let task = Task::Divide { lists, keys: keys.to_vec(), count, wanted: wanted.to_vec() };
+                let task = ExecutorTask::Divide { lists, keys: keys.to_vec(), count, wanted: wanted.to_vec() };
                 (executor.clone(), Order { node, task })
             };
             [Vec::new(), executors.iter().enumerate().map(order).collect()]
         })?;
-        let mut lists = bases.iter_mut().map(Saved::lists).collect::<Result<Vec<_>>>()?;
+        let mut lists = bases.iter_mut().map(OperatorState::lists).collect::<Result<Vec<_>>>()?;
         for (list, shares) in replies.into_iter().flat_map(|reply| reply.divided.into_iter().enumerate()) {
             lists.iter_mut().zip(shares).for_each(|(lists, rows)| lists[list].extend(rows));
         }

@@ -12,11 +12,11 @@ use tidemill_common::Result;
 use tidemill_storage::Chunk;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Heap, Packed, Packer};
+use super::{Heap, PackedRows, Packer};
 use crate::Rows;
 use crate::columns::{BATCH_ROWS, batch_of, conform};
-use crate::keys::{ABSENT, CACHED_KEYS, Codec, KeyIndex, Keys, STRIDE};
-use crate::operator::mismatch;
+use crate::invariant::broken;
+use crate::keys::{ABSENT, CACHED_KEYS, EncodedKeys, KeyCodec, KeyIndex, STRIDE};
 
 /// A row to remove is looked for among this many of its key's oldest, before all rows are indexed.
 const SEARCHED: usize = 16;
@@ -31,37 +31,39 @@ struct Link {
 
 /// Finds a row by its key and bytes. Equal rows form a ring, of which the table has the newest.
 #[derive(Default)]
-struct Twins {
+struct DuplicateIndex {
     newest: HashTable<u32>,
     next: Vec<u32>,
 }
 
 /// A batch with its keys hashed.
-pub(crate) struct Keyed {
-    pub keys: Keys,
+pub(crate) struct KeyedBatch {
+    pub keys: EncodedKeys,
     pub batch: RecordBatch,
-    packed: OnceLock<Packed>,
+    packed: OnceLock<PackedRows>,
 }
 
 pub(crate) struct RowsByKey {
     /// The key columns come first.
     pub schema: SchemaRef,
     pub keys: usize,
-    codec: Codec,
+    codec: KeyCodec,
     packer: Packer,
     index: KeyIndex,
     oldest: Vec<u32>,
     heap: Heap,
     links: Vec<Link>,
     free: Vec<u32>,
-    twins: Option<Twins>,
+    duplicates: Option<DuplicateIndex>,
 }
 
 impl RowsByKey {
     pub fn new(schema: &SchemaRef, keys: usize) -> Result<Self> {
         let (key_fields, others) = schema.fields().split_at(keys);
-        let (codec, packer) = (Codec::of(key_fields)?, Packer::of(others)?);
-        let (schema, heap) = (crate::columns::nullable(schema), Heap::new(packer.width()));
+        let codec = KeyCodec::of(key_fields)?;
+        let packer = Packer::of(others)?;
+        let schema = crate::columns::nullable(schema);
+        let heap = Heap::new(packer.width());
         Ok(Self {
             schema,
             keys,
@@ -72,13 +74,13 @@ impl RowsByKey {
             oldest: Vec::new(),
             links: Vec::new(),
             free: Vec::new(),
-            twins: None,
+            duplicates: None,
         })
     }
 
-    pub fn prepare(&self, batch: &RecordBatch) -> Result<Keyed> {
+    pub fn prepare(&self, batch: &RecordBatch) -> Result<KeyedBatch> {
         let batch = conform(batch, &self.schema)?;
-        Ok(Keyed {
+        Ok(KeyedBatch {
             keys: self.codec.encode(&batch.columns()[..self.keys], batch.num_rows())?,
             batch,
             packed: OnceLock::new(),
@@ -86,7 +88,7 @@ impl RowsByKey {
     }
 
     /// Done once, so it can be done ahead and on another thread.
-    pub fn pack<'a>(&self, rows: &'a Keyed) -> Result<&'a Packed> {
+    pub fn pack<'a>(&self, rows: &'a KeyedBatch) -> Result<&'a PackedRows> {
         if let Some(packed) = rows.packed.get() {
             return Ok(packed);
         }
@@ -95,7 +97,7 @@ impl RowsByKey {
     }
 
     /// The slot of each key, or `ABSENT`. The keys may come from any table whose keys have these types.
-    pub fn find(&self, keys: &Keys) -> Vec<u32> {
+    pub fn find(&self, keys: &EncodedKeys) -> Vec<u32> {
         self.index.find(keys)
     }
 
@@ -115,8 +117,9 @@ impl RowsByKey {
     }
 
     /// Returns the numbers of the new rows.
-    pub fn insert(&mut self, rows: &Keyed) -> Result<Vec<u32>> {
-        let (packed, slots) = (self.pack(rows)?, self.index.intern_all(&rows.keys));
+    pub fn insert(&mut self, rows: &KeyedBatch) -> Result<Vec<u32>> {
+        let packed = self.pack(rows)?;
+        let slots = self.index.intern_all(&rows.keys);
         self.oldest.resize(self.index.slots(), ABSENT);
         Ok(slots.into_iter().enumerate().map(|(row, key)| self.add(key, packed.row(row))).collect())
     }
@@ -139,22 +142,27 @@ impl RowsByKey {
     }
 
     fn index_row(&mut self, row: u32) {
-        let Some(Twins { newest, next }) = &mut self.twins else { return };
+        let Some(DuplicateIndex { newest, next }) = &mut self.duplicates else { return };
         let whole = |row: &u32| (self.links[*row as usize].key, self.heap.get(*row));
         next.resize(self.links.len(), ABSENT);
         next[row as usize] = row;
         match newest.entry(hash(whole(&row)), |other| whole(other) == whole(&row), |other| hash(whole(other))) {
             Entry::Occupied(mut entry) => next.swap(row as usize, std::mem::replace(entry.get_mut(), row) as usize),
-            Entry::Vacant(entry) => _ = entry.insert(row),
+            Entry::Vacant(entry) => {
+                entry.insert(row);
+            }
         }
     }
 
     /// Removes the oldest row that equals each of `rows`, and returns the numbers that they had.
-    pub fn delete(&mut self, rows: &Keyed) -> Result<Vec<u32>> {
-        let (packed, slots) = (self.pack(rows)?, self.find(&rows.keys));
+    pub fn delete(&mut self, rows: &KeyedBatch) -> Result<Vec<u32>> {
+        let packed = self.pack(rows)?;
+        let slots = self.find(&rows.keys);
         let delete = |row: usize| {
             self.fetch(&slots, row);
-            let found = self.search(slots[row], packed.row(row)).ok_or_else(mismatch)?;
+            let found = self
+                .search(slots[row], packed.row(row))
+                .ok_or_else(|| broken("a retraction matches a row that was inserted before"))?;
             self.remove(found);
             Ok(found)
         };
@@ -162,17 +170,18 @@ impl RowsByKey {
     }
 
     fn search(&mut self, key: u32, bytes: &[u8]) -> Option<u32> {
-        if self.twins.is_none() {
+        if self.duplicates.is_none() {
             if let Some(found) = self.rows_of(key).take(SEARCHED).find(|row| self.heap.get(*row) == bytes) {
                 return Some(found);
             }
-            self.twins = Some(Twins::default());
+            self.duplicates = Some(DuplicateIndex::default());
             self.all().into_iter().for_each(|row| self.index_row(row));
         }
-        let Twins { newest, next } = self.twins.as_mut()?;
+        let DuplicateIndex { newest, next } = self.duplicates.as_mut()?;
         let is_same = |row: &u32| self.links[*row as usize].key == key && self.heap.get(*row) == bytes;
         let entry = newest.find_entry(hash((key, bytes)), is_same).ok()?;
-        let (last, first) = (*entry.get(), next[*entry.get() as usize]);
+        let last = *entry.get();
+        let first = next[*entry.get() as usize];
         next[last as usize] = next[first as usize];
         if first == last {
             entry.remove();
@@ -239,9 +248,12 @@ impl RowsByKey {
     }
 
     pub fn memory(&self) -> usize {
-        let twins = self.twins.as_ref().map_or(0, |twins| twins.newest.allocation_size() + size_of_val(&*twins.next));
+        let duplicates = self
+            .duplicates
+            .as_ref()
+            .map_or(0, |duplicates| duplicates.newest.allocation_size() + size_of_val(&*duplicates.next));
         let lists = size_of_val(&*self.oldest) + size_of_val(&*self.links) + size_of_val(&*self.free);
-        self.index.memory() + self.heap.memory() + lists + twins
+        self.index.memory() + self.heap.memory() + lists + duplicates
     }
 }
 

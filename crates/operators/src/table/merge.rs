@@ -9,8 +9,8 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::{cmp, zip::zip};
 use arrow::compute::{cast, concat_batches, filter_record_batch, take_arrays};
 use datafusion::common::utils::normalize_float_zero;
-use datafusion::physical_expr::PhysicalExpr;
-use tidemill_common::{Error, Kind, Result, bisect};
+use datafusion::physical_expr::PhysicalExprRef;
+use tidemill_common::{BatchTime, Error, Kind, Result, bisect};
 use tidemill_sql::{Effect, Merge, TableShape, Usage, When};
 use tidemill_storage::Chunk;
 
@@ -24,21 +24,20 @@ use crate::{Compute, Delta};
 /// Strings that pass through many rounds gather buffers, so they are copied this often.
 const ROUNDS_PER_COPY: usize = 64;
 
-type Physical = Arc<dyn PhysicalExpr>;
-
-struct Clause {
+struct PlannedClause {
     when: When,
-    condition: Option<Physical>,
+    condition: Option<PhysicalExprRef>,
     effect: Effect,
-    values: Vec<Option<Physical>>,
+    values: Vec<Option<PhysicalExprRef>>,
 }
 
+/// A planned `MERGE`. It can serve many batches, unless its clauses mention the batch time.
 pub struct Merger {
     pair: arrow::datatypes::SchemaRef,
     /// Of the pair's columns: the table's, then the source's.
     names: Vec<String>,
-    keys: Vec<Physical>,
-    clauses: Vec<Clause>,
+    keys: Vec<PhysicalExprRef>,
+    clauses: Vec<PlannedClause>,
     compute: Compute,
 }
 
@@ -91,23 +90,21 @@ impl Current {
 
 impl Merger {
     /// `now()` in the clauses is `time`.
-    pub fn new(merge: &Merge, compute: &Compute, time: i64) -> Result<Self> {
+    pub fn new(merge: &Merge, compute: &Compute, time: BatchTime) -> Result<Self> {
         let plan = |expr: &_| compute.expr(expr, Usage::Value, &merge.pair, time);
         let plan_condition = |expr: &_| compute.expr(expr, Usage::Condition, &merge.pair, time);
-        let clause = |clause: &tidemill_sql::Clause| {
+        let clause = |clause: &tidemill_sql::MergeClause| {
             let values = if let Effect::Write(values) = &clause.effect { &values[..] } else { &[] };
             let values = values.iter().map(|value| value.as_ref().map(plan).transpose()).collect::<Result<_>>()?;
-            Ok(Clause {
+            Ok(PlannedClause {
                 when: clause.when,
                 condition: clause.condition.as_ref().map(plan_condition).transpose()?,
                 effect: clause.effect.clone(),
                 values,
             })
         };
-        let (keys, clauses) = (
-            merge.keys.iter().map(plan).collect::<Result<_>>()?,
-            merge.clauses.iter().map(clause).collect::<Result<_>>()?,
-        );
+        let keys = merge.keys.iter().map(plan).collect::<Result<_>>()?;
+        let clauses = merge.clauses.iter().map(clause).collect::<Result<_>>()?;
         let names = merge.pair.fields().iter().map(|field| field.name().clone()).collect();
         Ok(Self { pair: Arc::clone(merge.pair.inner()), names, keys, clauses, compute: compute.clone() })
     }
@@ -180,21 +177,25 @@ impl Merger {
     pub fn run(&self, table: &Table, source: &[Chunk]) -> Result<Merged> {
         let mut rejected = Vec::new();
         let (source, mut keys) = self.keyed_or_rejected(&table.shape, source, &mut rejected)?;
-        let (mut source, rows, mut distinct) = (source.columns().to_vec(), source.num_rows(), KeyIndex::default());
+        let rows = source.num_rows();
+        let mut source = source.columns().to_vec();
+        let mut distinct = KeyIndex::default();
         let encoded = table.codec.encode(&keys, rows)?;
-        let (Rounds { order, sizes }, mut slots) =
-            (Rounds::new(&distinct.intern_all(&encoded), distinct.len()), table.index.find(&encoded));
+        let Rounds { order, sizes } = Rounds::new(&distinct.intern_all(&encoded), distinct.len());
+        let mut slots = table.index.find(&encoded);
         let mut merged = Merged { delta: Delta::default(), count: 0, has_repeats: order.is_some(), rejected };
         if let Some(order) = order {
             slots = order[..sizes[0]].iter().map(|row| slots[*row as usize]).collect();
             let order = UInt32Array::from(order);
-            (source, keys) = (take_arrays(&source, &order, None)?, take_arrays(&keys, &order, None)?);
+            source = take_arrays(&source, &order, None)?;
+            keys = take_arrays(&keys, &order, None)?;
         }
         let old = Current::new(
             or_null(&slots, |found| table.columns(found))?,
             slots.iter().map(|slot| *slot != ABSENT).collect(),
         );
-        let (mut current, mut start) = (old.clone(), 0);
+        let mut current = old.clone();
+        let mut start = 0;
         for (round, size) in sizes.iter().copied().enumerate().filter(|(_, size)| *size > 0) {
             let part =
                 |columns: &[ArrayRef]| columns.iter().map(|column| column.slice(start, size)).collect::<Vec<_>>();
@@ -269,7 +270,7 @@ impl Merger {
     }
 
     /// `expr` for the rows of `pair` that `fits` selects.
-    fn evaluate(&self, expr: &Physical, pair: &RecordBatch, fits: &BooleanArray) -> Result<ArrayRef> {
+    fn evaluate(&self, expr: &PhysicalExprRef, pair: &RecordBatch, fits: &BooleanArray) -> Result<ArrayRef> {
         match expr.evaluate_selection(pair, fits).map_err(Error::from) {
             Ok(values) => Ok(values.into_array(fits.len())?),
             Err(error) if fits.len() == 1 && self.compute.on_error.looks_into(&error) => {
@@ -296,7 +297,9 @@ impl Merger {
                 if clause.when == When::NotMatched { &is_open & &!&was_present } else { &is_open & &was_present },
                 None,
             );
-            if let Some(condition) = clause.condition.as_ref().filter(|_| fits.true_count() > 0) {
+            if let Some(condition) = &clause.condition
+                && fits.true_count() > 0
+            {
                 let holds = self.evaluate(condition, &pair, &fits)?;
                 let is_true = holds.nulls().map_or_else(
                     || holds.as_boolean().values().clone(),
@@ -311,12 +314,13 @@ impl Merger {
                 }
                 Effect::Delete => current.is_present = &current.is_present & &!fits.values(),
                 Effect::Write(_) => {
-                    let evaluate = |value: &Physical| self.evaluate(value, &pair, &fits);
+                    let evaluate = |value: &PhysicalExprRef| self.evaluate(value, &pair, &fits);
                     write(table, clause, &evaluate, &fits, keys, &mut current.columns)?;
                     current.is_present = &current.is_present | fits.values();
                 }
             }
-            (current.is_written, is_open) = (&current.is_written | fits.values(), &is_open & &!fits.values());
+            current.is_written = &current.is_written | fits.values();
+            is_open = &is_open & &!fits.values();
         }
         Ok(offered - is_open.count_set_bits())
     }
@@ -324,8 +328,8 @@ impl Merger {
 
 fn write(
     table: &Table,
-    clause: &Clause,
-    evaluate: &dyn Fn(&Physical) -> Result<ArrayRef>,
+    clause: &PlannedClause,
+    evaluate: &dyn Fn(&PhysicalExprRef) -> Result<ArrayRef>,
     fits: &BooleanArray,
     keys: &[ArrayRef],
     columns: &mut [ArrayRef],
@@ -339,15 +343,15 @@ fn write(
         )?;
         if let Some(key) = table.shape.key.iter().position(|key| *key == index) {
             let given = std::mem::replace(&mut value, Arc::clone(&keys[key]));
-            let differs = match given.data_type().is_nested() {
-                true => {
-                    let compare = arrow::array::make_comparator(&given, &value, Default::default())?;
-                    BooleanBuffer::collect_bool(fits.len(), |row| compare(row, row).is_ne())
-                }
-                false => cmp::distinct(&normalize_float_zero(&given), &value)?.values().clone(),
+            let differs = if given.data_type().is_nested() {
+                let compare = arrow::array::make_comparator(&given, &value, Default::default())?;
+                BooleanBuffer::collect_bool(fits.len(), |row| compare(row, row).is_ne())
+            } else {
+                cmp::distinct(&normalize_float_zero(&given), &value)?.values().clone()
             };
             if let Some(row) = (&differs & fits.values()).set_indices().next() {
-                let (name, key) = (&table.shape.name, table.describe(keys, row));
+                let name = &table.shape.name;
+                let key = table.describe(keys, row);
                 return Err(Kind::Data.error(format!(
                     "the INSERT into {name} gives a row another primary key than ON does, which is {key}"
                 )));

@@ -10,7 +10,8 @@ use tidemill_common::Result;
 use tidemill_functions::time::UTC;
 use tidemill_sql::{Dialect, Extent, Input, Period, Temporal, TemporalKind, passes};
 
-use crate::columns::{Built, all, columns, mark, positions, project};
+use crate::columns::{all, columns, mark_read, positions, project};
+use crate::compile::Built;
 use crate::inspect::{any_operator, is_row_wise, is_self_contained};
 use crate::normalize::side_of;
 use crate::{Compiler, Op, Watermark};
@@ -23,13 +24,16 @@ pub(super) struct Sides {
     keys: Vec<[Expr; 2]>,
     nulls_match: bool,
     others: Vec<Expr>,
-    pub probes: bool,
+    pub is_lookup: bool,
 }
 
 /// The two halves of an equality between the sides of `join`.
 pub(crate) fn key_pair(condition: &Expr, join: &Join, nulls_match: bool) -> Option<[Expr; 2]> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else { return None };
-    (*op == if nulls_match { Operator::IsNotDistinctFrom } else { Operator::Eq }).then_some(())?;
+    let equality = if nulls_match { Operator::IsNotDistinctFrom } else { Operator::Eq };
+    if *op != equality {
+        return None;
+    }
     match (side_of(left, join)?, side_of(right, join)?) {
         (0, 1) => Some([*left.clone(), *right.clone()]),
         (1, 0) => Some([*right.clone(), *left.clone()]),
@@ -65,20 +69,22 @@ impl Compiler {
         let swaps = matches!(join.join_type, Right | RightSemi | RightAnti | RightMark)
             || (join.join_type == Inner && is_batch[1]);
         let (kind, order) = if swaps { (join.join_type.swap(), [1, 0]) } else { (join.join_type, [0, 1]) };
-        let probes = is_batch[order[0]] && kind != Full;
-        let is_covered = !join.null_aware || (probes && keys.len() == 1 && others.is_empty());
+        let is_lookup = is_batch[order[0]] && kind != Full;
+        let is_covered = !join.null_aware || (is_lookup && keys.len() == 1 && others.is_empty());
         (!keys.is_empty() && is_covered && keys.iter().all(is_typed_alike)).then_some(Sides {
             kind,
             order,
             keys,
             nulls_match,
             others,
-            probes,
+            is_lookup,
         })
     }
 
     pub(super) fn join(&mut self, join: &Join, needed: &[bool], period: Period) -> Result<Option<Built>> {
-        let Some(Sides { kind, order, keys, nulls_match, others, probes }) = self.sides(join) else { return Ok(None) };
+        let Some(Sides { kind, order, keys, nulls_match, others, is_lookup }) = self.sides(join) else {
+            return Ok(None);
+        };
         let inputs = [join.left.as_ref(), join.right.as_ref()];
         let has_pairs = matches!(kind, JoinType::Inner | JoinType::Left | JoinType::Full);
         let mut read = inputs.map(|input| vec![false; all(input).len()]);
@@ -86,22 +92,25 @@ impl Compiler {
             let width = read[side].len();
             read[side].copy_from_slice(&needed[start..start + width]);
         }
-        let conditions: Vec<Expr> = others
-            .iter()
-            .cloned()
-            .chain(keys.iter().filter(|_| !nulls_match).map(|[a, b]| a.clone().eq(b.clone())))
-            .collect();
-        let (mut nodes, mut pair, mut places, mut bounds) =
-            (Vec::new(), Vec::new(), [Vec::new(), Vec::new()], Vec::new());
+        let mut conditions = others.clone();
+        if !nulls_match {
+            conditions.extend(keys.iter().map(|[a, b]| a.clone().eq(b.clone())));
+        }
+        let mut nodes = Vec::new();
+        let mut pair = Vec::new();
+        let mut places = [Vec::new(), Vec::new()];
+        let mut bounds = Vec::new();
         for side in order {
-            let (input, other) = (inputs[side], inputs[1 - side]);
-            others.iter().for_each(|condition| mark(&mut read[side], input.schema(), condition));
-            let is_punctual =
-                |column: usize| running_input(other, column).is_some_and(|(rows, column)| is_gated(rows, column));
+            let input = inputs[side];
+            let other = inputs[1 - side];
+            others.iter().for_each(|condition| mark_read(&mut read[side], input.schema(), condition));
+            let is_never_late = |column: usize| {
+                running_input(other, column).is_some_and(|(rows, column)| may_filter_late_rows(rows, column))
+            };
             let bound = conditions.iter().flat_map(upper_bounds).find_map(|(lesser, greater)| {
                 let (column, offset) = shifted_column(&lesser, other.schema(), self.dialect)?;
                 let is_time = matches!(greater.get_type(input.schema()), Ok(DataType::Timestamp(..)));
-                (is_time && side_of(&greater, join) == Some(side) && is_punctual(column))
+                (is_time && side_of(&greater, join) == Some(side) && is_never_late(column))
                     .then_some((column, offset, greater))
             });
             let mut kept = columns(input.schema(), &read[side]);
@@ -115,7 +124,7 @@ impl Compiler {
                 kept.push(last);
             }
             let plan = project(input.clone(), keys.iter().map(|key| key[side].clone()).chain(kept).collect())?;
-            nodes.push(if probes && side == order[0] {
+            nodes.push(if is_lookup && side == order[0] {
                 self.fragment(plan, period)?
             } else {
                 self.changes(plan, period)?
@@ -132,22 +141,26 @@ impl Compiler {
             columns.push(Some(left_width));
             types.push(DataType::Boolean);
         }
-        let grows_only = !probes && nodes.iter().all(|node| self.nodes[*node].grows_only);
+        let append_only = !is_lookup && nodes.iter().all(|node| self.nodes[*node].append_only);
         let bound = |side: usize| {
-            let (other, column, offset) = bounds[side].filter(|_| grows_only)?;
+            // A row that may still be retracted must be kept, whatever the watermark.
+            if !append_only {
+                return None;
+            }
+            let (other, column, offset) = bounds[side]?;
             let (rows, column) = running_input(other, column)?;
-            Some((-offset, self.event_time(rows, column).filter(|time| time.is_punctual)?.watermark))
+            Some((-offset, self.event_time(rows, column).filter(|time| time.is_never_late)?.watermark))
         };
         let bounds: [Option<(i64, Watermark)>; 2] = [bound(0), bound(1)];
         let schema = DFSchema::new_with_metadata(pair, Default::default())?;
-        let spec = crate::Join {
+        let spec = crate::JoinSpec {
             kind,
             keys: keys.len(),
             nulls_match,
             is_null_aware: join.null_aware,
             condition: conjunction(others).map(|condition| (condition, Arc::new(schema))),
-            probes,
-            deadlines: [0, 1].map(|side| bounds[side].as_ref().map(|bound| bound.0)),
+            is_lookup,
+            deadline_offsets_nanos: [0, 1].map(|side| bounds[side].as_ref().map(|bound| bound.0)),
             description: LogicalPlan::Join(join.clone()).display().to_string(),
         };
         let fields =
@@ -170,11 +183,11 @@ fn running_input(mut plan: &LogicalPlan, mut index: usize) -> Option<(&LogicalPl
 }
 
 /// Whether `plan` might have no late rows. That is known for sure only once it is compiled.
-fn is_gated(plan: &LogicalPlan, index: usize) -> bool {
-    let gates = |plan: &LogicalPlan| {
+fn may_filter_late_rows(plan: &LogicalPlan, index: usize) -> bool {
+    let filters_late_rows = |plan: &LogicalPlan| {
         Temporal::of(plan).is_some_and(|t| matches!(t.kind, TemporalKind::Lateness(_) | TemporalKind::Event(_)))
     };
-    matches!(plan.schema().field(index).data_type(), DataType::Timestamp(..)) && any_operator(plan, gates)
+    matches!(plan.schema().field(index).data_type(), DataType::Timestamp(..)) && any_operator(plan, filters_late_rows)
 }
 
 /// The pairs in which `condition` lets the first be no greater than the second.
@@ -203,7 +216,7 @@ fn shifted_column(expr: &Expr, schema: &DFSchema, dialect: Dialect) -> Option<(u
             (DataType::Timestamp(_, from), DataType::Timestamp(Nanosecond, to)) => {
                 // A time with no zone counts as UTC, so that cast keeps its value.
                 let adds_utc = dialect.has_corrections() && from.is_none() && to.as_deref() == Some(UTC);
-                shifted_column(&cast.expr, schema, dialect).filter(|_| from == *to || adds_utc)
+                if from == *to || adds_utc { shifted_column(&cast.expr, schema, dialect) } else { None }
             }
             _ => None,
         },
@@ -211,11 +224,16 @@ fn shifted_column(expr: &Expr, schema: &DFSchema, dialect: Dialect) -> Option<(u
             let Expr::Literal(ScalarValue::IntervalMonthDayNano(Some(length)), _) = right.as_ref() else { return None };
             // Months differ in length, and so do days where clocks change.
             let has_zone = matches!(left.get_type(schema).ok()?, DataType::Timestamp(_, Some(_)));
-            (length.months == 0 && (length.days == 0 || !has_zone)).then_some(())?;
+            if length.months != 0 || (length.days != 0 && has_zone) {
+                return None;
+            }
             let length = i64::from(length.days).checked_mul(86_400_000_000_000)?.checked_add(length.nanoseconds)?;
             // A sum is rounded to its unit.
             let DataType::Timestamp(unit, _) = left.get_type(schema).ok()? else { return None };
-            (length % 1000_i64.pow(Nanosecond as u32 - unit as u32) == 0).then_some(())?;
+            let nanos_per_unit = 1000_i64.pow(Nanosecond as u32 - unit as u32);
+            if length % nanos_per_unit != 0 {
+                return None;
+            }
             let (column, offset) = shifted_column(left, schema, dialect)?;
             let offset = if *op == Operator::Plus { offset.checked_add(length) } else { offset.checked_sub(length) };
             Some((column, offset.filter(|offset| *offset > i64::MIN)?))

@@ -1,23 +1,24 @@
 //! The rules that give an operator a node of its own, so that it need not be recomputed.
 //!
-//! A rule keeps the law: an operator that none fits stays in a fragment.
+//! A rule must give the same rows as evaluating the query from scratch in every batch. An operator that no rule fits
+//! stays in a fragment. A rule decides the layout of stored state, so a new one needs a new variant of [`Rules`].
 
 mod aggregate;
 mod event;
 mod folds;
 mod join;
-mod partial;
-mod top;
+
+mod top_n;
 
 use datafusion::logical_expr::LogicalPlan;
 use tidemill_common::Result;
 use tidemill_sql::Period;
 
 pub(super) use join::key_pair;
-pub(super) use partial::{Partials, Phase, Phased, phase_of};
-pub(super) use top::common_partition;
 
-use super::columns::Built;
+pub(super) use top_n::common_partition;
+
+use super::compile::Built;
 use super::inspect::is_timeless;
 use super::{Compiler, Rules};
 
@@ -44,7 +45,7 @@ impl Compiler {
         match plan {
             _ if !is_timeless(plan) => false,
             LogicalPlan::Aggregate(aggregate) => self.method(aggregate).is_some(),
-            LogicalPlan::Join(join) => self.sides(join).is_some_and(|sides| !sides.probes),
+            LogicalPlan::Join(join) => self.sides(join).is_some_and(|sides| !sides.is_lookup),
             LogicalPlan::Window(window) => self.partition_keys(window).is_some(),
             _ => false,
         }

@@ -12,174 +12,207 @@ use tidemill_common::{Kind, Result};
 use tidemill_engine::{CancellationToken, Engine, Reply, Which};
 use tokio::sync::watch;
 
-use super::catalog::{Catalog, setting};
-use super::command::{Read, Subscription};
-use super::copy::Layout;
-use super::rows::Columns;
-use super::session::Session;
-use super::{Outcome, wire};
-use crate::access::Role;
+use super::catalog::{PgCatalog, setting};
+use super::command::{ReadCommand, Subscription};
+use super::copy::CopyOptions;
+use super::error::PgResult;
+use super::rows::PgColumns;
+use super::session::PgSession;
+use super::wire;
+use crate::access::TokenRole;
+use crate::admission::Workload;
 
 const ROWS_AT_ONCE: usize = 1024;
 const TIME_COLUMN: &str = "_time_ms";
 
-pub(super) struct Cursor {
+pub(super) struct RowCursor {
     pub schema: SchemaRef,
     waiting: VecDeque<RecordBatch>,
-    following: Option<Subscription>,
+    subscription: Option<Subscription>,
     /// Changes once the query has more.
     newer: Option<watch::Receiver<()>>,
 }
 
-impl From<Reply> for Cursor {
+impl From<Reply> for RowCursor {
     fn from(Reply { schema, batches, .. }: Reply) -> Self {
-        Self { schema, waiting: batches.into(), following: None, newer: None }
+        Self { schema, waiting: batches.into(), subscription: None, newer: None }
     }
 }
 
-fn timed(schema: &Schema) -> SchemaRef {
+/// The columns of a subscription: the batch's time, and then the query's own.
+fn with_time_column(schema: &Schema) -> SchemaRef {
     let time = Arc::new(Field::new(TIME_COLUMN, DataType::Int64, true));
     Arc::new(Schema::new([time].into_iter().chain(schema.fields().iter().cloned()).collect::<Vec<_>>()))
 }
 
-/// The rows after a subscription's time, the time of the last batch among them, and what to wait on if that is all.
-type Fetched = (Vec<RecordBatch>, Option<i64>, Option<watch::Receiver<()>>);
+/// The next rows of a subscription.
+struct SubscriptionRows {
+    rows: Vec<RecordBatch>,
+    /// The time of the last batch that has been read.
+    after: Option<i64>,
+    /// What to wait on for more, unless more batches are there already.
+    newer: Option<watch::Receiver<()>>,
+}
 
-fn fetch(engine: &Engine, Subscription { query, after, .. }: &Subscription, schema: &SchemaRef) -> Result<Fetched> {
-    let (found, mut rows) = (engine.batches(query, *after)?, Vec::new());
-    if timed(&found.schema) != *schema {
+fn fetch(
+    engine: &Engine,
+    Subscription { query, after, .. }: &Subscription,
+    schema: &SchemaRef,
+) -> Result<SubscriptionRows> {
+    let found = engine.batches(query, *after)?;
+    if with_time_column(&found.schema) != *schema {
         return Err(Kind::Conflict.error(format!("the columns of {query} have changed")).hint("subscribe anew"));
     }
+    let mut rows = Vec::new();
     for batch in &found.batches {
         for part in batch.rows(0, usize::MAX)? {
             let times: ArrayRef = Arc::new(Int64Array::from_value(batch.time.unwrap_or(0), part.num_rows()));
             rows.push(RecordBatch::try_new(Arc::clone(schema), [&[times], part.columns()].concat())?);
         }
     }
-    Ok((rows, found.batches.last().and_then(|last| last.time).or(*after), (!found.has_more).then_some(found.newer)))
+    let after = found.batches.last().and_then(|last| last.time).or(*after);
+    let newer = if found.has_more { None } else { Some(found.newer) };
+    Ok(SubscriptionRows { rows, after, newer })
 }
 
-impl Session<'_> {
-    async fn read_catalog(&mut self, text: String, runs: bool) -> Outcome<Cursor> {
-        let (known, runtime) = (self.catalog.clone(), tokio::runtime::Handle::current());
-        let answer = move |engine: &Engine, cancel: &CancellationToken| {
-            // A relation's number must stay from one of a client's questions to the next.
-            let relations = engine.relations();
-            let catalog = known.filter(|known| known.relations == relations);
-            let catalog = catalog.map_or_else(|| Catalog::new(engine, relations).map(Arc::new), Ok)?;
-            let reply = async {
-                let plan = catalog.plan(&text).await?;
-                let schema = Arc::clone(plan.schema().inner());
-                Ok(Reply {
-                    schema,
-                    batches: if runs { catalog.run(plan).await? } else { Vec::new() },
-                    warnings: Vec::new(),
-                })
-            };
-            let reply = runtime.block_on(
-                cancel.run_until_cancelled(async { tokio::time::timeout(engine.config().select_time, reply).await }),
-            );
-            let reply: Result<Reply> =
-                reply.and_then(Result::ok).ok_or_else(|| Kind::TooSlow.error("the SELECT ran for too long"))?;
-            Ok((reply?, catalog))
+async fn read_catalog(session: &mut PgSession<'_>, text: String, executes: bool) -> PgResult<RowCursor> {
+    let known = session.catalog.clone();
+    let runtime = tokio::runtime::Handle::current();
+    let answer = move |engine: &Engine, cancel: &CancellationToken| {
+        // The catalog is kept until the relations change, as a client carries OIDs from one SELECT to the next.
+        let relations = engine.relations();
+        let catalog = match known {
+            Some(known) if known.relations == relations => known,
+            _ => Arc::new(PgCatalog::new(engine, relations)?),
         };
-        let (reply, catalog) = self.work(answer).await??;
-        self.catalog = Some(catalog);
-        Ok(reply.into())
-    }
+        let reply = async {
+            let plan = catalog.plan(&text).await?;
+            let schema = Arc::clone(plan.schema().inner());
+            Ok(Reply {
+                schema,
+                batches: if executes { catalog.run(plan).await? } else { Vec::new() },
+                warnings: Vec::new(),
+            })
+        };
+        let reply = runtime.block_on(
+            cancel.run_until_cancelled(async { tokio::time::timeout(engine.config().select_time, reply).await }),
+        );
+        let reply: Result<Reply> =
+            reply.and_then(Result::ok).ok_or_else(|| Kind::TooSlow.error("the SELECT ran for too long"))?;
+        Ok((reply?, catalog))
+    };
+    let (reply, catalog) = session.work(Workload::Read, answer).await??;
+    session.catalog = Some(catalog);
+    Ok(reply.into())
+}
 
-    /// Unless it `runs`, only the columns are found.
-    pub async fn open(&mut self, read: Read, runs: bool) -> Outcome<Cursor> {
-        if self.role == Role::Ingest && !matches!(read, Read::Setting(_)) {
-            return Err(self.role.refusal().into());
+/// Opens the rows of a command. If `executes` is false, the cursor has their columns and no rows.
+pub(super) async fn open(session: &mut PgSession<'_>, read: ReadCommand, executes: bool) -> PgResult<RowCursor> {
+    if session.role == TokenRole::Ingest && !matches!(read, ReadCommand::Setting(_)) {
+        return Err(session.role.refusal().into());
+    }
+    match read {
+        ReadCommand::Dialect(request) if executes => session.execute(request).await.map(RowCursor::from),
+        ReadCommand::Dialect(mut request) => {
+            let last = request
+                .statements
+                .pop()
+                .filter(|last| last.is_read())
+                .ok_or_else(|| Kind::Sql.error("the statement gives no rows"))?;
+            let schema = session
+                .work(Workload::Read, |engine, _| engine.columns_of(last))
+                .await?
+                .map_err(|error| request.locate(error))?;
+            Ok(Reply::from(RecordBatch::new_empty(schema)).into())
         }
-        match read {
-            Read::Dialect(request) if runs => self.execute(request).await.map(Cursor::from),
-            Read::Dialect(mut request) => {
-                let last = request
-                    .statements
-                    .pop()
-                    .filter(|last| last.is_read())
-                    .ok_or_else(|| Kind::Sql.error("the statement gives no rows"))?;
-                let schema =
-                    self.work(|engine, _| engine.columns_of(last)).await?.map_err(|error| request.blame(error))?;
-                Ok(Reply::from(RecordBatch::new_empty(schema)).into())
-            }
-            Read::Catalog(text) => self.read_catalog(text, runs).await,
-            Read::Setting(name) => {
-                let unknown = || {
-                    Kind::Sql
-                        .error(format!("SHOW {name} is not known"))
-                        .suggest(&name, ["STREAMS", "TABLES", "QUERIES", "SINKS"])
-                };
-                let value = setting(&name).or(self.settings.get(&name).map(String::as_str)).ok_or_else(unknown)?;
-                let column: ArrayRef = Arc::new(StringArray::from(vec![value]));
-                Ok(Reply::from(RecordBatch::try_from_iter([(name, column)]).map_err(tidemill_common::Error::from)?)
-                    .into())
-            }
-            Read::Subscribe(subscription) => {
-                let query = subscription.query.clone();
-                let latest = self.work(move |engine, _| engine.result(&query, Which::Latest)).await??;
-                let following = Some(Subscription { after: subscription.after.or(latest.time), ..subscription });
-                Ok(Cursor { schema: timed(&latest.schema), waiting: VecDeque::new(), following, newer: None })
-            }
+        ReadCommand::Catalog(text) => read_catalog(session, text, executes).await,
+        ReadCommand::Setting(name) => {
+            let unknown = || {
+                Kind::Sql
+                    .error(format!("SHOW {name} is not known"))
+                    .suggest(&name, ["STREAMS", "TABLES", "QUERIES", "SINKS"])
+            };
+            let value = setting(&name).or(session.settings.get(&name).map(String::as_str)).ok_or_else(unknown)?;
+            let column: ArrayRef = Arc::new(StringArray::from(vec![value]));
+            Ok(Reply::from(RecordBatch::try_from_iter([(name, column)]).map_err(tidemill_common::Error::from)?).into())
+        }
+        ReadCommand::Subscribe(subscription) => {
+            let query = subscription.query.clone();
+            session.await_replay(&query).await?;
+            let latest = session.work(Workload::Fetch, move |engine, _| engine.result(&query, Which::Latest)).await??;
+            let subscription = Some(Subscription { after: subscription.after.or(latest.time), ..subscription });
+            Ok(RowCursor {
+                schema: with_time_column(&latest.schema),
+                waiting: VecDeque::new(),
+                subscription,
+                newer: None,
+            })
         }
     }
+}
 
-    /// Sends up to `most` rows, as lines if there is a `layout`. Returns how many, and whether that was all.
+impl RowCursor {
+    /// Sends up to `most` rows, as lines of `COPY` if there are `options`. It returns how many it sent, and whether the
+    /// cursor is exhausted.
     pub async fn send_rows(
         &mut self,
-        cursor: &mut Cursor,
-        columns: &Columns,
-        layout: Option<&Layout>,
+        session: &mut PgSession<'_>,
+        columns: &PgColumns,
+        options: Option<&CopyOptions>,
         most: usize,
-    ) -> Outcome<(usize, bool)> {
+    ) -> PgResult<(usize, bool)> {
         let mut sent = 0;
         loop {
-            let left = cursor.following.as_ref().and_then(|following| following.limit).unwrap_or(usize::MAX);
-            if left == 0 || (cursor.waiting.is_empty() && cursor.following.is_none()) {
+            let left = self.subscription.as_ref().and_then(|subscription| subscription.limit).unwrap_or(usize::MAX);
+            if left == 0 || (self.waiting.is_empty() && self.subscription.is_none()) {
                 return Ok((sent, true));
             }
             // A client that fetches in parts should not have to wait for a whole one.
-            if sent == most || (cursor.waiting.is_empty() && sent > 0 && most < usize::MAX) {
+            if sent == most || (self.waiting.is_empty() && sent > 0 && most < usize::MAX) {
                 return Ok((sent, false));
             }
-            self.check_cancelled()?;
-            let Some(batch) = cursor.waiting.pop_front() else {
-                self.follow(cursor).await?;
+            session.check_cancelled()?;
+            let Some(batch) = self.waiting.pop_front() else {
+                self.follow(session).await?;
                 continue;
             };
             let count = batch.num_rows().min(ROWS_AT_ONCE).min(most - sent).min(left);
             if count < batch.num_rows() {
-                cursor.waiting.push_front(batch.slice(count, batch.num_rows() - count));
+                self.waiting.push_front(batch.slice(count, batch.num_rows() - count));
             }
             for row in columns.encode(&batch.slice(0, count))? {
-                self.wire.send(match layout {
+                session.wire.send(match options {
                     None => Out::DataRow(row),
-                    Some(layout) => {
+                    Some(options) => {
                         let mut data = row.data.freeze();
                         let cells: Vec<_> = std::iter::from_fn(|| wire::value(&mut data)).collect();
-                        Out::CopyData(CopyData::new(layout.line(cells.iter().map(|cell| cell.as_deref()))))
+                        Out::CopyData(CopyData::new(options.line(cells.iter().map(|cell| cell.as_deref()))))
                     }
                 });
             }
             sent += count;
-            cursor.following.iter_mut().flat_map(|following| &mut following.limit).for_each(|limit| *limit -= count);
-            self.wire.flush_if_full().await?;
+            if let Some(Subscription { limit: Some(limit), .. }) = &mut self.subscription {
+                *limit -= count;
+            }
+            session.wire.flush_if_full().await?;
         }
     }
 
-    async fn follow(&mut self, cursor: &mut Cursor) -> Outcome {
-        let Some(following) = &mut cursor.following else { return Ok(()) };
-        self.wire.flush().await?;
-        if let Some(mut newer) = cursor.newer.take() {
+    /// Waits for the subscription's query to publish, and fetches its new batches.
+    async fn follow(&mut self, session: &mut PgSession<'_>) -> PgResult {
+        let Some(subscription) = &mut self.subscription else { return Ok(()) };
+        session.wire.flush().await?;
+        if let Some(mut newer) = self.newer.take() {
             // If the query is gone, the next fetch says so.
-            self.watch(newer.changed()).await?.ok();
+            session.watch(newer.changed()).await?.ok();
         }
-        let (asked, schema) = (following.clone(), Arc::clone(&cursor.schema));
-        let rows;
-        (rows, following.after, cursor.newer) = self.work(move |engine, _| fetch(engine, &asked, &schema)).await??;
-        cursor.waiting.extend(rows);
+        session.await_replay(&subscription.query).await?;
+        let position = subscription.clone();
+        let schema = Arc::clone(&self.schema);
+        let fetched = session.work(Workload::Fetch, move |engine, _| fetch(engine, &position, &schema)).await??;
+        subscription.after = fetched.after;
+        self.newer = fetched.newer;
+        self.waiting.extend(fetched.rows);
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use tidemill_common::{Error, Kind, Result};
 const MOST_SAVEPOINTS: usize = 10_000;
 
 #[derive(Default)]
-pub(super) struct Transaction {
+pub(super) struct TransactionBlock {
     /// How many changes the session has made.
     changes: u64,
     /// That number at `BEGIN`, and at each savepoint.
@@ -19,7 +19,7 @@ fn too_late() -> Error {
     error.hint("statements of the dialect that follow each other in one simple query take effect together")
 }
 
-impl Transaction {
+impl TransactionBlock {
     pub fn is_open(&self) -> bool {
         self.began.is_some()
     }
@@ -33,7 +33,8 @@ impl Transaction {
     }
 
     pub fn commit(&mut self) {
-        (self.began, self.savepoints) = (None, Vec::new());
+        self.began = None;
+        self.savepoints = Vec::new();
     }
 
     fn go_back_to(&self, changes: u64) -> Result<()> {
@@ -60,7 +61,9 @@ impl Transaction {
     }
 
     pub fn release(&mut self, name: &str) {
-        self.savepoints.truncate(self.find(name).unwrap_or(usize::MAX));
+        if let Ok(at) = self.find(name) {
+            self.savepoints.truncate(at);
+        }
     }
 
     pub fn roll_back_to(&mut self, name: &str) -> Result<()> {

@@ -25,33 +25,38 @@ use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{BinaryExpr, Distinct, Expr, ExprSchemable, Like, LogicalPlan, Operator, Subquery, lit};
-use datafusion::optimizer::analyzer::type_coercion::coerce_union_schema;
 use tidemill_functions::{check_constants, similar_to_escape};
 
+use crate::limits::PlanningLimits;
 use crate::walk::rewriter;
-use columns::type_of;
+use columns::{refreshed, type_of};
 pub(super) use decimals::{assigned, constant_of};
 
-pub(super) fn correct(plan: LogicalPlan) -> Result<LogicalPlan> {
-    Corrector::default().plan(plan)
+pub(super) fn correct(plan: LogicalPlan, limits: &PlanningLimits) -> Result<LogicalPlan> {
+    Corrector::new(limits).plan(plan)
 }
 
 /// The same for an expression of one row of `schema`.
-pub(super) fn correct_expr(expr: Expr, schema: &DFSchema) -> Result<Expr> {
-    Corrector::default().expr(expr, schema)
+pub(super) fn correct_expr(expr: Expr, schema: &DFSchema, limits: &PlanningLimits) -> Result<Expr> {
+    Corrector::new(limits).expr(expr, schema)
 }
 
-#[derive(Default)]
-struct Corrector {
+struct Corrector<'a> {
+    limits: &'a PlanningLimits,
     /// The columns of the queries around the subquery that is being corrected, the innermost last.
     outer: Vec<DFSchema>,
     /// How many lateral subqueries have been joined, so that each gets names of its own.
     laterals: usize,
 }
 
-impl Corrector {
+impl<'a> Corrector<'a> {
+    fn new(limits: &'a PlanningLimits) -> Self {
+        Self { limits, outer: Vec::new(), laterals: 0 }
+    }
+
     fn plan(&mut self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let plan = self.with_inputs_corrected(using::without_hint(plan))?;
+        self.limits.check_cancelled()?;
         let plan = common_types::in_operator(self.with_exprs_corrected(plan)?)?;
         match refreshed(plan)? {
             LogicalPlan::Join(join) if set_operations::counts_rows(&join) => set_operations::with_counts(&join),
@@ -145,7 +150,12 @@ impl Corrector {
         hide_any_text(&mut expr);
         let expr = decimals::correct(expr, schema)?;
         let expr = aggregates::correct(expr, schema)?;
+        let was_call = matches!(expr, Expr::ScalarFunction(_));
         let expr = times::correct(expr, schema)?;
+        if was_call && matches!(expr, Expr::Case(_)) {
+            // `greatest` and `least` of intervals have become a CASE with three copies of each argument.
+            self.limits.check_copied_expr(&expr, schema)?;
+        }
         if let Expr::ScalarFunction(call) = &expr {
             let types: Vec<DataType> = call.args.iter().map(|argument| type_of(argument, schema)).collect();
             check_constants(&call.func, &call.args, &types)?;
@@ -161,27 +171,16 @@ impl Corrector {
         self.outer.push(schema.clone());
         let corrected = self.plan(subquery.subquery.as_ref().clone());
         self.outer.pop();
-        *subquery = with_outer_columns(subquery.with_plan(Arc::new(corrected?)));
+        let corrected = corrected?;
+        // The correction of a negated IN copies its subquery, which may have such copies itself.
+        self.limits.check_copied_plan(&corrected)?;
+        *subquery = with_outer_columns(subquery.with_plan(Arc::new(corrected)));
         Ok(())
     }
 }
 
 fn with_outer_columns(subquery: Subquery) -> Subquery {
     Subquery { outer_ref_columns: subquery.subquery.all_out_ref_exprs(), ..subquery }
-}
-
-/// `plan` with the types that its inputs and expressions have now.
-fn refreshed(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let LogicalPlan::Union(mut union) = plan else { return plan.recompute_schema() };
-    // Coercion reports branches that do not fit.
-    let Ok(common) = coerce_union_schema(&union.inputs) else { return Ok(LogicalPlan::Union(union)) };
-    let mut fields = Vec::new();
-    for ((owner, field), common) in union.schema.iter().zip(common.fields()) {
-        let field = field.as_ref().clone().with_data_type(common.data_type().clone());
-        fields.push((owner.cloned(), Arc::new(field.with_nullable(common.is_nullable()))));
-    }
-    union.schema = Arc::new(DFSchema::new_with_metadata(fields, union.schema.metadata().clone())?);
-    Ok(LogicalPlan::Union(union))
 }
 
 /// DataFusion turns a match with `.*` into `IS NOT NULL`, which is false where the match would be NULL.

@@ -19,13 +19,14 @@ use object_store::path::Path as Key;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
 
-pub(crate) use log::{ObjectLog, take_over, trim};
-
-use crate::disk::named;
+use crate::disk::{named, unless_gone};
 use crate::network::{block_on, with_causes};
 
+pub use disk::disk_for;
+pub(crate) use log::{ObjectLog, take_over, trim};
+
 /// HDFS's client waits for good on a server that has hung.
-const LONGEST_CALL: Duration = Duration::from_secs(600);
+const CALL_TIMEOUT: Duration = Duration::from_secs(600);
 
 static OPENED: Mutex<BTreeMap<String, Bucket>> = Mutex::new(BTreeMap::new());
 
@@ -39,7 +40,8 @@ pub struct Bucket {
 
 /// The `scheme://authority` of a path that is a URL.
 fn root_of(path: &Path) -> Option<&str> {
-    let (text, is_scheme) = (path.to_str()?, |scheme: &str| scheme.chars().all(|c| c.is_ascii_alphanumeric()));
+    let text = path.to_str()?;
+    let is_scheme = |scheme: &str| scheme.chars().all(|c| c.is_ascii_alphanumeric());
     let (scheme, rest) = text.split_once("://").filter(|(scheme, _)| is_scheme(scheme) && *scheme != "file")?;
     Some(&text[..scheme.len() + 3 + rest.find('/').unwrap_or(rest.len())])
 }
@@ -148,15 +150,7 @@ impl Bucket {
     }
 }
 
-/// A file can go away between being listed and being looked at.
-pub fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        other => other.map(Some),
-    }
-}
-
 fn call<T>(action: &str, path: &Path, work: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
-    let answer = block_on(async { tokio::time::timeout(LONGEST_CALL, work).await?.map_err(io_error) });
+    let answer = block_on(async { tokio::time::timeout(CALL_TIMEOUT, work).await?.map_err(io_error) });
     answer.map_err(|error| named(action, path, error))
 }

@@ -18,18 +18,19 @@ const RENEWAL: Duration = Duration::from_secs(300);
 const RETRIES: usize = 3;
 
 #[derive(Debug)]
-struct Chain {
+struct CachedCredentials {
     provider: SharedCredentialsProvider,
-    kept: Mutex<Option<(Credentials, SystemTime)>>,
+    cached: Mutex<Option<(Credentials, SystemTime)>>,
 }
 
 #[async_trait::async_trait]
-impl CredentialProvider for Chain {
+impl CredentialProvider for CachedCredentials {
     type Credential = AwsCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
-        let (mut kept, now) = (self.kept.lock().await, SystemTime::now());
-        let (credentials, _) = match &mut *kept {
+        let mut cached = self.cached.lock().await;
+        let now = SystemTime::now();
+        let (credentials, _) = match &mut *cached {
             Some(fresh) if now < fresh.1 => fresh,
             stale => {
                 let found = self.provider.provide_credentials().await.map_err(|error| {
@@ -54,7 +55,8 @@ pub(super) fn is_bucket_name(name: &str) -> bool {
 }
 
 pub(super) async fn open(bucket: &str) -> object_store::Result<AmazonS3> {
-    let (settings, mut builder) = (aws_settings(None).await, AmazonS3Builder::from_env().with_bucket_name(bucket));
+    let settings = aws_settings(None).await;
+    let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
     let own = [Key::S3Endpoint, Key::Endpoint].iter().find_map(|key| builder.get_config_value(key));
     if let Some(endpoint) = own.or(settings.endpoint_url().map(str::to_owned)) {
         builder = builder.with_allow_http(endpoint.starts_with("http://")).with_endpoint(endpoint);
@@ -63,7 +65,7 @@ pub(super) async fn open(bucket: &str) -> object_store::Result<AmazonS3> {
         builder = builder.with_region(region.as_ref());
     }
     if let Some(provider) = settings.credentials_provider() {
-        builder = builder.with_credentials(Arc::new(Chain { provider, kept: Mutex::default() }));
+        builder = builder.with_credentials(Arc::new(CachedCredentials { provider, cached: Mutex::default() }));
     }
     if std::env::var_os("AWS_TIMEOUT").is_none() {
         builder = builder.with_config(Key::Client(ClientConfigKey::Timeout), "2m");

@@ -5,22 +5,22 @@ use std::time::Duration;
 
 use tidemill_common::Result;
 use tidemill_engine::{CancellationToken, Clock, Config, Engine, Program};
-use tidemill_server::Host;
-use tidemill_server::flags::{Executor, Listen, Serve};
-use tokio::signal::unix::{SignalKind, signal};
+use tidemill_server::BoundPorts;
+use tidemill_server::flags::{ExecutorFlags, Listen, Serve};
 
-use crate::note;
-use crate::script::Script;
+use crate::log::note;
+use crate::script::ScriptFile;
+use crate::shutdown::{exit_on_signal_until, tear_down, watch_signals};
 
 const DEMO: &str = include_str!("../../../../sql/demo.sql");
 const RETURN_MEMORY_EVERY: Duration = Duration::from_millis(500);
 
 pub fn serve(flags: Serve) -> Result<()> {
-    let script = flags.file.as_deref().map(Script::read).transpose()?;
+    let script = flags.file.as_deref().map(ScriptFile::read).transpose()?;
     start(&flags.listen, flags.config()?, script, |url| note(format_args!("Tidemill is listening on {url}")))
 }
 
-pub fn execute(flags: Executor) -> Result<()> {
+pub fn execute(flags: ExecutorFlags) -> Result<()> {
     flags.run(Program::default(), note, &watch_signals()?)
 }
 
@@ -28,7 +28,7 @@ pub fn demo(listen: Listen) -> Result<()> {
     let data = tempfile::Builder::new().prefix("tidemill-").tempdir()?;
     let private_files = listen.tls_key.iter().cloned().collect();
     let config = Config { private_files, ..Config::new(data.path(), Clock::system()) };
-    start(&listen, config, Some(Script::new("the demo", DEMO)?), |url| {
+    start(&listen, config, Some(ScriptFile::new("the demo", DEMO)?), |url| {
         note(format_args!(
             "Tidemill is listening on {url} and running this:\n\n{DEMO}\nOpen {url} in a browser, or try these in another terminal. Stop with Ctrl-C.\n\n  \
              curl {url}/v1/queries/top_pages/result\n  \
@@ -39,27 +39,37 @@ pub fn demo(listen: Listen) -> Result<()> {
     })
 }
 
-fn start(listen: &Listen, config: Config, script: Option<Script>, announce: impl FnOnce(&str)) -> Result<()> {
-    // A standby only tries its ports, so that clients are refused there until it leads.
-    let host = Some(Host::bind(listen)?).filter(|_| !config.is_standby);
-    let early = config.is_standby.then(watch_signals).transpose()?;
-    let opened = CancellationToken::new();
-    early.iter().try_for_each(|signalled| exit_unless(signalled.clone(), opened.clone()))?;
-    config.is_standby.then(|| note("Tidemill is standing by"));
-    let engine = Arc::new(Engine::open(config)?);
-    opened.cancel();
-    let host = host.map_or_else(|| Host::bind(listen), Ok)?;
+/// Serves until a signal comes, or another server takes the data folder over.
+fn start(listen: &Listen, config: Config, script: Option<ScriptFile>, announce: impl FnOnce(&str)) -> Result<()> {
+    let ports = BoundPorts::bind(listen)?;
+    let (engine, ports, standby_signals) = if config.is_standby {
+        // A standby only tries its ports, so that clients are refused there until it leads.
+        drop(ports);
+        let signalled = watch_signals()?;
+        let engine = stand_by(config, &signalled)?;
+        (engine, BoundPorts::bind(listen)?, Some(signalled))
+    } else {
+        (Engine::open(config)?, ports, None)
+    };
+    let engine = Arc::new(engine);
     if let Some(script) = script {
         script.apply(&engine)?;
         script.print_reads(&engine)?;
     }
-    let signalled = early.map_or_else(watch_signals, Ok)?;
-    host.postgres_address.iter().for_each(|address| note(format_args!("Postgres clients can connect to {address}")));
-    engine.cluster_address().inspect(|address| note(format_args!("Executors can join at {address}")));
-    announce(&host.url);
+    let signalled = match standby_signals {
+        Some(signalled) => signalled,
+        None => watch_signals()?,
+    };
+    if let Some(address) = &ports.postgres_address {
+        note(format_args!("Postgres clients can connect to {address}"));
+    }
+    if let Some(address) = engine.cluster_address() {
+        note(format_args!("Executors can join at {address}"));
+    }
+    announce(&ports.url);
     engine.start()?;
 
-    let hosting = host.serve(Arc::clone(&engine))?;
+    let server = ports.serve(Arc::clone(&engine))?;
     let waiting = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     waiting.block_on(engine.deposed().run_until_cancelled(signalled.run_until_cancelled(return_memory())));
     if engine.deposed().is_cancelled() {
@@ -68,20 +78,19 @@ fn start(listen: &Listen, config: Config, script: Option<Script>, announce: impl
         std::process::exit(1);
     }
     note("Stopping; a second signal exits at once");
-    let stopped = engine.stop();
-    hosting.close(&engine);
+    let stopped = engine.stop_promptly();
+    tear_down(move || server.close(&engine));
     stopped
 }
 
-/// A standby that is still waiting has nothing to finish. As a container's first process, it would not end by itself.
-fn exit_unless(signalled: CancellationToken, opened: CancellationToken) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().build()?;
-    let wait =
-        move || runtime.block_on(opened.run_until_cancelled(signalled.cancelled())).map(|()| std::process::exit(0));
-    Ok(std::thread::Builder::new()
-        .name("standby".into())
-        .spawn(wait)
-        .map(|_: std::thread::JoinHandle<Option<()>>| ())?)
+/// Waits until no other server leads the data folder, and opens it. A signal meanwhile ends the process.
+fn stand_by(config: Config, signalled: &CancellationToken) -> Result<Engine> {
+    let opened = CancellationToken::new();
+    exit_on_signal_until(signalled.clone(), opened.clone())?;
+    note("Tidemill is standing by");
+    let engine = Engine::open(config)?;
+    opened.cancel();
+    Ok(engine)
 }
 
 /// The allocator gives freed memory back only in the course of other work, so without this a server
@@ -95,29 +104,4 @@ async fn return_memory() {
             libmimalloc_sys::mi_collect(false);
         }
     }
-}
-
-/// Returns a token that the first SIGTERM or Ctrl-C cancels. A second one ends the process.
-pub fn watch_signals() -> Result<CancellationToken> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    let (mut interrupt, mut terminate) = runtime.block_on(async {
-        Ok::<_, std::io::Error>((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?))
-    })?;
-    let signalled = CancellationToken::new();
-    let first = signalled.clone();
-    std::thread::Builder::new().name("signals".into()).spawn(move || {
-        loop {
-            let code = runtime.block_on(async {
-                tokio::select! {
-                    _ = interrupt.recv() => 130,
-                    _ = terminate.recv() => 143,
-                }
-            });
-            if first.is_cancelled() {
-                std::process::exit(code);
-            }
-            first.cancel();
-        }
-    })?;
-    Ok(signalled)
 }

@@ -3,19 +3,21 @@
 use std::sync::Arc;
 
 use clap::{Args, Command};
-use tidemill_engine::{Config, Happening};
-use tidemill_server::flags::{Executor, Serve};
+use tidemill_engine::{Config, EngineEvent};
+use tidemill_server::flags::{ExecutorFlags, Serve};
 
-use super::{StreamingContext, whole_milliseconds};
+use super::StreamingContext;
 use crate::Accumulator;
-use crate::error::{Inner, mistake};
+use crate::duration::whole_milliseconds;
+use crate::error::{EngineResult, mistake};
 use crate::graph::Declared;
 
-/// A server has no use for the first, nor an executor for any but these. So one program can set those of both.
+/// The flags that an executor takes. A server ignores the first, and an executor ignores all that are not here, so
+/// that one program can set the flags of both.
 const EXECUTOR_FLAGS: [&str; 4] = ["executor-listen", "token", "memory-limit", "parallelism"];
 
 /// The program's flags, without the `TIDEMILL_*` variables, which are for the command.
-fn parsed<T: Args>(given: &[(String, String)]) -> Inner<T> {
+fn parsed<T: Args>(given: &[(String, String)]) -> EngineResult<T> {
     let command =
         T::augment_args(Command::new("").no_binary_name(true).args_override_self(true)).mut_args(|flag| flag.env(None));
     let mut words = Vec::new();
@@ -35,13 +37,13 @@ fn parsed<T: Args>(given: &[(String, String)]) -> Inner<T> {
     })
 }
 
-pub(super) fn executor_flags(declared: &Declared, schedulers: &str) -> Inner<Executor> {
+pub(super) fn executor_flags(declared: &Declared, schedulers: &str) -> EngineResult<ExecutorFlags> {
     let own = declared.flags.iter().filter(|(name, _)| EXECUTOR_FLAGS.contains(&&**name)).cloned();
     parsed(&own.chain([("scheduler".to_owned(), schedulers.to_owned())]).collect::<Vec<_>>())
 }
 
 impl StreamingContext {
-    pub(super) fn configure(&self, declared: &mut Declared) -> Inner<(Serve, Config)> {
+    pub(super) fn configure(&self, declared: &mut Declared) -> EngineResult<(Serve, Config)> {
         let interval = ("batch-interval".to_owned(), format!("{}ms", whole_milliseconds(self.interval)?));
         if let Some((name, _)) =
             declared.flags.iter().find(|(name, _)| ["data", "batch-interval", "file"].contains(&&**name))
@@ -54,12 +56,17 @@ impl StreamingContext {
             return Err(mistake("the context listens only if serve() is called"));
         }
         declared.write_statements()?;
-        let (mut config, (paths, variables)) = (flags.config()?, declared.named_places());
-        config.allow_paths.extend(config.allow_paths.is_empty().then(|| ".".into()).into_iter().chain(paths));
+        let mut config = flags.config()?;
+        let (paths, variables) = declared.named_places();
+        if config.allow_paths.is_empty() {
+            config.allow_paths.push(".".into());
+        }
+        config.allow_paths.extend(paths);
         config.allow_env.extend(variables);
-        let (accumulators, events) = (Arc::clone(&self.graph.accumulators), self.graph.events.clone());
-        declared.program.observer = Some(Box::new(move |happening| match happening {
-            Happening::Counted(counts) => {
+        let accumulators = Arc::clone(&self.graph.accumulators);
+        let events = self.graph.events.clone();
+        declared.program.observer = Some(Box::new(move |event| match event {
+            EngineEvent::Counted(counts) => {
                 let mut accumulators = accumulators.lock();
                 for (name, count) in counts {
                     accumulators.entry(name).or_insert_with_key(|name| Accumulator::new(name)).settle(count);

@@ -13,17 +13,17 @@ use tidemill_connectors::source::Source;
 use tidemill_engine::{OWN_CONNECTOR, OpenSource};
 use tidemill_sql::{Action, Definition as Defined, InputKind, Name, parse};
 
-use crate::error::{Inner, mistake};
+use crate::error::{EngineResult, mistake};
 use crate::graph::Definition;
 use crate::row::Writer;
 use crate::{DStream, Options, Row, StreamingContext};
 use queue::Queue;
-use receiver::{Channel, Host};
+use receiver::{Channel, ReceiverSource};
 pub use receiver::{Inlet, Receiver};
 
 const TEXT: &str = "value VARCHAR";
 
-fn columns_of<T: Row>() -> Inner<String> {
+fn columns_of<T: Row>() -> EngineResult<String> {
     let column = |field: &Field| {
         let kind = match field.data_type() {
             DataType::Map(entries, _) if let DataType::Struct(pair) = entries.data_type() => {
@@ -37,19 +37,22 @@ fn columns_of<T: Row>() -> Inner<String> {
 }
 
 impl StreamingContext {
+    /// Declares a stream. `own` gets its name, and gives its source if the program supplies that and no connector does.
     #[track_caller]
     fn input(
         &self,
         step: &str,
-        (name, columns, options): (Option<&str>, Inner<String>, Options),
-        own: impl FnOnce(&str) -> Inner<Option<OpenSource>>,
+        (name, columns, options): (Option<&str>, EngineResult<String>, Options),
+        own: impl FnOnce(&str) -> EngineResult<Option<OpenSource>>,
     ) -> DStream {
         let origin = Location::caller();
         let declare = || {
-            let name = name
-                .map_or_else(|| self.graph.declared().map(|mut all| all.fresh("input")), |name| Ok(name.to_owned()))?;
-            let (mut statements, own) =
-                (parse(&format!("CREATE STREAM {} ({})", Name::new(&name), columns?))?, own(&name)?);
+            let name = match name {
+                Some(name) => name.to_owned(),
+                None => self.graph.declared()?.fresh("input"),
+            };
+            let mut statements = parse(&format!("CREATE STREAM {} ({})", Name::new(&name), columns?))?;
+            let own = own(&name)?;
             let (Some(Action::Create { create, .. }), []) = (statements.pop().map(|last| last.action), &statements[..])
             else {
                 return Err(mistake("the columns are a list such as: id BIGINT, name VARCHAR"));
@@ -68,7 +71,9 @@ impl StreamingContext {
                 origin,
             };
             let mut declared = self.graph.declared()?;
-            declared.program.sources.extend(own.map(|own| (name.clone(), own)));
+            if let Some(own) = own {
+                declared.program.sources.insert(name.clone(), own);
+            }
             declared.add_input(&name, InputKind::Stream, schema, definition)
         };
         DStream::reading(&self.graph, step, declare())
@@ -121,7 +126,7 @@ impl StreamingContext {
     pub fn queue_stream<T: Row>(&self, batches: impl IntoIterator<Item = Vec<T>>) -> DStream {
         self.input("queue_stream", (None, columns_of::<T>(), Options::new(OWN_CONNECTOR)), |_| {
             let writer = Writer::<T>::spread()?;
-            let batches: Arc<[_]> = batches.into_iter().map(|rows| writer.batch(rows)).collect::<Inner<_>>()?;
+            let batches: Arc<[_]> = batches.into_iter().map(|rows| writer.batch(rows)).collect::<EngineResult<_>>()?;
             Ok(Some(Box::new(move |position| Source::Pull(Arc::new(Queue::new(Arc::clone(&batches), position))))))
         })
     }
@@ -144,7 +149,7 @@ impl StreamingContext {
     pub fn receiver_stream<R: Receiver>(&self, receiver: R) -> DStream {
         let name = receiver.name();
         self.input("receiver_stream", (name.as_deref(), columns_of::<R::Row>(), Options::new(OWN_CONNECTOR)), |name| {
-            let host = Arc::new(Host::new(name, receiver, self.graph.events.clone())?);
+            let host = Arc::new(ReceiverSource::new(name, receiver, self.graph.events.clone())?);
             Ok(Some(Box::new(move |_| Source::Push(Arc::clone(&host) as _))))
         })
     }

@@ -7,10 +7,10 @@ use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tidemill_common::Kind;
-use tidemill_connectors::source::{Ask, Batch, Cut, Position, Pull};
+use tidemill_connectors::source::{OffsetRange, Position, Pull, ReadLimit, SourceBatch};
 use tidemill_operators::conform;
 
-use crate::error::Inner;
+use crate::error::EngineResult;
 
 const TAKEN: &str = "taken";
 
@@ -26,30 +26,32 @@ impl Queue {
 }
 
 impl Pull for Queue {
-    fn cut(&self, _: &Ask<'_>) -> Inner<Cut> {
+    fn plan(&self, _: &ReadLimit<'_>) -> EngineResult<OffsetRange> {
         let mut taken = self.taken.lock();
-        let Some(batch) = self.batches.get(*taken) else { return Ok(Cut::default()) };
-        let (range, bytes) = (Some((*taken).into()), batch.get_array_memory_size() as u64);
+        let Some(batch) = self.batches.get(*taken) else { return Ok(OffsetRange::default()) };
+        let range = Some((*taken).into());
+        let bytes = batch.get_array_memory_size() as u64;
         *taken += 1;
-        Ok(Cut { range, bytes, set: [(TAKEN.to_owned(), (*taken).into())].into(), ..Cut::default() })
+        Ok(OffsetRange { range, bytes, set: [(TAKEN.to_owned(), (*taken).into())].into(), ..OffsetRange::default() })
     }
 
-    fn peek(&self, _: &Ask<'_>) -> Inner<Option<Value>> {
-        Ok(Some(*self.taken.lock()).filter(|next| *next < self.batches.len()).map(Into::into))
+    fn peek(&self, _: &ReadLimit<'_>) -> EngineResult<Option<Value>> {
+        let next = *self.taken.lock();
+        Ok((next < self.batches.len()).then(|| next.into()))
     }
 
-    fn read(&self, range: &Value, schema: &SchemaRef) -> Inner<Batch> {
+    fn read(&self, range: &Value, schema: &SchemaRef) -> EngineResult<SourceBatch> {
         let batch = range.as_u64().and_then(|number| self.batches.get(number as usize));
         let batch =
             batch.ok_or_else(|| Kind::Data.error(format!("the queue no longer has the batch at index {range}")))?;
-        Ok(Batch { rows: vec![conform(batch, schema)?], ..Batch::default() })
+        Ok(SourceBatch { rows: vec![conform(batch, schema)?], ..SourceBatch::default() })
     }
 
-    fn next_arrival(&self, now: i64) -> Inner<Option<i64>> {
-        Ok((self.remaining()? > 0).then_some(now))
+    fn next_arrival_ms(&self, now_ms: i64) -> EngineResult<Option<i64>> {
+        Ok((self.remaining()? > 0).then_some(now_ms))
     }
 
-    fn remaining(&self) -> Inner<u64> {
+    fn remaining(&self) -> EngineResult<u64> {
         Ok(self.batches.len().saturating_sub(*self.taken.lock()) as u64)
     }
 }

@@ -15,7 +15,7 @@ use tidemill_sql::{Extent, Needs, StateShape, changes_of, windowed};
 
 use super::fold::{ByKey, combined};
 use super::{DStream, Planned, Step, column, columns, fields, name_of, project};
-use crate::error::{Inner, failed, mistake};
+use crate::error::{EngineResult, failed, mistake};
 use crate::row::{self, Row, Writer};
 use crate::shared::counting;
 
@@ -34,18 +34,23 @@ pub struct Over {
 }
 
 impl Over {
-    fn rows(self, plan: LogicalPlan) -> Inner<LogicalPlan> {
+    fn rows(self, plan: LogicalPlan) -> EngineResult<LogicalPlan> {
         if self.extent == Extent::Batch { Ok(plan) } else { windowed(plan, self.extent) }
     }
 
     /// Runs a step by key, under one key for all if there is none.
-    fn by_key(self, step: Step<'_>, plan: impl FnOnce(&Step<'_>) -> Inner<LogicalPlan>) -> Inner<LogicalPlan> {
+    fn by_key(
+        self,
+        step: Step<'_>,
+        plan: impl FnOnce(&Step<'_>) -> EngineResult<LogicalPlan>,
+    ) -> EngineResult<LogicalPlan> {
         if self.has_key {
             return plan(&step);
         }
         let keyed = project(step.input.clone(), [vec![lit(true).alias("#key")], columns(&step.input)].concat())?;
         let reduced = plan(&step.on(keyed))?;
-        let (value, field) = (columns(&reduced).remove(1), fields(&reduced).remove(1));
+        let value = columns(&reduced).remove(1);
+        let field = fields(&reduced).remove(1);
         let part = |part: &Arc<Field>| {
             datafusion::functions::core::expr_fn::get_field(value.clone(), part.name().as_str()).alias(part.name())
         };
@@ -58,7 +63,7 @@ impl Over {
     }
 }
 
-pub(super) fn aggregated(plan: LogicalPlan, keys: Vec<Expr>, calls: Vec<Expr>) -> Inner<LogicalPlan> {
+pub(super) fn aggregated(plan: LogicalPlan, keys: Vec<Expr>, calls: Vec<Expr>) -> EngineResult<LogicalPlan> {
     let bare: Vec<Expr> = calls.iter().map(|call| call.clone().unalias()).collect();
     let inner = find_aggregate_exprs(&bare);
     if bare.is_empty() || bare.iter().any(|call| find_aggregate_exprs([call]).is_empty()) {
@@ -75,7 +80,7 @@ pub(super) fn aggregated(plan: LogicalPlan, keys: Vec<Expr>, calls: Vec<Expr>) -
         };
         Ok(bare.transform_down(found)?.data.alias(name_of(call)))
     };
-    let values = bare.into_iter().zip(&calls).map(read).collect::<Inner<Vec<_>>>()?;
+    let values = bare.into_iter().zip(&calls).map(read).collect::<EngineResult<Vec<_>>>()?;
     project(grouped, [keys, values].concat())
 }
 
@@ -111,8 +116,9 @@ type Binary<V> = Arc<dyn Fn(V, V) -> V + Send + Sync>;
 fn reduced<V: Row, F: Fn(V, V) -> V + Send + Sync + ?Sized + 'static>(
     step: &Step<'_>,
     reduce: &Arc<F>,
-) -> Inner<LogicalPlan> {
-    let (add, merge) = (Arc::clone(reduce), Arc::clone(reduce));
+) -> EngineResult<LogicalPlan> {
+    let add = Arc::clone(reduce);
+    let merge = Arc::clone(reduce);
     combined(step, |value: V| value, move |a, b| add(a, b), move |a, b| merge(a, b))
 }
 
@@ -130,7 +136,7 @@ where
     }
 }
 
-type Keep = Box<dyn Fn(&RecordBatch) -> Inner<Vec<bool>> + Send + Sync>;
+type Keep = Box<dyn Fn(&RecordBatch) -> EngineResult<Vec<bool>> + Send + Sync>;
 
 /// A closure and its inverse, with which a window costs only the batches that enter and leave it.
 /// As in Spark, a key stays after its last row has left, unless the filter drops it.
@@ -166,16 +172,19 @@ impl<V: Row> Invertible<V> {
     }
 
     /// Its state has each key's value, how many of the window's batches have the key, and whether the pair is kept.
-    fn sliding(self, step: &Step<'_>) -> Inner<LogicalPlan> {
-        let (writer, pair) = (Writer::<V>::whole()?, fields(&step.input)[..2].to_vec());
+    fn sliding(self, step: &Step<'_>) -> EngineResult<LogicalPlan> {
+        let writer = Writer::<V>::whole()?;
+        let pair = fields(&step.input)[..2].to_vec();
         let more = [Field::new("batches", DataType::Int64, true), Field::new("kept", DataType::Boolean, true)];
-        let (key, schema) = (pair[0].data_type().clone(), row::schema(pair.iter().cloned().chain(more)));
+        let key = pair[0].data_type().clone();
+        let schema = row::schema(pair.iter().cloned().chain(more));
         let shape = StateShape { schema, timeout: None, initial: Vec::new(), is_ordered: false };
         step.closure((Needs::OneKey, Some(shape), Vec::new()), row::schema(pair), move |turn| {
-            let state = turn.state.ok_or_else(|| failed("it has no state"))?;
+            let state = turn.state.ok_or_else(|| failed("a stateful step must be given its state"))?;
             counting(turn.counts, || {
-                let (mut changes, mut stored) =
-                    (ByKey::<[Vec<V>; 2]>::new(&key)?, ByKey::<Option<(V, i64)>>::new(&key)?);
+                // For each key, these are the values that left the window and those that entered it.
+                let mut changes = ByKey::<[Vec<V>; 2]>::new(&key)?;
+                let mut stored = ByKey::<Option<(V, i64)>>::new(&key)?;
                 for batch in &turn.inputs[0] {
                     let values = row::read_column(batch.column(1))?.into_iter().zip(batch.column(2).as_string_view());
                     changes.add(batch.column(0), values, |slot, (value, op)| {
@@ -183,7 +192,9 @@ impl<V: Row> Invertible<V> {
                     })?;
                 }
                 let (keys, changes) = changes.finish()?;
-                let old = stored.find(&keys).and_then(|_| state.get(&keys))?;
+                // This gives each key the same slot in `stored` as in `changes`.
+                stored.find(&keys)?;
+                let old = state.get(&keys)?;
                 for batch in &old {
                     let values = row::read_column(batch.column(1))?
                         .into_iter()
@@ -199,10 +210,10 @@ impl<V: Row> Invertible<V> {
                         .chain(entered)
                         .reduce(&*self.reduce)
                         .map(|value| (value, batches))
-                        .ok_or_else(|| failed("a key left that never came"))
+                        .ok_or_else(|| failed("a key must enter a window before it leaves"))
                 };
                 let (values, batches): (Vec<V>, Vec<i64>) =
-                    stored.slots.into_iter().zip(changes).map(next).collect::<Inner<_>>()?;
+                    stored.slots.into_iter().zip(changes).map(next).collect::<EngineResult<_>>()?;
                 let pairs = row::batch([vec![keys], writer.columns(values)?].concat())?;
                 let kept = self.keep.as_ref().map_or_else(|| Ok(vec![true; batches.len()]), |keep| keep(&pairs))?;
                 let stays: BooleanArray =

@@ -12,7 +12,7 @@ use tidemill_sql::{Extent, Needs, StateShape};
 use super::fold::{ByKey, keyed_schema};
 use super::reduce::Over;
 use super::{DStream, Planned, Reducer, Step};
-use crate::error::{Inner, failed, mistake};
+use crate::error::{EngineResult, failed, mistake};
 use crate::row::{self, Row, Writer};
 use crate::shared::counting;
 
@@ -40,13 +40,17 @@ where
     }
 }
 
-pub(super) fn initial_rows<K: Row, S: Row>(pairs: impl IntoIterator<Item = (K, S)>) -> Inner<Vec<RecordBatch>> {
+pub(super) fn initial_rows<K: Row, S: Row>(pairs: impl IntoIterator<Item = (K, S)>) -> EngineResult<Vec<RecordBatch>> {
     Ok(vec![Writer::<(K, S)>::spread()?.batch(pairs)?])
 }
 
-pub(super) fn state_shape(schema: SchemaRef, initial: Vec<RecordBatch>, timeout: Option<i64>) -> Inner<StateShape> {
-    let (mut keys, options) =
-        (ByKey::<()>::new(schema.field(0).data_type())?, datafusion::common::format::DEFAULT_CAST_OPTIONS);
+pub(super) fn state_shape(
+    schema: SchemaRef,
+    initial: Vec<RecordBatch>,
+    timeout: Option<i64>,
+) -> EngineResult<StateShape> {
+    let mut keys = ByKey::<()>::new(schema.field(0).data_type())?;
+    let options = datafusion::common::format::DEFAULT_CAST_OPTIONS;
     for batch in &initial {
         keys.find(&arrow::compute::cast_with_options(batch.column(0), schema.field(0).data_type(), &options)?)?;
     }
@@ -57,7 +61,11 @@ pub(super) fn state_shape(schema: SchemaRef, initial: Vec<RecordBatch>, timeout:
 }
 
 /// The keys that have a state, with it.
-pub(super) fn state_rows<S: Row>(keys: &ArrayRef, states: Vec<Option<S>>, writer: &Writer<S>) -> Inner<RecordBatch> {
+pub(super) fn state_rows<S: Row>(
+    keys: &ArrayRef,
+    states: Vec<Option<S>>,
+    writer: &Writer<S>,
+) -> EngineResult<RecordBatch> {
     let stays: BooleanArray = states.iter().map(|state| Some(state.is_some())).collect();
     row::batch([vec![filter(keys, &stays)?], writer.columns(states.into_iter().flatten())?].concat())
 }
@@ -66,14 +74,16 @@ fn updated<V: DeserializeOwned, S: Row>(
     step: &Step<'_>,
     initial: Vec<RecordBatch>,
     update: impl Fn(Vec<V>, Option<S>) -> Option<S> + Send + Sync + 'static,
-) -> Inner<LogicalPlan> {
+) -> EngineResult<LogicalPlan> {
     let writer = Writer::<S>::whole()?;
     let schema = keyed_schema(step, &writer)?;
-    let (key, shape) = (schema.field(0).data_type().clone(), state_shape(Arc::clone(&schema), initial, None)?);
+    let key = schema.field(0).data_type().clone();
+    let shape = state_shape(Arc::clone(&schema), initial, None)?;
     step.closure((Needs::OneKey, Some(shape), Vec::new()), schema, move |turn| {
-        let state = turn.state.ok_or_else(|| failed("it has no state"))?;
+        let state = turn.state.ok_or_else(|| failed("a stateful step must be given its state"))?;
         counting(turn.counts, || {
-            let (old, mut all) = (state.all()?, ByKey::<(Vec<V>, Option<S>)>::new(&key)?);
+            let old = state.all()?;
+            let mut all = ByKey::<(Vec<V>, Option<S>)>::new(&key)?;
             for batch in &old {
                 all.add(batch.column(0), row::read_column(batch.column(1))?, |slot, state| slot.1 = Some(state))?;
             }
@@ -86,7 +96,8 @@ fn updated<V: DeserializeOwned, S: Row>(
                 slots.into_iter().map(|(values, state)| update(values, state)).collect(),
                 &writer,
             )?];
-            state.change(old, new.clone()).map(|_| new)
+            state.change(old, new.clone())?;
+            Ok(new)
         })
     })
 }

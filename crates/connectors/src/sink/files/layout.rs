@@ -7,21 +7,21 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, TimestampMicrosecondArray, UI
 use arrow::compute::{cast, take_record_batch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use arrow::row::{RowConverter, SortField};
-use tidemill_common::{Error, Kind, Options, Result};
+use tidemill_common::{BatchTime, Error, Kind, Options, Result};
 use tidemill_formats::write::as_text;
 
-use crate::partition::FolderNames;
-use crate::sink::SinkContext;
+use crate::folder_names::FolderNames;
+use crate::sink::contract::SinkContext;
 
 const BATCH_TIME: &str = "_batch_time";
 
-pub(super) struct Layout {
+pub(super) struct PartitionLayout {
     partition_by: Vec<String>,
     folder_names: FolderNames,
     adds_time: bool,
 }
 
-impl Layout {
+impl PartitionLayout {
     pub fn new(options: &Options, context: &SinkContext<'_>, adds_time: bool) -> Result<Self> {
         let schema = context.schema;
         let names = options.text("partition_by").into_iter().flat_map(|names| names.split(','));
@@ -82,15 +82,17 @@ impl Layout {
     /// The rows of the batch at `time`, by their folder within the sink's path.
     pub fn arrange(
         &self,
-        time: i64,
+        time: BatchTime,
         schema: &Schema,
         batches: &[RecordBatch],
     ) -> Result<BTreeMap<String, Vec<RecordBatch>>> {
-        let (kept, file_schema) = (self.kept(schema), self.file_schema(schema)?);
+        let kept = self.kept(schema);
+        let file_schema = self.file_schema(schema)?;
         let mut folders: BTreeMap<String, Vec<RecordBatch>> = BTreeMap::new();
         for batch in batches {
             let times = || {
-                Arc::new(TimestampMicrosecondArray::from_value(time * 1000, batch.num_rows()).with_timezone("UTC")) as _
+                Arc::new(TimestampMicrosecondArray::from_value(time.ms() * 1000, batch.num_rows()).with_timezone("UTC"))
+                    as _
             };
             let columns = kept.iter().map(|column| Arc::clone(batch.column(*column))).chain(self.adds_time.then(times));
             let rows = RecordBatch::try_new(Arc::clone(&file_schema), columns.collect())?;
@@ -113,7 +115,9 @@ impl Layout {
         let fields = keys.iter().map(|column| SortField::new(column.data_type().clone()));
         let encoded = RowConverter::new(fields.collect())?.convert_columns(keys)?;
         let mut groups: BTreeMap<&[u8], Vec<u32>> = BTreeMap::new();
-        encoded.iter().zip(0..).for_each(|(key, row)| groups.entry(key.data()).or_default().push(row));
+        for (key, row) in encoded.iter().zip(0..) {
+            groups.entry(key.data()).or_default().push(row);
+        }
         let name = |rows: Vec<u32>| {
             let mut folder = String::new();
             for (name, column) in self.partition_by.iter().zip(keys) {

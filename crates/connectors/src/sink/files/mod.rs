@@ -13,18 +13,18 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, SchemaRef};
 use serde::Deserialize;
 use serde_json::Value;
-use tidemill_common::units::round_up;
-use tidemill_common::{Kind, Options, Result};
+use tidemill_common::{BatchTime, Kind, Options, Result};
 use tidemill_formats::Format;
 use tidemill_formats::walk::contains;
 use tidemill_formats::write::Writer;
 use tidemill_storage::disk_for;
 
-use super::refused::without_refused;
-use super::{COMMON, Refusals, Results, Sink, SinkContext, Staged, Staging};
-use folder::{Folder, Rename};
-use layout::Layout;
-use roll::{MOST_OPEN, OpenFile, Output, Roll};
+use super::contract::{ResultHistory, Sink, SinkContext, Staged, Staging};
+use super::options::COMMON_OPTIONS;
+use super::refused::{Refusals, without_refused};
+use folder::{Rename, SinkFolder};
+use layout::PartitionLayout;
+use roll::{MOST_OPEN, OpenFile, Roll, StagedFileWriter};
 use unsynced::Unsynced;
 
 const OPTIONS: &[&str] = &["path", "prefix", "suffix", "write_empty", "roll_interval", "roll_size", "partition_by"];
@@ -35,16 +35,17 @@ const LARGEST_OBJECT: u64 = 4 << 30;
 /// How often one call writes lost files again, if their folder keeps going away.
 const REWRITES: usize = 3;
 
-struct Files {
-    output: Output,
-    layout: Layout,
+struct FileSink {
+    output: StagedFileWriter,
+    layout: PartitionLayout,
     write_empty: bool,
-    roll_interval: Option<i64>,
+    roll_interval_ms: Option<i64>,
     roll_size: Option<u64>,
     roll: Option<Roll>,
     /// The time of the last batch written.
-    written: Option<i64>,
-    complete: Option<(i64, Vec<Rename>)>,
+    written: Option<BatchTime>,
+    /// The finished files that are not staged yet, and the time of the last result that they cover.
+    complete: Option<(BatchTime, Vec<Rename>)>,
     warning: Option<String>,
 }
 
@@ -61,31 +62,31 @@ fn name_part(options: &Options, option: &str, default: &str) -> Result<String> {
 }
 
 pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<dyn Sink>> {
-    options.allow("a files sink", &[COMMON, OPTIONS, Writer::OPTIONS])?;
+    options.allow("a files sink", &[COMMON_OPTIONS, OPTIONS, Writer::OPTIONS])?;
     let writer = Writer::among(&context.access.formats, options, Format::Parquet)?;
     let path = context
         .access
         .paths
         .check(options.required("a files sink", "path")?)
         .map_err(|error| options.blame("path", error))?;
-    let layout = Layout::new(options, context, writer.format != Format::Text)?;
+    let layout = PartitionLayout::new(options, context, writer.format != Format::Text)?;
     let file_schema = layout.file_schema(context.schema)?;
     writer.encode(&file_schema, &[])?;
     let warning = if writer.format == Format::Parquet { time_warning(&file_schema) } else { None };
-    let folder = Folder {
+    let folder = SinkFolder {
         disk: disk_for(&path, context.disk).map_err(|error| options.blame("path", error.into()))?,
-        tenure: context.tenure,
+        epoch: context.epoch,
         path,
         paths: Arc::clone(&context.access.paths),
         hidden_prefix: format!("{}{}-", tidemill_storage::STAGED, context.id),
         suffix: name_part(options, "suffix", &writer.extension(options))?,
     };
     let prefix = name_part(options, "prefix", context.query)?;
-    Ok(Box::new(Files {
-        output: Output { folder, writer, prefix, unsynced: Unsynced::default() },
+    Ok(Box::new(FileSink {
+        output: StagedFileWriter { folder, writer, prefix, unsynced: Unsynced::default() },
         layout,
         write_empty: options.flag("write_empty")?.unwrap_or(false),
-        roll_interval: options.duration("roll_interval")?,
+        roll_interval_ms: options.duration("roll_interval")?,
         roll_size: options.size("roll_size")?,
         roll: None,
         written: None,
@@ -102,19 +103,19 @@ fn time_warning(schema: &SchemaRef) -> Option<String> {
     ))
 }
 
-fn renames_of(ticket: &Value) -> Result<Vec<Rename>> {
-    Ok(Vec::deserialize(ticket).map_err(std::io::Error::from)?)
+fn renames_of(committable: &Value) -> Result<Vec<Rename>> {
+    Ok(Vec::deserialize(committable).map_err(std::io::Error::from)?)
 }
 
-impl Files {
+impl FileSink {
     fn rolls(&self) -> bool {
-        self.roll_interval.is_some() || self.roll_size.is_some()
+        self.roll_interval_ms.is_some() || self.roll_size.is_some()
     }
 
     /// The rows of a result by partition.
     fn arrange(
         &self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
     ) -> Result<BTreeMap<String, Vec<RecordBatch>>> {
@@ -126,12 +127,12 @@ impl Files {
     }
 
     /// The time of the last result that `roll` may take, after it has taken the one at `time`.
-    fn end_of(&self, roll: &Roll, time: i64) -> i64 {
+    fn end_of(&self, roll: &Roll, time: BatchTime) -> BatchTime {
         let in_bucket = !self.output.folder.disk.has_folders();
         let largest = self.roll_size.into_iter().chain(in_bucket.then_some(LARGEST_OBJECT)).min();
-        match self.roll_interval {
+        match self.roll_interval_ms {
             _ if largest.is_some_and(|largest| roll.largest() >= largest) => time,
-            Some(interval) => round_up(time, interval),
+            Some(interval_ms) => time.round_up(interval_ms),
             None if roll.has_finished_files() => time,
             None => roll.least_recent().map_or(time, |written| written + IDLE_MS),
         }
@@ -149,14 +150,14 @@ impl Files {
     }
 
     /// Stages the files `lost` again, under the names that the log has for them.
-    fn restage(&mut self, lost: &[Rename], results: &mut dyn Results) -> Result<()> {
+    fn restage(&mut self, lost: &[Rename], results: &mut dyn ResultHistory) -> Result<()> {
         // Until the files are back, a marker would pass them off as published.
         self.output.folder.unmark(lost)?;
         let reserved = self.output.folder.reserve_marker()?;
         for group in lost.chunks(MOST_OPEN) {
             let times = || group.iter().filter_map(|rename| rename.times);
-            let first = times().map(|(first, _)| first).min().unwrap_or(0);
-            let last = times().map(|(_, last)| last).max().unwrap_or(0);
+            let first = times().map(|(first, _)| first).min().unwrap_or_default();
+            let last = times().map(|(_, last)| last).max().unwrap_or_default();
             // A file gets its logged name only when it is whole, since a restart would publish it.
             let mut files: BTreeMap<usize, OpenFile> = BTreeMap::new();
             results.visit(first..=last, &mut |time, schema, batches| {
@@ -164,7 +165,10 @@ impl Files {
                 let partitions = self.arrange(time, schema, &batches)?;
                 for (number, rename) in group.iter().enumerate() {
                     let is_in_file = rename.times.is_some_and(|(first, last)| (first..=last).contains(&time));
-                    let Some(batches) = partitions.get(rename.partition()).filter(|_| is_in_file) else { continue };
+                    if !is_in_file {
+                        continue;
+                    }
+                    let Some(batches) = partitions.get(rename.partition()) else { continue };
                     let mut file = match files.remove(&number) {
                         Some(file) => file,
                         None => {
@@ -178,17 +182,18 @@ impl Files {
                 Ok(())
             })?;
             if files.len() < group.len() {
-                return Err(Kind::Internal.error("the rows of a lost file are no longer among the query's results"));
+                return Err(Kind::Internal
+                    .error("the rows of a staged file must stay among the query's results until it is published"));
             }
             let written: Vec<Rename> =
                 files.into_values().map(|file| self.output.finish(file)).collect::<Result<_>>()?;
             self.output.unsynced.sync()?;
-            let Folder { disk, path, .. } = &self.output.folder;
+            let SinkFolder { disk, path, .. } = &self.output.folder;
             for (written, wanted) in written.iter().zip(group) {
                 disk.rename_new(&path.join(&written.hidden), &path.join(&wanted.hidden))?;
             }
         }
-        // The files of a ticket share one marker.
+        // The files of a committable share one marker.
         match lost.iter().find_map(|rename| rename.marker.as_deref()) {
             Some(marker) => self.output.folder.restore_marker(&reserved, marker),
             None => Ok(()),
@@ -198,7 +203,7 @@ impl Files {
     /// `batches` without the rows that the format cannot write.
     fn writable(
         &self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
         refusals: &mut dyn Refusals,
@@ -225,8 +230,8 @@ impl Refusals for AlreadyReported {
     }
 }
 
-impl Sink for Files {
-    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+impl Sink for FileSink {
+    fn write(&mut self, time: BatchTime, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         if self.roll.as_ref().is_some_and(|roll| roll.ends < time || roll.schema != *schema) {
             self.finish_roll()?;
         }
@@ -256,7 +261,7 @@ impl Sink for Files {
 
     fn write_or_refuse(
         &mut self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
         refusals: &mut dyn Refusals,
@@ -271,7 +276,7 @@ impl Sink for Files {
         }
         let Some((through, mut renames)) = self.complete.take() else { return Ok(None) };
         if renames.is_empty() {
-            return Ok(Some(Staged { through, ticket: None }));
+            return Ok(Some(Staged { through, committable: None }));
         }
         let marker = self.output.folder.hidden_name(format_args!("{through}-marker"));
         for rename in &mut renames {
@@ -279,15 +284,15 @@ impl Sink for Files {
         }
         self.output.unsynced.sync()?;
         self.output.folder.mark(&renames)?;
-        Ok(Some(Staged { through, ticket: Some(serde_json::to_value(renames).map_err(std::io::Error::from)?) }))
+        Ok(Some(Staged { through, committable: Some(serde_json::to_value(renames).map_err(std::io::Error::from)?) }))
     }
 
     fn publishes_later(&self) -> bool {
         true
     }
 
-    fn publish(&mut self, ticket: &Value, is_repeat: bool, results: &mut dyn Results) -> Result<()> {
-        let all = renames_of(ticket)?;
+    fn publish(&mut self, committable: &Value, is_repeat: bool, results: &mut dyn ResultHistory) -> Result<()> {
+        let all = renames_of(committable)?;
         let mut unpublished = Vec::new();
         for rename in &all {
             if !(is_repeat && self.output.folder.was_published(rename)?) {
@@ -297,7 +302,7 @@ impl Sink for Files {
         for _ in 0..=REWRITES {
             let mut lost = Vec::new();
             for rename in unpublished {
-                if !self.output.folder.reveal(&rename)? {
+                if !self.output.folder.publish(&rename)? {
                     lost.push(rename);
                 }
             }
@@ -312,16 +317,16 @@ impl Sink for Files {
         Err(self.output.folder.lost())
     }
 
-    fn release(&mut self, ticket: &Value) -> Result<()> {
-        self.output.folder.unmark(&renames_of(ticket)?)
+    fn release(&mut self, committable: &Value) -> Result<()> {
+        self.output.folder.unmark(&renames_of(committable)?)
     }
 
     fn staging(&self) -> Staging {
         if self.rolls() { Staging::OnePlace } else { Staging::Anywhere }
     }
 
-    fn check_staged(&self, ticket: &Value) -> Result<()> {
-        for rename in renames_of(ticket)? {
+    fn check_staged(&self, committable: &Value) -> Result<()> {
+        for rename in renames_of(committable)? {
             if !self.output.folder.has_staged(&rename)? {
                 let path = self.output.folder.path.display();
                 let error = Kind::Storage.error(format!("an executor's file in {path} is not there for the leader"));

@@ -1,7 +1,8 @@
-//! The files of a run of results. They are staged together, so that one time says how far the sink is.
+//! A roll is the set of files for some consecutive results, one for each partition. They are finished and staged
+//! together, so that one batch time says how far the sink is.
 //!
-//! An open file takes a descriptor and an encoder's buffers, so only so many are open. The rows of
-//! further partitions wait in memory, and become one file each when the run ends.
+//! An open file takes a descriptor and an encoder's buffers, so only so many are open. The rows of further partitions
+//! wait in memory, and become one file each when the roll ends.
 
 use std::collections::BTreeMap;
 use std::io::BufWriter;
@@ -10,11 +11,11 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
-use tidemill_common::Result;
+use tidemill_common::{BatchTime, Result};
 use tidemill_formats::write::{Encoder, Writer};
 use tidemill_storage::{Chunk, DiskFile};
 
-use super::folder::{Folder, Rename};
+use super::folder::{Rename, SinkFolder};
 use super::unsynced::Unsynced;
 
 pub(super) const MOST_OPEN: usize = 128;
@@ -24,8 +25,8 @@ const MOST_WAITING_BYTES: usize = 64 << 20;
 const JOINED_BATCHES: usize = 16;
 
 /// Makes a sink's hidden files.
-pub(super) struct Output {
-    pub folder: Folder,
+pub(super) struct StagedFileWriter {
+    pub folder: SinkFolder,
     pub writer: Writer,
     pub prefix: String,
     pub unsynced: Unsynced,
@@ -36,7 +37,7 @@ pub(super) struct OpenFile {
     rename: Rename,
 }
 
-impl Output {
+impl StagedFileWriter {
     pub fn open(&self, rename: Rename, schema: &SchemaRef) -> Result<OpenFile> {
         let out = BufWriter::with_capacity(1 << 18, self.folder.create(&rename.hidden, rename.partition())?);
         Ok(OpenFile { encoder: self.writer.open(schema, out)?, rename })
@@ -49,11 +50,11 @@ impl Output {
 }
 
 /// The rows of a partition that has no open file.
-struct Waiting {
+struct BufferedRows {
     joined: Vec<RecordBatch>,
     loose: Vec<RecordBatch>,
     bytes: usize,
-    times: (i64, i64),
+    times: (BatchTime, BatchTime),
 }
 
 /// `batch` without the rest of the buffers that it was taken from.
@@ -61,8 +62,8 @@ fn compacted(batch: RecordBatch) -> Result<RecordBatch> {
     Ok(Chunk::kept(batch).load()?)
 }
 
-impl Waiting {
-    fn add(&mut self, time: i64, batches: Vec<RecordBatch>) -> Result<()> {
+impl BufferedRows {
+    fn add(&mut self, time: BatchTime, batches: Vec<RecordBatch>) -> Result<()> {
         self.times.1 = time;
         for batch in batches {
             let batch = compacted(batch)?;
@@ -71,7 +72,8 @@ impl Waiting {
         }
         if self.loose.len() >= JOINED_BATCHES {
             let joined = compacted(concat_batches(self.loose[0].schema_ref(), &self.loose)?)?;
-            self.bytes -= self.loose.drain(..).map(|batch| batch.get_array_memory_size()).sum::<usize>();
+            self.bytes -= self.loose.iter().map(RecordBatch::get_array_memory_size).sum::<usize>();
+            self.loose.clear();
             self.bytes += joined.get_array_memory_size();
             self.joined.push(joined);
         }
@@ -84,19 +86,19 @@ pub(super) struct Roll {
     pub schema: SchemaRef,
     file_schema: SchemaRef,
     /// The time of the last result that it may take.
-    pub ends: i64,
+    pub ends: BatchTime,
     open: BTreeMap<String, OpenFile>,
-    waiting: BTreeMap<String, Waiting>,
+    waiting: BTreeMap<String, BufferedRows>,
     finished: Vec<Rename>,
 }
 
 impl Roll {
-    pub fn new(schema: &SchemaRef, file_schema: SchemaRef, ends: i64) -> Self {
+    pub fn new(schema: &SchemaRef, file_schema: SchemaRef, ends: BatchTime) -> Self {
         let schema = Arc::clone(schema);
         Self { schema, file_schema, ends, open: BTreeMap::new(), waiting: BTreeMap::new(), finished: Vec::new() }
     }
 
-    fn open_file(&self, output: &Output, partition: &str, times: (i64, i64)) -> Result<OpenFile> {
+    fn open_file(&self, output: &StagedFileWriter, partition: &str, times: (BatchTime, BatchTime)) -> Result<OpenFile> {
         let number = self.open.len() + self.finished.len();
         let rename = Rename {
             hidden: output.folder.hidden_name(format_args!("{}-{number}", times.0)),
@@ -110,9 +112,9 @@ impl Roll {
     /// Writes one whole file.
     pub fn write_file(
         &mut self,
-        output: &mut Output,
+        output: &mut StagedFileWriter,
         partition: &str,
-        times: (i64, i64),
+        times: (BatchTime, BatchTime),
         batches: &[RecordBatch],
     ) -> Result<()> {
         let mut file = self.open_file(output, partition, times)?;
@@ -122,27 +124,37 @@ impl Roll {
     }
 
     /// Adds the rows that a partition has in the result at `time`.
-    pub fn append(&mut self, output: &Output, time: i64, partition: String, batches: Vec<RecordBatch>) -> Result<()> {
+    pub fn append(
+        &mut self,
+        output: &StagedFileWriter,
+        time: BatchTime,
+        partition: String,
+        batches: Vec<RecordBatch>,
+    ) -> Result<()> {
         if !self.open.contains_key(&partition) && self.open.len() < MOST_OPEN {
             let file = self.open_file(output, &partition, (time, time))?;
             self.open.insert(partition.clone(), file);
         }
         let Some(file) = self.open.get_mut(&partition) else {
-            let empty = || Waiting { joined: Vec::new(), loose: Vec::new(), bytes: 0, times: (time, time) };
+            let empty = || BufferedRows { joined: Vec::new(), loose: Vec::new(), bytes: 0, times: (time, time) };
             return self.waiting.entry(partition).or_insert_with(empty).add(time, batches);
         };
-        if let (Some((_, last)), false) = (&mut file.rename.times, batches.is_empty()) {
+        if !batches.is_empty()
+            && let Some((_, last)) = &mut file.rename.times
+        {
             *last = time;
         }
         file.encoder.write(&batches)
     }
 
     /// Writes the files of the largest waiting partitions, until no more than `most` bytes wait.
-    fn write_waiting(&mut self, output: &mut Output, most: usize) -> Result<()> {
+    fn write_waiting(&mut self, output: &mut StagedFileWriter, most: usize) -> Result<()> {
         let mut bytes: usize = self.waiting.values().map(|waiting| waiting.bytes).sum();
-        let mut by_size: Vec<(String, Waiting)> = std::mem::take(&mut self.waiting).into_iter().collect();
+        let mut by_size: Vec<(String, BufferedRows)> = std::mem::take(&mut self.waiting).into_iter().collect();
         by_size.sort_by_key(|(_, waiting)| waiting.bytes);
-        while let Some((partition, waiting)) = by_size.pop_if(|_| bytes >= most) {
+        while bytes >= most
+            && let Some((partition, waiting)) = by_size.pop()
+        {
             bytes -= waiting.bytes;
             self.write_file(output, &partition, waiting.times, &[waiting.joined, waiting.loose].concat())?;
         }
@@ -151,7 +163,7 @@ impl Roll {
     }
 
     /// Keeps the waiting rows within their limit.
-    pub fn limit_memory(&mut self, output: &mut Output) -> Result<()> {
+    pub fn limit_memory(&mut self, output: &mut StagedFileWriter) -> Result<()> {
         if self.waiting.values().map(|waiting| waiting.bytes).sum::<usize>() > MOST_WAITING_BYTES {
             self.write_waiting(output, MOST_WAITING_BYTES / 2)?;
         }
@@ -164,7 +176,7 @@ impl Roll {
     }
 
     /// The time of the latest rows of the partition that has gone longest without any.
-    pub fn least_recent(&self) -> Option<i64> {
+    pub fn least_recent(&self) -> Option<BatchTime> {
         let open = self.open.values().filter_map(|file| file.rename.times);
         open.chain(self.waiting.values().map(|waiting| waiting.times)).map(|(_, last)| last).min()
     }
@@ -173,7 +185,7 @@ impl Roll {
         !self.finished.is_empty()
     }
 
-    pub fn finish(mut self, output: &mut Output) -> Result<Vec<Rename>> {
+    pub fn finish(mut self, output: &mut StagedFileWriter) -> Result<Vec<Rename>> {
         self.write_waiting(output, 0)?;
         for file in self.open.into_values() {
             self.finished.push(output.finish(file)?);

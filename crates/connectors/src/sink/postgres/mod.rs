@@ -11,40 +11,42 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use arrow::compute::{filter_record_batch, not};
 use arrow::datatypes::SchemaRef;
-use tidemill_common::{Kind, Options, Result};
+use tidemill_common::{BatchTime, Kind, Options, Result};
 use tidemill_storage::network::block_on;
 use tokio_postgres::Client;
 
-use super::refused::without_refused;
-use super::{COMMON, Refusals, Sent, Sink, SinkContext, Staged, find_column, is_refusal};
+use super::contract::{Sink, SinkContext, Staged};
+use super::options::{COMMON_OPTIONS, find_column};
+use super::progress::SentProgress;
+use super::refused::{Refusals, is_refusal, without_refused};
 use crate::Access;
 use connect::{connect, failed};
-use table::Table;
+use table::TargetTable;
 
 const OPTIONS: &[&str] = &["url", "password", "ca_file", "schema", "table", "key", "create_table", "timeout"];
 
-struct Postgres {
+struct PostgresSink {
     options: Options,
     access: Access,
     id: String,
     schema: SchemaRef,
-    table: Table,
+    table: TargetTable,
     creates: bool,
     is_new: bool,
     timeout: Duration,
     /// With what stands for its server in messages.
     client: Option<(Client, String)>,
     /// While a transaction is open: the time of the last result that the table had before it.
-    committed: Option<i64>,
-    sent: Sent,
+    committed: Option<BatchTime>,
+    sent: SentProgress,
 }
 
 pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<dyn Sink>> {
-    options.allow("a postgres sink", &[COMMON, OPTIONS])?;
+    options.allow("a postgres sink", &[COMMON_OPTIONS, OPTIONS])?;
     options.required("a postgres sink", "url")?;
     let key = options.list("key").into_iter().map(|name| find_column(context.schema, name)).collect::<Result<_>>();
-    Ok(Box::new(Postgres {
-        table: Table::of(options, key.map_err(|error| options.blame("key", error))?)?,
+    Ok(Box::new(PostgresSink {
+        table: TargetTable::of(options, key.map_err(|error| options.blame("key", error))?)?,
         options: options.clone(),
         access: context.access.clone(),
         id: context.id.to_owned(),
@@ -54,16 +56,16 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         timeout: Duration::from_millis(options.duration("timeout")?.unwrap_or(60_000) as u64),
         client: None,
         committed: None,
-        sent: Sent::default(),
+        sent: SentProgress::default(),
     }))
 }
 
-fn within<T>(timeout: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+fn with_timeout<T>(timeout: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
     let late = || Kind::Unavailable.error("PostgreSQL did not answer in time").hint("see the option timeout");
     block_on(async { tokio::time::timeout(timeout, work).await.map_err(|_| late())? })
 }
 
-impl Postgres {
+impl PostgresSink {
     /// The server must let go of its locks when we have given up, even if it never hears of that.
     fn begin(&self) -> String {
         let ms = self.timeout.as_millis().min(i32::MAX as u128);
@@ -101,18 +103,20 @@ impl Postgres {
         client.batch_execute("COMMIT").await.map_err(failed)
     }
 
-    async fn lock_progress(&self, client: &Client) -> Result<i64> {
+    async fn lock_progress(&self, client: &Client) -> Result<BatchTime> {
         client.batch_execute(&self.begin()).await.map_err(failed)?;
         let sql = format!(
             "INSERT INTO {} AS own VALUES ($1, $2) ON CONFLICT (sink) DO UPDATE SET batch_time_ms = own.batch_time_ms RETURNING batch_time_ms",
             self.table.progress
         );
-        client.query_one(&sql, &[&self.id, &i64::MIN]).await.and_then(|row| row.try_get(0)).map_err(failed)
+        let row = client.query_one(&sql, &[&self.id, &BatchTime::BEFORE_ALL.ms()]).await.map_err(failed)?;
+        row.try_get(0).map(BatchTime::from_ms).map_err(failed)
     }
 
     fn call<T>(&self, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
-        let (client, label) = self.client.as_ref().ok_or_else(|| Kind::Internal.error("the sink is not prepared"))?;
-        within(self.timeout, work(client)).map_err(|error| error.context(label))
+        let (client, label) =
+            self.client.as_ref().ok_or_else(|| Kind::Internal.error("a sink must be prepared before it writes"))?;
+        with_timeout(self.timeout, work(client)).map_err(|error| error.context(label))
     }
 
     fn execute(&self, sql: &str) -> Result<()> {
@@ -120,7 +124,7 @@ impl Postgres {
     }
 
     /// Whether the table still lacks the result at `time`. The first result with rows opens a transaction.
-    fn lacks(&mut self, time: i64, batches: &[RecordBatch]) -> Result<bool> {
+    fn lacks(&mut self, time: BatchTime, batches: &[RecordBatch]) -> Result<bool> {
         let has_rows = batches.iter().any(|batch| batch.num_rows() > 0);
         if has_rows && self.committed.is_none() {
             self.committed = Some(self.call(async |client| self.lock_progress(client).await)?);
@@ -168,15 +172,15 @@ impl Postgres {
     }
 }
 
-impl Sink for Postgres {
+impl Sink for PostgresSink {
     fn prepare(&mut self) -> Result<()> {
-        let (client, label) = within(self.timeout, connect(&self.options, &self.access))?;
-        within(self.timeout, self.set_up(&client)).map_err(|error| error.context(&label))?;
+        let (client, label) = with_timeout(self.timeout, connect(&self.options, &self.access))?;
+        with_timeout(self.timeout, self.set_up(&client)).map_err(|error| error.context(&label))?;
         self.client = Some((client, label));
         Ok(())
     }
 
-    fn write(&mut self, time: i64, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
+    fn write(&mut self, time: BatchTime, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<()> {
         if self.lacks(time, batches)? {
             self.call(async |client| self.table.write(client, schema, batches).await)?;
         }
@@ -185,7 +189,7 @@ impl Sink for Postgres {
 
     fn write_or_refuse(
         &mut self,
-        time: i64,
+        time: BatchTime,
         schema: &SchemaRef,
         batches: &[RecordBatch],
         refusals: &mut dyn Refusals,
@@ -206,7 +210,7 @@ impl Sink for Postgres {
         if let Some((committed, Staged { through, .. })) = self.committed.take().zip(staged.as_ref()) {
             let sql = format!("UPDATE {} SET batch_time_ms = $2 WHERE sink = $1", self.table.progress);
             self.call(async |client| {
-                client.execute(&sql, &[&self.id, &committed.max(*through)]).await.map_err(failed)?;
+                client.execute(&sql, &[&self.id, &committed.max(*through).ms()]).await.map_err(failed)?;
                 client.batch_execute("COMMIT").await.map_err(failed)
             })?;
         }

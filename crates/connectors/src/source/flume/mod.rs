@@ -11,13 +11,15 @@ use std::time::{Duration, Instant};
 use flate2::write::{ZlibDecoder, ZlibEncoder};
 use tidemill_common::{Kind, Options, Result};
 
-use super::messages::{Decoder, Fact, Run};
-use super::{COMMON, Intake, PUSHED, Push, Source, SourceContext};
+use super::contract::{Push, Source, SourceContext, SourceOutput};
+use super::messages::{MessageDecoder, MessageRun, MetadataColumn};
+use super::options::{COMMON_OPTIONS, PUSH_OPTIONS};
 use crate::AllowedHosts;
 use crate::hosts::split_address;
-use wire::Frames;
+use wire::RpcFramer;
 
-const FACTS: &[(&str, Fact)] = &[("_headers", Fact::Headers), ("headers", Fact::Headers)];
+const METADATA_COLUMNS: &[(&str, MetadataColumn)] =
+    &[("_headers", MetadataColumn::Headers), ("headers", MetadataColumn::Headers)];
 const POLL: Duration = Duration::from_millis(100);
 const REBIND: Duration = Duration::from_secs(1);
 const MOST_AGENTS: usize = 1024;
@@ -31,14 +33,17 @@ const ZLIB: u8 = 0x78;
 struct Flume {
     listen: String,
     allowed: AllowedHosts,
-    decoder: Decoder,
+    decoder: MessageDecoder,
 }
 
 pub(super) fn open(options: &Options, context: &SourceContext<'_>) -> Result<Source> {
-    options.allow("a flume stream", &[COMMON, PUSHED, &["listen"], Decoder::OPTIONS])?;
+    options.allow("a flume stream", &[COMMON_OPTIONS, PUSH_OPTIONS, &["listen"], MessageDecoder::OPTIONS])?;
     let listen = options.required("a flume stream", "listen")?.to_owned();
-    let flume =
-        Flume { listen, allowed: context.access.listening.clone(), decoder: Decoder::new(options, context, FACTS)? };
+    let flume = Flume {
+        listen,
+        allowed: context.access.listening.clone(),
+        decoder: MessageDecoder::new(options, context, METADATA_COLUMNS)?,
+    };
     if context.connects && !context.once {
         flume.bind().map_err(|error| options.blame("listen", error))?;
     }
@@ -58,26 +63,34 @@ impl Flume {
             return Err(error.hint(format!("start Tidemill with --allow-listen {listen}")));
         }
         let addresses: Vec<SocketAddr> = (host, port).to_socket_addrs().map_err(failed)?.collect();
-        TcpListener::bind(&addresses[..])
-            .and_then(|listener| listener.set_nonblocking(true).map(|()| listener))
-            .map_err(failed)
+        let listener = TcpListener::bind(&addresses[..]).map_err(failed)?;
+        listener.set_nonblocking(true).map_err(failed)?;
+        Ok(listener)
     }
 
     /// Says whether the events are durable.
-    fn store(&self, events: Run, peer: SocketAddr, intake: &dyn Intake) -> Result<bool> {
-        let origin =
-            |spot: super::messages::Spot| format!("the agent {}, event {} of a call", peer.ip(), spot.offset + 1);
-        Ok(events.items.is_empty() || intake.push(self.decoder.decode(&events, ("", 0), &intake.schema(), origin)?))
+    fn store(&self, events: MessageRun, peer: SocketAddr, output: &dyn SourceOutput) -> Result<bool> {
+        let origin = |offset: super::messages::MessageOffset| {
+            format!("the agent {}, event {} of a call", peer.ip(), offset.number + 1)
+        };
+        if events.items.is_empty() {
+            return Ok(true);
+        }
+        let batch = self.decoder.decode(&events, ("", 0), &output.schema(), origin)?;
+        Ok(output.push(batch))
     }
 
-    fn serve(&self, mut stream: TcpStream, peer: SocketAddr, intake: &dyn Intake) -> Result<()> {
+    fn serve(&self, mut stream: TcpStream, peer: SocketAddr, output: &dyn SourceOutput) -> Result<()> {
         stream.set_nonblocking(false)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(POLL * 2))?;
         stream.set_write_timeout(Some(REBIND * 5))?;
-        let (mut frames, mut buffer, mut heard) = (Frames::default(), vec![0; READ_BYTES], Instant::now());
-        let (mut zlib, mut is_first) = (None, true);
-        while intake.pause(Duration::ZERO) && heard.elapsed() < SILENCE {
+        let mut frames = RpcFramer::default();
+        let mut buffer = vec![0; READ_BYTES];
+        let mut last_received = Instant::now();
+        let mut zlib = None;
+        let mut is_first = true;
+        while output.pause(Duration::ZERO) && last_received.elapsed() < SILENCE {
             let bytes = match stream.read(&mut buffer) {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted) =>
@@ -98,7 +111,10 @@ impl Flume {
             }
             while let Some((serial, call)) = frames.next()? {
                 let events = wire::read_call(&call, is_first)?;
-                let is_stored = events.map(|events| self.store(events.into(), peer, intake)).transpose()?;
+                let is_stored = match events {
+                    Some(events) => Some(self.store(events.into(), peer, output)?),
+                    None => None,
+                };
                 let mut reply = wire::reply(serial, is_first, is_stored);
                 if let Some((_, encoder)) = zlib {
                     encoder.write_all(&reply).and_then(|()| encoder.flush())?;
@@ -107,36 +123,42 @@ impl Flume {
                 stream.write_all(&reply)?;
                 is_first = false;
             }
-            heard = Instant::now();
+            last_received = Instant::now();
         }
         Ok(())
     }
 
-    fn accept(&self, listener: &TcpListener, intake: &dyn Intake) {
+    fn accept(&self, listener: &TcpListener, output: &dyn SourceOutput) {
         std::thread::scope(|scope| {
-            let (mut agents, mut wait) = (Vec::new(), Duration::ZERO);
-            while intake.pause(wait) {
+            let mut agents = Vec::new();
+            let mut wait = Duration::ZERO;
+            while output.pause(wait) {
                 agents.retain(|agent: &std::thread::ScopedJoinHandle<'_, ()>| !agent.is_finished());
-                let accepted = (agents.len() < MOST_AGENTS).then(|| listener.accept().ok()).flatten();
+                let accepted = if agents.len() < MOST_AGENTS { listener.accept().ok() } else { None };
                 wait = if accepted.is_some() { Duration::ZERO } else { POLL };
                 let Some((stream, peer)) = accepted else { continue };
                 let serve = move || {
-                    let served = self.serve(stream, peer, intake);
-                    served.unwrap_or_else(|error| tracing::warn!("the Flume agent {peer} was cut off: {error}"));
+                    if let Err(error) = self.serve(stream, peer, output) {
+                        tracing::warn!("the Flume agent {peer} was cut off: {error}");
+                    }
                 };
-                agents.extend(std::thread::Builder::new().name("flume".into()).spawn_scoped(scope, serve));
+                if let Ok(agent) = std::thread::Builder::new().name("flume".into()).spawn_scoped(scope, serve) {
+                    agents.push(agent);
+                }
             }
         });
     }
 }
 
 impl Push for Flume {
-    fn run(&self, intake: &dyn Intake) {
+    fn run(&self, output: &dyn SourceOutput) {
         let mut wait = Duration::ZERO;
-        while intake.pause(wait) {
+        while output.pause(wait) {
             let bound = self.bind();
-            intake.report(bound.as_ref().err().map(ToString::to_string));
-            bound.iter().for_each(|listener| self.accept(listener, intake));
+            output.report(bound.as_ref().err().map(ToString::to_string));
+            if let Ok(listener) = &bound {
+                self.accept(listener, output);
+            }
             wait = REBIND;
         }
     }

@@ -5,7 +5,7 @@ use tidemill_common::units::format_size;
 use tidemill_common::{Kind, Result};
 use tidemill_formats::read::{take_bytes, take_number};
 
-use crate::source::messages::{Message, Messages};
+use crate::source::messages::{BrokerMessage, Messages};
 
 pub(super) const LARGEST_FRAME: usize = 64 << 20;
 const MOST_BUFFERS: usize = 1 << 20;
@@ -15,7 +15,7 @@ const HANDSHAKE: &[u8] = &[0, 0, 0, 0];
 
 /// Gathers frames from bytes that come in pieces.
 #[derive(Default)]
-pub(super) struct Frames {
+pub(super) struct RpcFramer {
     pub unread: Vec<u8>,
     /// The serial number of the frame in progress, and how many of its buffers are to come.
     begun: Option<(u32, usize)>,
@@ -26,7 +26,7 @@ fn take_u32(rest: &mut &[u8]) -> Option<u32> {
     Some(u32::from_be_bytes(rest.split_off(..4)?.try_into().ok()?))
 }
 
-impl Frames {
+impl RpcFramer {
     /// The next whole frame: its serial number, and its buffers as one.
     pub fn next(&mut self) -> Result<Option<(u32, Vec<u8>)>> {
         let too_large = || {
@@ -42,25 +42,27 @@ impl Frames {
                 Some((serial, 0)) => break Some(*serial),
                 Some((_, left)) => {
                     let Some(length) = take_u32(&mut ahead).map(|length| length as usize) else { break None };
-                    (self.body.len() + length <= LARGEST_FRAME).then_some(()).ok_or_else(too_large)?;
+                    if self.body.len() + length > LARGEST_FRAME {
+                        return Err(too_large());
+                    }
                     let Some(buffer) = ahead.split_off(..length) else { break None };
                     self.body.extend(buffer);
                     *left -= 1;
                 }
                 None => {
                     let Some((serial, count)) = take_u32(&mut ahead).zip(take_u32(&mut ahead)) else { break None };
-                    self.begun = Some(
-                        Some((serial, count as usize))
-                            .filter(|(_, count)| *count <= MOST_BUFFERS)
-                            .ok_or_else(too_large)?,
-                    );
+                    if count as usize > MOST_BUFFERS {
+                        return Err(too_large());
+                    }
+                    self.begun = Some((serial, count as usize));
                 }
             }
             rest = ahead;
         };
         self.unread.drain(..self.unread.len() - rest.len());
-        self.begun = self.begun.filter(|_| whole.is_none());
-        Ok(whole.map(|serial| (serial, std::mem::take(&mut self.body))))
+        let Some(serial) = whole else { return Ok(None) };
+        self.begun = None;
+        Ok(Some((serial, std::mem::take(&mut self.body))))
     }
 }
 
@@ -91,14 +93,24 @@ fn skip_handshake(rest: &mut &[u8]) -> Option<()> {
 }
 
 fn take_event(rest: &mut &[u8], events: &mut Messages) -> Option<()> {
-    each(rest, |rest| take_bytes(rest).zip(take_bytes(rest)).map(|(name, value)| events.header(name, Some(value))))?;
-    events.push(Message { value: Some(take_bytes(rest)?), offset: events.len() as i64, ..Message::default() });
+    each(rest, |rest| {
+        let name = take_bytes(rest)?;
+        let value = take_bytes(rest)?;
+        events.header(name, Some(value));
+        Some(())
+    })?;
+    events.push(BrokerMessage {
+        value: Some(take_bytes(rest)?),
+        offset: events.len() as i64,
+        ..BrokerMessage::default()
+    });
     Some(())
 }
 
 /// The events of a call, or `None` if it is only a handshake.
 pub(super) fn read_call(mut call: &[u8], is_first: bool) -> Result<Option<Messages>> {
-    let (rest, mut events) = (&mut call, Messages::default());
+    let rest = &mut call;
+    let mut events = Messages::default();
     let greeted = if is_first { skip_handshake(rest) } else { Some(()) };
     let read = match greeted.and_then(|()| skip_metadata(rest)).and_then(|()| take_bytes(rest)) {
         Some(b"") => return Ok(None),
@@ -106,8 +118,10 @@ pub(super) fn read_call(mut call: &[u8], is_first: bool) -> Result<Option<Messag
         Some(b"appendBatch") => each(rest, |rest| take_event(rest, &mut events)),
         _ => None,
     };
-    let error = || Kind::Data.error("it sent a call that is not Flume's append or appendBatch");
-    read.filter(|()| rest.is_empty()).map(|()| Some(events)).ok_or_else(error)
+    if read.is_none() || !rest.is_empty() {
+        return Err(Kind::Data.error("it sent a call that is not Flume's append or appendBatch"));
+    }
+    Ok(Some(events))
 }
 
 /// The frame that answers a call. `is_stored` is `None` for a bare handshake.

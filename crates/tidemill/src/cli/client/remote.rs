@@ -13,13 +13,13 @@ use tidemill_common::{Error, Kind, Place};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{Outcome, Stop};
+use super::error::{ClientError, ClientResult};
 
-const CONNECT_TIME: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-');
 
 #[derive(Args)]
-pub struct Target {
+pub struct ServerFlags {
     /// The server
     #[arg(long, env = "TIDEMILL_URL", default_value = "http://127.0.0.1:7070", value_parser = url)]
     url: Url,
@@ -38,7 +38,7 @@ fn url(text: &str) -> Result<Url, &'static str> {
 
 /// An error as the server writes it.
 #[derive(Deserialize)]
-pub struct Problem {
+pub struct ServerProblem {
     message: String,
     hint: Option<String>,
     line: Option<u64>,
@@ -46,12 +46,12 @@ pub struct Problem {
 }
 
 #[derive(Deserialize)]
-pub struct ErrorReply {
-    pub error: Problem,
+pub struct ServerErrorReply {
+    pub error: ServerProblem,
 }
 
-impl From<Problem> for Error {
-    fn from(Problem { message, hint, line, column }: Problem) -> Self {
+impl From<ServerProblem> for Error {
+    fn from(ServerProblem { message, hint, line, column }: ServerProblem) -> Self {
         Self {
             kind: Kind::Request,
             message,
@@ -66,7 +66,8 @@ pub fn segment(name: &str) -> String {
     utf8_percent_encode(name, ESCAPED).to_string()
 }
 
-pub struct Remote {
+/// A blocking client of the HTTP API.
+pub struct ApiClient {
     pub url: String,
     token: Option<String>,
     client: Client,
@@ -74,12 +75,13 @@ pub struct Remote {
     interrupts: std::cell::RefCell<Option<Signal>>,
 }
 
-impl Remote {
-    pub fn new(Target { url, token, ca_cert }: &Target) -> Outcome<Self> {
+impl ApiClient {
+    pub fn new(ServerFlags { url, token, ca_cert }: &ServerFlags) -> ClientResult<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         // This fails only if it was done before.
         tidemill_connectors::crypto_provider().install_default().ok();
-        let mut builder = Client::builder().connect_timeout(CONNECT_TIME).redirect(reqwest::redirect::Policy::none());
+        let mut builder =
+            Client::builder().connect_timeout(CONNECT_TIMEOUT).redirect(reqwest::redirect::Policy::none());
         // Nothing watches a connection between calls, so a kept one could be dead.
         builder = builder.pool_max_idle_per_host(0).tls_built_in_root_certs(url.scheme() == "https");
         if url.host_str().is_some_and(|host| ["localhost", "127.0.0.1", "[::1]"].contains(&host)) {
@@ -90,7 +92,9 @@ impl Remote {
                 |why: &dyn std::fmt::Display| Kind::Request.error(format!("cannot read {}: {why}", path.display()));
             let pem = std::fs::read(path).map_err(|why| unreadable(&why))?;
             let certificates = Certificate::from_pem_bundle(&pem).map_err(|why| unreadable(&why))?;
-            builder = certificates.into_iter().fold(builder, |builder, one| builder.add_root_certificate(one));
+            for certificate in certificates {
+                builder = builder.add_root_certificate(certificate);
+            }
         }
         let client = builder.build().map_err(|why| Kind::Request.error(why.to_string()))?;
         let url = url.as_str().trim_end_matches('/').to_owned();
@@ -98,7 +102,7 @@ impl Remote {
     }
 
     /// From now on, Ctrl-C ends the call in progress and not the process.
-    pub fn catch_interrupts(&self) -> Outcome {
+    pub fn catch_interrupts(&self) -> ClientResult {
         let _inside = self.runtime.enter();
         self.interrupts.replace(Some(signal(SignalKind::interrupt())?));
         Ok(())
@@ -106,7 +110,10 @@ impl Remote {
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let request = self.client.request(method, format!("{}{path}", self.url));
-        self.token.iter().fold(request, RequestBuilder::bearer_auth)
+        match &self.token {
+            Some(token) => request.bearer_auth(token),
+            None => request,
+        }
     }
 
     pub fn get(&self, path: &str) -> RequestBuilder {
@@ -117,22 +124,23 @@ impl Remote {
         self.request(Method::POST, path).body(body)
     }
 
-    /// `start` is called inside the runtime, which a request's timer needs.
-    pub fn wait<T, F: Future<Output = reqwest::Result<T>>>(&self, start: impl FnOnce() -> F) -> Outcome<T> {
+    /// Blocks on a future until it ends or Ctrl-C comes. `start` is called inside the runtime, which a request's
+    /// timer needs.
+    pub fn wait<T, F: Future<Output = reqwest::Result<T>>>(&self, start: impl FnOnce() -> F) -> ClientResult<T> {
         let mut interrupts = self.interrupts.borrow_mut();
         let interrupted = next_interrupt(interrupts.as_mut());
         self.runtime.block_on(async {
             tokio::select! {
                 outcome = start() => outcome.map_err(|error| {
                     let cause = std::iter::successors(error.source(), |cause| (*cause).source()).last();
-                    Stop::Unreachable(format!("cannot reach {}: {}", self.url, cause.map_or(error.to_string(), ToString::to_string)))
+                    ClientError::Unreachable(format!("cannot reach {}: {}", self.url, cause.map_or(error.to_string(), ToString::to_string)))
                 }),
-                () = interrupted => Err(Stop::Interrupted),
+                () = interrupted => Err(ClientError::Interrupted),
             }
         })
     }
 
-    pub fn sleep(&self, time: Duration) -> Outcome {
+    pub fn sleep(&self, time: Duration) -> ClientResult {
         self.wait(async || {
             tokio::time::sleep(time).await;
             Ok(())
@@ -144,30 +152,32 @@ impl Remote {
         self.runtime.block_on(async { tokio::time::sleep(Duration::from_millis(5)).await });
     }
 
-    /// A reply that is a success.
-    pub fn open(&self, request: RequestBuilder) -> Outcome<Response> {
+    /// Sends the request. A reply with any status but a success becomes an error.
+    pub fn open(&self, request: RequestBuilder) -> ClientResult<Response> {
         let response = self.wait(|| request.send())?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);
         }
-        let reply = serde_json::from_slice::<ErrorReply>(&self.wait(|| response.bytes())?);
+        let reply = serde_json::from_slice::<ServerErrorReply>(&self.wait(|| response.bytes())?);
         let error = reply.map_or_else(
             |_| Kind::Request.error(format!("{} answered {status}", self.url)),
             |reply| reply.error.into(),
         );
         Err(match status {
-            StatusCode::UNAUTHORIZED => Stop::Refused(Some(401), error.hint("give it with --token or TIDEMILL_TOKEN")),
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT => Stop::Unreachable(error.to_string()),
-            _ if status.is_server_error() => Stop::Unreachable(error.to_string()),
-            _ => Stop::Refused(Some(status.as_u16()), error),
+            StatusCode::UNAUTHORIZED => {
+                ClientError::Refused(Some(401), error.hint("give it with --token or TIDEMILL_TOKEN"))
+            }
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT => ClientError::Unreachable(error.to_string()),
+            _ if status.is_server_error() => ClientError::Unreachable(error.to_string()),
+            _ => ClientError::Refused(Some(status.as_u16()), error),
         })
     }
 
-    pub fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Outcome<T> {
+    pub fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> ClientResult<T> {
         let response = self.open(request)?;
         serde_json::from_slice(&self.wait(|| response.bytes())?)
-            .map_err(|why| Stop::Unreachable(format!("{} does not answer like Tidemill: {why}", self.url)))
+            .map_err(|why| ClientError::Unreachable(format!("{} does not answer like Tidemill: {why}", self.url)))
     }
 }
 
@@ -176,4 +186,10 @@ async fn next_interrupt(interrupts: Option<&mut Signal>) {
         Some(interrupts) => drop(interrupts.recv().await),
         None => std::future::pending().await,
     }
+}
+
+/// `tidemill ready`.
+pub fn ready(target: &ServerFlags) -> ClientResult {
+    let remote = ApiClient::new(target)?;
+    remote.json::<serde_json::Value>(remote.get("/readyz").timeout(Duration::from_secs(5))).map(drop)
 }

@@ -1,0 +1,190 @@
+//! A state table's part of a batch: its `MERGE`, then its `ttl`. It only works out the changes. The table has them
+//! once they are published, so a failed batch leaves it untouched.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tidemill_common::{Kind, Result};
+use tidemill_operators::remote::{Far, FarTable};
+use tidemill_operators::{Circuit, Compute, Delta, Evaluation, Merged, Merger, NodeMetrics, Rows};
+use tidemill_sql::TableShape;
+use tidemill_storage::Chunk;
+
+use super::chunks::{remote_rows, stored_rows};
+use super::output::BatchInProgress;
+use crate::catalog::MergeWriter;
+use crate::coordinator::Coordinator;
+use crate::errors::dropped;
+use crate::id::Id;
+use crate::index::LookupIndex;
+use crate::metadata::{QueryOutput, RelationVersion};
+
+pub(super) struct TableWriter {
+    id: Id,
+    coordinator: Arc<Coordinator>,
+    shape: Arc<TableShape>,
+    merge: Option<MergeWriter>,
+    /// The planned `MERGE`. It is kept unless its clauses mention the batch time.
+    merger: Option<Merger>,
+    index: Arc<LookupIndex>,
+    /// On a cluster: the table's shards, and the number of the version that they have.
+    shards: Option<(FarTable, u64)>,
+    compute: Compute,
+    /// Of the latest batch.
+    pub metrics: NodeMetrics,
+}
+
+struct TableChange {
+    change: Delta,
+    /// All rows after the change, if a snapshot is due.
+    snapshot: Option<Rows>,
+    table_bytes: usize,
+}
+
+impl TableWriter {
+    pub fn new(
+        id: Id,
+        coordinator: Arc<Coordinator>,
+        shape: Arc<TableShape>,
+        merge: Option<MergeWriter>,
+        index: Arc<LookupIndex>,
+        compute: Compute,
+    ) -> Self {
+        Self {
+            id,
+            coordinator,
+            shape,
+            merge,
+            merger: None,
+            index,
+            shards: None,
+            compute,
+            metrics: NodeMetrics::default(),
+        }
+    }
+
+    /// `source` is given if the `MERGE` is to run in this batch.
+    pub fn write(&mut self, source: Option<&mut Circuit>, batch: &mut BatchInProgress<'_>) -> Result<QueryOutput> {
+        let rows = match source {
+            Some(source) if self.merge.is_some() => {
+                Some(source.result(batch.time, &mut batch.inputs, &mut batch.determinants)?)
+            }
+            _ => None,
+        };
+        let start = Instant::now();
+        let TableChange { change, snapshot, table_bytes } = match batch.inputs.executors.clone() {
+            Some(executors) => self.write_shards(executors, rows, batch)?,
+            None => self.write_here(rows, batch)?,
+        };
+        self.metrics =
+            NodeMetrics { rows: change.rows(), time: start.elapsed(), bytes: table_bytes, ..NodeMetrics::default() };
+        Ok(QueryOutput::Materialized { change: Some(change), snapshot })
+    }
+
+    fn wants_snapshot(&self, change: &Delta) -> bool {
+        self.coordinator.lock().metadata.changelog(self.id).is_some_and(|log| log.wants_snapshot(change))
+    }
+
+    fn write_here(&mut self, rows: Option<Rows>, batch: &mut BatchInProgress<'_>) -> Result<TableChange> {
+        let indexed = self.index.latest(&self.shape)?;
+        let mut change = match (rows, &self.merge) {
+            (Some(_), Some(merge)) if let Some(logged) = logged_change(merge, batch) => logged,
+            (Some(rows), Some(merge)) => {
+                let merger = match self.merger.take() {
+                    Some(merger) => merger,
+                    None => Merger::new(&merge.merge, &self.compute, batch.time)?,
+                };
+                let mut merged = merger.run(&indexed.table, &rows)?;
+                if merge.merge.is_timeless() {
+                    self.merger = Some(merger);
+                }
+                merged.delta = merged.delta.try_map(|rows| stored_rows(&rows, &self.shape.schema))?;
+                log_change(merge, &merged, rows.is_empty() && indexed.table.is_empty(), batch);
+                self.compute.on_error.report(merge.source.nodes.len(), Evaluation::Once, merged.rejected);
+                merged.delta
+            }
+            _ => Delta::default(),
+        };
+        change.expired = stored_rows(&indexed.table.expiring(&change, batch.time)?, &self.shape.schema)?;
+        let growth = |size: fn(&[Chunk]) -> usize| {
+            size(&change.inserted).saturating_sub(size(&change.deleted) + size(&change.expired))
+        };
+        indexed.check_room(growth(Chunk::total_rows), growth(Chunk::total_bytes))?;
+        let snapshot = if self.wants_snapshot(&change) { Some(indexed.table.copy(&change)?) } else { None };
+        Ok(TableChange { change, snapshot, table_bytes: indexed.table.memory() })
+    }
+
+    /// The shards make the changes at once. If the batch then fails, they are dropped with its query's state.
+    fn write_shards(
+        &mut self,
+        executors: Far,
+        rows: Option<Rows>,
+        batch: &mut BatchInProgress<'_>,
+    ) -> Result<TableChange> {
+        let merge = self.merge.as_ref().ok_or_else(|| Kind::Internal.error("a table on executors has no MERGE"))?;
+        let state = self.coordinator.lock();
+        let changelog = state.metadata.changelog(self.id).ok_or_else(|| dropped(&self.shape.name))?;
+        let RelationVersion { snapshot, snapshot_time, mut changes, count, number } = changelog.latest_version();
+        let known = self.shards.take().and_then(|(table, number)| Some((table, changelog.changes_since(number)?)));
+        drop(state);
+        let (mut table, edits) =
+            known.unwrap_or_else(|| (FarTable::new(executors, &merge.source, &self.shape, &merge.merge), Vec::new()));
+        table.holds(snapshot.clone(), snapshot_time, changes.clone());
+        for (time, edit) in edits {
+            table.apply(Arc::unwrap_or_clone(edit), time);
+        }
+
+        let logged = if rows.is_some() { logged_change(merge, batch) } else { None };
+        let mut to_merge = rows;
+        if let Some(logged) = &logged {
+            table.apply(logged.clone(), batch.time);
+            to_merge = None;
+        }
+        let is_idle = to_merge.as_ref().is_none_or(|rows| rows.is_empty() && count == 0);
+        let mut merged = table.write(to_merge, batch.time)?;
+        merged.delta = merged.delta.try_map(|rows| remote_rows(&rows, &self.shape.schema, stored_rows))?;
+        log_change(merge, &merged, is_idle, batch);
+
+        let change: Delta = logged.into_iter().chain([merged.delta]).collect();
+        changes.push((batch.time, Arc::new(change.clone())));
+        table.holds(snapshot, snapshot_time, changes);
+        let snapshot = if self.wants_snapshot(&change) { Some(table.copy()?) } else { None };
+        let table_bytes = table.memory();
+        let adds_entry = change.rows() > 0 || snapshot.is_some();
+        self.shards = Some((table, number + u64::from(adds_entry)));
+        Ok(TableChange { change, snapshot, table_bytes })
+    }
+}
+
+/// Among a batch's determinants, the retractions and insertions of a `MERGE` count as two more nodes of its source.
+fn logged_change(merge: &MergeWriter, batch: &BatchInProgress<'_>) -> Option<Delta> {
+    let first = merge.source.nodes.len();
+    Some(Delta::new(batch.determinants.get(&first)?.clone(), batch.determinants.get(&(first + 1))?.clone()))
+}
+
+/// Adds the changes to the determinants if they could have been others. `is_idle` says that there was nothing to merge.
+fn log_change(merge: &MergeWriter, merged: &Merged, is_idle: bool, batch: &mut BatchInProgress<'_>) {
+    let is_ordered = merge.source.keeps_order() || batch.determinants.contains_key(&merge.source.root());
+    if (merge.merge.is_random() && !is_idle) || (merged.has_repeats && !is_ordered) {
+        let first = merge.source.nodes.len();
+        batch.determinants.insert(first, merged.delta.deleted.clone());
+        batch.determinants.insert(first + 1, merged.delta.inserted.clone());
+    }
+}
+
+/// Makes the next logged edit that a replay has reached. It goes by key, since a skipped batch may have left the
+/// table otherwise than the edit found it.
+pub(super) fn redo_edit(coordinator: &Coordinator, id: Id, index: &LookupIndex) -> Result<()> {
+    let state = coordinator.lock();
+    let edit = state.metadata.query(id).and_then(|table| table.edits.front().cloned());
+    let shape = state.catalog.get(id).and_then(|object| object.table()).cloned();
+    drop(state);
+    let Some(((_, edit), shape)) = edit.zip(shape) else { return Err(dropped("the table")) };
+    let indexed = index.latest(&shape)?;
+    let replaced = indexed.table.get(&indexed.table.keys(&[edit.deleted, edit.inserted.clone()].concat())?)?;
+    let change = Delta::new(stored_rows(&replaced, &shape.schema)?, edit.inserted);
+    let mut state = coordinator.lock();
+    state.metadata.redo_edit(id, change);
+    state.wake_waiters_of(id);
+    Ok(())
+}

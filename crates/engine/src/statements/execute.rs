@@ -1,0 +1,129 @@
+//! Hands each statement of a request to its module, and runs the request again if another got in its way.
+
+use std::time::{Duration, Instant};
+
+use tidemill_common::{Error, Kind, Result};
+use tidemill_sql::{Action, ObjectKind, Statement};
+use tokio_util::sync::CancellationToken;
+
+use super::transaction::{Origin, Transaction};
+use super::{alter_query, alter_sink, alter_stream, commit, create, drop, edit, external, insert, select, show, trial};
+use crate::catalog::Catalog;
+use crate::errors::catch_panic;
+use crate::reply::Reply;
+use crate::stages::Stages;
+
+/// An outdated request runs again under the catalog lock if it took less than this.
+const QUICK: Duration = Duration::from_millis(250);
+/// A slower one is tried this often without the lock.
+const OPTIMISTIC_ATTEMPTS: usize = 3;
+
+pub(crate) fn execute(
+    stages: &Stages,
+    statements: &[Statement],
+    origin: Origin,
+    cancel: &CancellationToken,
+) -> Result<Reply> {
+    let mut lock = None;
+    let mut attempts = 0;
+    loop {
+        let start = Instant::now();
+        let mut transaction = Transaction::begin(stages, origin, cancel, lock.take());
+        let outcome = run_all(&mut transaction, statements);
+        if !transaction.is_outdated() {
+            return Ok(Reply { warnings: std::mem::take(&mut transaction.warnings), ..outcome? });
+        }
+        attempts += 1;
+        if start.elapsed() < QUICK || attempts >= OPTIMISTIC_ATTEMPTS {
+            lock = transaction.unlock_catalog();
+        }
+    }
+}
+
+fn run_all(transaction: &mut Transaction<'_>, statements: &[Statement]) -> Result<Reply> {
+    let last_edit = statements.iter().rposition(|statement| edits_table(&transaction.catalog, &statement.action));
+    let mut reply = Reply::none();
+    for (index, statement) in statements.iter().enumerate() {
+        // A request may copy a table's rows and then delete them or drop it. No other edit may come in between.
+        let reads_rows = matches!(statement.action, Action::Select(_) | Action::Insert { .. });
+        if reads_rows && Some(index) < last_edit {
+            transaction.lock_catalog()?;
+        }
+        reply = match catch_panic(|| run(transaction, &statement.action)) {
+            Ok(reply) => reply,
+            Err(error) => return Err(placed(transaction, error, statement)),
+        };
+    }
+    if !transaction.is_trial() {
+        commit::commit(transaction)?;
+    }
+    Ok(reply)
+}
+
+fn edits_table(catalog: &Catalog, action: &Action) -> bool {
+    match action {
+        Action::Edit { .. } | Action::Drop { kind: ObjectKind::Table, .. } => true,
+        Action::Insert { into, .. } => {
+            catalog.named(ObjectKind::Table, &into.text).is_some_and(|named| named.table().is_some())
+        }
+        _ => false,
+    }
+}
+
+fn placed(transaction: &Transaction<'_>, error: Error, statement: &Statement) -> Error {
+    let mut error = transaction.cause_of(error);
+    if error.kind == Kind::NotFound && transaction.origin != Origin::Route {
+        error.kind = Kind::Sql;
+    }
+    error.at(statement.place)
+}
+
+fn run(transaction: &mut Transaction<'_>, action: &Action) -> Result<Reply> {
+    if transaction.is_trial() && trial::check_instead(transaction, action)? {
+        return Ok(Reply::none());
+    }
+    match action {
+        Action::Create { create, or_replace, if_not_exists } => {
+            create::create(transaction, create.as_ref().clone(), *or_replace, *if_not_exists)?;
+        }
+        Action::Drop { kind, name, if_exists, cascade } => {
+            if let Some(object) = transaction.find(*kind, name, *if_exists)? {
+                drop::drop_named(transaction, &object, name, *cascade)?;
+            }
+        }
+        Action::Alter { kind, name, if_exists, alteration } => {
+            if let Some(object) = transaction.find(*kind, name, *if_exists)? {
+                transaction.lock_catalog()?;
+                let altered = match kind {
+                    ObjectKind::Sink => alter_sink::alter(transaction, &object, alteration),
+                    _ => alter_query::alter(transaction, &object, alteration),
+                };
+                altered.map_err(|error| error.at(name.place))?;
+            }
+        }
+        Action::AddColumn { stream, if_exists, if_not_exists, column } => {
+            if let Some(stream) = transaction.find(ObjectKind::Stream, stream, *if_exists)? {
+                alter_stream::add_column(transaction, &stream, column, *if_not_exists)?;
+            }
+        }
+        Action::SkipLost { stream, if_exists } => {
+            if let Some(stream) = transaction.find(ObjectKind::Stream, stream, *if_exists)? {
+                transaction.on_commit.skipping.push(stream.id);
+            }
+        }
+        Action::Refresh { table: name, if_exists } => {
+            if let Some(table) = transaction.find(ObjectKind::Table, name, *if_exists)? {
+                external::refresh(transaction, &table, name)?;
+            }
+        }
+        Action::Checkpoint => transaction.on_commit.wants_checkpoint = true,
+        Action::Insert { into, body } => return insert::insert(transaction, into, body),
+        Action::Edit { table, body } => return edit::edit(transaction, table, body),
+        Action::Select(body) => return select::select(transaction, body),
+        Action::Show(kind) => return show::show(transaction, *kind),
+        Action::ShowCreate { kind, name } => return show::show_create(&transaction.catalog, *kind, name),
+        Action::Describe(name) => return show::describe(&transaction.catalog, name),
+        Action::ExplainQuery { query, analyze } => return show::explain(transaction, query, *analyze),
+    }
+    Ok(Reply::none())
+}
