@@ -16,11 +16,11 @@ const READ_THREADS: usize = 96;
 const WRITE_THREADS: usize = 64;
 
 /// A request whose reply has not been read. Dropping it disconnects, which cancels the request.
-struct PendingRequest(TcpStream);
+pub(super) struct PendingRequest(TcpStream);
 
 impl PendingRequest {
     /// `call` is a method and a path.
-    fn send(server: &Server, call: &str, body: &str) -> Self {
+    pub fn send(server: &Server, call: &str, body: &str) -> Self {
         let mut connection = TcpStream::connect(&server.address).unwrap();
         // A request that hangs must fail the test, and not hang it too.
         connection.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
@@ -30,7 +30,7 @@ impl PendingRequest {
     }
 
     /// Waits for the reply. `None` means that none came.
-    fn status(self) -> Option<u16> {
+    pub fn status(self) -> Option<u16> {
         let mut line = String::new();
         BufReader::new(self.0).read_line(&mut line).ok()?;
         line.split(' ').nth(1)?.parse().ok()
@@ -46,7 +46,7 @@ fn flood(server: &Server, call: &str, body: &str) -> Vec<PendingRequest> {
 }
 
 #[track_caller]
-fn assert_answers(server: &Server, call: &str, body: &str) {
+pub(super) fn assert_answers(server: &Server, call: &str, body: &str) {
     assert_eq!(PendingRequest::send(server, call, body).status(), Some(200), "{call} {body}");
 }
 

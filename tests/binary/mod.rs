@@ -14,5 +14,6 @@ mod outsiders;
 mod postgres;
 pub mod security;
 mod smallest;
+mod stalls;
 mod status;
 mod tables;
