@@ -1,8 +1,10 @@
-"""Fails if a crate's modules depend on each other in a cycle, or if two types in the workspace have one name.
+"""Fail if a crate's modules form a cycle, or if two types in the workspace have one name.
 
-Modules are compared with their siblings. `a` depends on `b` if a file in `a` names something that is defined in `b`,
-even by way of a re-export. A module's own file counts as one more sibling, except for its re-exports. Unit tests are
-left out. Usage: check.py [CRATE ...]
+Modules are compared with their siblings. `a` depends on `b` if a file in `a` names something that
+is defined in `b`, even by way of a re-export. A module's own file counts as one more sibling,
+except for its re-exports. Unit tests are left out.
+
+Usage: check.py [CRATE ...]
 """
 
 import re
@@ -20,6 +22,7 @@ RELEASED = "tidemill"
 
 
 def code_of(file):
+    """The file without its comments, strings and unit tests."""
     return NOT_CODE.sub('""', file.read_text()).split("#[cfg(test)]\nmod ")[0]
 
 
@@ -34,19 +37,24 @@ def flattened(tree):
 
 
 class Crate:
+    """The code of each module of a crate, and what it imports."""
+
     def __init__(self, folder, root_file, excluded=()):
         self.code = {}
         for file in folder.rglob("*.rs"):
             parts = file.relative_to(folder).with_suffix("").parts
             if parts[0] not in excluded:
-                self.code[parts[:-1] if parts[-1] == "mod" or file == folder / root_file else parts] = code_of(file)
+                is_folder = parts[-1] == "mod" or file == folder / root_file
+                self.code[parts[:-1] if is_folder else parts] = code_of(file)
         self.imports = {
-            module: {name: path for found in USE.finditer(code) for path, name in flattened(found[2])}
+            module: {
+                name: path for found in USE.finditer(code) for path, name in flattened(found[2])
+            }
             for module, code in self.code.items()
         }
 
     def home(self, module, path):
-        """The module that defines what `path` means in `module`, or None if that is in another crate."""
+        """The module that defines what `path` means in `module`, or None for another crate."""
         if path[0] == "crate":
             return self.inside((), path[1:])
         if path[0] in ("super", "self") or (*module, path[0]) in self.code:
@@ -54,6 +62,7 @@ class Crate:
         return None
 
     def inside(self, module, path):
+        """The same for a path that is known to start in `module`."""
         if not path:
             return module
         if path[0] in ("super", "self"):
@@ -84,12 +93,14 @@ class Crate:
                 while module[shared : shared + 1] == home[shared : shared + 1]:
                     shared += 1
                 user, used = [(*one, "(itself)")[: shared + 1] for one in (module, home)]
-                edges[user].setdefault(used, f"{'::'.join(module) or 'the root'} uses {'::'.join(path)}")
+                edges[user].setdefault(
+                    used, f"{'::'.join(module) or 'the root'} uses {'::'.join(path)}"
+                )
         return edges
 
 
 def cycles(edges):
-    """A shortest cycle through each module that is on one, unless an earlier cycle has that module."""
+    """A shortest cycle through each module that is on one, and on none found before."""
     reported = set()
     for start in sorted(edges):
         routes = [[start]]
@@ -99,7 +110,10 @@ def cycles(edges):
             for module in edges.get(route[-1], {}):
                 if module == start:
                     reported.update(route)
-                    yield [edges[user][used] for user, used in zip(route, [*route[1:], start], strict=True)]
+                    yield [
+                        edges[user][used]
+                        for user, used in zip(route, [*route[1:], start], strict=True)
+                    ]
                     break
                 if module not in seen:
                     seen.add(module)
@@ -107,8 +121,10 @@ def cycles(edges):
 
 
 def main():
+    """Print the faults, and return whether there are any."""
     crates = {
-        folder.name: Crate(folder / "src", "lib.rs", excluded=["cli"]) for folder in sorted(ROOT.glob("crates/*"))
+        folder.name: Crate(folder / "src", "lib.rs", excluded=["cli"])
+        for folder in sorted(ROOT.glob("crates/*"))
     }
     crates["cli"] = Crate(ROOT / "crates/tidemill/src/cli", "main.rs")
     wanted = sys.argv[1:] or list(crates)
@@ -123,7 +139,9 @@ def main():
     for type_name, modules in sorted(places.items()):
         modules = [module for module in modules if module[0] != RELEASED]
         if len(modules) > 1 and any(module[0] in wanted for module in modules):
-            faults.append(f"{type_name} is defined in {', '.join('::'.join(module) for module in modules)}")
+            faults.append(
+                f"{type_name} is defined in {', '.join('::'.join(module) for module in modules)}"
+            )
     for fault in faults:
         print(fault)
     return bool(faults)
