@@ -113,6 +113,10 @@ class Server:
         """Read the CPU time of the process."""
         return cpu_seconds(self._alive().pid)
 
+    def threads(self) -> int:
+        """Count the threads of the process."""
+        return len(list(Path(f"/proc/{self._alive().pid}/task").iterdir()))
+
     def connect(self) -> socket.socket:
         """Open a bare connection, for requests that are too quick to time through a client."""
         connection = socket.create_connection(("127.0.0.1", self._port or 0), PATIENCE_SECONDS)
