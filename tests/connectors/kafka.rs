@@ -151,7 +151,8 @@ fn on_a_cluster_the_leader_reads_a_broker_that_executors_cannot_reach() {
 fn facts_are_columns_and_a_bad_message_is_rejected_alone() {
     for executors in [0, 2] {
         let kafka = Service::kafka();
-        let topic = Topic::new(&kafka, 2);
+        // The broker would soon remove messages with so old a timestamp.
+        let topic = Topic::with(&kafka, 2, &[("retention.ms", "-1")]);
         let headers = OwnedHeaders::new().insert(Header { key: "trace", value: Some("é") });
         let keyed = || topic.record(1).key(b"k").timestamp(1_700_000_000_000);
         let records = [keyed().payload(b"{\"id\": 1}").headers(headers), keyed().payload(b"{\"id\": "), keyed()];

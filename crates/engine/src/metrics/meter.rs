@@ -8,6 +8,8 @@ use crate::events::BatchMetrics;
 
 const KEPT_RESULTS: usize = 120;
 const RATE_OVER_MS: i64 = 10_000;
+/// Backpressure has made batches smaller within this many.
+const SHRINKING_RESULTS: usize = 6;
 
 #[derive(Clone, Copy)]
 struct CountSample {
@@ -76,6 +78,16 @@ impl Meter {
         }
     }
 
+    /// Whether a query's results with input go on taking longer than `period_ms`, though they have become smaller.
+    /// Its cost is then mostly fixed, and small batches only starve it.
+    pub(super) fn is_late_at_any_size(&self, period_ms: f64) -> bool {
+        let with_input = self.recent.iter().rev().filter(|result| result.input_rows > 0);
+        let late = with_input.take_while(|result| result.processing_ms > period_ms);
+        let sizes: Vec<usize> = late.map(|result| result.input_rows).collect();
+        let (Some(least), Some(most)) = (sizes.iter().min(), sizes.iter().max()) else { return false };
+        sizes.len() >= SHRINKING_RESULTS && (*least == 1 || least * 4 <= *most)
+    }
+
     pub fn input_rate(&self) -> f64 {
         self.rate(|sample| sample.input_rows)
     }
@@ -92,6 +104,30 @@ impl Meter {
                 (added as f64 * 1e6 / (last.time - first.time) as f64).round() / 1000.0
             }
             _ => 0.0,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fixed_cost_shows_once_smaller_batches_have_not_helped() {
+        let mut meter = Meter::default();
+        let mut is_late_after = |input_rows, processing_ms| {
+            meter.recent.push_back(BatchMetrics { input_rows, processing_ms, ..BatchMetrics::default() });
+            meter.is_late_at_any_size(100.0)
+        };
+        for rows in [400, 200, 100, 50, 25] {
+            assert!(!is_late_after(rows, 130.0));
+            assert!(!is_late_after(0, 1.0));
+        }
+        assert!(is_late_after(12, 130.0));
+        assert!(is_late_after(0, 1.0));
+        assert!(!is_late_after(6, 90.0));
+        for _ in 0..10 {
+            assert!(!is_late_after(400, 130.0));
         }
     }
 }

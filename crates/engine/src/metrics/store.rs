@@ -121,7 +121,7 @@ impl MetricsStore {
         let interval_ms = state.metadata.interval_ms();
         // Once a source is throttled it stays so until it is drained. A full batch in between would take many intervals.
         let mut is_busy = self.get(stream).is_some_and(|stream| stream.backpressure.is_throttled());
-        let mut slowest: Option<(Id, f64)> = None;
+        let mut slowest: Option<(Id, f64, bool)> = None;
         for id in state.progress().running_readers(stream) {
             let Some((reader, query)) = self.get(id).zip(state.catalog.query(id)) else { continue };
             let period_ms = query.flow.result().period.ms(interval_ms) as f64;
@@ -129,14 +129,18 @@ impl MetricsStore {
             let overrun = speed_in_overrun(state, stream, id, period_ms);
             is_busy |= overrun.is_some();
             if let Some(speed) = reader.bytes_per_ms.into_iter().chain(overrun).reduce(f64::min)
-                && slowest.is_none_or(|(_, least)| speed < least)
+                && slowest.is_none_or(|(_, least, _)| speed < least)
             {
-                slowest = Some((id, speed));
+                slowest = Some((id, speed, reader.meter.is_late_at_any_size(period_ms)));
             }
         }
         let backlog = state.progress().backlog(stream);
         match slowest {
-            Some((reader, speed)) if is_busy || backlog > 0 => {
+            // It does best with a full batch now and then, and empty ones in which to catch up.
+            Some((reader, _, true)) => {
+                ReadBudget { bytes: if backlog > 0 { 0 } else { most }, slow_reader: Some(reader) }
+            }
+            Some((reader, speed, false)) if is_busy || backlog > 0 => {
                 let bytes = ((speed * interval_ms as f64) as u64).clamp(1, most).saturating_sub(backlog / 2);
                 ReadBudget { bytes, slow_reader: (bytes < most).then_some(reader) }
             }
