@@ -279,7 +279,9 @@ fn goes_on_with_rejections(mut harness: Harness) {
     assert_eq!(written_in(&harness.path("out")), "1\nx\n");
     assert_ne!(harness.sql("SELECT * FROM lines"), ["2000"]);
     harness.sql("ALTER SINK k RESUME");
-    harness.batch("s", "8");
+    // With so little memory, input is refused until the replayed rows have been moved to disk.
+    eventually("the row is taken", || harness.post("s", "8", None).is_ok());
+    harness.tick(1);
     harness.tick(12);
     for query in ["lenient", "strict"] {
         assert_eq!(harness.batches(query, 2000)[..5], ["3000 7", "4000 15", "5000 14", "6000 12", "7000 8"], "{query}");
