@@ -121,32 +121,43 @@ impl MetricsStore {
         let interval_ms = state.metadata.interval_ms();
         // Once a source is throttled it stays so until it is drained. A full batch in between would take many intervals.
         let mut is_busy = self.get(stream).is_some_and(|stream| stream.backpressure.is_throttled());
-        let mut slowest: Option<(Id, f64, bool)> = None;
+        let mut slowest: Option<ReaderSpeed> = None;
         for id in state.progress().running_readers(stream) {
             let Some((reader, query)) = self.get(id).zip(state.catalog.query(id)) else { continue };
             let period_ms = query.flow.result().period.ms(interval_ms) as f64;
             is_busy |= reader.meter.recent.back().is_some_and(|result| result.processing_ms * 2.0 > period_ms);
             let overrun = speed_in_overrun(state, stream, id, period_ms);
             is_busy |= overrun.is_some();
-            if let Some(speed) = reader.bytes_per_ms.into_iter().chain(overrun).reduce(f64::min)
-                && slowest.is_none_or(|(_, least, _)| speed < least)
+            if let Some(bytes_per_ms) = reader.bytes_per_ms.into_iter().chain(overrun).reduce(f64::min)
+                && slowest.is_none_or(|slowest| bytes_per_ms < slowest.bytes_per_ms)
             {
-                slowest = Some((id, speed, reader.meter.is_late_at_any_size(period_ms)));
+                let is_late_at_any_size = reader.meter.is_late_at_any_size(period_ms);
+                slowest = Some(ReaderSpeed { id, bytes_per_ms, is_late_at_any_size });
             }
         }
         let backlog = state.progress().backlog(stream);
-        match slowest {
-            // It does best with a full batch now and then, and empty ones in which to catch up.
-            Some((reader, _, true)) => {
-                ReadBudget { bytes: if backlog > 0 { 0 } else { most }, slow_reader: Some(reader) }
-            }
-            Some((reader, speed, false)) if is_busy || backlog > 0 => {
-                let bytes = ((speed * interval_ms as f64) as u64).clamp(1, most).saturating_sub(backlog / 2);
-                ReadBudget { bytes, slow_reader: (bytes < most).then_some(reader) }
-            }
-            _ => ReadBudget::full(most.saturating_sub(backlog)),
+        let unthrottled = ReadBudget::full(most.saturating_sub(backlog));
+        let Some(slowest) = slowest else { return unthrottled };
+        if slowest.is_late_at_any_size {
+            // Such a reader does best with a full batch now and then, and empty ones in which to catch up.
+            let bytes = if backlog > 0 { 0 } else { most };
+            return ReadBudget { bytes, slow_reader: Some(slowest.id) };
         }
+        if !is_busy && backlog == 0 {
+            return unthrottled;
+        }
+        let bytes_per_interval = (slowest.bytes_per_ms * interval_ms as f64) as u64;
+        let bytes = bytes_per_interval.clamp(1, most).saturating_sub(backlog / 2);
+        ReadBudget { bytes, slow_reader: (bytes < most).then_some(slowest.id) }
     }
+}
+
+/// How fast one query gets through a stream.
+#[derive(Clone, Copy)]
+struct ReaderSpeed {
+    id: Id,
+    bytes_per_ms: f64,
+    is_late_at_any_size: bool,
 }
 
 /// The most that the speed of `reader` can be, in bytes a millisecond, if its present batch takes far too long.
