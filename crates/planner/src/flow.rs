@@ -1,10 +1,11 @@
 //! A compiled query, and the questions about it that are answered by asking each node's kind.
 
 use arrow::datatypes::SchemaRef;
-use tidemill_sql::{Input, InputKind, Period};
+use tidemill_common::BatchTime;
+use tidemill_sql::{Extent, Input, InputKind, Period};
 
 use crate::kinds::Op;
-use crate::kinds::contract::{InputEdge, NodeKind, NodeView, Verdict};
+use crate::kinds::contract::{InputEdge, Lookback, NodeKind, NodeView, Verdict};
 use crate::shape::columns_word;
 
 /// A node's position in its flow.
@@ -121,6 +122,33 @@ impl Flow {
     /// Whether the result's rows come in an order that only the order of the batch's rows decides.
     pub fn keeps_order(&self) -> bool {
         self.nodes.iter().all(|node| node.op.kind().keeps_order())
+    }
+
+    /// For each node, the time of the earliest batch of it that the result at `time` depends on. Event-time windows
+    /// need the batches from `open` on.
+    pub fn earliest_needed(&self, time: BatchTime, interval_ms: i64, open: BatchTime) -> Vec<BatchTime> {
+        let mut earliest = vec![time; self.nodes.len()];
+        for (id, node) in self.nodes.iter().enumerate().rev() {
+            if earliest[id] == BatchTime::BEFORE_ALL {
+                for input in &node.inputs {
+                    earliest[*input] = BatchTime::BEFORE_ALL;
+                }
+                continue;
+            }
+            let due = node.period.last_due(earliest[id]);
+            earliest[id] = due;
+            for input in &node.inputs {
+                let period = self.nodes[*input].period;
+                earliest[*input] = match node.op.kind().lookback() {
+                    Lookback::SameBatch | Lookback::Window(Extent::Batch) => due,
+                    Lookback::Window(Extent::Sliding { width, .. }) => period.next_due(due - width + 1),
+                    Lookback::Window(Extent::Running) => BatchTime::BEFORE_ALL,
+                    Lookback::OpenWindows => open.min(due),
+                    Lookback::PreviousEvaluation => due - period.ms(interval_ms),
+                };
+            }
+        }
+        earliest
     }
 
     /// Whether some state depends on what the input `id` had in earlier batches, and not only on what it has now.

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::Value;
 use tidemill_common::{BatchTime, EventTime, Kind, Result};
 use tidemill_operators::{Delta, Inputs, Rows};
-use tidemill_planner::{ChangelogScanSpec, Flow, Op};
-use tidemill_sql::{Extent, Input};
+use tidemill_planner::{Flow, Op};
+use tidemill_sql::Input;
 
 use crate::catalog::Catalog;
 use crate::coordinator::CoordinatorState;
@@ -55,16 +55,13 @@ impl<'a> SelectInputs<'a> {
         let mut start = time;
         let mut firsts: BTreeMap<Id, (BatchTime, &Input)> = BTreeMap::new();
         let open = start_of_open_windows(InputView { metadata: whole, catalog }, flow, time);
-        for (node, first) in flow.nodes.iter().zip(earliest_needed(flow, time, whole.interval_ms(), open)) {
-            match &node.op {
-                Op::Input(input) if input.is_rejected_by() => {
-                    start = start.min(inputs.copy_rejected(input, whole, first, flow.is_stateful())?);
-                }
-                Op::Input(input) | Op::ChangelogScan(ChangelogScanSpec { input, .. }) => {
-                    let (known, _) = firsts.entry(input.id).or_insert((first, input));
-                    *known = first.min(*known);
-                }
-                _ => {}
+        for (node, first) in flow.nodes.iter().zip(flow.earliest_needed(time, whole.interval_ms(), open)) {
+            let Some(input) = node.op.source() else { continue };
+            if input.is_rejected_by() {
+                start = start.min(inputs.copy_rejected(input, whole, first, flow.is_stateful())?);
+            } else {
+                let (known, _) = firsts.entry(input.id).or_insert((first, input));
+                *known = first.min(*known);
             }
         }
         for (id, (first, input)) in firsts {
@@ -214,34 +211,9 @@ fn common_time(flow: &Flow, metadata: &Metadata, state: &CoordinatorState) -> Ba
 /// The first batch that the event-time windows in the result at `time` need.
 fn start_of_open_windows(view: InputView<'_>, flow: &Flow, time: BatchTime) -> BatchTime {
     let interval_ms = view.metadata.interval_ms();
-    let nodes = flow.nodes.iter().zip(earliest_needed(flow, time, interval_ms, time));
+    let nodes = flow.nodes.iter().zip(flow.earliest_needed(time, interval_ms, time));
     let first_read = nodes.filter(|(node, _)| matches!(node.op, Op::EventTimeWindow(_))).map(|(_, first)| first).min();
     first_read.and_then(|first| view.start_of_open_windows(flow, first - interval_ms)).unwrap_or(BatchTime::BEFORE_ALL)
-}
-
-/// For each node, the time of the earliest batch of it that the result at `time` depends on. Event-time windows need
-/// the batches from `open` on.
-fn earliest_needed(flow: &Flow, time: BatchTime, interval_ms: i64, open: BatchTime) -> Vec<BatchTime> {
-    let mut earliest = vec![time; flow.nodes.len()];
-    for (id, node) in flow.nodes.iter().enumerate().rev() {
-        let needs_all = earliest[id] == BatchTime::BEFORE_ALL;
-        if !needs_all {
-            earliest[id] = node.period.last_due(earliest[id]);
-        }
-        let due = earliest[id];
-        for input in &node.inputs {
-            let period = flow.nodes[*input].period;
-            earliest[*input] = match node.op {
-                _ if needs_all => due,
-                Op::Window(Extent::Running) => BatchTime::BEFORE_ALL,
-                Op::Window(Extent::Sliding { width, .. }) => period.next_due(due - width + 1),
-                Op::EventTimeWindow(_) => open.min(due),
-                Op::Compare | Op::Changes(_) => due - period.ms(interval_ms),
-                _ => due,
-            };
-        }
-    }
-    earliest
 }
 
 /// Fails unless the batches of `input` from `first` on are still there.

@@ -6,7 +6,7 @@
 use arrow::datatypes::DataType;
 use tidemill_sql::Extent;
 
-use super::contract::{Explanation, GROUPS_BY_TIME, InputEdge, NodeKind, NodeView, ShardColumns, Verdict};
+use super::contract::{Explanation, GROUPS_BY_TIME, InputEdge, Lookback, NodeKind, NodeView, ShardColumns, Verdict};
 use super::window::overlaps;
 use crate::shape::extent_word;
 
@@ -122,6 +122,10 @@ impl NodeKind for PaneAggregateSpec {
         if edge.is_changelog { 0 } else { edge.reach_of(self.0.extents[edge.input_index]) }
     }
 
+    fn lookback(&self) -> Lookback {
+        Lookback::Window(Extent::Running)
+    }
+
     fn accumulates_batches(&self) -> bool {
         true
     }
@@ -186,6 +190,10 @@ impl NodeKind for RetractableAggregateSpec {
 
     fn reach_ms(&self, _: &InputEdge) -> i64 {
         0
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::SameBatch
     }
 
     fn accumulates_batches(&self) -> bool {

@@ -1,6 +1,6 @@
 //! The nodes that convert between a relation and its changelog.
 
-use super::contract::{Explanation, InputEdge, NodeKind, NodeView, ShardColumns, Site, Verdict};
+use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, ShardColumns, Site, Verdict};
 
 const PREVIOUS_ROWS: &str = "the rows of the previous evaluation";
 
@@ -46,6 +46,10 @@ impl NodeKind for ChangesSpec {
 
     fn reach_ms(&self, edge: &InputEdge) -> i64 {
         edge.node_period_ms
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::PreviousEvaluation
     }
 
     fn accumulates_batches(&self) -> bool {
@@ -109,6 +113,10 @@ impl NodeKind for CompareSpec {
         edge.node_period_ms
     }
 
+    fn lookback(&self) -> Lookback {
+        Lookback::PreviousEvaluation
+    }
+
     fn accumulates_batches(&self) -> bool {
         false
     }
@@ -164,6 +172,10 @@ impl NodeKind for DifferenceSpec {
 
     fn reach_ms(&self, _: &InputEdge) -> i64 {
         0
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::PreviousEvaluation
     }
 
     fn accumulates_batches(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use tidemill_sql::{Closure, Needs};
 
-use super::contract::{Explanation, InputEdge, NodeKind, NodeView, ShardColumns, Site, Verdict};
+use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, ShardColumns, Site, Verdict};
 use crate::shape::columns_word;
 
 impl NodeKind for Closure {
@@ -46,6 +46,10 @@ impl NodeKind for Closure {
     fn reach_ms(&self, edge: &InputEdge) -> i64 {
         let Some(state) = &self.state else { return 0 };
         edge.running_ms.max(state.timeout.map_or(0, |timeout| timeout + edge.node_period_ms))
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::SameBatch
     }
 
     fn accumulates_batches(&self) -> bool {

@@ -45,6 +45,9 @@ pub(crate) trait NodeKind {
     /// its state replay too few batches.
     fn reach_ms(&self, edge: &InputEdge) -> i64;
 
+    /// Which batches of its inputs a one-off SELECT must step through to get the node's rows at one time.
+    fn lookback(&self) -> Lookback;
+
     /// Whether it collects the rows that an input had in earlier batches, unless that input emits a changelog.
     fn accumulates_batches(&self) -> bool;
 
@@ -176,6 +179,15 @@ impl InputEdge {
             Extent::Running => self.running_ms,
         }
     }
+}
+
+/// The batches of a node's inputs on which its rows at one time depend.
+pub(crate) enum Lookback {
+    SameBatch,
+    PreviousEvaluation,
+    Window(Extent),
+    /// Those since its oldest open event-time window began.
+    OpenWindows,
 }
 
 /// How `EXPLAIN QUERY` shows a node.

@@ -3,7 +3,7 @@
 use datafusion::logical_expr::LogicalPlan;
 use tidemill_sql::EventWindow;
 
-use super::contract::{Explanation, InputEdge, NodeKind, NodeView, ShardColumns, Verdict};
+use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, ShardColumns, Verdict};
 use super::fragment::Fragment;
 
 /// Keeps rows, or partial aggregates of them, until their windows close, and adds the windows' bounds.
@@ -64,6 +64,10 @@ impl NodeKind for EventTimeWindowSpec {
 
     fn reach_ms(&self, edge: &InputEdge) -> i64 {
         edge.event_window_ms
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::OpenWindows
     }
 
     fn accumulates_batches(&self) -> bool {

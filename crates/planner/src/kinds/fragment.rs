@@ -2,7 +2,7 @@
 
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::contract::{Explanation, InputEdge, NodeKind, NodeView, Verdict};
+use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, Verdict};
 use crate::columns::{picks, slot_of};
 use crate::inspect::{any_operator, fingerprint, is_random, is_repeatable, is_single_use, mixes_rows};
 
@@ -89,6 +89,10 @@ impl NodeKind for Fragment {
 
     fn reach_ms(&self, _: &InputEdge) -> i64 {
         0
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::SameBatch
     }
 
     fn accumulates_batches(&self) -> bool {

@@ -1,6 +1,6 @@
 //! The fallback for keyed work that has no operator of its own, such as a median or a window function.
 
-use super::contract::{Explanation, GROUPS_BY_TIME, InputEdge, NodeKind, NodeView, ShardColumns, Verdict};
+use super::contract::{Explanation, GROUPS_BY_TIME, InputEdge, Lookback, NodeKind, NodeView, ShardColumns, Verdict};
 use super::fragment::Fragment;
 use crate::inspect::fingerprint;
 
@@ -52,6 +52,10 @@ impl NodeKind for GroupsSpec {
 
     fn reach_ms(&self, _: &InputEdge) -> i64 {
         0
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::SameBatch
     }
 
     fn accumulates_batches(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use tidemill_sql::{Input, InputKind};
 
-use super::contract::{Explanation, InputEdge, NodeKind, NodeView, Site, Verdict};
+use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, Site, Verdict};
 
 impl NodeKind for Input {
     fn source(&self) -> Option<&Input> {
@@ -43,6 +43,10 @@ impl NodeKind for Input {
 
     fn reach_ms(&self, _: &InputEdge) -> i64 {
         0
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::SameBatch
     }
 
     fn accumulates_batches(&self) -> bool {
@@ -113,6 +117,10 @@ impl NodeKind for ChangelogScanSpec {
 
     fn reach_ms(&self, _: &InputEdge) -> i64 {
         0
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::SameBatch
     }
 
     fn accumulates_batches(&self) -> bool {

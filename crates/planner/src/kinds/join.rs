@@ -3,7 +3,7 @@
 use datafusion::common::{DFSchemaRef, JoinType};
 use datafusion::logical_expr::Expr;
 
-use super::contract::{Explanation, InputEdge, NodeKind, NodeView, ShardColumns, Verdict};
+use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, ShardColumns, Verdict};
 
 /// Each of the two inputs has the key columns first. The result has the other columns of the left
 /// input, and then those of the right one, or a mark, or nothing, as its kind says.
@@ -67,6 +67,10 @@ impl NodeKind for JoinSpec {
 
     fn reach_ms(&self, _: &InputEdge) -> i64 {
         0
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::SameBatch
     }
 
     fn accumulates_batches(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Top-N, for `ORDER BY ... LIMIT`, `DISTINCT ON` and a filter on `row_number()`.
 
-use super::contract::{Explanation, InputEdge, NodeKind, NodeView, ShardColumns, Verdict};
+use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, ShardColumns, Verdict};
 
 /// The first rows of each key. The input has the keys, then what is sorted by, then the columns of
 /// the result, to which the row's number is added if `numbers` says so.
@@ -64,6 +64,10 @@ impl NodeKind for TopNSpec {
 
     fn reach_ms(&self, _: &InputEdge) -> i64 {
         0
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::SameBatch
     }
 
     fn accumulates_batches(&self) -> bool {

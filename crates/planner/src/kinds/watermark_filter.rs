@@ -2,7 +2,7 @@
 
 use tidemill_sql::Passes;
 
-use super::contract::{Explanation, InputEdge, NodeKind, NodeView, Site, Verdict};
+use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, Site, Verdict};
 
 /// Separates a batch's late rows from the others, by the watermark of the batch before.
 #[derive(Debug)]
@@ -46,6 +46,10 @@ impl NodeKind for WatermarkFilterSpec {
 
     fn reach_ms(&self, _: &InputEdge) -> i64 {
         0
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::SameBatch
     }
 
     fn accumulates_batches(&self) -> bool {

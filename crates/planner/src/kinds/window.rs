@@ -2,7 +2,7 @@
 
 use tidemill_sql::Extent;
 
-use super::contract::{Explanation, InputEdge, NodeKind, NodeView, Site, Verdict};
+use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, Site, Verdict};
 use crate::shape::extent_word;
 
 /// Whether a row can be in two evaluations of a window that is due every `period_ms`.
@@ -59,6 +59,10 @@ impl NodeKind for Extent {
 
     fn reach_ms(&self, edge: &InputEdge) -> i64 {
         edge.reach_of(*self)
+    }
+
+    fn lookback(&self) -> Lookback {
+        Lookback::Window(*self)
     }
 
     fn accumulates_batches(&self) -> bool {
