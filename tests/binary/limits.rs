@@ -129,8 +129,19 @@ fn statements_that_would_grow_exponentially_are_refused() {
     ] {
         assert_refused(&server, "POST /v1/sql", sql, 413, "250000 terms");
     }
+    let structs: String = (1..40).map(|n| format!(", t{n} AS (SELECT struct(x, x) AS x FROM t{})", n - 1)).collect();
+    for sql in [
+        format!("WITH t0 AS (SELECT x FROM s){structs} SELECT 1 FROM t39"),
+        nested("SELECT struct(x, x, x, x) AS x FROM (@)", 20, "SELECT x FROM s"),
+    ] {
+        assert_refused(&server, "POST /v1/sql", sql, 413, "250000 nested fields");
+    }
     let sql = format!("SELECT {} AS n FROM range(1, 2)", nested("f0(@)", 8, "value"));
     assert_eq!(server.sql(&sql), json!([{"n": 256}]));
+    let chain: String =
+        (1..30).map(|n| format!("CREATE FUNCTION g{n}(x BIGINT) RETURNS BIGINT RETURN g{}(x) + 1;", n - 1)).collect();
+    server.sql(&format!("CREATE FUNCTION g0(x BIGINT) RETURNS BIGINT RETURN x; {chain}"));
+    assert_eq!(server.sql("SELECT g29(value) AS n FROM range(1, 2)"), json!([{"n": 30}]));
     let sql = format!("SELECT {} AS n FROM range(1, 2)", nested("coalesce(NULL, @)", 40, "value"));
     assert_eq!(server.sql(&sql), json!([{"n": 1}]));
     // Each key is a `coalesce` of the one before, but no condition is pushed through them.

@@ -29,7 +29,7 @@ use crate::corrections::hooks::PlannerHooks;
 use crate::corrections::syntax;
 use crate::exact::ExactArithmetic;
 use crate::expansion::check_expansion;
-use crate::limits::PlanningLimits;
+use crate::limits::{PlanningLimits, RelationTypeLimit};
 use crate::relation::{FUNCTIONS, REJECTED_BY_ANY, REJECTED_BY_SINK, TemporalPlanner};
 use crate::scalar_subquery::make_nullable;
 use crate::{
@@ -85,16 +85,19 @@ impl<'a> Planner<'a> {
     pub fn for_request(mut self, cancel: CancellationToken) -> Self {
         set_token(Arc::make_mut(&mut self.options), cancel);
         self.limits = PlanningLimits::for_request(Arc::clone(&self.options));
+        self.relation_planners.insert(0, Arc::new(RelationTypeLimit::default()));
         self
     }
 
     /// A planner with the same catalog, options and limits, which has planned nothing yet.
     fn fresh(&self) -> Self {
-        Self {
-            options: Arc::clone(&self.options),
-            limits: self.limits.clone(),
-            ..Self::in_dialect(self.dialect, self.session, self.catalog)
+        let mut fresh = Self::in_dialect(self.dialect, self.session, self.catalog);
+        fresh.options = Arc::clone(&self.options);
+        fresh.limits = self.limits.clone();
+        if self.limits.are_set() {
+            fresh.relation_planners.insert(0, Arc::new(RelationTypeLimit::default()));
         }
+        fresh
     }
 
     /// This planner, but the `ORDER BY` of a subquery stays.

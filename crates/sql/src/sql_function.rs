@@ -65,12 +65,24 @@ impl ScalarUDFImpl for SqlFunction {
     }
 
     fn simplify(&self, arguments: Vec<Expr>, context: &SimplifyContext) -> Result<ExprSimplifyResult> {
+        self.inline(&arguments, context).map(ExprSimplifyResult::Simplified)
+    }
+}
+
+impl SqlFunction {
+    /// The body for these arguments. The calls in it are inlined too, since the optimiser makes only a few passes.
+    fn inline(&self, arguments: &[Expr], context: &SimplifyContext) -> Result<Expr> {
         check_cancelled(context.config_options())?;
         let inlined = self.body.clone().transform_up(rewriter(|expr| {
+            if let Expr::ScalarFunction(call) = &expr
+                && let Some(inner) = call.func.inner().downcast_ref::<Self>()
+            {
+                return inner.inline(&call.args, context).map(Transformed::yes);
+            }
             let Expr::Column(column) = &expr else { return Ok(Transformed::no(expr)) };
             let index = self.parameters.iter().position(|(name, _)| *name == column.name);
             Ok(Transformed::yes(index.and_then(|i| arguments.get(i)).cloned().unwrap_or(expr)))
         }));
-        inlined.data().map(ExprSimplifyResult::Simplified)
+        inlined.data()
     }
 }

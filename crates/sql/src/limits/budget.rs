@@ -25,6 +25,10 @@ impl PlanningLimits {
         Self { request: Some(options) }
     }
 
+    pub fn are_set(&self) -> bool {
+        self.request.is_some()
+    }
+
     pub fn check_cancelled(&self) -> Result<()> {
         self.request.as_deref().map_or(Ok(()), check_cancelled)
     }

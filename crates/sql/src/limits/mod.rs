@@ -12,7 +12,9 @@
 mod budget;
 mod expression;
 mod plan;
+mod relation;
 mod syntax;
 
 pub(crate) use budget::PlanningLimits;
 pub(crate) use expression::inlined_size;
+pub(crate) use relation::RelationTypeLimit;

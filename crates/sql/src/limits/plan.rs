@@ -124,7 +124,7 @@ fn pushed_into(
 }
 
 /// Whether the types of `schema` have more than [`MOST_NODES`] parts. A struct of two copies of a column doubles them.
-fn has_huge_type(schema: &DFSchema) -> bool {
+pub(super) fn has_huge_type(schema: &DFSchema) -> bool {
     let mut pending: Vec<&DataType> = schema.fields().iter().map(|field| field.data_type()).collect();
     let mut parts = 0;
     while let Some(data_type) = pending.pop() {
