@@ -154,3 +154,119 @@ fn hundreds_of_queries_share_a_few_threads() {
     let threads = server.threads_named("query");
     assert!((1..100).contains(&threads), "{threads}");
 }
+
+/// Sends a statement that works for ever, and waits until it does.
+fn start_endless(server: &Server, statement: &str) -> PendingRequest {
+    let idle_ticks = server.cpu_ticks();
+    let request = PendingRequest::send(server, "POST /v1/sql", statement);
+    eventually("the statement is at work", || server.cpu_ticks() > idle_ticks + 50);
+    request
+}
+
+#[track_caller]
+fn assert_catalog_can_change(server: &Server) {
+    for statement in [
+        "ALTER QUERY total PAUSE",
+        "CREATE TABLE quick (k BIGINT PRIMARY KEY)",
+        "INSERT INTO quick VALUES (1)",
+        "DROP TABLE quick",
+        "ALTER QUERY total RESUME",
+    ] {
+        assert_answers(server, "POST /v1/sql", statement);
+    }
+}
+
+#[test]
+fn a_slow_edit_holds_up_only_its_own_table_and_no_stop() {
+    let mut server = Server::new("serve --clock manual");
+    server.sql(&format!("{COUNT}; CREATE TABLE t (k BIGINT PRIMARY KEY)"));
+    let endless = "INSERT INTO t SELECT max(value % 7) FROM range(1000000000000000)";
+    let edit = start_endless(&server, endless);
+    let next_edit = PendingRequest::send(&server, "POST /v1/sql", "INSERT INTO t VALUES (1)");
+    assert_catalog_can_change(&server);
+    assert_eq!(server.sql("SELECT count(*) AS n FROM t"), json!([{"n": 0}]));
+    drop(edit);
+    assert_eq!(next_edit.status(), Some(200));
+
+    let _edit = start_endless(&server, endless);
+    let _tick = start_tick(&server);
+    server.terminate();
+    assert!(server.exit_status().success(), "{}", server.output());
+    server.restart();
+    assert_eq!(server.sql("SELECT k FROM t"), json!([{"k": 1}]));
+}
+
+#[test]
+fn a_slow_rebuild_of_state_holds_up_only_its_own_query() {
+    let server = Server::new("serve --clock manual");
+    server.sql(&format!(
+        "{COUNT}; CREATE STREAM s (n BIGINT); CREATE QUERY q AS SELECT max(n) AS n FROM SLIDING(s, '1 minute');
+         INSERT INTO s VALUES (5000000)"
+    ));
+    server.tick();
+    let slow = "SELECT max(levenshtein(repeat('a', n), repeat('b', n))) AS n FROM SLIDING(s, '1 minute')";
+    let replace = start_endless(&server, &format!("CREATE OR REPLACE QUERY q AS {slow}"));
+    assert_catalog_can_change(&server);
+    drop(replace);
+    server.tick();
+    assert_eq!(server.call("GET /v1/queries/q/result", "")["rows"], json!([{"n": 5_000_000}]));
+}
+
+#[test]
+fn a_new_sink_that_waits_for_its_target_holds_up_no_other_statement() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = silent.local_addr().unwrap();
+    let server = Server::new(&format!("serve --clock manual --allow-host {address}"));
+    server.sql(COUNT);
+    let options =
+        format!("connector = 'postgres', url = 'postgres://user@{address}/db', table = 't', timeout = '1 hour'");
+    let _create = PendingRequest::send(&server, "POST /v1/sql", &format!("CREATE SINK k FROM total WITH ({options})"));
+    silent.set_nonblocking(true).unwrap();
+    let mut connection = None;
+    eventually("the sink connects", || {
+        connection = silent.accept().ok();
+        connection.is_some()
+    });
+    assert_catalog_can_change(&server);
+}
+
+#[test]
+fn edits_that_read_each_other_s_tables_take_effect_one_after_another() {
+    const ROUNDS: usize = 15;
+    let server = Server::new("serve --clock manual");
+    server.sql(
+        "CREATE TABLE a (k BIGINT PRIMARY KEY, n BIGINT); CREATE TABLE b (k BIGINT PRIMARY KEY, n BIGINT);
+         INSERT INTO a VALUES (0, 0); INSERT INTO b VALUES (0, 0)",
+    );
+    // Each takes the next number, so two that saw the same state would take the same.
+    let next = "SELECT max(k) + 1, 0 FROM (SELECT k FROM a UNION ALL SELECT k FROM b)";
+    let mut requests = Vec::new();
+    for round in 0..ROUNDS {
+        for table in ["a", "b"] {
+            requests.push(PendingRequest::send(&server, "POST /v1/sql", &format!("INSERT INTO {table} {next}")));
+        }
+        requests.push(PendingRequest::send(&server, "POST /v1/sql", &format!("CREATE VIEW v{round} AS SELECT 1 AS n")));
+    }
+    assert!(requests.into_iter().all(|request| request.status() == Some(200)));
+    assert_eq!(
+        server.sql("SELECT max(k) AS n FROM (SELECT k FROM a UNION ALL SELECT k FROM b)"),
+        json!([{"n": 2 * ROUNDS}])
+    );
+}
+
+#[test]
+fn an_edit_that_has_waited_for_its_table_reads_the_objects_that_are_there_by_then() {
+    let server = Server::new("serve --clock manual");
+    server.sql(
+        "CREATE TABLE t (k BIGINT PRIMARY KEY); INSERT INTO t VALUES (1), (2);
+         CREATE STREAM wanted (k BIGINT); INSERT INTO wanted VALUES (1)",
+    );
+    let endless = start_endless(&server, "INSERT INTO t SELECT max(value % 7) FROM range(1000000000000000)");
+    let delete = PendingRequest::send(&server, "POST /v1/sql", "DELETE FROM t WHERE k NOT IN (SELECT k FROM wanted)");
+    let sent_ticks = server.cpu_ticks();
+    eventually("the edit has had time to be planned", || server.cpu_ticks() > sent_ticks + 50);
+    server.sql("DROP STREAM wanted; CREATE STREAM wanted (k BIGINT); INSERT INTO wanted VALUES (2)");
+    drop(endless);
+    assert_eq!(delete.status(), Some(200));
+    assert_eq!(server.sql("SELECT k FROM t"), json!([{"k": 2}]));
+}

@@ -35,6 +35,7 @@ mod index;
 mod ingest;
 mod inputs;
 mod lifecycle;
+mod locks;
 mod machine;
 mod memory;
 mod metadata;

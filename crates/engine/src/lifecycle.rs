@@ -66,10 +66,12 @@ pub(crate) fn check_ready(stages: &Stages) -> Result<()> {
 pub(crate) fn stop(stages: &Stages, overdue: OverdueBatches) -> Result<()> {
     // A statement that is left running cannot commit, since the engine is stopping.
     let _no_statements = match overdue {
-        OverdueBatches::Await => Some(stages.catalog_lock.lock()),
-        OverdueBatches::GiveUp => stages.catalog_lock.try_lock_for(OVERDUE),
+        OverdueBatches::Await => Some(stages.locks.catalog.lock()),
+        OverdueBatches::GiveUp => stages.locks.catalog.try_lock_for(OVERDUE),
     };
     stages.coordinator.begin_stopping();
+    // The tasks that such statements hold could otherwise not finish their batches.
+    stages.locks.cancel_holders();
     stages.supervisor.join_pushed_sources();
     if stages.environment.now_ms().is_some() {
         let mut batcher = stages.batcher.lock();

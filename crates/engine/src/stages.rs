@@ -3,6 +3,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use tidemill_cluster::SchedulerPort;
@@ -19,7 +20,9 @@ use crate::config::Config;
 use crate::coordinator::Coordinator;
 use crate::decode::Decoder;
 use crate::environment::Environment;
+use crate::id::Id;
 use crate::ingest::Ingest;
+use crate::locks::StatementLocks;
 use crate::metadata::{Metadata, apply};
 use crate::metrics::Metrics;
 use crate::query::QueryContext;
@@ -29,7 +32,7 @@ use crate::wal::{Wal, WalWriter};
 
 /// What requests work with. No stage knows of this type.
 ///
-/// Locks are taken in this order: `catalog_lock`, a query's loaded state, its index, a stream's decoding, the
+/// Locks are taken in this order: those in `locks`, a query's loaded state, its index, a stream's decoding, the
 /// checkpointer, the batcher, the coordinator, the metrics. Any other lock guards one type's own fields, and
 /// is not held while one of these is taken.
 pub(crate) struct Stages {
@@ -46,8 +49,9 @@ pub(crate) struct Stages {
     pub sinks: Arc<SinkServices>,
     pub checkpointer: Checkpointer,
     pub supervisor: Supervisor,
-    /// Held by the one request that may change the catalog.
-    pub catalog_lock: Mutex<()>,
+    pub locks: StatementLocks,
+    /// The highest id that a request has taken, whether or not it has committed.
+    last_id: AtomicU64,
 }
 
 /// The metadata as the newest checkpoint and the log after it leave it.
@@ -110,7 +114,7 @@ impl Stages {
             written: Mutex::new(written),
         };
         let supervisor = Supervisor::start(queries.clone(), sinks.clone(), ingest.clone())?;
-        let catalog_lock = Mutex::new(());
+        let last_id = AtomicU64::new(coordinator.lock().metadata.last_id());
         let stages = Self {
             environment,
             coordinator,
@@ -125,13 +129,19 @@ impl Stages {
             sinks,
             checkpointer,
             supervisor,
-            catalog_lock,
+            locks: StatementLocks::default(),
+            last_id,
         };
         Ok((stages, writer))
     }
 
     pub fn config(&self) -> &Config {
         &self.environment.config
+    }
+
+    /// An id that no other object has, or will have. A new sink shows its id to its target before it commits.
+    pub fn next_id(&self) -> Id {
+        self.last_id.fetch_add(1, Ordering::Relaxed) + 1
     }
 }
 

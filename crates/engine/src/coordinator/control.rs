@@ -66,7 +66,7 @@ pub(crate) struct QueryControl {
 pub(crate) struct SinkControl {
     /// The last result that it has written, committed or not. `None` while it is not open.
     pub written: Option<BatchTime>,
-    /// The last result that the statement in progress lets it write.
+    /// The last result that the request which holds it lets it write.
     pub held_after: Option<BatchTime>,
     /// The result that it has failed to write.
     pub failed_at: Option<BatchTime>,

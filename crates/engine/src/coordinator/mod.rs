@@ -6,6 +6,7 @@
 //! rows. All other state belongs to its stage.
 
 mod control;
+mod holds;
 mod progress;
 mod retention;
 mod shared;
@@ -13,6 +14,7 @@ mod state;
 mod waiters;
 
 pub(crate) use control::{Health, RunningBatch};
+pub(crate) use holds::TaskHolds;
 pub(crate) use progress::{LEAD_BYTES, TaskProgress};
 pub(crate) use shared::Coordinator;
 pub(crate) use state::CoordinatorState;

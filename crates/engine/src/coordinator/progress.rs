@@ -111,11 +111,6 @@ impl<'a> TaskProgress<'a> {
         self.is_through(id, time) || self.blocker(id).is_some_and(|blocker| self.is_through(id, blocker.limit))
     }
 
-    /// The same, or the statement in progress keeps it from that.
-    pub fn has_finished_or_is_held(&self, id: Id, time: BatchTime) -> bool {
-        self.has_finished(id, time) || !self.held.is_disjoint(&self.with_upstream(id))
-    }
-
     /// As `has_finished`, and a table has also made the edits that came after that batch.
     pub fn is_current(&self, id: Id, time: BatchTime) -> bool {
         let has_edit_due = self.metadata.query(id).is_some_and(|table| table.has_edit_due());

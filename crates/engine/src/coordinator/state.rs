@@ -21,11 +21,11 @@ pub(crate) struct CoordinatorState {
     pub catalog: Arc<Catalog>,
     /// Set when the engine takes no more input.
     pub is_stopping: bool,
-    /// Set while the statement in progress counts on remembered batches staying.
-    pub is_retention_paused: bool,
+    /// How many requests count on remembered batches staying.
+    pub(super) retention_pauses: usize,
     controls: BTreeMap<Id, TaskControl>,
-    /// The queries that the statement in progress keeps from starting a batch.
-    held: BTreeSet<Id>,
+    /// The queries that requests keep from starting a batch.
+    pub(super) held: BTreeSet<Id>,
     may_have_stopped_task: bool,
     /// For each object, how often a reader has moved on since its batches were last trimmed.
     untrimmed_moves: BTreeMap<Id, usize>,
@@ -38,7 +38,7 @@ impl CoordinatorState {
             metadata,
             catalog,
             is_stopping: false,
-            is_retention_paused: false,
+            retention_pauses: 0,
             controls: BTreeMap::new(),
             held: BTreeSet::new(),
             may_have_stopped_task: true,
@@ -110,34 +110,6 @@ impl CoordinatorState {
         Some(before)
     }
 
-    /// Keeps a query from starting a batch, until `release_holds`.
-    pub fn hold_query(&mut self, id: Id) {
-        self.held.insert(id);
-        self.waiters.wake_all();
-    }
-
-    /// Keeps a sink from writing the results after `time`, until `release_holds`.
-    pub fn hold_sink(&mut self, id: Id, time: BatchTime) {
-        if let Some(control) = self.controls.get_mut(&id) {
-            control.sink.held_after = Some(time);
-        }
-        self.waiters.wake_all();
-    }
-
-    /// Ends all that a statement has held.
-    pub fn release_holds(&mut self) {
-        self.is_retention_paused = false;
-        let mut released = std::mem::take(&mut self.held);
-        for (id, control) in &mut self.controls {
-            if control.sink.held_after.take().is_some() {
-                released.insert(*id);
-            }
-        }
-        for id in released {
-            self.wake_task(id);
-        }
-    }
-
     pub fn request_flush(&mut self, id: Id) {
         if let Some(control) = self.controls.get_mut(&id) {
             control.wants_flush = true;
@@ -206,7 +178,7 @@ impl CoordinatorState {
     /// Forgets and drops the batches of `id` that are no longer needed.
     pub fn trim(&mut self, id: Id) {
         let Some(object) = self.catalog.get(id) else { return };
-        if self.is_retention_paused {
+        if self.retention_pauses > 0 {
             return;
         }
         self.untrimmed_moves.remove(&id);

@@ -17,7 +17,7 @@ pub(super) fn hot_rows(rows: &[Chunk], schema: &SchemaRef) -> Result<Rows> {
 }
 
 /// For rows that are seldom read after their batch. If they are many, they need not stay in memory.
-pub(crate) fn stored_rows(rows: &[Chunk], schema: &SchemaRef) -> Result<Rows> {
+pub(super) fn stored_rows(rows: &[Chunk], schema: &SchemaRef) -> Result<Rows> {
     to_chunks(rows, schema, if Chunk::total_rows(rows) > SMALL_ROWS { Chunk::cold } else { Chunk::kept })
 }
 

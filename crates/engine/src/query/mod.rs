@@ -10,8 +10,8 @@ mod rejecting;
 mod table;
 mod task;
 
-pub(crate) use chunks::stored_rows;
 pub(crate) use context::QueryContext;
 pub(crate) use handle::QueryHandle;
 pub(crate) use loaded::LoadedQuery;
+pub(crate) use table::TableEdit;
 pub(crate) use task::QueryTask;

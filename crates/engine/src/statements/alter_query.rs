@@ -52,8 +52,8 @@ fn set_options(transaction: &mut Transaction<'_>, old: &CatalogObject, options: 
 fn pause(transaction: &mut Transaction<'_>, query: &CatalogObject) -> Result<()> {
     let coordinator = &transaction.stages.coordinator;
     let id = transaction.catalog.task_of(query.id);
-    catch_up_within(coordinator, id, coordinator.recovered, PAUSE_TIMEOUT)?;
-    coordinator.lock().hold_query(id);
+    catch_up_within(transaction, id, coordinator.recovered, PAUSE_TIMEOUT)?;
+    transaction.holds.hold_query(&mut coordinator.lock(), id);
 
     let mut is_interrupted = false;
     if let Some(handle) = transaction.stages.supervisor.query(id)
@@ -124,8 +124,8 @@ fn resume(
     coordinator.block_for_replay(query.id)?;
     let mut state = coordinator.lock();
     // A query that lacked memory goes on by itself, and must not finish the batch that is about to be skipped.
-    state.hold_query(task);
-    state.hold_query(query.id);
+    transaction.holds.hold_query(&mut state, task);
+    transaction.holds.hold_query(&mut state, query.id);
     let failed_at = |id| state.progress().health(id).failed_batch();
     let id = if failed_at(task).is_some() { task } else { query.id };
     let time = batch_to_skip(query, failed_at(id), at_ms)?;

@@ -152,7 +152,7 @@ pub(super) fn finish_dropped_sinks(transaction: &mut Transaction<'_>) -> Result<
             && let ObjectBody::Sink { query } = sink.body
         {
             let end = state.progress().position(query);
-            state.hold_sink(sink.id, end);
+            transaction.holds.hold_sink(&mut state, sink.id, end);
             held.push((sink, query, end));
         }
     }

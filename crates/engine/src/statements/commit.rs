@@ -5,25 +5,25 @@ use std::sync::Arc;
 use tidemill_common::Result;
 
 use super::alter_sink::finish_dropped_sinks;
+use super::locking::check_not_stopping;
 use super::transaction::{CommitActions, Transaction};
 use crate::catalog::Catalog;
 use crate::coordinator::Health;
-use crate::errors::shutting_down;
 use crate::metadata::{LogRecord, StatementEffect};
 use crate::stages::Stages;
 
 pub(super) fn commit(transaction: &mut Transaction<'_>) -> Result<()> {
     let stages = transaction.stages;
+    transaction.locks.check_current()?;
     if !transaction.effects.is_empty() {
         check_not_stopping(stages)?;
-        // Rows for a stream are input like any other, which needs no lock.
-        if transaction.effects.iter().all(|effect| matches!(effect, StatementEffect::Insert { .. })) {
-            stages.wal.commit(vec![LogRecord::Statements(std::mem::take(&mut transaction.effects))])?;
+        if transaction.effects.iter().all(changes_only_rows) {
+            commit_rows(transaction)?;
         } else {
             commit_catalog(transaction)?;
         }
     }
-    transaction.unlock_catalog();
+    transaction.release();
     skip_lost_input(transaction);
     if transaction.on_commit.wants_checkpoint {
         stages.checkpointer.checkpoint_fully()?;
@@ -31,10 +31,27 @@ pub(super) fn commit(transaction: &mut Transaction<'_>) -> Result<()> {
     Ok(())
 }
 
+fn changes_only_rows(effect: &StatementEffect) -> bool {
+    matches!(effect, StatementEffect::Insert { .. } | StatementEffect::EditTable { .. })
+}
+
+/// It needs no catalog lock. Rows for a stream are input like any other, and an edited table is locked.
+fn commit_rows(transaction: &mut Transaction<'_>) -> Result<()> {
+    let stages = transaction.stages;
+    let record = LogRecord::Statements(std::mem::take(&mut transaction.effects));
+    let _between_batches = if transaction.edits.is_empty() { None } else { Some(stages.batcher.lock()) };
+    check_not_stopping(stages)?;
+    // A dropped input was read as empty, and a dropped stream would lose its rows.
+    transaction.locks.check_not_dropped(&transaction.used)?;
+    stages.wal.commit(vec![record])?;
+    Ok(())
+}
+
 fn commit_catalog(transaction: &mut Transaction<'_>) -> Result<()> {
     let stages = transaction.stages;
-    transaction.lock_catalog()?;
     finish_dropped_sinks(transaction)?;
+    transaction.locks.lock_catalog()?;
+    transaction.locks.lock_new_objects(&transaction.catalog)?;
     if !transaction.on_commit.replaced.is_empty() {
         // No replay may ever need the old definitions, so their results must be saved first.
         stages.checkpointer.checkpoint_twice()?;
@@ -60,10 +77,6 @@ fn commit_catalog(transaction: &mut Transaction<'_>) -> Result<()> {
         transaction.warnings.push(format!("no room is freed yet: {error}"));
     }
     Ok(())
-}
-
-fn check_not_stopping(stages: &Stages) -> Result<()> {
-    if stages.coordinator.lock().is_stopping { Err(shutting_down()) } else { Ok(()) }
 }
 
 /// Lets the streams that lose their last reader go of the batches that nobody will look at.

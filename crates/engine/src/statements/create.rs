@@ -8,7 +8,6 @@ use tidemill_sql::{Create, ObjectKind};
 
 use super::build::build;
 use super::drop::drop_object;
-use super::hold::pause_retention;
 use super::replace::replace;
 use super::transaction::{Origin, Transaction};
 use crate::catalog::{CatalogObject, ObjectBody, repeats};
@@ -75,7 +74,7 @@ fn check_loses_no_rows(transaction: &mut Transaction<'_>, old: &CatalogObject) -
     if old.table().is_none() {
         return Ok(());
     }
-    transaction.lock_catalog()?;
+    transaction.lock_object(old.id)?;
     let rows =
         transaction.view(|metadata, _| metadata.changelog(old.id).map_or(0, |log| log.row_count(BatchTime::AFTER_ALL)));
     if rows > 0 {
@@ -87,7 +86,6 @@ fn check_loses_no_rows(transaction: &mut Transaction<'_>, old: &CatalogObject) -
 
 /// Replaces a definition from an earlier release by the same text. There that did nothing, so it must not fail.
 fn renew(transaction: &mut Transaction<'_>, old: &CatalogObject, create: Create) -> Result<()> {
-    transaction.lock_catalog()?;
     let renewed = if old.kind() == ObjectKind::Query {
         replace(transaction, old, create, false)
     } else {
@@ -105,7 +103,7 @@ fn renew(transaction: &mut Transaction<'_>, old: &CatalogObject, create: Create)
 }
 
 fn create_new(transaction: &mut Transaction<'_>, create: Create) -> Result<()> {
-    let id = transaction.next_id();
+    let id = transaction.stages.next_id();
     let object = build(transaction, id, create)?;
     if let ObjectBody::Sink { query } = object.body {
         start_sink(transaction, &object, query)?;
@@ -126,8 +124,6 @@ fn start_sink(transaction: &mut Transaction<'_>, sink: &CatalogObject, query: Id
         return Ok(());
     }
     let from_latest = sink.create.options.choice("start", &[("earliest", false), ("latest", true)])? == Some(true);
-    // Preparing the target can leave the sink's id there, so that id must be final.
-    transaction.lock_catalog()?;
     let mut opened = stages.sinks.open(sink, &source, true).map_err(as_user_error)?;
     opened.prepare().map_err(as_user_error)?;
     transaction.warnings.extend(opened.warning().map(|warning| format!("{sink}: {warning}")));
@@ -136,7 +132,7 @@ fn start_sink(transaction: &mut Transaction<'_>, sink: &CatalogObject, query: Id
         transaction.on_commit.latest_sinks.insert(sink.id, query);
     }
 
-    pause_retention(transaction)?;
+    transaction.holds.pause_retention();
     let state = stages.coordinator.lock();
     let after = match state.metadata.query(query) {
         None => state.metadata.time(),

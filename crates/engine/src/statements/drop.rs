@@ -33,6 +33,10 @@ pub(super) fn drop_object(transaction: &mut Transaction<'_>, id: Id, cascade: bo
         let error = Kind::Conflict.error(format!("{object} is used by {}", names.join(", ")));
         return Err(error.hint("drop those first, or drop it with CASCADE"));
     }
+    // A table may be in an edit, and a sink is held when the transaction commits.
+    if object.table().is_some() || object.kind() == ObjectKind::Sink {
+        transaction.lock_object(id)?;
+    }
     transaction.on_commit.dropped.insert(id);
     for user in users {
         drop_object(transaction, user.id, true)?;

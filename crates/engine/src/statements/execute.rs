@@ -1,11 +1,13 @@
 //! Hands each statement of a request to its module, and runs the request again if another got in its way.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use tidemill_common::{Error, Kind, Result};
 use tidemill_sql::{Action, ObjectKind, Statement};
 use tokio_util::sync::CancellationToken;
 
+use super::locking::{Contention, LockSet};
 use super::transaction::{Origin, Transaction};
 use super::{alter_query, alter_sink, alter_stream, commit, create, drop, edit, external, insert, select, show, trial};
 use crate::catalog::Catalog;
@@ -24,34 +26,36 @@ pub(crate) fn execute(
     origin: Origin,
     cancel: &CancellationToken,
 ) -> Result<Reply> {
-    let mut lock = None;
+    let mut initial = LockSet::default();
     let mut attempts = 0;
     loop {
+        let mut transaction = Transaction::begin(stages, origin, cancel, &initial)?;
         let start = Instant::now();
-        let mut transaction = Transaction::begin(stages, origin, cancel, lock.take());
         let outcome = run_all(&mut transaction, statements);
-        if !transaction.is_outdated() {
-            return Ok(Reply { warnings: std::mem::take(&mut transaction.warnings), ..outcome? });
+        match transaction.locks.contention() {
+            None => return Ok(Reply { warnings: std::mem::take(&mut transaction.warnings), ..outcome? }),
+            Some(Contention::Object(id)) => {
+                initial.objects.insert(id);
+            }
+            Some(Contention::Catalog) => {
+                attempts += 1;
+                initial.catalog = start.elapsed() < QUICK || attempts >= OPTIMISTIC_ATTEMPTS;
+            }
         }
-        attempts += 1;
-        if start.elapsed() < QUICK || attempts >= OPTIMISTIC_ATTEMPTS {
-            lock = transaction.unlock_catalog();
-        }
+        initial.objects.extend(transaction.locks.locked_objects());
     }
 }
 
 fn run_all(transaction: &mut Transaction<'_>, statements: &[Statement]) -> Result<Reply> {
-    let last_edit = statements.iter().rposition(|statement| edits_table(&transaction.catalog, &statement.action));
+    transaction.locks_what_it_reads = edits_table(&transaction.catalog, statements);
     let mut reply = Reply::none();
-    for (index, statement) in statements.iter().enumerate() {
-        // A request may copy a table's rows and then delete them or drop it. No other edit may come in between.
-        let reads_rows = matches!(statement.action, Action::Select(_) | Action::Insert { .. });
-        if reads_rows && Some(index) < last_edit {
-            transaction.lock_catalog()?;
-        }
+    for statement in statements {
         reply = match catch_panic(|| run(transaction, &statement.action)) {
             Ok(reply) => reply,
-            Err(error) => return Err(placed(transaction, error, statement)),
+            Err(error) => {
+                transaction.locks.note_failure();
+                return Err(placed(transaction, error, statement));
+            }
         };
     }
     if !transaction.is_trial() {
@@ -60,14 +64,26 @@ fn run_all(transaction: &mut Transaction<'_>, statements: &[Statement]) -> Resul
     Ok(reply)
 }
 
-fn edits_table(catalog: &Catalog, action: &Action) -> bool {
-    match action {
-        Action::Edit { .. } | Action::Drop { kind: ObjectKind::Table, .. } => true,
-        Action::Insert { into, .. } => {
-            catalog.named(ObjectKind::Table, &into.text).is_some_and(|named| named.table().is_some())
+/// A drop counts too, since a request may copy a table's rows and then drop it.
+fn edits_table(catalog: &Catalog, statements: &[Statement]) -> bool {
+    let mut new_tables = BTreeSet::new();
+    for statement in statements {
+        match &statement.action {
+            Action::Edit { .. } | Action::Drop { kind: ObjectKind::Table, .. } => return true,
+            Action::Create { create, .. } if create.kind() == ObjectKind::Table => {
+                new_tables.insert(&create.name.text);
+            }
+            Action::Insert { into, .. } => {
+                let is_table =
+                    catalog.named(ObjectKind::Table, &into.text).is_some_and(|named| named.table().is_some());
+                if is_table || new_tables.contains(&into.text) {
+                    return true;
+                }
+            }
+            _ => {}
         }
-        _ => false,
     }
+    false
 }
 
 fn placed(transaction: &Transaction<'_>, error: Error, statement: &Statement) -> Error {
@@ -93,7 +109,9 @@ fn run(transaction: &mut Transaction<'_>, action: &Action) -> Result<Reply> {
         }
         Action::Alter { kind, name, if_exists, alteration } => {
             if let Some(object) = transaction.find(*kind, name, *if_exists)? {
-                transaction.lock_catalog()?;
+                // The work of a `MERGE` is done by its table's task, and the table has the lower id.
+                transaction.lock_object(transaction.catalog.task_of(object.id))?;
+                transaction.lock_object(object.id)?;
                 let altered = match kind {
                     ObjectKind::Sink => alter_sink::alter(transaction, &object, alteration),
                     _ => alter_query::alter(transaction, &object, alteration),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tidemill_common::{BatchTime, Error, Kind, Result};
 
 use super::transaction::Transaction;
-use crate::coordinator::{Coordinator, Topic, ready_if};
+use crate::coordinator::{Coordinator, Topic};
 use crate::id::Id;
 
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -19,14 +19,32 @@ pub(super) enum OnRunningBatch {
 }
 
 /// Waits a while for a query to finish the batch at `time`, if it can.
-pub(super) fn catch_up(coordinator: &Coordinator, id: Id, time: BatchTime) -> Result<()> {
-    catch_up_within(coordinator, id, time, CATCH_UP_TIMEOUT)
+pub(super) fn catch_up(transaction: &mut Transaction<'_>, id: Id, time: BatchTime) -> Result<()> {
+    catch_up_within(transaction, id, time, CATCH_UP_TIMEOUT)
 }
 
-pub(super) fn catch_up_within(coordinator: &Coordinator, id: Id, time: BatchTime, timeout: Duration) -> Result<()> {
-    coordinator
-        .block_for(timeout, |state| ready_if(state.progress().has_finished_or_is_held(id, time), Topic::Task(id)))?;
-    Ok(())
+/// If another request keeps the query from that batch, the transaction starts again after that request.
+pub(super) fn catch_up_within(
+    transaction: &mut Transaction<'_>,
+    id: Id,
+    time: BatchTime,
+    timeout: Duration,
+) -> Result<()> {
+    let held_here = transaction.holds.tasks();
+    let held_elsewhere = transaction.stages.coordinator.block_for(timeout, |state| {
+        let needed = state.progress().with_upstream(id);
+        if state.progress().has_finished(id, time) || !held_here.is_disjoint(&needed) {
+            return Ok(None);
+        }
+        match needed.into_iter().find(|task| state.is_held(*task)) {
+            Some(task) => Ok(Some(task)),
+            None => Err(Topic::Task(id)),
+        }
+    })?;
+    match held_elsewhere.flatten() {
+        Some(task) => transaction.locks.give_way(task),
+        None => Ok(()),
+    }
 }
 
 /// Returns the last batch that the query has finished, unless this transaction has created it.
@@ -35,7 +53,7 @@ pub(super) fn hold_query(
     id: Id,
     current: OnRunningBatch,
 ) -> Result<Option<BatchTime>> {
-    transaction.lock_catalog()?;
+    transaction.lock_object(id)?;
     let coordinator = &transaction.stages.coordinator;
     let Some(handle) = transaction.stages.supervisor.query(id) else { return Ok(None) };
     // Until its replay is over, results that it published before a restart are still to be made again.
@@ -43,7 +61,7 @@ pub(super) fn hold_query(
     if !coordinator.lock().progress().has_replayed(id, coordinator.recovered) {
         return Err(busy(coordinator, id));
     }
-    coordinator.lock().hold_query(id);
+    transaction.holds.hold_query(&mut coordinator.lock(), id);
     if current == OnRunningBatch::Interrupt {
         handle.interrupt();
     }
@@ -53,9 +71,9 @@ pub(super) fn hold_query(
 
 /// Has the sink finish its open files and wait, and returns the last result that it has written.
 pub(super) fn hold_sink(transaction: &mut Transaction<'_>, id: Id) -> Result<BatchTime> {
-    transaction.lock_catalog()?;
+    transaction.lock_object(id)?;
     let coordinator = &transaction.stages.coordinator;
-    coordinator.lock().hold_sink(id, BatchTime::BEFORE_ALL);
+    transaction.holds.hold_sink(&mut coordinator.lock(), id, BatchTime::BEFORE_ALL);
     coordinator.flush_sinks(&[id])?;
     let state = coordinator.lock();
     if state.metadata.sink(id).is_none() {
@@ -63,13 +81,6 @@ pub(super) fn hold_sink(transaction: &mut Transaction<'_>, id: Id) -> Result<Bat
     }
     let failed_at = state.control(id).and_then(|control| control.sink.failed_at);
     Ok(state.progress().position(id).max(failed_at.unwrap_or_default() - 1))
-}
-
-/// Keeps every remembered batch, so that what the transaction finds is still there when it commits.
-pub(super) fn pause_retention(transaction: &mut Transaction<'_>) -> Result<()> {
-    transaction.lock_catalog()?;
-    transaction.stages.coordinator.lock().is_retention_paused = true;
-    Ok(())
 }
 
 fn busy(coordinator: &Coordinator, id: Id) -> Error {

@@ -35,13 +35,14 @@ pub(super) fn insert(transaction: &mut Transaction<'_>, into: &Name, body: &Pars
     let rows = kept_rows(values.iter().map(|batch| conform(batch, &stream.schema)).collect::<Result<_>>()?);
     let count = Chunk::total_rows(&rows);
     if !rows.is_empty() {
+        transaction.used.insert(object.id);
         transaction.effects.push(StatementEffect::Insert { stream: object.id, rows });
     }
     Reply::count(count)
 }
 
 fn values(
-    transaction: &Transaction<'_>,
+    transaction: &mut Transaction<'_>,
     object: &CatalogObject,
     stream: &StreamDefinition,
     body: &ParsedSql,

@@ -2,6 +2,7 @@
 //! from exactly there, with its results and sinks.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tidemill_common::{BatchTime, Error, Kind, Result};
 use tidemill_formats::write::json_objects;
@@ -10,7 +11,7 @@ use tidemill_planner::Flow;
 use tidemill_sql::{Create, InputKind, ObjectKind};
 
 use super::build::build;
-use super::hold::{OnRunningBatch, catch_up, hold_query, pause_retention};
+use super::hold::{OnRunningBatch, catch_up, catch_up_within, hold_query};
 use super::transaction::Transaction;
 use crate::catalog::{Catalog, CatalogObject};
 use crate::decode::LostBatch;
@@ -61,7 +62,8 @@ impl Switch<'_> {
         let Self { old, task, flow, resets, .. } = *self;
         let supervisor = &transaction.stages.supervisor;
         transaction.on_commit.restarted.insert(task);
-        pause_retention(transaction)?;
+        transaction.lock_object(task)?;
+        transaction.holds.pause_retention();
         let Some(time) = hold_query(transaction, task, OnRunningBatch::Finish)? else { return Ok(()) };
         // A query that this transaction has created has no state.
         let (Some(handle), Some(_)) = (supervisor.query(task), supervisor.query(old.id)) else { return Ok(()) };
@@ -109,8 +111,12 @@ impl Switch<'_> {
             transaction.effects.push(StatementEffect::RejectRows { id: task, through: time });
         }
 
+        // An input that is behind only because another request holds it is no reason to refuse.
+        for input in flow.inputs().filter(|input| input.kind != InputKind::Target) {
+            catch_up_within(transaction, input.id, time, Duration::ZERO)?;
+        }
         let replay = self.batches_to_replay(transaction, &migration, time)?;
-        self.await_maintained_inputs(stages, time)?;
+        self.await_maintained_inputs(transaction, time)?;
         let mut skipped = Vec::new();
         if let Some(stored) = stages.coordinator.lock().metadata.query(task) {
             skipped.extend(stored.skips.keys());
@@ -176,9 +182,10 @@ impl Switch<'_> {
     }
 
     /// What is derived from a table or a maintained result needs that to have got as far.
-    fn await_maintained_inputs(&self, stages: &Stages, time: BatchTime) -> Result<()> {
+    fn await_maintained_inputs(&self, transaction: &mut Transaction<'_>, time: BatchTime) -> Result<()> {
+        let stages = transaction.stages;
         for input in self.flow.inputs().filter(|input| input.is_maintained && input.kind != InputKind::Target) {
-            catch_up(&stages.coordinator, input.id, time)?;
+            catch_up(transaction, input.id, time)?;
             if stages.coordinator.lock().progress().position(input.id) < time {
                 let message =
                     format!("the state of {} cannot be rebuilt, as {} has not got that far", self.old, input.name);

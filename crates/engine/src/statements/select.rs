@@ -21,22 +21,24 @@ use crate::metrics::system_batches_rows;
 use crate::reply::Reply;
 
 /// A client's SELECT is limited in its rows, and in the time that it takes to plan and to run.
-pub(super) fn select(transaction: &Transaction<'_>, body: &ParsedSql) -> Result<Reply> {
+pub(super) fn select(transaction: &mut Transaction<'_>, body: &ParsedSql) -> Result<Reply> {
     if transaction.origin == Origin::Script {
         let plan = transaction.plan(|planner| planner.select(body))?;
-        return evaluate(transaction, plan).map_err(|error| body.locate(error));
+        let compute = transaction.compute.clone();
+        return evaluate_within(transaction, plan, &compute, usize::MAX).map_err(|error| body.locate(error));
     }
     let config = transaction.stages.config();
     let timeout = config.select_time;
+    let limit = config.select_rows;
     let cancel = transaction.compute.cancel.child_token();
     let compute = Compute { cancel: cancel.clone(), ..transaction.compute.clone() };
     let timer = transaction.stages.environment.timers().spawn(async move {
         tokio::time::sleep(timeout).await;
         cancel.cancel();
     });
-    let reply = transaction.plan_until(&compute.cancel, |planner| planner.select(body)).and_then(|plan| {
-        evaluate_within(transaction, plan, &compute, config.select_rows).map_err(|error| body.locate(error))
-    });
+    let reply = transaction
+        .plan_until(&compute.cancel, |planner| planner.select(body))
+        .and_then(|plan| evaluate_within(transaction, plan, &compute, limit).map_err(|error| body.locate(error)));
     timer.abort();
     if reply.is_err() && compute.cancel.is_cancelled() && !transaction.compute.cancel.is_cancelled() {
         let message = format!("the SELECT ran for more than {}", format_duration(timeout.as_millis() as i64));
@@ -45,24 +47,31 @@ pub(super) fn select(transaction: &Transaction<'_>, body: &ParsedSql) -> Result<
     reply
 }
 
-pub(super) fn evaluate(transaction: &Transaction<'_>, plan: LogicalPlan) -> Result<Reply> {
-    evaluate_within(transaction, plan, &transaction.compute, usize::MAX)
+/// The rows that a statement is about to write.
+pub(super) fn evaluate(transaction: &mut Transaction<'_>, plan: LogicalPlan) -> Result<Reply> {
+    let compute = transaction.compute.clone();
+    let limit = usize::MAX;
+    evaluate_within(transaction, plan, &compute, limit)
 }
 
 fn evaluate_within(
-    transaction: &Transaction<'_>,
+    transaction: &mut Transaction<'_>,
     plan: LogicalPlan,
     compute: &Compute,
-    most_rows: usize,
+    limit: usize,
 ) -> Result<Reply> {
     let stages = transaction.stages;
-    let catalog = &transaction.catalog;
+    let catalog = &Arc::clone(&transaction.catalog);
     let wanted = wanted_keys(&plan, &compute.cancel);
     let flow = Arc::new(Compiler::new(stages.config().batch_interval, Rules::Plain).one_off(plan)?);
     for input in flow.inputs().filter(|input| catalog.query(input.id).is_some()) {
+        if transaction.locks_what_it_reads && catalog.get(input.id).is_some_and(|object| object.table().is_some()) {
+            transaction.lock_object(input.id)?;
+        }
         stages.coordinator.block_for_replay(input.id)?;
     }
-    let edited = transaction.drafts.keys().copied().collect();
+    transaction.used.extend(flow.inputs().map(|input| input.id));
+    let edited = transaction.edits.keys().copied().collect();
     let mut inputs = if flow.inputs().next().is_some() {
         transaction.view(|metadata, state| SelectInputs::copy(&flow, catalog, metadata, state, &edited))?
     } else {
@@ -76,7 +85,7 @@ fn evaluate_within(
     complete_streams(transaction, &flow, &mut inputs)?;
 
     let mut circuit = Circuit::new(Arc::clone(&flow), compute.clone(), &Snapshot::default())?;
-    circuit.most_rows = most_rows;
+    circuit.most_rows = limit;
     let time = inputs.time;
     for time in std::mem::take(&mut inputs.earlier).into_iter().chain([time]) {
         circuit.step(time, &mut inputs, &mut Determinants::new())?;
@@ -87,7 +96,7 @@ fn evaluate_within(
 
 /// Narrows an input to the rows that have `keys`, if its index has the version that is wanted.
 fn narrow_to_keys(
-    transaction: &Transaction<'_>,
+    transaction: &mut Transaction<'_>,
     flow: &Flow,
     id: Id,
     keys: &[ArrayRef],
@@ -100,8 +109,8 @@ fn narrow_to_keys(
     if Some(&shape.key) != input.key.as_ref() {
         return Ok(());
     }
-    let rows = if let Some(draft) = transaction.drafts.get(&id) {
-        draft.rows_with(keys)?.get(keys)?
+    let rows = if let Some(edit) = transaction.edits.get_mut(&id) {
+        edit.rows_with(keys)?.get(keys)?
     } else {
         handle.index.mark_wanted();
         let Ok(indexed) = handle.index.latest(shape) else { return Ok(()) };

@@ -1,30 +1,25 @@
 //! What one request has done so far: its own copy of the catalog, and the effects that it will log.
 //!
-//! Transactions are optimistic. One plans against the catalog that it found, and takes the catalog lock only when it
-//! is about to hold a task or to commit. If the catalog has changed by then, it is run again. So slow planning holds
-//! up no other request.
+//! A transaction locks only the objects that it works on. It plans against the catalog that it found, and takes the
+//! catalog lock only to commit. If the catalog has changed by then, it is run again. So slow work holds up only the
+//! requests that need the same objects.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
-use parking_lot::MutexGuard;
 use tidemill_common::{Error, Kind, Result};
 use tidemill_operators::{Compute, OnError};
 use tidemill_sql::{Name, ObjectKind, Planner};
 use tokio_util::sync::CancellationToken;
 
-use super::draft::TableDraft;
+use super::locking::{AttemptLocks, LockSet};
 use crate::catalog::{Catalog, CatalogObject, CatalogScope, ObjectBuilder};
-use crate::coordinator::CoordinatorState;
-use crate::errors::cancelled;
+use crate::coordinator::{CoordinatorState, TaskHolds};
 use crate::id::Id;
 use crate::memory::MemoryShare;
 use crate::metadata::{LogRecord, Metadata, StatementEffect, apply};
+use crate::query::TableEdit;
 use crate::stages::Stages;
-
-/// How often a request that waits for the catalog lock looks whether it is cancelled.
-const LOCK_POLL: Duration = Duration::from_millis(100);
 
 /// Where statements come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,12 +33,6 @@ pub enum Origin {
     Route,
     /// A request to find their mistakes, and do nothing.
     Trial,
-}
-
-/// The right to change the catalog and to hold tasks. Dropping it lets every held task go on.
-pub(super) struct CatalogLock<'a> {
-    stages: &'a Stages,
-    _guard: MutexGuard<'a, ()>,
 }
 
 /// What a commit must do besides logging the effects.
@@ -74,98 +63,61 @@ pub(super) struct Transaction<'a> {
     pub on_commit: CommitActions,
     /// What a `CREATE` of this request found there already.
     pub repeated: BTreeSet<Id>,
-    pub drafts: BTreeMap<Id, TableDraft>,
+    pub edits: BTreeMap<Id, TableEdit>,
+    /// Set if the request edits a table. No other edit may then come between what it reads and its commit.
+    pub locks_what_it_reads: bool,
+    /// The objects whose rows it has read, and the streams that it adds rows to.
+    pub used: BTreeSet<Id>,
     pub warnings: Vec<String>,
-    memory: Arc<MemoryShare>,
-    found_catalog: Arc<Catalog>,
-    last_id: Id,
-    lock: Option<CatalogLock<'a>>,
-    is_outdated: bool,
-}
-
-impl<'a> CatalogLock<'a> {
-    pub fn take(stages: &'a Stages, cancel: &CancellationToken) -> Result<Self> {
-        loop {
-            if let Some(guard) = stages.catalog_lock.try_lock_for(LOCK_POLL) {
-                return Ok(Self { stages, _guard: guard });
-            }
-            if cancel.is_cancelled() {
-                return Err(cancelled());
-            }
-        }
-    }
-}
-
-impl Drop for CatalogLock<'_> {
-    fn drop(&mut self) {
-        self.stages.coordinator.lock().release_holds();
-    }
+    pub memory: Arc<MemoryShare>,
+    /// These two are dropped in this order, so that a task is let go before another request can hold it.
+    pub holds: TaskHolds<'a>,
+    pub locks: AttemptLocks<'a>,
 }
 
 impl<'a> Transaction<'a> {
-    /// With `lock`, it cannot become outdated.
-    pub fn begin(
-        stages: &'a Stages,
-        origin: Origin,
-        cancel: &CancellationToken,
-        lock: Option<CatalogLock<'a>>,
-    ) -> Self {
+    pub fn begin(stages: &'a Stages, origin: Origin, cancel: &CancellationToken, initial: &LockSet) -> Result<Self> {
         let (mut compute, memory) = stages.environment.one_off_compute(cancel);
         // A statement's error has its place in the statement, which a quoted row would confuse.
         compute.on_error = OnError::Fail;
-        let state = stages.coordinator.lock();
-        Self {
+        let locks = AttemptLocks::take(stages, initial, &compute.cancel)?;
+        Ok(Self {
             stages,
             origin,
             compute,
-            catalog: Arc::clone(&state.catalog),
+            catalog: Arc::clone(locks.found_catalog()),
             effects: Vec::new(),
             on_commit: CommitActions::default(),
             repeated: BTreeSet::new(),
-            drafts: BTreeMap::new(),
+            edits: BTreeMap::new(),
+            locks_what_it_reads: false,
+            used: BTreeSet::new(),
             warnings: Vec::new(),
             memory,
-            found_catalog: Arc::clone(&state.catalog),
-            last_id: state.metadata.last_id(),
-            lock,
-            is_outdated: false,
-        }
+            holds: TaskHolds::new(&stages.coordinator),
+            locks,
+        })
     }
 
     pub fn is_trial(&self) -> bool {
         self.origin == Origin::Trial
     }
 
-    /// Must come before anything that others could notice, and before any look at a task that an effect relies on.
-    pub fn lock_catalog(&mut self) -> Result<()> {
-        if self.lock.is_none() && !self.is_trial() {
-            self.lock = Some(CatalogLock::take(self.stages, &self.compute.cancel)?);
-            self.is_outdated = !Arc::ptr_eq(&self.found_catalog, &self.stages.coordinator.catalog());
-        }
-        if self.is_outdated {
-            return Err(Kind::Conflict.error("another request has changed the catalog"));
-        }
-        Ok(())
+    /// Must come before anything that the object's task could notice, and before any look at that task on which an
+    /// effect relies.
+    pub fn lock_object(&mut self, id: Id) -> Result<()> {
+        if self.is_trial() { Ok(()) } else { self.locks.lock_object(id, !self.holds.is_empty()) }
     }
 
-    pub fn unlock_catalog(&mut self) -> Option<CatalogLock<'a>> {
-        self.lock.take()
-    }
-
-    /// Whether it has found that the catalog changed after it began. It has then had no effect. Edits of a state
-    /// table do not change the catalog.
-    pub fn is_outdated(&self) -> bool {
-        self.is_outdated
+    /// Lets its tasks go on, and other requests have its locks.
+    pub fn release(&mut self) {
+        self.holds.release();
+        self.locks.release();
     }
 
     /// The true cause of `error`, if that was a cancellation for want of memory.
     pub fn cause_of(&self, error: Error) -> Error {
         self.memory.eviction().unwrap_or(error)
-    }
-
-    pub fn next_id(&mut self) -> Id {
-        self.last_id += 1;
-        self.last_id
     }
 
     /// Reads the metadata as it would be with the effects so far.
@@ -207,6 +159,10 @@ impl<'a> Transaction<'a> {
 
     /// Adds a new or changed definition.
     pub fn define(&mut self, object: CatalogObject) -> Result<()> {
+        // A `MERGE` changes the definition of its table.
+        if let Some(writer) = object.query().and_then(|query| query.writes()) {
+            self.lock_object(writer.table)?;
+        }
         // What fills the object comes after what defines it.
         let fills_it =
             |effect: &StatementEffect| matches!(effect, StatementEffect::LoadTable { id, .. } if *id == object.id);

@@ -1,5 +1,4 @@
-//! A state table's part of a batch: its `MERGE`, then its `ttl`. It only works out the changes. The table has them
-//! once they are published, so a failed batch leaves it untouched.
+//! A state table's part of a batch: its `MERGE`, then its `ttl`.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -10,16 +9,16 @@ use tidemill_operators::{Circuit, Compute, Delta, Evaluation, Merged, Merger, No
 use tidemill_sql::TableShape;
 use tidemill_storage::Chunk;
 
-use super::chunks::{remote_rows, stored_rows};
-use super::output::BatchInProgress;
 use crate::catalog::MergeWriter;
 use crate::coordinator::Coordinator;
 use crate::errors::dropped;
 use crate::id::Id;
 use crate::index::LookupIndex;
 use crate::metadata::{QueryOutput, RelationVersion};
+use crate::query::chunks::{remote_rows, stored_rows};
+use crate::query::output::BatchInProgress;
 
-pub(super) struct TableWriter {
+pub(in crate::query) struct TableWriter {
     id: Id,
     coordinator: Arc<Coordinator>,
     shape: Arc<TableShape>,
@@ -170,21 +169,4 @@ fn log_change(merge: &MergeWriter, merged: &Merged, is_idle: bool, batch: &mut B
         batch.determinants.insert(first, merged.delta.deleted.clone());
         batch.determinants.insert(first + 1, merged.delta.inserted.clone());
     }
-}
-
-/// Makes the next logged edit that a replay has reached. It goes by key, since a skipped batch may have left the
-/// table otherwise than the edit found it.
-pub(super) fn redo_edit(coordinator: &Coordinator, id: Id, index: &LookupIndex) -> Result<()> {
-    let state = coordinator.lock();
-    let edit = state.metadata.query(id).and_then(|table| table.edits.front().cloned());
-    let shape = state.catalog.get(id).and_then(|object| object.table()).cloned();
-    drop(state);
-    let Some(((_, edit), shape)) = edit.zip(shape) else { return Err(dropped("the table")) };
-    let indexed = index.latest(&shape)?;
-    let replaced = indexed.table.get(&indexed.table.keys(&[edit.deleted, edit.inserted.clone()].concat())?)?;
-    let change = Delta::new(stored_rows(&replaced, &shape.schema)?, edit.inserted);
-    let mut state = coordinator.lock();
-    state.metadata.redo_edit(id, change);
-    state.wake_waiters_of(id);
-    Ok(())
 }
