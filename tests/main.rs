@@ -26,4 +26,5 @@ mod short_cuts;
 mod simulation;
 mod sink_changes;
 mod sinks;
+mod state_size;
 mod support;

@@ -137,6 +137,16 @@ impl Config {
         self.memory_limit / 4
     }
 
+    /// The most that one statement writes. Its rows are in memory a few times over until they are logged.
+    pub(crate) fn written_bytes(&self) -> usize {
+        (self.memory_limit / 4).max(64 << 20) as usize
+    }
+
+    /// For the rows that the open files of all sinks have yet to write.
+    pub(crate) fn sink_buffer_bytes(&self) -> usize {
+        (self.memory_limit / 8) as usize
+    }
+
     /// About the most pushed input that one stream puts into one batch. It is decoded already, so a
     /// smaller bound would save no memory.
     pub(crate) fn pushed_bytes(&self) -> u64 {

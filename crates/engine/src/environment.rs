@@ -11,7 +11,7 @@ use tidemill_connectors::source::{self, Position, Source, SourceContext};
 use tidemill_connectors::{Access, AllowedPaths, AllowedSecrets};
 use tidemill_formats::read::Reader;
 use tidemill_formats::write::json_objects;
-use tidemill_operators::{Compute, OnError};
+use tidemill_operators::{Compute, OnError, ResultLimit};
 use tidemill_sql::Create;
 use tokio::runtime::{Handle, Runtime};
 use tokio_util::sync::CancellationToken;
@@ -188,7 +188,7 @@ impl Environment {
             runtime: runtime.clone(),
             parallelism,
             cancel,
-            most_rows: usize::MAX,
+            limit: ResultLimit::NONE,
             on_error: OnError::Explain(json_objects),
         }
     }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
-use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tidemill_common::units::format_size;
 use tidemill_common::{Kind, Result};
-use tidemill_operators::Table;
+use tidemill_operators::{Occupancy, Table};
 use tidemill_sql::TableShape;
 use tidemill_storage::Chunk;
 
@@ -34,6 +34,7 @@ pub(crate) struct LookupIndex {
     coordinator: Arc<Coordinator>,
     memory: Arc<dyn MemoryPool>,
     rows: RwLock<Option<IndexedRows>>,
+    occupancy: Mutex<Occupancy>,
     is_wanted: AtomicBool,
     /// Whether the table's own rows are on executors, so that this would be a second copy.
     is_copy_of_remote: AtomicBool,
@@ -54,8 +55,15 @@ impl IndexedRows {
 
 impl LookupIndex {
     pub fn new(id: Id, coordinator: Arc<Coordinator>, memory: Arc<dyn MemoryPool>) -> Self {
-        let is_wanted = AtomicBool::new(false);
-        Self { id, coordinator, memory, rows: RwLock::new(None), is_wanted, is_copy_of_remote: AtomicBool::new(false) }
+        Self {
+            id,
+            coordinator,
+            memory,
+            rows: RwLock::new(None),
+            occupancy: Mutex::default(),
+            is_wanted: AtomicBool::new(false),
+            is_copy_of_remote: AtomicBool::new(false),
+        }
     }
 
     /// The rows, if the index has this version and no one is changing it.
@@ -83,6 +91,21 @@ impl LookupIndex {
 
     pub fn is_built(&self) -> bool {
         self.rows.read().is_some()
+    }
+
+    /// Call it after each batch. It gives back the memory of a burst of keys that have since left.
+    pub fn shrink_if_sparse(&self, keys: usize, bytes: usize) -> Result<()> {
+        let mut occupancy = self.occupancy.lock();
+        occupancy.note(keys, bytes);
+        if !occupancy.take_rebuild() {
+            return Ok(());
+        }
+        drop(occupancy);
+        if let Some(rows) = self.rows.write().as_mut() {
+            rows.table = rows.table.rebuilt()?;
+            rows.memory.resize(rows.table.memory());
+        }
+        Ok(())
     }
 
     /// The rows of the latest version. A query's index is not built if that would crowd out state.

@@ -4,11 +4,14 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{Schema, SchemaRef};
+use datafusion::execution::memory_pool::MemoryReservation;
 use serde::{Deserialize, Serialize};
 use tidemill_common::{Result, type_name};
-use tidemill_operators::conform;
+use tidemill_operators::{Compute, conform, own_bytes};
 use tidemill_storage::Chunk;
 use utoipa::ToSchema;
+
+use crate::memory::MemoryShare;
 
 /// For a request of several statements: the last one's rows, and the warnings of all.
 #[derive(Clone, Debug)]
@@ -16,11 +19,32 @@ pub struct Reply {
     pub schema: SchemaRef,
     pub batches: Vec<RecordBatch>,
     pub warnings: Vec<String>,
+    /// Counts the rows of a SELECT against the memory limit. Keep it for as long as they wait for a client.
+    pub memory: ReplyMemory,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ReplyMemory {
+    charge: Option<(Arc<MemoryReservation>, Arc<MemoryShare>)>,
+}
+
+impl ReplyMemory {
+    /// Fails if continuous queries need the memory. The rows should then be dropped unsent.
+    pub fn check(&self) -> Result<()> {
+        self.charge.as_ref().and_then(|(_, share)| share.eviction()).map_or(Ok(()), Err)
+    }
 }
 
 impl Reply {
-    pub(crate) fn new(schema: SchemaRef, batches: Vec<RecordBatch>) -> Self {
-        Self { schema, batches, warnings: Vec::new() }
+    pub fn new(schema: SchemaRef, batches: Vec<RecordBatch>) -> Self {
+        Self { schema, batches, warnings: Vec::new(), memory: ReplyMemory::default() }
+    }
+
+    /// The rows exist already, so they are counted even if that overdraws the memory.
+    pub(crate) fn charged_to(self, compute: &Compute, share: &Arc<MemoryShare>) -> Self {
+        let reservation = compute.reserve("a SELECT's result");
+        reservation.grow(self.batches.iter().flat_map(RecordBatch::columns).map(own_bytes).sum());
+        Self { memory: ReplyMemory { charge: Some((Arc::new(reservation), Arc::clone(share))) }, ..self }
     }
 
     pub(crate) fn none() -> Self {

@@ -2,6 +2,7 @@
 //! [`library`] of functions that PostgreSQL, Spark and Flink have and DataFusion lacks.
 //! They run on every row, so a release build optimises this crate fully, and the planner only lightly.
 
+pub mod bounded;
 pub mod cancel;
 pub mod exact;
 mod library;
@@ -22,11 +23,10 @@ pub use library::{FunctionEntry, Library, internal, library};
 pub use placeholder::is_placeholder;
 pub use scalar::{check_constants, written_name};
 pub use text::similar::similar_to_escape;
-pub use wrapper::wrap;
 
-/// Puts the faster kernels in place of DataFusion's own.
+/// Puts the faster kernels, and those with a bounded result, in place of DataFusion's own.
 pub fn register(state: &mut SessionState) -> Result<()> {
     state.register_udf(split::function())?;
     state.register_udf(to_char::function())?;
-    Ok(())
+    bounded::register(state)
 }

@@ -1,7 +1,7 @@
 //! One of DataFusion's functions with our own way to answer a call: faster, bounded in size, or cancellable.
 //!
 //! It plans as the original does, and must give the same answers. It passes on only the methods below, so check that a
-//! function has no others, such as `coerce_types`, before wrapping it.
+//! function has no others, such as `short_circuits`, before wrapping it.
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use datafusion::logical_expr::{
 use crate::cancel::check_cancelled;
 
 /// Answers a call, with the original function at hand.
-pub type Invoke = fn(&ScalarUDF, ScalarFunctionArgs) -> Result<ColumnarValue>;
+pub(crate) type Invoke = fn(&ScalarUDF, ScalarFunctionArgs) -> Result<ColumnarValue>;
 
 #[derive(Debug)]
 struct Wrapper {
@@ -24,7 +24,7 @@ struct Wrapper {
     invoke: Invoke,
 }
 
-pub fn wrap(original: Arc<ScalarUDF>, invoke: Invoke) -> Arc<ScalarUDF> {
+pub(crate) fn wrap(original: Arc<ScalarUDF>, invoke: Invoke) -> Arc<ScalarUDF> {
     Arc::new(Wrapper { original, invoke }.into())
 }
 
@@ -55,6 +55,10 @@ impl ScalarUDFImpl for Wrapper {
         self.original.signature()
     }
 
+    fn coerce_types(&self, given: &[DataType]) -> Result<Vec<DataType>> {
+        self.original.coerce_types(given)
+    }
+
     fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
         self.original.inner().return_type(arguments)
     }
@@ -69,7 +73,14 @@ impl ScalarUDFImpl for Wrapper {
     }
 
     fn simplify(&self, arguments: Vec<Expr>, context: &SimplifyContext) -> Result<ExprSimplifyResult> {
-        self.original.simplify(arguments, context)
+        let mut simplified = self.original.simplify(arguments, context)?;
+        // A concatenation simplifies to a new call of itself, or of `concat`, which needs the same treatment.
+        if let ExprSimplifyResult::Simplified(Expr::ScalarFunction(call)) = &mut simplified
+            && (call.func == self.original || call.name() == "concat")
+        {
+            call.func = wrap(Arc::clone(&call.func), self.invoke);
+        }
+        Ok(simplified)
     }
 
     fn documentation(&self) -> Option<&Documentation> {

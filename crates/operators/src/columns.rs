@@ -90,7 +90,7 @@ pub(crate) fn or_null(slots: &[u32], read: impl FnOnce(&[u32]) -> Result<Vec<Arr
 }
 
 /// The bytes of a column, not counting buffers that it only has a view or slice of.
-pub(crate) fn own_bytes(column: &ArrayRef) -> usize {
+pub fn own_bytes(column: &ArrayRef) -> usize {
     match column.as_string_view_opt() {
         Some(strings) => strings.views().inner().len() + strings.total_buffer_bytes_used(),
         None => column.to_data().get_slice_memory_size().unwrap_or(0),

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use chrono::DateTime;
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchemaRef, DataFusionError};
@@ -24,6 +25,7 @@ use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use futures::TryStreamExt;
 use tidemill_common::{BatchTime, Error, Kind, Result};
+use tidemill_functions::bounded::set_pool;
 use tidemill_functions::cancel::set_token;
 use tidemill_planner::{Fragment, InputSlot};
 use tidemill_sql::{Usage, exact, short_circuited, with_cancellation};
@@ -31,10 +33,11 @@ use tidemill_storage::Chunk;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use crate::Rows;
+use crate::batch_size::reduced_batch_rows;
 use crate::columns::{PARALLEL_ROWS, conform, own_bytes};
 use crate::reject::{OnError, PlanRejects, PlanSink, guard_plan, slot_names};
 use crate::scan::SlotTable;
+use crate::{ResultLimit, Rows};
 
 /// Some of DataFusion's operators carry their metrics over a reset, so a plan is not used for ever.
 const RUNS_PER_PLAN: u32 = 4096;
@@ -49,8 +52,8 @@ pub struct Compute {
     pub parallelism: usize,
     /// Ends the run in progress with an error.
     pub cancel: CancellationToken,
-    /// A plan that gives more rows than this fails as soon as it has.
-    pub most_rows: usize,
+    /// A plan that gives more than this fails as soon as it has.
+    pub limit: ResultLimit,
     pub on_error: OnError,
 }
 
@@ -86,7 +89,7 @@ impl Compute {
         time: BatchTime,
     ) -> Result<Arc<dyn PhysicalExpr>> {
         let mut options = Arc::clone(self.session.config_options());
-        set_token(Arc::make_mut(&mut options), self.cancel.clone());
+        self.configure(Arc::make_mut(&mut options));
         let context = SimplifyContext::builder()
             .with_schema(Arc::clone(schema))
             .with_config_options(Arc::clone(&options))
@@ -97,16 +100,28 @@ impl Compute {
         Ok(short_circuited(planned, usage)?)
     }
 
+    /// Lets functions see its token and its share of memory.
+    fn configure(&self, options: &mut ConfigOptions) {
+        set_token(options, self.cancel.clone());
+        set_pool(options, Arc::clone(&self.resources.memory_pool));
+    }
+
     async fn prepare(&self, plan: &LogicalPlan, partitions: usize, time: BatchTime) -> Result<PreparedPlan> {
         let mut session = self.session.as_ref().clone();
         session.config_mut().options_mut().execution.target_partitions = partitions;
-        set_token(session.config_mut().options_mut(), self.cancel.clone());
+        self.configure(session.config_mut().options_mut());
         session.mark_start_execution();
         session.execution_props_mut().query_execution_start_time = DateTime::from_timestamp_millis(time.ms());
         let mut planned = session.create_physical_plan(plan).await;
         // That rule only saves work, and makes names ambiguous where a projection changes just a column's relation.
         if matches!(&planned, Err(DataFusionError::Context(what, _)) if what.contains("push_down_leaf_projections")) {
             session.config_mut().options_mut().optimizer.enable_leaf_expression_pushdown = false;
+            planned = session.create_physical_plan(plan).await;
+        }
+        if let Ok(usual) = &planned
+            && let Some(rows) = reduced_batch_rows(usual)?
+        {
+            *session.config_mut() = session.config().clone().with_batch_size(rows);
             planned = session.create_physical_plan(plan).await;
         }
         // DataFusion ignores the failure of a constant, and EXPLAIN that of a rule.
@@ -152,7 +167,7 @@ impl PreparedPlan {
 async fn execute(plan: Arc<dyn ExecutionPlan>, context: Arc<TaskContext>, compute: &Compute) -> Result<Rows> {
     let mut streams = execute_stream_partitioned(plan, context)?;
     let memory = compute.reserve("a batch's rows");
-    let budget = Arc::new(OutputBudget { memory, rows: AtomicUsize::new(0), most_rows: compute.most_rows });
+    let budget = Arc::new(OutputBudget { memory, rows: AtomicUsize::new(0), limit: compute.limit });
     if let [stream] = streams.as_mut_slice() {
         return collect(stream, &budget).await;
     }
@@ -171,16 +186,7 @@ async fn execute(plan: Arc<dyn ExecutionPlan>, context: Arc<TaskContext>, comput
 struct OutputBudget {
     memory: MemoryReservation,
     rows: AtomicUsize,
-    most_rows: usize,
-}
-
-pub(crate) fn check_rows(rows: usize, most: usize) -> Result<()> {
-    if rows <= most {
-        return Ok(());
-    }
-    Err(Kind::TooLarge
-        .error(format!("the SELECT gives more than {most} rows"))
-        .hint("add a LIMIT, or raise --max-select-rows"))
+    limit: ResultLimit,
 }
 
 /// DataFusion's pool does not see a plan's output, so a runaway result is charged to it here.
@@ -188,11 +194,10 @@ async fn collect(stream: &mut SendableRecordBatchStream, budget: &OutputBudget) 
     let mut rows = Vec::new();
     while let Some(batch) = stream.try_next().await? {
         if batch.num_rows() > 0 {
-            check_rows(
-                budget.rows.fetch_add(batch.num_rows(), Ordering::Relaxed) + batch.num_rows(),
-                budget.most_rows,
-            )?;
-            budget.memory.try_grow(batch.columns().iter().map(own_bytes).sum())?;
+            let count = budget.rows.fetch_add(batch.num_rows(), Ordering::Relaxed) + batch.num_rows();
+            let bytes = batch.columns().iter().map(own_bytes).sum();
+            budget.limit.check(count, budget.memory.size() + bytes)?;
+            budget.memory.try_grow(bytes)?;
             rows.push(Chunk::passing(batch));
         }
     }

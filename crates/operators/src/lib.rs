@@ -7,6 +7,7 @@
 //! their state in `keys`, which gives each key a dense *slot* number, and in `rows`, which stores rows by slot.
 
 mod aggregate;
+mod batch_size;
 mod changelog_scan;
 mod changes;
 mod circuit;
@@ -23,11 +24,13 @@ mod invariant;
 mod join;
 mod keys;
 mod migration;
+mod occupancy;
 mod operator;
 mod output;
 mod registry;
 mod reject;
 pub mod remote;
+mod result_limit;
 mod rows;
 mod scan;
 mod scatter;
@@ -37,14 +40,16 @@ mod unnest;
 mod window;
 
 pub use circuit::{Circuit, NodeMetrics, Snapshot};
-pub use columns::conform;
+pub use columns::{conform, own_bytes};
 pub use delta::Delta;
 pub use event::nanos;
 pub use fragment::Compute;
 pub use inputs::Inputs;
 pub use migration::StateMigration;
+pub use occupancy::Occupancy;
 pub use operator::Determinants;
 pub use reject::{Evaluation, OnError, RejectedRow, Rejection, Rejections};
+pub use result_limit::ResultLimit;
 pub use scatter::scatter;
 pub use table::{Merged, Merger, Table};
 

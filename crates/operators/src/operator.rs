@@ -18,6 +18,9 @@ use crate::{Compute, Delta, Inputs, Rows};
 /// with `random()` or `LIMIT`. A replay of the batch uses these rows, and so comes out the same.
 pub type Determinants = BTreeMap<NodeId, Rows>;
 
+/// Takes a part of one batch's changes.
+pub(crate) type EmitPart<'a> = dyn FnMut(Delta) -> Result<()> + 'a;
+
 /// What an operator is built from, besides its spec.
 #[derive(Clone, Copy)]
 pub(crate) struct NodeSetup<'a> {
@@ -72,6 +75,12 @@ pub(crate) trait Operator: Any + Send {
     /// Takes an input that is due at `time`: its changelog if it emits one, or else its rows as insertions.
     fn accept(&mut self, input_index: usize, time: BatchTime, delta: Delta) -> Result<()>;
 
+    /// Whether one batch's changes of an input may come in several calls of `accept`, before `begin`. It must then
+    /// keep little of each, and its rows must not depend on how the changes are cut or ordered.
+    fn accepts_parts(&self) -> bool {
+        false
+    }
+
     /// Whether it must accept all the rows of its first input again before it can advance. If so, it has cleared its
     /// state to receive them.
     fn needs_refill(&mut self) -> Result<bool> {
@@ -80,6 +89,11 @@ pub(crate) trait Operator: Any + Send {
 
     /// Moves to a due time, and returns how its rows changed. That may be empty unless the node emits a changelog.
     fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta>;
+
+    /// The same, but it may hand some of the changes to `emit` as it goes, and return only the rest.
+    fn advance_in_parts(&mut self, step: &mut BatchContext<'_>, _emit: &mut EmitPart<'_>) -> Result<Delta> {
+        self.advance(step)
+    }
 
     /// All its rows, as of the last `advance`.
     fn rows(&mut self) -> Result<Rows>;

@@ -27,7 +27,13 @@ impl OutputBuffer {
         Ok(())
     }
 
-    pub fn append(&mut self, mut other: Self) -> Result<()> {
+    /// Gives its rows so far, which are no longer charged.
+    pub fn take(&mut self) -> Rows {
+        self.memory.free();
+        std::mem::take(&mut self.rows)
+    }
+
+    pub fn append(&mut self, other: &mut Self) -> Result<()> {
         self.memory.try_grow(other.memory.free())?;
         self.rows.append(&mut other.rows);
         Ok(())

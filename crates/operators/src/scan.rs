@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use tidemill_storage::Chunk;
 
 use crate::Rows;
+use crate::batch_size::REDUCED_ROWS;
 use crate::columns::{BATCH_ROWS, conform};
 
 /// The rows that a slot holds for the run in progress.
@@ -109,7 +110,7 @@ impl ExecutionPlan for SlotScan {
     }
 
     /// Each partition gets an equal stretch of the rows, so reading them in turn keeps the order.
-    fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let rows = self.table.rows.lock();
         let share = Chunk::total_rows(&rows).div_ceil(self.properties.partitioning.partition_count());
         let chunks = Chunk::page(&rows, partition * share, share);
@@ -118,10 +119,12 @@ impl ExecutionPlan for SlotScan {
         let read = move |chunk: Chunk| -> tidemill_common::Result<_> {
             Ok(conform(&chunk.load()?, &schema)?.project(&projection)?)
         };
-        let batches = chunks.into_iter().map(read).flat_map(|batch| match batch {
+        let configured_rows = context.session_config().batch_size();
+        let most_rows = if configured_rows < REDUCED_ROWS { configured_rows } else { BATCH_ROWS };
+        let batches = chunks.into_iter().map(read).flat_map(move |batch| match batch {
             Ok(batch) => {
-                let slice = |at: usize| Ok(batch.slice(at, BATCH_ROWS.min(batch.num_rows() - at)));
-                (0..batch.num_rows()).step_by(BATCH_ROWS).map(slice).collect()
+                let slice = |at: usize| Ok(batch.slice(at, most_rows.min(batch.num_rows() - at)));
+                (0..batch.num_rows()).step_by(most_rows).map(slice).collect()
             }
             Err(error) => vec![Err(error.into())],
         });

@@ -1,5 +1,5 @@
-//! Puts exact arithmetic in place of DataFusion's, and cancellable functions in place of its slow ones. This is the
-//! last step before a plan is optimised and run.
+//! Puts exact arithmetic in place of DataFusion's, and cancellable or bounded functions in place of those that need
+//! it. This is the last step before a plan is optimised and run.
 //!
 //! No name or type changes. A plan is compiled into a dataflow before this step, so the step does not affect stored
 //! state, and applies to stored queries of any dialect.
@@ -11,8 +11,9 @@ use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::expr_rewriter::{NamePreserver, SavedName};
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, WindowFunctionDefinition};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, WindowFunctionDefinition};
 use datafusion::optimizer::AnalyzerRule;
+use tidemill_functions::bounded::{bounded, concatenation};
 use tidemill_functions::exact::{
     can_overflow, checked, checked_negative, corrected, corrected_in_window, with_seconds, without_negative_zero,
 };
@@ -64,10 +65,16 @@ fn replace(expr: Expr, schema: &DFSchema) -> Expr {
         Expr::BinaryExpr(binary) if binary.op.is_numerical_operators() && type_of(&binary.left).is_numeric() => {
             Some(type_of(&expr))
         }
+        Expr::BinaryExpr(binary) if binary.op == Operator::StringConcat => Some(type_of(&expr)),
         Expr::Negative(operand) => Some(type_of(operand)),
         _ => None,
     };
     match (expr, result) {
+        (Expr::BinaryExpr(BinaryExpr { left, op: Operator::StringConcat, right }), Some(result))
+            if !result.is_null() =>
+        {
+            concatenation(*left, *right, result)
+        }
         (Expr::BinaryExpr(BinaryExpr { left, op, right }), Some(result)) if can_overflow(op, &result) => {
             checked(*left, op, *right, result)
         }
@@ -81,7 +88,7 @@ fn replace(expr: Expr, schema: &DFSchema) -> Expr {
             Expr::TryCast(cast)
         }
         (Expr::ScalarFunction(mut call), _) => {
-            call.func = cancellable(&call.func).unwrap_or(call.func);
+            call.func = bounded(cancellable(&call.func).unwrap_or(call.func));
             Expr::ScalarFunction(call)
         }
         (Expr::AggregateFunction(mut call), _) => {

@@ -12,7 +12,6 @@
 //! the text that a [`Create`] prints, and the plan that a dialect gives for it, must not change.
 
 mod analysis;
-mod bounded;
 mod cancellable_match;
 mod cancellable_rule;
 mod catalog;
@@ -47,6 +46,7 @@ mod session;
 mod short_circuit;
 mod sql_function;
 mod statement;
+mod syntax_size;
 mod table;
 mod table_function;
 mod temporal;
@@ -72,6 +72,7 @@ pub use script::{Word, is_complete, words};
 pub use session::session;
 pub use short_circuit::{Usage, short_circuited};
 pub use statement::{Action, Alteration, Create, Definition, ObjectKind, ParsedSql, Skip, Statement, WatermarkFor};
+pub use syntax_size::planning_bytes;
 pub use table::TableShape;
 pub use table_function::TimedCall;
 pub use temporal::{EventCall, EventWindow, Extent, Passes, Ranking, Temporal, TemporalKind};

@@ -9,6 +9,7 @@ use datafusion::optimizer::{Analyzer, Optimizer};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
 use tidemill_common::Result;
+use tidemill_functions::bounded::set_pool;
 
 use crate::cancellable_rule::CancellableRule;
 use crate::exact::ExactArithmetic;
@@ -18,6 +19,7 @@ use crate::short_circuit::ShortCircuitLogic;
 pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
     let options = config.options_mut();
+    set_pool(options, Arc::clone(&runtime.memory_pool));
     options.sql_parser.collect_spans = true;
     // A dynamic filter remembers the batch that it was built on.
     options.optimizer.enable_dynamic_filter_pushdown = false;
@@ -47,6 +49,5 @@ pub fn session(runtime: Arc<RuntimeEnv>) -> Result<SessionState> {
         .build();
     datafusion_functions_json::register_all(&mut state)?;
     tidemill_functions::register(&mut state)?;
-    super::bounded::register(&mut state)?;
     Ok(state)
 }

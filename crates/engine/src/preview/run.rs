@@ -47,7 +47,7 @@ impl Preview {
             let plan = Planner::new(&stages.environment.session, &scope).for_request(cancel.clone()).select(select)?;
             let flow = Arc::new(Compiler::new(config.batch_interval, config.rules()).continuous(plan)?);
             let mut circuit = Circuit::new(Arc::clone(&flow), compute, &Snapshot::default())?;
-            circuit.most_rows = config.select_rows;
+            circuit.limit.rows = config.select_rows;
             circuit.check(time)?;
             Ok((flow, circuit))
         });

@@ -339,7 +339,10 @@ impl LoadedQuery {
             return;
         }
         let start = Instant::now();
-        let bytes = self.index.latest(shape).map_or(0, |indexed| indexed.table.memory());
+        let (keys, bytes) =
+            self.index.latest(shape).map_or((0, 0), |indexed| (indexed.table.len(), indexed.table.memory()));
+        // If that fails, the index only stays larger than it need be.
+        self.index.shrink_if_sparse(keys, bytes).ok();
         if let Some(own) = self.context.metrics.lock().get_mut(self.id) {
             own.meter.count_follow_up(time, milliseconds(start.elapsed()));
             if self.table.is_some()

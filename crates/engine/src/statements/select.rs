@@ -8,7 +8,7 @@ use datafusion::logical_expr::LogicalPlan;
 use tidemill_common::units::format_duration;
 use tidemill_common::{BatchTime, Kind, Result};
 use tidemill_connectors::source::ReadLimit;
-use tidemill_operators::{Circuit, Compute, Determinants, Snapshot};
+use tidemill_operators::{Circuit, Compute, Determinants, ResultLimit, Snapshot};
 use tidemill_planner::{Compiler, Flow, Rules};
 use tidemill_sql::{ParsedSql, wanted_keys};
 
@@ -25,11 +25,11 @@ pub(super) fn select(transaction: &mut Transaction<'_>, body: &ParsedSql) -> Res
     if transaction.origin == Origin::Script {
         let plan = transaction.plan(|planner| planner.select(body))?;
         let compute = transaction.compute.clone();
-        return evaluate_within(transaction, plan, &compute, usize::MAX).map_err(|error| body.locate(error));
+        return evaluate_within(transaction, plan, &compute, ResultLimit::NONE).map_err(|error| body.locate(error));
     }
     let config = transaction.stages.config();
     let timeout = config.select_time;
-    let limit = config.select_rows;
+    let limit = ResultLimit { rows: config.select_rows, ..ResultLimit::NONE };
     let cancel = transaction.compute.cancel.child_token();
     let compute = Compute { cancel: cancel.clone(), ..transaction.compute.clone() };
     let timer = transaction.stages.environment.timers().spawn(async move {
@@ -50,7 +50,7 @@ pub(super) fn select(transaction: &mut Transaction<'_>, body: &ParsedSql) -> Res
 /// The rows that a statement is about to write.
 pub(super) fn evaluate(transaction: &mut Transaction<'_>, plan: LogicalPlan) -> Result<Reply> {
     let compute = transaction.compute.clone();
-    let limit = usize::MAX;
+    let limit = ResultLimit { bytes: transaction.stages.config().written_bytes(), ..ResultLimit::NONE };
     evaluate_within(transaction, plan, &compute, limit)
 }
 
@@ -58,7 +58,7 @@ fn evaluate_within(
     transaction: &mut Transaction<'_>,
     plan: LogicalPlan,
     compute: &Compute,
-    limit: usize,
+    limit: ResultLimit,
 ) -> Result<Reply> {
     let stages = transaction.stages;
     let catalog = &Arc::clone(&transaction.catalog);
@@ -85,13 +85,13 @@ fn evaluate_within(
     complete_streams(transaction, &flow, &mut inputs)?;
 
     let mut circuit = Circuit::new(Arc::clone(&flow), compute.clone(), &Snapshot::default())?;
-    circuit.most_rows = limit;
+    circuit.limit = limit;
     let time = inputs.time;
     for time in std::mem::take(&mut inputs.earlier).into_iter().chain([time]) {
         circuit.step(time, &mut inputs, &mut Determinants::new())?;
     }
     let rows = circuit.result(time, &mut inputs, &mut Determinants::new())?;
-    Reply::of_rows(&flow.result().schema, &rows)
+    Ok(Reply::of_rows(&flow.result().schema, &rows)?.charged_to(compute, &transaction.memory))
 }
 
 /// Narrows an input to the rows that have `keys`, if its index has the version that is wanted.

@@ -16,6 +16,7 @@ use datafusion::logical_expr::{
 use datafusion_functions_aggregate_common::aggregate::groups_accumulator::prim_op::PrimitiveGroupsAccumulator;
 
 use super::moving::{MovingStatistic, MovingSum};
+use super::unviewed::{Unviewed, without_views};
 use super::wide::{narrow, wide_type, widen};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -25,7 +26,7 @@ struct Corrected(Arc<AggregateUDF>);
 pub fn corrected(function: &Arc<AggregateUDF>, argument: &DataType) -> Option<Arc<AggregateUDF>> {
     let is_needed = match function.name() {
         "sum" => wide_type(argument).is_some(),
-        "min" | "max" => argument.is_floating(),
+        "min" | "max" => argument.is_floating() || matches!(argument, DataType::Struct(_)),
         _ => false,
     };
     if is_needed { wrapped(function) } else { None }
@@ -151,6 +152,13 @@ impl AggregateUDFImpl for Corrected {
         match (self.name(), call.return_type()) {
             (name @ ("min" | "max"), DataType::Float64) => Ok(float_extremes::<Float64Type>(name == "max")),
             (name @ ("min" | "max"), DataType::Float32) => Ok(float_extremes::<Float32Type>(name == "max")),
+            ("min" | "max", DataType::Struct(_)) => {
+                let outer_type = call.return_type().clone();
+                let return_field = without_views(&call.return_field);
+                let inner_type = return_field.data_type().clone();
+                let inner = self.0.create_groups_accumulator(AccumulatorArgs { return_field, ..call })?;
+                Ok(Box::new(Unviewed { inner, inner_type, outer_type }))
+            }
             _ => self.0.create_groups_accumulator(call),
         }
     }

@@ -9,6 +9,7 @@ mod decimal;
 mod moving;
 mod normalize;
 mod round;
+mod unviewed;
 mod wide;
 
 use datafusion::logical_expr::{Operator, ScalarUDF};
@@ -33,6 +34,9 @@ pub enum WrittenForm {
 pub fn as_written(function: &ScalarUDF) -> Option<WrittenForm> {
     if let Some(checked) = function.inner().downcast_ref::<arithmetic::Checked>() {
         return Some(WrittenForm::Operator(checked.operator));
+    }
+    if function.inner().is::<crate::bounded::Concatenation>() {
+        return Some(WrittenForm::Operator(Operator::StringConcat));
     }
     function.inner().is::<normalize::Normalize>().then_some(WrittenForm::Nothing)
 }

@@ -10,3 +10,4 @@ mod slices;
 
 pub use functions::cancellable;
 pub use slices::{PatternSyntax, match_in_slices};
+pub(crate) use slices::{rows_to_compute, sizes};

@@ -33,7 +33,7 @@ const MOST_WORK_PER_BYTE: u64 = 256;
 pub(super) type SliceFunction<'a> = &'a dyn Fn(Vec<ColumnarValue>, usize) -> Result<ColumnarValue>;
 
 /// The bytes of each text or the items of each list. It is zero for NULL, and for a value of any other type.
-pub(super) fn sizes(argument: &ColumnarValue, rows: usize) -> Result<Vec<u64>> {
+pub(crate) fn sizes(argument: &ColumnarValue, rows: usize) -> Result<Vec<u64>> {
     let values = match argument {
         ColumnarValue::Array(values) => values,
         ColumnarValue::Scalar(value) => {
@@ -62,7 +62,7 @@ pub(super) fn sizes(argument: &ColumnarValue, rows: usize) -> Result<Vec<u64>> {
 }
 
 /// How many values a function computes: one if all its arguments are constants.
-pub(super) fn rows_to_compute(arguments: &[ColumnarValue], rows: usize) -> usize {
+pub(crate) fn rows_to_compute(arguments: &[ColumnarValue], rows: usize) -> usize {
     if arguments.iter().all(|argument| matches!(argument, ColumnarValue::Scalar(_))) { 1 } else { rows }
 }
 

@@ -211,6 +211,11 @@ impl Operator for Aggregate {
         self.feed(&rows, false, |shard, batch, share| shard.add(branch, batch, share, false))
     }
 
+    /// Rows that are sorted for their float sums must all be there.
+    fn accepts_parts(&self) -> bool {
+        self.order.is_empty()
+    }
+
     fn summarize(&mut self, rows: &[Chunk]) -> Result<Rows> {
         self.shards.iter_mut().for_each(|shard| shard.open_pane(0));
         self.feed(rows, false, |shard, batch, share| shard.add(0, batch, share, false))?;
@@ -362,7 +367,7 @@ mod tests {
             runtime: tokio::runtime::Builder::new_current_thread().build().unwrap().handle().clone(),
             parallelism,
             cancel: Default::default(),
-            most_rows: usize::MAX,
+            limit: crate::ResultLimit::NONE,
             on_error: OnError::Fail,
         };
         Aggregate::new(NodeSetup { flow: &flow, id: 1, compute: &compute }, &spec(extents)).unwrap()

@@ -4,6 +4,7 @@
 //! an error the state is half updated, and the circuit must be rebuilt from a snapshot.
 
 mod cluster;
+mod pipeline;
 mod stateless;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,12 +18,14 @@ use tidemill_common::{BatchTime, Counts, EventTime, Kind, Result, add_counts};
 use tidemill_planner::{Flow, NodeId, Op, Watermark, WatermarkSource};
 use tidemill_storage::Chunk;
 
-use crate::fragment::{Compute, FragmentRunner, check_rows};
+use pipeline::Pipeline;
+
+use crate::fragment::{Compute, FragmentRunner};
 use crate::invariant::broken;
 use crate::operator::{BatchContext, NodeSetup};
 use crate::registry::{OperatorState, StoredOperator, build};
 use crate::remote::{ClusterDriver, Far, Sharded};
-use crate::{Delta, Determinants, Inputs, Rows};
+use crate::{Delta, Determinants, Inputs, Occupancy, ResultLimit, Rows};
 
 /// The state of a circuit's operators, by node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -60,12 +63,12 @@ pub struct Circuit {
     /// Each node's changes at its last due time, if it gives them.
     deltas: Vec<Delta>,
     metrics: Vec<NodeMetrics>,
+    occupancies: Vec<Occupancy>,
     /// After a query is replaced, a `Changes` node compares once with what the old plan reported. These did so in the
     /// last step, and are stateless from the next.
     compared: BTreeSet<NodeId>,
     memory: MemoryReservation,
-    /// The most rows that its result may have.
-    pub most_rows: usize,
+    pub limit: ResultLimit,
     /// What closures gave to accumulators in the last batch.
     pub counts: Counts,
 }
@@ -107,14 +110,15 @@ impl Circuit {
             flow,
             compute,
             remote,
+            occupancies: vec![Occupancy::default(); runtimes.len()],
             runtimes,
             deltas,
             metrics,
             compared: BTreeSet::new(),
-            most_rows: usize::MAX,
+            limit: ResultLimit::NONE,
             counts: Counts::new(),
         };
-        circuit.account()?;
+        circuit.account(0)?;
         Ok(circuit)
     }
 
@@ -135,16 +139,26 @@ impl Circuit {
             remote.begin_batch();
         }
         for id in 0..self.runtimes.len() {
+            // Saved state lacks a node's last output, which is read until the node is due again.
+            let may_rebuild = self.remote.is_none() && self.flow.nodes[id].period.is_due(time);
             if self.compared.remove(&id) {
                 self.runtimes[id] = NodeRuntime::Stateless;
+            } else if may_rebuild && self.occupancies[id].take_rebuild() {
+                self.rebuild(id)?;
             }
             self.metrics[id].time = Duration::ZERO;
+        }
+        for id in 0..self.runtimes.len() {
             if matches!(self.runtimes[id], NodeRuntime::Operator(_)) {
                 self.step_node(id, &mut step, false)?;
             }
         }
         self.counts = step.counts;
-        self.account()
+        self.account(0)?;
+        for (occupancy, metrics) in self.occupancies.iter_mut().zip(&self.metrics) {
+            occupancy.note(metrics.keys, metrics.bytes);
+        }
+        Ok(())
     }
 
     /// Gives a new operator the state that follows from its inputs' rows after the batch at `time`.
@@ -200,12 +214,70 @@ impl Circuit {
             let changed = timed(&mut spent, || self.finish_shards(id, step))?;
             self.metrics[id].rows = changed.unwrap_or(self.metrics[id].rows);
         } else if is_due {
-            let delta = timed(&mut spent, || self.operator(id)?.advance(step))?;
-            self.metrics[id].rows = delta.rows();
+            self.metrics[id].rows = 0;
+            let pipeline = if primes { None } else { self.pipeline_from(id, time) };
+            let delta = match pipeline {
+                Some(pipeline) => self.advance_into(id, &pipeline, step, &mut spent)?,
+                None => timed(&mut spent, || self.operator(id)?.advance(step))?,
+            };
+            self.metrics[id].rows += delta.rows();
             self.deltas[id] = if node.emits_changelog { delta } else { Delta::default() };
         }
         self.metrics[id].time += spent;
         Ok(())
+    }
+
+    /// The way to the next operator, if that takes the changes of node `id` in parts.
+    fn pipeline_from(&mut self, id: NodeId, time: BatchTime) -> Option<Pipeline> {
+        if self.remote.is_some() {
+            return None;
+        }
+        let pipeline = Pipeline::from(&self.flow, id, time)?;
+        let consumer = self.operator(pipeline.consumer).ok()?;
+        if consumer.accepts_parts() && consumer.wants(pipeline.input_index, time) { Some(pipeline) } else { None }
+    }
+
+    /// Advances node `id`, and returns those of its changes that it has not sent down `pipeline`.
+    fn advance_into(
+        &mut self,
+        id: NodeId,
+        pipeline: &Pipeline,
+        step: &mut BatchContext<'_>,
+        spent: &mut Duration,
+    ) -> Result<Delta> {
+        let time = step.time;
+        // The producer leaves the circuit for a while, so that the other nodes can run while it does.
+        let NodeRuntime::Operator(mut producer) = std::mem::replace(&mut self.runtimes[id], NodeRuntime::Stateless)
+        else {
+            return Err(broken("a node that is stepped has an operator"));
+        };
+        let producer_bytes = producer.size().pinned;
+        let mut downstream = Duration::ZERO;
+        let mut emit = |mut part: Delta| {
+            self.metrics[id].rows += part.rows();
+            timed(&mut downstream, || {
+                for fragment in &pipeline.fragments {
+                    part = self.run_changes(*fragment, time, &[part])?;
+                }
+                let start = Instant::now();
+                self.operator(pipeline.consumer)?.accept(pipeline.input_index, time, part)?;
+                self.metrics[pipeline.consumer].time += start.elapsed();
+                self.account(producer_bytes)
+            })
+        };
+        let rest = timed(spent, || producer.advance_in_parts(step, &mut emit));
+        *spent = spent.saturating_sub(downstream);
+        self.runtimes[id] = NodeRuntime::Operator(producer);
+        rest
+    }
+
+    /// Rebuilds an operator from its saved state, as a restart would, so that it has no empty slots.
+    fn rebuild(&mut self, id: NodeId) -> Result<()> {
+        let saved = self.operator(id)?.save_state()?;
+        let setup = NodeSetup { flow: &self.flow, id, compute: &self.compute };
+        let fresh = build(setup, true)?.ok_or_else(|| broken("a node that has state has an operator"))?;
+        self.runtimes[id] = NodeRuntime::Operator(fresh);
+        self.operator(id)?.restore_state(&saved)
     }
 
     /// The least of some watermarks, before and after the batch. With `skips_idle`, those of idle inputs count
@@ -275,7 +347,7 @@ impl Circuit {
         let mut step = BatchContext::new(time, inputs, determinants);
         let rows = self.rows(self.flow.root(), &mut step)?;
         add_counts(&mut self.counts, step.counts);
-        check_rows(Chunk::total_rows(&rows), self.most_rows)?;
+        self.limit.check(Chunk::total_rows(&rows), Chunk::total_bytes(&rows))?;
         Ok(rows)
     }
 
@@ -319,9 +391,10 @@ impl Circuit {
         }
     }
 
-    /// Charges the state that cannot be spilled to the memory pool.
-    fn account(&mut self) -> Result<()> {
-        let mut pinned = 0;
+    /// Charges the state that cannot be spilled to the memory pool. `absent_bytes` is that of an operator which has
+    /// left the circuit for a while.
+    fn account(&mut self, absent_bytes: usize) -> Result<()> {
+        let mut pinned = absent_bytes;
         for (runtime, metrics) in self.runtimes.iter().zip(&mut self.metrics) {
             if let NodeRuntime::Operator(operator) = runtime {
                 let size = operator.size();

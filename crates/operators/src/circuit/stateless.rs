@@ -14,14 +14,14 @@ use crate::columns::keep;
 use crate::invariant::broken;
 use crate::operator::BatchContext;
 use crate::reject::{Evaluation, PlanRejects};
-use crate::{Delta, Rows};
+use crate::{Delta, ResultLimit, Rows};
 
 impl Circuit {
     fn run(&mut self, id: NodeId, time: BatchTime, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
         let NodeRuntime::Fragment(runner) = &mut self.runtimes[id] else {
             return Err(broken("a node that runs a plan is a fragment"));
         };
-        self.compute.most_rows = if id == self.flow.root() { self.most_rows } else { usize::MAX };
+        self.compute.limit = if id == self.flow.root() { self.limit } else { ResultLimit::NONE };
         timed(&mut self.metrics[id].time, || match &self.remote {
             Some(remote) if has_rows(&inputs) => {
                 Ok((remote.run(id, time, inputs.into_iter().map(Delta::inserting).collect())?.inserted, Vec::new()))
@@ -49,7 +49,7 @@ impl Circuit {
     }
 
     /// Runs a row-wise fragment on each side of its inputs' changes.
-    fn run_changes(&mut self, id: NodeId, time: BatchTime, inputs: &[Delta]) -> Result<Delta> {
+    pub(super) fn run_changes(&mut self, id: NodeId, time: BatchTime, inputs: &[Delta]) -> Result<Delta> {
         Delta::side_by_side(inputs, |inputs, is_new| {
             let (rows, rejects) = self.run(id, time, inputs)?;
             let rejected = rejects.into_iter().flat_map(|rejects| rejects.rows).collect();

@@ -20,13 +20,13 @@ use tidemill_planner::{JoinSpec, NodeId};
 use tidemill_storage::Chunk;
 
 pub(crate) use lookup::LookupJoin;
-use probe::Prober;
+use probe::{ProbeExtent, Prober};
 use side::{Shown, Side};
 
 use crate::columns::{BATCH_ROWS, rounds};
 use crate::fragment::Compute;
 use crate::history::{History, HistoryState};
-use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
+use crate::operator::{BatchContext, EmitPart, NodeSetup, Operator, Persistent, StateSize};
 use crate::output::OutputBuffer;
 use crate::reject::Evaluation;
 use crate::rows::KeyedBatch;
@@ -89,14 +89,52 @@ impl JoinLayout {
     }
 }
 
-/// Rows of one side, and what they found on the other.
+/// While its changes are handed on in parts, a piece is probed for about this many pairs at a time.
+const PAIRS_PER_PROBE: usize = 2 * BATCH_ROWS;
+/// About the fewest rows that are worth handing on as a part.
+const PART_ROWS: usize = 8 * BATCH_ROWS;
+
+/// Rows of one side, and what they have found on the other so far.
 struct ProbedBatch {
     batch: KeyedBatch,
+    /// The first row that has not been probed.
+    next_row: usize,
     /// How many partners each row has, if its side counts them.
     partners: Vec<u32>,
-    /// The partners, if their side counts its own.
+    /// The partners that are yet to be counted, if their side counts its own.
     others: Vec<u32>,
     pairs: OutputBuffer,
+}
+
+impl ProbedBatch {
+    fn is_finished(&self) -> bool {
+        self.next_row == self.batch.batch.num_rows()
+    }
+}
+
+/// What becomes of a join's changes.
+enum JoinOutput<'a, 'b> {
+    /// Nothing reads them.
+    Unwanted,
+    /// They were reported in an earlier batch, and so were the pairs that they reject.
+    Restoring,
+    Whole,
+    InParts(&'a mut EmitPart<'b>),
+}
+
+impl JoinOutput<'_, '_> {
+    fn is_wanted(&self) -> bool {
+        matches!(self, Self::Whole | Self::InParts(_))
+    }
+
+    fn emit_if_large(&mut self, rows: &mut OutputBuffer, is_new: bool) -> Result<()> {
+        let Self::InParts(emit) = self else { return Ok(()) };
+        if Chunk::total_rows(&rows.rows) < PART_ROWS {
+            return Ok(());
+        }
+        let part = rows.take();
+        emit(if is_new { Delta::inserting(part) } else { Delta::new(part, Vec::new()) })
+    }
 }
 
 pub(crate) struct Join {
@@ -136,54 +174,85 @@ impl Join {
         })
     }
 
-    /// Probes the other side with rows of `side`. It changes nothing, so pieces can be probed in parallel.
-    fn probe(&self, side: usize, piece: &Chunk, is_new: bool, reports: bool) -> Result<ProbedBatch> {
+    /// Probes the other side with further rows of `side`. It changes no state, so pieces can be probed in parallel.
+    fn probe(
+        &self,
+        side: usize,
+        probed: &mut ProbedBatch,
+        is_new: bool,
+        reports: bool,
+        most_pairs: usize,
+    ) -> Result<()> {
         let own = &self.sides[side];
         let other = &self.sides[1 - side];
-        let batch = own.rows.prepare(&piece.load()?)?;
-        let mut partners = vec![0; if own.counts { piece.rows() } else { 0 }];
-        let mut others = Vec::new();
+        let ProbedBatch { batch, next_row, partners, others, pairs: output } = probed;
         let wants_pairs = reports && self.layout.has_pairs();
-        let mut output = OutputBuffer::new(&self.compute);
-        if wants_pairs || other.counts || (own.counts && is_new) {
-            self.prober.probe(side, &batch, &other.rows, wants_pairs, |pairs| {
-                if own.counts {
-                    pairs.own.iter().for_each(|row| partners[*row as usize] += 1);
-                }
-                if other.counts {
-                    others.extend(&pairs.others);
-                }
-                if wants_pairs { output.push(pairs.columns) } else { Ok(()) }
-            })?;
+        if !(wants_pairs || other.counts || (own.counts && is_new)) {
+            *next_row = batch.batch.num_rows();
+            return Ok(());
         }
-        own.rows.pack(&batch)?;
-        Ok(ProbedBatch { batch, partners, others, pairs: output })
+        let extent = ProbeExtent { first_row: *next_row, most_pairs };
+        *next_row = self.prober.probe_part(side, batch, &other.rows, wants_pairs, extent, |pairs| {
+            if own.counts {
+                pairs.own.iter().for_each(|row| partners[*row as usize] += 1);
+            }
+            if other.counts {
+                others.extend(&pairs.others);
+            }
+            if wants_pairs { output.push(pairs.columns) } else { Ok(()) }
+        })?;
+        Ok(())
     }
 
-    /// Inserts or deletes rows of one side.
+    /// Inserts or deletes the rows `round` of one side, and adds the result's changes to `rows`.
     fn change(
         &mut self,
         side: usize,
-        probed: ProbedBatch,
+        round: Vec<Chunk>,
         is_new: bool,
-        mut output: Option<&mut OutputBuffer>,
+        rows: &mut OutputBuffer,
+        output: &mut JoinOutput<'_, '_>,
     ) -> Result<()> {
-        let ProbedBatch { batch, partners, others, pairs } = probed;
-        if let Some(output) = &mut output {
-            output.append(pairs)?;
+        let reports = output.is_wanted();
+        let most_pairs = if matches!(output, JoinOutput::Whole) { usize::MAX } else { PAIRS_PER_PROBE };
+        let threads = self.compute.threads_for(Chunk::total_rows(&round));
+        let mut all = map_on(threads, round, |piece| {
+            let own = &self.sides[side];
+            let batch = own.rows.prepare(&piece.load()?)?;
+            let partners = vec![0; if own.counts { piece.rows() } else { 0 }];
+            let pairs = OutputBuffer::new(&self.compute);
+            let mut probed = ProbedBatch { batch, next_row: 0, partners, others: Vec::new(), pairs };
+            self.probe(side, &mut probed, is_new, reports, most_pairs)?;
+            own.rows.pack(&probed.batch)?;
+            Ok(probed)
+        })?;
+        while !all.iter().all(ProbedBatch::is_finished) {
+            for probed in &mut all {
+                self.collect(side, probed, is_new, rows)?;
+            }
+            output.emit_if_large(rows, is_new)?;
+            let unfinished = all.iter_mut().filter(|probed| !probed.is_finished()).collect();
+            map_on(threads, unfinished, |probed| self.probe(side, probed, is_new, reports, most_pairs))?;
         }
-        self.sides[1 - side].count(&others, is_new);
-        let own = &mut self.sides[side];
-        if is_new {
-            return own.insert(&batch, &partners);
+        for mut probed in all {
+            self.collect(side, &mut probed, is_new, rows)?;
+            let own = &mut self.sides[side];
+            if is_new {
+                own.insert(&probed.batch, &probed.partners)?;
+                continue;
+            }
+            let shown = own.delete(&probed.batch)?;
+            if reports && own.counts {
+                self.layout.add_alone(side, &probed.batch, own.rows.keys, shown, rows)?;
+            }
         }
-        let shown = own.delete(&batch)?;
-        if let Some(output) = output
-            && own.counts
-        {
-            self.layout.add_alone(side, &batch, own.rows.keys, shown, output)?;
-        }
-        Ok(())
+        output.emit_if_large(rows, is_new)
+    }
+
+    /// Takes over what a piece has found so far.
+    fn collect(&mut self, side: usize, probed: &mut ProbedBatch, is_new: bool, rows: &mut OutputBuffer) -> Result<()> {
+        self.sides[1 - side].count(&std::mem::take(&mut probed.others), is_new);
+        rows.append(&mut probed.pairs)
     }
 
     fn add_kept(&self, side: usize, rows: impl Iterator<Item = (u32, Shown)>, output: &mut OutputBuffer) -> Result<()> {
@@ -194,29 +263,43 @@ impl Join {
         })
     }
 
-    fn apply(&mut self, deltas: &[Delta; 2], reports: bool) -> Result<Delta> {
+    fn apply(&mut self, deltas: &[Delta; 2], mut output: JoinOutput<'_, '_>) -> Result<Delta> {
         let mut outputs = [OutputBuffer::new(&self.compute), OutputBuffer::new(&self.compute)];
-        for (is_new, output) in [false, true].into_iter().zip(&mut outputs) {
+        for (is_new, changed) in [false, true].into_iter().zip(&mut outputs) {
             for (side, delta) in deltas.iter().enumerate() {
                 let rows = if is_new { &delta.inserted } else { &delta.deleted };
                 let threads = self.compute.threads_for(Chunk::total_rows(rows));
                 for round in rounds(rows, threads) {
-                    for probed in map_on(threads, round, |piece| self.probe(side, &piece, is_new, reports))? {
-                        self.change(side, probed, is_new, reports.then_some(&mut *output))?;
-                    }
+                    self.change(side, round, is_new, changed, &mut output)?;
                 }
             }
-            self.compute.on_error.report_change(self.id, is_new, self.emits_rows, self.prober.take_rejected());
+            let rejected = self.prober.take_rejected();
+            if !matches!(output, JoinOutput::Restoring) {
+                self.compute.on_error.report_change(self.id, is_new, self.emits_rows, rejected);
+            }
         }
         let [mut deleted, mut inserted] = outputs;
         for side in 0..2 {
             let changed = self.sides[side].reshow();
-            if reports {
+            if output.is_wanted() {
                 self.add_kept(side, changed.iter().map(|(row, before, _)| (*row, *before)), &mut deleted)?;
                 self.add_kept(side, changed.iter().map(|(row, _, now)| (*row, *now)), &mut inserted)?;
             }
         }
         Ok(Delta::new(deleted.rows, inserted.rows))
+    }
+
+    fn apply_pending(&mut self, output: JoinOutput<'_, '_>) -> Result<Delta> {
+        let deltas = std::mem::take(&mut self.pending);
+        let changes = self.apply(&deltas, output)?;
+        for (side, [_, now]) in self.sides.iter_mut().zip(&self.watermarks) {
+            side.forget(*now);
+        }
+        let live = self.size().keys;
+        for (input_index, delta) in deltas.iter().enumerate() {
+            self.history.record(input_index, delta, live)?;
+        }
+        Ok(changes)
     }
 }
 
@@ -232,12 +315,11 @@ impl Operator for Join {
     }
 
     fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
-        let deltas = std::mem::take(&mut self.pending);
-        let changes = self.apply(&deltas, self.emits_changelog)?;
-        self.sides.iter_mut().zip(&self.watermarks).for_each(|(side, [_, now])| side.forget(*now));
-        let live = self.size().keys;
-        deltas.iter().enumerate().try_for_each(|(input_index, delta)| self.history.record(input_index, delta, live))?;
-        Ok(changes)
+        self.apply_pending(if self.emits_changelog { JoinOutput::Whole } else { JoinOutput::Unwanted })
+    }
+
+    fn advance_in_parts(&mut self, _: &mut BatchContext<'_>, emit: &mut EmitPart<'_>) -> Result<Delta> {
+        self.apply_pending(JoinOutput::InParts(emit))
     }
 
     fn rows(&mut self) -> Result<Rows> {
@@ -275,6 +357,6 @@ impl Persistent for Join {
             copy.iter().try_for_each(|chunk| self.sides[side].load(&chunk.load()?))?;
             deltas[side] = since;
         }
-        self.apply(&deltas, false).map(drop)
+        self.apply(&deltas, JoinOutput::Restoring).map(drop)
     }
 }

@@ -36,6 +36,13 @@ pub(super) struct Pairs {
     pub columns: Vec<ArrayRef>,
 }
 
+/// Which rows of a batch to probe: those from `first_row` on, until about so many pairs have equal keys.
+#[derive(Clone, Copy)]
+pub(super) struct ProbeExtent {
+    pub first_row: usize,
+    pub most_pairs: usize,
+}
+
 impl Prober {
     pub fn new(spec: &JoinSpec, compute: &Compute) -> Result<Self> {
         let plan = |(condition, schema): &(_, datafusion::common::DFSchemaRef)| {
@@ -74,8 +81,23 @@ impl Prober {
         batch: &KeyedBatch,
         other: &RowsByKey,
         wants_columns: bool,
-        mut take: impl FnMut(Pairs) -> Result<()>,
+        take: impl FnMut(Pairs) -> Result<()>,
     ) -> Result<()> {
+        let whole = ProbeExtent { first_row: 0, most_pairs: usize::MAX };
+        self.probe_part(side, batch, other, wants_columns, whole, take)?;
+        Ok(())
+    }
+
+    /// The same for the rows of `extent`. Returns the first row that it has left.
+    pub fn probe_part(
+        &self,
+        side: usize,
+        batch: &KeyedBatch,
+        other: &RowsByKey,
+        wants_columns: bool,
+        extent: ProbeExtent,
+        mut take: impl FnMut(Pairs) -> Result<()>,
+    ) -> Result<usize> {
         let (keys, values) = batch.batch.columns().split_at(other.keys);
         let nulls = self.incomparable(keys);
         let mut pairs = Pairs::default();
@@ -90,17 +112,25 @@ impl Prober {
             take(self.satisfying(pairs)?)
         };
         let slots = other.find(&batch.keys);
-        for (row, key) in slots.iter().copied().enumerate() {
+        let mut flushed_pairs = 0;
+        let mut row = extent.first_row;
+        while row < slots.len() && flushed_pairs < extent.most_pairs {
+            let key = slots[row];
             other.fetch(&slots, row);
             for partner in other.rows_of(key).take_while(|_| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))) {
                 pairs.own.push(row as u32);
                 pairs.others.push(partner);
                 if pairs.own.len() == BATCH_ROWS {
                     flush(std::mem::take(&mut pairs))?;
+                    flushed_pairs += BATCH_ROWS;
                 }
             }
+            row += 1;
         }
-        if pairs.own.is_empty() { Ok(()) } else { flush(pairs) }
+        if !pairs.own.is_empty() {
+            flush(pairs)?;
+        }
+        Ok(row)
     }
 
     /// For each row, whether it has a partner, which needs no pairs if keys are all that must agree.

@@ -229,6 +229,11 @@ impl Table {
         slots.chunks(BATCH_ROWS).map(copy).chain(delta.inserted.iter().cloned().map(Ok)).collect()
     }
 
+    /// The same rows with no empty slots.
+    pub fn rebuilt(&self) -> Result<Self> {
+        Self::new(Arc::clone(&self.shape), &self.copy(&Delta::default())?, BatchTime::default())
+    }
+
     /// Refuses an edit that would put NULL where none may be, or give two rows one key.
     pub fn check(&self, delta: &Delta) -> Result<()> {
         let mut freed = HashSet::new();

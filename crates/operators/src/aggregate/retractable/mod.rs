@@ -19,7 +19,7 @@ use tidemill_storage::Chunk;
 use total::Total;
 use upserts::Upserts;
 
-use super::layout::{AggregateLayout, FoldTotals};
+use super::layout::{AggregateLayout, FoldTotals, GroupResults};
 use super::saved::places;
 use crate::columns::{BATCH_ROWS, batch_of, conform, nullable, pieces};
 use crate::invariant::broken;
@@ -56,6 +56,13 @@ impl RetractableAggregateState {
     }
 }
 
+/// Keys that the batch in progress has changed, and their results before it.
+struct TouchedKeys {
+    slots: Vec<u32>,
+    before: Vec<GroupResults>,
+    had_rows: usize,
+}
+
 pub(crate) struct RetractableAggregate {
     layout: AggregateLayout,
     input: SchemaRef,
@@ -65,6 +72,7 @@ pub(crate) struct RetractableAggregate {
     live: usize,
     saved: Upserts,
     pending: Delta,
+    touched: Vec<TouchedKeys>,
     is_touched: Vec<bool>,
     started: bool,
     compute: Compute,
@@ -94,6 +102,7 @@ impl RetractableAggregate {
             live: 0,
             saved: Upserts::default(),
             pending: Delta::default(),
+            touched: Vec::new(),
             is_touched: Vec::new(),
             started: false,
             compute: setup.compute.clone(),
@@ -119,6 +128,33 @@ impl RetractableAggregate {
         slots.filter(|slot| self.totals[0].counts()[*slot as usize] > 0)
     }
 
+    /// Applies some of a batch's changes, and notes what the keys that they touch first had before.
+    fn add(&mut self, delta: &Delta) -> Result<()> {
+        let mut batches = Vec::new();
+        for (side, sign) in [(&delta.deleted, -1), (&delta.inserted, 1)] {
+            for piece in pieces(side) {
+                let batch = conform(&piece.load()?, &self.input)?;
+                batches.push((self.slots(&batch)?, batch, sign));
+            }
+        }
+        let mut slots = Vec::new();
+        let only_slot = if self.layout.keys == 0 { Some(&0) } else { None };
+        for slot in batches.iter().flat_map(|(slots, ..)| slots).chain(only_slot) {
+            if !std::mem::replace(&mut self.is_touched[*slot as usize], true) {
+                slots.push(*slot);
+            }
+        }
+        if !slots.is_empty() {
+            let before = self.layout.results(self, &slots, self.started)?;
+            let had_rows = self.having_rows(slots.iter().copied()).count();
+            self.touched.push(TouchedKeys { slots, before, had_rows });
+        }
+        map_on(self.compute.threads_for(delta.rows()), self.totals.iter_mut().collect(), |total| {
+            batches.iter().try_for_each(|(slots, batch, sign)| total.add(slots, batch.columns(), *sign))
+        })?;
+        Ok(())
+    }
+
     fn flush(&mut self) -> Result<()> {
         let key_columns = |slots: &[u32]| self.layout.codec.decode(&self.index, slots);
         let bags: Vec<_> = self.totals.iter_mut().filter_map(|total| total.bag.as_mut()).collect();
@@ -140,34 +176,31 @@ impl RetractableAggregate {
 
 impl Operator for RetractableAggregate {
     fn accept(&mut self, _: usize, _: BatchTime, delta: Delta) -> Result<()> {
-        self.pending = delta;
-        Ok(())
+        let earlier = std::mem::replace(&mut self.pending, delta);
+        if earlier.rows() > 0 { self.add(&earlier) } else { Ok(()) }
+    }
+
+    fn accepts_parts(&self) -> bool {
+        true
     }
 
     fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
-        let delta = std::mem::take(&mut self.pending);
-        let mut batches = Vec::new();
-        for (piece, sign) in pieces(&delta.deleted).map(|p| (p, -1)).chain(pieces(&delta.inserted).map(|p| (p, 1))) {
-            let batch = conform(&piece.load()?, &self.input)?;
-            batches.push((self.slots(&batch)?, batch, sign));
-        }
-        let slots = batches.iter().flat_map(|(slots, ..)| slots).copied().chain((self.layout.keys == 0).then_some(0));
-        let touched: Vec<u32> =
-            slots.filter(|slot| !std::mem::replace(&mut self.is_touched[*slot as usize], true)).collect();
-        let before = self.layout.results(self, &touched, self.started)?;
-        let had_rows = self.having_rows(touched.iter().copied()).count();
-        map_on(self.compute.threads_for(delta.rows()), self.totals.iter_mut().collect(), |total| {
-            batches.iter().try_for_each(|(slots, batch, sign)| total.add(slots, batch.columns(), *sign))?;
-            total.keep_extremes(&touched);
-            Ok(())
-        })?;
-        for slot in &touched {
-            self.is_touched[*slot as usize] = false;
-            self.saved.touch(*slot);
-        }
-        self.live = self.live + self.having_rows(touched.iter().copied()).count() - had_rows;
+        let last = std::mem::take(&mut self.pending);
+        self.add(&last)?;
         self.started = true;
-        let delta = self.layout.delta(self, &touched, before)?;
+        let mut delta = Delta::default();
+        for TouchedKeys { slots, before, had_rows } in std::mem::take(&mut self.touched) {
+            map_on(self.compute.threads_for(slots.len()), self.totals.iter_mut().collect(), |total| {
+                total.keep_extremes(&slots);
+                Ok(())
+            })?;
+            for slot in &slots {
+                self.is_touched[*slot as usize] = false;
+                self.saved.touch(*slot);
+            }
+            self.live = self.live + self.having_rows(slots.iter().copied()).count() - had_rows;
+            delta.extend(self.layout.delta(self, &slots, before)?);
+        }
         let mut bags = self.totals.iter().filter_map(|total| total.bag.as_ref());
         if self.index.len() > 2 * self.live + BATCH_ROWS || bags.any(|bag| bag.dead() > bag.live + BATCH_ROWS) {
             self.flush()?;
