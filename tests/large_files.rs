@@ -136,3 +136,23 @@ fn a_large_file_that_is_replaced_halfway_is_not_spliced_with_its_successor() {
         assert_eq!(files_under(&harness.path("in")), [harness.path("in/large.json")]);
     }
 }
+
+#[test]
+fn a_backlog_of_compressed_files_is_cut_into_batches_by_its_decoded_size() {
+    const FILES: u64 = 40;
+    const ROWS_IN_FILE: u64 = 4000;
+    let harness = small_harness("");
+    // Each is under 1 KB, and decodes to a fifth of what a batch may take.
+    let file = gzip("{\"id\": 1, \"note\": \"the same in every line\"}\n".repeat(ROWS_IN_FILE as usize));
+    for number in 0..FILES {
+        write(&harness.path(&format!("in/{number:02}.json.gz")), &file);
+    }
+    harness.tick(FILES);
+    let mut before = 0;
+    for line in harness.batches("q", 0) {
+        let rows: u64 = line.split(' ').nth(1).unwrap().parse().unwrap();
+        assert!(rows - before <= 8 * ROWS_IN_FILE, "{line}");
+        before = rows;
+    }
+    assert_eq!(before, FILES * ROWS_IN_FILE);
+}

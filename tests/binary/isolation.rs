@@ -29,6 +29,10 @@ impl PendingRequest {
         Self(connection)
     }
 
+    pub fn into_connection(self) -> TcpStream {
+        self.0
+    }
+
     /// Waits for the reply. `None` means that none came.
     pub fn status(self) -> Option<u16> {
         let mut line = String::new();

@@ -9,6 +9,7 @@ mod examples;
 mod formats;
 mod isolation;
 mod limits;
+mod memory;
 mod observing;
 mod outsiders;
 mod postgres;

@@ -3,9 +3,11 @@
 //! It depends on DataFusion's error type but not on its planner, so the crates that need only this one build early.
 
 pub mod bisect;
+pub mod compact;
 mod counts;
 mod diagnose;
 mod error;
+pub mod held_rows;
 mod jargon;
 mod options;
 pub mod parallel;

@@ -25,6 +25,7 @@ use crate::environment::{Environment, PlanRuntimes};
 use crate::errors::shutting_down;
 use crate::ingest::{Post, Receipt};
 use crate::lifecycle::{self, OverdueBatches};
+use crate::memory::RequestMemory;
 use crate::metadata::{LogRecord, StatementEffect};
 use crate::preview::Preview;
 use crate::reply::{Column, Reply};
@@ -35,6 +36,9 @@ use crate::statements::{self, Origin};
 use crate::status::{self, Dependent, QueryStats};
 
 const TICKS_PER_WRITE: u64 = 1024;
+/// An answer of batches stops at the one that passes this many bytes.
+const PAGE_BYTES: usize = 64 << 20;
+const FOLLOWED_BYTES: usize = 1 << 20;
 
 /// Dropping an engine ends it where it stands, as a crash would. [`Engine::stop`] ends it in order.
 ///
@@ -204,6 +208,11 @@ impl Engine {
         statements::execute(&self.stages, &statements, origin, cancel)
     }
 
+    /// Call it before parsing a client's SQL, and keep the result until the statements have run.
+    pub fn reserve_for_sql(&self, sql: &str) -> Result<RequestMemory> {
+        self.stages.environment.memory.reserve_for_sql(sql)
+    }
+
     /// The answer to a SELECT of one row by its key, if that can be had without planning or waiting.
     pub fn try_lookup(&self, sql: &str) -> Option<Reply> {
         statements::try_lookup(&self.stages, sql)
@@ -243,7 +252,12 @@ impl Engine {
 
     /// The query's results after the time `after`, or all that it remembers.
     pub fn batches(&self, query: &str, after: Option<i64>) -> Result<Batches> {
-        results::batches(&self.stages.coordinator.lock(), query, after.map(BatchTime::from_ms))
+        results::batches(&self.stages.coordinator.lock(), query, after.map(BatchTime::from_ms), PAGE_BYTES)
+    }
+
+    /// The same for a client that follows the query. It gets a few at a time, as it may be slow to read them.
+    pub fn next_batches(&self, query: &str, after: Option<i64>) -> Result<Batches> {
+        results::batches(&self.stages.coordinator.lock(), query, after.map(BatchTime::from_ms), FOLLOWED_BYTES)
     }
 
     /// Up to `limit` of a stream's latest rows or rejected records, with those that are in no batch yet.

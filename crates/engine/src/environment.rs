@@ -6,7 +6,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::execution::SessionState;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use tidemill_common::{Options, Result};
-use tidemill_connectors::sink::{self, FolderNames, Sink, SinkContext};
+use tidemill_connectors::sink::{self, FolderNames, Sink, SinkBuffers, SinkContext};
 use tidemill_connectors::source::{self, Position, Source, SourceContext};
 use tidemill_connectors::{Access, AllowedPaths, AllowedSecrets};
 use tidemill_formats::read::Reader;
@@ -28,6 +28,7 @@ pub(crate) struct Environment {
     pub epoch: u64,
     pub session: Arc<SessionState>,
     pub memory: Arc<MemoryBudget>,
+    sink_buffers: Arc<SinkBuffers>,
     /// An executor plans queries, but runs no source of its own accord.
     pub is_executor: bool,
     continuous_runtime: Handle,
@@ -97,8 +98,18 @@ impl Environment {
         let continuous_runtime = start("plans")?;
         let one_off_runtime = start("one-off-plans")?;
         let session = Arc::new(session);
-        let environment =
-            Self { config, access, epoch: 0, session, memory, is_executor: false, continuous_runtime, one_off_runtime };
+        let sink_buffers = Arc::new(SinkBuffers::new(config.sink_buffer_bytes()));
+        let environment = Self {
+            config,
+            access,
+            epoch: 0,
+            session,
+            memory,
+            sink_buffers,
+            is_executor: false,
+            continuous_runtime,
+            one_off_runtime,
+        };
         Ok((environment, runtimes))
     }
 
@@ -166,6 +177,7 @@ impl Environment {
             id: opening.id,
             disk: &self.config.disk,
             access: &self.access,
+            buffers: &self.sink_buffers,
             epoch: self.epoch,
             is_new: opening.is_new,
             folder_names: opening.folder_names,

@@ -1,20 +1,47 @@
-//! How much memory this process may have: the machine's, or its container's if that is less.
+//! How much memory this process may have: the machine's, or less if a cgroup says so. A container, a systemd unit and
+//! a slice each have a cgroup, and the limits of all that enclose the process apply.
 
+use std::path::Path;
 use std::process::Command;
 
 /// What is assumed of a system that does not say.
 const USUAL_BYTES: u64 = 4 << 30;
-/// A container's limit under cgroups v2 and v1. With no limit, the first holds `max` and the second a huge number.
-const CGROUP_LIMITS: [&str; 2] = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
 
 pub(crate) fn memory_bytes() -> u64 {
-    let mut bytes = physical_bytes().unwrap_or(USUAL_BYTES);
-    for path in CGROUP_LIMITS {
-        if let Some(limit) = std::fs::read_to_string(path).ok().and_then(|text| positive_number(&text)) {
-            bytes = bytes.min(limit);
+    let physical = physical_bytes().unwrap_or(USUAL_BYTES);
+    let membership = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    cgroup_limit(Path::new("/sys/fs/cgroup"), &membership).map_or(physical, |limit| limit.min(physical))
+}
+
+/// The lowest limit of the process's cgroups and their ancestors. `membership` is the text of `/proc/self/cgroup`.
+fn cgroup_limit(root: &Path, membership: &str) -> Option<u64> {
+    let mut v2_path = "";
+    let mut v1_path = "";
+    for line in membership.lines() {
+        let mut fields = line.splitn(3, ':').skip(1);
+        let (Some(controllers), Some(path)) = (fields.next(), fields.next()) else { continue };
+        if controllers.is_empty() {
+            v2_path = path;
+        } else if controllers.split(',').any(|controller| controller == "memory") {
+            v1_path = path;
         }
     }
-    bytes
+    // Past `memory.high`, a process is not killed, but it is slowed to a crawl.
+    let files = [
+        (root.to_owned(), v2_path, "memory.max"),
+        (root.to_owned(), v2_path, "memory.high"),
+        (root.join("memory"), v1_path, "memory.limit_in_bytes"),
+    ];
+    let mut limits = Vec::new();
+    for (mount, path, name) in files {
+        // In a container the path may not exist, since the container's own cgroup is mounted as the root.
+        for group in Path::new(path.trim_start_matches('/')).ancestors() {
+            // With no limit, a file holds `max` or a huge number.
+            let text = std::fs::read_to_string(mount.join(group).join(name)).unwrap_or_default();
+            limits.extend(positive_number(&text));
+        }
+    }
+    limits.into_iter().min()
 }
 
 fn physical_bytes() -> Option<u64> {
@@ -48,9 +75,28 @@ mod tests {
     }
 
     #[test]
-    fn a_cgroup_with_no_limit_gives_none() {
-        assert_eq!(positive_number("536870912\n"), Some(512 << 20));
-        assert_eq!(positive_number("max\n"), None);
+    fn the_lowest_limit_of_any_enclosing_cgroup_applies() {
+        let root = tempfile::tempdir().unwrap();
+        let write = |path: &str, text: &str| {
+            let path = root.path().join(path);
+            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+            std::fs::write(path, text).unwrap();
+        };
+        let limit = |membership| cgroup_limit(root.path(), membership);
+        let unit = "0::/system.slice/a:b.service\n";
+        write("system.slice/a:b.service/memory.max", "max\n");
+        write("system.slice/other.service/memory.max", "1\n");
+        assert_eq!(limit(unit), None);
+        write("system.slice/a:b.service/memory.max", "900\n");
+        assert_eq!(limit(unit), Some(900));
+        write("system.slice/memory.high", "800\n");
+        assert_eq!(limit(unit), Some(800));
+
+        write("memory/jobs/memory.limit_in_bytes", "700\n");
+        assert_eq!(limit("5:cpu:/other\n4:hugetlb,memory:/jobs/one\n0::/\n"), Some(700));
+        write("memory.max", "600\n");
+        assert_eq!(limit("0::/docker/unseen\n"), Some(600));
+        assert_eq!(limit(""), Some(600));
     }
 
     #[test]

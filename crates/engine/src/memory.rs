@@ -9,9 +9,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use datafusion::common::{DataFusionError, Result, human_readable_size};
-use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use parking_lot::Mutex;
+use tidemill_common::units::format_size;
 use tidemill_common::{Error, Kind};
+use tidemill_sql::planning_bytes;
 use tokio_util::sync::CancellationToken;
 
 /// Both kinds together may pass the limit by this fraction of it. A SELECT that spills keeps the limit full, and
@@ -19,6 +21,8 @@ use tokio_util::sync::CancellationToken;
 const OVERDRAFT_DIVISOR: usize = 8;
 /// Others must free this fraction of the limit before a refused query is worth trying again.
 const RELIEF_DIVISOR: usize = 16;
+/// Shorter SQL is never refused, so that a query can be dropped or replaced however full the memory is.
+const FREE_PLANNING_BYTES: usize = 32 << 20;
 
 #[derive(Debug)]
 pub(crate) struct MemoryBudget {
@@ -38,6 +42,12 @@ pub(crate) struct MemoryShare {
     is_evicted: AtomicBool,
     /// What other continuous queries held when it was last refused.
     others_at_refusal: AtomicUsize,
+}
+
+/// Memory that a request holds outside any plan, until this is dropped.
+#[derive(Debug, Default)]
+pub struct RequestMemory {
+    _reservation: Option<MemoryReservation>,
 }
 
 /// A continuous query was refused memory that others held, and that they may free again.
@@ -68,6 +78,22 @@ impl MemoryBudget {
         one_offs.retain(|other| other.strong_count() > 0);
         one_offs.push(Arc::downgrade(&share));
         share
+    }
+
+    /// Takes the memory to parse and plan `sql`, or refuses it.
+    pub fn reserve_for_sql(self: &Arc<Self>, sql: &str) -> tidemill_common::Result<RequestMemory> {
+        let bytes = planning_bytes(sql);
+        if bytes <= FREE_PLANNING_BYTES {
+            return Ok(RequestMemory::default());
+        }
+        let share: Arc<dyn MemoryPool> = self.one_off_share(CancellationToken::new());
+        let reservation = MemoryConsumer::new("a request's SQL").register(&share);
+        if reservation.try_grow(bytes).is_err() {
+            let size = format_size(bytes as u64);
+            let error = Kind::Memory.error(format!("the SQL would take about {size} to plan, more than is free"));
+            return Err(error.hint("split it into several requests, POST rows as data, or raise --memory-limit"));
+        }
+        Ok(RequestMemory { _reservation: Some(reservation) })
     }
 
     fn share(self: &Arc<Self>, cancel: Option<CancellationToken>) -> Arc<MemoryShare> {
@@ -199,8 +225,6 @@ impl MemoryPool for MemoryShare {
 
 #[cfg(test)]
 mod tests {
-    use datafusion::execution::memory_pool::MemoryConsumer;
-
     use super::*;
 
     fn reservation(share: &Arc<MemoryShare>) -> MemoryReservation {

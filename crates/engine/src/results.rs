@@ -19,9 +19,8 @@ use crate::id::Id;
 use crate::metadata::{QueryMetadata, RelationVersion};
 use crate::reply::Reply;
 
-/// One answer has at most this many batches, and stops at the one that passes this many bytes.
+/// One answer has at most this many batches.
 const MOST_BATCHES: usize = 10_000;
-const MOST_BYTES: usize = 64 << 20;
 /// About how much of a source is decoded to show the latest rows of a stream that no query reads.
 const PEEK_BYTES: u64 = 1 << 20;
 
@@ -68,7 +67,26 @@ impl ResultBatch {
 
     /// A page of the rows, in the columns of `schema`.
     pub fn rows(&self, offset: usize, limit: usize) -> Result<Vec<RecordBatch>> {
-        by_name(&Chunk::page(&self.version.rows()?, offset, limit), &self.schema)
+        self.lazy_rows(offset, limit)?.collect()
+    }
+
+    /// The same, but each batch is loaded only when it is reached.
+    pub fn lazy_rows(&self, offset: usize, limit: usize) -> Result<ResultRows> {
+        let chunks = Chunk::page(&self.version.rows()?, offset, limit).into_iter();
+        Ok(ResultRows { chunks, schema: Arc::clone(&self.schema) })
+    }
+}
+
+pub struct ResultRows {
+    chunks: std::vec::IntoIter<Chunk>,
+    schema: SchemaRef,
+}
+
+impl Iterator for ResultRows {
+    type Item = Result<RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.chunks.next().map(|chunk| by_name(&chunk, &self.schema))
     }
 }
 
@@ -85,8 +103,13 @@ pub(crate) fn result(state: &CoordinatorState, name: &str, which: Which) -> Resu
     Ok(ResultBatch { time: time.map(BatchTime::ms), schema, version: version.unwrap_or_default() })
 }
 
-/// The query's results after the time `after`, or all that it remembers.
-pub(crate) fn batches(state: &CoordinatorState, name: &str, after: Option<BatchTime>) -> Result<Batches> {
+/// The query's results after the time `after`, or all that it remembers, up to the one that passes `most_bytes`.
+pub(crate) fn batches(
+    state: &CoordinatorState,
+    name: &str,
+    after: Option<BatchTime>,
+    most_bytes: usize,
+) -> Result<Batches> {
     let (id, query, schema) = find_query(state, name)?;
     if let (Some(after), Some(forgotten)) = (after, query.changelog.forgotten)
         && after < forgotten
@@ -101,7 +124,7 @@ pub(crate) fn batches(state: &CoordinatorState, name: &str, after: Option<BatchT
     let mut bytes = 0;
     let mut last = after;
     while batches.len() < MOST_BATCHES
-        && bytes < MOST_BYTES
+        && bytes < most_bytes
         && let Some(time) = times.next()
     {
         let version = query.changelog.version(time);
@@ -205,22 +228,18 @@ fn version_at(name: &str, query: &QueryMetadata, time: BatchTime) -> Result<Rela
 
 fn last_rows(rows: &[Chunk], limit: usize, schema: SchemaRef) -> Result<Reply> {
     let last = Chunk::page(rows, Chunk::total_rows(rows).saturating_sub(limit), limit);
-    let batches = by_name(&last, &schema)?;
+    let batches = last.iter().map(|chunk| by_name(chunk, &schema)).collect::<Result<_>>()?;
     Ok(Reply::new(schema, batches))
 }
 
 /// `rows` under `schema`, by name. What they lack, or have in a type that does not convert, is NULL.
-fn by_name(rows: &[Chunk], schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
-    let mut batches = Vec::new();
-    for chunk in rows {
-        let batch = chunk.load()?;
-        let mut columns = Vec::new();
-        for field in schema.fields() {
-            let found = batch.column_by_name(field.name());
-            let converted = found.and_then(|column| arrow::compute::cast(column, field.data_type()).ok());
-            columns.push(converted.unwrap_or_else(|| new_null_array(field.data_type(), batch.num_rows())));
-        }
-        batches.push(RecordBatch::try_new(Arc::clone(schema), columns)?);
+fn by_name(rows: &Chunk, schema: &SchemaRef) -> Result<RecordBatch> {
+    let batch = rows.load()?;
+    let mut columns = Vec::new();
+    for field in schema.fields() {
+        let found = batch.column_by_name(field.name());
+        let converted = found.and_then(|column| arrow::compute::cast(column, field.data_type()).ok());
+        columns.push(converted.unwrap_or_else(|| new_null_array(field.data_type(), batch.num_rows())));
     }
-    Ok(batches)
+    Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::response::Response;
 use tidemill_common::Result;
 use tidemill_engine::{CancellationToken, Engine};
 
@@ -10,6 +11,7 @@ use crate::admission::{ThreadQuotas, Workload};
 use crate::body::BodyLimits;
 use crate::error::ApiError;
 use crate::open_previews::OpenPreviews;
+use crate::streamed::StreamedReply;
 
 #[derive(Clone)]
 pub(crate) struct App {
@@ -39,5 +41,15 @@ impl App {
         let cancel = self.closing.child_token();
         let _cancel_on_drop = cancel.clone().drop_guard();
         Ok(permit.spawn(move || work(&engine, &cancel)).await?)
+    }
+
+    /// The same for work that gives rows to send.
+    pub async fn reply(
+        &self,
+        workload: Workload,
+        work: impl FnOnce(&Engine, &CancellationToken) -> Result<StreamedReply> + Send + 'static,
+    ) -> Result<Response, ApiError> {
+        let threads = Arc::clone(&self.threads);
+        self.run(workload, move |engine, cancel| work(engine, cancel)?.start(&threads)).await
     }
 }

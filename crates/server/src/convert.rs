@@ -37,7 +37,7 @@ pub(crate) async fn convert(State(app): State<App>, request: ApiRequest, body: B
     let writer = request.parameters(&[ESCAPE_FORMULAS], |given| render::negotiate(&request, given))?;
     let body = app.bodies.read(&request, body, LARGEST_BODY).await?;
     let decode_permit = app.bodies.decode_permit(&body).await;
-    app.run(Workload::Parse, move |engine, _| {
+    app.reply(Workload::Parse, move |engine, _| {
         let _decode_permit = decode_permit;
         let given: ConvertBody<'_> = serde_json::from_slice(&body)
             .map_err(|error| Kind::Request.error(format!("the body is not an object of columns and rows: {error}")))?;

@@ -73,7 +73,15 @@ impl ApiError {
 
     /// The error as the last event of a stream of server-sent events.
     pub fn event(&self) -> Event {
-        Event::default().event("error").data(json!(self.body()).to_string())
+        Event::default().event("error").data(self.json())
+    }
+
+    pub fn into_error(self) -> Error {
+        *self.error
+    }
+
+    pub fn json(&self) -> String {
+        json!(self.body()).to_string()
     }
 }
 

@@ -190,7 +190,7 @@ pub struct ExecutorFlags {
     token: Option<String>,
     /// Such as 8GB [default: 70% of the machine's or container's memory]
     #[arg(long, env = "TIDEMILL_MEMORY_LIMIT", value_name = "SIZE", value_parser = memory)]
-    memory_limit: Option<u64>,
+    pub memory_limit: Option<u64>,
     /// How many cores to use [default: all]
     #[arg(long, env = "TIDEMILL_PARALLELISM", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     parallelism: Option<u16>,

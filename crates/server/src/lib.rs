@@ -16,7 +16,9 @@ mod body;
 
 mod console;
 mod convert;
+mod encode;
 mod error;
+mod events;
 pub mod flags;
 mod host;
 mod listen;
@@ -33,6 +35,7 @@ mod request;
 mod results;
 mod routes;
 mod statements;
+mod streamed;
 mod streams;
 
 pub use host::{BoundPorts, RunningServer};

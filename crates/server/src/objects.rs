@@ -158,7 +158,7 @@ async fn resume(State(app): State<App>, request: ApiRequest) -> Result<Response,
 
 async fn rejected(app: App, request: ApiRequest, kind: ObjectKind) -> Result<Response, ApiError> {
     let limit = recent_limit(request.parameters(&["limit"], |given| given.number("limit", 0))?);
-    app.run(Workload::Fetch, move |engine, _| render::reply(engine.rejected(kind, &request.name, limit)?, None)).await
+    app.reply(Workload::Fetch, move |engine, _| render::reply(engine.rejected(kind, &request.name, limit)?, None)).await
 }
 
 /// Give the latest rows that a query has rejected

@@ -50,7 +50,7 @@ impl OpenPreviews {
         }
         registry.last_id += 1;
         let id = registry.last_id.to_string();
-        let reply = Reply { schema: Arc::clone(schema), batches: Vec::new(), warnings: Vec::new() };
+        let reply = Reply::new(Arc::clone(schema), Vec::new());
         registry.results.insert(id.clone(), PreviewResult { time: None, reply });
         Ok(PreviewRegistration { id, previews: Arc::clone(self), cancel })
     }

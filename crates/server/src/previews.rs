@@ -12,7 +12,6 @@ use futures::stream;
 use serde_json::json;
 use tidemill_common::{Kind, Result};
 use tidemill_engine::{CancellationToken, Engine, Origin, Preview, Reply, columns};
-use tidemill_formats::write::json_rows;
 use tidemill_sql::{Action, Statement, parse};
 use tokio::sync::mpsc;
 
@@ -38,7 +37,8 @@ fn batch_event(previews: &OpenPreviews, id: &str, time: i64, reply: Reply) -> Re
     }
     let total: usize = reply.batches.iter().map(RecordBatch::num_rows).sum();
     let fields = json!({"time_ms": time, "columns": columns(&reply.schema), "total_rows": total});
-    let data = render::with_field(&fields, "rows", &json_rows(&shown)?);
+    let parts = render::with_rows(&fields, Box::new(shown.into_iter().map(Ok)));
+    let data = parts.collect::<Result<Vec<_>>>()?.concat();
     if total > 0 {
         previews.set_latest(id, time, reply);
     }
@@ -127,9 +127,10 @@ pub(crate) async fn start(State(app): State<App>, request: ApiRequest, body: Bod
 pub(crate) async fn latest(State(app): State<App>, request: ApiRequest) -> Result<Response, ApiError> {
     let writer = request.parameters(&[ESCAPE_FORMULAS], |given| render::negotiate(&request, given))?;
     let latest = app.previews.latest(&request.name);
-    let PreviewResult { time, reply: Reply { schema, batches, .. } } =
-        latest.ok_or_else(|| Kind::NotFound.error("there is no such preview open"))?;
-    let total: usize = batches.iter().map(RecordBatch::num_rows).sum();
+    let PreviewResult { time, reply } = latest.ok_or_else(|| Kind::NotFound.error("there is no such preview open"))?;
+    let schema = reply.schema.clone();
+    let total: usize = reply.batches.iter().map(RecordBatch::num_rows).sum();
     let fields = json!({"time_ms": time, "columns": columns(&schema), "total_rows": total});
-    app.run(Workload::Fetch, move |_, _| render::rows(writer.as_ref(), &fields, &schema, &batches)).await
+    app.reply(Workload::Fetch, move |_, _| render::rows(writer.as_ref(), &fields, &schema, render::source_of(reply)))
+        .await
 }

@@ -1,6 +1,7 @@
 //! Rows in a reply: JSON, or the format that `Accept` prefers.
 
-use arrow::array::RecordBatch;
+use std::sync::Arc;
+
 use arrow::datatypes::SchemaRef;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
@@ -8,10 +9,13 @@ use serde_json::Value;
 use tidemill_common::{Options, Result};
 use tidemill_engine::{Reply, columns};
 use tidemill_formats::Format;
-use tidemill_formats::write::{Writer, json_rows};
+use tidemill_formats::write::Writer;
 
+use crate::encode::{RowSource, file, json_array};
 use crate::request::ApiRequest;
+use crate::streamed::{BodyParts, StreamedReply, text_part};
 
+const JSON: &str = "application/json";
 /// The parameter that turns off the guard against spreadsheet formulas in CSV.
 pub(crate) const ESCAPE_FORMULAS: &str = "escape_formulas";
 
@@ -36,15 +40,19 @@ pub(crate) fn negotiate(request: &ApiRequest, parameters: &Options) -> Result<Op
     }
 }
 
-/// The object `fields` with one more field, whose value is JSON text already.
-pub(crate) fn with_field(fields: &Value, name: &str, json: &[u8]) -> Vec<u8> {
+/// The object `fields` with one more field, whose value is the JSON text in `value`.
+pub(crate) fn with_field(fields: &Value, name: &str, value: BodyParts) -> BodyParts {
     let head = fields.to_string();
-    [head.strip_suffix('}').unwrap_or(&head).as_bytes(), format!(",\"{name}\":").as_bytes(), json, b"}"].concat()
+    let head = format!("{},\"{name}\":", head.strip_suffix('}').unwrap_or(&head));
+    Box::new(text_part(head).chain(value).chain(text_part("}")))
 }
 
-pub(crate) fn json(mut body: Vec<u8>) -> Response {
-    body.push(b'\n');
-    ([(header::CONTENT_TYPE, "application/json")], body).into_response()
+pub(crate) fn with_rows(fields: &Value, rows: RowSource) -> BodyParts {
+    with_field(fields, "rows", json_array(rows))
+}
+
+pub(crate) fn json(text: BodyParts) -> StreamedReply {
+    StreamedReply { media_type: JSON, time_ms: None, parts: Box::new(text.chain(text_part("\n"))) }
 }
 
 /// In JSON, the rows come as `rows` after `fields`. Other formats have the rows alone.
@@ -52,24 +60,33 @@ pub(crate) fn rows(
     writer: Option<&Writer>,
     fields: &Value,
     schema: &SchemaRef,
-    batches: &[RecordBatch],
-) -> Result<Response> {
-    let Some(writer) = writer else { return Ok(json(with_field(fields, "rows", &json_rows(batches)?))) };
-    let time = fields["time_ms"].as_i64().map(|time| [("tidemill-time-ms", time.to_string())]);
-    Ok(([(header::CONTENT_TYPE, writer.format.media_type())], time, writer.encode(schema, batches)?).into_response())
+    rows: RowSource,
+) -> Result<StreamedReply> {
+    let Some(writer) = writer else { return Ok(json(with_rows(fields, rows))) };
+    let parts = file(writer, schema, rows)?;
+    Ok(StreamedReply { media_type: writer.format.media_type(), time_ms: fields["time_ms"].as_i64(), parts })
+}
+
+/// The rows of a reply, which stay counted against the memory limit until the source is dropped.
+pub(crate) fn source_of(reply: Reply) -> RowSource {
+    let Reply { batches, memory, .. } = reply;
+    Box::new(batches.into_iter().map(move |batch| memory.check().map(|()| batch)))
 }
 
 /// A reply's rows, with its columns and any warnings.
-pub(crate) fn reply(reply: Reply, writer: Option<&Writer>) -> Result<Response> {
+pub(crate) fn reply(reply: Reply, writer: Option<&Writer>) -> Result<StreamedReply> {
     let mut fields = serde_json::json!({"columns": columns(&reply.schema)});
     if !reply.warnings.is_empty() {
-        fields["warnings"] = reply.warnings.into();
+        fields["warnings"] = reply.warnings.clone().into();
     }
     // A file needs columns, so a statement that gives none is answered in JSON.
     let writer = if reply.schema.fields().is_empty() { None } else { writer };
-    rows(writer, &fields, &reply.schema, &reply.batches)
+    let schema = Arc::clone(&reply.schema);
+    rows(writer, &fields, &schema, source_of(reply))
 }
 
 pub(crate) fn value(value: &impl serde::Serialize) -> Response {
-    json(serde_json::to_vec(value).unwrap_or_default())
+    let mut body = serde_json::to_vec(value).unwrap_or_default();
+    body.push(b'\n');
+    ([(header::CONTENT_TYPE, JSON)], body).into_response()
 }

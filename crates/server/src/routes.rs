@@ -10,7 +10,8 @@ use utoipa_axum::routes;
 use crate::access::{self, AccessPolicy};
 use crate::app::App;
 use crate::{
-    console, convert, error, metrics, objects, openapi, operations, previews, render, results, statements, streams,
+    console, convert, error, events, metrics, objects, openapi, operations, previews, render, results, statements,
+    streamed, streams,
 };
 
 /// The routes that need no token, and those that do.
@@ -24,7 +25,7 @@ fn routes() -> [OpenApiRouter<App>; 2] {
         .routes(routes!(streams::recent))
         .routes(routes!(results::latest))
         .routes(routes!(results::batches))
-        .routes(routes!(results::events))
+        .routes(routes!(events::events))
         .routes(routes!(convert::convert))
         .routes(routes!(previews::start))
         .routes(routes!(previews::latest))
@@ -54,6 +55,7 @@ pub(crate) fn router(app: App, access: AccessPolicy) -> Router {
         .method_not_allowed_fallback(error::no_method)
         .layer(middleware::from_fn_with_state(Arc::new(access), access::guard))
         .merge(open.merge(console::routes()).method_not_allowed_fallback(error::no_method))
+        .layer(middleware::from_fn(streamed::whole_for_old_clients))
         .layer(middleware::from_fn(operations::log))
         .with_state(app)
 }

@@ -11,7 +11,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde_json::{Map, Value};
 use tidemill_common::{Error, Kind, Options, Place, Result};
-use tidemill_engine::{Origin, QueryStatus};
+use tidemill_engine::{CancellationToken, Engine, Origin, QueryStatus, RequestMemory};
 use tidemill_formats::read::{decompress, is_compressed};
 use tidemill_sql::{Action, Create, Definition, Name, ObjectKind, Statement, parse, parse_select};
 use tokio::sync::OwnedSemaphorePermit;
@@ -76,6 +76,7 @@ fn options(fields: &Map<String, Value>, name: &str) -> Result<Option<Options>> {
 pub(crate) struct SqlBody {
     bytes: Bytes,
     decode_permit: Option<OwnedSemaphorePermit>,
+    planning_memory: RequestMemory,
 }
 
 impl SqlBody {
@@ -85,7 +86,7 @@ impl SqlBody {
         if is_compressed(&bytes) {
             bytes = app.run(Workload::Parse, |_, _| decompress(bytes, LONGEST_SQL as u64)).await?;
         }
-        Ok(Self { bytes, decode_permit })
+        Ok(Self { bytes, decode_permit, planning_memory: RequestMemory::default() })
     }
 
     /// Parses on a blocking thread, and then gives up the decode permit, as running the statements may take long.
@@ -96,11 +97,14 @@ impl SqlBody {
     ) -> Result<T, ApiError> {
         let bytes = self.bytes.clone();
         let decode_permit = self.decode_permit.take();
-        app.run(Workload::Parse, move |_, _| {
+        let work = move |engine: &Engine, _: &CancellationToken| {
             let _decode_permit = decode_permit;
-            parse(&bytes)
-        })
-        .await
+            let memory = engine.reserve_for_sql(&any_sql_in(&bytes))?;
+            Ok((parse(&bytes)?, memory))
+        };
+        let (parsed, memory) = app.run(Workload::Parse, work).await?;
+        self.planning_memory = memory;
+        Ok(parsed)
     }
 }
 
@@ -122,7 +126,7 @@ pub(crate) async fn sql(State(app): State<App>, request: ApiRequest, body: Body)
     // Handing a point lookup to another thread would take longer than answering it.
     let may_be_lookup = body.bytes.len() <= LONGEST_LOOKUP && writer.is_none() && origin == Origin::Request;
     if may_be_lookup && let Some(reply) = app.engine.try_lookup(&sql_of(&body.bytes)?) {
-        return Ok(render::reply(reply, None)?);
+        return Ok(render::reply(reply, None)?.start(&app.threads)?);
     }
     let statements = body.parse(&app, |bytes| parse(&sql_of(bytes)?)).await?;
     if statements.is_empty() {
@@ -135,8 +139,10 @@ pub(crate) async fn sql(State(app): State<App>, request: ApiRequest, body: Body)
     }
     // A trial changes nothing, whatever its statements are.
     let workload = if origin == Origin::Trial { Workload::Read } else { Workload::of(&statements) };
-    app.run(workload, move |engine, cancel| render::reply(engine.execute(statements, origin, cancel)?, writer.as_ref()))
-        .await
+    app.reply(workload, move |engine, cancel| {
+        render::reply(engine.execute(statements, origin, cancel)?, writer.as_ref())
+    })
+    .await
 }
 
 /// The SQL in a body, which is either the text itself or `{"sql": ...}`.
@@ -148,6 +154,15 @@ pub(crate) fn sql_of(body: &[u8]) -> Result<Cow<'_, str>> {
     str::from_utf8(body)
         .map(Cow::from)
         .map_err(|error| Kind::Request.error(format!("the statements are not UTF-8: {error}")))
+}
+
+/// The same for a body that may have other fields too, or mistakes, which are left for its parser to report.
+fn any_sql_in(body: &[u8]) -> Cow<'_, str> {
+    if !body.trim_ascii_start().starts_with(b"{") {
+        return String::from_utf8_lossy(body);
+    }
+    let fields: Map<String, Value> = serde_json::from_slice(body).unwrap_or_default();
+    text(&fields, "sql").unwrap_or_default().to_owned().into()
 }
 
 /// The name of the query that a `POST /v1/queries` asks for, and the statements that create it and its sink.

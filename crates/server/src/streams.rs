@@ -111,7 +111,7 @@ pub(crate) async fn recent(State(app): State<App>, request: ApiRequest) -> Resul
     let (limit, rejected) =
         request.parameters(&["limit", "rejected"], |given| Ok((given.number("limit", 0)?, given.flag("rejected")?)))?;
     let kind = if rejected == Some(true) { InputKind::Rejected } else { InputKind::Stream };
-    app.run(Workload::Fetch, move |engine, _| {
+    app.reply(Workload::Fetch, move |engine, _| {
         render::reply(engine.recent(&request.name, kind, recent_limit(limit))?, None)
     })
     .await

@@ -12,8 +12,8 @@ use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use arrow::record_batch::RecordBatch;
 use parking_lot::Mutex;
+use tidemill_common::compact::{compact, footprint};
 
-use crate::compact::{compact, footprint};
 use crate::disk::{Disk, damaged};
 
 pub(crate) const CHUNKS: &str = "chunks";

@@ -16,7 +16,6 @@ mod aws;
 mod bucket;
 mod checkpoint;
 mod chunk;
-mod compact;
 mod disk;
 mod document;
 mod exchange;

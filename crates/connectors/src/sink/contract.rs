@@ -10,6 +10,7 @@ use serde_json::Value;
 use tidemill_common::{BatchTime, Counts, Result};
 use tidemill_storage::Disk;
 
+use super::buffers::SinkBuffers;
 use super::refused::Refusals;
 use crate::Access;
 use crate::folder_names::FolderNames;
@@ -157,6 +158,7 @@ pub struct SinkContext<'a> {
     pub id: &'a str,
     pub disk: &'a Arc<dyn Disk>,
     pub access: &'a Access,
+    pub buffers: &'a Arc<SinkBuffers>,
     /// The fencing epoch, which is above that of every server that this one took the data folder from.
     pub epoch: u64,
     /// Whether a statement is creating the sink, as opposed to a restart or a retry opening it.

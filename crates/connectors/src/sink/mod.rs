@@ -8,6 +8,7 @@
 //! | `http` | At least once | A repeated request has the same idempotency key |
 //! | `console` | At least once | |
 
+mod buffers;
 mod console;
 mod contract;
 mod files;
@@ -22,6 +23,7 @@ mod refused;
 mod registry;
 
 pub use crate::folder_names::FolderNames;
+pub use buffers::SinkBuffers;
 pub use contract::{ResultHistory, ResultVisitor, Sink, SinkContext, Staged, Staging};
 pub use refused::{Refusals, is_refusal};
 pub use registry::{connector_name, open};

@@ -10,6 +10,18 @@ pub trait Encoder<W>: Send {
     fn write(&mut self, batches: &[RecordBatch]) -> Result<()>;
     /// About how large the file would be if it were finished now.
     fn size(&self) -> u64;
+    /// About how much memory `write_buffered` would free.
+    fn buffered_bytes(&self) -> usize {
+        0
+    }
+    /// Writes the rows that it holds to the output, at some cost in compression.
+    fn write_buffered(&mut self) -> Result<()> {
+        Ok(())
+    }
+    /// Whether the file should be finished soon, whatever its size.
+    fn is_full(&self) -> bool {
+        false
+    }
     /// Writes what is buffered and any footer, and gives back the output, which the caller must flush or sync.
     fn finish(self: Box<Self>) -> Result<W>;
 }

@@ -51,6 +51,20 @@ impl<W: Write + Send> Encoder<W> for FileWriter<Counted<W>> {
     }
 }
 
+impl<W: Write + Send> Encoder<W> for StreamWriter<Counted<W>> {
+    fn write(&mut self, batches: &[RecordBatch]) -> Result<()> {
+        Ok(batches.iter().try_for_each(|batch| StreamWriter::write(self, batch))?)
+    }
+
+    fn size(&self) -> u64 {
+        self.get_ref().1
+    }
+
+    fn finish(self: Box<Self>) -> Result<W> {
+        Ok(self.into_inner()?.0)
+    }
+}
+
 /// A format in which each batch is encoded on its own.
 struct Lines<W> {
     out: Counted<W>,
@@ -196,14 +210,17 @@ impl Writer {
         Ok(())
     }
 
-    /// Rows as the body of a reply, for which Arrow is the stream format.
-    pub fn encode(&self, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<Vec<u8>> {
+    /// Like `open`, for the body of a reply. There, Arrow is the stream format.
+    pub fn open_body<W: Write + Send + 'static>(&self, schema: &SchemaRef, out: W) -> Result<Box<dyn Encoder<W>>> {
         if self.format == Format::Arrow {
-            let mut writer = StreamWriter::try_new(Vec::new(), schema)?;
-            batches.iter().try_for_each(|batch| writer.write(batch))?;
-            return Ok(writer.into_inner()?);
+            return Ok(Box::new(StreamWriter::try_new(Counted(out, 0), schema)?));
         }
-        let mut encoder = self.open(schema, Vec::new())?;
+        self.open(schema, out)
+    }
+
+    /// Rows as one whole body.
+    pub fn encode(&self, schema: &SchemaRef, batches: &[RecordBatch]) -> Result<Vec<u8>> {
+        let mut encoder = self.open_body(schema, Vec::new())?;
         encoder.write(batches)?;
         encoder.finish()
     }

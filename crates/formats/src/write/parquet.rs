@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use arrow::array::RecordBatch;
+use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, SchemaRef, TimeUnit};
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowColumnWriter, ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves};
@@ -11,15 +11,22 @@ use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::ColumnPath;
+use tidemill_common::held_rows::HeldRows;
 use tidemill_common::{Error, Kind, Options, Result, parallel};
 
 use super::encoder::Encoder;
-use super::values::{map_array, map_schema};
+use super::values::{map_array, map_batch, map_schema};
 
 const GROUP_ROWS: usize = 1 << 20;
 const GROUP_BYTES: usize = 64 << 20;
 const NUMBER_DICTIONARY_BYTES: usize = 32 << 10;
 const PARALLEL_ROWS: usize = 8192;
+/// A column's writer takes much memory however few rows it has, so a row group is opened only for this many rows or
+/// bytes. Until then the rows are held as they are.
+const HELD_ROWS: usize = 4096;
+const HELD_BYTES: usize = 1 << 20;
+/// The footer stays in memory, and has an entry for each column of each row group. A file holds at most 32,768 groups.
+const MOST_GROUPS: usize = 1000;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct ParquetSettings {
@@ -94,6 +101,22 @@ pub(super) struct ParquetEncoder<W: Write + Send> {
     /// For each column of the open row group, the writers of its leaves.
     group: Vec<Vec<ArrowColumnWriter>>,
     group_rows: usize,
+    /// The rows that have come while no row group is open, in the types of the file.
+    held: HeldRows,
+    /// About what they would add to the file.
+    held_size: usize,
+}
+
+/// About the size of a batch's values, without the buffers that it only has a view or a slice of.
+fn value_bytes(batch: &RecordBatch) -> usize {
+    let mut bytes = 0;
+    for column in batch.columns() {
+        bytes += match column.as_string_view_opt() {
+            Some(texts) => texts.lengths().map(|length| size_of::<u32>() + length as usize).sum(),
+            None => column.to_data().get_slice_memory_size().unwrap_or(0),
+        };
+    }
+    bytes
 }
 
 impl<W: Write + Send> ParquetEncoder<W> {
@@ -109,7 +132,7 @@ impl<W: Write + Send> ParquetEncoder<W> {
         let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
         let writer = ArrowWriter::try_new_with_options(out, schema.clone(), options).map_err(failed)?;
         let (file, factory) = writer.into_serialized_writer().map_err(failed)?;
-        Ok(Self { schema, file, factory, group: Vec::new(), group_rows: 0 })
+        Ok(Self { schema, file, factory, group: Vec::new(), group_rows: 0, held: HeldRows::default(), held_size: 0 })
     }
 
     fn open_group(&mut self) -> Result<()> {
@@ -139,10 +162,14 @@ impl<W: Write + Send> ParquetEncoder<W> {
     fn buffered(&self) -> usize {
         self.group.iter().flatten().map(ArrowColumnWriter::get_estimated_total_bytes).sum()
     }
-}
 
-impl<W: Write + Send> Encoder<W> for ParquetEncoder<W> {
-    fn write(&mut self, batches: &[RecordBatch]) -> Result<()> {
+    fn encode_held(&mut self) -> Result<()> {
+        self.held_size = 0;
+        let held = std::mem::take(&mut self.held);
+        self.encode(&held.into_batches())
+    }
+
+    fn encode(&mut self, batches: &[RecordBatch]) -> Result<()> {
         for batches in batches.chunks(32) {
             if self.group.is_empty() {
                 self.open_group()?;
@@ -168,13 +195,43 @@ impl<W: Write + Send> Encoder<W> for ParquetEncoder<W> {
         }
         Ok(())
     }
+}
+
+impl<W: Write + Send> Encoder<W> for ParquetEncoder<W> {
+    fn write(&mut self, batches: &[RecordBatch]) -> Result<()> {
+        let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
+        if !self.group.is_empty() || self.held.rows() + rows >= HELD_ROWS {
+            self.encode_held()?;
+            return self.encode(batches);
+        }
+        for batch in batches {
+            // Converting now fails the write that brought a bad value, and not a later one.
+            let batch = map_batch(batch, portable)?;
+            self.held_size += value_bytes(&batch);
+            self.held.add(batch)?;
+        }
+        if self.held.bytes() >= HELD_BYTES { self.encode_held() } else { Ok(()) }
+    }
 
     fn size(&self) -> u64 {
-        (self.file.bytes_written() + self.buffered()) as u64
+        (self.file.bytes_written() + self.buffered() + self.held_size) as u64
+    }
+
+    fn buffered_bytes(&self) -> usize {
+        self.held.bytes() + self.group.iter().flatten().map(ArrowColumnWriter::memory_size).sum::<usize>()
+    }
+
+    fn write_buffered(&mut self) -> Result<()> {
+        self.encode_held()?;
+        self.close_group()
+    }
+
+    fn is_full(&self) -> bool {
+        self.file.flushed_row_groups().len() >= MOST_GROUPS
     }
 
     fn finish(mut self: Box<Self>) -> Result<W> {
-        self.close_group()?;
+        self.write_buffered()?;
         self.file.into_inner().map_err(failed)
     }
 }

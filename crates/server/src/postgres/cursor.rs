@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use pgwire::messages::PgWireBackendMessage as Out;
 use pgwire::messages::copy::CopyData;
 use tidemill_common::{Kind, Result};
-use tidemill_engine::{CancellationToken, Engine, Reply, Which};
+use tidemill_engine::{CancellationToken, Engine, Reply, ReplyMemory, Which};
 use tokio::sync::watch;
 
 use super::catalog::{PgCatalog, setting};
@@ -28,14 +28,15 @@ const TIME_COLUMN: &str = "_time_ms";
 pub(super) struct RowCursor {
     pub schema: SchemaRef,
     waiting: VecDeque<RecordBatch>,
+    memory: ReplyMemory,
     subscription: Option<Subscription>,
     /// Changes once the query has more.
     newer: Option<watch::Receiver<()>>,
 }
 
 impl From<Reply> for RowCursor {
-    fn from(Reply { schema, batches, .. }: Reply) -> Self {
-        Self { schema, waiting: batches.into(), subscription: None, newer: None }
+    fn from(Reply { schema, batches, memory, .. }: Reply) -> Self {
+        Self { schema, waiting: batches.into(), memory, subscription: None, newer: None }
     }
 }
 
@@ -59,7 +60,7 @@ fn fetch(
     Subscription { query, after, .. }: &Subscription,
     schema: &SchemaRef,
 ) -> Result<SubscriptionRows> {
-    let found = engine.batches(query, *after)?;
+    let found = engine.next_batches(query, *after)?;
     if with_time_column(&found.schema) != *schema {
         return Err(Kind::Conflict.error(format!("the columns of {query} have changed")).hint("subscribe anew"));
     }
@@ -88,11 +89,7 @@ async fn read_catalog(session: &mut PgSession<'_>, text: String, executes: bool)
         let reply = async {
             let plan = catalog.plan(&text).await?;
             let schema = Arc::clone(plan.schema().inner());
-            Ok(Reply {
-                schema,
-                batches: if executes { catalog.run(plan).await? } else { Vec::new() },
-                warnings: Vec::new(),
-            })
+            Ok(Reply::new(schema, if executes { catalog.run(plan).await? } else { Vec::new() }))
         };
         let reply = runtime.block_on(
             cancel.run_until_cancelled(async { tokio::time::timeout(engine.config().select_time, reply).await }),
@@ -144,6 +141,7 @@ pub(super) async fn open(session: &mut PgSession<'_>, read: ReadCommand, execute
             Ok(RowCursor {
                 schema: with_time_column(&latest.schema),
                 waiting: VecDeque::new(),
+                memory: ReplyMemory::default(),
                 subscription,
                 newer: None,
             })
@@ -172,6 +170,7 @@ impl RowCursor {
                 return Ok((sent, false));
             }
             session.check_cancelled()?;
+            self.memory.check()?;
             let Some(batch) = self.waiting.pop_front() else {
                 self.follow(session).await?;
                 continue;

@@ -120,6 +120,7 @@ impl PreparedStatement {
     /// `given` has the OIDs of the types that the client has declared. The others are inferred from the catalog if the
     /// client `may_read` it, and are text otherwise.
     pub fn new(engine: &Engine, text: String, given: &[u32], may_read: bool) -> Result<Self> {
+        let _memory = engine.reserve_for_sql(&text)?;
         let placeholders = find_placeholders(&text)?;
         let count = placeholders.iter().map(|placeholder| placeholder.parameter + 1).fold(given.len(), usize::max);
         let given = |at: usize| Type::from_oid(*given.get(at)?).filter(|kind| *kind != Type::UNKNOWN);

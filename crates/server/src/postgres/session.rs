@@ -96,6 +96,8 @@ impl<'a> PgSession<'a> {
     pub async fn classify(&mut self, text: String, is_as_written: bool) -> PgResult<Vec<PgCommand>> {
         let decode_permit = self.app.bodies.decode_permit(text.as_bytes()).await;
         let classify = move |engine: &Engine, _: &CancellationToken| {
+            // This only refuses what cannot fit now. `execute` takes the memory again for planning.
+            let _memory = engine.reserve_for_sql(&text)?;
             let is_taken = |name: &str| engine.relations().iter().any(|relation| relation.name == name);
             let commands = CommandClassifier { text: &text, is_as_written, is_taken: &is_taken }.commands();
             drop(decode_permit);
@@ -116,7 +118,12 @@ impl<'a> PgSession<'a> {
         let statements = std::mem::take(&mut request.statements);
         let changes = statements.iter().any(|statement| !statement.is_read());
         let workload = Workload::of(&statements);
-        let reply = self.work(workload, |engine, cancel| engine.execute(statements, Origin::Request, cancel)).await?;
+        let text = request.text.clone();
+        let execute = move |engine: &Engine, cancel: &CancellationToken| {
+            let _memory = engine.reserve_for_sql(&text)?;
+            engine.execute(statements, Origin::Request, cancel)
+        };
+        let reply = self.work(workload, execute).await?;
         let reply = reply.map_err(|error| request.locate(error))?;
         if changes {
             self.transaction.note_change();

@@ -1,5 +1,6 @@
 //! The `tidemill` command. A failure is one line on standard error and a non-zero exit.
 
+mod allocator;
 mod client;
 mod flags;
 mod log;
@@ -16,9 +17,6 @@ use tidemill_formats::write::printable;
 
 use flags::{Cli, CliCommand};
 use log::{note, start_log};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let Cli { command, log_format } = match Cli::try_parse() {

@@ -8,6 +8,7 @@ use tidemill_engine::{CancellationToken, Clock, Engine, STACK_BYTES};
 use tidemill_formats::write::printable;
 use tidemill_sql::ObjectKind;
 
+use crate::allocator::suit_pages_to;
 use crate::flags::RunFlags;
 use crate::log::note;
 use crate::script::ScriptFile;
@@ -19,7 +20,9 @@ pub fn run(flags: RunFlags) -> Result<()> {
     let data = flags.data.or(temporary.as_ref().map(|folder| folder.path().to_owned())).unwrap_or_default();
     let is_final = flags.is_final || temporary.is_some();
     let clock = Clock::Backfill { start: flags.start.unwrap_or_else(Clock::system_now), is_final };
-    let engine = Arc::new(Engine::open(flags.engine.config(data, clock))?);
+    let config = flags.engine.config(data, clock);
+    suit_pages_to(config.memory_limit);
+    let engine = Arc::new(Engine::open(config)?);
     script.apply(&engine)?;
     let outcome = backfill(&engine, &watch_signals()?).and_then(|()| {
         print_warnings(&engine);

@@ -1,19 +1,18 @@
 //! `tidemill serve`, `demo` and `executor`. The first signal stops in order, and a second at once.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tidemill_common::Result;
 use tidemill_engine::{CancellationToken, Clock, Config, Engine, Program};
 use tidemill_server::BoundPorts;
 use tidemill_server::flags::{ExecutorFlags, Listen, Serve};
 
+use crate::allocator::{return_memory, suit_pages_to};
 use crate::log::note;
 use crate::script::ScriptFile;
 use crate::shutdown::{exit_on_signal_until, tear_down, watch_signals};
 
 const DEMO: &str = include_str!("../../../../sql/demo.sql");
-const RETURN_MEMORY_EVERY: Duration = Duration::from_millis(500);
 
 pub fn serve(flags: Serve) -> Result<()> {
     let script = flags.file.as_deref().map(ScriptFile::read).transpose()?;
@@ -21,6 +20,9 @@ pub fn serve(flags: Serve) -> Result<()> {
 }
 
 pub fn execute(flags: ExecutorFlags) -> Result<()> {
+    if let Some(limit) = flags.memory_limit {
+        suit_pages_to(limit);
+    }
     flags.run(Program::default(), note, &watch_signals()?)
 }
 
@@ -41,6 +43,7 @@ pub fn demo(listen: Listen) -> Result<()> {
 
 /// Serves until a signal comes, or another server takes the data folder over.
 fn start(listen: &Listen, config: Config, script: Option<ScriptFile>, announce: impl FnOnce(&str)) -> Result<()> {
+    suit_pages_to(config.memory_limit);
     let ports = BoundPorts::bind(listen)?;
     let (engine, ports, standby_signals) = if config.is_standby {
         // A standby only tries its ports, so that clients are refused there until it leads.
@@ -91,17 +94,4 @@ fn stand_by(config: Config, signalled: &CancellationToken) -> Result<Engine> {
     let engine = Engine::open(config)?;
     opened.cancel();
     Ok(engine)
-}
-
-/// The allocator gives freed memory back only in the course of other work, so without this a server
-/// that falls quiet would keep its peak.
-async fn return_memory() {
-    loop {
-        tokio::time::sleep(RETURN_MEMORY_EVERY).await;
-        // SAFETY: it takes no pointer, and any thread may call it at any time.
-        #[allow(unsafe_code)]
-        unsafe {
-            libmimalloc_sys::mi_collect(false);
-        }
-    }
 }

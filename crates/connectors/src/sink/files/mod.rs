@@ -19,6 +19,7 @@ use tidemill_formats::walk::contains;
 use tidemill_formats::write::Writer;
 use tidemill_storage::disk_for;
 
+use super::buffers::SinkBuffers;
 use super::contract::{ResultHistory, Sink, SinkContext, Staged, Staging};
 use super::options::COMMON_OPTIONS;
 use super::refused::{Refusals, without_refused};
@@ -41,6 +42,7 @@ struct FileSink {
     write_empty: bool,
     roll_interval_ms: Option<i64>,
     roll_size: Option<u64>,
+    buffers: Arc<SinkBuffers>,
     roll: Option<Roll>,
     /// The time of the last batch written.
     written: Option<BatchTime>,
@@ -88,6 +90,7 @@ pub(super) fn open(options: &Options, context: &SinkContext<'_>) -> Result<Box<d
         write_empty: options.flag("write_empty")?.unwrap_or(false),
         roll_interval_ms: options.duration("roll_interval")?,
         roll_size: options.size("roll_size")?,
+        buffers: Arc::clone(context.buffers),
         roll: None,
         written: None,
         complete: None,
@@ -131,7 +134,7 @@ impl FileSink {
         let in_bucket = !self.output.folder.disk.has_folders();
         let largest = self.roll_size.into_iter().chain(in_bucket.then_some(LARGEST_OBJECT)).min();
         match self.roll_interval_ms {
-            _ if largest.is_some_and(|largest| roll.largest() >= largest) => time,
+            _ if roll.has_full_file() || largest.is_some_and(|largest| roll.largest() >= largest) => time,
             Some(interval_ms) => time.round_up(interval_ms),
             None if roll.has_finished_files() => time,
             None => roll.least_recent().map_or(time, |written| written + IDLE_MS),
@@ -239,7 +242,7 @@ impl Sink for FileSink {
         if !partitions.is_empty() {
             let mut roll = match self.roll.take() {
                 Some(roll) => roll,
-                None => Roll::new(schema, self.layout.file_schema(schema)?, time),
+                None => Roll::new(schema, self.layout.file_schema(schema)?, time, self.buffers.share()),
             };
             for (partition, batches) in partitions {
                 if self.rolls() {

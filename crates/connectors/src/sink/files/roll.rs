@@ -2,27 +2,27 @@
 //! together, so that one batch time says how far the sink is.
 //!
 //! An open file takes a descriptor and an encoder's buffers, so only so many are open. The rows of further partitions
-//! wait in memory, and become one file each when the roll ends.
+//! wait in memory, and become one file each when the roll ends. Buffers and waiting rows each get half of the roll's
+//! share of memory.
 
 use std::collections::BTreeMap;
 use std::io::BufWriter;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
+use tidemill_common::held_rows::HeldRows;
 use tidemill_common::{BatchTime, Result};
 use tidemill_formats::write::{Encoder, Writer};
-use tidemill_storage::{Chunk, DiskFile};
+use tidemill_storage::DiskFile;
 
 use super::folder::{Rename, SinkFolder};
 use super::unsynced::Unsynced;
+use crate::sink::buffers::BufferShare;
 
 pub(super) const MOST_OPEN: usize = 128;
 /// Past this, the partitions with the most waiting rows get their files early.
 const MOST_WAITING_BYTES: usize = 64 << 20;
-/// A batch of one row takes far more memory than the row, so this many are joined.
-const JOINED_BATCHES: usize = 16;
 
 /// Makes a sink's hidden files.
 pub(super) struct StagedFileWriter {
@@ -51,33 +51,14 @@ impl StagedFileWriter {
 
 /// The rows of a partition that has no open file.
 struct BufferedRows {
-    joined: Vec<RecordBatch>,
-    loose: Vec<RecordBatch>,
-    bytes: usize,
+    rows: HeldRows,
     times: (BatchTime, BatchTime),
-}
-
-/// `batch` without the rest of the buffers that it was taken from.
-fn compacted(batch: RecordBatch) -> Result<RecordBatch> {
-    Ok(Chunk::kept(batch).load()?)
 }
 
 impl BufferedRows {
     fn add(&mut self, time: BatchTime, batches: Vec<RecordBatch>) -> Result<()> {
         self.times.1 = time;
-        for batch in batches {
-            let batch = compacted(batch)?;
-            self.bytes += batch.get_array_memory_size();
-            self.loose.push(batch);
-        }
-        if self.loose.len() >= JOINED_BATCHES {
-            let joined = compacted(concat_batches(self.loose[0].schema_ref(), &self.loose)?)?;
-            self.bytes -= self.loose.iter().map(RecordBatch::get_array_memory_size).sum::<usize>();
-            self.loose.clear();
-            self.bytes += joined.get_array_memory_size();
-            self.joined.push(joined);
-        }
-        Ok(())
+        batches.into_iter().try_for_each(|batch| self.rows.add(batch))
     }
 }
 
@@ -90,12 +71,24 @@ pub(super) struct Roll {
     open: BTreeMap<String, OpenFile>,
     waiting: BTreeMap<String, BufferedRows>,
     finished: Vec<Rename>,
+    share: BufferShare,
+    /// What the encoders of the open files hold.
+    buffered_bytes: usize,
 }
 
 impl Roll {
-    pub fn new(schema: &SchemaRef, file_schema: SchemaRef, ends: BatchTime) -> Self {
+    pub fn new(schema: &SchemaRef, file_schema: SchemaRef, ends: BatchTime, share: BufferShare) -> Self {
         let schema = Arc::clone(schema);
-        Self { schema, file_schema, ends, open: BTreeMap::new(), waiting: BTreeMap::new(), finished: Vec::new() }
+        Self {
+            schema,
+            file_schema,
+            ends,
+            open: BTreeMap::new(),
+            waiting: BTreeMap::new(),
+            finished: Vec::new(),
+            share,
+            buffered_bytes: 0,
+        }
     }
 
     fn open_file(&self, output: &StagedFileWriter, partition: &str, times: (BatchTime, BatchTime)) -> Result<OpenFile> {
@@ -136,7 +129,7 @@ impl Roll {
             self.open.insert(partition.clone(), file);
         }
         let Some(file) = self.open.get_mut(&partition) else {
-            let empty = || BufferedRows { joined: Vec::new(), loose: Vec::new(), bytes: 0, times: (time, time) };
+            let empty = || BufferedRows { rows: HeldRows::default(), times: (time, time) };
             return self.waiting.entry(partition).or_insert_with(empty).add(time, batches);
         };
         if !batches.is_empty()
@@ -144,19 +137,34 @@ impl Roll {
         {
             *last = time;
         }
-        file.encoder.write(&batches)
+        self.buffered_bytes -= file.encoder.buffered_bytes();
+        let written = file.encoder.write(&batches);
+        self.buffered_bytes += file.encoder.buffered_bytes();
+        written?;
+        self.limit_buffers()
+    }
+
+    /// Has the open files that hold the most write it, until the rest fits.
+    fn limit_buffers(&mut self) -> Result<()> {
+        while self.buffered_bytes > self.share.bytes() / 2
+            && let Some(file) = self.open.values_mut().max_by_key(|file| file.encoder.buffered_bytes())
+        {
+            self.buffered_bytes -= file.encoder.buffered_bytes();
+            file.encoder.write_buffered()?;
+        }
+        Ok(())
     }
 
     /// Writes the files of the largest waiting partitions, until no more than `most` bytes wait.
     fn write_waiting(&mut self, output: &mut StagedFileWriter, most: usize) -> Result<()> {
-        let mut bytes: usize = self.waiting.values().map(|waiting| waiting.bytes).sum();
+        let mut bytes: usize = self.waiting.values().map(|waiting| waiting.rows.bytes()).sum();
         let mut by_size: Vec<(String, BufferedRows)> = std::mem::take(&mut self.waiting).into_iter().collect();
-        by_size.sort_by_key(|(_, waiting)| waiting.bytes);
+        by_size.sort_by_key(|(_, waiting)| waiting.rows.bytes());
         while bytes >= most
             && let Some((partition, waiting)) = by_size.pop()
         {
-            bytes -= waiting.bytes;
-            self.write_file(output, &partition, waiting.times, &[waiting.joined, waiting.loose].concat())?;
+            bytes -= waiting.rows.bytes();
+            self.write_file(output, &partition, waiting.times, &waiting.rows.into_batches())?;
         }
         self.waiting = by_size.into_iter().collect();
         Ok(())
@@ -164,8 +172,9 @@ impl Roll {
 
     /// Keeps the waiting rows within their limit.
     pub fn limit_memory(&mut self, output: &mut StagedFileWriter) -> Result<()> {
-        if self.waiting.values().map(|waiting| waiting.bytes).sum::<usize>() > MOST_WAITING_BYTES {
-            self.write_waiting(output, MOST_WAITING_BYTES / 2)?;
+        let most = MOST_WAITING_BYTES.min(self.share.bytes() / 2);
+        if self.waiting.values().map(|waiting| waiting.rows.bytes()).sum::<usize>() > most {
+            self.write_waiting(output, most / 2)?;
         }
         Ok(())
     }
@@ -179,6 +188,10 @@ impl Roll {
     pub fn least_recent(&self) -> Option<BatchTime> {
         let open = self.open.values().filter_map(|file| file.rename.times);
         open.chain(self.waiting.values().map(|waiting| waiting.times)).map(|(_, last)| last).min()
+    }
+
+    pub fn has_full_file(&self) -> bool {
+        self.open.values().any(|file| file.encoder.is_full())
     }
 
     pub fn has_finished_files(&self) -> bool {

@@ -26,7 +26,7 @@ use super::options::COMMON_OPTIONS;
 use listing::{FileLocation, FileStamp, LISTING_REUSE};
 use objects::Lister;
 use path_columns::path_columns;
-use planning::first_section;
+use planning::DecodedSizes;
 use queue::{FileQueue, PendingFile, TakenFile};
 use reading::FileDecoder;
 use release::OnRelease;
@@ -135,12 +135,16 @@ impl FileSource {
         taken: Option<&TakenFile>,
         stamp: FileStamp,
         read_limit: &ReadLimit<'_>,
+        sizes: &mut DecodedSizes<'_>,
     ) -> FileSplit {
         let mut file = taken.cloned().unwrap_or_else(|| TakenFile::new(stamp, read_limit.schema.fields().len()));
         let mut section = file.next_section;
         let mut unreadable = None;
+        if section.is_some() {
+            sizes.add_section();
+        }
         if taken.is_none() {
-            match first_section(&self.location, name, stamp.size, &self.reader) {
+            match sizes.add_file(name, stamp.size) {
                 Ok(first) => section = first,
                 Err(error) => unreadable = Some(error.to_string()),
             }
@@ -181,14 +185,15 @@ impl FileSource {
     fn next_splits(&self, queue: &FileQueue, read_limit: &ReadLimit<'_>, most_files: usize) -> Vec<FileSplit> {
         let mut splits = Vec::new();
         let mut bytes = 0;
+        let mut sizes = DecodedSizes::new(&self.location, &self.reader);
         let mut rows_left = read_limit.max_rows;
         for PendingFile { name, stamp, .. } in
             queue.waiting.iter().take(queue.ready(read_limit, self.settle_ms).min(most_files))
         {
-            if bytes >= read_limit.max_bytes || rows_left == Some(0) {
+            if bytes >= read_limit.max_bytes || sizes.is_full() || rows_left == Some(0) {
                 break;
             }
-            let mut split = self.next_split(name, queue.taken.get(name), *stamp, read_limit);
+            let mut split = self.next_split(name, queue.taken.get(name), *stamp, read_limit, &mut sizes);
             let from = split.file.rows_so_far.take().unwrap_or(0);
             if from > 0 || rows_left.is_some() {
                 // A file that cannot be read is planned whole, so that its readers stop and name it.

@@ -11,11 +11,11 @@ use arrow::record_batch::{RecordBatch, RecordBatchOptions};
 /// What holding any batch costs, in schemas, array headers and our own entries.
 const OVERHEAD: usize = 512;
 
-pub(crate) fn footprint(batch: &RecordBatch) -> usize {
+pub fn footprint(batch: &RecordBatch) -> usize {
     OVERHEAD + batch.get_array_memory_size()
 }
 
-pub(crate) fn compact(batch: RecordBatch) -> RecordBatch {
+pub fn compact(batch: RecordBatch) -> RecordBatch {
     let columns = batch.columns().iter().map(compact_array).collect();
     let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
     RecordBatch::try_new_with_options(batch.schema(), columns, &options).unwrap_or(batch)
