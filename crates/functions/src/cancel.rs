@@ -6,53 +6,26 @@
 //!
 //! A physical plan keeps the configuration that it was planned with, so it must not outlive the use of its token.
 
-use std::any::Any;
-
-use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
-use datafusion::common::{Result, config_err};
+use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
 use tidemill_common::Kind;
 use tokio_util::sync::CancellationToken;
 
-#[derive(Clone, Debug)]
-struct TokenExtension(CancellationToken);
+use crate::config_value::ConfigValue;
 
-impl ConfigExtension for TokenExtension {
-    const PREFIX: &'static str = "cancellation";
-}
-
-impl ExtensionOptions for TokenExtension {
-    fn as_any(&self) -> &dyn Any {
-        self
-    }
-
-    fn as_any_mut(&mut self) -> &mut dyn Any {
-        self
-    }
-
-    fn cloned(&self) -> Box<dyn ExtensionOptions> {
-        Box::new(self.clone())
-    }
-
-    fn set(&mut self, key: &str, _: &str) -> Result<()> {
-        config_err!("there is no setting {key}")
-    }
-
-    fn entries(&self) -> Vec<ConfigEntry> {
-        Vec::new()
-    }
+impl ConfigValue for CancellationToken {
+    const KEY: &'static str = "cancellation";
 }
 
 /// Makes whatever is planned or evaluated with `options` stop soon after `token` is cancelled.
 pub fn set_token(options: &mut ConfigOptions, token: CancellationToken) {
-    options.extensions.insert(TokenExtension(token));
+    token.store_in(options);
 }
 
 /// Fails with [`Kind::Unavailable`] if `options` has a token that is cancelled.
 pub fn check_cancelled(options: &ConfigOptions) -> Result<()> {
-    match options.extensions.get::<TokenExtension>() {
-        Some(TokenExtension(token)) if token.is_cancelled() => {
-            Err(Kind::Unavailable.error("the query was cancelled").into())
-        }
+    match CancellationToken::find_in(options) {
+        Some(token) if token.is_cancelled() => Err(Kind::Unavailable.error("the query was cancelled").into()),
         _ => Ok(()),
     }
 }

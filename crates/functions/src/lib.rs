@@ -4,6 +4,7 @@
 
 pub mod bounded;
 pub mod cancel;
+mod config_value;
 pub mod exact;
 mod library;
 mod numbers;

@@ -1,14 +1,15 @@
 //! Takes the memory for a function's result from the pool of its query, which travels in DataFusion's configuration.
 
-use std::any::Any;
 use std::sync::Arc;
 
-use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
-use datafusion::common::{Result, config_err};
+use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs};
 use tidemill_common::Kind;
 use tidemill_common::units::format_size;
+
+use crate::config_value::ConfigValue;
 
 /// The most that one call may add, for one batch of rows.
 const MOST_BYTES: u64 = 1 << 30;
@@ -19,38 +20,15 @@ const COLUMN_COPIES: f64 = 2.0;
 /// The optimiser also copies a constant, and prints it.
 const CONSTANT_COPIES: f64 = 4.0;
 
-#[derive(Clone, Debug)]
-struct PoolExtension(Arc<dyn MemoryPool>);
+type SharedPool = Arc<dyn MemoryPool>;
 
-impl ConfigExtension for PoolExtension {
-    const PREFIX: &'static str = "memory_pool";
-}
-
-impl ExtensionOptions for PoolExtension {
-    fn as_any(&self) -> &dyn Any {
-        self
-    }
-
-    fn as_any_mut(&mut self) -> &mut dyn Any {
-        self
-    }
-
-    fn cloned(&self) -> Box<dyn ExtensionOptions> {
-        Box::new(self.clone())
-    }
-
-    fn set(&mut self, key: &str, _: &str) -> Result<()> {
-        config_err!("there is no setting {key}")
-    }
-
-    fn entries(&self) -> Vec<ConfigEntry> {
-        Vec::new()
-    }
+impl ConfigValue for SharedPool {
+    const KEY: &'static str = "memory_pool";
 }
 
 /// Makes the calls that are planned or evaluated with `options` take their memory from `pool`.
 pub fn set_pool(options: &mut ConfigOptions, pool: Arc<dyn MemoryPool>) {
-    options.extensions.insert(PoolExtension(pool));
+    pool.store_in(options);
 }
 
 /// Takes the memory for a call that grows by `bytes`, until the reservation is dropped.
@@ -67,7 +45,7 @@ pub(super) fn reserve(
     if bytes <= FREE_BYTES {
         return Ok(None);
     }
-    let Some(PoolExtension(pool)) = call.config_options.extensions.get() else { return Ok(None) };
+    let Some(pool) = SharedPool::find_in(&call.config_options) else { return Ok(None) };
     let is_constant = call.args.iter().all(|argument| matches!(argument, ColumnarValue::Scalar(_)));
     let copies = if is_constant { CONSTANT_COPIES } else { COLUMN_COPIES };
     let reservation = MemoryConsumer::new("a function's result").register(pool);
