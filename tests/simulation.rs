@@ -209,11 +209,12 @@ impl Run {
             .and_then(|()| self.harness.engine().finish())
             .map_err(|error| format!("it does not end: {error}"))?;
         let last = self.look()?;
-        let hidden = self.disk.contents(&self.harness.path("out")).len() - last.files.len();
-        if last != self.seen || hidden > 0 {
+        let names = self.disk.contents(&self.harness.path("out")).into_keys();
+        let hidden: Vec<String> = names.filter(|name| !last.files.contains_key(name)).collect();
+        if last != self.seen || !hidden.is_empty() {
             let is_gone = |name: &&String| !last.results.contains_key(*name) && !last.files.contains_key(*name);
             let gone: Vec<_> = self.seen.results.keys().chain(self.seen.files.keys()).filter(is_gone).collect();
-            return Err(format!("{hidden} hidden files are left, and {gone:?} are gone"));
+            return Err(format!("the hidden files {hidden:?} are left, and {gone:?} are gone"));
         }
         // If a folder goes while files in it are being published and then a fault strikes, nothing says which were.
         for (file, was_publishing) in self.disk.repeated() {

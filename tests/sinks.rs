@@ -156,6 +156,19 @@ fn an_external_table_over_a_sinks_folder_has_only_what_is_published() {
 }
 
 #[test]
+fn a_sink_removes_the_probe_of_a_failed_create_and_keeps_what_others_have_staged() {
+    let harness = Harness::new();
+    let probe = harness.path("out/.tidemill-other-7-open-probe.tmp");
+    let staged = harness.path("out/.tidemill-other-8-1000@1.tmp");
+    write(&probe, "");
+    write(&staged, "1");
+    harness
+        .sql("CREATE STREAM s (v BIGINT); CREATE QUERY q AS SELECT v FROM s; CREATE SINK k FROM q WITH (path = 'out')");
+    assert!(!probe.exists());
+    assert!(staged.exists());
+}
+
+#[test]
 fn what_other_readers_cannot_read_is_said_when_the_sink_is_made() {
     let harness = Harness::new();
     harness.sql("CREATE STREAM s (_k VARCHAR, v BIGINT, at TIME); CREATE QUERY q AS SELECT * FROM s");

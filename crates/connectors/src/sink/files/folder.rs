@@ -11,9 +11,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tidemill_common::{BatchTime, Error, Kind, Result};
-use tidemill_storage::{Disk, DiskFile, make_folders, unless_gone};
+use tidemill_storage::{Disk, DiskFile, STAGED, make_folders, undotted, unless_gone};
 
 use crate::AllowedPaths;
+
+/// The end of the name of an empty file that only tests whether a folder can be written.
+const PROBE: &str = "-probe.tmp";
 
 /// A staged file and the name that it is to get, both within the sink's path. A committable is a list of these.
 #[derive(Clone, Serialize, Deserialize)]
@@ -187,22 +190,34 @@ impl SinkFolder {
 
     /// Makes the folder, and finds out now, and not at the first rows, if it cannot be written.
     /// Returns the names that were in it.
-    pub fn probe(&self, name: &str) -> Result<Vec<String>> {
+    pub fn probe(&self, purpose: &str) -> Result<Vec<String>> {
         make_folders(self.disk.as_ref(), &self.path)?;
         // Listing comes first, since some stores make a bucket that is written to, however it is spelled.
         let names = self.disk.list(&self.path)?;
-        let probe = format!("{}{name}.tmp", self.hidden_prefix);
+        let probe = format!("{}{purpose}{PROBE}", self.hidden_prefix);
         self.create_empty(&probe)?;
         unless_gone(self.disk.remove(&self.path.join(probe)))?;
         Ok(names)
     }
 
+    /// Removes the probes of every sink. One that a failed `CREATE SINK` left has no sink of its own to do that.
+    fn remove_probes(&self, names: &[String]) {
+        for name in names {
+            let is_probe = undotted(name).starts_with(STAGED) && name.ends_with(PROBE);
+            // It may belong to another user, which is no reason to stop this sink.
+            if is_probe && let Err(error) = unless_gone(self.disk.remove(&self.path.join(name))) {
+                tracing::debug!("{name} stays in {}: {error}", self.path.display());
+            }
+        }
+    }
+
     /// Makes the folder, and removes what this sink staged in it and never logged.
     pub fn prepare(&self) -> Result<()> {
-        let names = self.probe("probe")?;
+        let names = self.probe("open")?;
+        self.remove_probes(&names);
         let epoch =
             |name: &str| name.split_once('@').and_then(|(_, rest)| rest.split('.').next()?.parse().ok()).unwrap_or(0);
-        let is_ours = |name: &&String| tidemill_storage::undotted(name).starts_with(&self.hidden_prefix);
+        let is_ours = |name: &&String| undotted(name).starts_with(&self.hidden_prefix);
         for name in names.iter().filter(is_ours).filter(|name| self.epoch >= epoch(name)) {
             unless_gone(self.disk.remove(&self.path.join(name)))?;
         }
