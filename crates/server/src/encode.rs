@@ -55,7 +55,10 @@ impl RowSlicer {
     }
 
     fn note(&mut self, rows: usize, bytes: usize) {
-        self.slice_rows = (rows * PART_BYTES / bytes.max(1)).clamp(1, MOST_PART_ROWS);
+        let fitting = rows * PART_BYTES / bytes.max(1);
+        // A few short rows say little about the next thousands, so a slice grows only to twice the rows just seen.
+        let most = self.slice_rows.max(2 * rows).min(MOST_PART_ROWS);
+        self.slice_rows = fitting.clamp(1, most);
     }
 }
 
