@@ -48,7 +48,7 @@ pub(crate) fn check_ready(stages: &Stages) -> Result<()> {
     };
     let replaying = short_of(stages.coordinator.recovered);
     if replaying > 0 {
-        return not_ready(format!("{replaying} queries are replaying their batches"));
+        return not_ready(format!("{} replaying batches", queries_are(replaying)));
     }
     let next_batch = state.metadata.time() + stages.config().batch_interval;
     let behind_ms = stages.environment.now_ms().map_or(0, |now| now - next_batch.ms());
@@ -57,9 +57,13 @@ pub(crate) fn check_ready(stages: &Stages) -> Result<()> {
     }
     let catching_up = short_of(stages.wall_clock.last_missed());
     if catching_up > 0 {
-        return not_ready(format!("{catching_up} queries are working through missed batches"));
+        return not_ready(format!("{} working through missed batches", queries_are(catching_up)));
     }
     Ok(())
+}
+
+fn queries_are(count: usize) -> String {
+    if count == 1 { "1 query is".to_owned() } else { format!("{count} queries are") }
 }
 
 /// Stops the sources, finishes what was received, flushes the sinks and checkpoints.
