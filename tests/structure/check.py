@@ -1,4 +1,4 @@
-"""Fail if a crate's modules form a cycle, or if two types in the workspace have one name.
+"""Fail on a cycle of modules, on two types with one name, and on unit tests that never run.
 
 Modules are compared with their siblings. `a` depends on `b` if a file in `a` names something that
 is defined in `b`, even by way of a re-export. A module's own file counts as one more sibling,
@@ -9,6 +9,7 @@ Usage: check.py [CRATE ...]
 
 import re
 import sys
+import tomllib
 from collections import defaultdict
 from pathlib import Path
 
@@ -120,6 +121,16 @@ def cycles(edges):
                     routes.append([*route, module])
 
 
+def tests_never_run():
+    """The files with unit tests in crates that turn those off to save build time."""
+    for manifest in sorted(ROOT.glob("crates/*/Cargo.toml")):
+        if tomllib.loads(manifest.read_text()).get("lib", {}).get("test", True):
+            continue
+        for file in sorted((manifest.parent / "src").rglob("*.rs")):
+            if "#[cfg(test)]" in file.read_text():
+                yield file.relative_to(ROOT)
+
+
 def main():
     """Print the faults, and return whether there are any."""
     crates = {
@@ -128,7 +139,7 @@ def main():
     }
     crates["cli"] = Crate(ROOT / "crates/tidemill/src/cli", "main.rs")
     wanted = sys.argv[1:] or list(crates)
-    faults = []
+    faults = [f"{file} has tests, but its crate has `test = false`" for file in tests_never_run()]
     places = defaultdict(list)
     for name, crate in crates.items():
         if name in wanted:
