@@ -15,8 +15,8 @@ use tidemill_storage::{Disk, DiskFile, STAGED, make_folders, undotted, unless_go
 
 use crate::AllowedPaths;
 
-/// The end of the name of an empty file that only tests whether a folder can be written.
-const PROBE: &str = "-probe.tmp";
+/// Ends the name of a probe file: an empty file that tests whether a folder can be written.
+const PROBE_SUFFIX: &str = "-probe.tmp";
 
 /// A staged file and the name that it is to get, both within the sink's path. A committable is a list of these.
 #[derive(Clone, Serialize, Deserialize)]
@@ -194,18 +194,22 @@ impl SinkFolder {
         make_folders(self.disk.as_ref(), &self.path)?;
         // Listing comes first, since some stores make a bucket that is written to, however it is spelled.
         let names = self.disk.list(&self.path)?;
-        let probe = format!("{}{purpose}{PROBE}", self.hidden_prefix);
+        let probe = format!("{}{purpose}{PROBE_SUFFIX}", self.hidden_prefix);
         self.create_empty(&probe)?;
         unless_gone(self.disk.remove(&self.path.join(probe)))?;
         Ok(names)
     }
 
-    /// Removes the probes of every sink. One that a failed `CREATE SINK` left has no sink of its own to do that.
+    /// Removes the probe files of all sinks, since a failed `CREATE SINK` leaves no sink to remove its own.
     fn remove_probes(&self, names: &[String]) {
         for name in names {
-            let is_probe = undotted(name).starts_with(STAGED) && name.ends_with(PROBE);
-            // It may belong to another user, which is no reason to stop this sink.
-            if is_probe && let Err(error) = unless_gone(self.disk.remove(&self.path.join(name))) {
+            let is_probe = undotted(name).starts_with(STAGED) && name.ends_with(PROBE_SUFFIX);
+            if !is_probe {
+                continue;
+            }
+            let removed = unless_gone(self.disk.remove(&self.path.join(name)));
+            // The file may belong to another user, so a failure must not stop this sink.
+            if let Err(error) = removed {
                 tracing::debug!("{name} stays in {}: {error}", self.path.display());
             }
         }
