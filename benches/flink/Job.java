@@ -3,7 +3,7 @@
 // Arguments: WARM_UP_SCRIPT TIMED_SCRIPT TIMEOUT_SECONDS [KEY=VALUE...]
 //
 // A script's statements are separated by a semicolon that ends a line. The last is the job: an
-// INSERT, or a query whose rows are discarded.
+// INSERT, an EXECUTE STATEMENT SET, or a query whose rows are discarded.
 
 import java.nio.file.Files;
 import java.nio.file.Path;
@@ -42,7 +42,7 @@ public class Job {
     String last = statements[statements.length - 1].strip();
     var sink = TableDescriptor.forConnector("blackhole").build();
     var started =
-        last.startsWith("INSERT")
+        last.startsWith("INSERT") || last.startsWith("EXECUTE")
             ? tables.executeSql(last)
             : tables.sqlQuery(last).executeInsert(sink);
     // Flink's clock is running by now, so a job that times out has had at least the timeout.

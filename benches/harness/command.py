@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 import shutil
 import signal
 import sys
@@ -29,6 +30,13 @@ def positive(kind: type[int] | type[float]) -> Callable[[str], float]:
         return kind(text)
 
     return number
+
+
+def size(text: str) -> int:
+    """Be the type of a flag such as `512MB`, which comes out in bytes as Tidemill counts them."""
+    if not (found := re.fullmatch(r"([1-9]\d*)([MG])B", text.upper())):
+        raise argparse.ArgumentTypeError("must be a size such as 512MB or 16GB")
+    return int(found[1]) << (20 if found[2] == "M" else 30)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

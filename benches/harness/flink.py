@@ -66,6 +66,11 @@ class Setup:
     sources: Sequence[Path] = ()
 
 
+def environment() -> dict[str, str]:
+    """Return the environment without the settings of another Flink or Hadoop on this machine."""
+    return {k: v for k, v in os.environ.items() if not k.startswith(("FLINK_", "HADOOP_"))}
+
+
 def _tool(name: str) -> str:
     if (path := shutil.which(name)) is None:
         raise RaceError(f"Flink needs a JDK's `{name}` on the PATH")
@@ -112,12 +117,17 @@ class Flink:
         self, warm_up: str, timed: str, scratch: Path, timeout: float = math.inf
     ) -> Sample:
         """Run both scripts and time the second, whose seconds are infinite if it times out."""
+        command = self.command(warm_up, timed, scratch, timeout)
+        return measure_inside(command, scratch, environment())
+
+    def command(
+        self, warm_up: str, timed: str, scratch: Path, timeout: float = math.inf
+    ) -> list[str]:
+        """Write both scripts to `scratch`, and return the command that runs them there."""
         (scratch / "warm-up.sql").write_text(warm_up)
         (scratch / "timed.sql").write_text(timed)
         settings = self._settings | {"execution.checkpointing.dir": f"file://{scratch}/checkpoints"}
         command = [*self._java, f"-Djava.io.tmpdir={scratch}", "Job", "warm-up.sql", "timed.sql"]
         command += ["Infinity" if math.isinf(timeout) else str(timeout)]
         command += [f"{key}={value}" for key, value in settings.items()]
-        # Another Flink or Hadoop on this machine must not lend its settings.
-        env = {k: v for k, v in os.environ.items() if not k.startswith(("FLINK_", "HADOOP_"))}
-        return measure_inside(command, scratch, env)
+        return command

@@ -19,11 +19,15 @@ PATIENCE_SECONDS = 120
 _ANNOUNCEMENT = re.compile(r"listening on http://127\.0\.0\.1:(\d+)\s")
 
 
+def _status_bytes(process: int, field: str) -> int | None:
+    status = Path(f"/proc/{process}/status").read_text()
+    found = re.search(rf"^{field}:\s*(\d+) kB", status, re.MULTILINE)
+    return int(found[1]) * 1024 if found else None
+
+
 def resident_bytes(process: int) -> int | None:
     """Read a process's resident set size, unless it is exiting."""
-    status = Path(f"/proc/{process}/status").read_text()
-    found = re.search(r"^VmRSS:\s*(\d+) kB", status, re.MULTILINE)
-    return int(found[1]) * 1024 if found else None
+    return _status_bytes(process, "VmRSS")
 
 
 def cpu_seconds(process: int) -> float:
@@ -106,6 +110,12 @@ class Server:
     def resident_bytes(self) -> int:
         """Read the process's resident set size."""
         if (found := resident_bytes(self._alive().pid)) is None:
+            raise self._failure("is exiting")
+        return found
+
+    def peak_bytes(self) -> int:
+        """Read the greatest resident set size that the process has had."""
+        if (found := _status_bytes(self._alive().pid, "VmHWM")) is None:
             raise self._failure("is exiting")
         return found
 
