@@ -18,7 +18,7 @@ consoleTest("a query's page has its figures and its recent batches", { sql: READ
   await user.reads(user.figure("Late rows"), "1");
   await user.reads(user.figure("Rejected rows"), "1");
 
-  await user.reads(user.figure("State size"), /^[1-9][\d.]* k?B$/);
+  await user.reads(user.figure("State in memory"), /^[1-9][\d.]* k?B$/);
   await user.reads(user.figure("Total delay"), "–");
   await user.seesRows("Result", [["2020-01-01T10:00:00Z", "1"]]);
   const batches = (await user.cells("Recent batches")).map((cells) => cells.slice(0, 3));
@@ -28,6 +28,42 @@ consoleTest("a query's page has its figures and its recent batches", { sql: READ
   ]);
   await user.reads(user.region("Operators"), /Aggregate/);
 });
+
+const LARGE_TABLE = `
+  CREATE STREAM ids (id BIGINT) WITH (connector = 'generator', rate = 5000, limit = 100000);
+  CREATE TABLE texts (k BIGINT PRIMARY KEY, text VARCHAR);
+  CREATE QUERY writer AS MERGE INTO texts USING ids ON k = id
+    WHEN NOT MATCHED THEN INSERT VALUES (id, repeat('x', 200))`;
+
+consoleTest(
+  "state that outgrows memory shows what is in memory and what is stored",
+  { sql: LARGE_TABLE, flags: ["--memory-limit", "16MB"] },
+  async (user) => {
+    await user.server.tick(21);
+    // The table has 20 MB of text, and the cache has room for 8 MB.
+    const inMemory = String.raw`(\d(\.\d+)? MB|[\d.]+ k?B)`;
+    const stored = String.raw`[1-9]\d(\.\d+)? MB`;
+    const seesBoth = (list) =>
+      eventually(async () => {
+        const [row] = await user.cells(list);
+        assert.match(row.slice(-2).join("|"), new RegExp(`^${inMemory}\\|${stored}$`));
+      });
+
+    await user.visit();
+    await user.sees(new RegExp(`^${inMemory} in memory, ${stored} stored$`));
+    await seesBoth("Queries");
+    await user.visit("queries/writer");
+    await user.reads(user.figure("State in memory"), new RegExp(`^${inMemory}$`));
+    await user.sees(new RegExp(`^${stored} stored$`));
+    await user.sees("100,000 keys");
+    await user.visit("tables");
+    await seesBoth("Tables");
+    await user.visit("tables/texts");
+    await user.reads(user.figure("In memory"), new RegExp(`^${inMemory}$`));
+    await user.reads(user.figure("Stored"), new RegExp(`^${stored}$`));
+    await user.reads(user.region("Contents"), /xxx/);
+  },
+);
 
 const CLICKS = "CREATE STREAM clicks (user_id BIGINT) WITH (connector = 'generator', rate = 100)";
 

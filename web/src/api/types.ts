@@ -60,7 +60,10 @@ export interface Query extends Status {
   period_ms: number;
   lag_ms: number;
   state_keys: number;
+  /** Its state in memory. */
   state_bytes: number;
+  /** Its state in the keyed store's files, whether or not that is in memory too. */
+  stored_bytes: number;
   input_rows_per_second: number | null;
   output_rows_per_second: number | null;
   keeps_up: boolean | null;
@@ -91,6 +94,7 @@ export interface Table extends Status {
   columns: Column[];
   rows: number;
   bytes?: number;
+  stored_bytes?: number;
   key?: string[];
   ttl_ms?: number | null;
   writer?: string | null;

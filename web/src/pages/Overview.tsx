@@ -63,6 +63,8 @@ export function Overview({ catalog }: { catalog: Catalog }): VNode {
     .filter(({ needsAttention }) => needsAttention)
     .sort((a, b) => Number(b.tone === "bad") - Number(a.tone === "bad"));
   const running = queries.filter(({ state }) => state === "running");
+  const inMemory = bytes(sum(queries.map((query) => query.state_bytes)));
+  const stored = bytes(sum(queries.map((query) => query.stored_bytes)));
   return (
     <div class="stack">
       <h1>Overview</h1>
@@ -88,7 +90,7 @@ export function Overview({ catalog }: { catalog: Catalog }): VNode {
           [
             "Queries running",
             `${count(running.length)} of ${count(queries.length)}`,
-            `with ${bytes(sum(queries.map((query) => query.state_bytes)))} of state`,
+            `${inMemory} in memory, ${stored} stored`,
           ],
           ["Longest lag", ...longestLag(catalog)],
           ["Output", rate(sum(sinks.map((sink) => sink.rows_per_second))), `through ${plural(sinks.length, "sink")}`],

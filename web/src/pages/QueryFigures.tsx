@@ -8,6 +8,7 @@ import { Legend, TimeChart, type Line } from "../ui/TimeChart";
 
 interface PanelProps {
   title: string;
+  aside?: string;
   figure: string;
   note: string;
   times: number[];
@@ -20,6 +21,7 @@ interface PanelProps {
 
 function Panel({
   title,
+  aside,
   figure,
   note,
   times,
@@ -33,6 +35,7 @@ function Panel({
     <div class="card panel" role="group" aria-label={title}>
       <header>
         <h2>{title}</h2>
+        {aside && <span class="note">{aside}</span>}
         {drawable && lines.length > 1 && <Legend lines={lines} />}
       </header>
       <p>
@@ -110,11 +113,12 @@ export function QueryFigures({ query, batches, streams, server }: Props): VNode 
           blank={blank}
         />
         <Panel
-          title="State size"
+          title="State in memory"
+          aside={plural(query.state_keys, "key")}
           figure={bytes(query.state_bytes)}
-          note={plural(query.state_keys, "key")}
+          note={`${bytes(query.stored_bytes)} stored`}
           times={times}
-          lines={[line("State", (batch) => batch.state_bytes)]}
+          lines={[line("In memory", (batch) => batch.state_bytes)]}
           format={bytes}
         />
       </div>

@@ -29,7 +29,7 @@ const BATCH_FIELDS: Field<BatchStats>[] = [
   { title: "Scheduling delay", numeric: true, cell: (batch) => duration(batch.scheduling_delay_ms) },
   { title: "Processing time", numeric: true, cell: (batch) => duration(batch.processing_ms) },
   { title: "Total delay", numeric: true, cell: (batch) => duration(batch.delay_ms) },
-  { title: "State", numeric: true, cell: (batch) => bytes(batch.state_bytes) },
+  { title: "State in memory", numeric: true, cell: (batch) => bytes(batch.state_bytes) },
   { title: "Late rows", numeric: true, cell: (batch) => count(batch.late_rows) },
 ];
 
@@ -52,7 +52,7 @@ function Operators({ operators }: { operators: Operator[] }): VNode {
     { title: "Time", numeric: true, cell: time },
     { title: "Rows", numeric: true, cell: ({ rows }) => count(rows) },
     {
-      title: "State",
+      title: "State in memory",
       numeric: true,
       cell: (line) => (line.state ? <span title={line.state}>{bytes(line.bytes)}</span> : NONE),
     },

@@ -38,7 +38,8 @@ export function TablePage({ entity, table }: { entity: Entity; table: Table }): 
       <Facts
         facts={[
           ["Rows", count(table.rows)],
-          ["Size", bytes(table.bytes)],
+          ["In memory", bytes(table.bytes)],
+          ["Stored", bytes(table.stored_bytes)],
           ["Primary key", table.key?.join(", ") ?? NONE],
           ["Time to live", duration(table.ttl_ms)],
         ]}

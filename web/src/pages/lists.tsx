@@ -97,7 +97,8 @@ function queryFields(streams: Stream[]): Field<Query>[] {
     { title: "Processing time", numeric: true, cell: (query) => <Load query={query} /> },
     { title: "Total delay", numeric: true, cell: (query) => duration(query.latest_batch?.delay_ms) },
     { title: "Lag", numeric: true, cell: (query) => <Lag query={query} streams={streams} /> },
-    { title: "State", numeric: true, cell: (query) => bytes(query.state_bytes) },
+    { title: "In memory", numeric: true, cell: (query) => bytes(query.state_bytes) },
+    { title: "Stored", numeric: true, cell: (query) => bytes(query.stored_bytes) },
   ];
 }
 
@@ -114,7 +115,8 @@ const TABLE_FIELDS: Field<Table>[] = [
   { title: "Key", cell: (table) => table.key?.join(", ") ?? NONE },
   { title: "Written by", cell: (table) => table.writer ?? NONE },
   { title: "Rows", numeric: true, cell: (table) => count(table.rows) },
-  { title: "Size", numeric: true, cell: (table) => bytes(table.bytes) },
+  { title: "In memory", numeric: true, cell: (table) => bytes(table.bytes) },
+  { title: "Stored", numeric: true, cell: (table) => bytes(table.stored_bytes) },
 ];
 
 const SINK_FIELDS: Field<Sink>[] = [
