@@ -1,18 +1,20 @@
 //! Data folders that released formats wrote must open, whole, for good. A folder in `fixtures/` is
 //! never changed: a new format or kind of state adds one.
 //!
-//! `TIDEMILL_WRITE_FIXTURE=NAME cargo test written_today` makes `fixtures/NAME`, `fixtures/NAME-rejections` and
-//! `fixtures/NAME-program` with today's code.
+//! `TIDEMILL_WRITE_FIXTURE=NAME cargo test written_today` makes `fixtures/NAME` with today's code, and beside it
+//! `NAME-evicted`, `NAME-rejections` and `NAME-program`.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use tidemill::prelude::*;
 use tidemill_engine::{ClusterPort, Placement};
 use tidemill_sql::ObjectKind;
+use tidemill_storage::{Disk, make_folders};
 
 use crate::cluster::{Executor, free_address};
 use crate::dstream::{Seen, manual, pairs};
-use crate::support::{Harness, copy_folder, eventually, files_under, gzip, repository, write};
+use crate::support::{Faults, Harness, copy_folder, eventually, files_under, gzip, repository, write};
 
 const KEYED: &str = "
     CREATE TABLE kept (k VARCHAR PRIMARY KEY, total BIGINT) WITH (ttl = '4s');
@@ -30,8 +32,11 @@ const KEYED: &str = "
     CREATE QUERY visits AS SELECT k, window_end FROM SESSION(e, ts, '3s', k)";
 
 /// Leaves every kind of state in a checkpoint, and two batches and a waiting row in the log after it.
-fn make() -> Harness {
-    let mut harness = Harness::with(|config| config.incremental = false);
+fn make(state_cache_bytes: Option<usize>) -> Harness {
+    let mut harness = Harness::with(|config| {
+        config.incremental = false;
+        config.state_cache_bytes = state_cache_bytes;
+    });
     write(&harness.path("names.csv"), "k,name\na,ant\n");
     write(&harness.path("in/1.csv"), "k,v\na,1\nb,oops\nb,2\nc,3\n");
     harness.sql("CREATE STREAM s (k VARCHAR, v BIGINT); CREATE QUERY plain AS SELECT sum(v) FROM RUNNING(s)");
@@ -77,7 +82,14 @@ fn reopen(harness: &mut Harness) {
 }
 
 fn goes_on(mut harness: Harness) {
-    reopen(&mut harness);
+    results_go_on(&mut harness);
+    let written: Vec<String> =
+        files_under(&harness.path("out")).iter().map(|file| std::fs::read_to_string(file).unwrap()).collect();
+    assert_eq!(written, ["1\n2\n3\n", "4\n5\n"]);
+}
+
+fn results_go_on(harness: &mut Harness) {
+    reopen(harness);
     assert_eq!(harness.post("s", "k,v\na,1", Some("first")).unwrap(), 1);
     harness.sql("ALTER QUERY resting RESUME");
     harness.post("e", "k,ts\na,1970-01-01T00:00:09Z", None).unwrap();
@@ -102,9 +114,6 @@ fn goes_on(mut harness: Harness) {
     assert_eq!(harness.batches("resting", 0)[..3], ["1000 a 1", "2000 b 2", "3000 a 3"]);
     assert_eq!(harness.sql("SELECT v FROM unread"), ["9"]);
     assert_eq!(harness.sql("SELECT raw FROM SLIDING(REJECTED(f), '10s')"), ["b,oops"]);
-    let written: Vec<String> =
-        files_under(&harness.path("out")).iter().map(|file| std::fs::read_to_string(file).unwrap()).collect();
-    assert_eq!(written, ["1\n2\n3\n", "4\n5\n"]);
 }
 
 fn keep_if_asked(folder: &Path, suffix: &str) {
@@ -128,14 +137,59 @@ fn anywhere(fixture: &str, check: fn(Harness)) {
 
 #[test]
 fn a_folder_written_today_goes_on() {
-    let harness = make();
-    keep_if_asked(&harness.path(""), "");
-    goes_on(harness);
+    for (suffix, state_cache_bytes) in [("", None), ("-evicted", Some(0))] {
+        let harness = make(state_cache_bytes);
+        keep_if_asked(&harness.path(""), suffix);
+        goes_on(harness);
+    }
 }
 
 #[test]
 fn a_folder_of_format_1_goes_on() {
     anywhere("format-1", goes_on);
+}
+
+#[test]
+fn a_folder_of_format_3_goes_on() {
+    anywhere("format-3", goes_on);
+    anywhere("format-3-evicted", goes_on);
+}
+
+/// The server dies after each number of storage calls in turn, while it opens the folder and takes its first
+/// checkpoint. Then the power fails.
+#[test]
+fn the_upgrade_from_format_1_survives_a_crash_at_any_point() {
+    let fixture = repository().join("tests/fixtures/format-1");
+    let mut seen = BTreeSet::new();
+    let mut calls = 0;
+    loop {
+        let (mut harness, disk) = Harness::simulated(u64::from(calls));
+        copy_folder(&fixture, &harness.path(""));
+        for file in files_under(&fixture) {
+            let path = harness.path("").join(file.strip_prefix(&fixture).unwrap());
+            make_folders(&disk, path.parent().unwrap()).unwrap();
+            let mut copy = disk.create(&path).unwrap();
+            copy.write_all(&std::fs::read(file).unwrap()).unwrap();
+            copy.sync().and_then(|()| disk.sync_folder(path.parent().unwrap())).unwrap();
+        }
+        disk.set(Faults { dies_after: Some(calls), ..Faults::default() });
+        let has_opened = harness.open().is_ok();
+        let has_survived = has_opened && harness.try_sql("CHECKPOINT").is_ok() && !disk.is_dead();
+        disk.set(Faults { dies_after: Some(0), ..Faults::default() });
+        harness.kill();
+        disk.lose_power();
+        disk.set(Faults::default());
+        // Most calls only read, and so leave the same files as the call before.
+        if seen.insert(disk.contents(&harness.path(".data"))) {
+            results_go_on(&mut harness);
+            assert_eq!(disk.contents(&harness.path(".data"))["tidemill.json"], br#"{"format":3}"#);
+        }
+        if has_survived {
+            break;
+        }
+        calls += if has_opened { 1 + calls / 8 } else { 1 };
+    }
+    assert!(seen.iter().any(|files| files.contains_key("upgraded.json")), "no crash came in the middle of the upgrade");
 }
 
 /// Two executors wrote its checkpoint's chunks, after `(k, k)` for 5,000 keys and then `(1, 6000)`. Its log has `(2, 7000)`.
@@ -336,9 +390,11 @@ fn a_program_s_folder_written_today_goes_on() {
 
 #[test]
 fn a_program_s_released_folder_goes_on() {
-    let folder = tempfile::tempdir().unwrap();
-    copy_folder(&repository().join("tests/fixtures/program"), folder.path());
-    program_goes_on(folder.path());
+    for fixture in ["program", "format-3-program"] {
+        let folder = tempfile::tempdir().unwrap();
+        copy_folder(&repository().join("tests/fixtures").join(fixture), folder.path());
+        program_goes_on(folder.path());
+    }
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! Runs each file of `slt/` on both evaluators, with and without a restart before every tick, and on a cluster.
+//! Runs each file of `slt/` on both evaluators, with and without a restart before every tick, on a cluster, and with
+//! all state evicted after every batch.
 //!
 //! Besides SQL, a statement can be `tick [N]`, or `send STREAM` or `file PATH` with the data on the
 //! lines below. A query can be `batches QUERY AFTER_MS`, `status KIND NAME FIELD...`, or
@@ -84,10 +85,10 @@ impl DB for Case {
 }
 
 fn run_all(incremental: bool, restarts: bool) {
-    run_with(incremental, restarts, None);
+    run_with(incremental, restarts, None, None);
 }
 
-fn run_with(incremental: bool, restarts: bool, scheduler: Option<&str>) {
+fn run_with(incremental: bool, restarts: bool, scheduler: Option<&str>, state_cache_bytes: Option<usize>) {
     let (mut files, wanted) =
         (files_under(&repository().join("tests/slt")), std::env::var("TIDEMILL_SLT").unwrap_or_default());
     files.retain(|file| file.file_name().unwrap().to_string_lossy().contains(&wanted));
@@ -97,6 +98,7 @@ fn run_with(incremental: bool, restarts: bool, scheduler: Option<&str>) {
             let harness = Harness::closed(|config| {
                 config.cluster = scheduler.map(|address| ClusterPort { listen: address.to_owned(), token: None });
                 (config.incremental, config.placement) = (incremental, Placement::Cluster);
+                config.state_cache_bytes = state_cache_bytes;
             });
             let mut case = Case { harness, restarts, ticks: 0 };
             case.restart();
@@ -130,8 +132,18 @@ fn plain_with_restarts() {
 }
 
 #[test]
+fn incremental_with_eviction() {
+    run_with(true, false, None, Some(0));
+}
+
+#[test]
+fn incremental_with_eviction_and_restarts() {
+    run_with(true, true, None, Some(0));
+}
+
+#[test]
 fn on_a_cluster_with_restarts() {
     let scheduler = free_address();
     let _executors = [(); EXECUTORS].map(|()| Executor::start(&scheduler, &[]));
-    run_with(true, true, Some(&scheduler));
+    run_with(true, true, Some(&scheduler), None);
 }

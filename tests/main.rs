@@ -16,6 +16,7 @@ mod formats;
 mod functions;
 mod fuzz;
 mod large_files;
+mod large_state;
 mod logic;
 mod merging;
 mod nexmark;

@@ -156,7 +156,7 @@ fn rows_apply_in_the_order_of_the_source() {
 
 #[test]
 fn batches_large_enough_for_every_thread_keep_their_order() {
-    for is_sorted in [false, true] {
-        compare(1, is_sorted, 2, &[18_000], 600);
+    for (seed, is_sorted) in [(1, false), (1, true), (2, false)] {
+        compare(seed, is_sorted, 2, &[18_000], 600);
     }
 }

@@ -2,7 +2,8 @@
 //! or empty its sinks' folders, and compares its results and files with those of an undisturbed run.
 //!
 //! A seed fixes the faults by the number of the storage call. Threads are real, so the call that has
-//! a number can vary from run to run. `TIDEMILL_SEEDS` sets how many seeds run.
+//! a number can vary from run to run. `TIDEMILL_SEEDS` sets how many seeds run. Three in five have
+//! next to no memory for state, so that faults also strike its flushes, compactions and fetches.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};

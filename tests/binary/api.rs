@@ -137,10 +137,11 @@ fn an_endless_batch_stalls_nothing_else() {
 }
 
 #[test]
-fn state_past_the_memory_limit_fails_its_query_and_rows_spill() {
+fn only_the_state_of_one_key_must_fit_in_memory_and_rows_spill() {
     let mut server = Server::new("serve --clock manual --memory-limit 8MB");
     server.sql("CREATE STREAM g (id BIGINT) WITH (connector = 'generator', rate = 5000);
-                CREATE QUERY greedy AS SELECT count(*) AS n FROM (SELECT repeat('x', 100) || id, count(*) FROM RUNNING(g) GROUP BY 1);
+                CREATE QUERY large AS SELECT count(*) AS n FROM (SELECT repeat('x', 100) || id, count(*) FROM RUNNING(g) GROUP BY 1);
+                CREATE QUERY greedy AS SELECT cardinality(array_agg(repeat('x', 100) || id)) AS n FROM RUNNING(g);
                 CREATE STREAM s (v BIGINT); CREATE QUERY held AS SELECT sum(v) AS total FROM RUNNING(s); ALTER QUERY held PAUSE");
     let rows = "v\n".to_owned() + &"1\n".repeat(50_000);
     for _ in 0..25 {
@@ -157,5 +158,5 @@ fn state_past_the_memory_limit_fails_its_query_and_rows_spill() {
     server.restart();
     server.sql("DROP QUERY greedy; ALTER QUERY held RESUME");
     server.tick();
-    assert_eq!(server.sql("SELECT * FROM held"), json!([{"total": 1_250_000}]));
+    assert_eq!(server.sql("SELECT * FROM held, large"), json!([{"total": 1_250_000, "n": 130_000}]));
 }

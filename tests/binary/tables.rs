@@ -50,14 +50,16 @@ fn a_lookup_answers_as_the_planner_does() {
 }
 
 #[test]
-fn a_table_past_the_memory_limit_fails_its_writer_and_keeps_its_rows() {
+fn a_table_may_outgrow_the_memory_limit_but_a_batch_that_does_fails_its_writer() {
     let server = Server::new("serve --clock manual --memory-limit 8MB");
     server.sql(&format!(
         "CREATE STREAM g (id BIGINT) WITH (connector = 'generator', rate = 5000); CREATE TABLE t (k BIGINT PRIMARY KEY, v VARCHAR);
-         CREATE QUERY m AS MERGE INTO t USING (SELECT id AS k, repeat('x', 100) AS v FROM g) s {UPSERT}"
+         CREATE QUERY m AS MERGE INTO t
+         USING (SELECT id AS k, repeat('x', CASE WHEN id < 100000 THEN 100 ELSE 2000 END) AS v FROM g) s {UPSERT}"
     ));
-    server.call("POST /v1/clock/tick?count=15", "");
+    server.call("POST /v1/clock/tick?count=22", "");
     let writer = server.call("GET /v1/queries/m", "");
     assert!(writer["state"] == "failed" && writer["error"].as_str().unwrap().contains("--memory-limit"), "{writer}");
-    assert_eq!(server.call("GET /v1/tables/t", "")["rows"], (writer["failed_at_ms"].as_i64().unwrap() - 1000) * 5);
+    assert_eq!(writer["failed_at_ms"], 21_000);
+    assert_eq!(server.call("GET /v1/tables/t", "")["rows"], 100_000);
 }

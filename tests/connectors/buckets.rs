@@ -263,21 +263,72 @@ fn write_fixture(fixture: &Path) {
 /// `TIDEMILL_WRITE_FIXTURE=NAME` makes `fixtures/NAME` with today's code, and tests that.
 #[test]
 #[ignore = "needs S3"]
-fn a_bucket_of_format_2_goes_on() {
-    let name = std::env::var("TIDEMILL_WRITE_FIXTURE").ok();
-    let fixture = repository().join("tests/fixtures").join(name.as_deref().unwrap_or("format-2"));
-    if name.is_some() {
-        write_fixture(&fixture);
+fn a_bucket_of_each_format_goes_on() {
+    let fixtures = repository().join("tests/fixtures");
+    if let Ok(name) = std::env::var("TIDEMILL_WRITE_FIXTURE") {
+        write_fixture(&fixtures.join(&name));
+        return bucket_goes_on(&fixtures.join(name));
     }
+    for name in ["format-2", "format-4"] {
+        bucket_goes_on(&fixtures.join(name));
+    }
+}
+
+fn bucket_goes_on(fixture: &Path) {
     let store = Store::s3();
-    for file in files_under(&fixture) {
+    for file in files_under(fixture) {
         let url =
-            format!("http://{}/lake/data/{}", store.service.address, file.strip_prefix(&fixture).unwrap().display());
+            format!("http://{}/lake/data/{}", store.service.address, file.strip_prefix(fixture).unwrap().display());
         assert!(agent().put(url).send(std::fs::read(file).unwrap()).unwrap().status().is_success());
     }
-    let server = store.serve(&store.service.address, IN_BUCKET);
+    let mut server = store.serve(&store.service.address, IN_BUCKET);
     server.tick();
     assert_eq!(server.sql("SELECT * FROM total"), json!([{"n": 6, "ids": 21}]));
+    server.sql("CHECKPOINT");
+    server.restart();
+    post(&server, 7..8);
+    server.tick();
+    assert_eq!(server.sql("SELECT * FROM total"), json!([{"n": 7, "ids": 28}]));
+}
+
+/// The second machine has room on its disk for only a part of the state, and the third has none.
+fn state_outgrows_memory(store: &Store) {
+    let new_machine = |disk_cache: &str| {
+        store.serve(&store.service.address, &format!("{IN_BUCKET} --memory-limit 16MB --disk-cache {disk_cache}"))
+    };
+    let mut server = new_machine("1GB");
+    server.sql(
+        "CREATE STREAM s (id BIGINT) WITH (connector = 'generator', rate = 5000, remember = '1s');
+         CREATE QUERY q AS SELECT count(*) AS keys, sum(n) AS n FROM CHANGES((
+             SELECT lpad(CAST(id % 60000 AS VARCHAR), 200, 'x'), count(*) AS n FROM RUNNING(s) GROUP BY 1))
+         WHERE _op = 'insert'",
+    );
+    for (disk_cache, batches) in [("4MB", 13), ("0B", 2)] {
+        for _ in 0..batches {
+            server.tick();
+        }
+        assert_eq!(server.sql("SELECT * FROM q"), json!([{"keys": 5000, "n": 10_000}]));
+        server.sql("CHECKPOINT");
+        server.kill();
+        server = new_machine(disk_cache);
+    }
+    server.tick();
+    assert_eq!(server.sql("SELECT * FROM q"), json!([{"keys": 5000, "n": 10_000}]));
+    let status = server.call("GET /v1/queries/q", "");
+    assert!(status["state_keys"] == 60_000 && status["stored_bytes"].as_u64() > Some(12_000_000), "{status}");
+    assert!(status["state_bytes"].as_u64() < Some(8 << 20), "{status}");
+}
+
+#[test]
+#[ignore = "needs S3"]
+fn state_outgrows_memory_in_s3() {
+    state_outgrows_memory(&Store::s3());
+}
+
+#[test]
+#[ignore = "needs HDFS"]
+fn state_outgrows_memory_in_hdfs() {
+    state_outgrows_memory(&Store::hdfs());
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use tidemill::prelude::*;
 
-use super::{Seen, chaos_test, check, pairs};
+use super::{Seen, chaos_test, check, manual, pairs};
 
 type Pair = (String, i64);
 
@@ -49,6 +49,20 @@ fn an_idle_key_has_a_last_call() {
 }
 
 #[test]
+fn a_timeout_can_be_added_and_removed_between_runs() {
+    let (folder, seen) = (tempfile::tempdir().unwrap(), Seen::default());
+    for (has_timeout, batches) in [(false, 2), (true, 2), (false, 3)] {
+        let ssc = manual(folder.path());
+        let spec = if has_timeout { totals().timeout(seconds(2)) } else { totals() };
+        seen.watch::<Pair>(&ssc.queue_stream(pairs("a1|b1|||||b1")).map_with_state(spec).state_snapshots());
+        ssc.start().unwrap();
+        ssc.tick(batches).unwrap();
+        ssc.stop().unwrap();
+    }
+    assert_eq!(seen.text(), "(a,1)|(a,1) (b,1)|(a,1) (b,1)|(b,1)|(b,1)|(b,1)|(b,2)");
+}
+
+#[test]
 fn state_outlives_its_compaction() {
     let (folder, seen) = (tempfile::tempdir().unwrap(), Seen::default());
     chaos_test(folder.path(), 8, |ssc| {
@@ -63,4 +77,28 @@ fn state_outlives_its_compaction() {
         seen.watch::<(i64, i64)>(&lengths.reduce([count(lit(1)), sum(col("value"))]));
     });
     assert_eq!(seen.text(), "(400,400)|(400,799)|(400,1197)|(400,1594)|(399,1989)|(398,2382)|(397,2773)|(396,3162)");
+}
+
+/// Each batch has 2,000 of 12,000 keys, whose state is several times the memory for it. Odd keys come only once.
+#[test]
+fn state_outgrows_memory_and_still_times_out() {
+    let (folder, seen) = (tempfile::tempdir().unwrap(), Seen::default());
+    let ssc = manual(folder.path());
+    ssc.set("memory-limit", "4MB");
+    let keys = |batch: i64| {
+        (0..2000).map(move |key| (batch % 6 * 2000 + key, 1)).filter(move |(key, _)| batch < 6 || key % 2 == 0)
+    };
+    let input = ssc.queue_stream((0..10).map(|batch| keys(batch).collect::<Vec<(i64, i64)>>()));
+    let add = StateSpec::function(|_: &i64, _: Option<i64>, state: &mut State<String>| {
+        let length = state.get().map_or(0, String::len);
+        if !state.is_timing_out() {
+            state.update("x".repeat(length + 400));
+        }
+        length as i64
+    });
+    seen.watch::<(i64, i64)>(&input.map_with_state(add.timeout(seconds(7))).reduce([count(lit(1)), sum(col("value"))]));
+    ssc.start().unwrap();
+    ssc.tick(10).unwrap();
+    let expected = [["(2000,0)"; 6].join("|"), ["(1000,400000)"; 2].join("|"), ["(2000,800000)"; 2].join("|")];
+    assert_eq!(seen.text(), expected.join("|"));
 }

@@ -1,5 +1,5 @@
 //! The two evaluators give the same batches for random queries on random input. The incremental one
-//! is also checkpointed, killed and given another number of shards along the way.
+//! is also checkpointed, killed, evicted and given another number of shards along the way.
 
 mod maker;
 
@@ -116,7 +116,10 @@ fn batches_large_enough_for_every_thread_agree() {
         "SELECT g, v FROM SLIDING(a, '3s') ORDER BY g DESC, v LIMIT 700",
         "SELECT count(DISTINCT g), max(k) FROM (SELECT *, row_number() OVER (PARTITION BY g ORDER BY k) AS n FROM SLIDING(b, '2s')) WHERE n = 1",
     ];
-    compare(1, &queries.map(str::to_owned), 6, &[40_000, 20_000, 0], |maker, count| maker.rows(count, 60_000));
+    // The second seed evicts all state after each batch.
+    for seed in [1, 2] {
+        compare(seed, &queries.map(str::to_owned), 6, &[40_000, 20_000, 0], |maker, count| maker.rows(count, 60_000));
+    }
 }
 
 #[test]

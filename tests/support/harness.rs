@@ -37,11 +37,13 @@ pub fn lines(batches: &[RecordBatch]) -> Vec<String> {
 
 impl Harness {
     /// Not opened yet. Checkpoints happen only when a test asks for one.
+    /// `TIDEMILL_STATE_CACHE=0` forces eviction in every test.
     pub fn closed(configure: impl FnOnce(&mut Config)) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut config = Config::new(".data", Clock::Manual);
         config.working_folder = folder.path().canonicalize().unwrap();
         (config.checkpoint_interval, config.parallelism) = (Duration::from_secs(3600), 2);
+        config.state_cache_bytes = std::env::var("TIDEMILL_STATE_CACHE").ok().map(|bytes| bytes.parse().unwrap());
         configure(&mut config);
         Self { engine: None, config, _folder: folder }
     }
@@ -52,9 +54,10 @@ impl Harness {
         harness
     }
 
-    /// Not opened yet, and on a disk in memory.
+    /// Not opened yet, and on a disk in memory. With some seeds its state is evicted after every batch, or often.
     pub fn simulated(seed: u64) -> (Self, SimDisk) {
         let mut harness = Self::closed(|_| {});
+        harness.config.state_cache_bytes = [None, None, Some(0), Some(0), Some(20_000)][seed as usize % 5];
         let disk = SimDisk::new(&harness.config.working_folder, seed);
         harness.config.disk = std::sync::Arc::new(disk.clone());
         (harness, disk)

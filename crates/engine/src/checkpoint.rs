@@ -47,10 +47,6 @@ impl WrittenCheckpoints {
     pub fn new(checkpoints: Checkpoints, newest: &Metadata) -> Self {
         Self { checkpoints, self_contained_through: self_contained_through(newest) }
     }
-
-    pub fn exchange(&self) -> Arc<tidemill_storage::ExchangeStore> {
-        Arc::clone(&self.checkpoints.exchange)
-    }
 }
 
 fn self_contained_through(metadata: &Metadata) -> BTreeMap<Id, BatchTime> {
@@ -137,13 +133,13 @@ impl Checkpointer {
     fn checkpoint(&self) -> Result<()> {
         let mut written = self.written.lock();
         // Listed first, since the capture shows that the folder is still this server's, and the files therefore too.
-        let executors_files = written.checkpoints.exchange.list()?;
+        let filed = self.folder.files.list()?;
         let (metadata, log_position) = self.wal.capture()?;
         let outcome =
             self.log_kept_files(&metadata).and_then(|()| Ok(written.checkpoints.write(&metadata, log_position)?));
         // Even after a failure, as those files may be what has filled the disk.
-        if let Err(error) = written.checkpoints.exchange.sweep(executors_files) {
-            tracing::warn!("the executors' old files stay for now: {error}");
+        if let Err(error) = self.folder.files.sweep(filed) {
+            tracing::warn!("old files of state stay for now: {error}");
         }
         let log_needed_from = outcome?;
         if resident_bytes() > self.environment.config.spill_bytes() {
@@ -167,7 +163,7 @@ impl Checkpointer {
         let catalog = self.coordinator.catalog();
         for (id, stream) in captured.streams() {
             let Some(pull) = catalog.get(*id).and_then(|object| object.stream()?.pull()) else { continue };
-            if pull.kept()?.iter().all(|(name, entry)| stream.position.get(name) == Some(entry)) {
+            if pull.kept()?.iter().all(|(name, entry)| stream.position.entries().get(name) == Some(entry)) {
                 continue;
             }
             // With the batcher locked and flushed, no entry is ahead of the batches in the log.

@@ -71,6 +71,10 @@ pub struct Config {
     pub batch_interval: i64,
     pub checkpoint_interval: Duration,
     pub memory_limit: u64,
+    /// The memory for cached state, in place of the usual part of the limit. Tests set it to zero.
+    pub state_cache_bytes: Option<usize>,
+    /// The local disk space for state that is read from a data folder in a bucket.
+    pub disk_cache_bytes: u64,
     pub parallelism: usize,
     /// Whether new queries may be evaluated incrementally.
     pub incremental: bool,
@@ -100,6 +104,8 @@ impl Config {
             batch_interval: 1000,
             checkpoint_interval: Duration::from_secs(10),
             memory_limit: machine::memory_bytes() / 10 * 7,
+            state_cache_bytes: None,
+            disk_cache_bytes: 10 << 30,
             parallelism: std::thread::available_parallelism().map_or(1, usize::from),
             incremental: true,
             select_rows: 10_000_000,
@@ -125,6 +131,11 @@ impl Config {
     /// For keyed state and DataFusion's operators.
     pub(crate) fn pool_bytes(&self) -> usize {
         (self.memory_limit / 4 * 3) as usize
+    }
+
+    /// The part of the pool past which keyed state is evicted. The rest is left for the work of a batch.
+    pub(crate) fn cache_budget(&self) -> usize {
+        self.state_cache_bytes.unwrap_or((self.memory_limit / 2) as usize)
     }
 
     /// Past this, rows that wait or are remembered go to disk. At twice this, input is refused.

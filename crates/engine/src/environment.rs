@@ -13,6 +13,7 @@ use tidemill_formats::read::Reader;
 use tidemill_formats::write::json_objects;
 use tidemill_operators::{Compute, OnError, ResultLimit};
 use tidemill_sql::Create;
+use tidemill_state::StateContext;
 use tokio::runtime::{Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
@@ -28,6 +29,8 @@ pub(crate) struct Environment {
     pub epoch: u64,
     pub session: Arc<SessionState>,
     pub memory: Arc<MemoryBudget>,
+    /// It has files once the data folder is open, and never on an executor.
+    pub state: Arc<StateContext>,
     sink_buffers: Arc<SinkBuffers>,
     /// An executor plans queries, but runs no source of its own accord.
     pub is_executor: bool,
@@ -100,6 +103,7 @@ impl Environment {
         let session = Arc::new(session);
         let sink_buffers = Arc::new(SinkBuffers::new(config.sink_buffer_bytes()));
         let environment = Self {
+            state: StateContext::new(config.cache_budget()),
             config,
             access,
             epoch: 0,
@@ -202,6 +206,7 @@ impl Environment {
             cancel,
             limit: ResultLimit::NONE,
             on_error: OnError::Explain(json_objects),
+            state: Arc::clone(&self.state),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The latest rows of a table or a keyed result, by key. An index is a cache of the changelog: whoever needs it
-//! brings it up to date, and it only ever holds a version that was published.
+//! brings it up to date, and it only ever holds a version that was published. If its snapshot is on the keyed store, it
+//! needs memory only for the rows that were written since.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,8 +9,9 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReser
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tidemill_common::units::format_size;
 use tidemill_common::{Kind, Result};
-use tidemill_operators::{Occupancy, Table};
+use tidemill_operators::{Delta, Occupancy, StoredRelation, Table, WarmUp};
 use tidemill_sql::TableShape;
+use tidemill_state::{CacheShare, StateContext};
 use tidemill_storage::Chunk;
 
 use crate::coordinator::Coordinator;
@@ -24,43 +26,65 @@ pub(crate) struct IndexedRows {
     pub table: Table,
     /// The number of the changelog's version that it holds.
     pub version_number: u64,
+    /// The snapshot under the table, unless it has all its rows in memory.
+    base: Option<Arc<StoredRelation>>,
     memory: MemoryReservation,
 }
 
 pub(crate) type IndexGuard<'a> = MappedRwLockReadGuard<'a, IndexedRows>;
+
+/// What decides how much of an index is in memory.
+struct IndexResidence {
+    share: CacheShare,
+    occupancy: Occupancy,
+    /// `None` once the rows have proved too many for memory.
+    warm_up: Option<WarmUp>,
+}
 
 pub(crate) struct LookupIndex {
     id: Id,
     coordinator: Arc<Coordinator>,
     memory: Arc<dyn MemoryPool>,
     rows: RwLock<Option<IndexedRows>>,
-    occupancy: Mutex<Occupancy>,
+    context: Arc<StateContext>,
+    residence: Mutex<IndexResidence>,
     is_wanted: AtomicBool,
     /// Whether the table's own rows are on executors, so that this would be a second copy.
     is_copy_of_remote: AtomicBool,
 }
 
 impl IndexedRows {
-    /// Fails unless the memory limit leaves room for this many more rows and bytes.
-    pub fn check_room(&self, rows: usize, bytes: usize) -> Result<()> {
-        if self.memory.new_empty().try_grow(bytes + rows * ROW_OVERHEAD).is_ok() {
+    /// Fails unless the memory limit leaves room for this many more rows, until the next batch can evict them.
+    pub fn check_room(&self, rows: usize) -> Result<()> {
+        if self.memory.new_empty().try_grow(rows * ROW_OVERHEAD).is_ok() {
             return Ok(());
         }
-        let size = format_size((self.table.memory() + bytes) as u64);
+        let size = format_size(self.table.memory() as u64);
         Err(Kind::Memory
-            .error(format!("{}, at {size}, no longer fits the memory limit", self.table.shape().name))
-            .hint("raise --memory-limit, or give it a shorter ttl"))
+            .error(format!("{} has {size} in memory, and the limit leaves no room for more", self.table.shape().name))
+            .hint("try again after its next batch, or raise --memory-limit"))
     }
 }
 
 impl LookupIndex {
-    pub fn new(id: Id, coordinator: Arc<Coordinator>, memory: Arc<dyn MemoryPool>) -> Self {
+    pub fn new(
+        id: Id,
+        coordinator: Arc<Coordinator>,
+        memory: Arc<dyn MemoryPool>,
+        context: &Arc<StateContext>,
+    ) -> Self {
+        let residence = IndexResidence {
+            share: CacheShare::new(context),
+            occupancy: Occupancy::default(),
+            warm_up: Some(WarmUp::default()),
+        };
         Self {
             id,
             coordinator,
             memory,
             rows: RwLock::new(None),
-            occupancy: Mutex::default(),
+            context: Arc::clone(context),
+            residence: Mutex::new(residence),
             is_wanted: AtomicBool::new(false),
             is_copy_of_remote: AtomicBool::new(false),
         }
@@ -81,7 +105,7 @@ impl LookupIndex {
     /// Frees it, unless it was wanted since the last call.
     pub fn release_if_unwanted(&self) {
         if !self.is_wanted.swap(false, Ordering::Relaxed) {
-            *self.rows.write() = None;
+            self.release();
         }
     }
 
@@ -93,18 +117,69 @@ impl LookupIndex {
         self.rows.read().is_some()
     }
 
-    /// Call it after each batch. It gives back the memory of a burst of keys that have since left.
-    pub fn shrink_if_sparse(&self, keys: usize, bytes: usize) -> Result<()> {
-        let mut occupancy = self.occupancy.lock();
-        occupancy.note(keys, bytes);
-        if !occupancy.take_rebuild() {
-            return Ok(());
+    pub fn release(&self) {
+        *self.rows.write() = None;
+        self.residence.lock().share.resize(0);
+    }
+
+    /// Whether memory is short, and this index is to give way once its rows are on the keyed store.
+    pub fn must_evict(&self) -> bool {
+        self.residence.lock().share.must_evict()
+    }
+
+    /// Brings it up to date, and evicts or loads rows as memory allows. Returns what it then takes.
+    pub fn after_batch(&self, shape: &Arc<TableShape>) -> Result<usize> {
+        let indexed = self.latest(shape)?;
+        let bytes = indexed.table.memory();
+        let is_complete = indexed.table.is_complete();
+        let keys = indexed.table.len();
+        drop(indexed);
+
+        let since =
+            self.coordinator.lock().metadata.changelog(self.id).and_then(|log| log.since_snapshot(&Delta::default()));
+        let since = since.unwrap_or_default();
+        let mut residence = self.residence.lock();
+        residence.occupancy.note(keys, bytes);
+        let is_sparse = residence.occupancy.take_rebuild();
+        let is_evicted = since.stored.is_some() && since.entries == 0 && residence.share.must_evict();
+        if is_sparse || is_evicted {
+            residence.warm_up = if is_evicted { None } else { Some(WarmUp::default()) };
         }
-        drop(occupancy);
-        if let Some(rows) = self.rows.write().as_mut() {
-            rows.table = rows.table.rebuilt()?;
-            rows.memory.resize(rows.table.memory());
+        drop(residence);
+
+        if is_sparse || is_evicted {
+            self.release();
+        } else if is_complete {
+            return Ok(bytes);
+        } else if let Some(rows) = self.rows.write().as_mut() {
+            self.follow_snapshot(rows, since.stored)?;
         }
+        Ok(self.latest(shape)?.table.memory())
+    }
+
+    /// Moves a table onto the `newest` snapshot, so that older runs can go, and loads more of its rows if all fit.
+    fn follow_snapshot(&self, rows: &mut IndexedRows, newest: Option<Arc<StoredRelation>>) -> Result<()> {
+        if let (Some(base), Some(newest)) = (&mut rows.base, newest)
+            && !Arc::ptr_eq(base, &newest)
+        {
+            rows.table.rebase(&newest, &self.context)?;
+            *base = newest;
+        }
+        let mut residence = self.residence.lock();
+        if let Some(warm_up) = &mut residence.warm_up
+            && let Some(next) = warm_up.next(&self.context, rows.table.stored_bytes(), rows.table.memory())
+        {
+            let loaded = rows.table.load(&next.positions(), next.index + 1 == next.count);
+            if loaded.is_err() {
+                *warm_up = WarmUp::default();
+            }
+            loaded?;
+        }
+        if rows.table.is_complete() {
+            rows.base = None;
+        }
+        rows.memory.resize(rows.table.memory());
+        residence.share.resize(rows.table.memory());
         Ok(())
     }
 
@@ -145,6 +220,7 @@ impl LookupIndex {
             rows.table.apply(change, *time)?;
         }
         rows.memory.resize(rows.table.memory());
+        self.residence.lock().share.resize(rows.table.memory());
         rows.version_number = number;
         *slot = Some(rows);
         RwLockReadGuard::try_map(RwLockWriteGuard::downgrade(slot), Option::as_ref)
@@ -154,6 +230,13 @@ impl LookupIndex {
     /// An index of the snapshot that `version` starts from.
     fn build(&self, shape: &Arc<TableShape>, version: &RelationVersion, is_table: bool) -> Result<IndexedRows> {
         let memory = MemoryConsumer::new("an index").register(&self.memory);
+        if let Some(warm_up) = &mut self.residence.lock().warm_up {
+            *warm_up = WarmUp::default();
+        }
+        if let Some(stored) = &version.stored {
+            let table = Table::on_store(Arc::clone(shape), stored, &self.context)?;
+            return Ok(IndexedRows { table, version_number: version.number, base: Some(Arc::clone(stored)), memory });
+        }
         if !is_table {
             memory.try_grow(2 * (version.bytes() + version.count * ROW_OVERHEAD))?;
         } else if self.is_copy_of_remote.load(Ordering::Relaxed)
@@ -164,6 +247,6 @@ impl LookupIndex {
                 .hint("raise its --memory-limit, or make the change through the table's MERGE"));
         }
         let table = Table::new(Arc::clone(shape), &version.snapshot, version.snapshot_time)?;
-        Ok(IndexedRows { table, version_number: version.number, memory })
+        Ok(IndexedRows { table, version_number: version.number, base: None, memory })
     }
 }

@@ -59,8 +59,8 @@ impl ResultBatch {
 
     /// The same result in the columns that the query had then. A result with no rows keeps the present ones.
     pub fn in_original_columns(mut self) -> Result<Self> {
-        if let Some(chunk) = self.version.unconsolidated().inserted.last() {
-            self.schema = chunk.load()?.schema();
+        if let Some(schema) = self.version.schema()? {
+            self.schema = schema;
         }
         Ok(self)
     }
@@ -72,7 +72,7 @@ impl ResultBatch {
 
     /// The same, but each batch is loaded only when it is reached.
     pub fn lazy_rows(&self, offset: usize, limit: usize) -> Result<ResultRows> {
-        let chunks = Chunk::page(&self.version.rows()?, offset, limit).into_iter();
+        let chunks = Chunk::page(&self.version.first_rows(offset.saturating_add(limit))?, offset, limit).into_iter();
         Ok(ResultRows { chunks, schema: Arc::clone(&self.schema) })
     }
 }

@@ -10,7 +10,7 @@ use tidemill_cluster::SchedulerPort;
 use tidemill_common::{Error, Result};
 use tidemill_connectors::features;
 use tidemill_sql::ObjectKind;
-use tidemill_storage::{Checkpoints, Folder, LeaseRole, Log, peek};
+use tidemill_storage::{CacheSizes, Checkpoints, ExchangeStore, Folder, LeaseRole, Log, peek};
 
 use crate::catalog::load_catalog;
 use crate::checkpoint::{Checkpointer, WrittenCheckpoints};
@@ -68,16 +68,20 @@ impl Stages {
         environment.epoch = folder.epoch();
         let environment = Arc::new(environment);
         let config = &environment.config;
-        let Recovered { metadata, written, log } = recover(config, &folder)?;
+        let Recovered { metadata, written, log } = recover(&folder)?;
         config.program.count(metadata.counts());
-        let position_of = |id| metadata.stream(id).map(|stream| stream.position.clone()).unwrap_or_default();
+        let position_of = |id| metadata.stream(id).map(|stream| stream.position.entries().clone()).unwrap_or_default();
         let catalog = load_catalog(&environment, metadata.definitions(), metadata.interval_ms(), position_of)?;
+        folder.upgrade()?;
+        environment.state.set_files(Arc::clone(&folder.files));
 
         let coordinator = Arc::new(Coordinator::new(metadata, Arc::new(catalog), Arc::clone(&config.program)));
         let metrics = Arc::<Metrics>::default();
         let (wal, writer) = Wal::new(environment.clone(), coordinator.clone(), metrics.clone(), folder.clone(), log);
         let leader = match port {
-            Some(port) => Some(Leader::start(port, &environment, coordinator.clone(), written.exchange())?),
+            Some(port) => {
+                Some(Leader::start(port, &environment, coordinator.clone(), ExchangeStore::new(folder.files.clone()))?)
+            }
             None => None,
         };
         let ingest =
@@ -162,15 +166,16 @@ fn open_folder(environment: &Environment) -> Result<(Arc<Folder>, Option<Schedul
     };
     let root = environment.access.paths.data_folder();
     check_features_of_folder(config, root)?;
-    let folder = Arc::new(Folder::open(Arc::clone(&config.disk), root, role)?);
+    let caches = CacheSizes { memory: config.spill_bytes() / 2, local_disk: config.disk_cache_bytes };
+    let folder = Arc::new(Folder::open(Arc::clone(&config.disk), root, role, caches)?);
     if config.is_standby {
         port = bind()?;
     }
     Ok((folder, port))
 }
 
-fn recover(config: &Config, folder: &Arc<Folder>) -> Result<Recovered> {
-    let (checkpoints, restored) = Checkpoints::open::<Metadata>(Arc::clone(folder), config.spill_bytes() / 2)?;
+fn recover(folder: &Arc<Folder>) -> Result<Recovered> {
+    let (checkpoints, restored) = Checkpoints::open::<Metadata>(Arc::clone(folder))?;
     let mut metadata = restored.document.unwrap_or_default();
     metadata.add_built_in_stream();
     let written = WrittenCheckpoints::new(checkpoints, &metadata);

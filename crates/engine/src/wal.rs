@@ -158,7 +158,8 @@ impl Wal {
     }
 
     fn append(&self, records: Vec<LogRecord>, catalog: Option<Arc<Catalog>>) -> Result<Option<InputReceipt>> {
-        let encoded = records.iter().map(Encoded::new).collect::<Result<_, _>>()?;
+        let encoded =
+            records.iter().map(|record| Encoded::new(record, &self.folder.files)).collect::<Result<_, _>>()?;
         self.ask(|reply| WalRequest::Append(Append { records, encoded, catalog, reply }))
     }
 

@@ -9,19 +9,23 @@ use tidemill_storage::Chunk;
 
 use crate::columns::{batch_of, keep, load, nullable};
 use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
-use crate::{Delta, Rows};
+use crate::{Compute, Delta, Rows};
 
 /// The rows of `delta` with their `_op`. `schema` is that of the rows without it.
-pub(crate) fn labelled(delta: Delta, schema: &SchemaRef, cancels: bool) -> Result<Delta> {
-    let label = |op: &str, chunks: Rows| -> Result<Rows> {
+pub(crate) fn labelled(delta: Delta, schema: &SchemaRef, cancels: bool, compute: &Compute) -> Result<Delta> {
+    let label_part = |op: &str, chunks: &[Chunk]| -> Result<Rows> {
         let most = chunks.iter().map(Chunk::rows).max().unwrap_or(0);
         let ops = StringViewArray::from_iter_values(std::iter::repeat_n(op, most));
         let with_op = |batch: RecordBatch| {
             let op = Arc::new(ops.slice(0, batch.num_rows())) as _;
             batch_of(batch.columns().iter().cloned().chain([op]).collect(), batch.num_rows()).map(Chunk::passing)
         };
-        load(&chunks, schema)?.into_iter().map(with_op).collect()
+        load(chunks, schema)?.into_iter().map(with_op).collect()
     };
+    let label = |op: &str, rows: Rows| compute.convert_rows(&rows, |part| label_part(op, part));
+    if cancels && !delta.inserted.is_empty() && delta.rows() > Chunk::total_rows(&delta.inserted) {
+        compute.check_room("the rows that CHANGES compares", delta.bytes())?;
+    }
     let Delta { deleted, expired, inserted } = if cancels { delta.cancel(schema)? } else { delta };
     Ok(Delta {
         deleted: label("delete", deleted)?,
@@ -37,13 +41,20 @@ pub(crate) struct Compare {
     labels: bool,
     previous: Rows,
     difference: Delta,
+    compute: Compute,
 }
 
 impl Compare {
     /// Gives its input a changelog.
     pub fn new(setup: NodeSetup<'_>) -> Self {
         let input = nullable(&setup.input(0).schema);
-        Self { input, labels: false, previous: Vec::new(), difference: Delta::default() }
+        Self {
+            input,
+            labels: false,
+            previous: Vec::new(),
+            difference: Delta::default(),
+            compute: setup.compute.clone(),
+        }
     }
 
     /// Computes `CHANGES` of its input.
@@ -70,7 +81,7 @@ impl Operator for Compare {
 
     fn rows_by_side(&mut self) -> Result<Delta> {
         if self.labels {
-            labelled(self.difference.clone(), &self.input, false)
+            labelled(self.difference.clone(), &self.input, false, &self.compute)
         } else {
             Ok(Delta::inserting(self.previous.clone()))
         }

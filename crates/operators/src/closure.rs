@@ -8,17 +8,18 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
-use serde::{Deserialize, Serialize};
 use tidemill_common::{BatchTime, Counts, Result};
 use tidemill_planner::Fragment;
 use tidemill_sql::{Closure, KeyedState, StateShape, TableShape, Turn};
+use tidemill_state::{ALL_POSITIONS, StateContext, Wanted};
 use tidemill_storage::Chunk;
 
-use crate::columns::{batch_of, conform, load, pieces};
-use crate::history::{History, HistoryState};
+use crate::cache::{Cache, SavedStores};
+use crate::columns::{batch_of, conform, keep, load, pieces};
+use crate::history::StartedHistory;
 use crate::invariant::broken;
-use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
-use crate::{Compute, Delta, Rows, Table};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize, Upgradable};
+use crate::{Compute, Delta, RelationWriter, Rows, StoredRelation, Table};
 
 pub(crate) struct ClosureCall<'a> {
     pub closure: &'a Closure,
@@ -63,13 +64,77 @@ impl ClosureCall<'_> {
 struct ClosureTable {
     shape: StateShape,
     table: Table,
-    history: History,
+    writer: RelationWriter,
+    /// The changes that the writer lacks. `None` once they outnumber the rows, which are then written instead.
+    unsaved: Option<Vec<(BatchTime, Delta)>>,
+    unsaved_rows: usize,
+    /// The last position that has been loaded since the table was evicted.
+    loaded_through: Option<u64>,
+    context: Arc<StateContext>,
     time: BatchTime,
+    /// The last batch in which rows were let expire.
+    changed_at: BatchTime,
 }
 
 impl ClosureTable {
     fn seen(&self, rows: &[Chunk]) -> Result<Vec<RecordBatch>> {
         load(rows, &self.shape.schema)
+    }
+
+    fn record(&mut self, delta: Delta) -> Result<()> {
+        if !self.table.is_complete() {
+            return self.writer.write(&delta, self.time);
+        }
+        self.unsaved_rows += delta.rows();
+        if self.unsaved_rows > 2 * self.table.len() {
+            self.unsaved = None;
+        }
+        if let Some(unsaved) = &mut self.unsaved
+            && delta.rows() > 0
+        {
+            unsaved.push((self.time, delta.try_map(|rows| keep(&rows))?));
+        }
+        Ok(())
+    }
+
+    fn save(&mut self) -> Result<StoredRelation> {
+        self.flush()?;
+        self.writer.save(self.changed_at, self.table.len())
+    }
+}
+
+impl Cache for ClosureTable {
+    fn is_complete(&self) -> bool {
+        self.table.is_complete()
+    }
+
+    fn stored_bytes(&self) -> usize {
+        self.writer.stored_bytes()
+    }
+
+    /// A table looks single keys up as it needs them. Ranges all start at the first position.
+    fn load(&mut self, wanted: &Wanted<'_>) -> Result<()> {
+        let Wanted::Range(range) = wanted else { return Ok(()) };
+        let first = self.loaded_through.unwrap_or(*range.start());
+        self.table.load(&(first..=*range.end()), *range == ALL_POSITIONS)?;
+        self.loaded_through = Some(*range.end());
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.unsaved_rows = 0;
+        let Some(unsaved) = self.unsaved.replace(Vec::new()) else {
+            self.writer.clear();
+            return self.writer.write(&Delta::inserting(self.table.copy(&Delta::default())?), self.time);
+        };
+        unsaved.iter().try_for_each(|(time, delta)| self.writer.write(delta, *time))
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        let stored = self.save()?;
+        self.table = Table::on_store(Arc::clone(self.table.shape()), &stored, &self.context)?;
+        self.loaded_through = None;
+        Ok(())
     }
 }
 
@@ -92,19 +157,12 @@ impl KeyedState for ClosureTable {
         let deleted = old.iter().map(|batch| self.table.get(&batch.columns()[..1])).collect::<Result<Vec<_>>>()?;
         let mut delta = Delta::new(deleted.concat(), inserted);
         let expired = self.table.expiring(&delta, self.time)?;
-        delta.deleted.extend(expired.clone());
+        delta.expired.clone_from(&expired);
         self.table.apply(&delta, self.time)?;
-        self.history.record(0, &delta, self.table.len())?;
+        self.changed_at = self.time;
+        self.record(delta)?;
         self.seen(&expired)
     }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct ClosureState {
-    /// Whether the initial state has been written.
-    started: bool,
-    /// The rows of the state table.
-    pub rows: HistoryState,
 }
 
 pub(crate) struct StatefulClosure {
@@ -122,7 +180,8 @@ impl StatefulClosure {
         let written = Arc::new(Field::new("written", DataType::Int64, true));
         let stored = Arc::new(Schema::new(shape.schema.fields().iter().cloned().chain([written]).collect::<Vec<_>>()));
         let name = format!("the state of {}", closure.name);
-        let history = History::new(vec![Arc::clone(&stored)]);
+        let context = Arc::clone(&setup.compute.state);
+        let writer = RelationWriter::new(&context, &stored, Some(vec![0]), shape.timeout);
         let table = Table::new(
             Arc::new(TableShape { name, schema: stored, key: vec![0], ttl: shape.timeout }),
             &[],
@@ -132,7 +191,17 @@ impl StatefulClosure {
             closure: closure.clone(),
             schema: Arc::clone(&setup.node().schema),
             compute: setup.compute.clone(),
-            state: ClosureTable { shape: shape.clone(), table, history, time: BatchTime::default() },
+            state: ClosureTable {
+                shape: shape.clone(),
+                table,
+                writer,
+                unsaved: Some(Vec::new()),
+                unsaved_rows: 0,
+                loaded_through: None,
+                context,
+                time: BatchTime::default(),
+                changed_at: BatchTime::BEFORE_ALL,
+            },
             started: false,
             input: Vec::new(),
             output: Vec::new(),
@@ -162,28 +231,46 @@ impl Operator for StatefulClosure {
     }
 
     fn size(&self) -> StateSize {
-        StateSize { keys: self.state.table.len(), pinned: self.state.table.memory(), ..StateSize::default() }
+        let ClosureTable { table, writer, .. } = &self.state;
+        StateSize::cached(table.len(), table.memory() + writer.memory(), writer.stored_bytes())
+    }
+
+    fn cache(&mut self) -> Option<&mut dyn Cache> {
+        Some(&mut self.state)
     }
 }
 
 impl Persistent for StatefulClosure {
-    type State = ClosureState;
+    type State = SavedStores;
 
-    fn save(&mut self) -> Result<ClosureState> {
-        let ClosureTable { table, history, .. } = &mut self.state;
-        Ok(ClosureState { started: self.started, rows: history.save(|| Ok(vec![table.all()?]))? })
+    fn save(&mut self) -> Result<SavedStores> {
+        Ok(SavedStores::new(self.started, vec![self.state.save()?.store]))
     }
 
-    fn restore(&mut self, ClosureState { started, rows }: &ClosureState) -> Result<()> {
-        let (copy, since) =
-            self.state.history.restore(rows)?.pop().ok_or_else(|| broken("a closure's saved state has its table"))?;
+    fn restore(&mut self, saved: &SavedStores) -> Result<()> {
+        let [rows] = saved.stores()?;
+        let ClosureTable { table, writer, context, changed_at, .. } = &mut self.state;
+        writer.open_timed(rows)?;
+        *table = Table::on_store(Arc::clone(table.shape()), &writer.save(*changed_at, rows.count())?, context)?;
+        self.started = saved.started;
+        Ok(())
+    }
+}
+
+impl Upgradable for StatefulClosure {
+    type EarlierState = StartedHistory;
+
+    fn upgrade(&mut self, StartedHistory { started, rows }: &StartedHistory) -> Result<()> {
         let shape = Arc::clone(self.state.table.shape());
+        let collection = rows.collections(&[&shape.schema], 0)?.pop();
+        let (copy, since) = collection.ok_or_else(|| broken("a closure's saved state has its table"))?;
         let width = shape.schema.fields().len();
         // The table takes a further column as the times of writing.
         let timed =
             |batch: RecordBatch| Ok(Chunk::passing(batch.project(&(0..width).chain([width - 1]).collect::<Vec<_>>())?));
         let rows = load(&since.apply(copy, &shape.schema)?, &shape.schema)?.into_iter().map(timed);
         self.state.table = Table::new(shape, &rows.collect::<Result<Rows>>()?, BatchTime::default())?;
+        self.state.unsaved = None;
         self.started = *started;
         Ok(())
     }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
 use arrow::compute::{cast, concat_batches, take_arrays};
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, FieldRef, Int64Type, Schema, SchemaRef};
 
 use tidemill_common::Result;
 use tidemill_storage::Chunk;
 
 use crate::Rows;
+use crate::invariant::broken;
 use crate::keys::ABSENT;
 
 /// The most rows that an operator puts in one batch.
@@ -42,6 +43,19 @@ pub(crate) fn keep(chunks: &[Chunk]) -> Result<Rows> {
 /// `chunks` in parts of at most `BATCH_ROWS`.
 pub(crate) fn pieces(chunks: &[Chunk]) -> impl Iterator<Item = Chunk> {
     chunks.iter().flat_map(|chunk| (0..chunk.rows()).step_by(BATCH_ROWS).map(|first| chunk.slice(first, BATCH_ROWS)))
+}
+
+/// `chunks` in stretches of about `bytes` each.
+pub(crate) fn parts(mut chunks: &[Chunk], bytes: usize) -> impl Iterator<Item = &[Chunk]> {
+    std::iter::from_fn(move || {
+        let mut count = 0;
+        let mut taken = 0;
+        while count < chunks.len() && taken <= bytes {
+            taken += chunks[count].bytes();
+            count += 1;
+        }
+        chunks.split_off(..count).filter(|part| !part.is_empty())
+    })
 }
 
 /// The same rows, with small neighbours joined.
@@ -103,6 +117,23 @@ pub(crate) fn batch_of(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatc
     let schema = Schema::new(columns.iter().enumerate().map(field).collect::<Vec<_>>());
     let options = RecordBatchOptions::new().with_row_count(Some(rows));
     Ok(RecordBatch::try_new_with_options(Arc::new(schema), columns, &options)?)
+}
+
+pub(crate) fn types_of(fields: &[FieldRef]) -> Vec<DataType> {
+    fields.iter().map(|field| field.data_type().clone()).collect()
+}
+
+/// `batch` with one more column, at `position`.
+pub(crate) fn with_column(batch: &RecordBatch, position: usize, column: ArrayRef) -> Result<RecordBatch> {
+    let mut columns = batch.columns().to_vec();
+    columns.insert(position, column);
+    batch_of(columns, batch.num_rows())
+}
+
+/// The values of a column that the operator itself has stored as 64-bit integers.
+pub(crate) fn stored_integers(column: &ArrayRef) -> Result<&[i64]> {
+    let integers = column.as_primitive_opt::<Int64Type>();
+    Ok(integers.ok_or_else(|| broken("a stored count, time or serial number is a 64-bit integer"))?.values())
 }
 
 /// The `pieces` of `chunks` in rounds that keep `threads` busy, so that little is worked on at once.

@@ -24,17 +24,19 @@ use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
 use futures::TryStreamExt;
+use tidemill_common::units::format_size;
 use tidemill_common::{BatchTime, Error, Kind, Result};
 use tidemill_functions::bounded::set_pool;
 use tidemill_functions::cancel::set_token;
 use tidemill_planner::{Fragment, InputSlot};
 use tidemill_sql::{Usage, exact, short_circuited, with_cancellation};
+use tidemill_state::StateContext;
 use tidemill_storage::Chunk;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use crate::batch_size::reduced_batch_rows;
-use crate::columns::{PARALLEL_ROWS, conform, own_bytes};
+use crate::columns::{PARALLEL_ROWS, conform, own_bytes, parts};
 use crate::reject::{OnError, PlanRejects, PlanSink, guard_plan, slot_names};
 use crate::scan::SlotTable;
 use crate::{ResultLimit, Rows};
@@ -55,11 +57,41 @@ pub struct Compute {
     /// A plan that gives more than this fails as soon as it has.
     pub limit: ResultLimit,
     pub on_error: OnError,
+    /// Where keyed state goes that does not fit in memory.
+    pub state: Arc<StateContext>,
 }
 
 impl Compute {
     pub fn reserve(&self, name: &str) -> MemoryReservation {
         MemoryConsumer::new(name).register(&self.resources.memory_pool)
+    }
+
+    /// Fails unless there is memory for `bytes` of `what`. It serves for rows that come from files and may be far too
+    /// many, so a size that is nowhere near the limit always passes.
+    pub fn check_room(&self, what: &str, bytes: usize) -> Result<()> {
+        if self.has_room(bytes) {
+            return Ok(());
+        }
+        let size = format_size(bytes as u64);
+        let error = Kind::Memory.error(format!("{what} would take {size} at once, more than the memory limit leaves"));
+        Err(error.hint("raise --memory-limit, or filter or aggregate the rows first"))
+    }
+
+    fn has_room(&self, bytes: usize) -> bool {
+        !self.state.needs_parts(bytes) || self.reserve("rows from files").try_grow(bytes).is_ok()
+    }
+
+    /// What `convert` makes of `rows`. If those do not fit in memory, it gets them in parts, and its rows go to files.
+    pub fn convert_rows(&self, rows: &[Chunk], convert: impl Fn(&[Chunk]) -> Result<Rows>) -> Result<Rows> {
+        if self.has_room(Chunk::total_bytes(rows)) {
+            return convert(rows);
+        }
+        let mut converted = Vec::new();
+        for part in parts(rows, self.state.part_bytes()) {
+            self.check_cancelled()?;
+            converted.extend(self.state.spill(&convert(part)?)?);
+        }
+        Ok(converted)
     }
 
     pub(crate) fn threads_for(&self, rows: usize) -> usize {
@@ -296,7 +328,10 @@ impl FragmentRunner {
         inputs: Vec<Rows>,
         sink: &PlanSink,
     ) -> Result<Rows> {
-        if let (Some(picks), Some(Some(slot))) = (&self.picks, self.slots.first()) {
+        // Picking columns holds all the rows, and the pool does not see them.
+        if let (Some(picks), Some(Some(slot))) = (&self.picks, self.slots.first())
+            && !compute.state.needs_parts(Chunk::total_bytes(&inputs[0]))
+        {
             let is_whole = picks.iter().copied().eq(0..slot.schema.fields().len());
             let pick = |chunk: &Chunk| {
                 let stored = chunk.load()?;

@@ -2,32 +2,23 @@
 //! a key must depend only on that key's input. The result is kept too, so that the old rows can be retracted.
 
 use arrow::array::RecordBatch;
-
-use serde::{Deserialize, Serialize};
 use tidemill_common::{BatchTime, Result};
-
 use tidemill_planner::{GroupsSpec, NodeId};
+use tidemill_state::Wanted;
 use tidemill_storage::Chunk;
 
+use crate::cache::{Cache, SavedStores, all_rows};
 use crate::columns::{batch_of, keep};
 use crate::fragment::{Compute, FragmentRunner};
-use crate::history::{History, HistoryState};
+use crate::history::StartedHistory;
 use crate::keys::{KeyCodec, KeyIndex};
-use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize, Upgradable};
 use crate::reject::Evaluation;
-use crate::rows::RowsByKey;
+use crate::rows::{Reported, StoredRows};
 use crate::{Delta, Rows};
 
 const INPUT: usize = 0;
 const OUTPUT: usize = 1;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct GroupsState {
-    /// Whether it has been due yet.
-    started: bool,
-    /// The input rows, then the result.
-    pub rows: HistoryState,
-}
 
 pub(crate) struct Groups {
     id: NodeId,
@@ -40,8 +31,8 @@ pub(crate) struct Groups {
     touched: KeyIndex,
     /// If rows are rejected, those that came since the last due time.
     entered: Rows,
-    tables: [RowsByKey; 2],
-    history: History,
+    /// The input rows, then the result.
+    tables: [StoredRows; 2],
     started: bool,
 }
 
@@ -49,7 +40,8 @@ impl Groups {
     pub fn new(setup: NodeSetup<'_>, spec: &GroupsSpec) -> Result<Self> {
         let NodeSetup { id, compute, .. } = setup;
         let input = &setup.input(0).schema;
-        let tables = [RowsByKey::new(input, spec.keys)?, RowsByKey::new(&setup.node().schema, spec.keys)?];
+        let table = |schema| StoredRows::new(&compute.state, schema, spec.keys, &[], 0, Reported::Keys);
+        let tables = [table(input)?, table(&setup.node().schema)?];
         Ok(Self {
             id,
             compute: compute.clone(),
@@ -59,7 +51,6 @@ impl Groups {
             codec: KeyCodec::of(&input.fields()[..spec.keys])?,
             touched: KeyIndex::default(),
             entered: Vec::new(),
-            history: History::new(tables.iter().map(|table| table.schema.clone()).collect()),
             tables,
             started: false,
         })
@@ -69,18 +60,13 @@ impl Groups {
         let table = &mut self.tables[collection];
         for (chunk, is_new) in delta.deleted.iter().map(|c| (c, false)).chain(delta.inserted.iter().map(|c| (c, true)))
         {
-            let rows = table.prepare(&chunk.load()?)?;
+            let rows = table.cached().prepare(&chunk.load()?)?;
             if is_new { table.insert(&rows) } else { table.delete(&rows) }?;
             if collection == INPUT {
                 self.touched.intern_all(&rows.keys);
             }
         }
         Ok(())
-    }
-
-    fn change(&mut self, collection: usize, delta: &Delta) -> Result<()> {
-        self.apply(collection, delta)?;
-        self.history.record(collection, delta, self.tables.iter().map(RowsByKey::len).sum())
     }
 
     /// Runs the plan on `rows`, which are all those of some keys. A row that fails is reported when it is new,
@@ -99,7 +85,7 @@ impl Groups {
     }
 
     fn rows_of(&self, collection: usize, keys: &RecordBatch) -> Result<Rows> {
-        let table = &self.tables[collection];
+        let table = self.tables[collection].cached();
         let slots = table.find(&self.codec.encode(keys.columns(), keys.num_rows())?);
         table.chunks(&slots.into_iter().flat_map(|key| table.rows_of(key)).collect::<Vec<_>>())
     }
@@ -110,12 +96,17 @@ impl Operator for Groups {
         if self.compute.on_error.rejects() {
             self.entered.extend(delta.inserted.iter().cloned());
         }
-        self.change(INPUT, &delta)
+        let input = self.tables[INPUT].cached();
+        let schema = input.schema.clone();
+        let keys = input.keys;
+        let compute = self.compute.clone();
+        self.load_keys_of(&delta.clone().concat(), &schema, keys, &compute)?;
+        self.apply(INPUT, &delta)
     }
 
     fn advance(&mut self, step: &mut BatchContext<'_>) -> Result<Delta> {
         // An aggregate with no keys has its one row even when it has no input.
-        if !self.started && self.tables[INPUT].keys == 0 {
+        if !self.started && self.tables[INPUT].cached().keys == 0 {
             self.touched.intern_null();
         }
         self.started = true;
@@ -129,7 +120,7 @@ impl Operator for Groups {
             && Chunk::total_rows(&rows) > slots.len()
         {
             let reduced = reduce.run(&self.compute, step.time, vec![rows.clone()])?;
-            self.change(INPUT, &Delta::new(rows, reduced.clone()))?;
+            self.apply(INPUT, &Delta::new(rows, reduced.clone()))?;
             rows = reduced;
         }
         self.touched = KeyIndex::default();
@@ -143,36 +134,73 @@ impl Operator for Groups {
         if !self.repeatable {
             step.determinants.insert(self.id, keep(&new)?);
         }
-        let delta = Delta::new(self.rows_of(OUTPUT, &keys)?, new).cancel(&self.tables[OUTPUT].schema)?;
-        self.change(OUTPUT, &delta)?;
+        let delta = Delta::new(self.rows_of(OUTPUT, &keys)?, new).cancel(&self.tables[OUTPUT].cached().schema)?;
+        self.apply(OUTPUT, &delta)?;
         Ok(delta)
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        self.tables[OUTPUT].chunks(&self.tables[OUTPUT].all())
+        let compute = self.compute.clone();
+        all_rows(self, &compute, |groups| {
+            let output = groups.tables[OUTPUT].cached();
+            output.chunks(&output.all())
+        })
     }
 
     fn size(&self) -> StateSize {
-        StateSize {
-            keys: self.tables[INPUT].key_count(),
-            pinned: self.tables.iter().map(RowsByKey::memory).sum(),
-            ..StateSize::default()
-        }
+        let memory = self.tables.iter().map(StoredRows::memory).sum();
+        StateSize::cached(self.tables[INPUT].count(), memory, self.stored_bytes())
+    }
+
+    fn cache(&mut self) -> Option<&mut dyn Cache> {
+        Some(self)
+    }
+}
+
+impl Cache for Groups {
+    fn is_complete(&self) -> bool {
+        self.tables.iter().all(|table| table.store.is_complete())
+    }
+
+    fn stored_bytes(&self) -> usize {
+        self.tables.iter().map(|table| table.store.stored_bytes()).sum()
+    }
+
+    fn load(&mut self, wanted: &Wanted<'_>) -> Result<()> {
+        self.tables.iter_mut().try_for_each(|table| table.fetch(wanted).map(drop))
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.tables.iter_mut().try_for_each(|table| table.flush(|_| Vec::new()).map(drop))
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        self.flush()?;
+        self.tables.iter_mut().try_for_each(StoredRows::clear_cache)
     }
 }
 
 impl Persistent for Groups {
-    type State = GroupsState;
+    type State = SavedStores;
 
-    fn save(&mut self) -> Result<GroupsState> {
-        let rows = self.history.save(|| self.tables.iter().map(|table| table.chunks(&table.all())).collect())?;
-        Ok(GroupsState { started: self.started, rows })
+    fn save(&mut self) -> Result<SavedStores> {
+        self.flush()?;
+        Ok(SavedStores::new(self.started, self.tables.iter_mut().map(StoredRows::save).collect::<Result<_>>()?))
     }
 
-    fn restore(&mut self, GroupsState { started, rows }: &GroupsState) -> Result<()> {
-        for (collection, (copy, since)) in
-            self.history.restore_keyed(rows, self.tables[INPUT].keys)?.into_iter().enumerate()
-        {
+    fn restore(&mut self, saved: &SavedStores) -> Result<()> {
+        self.started = saved.started;
+        self.tables.iter_mut().zip(saved.stores::<2>()?).try_for_each(|(table, store)| table.store.open(store))
+    }
+}
+
+impl Upgradable for Groups {
+    type EarlierState = StartedHistory;
+
+    fn upgrade(&mut self, StartedHistory { started, rows }: &StartedHistory) -> Result<()> {
+        let schemas = self.tables.each_ref().map(|table| &table.cached().schema);
+        let collections = rows.collections(&schemas, self.tables[INPUT].cached().keys)?;
+        for (collection, (copy, since)) in collections.into_iter().enumerate() {
             self.apply(collection, &Delta::inserting(copy))?;
             self.apply(collection, &since)?;
         }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use tidemill_common::{BatchTime, Result};
 use tidemill_planner::{Flow, Node, NodeId, Op};
+use tidemill_storage::Chunk;
 
 use crate::columns::keep;
 use crate::operator::BatchContext;
@@ -24,9 +25,9 @@ pub struct StateMigration {
 }
 
 /// The state of `old` as one of `new`, if it can be that.
-fn converted(saved: &OperatorState, old: &Node, new: &Node) -> Result<Option<OperatorState>> {
+fn converted(saved: &OperatorState, old: &Node, new: &Node) -> Option<OperatorState> {
     if old.identity != new.identity || (old.forgets() && !new.forgets()) {
-        return Ok(None);
+        return None;
     }
     saved.migrated(&old.op, &new.op)
 }
@@ -59,7 +60,12 @@ impl StateMigration {
                     && old.nodes[old_id].signature != flow.nodes[new_id].signature
                     && old.has_rows_between_batches(source) =>
                 {
-                    keep(&circuit.rows(source, &mut BatchContext::new(time, inputs, &mut Determinants::new()))?)?
+                    let rows = circuit.rows(source, &mut BatchContext::new(time, inputs, &mut Determinants::new()))?;
+                    // The next batch holds the old rows, the new rows and their difference.
+                    let what = "comparing the old definition's rows with the new one's, for CHANGES,";
+                    let room = circuit.compute().check_room(what, 3 * Chunk::total_bytes(&rows));
+                    room.map_err(|error| error.hint("raise --memory-limit, or add WITH (state = 'reset')"))?;
+                    keep(&rows)?
                 }
                 _ => {
                     migration.loses_track |= old.nodes[old_id].signature != flow.nodes[new_id].signature;
@@ -72,7 +78,7 @@ impl StateMigration {
             let mut found = migration.carried.remove(&id);
             for (old_id, saved) in &state.0 {
                 if found.is_none() {
-                    found = converted(saved, &old.nodes[*old_id], node)?;
+                    found = converted(saved, &old.nodes[*old_id], node);
                 }
             }
             let kept = node.inputs.iter().skip(node.first_kept_input());

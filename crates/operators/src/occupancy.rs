@@ -1,6 +1,6 @@
 //! Notices state that is left mostly empty after a burst of keys.
 //!
-//! A freed slot is used again but never given back, so state keeps the memory of its peak until it is rebuilt.
+//! A freed slot is used again but never given back, so state keeps the memory of its peak until it is evicted.
 
 /// State is sparse with fewer than this fraction of the keys that it has had.
 const SPARSE_DIVISOR: usize = 4;
@@ -23,7 +23,7 @@ impl Occupancy {
         self.sparse_batches = if is_sparse { self.sparse_batches.saturating_add(1) } else { 0 };
     }
 
-    /// Whether the state should be rebuilt now. If so, its peak so far is forgotten.
+    /// Whether the state should be evicted and loaded again now. If so, its peak so far is forgotten.
     pub fn take_rebuild(&mut self) -> bool {
         let is_due = self.sparse_batches >= SPARSE_BATCHES;
         if is_due {

@@ -11,6 +11,7 @@ use tidemill_planner::{Flow, Node, NodeId};
 use tidemill_sql::Input;
 use tidemill_storage::Chunk;
 
+use crate::cache::Cache;
 use crate::invariant::broken;
 use crate::{Compute, Delta, Inputs, Rows};
 
@@ -81,6 +82,12 @@ pub(crate) trait Operator: Any + Send {
         false
     }
 
+    /// Whether it works through an input a few rows at a time, and watches its own memory meanwhile. It can then take
+    /// more rows than fit in memory, such as all those of a large table.
+    fn streams_input(&self, _input_index: usize) -> bool {
+        false
+    }
+
     /// Whether it must accept all the rows of its first input again before it can advance. If so, it has cleared its
     /// state to receive them.
     fn needs_refill(&mut self) -> Result<bool> {
@@ -110,6 +117,11 @@ pub(crate) trait Operator: Any + Send {
 
     /// It is called after every batch, so it should be cheap.
     fn size(&self) -> StateSize;
+
+    /// Its hash tables, if its state is on the keyed store.
+    fn cache(&mut self) -> Option<&mut dyn Cache> {
+        None
+    }
 
     // Only a cluster calls the remaining methods.
 
@@ -158,11 +170,19 @@ pub(crate) trait Persistent {
     /// Its serde form is the stored format, so a field keeps its stored name and a new field needs a default.
     type State;
 
-    /// The state, in chunks that are new only where it changed since the last call.
+    /// The state, in chunks and runs that are new only where it changed since the last call.
     fn save(&mut self) -> Result<Self::State>;
 
-    /// Fills an operator that has had no other call.
+    /// Fills an operator that has had no other call. What is on the keyed store may stay there until it is needed.
     fn restore(&mut self, saved: &Self::State) -> Result<()>;
+}
+
+/// An operator whose state had another form in formats 1 and 2.
+pub(crate) trait Upgradable {
+    type EarlierState;
+
+    /// Fills an operator that has had no other call. All its state is then unsaved, so the next save converts it.
+    fn upgrade(&mut self, saved: &Self::EarlierState) -> Result<()>;
 }
 
 /// What an operator holds, for memory accounting and for metrics.
@@ -170,15 +190,26 @@ pub(crate) trait Persistent {
 pub(crate) struct StateSize {
     /// Keys, or for an operator that keeps rows, rows.
     pub keys: usize,
-    /// Memory that cannot be spilled.
+    /// Memory that counts against the pool.
     pub pinned: usize,
-    /// Bytes in chunks, which can.
+    /// The part of that which an eviction frees.
+    pub evictable: usize,
+    /// Bytes in chunks, which a checkpoint can spill.
     pub spillable: usize,
+    /// What its keyed stores take in their files.
+    pub stored: usize,
     pub late_rows: u64,
     pub watermark: Option<EventTime>,
     pub open_windows: usize,
     /// The earliest end of an open window.
     pub next_close: Option<EventTime>,
+}
+
+impl StateSize {
+    /// For an operator whose memory is all cache.
+    pub fn cached(keys: usize, memory: usize, stored: usize) -> Self {
+        Self { keys, pinned: memory, evictable: memory, stored, ..Self::default() }
+    }
 }
 
 /// What the shards of an event-time window must agree on, to close windows as one operator would.

@@ -1,27 +1,31 @@
 //! The list of operators: which one runs each kind of node, and under which name its state is stored.
 //!
-//! A new operator is added here. No match in this file has a wildcard, so the compiler names what is missing.
+//! A new operator is added here. `build` and `parts` have no wildcard, so the compiler names what is missing.
 
 use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
 use tidemill_planner::Op;
 use tidemill_sql::EventWindow;
+use tidemill_state::SavedStore;
 
 use crate::Rows;
-use crate::aggregate::retractable::{RetractableAggregate, RetractableAggregateState};
-use crate::aggregate::{Aggregate, AggregateState};
+use crate::aggregate::retractable::{EarlierRetractableState, RetractableAggregate};
+use crate::aggregate::{Aggregate, AggregateState, EarlierAggregateState, fold_places};
+use crate::cache::SavedStores;
 use crate::changelog_scan::{ChangelogScan, ChangelogScanState};
 use crate::changes::Compare;
-use crate::closure::{ClosureState, StatefulClosure};
-use crate::event::{Sessions, SessionsState, Slices, SlicesState, WatermarkFilter, WatermarkFilterState};
-use crate::groups::{Groups, GroupsState};
-use crate::history::HistoryState;
+use crate::closure::StatefulClosure;
+use crate::event::{
+    EarlierSessionsState, Sessions, SessionsState, Slices, SlicesState, WatermarkFilter, WatermarkFilterState,
+};
+use crate::groups::Groups;
+use crate::history::{HistoryState, StartedHistory};
 use crate::invariant::broken;
 use crate::join::{Join, LookupJoin};
-use crate::operator::{NodeSetup, Operator, Persistent};
+use crate::operator::{NodeSetup, Operator, Persistent, Upgradable};
 use crate::table::TableContents;
 use crate::top_n::TopN;
-use crate::window::{Window, WindowState};
+use crate::window::{EarlierWindowState, Window, WindowState};
 
 /// The node's operator, or `None` if it keeps no state. `has_state` says whether a snapshot has state for the node.
 pub(crate) fn build(setup: NodeSetup<'_>, has_state: bool) -> Result<Option<Box<dyn StoredOperator>>> {
@@ -55,25 +59,47 @@ pub(crate) fn build(setup: NodeSetup<'_>, has_state: bool) -> Result<Option<Box<
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum OperatorState {
+    #[serde(rename = "window_rows")]
     Window(WindowState),
+    #[serde(rename = "keyed_aggregate")]
     Aggregate(AggregateState),
     /// The rows of the previous evaluation.
     Compare(Rows),
     #[serde(rename = "follow")]
     ChangelogScan(ChangelogScanState),
-    #[serde(rename = "tally")]
-    RetractableAggregate(RetractableAggregateState),
-    Join(HistoryState),
-    Groups(GroupsState),
-    Closure(ClosureState),
-    #[serde(rename = "top")]
-    TopN(HistoryState),
+    RetractableAggregate(SavedStores),
+    #[serde(rename = "keyed_join")]
+    Join(SavedStores),
+    #[serde(rename = "keyed_groups")]
+    Groups(SavedStores),
+    #[serde(rename = "keyed_closure")]
+    Closure(SavedStores),
+    TopN(SavedStores),
     #[serde(rename = "gate")]
     WatermarkFilter(WatermarkFilterState),
     Slices(SlicesState),
+    #[serde(rename = "keyed_sessions")]
     Sessions(SessionsState),
     /// It only travels to executors, and is in no checkpoint.
     Table(TableContents),
+
+    // Formats 1 and 2 wrote these. They are read, and the next save has the operator's present form.
+    #[serde(rename = "window")]
+    EarlierWindow(EarlierWindowState),
+    #[serde(rename = "aggregate")]
+    EarlierAggregate(EarlierAggregateState),
+    #[serde(rename = "tally")]
+    EarlierRetractableAggregate(EarlierRetractableState),
+    #[serde(rename = "join")]
+    EarlierJoin(HistoryState),
+    #[serde(rename = "groups")]
+    EarlierGroups(StartedHistory),
+    #[serde(rename = "closure")]
+    EarlierClosure(StartedHistory),
+    #[serde(rename = "top")]
+    EarlierTopN(HistoryState),
+    #[serde(rename = "sessions")]
+    EarlierSessions(EarlierSessionsState),
 }
 
 /// An operator of any type, as a circuit holds it. This is [`Persistent`] with the type of the state erased.
@@ -84,120 +110,112 @@ pub(crate) trait StoredOperator: Operator {
     fn restore_state(&mut self, saved: &OperatorState) -> Result<()>;
 }
 
-/// Pairs each operator with the variant of [`OperatorState`] that holds its state.
+/// Pairs each operator with the variant of [`OperatorState`] that holds its state, and any that earlier formats had.
 macro_rules! stored_as {
-    ($($operator:ident => $variant:ident,)*) => {$(
+    ($($operator:ident => $variant:ident $(or $earlier:ident)?,)*) => {$(
         impl StoredOperator for $operator {
             fn save_state(&mut self) -> Result<OperatorState> {
                 self.save().map(OperatorState::$variant)
             }
 
             fn restore_state(&mut self, saved: &OperatorState) -> Result<()> {
-                let OperatorState::$variant(state) = saved else {
-                    let invariant = concat!("the state for a ", stringify!($operator), " operator was saved by one");
-                    return Err(broken(invariant));
-                };
-                self.restore(state)
+                match saved {
+                    OperatorState::$variant(state) => self.restore(state),
+                    $(OperatorState::$earlier(state) => self.upgrade(state),)?
+                    _ => Err(broken(concat!("the state for a ", stringify!($operator), " operator was saved by one"))),
+                }
             }
         }
     )*};
 }
 
 stored_as! {
-    Window => Window,
-    Aggregate => Aggregate,
+    Window => Window or EarlierWindow,
+    Aggregate => Aggregate or EarlierAggregate,
     Compare => Compare,
     ChangelogScan => ChangelogScan,
-    RetractableAggregate => RetractableAggregate,
-    Join => Join,
-    LookupJoin => Join,
-    Groups => Groups,
-    StatefulClosure => Closure,
-    TopN => TopN,
+    RetractableAggregate => RetractableAggregate or EarlierRetractableAggregate,
+    Join => Join or EarlierJoin,
+    LookupJoin => Join or EarlierJoin,
+    Groups => Groups or EarlierGroups,
+    StatefulClosure => Closure or EarlierClosure,
+    TopN => TopN or EarlierTopN,
     WatermarkFilter => WatermarkFilter,
     Slices => Slices,
-    Sessions => Sessions,
+    Sessions => Sessions or EarlierSessions,
+}
+
+/// The parts of an operator's state that a cluster partitions by key.
+#[derive(Default)]
+pub(crate) struct StateParts<'a> {
+    pub stores: &'a mut [SavedStore],
+    pub lists: Vec<&'a mut Rows>,
 }
 
 impl OperatorState {
-    /// This state of a node `old` as the state of a node `new` with the same identity, if it can be that.
-    pub fn migrated(&self, old: &Op, new: &Op) -> Result<Option<Self>> {
-        match self {
-            Self::Aggregate(state) => {
-                let (Op::Aggregate(old), Op::Aggregate(new)) = (old, new) else { return Ok(None) };
-                Ok(state.select(&old.0, &new.0)?.map(Self::Aggregate))
+    /// This state, which a node `old` has just saved, as that of a node `new` with the same identity. `None` if it is
+    /// an aggregate's, and lacks a fold.
+    pub fn migrated(&self, old: &Op, new: &Op) -> Option<Self> {
+        let mut migrated = self.clone();
+        match (&mut migrated, old, new) {
+            (Self::Aggregate(state), Op::Aggregate(old), Op::Aggregate(new)) => {
+                state.keyed.folds = Some(fold_places(&old.0, &new.0)?);
             }
-            Self::RetractableAggregate(state) => {
-                let (Op::RetractableAggregate(old), Op::RetractableAggregate(new)) = (old, new) else {
-                    return Ok(None);
-                };
-                Ok(state.select(&old.0, &new.0)?.map(Self::RetractableAggregate))
+            (Self::RetractableAggregate(state), Op::RetractableAggregate(old), Op::RetractableAggregate(new)) => {
+                state.folds = Some(fold_places(&old.0, &new.0)?);
             }
-            Self::Window(_)
-            | Self::Compare(_)
-            | Self::ChangelogScan(_)
-            | Self::Join(_)
-            | Self::Groups(_)
-            | Self::Closure(_)
-            | Self::TopN(_)
-            | Self::WatermarkFilter(_)
-            | Self::Slices(_)
-            | Self::Sessions(_)
-            | Self::Table(_) => Ok(Some(self.clone())),
+            (Self::Aggregate(_) | Self::RetractableAggregate(_), ..) => return None,
+            _ => {}
         }
+        Some(migrated)
     }
 
-    /// Its lists of chunks, each of which a cluster can partition by key.
-    pub fn lists(&mut self) -> Result<Vec<&mut Rows>> {
-        match self {
-            Self::Aggregate(state) => Ok(state.lists()),
-            Self::RetractableAggregate(state) => Ok(state.lists()),
-            Self::Slices(state) => Ok(state.lists()),
-            Self::Table(state) => Ok(state.lists()),
-            Self::Compare(rows) => Ok(vec![rows]),
-            Self::Join(rows)
-            | Self::TopN(rows)
-            | Self::Groups(GroupsState { rows, .. })
-            | Self::Closure(ClosureState { rows, .. })
-            | Self::Sessions(SessionsState { rows, .. }) => Ok(rows.lists()),
-            Self::Window(_) | Self::ChangelogScan(_) | Self::WatermarkFilter(_) => {
-                Err(broken("state that stays with the leader is never sharded"))
+    pub fn parts(&mut self) -> Result<StateParts<'_>> {
+        let lists = match self {
+            Self::Aggregate(AggregateState { keyed, .. })
+            | Self::Sessions(SessionsState { keyed, .. })
+            | Self::RetractableAggregate(keyed)
+            | Self::Join(keyed)
+            | Self::Groups(keyed)
+            | Self::Closure(keyed)
+            | Self::TopN(keyed) => return Ok(StateParts { stores: &mut keyed.stores, lists: Vec::new() }),
+            Self::Table(contents) => {
+                let (stores, lists) = contents.parts();
+                return Ok(StateParts { stores, lists });
             }
-        }
+            Self::Slices(state) => state.lists(),
+            Self::Compare(rows) => vec![rows],
+            Self::EarlierAggregate(state) => state.lists(),
+            Self::EarlierRetractableAggregate(state) => state.lists(),
+            Self::EarlierJoin(rows)
+            | Self::EarlierTopN(rows)
+            | Self::EarlierGroups(StartedHistory { rows, .. })
+            | Self::EarlierClosure(StartedHistory { rows, .. })
+            | Self::EarlierSessions(EarlierSessionsState { rows, .. }) => rows.lists(),
+            Self::Window(_) | Self::EarlierWindow(_) | Self::ChangelogScan(_) | Self::WatermarkFilter(_) => {
+                return Err(broken("state that stays with the leader is never sharded"));
+            }
+        };
+        Ok(StateParts { lists, ..StateParts::default() })
     }
 
-    /// The states of two shards as one. But for event-time windows, shards differ only in the rows of their lists.
+    /// The states of two shards as one. But for event-time windows, shards differ only in their parts.
     pub fn merged(mut self, mut other: Self) -> Result<Self> {
-        match &mut self {
-            Self::Slices(own) => {
-                if let Self::Slices(other) = &mut other {
-                    own.align(other);
-                }
-            }
-            Self::Sessions(own) => {
-                if let Self::Sessions(other) = &other {
-                    own.closed = own.closed.max(other.closed);
-                }
-            }
-            Self::Window(_)
-            | Self::Aggregate(_)
-            | Self::Compare(_)
-            | Self::ChangelogScan(_)
-            | Self::RetractableAggregate(_)
-            | Self::Join(_)
-            | Self::Groups(_)
-            | Self::Closure(_)
-            | Self::TopN(_)
-            | Self::WatermarkFilter(_)
-            | Self::Table(_) => {}
+        match (&mut self, &mut other) {
+            (Self::Slices(own), Self::Slices(other)) => own.align(other),
+            (Self::Sessions(own), Self::Sessions(other)) => own.align(other),
+            _ => {}
         }
-        let own_lists = self.lists()?;
-        let other_lists = other.lists()?;
-        if own_lists.len() != other_lists.len() {
-            return Err(broken("all shards of an operator save the same lists of chunks"));
+        let own = self.parts()?;
+        let others = other.parts()?;
+        if own.lists.len() != others.lists.len() || own.stores.len() != others.stores.len() {
+            return Err(broken("all shards of an operator save the same stores and lists of chunks"));
         }
-        for (own, other) in own_lists.into_iter().zip(other_lists) {
+        for (own, other) in own.lists.into_iter().zip(others.lists) {
             own.append(other);
+        }
+        for (own, other) in own.stores.iter_mut().zip(others.stores) {
+            own.absorb(other);
         }
         Ok(self)
     }

@@ -43,7 +43,7 @@ pub fn scatter(batch: &RecordBatch, keys: &[ArrayRef], count: usize) -> Result<V
 }
 
 /// The rows of each of `count` parts.
-pub(crate) fn shares(length: usize, keys: &[ArrayRef], count: usize) -> Result<Vec<Vec<u32>>> {
+fn shares(length: usize, keys: &[ArrayRef], count: usize) -> Result<Vec<Vec<u32>>> {
     let mut hashes = vec![0; length];
     let mut rows = vec![Vec::with_capacity(length / count); count];
     keys.iter().try_for_each(|key| mix(key, &mut hashes))?;

@@ -100,6 +100,9 @@ pub struct EngineFlags {
     /// Such as 8GB [default: 70% of the machine's or container's memory]
     #[arg(long, env = "TIDEMILL_MEMORY_LIMIT", value_name = "SIZE", value_parser = memory)]
     memory_limit: Option<u64>,
+    /// The space in TMPDIR for state that is read from a data folder in S3 or HDFS [default: 10GB]
+    #[arg(long, env = "TIDEMILL_DISK_CACHE", value_name = "SIZE", value_parser = parse_size)]
+    disk_cache: Option<u64>,
     /// The time between checkpoints
     #[arg(long, env = "TIDEMILL_CHECKPOINT_INTERVAL", value_name = "TIME", default_value = "10s", value_parser = duration)]
     checkpoint_interval: Duration,
@@ -142,6 +145,7 @@ impl EngineFlags {
             allow_env: self.allow_env,
             allow_secrets: self.allow_secret,
             memory_limit: self.memory_limit.unwrap_or(defaults.memory_limit),
+            disk_cache_bytes: self.disk_cache.unwrap_or(defaults.disk_cache_bytes),
             checkpoint_interval: self.checkpoint_interval,
             parallelism: self.parallelism.map_or(defaults.parallelism, usize::from),
             incremental: !self.no_incremental,

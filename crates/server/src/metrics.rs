@@ -21,7 +21,7 @@ const STATES: [&str; 4] = ["running", "paused", "retrying", "failed"];
 
 /// The kind of object, the metric's name and type, where a status has it, and what it means.
 #[rustfmt::skip]
-const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 34] = [
+const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 36] = [
     (Query, "batches", Counter, "/totals/batches", "Results emitted since the server started."),
     (Query, "input_rows", Counter, "/totals/input_rows", "Rows read since the server started."),
     (Query, "output_rows", Counter, "/totals/output_rows", "Rows emitted since the server started."),
@@ -39,7 +39,8 @@ const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 34] = [
     (Query, "current_batch_seconds", Gauge, "/current_batch/running_ms", "How long it has worked on the batch in progress."),
     (Query, "open_windows", Gauge, "/open_windows", "Event-time windows that have rows and are not closed."),
     (Query, "state_keys", Gauge, "/state_keys", "Keys or rows in its state."),
-    (Query, "state_bytes", Gauge, "/state_bytes", "The size of its state."),
+    (Query, "state_bytes", Gauge, "/state_bytes", "The size of its state in memory."),
+    (Query, "stored_bytes", Gauge, "/stored_bytes", "The size of its state in the keyed store's files."),
     (Query, "watermark_seconds", Gauge, "/watermark", "Its watermark, since the epoch."),
     (Stream, "rows", Counter, "/rows", "Rows that have gone into batches."),
     (Stream, "rejected_rows", Counter, "/rejected", "Records that could not be read."),
@@ -56,6 +57,7 @@ const METRICS: [(ObjectKind, &str, MetricType, &str, &str); 34] = [
     (Sink, "total_lag_seconds", Gauge, "/total_lag_ms", "How far it is behind the latest batch."),
     (Table, "rows", Gauge, "/rows", "Its rows."),
     (Table, "bytes", Gauge, "/bytes", "The memory that it takes."),
+    (Table, "stored_bytes", Gauge, "/stored_bytes", "What it takes in the keyed store's files."),
 ];
 
 /// Each name is also a field of an executor's status.

@@ -13,11 +13,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::chunk::{CHUNKS, ChunkBody, Pack, StoredChunk};
+use crate::chunk::ChunkBody;
 use crate::disk::{damaged, numbered_files, numbered_path, write_new};
 use crate::document::{join, split};
-use crate::exchange::{ExchangeStore, is_filed};
+use crate::files::is_filed;
 use crate::folder::Folder;
+use crate::pack::{CHUNKS, Pack, StoredChunk};
+use crate::verify::verify;
 
 const MANIFEST: &str = "manifest";
 /// Up to this much is written again rather than shared, so that one damaged file cannot spoil both checkpoints.
@@ -26,7 +28,9 @@ const SELF_CONTAINED_BYTES: u64 = 4 << 20;
 /// A manifest's file is the JSON's checksum as eight hex digits, a line break, and this as JSON.
 #[derive(Serialize, Deserialize)]
 struct Manifest<'a> {
-    /// The first frame of the log that the document does not reflect.
+    /// The first frame of the log that the document does not reflect. Formats 1 and 2 have the other name. So a standby
+    /// of an earlier release, which checked the format before it began to wait, fails instead of misreading the rest.
+    #[serde(rename = "replay_from", alias = "log_position")]
     log_position: u64,
     /// The size of each file of chunks, by its number.
     files: BTreeMap<u64, u64>,
@@ -54,24 +58,21 @@ struct RetainedCheckpoint {
 /// Writes a data folder's checkpoints, and removes the files that they no longer need.
 pub struct Checkpoints {
     folder: Arc<Folder>,
-    pub exchange: Arc<ExchangeStore>,
     next: u64,
     newest: RetainedCheckpoint,
     packs: BTreeMap<u64, Arc<Pack>>,
 }
 
 impl Checkpoints {
-    /// Reads the newest valid checkpoint, and checks every chunk that it refers to. Chunks are read
-    /// back into memory when used, while fewer than `cache_limit` bytes are resident.
-    pub fn open<T: DeserializeOwned>(folder: Arc<Folder>, cache_limit: usize) -> io::Result<(Self, Restored<T>)> {
+    /// Reads the newest valid checkpoint. Its chunks stay in their files until they are used.
+    pub fn open<T: DeserializeOwned>(folder: Arc<Folder>) -> io::Result<(Self, Restored<T>)> {
         let disk = folder.disk.as_ref();
         let manifests = numbered_files(disk, &folder.checkpoints, MANIFEST)?;
         let last_pack =
             numbered_files(disk, &folder.checkpoints, CHUNKS)?.into_iter().rfind(|number| !is_filed(*number));
         let next = manifests.last().copied().max(last_pack).map_or(1, |last| last + 1);
         let log_is_whole = numbered_files(disk, &folder.log, "log")?.first() == Some(&0);
-        let exchange = ExchangeStore::new(Arc::clone(&folder.disk), folder.checkpoints.clone(), cache_limit);
-        let mut this = Self { folder, exchange, next, newest: RetainedCheckpoint::default(), packs: BTreeMap::new() };
+        let mut this = Self { folder, next, newest: RetainedCheckpoint::default(), packs: BTreeMap::new() };
         // Only the one before the newest is known to be able to stand in. An older one may still be
         // there if removing it failed, and before the first checkpoint there is the log itself.
         let mut damage = None;
@@ -112,15 +113,20 @@ impl Checkpoints {
         };
         let manifest: Manifest = serde_json::from_slice(json).map_err(|error| damaged(&path, error))?;
         let packs: BTreeMap<_, _> =
-            manifest.files.iter().map(|(n, size)| (*n, self.exchange.pack(*n, *size))).collect();
+            manifest.files.iter().map(|(n, size)| (*n, self.folder.files.pack(*n, *size))).collect();
         let mut bodies = Vec::new();
+        let mut places = Vec::new();
         for (pack, offset, length, checksum, rows, bytes, cold) in manifest.chunks {
             let pack = packs.get(&pack).cloned().ok_or_else(|| damaged(&path, "it lacks a file"))?;
             let stored = StoredChunk { pack, offset, length, checksum };
-            stored.read()?;
+            places.push(stored.clone());
             bodies.push(Arc::new(ChunkBody::on_disk(stored, rows, bytes, cold)));
         }
-        let document = join(manifest.document.get().as_bytes(), bodies).map_err(|error| damaged(&path, error))?;
+        verify(places)?;
+        let document = join(manifest.document.get().as_bytes(), bodies).map_err(|error| match error.kind() {
+            io::ErrorKind::Other => error,
+            _ => damaged(&path, error),
+        })?;
         let log_position = manifest.log_position;
         self.newest = RetainedCheckpoint { number: Some(number), log_position, packs: packs.keys().copied().collect() };
         self.packs = packs;
@@ -144,6 +150,7 @@ impl Checkpoints {
             }
         };
         let older = std::mem::replace(&mut self.newest, kept);
+        self.folder.files.note_checkpoint();
         if let Err(error) = self.remove_unused(&older) {
             tracing::warn!("old checkpoints stay for now: {error}");
         }
@@ -160,7 +167,7 @@ impl Checkpoints {
         let bodies = split(document, &mut json)?;
         let places = self.write_chunks(number, &bodies)?;
         let files: BTreeMap<u64, u64> = places.iter().map(|place| (place.pack.number, place.pack.size)).collect();
-        self.sync_adopted(&files)?;
+        self.adopt(&places)?;
         let packs = files.keys().copied().collect();
         let chunks = bodies.iter().zip(&places).map(|(body, place)| {
             (place.pack.number, place.offset, place.length, place.checksum, body.rows, body.bytes, body.cold)
@@ -182,18 +189,15 @@ impl Checkpoints {
         Ok(RetainedCheckpoint { number: Some(number), log_position, packs })
     }
 
-    /// Makes durable those of `files` that were written by the exchange store since the last checkpoint.
-    fn sync_adopted(&self, files: &BTreeMap<u64, u64>) -> io::Result<()> {
-        let disk = self.folder.disk.as_ref();
-        let is_new = |number: u64| is_filed(number) && disk.has_folders() && !self.packs.contains_key(&number);
-        let mut new = files.iter().filter(|(number, _)| is_new(**number)).peekable();
-        if new.peek().is_none() {
-            return Ok(());
+    /// Makes durable the files that were filed since the last checkpoint.
+    fn adopt(&self, places: &[StoredChunk]) -> io::Result<()> {
+        let mut new = BTreeMap::new();
+        for StoredChunk { pack, .. } in places {
+            if is_filed(pack.number) && !self.packs.contains_key(&pack.number) {
+                new.insert(pack.number, Arc::clone(pack));
+            }
         }
-        for (number, size) in new {
-            disk.truncate(&self.path(*number, CHUNKS), *size)?;
-        }
-        disk.sync_folder(&self.folder.checkpoints)
+        self.folder.files.adopt(&new.into_values().collect::<Vec<_>>())
     }
 
     /// Writes the bodies that are new or in a mostly dead file, and says where every body is.
@@ -205,9 +209,9 @@ impl Checkpoints {
         }
         let is_small = live.values().sum::<u64>() <= SELF_CONTAINED_BYTES;
         for place in &mut places {
-            if place.as_ref().is_some_and(|place| is_small || live[&place.pack.number] * 2 < place.pack.size) {
-                *place = None;
-            }
+            place.take_if(|StoredChunk { pack, .. }| {
+                is_small || live[&pack.number] * 2 < pack.size || pack.must_be_rewritten()
+            });
         }
         if places.iter().any(Option::is_none) {
             let disk = self.folder.disk.as_ref();
@@ -222,7 +226,7 @@ impl Checkpoints {
             })?;
             file.into_inner().map_err(io::IntoInnerError::into_error)?.sync()?;
             disk.sync_folder(&self.folder.checkpoints)?;
-            let pack = self.exchange.pack(number, size);
+            let pack = self.folder.files.pack(number, size);
             for (index, offset, length, checksum) in written {
                 places[index] = Some(StoredChunk { pack: Arc::clone(&pack), offset, length, checksum });
             }
@@ -258,7 +262,8 @@ fn encode_ahead<'b>(
 ) -> io::Result<()> {
     std::thread::scope(|scope| {
         let (sender, encoded) = std::sync::mpsc::sync_channel(4);
-        let mut parts = bodies.map(|(index, body)| body.to_ipc().map(|bytes| (index, crc32fast::hash(&bytes), bytes)));
+        let mut parts =
+            bodies.map(|(index, body)| body.to_bytes().map(|bytes| (index, crc32fast::hash(&bytes), bytes)));
         std::thread::Builder::new().spawn_scoped(scope, move || parts.all(|part| sender.send(part).is_ok()))?;
         for part in encoded {
             let (index, checksum, bytes) = part?;

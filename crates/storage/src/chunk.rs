@@ -4,19 +4,21 @@
 //! spilling it frees the memory for all of them.
 
 use std::io::{self, Cursor};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use arrow::record_batch::RecordBatch;
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tidemill_common::compact::{compact, footprint};
 
-use crate::disk::{Disk, damaged};
+use crate::disk::damaged;
+use crate::pack::StoredChunk;
 
-pub(crate) const CHUNKS: &str = "chunks";
+/// A blob is stored after these bytes. No Arrow IPC stream starts with them.
+pub(crate) const BLOB_PREFIX: &[u8] = b"blob";
 
 static RESIDENT: AtomicUsize = AtomicUsize::new(0);
 
@@ -25,71 +27,76 @@ pub fn resident_bytes() -> usize {
     RESIDENT.load(Ordering::Relaxed)
 }
 
-/// A file of chunks. It is not removed while a chunk refers to it.
-pub(crate) struct Pack {
-    pub disk: Arc<dyn Disk>,
-    pub path: PathBuf,
-    pub number: u64,
-    pub size: u64,
-    /// A chunk read from here stays in memory while fewer bytes than this are resident.
-    pub cache_limit: usize,
-}
-
-/// Where a chunk's Arrow IPC bytes are in a file.
+/// What a body holds while it is in memory.
 #[derive(Clone)]
-pub(crate) struct StoredChunk {
-    pub pack: Arc<Pack>,
-    pub offset: u64,
-    pub length: u64,
-    pub checksum: u32,
+pub(crate) enum Payload {
+    Rows(RecordBatch),
+    Blob(Bytes),
 }
 
-impl StoredChunk {
-    pub fn read(&self) -> io::Result<Vec<u8>> {
-        let Pack { disk, path, .. } = self.pack.as_ref();
-        let bytes = disk.read(path, Some(self.offset..self.offset + self.length))?;
-        if crc32fast::hash(&bytes) != self.checksum {
-            return Err(damaged(path, format_args!("a checksum fails at byte {}", self.offset)));
-        }
-        Ok(bytes)
-    }
-}
+type ComputeRows = dyn Fn() -> io::Result<RecordBatch> + Send + Sync;
 
-/// The rows that all clones and slices of a chunk share.
+/// What all clones and slices of a chunk share.
 pub(crate) struct ChunkBody {
+    /// For a blob, its bytes.
     pub rows: usize,
     /// The memory that it counts for while resident. It is zero for a chunk from [`Chunk::passing`].
     pub bytes: usize,
-    /// Only a restart reads it, so it leaves memory as soon as it is stored.
+    /// It is seldom read, so it leaves memory as soon as it is stored.
     pub cold: bool,
-    batch: Mutex<Option<RecordBatch>>,
+    payload: Mutex<Option<Payload>>,
     pub stored: Mutex<Option<StoredChunk>>,
+    /// Gives the rows of a body that is neither in memory nor stored.
+    compute: Option<Box<ComputeRows>>,
 }
 
 impl ChunkBody {
     pub fn new(batch: RecordBatch, bytes: usize, cold: bool) -> Self {
+        Self::resident(batch.num_rows(), Payload::Rows(batch), bytes, cold)
+    }
+
+    pub fn of_blob(blob: Bytes) -> Self {
+        let length = blob.len();
+        Self::resident(length, Payload::Blob(blob), length, true)
+    }
+
+    fn resident(rows: usize, payload: Payload, bytes: usize, cold: bool) -> Self {
         RESIDENT.fetch_add(bytes, Ordering::Relaxed);
-        Self { rows: batch.num_rows(), bytes, cold, batch: Mutex::new(Some(batch)), stored: Mutex::new(None) }
+        Self { rows, bytes, cold, payload: Mutex::new(Some(payload)), stored: Mutex::new(None), compute: None }
     }
 
     pub fn on_disk(stored: StoredChunk, rows: usize, bytes: usize, cold: bool) -> Self {
-        Self { rows, bytes, cold, batch: Mutex::new(None), stored: Mutex::new(Some(stored)) }
+        Self { rows, bytes, cold, payload: Mutex::new(None), stored: Mutex::new(Some(stored)), compute: None }
+    }
+
+    /// The body that `to_bytes` gave `bytes` for.
+    pub fn from_bytes(bytes: &[u8]) -> io::Result<Arc<Self>> {
+        Ok(match bytes.strip_prefix(BLOB_PREFIX) {
+            Some(blob) => Arc::new(Self::of_blob(Bytes::copy_from_slice(blob))),
+            None => Chunk::kept(from_ipc(bytes)?).body,
+        })
+    }
+
+    pub fn payload(&self) -> Option<Payload> {
+        self.payload.lock().clone()
     }
 
     pub fn load(&self) -> io::Result<RecordBatch> {
-        if let Some(batch) = self.batch.lock().as_ref() {
-            return Ok(batch.clone());
+        if let Some(Payload::Rows(batch)) = self.payload() {
+            return Ok(batch);
         }
-        let stored = self
-            .stored
-            .lock()
-            .clone()
-            .ok_or_else(|| io::Error::other("a chunk must be in memory or in a file, and is in neither"))?;
+        let stored = self.stored.lock().clone();
+        let Some(stored) = stored else {
+            return match &self.compute {
+                Some(compute) => compute(),
+                None => Err(io::Error::other("a chunk must be in memory or in a file, and is in neither")),
+            };
+        };
         let batch = from_ipc(&stored.read()?).map_err(|error| damaged(&stored.pack.path, error))?;
         let has_room = resident_bytes() + self.bytes < stored.pack.cache_limit;
         if !self.cold && has_room {
             // Another thread may have loaded it meanwhile, and then it is counted already.
-            let previous = self.batch.lock().replace(batch.clone());
+            let previous = self.payload.lock().replace(Payload::Rows(batch.clone()));
             if previous.is_none() {
                 RESIDENT.fetch_add(self.bytes, Ordering::Relaxed);
             }
@@ -97,13 +104,17 @@ impl ChunkBody {
         Ok(batch)
     }
 
-    pub fn to_ipc(&self) -> io::Result<Vec<u8>> {
+    /// Its stored form, which for rows is Arrow IPC.
+    pub fn to_bytes(&self) -> io::Result<Vec<u8>> {
+        // The payload is read first, since it leaves memory only after the body is stored.
+        let payload = self.payload();
         let stored = self.stored.lock().clone();
-        let is_resident = self.batch.lock().is_some();
-        if !is_resident && let Some(stored) = stored {
-            return stored.read();
-        }
-        let batch = self.load()?;
+        let batch = match (payload, stored) {
+            (Some(Payload::Blob(blob)), _) => return Ok([BLOB_PREFIX, &blob].concat()),
+            (Some(Payload::Rows(batch)), _) => batch,
+            (None, Some(stored)) => return stored.read(),
+            (None, None) => self.load()?,
+        };
         let write = || {
             let mut writer =
                 StreamWriter::try_new(Vec::with_capacity(self.bytes + self.rows + 1024), batch.schema_ref())?;
@@ -115,7 +126,7 @@ impl ChunkBody {
 
     /// Frees the memory, if the rows can be read back.
     pub fn spill(&self) {
-        if self.stored.lock().is_some() && self.batch.lock().take().is_some() {
+        if self.stored.lock().is_some() && self.payload.lock().take().is_some() {
             RESIDENT.fetch_sub(self.bytes, Ordering::Relaxed);
         }
     }
@@ -123,13 +134,13 @@ impl ChunkBody {
 
 impl Drop for ChunkBody {
     fn drop(&mut self) {
-        if self.batch.get_mut().is_some() {
+        if self.payload.get_mut().is_some() {
             RESIDENT.fetch_sub(self.bytes, Ordering::Relaxed);
         }
     }
 }
 
-pub(crate) fn from_ipc(bytes: &[u8]) -> io::Result<RecordBatch> {
+fn from_ipc(bytes: &[u8]) -> io::Result<RecordBatch> {
     let mut reader = StreamReader::try_new(Cursor::new(bytes), None).map_err(io::Error::other)?;
     reader.next().ok_or_else(|| io::Error::other("a chunk is empty"))?.map_err(io::Error::other)
 }
@@ -159,11 +170,29 @@ impl Chunk {
         Self::whole(ChunkBody::new(batch, bytes, false))
     }
 
-    /// A copy of state that only a restart will read.
+    /// Rows that are seldom read again, and need no memory once they are stored.
     pub fn cold(batch: RecordBatch) -> Self {
         let batch = compact(batch);
         let bytes = footprint(&batch);
         Self::whole(ChunkBody::new(batch, bytes, true))
+    }
+
+    /// So many rows, of about so many bytes, that `compute` gives each time they are loaded.
+    pub fn lazy(
+        rows: usize,
+        bytes: usize,
+        compute: impl Fn() -> io::Result<RecordBatch> + Send + Sync + 'static,
+    ) -> Self {
+        let payload = Mutex::new(None);
+        let stored = Mutex::new(None);
+        Self::whole(ChunkBody {
+            rows,
+            bytes: bytes.max(1),
+            cold: true,
+            payload,
+            stored,
+            compute: Some(Box::new(compute)),
+        })
     }
 
     /// This chunk as one that may outlive its batch.

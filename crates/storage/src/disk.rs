@@ -5,6 +5,7 @@ use std::any::Any;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 /// A file that is being written from start to end.
@@ -34,6 +35,13 @@ pub trait Disk: Send + Sync {
     fn truncate(&self, path: &Path, length: u64) -> io::Result<()>;
     /// Reads exactly `range`, or the whole file.
     fn read(&self, path: &Path, range: Option<Range<u64>>) -> io::Result<Vec<u8>>;
+    /// Appends the bytes of each of `ranges` to `into`.
+    fn read_ranges(&self, path: &Path, ranges: &[Range<u64>], into: &mut Vec<u8>) -> io::Result<()> {
+        for range in ranges {
+            into.extend(self.read(path, Some(range.clone()))?);
+        }
+        Ok(())
+    }
     fn exists(&self, path: &Path) -> io::Result<bool>;
     /// The names in a folder, in no order.
     fn list(&self, folder: &Path) -> io::Result<Vec<String>>;
@@ -193,6 +201,19 @@ impl Disk for LocalDisk {
             let mut bytes = Vec::with_capacity(length as usize);
             file.take(length).read_to_end(&mut bytes)?;
             Ok(bytes)
+        };
+        read().map_err(|error| named("read", path, error))
+    }
+
+    fn read_ranges(&self, path: &Path, ranges: &[Range<u64>], into: &mut Vec<u8>) -> io::Result<()> {
+        let mut read = || {
+            let file = File::open(path)?;
+            for range in ranges {
+                let start = into.len();
+                into.resize(start + (range.end - range.start) as usize, 0);
+                file.read_exact_at(&mut into[start..], range.start)?;
+            }
+            Ok(())
         };
         read().map_err(|error| named("read", path, error))
     }

@@ -11,12 +11,15 @@ use std::sync::Arc;
 use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::chunk::{Chunk, ChunkBody, from_ipc};
+use crate::blob::Blob;
+use crate::chunk::{Chunk, ChunkBody};
 
 #[derive(Default)]
 struct ChunkTable {
     bodies: Vec<Arc<ChunkBody>>,
     indexes: HashMap<*const ChunkBody, usize>,
+    /// Why a blob could not be read. Serde would keep only the text, and make it an error in the JSON.
+    read_error: Option<io::Error>,
 }
 
 thread_local! {
@@ -25,7 +28,7 @@ thread_local! {
 
 impl Serialize for Chunk {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let index = TABLE.with_borrow_mut(|ChunkTable { bodies, indexes }| {
+        let index = TABLE.with_borrow_mut(|ChunkTable { bodies, indexes, .. }| {
             *indexes.entry(Arc::as_ptr(&self.body)).or_insert_with(|| {
                 bodies.push(Arc::clone(&self.body));
                 bodies.len() - 1
@@ -51,10 +54,17 @@ pub(crate) fn split(document: &impl Serialize, json: impl io::Write) -> io::Resu
 }
 
 pub(crate) fn join<T: DeserializeOwned>(json: &[u8], bodies: Vec<Arc<ChunkBody>>) -> io::Result<T> {
-    TABLE.set(ChunkTable { bodies, indexes: HashMap::new() });
+    TABLE.set(ChunkTable { bodies, ..ChunkTable::default() });
     let document = serde_json::from_slice(json);
-    TABLE.take();
-    Ok(document?)
+    let read_error = TABLE.take().read_error;
+    document.map_err(|error| read_error.unwrap_or_else(|| error.into()))
+}
+
+/// Reads a blob for a `Deserialize` that needs its bytes.
+pub fn read_in_document(blob: &Blob) -> io::Result<Vec<u8>> {
+    blob.read_all().inspect_err(|error| {
+        TABLE.with_borrow_mut(|table| table.read_error = Some(io::Error::new(error.kind(), error.to_string())));
+    })
 }
 
 /// Every chunk body that `document` holds, once.
@@ -63,53 +73,12 @@ pub fn chunks_of(document: &impl Serialize) -> io::Result<Vec<Chunk>> {
     Ok(bodies.into_iter().map(|body| Chunk { offset: 0, length: body.rows, body }).collect())
 }
 
-/// A document with its chunks inline, ready for the log: a count of parts, then each part with its
-/// length. The first part is the JSON.
-pub struct Encoded {
-    pub(crate) pieces: Vec<Vec<u8>>,
-    /// Of all the pieces. It is worked out here, so that the one thread that writes the log need not.
-    pub(crate) checksum: crc32fast::Hasher,
-}
-
-impl Encoded {
-    pub fn bytes(&self) -> u64 {
-        self.pieces.iter().map(|piece| piece.len() as u64).sum()
-    }
-
-    pub fn new(document: &impl Serialize) -> io::Result<Self> {
-        let mut json = Vec::new();
-        let bodies = split(document, &mut json)?;
-        let mut pieces = vec![(bodies.len() as u64 + 1).to_le_bytes().to_vec()];
-        for part in std::iter::once(Ok(json)).chain(bodies.iter().map(|body| body.to_ipc())) {
-            let part = part?;
-            pieces.extend([(part.len() as u64).to_le_bytes().to_vec(), part]);
-        }
-        let mut checksum = crc32fast::Hasher::new();
-        for piece in &pieces {
-            checksum.update(piece);
-        }
-        Ok(Self { pieces, checksum })
-    }
-
-    /// Reads one document from the front of `bytes`.
-    pub(crate) fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> io::Result<T> {
-        let count = take_number(bytes)?;
-        let mut part = || {
-            let length = take_number(bytes)? as usize;
-            bytes.split_off(..length).ok_or_else(cut_short)
-        };
-        let json = part()?;
-        let bodies = (1..count).map(|_| Ok(Chunk::kept(from_ipc(part()?)?).body));
-        join(json, bodies.collect::<io::Result<_>>()?)
-    }
-}
-
 pub(crate) fn take_number(bytes: &mut &[u8]) -> io::Result<u64> {
     let (number, rest) = bytes.split_first_chunk().ok_or_else(cut_short)?;
     *bytes = rest;
     Ok(u64::from_le_bytes(*number))
 }
 
-fn cut_short() -> io::Error {
+pub(crate) fn cut_short() -> io::Error {
     io::Error::other("a record is cut short")
 }

@@ -4,49 +4,30 @@
 //! New chunks are filed beside those of the checkpoints, which adopt them where they lie. The leader
 //! removes such a file once no chunk refers to it and the job that made it is over.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::bucket::disk_for;
-use crate::chunk::{CHUNKS, Chunk, ChunkBody, Pack, StoredChunk, from_ipc};
-use crate::disk::{Disk, numbered_files, numbered_path};
+use crate::chunk::{ChunkBody, Payload};
+use crate::disk::Disk;
 use crate::document::{join, split, take_number};
-use crate::random::random_id;
+use crate::files::{CacheSizes, ChunkFiles, ExchangeJob};
+use crate::pack::{Pack, StoredChunk};
 use crate::recent::Recent;
 
-/// Set in the number of a file that no checkpoint wrote. Its job follows, and then bits that tell its attempts apart.
-const FILED: u64 = 1 << 63;
-const ATTEMPT_BITS: u32 = 28;
 /// Up to this much travels with the document.
 const INLINE_BYTES: usize = 64 << 10;
 
-pub(crate) fn is_filed(number: u64) -> bool {
-    number & FILED != 0
-}
-
 pub struct ExchangeStore {
-    disk: Arc<dyn Disk>,
-    folder: PathBuf,
-    cache_limit: usize,
-    packs: Mutex<BTreeMap<u64, Weak<Pack>>>,
-    jobs: Mutex<BTreeSet<u64>>,
+    files: Arc<ChunkFiles>,
     /// Only an executor has them.
     recent: Option<Mutex<Recent>>,
-}
-
-/// A job in flight, whose files nobody may know of yet.
-pub struct ExchangeJob(Arc<ExchangeStore>, pub u64);
-
-impl Drop for ExchangeJob {
-    fn drop(&mut self) {
-        self.0.jobs.lock().remove(&self.1);
-    }
 }
 
 /// Keeps files that another process refers to, even if a checkpoint moves their chunks.
@@ -83,19 +64,19 @@ enum ChunkLocation {
 }
 
 impl ExchangeStore {
-    pub(crate) fn new(disk: Arc<dyn Disk>, folder: PathBuf, cache_limit: usize) -> Arc<Self> {
-        Arc::new(Self { disk, folder, cache_limit, packs: Mutex::default(), jobs: Mutex::default(), recent: None })
+    /// The leader's.
+    pub fn new(files: Arc<ChunkFiles>) -> Arc<Self> {
+        Arc::new(Self { files, recent: None })
     }
 
     /// That of a data folder which another process leads. Up to `kept_bytes` of what it files stay at hand for a while.
     pub fn visit(local: &Arc<dyn Disk>, root: &Path, kept_bytes: usize) -> io::Result<Arc<Self>> {
         let disk = disk_for(root, local)?;
-        if !disk.exists(&root.join(crate::folder::MARKER))? {
+        if !disk.exists(&root.join(crate::format::MARKER))? {
             return Err(io::Error::other(format!("its data folder {} is not there on this machine", root.display())));
         }
-        let folder = root.join("checkpoints");
-        let recent = Some(Mutex::new(Recent::new(kept_bytes)));
-        Ok(Arc::new(Self { disk, folder, cache_limit: 0, packs: Mutex::default(), jobs: Mutex::default(), recent }))
+        let files = ChunkFiles::new(disk, root.join("checkpoints"), CacheSizes::default());
+        Ok(Arc::new(Self { files, recent: Some(Mutex::new(Recent::new(kept_bytes))) }))
     }
 
     /// Frees what has been at hand for too long.
@@ -103,41 +84,8 @@ impl ExchangeStore {
         self.recent.iter().for_each(|recent| recent.lock().evict(0));
     }
 
-    pub fn job(self: &Arc<Self>) -> io::Result<ExchangeJob> {
-        let number = (random_id()? | FILED) >> ATTEMPT_BITS;
-        self.jobs.lock().insert(number);
-        Ok(ExchangeJob(Arc::clone(self), number))
-    }
-
-    /// All who refer to a file share one `Pack`, whose life says that the file is needed.
-    pub(crate) fn pack(&self, number: u64, size: u64) -> Arc<Pack> {
-        let mut packs = self.packs.lock();
-        packs.get(&number).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let disk = Arc::clone(&self.disk);
-            let path = numbered_path(&self.folder, number, CHUNKS);
-            let pack = Arc::new(Pack { disk, path, number, size, cache_limit: self.cache_limit });
-            if packs.len().is_multiple_of(256) {
-                packs.retain(|_, pack| pack.strong_count() > 0);
-            }
-            packs.insert(number, Arc::downgrade(&pack));
-            pack
-        })
-    }
-
-    /// A checkpoint syncs it, if one comes to need it.
-    fn file(&self, parts: &[Vec<u8>], job: u64) -> io::Result<Vec<StoredChunk>> {
-        let number = FILED | job << ATTEMPT_BITS | random_id()? >> (64 - ATTEMPT_BITS);
-        let pack = self.pack(number, parts.iter().map(|part| part.len() as u64).sum());
-        let mut file = self.disk.create_scratch(&pack.path)?;
-        let mut offset = 0;
-        let mut places = Vec::new();
-        for part in parts {
-            file.write_all(part)?;
-            let length = part.len() as u64;
-            places.push(StoredChunk { pack: Arc::clone(&pack), offset, length, checksum: crc32fast::hash(part) });
-            offset += length;
-        }
-        if self.disk.has_folders() { Ok(places) } else { file.sync().map(|()| places) }
+    pub fn job(&self) -> io::Result<ExchangeJob> {
+        self.files.job()
     }
 
     /// The bytes are the JSON of the places and that of the document, each after its length, and then the inline chunks.
@@ -152,14 +100,14 @@ impl ExchangeStore {
             must_file |= place.take_if(|place| live[&place.pack.number] * 2 < place.pack.size).is_some();
         }
         let new: Vec<usize> = (0..bodies.len()).filter(|at| stored[*at].is_none()).collect();
-        let mut inline = new.iter().map(|at| bodies[*at].to_ipc()).collect::<io::Result<Vec<_>>>()?;
+        let mut inline = new.iter().map(|at| bodies[*at].to_bytes()).collect::<io::Result<Vec<_>>>()?;
         if must_file || (filing != Filing::Inline && inline.iter().map(Vec::len).sum::<usize>() > INLINE_BYTES) {
-            for (at, place) in new.into_iter().zip(self.file(&std::mem::take(&mut inline), job)?) {
+            for (at, place) in new.into_iter().zip(self.files.file(&std::mem::take(&mut inline), job)?) {
                 if filing != Filing::Once {
                     *bodies[at].stored.lock() = Some(place.clone());
                     bodies[at].cold.then(|| bodies[at].spill());
-                } else if let Some(recent) = &self.recent {
-                    recent.lock().add((place.pack.number, place.offset), bodies[at].load()?, place.length as usize);
+                } else if let (Some(recent), Some(Payload::Rows(batch))) = (&self.recent, bodies[at].payload()) {
+                    recent.lock().add((place.pack.number, place.offset), batch, place.length as usize);
                 }
                 stored[at] = Some(place);
             }
@@ -190,9 +138,9 @@ impl ExchangeStore {
         let (places, json): (Vec<ChunkLocation>, _) =
             (serde_json::from_slice(take(&mut bytes, None)?)?, take(&mut bytes, None)?);
         let body = |place: ChunkLocation| match place {
-            ChunkLocation::Inline(length) => Ok(Chunk::kept(from_ipc(take(&mut bytes, Some(length))?)?).body),
+            ChunkLocation::Inline(length) => ChunkBody::from_bytes(take(&mut bytes, Some(length))?),
             ChunkLocation::Filed(number, size, offset, length, checksum, rows, bytes, cold) => {
-                let place = StoredChunk { pack: self.pack(number, size), offset, length, checksum };
+                let place = StoredChunk { pack: self.files.pack(number, size), offset, length, checksum };
                 holds.add(&place);
                 let Some(batch) = self.recent.as_ref().and_then(|recent| recent.lock().take((number, offset))) else {
                     return Ok(Arc::new(ChunkBody::on_disk(place, rows, bytes, cold)));
@@ -203,20 +151,5 @@ impl ExchangeStore {
             }
         };
         join(json, places.into_iter().map(body).collect::<io::Result<_>>()?)
-    }
-
-    /// The filed chunks that there are now. The caller shows that it still leads before it sweeps them.
-    pub fn list(&self) -> io::Result<Vec<u64>> {
-        Ok(numbered_files(self.disk.as_ref(), &self.folder, CHUNKS)?.into_iter().filter(|n| is_filed(*n)).collect())
-    }
-
-    pub fn sweep(&self, listed: Vec<u64>) -> io::Result<()> {
-        // A job ends only once its files are known, so it is asked about first.
-        let is_needed = |number: &u64| {
-            let is_on_job = self.jobs.lock().contains(&(number >> ATTEMPT_BITS));
-            is_on_job || self.packs.lock().get(number).is_some_and(|pack| pack.strong_count() > 0)
-        };
-        let mut unneeded = listed.into_iter().filter(|number| !is_needed(number));
-        unneeded.try_for_each(|number| self.disk.remove(&numbered_path(&self.folder, number, CHUNKS)))
     }
 }

@@ -6,22 +6,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use crate::bucket::{Bucket, ObjectLog, disk_for, take_over};
-use crate::disk::{Disk, damaged, make_folders, write_new};
+use crate::disk::{Disk, make_folders};
+use crate::files::{CacheSizes, ChunkFiles};
+use crate::format::{MARKER, read_format, write_format};
 use crate::lease::{Lease, LeaseRole, await_expiry, claim, fenced};
 use crate::reserve::Reserve;
-
-/// A folder on a disk, and one in a bucket. They differ only in the log.
-const DISK_FORMAT: u32 = 1;
-const BUCKET_FORMAT: u32 = 2;
-pub(crate) const MARKER: &str = "tidemill.json";
-
-#[derive(Serialize, Deserialize)]
-struct Marker {
-    format: u32,
-}
 
 /// An open data folder. Its lock and its lease last as long as this value.
 pub struct Folder {
@@ -29,6 +19,7 @@ pub struct Folder {
     root: PathBuf,
     pub(crate) log: PathBuf,
     pub(crate) checkpoints: PathBuf,
+    pub files: Arc<ChunkFiles>,
     /// In a bucket, the log as it was when this server took it over.
     pub(crate) objects: Option<ObjectLog>,
     /// On a disk with leases, this server's number and the folder that a successor takes away.
@@ -37,41 +28,20 @@ pub struct Folder {
     _lock: Option<Box<dyn Any + Send + Sync>>,
 }
 
-fn check_format(root: &Path, found: u32, wanted: u32) -> io::Result<()> {
-    let why = match found {
-        _ if found == wanted => return Ok(()),
-        DISK_FORMAT => "was written on a disk, and opens only on one".to_owned(),
-        BUCKET_FORMAT => "was written in S3 or HDFS, and opens only there".to_owned(),
-        _ => format!("has format {found}, and this Tidemill reads up to {BUCKET_FORMAT}: use a newer one"),
-    };
-    Err(io::Error::other(format!("the data folder {} {why}", root.display())))
-}
-
-/// Whether `root` is a data folder already. It fails if the folder has another format than `format`.
-fn has_marker(disk: &dyn Disk, root: &Path, format: u32) -> io::Result<bool> {
-    let marker = root.join(MARKER);
-    if !disk.exists(&marker)? {
-        return Ok(false);
-    }
-    let found: Marker = serde_json::from_slice(&disk.read(&marker, None)?).map_err(|error| damaged(&marker, error))?;
-    check_format(root, found.format, format)?;
-    Ok(true)
-}
-
 impl Folder {
     /// The folder as it is now, with no lock and no takeover, so nothing may be written to it.
     /// `None` if there is no data folder yet.
     pub(crate) fn read_only(local: &Arc<dyn Disk>, root: &Path) -> io::Result<Option<Self>> {
         let bucket = Bucket::of(root)?;
         let disk = disk_for(root, local)?;
-        let format = if bucket.is_some() { BUCKET_FORMAT } else { DISK_FORMAT };
-        if !has_marker(disk.as_ref(), root, format)? {
+        if read_format(disk.as_ref(), root)?.is_none() {
             return Ok(None);
         }
         let log = root.join("log");
         let checkpoints = root.join("checkpoints");
         let objects = bucket.map(|bucket| ObjectLog::open_read_only(&bucket, &log)).transpose()?;
         Ok(Some(Self {
+            files: ChunkFiles::new(Arc::clone(&disk), checkpoints.clone(), CacheSizes::default()),
             disk,
             root: root.to_owned(),
             log,
@@ -85,18 +55,17 @@ impl Folder {
 
     /// Makes the folder if need be, and becomes its only writer. A standby blocks here until the lease has expired.
     /// `local` is used unless `root` is a URL.
-    pub fn open(local: Arc<dyn Disk>, root: &Path, role: LeaseRole) -> io::Result<Self> {
+    pub fn open(local: Arc<dyn Disk>, root: &Path, role: LeaseRole, caches: CacheSizes) -> io::Result<Self> {
         let bucket = Bucket::of(root)?;
         let disk = disk_for(root, &local)?;
         let marker = root.join(MARKER);
-        let format = if bucket.is_some() { BUCKET_FORMAT } else { DISK_FORMAT };
         let log = root.join("log");
         let checkpoints = root.join("checkpoints");
         let is_there = |folder: &Path| match &bucket {
             Some(bucket) => bucket.list(folder).map(|names| !names.is_empty()),
             None => disk.exists(folder),
         };
-        if !has_marker(disk.as_ref(), root, format)? && (is_there(&log)? || is_there(&checkpoints)?) {
+        if read_format(disk.as_ref(), root)?.is_none() && (is_there(&log)? || is_there(&checkpoints)?) {
             let message =
                 format!("{} is missing, so what is in that folder is not known to be Tidemill's", marker.display());
             return Err(io::Error::other(message));
@@ -117,8 +86,9 @@ impl Folder {
             Some(folder) => Some(Lease::hold(&disk, folder)?),
             None => None,
         };
-        if !disk.exists(&marker)? {
-            write_new(disk.as_ref(), &marker, &serde_json::to_vec(&Marker { format })?)?;
+        // The leader that a standby has waited for may have been a newer release, so the format is read again.
+        if read_format(disk.as_ref(), root)?.is_none() {
+            write_format(disk.as_ref(), root)?;
         }
         for folder in [&log, &checkpoints] {
             make_folders(disk.as_ref(), folder)?;
@@ -130,7 +100,19 @@ impl Folder {
             Some(bucket) => Some(take_over(&bucket, &log)?),
             None => None,
         };
-        Ok(Self { disk, root: root.to_owned(), log, checkpoints, objects, epoch, _lease: lease, _lock: lock })
+        let files = ChunkFiles::new(Arc::clone(&disk), checkpoints.clone(), caches);
+        Ok(Self { disk, root: root.to_owned(), log, checkpoints, files, objects, epoch, _lease: lease, _lock: lock })
+    }
+
+    /// Gives the folder the newest format. Call it once the folder is known to open, and before anything is logged.
+    pub fn upgrade(&self) -> io::Result<()> {
+        match write_format(self.disk.as_ref(), &self.root) {
+            // The server must start on a full disk, so that a statement can free some of it.
+            Err(error) if error.kind() == io::ErrorKind::StorageFull && self.reserve().release() => {
+                write_format(self.disk.as_ref(), &self.root)
+            }
+            other => other,
+        }
     }
 
     pub fn reserve(&self) -> Reserve {

@@ -1,7 +1,8 @@
 //! The data folder: a write-ahead log, and checkpoints that let the log be trimmed. It can be on a disk or in a bucket.
 //!
-//! Both hold *documents*: any serde value, in which each [`Chunk`] of rows is stored as Arrow IPC. This crate knows
-//! nothing of what the documents mean. Nothing is reported as written before it is synced.
+//! Both hold *documents*: any serde value, in which each [`Chunk`] of rows is stored as Arrow IPC, and each
+//! [`Blob`] as it is. This crate knows nothing of what the documents mean. Nothing is reported as written before
+//! it is synced.
 //!
 //! A server uses it in this order:
 //!
@@ -13,35 +14,45 @@
 
 #[cfg(feature = "aws")]
 mod aws;
+mod blob;
 mod bucket;
 mod checkpoint;
 mod chunk;
 mod disk;
 mod document;
 mod exchange;
+mod files;
 mod folder;
+mod format;
 mod lease;
 mod log;
 pub mod network;
+mod pack;
+mod page_cache;
 mod peek;
 mod published;
 mod random;
 mod recent;
+mod record;
 mod reserve;
 mod segments;
+mod verify;
 
 #[cfg(feature = "aws")]
 pub use aws::aws_settings;
+pub use blob::Blob;
 pub use bucket::{Bucket, disk_for, is_url};
 pub use checkpoint::{Checkpoints, Restored};
 pub use chunk::{Chunk, resident_bytes};
 pub use disk::{Disk, DiskFile, LocalDisk, Space, make_folders, named, unless_gone};
-pub use document::{Encoded, chunks_of};
-pub use exchange::{ExchangeJob, ExchangeStore, Filing, Holds};
+pub use document::{chunks_of, read_in_document};
+pub use exchange::{ExchangeStore, Filing, Holds};
+pub use files::{CacheSizes, ChunkFiles, ExchangeJob};
 pub use folder::Folder;
 pub use lease::LeaseRole;
 pub use log::{Log, trim_log};
 pub use peek::peek;
 pub use published::{PublishedStore, STAGED, undotted};
 pub use random::random_id;
+pub use record::Encoded;
 pub use reserve::Reserve;

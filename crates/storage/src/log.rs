@@ -6,17 +6,20 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use crate::bucket::{self, ObjectLog};
-use crate::document::Encoded;
 use crate::folder::Folder;
+use crate::record::Encoded;
 use crate::segments::{self, Segments};
 
 enum LogBackend {
-    Segments(Segments, Arc<Folder>),
+    Segments(Segments),
     Objects(ObjectLog),
 }
 
 /// The writer of the log. An error of the kind `ResourceBusy` means that another server has fenced this one.
-pub struct Log(LogBackend);
+pub struct Log {
+    backend: LogBackend,
+    folder: Arc<Folder>,
+}
 
 impl Log {
     /// Hands every record from position `from` on to `apply`, and makes the log ready for more.
@@ -25,27 +28,28 @@ impl Log {
         from: u64,
         apply: impl FnMut(T) -> io::Result<()>,
     ) -> io::Result<Self> {
-        Ok(Self(match folder.objects.clone() {
+        let backend = match folder.objects.clone() {
             Some(log) => {
-                log.replay(from, apply)?;
+                log.replay(from, &folder.files, apply)?;
                 LogBackend::Objects(log)
             }
-            None => LogBackend::Segments(Segments::open(Arc::clone(&folder), from, apply)?, folder),
-        }))
+            None => LogBackend::Segments(Segments::open(Arc::clone(&folder), from, apply)?),
+        };
+        Ok(Self { backend, folder })
     }
 
     /// The position of the next commit.
     pub fn position(&self) -> u64 {
-        match &self.0 {
-            LogBackend::Segments(log, _) => log.position(),
+        match &self.backend {
+            LogBackend::Segments(log) => log.position(),
             LogBackend::Objects(log) => log.position(),
         }
     }
 
     /// Marks a point up to which the log can be trimmed, before a checkpoint. It fails if this server has been fenced.
     pub fn roll(&mut self) -> io::Result<()> {
-        match &mut self.0 {
-            LogBackend::Segments(log, folder) => unless_fenced(log.roll(), folder),
+        match &mut self.backend {
+            LogBackend::Segments(log) => unless_fenced(log.roll(), &self.folder),
             LogBackend::Objects(log) => log.append(&[]).map(drop),
         }
     }
@@ -53,8 +57,11 @@ impl Log {
     /// Makes `records` durable together, and returns how many bytes that took. After an error, they
     /// count only if nothing more is appended.
     pub fn append(&mut self, records: &[&Encoded]) -> io::Result<u64> {
-        match &mut self.0 {
-            LogBackend::Segments(log, folder) => unless_fenced(log.append(records), folder),
+        for record in records {
+            self.folder.files.hold_for_log(&record.packs);
+        }
+        match &mut self.backend {
+            LogBackend::Segments(log) => unless_fenced(log.append(records), &self.folder),
             LogBackend::Objects(log) => log.append(records),
         }
     }

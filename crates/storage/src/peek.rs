@@ -20,14 +20,14 @@ pub fn peek<Document: DeserializeOwned + Default, Record: DeserializeOwned>(
 ) -> io::Result<Document> {
     let Some(folder) = Folder::read_only(local, root)? else { return Ok(Document::default()) };
     let folder = Arc::new(folder);
-    let (_, restored) = Checkpoints::open::<Document>(Arc::clone(&folder), 0)?;
+    let (_, restored) = Checkpoints::open::<Document>(Arc::clone(&folder))?;
     let mut document = restored.document.unwrap_or_default();
     let apply_record = |record| {
         apply(&mut document, record);
         Ok(())
     };
     match &folder.objects {
-        Some(log) => log.replay(restored.log_position, apply_record)?,
+        Some(log) => log.replay(restored.log_position, &folder.files, apply_record)?,
         None => drop(segments::replay(&folder, restored.log_position, apply_record)?),
     }
     Ok(document)

@@ -11,8 +11,9 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use crate::disk::{DiskFile, damaged, numbered_files, numbered_path};
-use crate::document::{Encoded, take_number};
+use crate::document::take_number;
 use crate::folder::Folder;
+use crate::record::Encoded;
 
 const EXTENSION: &str = "log";
 const MAGIC: &[u8; 8] = b"tidemill";
@@ -164,7 +165,7 @@ pub(crate) fn replay<T: DeserializeOwned>(
         let bytes = folder.disk.read(&path, None)?;
         let length = read_frames(&path, &bytes, &mut next, |number, mut payload| {
             while number >= from && !payload.is_empty() {
-                apply(Encoded::take(&mut payload).map_err(|error| damaged(&path, error))?)?;
+                apply(Encoded::take(&mut payload, &folder.files).map_err(|error| damaged(&path, error))?)?;
             }
             Ok(())
         })?;
@@ -228,14 +229,14 @@ mod tests {
     use std::fs;
 
     use super::*;
-    use crate::{LeaseRole, LocalDisk};
+    use crate::{CacheSizes, LeaseRole, LocalDisk};
 
     /// The last has the magic word in its payload, which must not pass for a frame.
     const RECORDS: [&str; 3] = ["first", "", "tidemill"];
 
     /// Opens the log as a restart does, and returns it with the records from frame `from` on.
     fn open(root: &Path, from: u64) -> io::Result<(Segments, Vec<String>)> {
-        let folder = Folder::open(Arc::new(LocalDisk), root, LeaseRole::Sole)?;
+        let folder = Folder::open(Arc::new(LocalDisk), root, LeaseRole::Sole, CacheSizes::default())?;
         let mut records = Vec::new();
         let log = Segments::open(Arc::new(folder), from, |record| {
             records.push(record);
@@ -245,7 +246,8 @@ mod tests {
     }
 
     fn append(log: &mut Segments, record: &str) -> usize {
-        log.append(&[&Encoded::new(&record).unwrap()]).unwrap() as usize
+        let record = Encoded::new(&record, &log.folder.files).unwrap();
+        log.append(&[&record]).unwrap() as usize
     }
 
     fn segment_path(root: &Path, first: u64) -> PathBuf {

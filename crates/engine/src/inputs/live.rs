@@ -53,7 +53,7 @@ impl<'a> LiveInputs<'a> {
         let version = InputView::of(&state).version(input, time);
         drop(state);
         match &self.executors {
-            Some(executors) => Ok(executors.cancel(version.unconsolidated(), &input.schema)?.inserted),
+            Some(executors) => Ok(executors.cancel(version.unconsolidated()?, &input.schema)?.inserted),
             None => version.rows(),
         }
     }

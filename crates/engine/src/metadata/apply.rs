@@ -10,11 +10,13 @@ use tidemill_sql::ObjectKind;
 use super::content::BatchContent;
 use super::definition::StoredDefinition;
 use super::idempotency::AcceptedRows;
+use super::position::StoredPosition;
 use super::query::QueryMetadata;
 use super::record::{BatchRecord, LogRecord, StatementEffect};
 use super::root::Metadata;
 use super::sink::SinkMetadata;
 use super::stream::StreamMetadata;
+use super::version::RelationSnapshot;
 use crate::id::{Id, SYSTEM_BATCHES};
 
 /// What became of pushed rows.
@@ -43,12 +45,7 @@ pub(crate) fn apply(metadata: &mut Metadata, record: LogRecord, now_ms: i64) -> 
             return Some(InputReceipt { accepted, is_repeat: false });
         }
         LogRecord::Batch(batch) => add_batch(metadata, batch),
-        LogRecord::Forgotten { stream, keys } => {
-            let stream = metadata.streams.get_mut(&stream)?;
-            for key in &keys {
-                stream.position.remove(key);
-            }
-        }
+        LogRecord::Forgotten { stream, keys } => metadata.streams.get_mut(&stream)?.position.remove(keys),
         LogRecord::Kept { stream, entries } => metadata.streams.get_mut(&stream)?.position.extend(entries),
         LogRecord::Lost { stream, time } => {
             metadata.streams.get_mut(&stream)?.lost.insert(time);
@@ -131,7 +128,9 @@ fn apply_effect(metadata: &mut Metadata, effect: StatementEffect, now_ms: i64) -
             metadata.queries.remove(&id);
             metadata.sinks.remove(&id);
         }
-        StatementEffect::StartStream { id, position } => metadata.streams.get_mut(&id)?.position = position,
+        StatementEffect::StartStream { id, position } => {
+            metadata.streams.get_mut(&id)?.position = StoredPosition::new(position)
+        }
         StatementEffect::StartSink { id, after } => {
             metadata.sinks.insert(id, SinkMetadata::new(after));
         }
@@ -139,7 +138,7 @@ fn apply_effect(metadata: &mut Metadata, effect: StatementEffect, now_ms: i64) -
             let table = metadata.external_tables.get_mut(&id)?;
             // The first rows hold for all time, since a query that is behind may be given the table to read.
             let from = if table.is_materialized() { latest + 1 } else { BatchTime::BEFORE_ALL };
-            table.push_materialized(from, None, Some(rows), false);
+            table.push_materialized(from, None, Some(RelationSnapshot::Copy(rows)), false);
         }
         StatementEffect::EditTable { id, after, delta } => {
             let table = metadata.queries.get_mut(&id)?;

@@ -1,8 +1,8 @@
 //! The batches of one stream, query or table, which its readers follow at their own pace.
 //!
 //! An entry holds the rows of one batch, or says how a materialized relation changed. A batch with no rows, or with
-//! no change, has no entry. A materialized relation gets a full snapshot once the changes since the last one
-//! outnumber its rows, so keeping it costs what changed.
+//! no change, has no entry. From time to time a materialized relation also gets a snapshot, so that its older
+//! changes can go.
 //!
 //! A batch is *remembered* for a while, so that users can ask for it. After that its entry stays for as long as some
 //! reader would need it after a restart, and so do the entries back to its snapshot.
@@ -12,16 +12,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tidemill_common::BatchTime;
-use tidemill_operators::{Delta, Rows};
+use tidemill_operators::{Delta, StoredRelation};
 use tidemill_storage::Chunk;
 
 use super::batch_times::BatchTimes;
 use super::content::BatchContent;
-use super::version::{RelationVersion, TimedChanges, VersionDifference};
+use super::version::{RelationSnapshot, RelationVersion, TimedChanges, VersionDifference, loaded_bytes};
 
 /// What an entry costs besides its rows, in rows.
 const ENTRY_ROWS: usize = 16;
-const MOST_CHANGES_PER_SNAPSHOT: usize = 2048;
 
 /// For how long, and within how many bytes, batches are remembered.
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +40,24 @@ struct Materialized {
     entries_since_snapshot: usize,
     #[serde(rename = "churn")]
     rows_since_snapshot: usize,
+    #[serde(default)]
+    bytes_since_snapshot: usize,
+    /// Set in place of the entry's content, if its snapshot is on the keyed store.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    stored: Option<Arc<StoredRelation>>,
+}
+
+/// A materialized relation's latest snapshot, and what has happened since.
+#[derive(Default)]
+pub(crate) struct SinceSnapshot {
+    /// Set if the snapshot is on the keyed store.
+    pub stored: Option<Arc<StoredRelation>>,
+    /// About what the snapshot's rows take when they are loaded.
+    pub snapshot_bytes: usize,
+    pub entries: usize,
+    pub changed_bytes: usize,
+    /// Whether the changes have more rows than the relation.
+    pub is_outnumbered: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -57,6 +74,10 @@ pub(crate) struct ChangelogEntry {
 impl ChangelogEntry {
     fn change(&self) -> Option<(BatchTime, Arc<Delta>)> {
         Some((self.time, self.materialized.as_ref()?.change.clone()?))
+    }
+
+    fn stored(&self) -> Option<Arc<StoredRelation>> {
+        self.materialized.as_ref()?.stored.clone()
     }
 
     fn rows(&self) -> &[Chunk] {
@@ -124,6 +145,7 @@ impl Changelog {
         let start = position - entry.materialized.as_ref().map_or(0, |last| last.entries_since_snapshot);
         RelationVersion {
             snapshot: self.entries[start].rows().to_vec(),
+            stored: self.entries[start].stored(),
             snapshot_time: self.entries[start].time,
             changes: self.entries.range(start + 1..=position).filter_map(ChangelogEntry::change).collect(),
             count: entry.row_count(),
@@ -161,12 +183,23 @@ impl Changelog {
         self.entries.range(number.checked_sub(self.dropped)? as usize..).map(ChangelogEntry::change).collect()
     }
 
-    /// Whether an entry for `change` should come with a full snapshot.
-    pub fn wants_snapshot(&self, change: &Delta) -> bool {
-        let Some(last) = self.last_materialized() else { return false };
-        let has_changed = last.entries_since_snapshot + change.rows() > 0;
-        let is_outnumbered = last.rows_since_snapshot + change.rows() + ENTRY_ROWS > last.rows;
-        has_changed && (is_outnumbered || last.entries_since_snapshot >= MOST_CHANGES_PER_SNAPSHOT)
+    /// How things would stand after an entry for `change`. `None` if it is not materialized yet.
+    pub fn since_snapshot(&self, change: &Delta) -> Option<SinceSnapshot> {
+        let last = self.last_materialized()?;
+        let start = &self.entries[self.entries.len() - 1 - last.entries_since_snapshot];
+        let stored = start.stored();
+        Some(SinceSnapshot {
+            snapshot_bytes: stored.as_deref().map_or(Chunk::total_bytes(start.rows()), loaded_bytes),
+            stored,
+            entries: last.entries_since_snapshot + usize::from(change.rows() > 0),
+            changed_bytes: last.bytes_since_snapshot + change.bytes(),
+            is_outnumbered: last.rows_since_snapshot + change.rows() + ENTRY_ROWS > last.rows,
+        })
+    }
+
+    /// What its latest snapshot takes on the keyed store.
+    pub fn stored_bytes(&self) -> usize {
+        self.since_snapshot(&Delta::default()).and_then(|since| since.stored).map_or(0, |stored| stored.stored_bytes())
     }
 
     /// A copy with the entries that the batches from `first` on need.
@@ -191,18 +224,20 @@ impl Changelog {
         &mut self,
         time: BatchTime,
         change: Option<Delta>,
-        mut snapshot: Option<Rows>,
+        mut snapshot: Option<RelationSnapshot>,
         is_batch: bool,
     ) {
         let last = self.last_materialized();
         if snapshot.is_none() && last.is_none() {
-            snapshot = change.as_ref().map(|first| first.inserted.clone());
+            snapshot = change.as_ref().map(|first| RelationSnapshot::Copy(first.inserted.clone()));
         }
         let mut materialized = Materialized {
             change: None,
-            rows: snapshot.as_deref().map_or(0, Chunk::total_rows),
+            rows: 0,
             entries_since_snapshot: 0,
             rows_since_snapshot: 0,
+            bytes_since_snapshot: 0,
+            stored: None,
         };
         if let (None, Some(change), Some(last)) = (&snapshot, &change, last) {
             let inserted = Chunk::total_rows(&change.inserted);
@@ -210,9 +245,21 @@ impl Changelog {
             materialized.rows = (last.rows + inserted).saturating_sub(retracted);
             materialized.entries_since_snapshot = last.entries_since_snapshot + 1;
             materialized.rows_since_snapshot = last.rows_since_snapshot + change.rows() + ENTRY_ROWS;
+            materialized.bytes_since_snapshot = last.bytes_since_snapshot + change.bytes();
         }
         materialized.change = change.map(Arc::new);
-        let content = snapshot.map(BatchContent::of_rows);
+        let mut content = None;
+        match snapshot {
+            Some(RelationSnapshot::Copy(rows)) => {
+                materialized.rows = Chunk::total_rows(&rows);
+                content = Some(BatchContent::of_rows(rows));
+            }
+            Some(RelationSnapshot::Stored(stored)) => {
+                materialized.rows = stored.row_count();
+                materialized.stored = Some(stored);
+            }
+            None => {}
+        }
         let entry = ChangelogEntry { time, content, materialized: Some(materialized), offset: self.volume };
         let volume = if is_batch { entry.bytes() } else { 0 };
         self.push_entry(entry, volume);
@@ -314,6 +361,8 @@ impl Changelog {
 mod tests {
     use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 
+    use tidemill_operators::Rows;
+
     use super::*;
 
     fn rows(values: std::ops::Range<i64>) -> Rows {
@@ -341,10 +390,11 @@ mod tests {
         changelog.push_materialized(at(20), Some(Delta::new(rows(0..10), rows(100..101))), None, true);
         changelog.drop_through(at(25));
         assert_eq!(Chunk::total_rows(&changelog.version(at(25)).rows().unwrap()), 91);
-        assert!(!changelog.wants_snapshot(&Delta::inserting(rows(0..1))));
-        assert!(changelog.wants_snapshot(&Delta::inserting(rows(0..60))));
+        let is_outnumbered =
+            |added| changelog.since_snapshot(&Delta::inserting(rows(0..added))).unwrap().is_outnumbered;
+        assert_eq!([1, 60].map(is_outnumbered), [false, true]);
 
-        changelog.push_materialized(at(30), None, Some(rows(0..5)), true);
+        changelog.push_materialized(at(30), None, Some(RelationSnapshot::Copy(rows(0..5))), true);
         changelog.drop_through(at(30));
         assert_eq!(changelog.oldest_available(at(20)), at(30));
         assert_eq!(changelog.latest_version().number, 3);

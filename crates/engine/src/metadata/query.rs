@@ -15,7 +15,7 @@ use super::changelog::Changelog;
 use super::content::BatchContent;
 use super::rejected::{RejectedLog, RowCounts};
 use super::timeline::Timeline;
-use super::version::RelationVersion;
+use super::version::{RelationSnapshot, RelationVersion};
 
 /// For each node whose relation is read whole, the rejected rows that it still holds.
 pub(crate) type FailingRows = Arc<BTreeMap<NodeId, RowCounts>>;
@@ -27,7 +27,7 @@ pub(crate) enum QueryOutput {
     /// Rows that are there in this batch only.
     Batch(Rows),
     /// Rows that stay until they change: how they changed, or all of them, or both.
-    Materialized { change: Option<Delta>, snapshot: Option<Rows> },
+    Materialized { change: Option<Delta>, snapshot: Option<RelationSnapshot> },
 }
 
 /// What a query publishes in a batch in which it is due.

@@ -240,6 +240,7 @@ impl Metadata {
                 .after(stream.checkpointed_through)
                 .find(|entry| entry.content.is_none() || stream.unread.contains(&entry.time));
             stream.checkpointed_through = in_source.map_or(self.time, |entry| entry.time - 1);
+            stream.position.seal();
         }
         self.clone()
     }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemill_common::{BatchTime, EventTime};
-use tidemill_connectors::source::{OffsetRange, Position};
+use tidemill_connectors::source::OffsetRange;
 use tidemill_storage::Chunk;
 
 use super::changelog::Changelog;
 use super::content::BatchContent;
 use super::idempotency::{AcceptedRows, IdempotencyKey, IdempotencyKeys};
+use super::position::StoredPosition;
 use super::timeline::Timeline;
 
 /// Where a stream's event time stands after a batch that had rows.
@@ -77,7 +78,7 @@ pub(crate) struct StreamMetadata {
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub lost: BTreeSet<BatchTime>,
     pub(super) keys: IdempotencyKeys,
-    pub position: Position,
+    pub position: StoredPosition,
     /// The source's offset ranges that are not released yet, by batch.
     pub ranges: BTreeMap<BatchTime, Arc<Value>>,
     /// Those of them that no query has read. Their files are never deleted or archived.
@@ -163,9 +164,7 @@ impl StreamMetadata {
 
     /// Moves the source's position, and gives the batch at `time` its offset range.
     pub(super) fn add_range(&mut self, time: BatchTime, OffsetRange { range, bytes, set, unset, .. }: OffsetRange) {
-        for key in &unset {
-            self.position.remove(key);
-        }
+        self.position.remove(unset);
         self.position.extend(set);
         if let Some(range) = range {
             self.ranges.insert(time, Arc::new(range));

@@ -110,7 +110,7 @@ impl PreviewedStream {
         if stream.pull().is_none() {
             return Ok(self.look_ahead(&stored.waiting.iter().collect()));
         }
-        let position = if self.source.is_none() { stored.position.clone() } else { Position::new() };
+        let position = if self.source.is_none() { stored.position.entries().clone() } else { Position::new() };
         drop(state);
         self.read_own_source(stages, stream, &position, time)
     }

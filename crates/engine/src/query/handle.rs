@@ -33,7 +33,12 @@ impl QueryHandle {
         let memory = context.environment.memory.continuous_share();
         Self {
             id,
-            index: Arc::new(LookupIndex::new(id, Arc::clone(&context.coordinator), memory.clone())),
+            index: Arc::new(LookupIndex::new(
+                id,
+                Arc::clone(&context.coordinator),
+                memory.clone(),
+                &context.environment.state,
+            )),
             memory,
             loaded: Mutex::new(None),
             attempt: Mutex::new(ended.child_token()),

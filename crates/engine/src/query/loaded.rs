@@ -14,8 +14,9 @@ use tidemill_sql::InputKind;
 use tokio_util::sync::CancellationToken;
 
 use super::context::QueryContext;
-use super::output::{BatchInProgress, select_output};
+use super::output::{BatchInProgress, SteppedSelect};
 use super::rejecting::{log_rejections, logged_rejections, newly_rejected};
+use super::snapshots::SnapshotWriter;
 use super::table::TableWriter;
 use crate::catalog::{Catalog, QueryDefinition};
 use crate::coordinator::CoordinatorState;
@@ -38,6 +39,7 @@ pub(crate) struct LoadedQuery {
     cancel: CancellationToken,
     executors: Option<Far>,
     table: Option<TableWriter>,
+    snapshots: SnapshotWriter,
     /// Set if its circuit leaves failing rows out, and reports them here.
     rejections: Option<Rejections>,
     index: Arc<LookupIndex>,
@@ -79,6 +81,15 @@ impl LoadedQuery {
             let merge = query.writer().cloned();
             TableWriter::new(id, coordinator, Arc::clone(shape), merge, Arc::clone(index), compute.clone())
         });
+        let schema = query.table().map_or(&query.flow.result().schema, |shape| &shape.schema);
+        let snapshots = SnapshotWriter::new(
+            id,
+            Arc::clone(&context.coordinator),
+            Arc::clone(&compute.state),
+            Arc::clone(index),
+            Arc::clone(schema),
+            query.shape.clone(),
+        );
         let circuit = Circuit::on(executors.clone(), Arc::clone(&query.flow), compute, &snapshot)?;
         if executors.is_some() {
             index.release_if_unwanted();
@@ -91,6 +102,7 @@ impl LoadedQuery {
             cancel,
             executors,
             table,
+            snapshots,
             rejections,
             index: Arc::clone(index),
             index_checked: Instant::now(),
@@ -202,7 +214,7 @@ impl LoadedQuery {
         let is_left_empty = skips > 1;
         if let Some(table) = &mut self.table {
             let source = if is_due && !is_left_empty { Some(&mut self.circuit) } else { None };
-            let output = table.write(source, batch)?;
+            let output = table.write(source, &mut self.snapshots, batch)?;
             return Ok(Some(QueryResult { output, watermarks: BTreeMap::new(), is_idle: false }));
         }
         if !is_due {
@@ -211,8 +223,15 @@ impl LoadedQuery {
         let output = if is_left_empty {
             QueryOutput::Batch(Vec::new())
         } else {
-            let rejects_rows = self.rejections.is_some();
-            select_output(&self.context.coordinator, self.id, &self.query, &mut self.circuit, batch, rejects_rows)?
+            let select = SteppedSelect {
+                coordinator: &self.context.coordinator,
+                id: self.id,
+                query: &self.query,
+                circuit: &mut self.circuit,
+                snapshots: &mut self.snapshots,
+                rejects_rows: self.rejections.is_some(),
+            };
+            select.output(batch)?
         };
         let watermarks = self.circuit.result_watermarks(batch.time, &mut batch.inputs)?;
         let is_idle = !watermarks.is_empty() && self.circuit.is_result_idle(batch.time, &mut batch.inputs);
@@ -297,7 +316,8 @@ impl LoadedQuery {
         own.nodes.extend(self.circuit.metrics());
         batch.output_rows = changelog.row_count(time);
         if let Some(table) = &self.table {
-            own.nodes.push(NodeMetrics { keys: changelog.row_count(BatchTime::AFTER_ALL), ..table.metrics });
+            let keys = changelog.row_count(BatchTime::AFTER_ALL);
+            own.nodes.push(NodeMetrics { keys, stored_bytes: changelog.stored_bytes(), ..table.metrics });
             batch.output_rows = table.metrics.rows;
         }
         batch.state_keys = own.nodes.iter().map(|node| node.keys).sum();
@@ -339,10 +359,11 @@ impl LoadedQuery {
             return;
         }
         let start = Instant::now();
-        let (keys, bytes) =
-            self.index.latest(shape).map_or((0, 0), |indexed| (indexed.table.len(), indexed.table.memory()));
-        // If that fails, the index only stays larger than it need be.
-        self.index.shrink_if_sparse(keys, bytes).ok();
+        let bytes = self.index.after_batch(shape).unwrap_or_else(|error| {
+            tracing::debug!("the index of {} is built anew when it is next needed: {error}", shape.name);
+            self.index.release();
+            0
+        });
         if let Some(own) = self.context.metrics.lock().get_mut(self.id) {
             own.meter.count_follow_up(time, milliseconds(start.elapsed()));
             if self.table.is_some()

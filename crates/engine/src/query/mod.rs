@@ -7,6 +7,7 @@ mod handle;
 mod loaded;
 mod output;
 mod rejecting;
+mod snapshots;
 mod table;
 mod task;
 

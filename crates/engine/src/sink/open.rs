@@ -11,7 +11,7 @@ use tidemill_connectors::sink::{Sink, Staged, is_refusal};
 
 use super::context::SinkServices;
 use super::refusals::SinkRefusals;
-use super::round::{EarlierResults, ResultCursor, SinkRound, load_result};
+use super::round::{EarlierResults, ResultCursor, SinkRound, check_size, load_result};
 use crate::catalog::rejects_rows;
 use crate::cluster::{RemoteStaging, RoundToStage, StagingOutcome};
 use crate::errors::dropped;
@@ -186,6 +186,7 @@ impl OpenedSink {
             self.services.await_earlier_outputs(output_order, *time)?;
         }
         self.services.wal.check_not_fenced()?;
+        check_size(version, self.services.environment.config.pool_bytes())?;
         let (schema, batches) = load_result(version, &round.schema)?;
         let refusals = SinkRefusals::new(&self.services, self.cursor.sink, *time, self.rejects);
         Ok(ResultWrite {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
+use tidemill_common::units::format_size;
 use tidemill_common::{BatchTime, Kind, Result};
 use tidemill_connectors::sink::{ResultHistory, ResultVisitor};
 use tidemill_storage::Chunk;
@@ -65,6 +66,17 @@ impl ResultCursor {
             _ => RelationVersion::default(),
         }
     }
+}
+
+/// A sink takes a result whole, though its rows may be in files and more than `memory_bytes`.
+pub(super) fn check_size(version: &RelationVersion, memory_bytes: usize) -> Result<()> {
+    if version.bytes() <= memory_bytes {
+        return Ok(());
+    }
+    let size = format_size(version.bytes() as u64);
+    let error =
+        Kind::Memory.error(format!("a result of {size} is more than the memory limit lets a sink write at once"));
+    Err(error.hint("raise --memory-limit, or skip this batch"))
 }
 
 /// A result's columns and rows. One from before the query was replaced keeps the columns that it had.

@@ -61,7 +61,9 @@ fn work_out(transaction: &mut Transaction<'_>, id: Id, edit: Edit) -> Result<(De
             let mut whole = None;
             if merger.visits_all() {
                 let version = transaction.view(|metadata, _| metadata.changelog(id).map(|log| log.latest_version()));
-                whole = Some(version.unwrap_or_default());
+                let version = version.unwrap_or_default();
+                transaction.compute.check_room("a MERGE that visits every row of its table", 2 * version.bytes())?;
+                whole = Some(version);
             }
             edit_of(transaction, id)?.merge(&merger, &source, whole)
         }

@@ -34,7 +34,10 @@ pub(crate) fn try_lookup(stages: &Stages, sql: &str) -> Option<Reply> {
 
     let handle = stages.supervisor.query(id)?;
     handle.index.mark_wanted();
-    let rows = handle.index.try_get(&shape, version_number)?.table.get(&read.key(&shape)?).ok()?;
+    // A table that is not all in memory may have to read a file.
+    let indexed = handle.index.try_get(&shape, version_number).filter(|indexed| indexed.table.is_complete())?;
+    let rows = indexed.table.get(&read.key(&shape)?).ok()?;
+    drop(indexed);
     let mut batches = Vec::new();
     for chunk in rows {
         batches.push(chunk.load().ok()?.project(&columns).ok()?);

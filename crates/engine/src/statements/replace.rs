@@ -86,14 +86,15 @@ impl Switch<'_> {
         let Self { old, task, flow, .. } = *self;
         let stages = transaction.stages;
         let mut slot = handle.loaded.lock();
-        let loaded = load_through(stages, handle, slot.take(), time)
+        let mut loaded = load_through(stages, handle, slot.take(), time)
             .map_err(|error| error.context(format_args!("cannot load the state of {old}")).hint(RESET_HINT))?;
-        let loaded = slot.insert(loaded);
         let saved = loaded.save_snapshot()?;
         // A batch that cannot be read matters only if it is replayed, and then its error comes again below.
         stages.decoder.advance_watermarks(flow.inputs().map(|input| input.id), time, LostBatch::Fail).ok();
         let mut inputs = stages.queries.inputs(Vec::new());
         let migration = StateMigration::new(&mut loaded.circuit, &saved, time, Arc::clone(flow), &mut inputs)?;
+        // An error above may have left its state half written, so only now is it fit to go on with.
+        *slot = Some(loaded);
         if migration.loses_track {
             transaction.warnings.push(format!(
                 "{old} keeps no rows of its RUNNING relation, so CHANGES does not report how the new definition \

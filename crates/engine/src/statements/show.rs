@@ -140,7 +140,7 @@ fn place_on_cluster(query: &QueryDefinition, node: usize) -> &'static str {
     }
 }
 
-fn measured_columns(lines: &[Explained], nodes: &[NodeMetrics]) -> [(&'static str, ArrayRef); 4] {
+fn measured_columns(lines: &[Explained], nodes: &[NodeMetrics]) -> [(&'static str, ArrayRef); 5] {
     let measured: Vec<Option<&NodeMetrics>> = lines.iter().map(|line| nodes.get(line.node?)).collect();
     let counts = |pick: fn(&NodeMetrics) -> usize| -> ArrayRef {
         Arc::new(measured.iter().map(|node| node.map(|node| pick(node) as i64)).collect::<Int64Array>())
@@ -151,5 +151,6 @@ fn measured_columns(lines: &[Explained], nodes: &[NodeMetrics]) -> [(&'static st
         ("time_ms", Arc::new(times)),
         ("keys", counts(|node| node.keys)),
         ("bytes", counts(|node| node.bytes)),
+        ("stored_bytes", counts(|node| node.stored_bytes)),
     ]
 }

@@ -88,7 +88,10 @@ pub struct QueryStatus {
     input_rows_per_second: f64,
     output_rows_per_second: f64,
     state_keys: usize,
+    /// Its state in memory.
     state_bytes: usize,
+    /// Its state in the keyed store's files, whether or not that is in memory too.
+    stored_bytes: usize,
     latest_batch: Option<LatestBatch>,
     current_batch: Option<CurrentBatch>,
     totals: Totals,
@@ -141,6 +144,7 @@ impl QueryStatus {
             output_rows_per_second: meter.output_rate(),
             state_keys: nodes.iter().map(|node| node.keys).sum(),
             state_bytes: nodes.iter().map(|node| node.bytes).sum(),
+            stored_bytes: nodes.iter().map(|node| node.stored_bytes).sum(),
             latest_batch: latest_batch(stored, meter),
             current_batch: current_batch(view, task),
             totals: Totals {

@@ -21,6 +21,7 @@ struct OperatorMetrics {
     rows: Option<usize>,
     keys: Option<usize>,
     bytes: Option<usize>,
+    stored_bytes: Option<usize>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -46,6 +47,7 @@ pub(crate) fn stats(catalog: &Catalog, metrics: &Metrics, query: &str) -> Result
             rows: node.map(|node| node.rows),
             keys: node.map(|node| node.keys),
             bytes: node.map(|node| node.bytes),
+            stored_bytes: node.map(|node| node.stored_bytes),
         });
     }
     let batches = own.iter().flat_map(|own| &own.meter.recent).copied().collect();

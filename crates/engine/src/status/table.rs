@@ -21,6 +21,8 @@ pub struct TableStatus {
 #[derive(Serialize, ToSchema)]
 struct Keyed {
     bytes: usize,
+    /// What it takes in the keyed store's files. It is zero for a table that is small enough to be copied.
+    stored_bytes: usize,
     key: Vec<String>,
     ttl_ms: Option<i64>,
     writer: Option<String>,
@@ -28,10 +30,12 @@ struct Keyed {
 
 impl TableStatus {
     pub(super) fn of(view: &StatusView<'_>, object: &CatalogObject) -> Option<Self> {
-        let rows = view.metadata.changelog(object.id)?.row_count(BatchTime::AFTER_ALL);
+        let changelog = view.metadata.changelog(object.id)?;
+        let rows = changelog.row_count(BatchTime::AFTER_ALL);
         let writer = view.catalog.owner(object.id).filter(|owner| owner.id != object.id);
         let keyed = object.table().map(|shape| Keyed {
             bytes: view.nodes(object.id).last().map_or(0, |table| table.bytes),
+            stored_bytes: changelog.stored_bytes(),
             key: shape.key.iter().map(|column| shape.schema.field(*column).name().clone()).collect(),
             ttl_ms: shape.ttl,
             writer: writer.map(|writer| writer.name().to_owned()),

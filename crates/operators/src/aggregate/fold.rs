@@ -15,11 +15,21 @@ use tidemill_planner::FoldKind;
 use super::monoid::{Count, Extreme, Monoid, ShortSum, Sum, TextExtreme};
 use crate::invariant::broken;
 
+/// Pane entries that come back from the store. Those of one key are in the order of their panes.
+pub(super) struct FetchedEntries<'a> {
+    pub rows: &'a [u32],
+    pub slots: &'a [u32],
+    pub panes: &'a [usize],
+    /// How many of the branch's panes are flipped, and how many have entered.
+    pub flipped: usize,
+    pub entered: usize,
+}
+
 /// The values of one fold, with their type erased.
 ///
 /// A pane is opened, takes rows, and enters. It then either settles, or is flipped and later leaves.
 /// Panes go by their position in the branch, oldest first; `slots` are those of the pane's entries.
-pub(super) trait FoldState: Send {
+pub(super) trait FoldState: Send + Sync {
     fn grow(&mut self, slots: usize);
     fn open_pane(&mut self, branch: usize);
     /// Folds rows into the `entries` entries of the branch's newest pane. `partial` rows are stored values.
@@ -42,6 +52,8 @@ pub(super) trait FoldState: Send {
     fn leave(&mut self, branch: usize, slots: &[u32]);
     /// Replaces the totals of a branch whose panes settle.
     fn overwrite(&mut self, branch: usize, column: &dyn Array, rows: &[u32], slots: &[u32]);
+    /// Appends stored values to their panes, for keys that are in none of the branch's panes yet.
+    fn load(&mut self, branch: usize, column: &dyn Array, entries: &FetchedEntries<'_>);
     /// The values of `slots` in one branch, or over all.
     fn totals(&self, branch: Option<usize>, slots: &[u32]) -> ArrayRef;
     fn pane(&self, branch: usize, pane: usize, entries: std::ops::Range<usize>) -> ArrayRef;
@@ -201,6 +213,32 @@ impl<M: Monoid> FoldState for PaneFold<M> {
         M::merge(back, column, rows, slots);
     }
 
+    /// Values are combined in the order in which `enter` and `flip` did it, so that float sums round as they did.
+    fn load(&mut self, branch: usize, column: &dyn Array, entries: &FetchedEntries<'_>) {
+        let BranchValues { front, back, panes } = &mut self.branches[branch];
+        let mut values = vec![M::Value::default(); entries.rows.len()];
+        M::merge(&mut values, column, entries.rows, &(0..entries.rows.len() as u32).collect::<Vec<_>>());
+        let mut flipped = Vec::new();
+        for ((value, slot), pane) in values.into_iter().zip(entries.slots).zip(entries.panes) {
+            let PaneValues { values, after } = &mut panes[*pane];
+            if *pane < entries.flipped && !M::SUBTRACTS {
+                flipped.push((*slot as usize, *pane, values.len()));
+                after.push(M::Value::default());
+            } else if *pane < entries.entered {
+                M::combine(&mut back[*slot as usize], &value);
+            }
+            values.push(value);
+        }
+        self.entries += entries.rows.len() + flipped.len();
+        if !flipped.is_empty() {
+            front.resize(back.len(), M::Value::default());
+        }
+        for (slot, pane, entry) in flipped.into_iter().rev() {
+            panes[pane].after[entry] = front[slot].clone();
+            M::combine(&mut front[slot], &panes[pane].values[entry]);
+        }
+    }
+
     fn totals(&self, branch: Option<usize>, slots: &[u32]) -> ArrayRef {
         let branches = branch.map_or(&self.branches[..], |branch| &self.branches[branch..=branch]);
         if let [BranchValues { front, back, .. }] = branches
@@ -325,6 +363,11 @@ impl FoldState for WideningSum {
     fn overwrite(&mut self, branch: usize, column: &dyn Array, rows: &[u32], slots: &[u32]) {
         self.make_room(column, rows);
         self.state_mut().overwrite(branch, column, rows, slots);
+    }
+
+    fn load(&mut self, branch: usize, column: &dyn Array, entries: &FetchedEntries<'_>) {
+        self.make_room(column, entries.rows);
+        self.state_mut().load(branch, column, entries);
     }
 
     fn totals(&self, branch: Option<usize>, slots: &[u32]) -> ArrayRef {

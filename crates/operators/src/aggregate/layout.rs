@@ -13,6 +13,7 @@ use tidemill_common::{Kind, Result};
 use tidemill_functions::exact::{narrow, widen};
 use tidemill_planner::{AggregateOutput, Aggregation, Fold, FoldKind};
 use tidemill_sql::Extent;
+use tidemill_state::{KeyedStore, SavedStore};
 use tidemill_storage::Chunk;
 
 use super::fold::stored_type;
@@ -41,6 +42,7 @@ pub(super) trait FoldTotals {
 
 pub(super) struct AggregateLayout {
     pub keys: usize,
+    pub key_types: Vec<DataType>,
     pub codec: KeyCodec,
     pub folds: Vec<Fold>,
     pub extents: Vec<Extent>,
@@ -57,9 +59,17 @@ pub(super) struct GroupResults {
 impl AggregateLayout {
     pub fn new(spec: &Aggregation, schema: &SchemaRef) -> Result<Self> {
         let mut types = schema.fields().iter().map(|field| field.data_type().clone());
-        let codec = KeyCodec::new(types.by_ref().take(spec.keys).collect())?;
+        let key_types: Vec<DataType> = types.by_ref().take(spec.keys).collect();
+        let codec = KeyCodec::new(key_types.clone())?;
         let outputs = spec.outputs.iter().copied().zip(types).collect();
-        Ok(Self { keys: spec.keys, codec, folds: spec.folds.clone(), extents: spec.extents.clone(), outputs })
+        Ok(Self {
+            keys: spec.keys,
+            key_types,
+            codec,
+            folds: spec.folds.clone(),
+            extents: spec.extents.clone(),
+            outputs,
+        })
     }
 
     /// `stored` rows have one column for each fold after the keys.
@@ -125,6 +135,18 @@ impl AggregateLayout {
         }
         Ok(delta)
     }
+}
+
+/// Gives a store what was saved. Its rows have `leading` columns and then one for each fold, of which it takes `folds`.
+pub(super) fn open_folds(
+    store: &mut KeyedStore,
+    saved: &SavedStore,
+    leading: usize,
+    folds: Option<&[usize]>,
+) -> Result<()> {
+    let Some(folds) = folds else { return store.open(saved) };
+    let columns: Vec<usize> = (0..leading).chain(folds.iter().map(|fold| leading + fold)).collect();
+    store.open_converting(saved, &|batch| Ok(batch.project(&columns)?))
 }
 
 fn select(keys: &[ArrayRef], values: &[ArrayRef], wanted: BooleanBuffer) -> Result<Option<Chunk>> {

@@ -3,8 +3,9 @@
 //!
 //! Each input is a *branch* of a union, with a window of its own. The rows of a branch that enter and leave together
 //! are pre-aggregated into a *pane*. A pane of `RUNNING` never leaves, so it *settles*: it is added to the totals and
-//! dropped. This file moves the panes in time, `shard` holds the keys, and `fold` holds the values.
+//! dropped. `branch` moves the panes in time and stores them, `shard` holds the keys, and `fold` holds the values.
 
+mod branch;
 mod fold;
 mod layout;
 mod monoid;
@@ -13,22 +14,27 @@ pub(crate) mod retractable;
 mod saved;
 mod shard;
 
+use std::sync::Arc;
+
 use arrow::datatypes::SchemaRef;
 use tidemill_common::parallel::map_on;
 use tidemill_common::{BatchTime, Result};
 use tidemill_planner::Aggregation;
 use tidemill_sql::Extent;
+use tidemill_state::{KeyedStore, Wanted};
 use tidemill_storage::Chunk;
 
+use branch::AggregateBranch;
 use layout::{AggregateLayout, PreparedBatch};
-pub(crate) use saved::AggregateState;
-use saved::{BranchState, PaneState};
-use shard::{AggregateShard, PaneMoves};
+use saved::EarlierBranchState;
+pub(crate) use saved::{AggregateState, EarlierAggregateState, fold_places};
+use shard::{AggregateShard, PaneCounts, PaneMoves};
 
+use crate::cache::{Cache, SavedStores, all_rows};
 use crate::columns::{BATCH_ROWS, batch_of, conform};
 use crate::fragment::Compute;
 use crate::invariant::broken;
-use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize, Upgradable};
 use crate::window::expiry;
 use crate::{Delta, Rows};
 
@@ -39,7 +45,10 @@ pub(crate) struct Aggregate {
     layout: AggregateLayout,
     input: SchemaRef,
     shards: Vec<AggregateShard>,
-    state: AggregateState,
+    /// The count of keys is kept with the totals of the first.
+    branches: Vec<AggregateBranch>,
+    /// Whether it has been due yet.
+    started: bool,
     /// The input columns by which each batch is sorted, so that its float sums are the same in a replay.
     order: Vec<usize>,
     emits_changelog: bool,
@@ -55,7 +64,8 @@ impl Aggregate {
         let layout = AggregateLayout::new(spec, &node.schema)?;
         let count = if spec.keys == 0 { 1 } else { compute.parallelism };
         let shards = (0..count).map(|_| AggregateShard::new(&layout)).collect::<Result<_>>()?;
-        let state = AggregateState { started: false, branches: vec![BranchState::default(); spec.extents.len()] };
+        let branches =
+            spec.extents.iter().map(|extent| AggregateBranch::new(&compute.state, &layout, *extent)).collect();
         // Branches agree on types but not on which columns can be NULL.
         let input = crate::columns::nullable(&setup.input(0).schema);
         let order = order::float_terms(spec);
@@ -63,7 +73,8 @@ impl Aggregate {
             layout,
             input,
             shards,
-            state,
+            branches,
+            started: false,
             order,
             emits_changelog: node.emits_changelog,
             compute: compute.clone(),
@@ -105,72 +116,83 @@ impl Aggregate {
         Ok(())
     }
 
-    /// Decides which of a branch's panes enter and leave at `time`, and records that they have.
-    fn plan_moves(branch: &mut BranchState, extent: Extent, time: BatchTime) -> PaneMoves {
-        let entering = branch.entered..branch.panes.len();
-        let settles = extent == Extent::Running;
-        let leaving = branch.panes.iter().take_while(|pane| pane.expiry <= time).count();
-        let flip_after = (leaving > branch.flipped).then_some(branch.flipped);
-        branch.flipped = if flip_after.is_some() { branch.panes.len() } else { branch.flipped } - leaving;
-        branch.panes.drain(..if settles { branch.panes.len() } else { leaving });
-        branch.entered = branch.panes.len();
-        PaneMoves { entering, settles, leaving, flip_after }
+    fn cached_keys(&self) -> usize {
+        self.shards.iter().map(AggregateShard::keys).sum()
     }
 
-    /// Appends the totals that changed, or all of them once the old rows outnumber the keys.
-    fn save_settled(&mut self) -> Result<()> {
-        let keys = self.size().keys;
-        let unsaved = self.shards.iter().map(AggregateShard::unsaved).sum::<usize>();
-        let branches: Vec<usize> =
-            (0..self.state.branches.len()).filter(|branch| self.layout.extents[*branch] == Extent::Running).collect();
-        let Some(first) = branches.first() else { return Ok(()) };
-        if unsaved == 0 {
+    fn stores(&self) -> impl Iterator<Item = &KeyedStore> {
+        self.branches.iter().flat_map(|branch| [&branch.totals, &branch.panes])
+    }
+
+    /// Fetches the keys of rows that start with them.
+    fn fetch(&mut self, rows: &[Chunk]) -> Result<()> {
+        if self.is_complete() {
             return Ok(());
         }
-        let settled = &self.state.branches[*first].settled;
-        let rewrites = Chunk::total_rows(settled) + unsaved > 2 * keys || settled.len() > keys / BATCH_ROWS * 2 + 256;
-        let saved = self.on_shards(unsaved, |layout, shard, _| {
-            let changed = shard.take_unsaved();
-            let slots = if rewrites { shard.having_rows(&shard.all_slots(), true) } else { changed };
-            let mut saved = Vec::new();
-            for slots in slots.chunks(BATCH_ROWS) {
-                let keys = shard.key_columns(layout, slots)?;
-                for branch in &branches {
-                    let columns = [keys.clone(), shard.totals(Some(*branch), slots)].concat();
-                    let batch = batch_of(columns, slots.len())?;
-                    saved.push((*branch, Chunk::cold(layout.without_empty(batch)?)));
-                }
-            }
-            Ok(saved)
+        let keys = self.layout.keys;
+        let key_schema = Arc::new(self.input.project(&(0..keys).collect::<Vec<_>>())?);
+        self.load_keys_of(rows, &key_schema, keys, &self.compute.clone())
+    }
+
+    fn load_branch(&mut self, index: usize, wanted: &Wanted<'_>) -> Result<()> {
+        let branch = &mut self.branches[index];
+        let totals: Rows = branch.totals.fetch(wanted)?.into_iter().map(Chunk::passing).collect();
+        let mut entries = Vec::new();
+        for mut batch in branch.panes.fetch(wanted)? {
+            let places = branch.places(&batch.remove_column(self.layout.keys))?;
+            entries.push((self.layout.prepare(&batch, true, self.shards.len())?, places));
+        }
+        let counts = branch.counts;
+        self.feed(&totals, true, |shard, batch, share| {
+            shard.overwrite(index, batch, share);
         })?;
-        if rewrites {
-            for branch in &branches {
-                self.state.branches[*branch].settled.clear();
+        self.on_shards(entries.iter().map(|(_, places)| places.len()).sum(), |_, shard, share| {
+            for (batch, places) in &entries {
+                shard.load(index, batch, share, places, counts);
+            }
+            Ok(())
+        })?;
+        Ok(())
+    }
+
+    /// Gives shards that have no panes those of the branches, with no entries.
+    fn open_empty_panes(&mut self) -> Result<()> {
+        for shard in &mut self.shards {
+            for (index, branch) in self.branches.iter().enumerate() {
+                (0..branch.pane_count()).for_each(|_| shard.open_pane(index));
             }
         }
-        for (branch, chunk) in saved.into_iter().flatten() {
-            self.state.branches[branch].settled.push(chunk);
+        // The one key of an aggregate with no keys always has its slot, so it must have its values too.
+        if self.layout.keys == 0 { self.load_all() } else { Ok(()) }
+    }
+
+    fn flush_totals(&mut self) -> Result<()> {
+        let unsaved: Vec<Vec<u32>> = self.shards.iter_mut().map(|shard| shard.unsaved.take()).collect();
+        let mut pieces = Vec::new();
+        for (shard, slots) in self.shards.iter().zip(&unsaved) {
+            pieces.extend(slots.chunks(BATCH_ROWS).map(|slots| (shard, slots)));
+        }
+        let layout = &self.layout;
+        for (index, branch) in self.branches.iter_mut().enumerate() {
+            if layout.extents[index] == Extent::Running {
+                branch.totals.write_from(pieces.clone(), |(shard, slots)| {
+                    let columns = [shard.key_columns(layout, slots)?, shard.totals(Some(index), slots)].concat();
+                    layout.without_empty(batch_of(columns, slots.len())?)
+                })?;
+            }
         }
         Ok(())
     }
 
-    fn save_panes(&mut self) -> Result<()> {
-        let panes = self.state.branches.iter().enumerate().flat_map(|(index, branch)| {
-            (0..branch.panes.len()).filter(|pane| branch.panes[*pane].rows.is_empty()).map(move |pane| (index, pane))
-        });
-        let unsaved: Vec<(usize, usize)> = panes.collect();
-        let saved = self.on_shards(self.size().keys * unsaved.len(), |layout, shard, _| {
-            unsaved.iter().map(|(branch, pane)| shard.save_pane(layout, *branch, *pane)).collect::<Result<Vec<_>>>()
+    fn upgrade_branch(&mut self, index: usize, branch: &EarlierBranchState) -> Result<()> {
+        self.feed(&branch.settled, true, |shard, batch, share| {
+            for slot in shard.overwrite(index, batch, share) {
+                shard.unsaved.touch(slot);
+            }
         })?;
-        for ((branch, pane), batches) in saved.into_iter().flat_map(|panes| unsaved.iter().zip(panes)) {
-            self.state.branches[*branch].panes[*pane].rows.extend(batches.into_iter().map(Chunk::cold));
-        }
-        Ok(())
-    }
-
-    fn restore_branch(&mut self, index: usize, branch: &BranchState) -> Result<()> {
-        self.feed(&branch.settled, true, |shard, batch, share| shard.overwrite(index, batch, share))?;
+        self.branches[index].counts = PaneCounts { flipped: branch.flipped, entered: branch.entered };
         for (position, pane) in branch.panes.iter().enumerate() {
+            self.branches[index].push_pane(pane.expiry);
             self.shards.iter_mut().for_each(|shard| shard.open_pane(index));
             self.feed(&pane.rows, true, |shard, batch, share| shard.add(index, batch, share, true))?;
             let mut moves = vec![PaneMoves::default(); index + 1];
@@ -197,14 +219,9 @@ impl Operator for Aggregate {
         if rows.is_empty() {
             return Ok(());
         }
-        let BranchState { panes, entered, .. } = &mut self.state.branches[branch];
-        let is_waiting = panes.len() > *entered;
-        match panes.back_mut().filter(|pane| is_waiting && pane.expiry == expiry) {
-            Some(pane) => pane.rows.clear(),
-            None => {
-                panes.push_back(PaneState { expiry, rows: Vec::new() });
-                self.shards.iter_mut().for_each(|shard| shard.open_pane(branch));
-            }
+        self.fetch(&rows)?;
+        if self.branches[branch].pane_for(expiry) {
+            self.shards.iter_mut().for_each(|shard| shard.open_pane(branch));
         }
         self.taken += Chunk::total_rows(&rows);
         let rows = order::sorted(rows, &self.input, &self.order)?;
@@ -224,14 +241,21 @@ impl Operator for Aggregate {
     }
 
     fn accept_summaries(&mut self, branch: usize, summaries: &[Chunk]) -> Result<()> {
+        self.fetch(summaries)?;
         self.taken += Chunk::total_rows(summaries);
         self.feed(summaries, true, |shard, batch, share| shard.add(branch, batch, share, true))
     }
 
     fn advance(&mut self, &mut BatchContext { time, .. }: &mut BatchContext<'_>) -> Result<Delta> {
-        let branches = self.state.branches.iter_mut().zip(&self.layout.extents);
-        let moves: Vec<PaneMoves> = branches.map(|(branch, extent)| Self::plan_moves(branch, *extent, time)).collect();
-        let started = std::mem::replace(&mut self.state.started, true);
+        for index in 0..self.branches.len() {
+            let moving = self.branches[index].moving_keys(time)?;
+            if !moving.is_empty() {
+                self.taken += moving.len();
+                self.load(&Wanted::Keys(&moving))?;
+            }
+        }
+        let moves: Vec<PaneMoves> = self.branches.iter_mut().map(|branch| branch.plan_moves(time)).collect();
+        let started = std::mem::replace(&mut self.started, true);
         let emits_changelog = self.emits_changelog;
         let taken = std::mem::take(&mut self.taken);
         let deltas = self.on_shards(taken, |layout, shard, _| {
@@ -253,18 +277,68 @@ impl Operator for Aggregate {
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        let keys = self.size().keys;
-        let started = self.state.started;
-        let rows = self.on_shards(keys, |layout, shard, _| {
-            let slots = if layout.keys == 0 { shard.all_slots() } else { shard.having_rows(&shard.all_slots(), true) };
-            layout.rows(shard, &slots, started)
-        });
-        Ok(rows?.concat())
+        let compute = self.compute.clone();
+        let started = self.started;
+        all_rows(self, &compute, |aggregate| {
+            let rows = aggregate.on_shards(aggregate.cached_keys(), |layout, shard, _| {
+                let all = shard.all_slots();
+                let slots = if layout.keys == 0 { all } else { shard.having_rows(&all, true) };
+                layout.rows(shard, &slots, started)
+            });
+            Ok(rows?.concat())
+        })
     }
 
     fn size(&self) -> StateSize {
-        let sum = |measure: fn(&AggregateShard) -> usize| self.shards.iter().map(measure).sum();
-        StateSize { keys: sum(AggregateShard::keys), pinned: sum(AggregateShard::memory), ..StateSize::default() }
+        let shards: usize = self.shards.iter().map(AggregateShard::memory).sum();
+        let memory = shards + self.stores().map(KeyedStore::memory).sum::<usize>();
+        let size = StateSize::cached(self.branches[0].totals.count(self.cached_keys()), memory, self.stored_bytes());
+        if self.layout.keys == 0 { StateSize { keys: 1, evictable: 0, ..size } } else { size }
+    }
+
+    fn cache(&mut self) -> Option<&mut dyn Cache> {
+        Some(self)
+    }
+}
+
+impl Cache for Aggregate {
+    fn is_complete(&self) -> bool {
+        self.stores().all(KeyedStore::is_complete)
+    }
+
+    fn stored_bytes(&self) -> usize {
+        self.stores().map(KeyedStore::stored_bytes).sum()
+    }
+
+    fn load(&mut self, wanted: &Wanted<'_>) -> Result<()> {
+        let before = self.cached_keys();
+        for index in 0..self.branches.len() {
+            self.load_branch(index, wanted)?;
+        }
+        let loaded = self.cached_keys() - before;
+        self.branches[0].totals.note_loaded(loaded);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.flush_totals()?;
+        for (index, branch) in self.branches.iter_mut().enumerate() {
+            branch.flush_panes(index, &self.shards, &self.layout)?;
+        }
+        Ok(())
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        self.flush()?;
+        let mut keys = if self.layout.keys == 0 { 0 } else { self.cached_keys() };
+        for shard in &mut self.shards {
+            *shard = AggregateShard::new(&self.layout)?;
+        }
+        for branch in &mut self.branches {
+            branch.totals.evicted(std::mem::take(&mut keys))?;
+            branch.panes.evicted(0)?;
+        }
+        self.open_empty_panes()
     }
 }
 
@@ -272,234 +346,40 @@ impl Persistent for Aggregate {
     type State = AggregateState;
 
     fn save(&mut self) -> Result<AggregateState> {
-        self.save_settled()?;
-        self.save_panes()?;
-        Ok(self.state.clone())
+        self.flush()?;
+        let mut keys = if self.layout.keys == 0 { 0 } else { self.cached_keys() };
+        let mut saved = AggregateState { keyed: SavedStores::new(self.started, Vec::new()), branches: Vec::new() };
+        for branch in &mut self.branches {
+            saved.keyed.stores.push(branch.totals.save(std::mem::take(&mut keys))?);
+            saved.keyed.stores.push(branch.panes.save(0)?);
+            saved.branches.push(branch.save()?);
+        }
+        Ok(saved)
     }
 
-    fn restore(&mut self, saved: &AggregateState) -> Result<()> {
-        if saved.branches.len() != self.state.branches.len() {
+    fn restore(&mut self, AggregateState { keyed, branches }: &AggregateState) -> Result<()> {
+        if branches.len() != self.branches.len() || keyed.stores.len() != 2 * branches.len() {
             return Err(broken("an aggregate's saved state has one branch for each input"));
         }
-        self.state = saved.clone();
-        saved.branches.iter().enumerate().try_for_each(|(index, branch)| self.restore_branch(index, branch))
+        self.started = keyed.started;
+        for ((branch, saved), stores) in self.branches.iter_mut().zip(branches).zip(keyed.stores.as_chunks().0) {
+            branch.restore(saved, stores, self.layout.keys, keyed.folds.as_deref())?;
+        }
+        self.open_empty_panes()
+    }
+}
+
+impl Upgradable for Aggregate {
+    type EarlierState = EarlierAggregateState;
+
+    fn upgrade(&mut self, saved: &EarlierAggregateState) -> Result<()> {
+        if saved.branches.len() != self.branches.len() {
+            return Err(broken("an aggregate's saved state has one branch for each input"));
+        }
+        self.started = saved.started;
+        saved.branches.iter().enumerate().try_for_each(|(index, branch)| self.upgrade_branch(index, branch))
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::collections::BTreeMap;
-    use std::sync::Arc;
-
-    use arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array};
-    use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema};
-    use datafusion::execution::SessionStateBuilder;
-    use tidemill_common::EventTime;
-    use tidemill_planner::{AggregateOutput, Flow, Fold, FoldKind, Node, Op};
-    use tidemill_sql::{Input, Period};
-
-    use super::*;
-    use crate::testing::SeededRandom;
-    use crate::{Determinants, Inputs, OnError};
-
-    /// The large terms soon outgrow a 64-bit running total. An infinity cannot be subtracted when its pane leaves.
-    const INTEGERS: [Option<i64>; 6] = [None, Some(0), Some(-1), Some(7), Some(1 << 57), Some(-(1 << 57))];
-    const FLOATS: [f64; 8] = [0.0, 0.5, -0.5, 1.0, -3.0, 1024.0, 0.25, f64::INFINITY];
-    const KEYS: [Option<i64>; 5] = [None, Some(0), Some(1), Some(i64::MIN), Some(i64::MAX)];
-
-    #[derive(Clone, Copy)]
-    struct InputRow {
-        key: Option<i64>,
-        integer: Option<i64>,
-        float: f64,
-    }
-
-    /// For each key: `count(*)`, `sum(integer)`, `min(integer)` and `max(integer)`, and then `sum(float)`.
-    type Results = BTreeMap<Option<i64>, ([Option<i64>; 4], f64)>;
-
-    fn spec(extents: &[Extent]) -> Aggregation {
-        let fold = |kind, column, data_type| Fold { kind, column, data_type, argument: String::new(), distinct: false };
-        Aggregation {
-            keys: 1,
-            folds: vec![
-                fold(FoldKind::Count, None, DataType::Int64),
-                fold(FoldKind::Count, Some(1), DataType::Int64),
-                fold(FoldKind::Sum, Some(1), DataType::Int64),
-                fold(FoldKind::Min, Some(1), DataType::Int64),
-                fold(FoldKind::Max, Some(1), DataType::Int64),
-                fold(FoldKind::Sum, Some(2), DataType::Float64),
-            ],
-            outputs: vec![
-                AggregateOutput::Fold(0),
-                AggregateOutput::Sum { sum: 2, count: 1 },
-                AggregateOutput::Fold(3),
-                AggregateOutput::Fold(4),
-                AggregateOutput::Sum { sum: 5, count: 0 },
-            ],
-            extents: extents.to_vec(),
-            is_unordered: false,
-            description: String::new(),
-        }
-    }
-
-    /// A node with so many integer columns and one float column. The operator reads only its schema and flags.
-    fn node(integers: usize, inputs: Vec<usize>) -> Node {
-        let types = std::iter::repeat_n(DataType::Int64, integers).chain([DataType::Float64]);
-        Node {
-            op: Op::Difference,
-            inputs,
-            schema: Arc::new(Schema::new(types.map(|of| Field::new("", of, true)).collect::<Vec<_>>())),
-            period: Period::Batch,
-            signature: 0,
-            identity: 0,
-            emits_changelog: true,
-            emits_rows: true,
-            append_only: false,
-            watermarks: Vec::new(),
-        }
-    }
-
-    fn new_aggregate(extents: &[Extent], parallelism: usize) -> Aggregate {
-        let flow = Flow { nodes: vec![node(2, Vec::new()), node(5, vec![0])], event_times: Vec::new(), key: None };
-        let compute = Compute {
-            session: Arc::new(SessionStateBuilder::new().build()),
-            resources: Arc::default(),
-            runtime: tokio::runtime::Builder::new_current_thread().build().unwrap().handle().clone(),
-            parallelism,
-            cancel: Default::default(),
-            limit: crate::ResultLimit::NONE,
-            on_error: OnError::Fail,
-        };
-        Aggregate::new(NodeSetup { flow: &flow, id: 1, compute: &compute }, &spec(extents)).unwrap()
-    }
-
-    struct NothingToRead;
-
-    impl Inputs for NothingToRead {
-        fn read(&mut self, _: &Input, _: BatchTime) -> Result<Rows> {
-            unreachable!()
-        }
-
-        fn changes(&mut self, _: &Input, _: BatchTime, _: BatchTime) -> Result<Delta> {
-            unreachable!()
-        }
-
-        fn watermarks(&mut self, _: &Input, _: usize, _: BatchTime) -> Result<[Option<EventTime>; 2]> {
-            unreachable!()
-        }
-
-        fn is_idle(&self, _: &Input, _: BatchTime) -> [bool; 2] {
-            unreachable!()
-        }
-
-        fn is_final(&self, _: BatchTime) -> bool {
-            false
-        }
-    }
-
-    fn inserting(rows: &[InputRow]) -> Delta {
-        let columns: Vec<ArrayRef> = vec![
-            Arc::new(Int64Array::from_iter(rows.iter().map(|row| row.key))),
-            Arc::new(Int64Array::from_iter(rows.iter().map(|row| row.integer))),
-            Arc::new(Float64Array::from_iter_values(rows.iter().map(|row| row.float))),
-        ];
-        Delta::inserting(vec![Chunk::passing(batch_of(columns, rows.len()).unwrap())])
-    }
-
-    fn results_of(rows: &Rows) -> Results {
-        let mut results = Results::new();
-        for chunk in rows {
-            let batch = chunk.load().unwrap();
-            for row in 0..batch.num_rows() {
-                let integer = |column: usize| batch.column(column).as_primitive::<Int64Type>().iter().nth(row).unwrap();
-                let float = batch.column(5).as_primitive::<Float64Type>().value(row);
-                assert_eq!(results.insert(integer(0), ([1, 2, 3, 4].map(integer), float)), None, "one row per key");
-            }
-        }
-        results
-    }
-
-    fn recomputed(rows: &[InputRow]) -> Results {
-        let mut results = Results::new();
-        for key in KEYS {
-            let group: Vec<&InputRow> = rows.iter().filter(|row| row.key == key).collect();
-            let integers = || group.iter().filter_map(|row| row.integer);
-            if !group.is_empty() {
-                let sum = integers().reduce(|sum, term| sum + term);
-                let values = [Some(group.len() as i64), sum, integers().min(), integers().max()];
-                results.insert(key, (values, group.iter().map(|row| row.float).sum()));
-            }
-        }
-        results
-    }
-
-    /// Runs an aggregate with one branch for each of `extents`, and now and then restores it with other shards.
-    fn agrees_with_recomputing(extents: &[Extent], slide_ms: i64) {
-        let mut random = SeededRandom::new(1);
-        let mut aggregate = new_aggregate(extents, 1);
-        let mut arrived: Vec<(i64, Extent, InputRow)> = Vec::new();
-        let mut from_changelog = Results::new();
-        for now_ms in -20..130 {
-            let time = BatchTime::from_ms(now_ms);
-            for (branch, extent) in extents.iter().enumerate() {
-                let count = random.pick(&[0, 0, 1, 2, 8]);
-                let row = |_| InputRow {
-                    key: random.pick(&KEYS),
-                    integer: random.pick(&INTEGERS),
-                    float: random.pick(&FLOATS),
-                };
-                let rows: Vec<InputRow> = (0..count).map(row).collect();
-                if !rows.is_empty() && aggregate.wants(branch, time) {
-                    aggregate.accept(branch, time, inserting(&rows)).unwrap();
-                }
-                arrived.extend(rows.into_iter().map(|row| (now_ms, *extent, row)));
-            }
-            if random.below(20) == 0 {
-                let saved = aggregate.save().unwrap();
-                aggregate = new_aggregate(extents, 1 + random.below(5));
-                aggregate.restore(&saved).unwrap();
-            }
-            if now_ms % slide_ms != 0 {
-                continue;
-            }
-
-            let delta =
-                aggregate.advance(&mut BatchContext::new(time, &mut NothingToRead, &mut Determinants::new())).unwrap();
-            for (key, retracted) in results_of(&delta.deleted) {
-                assert_eq!(from_changelog.remove(&key), Some(retracted), "a retraction at {now_ms}");
-            }
-            for (key, inserted) in results_of(&delta.inserted) {
-                assert_eq!(from_changelog.insert(key, inserted), None, "an insertion at {now_ms}");
-            }
-            let is_in_window = |(arrived_ms, extent, _): &&(i64, Extent, InputRow)| match extent {
-                Extent::Batch => *arrived_ms == now_ms,
-                Extent::Sliding { width, .. } => *arrived_ms > now_ms - width,
-                Extent::Running => true,
-            };
-            let expected = recomputed(&arrived.iter().filter(is_in_window).map(|(.., row)| *row).collect::<Vec<_>>());
-            assert_eq!(results_of(&aggregate.rows().unwrap()), expected, "the rows at {now_ms}");
-            assert_eq!(from_changelog, expected, "the changelog up to {now_ms}");
-            assert_eq!(aggregate.size().keys, expected.len(), "a key with no rows is freed by {now_ms}");
-        }
-    }
-
-    #[test]
-    fn a_window_that_slides_with_each_batch() {
-        agrees_with_recomputing(&[Extent::Sliding { width: 5, slide: None }], 1);
-    }
-
-    #[test]
-    fn a_window_whose_width_is_no_multiple_of_its_slide() {
-        agrees_with_recomputing(&[Extent::Sliding { width: 7, slide: Some(3) }], 3);
-    }
-
-    #[test]
-    fn windows_with_gaps_between_them() {
-        agrees_with_recomputing(&[Extent::Sliding { width: 2, slide: Some(5) }], 5);
-    }
-
-    #[test]
-    fn a_union_of_every_kind_of_window() {
-        agrees_with_recomputing(&[Extent::Running, Extent::Sliding { width: 4, slide: None }, Extent::Batch], 1);
-    }
-}
+mod tests;

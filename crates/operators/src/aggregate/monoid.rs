@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType, Decimal128Type, Int64Type};
 
 /// An associative way to combine values, so that a window's value can be built from those of its panes.
 pub(super) trait Monoid: Send + 'static {
-    type Value: Clone + Default + Send;
+    type Value: Clone + Default + Send + Sync;
 
     /// Whether `remove` undoes `combine` exactly.
     const SUBTRACTS: bool;

@@ -7,11 +7,13 @@ use std::collections::VecDeque;
 
 use arrow::array::{ArrayRef, AsArray, BooleanBufferBuilder, RecordBatch};
 use arrow::datatypes::Int64Type;
+use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
 
-use super::fold::{FoldState, new_state};
+use super::fold::{FetchedEntries, FoldState, new_state};
 use super::layout::{AggregateLayout, FoldTotals, PreparedBatch};
 use crate::columns::{BATCH_ROWS, batch_of};
+use crate::dirty::DirtySlots;
 use crate::keys::KeyIndex;
 
 /// What happens to a branch's panes at a due time.
@@ -25,6 +27,15 @@ pub(super) struct PaneMoves {
     pub flip_after: Option<usize>,
 }
 
+/// How far a branch's panes have got, counted from the oldest.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct PaneCounts {
+    /// How many are in the front stack of `fold`. Keeping this makes float sums round the same after a restart.
+    pub flipped: usize,
+    /// How many are in the result; the others wait for the next due time.
+    pub entered: usize,
+}
+
 pub(super) struct AggregateShard {
     index: KeyIndex,
     folds: Vec<Box<dyn FoldState>>,
@@ -36,8 +47,7 @@ pub(super) struct AggregateShard {
     /// The branch whose newest pane `positions` describes.
     positioned: Option<usize>,
     /// Slots whose settled totals changed since they were saved.
-    unsaved: Vec<u32>,
-    is_unsaved: Vec<bool>,
+    pub unsaved: DirtySlots,
     pane_entries: usize,
 }
 
@@ -72,8 +82,7 @@ impl AggregateShard {
             panes: vec![VecDeque::new(); branches],
             positions: Vec::new(),
             positioned: None,
-            unsaved: Vec::new(),
-            is_unsaved: Vec::new(),
+            unsaved: DirtySlots::default(),
             pane_entries: 0,
         };
         if layout.keys == 0 {
@@ -86,7 +95,6 @@ impl AggregateShard {
     fn grow(&mut self) {
         let slots = self.index.slots();
         self.positions.resize(slots, 0);
-        self.is_unsaved.resize(slots, false);
         self.folds.iter_mut().for_each(|fold| fold.grow(slots));
     }
 
@@ -112,12 +120,31 @@ impl AggregateShard {
         }
     }
 
-    /// Replaces the settled totals of the keys in `batch`.
-    pub fn overwrite(&mut self, branch: usize, batch: &PreparedBatch, share: usize) {
+    /// Replaces the settled totals of the keys in `batch`, and returns their slots.
+    pub fn overwrite(&mut self, branch: usize, batch: &PreparedBatch, share: usize) -> Vec<u32> {
         let slots = self.index.intern(&batch.keys, &batch.rows[share]);
         self.grow();
         for (fold, column) in self.folds.iter_mut().zip(batch.columns.iter().flatten()) {
             fold.overwrite(branch, column, &batch.rows[share], &slots);
+        }
+        slots
+    }
+
+    /// Takes pane entries from the store. `panes` has the pane of each row of `batch`.
+    pub fn load(&mut self, branch: usize, batch: &PreparedBatch, share: usize, panes: &[usize], counts: PaneCounts) {
+        let rows = &batch.rows[share];
+        let slots = self.index.intern(&batch.keys, rows);
+        self.grow();
+        let panes: Vec<usize> = rows.iter().map(|row| panes[*row as usize]).collect();
+        for (slot, pane) in slots.iter().zip(&panes) {
+            self.panes[branch][*pane].push(*slot);
+        }
+        self.pane_entries += slots.len();
+        self.positioned = None;
+        let PaneCounts { flipped, entered } = counts;
+        let entries = FetchedEntries { rows, slots: &slots, panes: &panes, flipped, entered };
+        for (fold, column) in self.folds.iter_mut().zip(batch.columns.iter().flatten()) {
+            fold.load(branch, column, &entries);
         }
     }
 
@@ -159,9 +186,9 @@ impl AggregateShard {
             let settling = if moves.settles { moves.entering.len() } else { 0 };
             for _ in 0..settling {
                 self.folds.iter_mut().for_each(|fold| fold.settle(branch));
-                let slots = self.pop_pane(branch).into_iter();
-                self.unsaved
-                    .extend(slots.filter(|slot| !std::mem::replace(&mut self.is_unsaved[*slot as usize], true)));
+                for slot in self.pop_pane(branch) {
+                    self.unsaved.touch(slot);
+                }
             }
             for gone in 0..moves.leaving {
                 if moves.flip_after == Some(gone) {
@@ -223,21 +250,12 @@ impl AggregateShard {
         parts.map(save).collect()
     }
 
-    pub fn unsaved(&self) -> usize {
-        self.unsaved.len()
-    }
-
-    pub fn take_unsaved(&mut self) -> Vec<u32> {
-        self.unsaved.iter().for_each(|slot| self.is_unsaved[*slot as usize] = false);
-        std::mem::take(&mut self.unsaved)
-    }
-
     pub fn keys(&self) -> usize {
         self.index.len()
     }
 
     pub fn memory(&self) -> usize {
-        let lists = size_of::<u32>() * (self.pane_entries + self.positions.len() + self.unsaved.len());
-        self.index.memory() + lists + self.is_unsaved.len() + self.folds.iter().map(|fold| fold.memory()).sum::<usize>()
+        let lists = size_of::<u32>() * (self.pane_entries + self.positions.len());
+        self.index.memory() + lists + self.unsaved.memory() + self.folds.iter().map(|fold| fold.memory()).sum::<usize>()
     }
 }

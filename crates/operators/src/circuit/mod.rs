@@ -5,6 +5,7 @@
 
 mod cluster;
 mod pipeline;
+mod residence;
 mod stateless;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,16 +17,20 @@ use serde::{Deserialize, Serialize};
 use tidemill_common::units::format_size;
 use tidemill_common::{BatchTime, Counts, EventTime, Kind, Result, add_counts};
 use tidemill_planner::{Flow, NodeId, Op, Watermark, WatermarkSource};
+use tidemill_state::CacheShare;
 use tidemill_storage::Chunk;
 
 use pipeline::Pipeline;
+use residence::Residence;
 
+use crate::cache::Cache;
+use crate::columns::parts;
 use crate::fragment::{Compute, FragmentRunner};
 use crate::invariant::broken;
 use crate::operator::{BatchContext, NodeSetup};
 use crate::registry::{OperatorState, StoredOperator, build};
 use crate::remote::{ClusterDriver, Far, Sharded};
-use crate::{Delta, Determinants, Inputs, Occupancy, ResultLimit, Rows};
+use crate::{Delta, Determinants, Inputs, ResultLimit, Rows};
 
 /// The state of a circuit's operators, by node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -37,7 +42,10 @@ pub struct NodeMetrics {
     pub rows: usize,
     pub time: Duration,
     pub keys: usize,
+    /// In memory.
     pub bytes: usize,
+    /// In the files of the keyed store.
+    pub stored_bytes: usize,
     pub late_rows: u64,
 
     pub watermark: Option<EventTime>,
@@ -53,6 +61,15 @@ enum NodeRuntime {
     Operator(Box<dyn StoredOperator>),
 }
 
+impl NodeRuntime {
+    fn cache(&mut self) -> Option<&mut dyn Cache> {
+        match self {
+            Self::Operator(operator) => operator.cache(),
+            Self::Stateless | Self::Fragment(_) => None,
+        }
+    }
+}
+
 /// A running query. `step` brings its state to a batch, and the `result` methods then read its output.
 pub struct Circuit {
     pub(crate) flow: Arc<Flow>,
@@ -63,11 +80,13 @@ pub struct Circuit {
     /// Each node's changes at its last due time, if it gives them.
     deltas: Vec<Delta>,
     metrics: Vec<NodeMetrics>,
-    occupancies: Vec<Occupancy>,
+    residences: Vec<Residence>,
     /// After a query is replaced, a `Changes` node compares once with what the old plan reported. These did so in the
     /// last step, and are stateless from the next.
     compared: BTreeSet<NodeId>,
     memory: MemoryReservation,
+    /// The part of that memory which an eviction frees.
+    cache_share: CacheShare,
     pub limit: ResultLimit,
     /// What closures gave to accumulators in the last batch.
     pub counts: Counts,
@@ -107,10 +126,11 @@ impl Circuit {
         let metrics = vec![NodeMetrics::default(); runtimes.len()];
         let mut circuit = Self {
             memory: compute.reserve("a query's state"),
+            cache_share: CacheShare::new(&compute.state),
             flow,
             compute,
             remote,
-            occupancies: vec![Occupancy::default(); runtimes.len()],
+            residences: vec![Residence::default(); runtimes.len()],
             runtimes,
             deltas,
             metrics,
@@ -118,7 +138,7 @@ impl Circuit {
             limit: ResultLimit::NONE,
             counts: Counts::new(),
         };
-        circuit.account(0)?;
+        circuit.fit_in_memory()?;
         Ok(circuit)
     }
 
@@ -139,12 +159,11 @@ impl Circuit {
             remote.begin_batch();
         }
         for id in 0..self.runtimes.len() {
-            // Saved state lacks a node's last output, which is read until the node is due again.
-            let may_rebuild = self.remote.is_none() && self.flow.nodes[id].period.is_due(time);
             if self.compared.remove(&id) {
                 self.runtimes[id] = NodeRuntime::Stateless;
-            } else if may_rebuild && self.occupancies[id].take_rebuild() {
-                self.rebuild(id)?;
+            }
+            if let Some(cache) = self.runtimes[id].cache() {
+                self.residences[id].before_batch(cache, self.metrics[id].bytes, &self.compute.state)?;
             }
             self.metrics[id].time = Duration::ZERO;
         }
@@ -154,9 +173,11 @@ impl Circuit {
             }
         }
         self.counts = step.counts;
-        self.account(0)?;
-        for (occupancy, metrics) in self.occupancies.iter_mut().zip(&self.metrics) {
-            occupancy.note(metrics.keys, metrics.bytes);
+        self.fit_in_memory()?;
+        for ((runtime, residence), metrics) in self.runtimes.iter_mut().zip(&mut self.residences).zip(&self.metrics) {
+            if let Some(cache) = runtime.cache() {
+                residence.after_batch(cache, metrics.keys, metrics.bytes, &self.compute.state)?;
+            }
         }
         Ok(())
     }
@@ -203,7 +224,7 @@ impl Circuit {
                     continue;
                 }
                 let delta = taken(self, *input)?;
-                timed(&mut spent, || self.operator(id)?.accept(input_index, time, delta))?;
+                timed(&mut spent, || self.feed(id, input_index, time, delta))?;
             }
         }
         if is_due && timed(&mut spent, || self.operator(id)?.needs_refill())? {
@@ -224,6 +245,25 @@ impl Circuit {
             self.deltas[id] = if node.emits_changelog { delta } else { Delta::default() };
         }
         self.metrics[id].time += spent;
+        Ok(())
+    }
+
+    /// Has an operator accept an input, which may be more than fits in memory.
+    fn feed(&mut self, id: NodeId, input_index: usize, time: BatchTime, delta: Delta) -> Result<()> {
+        let bytes = delta.bytes();
+        if !self.compute.state.needs_parts(bytes) || self.operator(id)?.streams_input(input_index) {
+            return self.operator(id)?.accept(input_index, time, delta);
+        }
+        if !self.operator(id)?.accepts_parts() {
+            self.compute.check_room("the input of one operator", bytes)?;
+            return self.operator(id)?.accept(input_index, time, delta);
+        }
+        let part_bytes = self.compute.state.part_bytes();
+        let deletions = parts(&delta.deleted, part_bytes).map(|rows| Delta::new(rows.to_vec(), Vec::new()));
+        for part in deletions.chain(parts(&delta.inserted, part_bytes).map(|rows| Delta::inserting(rows.to_vec()))) {
+            self.operator(id)?.accept(input_index, time, part)?;
+            self.account(0)?;
+        }
         Ok(())
     }
 
@@ -269,15 +309,6 @@ impl Circuit {
         *spent = spent.saturating_sub(downstream);
         self.runtimes[id] = NodeRuntime::Operator(producer);
         rest
-    }
-
-    /// Rebuilds an operator from its saved state, as a restart would, so that it has no empty slots.
-    fn rebuild(&mut self, id: NodeId) -> Result<()> {
-        let saved = self.operator(id)?.save_state()?;
-        let setup = NodeSetup { flow: &self.flow, id, compute: &self.compute };
-        let fresh = build(setup, true)?.ok_or_else(|| broken("a node that has state has an operator"))?;
-        self.runtimes[id] = NodeRuntime::Operator(fresh);
-        self.operator(id)?.restore_state(&saved)
     }
 
     /// The least of some watermarks, before and after the batch. With `skips_idle`, those of idle inputs count
@@ -344,6 +375,20 @@ impl Circuit {
         inputs: &mut dyn Inputs,
         determinants: &mut Determinants,
     ) -> Result<Rows> {
+        let rows = self.result_of_any_size(time, inputs, determinants)?;
+        if self.remote.is_none() {
+            self.compute.check_room("the result", Chunk::total_bytes(&rows))?;
+        }
+        Ok(rows)
+    }
+
+    /// The same rows, which may be in files and more than fit in memory.
+    pub fn result_of_any_size(
+        &mut self,
+        time: BatchTime,
+        inputs: &mut dyn Inputs,
+        determinants: &mut Determinants,
+    ) -> Result<Rows> {
         let mut step = BatchContext::new(time, inputs, determinants);
         let rows = self.rows(self.flow.root(), &mut step)?;
         add_counts(&mut self.counts, step.counts);
@@ -380,6 +425,15 @@ impl Circuit {
         Ok(snapshot)
     }
 
+    /// Whether all its state is in memory, so that reading its whole result reads no file.
+    pub fn is_in_memory(&mut self) -> bool {
+        self.runtimes.iter_mut().filter_map(NodeRuntime::cache).all(|cache| cache.is_complete())
+    }
+
+    pub fn compute(&self) -> &Compute {
+        &self.compute
+    }
+
     pub fn metrics(&self) -> &[NodeMetrics] {
         &self.metrics
     }
@@ -391,29 +445,56 @@ impl Circuit {
         }
     }
 
-    /// Charges the state that cannot be spilled to the memory pool. `absent_bytes` is that of an operator which has
-    /// left the circuit for a while.
+    /// Evicts caches, the largest first, for as long as memory is short. Call it between batches.
+    fn fit_in_memory(&mut self) -> Result<()> {
+        let mut charged = self.account(0);
+        if !self.compute.state.can_evict() || (charged.is_ok() && !self.cache_share.must_evict()) {
+            return charged;
+        }
+        let mut caches = Vec::new();
+        for (id, runtime) in self.runtimes.iter().enumerate() {
+            if let NodeRuntime::Operator(operator) = runtime {
+                caches.push((operator.size().evictable, id));
+            }
+        }
+        caches.retain(|(bytes, _)| *bytes > 0);
+        caches.sort_unstable();
+        while (charged.is_err() || self.cache_share.must_evict())
+            && let Some((_, id)) = caches.pop()
+        {
+            if let Some(cache) = self.runtimes[id].cache() {
+                timed(&mut self.metrics[id].time, || self.residences[id].evict(cache))?;
+            }
+            charged = self.account(0);
+        }
+        charged
+    }
+
+    /// Charges the state in memory to the pool. `absent_bytes` is that of an operator which has left the circuit for a
+    /// while.
     fn account(&mut self, absent_bytes: usize) -> Result<()> {
         let mut pinned = absent_bytes;
+        let mut evictable = absent_bytes;
         for (runtime, metrics) in self.runtimes.iter().zip(&mut self.metrics) {
             if let NodeRuntime::Operator(operator) = runtime {
                 let size = operator.size();
                 metrics.keys = size.keys;
                 metrics.bytes = size.pinned + size.spillable;
+                metrics.stored_bytes = size.stored;
                 metrics.late_rows = size.late_rows;
                 metrics.watermark = size.watermark;
                 metrics.open_windows = size.open_windows;
                 metrics.next_close = size.next_close;
                 pinned += size.pinned;
+                evictable += size.evictable;
             }
         }
+        self.cache_share.resize(evictable);
         self.memory.try_resize(pinned).map_err(|_| {
+            let size = format_size(pinned as u64);
             Kind::Memory
-                .error(format!(
-                    "the query's keyed state of {} no longer fits the memory limit",
-                    format_size(pinned as u64)
-                ))
-                .hint("raise --memory-limit, group by fewer keys, or bound the state with a shorter SLIDING window")
+                .error(format!("the {size} of state that the query needs at once no longer fit the memory limit"))
+                .hint("raise --memory-limit, use smaller batches, or use keys that each have fewer rows")
         })
     }
 }

@@ -10,11 +10,12 @@ use tidemill_storage::Chunk;
 use super::{Circuit, NodeRuntime, timed};
 use crate::changes::labelled;
 use crate::closure::ClosureCall;
-use crate::columns::keep;
+use crate::columns::{keep, parts};
+use crate::fragment::FragmentRunner;
 use crate::invariant::broken;
 use crate::operator::BatchContext;
 use crate::reject::{Evaluation, PlanRejects};
-use crate::{Delta, ResultLimit, Rows};
+use crate::{Compute, Delta, ResultLimit, Rows};
 
 impl Circuit {
     fn run(&mut self, id: NodeId, time: BatchTime, inputs: Vec<Rows>) -> Result<(Rows, Vec<PlanRejects>)> {
@@ -22,11 +23,19 @@ impl Circuit {
             return Err(broken("a node that runs a plan is a fragment"));
         };
         self.compute.limit = if id == self.flow.root() { self.limit } else { ResultLimit::NONE };
+        let compute = &self.compute;
+        let node = &self.flow.nodes[id];
+        let is_row_wise = node.emits_changelog || matches!(&node.op, Op::Fragment(fragment) if fragment.is_row_wise);
         timed(&mut self.metrics[id].time, || match &self.remote {
             Some(remote) if has_rows(&inputs) => {
                 Ok((remote.run(id, time, inputs.into_iter().map(Delta::inserting).collect())?.inserted, Vec::new()))
             }
-            _ => runner.run_or_reject(&self.compute, time, inputs),
+            _ => match &inputs[..] {
+                [rows] if is_row_wise && compute.state.needs_parts(Chunk::total_bytes(rows)) => {
+                    run_in_parts(runner, compute, time, rows)
+                }
+                _ => runner.run_or_reject(compute, time, inputs),
+            },
         })
     }
 
@@ -104,7 +113,7 @@ impl Circuit {
                 let schema = &flow.nodes[node.inputs[0]].schema;
                 timed(spent, || match &self.remote {
                     Some(remote) if delta.rows() > 0 => remote.label(id, time, delta),
-                    _ => labelled(delta, schema, spec.cancel).map(Delta::concat),
+                    _ => labelled(delta, schema, spec.cancel, &self.compute).map(Delta::concat),
                 })?
             }
             Op::ChangelogScan(_)
@@ -147,6 +156,23 @@ impl Circuit {
         self.metrics[id].rows = delta.rows();
         Ok(delta)
     }
+}
+
+/// Runs a row-wise fragment on more rows than fit in memory, and puts its rows in files.
+fn run_in_parts(
+    runner: &mut FragmentRunner,
+    compute: &Compute,
+    time: BatchTime,
+    rows: &[Chunk],
+) -> Result<(Rows, Vec<PlanRejects>)> {
+    let mut all_rows = Vec::new();
+    let mut all_rejects = Vec::new();
+    for part in parts(rows, compute.state.part_bytes()) {
+        let (rows, rejects) = runner.run_or_reject(compute, time, vec![part.to_vec()])?;
+        all_rows.extend(compute.state.spill(&rows)?);
+        all_rejects.extend(rejects);
+    }
+    Ok((all_rows, all_rejects))
 }
 
 fn has_rows(inputs: &[Rows]) -> bool {

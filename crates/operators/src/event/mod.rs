@@ -15,7 +15,7 @@ use arrow::datatypes::{DataType, Int64Type, SchemaRef, TimeUnit};
 use tidemill_common::{EventTime, Result};
 use tidemill_sql::EventWindow;
 
-pub(crate) use sessions::{Sessions, SessionsState};
+pub(crate) use sessions::{EarlierSessionsState, Sessions, SessionsState};
 pub(crate) use slices::{Slices, SlicesState};
 pub(crate) use watermark_filter::{WatermarkFilter, WatermarkFilterState};
 

@@ -9,7 +9,7 @@ mod side;
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, UInt32Array, new_null_array};
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_null_array};
 use arrow::compute::take_arrays;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::JoinType;
@@ -17,16 +17,18 @@ use tidemill_common::parallel::map_on;
 use tidemill_common::{BatchTime, EventTime, Result};
 
 use tidemill_planner::{JoinSpec, NodeId};
+use tidemill_state::Wanted;
 use tidemill_storage::Chunk;
 
 pub(crate) use lookup::LookupJoin;
 use probe::{ProbeExtent, Prober};
 use side::{Shown, Side};
 
+use crate::cache::{Cache, SavedStores, all_rows, positions_of};
 use crate::columns::{BATCH_ROWS, rounds};
 use crate::fragment::Compute;
-use crate::history::{History, HistoryState};
-use crate::operator::{BatchContext, EmitPart, NodeSetup, Operator, Persistent, StateSize};
+use crate::history::HistoryState;
+use crate::operator::{BatchContext, EmitPart, NodeSetup, Operator, Persistent, StateSize, Upgradable};
 use crate::output::OutputBuffer;
 use crate::reject::Evaluation;
 use crate::rows::KeyedBatch;
@@ -74,18 +76,14 @@ impl JoinLayout {
     fn add_alone(
         &self,
         side: usize,
-        batch: &KeyedBatch,
+        batch: &RecordBatch,
         keys: usize,
         shown: Vec<Shown>,
         output: &mut OutputBuffer,
     ) -> Result<()> {
         let (rows, shown): (Vec<u32>, Vec<Shown>) =
             (0..).zip(shown).filter(|(_, shown)| self.has_alone(*shown)).unzip();
-        output.push(self.alone(
-            side,
-            take_arrays(&batch.batch.columns()[keys..], &UInt32Array::from(rows), None)?,
-            &shown,
-        ))
+        output.push(self.alone(side, take_arrays(&batch.columns()[keys..], &UInt32Array::from(rows), None)?, &shown))
     }
 }
 
@@ -146,7 +144,6 @@ pub(crate) struct Join {
     watermarks: Vec<[EventTime; 2]>,
     emits_changelog: bool,
     emits_rows: bool,
-    history: History,
     compute: Compute,
 }
 
@@ -157,7 +154,7 @@ impl Join {
         let counts = [spec.kind != JoinType::Inner, spec.kind == JoinType::Full];
         let side = |side: usize| {
             let deadline_offset_nanos = if node.forgets() { spec.deadline_offsets_nanos[side] } else { None };
-            Side::new(&setup.input(side).schema, spec.keys, counts[side], deadline_offset_nanos)
+            Side::new(&compute.state, &setup.input(side).schema, spec.keys, counts[side], deadline_offset_nanos)
         };
         let sides = [side(0)?, side(1)?];
         Ok(Self {
@@ -165,7 +162,6 @@ impl Join {
             emits_rows: node.emits_rows,
             layout: JoinLayout { kind: spec.kind, schema: Arc::clone(&node.schema) },
             prober: Prober::new(spec, compute)?,
-            history: History::new(sides.iter().map(|side| Arc::clone(&side.rows.schema)).collect()),
             sides,
             pending: Default::default(),
             watermarks: Vec::new(),
@@ -192,7 +188,7 @@ impl Join {
             return Ok(());
         }
         let extent = ProbeExtent { first_row: *next_row, most_pairs };
-        *next_row = self.prober.probe_part(side, batch, &other.rows, wants_pairs, extent, |pairs| {
+        *next_row = self.prober.probe_part(side, batch, other.rows(), wants_pairs, extent, |pairs| {
             if own.counts {
                 pairs.own.iter().for_each(|row| partners[*row as usize] += 1);
             }
@@ -216,14 +212,15 @@ impl Join {
         let reports = output.is_wanted();
         let most_pairs = if matches!(output, JoinOutput::Whole) { usize::MAX } else { PAIRS_PER_PROBE };
         let threads = self.compute.threads_for(Chunk::total_rows(&round));
+        let mut positions = self.fetch(side, &round, is_new)?.into_iter();
         let mut all = map_on(threads, round, |piece| {
             let own = &self.sides[side];
-            let batch = own.rows.prepare(&piece.load()?)?;
+            let batch = own.rows().prepare(&piece.load()?)?;
             let partners = vec![0; if own.counts { piece.rows() } else { 0 }];
             let pairs = OutputBuffer::new(&self.compute);
             let mut probed = ProbedBatch { batch, next_row: 0, partners, others: Vec::new(), pairs };
             self.probe(side, &mut probed, is_new, reports, most_pairs)?;
-            own.rows.pack(&probed.batch)?;
+            own.rows().pack(&probed.batch)?;
             Ok(probed)
         })?;
         while !all.iter().all(ProbedBatch::is_finished) {
@@ -238,15 +235,51 @@ impl Join {
             self.collect(side, &mut probed, is_new, rows)?;
             let own = &mut self.sides[side];
             if is_new {
-                own.insert(&probed.batch, &probed.partners)?;
+                let bypassed = own.append(&probed.batch, &probed.partners, &positions.next().unwrap_or_default())?;
+                if let Some(bypassed) = bypassed.filter(|_| reports && own.counts) {
+                    let shown = vec![Shown::Unmatched; bypassed.num_rows()];
+                    self.layout.add_alone(side, &bypassed, own.rows().keys, shown, rows)?;
+                }
                 continue;
             }
             let shown = own.delete(&probed.batch)?;
             if reports && own.counts {
-                self.layout.add_alone(side, &probed.batch, own.rows.keys, shown, rows)?;
+                self.layout.add_alone(side, &probed.batch.batch, own.rows().keys, shown, rows)?;
             }
         }
         output.emit_if_large(rows, is_new)
+    }
+
+    /// Fetches the rows that the pieces `round` of one side need. Unless all state is cached, it returns the positions
+    /// of each piece's keys.
+    fn fetch(&mut self, side: usize, round: &[Chunk], is_new: bool) -> Result<Vec<Vec<u64>>> {
+        if self.is_complete() {
+            return Ok(Vec::new());
+        }
+        let own = self.sides[side].rows();
+        let positions = positions_of(round, &own.schema, own.keys, &self.compute)?;
+        let comparable = self.prober.comparable_positions(round, own.keys, &positions)?;
+        self.sides[1 - side].load(&Wanted::Keys(&comparable))?;
+        if !is_new {
+            self.sides[side].load(&Wanted::Keys(&positions.concat()))?;
+        } else if self.sides[side].counts {
+            self.sides[side].load(&Wanted::Keys(&comparable))?;
+        }
+        Ok(positions)
+    }
+
+    /// Lets one batch be larger than memory, as the first rows of a large table are. A side that counts partners
+    /// reports its changes at the end of the batch, and must keep them until then.
+    fn evict_if_over_budget(&mut self, bytes_before: usize) -> Result<()> {
+        for side in &mut self.sides {
+            if !side.counts && self.compute.state.is_over_budget(2 * side.memory()) {
+                side.evict()?;
+            }
+        }
+        self.compute.check_room(
+            "the rows that an outer join takes in one batch",
+            self.size().pinned.saturating_sub(bytes_before),
+        )
     }
 
     /// Takes over what a piece has found so far.
@@ -259,17 +292,21 @@ impl Join {
         let (rows, shown): (Vec<u32>, Vec<Shown>) = rows.filter(|(_, shown)| self.layout.has_alone(*shown)).unzip();
         let mut parts = rows.chunks(BATCH_ROWS).zip(shown.chunks(BATCH_ROWS));
         parts.try_for_each(|(rows, shown)| {
-            output.push(self.layout.alone(side, self.sides[side].rows.values(rows)?, shown))
+            output.push(self.layout.alone(side, self.sides[side].rows().values(rows)?, shown))
         })
     }
 
     fn apply(&mut self, deltas: &[Delta; 2], mut output: JoinOutput<'_, '_>) -> Result<Delta> {
+        let bytes_before = self.size().pinned;
         let mut outputs = [OutputBuffer::new(&self.compute), OutputBuffer::new(&self.compute)];
         for (is_new, changed) in [false, true].into_iter().zip(&mut outputs) {
             for (side, delta) in deltas.iter().enumerate() {
                 let rows = if is_new { &delta.inserted } else { &delta.deleted };
                 let threads = self.compute.threads_for(Chunk::total_rows(rows));
-                for round in rounds(rows, threads) {
+                for (index, round) in rounds(rows, threads).enumerate() {
+                    if index > 0 {
+                        self.evict_if_over_budget(bytes_before)?;
+                    }
                     self.change(side, round, is_new, changed, &mut output)?;
                 }
             }
@@ -293,13 +330,25 @@ impl Join {
         let deltas = std::mem::take(&mut self.pending);
         let changes = self.apply(&deltas, output)?;
         for (side, [_, now]) in self.sides.iter_mut().zip(&self.watermarks) {
-            side.forget(*now);
-        }
-        let live = self.size().keys;
-        for (input_index, delta) in deltas.iter().enumerate() {
-            self.history.record(input_index, delta, live)?;
+            side.forget(*now)?;
         }
         Ok(changes)
+    }
+
+    /// The result for the keys in the cache.
+    fn cached_rows(&self) -> Result<Rows> {
+        let [left, right] = self.sides.each_ref().map(Side::rows);
+        let mut output = OutputBuffer::new(&self.compute);
+        if self.layout.has_pairs() {
+            for rows in left.all().chunks(BATCH_ROWS) {
+                let batch = left.prepare(&left.batch(rows)?)?;
+                self.prober.probe(0, &batch, right, true, |pairs| output.push(pairs.columns))?;
+            }
+        }
+        for (index, side) in self.sides.iter().enumerate().filter(|(_, side)| side.counts) {
+            self.add_kept(index, side.rows().all().into_iter().map(|row| (row, side.shown(row))), &mut output)?;
+        }
+        Ok(output.rows)
     }
 }
 
@@ -314,6 +363,10 @@ impl Operator for Join {
         Ok(())
     }
 
+    fn streams_input(&self, _: usize) -> bool {
+        true
+    }
+
     fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         self.apply_pending(if self.emits_changelog { JoinOutput::Whole } else { JoinOutput::Unwanted })
     }
@@ -323,38 +376,64 @@ impl Operator for Join {
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        let [left, right] = &self.sides;
-        let mut output = OutputBuffer::new(&self.compute);
-        if self.layout.has_pairs() {
-            for rows in left.rows.all().chunks(BATCH_ROWS) {
-                let batch = left.rows.prepare(&left.rows.batch(rows)?)?;
-                self.prober.probe(0, &batch, &right.rows, true, |pairs| output.push(pairs.columns))?;
-            }
-        }
+        let compute = self.compute.clone();
+        let rows = all_rows(self, &compute, |join| join.cached_rows())?;
         self.compute.on_error.report(self.id, Evaluation::Whole, self.prober.take_rejected());
-        for (index, side) in self.sides.iter().enumerate().filter(|(_, side)| side.counts) {
-            self.add_kept(index, side.rows.all().into_iter().map(|row| (row, side.shown(row))), &mut output)?;
-        }
-        Ok(output.rows)
+        Ok(rows)
     }
 
     fn size(&self) -> StateSize {
         let sum = |measure: fn(&Side) -> usize| self.sides.iter().map(measure).sum();
-        StateSize { keys: sum(|side| side.rows.len()), pinned: sum(Side::memory), ..StateSize::default() }
+        StateSize::cached(sum(Side::len), sum(Side::memory), self.stored_bytes())
+    }
+
+    fn cache(&mut self) -> Option<&mut dyn Cache> {
+        Some(self)
+    }
+}
+
+impl Cache for Join {
+    fn is_complete(&self) -> bool {
+        self.sides.iter().all(Side::is_complete)
+    }
+
+    fn stored_bytes(&self) -> usize {
+        self.sides.iter().map(Side::stored_bytes).sum()
+    }
+
+    fn load(&mut self, wanted: &Wanted<'_>) -> Result<()> {
+        self.sides.iter_mut().try_for_each(|side| side.load(wanted))
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.sides.iter_mut().try_for_each(Side::flush)
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        self.sides.iter_mut().try_for_each(Side::evict)
     }
 }
 
 impl Persistent for Join {
-    type State = HistoryState;
+    type State = SavedStores;
 
-    fn save(&mut self) -> Result<HistoryState> {
-        self.history.save(|| self.sides.iter().map(Side::copy).collect())
+    fn save(&mut self) -> Result<SavedStores> {
+        Ok(SavedStores::new(false, self.sides.iter_mut().map(Side::save).collect::<Result<_>>()?))
     }
 
-    fn restore(&mut self, saved: &HistoryState) -> Result<()> {
+    fn restore(&mut self, saved: &SavedStores) -> Result<()> {
+        self.sides.iter_mut().zip(saved.stores::<2>()?).try_for_each(|(side, store)| side.open(store))
+    }
+}
+
+impl Upgradable for Join {
+    type EarlierState = HistoryState;
+
+    fn upgrade(&mut self, saved: &HistoryState) -> Result<()> {
         let mut deltas: [Delta; 2] = Default::default();
-        for (side, (copy, since)) in self.history.restore(saved)?.into_iter().enumerate() {
-            copy.iter().try_for_each(|chunk| self.sides[side].load(&chunk.load()?))?;
+        let collections = saved.collections(&self.sides.each_ref().map(|side| &side.rows().schema), 0)?;
+        for (side, (copy, since)) in collections.into_iter().enumerate() {
+            copy.iter().try_for_each(|chunk| self.sides[side].insert_copy(&chunk.load()?))?;
             deltas[side] = since;
         }
         self.apply(&deltas, JoinOutput::Restoring).map(drop)

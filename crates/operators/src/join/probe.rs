@@ -11,8 +11,10 @@ use parking_lot::Mutex;
 use tidemill_common::{BatchTime, Result};
 use tidemill_planner::JoinSpec;
 use tidemill_sql::Usage;
+use tidemill_storage::Chunk;
 
 use crate::columns::BATCH_ROWS;
+use crate::columns::pieces;
 use crate::fragment::Compute;
 use crate::reject::{RejectedRow, evaluate_condition};
 use crate::rows::{KeyedBatch, RowsByKey};
@@ -72,6 +74,19 @@ impl Prober {
             return None;
         }
         keys.iter().fold(None, |all, key| NullBuffer::union(all.as_ref(), key.logical_nulls().as_ref()))
+    }
+
+    /// Of the `positions` of each of the `pieces` of `rows`, those of keys that can equal another. Rows with a NULL key
+    /// may be very many, and need never be fetched as partners.
+    pub fn comparable_positions(&self, rows: &[Chunk], keys: usize, positions: &[Vec<u64>]) -> Result<Vec<u64>> {
+        let mut comparable = Vec::new();
+        for (piece, positions) in pieces(rows).zip(positions) {
+            match self.incomparable(&piece.load()?.columns()[..keys]) {
+                Some(nulls) => comparable.extend(nulls.valid_indices().map(|row| positions[row])),
+                None => comparable.extend(positions),
+            }
+        }
+        Ok(comparable)
     }
 
     /// `batch` is of side `side`. Without `wants_columns`, `take` may get only row numbers.

@@ -4,16 +4,21 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch, UInt32Array};
-use arrow::datatypes::{SchemaRef, UInt32Type};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
+use arrow::datatypes::{DataType, SchemaRef, UInt32Type};
 use tidemill_common::{EventTime, Result};
-use tidemill_storage::Chunk;
+use tidemill_state::{SavedStore, StateContext, Wanted, key_positions};
 
-use crate::Rows;
-use crate::columns::{BATCH_ROWS, batch_of};
+use crate::cache::Cache;
+use crate::columns::BATCH_ROWS;
 use crate::event::nanos;
 use crate::invariant::broken;
-use crate::rows::{KeyedBatch, RowsByKey};
+use crate::rows::{FetchedRows, KeyedBatch, Reported, RowsByKey, StoredRows};
+
+/// The timer queue of the rows' deadlines.
+const DEADLINES: usize = 0;
+/// Rows that are only in the store are fetched to be forgotten about this many at a time.
+const FORGOTTEN_AT_ONCE: usize = 4 * BATCH_ROWS;
 
 /// A row's match status as last emitted. Outer, semi and anti joins emit a row by itself depending on that.
 #[derive(Clone, Copy, PartialEq)]
@@ -24,7 +29,9 @@ pub(super) enum Shown {
 }
 
 pub(super) struct Side {
-    pub rows: RowsByKey,
+    /// If it counts partners, their number is stored with each row, since a forgotten partner still counts.
+    stored: StoredRows,
+    context: Arc<StateContext>,
     /// Whether the result depends on which of its rows have partners. If not, the lists are empty.
     pub counts: bool,
     partners: Vec<u32>,
@@ -36,41 +43,84 @@ pub(super) struct Side {
 }
 
 impl Side {
-    pub fn new(schema: &SchemaRef, keys: usize, counts: bool, deadline_offset_nanos: Option<i64>) -> Result<Self> {
-        let rows = RowsByKey::new(schema, keys)?;
-        let deadlines = BinaryHeap::new();
+    pub fn new(
+        context: &Arc<StateContext>,
+        schema: &SchemaRef,
+        keys: usize,
+        counts: bool,
+        deadline_offset_nanos: Option<i64>,
+    ) -> Result<Self> {
+        let extra: &[DataType] = if counts { &[DataType::UInt32] } else { &[] };
         Ok(Self {
-            rows,
+            stored: StoredRows::new(context, schema, keys, extra, 1, Reported::Rows)?,
+            context: Arc::clone(context),
             counts,
             partners: Vec::new(),
             shown: Vec::new(),
             touched: Vec::new(),
             deadline_offset_nanos,
-            deadlines,
+            deadlines: BinaryHeap::new(),
         })
     }
 
-    /// `partners` has an entry for each row, if this side counts them.
+    /// The rows in its cache.
+    #[inline]
+    pub fn rows(&self) -> &RowsByKey {
+        self.stored.cached()
+    }
+
+    /// `partners` has an entry for each row, if this side counts them. The keys must have been fetched.
     pub fn insert(&mut self, batch: &KeyedBatch, partners: &[u32]) -> Result<()> {
-        let numbers = self.rows.insert(batch)?;
+        let numbers = self.stored.insert(batch)?;
+        self.track(&batch.batch, &numbers, partners)?;
         if self.counts {
-            self.partners.resize(self.rows.numbers(), 0);
-            self.shown.resize(self.rows.numbers(), Shown::Nothing);
-            numbers.iter().zip(partners).for_each(|(row, count)| self.partners[*row as usize] = *count);
             self.touched.extend(&numbers);
-        }
-        if let Some((offset, last)) = self.deadline_offset_nanos.zip(batch.batch.columns().last()) {
-            let deadlines = nanos(last)?;
-            // A comparison with NULL never holds.
-            let deadlines = deadlines.iter().map(|time| time.map_or(i64::MIN, |time| time.saturating_add(offset)));
-            self.deadlines.extend(deadlines.zip(numbers).map(Reverse));
         }
         Ok(())
     }
 
-    /// Returns how each row was shown.
+    /// The same for keys at `positions`, which need not have been fetched unless their rows have partners to count.
+    /// Returns the rows that went past the cache, if any did. They count as shown without a partner.
+    pub fn append(&mut self, batch: &KeyedBatch, partners: &[u32], positions: &[u64]) -> Result<Option<RecordBatch>> {
+        let store = &self.stored.store;
+        if self.is_complete() || positions.iter().all(|position| store.has_fetched(*position)) {
+            self.insert(batch, partners)?;
+            return Ok(None);
+        }
+        let mut left_partners = Vec::new();
+        for (count, position) in partners.iter().zip(positions) {
+            if store.has_fetched(*position) {
+                left_partners.push(*count);
+            }
+        }
+        let counts = self.counts;
+        let (left, written) = self.stored.bypass(&batch.batch, positions, |rows| {
+            if counts { vec![Arc::new(UInt32Array::from_value(0, rows))] } else { Vec::new() }
+        })?;
+        if let Some(deadlines) = deadlines_of(self.deadline_offset_nanos, written.columns())? {
+            let positions = key_positions(&written.columns()[..self.rows().keys], written.num_rows())?;
+            self.stored.store.timers(DEADLINES).add(deadlines.into_iter().zip(positions))?;
+        }
+        self.insert(&left, &left_partners)?;
+        Ok(Some(written))
+    }
+
+    /// Takes up the partners and the deadlines of rows that have entered the cache.
+    fn track(&mut self, batch: &RecordBatch, numbers: &[u32], partners: &[u32]) -> Result<()> {
+        if self.counts {
+            self.partners.resize(self.rows().numbers(), 0);
+            self.shown.resize(self.rows().numbers(), Shown::Nothing);
+            numbers.iter().zip(partners).for_each(|(row, count)| self.partners[*row as usize] = *count);
+        }
+        if let Some(deadlines) = deadlines_of(self.deadline_offset_nanos, batch.columns())? {
+            self.deadlines.extend(deadlines.into_iter().zip(numbers.iter().copied()).map(Reverse));
+        }
+        Ok(())
+    }
+
+    /// Returns how each row was shown. The keys must have been fetched.
     pub fn delete(&mut self, batch: &KeyedBatch) -> Result<Vec<Shown>> {
-        let numbers = self.rows.delete(batch)?;
+        let numbers = self.stored.delete(batch)?;
         Ok(if self.counts { numbers.into_iter().map(|row| self.unshow(row)).collect() } else { Vec::new() })
     }
 
@@ -89,6 +139,7 @@ impl Side {
             if *partners == u32::from(is_new) {
                 self.touched.push(*row);
             }
+            self.stored.touch(*row);
         }
     }
 
@@ -111,40 +162,133 @@ impl Side {
     }
 
     /// Drops the rows that nothing at or after `watermark` can match. The result keeps them.
-    pub fn forget(&mut self, watermark: EventTime) {
-        while let Some(Reverse((_, row))) = self.deadlines.peek().copied().filter(|next| next.0.0 < watermark.nanos()) {
+    pub fn forget(&mut self, watermark: EventTime) -> Result<()> {
+        let (Some(_), Some(last_due)) = (self.deadline_offset_nanos, watermark.nanos().checked_sub(1)) else {
+            return Ok(());
+        };
+        self.forget_cached(last_due)?;
+        while !self.is_complete()
+            && let Some(due) = self.stored.store.timers(DEADLINES).due(i64::MIN, last_due, FORGOTTEN_AT_ONCE)?
+        {
+            self.load(&Wanted::Keys(&due.positions))?;
+            self.forget_cached(last_due)?;
+            self.stored.store.timers(DEADLINES).discard_through(due.through);
+            // A watermark that leaps can leave all the state behind.
+            if self.context.is_over_budget(self.memory()) {
+                self.evict()?;
+            }
+        }
+        self.stored.store.timers(DEADLINES).discard_through(last_due);
+        Ok(())
+    }
+
+    fn forget_cached(&mut self, last_due: i64) -> Result<()> {
+        let mut rows = Vec::new();
+        while let Some(Reverse((_, row))) = self.deadlines.peek().copied().filter(|next| next.0.0 <= last_due) {
             self.deadlines.pop();
-            self.rows.remove(row);
+            rows.push(row);
             if self.counts {
                 self.unshow(row);
             }
         }
+        self.stored.remove(&rows)
     }
 
-    /// All rows, with their number of partners after them, since a forgotten partner still counts.
-    pub fn copy(&self) -> Result<Rows> {
-        let copy = |rows: &[u32]| {
-            let partners = self
-                .counts
-                .then(|| Arc::new(rows.iter().map(|row| self.partners[*row as usize]).collect::<UInt32Array>()) as _);
-            let columns = self.rows.batch(rows)?.columns().iter().cloned().chain(partners).collect();
-            batch_of(columns, rows.len()).map(Chunk::passing)
-        };
-        self.rows.all().chunks(BATCH_ROWS).map(copy).collect()
+    pub fn save(&mut self) -> Result<SavedStore> {
+        self.flush()?;
+        self.stored.save()
     }
 
-    pub fn load(&mut self, copy: &RecordBatch) -> Result<()> {
-        let partners = copy
-            .columns()
-            .get(self.rows.schema.fields().len())
-            .and_then(|column| column.as_primitive_opt::<UInt32Type>());
-        if partners.is_some() != self.counts {
-            return Err(broken("a join's saved rows have match counts exactly if their side keeps them"));
+    pub fn open(&mut self, saved: &SavedStore) -> Result<()> {
+        self.stored.store.open(saved)?;
+        let offset_nanos = self.deadline_offset_nanos;
+        if offset_nanos.is_none() {
+            return Ok(());
         }
-        self.insert(&self.rows.prepare(copy)?, partners.map_or(&[], |partners| partners.values()))
+        // The query that this one has replaced may not have forgotten rows. The serial number comes among the columns.
+        let width = self.rows().schema.fields().len() + 1;
+        self.stored.store.add_missing_timers(DEADLINES, &|rows| {
+            Ok(deadlines_of(offset_nanos, &rows.columns()[..width])?.unwrap_or_default())
+        })
+    }
+
+    /// Inserts rows as formats 1 and 2 saved them, with their number of partners after them.
+    pub fn insert_copy(&mut self, copy: &RecordBatch) -> Result<()> {
+        let partners = partners_in(copy.columns().get(self.rows().schema.fields().len()), self.counts)?;
+        self.insert(&self.rows().prepare(copy)?, partners)
+    }
+
+    /// Its rows, in the cache or not.
+    pub fn len(&self) -> usize {
+        self.stored.count()
     }
 
     pub fn memory(&self) -> usize {
-        self.rows.memory() + size_of_val(&*self.partners) + self.shown.len() + size_of_val(self.deadlines.as_slice())
+        self.stored.memory() + size_of_val(&*self.partners) + self.shown.len() + size_of_val(self.deadlines.as_slice())
+    }
+}
+
+/// The last of `columns` is the event time, if their side forgets rows.
+fn deadlines_of(offset_nanos: Option<i64>, columns: &[ArrayRef]) -> Result<Option<Vec<i64>>> {
+    let Some((offset, times)) = offset_nanos.zip(columns.last()) else { return Ok(None) };
+    // A comparison with NULL never holds.
+    Ok(Some(nanos(times)?.iter().map(|time| time.map_or(i64::MIN, |time| time.saturating_add(offset))).collect()))
+}
+
+fn partners_in(column: Option<&ArrayRef>, is_expected: bool) -> Result<&[u32]> {
+    let partners = column.and_then(|column| column.as_primitive_opt::<UInt32Type>());
+    if partners.is_some() != is_expected {
+        return Err(broken("a join's saved rows have match counts exactly if their side keeps them"));
+    }
+    Ok(partners.map_or(&[], |partners| partners.values()))
+}
+
+impl Cache for Side {
+    #[inline]
+    fn is_complete(&self) -> bool {
+        self.stored.store.is_complete()
+    }
+
+    fn stored_bytes(&self) -> usize {
+        self.stored.store.stored_bytes()
+    }
+
+    fn load(&mut self, wanted: &Wanted<'_>) -> Result<()> {
+        for FetchedRows { rows, numbers, extra } in self.stored.fetch(wanted)? {
+            let partners = partners_in(extra.first(), self.counts)?;
+            self.track(&rows.batch, &numbers, partners)?;
+            for (row, count) in numbers.iter().zip(partners) {
+                self.shown[*row as usize] = if *count == 0 { Shown::Unmatched } else { Shown::Matched };
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let Self { stored, counts, partners, .. } = self;
+        let written = stored.flush(|rows| {
+            if !*counts {
+                return Vec::new();
+            }
+            vec![Arc::new(UInt32Array::from_iter_values(rows.iter().map(|row| partners[*row as usize])))]
+        })?;
+        if self.deadline_offset_nanos.is_none() {
+            return Ok(());
+        }
+        for rows in written.chunks(BATCH_ROWS) {
+            let deadlines =
+                deadlines_of(self.deadline_offset_nanos, self.rows().batch(rows)?.columns())?.unwrap_or_default();
+            let positions = self.stored.positions(rows)?;
+            self.stored.store.timers(DEADLINES).add(deadlines.into_iter().zip(positions))?;
+        }
+        Ok(())
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        self.flush()?;
+        self.partners = Vec::new();
+        self.shown = Vec::new();
+        self.deadlines = BinaryHeap::new();
+        self.stored.clear_cache()
     }
 }

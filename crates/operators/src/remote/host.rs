@@ -131,7 +131,7 @@ impl QueryHost {
     pub(super) fn label(&self, id: NodeId, delta: Delta) -> Result<Delta> {
         let node = self.node(id)?;
         let schema = &self.node(*node.inputs.first().ok_or_else(|| broken("a CHANGES node has an input"))?)?.schema;
-        labelled(delta, schema, matches!(&node.op, Op::Changes(spec) if spec.cancel))
+        labelled(delta, schema, matches!(&node.op, Op::Changes(spec) if spec.cancel), &self.compute)
     }
 
     /// Rows of node `id`, ready to leave. A query's result has its own names, so the leader need not read it.

@@ -125,6 +125,10 @@ impl Operator for Sharded {
         self.feed(input_index, ShardInput::new(time, delta))
     }
 
+    fn streams_input(&self, _: usize) -> bool {
+        true
+    }
+
     fn advance(&mut self, _: &mut BatchContext<'_>) -> Result<Delta> {
         Err(broken("a sharded operator is advanced through its shards"))
     }
@@ -138,6 +142,7 @@ impl Operator for Sharded {
         let add = |sum: StateSize, size: StateSize| StateSize {
             keys: sum.keys + size.keys,
             spillable: sum.spillable + size.pinned + size.spillable,
+            stored: sum.stored + size.stored,
             open_windows: self.shared_windows.unwrap_or(sum.open_windows + size.open_windows),
             next_close: sum.next_close.into_iter().chain(size.next_close).min(),
             ..sum

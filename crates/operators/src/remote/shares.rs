@@ -5,13 +5,13 @@ use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::take_record_batch;
 use tidemill_common::Result;
 use tidemill_planner::NodeId;
+use tidemill_state::{KeyGroups, key_positions};
 use tidemill_storage::Chunk;
 
 use super::orders::{ExecutorTask, ShardInput};
 use super::{Far, LEAST_SHARE, Order};
 use crate::invariant::broken;
 use crate::registry::OperatorState;
-use crate::scatter::shares;
 use crate::{Delta, Rows};
 
 /// Part `part` of `parts` of `lists`, taken as one. So the parts in turn have the rows in the same order, however many they are.
@@ -55,7 +55,10 @@ pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[
     let mut parts = vec![Vec::new(); wanted.len()];
     for chunk in rows {
         let batch = chunk.load()?;
-        let mut shares = shares(batch.num_rows(), &keys(&batch)?, count)?;
+        let mut shares = vec![Vec::new(); count];
+        for (row, position) in (0..).zip(key_positions(&keys(&batch)?, batch.num_rows())?) {
+            shares[KeyGroups::shard_of(position, count)].push(row);
+        }
         for (part, shard) in parts.iter_mut().zip(wanted) {
             match std::mem::take(
                 shares.get_mut(*shard).ok_or_else(|| broken("a shard's number is below the number of shards"))?,
@@ -70,7 +73,8 @@ pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[
 }
 
 impl Far {
-    /// The share of `whole` of each of the `wanted` shards. It is read once, by all executors together.
+    /// The share of `whole` of each of the `wanted` shards. Each shard reads its own key groups of a store.
+    /// Any list of chunks is read once, by all executors together.
     pub(super) fn divide(
         &self,
         node: NodeId,
@@ -81,9 +85,16 @@ impl Far {
     ) -> Result<Vec<OperatorState>> {
         let mut bare = whole.clone();
         let lists: Vec<Rows> =
-            if count > 1 { bare.lists()?.into_iter().map(std::mem::take).collect() } else { Vec::new() };
+            if count > 1 { bare.parts()?.lists.into_iter().map(std::mem::take).collect() } else { Vec::new() };
         let (rows, mut bases) =
             (lists.iter().map(|rows| Chunk::total_rows(rows)).sum::<usize>(), vec![bare; wanted.len()]);
+        if count > 1 {
+            for (base, index) in bases.iter_mut().zip(wanted) {
+                for store in base.parts()?.stores {
+                    store.restrict(KeyGroups { index: *index, count });
+                }
+            }
+        }
         if rows == 0 {
             return Ok(bases);
         }
@@ -95,7 +106,7 @@ impl Far {
             };
             [Vec::new(), executors.iter().enumerate().map(order).collect()]
         })?;
-        let mut lists = bases.iter_mut().map(OperatorState::lists).collect::<Result<Vec<_>>>()?;
+        let mut lists = bases.iter_mut().map(|base| Ok(base.parts()?.lists)).collect::<Result<Vec<_>>>()?;
         for (list, shares) in replies.into_iter().flat_map(|reply| reply.divided.into_iter().enumerate()) {
             lists.iter_mut().zip(shares).for_each(|(lists, rows)| lists[list].extend(rows));
         }

@@ -134,6 +134,9 @@ impl QueryHost {
             None => {
                 let mut operator = self.operator(seat)?;
                 base.iter().try_for_each(|saved| operator.restore_state(saved))?;
+                if let Some(cache) = operator.cache() {
+                    cache.load_all()?;
+                }
                 HostedShard {
                     operator,
                     version,

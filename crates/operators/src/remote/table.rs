@@ -15,7 +15,7 @@ use crate::invariant::broken;
 use crate::operator::{BatchContext, Operator, StateSize};
 use crate::registry::{OperatorState, StoredOperator};
 use crate::table::TableContents;
-use crate::{Compute, Delta, Merged, Merger, Rows, Table};
+use crate::{Compute, Delta, Merged, Merger, Rows, StoredRelation, Table};
 
 const SOURCE: usize = 0;
 const EDITS: usize = 1;
@@ -33,8 +33,15 @@ impl FarTable {
     }
 
     /// Says what the table holds, once the changes that it has been given are made.
-    pub fn holds(&mut self, copy: Rows, copied_at: BatchTime, steps: Vec<(BatchTime, Arc<Delta>)>) {
-        self.shards.start_from(OperatorState::Table(TableContents { copy, copied_at, steps }));
+    pub fn holds(
+        &mut self,
+        copy: Rows,
+        stored: Option<&StoredRelation>,
+        copied_at: BatchTime,
+        steps: Vec<(BatchTime, Arc<Delta>)>,
+    ) {
+        let stored = stored.cloned();
+        self.shards.start_from(OperatorState::Table(TableContents { copy, stored, copied_at, steps }));
     }
 
     /// Makes a change that is not its own. It does no harm to a shard that is rebuilt with it.
@@ -128,16 +135,24 @@ impl StoredOperator for TableShard {
     fn save_state(&mut self) -> Result<OperatorState> {
         Ok(OperatorState::Table(TableContents {
             copy: self.table.copy(&Delta::default())?,
+            stored: None,
             copied_at: self.time,
             steps: Vec::new(),
         }))
     }
 
     fn restore_state(&mut self, saved: &OperatorState) -> Result<()> {
-        let OperatorState::Table(TableContents { copy, copied_at, steps }) = saved else {
+        let OperatorState::Table(TableContents { copy, stored, copied_at, steps }) = saved else {
             return Err(broken("the state for a table's shard is a table"));
         };
-        self.table = Table::new(Arc::clone(self.table.shape()), copy, *copied_at)?;
+        let shape = Arc::clone(self.table.shape());
+        match stored {
+            Some(stored) => {
+                self.table = Table::on_store(shape, stored, &self.compute.state)?;
+                self.table.load(&stored.store.positions(), true)?;
+            }
+            None => self.table = Table::new(shape, copy, *copied_at)?,
+        }
         steps.iter().try_for_each(|(time, step)| self.table.apply(step, *time))
     }
 }

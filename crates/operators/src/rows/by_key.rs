@@ -225,9 +225,13 @@ impl RowsByKey {
         self.packer.unpack(rows.iter().map(|row| self.heap.get(*row)))
     }
 
-    pub fn batch(&self, rows: &[u32]) -> Result<RecordBatch> {
+    pub fn key_columns(&self, rows: &[u32]) -> Result<Vec<ArrayRef>> {
         let keys: Vec<u32> = rows.iter().map(|row| self.key_of(*row)).collect();
-        batch_of([self.codec.decode(&self.index, &keys)?, self.values(rows)?].concat(), rows.len())
+        self.codec.decode(&self.index, &keys)
+    }
+
+    pub fn batch(&self, rows: &[u32]) -> Result<RecordBatch> {
+        batch_of([self.key_columns(rows)?, self.values(rows)?].concat(), rows.len())
     }
 
     pub fn chunks(&self, rows: &[u32]) -> Result<Rows> {

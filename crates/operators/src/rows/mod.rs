@@ -3,6 +3,7 @@
 
 mod by_key;
 mod heap;
+mod stored;
 
 use arrow::array::ArrayRef;
 use arrow::compute::SortOptions;
@@ -12,6 +13,7 @@ use tidemill_common::Result;
 
 pub(crate) use by_key::{KeyedBatch, RowsByKey};
 pub(crate) use heap::Heap;
+pub(crate) use stored::{FetchedRows, Reported, StoredRows};
 
 /// Packed rows compare as their columns do, and are equal only if those are.
 pub(crate) struct Packer {

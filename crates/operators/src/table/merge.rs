@@ -16,8 +16,8 @@ use tidemill_storage::Chunk;
 
 use super::Table;
 use super::rounds::Rounds;
-use crate::columns::{BATCH_ROWS, batch_of, coalesce, load, or_null};
-use crate::keys::{ABSENT, KeyIndex};
+use crate::columns::{batch_of, coalesce, load};
+use crate::keys::KeyIndex;
 use crate::reject::{Failing, RejectedRow, failing_rows, in_culprit, is_row_fault, with_names};
 use crate::{Compute, Delta};
 
@@ -176,13 +176,13 @@ impl Merger {
 
     pub fn run(&self, table: &Table, source: &[Chunk]) -> Result<Merged> {
         let mut rejected = Vec::new();
-        let (source, mut keys) = self.keyed_or_rejected(&table.shape, source, &mut rejected)?;
+        let (source, mut keys) = self.keyed_or_rejected(table.shape(), source, &mut rejected)?;
         let rows = source.num_rows();
         let mut source = source.columns().to_vec();
         let mut distinct = KeyIndex::default();
-        let encoded = table.codec.encode(&keys, rows)?;
+        let encoded = table.encode(&keys, rows)?;
         let Rounds { order, sizes } = Rounds::new(&distinct.intern_all(&encoded), distinct.len());
-        let mut slots = table.index.find(&encoded);
+        let mut slots = table.cached.index.find(&encoded);
         let mut merged = Merged { delta: Delta::default(), count: 0, has_repeats: order.is_some(), rejected };
         if let Some(order) = order {
             slots = order[..sizes[0]].iter().map(|row| slots[*row as usize]).collect();
@@ -190,10 +190,9 @@ impl Merger {
             source = take_arrays(&source, &order, None)?;
             keys = take_arrays(&keys, &order, None)?;
         }
-        let old = Current::new(
-            or_null(&slots, |found| table.columns(found))?,
-            slots.iter().map(|slot| *slot != ABSENT).collect(),
-        );
+        let distinct_keys: Vec<ArrayRef> = keys.iter().map(|key| key.slice(0, slots.len())).collect();
+        let (columns, is_present) = table.row_for_each(&distinct_keys, &slots)?;
+        let old = Current::new(columns, is_present);
         let mut current = old.clone();
         let mut start = 0;
         for (round, size) in sizes.iter().copied().enumerate().filter(|(_, size)| *size > 0) {
@@ -212,16 +211,14 @@ impl Merger {
             start += size;
         }
         if self.visits_all() {
-            let in_source: hashbrown::HashSet<u32> = slots.into_iter().collect();
-            let others: Vec<u32> = table.index.live().into_iter().filter(|slot| !in_source.contains(slot)).collect();
-            for slots in others.chunks(BATCH_ROWS) {
-                let old = Current::new(table.columns(slots)?, BooleanBuffer::new_set(slots.len()));
+            table.visit_others(&distinct, &mut |rows| {
+                let old = Current::new(rows.columns().to_vec(), BooleanBuffer::new_set(rows.num_rows()));
                 let mut current = old.clone();
                 self.round_or_reject(table, &mut current, &[], &[], &mut merged)?;
-                current.report(&old, &mut merged.delta)?;
-            }
+                current.report(&old, &mut merged.delta)
+            })?;
         }
-        merged.delta = merged.delta.try_map(|rows| coalesce(rows, &table.schema))?;
+        merged.delta = merged.delta.try_map(|rows| coalesce(rows, &table.cached.schema))?;
         Ok(merged)
     }
 
@@ -341,7 +338,7 @@ fn write(
             index,
             value.logical_nulls().map_or(0, |nulls| (&!nulls.inner() & fits.values()).count_set_bits()),
         )?;
-        if let Some(key) = table.shape.key.iter().position(|key| *key == index) {
+        if let Some(key) = table.shape().key.iter().position(|key| *key == index) {
             let given = std::mem::replace(&mut value, Arc::clone(&keys[key]));
             let differs = if given.data_type().is_nested() {
                 let compare = arrow::array::make_comparator(&given, &value, Default::default())?;
@@ -350,7 +347,7 @@ fn write(
                 cmp::distinct(&normalize_float_zero(&given), &value)?.values().clone()
             };
             if let Some(row) = (&differs & fits.values()).set_indices().next() {
-                let name = &table.shape.name;
+                let name = &table.shape().name;
                 let key = table.describe(keys, row);
                 return Err(Kind::Data.error(format!(
                     "the INSERT into {name} gives a row another primary key than ON does, which is {key}"

@@ -23,7 +23,7 @@ enum Prefilter {
 
 pub(super) struct CandidateFilter {
     /// The input with, where rows never leave, the batch time after the sort columns.
-    schema: SchemaRef,
+    pub schema: SchemaRef,
     keys: usize,
     pub codec: KeyCodec,
     pub packer: Packer,
@@ -31,7 +31,6 @@ pub(super) struct CandidateFilter {
 }
 
 pub(super) struct Candidates {
-    pub batch: RecordBatch,
     pub keys: EncodedKeys,
     pub packed: PackedRows,
 }
@@ -54,7 +53,7 @@ impl CandidateFilter {
     pub fn candidates(&self, batch: &RecordBatch, floor: Option<&[u8]>, capacity: usize) -> Result<Candidates> {
         let batch = self.sifted(batch, floor, capacity)?;
         let (keys, values) = batch.columns().split_at(self.keys);
-        Ok(Candidates { keys: self.codec.encode(keys, batch.num_rows())?, packed: self.packer.pack(values)?, batch })
+        Ok(Candidates { keys: self.codec.encode(keys, batch.num_rows())?, packed: self.packer.pack(values)? })
     }
 
     fn sifted(&self, batch: &RecordBatch, floor: Option<&[u8]>, capacity: usize) -> Result<RecordBatch> {

@@ -6,6 +6,7 @@
 
 mod filter;
 mod ranked;
+mod stored;
 
 use std::sync::Arc;
 
@@ -14,16 +15,19 @@ use arrow::datatypes::{DataType, Field, Schema};
 use tidemill_common::parallel::map_on;
 use tidemill_common::{BatchTime, Result};
 
+use tidemill_state::Wanted;
 use tidemill_storage::Chunk;
 
 pub(crate) use filter::above;
 use filter::{CandidateFilter, Candidates};
 use ranked::{Ranked, RankedRow};
+use stored::RankedStore;
 
-use crate::columns::{BATCH_ROWS, batch_of, rounds};
-use crate::history::{History, HistoryState};
-use crate::keys::KeyIndex;
-use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
+use crate::cache::{Cache, SavedStores, all_rows};
+use crate::columns::{BATCH_ROWS, batch_of, rounds, stored_integers};
+use crate::history::HistoryState;
+use crate::keys::{EncodedKeys, KeyIndex};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize, Upgradable};
 use crate::{Compute, Delta, Rows};
 
 /// How many rows above those shown a floor leaves room for at first.
@@ -51,7 +55,7 @@ pub(crate) struct TopN {
     is_touched: Vec<bool>,
     rows: usize,
     bytes: usize,
-    history: History,
+    stored: RankedStore,
     compute: Compute,
 }
 
@@ -85,7 +89,13 @@ impl TopN {
             is_touched: Vec::new(),
             rows: 0,
             bytes: 0,
-            history: History::new(vec![schema]),
+            // What lies past the rows that are shown can be read again, and is not worth storing.
+            stored: RankedStore::new(
+                &setup.compute.state,
+                &schema,
+                spec.keys,
+                if spec.refills() { last } else { usize::MAX },
+            ),
             compute: setup.compute.clone(),
         })
     }
@@ -101,6 +111,7 @@ impl TopN {
     fn touch(&mut self, key: u32) {
         if !std::mem::replace(&mut self.is_touched[key as usize], true) {
             self.before.push((key, self.showing(key).cloned().collect()));
+            self.stored.will_change(key, &self.ranked[key as usize]);
         }
     }
 
@@ -129,10 +140,15 @@ impl TopN {
         }
     }
 
-    fn change(&mut self, Candidates { keys, packed, .. }: &Candidates, is_new: bool) {
+    fn slots_for(&mut self, keys: &EncodedKeys) -> Vec<u32> {
         let slots = self.index.intern_all(keys);
         self.ranked.resize_with(self.index.slots(), Ranked::default);
         self.is_touched.resize(self.index.slots(), false);
+        slots
+    }
+
+    fn change(&mut self, Candidates { keys, packed, .. }: &Candidates, is_new: bool) {
+        let slots = self.slots_for(keys);
         let mut rows: Vec<usize> = (0..slots.len()).collect();
         if self.keys == 0 && is_new && rows.len() > self.capacity {
             // One more than fits, which sets the floor.
@@ -151,22 +167,25 @@ impl TopN {
         }
     }
 
-    /// Returns the part of `delta` that could matter.
-    fn apply(&mut self, delta: &Delta) -> Result<Delta> {
-        let threads = self.compute.threads_for(delta.rows());
-        let mut applied = Delta::default();
-        for (rows, kept, is_new) in
-            [(&delta.deleted, &mut applied.deleted, false), (&delta.inserted, &mut applied.inserted, true)]
-        {
+    fn apply(&mut self, delta: &Delta) -> Result<()> {
+        let compute = self.compute.clone();
+        let schema = Arc::clone(&self.filter.schema);
+        let threads = compute.threads_for(delta.rows());
+        let bytes_before = self.size().pinned;
+        for (rows, is_new) in [(&delta.deleted, false), (&delta.inserted, true)] {
             for round in rounds(rows, threads) {
+                self.load_keys_of(&round, &schema, self.keys, &compute)?;
                 let sift = |piece: Chunk| self.filter.candidates(&piece.load()?, self.floor.as_deref(), self.capacity);
                 for candidates in map_on(threads, round, sift)? {
                     self.change(&candidates, is_new);
-                    kept.push(Chunk::passing(candidates.batch));
                 }
+                compute.check_room(
+                    "the keys that a top-N takes in one batch",
+                    self.size().pinned.saturating_sub(bytes_before),
+                )?;
             }
         }
-        Ok(applied)
+        Ok(())
     }
 
     /// The result's columns for rows that stand at the given places among those shown.
@@ -182,27 +201,34 @@ impl TopN {
         map_on(self.compute.threads_for(rows.len()), rows.chunks(BATCH_ROWS).collect(), unpack)
     }
 
-    fn copy(&self) -> Result<Rows> {
-        let most = if self.refills() { self.shown.end } else { usize::MAX };
-        let rows: Vec<(u32, &RankedRow)> =
-            (0..).zip(&self.ranked).flat_map(|(key, rows)| rows.iter().take(most).map(move |row| (key, row))).collect();
-        let copy = |rows: &[(u32, &RankedRow)]| {
-            let keys = self.filter.codec.decode(&self.index, &rows.iter().map(|(key, _)| *key).collect::<Vec<_>>())?;
-            batch_of([keys, self.filter.packer.unpack(rows.iter().map(|(_, row)| &row[..]))?].concat(), rows.len())
-                .map(Chunk::passing)
-        };
-        map_on(self.compute.threads_for(rows.len()), rows.chunks(BATCH_ROWS).collect(), copy)
-    }
-
     /// Frees the keys that have no rows left, and takes what is shown now as reported.
-    fn settle(&mut self, touched: &[(u32, Vec<RankedRow>)]) {
+    fn settle(&mut self, touched: &[(u32, Vec<RankedRow>)]) -> Result<()> {
+        let mut empty = Vec::new();
         for (key, _) in touched {
             self.is_touched[*key as usize] = false;
             if self.keys > 0 && self.ranked[*key as usize].len() == 0 {
-                self.ranked[*key as usize] = Ranked::default();
-                self.index.remove(*key);
+                empty.push(*key);
             }
         }
+        self.stored.remove(&empty, &self.filter, &self.index)?;
+        for key in empty {
+            self.ranked[key as usize] = Ranked::default();
+            self.index.remove(key);
+        }
+        Ok(())
+    }
+
+    /// With no key, all its rows stay in the cache. Those past the ones that it has stored count as below the floor.
+    fn load_if_keyless(&mut self) -> Result<()> {
+        if self.keys > 0 {
+            return Ok(());
+        }
+        self.load_all()?;
+        self.floor = None;
+        if self.refills() && self.rows >= self.shown.end {
+            self.floor = self.ranked.first().and_then(Ranked::last).cloned();
+        }
+        Ok(())
     }
 }
 
@@ -215,12 +241,11 @@ impl Operator for TopN {
                 *chunk = Chunk::passing(batch_of(columns, chunk.rows())?);
             }
         }
-        let applied = self.apply(&delta)?;
-        // What lies past the floor is not kept, so neither are the changes to it.
-        if self.refills() && delta.rows() > 0 {
-            self.history.give_up();
-        }
-        self.history.record(0, &applied, self.rows)
+        self.apply(&delta)
+    }
+
+    fn streams_input(&self, _: usize) -> bool {
+        true
     }
 
     fn needs_refill(&mut self) -> Result<bool> {
@@ -258,12 +283,15 @@ impl Operator for TopN {
             }
         }
         let delta = Delta::new(self.unpack(&deleted)?, self.unpack(&inserted)?);
-        self.settle(&touched);
+        self.settle(&touched)?;
         Ok(delta)
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        self.unpack(&(0..self.ranked.len() as u32).flat_map(|key| self.showing(key).enumerate()).collect::<Vec<_>>())
+        let compute = self.compute.clone();
+        all_rows(self, &compute, |top| {
+            top.unpack(&(0..top.ranked.len() as u32).flat_map(|key| top.showing(key).enumerate()).collect::<Vec<_>>())
+        })
     }
 
     fn floor(&self) -> Option<Vec<u8>> {
@@ -271,31 +299,84 @@ impl Operator for TopN {
     }
 
     fn size(&self) -> StateSize {
-        let pinned = self.index.memory() + size_of_val(&*self.ranked) + self.bytes + self.rows * OVERHEAD;
-        StateSize { keys: self.rows, pinned, ..StateSize::default() }
+        let rows = self.bytes + self.rows * OVERHEAD;
+        let memory = self.index.memory() + size_of_val(&*self.ranked) + rows + self.stored.memory();
+        let size = StateSize::cached(self.stored.store.count(self.rows), memory, self.stored_bytes());
+        if self.keys == 0 { StateSize { keys: self.rows, evictable: 0, ..size } } else { size }
+    }
+
+    fn cache(&mut self) -> Option<&mut dyn Cache> {
+        Some(self)
+    }
+}
+
+impl Cache for TopN {
+    fn is_complete(&self) -> bool {
+        self.stored.store.is_complete()
+    }
+
+    fn stored_bytes(&self) -> usize {
+        self.stored.store.stored_bytes()
+    }
+
+    fn load(&mut self, wanted: &Wanted<'_>) -> Result<()> {
+        let before = self.rows;
+        for batch in self.stored.store.fetch(wanted)? {
+            let Candidates { keys, packed, .. } = self.filter.candidates(&batch, None, usize::MAX)?;
+            let counts = stored_integers(batch.column(batch.num_columns() - 1))?;
+            for (row, key) in self.slots_for(&keys).into_iter().enumerate() {
+                for _ in 0..counts[row] {
+                    self.ranked[key as usize].insert(packed.row(row).into());
+                    self.rows += 1;
+                    self.bytes += packed.row(row).len();
+                }
+            }
+        }
+        self.stored.store.note_loaded(self.rows - before);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.stored.flush(&self.ranked, &self.filter, &self.index)
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        self.flush()?;
+        self.stored.evicted(if self.keys == 0 { 0 } else { self.rows })?;
+        self.index = KeyIndex::default();
+        self.ranked = Vec::new();
+        self.is_touched = Vec::new();
+        self.rows = 0;
+        self.bytes = 0;
+        self.load_if_keyless()
     }
 }
 
 impl Persistent for TopN {
-    type State = HistoryState;
+    type State = SavedStores;
 
-    fn save(&mut self) -> Result<HistoryState> {
-        let mut history = std::mem::replace(&mut self.history, History::new(Vec::new()));
-        let saved = history.save(|| Ok(vec![self.copy()?]));
-        self.history = history;
-        saved
+    fn save(&mut self) -> Result<SavedStores> {
+        self.flush()?;
+        Ok(SavedStores::new(false, vec![self.stored.store.save(self.rows)?]))
     }
 
-    fn restore(&mut self, saved: &HistoryState) -> Result<()> {
-        for (copy, since) in self.history.restore(saved)? {
+    fn restore(&mut self, saved: &SavedStores) -> Result<()> {
+        let [rows] = saved.stores()?;
+        self.stored.store.open(rows)?;
+        self.load_if_keyless()
+    }
+}
+
+impl Upgradable for TopN {
+    type EarlierState = HistoryState;
+
+    fn upgrade(&mut self, saved: &HistoryState) -> Result<()> {
+        for (copy, since) in saved.collections(&[&self.filter.schema], 0)? {
             self.apply(&Delta::inserting(copy))?;
             self.apply(&since)?;
         }
-        if self.refills() && self.rows >= self.shown.end {
-            self.floor = self.ranked[0].last().cloned();
-        }
         let touched = std::mem::take(&mut self.before);
-        self.settle(&touched);
-        Ok(())
+        self.settle(&touched)?;
+        self.load_if_keyless()
     }
 }

@@ -3,6 +3,7 @@
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, Verdict};
+use crate::branches::below_row_wise;
 use crate::columns::{picks, slot_of};
 use crate::inspect::{any_operator, fingerprint, is_random, is_repeatable, is_single_use, mixes_rows};
 
@@ -20,6 +21,8 @@ pub struct Fragment {
     pub is_random: bool,
     /// The order of its rows matters, and several threads would mix it up.
     pub is_serial: bool,
+    /// It treats each row of its one input on its own, so it can take them in parts.
+    pub is_row_wise: bool,
     /// The columns of its one input that it gives, if it does nothing else.
     pub picks: Option<Vec<usize>>,
 }
@@ -33,6 +36,7 @@ impl Fragment {
             repeatable: !is_random && is_repeatable(&plan),
             is_random,
             is_serial: false,
+            is_row_wise: slot_of(below_row_wise(&plan)).is_some(),
             picks: picks(&plan),
             plan,
         }

@@ -14,8 +14,10 @@ use serde::de::DeserializeOwned;
 
 use super::{Bucket, call};
 use crate::disk::{damaged, file_number, numbered_path, unless_gone};
-use crate::document::{Encoded, take_number};
+use crate::document::take_number;
+use crate::files::ChunkFiles;
 use crate::random::random_id;
+use crate::record::Encoded;
 
 const EXTENSION: &str = "entry";
 /// As 64-bit numbers: the checksum of all that follows, the writer, its count of attempts, and flags.
@@ -107,7 +109,12 @@ impl ObjectLog {
     }
 
     /// Hands every record from entry `from` on to `apply`.
-    pub fn replay<T: DeserializeOwned>(&self, from: u64, mut apply: impl FnMut(T) -> io::Result<()>) -> io::Result<()> {
+    pub fn replay<T: DeserializeOwned>(
+        &self,
+        from: u64,
+        files: &ChunkFiles,
+        mut apply: impl FnMut(T) -> io::Result<()>,
+    ) -> io::Result<()> {
         let path = |number| numbered_path(&self.folder, number, EXTENSION);
         if from > self.last_replayed {
             return Err(io::Error::other(format!("the log lacks {}", path(from - 1).display())));
@@ -118,7 +125,7 @@ impl ObjectLog {
         let mut previous = Bytes::new();
         let mut apply_entry = |number, mut records: &[u8]| {
             while records.len() > PADDING.len() {
-                apply(Encoded::take(&mut records).map_err(|error| damaged(&path(number), error))?)?;
+                apply(Encoded::take(&mut records, files).map_err(|error| damaged(&path(number), error))?)?;
             }
             io::Result::Ok(())
         };

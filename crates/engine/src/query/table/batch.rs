@@ -7,16 +7,16 @@ use tidemill_common::{Kind, Result};
 use tidemill_operators::remote::{Far, FarTable};
 use tidemill_operators::{Circuit, Compute, Delta, Evaluation, Merged, Merger, NodeMetrics, Rows};
 use tidemill_sql::TableShape;
-use tidemill_storage::Chunk;
 
 use crate::catalog::MergeWriter;
 use crate::coordinator::Coordinator;
 use crate::errors::dropped;
 use crate::id::Id;
 use crate::index::LookupIndex;
-use crate::metadata::{QueryOutput, RelationVersion};
+use crate::metadata::{QueryOutput, RelationSnapshot, RelationVersion};
 use crate::query::chunks::{remote_rows, stored_rows};
 use crate::query::output::BatchInProgress;
+use crate::query::snapshots::{SnapshotKind, SnapshotWriter};
 
 pub(in crate::query) struct TableWriter {
     id: Id,
@@ -36,7 +36,7 @@ pub(in crate::query) struct TableWriter {
 struct TableChange {
     change: Delta,
     /// All rows after the change, if a snapshot is due.
-    snapshot: Option<Rows>,
+    snapshot: Option<RelationSnapshot>,
     table_bytes: usize,
 }
 
@@ -63,7 +63,12 @@ impl TableWriter {
     }
 
     /// `source` is given if the `MERGE` is to run in this batch.
-    pub fn write(&mut self, source: Option<&mut Circuit>, batch: &mut BatchInProgress<'_>) -> Result<QueryOutput> {
+    pub fn write(
+        &mut self,
+        source: Option<&mut Circuit>,
+        snapshots: &mut SnapshotWriter,
+        batch: &mut BatchInProgress<'_>,
+    ) -> Result<QueryOutput> {
         let rows = match source {
             Some(source) if self.merge.is_some() => {
                 Some(source.result(batch.time, &mut batch.inputs, &mut batch.determinants)?)
@@ -72,19 +77,20 @@ impl TableWriter {
         };
         let start = Instant::now();
         let TableChange { change, snapshot, table_bytes } = match batch.inputs.executors.clone() {
-            Some(executors) => self.write_shards(executors, rows, batch)?,
-            None => self.write_here(rows, batch)?,
+            Some(executors) => self.write_shards(executors, rows, snapshots, batch)?,
+            None => self.write_here(rows, snapshots, batch)?,
         };
         self.metrics =
             NodeMetrics { rows: change.rows(), time: start.elapsed(), bytes: table_bytes, ..NodeMetrics::default() };
         Ok(QueryOutput::Materialized { change: Some(change), snapshot })
     }
 
-    fn wants_snapshot(&self, change: &Delta) -> bool {
-        self.coordinator.lock().metadata.changelog(self.id).is_some_and(|log| log.wants_snapshot(change))
-    }
-
-    fn write_here(&mut self, rows: Option<Rows>, batch: &mut BatchInProgress<'_>) -> Result<TableChange> {
+    fn write_here(
+        &mut self,
+        rows: Option<Rows>,
+        snapshots: &mut SnapshotWriter,
+        batch: &mut BatchInProgress<'_>,
+    ) -> Result<TableChange> {
         let indexed = self.index.latest(&self.shape)?;
         let mut change = match (rows, &self.merge) {
             (Some(_), Some(merge)) if let Some(logged) = logged_change(merge, batch) => logged,
@@ -105,11 +111,13 @@ impl TableWriter {
             _ => Delta::default(),
         };
         change.expired = stored_rows(&indexed.table.expiring(&change, batch.time)?, &self.shape.schema)?;
-        let growth = |size: fn(&[Chunk]) -> usize| {
-            size(&change.inserted).saturating_sub(size(&change.deleted) + size(&change.expired))
+        let snapshot = match snapshots.due(&change) {
+            Some(SnapshotKind::Copy) if indexed.table.is_complete() => {
+                Some(RelationSnapshot::Copy(indexed.table.copy(&change)?))
+            }
+            Some(_) => Some(snapshots.store(&snapshots.version_after(&change, batch.time)?, batch.time)?),
+            None => None,
         };
-        indexed.check_room(growth(Chunk::total_rows), growth(Chunk::total_bytes))?;
-        let snapshot = if self.wants_snapshot(&change) { Some(indexed.table.copy(&change)?) } else { None };
         Ok(TableChange { change, snapshot, table_bytes: indexed.table.memory() })
     }
 
@@ -118,17 +126,19 @@ impl TableWriter {
         &mut self,
         executors: Far,
         rows: Option<Rows>,
+        snapshots: &SnapshotWriter,
         batch: &mut BatchInProgress<'_>,
     ) -> Result<TableChange> {
         let merge = self.merge.as_ref().ok_or_else(|| Kind::Internal.error("a table on executors has no MERGE"))?;
         let state = self.coordinator.lock();
         let changelog = state.metadata.changelog(self.id).ok_or_else(|| dropped(&self.shape.name))?;
-        let RelationVersion { snapshot, snapshot_time, mut changes, count, number } = changelog.latest_version();
+        let RelationVersion { snapshot, stored, snapshot_time, mut changes, count, number } =
+            changelog.latest_version();
         let known = self.shards.take().and_then(|(table, number)| Some((table, changelog.changes_since(number)?)));
         drop(state);
         let (mut table, edits) =
             known.unwrap_or_else(|| (FarTable::new(executors, &merge.source, &self.shape, &merge.merge), Vec::new()));
-        table.holds(snapshot.clone(), snapshot_time, changes.clone());
+        table.holds(snapshot.clone(), stored.as_deref(), snapshot_time, changes.clone());
         for (time, edit) in edits {
             table.apply(Arc::unwrap_or_clone(edit), time);
         }
@@ -146,8 +156,8 @@ impl TableWriter {
 
         let change: Delta = logged.into_iter().chain([merged.delta]).collect();
         changes.push((batch.time, Arc::new(change.clone())));
-        table.holds(snapshot, snapshot_time, changes);
-        let snapshot = if self.wants_snapshot(&change) { Some(table.copy()?) } else { None };
+        table.holds(snapshot, stored.as_deref(), snapshot_time, changes);
+        let snapshot = if snapshots.is_copy_due(&change) { Some(RelationSnapshot::Copy(table.copy()?)) } else { None };
         let table_bytes = table.memory();
         let adds_entry = change.rows() > 0 || snapshot.is_some();
         self.shards = Some((table, number + u64::from(adds_entry)));

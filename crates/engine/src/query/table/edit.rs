@@ -86,7 +86,7 @@ impl TableEdit {
         if let Some(index) = &self.index {
             let new_rows = Chunk::total_rows(&delta.inserted).saturating_sub(Chunk::total_rows(&delta.deleted));
             index.mark_wanted();
-            index.latest(&self.shape)?.check_room(new_rows, 0)?;
+            index.latest(&self.shape)?.check_room(new_rows)?;
         }
         let delta = delta.try_map(|rows| stored_rows(&rows, &self.shape.schema))?;
         self.unapplied.push(delta.clone());

@@ -1,16 +1,20 @@
 //! A bag, or multiset, of values for each key. `DISTINCT` needs it to tell a value's first and last row, and `min` and
 //! `max` need it to find the next best value when the best is retracted.
+//!
+//! An ordered bag is fetched a whole key at a time. In any other, the value is part of the stored key, so one key can
+//! have more values than fit in memory.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, Int64Array, UInt32Array};
-use arrow::datatypes::DataType;
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, UInt32Array};
+use arrow::datatypes::{DataType, UInt32Type};
 use tidemill_common::Result;
+use tidemill_state::{KeyedStore, StateContext, StoreLayout};
 
-use super::upserts::Upserts;
-use crate::columns::{batch_of, or_null};
+use crate::columns::{BATCH_ROWS, batch_of, or_null};
+use crate::dirty::DirtySlots;
 use crate::keys::{ABSENT, KeyCodec, KeyIndex};
 
 /// What an entry of the order takes.
@@ -19,6 +23,9 @@ const ORDERED_BYTES: usize = 72;
 /// A key's slot, and the bytes of an entry of it.
 type Pair = (u32, Box<[u8]>);
 
+/// Gives the key columns of some of the aggregate's slots.
+pub(super) type KeyColumns<'a> = dyn Fn(&[u32]) -> Result<Vec<ArrayRef>> + Sync + 'a;
+
 pub(super) struct Bag {
     /// Of a key's slot and a value, in the order of those.
     codec: KeyCodec,
@@ -26,14 +33,32 @@ pub(super) struct Bag {
     counts: Vec<i64>,
     pub live: usize,
     order: Option<BTreeMap<Pair, u32>>,
-    pub saved: Upserts,
+    dirty: DirtySlots,
+    /// Its rows are the key's columns, the value and its count.
+    pub store: KeyedStore,
 }
 
 impl Bag {
-    pub fn new(data_type: &DataType, is_ordered: bool) -> Result<Self> {
-        let codec = KeyCodec::new(vec![DataType::UInt32, data_type.clone()])?;
-        let order = is_ordered.then(BTreeMap::new);
-        Ok(Self { codec, index: KeyIndex::default(), counts: Vec::new(), live: 0, order, saved: Upserts::default() })
+    pub fn new(context: &Arc<StateContext>, keys: &[DataType], value: &DataType, is_ordered: bool) -> Result<Self> {
+        let types = [keys, &[value.clone(), DataType::Int64]].concat();
+        let layout = if is_ordered {
+            StoreLayout::new(types, keys.len(), 1)
+        } else {
+            StoreLayout::new(types, keys.len() + 1, 0).grouped_by(keys.len())
+        };
+        Ok(Self {
+            codec: KeyCodec::new(vec![DataType::UInt32, value.clone()])?,
+            index: KeyIndex::default(),
+            counts: Vec::new(),
+            live: 0,
+            order: is_ordered.then(BTreeMap::new),
+            dirty: DirtySlots::default(),
+            store: KeyedStore::new(context, layout, 0),
+        })
+    }
+
+    pub fn is_ordered(&self) -> bool {
+        self.order.is_some()
     }
 
     /// The entry of each row that is not NULL.
@@ -52,9 +77,13 @@ impl Bag {
 
     /// Returns whether the value came or went.
     fn set(&mut self, key: u32, entry: u32, count: i64) -> bool {
+        self.dirty.touch(entry);
+        self.set_count(key, entry, count)
+    }
+
+    fn set_count(&mut self, key: u32, entry: u32, count: i64) -> bool {
         let was = std::mem::replace(&mut self.counts[entry as usize], count) > 0;
         let is = count > 0;
-        self.saved.touch(entry);
         self.live = self.live + usize::from(is) - usize::from(was);
         match &mut self.order {
             Some(order) if is && !was => {
@@ -84,11 +113,13 @@ impl Bag {
         Ok(())
     }
 
-    /// Ends a restore from `chunks`.
-    pub fn restored(&mut self, chunks: &crate::Rows) {
-        (0..).zip(&self.counts).filter(|(_, count)| **count == 0).for_each(|(entry, _)| self.index.remove(entry));
-        self.saved = Upserts::default();
-        self.saved.chunks.clone_from(chunks);
+    /// Takes values from its store.
+    pub fn load(&mut self, keys: &[u32], values: &ArrayRef, counts: &[i64]) -> Result<()> {
+        for (row, entry) in self.entries(keys, values)? {
+            self.set_count(keys[row as usize], entry, counts[row as usize]);
+            self.dirty.mark_stored(entry);
+        }
+        Ok(())
     }
 
     fn ordered(&self, key: u32) -> impl DoubleEndedIterator<Item = u32> {
@@ -116,26 +147,56 @@ impl Bag {
         }
     }
 
-    /// Stores rows of the key's columns, the value and its count.
-    pub fn flush(&mut self, key_columns: impl Fn(&[u32]) -> Result<Vec<ArrayRef>>) -> Result<()> {
-        let empty = self.saved.flush(&self.counts, self.live, |entries| {
-            let pairs = self.codec.decode(&self.index, entries)?;
-            let keys =
-                key_columns(arrow::array::AsArray::as_primitive::<arrow::datatypes::UInt32Type>(&pairs[0]).values())?;
-            let counts = Arc::new(entries.iter().map(|entry| self.counts[*entry as usize]).collect::<Int64Array>());
-            batch_of([keys, vec![Arc::clone(&pairs[1]), counts]].concat(), entries.len())
-        })?;
-        empty.into_iter().for_each(|entry| self.index.remove(entry));
+    /// Frees the entries that count nothing, and removes them from the store.
+    pub fn sweep(&mut self, key_columns: &KeyColumns<'_>) -> Result<()> {
+        let dead: Vec<u32> = self.dirty.iter().filter(|entry| self.counts[*entry as usize] == 0).collect();
+        let stored: Vec<u32> = dead.iter().copied().filter(|entry| self.dirty.release(*entry)).collect();
+        for entries in stored.chunks(BATCH_ROWS) {
+            self.store.delete(&stored_rows(&self.codec, &self.index, &self.counts, entries, key_columns)?)?;
+        }
+        dead.into_iter().for_each(|entry| self.index.remove(entry));
         Ok(())
     }
 
-    /// Entries that count nothing, and wait for a flush.
+    /// Writes the entries that have changed. It must have been swept.
+    pub fn flush(&mut self, key_columns: &KeyColumns<'_>) -> Result<()> {
+        let dirty = self.dirty.take();
+        self.store.write_from(dirty.chunks(BATCH_ROWS).collect(), |entries| {
+            stored_rows(&self.codec, &self.index, &self.counts, entries, key_columns)
+        })
+    }
+
+    /// It must have been flushed.
+    pub fn clear_cache(&mut self) -> Result<()> {
+        self.index = KeyIndex::default();
+        self.counts = Vec::new();
+        self.live = 0;
+        self.order.iter_mut().for_each(BTreeMap::clear);
+        self.dirty = DirtySlots::default();
+        self.store.evicted(0)
+    }
+
+    /// Entries that count nothing, and wait for a sweep.
     pub fn dead(&self) -> usize {
         self.index.len() - self.live
     }
 
     pub fn memory(&self) -> usize {
         let order = self.order.as_ref().map_or(0, |order| order.len() * ORDERED_BYTES);
-        self.index.memory() + size_of_val(&*self.counts) + self.saved.memory() + order
+        self.index.memory() + size_of_val(&*self.counts) + self.dirty.memory() + self.store.memory() + order
     }
+}
+
+fn stored_rows(
+    codec: &KeyCodec,
+    index: &KeyIndex,
+    counts: &[i64],
+    entries: &[u32],
+    key_columns: &KeyColumns<'_>,
+) -> Result<RecordBatch> {
+    let pairs = codec.decode(index, entries)?;
+    let mut columns = key_columns(pairs[0].as_primitive::<UInt32Type>().values())?;
+    columns.push(Arc::clone(&pairs[1]));
+    columns.push(Arc::new(entries.iter().map(|entry| counts[*entry as usize]).collect::<Int64Array>()));
+    batch_of(columns, entries.len())
 }

@@ -1,35 +1,37 @@
 //! An aggregate of a changelog whose rows are retracted in any order, such as that of a join, a table or another
 //! aggregate. Every fold here can take a row out again exactly.
 //!
-//! A key that has no rows left keeps its slot until its zero count has been saved, or a restore would revive it.
+//! A key that has no rows left keeps its slot until a sweep, since the entries of its bags refer to that.
 
 mod bag;
 mod exact;
 mod total;
-mod upserts;
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch};
-use arrow::datatypes::{Int64Type, SchemaRef};
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::SchemaRef;
 use serde::{Deserialize, Serialize};
 use tidemill_common::parallel::map_on;
 use tidemill_common::{BatchTime, Result};
 use tidemill_planner::Aggregation;
-use tidemill_storage::Chunk;
+use tidemill_state::{KeyedStore, SavedStore, StoreLayout, Wanted, key_positions};
 
+use bag::Bag;
 use total::Total;
-use upserts::Upserts;
 
-use super::layout::{AggregateLayout, FoldTotals, GroupResults};
-use super::saved::places;
-use crate::columns::{BATCH_ROWS, batch_of, conform, nullable, pieces};
+use super::layout::{AggregateLayout, FoldTotals, GroupResults, open_folds};
+use crate::cache::{Cache, SavedStores, all_rows};
+use crate::columns::{BATCH_ROWS, batch_of, conform, nullable, pieces, stored_integers};
+use crate::dirty::DirtySlots;
 use crate::invariant::broken;
 use crate::keys::KeyIndex;
-use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize};
+use crate::operator::{BatchContext, NodeSetup, Operator, Persistent, StateSize, Upgradable};
 use crate::{Compute, Delta, Rows};
 
-/// In all of these, a later row for a key replaces an earlier one.
+/// The state in formats 1 and 2. In all of its lists, a later row for a key replaces an earlier one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct RetractableAggregateState {
+pub(crate) struct EarlierRetractableState {
     started: bool,
     /// The keys, then a column for each fold.
     totals: Rows,
@@ -37,22 +39,9 @@ pub(crate) struct RetractableAggregateState {
     bags: Vec<Rows>,
 }
 
-impl RetractableAggregateState {
+impl EarlierRetractableState {
     pub(crate) fn lists(&mut self) -> Vec<&mut Rows> {
         self.bags.iter_mut().chain([&mut self.totals]).collect()
-    }
-
-    /// This state of `from` as a state of `to`, if it has every fold that `to` needs.
-    pub(crate) fn select(&self, from: &Aggregation, to: &Aggregation) -> Result<Option<Self>> {
-        let Some(folds) = places(from, to) else { return Ok(None) };
-        let columns: Vec<usize> = (0..to.keys).chain(folds.iter().map(|fold| to.keys + fold)).collect();
-        let totals =
-            self.totals.iter().map(|chunk| Ok(Chunk::cold(chunk.load()?.project(&columns)?))).collect::<Result<_>>()?;
-        Ok(Some(Self {
-            started: self.started,
-            totals,
-            bags: folds.iter().map(|fold| self.bags[*fold].clone()).collect(),
-        }))
     }
 }
 
@@ -69,8 +58,11 @@ pub(crate) struct RetractableAggregate {
     index: KeyIndex,
     /// The first counts rows.
     totals: Vec<Total>,
+    /// How many keys in the cache have rows.
     live: usize,
-    saved: Upserts,
+    dirty: DirtySlots,
+    /// Its rows are the keys, then a column for each fold. Each bag has a store of its own.
+    store: KeyedStore,
     pending: Delta,
     touched: Vec<TouchedKeys>,
     is_touched: Vec<bool>,
@@ -91,26 +83,45 @@ impl FoldTotals for RetractableAggregate {
 impl RetractableAggregate {
     pub fn new(setup: NodeSetup<'_>, spec: &Aggregation) -> Result<Self> {
         let input = setup.input(0);
-        let total = |fold: &tidemill_planner::Fold| {
-            Total::new(fold, fold.column.map(|column| input.schema.field(column).data_type()), input.append_only)
-        };
+        let context = &setup.compute.state;
+        let layout = AggregateLayout::new(spec, &setup.node().schema)?;
+        let mut totals = Vec::new();
+        let mut types = layout.key_types.clone();
+        for fold in &spec.folds {
+            let read = fold.column.map(|column| input.schema.field(column).data_type());
+            let total = Total::new(context, &layout.key_types, fold, read, input.append_only)?;
+            types.push(total.stored(&[])?.data_type().clone());
+            totals.push(total);
+        }
         let mut aggregate = Self {
-            layout: AggregateLayout::new(spec, &setup.node().schema)?,
+            layout,
             input: nullable(&input.schema),
             index: KeyIndex::default(),
-            totals: spec.folds.iter().map(total).collect::<Result<_>>()?,
+            totals,
             live: 0,
-            saved: Upserts::default(),
+            dirty: DirtySlots::default(),
+            store: KeyedStore::new(context, StoreLayout::new(types, spec.keys, 0), 0),
             pending: Delta::default(),
             touched: Vec::new(),
             is_touched: Vec::new(),
             started: false,
             compute: setup.compute.clone(),
         };
-        if spec.keys == 0 {
-            aggregate.slots(&batch_of(Vec::new(), 1)?)?;
-        }
+        aggregate.load_if_keyless()?;
         Ok(aggregate)
+    }
+
+    /// The one key of an aggregate with no keys always has its slot, so it must have its totals too.
+    fn load_if_keyless(&mut self) -> Result<()> {
+        if self.layout.keys > 0 {
+            return Ok(());
+        }
+        self.slots(&batch_of(Vec::new(), 1)?)?;
+        CachedResults(self).load_all()
+    }
+
+    fn bags(&self) -> impl Iterator<Item = &Bag> {
+        self.totals.iter().filter_map(|total| total.bag.as_ref())
     }
 
     fn slots(&mut self, batch: &RecordBatch) -> Result<Vec<u32>> {
@@ -130,12 +141,18 @@ impl RetractableAggregate {
 
     /// Applies some of a batch's changes, and notes what the keys that they touch first had before.
     fn add(&mut self, delta: &Delta) -> Result<()> {
-        let mut batches = Vec::new();
+        let mut signed = Vec::new();
         for (side, sign) in [(&delta.deleted, -1), (&delta.inserted, 1)] {
             for piece in pieces(side) {
-                let batch = conform(&piece.load()?, &self.input)?;
-                batches.push((self.slots(&batch)?, batch, sign));
+                signed.push((conform(&piece.load()?, &self.input)?, sign));
             }
+        }
+        if !self.is_complete() {
+            self.fetch(signed.iter().map(|(batch, _)| batch).collect())?;
+        }
+        let mut batches = Vec::new();
+        for (batch, sign) in signed {
+            batches.push((self.slots(&batch)?, batch, sign));
         }
         let mut slots = Vec::new();
         let only_slot = if self.layout.keys == 0 { Some(&0) } else { None };
@@ -155,22 +172,161 @@ impl RetractableAggregate {
         Ok(())
     }
 
-    fn flush(&mut self) -> Result<()> {
-        let key_columns = |slots: &[u32]| self.layout.codec.decode(&self.index, slots);
-        let bags: Vec<_> = self.totals.iter_mut().filter_map(|total| total.bag.as_mut()).collect();
-        let threads = self.compute.threads_for(bags.iter().map(|bag| bag.saved.waiting()).sum());
-        map_on(threads, bags, |bag| bag.flush(key_columns))?;
-        let empty = self.saved.flush(self.totals[0].counts(), self.live, |slots| {
-            let values = self.totals.iter().map(|total| total.stored(slots)).collect::<Result<Vec<_>>>()?;
-            batch_of([key_columns(slots)?, values].concat(), slots.len())
-        })?;
-        // An aggregate with no keys keeps its one slot.
-        if self.layout.keys > 0 {
-            for slot in empty {
-                self.index.remove(slot);
+    /// Fetches the keys of input rows, and their values where those are counted once each.
+    fn fetch(&mut self, batches: Vec<&RecordBatch>) -> Result<()> {
+        let keys = self.layout.keys;
+        let threads = self.compute.threads_for(batches.iter().map(|batch| batch.num_rows()).sum());
+        if !CachedResults(self).is_complete() {
+            let positions =
+                map_on(threads, batches.clone(), |batch| key_positions(&batch.columns()[..keys], batch.num_rows()))?;
+            CachedResults(self).load(&Wanted::Keys(&positions.concat()))?;
+        }
+        for fold in 0..self.totals.len() {
+            let (Some(bag), Some(column)) = (&self.totals[fold].bag, self.layout.folds[fold].column) else { continue };
+            if bag.is_ordered() || bag.store.is_complete() {
+                continue;
+            }
+            let layout = bag.store.layout();
+            let positions = map_on(threads, batches.clone(), |batch| {
+                let columns = [&batch.columns()[..keys], &[Arc::clone(batch.column(column))]].concat();
+                layout.positions(&columns, batch.num_rows())
+            })?;
+            self.load_bag(fold, &Wanted::Keys(&positions.concat()))?;
+        }
+        Ok(())
+    }
+
+    fn load_bag(&mut self, fold: usize, wanted: &Wanted<'_>) -> Result<()> {
+        let keys = self.layout.keys;
+        let Some(bag) = &mut self.totals[fold].bag else { return Ok(()) };
+        let is_ordered = bag.is_ordered();
+        for batch in bag.store.fetch(wanted)? {
+            // A value may share its position with that of another key, which then comes too.
+            if !is_ordered && !CachedResults(self).is_complete() {
+                CachedResults(self).load(&Wanted::Keys(&key_positions(&batch.columns()[..keys], batch.num_rows())?))?;
+            }
+            let slots = self.slots(&batch)?;
+            if let Some(bag) = &mut self.totals[fold].bag {
+                bag.load(&slots, batch.column(keys), stored_integers(batch.column(keys + 1))?)?;
             }
         }
         Ok(())
+    }
+
+    /// Replaces the totals of the keys of `batch`, and returns their slots.
+    fn overwrite(&mut self, batch: &RecordBatch) -> Result<Vec<u32>> {
+        if batch.num_columns() != self.layout.keys + self.totals.len() {
+            return Err(broken("saved totals have the keys and one column for each fold"));
+        }
+        let slots = self.slots(batch)?;
+        for (total, column) in self.totals.iter_mut().zip(&batch.columns()[self.layout.keys..]) {
+            total.overwrite(&slots, column)?;
+        }
+        Ok(slots)
+    }
+
+    /// Frees the keys and values that have no rows left, and removes them from the stores.
+    fn sweep(&mut self) -> Result<()> {
+        let key_columns = |slots: &[u32]| self.layout.codec.decode(&self.index, slots);
+        for bag in self.totals.iter_mut().filter_map(|total| total.bag.as_mut()) {
+            bag.sweep(&key_columns)?;
+        }
+        let counts = self.totals[0].counts();
+        let dead: Vec<u32> = self.dirty.iter().filter(|slot| counts[*slot as usize] == 0).collect();
+        let stored: Vec<u32> = dead.iter().copied().filter(|slot| self.dirty.release(*slot)).collect();
+        for slots in stored.chunks(BATCH_ROWS) {
+            self.store.delete(&batch_of(key_columns(slots)?, slots.len())?)?;
+        }
+        // An aggregate with no keys keeps its one slot.
+        if self.layout.keys > 0 {
+            dead.into_iter().for_each(|slot| self.index.remove(slot));
+        }
+        Ok(())
+    }
+}
+
+/// The part of the cache that results are read from. It lacks the values of `DISTINCT`, which may be far more.
+struct CachedResults<'a>(&'a mut RetractableAggregate);
+
+impl CachedResults<'_> {
+    fn stores(&self) -> impl Iterator<Item = &KeyedStore> {
+        self.0.bags().filter(|bag| bag.is_ordered()).map(|bag| &bag.store).chain([&self.0.store])
+    }
+}
+
+impl Cache for CachedResults<'_> {
+    fn is_complete(&self) -> bool {
+        self.stores().all(KeyedStore::is_complete)
+    }
+
+    fn stored_bytes(&self) -> usize {
+        self.stores().map(KeyedStore::stored_bytes).sum()
+    }
+
+    fn load(&mut self, wanted: &Wanted<'_>) -> Result<()> {
+        let aggregate = &mut *self.0;
+        for batch in aggregate.store.fetch(wanted)? {
+            for slot in aggregate.overwrite(&batch)? {
+                aggregate.dirty.mark_stored(slot);
+            }
+            aggregate.live += batch.num_rows();
+            aggregate.store.note_loaded(batch.num_rows());
+        }
+        for fold in 0..aggregate.totals.len() {
+            if aggregate.totals[fold].bag.as_ref().is_some_and(Bag::is_ordered) {
+                aggregate.load_bag(fold, wanted)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.0.flush()
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        self.0.evict()
+    }
+}
+
+impl Cache for RetractableAggregate {
+    fn is_complete(&self) -> bool {
+        self.store.is_complete() && self.bags().all(|bag| bag.store.is_complete())
+    }
+
+    fn stored_bytes(&self) -> usize {
+        self.store.stored_bytes() + self.bags().map(|bag| bag.store.stored_bytes()).sum::<usize>()
+    }
+
+    fn load(&mut self, wanted: &Wanted<'_>) -> Result<()> {
+        CachedResults(self).load(wanted)?;
+        // The values of a key are scattered over its key group, so only a range can name them all.
+        if matches!(wanted, Wanted::Range(_)) {
+            (0..self.totals.len()).try_for_each(|fold| self.load_bag(fold, wanted))?;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.sweep()?;
+        let key_columns = |slots: &[u32]| self.layout.codec.decode(&self.index, slots);
+        for bag in self.totals.iter_mut().filter_map(|total| total.bag.as_mut()) {
+            bag.flush(&key_columns)?;
+        }
+        self.store.write_from(self.dirty.take().chunks(BATCH_ROWS).collect(), |slots| {
+            let values = self.totals.iter().map(|total| total.stored(slots)).collect::<Result<Vec<_>>>()?;
+            batch_of([key_columns(slots)?, values].concat(), slots.len())
+        })
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        self.flush()?;
+        self.totals.iter_mut().try_for_each(Total::clear_cache)?;
+        self.index = KeyIndex::default();
+        self.dirty = DirtySlots::default();
+        self.is_touched = Vec::new();
+        self.store.evicted(std::mem::take(&mut self.live))?;
+        self.load_if_keyless()
     }
 }
 
@@ -196,90 +352,91 @@ impl Operator for RetractableAggregate {
             })?;
             for slot in &slots {
                 self.is_touched[*slot as usize] = false;
-                self.saved.touch(*slot);
+                self.dirty.touch(*slot);
             }
             self.live = self.live + self.having_rows(slots.iter().copied()).count() - had_rows;
             delta.extend(self.layout.delta(self, &slots, before)?);
         }
-        let mut bags = self.totals.iter().filter_map(|total| total.bag.as_ref());
-        if self.index.len() > 2 * self.live + BATCH_ROWS || bags.any(|bag| bag.dead() > bag.live + BATCH_ROWS) {
-            self.flush()?;
+        if self.index.len() > 2 * self.live + BATCH_ROWS || self.bags().any(|bag| bag.dead() > bag.live + BATCH_ROWS) {
+            self.sweep()?;
         }
         Ok(delta)
     }
 
     fn rows(&mut self) -> Result<Rows> {
-        let all = 0..self.index.slots() as u32;
-        let slots: Vec<u32> = if self.layout.keys == 0 { all.collect() } else { self.having_rows(all).collect() };
-        self.layout.rows(self, &slots, self.started)
+        let compute = self.compute.clone();
+        all_rows(&mut CachedResults(self), &compute, |CachedResults(aggregate)| {
+            let all = 0..aggregate.index.slots() as u32;
+            let slots: Vec<u32> =
+                if aggregate.layout.keys == 0 { all.collect() } else { aggregate.having_rows(all).collect() };
+            aggregate.layout.rows(&**aggregate, &slots, aggregate.started)
+        })
     }
 
     fn size(&self) -> StateSize {
         let totals: usize = self.totals.iter().map(Total::memory).sum();
-        StateSize {
-            keys: self.live,
-            pinned: self.index.memory() + self.saved.memory() + self.is_touched.len() + totals,
-            ..StateSize::default()
+        let memory = self.index.memory() + self.dirty.memory() + self.is_touched.len() + self.store.memory() + totals;
+        let mut size = StateSize::cached(self.store.count(self.live), memory, self.stored_bytes());
+        if self.layout.keys == 0 {
+            size.evictable = self.bags().filter(|bag| !bag.is_ordered()).map(Bag::memory).sum();
         }
+        size
+    }
+
+    fn cache(&mut self) -> Option<&mut dyn Cache> {
+        Some(self)
     }
 }
 
+/// The saved stores are that of the totals, and then one for each fold, which is empty unless the fold has a bag.
 impl Persistent for RetractableAggregate {
-    type State = RetractableAggregateState;
+    type State = SavedStores;
 
-    fn save(&mut self) -> Result<RetractableAggregateState> {
+    fn save(&mut self) -> Result<SavedStores> {
         self.flush()?;
-        let bags =
-            self.totals.iter().map(|total| total.bag.as_ref().map(|bag| bag.saved.chunks.clone()).unwrap_or_default());
-        Ok(RetractableAggregateState { started: self.started, totals: self.saved.chunks.clone(), bags: bags.collect() })
+        let mut stores = vec![self.store.save(self.live)?];
+        for total in &mut self.totals {
+            stores.push(total.bag.as_mut().map_or(Ok(SavedStore::default()), |bag| bag.store.save(0))?);
+        }
+        Ok(SavedStores::new(self.started, stores))
     }
 
-    fn restore(&mut self, saved: &RetractableAggregateState) -> Result<()> {
-        let keys = self.layout.keys;
-        for chunk in &saved.totals {
-            let batch = chunk.load()?;
-            if batch.num_columns() != keys + self.totals.len() {
-                return Err(broken("saved totals have the keys and one column for each fold"));
+    fn restore(&mut self, saved: &SavedStores) -> Result<()> {
+        let store = |index: usize| saved.stores.get(index).ok_or_else(|| broken("each fold has a saved store"));
+        open_folds(&mut self.store, store(0)?, self.layout.keys, saved.folds.as_deref())?;
+        for (fold, total) in self.totals.iter_mut().enumerate() {
+            if let Some(bag) = &mut total.bag {
+                bag.store.open(store(1 + saved.folds.as_ref().map_or(fold, |folds| folds[fold]))?)?;
             }
-            let slots = self.slots(&batch)?;
-            self.totals
-                .iter_mut()
-                .zip(&batch.columns()[keys..])
-                .try_for_each(|(total, column)| total.overwrite(&slots, column))?;
         }
-        for (fold, chunk) in
-            saved.bags.iter().enumerate().flat_map(|(fold, chunks)| chunks.iter().map(move |chunk| (fold, chunk)))
-        {
-            let batch = chunk.load()?;
-            let slots = self.slots(&batch)?;
-            let bag = self.totals.get_mut(fold).and_then(|total| total.bag.as_mut());
-            let (Some(bag), [values, counts]) = (bag, &batch.columns()[keys..]) else {
-                return Err(broken("saved values belong to a fold that keeps values, and have a count each"));
-            };
-            bag.overwrite(
-                &slots,
-                values,
-                counts
-                    .as_primitive_opt::<Int64Type>()
-                    .ok_or_else(|| broken("the count of a saved value is a 64-bit integer"))?
-                    .values(),
-            )?;
-        }
-        for (bag, chunks) in
-            self.totals.iter_mut().zip(&saved.bags).filter_map(|(total, chunks)| Some((total.bag.as_mut()?, chunks)))
-        {
-            bag.restored(chunks);
-        }
-        let gone: Vec<u32> =
-            (0..).zip(self.totals[0].counts()).filter(|(_, count)| **count == 0).map(|(slot, _)| slot).collect();
-        self.live = self.index.len() - gone.len();
         self.started = saved.started;
-        if keys > 0 {
-            for slot in gone {
-                self.index.remove(slot);
+        self.load_if_keyless()
+    }
+}
+
+impl Upgradable for RetractableAggregate {
+    type EarlierState = EarlierRetractableState;
+
+    fn upgrade(&mut self, saved: &EarlierRetractableState) -> Result<()> {
+        for chunk in &saved.totals {
+            self.overwrite(&chunk.load()?)?;
+        }
+        for (fold, chunks) in saved.bags.iter().enumerate() {
+            for chunk in chunks {
+                let batch = chunk.load()?;
+                let slots = self.slots(&batch)?;
+                let bag = self.totals.get_mut(fold).and_then(|total| total.bag.as_mut());
+                let (Some(bag), [values, counts]) = (bag, &batch.columns()[self.layout.keys..]) else {
+                    return Err(broken("saved values belong to a fold that keeps values, and have a count each"));
+                };
+                bag.overwrite(&slots, values, stored_integers(counts)?)?;
             }
         }
-        self.saved.chunks.clone_from(&saved.totals);
-        Ok(())
+        for slot in 0..self.index.slots() as u32 {
+            self.dirty.touch(slot);
+        }
+        self.live = self.having_rows(0..self.index.slots() as u32).count();
+        self.started = saved.started;
+        self.sweep()
     }
 }

@@ -11,6 +11,7 @@ use arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Float64Type, In
 use tidemill_common::Result;
 use tidemill_functions::exact::{wide_type, widen};
 use tidemill_planner::{Fold, FoldKind};
+use tidemill_state::StateContext;
 
 use super::bag::Bag;
 use super::exact::ExactSum;
@@ -72,7 +73,13 @@ pub(super) struct Total {
 
 impl Total {
     /// `input` is the type of the column that it reads.
-    pub fn new(fold: &Fold, input: Option<&DataType>, append_only: bool) -> Result<Self> {
+    pub fn new(
+        context: &Arc<StateContext>,
+        keys: &[DataType],
+        fold: &Fold,
+        input: Option<&DataType>,
+        append_only: bool,
+    ) -> Result<Self> {
         let values = match (fold.kind, wide_type(&fold.data_type)) {
             (FoldKind::Min | FoldKind::Max, _) => TotalValues::Extreme { is_max: fold.kind == FoldKind::Max },
             (FoldKind::Count, _) => TotalValues::Counts(Vec::new()),
@@ -82,7 +89,7 @@ impl Total {
         };
         let is_ordered = matches!(values, TotalValues::Extreme { .. });
         let bag = match input {
-            Some(input) if is_ordered || fold.distinct => Some(Bag::new(input, is_ordered)?),
+            Some(input) if is_ordered || fold.distinct => Some(Bag::new(context, keys, input, is_ordered)?),
             _ => None,
         };
         let order = [SortOptions { descending: fold.kind == FoldKind::Max, nulls_first: false }];
@@ -105,6 +112,18 @@ impl Total {
             TotalValues::Floats(values) => values.resize(slots, ExactSum::default()),
             TotalValues::Extreme { .. } => {}
         }
+    }
+
+    /// Frees the values of all slots. The bag must have been flushed.
+    pub fn clear_cache(&mut self) -> Result<()> {
+        match &mut self.values {
+            TotalValues::Counts(values) => *values = Vec::new(),
+            TotalValues::Sums(values) => values.sums = Vec::new(),
+            TotalValues::LongSums(values) => values.sums = Vec::new(),
+            TotalValues::Floats(values) => *values = Vec::new(),
+            TotalValues::Extreme { .. } => {}
+        }
+        self.bag.as_mut().map_or(Ok(()), Bag::clear_cache)
     }
 
     /// Adds the rows of a batch to the keys `slots`, or with a `sign` of -1 takes them out.
