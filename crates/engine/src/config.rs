@@ -133,9 +133,11 @@ impl Config {
         (self.memory_limit / 4 * 3) as usize
     }
 
-    /// The part of the pool past which keyed state is evicted. The rest is left for the work of a batch.
+    /// The part of the pool past which keyed state is evicted. The rest is left for the work of a batch. The program
+    /// itself and the store's buffers weigh more under a small limit.
     pub(crate) fn cache_budget(&self) -> usize {
-        self.state_cache_bytes.unwrap_or((self.memory_limit / 2) as usize)
+        let overhead = (self.memory_limit / 6).min(128 << 20);
+        self.state_cache_bytes.unwrap_or((self.memory_limit / 2 - overhead) as usize)
     }
 
     /// Past this, rows that wait or are remembered go to disk. At twice this, input is refused.

@@ -7,19 +7,19 @@ use std::sync::atomic::Ordering;
 use crate::context::StateContext;
 
 /// A stored handle is a block's first position, its end, and its checksum.
-const HANDLE_BYTES: usize = 20;
+const HANDLE_BYTES: usize = 16;
 
 #[derive(Clone, Copy)]
 pub(crate) struct BlockHandle {
     pub first_position: u64,
-    pub end: usize,
+    pub end: u32,
     pub checksum: u32,
 }
 
 impl BlockHandle {
     pub fn write(self, out: &mut Vec<u8>) {
         out.extend(self.first_position.to_le_bytes());
-        out.extend((self.end as u64).to_le_bytes());
+        out.extend(self.end.to_le_bytes());
         out.extend(self.checksum.to_le_bytes());
     }
 
@@ -30,7 +30,7 @@ impl BlockHandle {
         *bytes = rest;
         Some(Self {
             first_position: u64::from_le_bytes(*first_position),
-            end: u64::from_le_bytes(*end) as usize,
+            end: u32::from_le_bytes(*end),
             checksum: u32::from_le_bytes(*checksum),
         })
     }
@@ -54,12 +54,17 @@ impl BlockIndex {
     /// The blocks that can have entries from position `first` to `last`.
     pub fn blocks_between(&self, first: u64, last: u64) -> Range<usize> {
         let start = self.0.partition_point(|block| block.first_position < first).saturating_sub(1);
+        // A lookup's range ends within a block or two.
+        if first == last {
+            return start..start + self.0[start..].iter().take_while(|block| block.first_position <= last).count();
+        }
         start..self.0.partition_point(|block| block.first_position <= last)
     }
 
     /// Where a block is in its segment.
     pub fn extent(&self, block: usize) -> Range<usize> {
-        block.checked_sub(1).map_or(0, |before| self.0[before].end)..self.0[block].end
+        let start = block.checked_sub(1).map_or(0, |before| self.0[before].end);
+        start as usize..self.0[block].end as usize
     }
 
     pub fn checksum(&self, block: usize) -> u32 {

@@ -1,5 +1,7 @@
 //! Entries that have been written and are in no run yet. They are sorted only when they become one.
 
+use std::hint::black_box;
+
 use arrow::array::RecordBatch;
 use tidemill_common::parallel::{map, threads};
 use tidemill_common::{Kind, Result};
@@ -12,6 +14,7 @@ use crate::run::{RunBuilder, SortedRun};
 
 /// A thread sorts at least this much.
 const LEAST_SHARE_BYTES: usize = 2 << 20;
+const ENTRIES_PER_PREFETCH: usize = 64;
 
 /// Entries in the order in which they were written.
 #[derive(Default)]
@@ -91,7 +94,17 @@ impl WriteBuffer {
             order.sort_unstable();
             let mut builder = RunBuilder::new(context, rules.has_filters, self.memory / shares as usize);
             let mut same_position = Vec::new();
+            let mut upcoming = order.chunks(ENTRIES_PER_PREFETCH);
+            let mut prefetched = 0;
             for group in order.chunk_by(|a, b| a.0 == b.0) {
+                // The entries are scattered. Loads that do not depend on each other miss the CPU's cache together.
+                while prefetched < group.len()
+                    && let Some(next) = upcoming.next()
+                {
+                    black_box(next.iter().fold(0, |bits, (_, index)| bits | entries[*index][0]));
+                    prefetched += next.len();
+                }
+                prefetched -= group.len();
                 same_position.clear();
                 same_position.extend(group.iter().filter_map(|(_, index)| StoreEntry::read(&mut &entries[*index][..])));
                 push_combined(&mut same_position, rules.combine, &mut builder)?;

@@ -75,13 +75,23 @@ impl StateContext {
 
     /// The same rows in a file of the data folder, so that they take no memory.
     pub fn spill(&self, rows: &[Chunk]) -> Result<Vec<Chunk>> {
-        let Some(files) = self.files.get() else { return Ok(rows.to_vec()) };
+        if !self.can_evict() {
+            return Ok(rows.to_vec());
+        }
         let mut spilled = Vec::new();
         for chunk in rows {
             spilled.push(Chunk::cold(chunk.load()?));
         }
-        files.store_chunks(&spilled)?;
+        self.store_chunks(&spilled)?;
         Ok(spilled)
+    }
+
+    /// Frees the memory of `chunks` for all who hold them, if there is a data folder to put them in.
+    pub fn store_chunks(&self, chunks: &[Chunk]) -> Result<()> {
+        if let Some(files) = self.files.get() {
+            files.store_chunks(chunks)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn segment_bytes(&self) -> usize {

@@ -1,4 +1,4 @@
-//! One immutable blob of sorted entries: blocks of about 4 KB, an index of the blocks, and a Bloom filter.
+//! One immutable blob of sorted entries: blocks of about 2 KB, an index of the blocks, and a Bloom filter.
 //!
 //! Each block, the index and the filter have a CRC-32 of their own, so that a lookup reads and checks only what it
 //! needs. The index and the filter stay in memory from the first lookup on, if their budget has room.
@@ -7,14 +7,14 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
-use tidemill_common::Result;
+use tidemill_common::{Kind, Result};
 use tidemill_storage::Blob;
 
 use crate::block_index::{BlockHandle, BlockIndex, Charged};
 use crate::context::StateContext;
 use crate::entry::StoreEntry;
 
-const BLOCK_BYTES: usize = 4096;
+const BLOCK_BYTES: usize = 2048;
 /// A filter has one word for this many positions, which lets about one lookup in fifty pass in vain.
 const POSITIONS_PER_WORD: usize = 6;
 /// The most blocks that a lookup holds at once.
@@ -214,18 +214,21 @@ impl SegmentBuilder {
     }
 
     fn block_start(&self) -> usize {
-        self.index.last().map_or(0, |last| last.end)
+        self.index.last().map_or(0, |last| last.end as usize)
     }
 
     fn close_block(&mut self) {
         if let Some(first_position) = self.open_block.take() {
             let checksum = crc32fast::hash(&self.bytes[self.block_start()..]);
-            self.index.push(BlockHandle { first_position, end: self.bytes.len(), checksum });
+            self.index.push(BlockHandle { first_position, end: self.bytes.len() as u32, checksum });
         }
     }
 
     /// `None` if it has no entry.
     pub fn finish(mut self, context: &StateContext, has_filter: bool) -> Result<Option<SortedSegment>> {
+        if u32::try_from(self.bytes.len()).is_err() {
+            return Err(Kind::Memory.error("a row of state takes more than 4 GB"));
+        }
         self.close_block();
         let Self { mut bytes, index, positions, entries, tombstones, .. } = self;
         let (Some(first), Some(last)) = (positions.first(), positions.last()) else { return Ok(None) };

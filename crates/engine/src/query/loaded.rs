@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::context::QueryContext;
 use super::output::{BatchInProgress, SteppedSelect};
+use super::recent::RecentOutput;
 use super::rejecting::{log_rejections, logged_rejections, newly_rejected};
 use super::snapshots::SnapshotWriter;
 use super::table::TableWriter;
@@ -40,6 +41,7 @@ pub(crate) struct LoadedQuery {
     executors: Option<Far>,
     table: Option<TableWriter>,
     snapshots: SnapshotWriter,
+    recent_output: RecentOutput,
     /// Set if its circuit leaves failing rows out, and reports them here.
     rejections: Option<Rejections>,
     index: Arc<LookupIndex>,
@@ -103,6 +105,7 @@ impl LoadedQuery {
             executors,
             table,
             snapshots,
+            recent_output: RecentOutput::default(),
             rejections,
             index: Arc::clone(index),
             index_checked: Instant::now(),
@@ -148,6 +151,7 @@ impl LoadedQuery {
         let start = Instant::now();
         let delay_ms = || context.environment.now_ms().map(|now| now - time.ms());
         let scheduling_delay_ms = delay_ms();
+        std::mem::take(&mut self.recent_output).spill_if_pressed(&context.environment);
 
         let state = context.coordinator.lock();
         let stored = state.metadata.query(self.id).ok_or_else(|| dropped("the query"))?;
@@ -187,6 +191,9 @@ impl LoadedQuery {
         // Whoever has interrupted the batch counts on its having no effect, even if its work could not be ended.
         if self.cancel.is_cancelled() {
             return Err(cancelled());
+        }
+        if let Some(result) = &finished.result {
+            self.recent_output = RecentOutput::of(&result.output);
         }
         self.publish(finished, metrics, is_new);
         self.time = time;

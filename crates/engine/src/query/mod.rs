@@ -6,6 +6,7 @@ mod context;
 mod handle;
 mod loaded;
 mod output;
+mod recent;
 mod rejecting;
 mod snapshots;
 mod table;

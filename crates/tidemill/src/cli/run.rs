@@ -8,7 +8,7 @@ use tidemill_engine::{CancellationToken, Clock, Engine, STACK_BYTES};
 use tidemill_formats::write::printable;
 use tidemill_sql::ObjectKind;
 
-use crate::allocator::suit_pages_to;
+use crate::allocator::keep_near;
 use crate::flags::RunFlags;
 use crate::log::note;
 use crate::script::ScriptFile;
@@ -21,7 +21,7 @@ pub fn run(flags: RunFlags) -> Result<()> {
     let is_final = flags.is_final || temporary.is_some();
     let clock = Clock::Backfill { start: flags.start.unwrap_or_else(Clock::system_now), is_final };
     let config = flags.engine.config(data, clock);
-    suit_pages_to(config.memory_limit);
+    keep_near(config.memory_limit)?;
     let engine = Arc::new(Engine::open(config)?);
     script.apply(&engine)?;
     let outcome = backfill(&engine, &watch_signals()?).and_then(|()| {

@@ -7,7 +7,7 @@ use tidemill_engine::{CancellationToken, Clock, Config, Engine, Program};
 use tidemill_server::BoundPorts;
 use tidemill_server::flags::{ExecutorFlags, Listen, Serve};
 
-use crate::allocator::{return_memory, suit_pages_to};
+use crate::allocator::keep_near;
 use crate::log::note;
 use crate::script::ScriptFile;
 use crate::shutdown::{exit_on_signal_until, tear_down, watch_signals};
@@ -21,7 +21,7 @@ pub fn serve(flags: Serve) -> Result<()> {
 
 pub fn execute(flags: ExecutorFlags) -> Result<()> {
     if let Some(limit) = flags.memory_limit {
-        suit_pages_to(limit);
+        keep_near(limit)?;
     }
     flags.run(Program::default(), note, &watch_signals()?)
 }
@@ -43,7 +43,7 @@ pub fn demo(listen: Listen) -> Result<()> {
 
 /// Serves until a signal comes, or another server takes the data folder over.
 fn start(listen: &Listen, config: Config, script: Option<ScriptFile>, announce: impl FnOnce(&str)) -> Result<()> {
-    suit_pages_to(config.memory_limit);
+    keep_near(config.memory_limit)?;
     let ports = BoundPorts::bind(listen)?;
     let (engine, ports, standby_signals) = if config.is_standby {
         // A standby only tries its ports, so that clients are refused there until it leads.
@@ -73,8 +73,8 @@ fn start(listen: &Listen, config: Config, script: Option<ScriptFile>, announce: 
     engine.start()?;
 
     let server = ports.serve(Arc::clone(&engine))?;
-    let waiting = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-    waiting.block_on(engine.deposed().run_until_cancelled(signalled.run_until_cancelled(return_memory())));
+    let waiting = tokio::runtime::Builder::new_current_thread().build()?;
+    waiting.block_on(engine.deposed().run_until_cancelled(signalled.cancelled()));
     if engine.deposed().is_cancelled() {
         // Its threads may be waiting on the network, and there is nothing of theirs to keep.
         note(format_args!("error: another Tidemill has taken over {}", engine.config().data.display()));
