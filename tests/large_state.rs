@@ -1,10 +1,10 @@
 //! State that is many times the memory for it gives the answers of state that fits, and a checkpoint costs what changed.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tidemill_common::Kind;
 use tidemill_sql::ObjectKind;
 
-use crate::support::{Harness, files_under, lines, write};
+use crate::support::{Harness, Server, files_under, lines, write};
 
 const CACHE_BYTES: usize = 256 << 10;
 
@@ -176,19 +176,19 @@ fn rows_pile_up_under_one_key_without_being_read() {
 
 #[test]
 fn an_outer_join_holds_more_rows_with_null_keys_than_fit_in_memory() {
-    let harness = Harness::with(|config| config.memory_limit = 16 << 20);
-    harness.sql(
+    let server = Server::new("serve --clock manual --memory-limit 16MB");
+    server.sql(
         "CREATE STREAM a (k BIGINT, v BIGINT); CREATE STREAM b (k BIGINT);
-         CREATE QUERY q AS SELECT count(*), sum(length(text)), count(b.k)
+         CREATE QUERY q AS SELECT count(*) AS n, sum(length(text)) AS bytes, count(b.k) AS right_keys
          FROM RUNNING((SELECT k, lpad(CAST(v AS VARCHAR), 200, 'x') AS text FROM a)) a FULL JOIN RUNNING(b) ON a.k = b.k",
     );
     for _ in 0..20 {
-        harness.sql("INSERT INTO a SELECT NULL, value FROM range(5000)");
-        harness.tick(1);
+        server.sql("INSERT INTO a SELECT NULL, value FROM range(5000)");
+        server.tick();
     }
-    harness.sql("INSERT INTO a VALUES (NULL, 1), (7, 1); INSERT INTO b VALUES (NULL), (7), (8)");
-    harness.tick(1);
-    assert_eq!(harness.sql("SELECT * FROM q"), ["100004 20000400 2"]);
+    server.sql("INSERT INTO a VALUES (NULL, 1), (7, 1); INSERT INTO b VALUES (NULL), (7), (8)");
+    server.tick();
+    assert_eq!(server.sql("SELECT * FROM q"), json!([{"n": 100_004, "bytes": 20_000_400, "right_keys": 2}]));
 }
 
 #[test]
@@ -207,19 +207,20 @@ fn a_join_that_a_replacement_lets_forget_forgets_its_stored_rows() {
 
 #[test]
 fn more_sessions_close_in_one_batch_than_fit_in_memory() {
-    let harness = Harness::with(|config| config.memory_limit = 48 << 20);
-    harness.sql(
+    let server = Server::new("serve --clock manual --memory-limit 48MB");
+    server.sql(
         "CREATE STREAM s (k BIGINT, ts TIMESTAMP, WATERMARK FOR ts AS ts);
-         CREATE QUERY q AS SELECT count(*), sum(n) FROM (
+         CREATE QUERY q AS SELECT count(*) AS sessions, sum(n) AS n FROM (
              SELECT count(*) AS n FROM SESSION(s, ts, '1 hour', k) GROUP BY k, window_start)",
     );
     for batch in 0..12 {
-        harness.sql(&format!("INSERT INTO s SELECT value + {batch} * 25000, to_timestamp({batch}) FROM range(25000)"));
-        harness.tick(1);
+        server.sql(&format!("INSERT INTO s SELECT value + {batch} * 25000, to_timestamp({batch}) FROM range(25000)"));
+        server.tick();
     }
-    harness.batch("s", "k,ts\n1,1970-01-02T00:00:00");
-    assert_eq!(harness.sql("SELECT * FROM q"), ["300000 300000"]);
-    assert_eq!(harness.status(ObjectKind::Query, "q")["open_windows"], 1);
+    server.sql("INSERT INTO s VALUES (1, to_timestamp(86400))");
+    server.tick();
+    assert_eq!(server.sql("SELECT * FROM q"), json!([{"sessions": 300_000, "n": 300_000}]));
+    assert_eq!(server.call("GET /v1/queries/q", "")["open_windows"], 1);
 }
 
 #[test]

@@ -303,7 +303,7 @@ fn state_outgrows_memory(store: &Store) {
              SELECT lpad(CAST(id % 60000 AS VARCHAR), 200, 'x'), count(*) AS n FROM RUNNING(s) GROUP BY 1))
          WHERE _op = 'insert'",
     );
-    for (disk_cache, batches) in [("4MB", 13), ("0B", 2)] {
+    for (disk_cache, batches) in [("4MB", 13), ("1KB", 2)] {
         for _ in 0..batches {
             server.tick();
         }

@@ -94,6 +94,11 @@ impl StateContext {
         Ok(())
     }
 
+    /// A write buffer becomes a run at this size. A larger one would cost more in page faults than it saves in merges.
+    pub(crate) fn buffer_bytes(&self) -> usize {
+        (2 * self.part_bytes()).min(32 << 20)
+    }
+
     pub(crate) fn segment_bytes(&self) -> usize {
         (self.cache_budget / 32).clamp(16 << 10, 8 << 20)
     }

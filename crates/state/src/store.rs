@@ -204,7 +204,7 @@ impl KeyedStore {
             saved.columns = Some(self.columns.get_or_insert_with(empty).clone());
         }
         for queue in &mut self.timers {
-            saved.timers.push(queue.tree().seal()?.to_vec());
+            saved.timers.push(queue.seal()?.to_vec());
         }
         Ok(saved)
     }
@@ -259,7 +259,7 @@ impl KeyedStore {
     pub fn evicted(&mut self, cached: usize) -> Result<()> {
         self.rows.seal()?;
         for queue in &mut self.timers {
-            queue.tree().seal()?;
+            queue.seal()?;
         }
         self.uncached += cached;
         self.residency = if self.rows.is_empty() { Residency::all() } else { Residency::none() };
@@ -326,7 +326,7 @@ impl KeyedStore {
     pub fn clear(&mut self) {
         self.rows.clear();
         for queue in &mut self.timers {
-            queue.tree().clear();
+            queue.clear();
         }
         self.residency = Residency::all();
     }
@@ -338,7 +338,7 @@ impl KeyedStore {
         queue: usize,
         times_of: &dyn Fn(&RecordBatch) -> Result<Vec<i64>>,
     ) -> Result<()> {
-        if !self.timers[queue].tree().is_empty() {
+        if !self.timers[queue].is_empty() {
             return Ok(());
         }
         let keys = self.layout.keys();

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use tidemill_common::Result;
 
-use crate::buffer::WrittenEntries;
 use crate::context::StateContext;
 use crate::entry::{Combine, StoreEntry};
 use crate::layout::{ALL_POSITIONS, Positions};
@@ -17,7 +16,11 @@ use crate::run::{RunBuilder, SortedRun};
 use crate::tree::MergeTree;
 
 /// An entry's position is the timer's time, and its key is the position of the key to fetch.
-pub struct TimerQueue(MergeTree);
+pub struct TimerQueue {
+    tree: MergeTree,
+    /// The timers that are in no run yet. As pairs of integers, they sort much faster than entries do.
+    added: Vec<(i64, u64)>,
+}
 
 pub struct DueTimers {
     /// The positions of the keys.
@@ -26,6 +29,8 @@ pub struct DueTimers {
     pub through: i64,
 }
 
+/// A position, three lengths and a key.
+const ENTRY_BYTES: usize = 8 + 3 + 8;
 const SIGN: u64 = 1 << 63;
 
 fn position_of(time: i64) -> u64 {
@@ -39,23 +44,44 @@ fn key_position(entry: &StoreEntry<'_>) -> Option<u64> {
 impl TimerQueue {
     pub(crate) fn new(context: &Arc<StateContext>, runs: Vec<SortedRun>) -> Self {
         let rules = RunRules { combine: Combine::Replace, has_filters: false, first_sub_key: Vec::new() };
-        Self(MergeTree::new(context, rules, runs))
+        Self { tree: MergeTree::new(context, rules, runs), added: Vec::new() }
     }
 
     /// Each timer is a time and the position of a key.
     pub fn add(&mut self, timers: impl Iterator<Item = (i64, u64)>) -> Result<()> {
-        let mut entries = WrittenEntries::default();
-        for (time, position) in timers {
-            let key = position.to_be_bytes();
-            entries.push(&StoreEntry { position: position_of(time), key: &key, sub_key: &[], value: Some(&[]) });
+        self.added.extend(timers);
+        if self.buffered_bytes() >= self.tree.context.buffer_bytes() {
+            self.seal()?;
         }
-        self.0.write(entries)
+        Ok(())
+    }
+
+    /// All the runs, after the timers that were added have become the newest.
+    pub(crate) fn seal(&mut self) -> Result<&[SortedRun]> {
+        if !self.added.is_empty() {
+            self.added.sort_unstable();
+            self.added.dedup();
+            let mut builder = RunBuilder::new(&self.tree.context, false, ENTRY_BYTES * self.added.len());
+            for (time, position) in &self.added {
+                let key = position.to_be_bytes();
+                builder.push(&StoreEntry {
+                    position: position_of(*time),
+                    key: &key,
+                    sub_key: &[],
+                    value: Some(&[]),
+                })?;
+            }
+            let run = builder.finish()?;
+            self.tree.push_run(run);
+            self.added = Vec::new();
+        }
+        self.tree.seal()
     }
 
     /// The earliest timers from `first` to `last`: about `most` of them, and all that share the time of any. They
     /// stay in the queue. `None` if there is none.
     pub fn due(&mut self, first: i64, last: i64, most: usize) -> Result<Option<DueTimers>> {
-        self.0.seal()?;
+        self.seal()?;
         self.due_in_runs(first, last, most)
     }
 
@@ -64,7 +90,7 @@ impl TimerQueue {
         let range = position_of(first)..=position_of(last);
         let mut due = DueTimers { positions: Vec::new(), through: last };
         let mut latest = 0;
-        merge_runs(self.0.runs().iter().map(|run| run.scan(&range)).collect(), &self.0.rules, |entry| {
+        merge_runs(self.tree.runs().iter().map(|run| run.scan(&range)).collect(), &self.tree.rules, |entry| {
             if due.positions.len() >= most && entry.position != latest {
                 due.through = (latest ^ SIGN) as i64;
                 return Ok(ControlFlow::Break(()));
@@ -79,28 +105,33 @@ impl TimerQueue {
     /// Drops the timers up to `time`, once all that was due by then has been done.
     pub fn discard_through(&mut self, time: i64) {
         match position_of(time).checked_add(1) {
-            Some(next) => self.0.drop_before(next),
-            None => self.0.clear(),
+            Some(next) => self.tree.drop_before(next),
+            None => self.clear(),
         }
     }
 
-    pub(crate) fn tree(&mut self) -> &mut MergeTree {
-        &mut self.0
+    pub(crate) fn is_empty(&self) -> bool {
+        self.added.is_empty() && self.tree.is_empty()
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.added = Vec::new();
+        self.tree.clear();
     }
 
     pub(crate) fn buffered_bytes(&self) -> usize {
-        self.0.buffered_bytes()
+        size_of_val(&*self.added)
     }
 
     /// A queue of the timers for the keys in `range`.
     pub(crate) fn share(&self, range: &Positions) -> Result<Self> {
-        let mut builder = RunBuilder::new(&self.0.context, false, 0);
-        merge_runs(self.0.runs().iter().map(|run| run.scan(&ALL_POSITIONS)).collect(), &self.0.rules, |entry| {
+        let mut builder = RunBuilder::new(&self.tree.context, false, 0);
+        merge_runs(self.tree.runs().iter().map(|run| run.scan(&ALL_POSITIONS)).collect(), &self.tree.rules, |entry| {
             if key_position(entry).is_some_and(|position| range.contains(&position)) {
                 builder.push(entry)?;
             }
             Ok(ControlFlow::Continue(()))
         })?;
-        Ok(Self::new(&self.0.context, vec![builder.finish()?]))
+        Ok(Self::new(&self.tree.context, vec![builder.finish()?]))
     }
 }

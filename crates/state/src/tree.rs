@@ -62,10 +62,15 @@ impl MergeTree {
 
     pub fn write(&mut self, entries: WrittenEntries) -> Result<()> {
         self.buffer.push(entries);
-        if self.buffer.memory() >= 2 * self.context.part_bytes() {
+        if self.buffer.memory() >= self.context.buffer_bytes() {
             self.seal()?;
         }
         Ok(())
+    }
+
+    /// Adds a run that was sorted elsewhere. The write buffer must be empty.
+    pub fn push_run(&mut self, run: SortedRun) {
+        self.runs.push(run);
     }
 
     /// All the runs, after the write buffer has become the newest.
