@@ -128,7 +128,12 @@ impl Run {
     /// Waits until every query is through, whatever it has to retry.
     fn catch_up(&mut self) -> Outcome<()> {
         let mut outcome = Ok(());
+        let start = std::time::Instant::now();
         eventually("the queries catch up", || {
+            // A replay that evicts after every batch makes hundreds of storage calls, and starts again if one fails.
+            if start.elapsed().as_secs() >= 2 {
+                self.calm();
+            }
             if self.disk.is_dead() {
                 outcome = self.reboot();
             }

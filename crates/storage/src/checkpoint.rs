@@ -264,12 +264,15 @@ fn encode_ahead<'b>(
         let (sender, encoded) = std::sync::mpsc::sync_channel(4);
         let mut parts =
             bodies.map(|(index, body)| body.to_bytes().map(|bytes| (index, crc32fast::hash(&bytes), bytes)));
-        std::thread::Builder::new().spawn_scoped(scope, move || parts.all(|part| sender.send(part).is_ok()))?;
-        for part in encoded {
+        let encode = move || parts.all(|part| sender.send(part).is_ok());
+        let encoder = std::thread::Builder::new().spawn_scoped(scope, encode)?;
+        let written = encoded.into_iter().try_for_each(|part| {
             let (index, checksum, bytes) = part?;
-            write(index, &bytes, checksum)?;
-        }
-        Ok(())
+            write(index, &bytes, checksum)
+        });
+        // Dropping the handle would detach the thread, and glibc can crash if that thread is just ending.
+        encoder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        written
     })
 }
 

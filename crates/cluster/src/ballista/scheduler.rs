@@ -269,7 +269,10 @@ impl Drop for ClusterScheduler {
         // It may be dropped within another runtime, which must not be blocked from the inside.
         let runtime = self.runtime.take();
         std::thread::scope(|scope| {
-            drop(std::thread::Builder::new().spawn_scoped(scope, || runtime.map(|it| it.shutdown_timeout(BEAT))))
+            let shut_down = || runtime.map(|it| it.shutdown_timeout(BEAT));
+            if let Ok(thread) = std::thread::Builder::new().spawn_scoped(scope, shut_down) {
+                thread.join().ok();
+            }
         });
     }
 }

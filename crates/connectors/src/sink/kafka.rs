@@ -120,8 +120,14 @@ impl KafkaSink {
     ) -> Result<()> {
         let (done, outcome) = mpsc::channel();
         let own = Arc::clone(session);
-        std::thread::Builder::new().name("kafka call".into()).spawn(move || done.send(call(&own, timeout)))?;
-        let outcome = outcome.recv_timeout(timeout + GRACE).unwrap_or(Err(KafkaError::Global(Code::OperationTimedOut)));
+        let thread = std::thread::Builder::new().name("kafka call".into());
+        let thread = thread.spawn(move || done.send(call(&own, timeout)))?;
+        let outcome = outcome.recv_timeout(timeout + GRACE);
+        // Only a thread that hangs is detached, since glibc can crash if one is detached as it ends.
+        if outcome.is_ok() {
+            thread.join().ok();
+        }
+        let outcome = outcome.unwrap_or(Err(KafkaError::Global(Code::OperationTimedOut)));
         outcome.map_err(|error| self.cluster.produce_failed(session.producer.context(), error))
     }
 
