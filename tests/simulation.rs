@@ -228,6 +228,9 @@ impl Run {
                 return Err(format!("{} was written twice", file.display()));
             }
         }
+        if let Some(file) = self.disk.moved_too_early().first() {
+            return Err(format!("{} was published before its staged name was durable", file.display()));
+        }
         Ok(last)
     }
 }

@@ -58,6 +58,8 @@ struct State {
     moved: Vec<(PathBuf, usize, bool)>,
     /// The markers that accidents took. A sink is still publishing their files until it makes its next marker.
     lost_markers: Vec<PathBuf>,
+    /// The files that were moved to another folder before their names were durable. A power loss may leave both names.
+    moved_too_early: Vec<PathBuf>,
     capacity: Option<u64>,
 }
 
@@ -149,6 +151,7 @@ impl SimDisk {
             accident: None,
             moved: Vec::new(),
             lost_markers: Vec::new(),
+            moved_too_early: Vec::new(),
             capacity: None,
         })))
     }
@@ -173,6 +176,10 @@ impl SimDisk {
             state.names.contains_key(path) || state.moved[place + 1..].iter().any(|(other, ..)| other == path)
         };
         state.moved.iter().enumerate().filter(is_back).map(|(_, (path, _, was))| (path.clone(), *was)).collect()
+    }
+
+    pub fn moved_too_early(&self) -> Vec<PathBuf> {
+        self.0.lock().moved_too_early.clone()
     }
 
     pub fn is_dead(&self) -> bool {
@@ -334,7 +341,12 @@ impl Disk for SimDisk {
         self.call("rename", |state, _| match (state.names.get(from).copied(), state.names.contains_key(to)) {
             (None, _) => Err(ErrorKind::NotFound.into()),
             (_, true) => Err(ErrorKind::AlreadyExists.into()),
-            (file, _) => state.change(vec![(from.to_owned(), None), (to.to_owned(), file)]),
+            (file, _) => {
+                if from.parent() != to.parent() && state.durable.get(from).copied() != file {
+                    state.moved_too_early.push(from.to_owned());
+                }
+                state.change(vec![(from.to_owned(), None), (to.to_owned(), file)])
+            }
         })
     }
 

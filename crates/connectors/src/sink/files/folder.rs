@@ -177,6 +177,13 @@ impl SinkFolder {
         }
     }
 
+    /// An attempt that was cut short may have staged files again and not synced their names. If such a file moved to a
+    /// partition's folder, a power loss could leave it under both names, and it would be published twice.
+    pub fn sync_staged_names(&self) -> Result<()> {
+        unless_gone(self.disk.sync_folder(&self.path))?;
+        Ok(())
+    }
+
     /// Makes the visible names of `renames` durable.
     pub fn sync_names(&self, renames: &[Rename]) -> Result<()> {
         let mut folders = BTreeSet::from([self.path.clone()]);

@@ -302,6 +302,9 @@ impl Sink for FileSink {
                 unpublished.push(rename.clone());
             }
         }
+        if is_repeat && !unpublished.is_empty() {
+            self.output.folder.sync_staged_names()?;
+        }
         for _ in 0..=REWRITES {
             let mut lost = Vec::new();
             for rename in unpublished {
