@@ -1,5 +1,7 @@
 //! State that is many times the memory for it gives the answers of state that fits, and a checkpoint costs what changed.
 
+use std::time::{Duration, Instant};
+
 use serde_json::{Value, json};
 use tidemill_common::Kind;
 use tidemill_sql::ObjectKind;
@@ -20,7 +22,7 @@ const QUERIES: [(&str, &str); 10] = [
         "best",
         "SELECT k, v FROM (SELECT *, row_number() OVER (PARTITION BY k ORDER BY v) AS n FROM RUNNING(s)) WHERE n < 3",
     ),
-    ("looked_up", "SELECT s.k, t.total AS v FROM s JOIN t ON t.k = s.k + 1"),
+    ("looked_up", "SELECT s.k, t.total AS v FROM s JOIN t ON t.k - 1 = s.k"),
     ("visits", "SELECT k, count(*) AS v FROM SESSION(s, ts, '6s', k) GROUP BY k, window_start"),
     (
         "nearby",
@@ -122,6 +124,23 @@ fn the_pages_of_a_stored_result_add_up() {
         let pages = (0..3).flat_map(|page| lines(&result.rows(page * 9000, 9000).unwrap()));
         assert!(whole.len() == result.total_rows() && whole.len() > 18_000, "{}", whole.len());
         assert!(pages.eq(whole));
+    }
+}
+
+#[test]
+fn a_busy_query_with_large_state_does_not_wait_for_the_checkpoint_interval() {
+    let interval = Duration::from_secs(60);
+    let start = Instant::now();
+    let harness = Harness::with(|config| {
+        config.state_cache_bytes = Some(CACHE_BYTES);
+        config.checkpoint_interval = interval;
+    });
+    harness.sql(SETUP);
+    let mut batch = 0;
+    while bytes_in(&harness, "manifest") == 0 {
+        assert!(start.elapsed() < interval, "only the regular checkpoint has come");
+        batch += 1;
+        feed(&harness, batch);
     }
 }
 

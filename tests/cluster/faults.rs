@@ -98,10 +98,10 @@ fn a_folder_moves_to_a_cluster_and_back_and_nothing_is_left_behind() {
     leader.sql("DROP STREAM s");
     eventually("the shards, shuffle files and chunks are gone", || {
         leader.sql("CHECKPOINT");
-        let is_filed = |path: &std::path::PathBuf| path.file_stem().unwrap().len() > 12;
+        let is_spill_file = |path: &std::path::PathBuf| path.file_stem().unwrap().len() > 12;
         metrics(&leader, "shards") == [0, 0]
             && joined.iter().all(|executor| files_under(executor.folder.path()).len() == 1)
-            && !files_under(&site.0.path().join("data/checkpoints")).iter().any(is_filed)
+            && !files_under(&site.0.path().join("data/checkpoints")).iter().any(is_spill_file)
     });
 }
 

@@ -24,6 +24,8 @@ const POLL: Duration = Duration::from_millis(200);
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(1);
 /// The same for a checkpoint that a user has asked for.
 const REQUESTED_SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(60);
+/// Small state is saved within this time.
+const QUICK_SNAPSHOT_TIMEOUT: Duration = Duration::from_millis(20);
 
 pub(crate) struct Checkpointer {
     pub environment: Arc<Environment>,
@@ -57,7 +59,11 @@ impl Checkpointer {
     /// Saves the state of every query, so that a restart replays nothing and sources are released.
     pub fn checkpoint_fully(&self) -> Result<()> {
         let queries: Vec<Id> = self.coordinator.catalog().queries().map(|(id, _)| id).collect();
-        self.gather_snapshots(&queries, REQUESTED_SNAPSHOT_TIMEOUT)?;
+        if !self.gather_snapshots(&queries, QUICK_SNAPSHOT_TIMEOUT)? {
+            // While the queries sort their state, the disk can take everything else.
+            self.checkpoint()?;
+            self.gather_snapshots(&queries, REQUESTED_SNAPSHOT_TIMEOUT)?;
+        }
         self.checkpoint_twice()
     }
 
@@ -97,13 +103,14 @@ impl Checkpointer {
                     due.push(id);
                 }
             }
-            if due.is_empty() && !is_regular && !is_pressed {
+            let is_requested = self.wal.take_checkpoint_request();
+            if due.is_empty() && !is_regular && !is_pressed && !is_requested {
                 continue;
             }
             last_snapshots.retain(|id, _| catalog.get(*id).is_some());
             last_snapshots.extend(due.iter().map(|id| (*id, Instant::now())));
 
-            let outcome = self.gather_snapshots(&due, SNAPSHOT_TIMEOUT).and_then(|()| self.checkpoint());
+            let outcome = self.gather_snapshots(&due, SNAPSHOT_TIMEOUT).and_then(|_| self.checkpoint());
             if let Err(error) = &outcome
                 && !is_failing
                 && !self.coordinator.halted.is_cancelled()
@@ -118,7 +125,8 @@ impl Checkpointer {
         }
     }
 
-    fn gather_snapshots(&self, queries: &[Id], timeout: Duration) -> Result<()> {
+    /// Returns whether all have come in time.
+    fn gather_snapshots(&self, queries: &[Id], timeout: Duration) -> Result<bool> {
         let mut state = self.coordinator.lock();
         for id in queries {
             if state.metadata.query(*id).is_some_and(|query| query.snapshot_time < query.done) {
@@ -126,19 +134,18 @@ impl Checkpointer {
             }
         }
         drop(state);
-        self.coordinator.block_for(timeout, |state| state.progress().flushed(queries))?;
-        Ok(())
+        Ok(self.coordinator.block_for(timeout, |state| state.progress().flushed(queries))?.is_some())
     }
 
     fn checkpoint(&self) -> Result<()> {
         let mut written = self.written.lock();
         // Listed first, since the capture shows that the folder is still this server's, and the files therefore too.
-        let filed = self.folder.files.list()?;
+        let spill_files = self.folder.files.list()?;
         let (metadata, log_position) = self.wal.capture()?;
         let outcome =
             self.log_kept_files(&metadata).and_then(|()| Ok(written.checkpoints.write(&metadata, log_position)?));
         // Even after a failure, as those files may be what has filled the disk.
-        if let Err(error) = self.folder.files.sweep(filed) {
+        if let Err(error) = self.folder.files.sweep(spill_files) {
             tracing::warn!("old files of state stay for now: {error}");
         }
         let log_needed_from = outcome?;

@@ -207,6 +207,8 @@ impl Environment {
             limit: ResultLimit::NONE,
             on_error: OnError::Explain(json_objects),
             state: Arc::clone(&self.state),
+            shard_count: 1,
+            reads_tables: false,
         }
     }
 }

@@ -2,8 +2,9 @@
 //! brings it up to date, and it only ever holds a version that was published. If its snapshot is on the keyed store, it
 //! needs memory only for the rows that were written since.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -34,7 +35,7 @@ pub(crate) struct IndexedRows {
 pub(crate) type IndexGuard<'a> = MappedRwLockReadGuard<'a, IndexedRows>;
 
 /// What decides how much of an index is in memory.
-struct IndexResidence {
+struct IndexPolicy {
     share: CacheShare,
     occupancy: Occupancy,
     /// `None` once the rows have proved too many for memory.
@@ -47,10 +48,28 @@ pub(crate) struct LookupIndex {
     memory: Arc<dyn MemoryPool>,
     rows: RwLock<Option<IndexedRows>>,
     context: Arc<StateContext>,
-    residence: Mutex<IndexResidence>,
+    policy: Mutex<IndexPolicy>,
     is_wanted: AtomicBool,
     /// Whether the table's own rows are on executors, so that this would be a second copy.
     is_copy_of_remote: AtomicBool,
+}
+
+/// The indexes of the tables and queries that have a task.
+#[derive(Default)]
+pub(crate) struct IndexRegistry(Mutex<BTreeMap<Id, Weak<LookupIndex>>>);
+
+impl IndexRegistry {
+    pub fn add(&self, index: LookupIndex) -> Arc<LookupIndex> {
+        let index = Arc::new(index);
+        let mut indexes = self.0.lock();
+        indexes.retain(|_, known| known.strong_count() > 0);
+        indexes.insert(index.id, Arc::downgrade(&index));
+        index
+    }
+
+    pub fn get(&self, id: Id) -> Option<Arc<LookupIndex>> {
+        self.0.lock().get(&id)?.upgrade()
+    }
 }
 
 impl IndexedRows {
@@ -73,7 +92,7 @@ impl LookupIndex {
         memory: Arc<dyn MemoryPool>,
         context: &Arc<StateContext>,
     ) -> Self {
-        let residence = IndexResidence {
+        let policy = IndexPolicy {
             share: CacheShare::new(context),
             occupancy: Occupancy::default(),
             warm_up: Some(WarmUp::default()),
@@ -84,7 +103,7 @@ impl LookupIndex {
             memory,
             rows: RwLock::new(None),
             context: Arc::clone(context),
-            residence: Mutex::new(residence),
+            policy: Mutex::new(policy),
             is_wanted: AtomicBool::new(false),
             is_copy_of_remote: AtomicBool::new(false),
         }
@@ -92,9 +111,7 @@ impl LookupIndex {
 
     /// The rows, if the index has this version and no one is changing it.
     pub fn try_get(&self, shape: &Arc<TableShape>, version_number: u64) -> Option<IndexGuard<'_>> {
-        let is_current =
-            |rows: &&IndexedRows| rows.version_number >= version_number && Arc::ptr_eq(rows.table.shape(), shape);
-        RwLockReadGuard::try_map(self.rows.try_read()?, |rows| rows.as_ref().filter(is_current)).ok()
+        if_current(self.rows.try_read()?, shape, version_number)
     }
 
     /// Notes that a request needs it.
@@ -117,14 +134,19 @@ impl LookupIndex {
         self.rows.read().is_some()
     }
 
+    /// Whether some of its rows are only on the keyed store.
+    pub fn is_partial(&self) -> bool {
+        self.rows.read().as_ref().is_some_and(|rows| !rows.table.is_complete())
+    }
+
     pub fn release(&self) {
         *self.rows.write() = None;
-        self.residence.lock().share.resize(0);
+        self.policy.lock().share.resize(0);
     }
 
     /// Whether memory is short, and this index is to give way once its rows are on the keyed store.
     pub fn must_evict(&self) -> bool {
-        self.residence.lock().share.must_evict()
+        self.policy.lock().share.must_evict()
     }
 
     /// Brings it up to date, and evicts or loads rows as memory allows. Returns what it then takes.
@@ -138,14 +160,14 @@ impl LookupIndex {
         let since =
             self.coordinator.lock().metadata.changelog(self.id).and_then(|log| log.since_snapshot(&Delta::default()));
         let since = since.unwrap_or_default();
-        let mut residence = self.residence.lock();
-        residence.occupancy.note(keys, bytes);
-        let is_sparse = residence.occupancy.take_rebuild();
-        let is_evicted = since.stored.is_some() && since.entries == 0 && residence.share.must_evict();
+        let mut policy = self.policy.lock();
+        policy.occupancy.note(keys, bytes);
+        let is_sparse = policy.occupancy.take_rebuild();
+        let is_evicted = since.stored.is_some() && since.entries == 0 && policy.share.must_evict();
         if is_sparse || is_evicted {
-            residence.warm_up = if is_evicted { None } else { Some(WarmUp::default()) };
+            policy.warm_up = if is_evicted { None } else { Some(WarmUp::default()) };
         }
-        drop(residence);
+        drop(policy);
 
         if is_sparse || is_evicted {
             self.release();
@@ -165,8 +187,8 @@ impl LookupIndex {
             rows.table.rebase(&newest, &self.context)?;
             *base = newest;
         }
-        let mut residence = self.residence.lock();
-        if let Some(warm_up) = &mut residence.warm_up
+        let mut policy = self.policy.lock();
+        if let Some(warm_up) = &mut policy.warm_up
             && let Some(next) = warm_up.next(&self.context, rows.table.stored_bytes(), rows.table.memory())
         {
             let loaded = rows.table.load(&next.positions(), next.index + 1 == next.count);
@@ -179,14 +201,14 @@ impl LookupIndex {
             rows.base = None;
         }
         rows.memory.resize(rows.table.memory());
-        residence.share.resize(rows.table.memory());
+        policy.share.resize(rows.table.memory());
         Ok(())
     }
 
     /// The rows of the latest version. A query's index is not built if that would crowd out state.
     pub fn latest(&self, shape: &Arc<TableShape>) -> Result<IndexGuard<'_>> {
         let number = self.coordinator.lock().metadata.changelog(self.id).map_or(0, |log| log.latest_version_number());
-        if let Some(current) = self.try_get(shape, number) {
+        if let Some(current) = if_current(self.rows.read(), shape, number) {
             return Ok(current);
         }
         let mut slot = self.rows.write();
@@ -220,7 +242,7 @@ impl LookupIndex {
             rows.table.apply(change, *time)?;
         }
         rows.memory.resize(rows.table.memory());
-        self.residence.lock().share.resize(rows.table.memory());
+        self.policy.lock().share.resize(rows.table.memory());
         rows.version_number = number;
         *slot = Some(rows);
         RwLockReadGuard::try_map(RwLockWriteGuard::downgrade(slot), Option::as_ref)
@@ -230,7 +252,7 @@ impl LookupIndex {
     /// An index of the snapshot that `version` starts from.
     fn build(&self, shape: &Arc<TableShape>, version: &RelationVersion, is_table: bool) -> Result<IndexedRows> {
         let memory = MemoryConsumer::new("an index").register(&self.memory);
-        if let Some(warm_up) = &mut self.residence.lock().warm_up {
+        if let Some(warm_up) = &mut self.policy.lock().warm_up {
             *warm_up = WarmUp::default();
         }
         if let Some(stored) = &version.stored {
@@ -249,4 +271,15 @@ impl LookupIndex {
         let table = Table::new(Arc::clone(shape), &version.snapshot, version.snapshot_time)?;
         Ok(IndexedRows { table, version_number: version.number, base: None, memory })
     }
+}
+
+/// The rows, if they have `shape`, and the version with this number or a later one.
+fn if_current<'a>(
+    rows: RwLockReadGuard<'a, Option<IndexedRows>>,
+    shape: &Arc<TableShape>,
+    version_number: u64,
+) -> Option<IndexGuard<'a>> {
+    let is_current =
+        |rows: &&IndexedRows| rows.version_number >= version_number && Arc::ptr_eq(rows.table.shape(), shape);
+    RwLockReadGuard::try_map(rows, |rows| rows.as_ref().filter(is_current)).ok()
 }

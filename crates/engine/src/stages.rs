@@ -100,6 +100,7 @@ impl Stages {
             wal: wal.clone(),
             metrics: metrics.clone(),
             leader: leader.clone(),
+            indexes: Arc::default(),
         });
         let sinks = Arc::new(SinkServices {
             environment: environment.clone(),

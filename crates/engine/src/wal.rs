@@ -63,6 +63,7 @@ pub(crate) struct Wal {
     folder: Arc<Folder>,
     is_disk_full: AtomicBool,
     is_long: AtomicBool,
+    is_checkpoint_requested: AtomicBool,
     /// Raised when a checkpoint should not wait for its interval.
     pub checkpoint_wanted: Signal,
     /// Cancelled once another server has taken the data folder over.
@@ -95,6 +96,7 @@ impl Wal {
             folder,
             is_disk_full: AtomicBool::new(false),
             is_long: AtomicBool::new(false),
+            is_checkpoint_requested: AtomicBool::new(false),
             checkpoint_wanted: Signal::default(),
             fenced: CancellationToken::new(),
         });
@@ -151,6 +153,16 @@ impl Wal {
     /// Whether the log has grown enough to call for a checkpoint, since this was last called.
     pub fn take_is_long(&self) -> bool {
         self.is_long.swap(false, Ordering::Relaxed)
+    }
+
+    /// Asks for a checkpoint of the snapshots that there are.
+    pub fn request_checkpoint(&self) {
+        self.is_checkpoint_requested.store(true, Ordering::Relaxed);
+        self.checkpoint_wanted.raise();
+    }
+
+    pub fn take_checkpoint_request(&self) -> bool {
+        self.is_checkpoint_requested.swap(false, Ordering::Relaxed)
     }
 
     pub fn stop(&self) {

@@ -86,6 +86,12 @@ pub(crate) fn positions_of(
     })
 }
 
+/// Whether an operator whose runs take `stored_bytes` can load them all, and leave room for others.
+pub(crate) fn fits_in_memory(stored_bytes: usize, compute: &Compute) -> bool {
+    let context = &compute.state;
+    !context.can_evict() || CACHE_EXPANSION * compute.shard_count * stored_bytes <= context.free_bytes() / 2
+}
+
 /// All the rows of an operator, of which `cached_rows` gives those in its cache. State that does not fit passes through
 /// the cache one range of keys after another, and its rows go to files.
 pub(crate) fn all_rows<C: Cache>(
@@ -94,16 +100,14 @@ pub(crate) fn all_rows<C: Cache>(
     mut cached_rows: impl FnMut(&mut C) -> Result<Rows>,
 ) -> Result<Rows> {
     let context = &compute.state;
-    if !cache.is_complete()
-        && (!context.can_evict() || CACHE_EXPANSION * cache.stored_bytes() <= context.free_bytes() / 2)
-    {
+    if !cache.is_complete() && fits_in_memory(cache.stored_bytes(), compute) {
         cache.load_all()?;
     }
     if cache.is_complete() {
         return cached_rows(cache);
     }
     cache.evict()?;
-    let bytes = CACHE_EXPANSION * cache.stored_bytes();
+    let bytes = CACHE_EXPANSION * compute.shard_count * cache.stored_bytes();
     let count = bytes.div_ceil(4 * context.part_bytes()).clamp(2, MOST_PARTS);
     let mut rows = Vec::new();
     for index in 0..count {

@@ -1,16 +1,12 @@
-//! How a relation changed, and the arithmetic of multisets of rows.
+//! How a relation changed.
 
-use arrow::array::{BooleanArray, RecordBatch};
-use arrow::compute::filter_record_batch;
 use arrow::datatypes::SchemaRef;
-use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
 use tidemill_storage::Chunk;
 
 use crate::Rows;
-use crate::columns::load;
-use crate::rows::{PackedRows, Packer};
+use crate::cancel::cancel;
 
 /// One step of a changelog: the retractions and the insertions of a batch.
 ///
@@ -94,37 +90,4 @@ impl FromIterator<Self> for Delta {
         parts.into_iter().for_each(|part| sum.extend(part));
         sum
     }
-}
-
-fn cancel(deleted: Rows, inserted: Rows, schema: &SchemaRef) -> Result<(Rows, Rows)> {
-    if deleted.is_empty() || inserted.is_empty() {
-        return Ok((deleted, inserted));
-    }
-    let packer = Packer::of(schema.fields())?;
-    let pack = |batch: RecordBatch| Ok((packer.pack(batch.columns())?, batch));
-    let deleted: Vec<(PackedRows, RecordBatch)> =
-        load(&deleted, schema)?.into_iter().map(pack).collect::<Result<_>>()?;
-    let mut unmatched: HashMap<&[u8], usize> =
-        HashMap::with_capacity(deleted.iter().map(|part| part.1.num_rows()).sum());
-    for (rows, batch) in &deleted {
-        (0..batch.num_rows()).for_each(|row| *unmatched.entry(rows.row(row)).or_default() += 1);
-    }
-    // Takes one unmatched deletion for each row, and keeps the rows for which that went as `wanted`.
-    let mut select = |(rows, batch): &(PackedRows, RecordBatch), wanted: bool, kept: &mut Rows| -> Result<()> {
-        let mask = arrow::buffer::BooleanBuffer::collect_bool(batch.num_rows(), |row| {
-            let count = unmatched.get_mut(rows.row(row)).filter(|count| **count > 0);
-            count.map(|count| *count -= 1).is_some() == wanted
-        });
-        let batch = filter_record_batch(batch, &BooleanArray::new(mask, None))?;
-        if batch.num_rows() > 0 {
-            kept.push(Chunk::passing(batch));
-        }
-        Ok(())
-    };
-    let mut left = (Vec::new(), Vec::new());
-    for chunk in &inserted {
-        select(&pack(crate::conform(&chunk.load()?, schema)?)?, false, &mut left.1)?;
-    }
-    deleted.iter().try_for_each(|part| select(part, true, &mut left.0))?;
-    Ok(left)
 }

@@ -59,6 +59,10 @@ pub struct Compute {
     pub on_error: OnError,
     /// Where keyed state goes that does not fit in memory.
     pub state: Arc<StateContext>,
+    /// How many shards, this one included, share the memory of one node.
+    pub shard_count: usize,
+    /// Whether a join on a table's key reads the table's own index. If not, it keeps a copy of the rows.
+    pub reads_tables: bool,
 }
 
 impl Compute {
@@ -69,12 +73,20 @@ impl Compute {
     /// Fails unless there is memory for `bytes` of `what`. It serves for rows that come from files and may be far too
     /// many, so a size that is nowhere near the limit always passes.
     pub fn check_room(&self, what: &str, bytes: usize) -> Result<()> {
-        if self.has_room(bytes) {
+        if self.has_room(bytes) { Ok(()) } else { Err(no_room(what, bytes)) }
+    }
+
+    /// The same for one shard, which keeps the memory in `held` so that its siblings count it too.
+    pub(crate) fn hold_room(&self, held: &MemoryReservation, what: &str, bytes: usize) -> Result<()> {
+        if !self.state.needs_parts(self.shard_count * bytes) {
             return Ok(());
         }
-        let size = format_size(bytes as u64);
-        let error = Kind::Memory.error(format!("{what} would take {size} at once, more than the memory limit leaves"));
-        Err(error.hint("raise --memory-limit, or filter or aggregate the rows first"))
+        held.try_resize(bytes).map_err(|_| no_room(what, bytes))
+    }
+
+    /// Whether an operator that caches `bytes` must evict them within its batch. Its shards each get an equal part.
+    pub(crate) fn is_over_budget(&self, bytes: usize) -> bool {
+        self.state.is_over_budget(self.shard_count * bytes)
     }
 
     fn has_room(&self, bytes: usize) -> bool {
@@ -165,6 +177,12 @@ impl Compute {
             runs: 0,
         })
     }
+}
+
+fn no_room(what: &str, bytes: usize) -> Error {
+    let size = format_size(bytes as u64);
+    let error = Kind::Memory.error(format!("{what} would take {size} at once, more than the memory limit leaves"));
+    error.hint("raise --memory-limit, or filter or aggregate the rows first")
 }
 
 /// DataFusion pauses only between a scan's batches. A join can make any number of rows from one of

@@ -4,7 +4,11 @@ use arrow::datatypes::SchemaRef;
 use tidemill_common::{BatchTime, EventTime, Result};
 use tidemill_sql::Input;
 
-use crate::{Delta, Rows};
+use crate::invariant::broken;
+use crate::table::TableVersion;
+use crate::{Compute, Delta, Rows};
+
+pub type TableVisitor<'a> = dyn FnMut(&TableVersion<'_>) -> Result<()> + 'a;
 
 /// A circuit's view of the streams, tables and queries that it reads.
 ///
@@ -16,6 +20,19 @@ pub trait Inputs {
 
     /// How a table or a maintained result changed from the batch at `after` to that at `time`.
     fn changes(&mut self, input: &Input, after: BatchTime, time: BatchTime) -> Result<Delta>;
+
+    /// Gives `visit` a table as of the batch at `time`, to look about so many `keys` up in. It is asked only if the
+    /// circuit's [`Compute::reads_tables`] is set.
+    fn read_table(
+        &mut self,
+        _table: &Input,
+        _time: BatchTime,
+        _keys: usize,
+        _compute: &Compute,
+        _visit: &mut TableVisitor<'_>,
+    ) -> Result<()> {
+        Err(broken("a join reads a table's own index only where the inputs have that"))
+    }
 
     /// Does what `Delta::cancel` does, wherever the query runs.
     fn cancel(&mut self, delta: Delta, schema: &SchemaRef) -> Result<Delta> {
@@ -32,4 +49,31 @@ pub trait Inputs {
 
     /// Whether the input ends with the batch at `time`, which closes every event-time window.
     fn is_final(&self, time: BatchTime) -> bool;
+}
+
+/// For a shard, which is given all that it reads.
+pub(crate) struct NoInputs {
+    pub is_final: bool,
+}
+
+impl Inputs for NoInputs {
+    fn read(&mut self, _: &Input, _: BatchTime) -> Result<Rows> {
+        Err(broken("a shard reads no input rows by itself"))
+    }
+
+    fn changes(&mut self, _: &Input, _: BatchTime, _: BatchTime) -> Result<Delta> {
+        Err(broken("a shard reads no changelog by itself"))
+    }
+
+    fn watermarks(&mut self, _: &Input, _: usize, _: BatchTime) -> Result<[Option<EventTime>; 2]> {
+        Err(broken("a shard reads no watermark by itself"))
+    }
+
+    fn is_idle(&self, _: &Input, _: BatchTime) -> [bool; 2] {
+        [false; 2]
+    }
+
+    fn is_final(&self, _: BatchTime) -> bool {
+        self.is_final
+    }
 }

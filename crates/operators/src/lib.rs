@@ -10,6 +10,7 @@
 mod aggregate;
 mod batch_size;
 mod cache;
+mod cancel;
 mod changelog_scan;
 mod changes;
 mod chunk_list;
@@ -39,6 +40,7 @@ mod result_limit;
 mod rows;
 mod scan;
 mod scatter;
+mod shards;
 mod table;
 mod top_n;
 mod unnest;
@@ -50,7 +52,7 @@ pub use columns::{conform, own_bytes};
 pub use delta::Delta;
 pub use event::nanos;
 pub use fragment::Compute;
-pub use inputs::Inputs;
+pub use inputs::{Inputs, TableVisitor};
 pub use migration::StateMigration;
 pub use occupancy::Occupancy;
 pub use operator::Determinants;
@@ -58,7 +60,7 @@ pub use reject::{Evaluation, OnError, RejectedRow, Rejection, Rejections};
 pub use relation::{RelationWriter, StoredRelation};
 pub use result_limit::ResultLimit;
 pub use scatter::scatter;
-pub use table::{Merged, Merger, Table};
+pub use table::{Merged, Merger, Table, TableVersion};
 
 /// The rows of a relation.
 pub type Rows = Vec<tidemill_storage::Chunk>;

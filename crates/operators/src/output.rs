@@ -39,3 +39,11 @@ impl OutputBuffer {
         Ok(())
     }
 }
+
+/// Charges rows that an `OutputBuffer` has let go of to `memory`. Chunks that are kept or stored count elsewhere.
+pub(crate) fn charge(memory: &MemoryReservation, rows: &[Chunk]) -> Result<()> {
+    for chunk in rows.iter().filter(|chunk| chunk.bytes() == 0) {
+        memory.try_grow(chunk.load()?.columns().iter().map(own_bytes).sum())?;
+    }
+    Ok(())
+}

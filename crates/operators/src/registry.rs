@@ -80,6 +80,8 @@ pub(crate) enum OperatorState {
     Slices(SlicesState),
     #[serde(rename = "keyed_sessions")]
     Sessions(SessionsState),
+    /// The state of each shard of a join or a retractable aggregate, in the order of their key groups.
+    Shards(Vec<OperatorState>),
     /// It only travels to executors, and is in no checkpoint.
     Table(TableContents),
 
@@ -165,15 +167,40 @@ impl OperatorState {
                 state.folds = Some(fold_places(&old.0, &new.0)?);
             }
             (Self::Aggregate(_) | Self::RetractableAggregate(_), ..) => return None,
+            (Self::Shards(shards), ..) => {
+                for shard in shards {
+                    *shard = shard.migrated(old, new)?;
+                }
+            }
             _ => {}
         }
         Some(migrated)
     }
 
+    /// The state of each of the shards that one process had.
+    pub fn shards(&self) -> &[Self] {
+        match self {
+            Self::Shards(shards) => shards,
+            whole => std::slice::from_ref(whole),
+        }
+    }
+
+    /// The same state as that of one operator with all the keys.
+    pub fn united(self) -> Result<Self> {
+        let Self::Shards(shards) = self else { return Ok(self) };
+        let mut shards = shards.into_iter();
+        let first = shards.next().ok_or_else(|| broken("saved state has at least one shard"))?;
+        shards.try_fold(first, Self::merged)
+    }
+
     pub fn parts(&mut self) -> Result<StateParts<'_>> {
         let lists = match self {
-            Self::Aggregate(AggregateState { keyed, .. })
-            | Self::Sessions(SessionsState { keyed, .. })
+            Self::Aggregate(state) => {
+                let (stores, lists) = state.parts();
+                return Ok(StateParts { stores, lists });
+            }
+            Self::Shards(_) => return Err(broken("the shards of one process are united before they are divided")),
+            Self::Sessions(SessionsState { keyed, .. })
             | Self::RetractableAggregate(keyed)
             | Self::Join(keyed)
             | Self::Groups(keyed)
@@ -199,9 +226,10 @@ impl OperatorState {
         Ok(StateParts { lists, ..StateParts::default() })
     }
 
-    /// The states of two shards as one. But for event-time windows, shards differ only in their parts.
+    /// The states of two shards as one. Once they are aligned, shards differ only in their parts.
     pub fn merged(mut self, mut other: Self) -> Result<Self> {
         match (&mut self, &mut other) {
+            (Self::Aggregate(own), Self::Aggregate(other)) => own.align(other),
             (Self::Slices(own), Self::Slices(other)) => own.align(other),
             (Self::Sessions(own), Self::Sessions(other)) => own.align(other),
             _ => {}

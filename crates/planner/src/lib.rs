@@ -24,6 +24,7 @@ mod rules;
 mod shape;
 mod spread;
 mod stages;
+mod table_lookup;
 
 pub use columns::InputSlot;
 pub use compile::{Compiler, Rules};
@@ -36,7 +37,7 @@ pub use kinds::event_time_window::EventTimeWindowSpec;
 pub use kinds::fragment::Fragment;
 pub use kinds::groups::GroupsSpec;
 pub use kinds::input::ChangelogScanSpec;
-pub use kinds::join::JoinSpec;
+pub use kinds::join::{JoinSpec, TableLookup};
 pub use kinds::top_n::TopNSpec;
 pub use kinds::watermark_filter::WatermarkFilterSpec;
 pub use spread::flat_columns;

@@ -68,6 +68,11 @@ impl StateContext {
         (self.cache_budget / 16).clamp(64 << 10, 64 << 20)
     }
 
+    /// State up to this size is small beside the budget, so a checkpoint may copy it instead of sorting it.
+    pub fn small_state_bytes(&self) -> usize {
+        self.cache_budget / 16
+    }
+
     /// Whether so many bytes of rows must be worked on in parts, and kept in files.
     pub fn needs_parts(&self, bytes: usize) -> bool {
         self.can_evict() && bytes > (self.cache_budget / 2).max(self.part_bytes())

@@ -52,6 +52,12 @@ impl<'a> StoreEntry<'a> {
         Some(Self { position: u64::from_le_bytes(*position), key, sub_key, value })
     }
 
+    /// The position of the entry with which `bytes` start.
+    #[inline]
+    pub fn position_in(bytes: &[u8]) -> Option<u64> {
+        bytes.first_chunk().map(|position| u64::from_le_bytes(*position))
+    }
+
     /// The order of two entries that have one position.
     #[inline]
     pub fn compare_keys(&self, other: &Self) -> Ordering {

@@ -7,7 +7,7 @@
 //!
 //! From the bottom up: `encoding` turns columns into bytes, and `layout` turns rows into entries. A `segment` is a file
 //! of sorted entries, and a `run` is a series of segments. `merge` reads several runs as one, and `tree` adds new runs
-//! and compacts them. `store` adds what an operator needs: `residency` and `timers`.
+//! and compacts them. `store` adds what an operator needs: `fetched` and `timers`.
 
 mod block_index;
 mod buffer;
@@ -15,10 +15,10 @@ mod compaction;
 mod context;
 mod encoding;
 mod entry;
+mod fetched;
 mod layout;
 mod merge;
 mod reader;
-mod residency;
 mod run;
 mod segment;
 mod store;

@@ -18,10 +18,10 @@ use tidemill_storage::Chunk;
 use crate::buffer::WrittenEntries;
 use crate::context::StateContext;
 use crate::encoding::numbers::write_integer;
+use crate::fetched::FetchedKeys;
 use crate::layout::{ALL_POSITIONS, KeyGroups, Positions, StoreLayout, key_positions};
 use crate::merge::{RunRules, merge_runs};
 use crate::reader::StoreReader;
-use crate::residency::Residency;
 use crate::run::{RunBuilder, SortedRun};
 use crate::timers::TimerQueue;
 use crate::tree::MergeTree;
@@ -111,7 +111,7 @@ pub struct KeyedStore {
     columns: Option<Chunk>,
     rows: MergeTree,
     timers: Vec<TimerQueue>,
-    residency: Residency,
+    fetched: FetchedKeys,
     /// The part of the operator's count that is not in its cache.
     uncached: usize,
     next_serial: i64,
@@ -125,7 +125,7 @@ impl KeyedStore {
             layout,
             columns: None,
             timers: (0..queues).map(|_| TimerQueue::new(context, Vec::new())).collect(),
-            residency: Residency::all(),
+            fetched: FetchedKeys::all(),
             uncached: 0,
             next_serial: 0,
         }
@@ -165,7 +165,7 @@ impl KeyedStore {
             self.rewrite(&stored, &range, convert)?;
         }
         if !self.rows.is_empty() {
-            self.residency = Residency::none();
+            self.fetched = FetchedKeys::none();
         }
         Ok(())
     }
@@ -216,12 +216,12 @@ impl KeyedStore {
     /// Whether the cache has every key, so that nothing need be fetched.
     #[inline]
     pub fn is_complete(&self) -> bool {
-        self.residency.is_complete()
+        self.fetched.is_complete()
     }
 
     #[inline]
     pub fn has_fetched(&self, position: u64) -> bool {
-        self.residency.contains(position)
+        self.fetched.contains(position)
     }
 
     /// The rows of those of the wanted keys that the cache lacks, which must take them. A batch has all the rows of its
@@ -232,17 +232,17 @@ impl KeyedStore {
         }
         match wanted {
             Wanted::Keys(positions) => {
-                let lacking = self.residency.add_positions(positions)?;
+                let lacking = self.fetched.add_positions(positions)?;
                 if lacking.is_empty() { Ok(Vec::new()) } else { self.reader()?.get(&lacking) }
             }
             Wanted::Range(range) => {
                 let mut batches = Vec::new();
-                let unknown = self.residency.past_known_start(range);
-                self.reader()?.scan(&unknown, &|position| !self.residency.contains(position), &mut |batch| {
+                let unknown = self.fetched.past_known_start(range);
+                self.reader()?.scan(&unknown, &|position| !self.fetched.contains(position), &mut |batch| {
                     batches.push(batch);
                     Ok(())
                 })?;
-                self.residency.add_range(range)?;
+                self.fetched.add_range(range)?;
                 Ok(batches)
             }
         }
@@ -262,7 +262,7 @@ impl KeyedStore {
             queue.seal()?;
         }
         self.uncached += cached;
-        self.residency = if self.rows.is_empty() { Residency::all() } else { Residency::none() };
+        self.fetched = if self.rows.is_empty() { FetchedKeys::all() } else { FetchedKeys::none() };
         Ok(())
     }
 
@@ -328,7 +328,7 @@ impl KeyedStore {
         for queue in &mut self.timers {
             queue.clear();
         }
-        self.residency = Residency::all();
+        self.fetched = FetchedKeys::all();
     }
 
     /// Gives each row a timer in `queue`, if that is empty because the rows were written by an operator that had no use
@@ -355,7 +355,7 @@ impl KeyedStore {
     /// What it holds in memory beside the cache. An eviction frees that too.
     pub fn memory(&self) -> usize {
         let timers: usize = self.timers.iter().map(TimerQueue::buffered_bytes).sum();
-        self.residency.memory() + self.rows.buffered_bytes() + timers
+        self.fetched.memory() + self.rows.buffered_bytes() + timers
     }
 
     /// What its runs take in their files.

@@ -16,7 +16,7 @@ use serde_json::value::RawValue;
 use crate::chunk::ChunkBody;
 use crate::disk::{damaged, numbered_files, numbered_path, write_new};
 use crate::document::{join, split};
-use crate::files::is_filed;
+use crate::files::is_spill_file;
 use crate::folder::Folder;
 use crate::pack::{CHUNKS, Pack, StoredChunk};
 use crate::verify::verify;
@@ -69,7 +69,7 @@ impl Checkpoints {
         let disk = folder.disk.as_ref();
         let manifests = numbered_files(disk, &folder.checkpoints, MANIFEST)?;
         let last_pack =
-            numbered_files(disk, &folder.checkpoints, CHUNKS)?.into_iter().rfind(|number| !is_filed(*number));
+            numbered_files(disk, &folder.checkpoints, CHUNKS)?.into_iter().rfind(|number| !is_spill_file(*number));
         let next = manifests.last().copied().max(last_pack).map_or(1, |last| last + 1);
         let log_is_whole = numbered_files(disk, &folder.log, "log")?.first() == Some(&0);
         let mut this = Self { folder, next, newest: RetainedCheckpoint::default(), packs: BTreeMap::new() };
@@ -189,11 +189,11 @@ impl Checkpoints {
         Ok(RetainedCheckpoint { number: Some(number), log_position, packs })
     }
 
-    /// Makes durable the files that were filed since the last checkpoint.
+    /// Makes durable the spill files that were written since the last checkpoint.
     fn adopt(&self, places: &[StoredChunk]) -> io::Result<()> {
         let mut new = BTreeMap::new();
         for StoredChunk { pack, .. } in places {
-            if is_filed(pack.number) && !self.packs.contains_key(&pack.number) {
+            if is_spill_file(pack.number) && !self.packs.contains_key(&pack.number) {
                 new.insert(pack.number, Arc::clone(pack));
             }
         }

@@ -1,7 +1,7 @@
 //! Passes documents between the processes that share a data folder. Their chunks go by reference, so
 //! a process that only hands rows on never reads them.
 //!
-//! New chunks are filed beside those of the checkpoints, which adopt them where they lie. The leader
+//! New chunks go to spill files, which checkpoints adopt where they lie. The leader
 //! removes such a file once no chunk refers to it and the job that made it is over.
 
 use std::collections::BTreeMap;
@@ -48,9 +48,9 @@ impl Holds {
 pub enum Filing {
     /// New chunks travel with the document, however large.
     Inline,
-    /// They are filed, and do not learn where.
+    /// They go to a spill file, and do not learn where.
     Once,
-    /// They learn where, and are not filed again.
+    /// They learn where, and are not written again.
     Lasting,
     /// The same, and chunks leave a file that is mostly dead.
     Compacting,

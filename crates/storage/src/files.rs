@@ -1,8 +1,8 @@
 //! The files of chunks in a data folder, and which of them are still needed.
 //!
-//! A checkpoint writes one file of its own. Any other is *filed* between checkpoints, by a query whose state does not
-//! fit in memory or by an executor. It is not durable until a checkpoint or the log *adopts* it where it lies. It is
-//! removed once nothing refers to it.
+//! A checkpoint writes one file of its own. Any other is a *spill file*, which a keyed store or an executor writes
+//! between checkpoints. It is not durable until a checkpoint or the log *adopts* it where it lies. It is removed once
+//! nothing refers to it.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io::{self, Write};
@@ -13,7 +13,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use crate::blob::Blob;
-use crate::chunk::{Chunk, ChunkBody, resident_bytes};
+use crate::chunk::{BLOB_PREFIX, Chunk, ChunkBody, Payload, resident_bytes};
 use crate::disk::{Disk, numbered_files, numbered_path, unless_gone};
 use crate::pack::{CHUNKS, Pack, StoredChunk};
 use crate::page_cache::PageCache;
@@ -21,13 +21,13 @@ use crate::random::random_id;
 use crate::reserve::check_margin;
 
 /// Set in the number of a file that no checkpoint wrote. Its job follows, and then bits that tell its attempts apart.
-const FILED: u64 = 1 << 63;
+const SPILL_FILE: u64 = 1 << 63;
 const ATTEMPT_BITS: u32 = 28;
 /// A log record is replayed until two checkpoints have begun after it, and one more may be under way when it is logged.
 const CHECKPOINTS_PER_RECORD: usize = 3;
 
-pub(crate) fn is_filed(number: u64) -> bool {
-    number & FILED != 0
+pub(crate) fn is_spill_file(number: u64) -> bool {
+    number & SPILL_FILE != 0
 }
 
 /// How much of what is in the files may be kept closer at hand.
@@ -46,7 +46,7 @@ pub struct ChunkFiles {
     pages: Option<Arc<PageCache>>,
     packs: Mutex<BTreeMap<u64, Weak<Pack>>>,
     jobs: Mutex<BTreeSet<u64>>,
-    /// The files that this process has filed for itself, and that nothing durable refers to.
+    /// The spill files that this process has written for itself, and that nothing durable refers to.
     unadopted: Mutex<BTreeSet<u64>>,
     /// The files that the log refers to, grouped by the checkpoint that they were logged before. The newest are last.
     logged: Mutex<VecDeque<Vec<Arc<Pack>>>>,
@@ -61,8 +61,15 @@ impl Drop for ExchangeJob {
     }
 }
 
+/// The bytes of one chunk in a file, in pieces, so that a blob need not be copied to get its prefix.
+type StoredForm<'a> = Vec<&'a [u8]>;
+
+fn in_one_piece(parts: &[Vec<u8>]) -> Vec<StoredForm<'_>> {
+    parts.iter().map(|part| vec![part.as_slice()]).collect()
+}
+
 fn new_job_number() -> io::Result<u64> {
-    Ok((random_id()? | FILED) >> ATTEMPT_BITS)
+    Ok((random_id()? | SPILL_FILE) >> ATTEMPT_BITS)
 }
 
 impl ChunkFiles {
@@ -87,7 +94,9 @@ impl ChunkFiles {
     /// Moves a blob from memory to a file of its own. If that fails while memory is plentiful, the blob waits for a
     /// checkpoint instead, so that a full disk does not stop a query whose state fits.
     pub fn store_blob(&self, blob: &Blob) -> io::Result<()> {
-        match self.store_bodies(&[Arc::clone(&blob.0.body)]) {
+        let body = &blob.0.body;
+        let Some(Payload::Blob(bytes)) = body.payload() else { return Ok(()) };
+        match self.store_bodies(&[Arc::clone(body)], &[vec![BLOB_PREFIX, &bytes]]) {
             Err(error) if resident_bytes() < self.cache_limit => {
                 tracing::debug!("state waits in memory for a checkpoint: {error}");
                 Ok(())
@@ -99,22 +108,23 @@ impl ChunkFiles {
     /// Moves chunks from memory to a file of their own.
     pub fn store_chunks(&self, chunks: &[Chunk]) -> io::Result<()> {
         let unstored = chunks.iter().filter(|chunk| !chunk.is_stored());
-        self.store_bodies(&unstored.map(|chunk| Arc::clone(&chunk.body)).collect::<Vec<_>>())
+        let bodies: Vec<Arc<ChunkBody>> = unstored.map(|chunk| Arc::clone(&chunk.body)).collect();
+        let encoded = bodies.iter().map(|body| body.to_bytes()).collect::<io::Result<Vec<_>>>()?;
+        self.store_bodies(&bodies, &in_one_piece(&encoded))
     }
 
-    fn store_bodies(&self, bodies: &[Arc<ChunkBody>]) -> io::Result<()> {
+    fn store_bodies(&self, bodies: &[Arc<ChunkBody>], parts: &[StoredForm<'_>]) -> io::Result<()> {
         if bodies.is_empty() {
             return Ok(());
         }
         self.remove_unadopted();
-        let parts = bodies.iter().map(|body| body.to_bytes()).collect::<io::Result<Vec<_>>>()?;
-        let pack = self.new_pack(&parts, new_job_number()?)?;
+        let pack = self.new_pack(parts, new_job_number()?)?;
         check_margin(self.disk.as_ref(), &self.folder, pack.size)?;
         self.unadopted.lock().insert(pack.number);
         // The disk may be full, so what was written is given back at once.
-        let places = self.write(&pack, &parts).inspect_err(|_| drop(self.disk.remove(&pack.path)))?;
-        if let (Some(pages), [only]) = (&self.pages, parts.as_slice()) {
-            pages.put(pack.number, only);
+        let places = self.write(&pack, parts).inspect_err(|_| drop(self.disk.remove(&pack.path)))?;
+        if let (Some(pages), [only]) = (&self.pages, parts) {
+            pages.put(pack.number, &only.concat());
         }
         for (body, place) in bodies.iter().zip(places) {
             *body.stored.lock() = Some(place);
@@ -136,7 +146,7 @@ impl ChunkFiles {
         self.packs.lock().get(&number).is_some_and(|pack| pack.strong_count() > 0)
     }
 
-    /// Makes filed files durable, before a manifest or a log record refers to them.
+    /// Makes spill files durable, before a manifest or a log record refers to them.
     pub(crate) fn adopt(&self, packs: &[Arc<Pack>]) -> io::Result<()> {
         if packs.is_empty() {
             return Ok(());
@@ -193,30 +203,39 @@ impl ChunkFiles {
 
     /// Writes the stored forms of chunks for a job.
     pub(crate) fn file(&self, parts: &[Vec<u8>], job: u64) -> io::Result<Vec<StoredChunk>> {
-        self.write(&self.new_pack(parts, job)?, parts)
+        let parts = in_one_piece(parts);
+        self.write(&self.new_pack(&parts, job)?, &parts)
     }
 
-    fn new_pack(&self, parts: &[Vec<u8>], job: u64) -> io::Result<Arc<Pack>> {
-        let number = FILED | job << ATTEMPT_BITS | random_id()? >> (64 - ATTEMPT_BITS);
-        Ok(self.pack(number, parts.iter().map(|part| part.len() as u64).sum()))
+    fn new_pack(&self, parts: &[StoredForm<'_>], job: u64) -> io::Result<Arc<Pack>> {
+        let number = SPILL_FILE | job << ATTEMPT_BITS | random_id()? >> (64 - ATTEMPT_BITS);
+        Ok(self.pack(number, parts.iter().flatten().map(|piece| piece.len() as u64).sum()))
     }
 
-    fn write(&self, pack: &Arc<Pack>, parts: &[Vec<u8>]) -> io::Result<Vec<StoredChunk>> {
+    fn write(&self, pack: &Arc<Pack>, parts: &[StoredForm<'_>]) -> io::Result<Vec<StoredChunk>> {
         let mut file = self.disk.create_scratch(&pack.path)?;
         let mut offset = 0;
         let mut places = Vec::new();
         for part in parts {
-            file.write_all(part)?;
-            let length = part.len() as u64;
-            places.push(StoredChunk { pack: Arc::clone(pack), offset, length, checksum: crc32fast::hash(part) });
+            let mut checksum = crc32fast::Hasher::new();
+            let mut length = 0;
+            for piece in part {
+                file.write_all(piece)?;
+                checksum.update(piece);
+                length += piece.len() as u64;
+            }
+            places.push(StoredChunk { pack: Arc::clone(pack), offset, length, checksum: checksum.finalize() });
             offset += length;
         }
         if self.disk.has_folders() { Ok(places) } else { file.sync().map(|()| places) }
     }
 
-    /// The filed files that there are now. The caller shows that it still leads before it sweeps them.
+    /// The spill files that there are now. The caller shows that it still leads before it sweeps them.
     pub fn list(&self) -> io::Result<Vec<u64>> {
-        Ok(numbered_files(self.disk.as_ref(), &self.folder, CHUNKS)?.into_iter().filter(|n| is_filed(*n)).collect())
+        Ok(numbered_files(self.disk.as_ref(), &self.folder, CHUNKS)?
+            .into_iter()
+            .filter(|n| is_spill_file(*n))
+            .collect())
     }
 
     pub fn sweep(&self, listed: Vec<u64>) -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! The chunks that an executor has just filed. The next task often reads them in the same process,
+//! The chunks that an executor has just stored. The next task often reads them in the same process,
 //! and then need not go to the store. Each is given out once.
 
 use std::collections::VecDeque;
@@ -13,7 +13,7 @@ struct RecentChunk {
     place: (u64, u64),
     batch: RecordBatch,
     bytes: usize,
-    filed: Instant,
+    added: Instant,
 }
 
 #[derive(Default)]
@@ -32,7 +32,7 @@ impl Recent {
         self.evict(bytes);
         if bytes <= self.budget {
             self.budget -= bytes;
-            self.entries.push_back(RecentChunk { place, batch, bytes, filed: Instant::now() });
+            self.entries.push_back(RecentChunk { place, batch, bytes, added: Instant::now() });
         }
     }
 
@@ -44,7 +44,7 @@ impl Recent {
 
     /// Also drops those that nobody has come for.
     pub fn evict(&mut self, bytes: usize) {
-        while let Some(entry) = self.entries.pop_front_if(|entry| self.budget < bytes || entry.filed.elapsed() > KEPT) {
+        while let Some(entry) = self.entries.pop_front_if(|entry| self.budget < bytes || entry.added.elapsed() > KEPT) {
             self.budget += entry.bytes;
         }
     }

@@ -1,7 +1,7 @@
 //! A document as a record of the log: a count of parts, then each part with its length. The first part is the JSON,
 //! and the others are its chunks.
 //!
-//! A chunk that was filed stays where it is, and its part only says where. So a record can refer to more state than
+//! A chunk in a spill file stays where it is, and its part only says where. So a record can refer to more state than
 //! fits in memory.
 
 use std::collections::BTreeMap;
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::chunk::ChunkBody;
 use crate::document::{cut_short, join, split, take_number};
-use crate::files::{ChunkFiles, is_filed};
+use crate::files::{ChunkFiles, is_spill_file};
 use crate::pack::{Pack, StoredChunk};
 
 /// The JSON of a [`ChunkReference`] follows these bytes. No stored chunk starts with them.
@@ -53,7 +53,7 @@ impl Encoded {
         for body in bodies {
             let stored = body.stored.lock().clone();
             match stored {
-                Some(place) if is_filed(place.pack.number) && !place.pack.must_be_rewritten() => {
+                Some(place) if is_spill_file(place.pack.number) && !place.pack.must_be_rewritten() => {
                     parts.push(reference_to(&body, &place)?);
                     packs.insert(place.pack.number, place.pack);
                 }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use crate::files::is_filed;
+use crate::files::is_spill_file;
 use crate::pack::{Pack, StoredChunk};
 
 const MOST_VERIFIED_BYTES: u64 = 64 << 20;
@@ -31,8 +31,8 @@ impl Check {
 }
 
 pub(crate) fn verify(mut chunks: Vec<StoredChunk>) -> io::Result<()> {
-    // A filed file's number says nothing of its age.
-    chunks.sort_by_key(|chunk| (is_filed(chunk.pack.number), Reverse(chunk.pack.number)));
+    // A spill file's number says nothing of its age.
+    chunks.sort_by_key(|chunk| (is_spill_file(chunk.pack.number), Reverse(chunk.pack.number)));
     let mut checks = Vec::new();
     let mut unread_files = BTreeMap::new();
     let mut bytes = 0;

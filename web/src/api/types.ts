@@ -157,6 +157,7 @@ export interface Operator {
   rows: number | null;
   keys: number | null;
   bytes: number | null;
+  stored_bytes: number | null;
 }
 
 export interface Stats {

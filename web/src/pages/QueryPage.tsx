@@ -56,6 +56,7 @@ function Operators({ operators }: { operators: Operator[] }): VNode {
       numeric: true,
       cell: (line) => (line.state ? <span title={line.state}>{bytes(line.bytes)}</span> : NONE),
     },
+    { title: "Stored", numeric: true, cell: (line) => (line.state ? bytes(line.stored_bytes) : NONE) },
   ];
   return <Listing label="Operators" items={operators} fields={fields} />;
 }

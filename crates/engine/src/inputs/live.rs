@@ -1,14 +1,16 @@
 //! The inputs of a continuous query, read from the coordinator as the circuit asks for them.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use tidemill_common::{BatchTime, EventTime, Result};
 use tidemill_operators::remote::Far;
-use tidemill_operators::{Delta, Inputs, Rows};
+use tidemill_operators::{Compute, Delta, Inputs, Rows, TableVisitor};
 use tidemill_sql::{Input, InputKind};
 use tidemill_storage::Chunk;
 
+use super::tables::TableReader;
 use super::view::InputView;
 use crate::coordinator::Coordinator;
 use crate::decode::Decoder;
@@ -25,11 +27,17 @@ pub(crate) struct LiveInputs<'a> {
     pub rows: usize,
     /// Set if the query runs on executors.
     pub executors: Option<Far>,
+    pub tables: Arc<TableReader>,
 }
 
 impl<'a> LiveInputs<'a> {
-    pub fn new(coordinator: &'a Coordinator, decoder: &'a Decoder, skipped: Vec<BatchTime>) -> Self {
-        Self { coordinator, decoder, skipped, counted: BTreeSet::new(), rows: 0, executors: None }
+    pub fn new(
+        coordinator: &'a Coordinator,
+        decoder: &'a Decoder,
+        tables: Arc<TableReader>,
+        skipped: Vec<BatchTime>,
+    ) -> Self {
+        Self { coordinator, decoder, skipped, counted: BTreeSet::new(), rows: 0, executors: None, tables }
     }
 
     fn count(&mut self, input: &Input, rows: usize) {
@@ -71,6 +79,17 @@ impl Inputs for LiveInputs<'_> {
         let delta = difference.delta()?;
         self.count(input, delta.rows());
         Ok(delta)
+    }
+
+    fn read_table(
+        &mut self,
+        table: &Input,
+        time: BatchTime,
+        keys: usize,
+        compute: &Compute,
+        visit: &mut TableVisitor<'_>,
+    ) -> Result<()> {
+        self.tables.read(table, time, keys, compute, visit)
     }
 
     fn cancel(&mut self, delta: Delta, schema: &SchemaRef) -> Result<Delta> {

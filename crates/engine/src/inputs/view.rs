@@ -38,6 +38,12 @@ impl<'a> InputView<'a> {
         }
     }
 
+    /// The number of that version.
+    pub fn version_number(&self, input: &Input, time: BatchTime) -> u64 {
+        let changelog = self.metadata.changelog(input.id);
+        changelog.map_or(0, |changelog| changelog.version_number(seen_as_of(changelog, input, time)))
+    }
+
     pub fn difference(&self, input: &Input, after: BatchTime, time: BatchTime) -> VersionDifference {
         match self.metadata.changelog(input.id) {
             Some(changelog) => {

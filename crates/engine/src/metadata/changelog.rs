@@ -137,7 +137,7 @@ impl Changelog {
     }
 
     pub fn version(&self, time: BatchTime) -> RelationVersion {
-        let number = self.dropped + self.position_after(time) as u64;
+        let number = self.version_number(time);
         let Some(position) = self.position_as_of(time) else {
             return RelationVersion { number, ..RelationVersion::default() };
         };
@@ -151,6 +151,10 @@ impl Changelog {
             count: entry.row_count(),
             number,
         }
+    }
+
+    pub fn version_number(&self, time: BatchTime) -> u64 {
+        self.dropped + self.position_after(time) as u64
     }
 
     pub fn latest_version(&self) -> RelationVersion {
@@ -180,7 +184,17 @@ impl Changelog {
 
     /// What leads from the version with this number to the latest, if that is known.
     pub fn changes_since(&self, number: u64) -> Option<TimedChanges> {
-        self.entries.range(number.checked_sub(self.dropped)? as usize..).map(ChangelogEntry::change).collect()
+        self.changes_between(number, self.latest_version_number())
+    }
+
+    /// The same up to the version with the number `last`.
+    pub fn changes_between(&self, first: u64, last: u64) -> Option<TimedChanges> {
+        let start = first.checked_sub(self.dropped)? as usize;
+        let end = start + last.checked_sub(first)? as usize;
+        if end > self.entries.len() {
+            return None;
+        }
+        self.entries.range(start..end).map(ChangelogEntry::change).collect()
     }
 
     /// How things would stand after an entry for `change`. `None` if it is not materialized yet.

@@ -35,4 +35,4 @@ pub(crate) use root::Metadata;
 pub(crate) use sink::RefusedRows;
 pub(crate) use stream::{PartitionWatermark, PartitionWatermarks, StreamMetadata, StreamWatermark, WatermarkUpdate};
 pub(crate) use timeline::Timeline;
-pub(crate) use version::{RelationSnapshot, RelationVersion, VersionDifference};
+pub(crate) use version::{RelationSnapshot, RelationVersion, TimedChanges, VersionDifference};

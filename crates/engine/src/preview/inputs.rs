@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use tidemill_common::{BatchTime, EventTime, Result};
-use tidemill_operators::{Delta, Inputs, Rows};
+use tidemill_operators::{Compute, Delta, Inputs, Rows, TableVisitor};
 use tidemill_sql::Input;
 
 use super::stream::PreviewedStream;
@@ -26,6 +26,17 @@ impl Inputs for PreviewInputs<'_> {
 
     fn changes(&mut self, input: &Input, after: BatchTime, time: BatchTime) -> Result<Delta> {
         self.others.changes(input, after, time)
+    }
+
+    fn read_table(
+        &mut self,
+        table: &Input,
+        time: BatchTime,
+        keys: usize,
+        compute: &Compute,
+        visit: &mut TableVisitor<'_>,
+    ) -> Result<()> {
+        self.others.read_table(table, time, keys, compute, visit)
     }
 
     fn watermarks(&mut self, input: &Input, column: usize, time: BatchTime) -> Result<[Option<EventTime>; 2]> {

@@ -40,7 +40,8 @@ impl Preview {
         let config = stages.config();
         let catalog = stages.coordinator.catalog();
         let time = stages.coordinator.time();
-        let (compute, memory) = stages.environment.one_off_compute(cancel);
+        let (mut compute, memory) = stages.environment.one_off_compute(cancel);
+        compute.reads_tables = stages.queries.reads_tables();
         let cancel = compute.cancel.clone();
         let planned = catch_panic(|| {
             let scope = CatalogScope::new(&catalog);

@@ -8,7 +8,8 @@ use crate::cluster::Leader;
 use crate::coordinator::Coordinator;
 use crate::decode::Decoder;
 use crate::environment::Environment;
-use crate::inputs::LiveInputs;
+use crate::index::IndexRegistry;
+use crate::inputs::{LiveInputs, TableReader};
 use crate::metrics::Metrics;
 use crate::wal::Wal;
 
@@ -21,10 +22,20 @@ pub(crate) struct QueryContext {
     pub wal: Arc<Wal>,
     pub metrics: Arc<Metrics>,
     pub leader: Option<Arc<Leader>>,
+    pub indexes: Arc<IndexRegistry>,
 }
 
 impl QueryContext {
     pub fn inputs(&self, skipped: Vec<BatchTime>) -> LiveInputs<'_> {
-        LiveInputs::new(&self.coordinator, &self.decoder, skipped)
+        LiveInputs::new(&self.coordinator, &self.decoder, self.table_reader(), skipped)
+    }
+
+    pub fn table_reader(&self) -> Arc<TableReader> {
+        Arc::new(TableReader::new(Arc::clone(&self.coordinator), Arc::clone(&self.indexes)))
+    }
+
+    /// Whether joins read the tables' own indexes. On a cluster, a table's rows may be on executors.
+    pub fn reads_tables(&self) -> bool {
+        self.leader.is_none()
     }
 }

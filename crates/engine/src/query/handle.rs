@@ -31,14 +31,10 @@ impl QueryHandle {
     pub fn new(context: &QueryContext, id: Id) -> Self {
         let ended = context.coordinator.halted.child_token();
         let memory = context.environment.memory.continuous_share();
+        let index = LookupIndex::new(id, Arc::clone(&context.coordinator), memory.clone(), &context.environment.state);
         Self {
             id,
-            index: Arc::new(LookupIndex::new(
-                id,
-                Arc::clone(&context.coordinator),
-                memory.clone(),
-                &context.environment.state,
-            )),
+            index: context.indexes.add(index),
             memory,
             loaded: Mutex::new(None),
             attempt: Mutex::new(ended.child_token()),

@@ -26,11 +26,14 @@ use crate::errors::{cancelled, dropped};
 use crate::events::{BatchMetrics, EngineEvent, milliseconds};
 use crate::id::{Id, SYSTEM_BATCHES};
 use crate::index::LookupIndex;
+use crate::inputs::TableReader;
 use crate::memory::MemoryShare;
 use crate::metadata::{FailingRows, FinishedBatch, LogRecord, QueryOutput, QueryResult, rejected_rows};
 
 /// On a cluster, the leader keeps an index only if some request needs it this often.
 const INDEX_KEPT: Duration = Duration::from_secs(60);
+/// A large query that is always busy has so many checkpoints in each of its intervals.
+const EARLY_CHECKPOINTS: u32 = 20;
 
 pub(crate) struct LoadedQuery {
     context: Arc<QueryContext>,
@@ -40,12 +43,15 @@ pub(crate) struct LoadedQuery {
     cancel: CancellationToken,
     executors: Option<Far>,
     table: Option<TableWriter>,
+    joined_tables: Arc<TableReader>,
     snapshots: SnapshotWriter,
     recent_output: RecentOutput,
     /// Set if its circuit leaves failing rows out, and reports them here.
     rejections: Option<Rejections>,
     index: Arc<LookupIndex>,
     index_checked: Instant,
+    /// How long its batches since the last snapshot took, of those in which its state was not all in memory.
+    unsaved_work: Duration,
     /// The circuit sees only the batches after this one. For a table, it is the last before its `MERGE` was created.
     starts_after: BatchTime,
     /// The last batch that it has been through.
@@ -73,6 +79,7 @@ impl LoadedQuery {
         drop(state);
 
         let mut compute = context.environment.continuous_compute(query.parallelism, cancel.clone(), memory);
+        compute.reads_tables = context.reads_tables();
         if let Some(rejections) = &rejections {
             compute.on_error = OnError::Reject(json_objects, rejections.clone());
         }
@@ -104,11 +111,13 @@ impl LoadedQuery {
             cancel,
             executors,
             table,
+            joined_tables: context.table_reader(),
             snapshots,
             recent_output: RecentOutput::default(),
             rejections,
             index: Arc::clone(index),
             index_checked: Instant::now(),
+            unsaved_work: Duration::ZERO,
             starts_after,
             time,
         })
@@ -124,6 +133,13 @@ impl LoadedQuery {
         self.executors.is_some()
     }
 
+    /// Whether it should have a checkpoint before its interval is over. State that does not fit in memory is slow to
+    /// replay, and is being written to the data folder anyway.
+    pub(super) fn needs_early_checkpoint(&self) -> bool {
+        self.unsaved_work > self.query.checkpoint_interval / EARLY_CHECKPOINTS
+            && !self.context.environment.is_backfill()
+    }
+
     /// Replays up to the batch at `time`, which the query has published.
     pub fn replay_through(&mut self, time: BatchTime) -> Result<()> {
         let times: Vec<_> = self.context.coordinator.lock().metadata.batches().between(self.time, time).collect();
@@ -136,6 +152,7 @@ impl LoadedQuery {
     /// Hands its state to the metadata, for the next checkpoint.
     pub fn save_snapshot(&mut self) -> Result<Arc<Snapshot>> {
         let snapshot = Arc::new(self.circuit.snapshot()?);
+        self.unsaved_work = Duration::ZERO;
         let mut state = self.context.coordinator.lock();
         state.metadata.save_snapshot(self.id, self.time, Arc::clone(&snapshot));
         if let Some(control) = state.control_mut(self.id) {
@@ -165,6 +182,7 @@ impl LoadedQuery {
 
         let mut inputs = context.inputs(if skips > 0 { vec![time] } else { Vec::new() });
         inputs.executors.clone_from(&self.executors);
+        inputs.tables = Arc::clone(&self.joined_tables);
         let mut batch = BatchInProgress { time, inputs, determinants: logged.clone().unwrap_or_default() };
         self.step_circuit(&mut batch, skips)?;
 
@@ -197,7 +215,11 @@ impl LoadedQuery {
         }
         self.publish(finished, metrics, is_new);
         self.time = time;
+        self.joined_tables.release_if_caught_up(time);
         self.update_index(time);
+        if is_new && (!self.circuit.is_in_memory() || (self.table.is_some() && self.index.is_partial())) {
+            self.unsaved_work += start.elapsed();
+        }
         Ok(is_new)
     }
 

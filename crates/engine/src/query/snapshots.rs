@@ -20,8 +20,6 @@ use crate::metadata::{RelationSnapshot, RelationVersion, SinceSnapshot};
 
 /// A checkpoint lists each change since a snapshot, and a reader applies each.
 const MOST_CHANGES: usize = 2048;
-/// A relation is small up to this fraction of the memory for cached state.
-const SMALL_DIVISOR: usize = 16;
 /// Up to this size, a copy is cheap even if little has changed.
 const TINY_BYTES: usize = 4 << 20;
 
@@ -57,7 +55,7 @@ impl SnapshotWriter {
 
     /// Whether a relation of this size may be copied.
     pub fn is_small(&self, bytes: usize) -> bool {
-        bytes <= self.context.cache_budget() / SMALL_DIVISOR
+        bytes <= self.context.small_state_bytes()
     }
 
     /// The snapshot that should come with an entry for `change`, if any should.

@@ -28,6 +28,8 @@ const MOST_SHORTAGES: u32 = 3;
 enum QueryStep {
     Load,
     Snapshot,
+    /// Saves its state, and asks for a checkpoint of that.
+    EarlyCheckpoint,
     /// Saves its state, which is then loaded on the cluster.
     MoveToCluster,
     RedoEdit,
@@ -106,6 +108,7 @@ impl QueryTask {
             (Some(loaded), _) if control.wants_flush && !is_held && loaded.time > stored.snapshot_time => {
                 QueryStep::Snapshot
             }
+            (Some(loaded), _) if !is_held && loaded.needs_early_checkpoint() => QueryStep::EarlyCheckpoint,
             (Some(loaded), _) if !loaded.is_remote() && !is_held && wants_cluster() => QueryStep::MoveToCluster,
             (None, None) if state.metadata.is_paused(id) => QueryStep::Wait,
             (None, _) => QueryStep::Load,
@@ -136,6 +139,10 @@ impl QueryTask {
             (QueryStep::Snapshot, Some(loaded)) => {
                 loaded.save_snapshot()?;
             }
+            (QueryStep::EarlyCheckpoint, Some(loaded)) => {
+                loaded.save_snapshot()?;
+                self.context.wal.request_checkpoint();
+            }
             (QueryStep::MoveToCluster, Some(loaded)) => {
                 loaded.save_snapshot()?;
                 *slot = None;
@@ -147,7 +154,7 @@ impl QueryTask {
                     self.shortages = 0;
                 }
             }
-            (QueryStep::Snapshot | QueryStep::MoveToCluster | QueryStep::Batch(_), None) | (QueryStep::Wait, _) => {}
+            (QueryStep::Wait, _) | (_, None) => {}
         }
         Ok(())
     }

@@ -107,6 +107,10 @@ impl Switch<'_> {
         let has_rejected = before.is_some_and(|before| stages.coordinator.lock().may_reject(task, before));
         let rejections = Rejections::default();
         let mut compute = transaction.compute.clone();
+        // A table that this request creates has no index yet.
+        let committed = stages.coordinator.catalog();
+        let has_new_input = flow.inputs().any(|input| committed.get(input.id).is_none());
+        compute.reads_tables = stages.queries.reads_tables() && !has_new_input;
         if has_rejected || self.rejects {
             compute.on_error = OnError::Reject(json_objects, rejections.clone());
             transaction.effects.push(StatementEffect::RejectRows { id: task, through: time });

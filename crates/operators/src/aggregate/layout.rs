@@ -144,9 +144,14 @@ pub(super) fn open_folds(
     leading: usize,
     folds: Option<&[usize]>,
 ) -> Result<()> {
-    let Some(folds) = folds else { return store.open(saved) };
+    store.open_converting(saved, &|batch| with_folds(batch, leading, folds))
+}
+
+/// Saved rows with their `leading` columns, and of those for the folds only `folds`, if that is given.
+pub(super) fn with_folds(saved: RecordBatch, leading: usize, folds: Option<&[usize]>) -> Result<RecordBatch> {
+    let Some(folds) = folds else { return Ok(saved) };
     let columns: Vec<usize> = (0..leading).chain(folds.iter().map(|fold| leading + fold)).collect();
-    store.open_converting(saved, &|batch| Ok(batch.project(&columns)?))
+    Ok(saved.project(&columns)?)
 }
 
 fn select(keys: &[ArrayRef], values: &[ArrayRef], wanted: BooleanBuffer) -> Result<Option<Chunk>> {

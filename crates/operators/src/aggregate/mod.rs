@@ -40,6 +40,9 @@ use crate::{Delta, Rows};
 
 /// How many rows are hashed before the shards take them, which bounds the memory for that.
 const ROUND_ROWS: usize = 16 * BATCH_ROWS;
+/// A checkpoint lists each copy of a pane, and a restart sorts them all before it answers.
+const MOST_COPIED_PANES: usize = 128;
+const MOST_COPIED_BYTES: usize = 256 << 20;
 
 pub(crate) struct Aggregate {
     layout: AggregateLayout,
@@ -182,6 +185,13 @@ impl Aggregate {
             }
         }
         Ok(())
+    }
+
+    fn can_copy_panes(&self) -> bool {
+        let bytes: usize = self.shards.iter().map(AggregateShard::pane_bytes).sum();
+        let panes: usize = self.branches.iter().map(AggregateBranch::pane_count).sum();
+        let most_bytes = self.compute.state.small_state_bytes().min(MOST_COPIED_BYTES);
+        self.is_complete() && panes <= MOST_COPIED_PANES && bytes <= most_bytes
     }
 
     fn upgrade_branch(&mut self, index: usize, branch: &EarlierBranchState) -> Result<()> {
@@ -346,7 +356,14 @@ impl Persistent for Aggregate {
     type State = AggregateState;
 
     fn save(&mut self) -> Result<AggregateState> {
-        self.flush()?;
+        if self.can_copy_panes() {
+            self.flush_totals()?;
+            for (index, branch) in self.branches.iter_mut().enumerate() {
+                branch.copy_panes(index, &self.shards, &self.layout)?;
+            }
+        } else {
+            self.flush()?;
+        }
         let mut keys = if self.layout.keys == 0 { 0 } else { self.cached_keys() };
         let mut saved = AggregateState { keyed: SavedStores::new(self.started, Vec::new()), branches: Vec::new() };
         for branch in &mut self.branches {

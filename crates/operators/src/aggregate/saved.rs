@@ -1,8 +1,11 @@
 //! An aggregate's state as it is stored. Nothing in it depends on the number of shards.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use tidemill_common::BatchTime;
 use tidemill_planner::{Aggregation, Fold};
+use tidemill_state::SavedStore;
 
 use super::shard::PaneCounts;
 use crate::Rows;
@@ -22,6 +25,26 @@ pub(super) struct BranchState {
     /// The serial number of the oldest pane.
     pub first_pane: i64,
     pub counts: PaneCounts,
+    /// The panes that are not in the store, by their serial numbers: the keys, then a column for each fold.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub copies: BTreeMap<i64, Rows>,
+}
+
+impl AggregateState {
+    pub(crate) fn parts(&mut self) -> (&mut [SavedStore], Vec<&mut Rows>) {
+        (&mut self.keyed.stores, self.branches.iter_mut().flat_map(|branch| branch.copies.values_mut()).collect())
+    }
+
+    /// Gives the states of two shards copies of the same panes, if only empty ones.
+    pub(crate) fn align(&mut self, other: &mut Self) {
+        for (own, other) in self.branches.iter_mut().zip(&mut other.branches) {
+            let serials: Vec<i64> = own.copies.keys().chain(other.copies.keys()).copied().collect();
+            for serial in serials {
+                own.copies.entry(serial).or_default();
+                other.copies.entry(serial).or_default();
+            }
+        }
+    }
 }
 
 /// The state in formats 1 and 2. Every chunk has the key columns, then one column for each fold.

@@ -254,6 +254,12 @@ impl AggregateShard {
         self.index.len()
     }
 
+    /// About what copies of all its panes would take.
+    pub fn pane_bytes(&self) -> usize {
+        let key_bytes = self.index.memory().div_ceil(self.index.len().max(1));
+        self.pane_entries * key_bytes + self.folds.iter().map(|fold| fold.memory()).sum::<usize>()
+    }
+
     pub fn memory(&self) -> usize {
         let lists = size_of::<u32>() * (self.pane_entries + self.positions.len());
         self.index.memory() + lists + self.unsaved.memory() + self.folds.iter().map(|fold| fold.memory()).sum::<usize>()

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array};
 use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema};
 use datafusion::execution::SessionStateBuilder;
-use tidemill_common::EventTime;
 use tidemill_planner::{AggregateOutput, Flow, Fold, FoldKind, Node, Op};
-use tidemill_sql::{Input, Period};
+use tidemill_sql::Period;
 
 use super::*;
+use crate::inputs::NoInputs;
 use crate::testing::SeededRandom;
-use crate::{Determinants, Inputs, OnError};
+use crate::{Determinants, OnError};
 
 /// The large terms soon outgrow a 64-bit running total. An infinity cannot be subtracted when its pane leaves.
 const INTEGERS: [Option<i64>; 6] = [None, Some(0), Some(-1), Some(7), Some(1 << 57), Some(-(1 << 57))];
@@ -81,32 +81,10 @@ fn new_aggregate(extents: &[Extent], parallelism: usize) -> Aggregate {
         limit: crate::ResultLimit::NONE,
         on_error: OnError::Fail,
         state: tidemill_state::StateContext::in_memory(),
+        shard_count: 1,
+        reads_tables: false,
     };
     Aggregate::new(NodeSetup { flow: &flow, id: 1, compute: &compute }, &spec(extents)).unwrap()
-}
-
-struct NothingToRead;
-
-impl Inputs for NothingToRead {
-    fn read(&mut self, _: &Input, _: BatchTime) -> Result<Rows> {
-        unreachable!()
-    }
-
-    fn changes(&mut self, _: &Input, _: BatchTime, _: BatchTime) -> Result<Delta> {
-        unreachable!()
-    }
-
-    fn watermarks(&mut self, _: &Input, _: usize, _: BatchTime) -> Result<[Option<EventTime>; 2]> {
-        unreachable!()
-    }
-
-    fn is_idle(&self, _: &Input, _: BatchTime) -> [bool; 2] {
-        unreachable!()
-    }
-
-    fn is_final(&self, _: BatchTime) -> bool {
-        false
-    }
 }
 
 fn inserting(rows: &[InputRow]) -> Delta {
@@ -176,8 +154,9 @@ fn agrees_with_recomputing(extents: &[Extent], slide_ms: i64) {
             continue;
         }
 
-        let delta =
-            aggregate.advance(&mut BatchContext::new(time, &mut NothingToRead, &mut Determinants::new())).unwrap();
+        let delta = aggregate
+            .advance(&mut BatchContext::new(time, &mut NoInputs { is_final: false }, &mut Determinants::new()))
+            .unwrap();
         for (key, retracted) in results_of(&delta.deleted) {
             assert_eq!(from_changelog.remove(&key), Some(retracted), "a retraction at {now_ms}");
         }

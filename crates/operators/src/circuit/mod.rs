@@ -3,9 +3,10 @@
 //! Stateful nodes are fed in order; everything else is computed only when a node asks for it. After
 //! an error the state is half updated, and the circuit must be rebuilt from a snapshot.
 
+mod cache_policy;
 mod cluster;
 mod pipeline;
-mod residence;
+mod runtime;
 mod stateless;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,15 +21,15 @@ use tidemill_planner::{Flow, NodeId, Op, Watermark, WatermarkSource};
 use tidemill_state::CacheShare;
 use tidemill_storage::Chunk;
 
+use cache_policy::CachePolicy;
 use pipeline::Pipeline;
-use residence::Residence;
+use runtime::NodeRuntime;
 
-use crate::cache::Cache;
 use crate::columns::parts;
-use crate::fragment::{Compute, FragmentRunner};
+use crate::fragment::Compute;
 use crate::invariant::broken;
-use crate::operator::{BatchContext, NodeSetup};
-use crate::registry::{OperatorState, StoredOperator, build};
+use crate::operator::BatchContext;
+use crate::registry::{OperatorState, StoredOperator};
 use crate::remote::{ClusterDriver, Far, Sharded};
 use crate::{Delta, Determinants, Inputs, ResultLimit, Rows};
 
@@ -54,22 +55,6 @@ pub struct NodeMetrics {
     pub next_close: Option<EventTime>,
 }
 
-/// What a circuit keeps for a node from batch to batch.
-enum NodeRuntime {
-    Stateless,
-    Fragment(Box<FragmentRunner>),
-    Operator(Box<dyn StoredOperator>),
-}
-
-impl NodeRuntime {
-    fn cache(&mut self) -> Option<&mut dyn Cache> {
-        match self {
-            Self::Operator(operator) => operator.cache(),
-            Self::Stateless | Self::Fragment(_) => None,
-        }
-    }
-}
-
 /// A running query. `step` brings its state to a batch, and the `result` methods then read its output.
 pub struct Circuit {
     pub(crate) flow: Arc<Flow>,
@@ -80,7 +65,7 @@ pub struct Circuit {
     /// Each node's changes at its last due time, if it gives them.
     deltas: Vec<Delta>,
     metrics: Vec<NodeMetrics>,
-    residences: Vec<Residence>,
+    cache_policies: Vec<CachePolicy>,
     /// After a query is replaced, a `Changes` node compares once with what the old plan reported. These did so in the
     /// last step, and are stateless from the next.
     compared: BTreeSet<NodeId>,
@@ -100,28 +85,7 @@ impl Circuit {
     /// With `far`, its work is done by the executors of a cluster.
     pub fn on(far: Option<Far>, flow: Arc<Flow>, compute: Compute, snapshot: &Snapshot) -> Result<Self> {
         let remote = far.map(|far| ClusterDriver::new(far, &flow));
-        let mut runtimes = Vec::new();
-        for (id, node) in flow.nodes.iter().enumerate() {
-            let saved = snapshot.0.get(&id);
-            let setup = NodeSetup { flow: &flow, id, compute: &compute };
-            let mut runtime = if let Some(local) = build(setup, saved.is_some())? {
-                NodeRuntime::Operator(match &remote {
-                    Some(remote) => remote.operator(id, local),
-                    None => local,
-                })
-            } else if let Op::Fragment(fragment) = &node.op {
-                NodeRuntime::Fragment(Box::new(FragmentRunner::new(fragment, node.inputs.len())?))
-            } else {
-                NodeRuntime::Stateless
-            };
-            if let Some(saved) = saved {
-                let NodeRuntime::Operator(operator) = &mut runtime else {
-                    return Err(broken("a snapshot has state only for stateful nodes"));
-                };
-                operator.restore_state(saved)?;
-            }
-            runtimes.push(runtime);
-        }
+        let runtimes = NodeRuntime::for_flow(&flow, &compute, &snapshot.0, remote.as_ref())?;
         let deltas = vec![Delta::default(); runtimes.len()];
         let metrics = vec![NodeMetrics::default(); runtimes.len()];
         let mut circuit = Self {
@@ -130,7 +94,7 @@ impl Circuit {
             flow,
             compute,
             remote,
-            residences: vec![Residence::default(); runtimes.len()],
+            cache_policies: vec![CachePolicy::default(); runtimes.len()],
             runtimes,
             deltas,
             metrics,
@@ -163,7 +127,7 @@ impl Circuit {
                 self.runtimes[id] = NodeRuntime::Stateless;
             }
             if let Some(cache) = self.runtimes[id].cache() {
-                self.residences[id].before_batch(cache, self.metrics[id].bytes, &self.compute.state)?;
+                self.cache_policies[id].before_batch(cache, self.metrics[id].bytes, &self.compute.state)?;
             }
             self.metrics[id].time = Duration::ZERO;
         }
@@ -174,9 +138,9 @@ impl Circuit {
         }
         self.counts = step.counts;
         self.fit_in_memory()?;
-        for ((runtime, residence), metrics) in self.runtimes.iter_mut().zip(&mut self.residences).zip(&self.metrics) {
+        for ((runtime, policy), metrics) in self.runtimes.iter_mut().zip(&mut self.cache_policies).zip(&self.metrics) {
             if let Some(cache) = runtime.cache() {
-                residence.after_batch(cache, metrics.keys, metrics.bytes, &self.compute.state)?;
+                policy.after_batch(cache, metrics.keys, metrics.bytes, &self.compute.state)?;
             }
         }
         Ok(())
@@ -184,6 +148,9 @@ impl Circuit {
 
     /// Gives a new operator the state that follows from its inputs' rows after the batch at `time`.
     pub(crate) fn prime(&mut self, id: NodeId, time: BatchTime, inputs: &mut dyn Inputs) -> Result<()> {
+        if !matches!(self.runtimes[id], NodeRuntime::Operator(_)) {
+            return Ok(());
+        }
         let mut determinants = Determinants::new();
         let mut step = BatchContext::new(self.flow.nodes[id].period.last_due(time), inputs, &mut determinants);
         self.step_node(id, &mut step, true)?;
@@ -441,7 +408,7 @@ impl Circuit {
     pub(crate) fn operator(&mut self, id: NodeId) -> Result<&mut dyn StoredOperator> {
         match &mut self.runtimes[id] {
             NodeRuntime::Operator(operator) => Ok(operator.as_mut()),
-            NodeRuntime::Stateless | NodeRuntime::Fragment(_) => Err(broken("a node that is stepped has an operator")),
+            _ => Err(broken("a node that is stepped has an operator")),
         }
     }
 
@@ -463,7 +430,7 @@ impl Circuit {
             && let Some((_, id)) = caches.pop()
         {
             if let Some(cache) = self.runtimes[id].cache() {
-                timed(&mut self.metrics[id].time, || self.residences[id].evict(cache))?;
+                timed(&mut self.metrics[id].time, || self.cache_policies[id].evict(cache))?;
             }
             charged = self.account(0);
         }

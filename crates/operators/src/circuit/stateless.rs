@@ -7,7 +7,8 @@ use tidemill_common::{BatchTime, Result};
 use tidemill_planner::{NodeId, Op};
 use tidemill_storage::Chunk;
 
-use super::{Circuit, NodeRuntime, timed};
+use super::runtime::NodeRuntime;
+use super::{Circuit, timed};
 use crate::changes::labelled;
 use crate::closure::ClosureCall;
 use crate::columns::{keep, parts};
@@ -115,6 +116,13 @@ impl Circuit {
                     Some(remote) if delta.rows() > 0 => remote.label(id, time, delta),
                     _ => labelled(delta, schema, spec.cancel, &self.compute).map(Delta::concat),
                 })?
+            }
+            Op::Join(_) if matches!(self.runtimes[id], NodeRuntime::TableJoin(_)) => {
+                let batch = self.rows(node.inputs[0], step)?;
+                let NodeRuntime::TableJoin(join) = &self.runtimes[id] else {
+                    return Err(broken("a node keeps its runtime while its input is evaluated"));
+                };
+                timed(spent, || join.run(&batch, time, step.inputs))?
             }
             Op::ChangelogScan(_)
             | Op::Window(_)

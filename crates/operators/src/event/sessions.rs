@@ -300,7 +300,7 @@ impl Sessions {
     }
 
     fn is_over_budget(&self) -> bool {
-        self.compute.state.is_over_budget(self.size().pinned)
+        self.compute.is_over_budget(self.size().pinned)
     }
 
     /// Fetches a session that has the least first or last time of all, and drops the timers before that.

@@ -43,7 +43,7 @@ impl LookupJoin {
         let NodeSetup { id, compute, .. } = setup;
         let node = setup.node();
         let left = RowsByKey::new(&setup.input(0).schema, spec.keys)?;
-        let right = Side::new(&compute.state, &setup.input(1).schema, spec.keys, false, None)?;
+        let right = Side::new(compute, &setup.input(1).schema, spec.keys, false, None)?;
         Ok(Self {
             id,
             layout: JoinLayout { kind: spec.kind, schema: Arc::clone(&node.schema) },
@@ -80,7 +80,7 @@ impl LookupJoin {
 
     /// The first rows of a large table come in one batch.
     fn evict_if_over_budget(&mut self) -> Result<()> {
-        if self.compute.state.is_over_budget(self.right.memory()) { self.right.evict() } else { Ok(()) }
+        if self.compute.is_over_budget(self.right.memory()) { self.right.evict() } else { Ok(()) }
     }
 
     /// Fetches the partners of the batch.

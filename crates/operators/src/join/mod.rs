@@ -6,6 +6,7 @@
 mod lookup;
 mod probe;
 mod side;
+mod table;
 
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_null_ar
 use arrow::compute::take_arrays;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::JoinType;
+use datafusion::execution::memory_pool::MemoryReservation;
 use tidemill_common::parallel::map_on;
 use tidemill_common::{BatchTime, EventTime, Result};
 
@@ -23,6 +25,7 @@ use tidemill_storage::Chunk;
 pub(crate) use lookup::LookupJoin;
 use probe::{ProbeExtent, Prober};
 use side::{Shown, Side};
+pub(crate) use table::TableJoin;
 
 use crate::cache::{Cache, SavedStores, all_rows, positions_of};
 use crate::columns::{BATCH_ROWS, rounds};
@@ -154,7 +157,7 @@ impl Join {
         let counts = [spec.kind != JoinType::Inner, spec.kind == JoinType::Full];
         let side = |side: usize| {
             let deadline_offset_nanos = if node.forgets() { spec.deadline_offsets_nanos[side] } else { None };
-            Side::new(&compute.state, &setup.input(side).schema, spec.keys, counts[side], deadline_offset_nanos)
+            Side::new(compute, &setup.input(side).schema, spec.keys, counts[side], deadline_offset_nanos)
         };
         let sides = [side(0)?, side(1)?];
         Ok(Self {
@@ -270,16 +273,14 @@ impl Join {
 
     /// Lets one batch be larger than memory, as the first rows of a large table are. A side that counts partners
     /// reports its changes at the end of the batch, and must keep them until then.
-    fn evict_if_over_budget(&mut self, bytes_before: usize) -> Result<()> {
+    fn evict_if_over_budget(&mut self, bytes_before: usize, growth: &MemoryReservation) -> Result<()> {
         for side in &mut self.sides {
-            if !side.counts && self.compute.state.is_over_budget(2 * side.memory()) {
+            if !side.counts && self.compute.is_over_budget(2 * side.memory()) {
                 side.evict()?;
             }
         }
-        self.compute.check_room(
-            "the rows that an outer join takes in one batch",
-            self.size().pinned.saturating_sub(bytes_before),
-        )
+        let bytes = self.size().pinned.saturating_sub(bytes_before);
+        self.compute.hold_room(growth, "the rows that an outer join takes in one batch", bytes)
     }
 
     /// Takes over what a piece has found so far.
@@ -298,6 +299,7 @@ impl Join {
 
     fn apply(&mut self, deltas: &[Delta; 2], mut output: JoinOutput<'_, '_>) -> Result<Delta> {
         let bytes_before = self.size().pinned;
+        let growth = self.compute.reserve("a join's new rows");
         let mut outputs = [OutputBuffer::new(&self.compute), OutputBuffer::new(&self.compute)];
         for (is_new, changed) in [false, true].into_iter().zip(&mut outputs) {
             for (side, delta) in deltas.iter().enumerate() {
@@ -305,7 +307,7 @@ impl Join {
                 let threads = self.compute.threads_for(Chunk::total_rows(rows));
                 for (index, round) in rounds(rows, threads).enumerate() {
                     if index > 0 {
-                        self.evict_if_over_budget(bytes_before)?;
+                        self.evict_if_over_budget(bytes_before, &growth)?;
                     }
                     self.change(side, round, is_new, changed, &mut output)?;
                 }

@@ -165,7 +165,8 @@ impl Prober {
         Ok(found)
     }
 
-    fn satisfying(&self, pairs: Pairs) -> Result<Pairs> {
+    /// Those of `pairs` that satisfy the join's condition.
+    pub fn satisfying(&self, pairs: Pairs) -> Result<Pairs> {
         let Some((condition, schema)) = &self.condition else { return Ok(pairs) };
         let batch = RecordBatch::try_new(Arc::clone(schema), pairs.columns.clone())?;
         let mut rejected = Vec::new();

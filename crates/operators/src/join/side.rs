@@ -7,11 +7,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{DataType, SchemaRef, UInt32Type};
 use tidemill_common::{EventTime, Result};
-use tidemill_state::{SavedStore, StateContext, Wanted, key_positions};
+use tidemill_state::{SavedStore, Wanted};
 
 use crate::cache::Cache;
 use crate::columns::BATCH_ROWS;
 use crate::event::nanos;
+use crate::fragment::Compute;
 use crate::invariant::broken;
 use crate::rows::{FetchedRows, KeyedBatch, Reported, RowsByKey, StoredRows};
 
@@ -31,7 +32,7 @@ pub(super) enum Shown {
 pub(super) struct Side {
     /// If it counts partners, their number is stored with each row, since a forgotten partner still counts.
     stored: StoredRows,
-    context: Arc<StateContext>,
+    compute: Compute,
     /// Whether the result depends on which of its rows have partners. If not, the lists are empty.
     pub counts: bool,
     partners: Vec<u32>,
@@ -44,7 +45,7 @@ pub(super) struct Side {
 
 impl Side {
     pub fn new(
-        context: &Arc<StateContext>,
+        compute: &Compute,
         schema: &SchemaRef,
         keys: usize,
         counts: bool,
@@ -52,8 +53,8 @@ impl Side {
     ) -> Result<Self> {
         let extra: &[DataType] = if counts { &[DataType::UInt32] } else { &[] };
         Ok(Self {
-            stored: StoredRows::new(context, schema, keys, extra, 1, Reported::Rows)?,
-            context: Arc::clone(context),
+            stored: StoredRows::new(&compute.state, schema, keys, extra, 1, Reported::Rows)?,
+            compute: compute.clone(),
             counts,
             partners: Vec::new(),
             shown: Vec::new(),
@@ -98,8 +99,9 @@ impl Side {
             if counts { vec![Arc::new(UInt32Array::from_value(0, rows))] } else { Vec::new() }
         })?;
         if let Some(deadlines) = deadlines_of(self.deadline_offset_nanos, written.columns())? {
-            let positions = key_positions(&written.columns()[..self.rows().keys], written.num_rows())?;
-            self.stored.store.timers(DEADLINES).add(deadlines.into_iter().zip(positions))?;
+            let mut bypassed = positions.to_vec();
+            bypassed.retain(|position| !self.stored.store.has_fetched(*position));
+            self.stored.store.timers(DEADLINES).add(deadlines.into_iter().zip(bypassed))?;
         }
         self.insert(&left, &left_partners)?;
         Ok(Some(written))
@@ -174,7 +176,7 @@ impl Side {
             self.forget_cached(last_due)?;
             self.stored.store.timers(DEADLINES).discard_through(due.through);
             // A watermark that leaps can leave all the state behind.
-            if self.context.is_over_budget(self.memory()) {
+            if self.compute.is_over_budget(self.memory()) {
                 self.evict()?;
             }
         }

@@ -135,6 +135,17 @@ impl OnError {
         }
     }
 
+    /// Takes what the shards of a node have rejected in one call, and reports it as one operator would have.
+    pub(crate) fn report_together(&self, node: NodeId, shards: &[Rejections]) {
+        let mut all: Vec<Rejection> = shards.iter().flat_map(Rejections::take).collect();
+        for evaluation in [Evaluation::Left, Evaluation::Entered, Evaluation::Once, Evaluation::Whole] {
+            let reports: Vec<Rejection> = all.extract_if(.., |report| report.evaluation == evaluation).collect();
+            if !reports.is_empty() {
+                self.report(node, evaluation, reports.into_iter().flat_map(|report| report.rows).collect());
+            }
+        }
+    }
+
     /// Reports rows that entered or left a node's relation. Unless that `is_read_whole`, nothing need remember them.
     pub(crate) fn report_change(&self, node: NodeId, is_new: bool, is_read_whole: bool, rows: Vec<RejectedRow>) {
         match (is_new, is_read_whole) {

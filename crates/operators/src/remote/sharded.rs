@@ -162,7 +162,7 @@ impl StoredOperator for Sharded {
 
     fn restore_state(&mut self, saved: &OperatorState) -> Result<()> {
         self.frontier = if let OperatorState::Slices(state) = saved { Some(state.frontier()) } else { None };
-        self.shards.start_from(saved.clone());
+        self.shards.start_from(saved.clone().united()?);
         Ok(())
     }
 }

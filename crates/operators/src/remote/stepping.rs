@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 
-use tidemill_common::{BatchTime, EventTime, Kind, Result};
+use tidemill_common::{BatchTime, Kind, Result};
 use tidemill_planner::{Node, NodeId, Op};
-use tidemill_sql::{Closure, Input, StateShape};
+use tidemill_sql::{Closure, StateShape};
 use tidemill_storage::Chunk;
 
 use super::host::HostedShard;
@@ -18,10 +18,11 @@ use super::table::TableShard;
 use super::{Parcel, QueryHost};
 use crate::closure::StatefulClosure;
 use crate::columns::{conform, load};
+use crate::inputs::NoInputs;
 use crate::invariant::broken;
 use crate::operator::{BatchContext, NodeSetup};
 use crate::registry::{StoredOperator, build};
-use crate::{Compute, Delta, Determinants, Inputs, Rows};
+use crate::{Compute, Delta, Determinants, Rows};
 
 /// Shard `index` of the `count` that node `id` has.
 #[derive(Clone, Copy)]
@@ -29,33 +30,6 @@ struct ShardId {
     id: NodeId,
     count: usize,
     index: usize,
-}
-
-/// An operator on an executor is given all that it reads.
-struct NoInputs {
-    is_final: bool,
-}
-
-impl Inputs for NoInputs {
-    fn read(&mut self, _: &Input, _: BatchTime) -> Result<Rows> {
-        Err(broken("a shard reads no input rows by itself"))
-    }
-
-    fn changes(&mut self, _: &Input, _: BatchTime, _: BatchTime) -> Result<Delta> {
-        Err(broken("a shard reads no changelog by itself"))
-    }
-
-    fn watermarks(&mut self, _: &Input, _: usize, _: BatchTime) -> Result<[Option<EventTime>; 2]> {
-        Err(broken("a shard reads no watermark by itself"))
-    }
-
-    fn is_idle(&self, _: &Input, _: BatchTime) -> [bool; 2] {
-        [false; 2]
-    }
-
-    fn is_final(&self, _: BatchTime) -> bool {
-        self.is_final
-    }
 }
 
 impl QueryHost {

@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, UInt32Array};
+use arrow::compute::take_arrays;
 use arrow::datatypes::{Int64Type, SchemaRef};
+use tidemill_common::parallel::{map_on, threads};
 use tidemill_common::{BatchTime, Result};
 use tidemill_sql::TableShape;
 use tidemill_storage::Chunk;
 
-use crate::columns::{BATCH_ROWS, batch_of, conform, nullable, pieces};
+use crate::columns::{BATCH_ROWS, PARALLEL_ROWS, batch_of, conform, nullable, rounds};
 use crate::keys::{ABSENT, EncodedKeys, KeyCodec, KeyIndex};
-use crate::rows::{Heap, Packer};
+use crate::rows::{Heap, PackedRows, Packer};
 use crate::{Delta, Rows};
 
 const NEVER_WRITTEN: BatchTime = BatchTime::BEFORE_ALL;
@@ -26,12 +28,20 @@ pub(super) struct CachedRows {
     packer: Packer,
     pub index: KeyIndex,
     heap: Heap,
-    /// A bit for each slot, which is set only while a change is applied.
+    /// A bit for each slot. While a change is applied, it is set for the slots that a deletion must not free: those
+    /// that the change has written, and those that it has freed already.
     marks: Vec<u64>,
     /// With a `ttl`: when each slot was last written, and the slots that each batch wrote.
     written: Vec<BatchTime>,
     writes: BTreeMap<BatchTime, Vec<u32>>,
     queued: usize,
+}
+
+struct RowsToPut {
+    keys: EncodedKeys,
+    values: PackedRows,
+    /// The slot that each key has already, or `ABSENT`.
+    slots: Vec<u32>,
 }
 
 impl CachedRows {
@@ -56,7 +66,7 @@ impl CachedRows {
 
     /// `rows` may have one more column, which says when each was written. If not, that was at `time`.
     pub fn load(&mut self, rows: &RecordBatch, time: BatchTime) -> Result<()> {
-        let slots = self.put(rows)?;
+        let slots = self.put(self.prepare(rows)?);
         if self.shape.ttl.is_none() {
             return Ok(());
         }
@@ -79,40 +89,76 @@ impl CachedRows {
         Ok(self.index.find(&self.keys_of(&rows.load()?)?))
     }
 
-    fn put(&mut self, batch: &RecordBatch) -> Result<Vec<u32>> {
+    /// The part of writing rows that changes nothing, so that it can run on any thread.
+    fn prepare(&self, batch: &RecordBatch) -> Result<RowsToPut> {
         let batch = conform(batch, &self.schema)?;
-        let slots = self.index.intern_all(&self.keys_of(&batch)?);
-        let packed = self.packer.pack(batch.project(&self.values)?.columns())?;
-        slots.iter().enumerate().for_each(|(row, slot)| self.heap.set(*slot, packed.row(row)));
+        let keys = self.keys_of(&batch)?;
+        let values = self.packer.pack(batch.project(&self.values)?.columns())?;
+        Ok(RowsToPut { slots: self.index.find(&keys), keys, values })
+    }
+
+    /// Returns the rows' slots. No key may have been removed since the rows were prepared.
+    fn put(&mut self, RowsToPut { keys, values, mut slots }: RowsToPut) -> Vec<u32> {
+        let new: Vec<u32> = (0..).zip(&slots).filter(|(_, slot)| **slot == ABSENT).map(|(row, _)| row).collect();
+        for (row, slot) in new.iter().zip(self.index.intern(&keys, &new)) {
+            slots[*row as usize] = slot;
+        }
+        for (row, slot) in slots.iter().enumerate() {
+            self.heap.set(*slot, values.row(row));
+        }
         self.marks.resize(self.index.slots().div_ceil(64), 0);
         self.written.resize(self.shape.ttl.map_or(0, |_| self.index.slots()), NEVER_WRITTEN);
-        Ok(slots)
+        slots
+    }
+
+    /// Sets the slot's mark, and returns whether it had none.
+    #[inline]
+    fn mark(&mut self, slot: u32) -> bool {
+        let word = &mut self.marks[slot as usize / 64];
+        let bit = 1 << (slot % 64);
+        let was_unmarked = *word & bit == 0;
+        *word |= bit;
+        was_unmarked
     }
 
     /// Makes the changes of the batch at `time`. A key that is both deleted and inserted keeps its slot. The others
     /// that are deleted are added to `removed`, if that is given.
     pub fn apply(&mut self, delta: &Delta, time: BatchTime, mut removed: Option<&mut KeyIndex>) -> Result<()> {
+        let threads = if delta.rows() < PARALLEL_ROWS { 1 } else { threads() };
         let mut put = Vec::new();
-        for piece in pieces(&delta.inserted) {
-            put.extend(self.put(&piece.load()?)?);
+        for round in rounds(&delta.inserted, threads) {
+            for rows in map_on(threads, round, |piece| self.prepare(&piece.load()?))? {
+                put.extend(self.put(rows));
+            }
         }
-        put.iter().for_each(|slot| self.marks[*slot as usize / 64] |= 1 << (slot % 64));
-        for piece in pieces(&delta.deleted).chain(pieces(&delta.expired)) {
-            let keys = self.keys_of(&piece.load()?)?;
-            let mut gone = Vec::new();
-            for (row, slot) in (0..).zip(self.index.find(&keys)) {
-                if slot == ABSENT {
-                    gone.push(row);
-                } else if self.marks[slot as usize / 64] >> (slot % 64) & 1 == 0 {
-                    gone.push(row);
-                    self.remove(slot);
+        for slot in &put {
+            self.mark(*slot);
+        }
+        let mut freed = Vec::new();
+        for round in rounds(&delta.deleted, threads).chain(rounds(&delta.expired, threads)) {
+            let found = map_on(threads, round, |piece| {
+                let keys = self.keys_of(&piece.load()?)?;
+                Ok((self.index.find(&keys), keys))
+            })?;
+            for (slots, keys) in found {
+                let mut gone = Vec::new();
+                for (row, slot) in (0..).zip(slots) {
+                    if slot == ABSENT {
+                        gone.push(row);
+                    } else if self.mark(slot) {
+                        gone.push(row);
+                        freed.push(slot);
+                        self.remove(slot);
+                    }
+                }
+                if let Some(removed) = &mut removed {
+                    removed.intern(&keys, &gone);
                 }
             }
-            if let Some(removed) = &mut removed {
-                removed.intern(&keys, &gone);
-            }
         }
-        put.iter().for_each(|slot| self.marks[*slot as usize / 64] = 0);
+        for slot in put.iter().chain(&freed) {
+            self.marks[*slot as usize / 64] = 0;
+        }
         if let Some(ttl) = self.shape.ttl {
             put.iter().for_each(|slot| self.written[*slot as usize] = time);
             self.queued += put.len();
@@ -168,6 +214,25 @@ impl CachedRows {
             .collect();
         columns.sort_by_key(|(position, _)| **position);
         Ok(columns.into_iter().map(|(_, column)| column).collect())
+    }
+
+    /// The columns `wanted` of the rows of `slots`.
+    pub fn project(&self, slots: &[u32], wanted: &[usize]) -> Result<Vec<ArrayRef>> {
+        if wanted.is_empty() {
+            return Ok(Vec::new());
+        }
+        let pick = |all: Vec<ArrayRef>| wanted.iter().map(|column| Arc::clone(&all[*column])).collect::<Vec<_>>();
+        if self.index.slots() > slots.len() / 2 {
+            return Ok(pick(self.columns(slots)?));
+        }
+        // The rows of a small table come many times over, and unpacking one costs far more than copying a value.
+        let live = self.index.live();
+        let mut places = vec![0; self.index.slots()];
+        for (place, slot) in (0..).zip(&live) {
+            places[*slot as usize] = place;
+        }
+        let rows = UInt32Array::from_iter_values(slots.iter().map(|slot| places[*slot as usize]));
+        Ok(take_arrays(&pick(self.columns(&live)?), &rows, None)?)
     }
 
     pub fn batch(&self, slots: &[u32]) -> Result<RecordBatch> {

@@ -10,12 +10,13 @@ use arrow::compute::kernels::{cmp, zip::zip};
 use arrow::compute::{cast, concat_batches, filter_record_batch, take_arrays};
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_expr::PhysicalExprRef;
+use tidemill_common::parallel::map_on;
 use tidemill_common::{BatchTime, Error, Kind, Result, bisect};
 use tidemill_sql::{Effect, Merge, TableShape, Usage, When};
 use tidemill_storage::Chunk;
 
-use super::Table;
 use super::rounds::Rounds;
+use super::{FoundRows, Table};
 use crate::columns::{batch_of, coalesce, load};
 use crate::keys::KeyIndex;
 use crate::reject::{Failing, RejectedRow, failing_rows, in_culprit, is_row_fault, with_names};
@@ -23,6 +24,8 @@ use crate::{Compute, Delta};
 
 /// Strings that pass through many rounds gather buffers, so they are copied this often.
 const ROUNDS_PER_COPY: usize = 64;
+/// The rows of a share of about this size stay in the CPU's cache.
+const SHARE_ROWS: usize = 32_768;
 
 struct PlannedClause {
     when: When,
@@ -176,14 +179,49 @@ impl Merger {
 
     pub fn run(&self, table: &Table, source: &[Chunk]) -> Result<Merged> {
         let mut rejected = Vec::new();
-        let (source, mut keys) = self.keyed_or_rejected(table.shape(), source, &mut rejected)?;
+        let (source, keys) = self.keyed_or_rejected(table.shape(), source, &mut rejected)?;
         let rows = source.num_rows();
-        let mut source = source.columns().to_vec();
+        let threads = self.compute.threads_for(rows);
+        // Only rows with the same key affect each other, so each thread takes a share of the keys.
+        let shares = if threads == 1 {
+            vec![self.merge_rows(table, source.columns().to_vec(), keys.clone())?]
+        } else {
+            let count = rows.div_ceil(SHARE_ROWS).next_multiple_of(threads);
+            map_on(threads, table.encode(&keys, rows)?.split(count), |share| {
+                let share = UInt32Array::from(share);
+                self.merge_rows(table, take_arrays(source.columns(), &share, None)?, take_arrays(&keys, &share, None)?)
+            })?
+        };
+        let mut merged = Merged { delta: Delta::default(), count: 0, has_repeats: false, rejected };
+        for share in shares {
+            merged.delta.extend(share.delta);
+            merged.count += share.count;
+            merged.has_repeats |= share.has_repeats;
+            merged.rejected.extend(share.rejected);
+        }
+        if self.visits_all() {
+            let mut distinct = KeyIndex::default();
+            distinct.intern_all(&table.encode(&keys, rows)?);
+            table.visit_others(&distinct, &mut |rows| {
+                let old = Current::new(rows.columns().to_vec(), BooleanBuffer::new_set(rows.num_rows()));
+                let mut current = old.clone();
+                self.round_or_reject(table, &mut current, &[], &[], &mut merged)?;
+                current.report(&old, &mut merged.delta)
+            })?;
+        }
+        merged.delta = merged.delta.try_map(|rows| coalesce(rows, &table.cached.schema))?;
+        Ok(merged)
+    }
+
+    /// Applies the rows of `source`, which have `keys`, in their order.
+    fn merge_rows(&self, table: &Table, mut source: Vec<ArrayRef>, mut keys: Vec<ArrayRef>) -> Result<Merged> {
+        let rows = keys.first().map_or(0, |key| key.len());
         let mut distinct = KeyIndex::default();
         let encoded = table.encode(&keys, rows)?;
         let Rounds { order, sizes } = Rounds::new(&distinct.intern_all(&encoded), distinct.len());
         let mut slots = table.cached.index.find(&encoded);
-        let mut merged = Merged { delta: Delta::default(), count: 0, has_repeats: order.is_some(), rejected };
+        let mut merged =
+            Merged { delta: Delta::default(), count: 0, has_repeats: order.is_some(), rejected: Vec::new() };
         if let Some(order) = order {
             slots = order[..sizes[0]].iter().map(|row| slots[*row as usize]).collect();
             let order = UInt32Array::from(order);
@@ -191,7 +229,8 @@ impl Merger {
             keys = take_arrays(&keys, &order, None)?;
         }
         let distinct_keys: Vec<ArrayRef> = keys.iter().map(|key| key.slice(0, slots.len())).collect();
-        let (columns, is_present) = table.row_for_each(&distinct_keys, &slots)?;
+        let all_columns: Vec<usize> = (0..table.shape().schema.fields().len()).collect();
+        let FoundRows { columns, is_present } = table.row_for_each(&distinct_keys, &slots, &all_columns)?;
         let old = Current::new(columns, is_present);
         let mut current = old.clone();
         let mut start = 0;
@@ -210,15 +249,6 @@ impl Merger {
             }
             start += size;
         }
-        if self.visits_all() {
-            table.visit_others(&distinct, &mut |rows| {
-                let old = Current::new(rows.columns().to_vec(), BooleanBuffer::new_set(rows.num_rows()));
-                let mut current = old.clone();
-                self.round_or_reject(table, &mut current, &[], &[], &mut merged)?;
-                current.report(&old, &mut merged.delta)
-            })?;
-        }
-        merged.delta = merged.delta.try_map(|rows| coalesce(rows, &table.cached.schema))?;
         Ok(merged)
     }
 

@@ -9,6 +9,7 @@ mod cached;
 mod contents;
 mod merge;
 mod rounds;
+mod version;
 
 use std::sync::Arc;
 
@@ -25,6 +26,7 @@ use base::TableBase;
 use cached::CachedRows;
 pub(crate) use contents::TableContents;
 pub use merge::{Merged, Merger};
+pub use version::TableVersion;
 
 use crate::columns::{BATCH_ROWS, conform, load, or_null, pieces};
 use crate::invariant::broken;
@@ -38,6 +40,12 @@ pub struct Table {
     base: Option<TableBase>,
     /// How many rows it has, while it has a base.
     count: usize,
+}
+
+/// For each of some keys, its row or NULLs.
+pub(crate) struct FoundRows {
+    pub columns: Vec<ArrayRef>,
+    pub is_present: BooleanBuffer,
 }
 
 impl Table {
@@ -174,12 +182,12 @@ impl Table {
         base.rows_with(&take_arrays(keys, &absent, None)?, absent.len(), &self.cached)
     }
 
-    /// For each of `keys`, which have `slots` in memory: its row or NULLs, and whether it has a row.
-    fn row_for_each(&self, keys: &[ArrayRef], slots: &[u32]) -> Result<(Vec<ArrayRef>, BooleanBuffer)> {
+    /// The columns `wanted` of the rows of `keys`, which have `slots` in memory.
+    fn row_for_each(&self, keys: &[ArrayRef], slots: &[u32], wanted: &[usize]) -> Result<FoundRows> {
         let stored = self.stored_rows(keys, slots)?;
         if stored.is_empty() {
-            let is_present = slots.iter().map(|slot| *slot != ABSENT).collect();
-            return Ok((or_null(slots, |found| self.cached.columns(found))?, is_present));
+            let is_present = BooleanBuffer::collect_bool(slots.len(), |row| slots[row] != ABSENT);
+            return Ok(FoundRows { columns: or_null(slots, |found| self.cached.project(found, wanted))?, is_present });
         }
         let stored: Vec<RecordBatch> =
             stored.iter().map(|rows| conform(rows, &self.cached.schema)).collect::<Result<_>>()?;
@@ -203,10 +211,10 @@ impl Table {
             }
         }
         let mut columns = Vec::new();
-        for (cached, stored) in self.cached.columns(&found)?.iter().zip(stored.columns()) {
+        for (cached, stored) in self.cached.project(&found, wanted)?.iter().zip(stored.project(wanted)?.columns()) {
             columns.push(interleave(&[cached, stored, &new_null_array(cached.data_type(), 1)], &sources)?);
         }
-        Ok((columns, sources.iter().map(|(source, _)| *source != absent).collect()))
+        Ok(FoundRows { columns, is_present: sources.iter().map(|(source, _)| *source != absent).collect() })
     }
 
     fn encode(&self, keys: &[ArrayRef], count: usize) -> Result<EncodedKeys> {

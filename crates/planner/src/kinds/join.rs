@@ -2,6 +2,7 @@
 
 use datafusion::common::{DFSchemaRef, JoinType};
 use datafusion::logical_expr::Expr;
+use tidemill_sql::Input;
 
 use super::contract::{Explanation, InputEdge, Lookback, NodeKind, NodeView, ShardColumns, Verdict};
 
@@ -19,10 +20,29 @@ pub struct JoinSpec {
     pub condition: Option<(Expr, DFSchemaRef)>,
     /// Whether it is a lookup join: the left input is a batch that probes the right one, and is not kept.
     pub is_lookup: bool,
+    /// Set for a lookup join on a table's primary key, which can read the table's own index.
+    pub table_lookup: Option<TableLookup>,
     /// If set, a row of that side can match nothing once the node's watermark for that side has
     /// passed the row's last column plus this many nanoseconds.
     pub deadline_offsets_nanos: [Option<i64>; 2],
     pub description: String,
+}
+
+/// The second input of a lookup join, as a function of the table's row that has the join's key.
+#[derive(Debug)]
+pub struct TableLookup {
+    pub table: Input,
+    /// The node that reads the table's changelog, for a join that keeps a copy after all.
+    pub scan: usize,
+    /// For each column of the table's primary key, which of the join's keys it equals.
+    pub keys: Vec<usize>,
+    /// The table's columns that `filter` and `values` read.
+    pub columns: Vec<usize>,
+    /// The names of those columns.
+    pub schema: DFSchemaRef,
+    pub filter: Option<Expr>,
+    /// The input's columns after its keys.
+    pub values: Vec<Expr>,
 }
 
 impl NodeKind for JoinSpec {
@@ -39,7 +59,9 @@ impl NodeKind for JoinSpec {
     }
 
     fn explain(&self, node: &NodeView<'_>, _: bool) -> Explanation<'_> {
-        let state = if self.is_lookup {
+        let state = if self.table_lookup.is_some() {
+            "the table's own index, or on a cluster a copy"
+        } else if self.is_lookup {
             "an index of the second input"
         } else if node.forgets {
             "an index of each input, until the watermark rules a match out"

@@ -14,6 +14,7 @@ use crate::columns::{all, columns, mark_read, positions, project};
 use crate::compile::Built;
 use crate::inspect::{any_operator, is_row_wise, is_self_contained};
 use crate::normalize::side_of;
+use crate::table_lookup::table_lookup;
 use crate::{Compiler, Op, Watermark};
 
 /// A join with its sides in the order that the operator wants them.
@@ -153,6 +154,8 @@ impl Compiler {
         };
         let bounds: [Option<(i64, Watermark)>; 2] = [bound(0), bound(1)];
         let schema = DFSchema::new_with_metadata(pair, Default::default())?;
+        // `NOT IN` also depends on whether the table has any row at all.
+        let can_read_table = is_lookup && !join.null_aware;
         let spec = crate::JoinSpec {
             kind,
             keys: keys.len(),
@@ -160,6 +163,7 @@ impl Compiler {
             is_null_aware: join.null_aware,
             condition: conjunction(others).map(|condition| (condition, Arc::new(schema))),
             is_lookup,
+            table_lookup: if can_read_table { table_lookup(&self.nodes, nodes[1], keys.len()) } else { None },
             deadline_offsets_nanos: [0, 1].map(|side| bounds[side].as_ref().map(|bound| bound.0)),
             description: LogicalPlan::Join(join.clone()).display().to_string(),
         };

@@ -12,7 +12,7 @@ use crate::layout::{ALL_POSITIONS, Positions};
 /// A thread checks at least this many positions.
 const LEAST_SHARE: usize = 16_384;
 
-pub(crate) struct Residency {
+pub(crate) struct FetchedKeys {
     /// One range that has been fetched whole.
     range: Option<Positions>,
     positions: HashTable<u64>,
@@ -24,7 +24,7 @@ fn spread(position: &u64) -> u64 {
     position.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
-impl Residency {
+impl FetchedKeys {
     pub fn all() -> Self {
         Self { range: Some(ALL_POSITIONS), positions: HashTable::new() }
     }

@@ -11,7 +11,7 @@ use crate::cache::{Cache, WarmUp};
 const FLUSH_DIVISOR: usize = 4;
 
 #[derive(Clone, Copy)]
-pub(super) struct Residence {
+pub(super) struct CachePolicy {
     occupancy: Occupancy,
     /// `None` once the state has proved too large for memory.
     warm_up: Option<WarmUp>,
@@ -19,13 +19,13 @@ pub(super) struct Residence {
     flushed_bytes: usize,
 }
 
-impl Default for Residence {
+impl Default for CachePolicy {
     fn default() -> Self {
         Self { occupancy: Occupancy::default(), warm_up: Some(WarmUp::default()), flushed_bytes: 0 }
     }
 }
 
-impl Residence {
+impl CachePolicy {
     /// `bytes` is the size of the cache.
     pub fn before_batch(&mut self, cache: &mut dyn Cache, bytes: usize, context: &StateContext) -> Result<()> {
         if self.occupancy.take_rebuild() {
