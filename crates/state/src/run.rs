@@ -14,6 +14,8 @@ use crate::segment::{SegmentBuilder, SortedSegment};
 
 /// A scan starts with one block, since it may want very little, and then reads up to this many at once.
 const MOST_BLOCKS_PER_READ: usize = 64;
+/// A larger run is synced as it grows. If the disk got it all at once, the log's syncs would wait for seconds.
+const MOST_UNSYNCED_BYTES: usize = 32 << 20;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct SortedRun {
@@ -173,7 +175,12 @@ impl<'a> RunBuilder<'a> {
 
     fn close_segment(&mut self) -> Result<()> {
         let finished = std::mem::take(&mut self.open).finish(self.context, self.has_filters)?;
-        self.segments.extend(finished.map(Arc::new));
+        if let Some(segment) = finished {
+            if self.expected_bytes > MOST_UNSYNCED_BYTES {
+                segment.write_back();
+            }
+            self.segments.push(Arc::new(segment));
+        }
         Ok(())
     }
 

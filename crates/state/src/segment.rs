@@ -58,6 +58,10 @@ impl SortedSegment {
         self.blob.size()
     }
 
+    pub fn write_back(&self) {
+        self.blob.write_back();
+    }
+
     fn read_section(&self, range: Range<usize>, checksum: u32) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         self.blob.read(&[range], &mut bytes)?;

@@ -43,6 +43,16 @@ impl Blob {
         stored.pack.read_ranges(&in_file, into)
     }
 
+    /// Waits until the disk has its bytes, if it is in a file. A checkpoint learns of a failure, and writes it again.
+    pub fn write_back(&self) {
+        let stored = self.0.body.stored.lock().clone();
+        if let Some(stored) = stored
+            && let Err(error) = stored.pack.sync()
+        {
+            tracing::debug!("a file of state could not be synced: {error}");
+        }
+    }
+
     /// All its bytes, which are checked.
     pub(crate) fn read_all(&self) -> io::Result<Vec<u8>> {
         let mut bytes = self.0.body.to_bytes()?;
