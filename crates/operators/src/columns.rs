@@ -7,6 +7,7 @@ use arrow::compute::{cast, concat_batches, take_arrays};
 use arrow::datatypes::{DataType, Field, FieldRef, Int64Type, Schema, SchemaRef};
 
 use tidemill_common::Result;
+use tidemill_state::{KeyGroups, key_positions};
 use tidemill_storage::Chunk;
 
 use crate::Rows;
@@ -142,4 +143,13 @@ pub(crate) fn rounds(chunks: &[Chunk], threads: usize) -> impl Iterator<Item = V
     std::iter::from_fn(move || {
         Some(pieces.by_ref().take(8 * threads).collect::<Vec<_>>()).filter(|round| !round.is_empty())
     })
+}
+
+/// For each of `count` shards, the numbers of the rows whose `keys` are in its key groups.
+pub(crate) fn rows_by_shard(keys: &[ArrayRef], rows: usize, count: usize) -> Result<Vec<Vec<u32>>> {
+    let mut shards = vec![Vec::new(); count];
+    for (row, position) in (0..).zip(key_positions(keys, rows)?) {
+        shards[KeyGroups::shard_of(position, count)].push(row);
+    }
+    Ok(shards)
 }

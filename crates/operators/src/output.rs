@@ -40,7 +40,7 @@ impl OutputBuffer {
     }
 }
 
-/// Charges rows that an `OutputBuffer` has let go of to `memory`. Chunks that are kept or stored count elsewhere.
+/// Grows `memory` by `rows`, whose `OutputBuffer` is gone. Chunks that are kept or stored count elsewhere.
 pub(crate) fn charge(memory: &MemoryReservation, rows: &[Chunk]) -> Result<()> {
     for chunk in rows.iter().filter(|chunk| chunk.bytes() == 0) {
         memory.try_grow(chunk.load()?.columns().iter().map(own_bytes).sum())?;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tidemill_common::Result;
 use tidemill_planner::Op;
 use tidemill_sql::EventWindow;
-use tidemill_state::SavedStore;
+use tidemill_state::{KeyGroups, SavedStore};
 
 use crate::Rows;
 use crate::aggregate::retractable::{EarlierRetractableState, RetractableAggregate};
@@ -191,6 +191,14 @@ impl OperatorState {
         let mut shards = shards.into_iter();
         let first = shards.next().ok_or_else(|| broken("saved state has at least one shard"))?;
         shards.try_fold(first, Self::merged)
+    }
+
+    /// Has its stores open with only the keys of `share`.
+    pub fn restrict(&mut self, share: KeyGroups) -> Result<()> {
+        for store in self.parts()?.stores {
+            store.restrict(share);
+        }
+        Ok(())
     }
 
     pub fn parts(&mut self) -> Result<StateParts<'_>> {

@@ -177,7 +177,7 @@ impl<'a> RunBuilder<'a> {
         let finished = std::mem::take(&mut self.open).finish(self.context, self.has_filters)?;
         if let Some(segment) = finished {
             if self.expected_bytes > MOST_UNSYNCED_BYTES {
-                segment.write_back();
+                segment.sync();
             }
             self.segments.push(Arc::new(segment));
         }

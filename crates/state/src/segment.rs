@@ -58,8 +58,8 @@ impl SortedSegment {
         self.blob.size()
     }
 
-    pub fn write_back(&self) {
-        self.blob.write_back();
+    pub fn sync(&self) {
+        self.blob.sync();
     }
 
     fn read_section(&self, range: Range<usize>, checksum: u32) -> Result<Vec<u8>> {

@@ -43,8 +43,8 @@ impl Blob {
         stored.pack.read_ranges(&in_file, into)
     }
 
-    /// Waits until the disk has its bytes, if it is in a file. A checkpoint learns of a failure, and writes it again.
-    pub fn write_back(&self) {
+    /// Syncs the blob's file, if it has one. If the sync fails, the next checkpoint writes the blob again.
+    pub fn sync(&self) {
         let stored = self.0.body.stored.lock().clone();
         if let Some(stored) = stored
             && let Err(error) = stored.pack.sync()

@@ -36,7 +36,7 @@ pub(crate) struct TableReader {
 /// What a query keeps while it is far behind a table.
 #[derive(Default)]
 struct TableBacklog {
-    /// Once they outnumber the table's rows, an index of its own would have been cheaper.
+    /// The changed rows that it has undone in this backlog. Past the table's size, its own index would have been cheaper.
     undone_rows: usize,
     own_index: Option<EarlierIndex>,
 }
@@ -53,7 +53,7 @@ impl TableReader {
         Self { coordinator, indexes, backlogs: Mutex::default() }
     }
 
-    /// Gives `visit` the table as `input` sees it in the batch at `time`, to look about so many `keys` up.
+    /// Gives `visit` the table as `input` sees it in the batch at `time`, to look up about `keys` keys.
     pub fn read(
         &self,
         input: &Input,
@@ -72,7 +72,7 @@ impl TableReader {
         let mut backlogs = self.backlogs.lock();
         let backlog = backlogs.entry(input.id).or_default();
         let keeps_own_index = is_far_behind && backlog.own_index.is_some();
-        // If the table's index cannot be had, one of its own is the way on, and reports any error.
+        // An error of the table's index is not reported here. The query then builds its own index, which may fail too.
         if !keeps_own_index
             && let Some(index) = self.indexes.get(input.id)
             && let Ok(indexed) = index.latest(&shape)
@@ -84,7 +84,9 @@ impl TableReader {
 
         let version = InputView::of(&self.coordinator.lock()).version(input, time);
         let index = self.bring_to(backlog.own_index.take(), input.id, &shape, &version, compute)?;
-        visit(&TableVersion::before(&backlog.own_index.insert(index).table, &[])?)
+        let visited = visit(&TableVersion::before(&index.table, &[])?);
+        backlog.own_index = Some(index);
+        visited
     }
 
     /// Frees what it keeps of the tables that have not changed since the batch at `time`.
@@ -132,7 +134,8 @@ impl TableReader {
 }
 
 impl TableBacklog {
-    /// Whether to undo the changes `later` to look so many `keys` up, and not to use an index of its own.
+    /// Whether to undo the changes `later` to look so many `keys` up, and not to use an index of its own. It also
+    /// records the cost of undoing, and forgets the backlog once that cost is small.
     fn chooses_to_undo(&mut self, later: &TimedChanges, keys: usize, table_rows: usize, compute: &Compute) -> bool {
         let rows: usize = later.iter().map(|(_, change)| change.rows()).sum();
         let bytes: usize = later.iter().map(|(_, change)| change.bytes()).sum();

@@ -103,7 +103,7 @@ impl<'a> SelectInputs<'a> {
     pub fn version_number(&self, input: &Input) -> u64 {
         match self.latest.get(&input.id) {
             Some(LatestRows::Version(version)) => version.number,
-            _ => self.view().version(input, self.time).number,
+            _ => self.view().version_number(input, self.time),
         }
     }
 

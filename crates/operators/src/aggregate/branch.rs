@@ -40,7 +40,7 @@ pub(super) struct AggregateBranch {
     pub counts: PaneCounts,
     /// The serial number of the first pane that has entries which the store lacks. All later ones have too.
     first_unsaved: i64,
-    /// Those of such panes that a checkpoint has copied, and that have not grown since.
+    /// By serial number, the copies that checkpoints took of panes which the store lacks. A pane that grows loses its copy.
     copies: BTreeMap<i64, Rows>,
     /// The totals of rows that never leave: the keys, then a column for each fold.
     pub totals: KeyedStore,

@@ -1,7 +1,7 @@
 //! What runs each node of a circuit.
 //!
-//! A join that reads a table's own index saves no state, and neither does the changelog scan below it. Where the join
-//! keeps a copy instead, a scan with no state fills that in its first batch. So a snapshot serves in both places.
+//! A join that reads a table's own index saves no state, and neither does the changelog scan below it. On a cluster the
+//! join keeps a copy, which a scan with no state fills in its first batch. So one snapshot opens with or without a cluster.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -220,9 +220,9 @@ impl Shards {
 
 /// The snapshot that one process would have, from the outcomes of a `Save`.
 pub(super) fn snapshot_of(outcomes: Vec<ShardOutcome>) -> Result<OperatorState> {
-    let mut parts = outcomes
-        .into_iter()
-        .map(|outcome| outcome.saved.ok_or_else(|| broken("every shard answers a save with its state")));
-    let first = parts.next().ok_or_else(|| broken("a sharded operator has at least one shard"))??;
-    parts.try_fold(first, |whole, part| whole.merged(part?))
+    let mut states = Vec::new();
+    for outcome in outcomes {
+        states.push(outcome.saved.ok_or_else(|| broken("every shard answers a save with its state"))?);
+    }
+    OperatorState::Shards(states).united()
 }

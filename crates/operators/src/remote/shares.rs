@@ -5,11 +5,12 @@ use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::take_record_batch;
 use tidemill_common::Result;
 use tidemill_planner::NodeId;
-use tidemill_state::{KeyGroups, key_positions};
+use tidemill_state::KeyGroups;
 use tidemill_storage::Chunk;
 
 use super::orders::{ExecutorTask, ShardInput};
 use super::{Far, LEAST_SHARE, Order};
+use crate::columns::rows_by_shard;
 use crate::invariant::broken;
 use crate::registry::OperatorState;
 use crate::{Delta, Rows};
@@ -55,10 +56,7 @@ pub(super) fn by_key(rows: &[Chunk], keys: &KeysOf<'_>, count: usize, wanted: &[
     let mut parts = vec![Vec::new(); wanted.len()];
     for chunk in rows {
         let batch = chunk.load()?;
-        let mut shares = vec![Vec::new(); count];
-        for (row, position) in (0..).zip(key_positions(&keys(&batch)?, batch.num_rows())?) {
-            shares[KeyGroups::shard_of(position, count)].push(row);
-        }
+        let mut shares = rows_by_shard(&keys(&batch)?, batch.num_rows(), count)?;
         for (part, shard) in parts.iter_mut().zip(wanted) {
             match std::mem::take(
                 shares.get_mut(*shard).ok_or_else(|| broken("a shard's number is below the number of shards"))?,
@@ -90,9 +88,7 @@ impl Far {
             (lists.iter().map(|rows| Chunk::total_rows(rows)).sum::<usize>(), vec![bare; wanted.len()]);
         if count > 1 {
             for (base, index) in bases.iter_mut().zip(wanted) {
-                for store in base.parts()?.stores {
-                    store.restrict(KeyGroups { index: *index, count });
-                }
+                base.restrict(KeyGroups { index: *index, count })?;
             }
         }
         if rows == 0 {

@@ -60,7 +60,7 @@ struct LocalShards<O> {
     splitter: Splitter,
     /// The rows that it has accepted since it last advanced.
     accepted_rows: usize,
-    /// Whether it can give far more rows than it takes, so that those must count against the memory limit.
+    /// Set for a join. Its output can be far larger than its input, and so counts against the memory limit.
     multiplies_rows: bool,
     compute: Compute,
 }
@@ -118,9 +118,7 @@ impl<O: StoredOperator + Cache> LocalShards<O> {
         let mut rescaled = empty(count)?;
         for (index, shard) in rescaled.shards.iter_mut().enumerate() {
             let mut share = whole.clone();
-            for store in share.parts()?.stores {
-                store.restrict(KeyGroups { index, count });
-            }
+            share.restrict(KeyGroups { index, count })?;
             shard.operator.restore_state(&share)?;
             // A share's keys are counted as they are loaded.
             shard.operator.load_all()?;

@@ -7,10 +7,10 @@ use arrow::compute::take_record_batch;
 use arrow::datatypes::SchemaRef;
 use tidemill_common::Result;
 use tidemill_common::parallel::map_on;
-use tidemill_state::{KeyGroups, StateContext, key_positions};
+use tidemill_state::StateContext;
 use tidemill_storage::Chunk;
 
-use crate::columns::{coalesce, conform, nullable, parts, pieces};
+use crate::columns::{coalesce, conform, nullable, parts, pieces, rows_by_shard};
 use crate::operator::NodeSetup;
 use crate::{Delta, Rows};
 
@@ -54,14 +54,11 @@ impl Splitter {
     }
 
     fn split_rows(&self, rows: &[Chunk], schema: &SchemaRef, threads: usize) -> Result<Vec<Rows>> {
-        // The shards of the operator below each give a chunk, so without this every operator would multiply them.
+        // Each shard of the operator below gives a chunk. Splitting those apart would multiply chunks at every operator.
         let rows = coalesce(rows.to_vec(), schema)?;
         let split = map_on(threads, pieces(&rows).collect(), |piece| {
             let batch = conform(&piece.load()?, schema)?;
-            let mut members = vec![Vec::new(); self.shard_count];
-            for (row, position) in (0..).zip(key_positions(&batch.columns()[..self.keys], batch.num_rows())?) {
-                members[KeyGroups::shard_of(position, self.shard_count)].push(row);
-            }
+            let members = rows_by_shard(&batch.columns()[..self.keys], batch.num_rows(), self.shard_count)?;
             let mut chunks = Vec::new();
             for (shard, rows) in members.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
                 chunks.push((shard, Chunk::passing(take_record_batch(&batch, &UInt32Array::from(rows))?)));
